@@ -1,0 +1,1 @@
+"""Methods that take several solves, and the bookkeeping that they share."""

@@ -1,0 +1,120 @@
+"""The methods that choose a route: "search", "decompose" and "auto"."""
+
+from dataclasses import replace
+
+from cvxevent.algorithms import search
+from cvxevent.algorithms.baselines import baseline
+from cvxevent.algorithms.decompose import loop
+from cvxevent.algorithms.decompose.structure import TwoStage, find_structure
+from cvxevent.algorithms.model import Model
+from cvxevent.algorithms.one_shot import solve_forms
+from cvxevent.algorithms.run import Run
+from cvxevent.backends.choice import LOCAL_SOLVERS, can_take, has_scip, problem_class
+from cvxevent.errors import NotApplicable, WrongSolver
+from cvxevent.methods import Method
+
+# With no time_limit, "auto" gives up a proof after this many seconds.
+DEFAULT_EFFORT = 120.0
+# Up to this many binaries, branch and bound is quicker than a search for its start.
+_FEW_BINARIES = 60
+
+
+def structure_of(run: Run, model: Model) -> TwoStage | str:
+    if run.settings.solver not in (None, "HIGHS"):
+        return f"it runs on HiGHS, not {run.settings.solver}"
+    if "structure" not in run.memory:
+        run.memory["structure"] = find_structure(model)
+    return run.memory["structure"]
+
+
+def solve_by_search(run: Run, model: Model) -> None:
+    """Where points have variables of their own and the model decomposes, the search runs over cuts."""
+    stage = structure_of(run, model)
+    settings = replace(run.settings, limited=True)
+    if isinstance(stage, TwoStage) and stage.columns.size:
+        if loop.solve(run, stage, model.requirements[0], settings) is None and run.best is not None:
+            for name in ("cvar", "hard"):
+                baseline(run, model, name, run.settings.for_helper())
+            return
+    if not run.is_over:
+        search.solve(run, model, run.settings)
+
+
+def _decompose(run: Run, model: Model) -> bool:
+    """Returns whether the decomposition saw the solve to its end."""
+    stage = structure_of(run, model)
+    reason = stage if isinstance(stage, str) else loop.solve(run, stage, model.requirements[0], run.settings)
+    if reason is None:
+        run.method = "decompose"
+    else:
+        run.note(f"Not decomposed, since {reason}; using the monolithic form.")
+    return reason is None
+
+
+def _monolithic(run: Run, model: Model) -> None:
+    """Big-M or, where no M exists, indicator constraints."""
+    count = len(model.requirements)
+    try:
+        solve_forms(run, model, [Method("big_m")] * count, run.settings, "big_m")
+        run.method = "big_m"
+    except NotApplicable as no_m:
+        if not (has_scip() and model.is_convex and run.settings.solver in (None, "SCIP")):
+            raise
+        try:
+            solve_forms(run, model, [Method("indicator")] * count, run.settings, "indicator")
+        except NotApplicable:
+            raise no_m from None
+        run.method = "indicator"
+
+
+def solve_by_decomposition(run: Run, model: Model) -> None:
+    if not _decompose(run, model) and not run.is_over:
+        _monolithic(run, model)
+
+
+def route(model: Model, solver: str | None) -> str:
+    """What "auto" does first: "hard", "search" (and no more), or "exact"."""
+    if all(r.is_hard and r.circuit.is_conjunction for r in model.requirements):
+        return "hard"
+    if not model.is_convex or solver in LOCAL_SOLVERS:
+        return "search"
+    task = model.task(switched=model.rows)
+    problem = task.as_problem()
+    is_integer_solver = solver is None or can_take(solver, problem, with_integers=True)
+    return "exact" if is_integer_solver and problem_class(problem) not in ("EXP", "SDP") else "search"
+
+
+def solve(run: Run, model: Model) -> None:
+    chosen = route(model, run.settings.solver)
+    if chosen == "hard":
+        run.method = "hard" if model.requirements else "direct"
+        solve_forms(run, model, [Method("hard")] * len(model.requirements), run.settings, run.method)
+        return
+    run.method = "search"
+    if chosen == "search":
+        solve_by_search(run, model)
+        return
+    by_default = run.clock.limit == float("inf")
+    if by_default:
+        run.clock.limit = DEFAULT_EFFORT
+    if not _decompose(run, model):
+        _search_then_prove(run, model)
+    if by_default and run.clock.expired and not run.is_settled and not run.clock.interrupted:
+        run.note("That is the default effort; pass time_limit to go on for longer.")
+
+
+def _search_then_prove(run: Run, model: Model) -> None:
+    binaries = sum(r.domain.size * r.circuit.n_clauses for r in model.requirements)
+    helper = run.settings.for_helper()
+    searched = binaries > _FEW_BINARIES
+    if searched and not run.is_over:
+        search.solve(run, model, helper)
+    if run.is_over:
+        return
+    try:
+        _monolithic(run, model)
+    except NotApplicable as error:
+        if not searched:
+            search.solve(run, model, helper)
+        if not run.is_settled:
+            run.note(f"No proof was attempted. {error}")

@@ -1,0 +1,190 @@
+"""The master problem: the design, binaries for the points that matter, and cuts as mixing sets.
+
+A cut a @ z >= d_k that need hold only at some points k becomes, with d sorted downwards,
+a @ z + sum((d_i - d_{i+1}) v_i) >= d_1 and v_1 >= v_2 >= ..., where v_i can be 1 only if point i is
+excused. This is the extended form of Luedtke, Ahmed and Nemhauser (2010). For a cut on mandatory
+rows the list ends where the budget runs out, and that last d is the quantile cut.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxevent.algorithms.decompose.recourse import TOLERANCE, NumericalTrouble, Pool
+from cvxevent.algorithms.decompose.structure import TwoStage
+from cvxevent.arrays import Array
+from cvxevent.backends.base import Settings
+from cvxevent.backends.highs import Highs
+from cvxevent.events.circuit import Circuit
+from cvxevent.events.requirement import Requirement
+
+
+def design_problem(stage: TwoStage, settings: Settings, **options: object) -> Highs:
+    """The objective and the constraints of the design variables alone."""
+    scaled, design, rows = stage.scaled, stage.design, stage.design_rows
+    highs = Highs(settings, scaled.constant, **options)
+    highs.add_columns(
+        scaled.cost[design], scaled.lb[design], scaled.ub[design], stage.compiled.integer[design]
+    )
+    highs.add_rows(scaled.matrix[rows][:, design], scaled.lo[rows], scaled.hi[rows])
+    return highs
+
+
+def _parents(circuit: Circuit) -> Array:
+    """The one clause that needs each clause, or -1 for the event itself and for a shared clause."""
+    parents, uses = np.full(circuit.n_clauses, -1), np.zeros(circuit.n_clauses, dtype=int)
+    for gate in circuit.gates:
+        parents[gate.children] = gate.owner
+        np.add.at(uses, gate.children, 1)
+    return np.where(uses == 1, parents, -1)
+
+
+class Master:
+    """A relaxation of the problem. Cuts on optional rows apply at the `carried` points only."""
+
+    def __init__(self, stage: TwoStage, pool: Pool, requirement: Requirement, settings: Settings) -> None:
+        self._stage, self._pool, self._requirement, self._settings = stage, pool, requirement, settings
+        self._parents = _parents(stage.circuit)
+        self._floors: dict[int, float] = {}
+        self._floor_problem: Highs | None = None
+        self.cuts: list[int] = []
+        self.carried = np.zeros(stage.circuit.size, dtype=bool)
+        self._build()
+
+    def _build(self) -> None:
+        circuit = self._stage.circuit
+        self.highs = design_problem(self._stage, self._settings, mip_improving_solution_save=True)
+        self._budget_row = self.highs.add_rows(
+            sp.csr_array((1, self.highs.n_columns)), -np.inf, self._requirement.capacity()
+        )[0]
+        # The column of the binary that switches off each clause at each point, or -1.
+        self._off = np.full((circuit.size, circuit.n_clauses), -1)
+        self._add_logic(np.flatnonzero(self.carried))
+        for cut in self.cuts:
+            self._add_cut(cut)
+
+    def extend(self, cuts: list[int], points: Array) -> bool:
+        """Add cuts, and carry more points. Returns whether anything was new."""
+        cuts = [cut for cut in dict.fromkeys(cuts) if cut not in self.cuts]
+        self.cuts += cuts
+        if not self.carried[points].all():
+            self.carried[points] = True
+            self._build()
+            return True
+        for cut in cuts:
+            self._add_cut(cut)
+        return bool(cuts)
+
+    def is_mandatory(self, cut: int) -> bool:
+        return bool((self._pool.supports[cut] <= self._stage.circuit.mandatory).all())
+
+    def _add_roots(self, points: Array) -> None:
+        new = points[self._off[points, 0] < 0]
+        self._off[new, 0] = self.highs.add_columns(
+            np.zeros(len(new)), 0.0, 1.0, True, (self._budget_row, self._requirement.sizes[new])
+        )
+
+    def _add_logic(self, points: Array) -> None:
+        circuit = self._stage.circuit
+        self._add_roots(points)
+        if not (circuit.gates and len(points)):
+            return
+        self._off[points, 1:] = self.highs.add_columns(
+            np.zeros(len(points) * (circuit.n_clauses - 1)), 0.0, 1.0, True
+        ).reshape(len(points), -1)
+        # Gates; and a clause is off when the one clause that needs it is.
+        identity, children = sp.eye_array(circuit.n_clauses, format="csr"), np.flatnonzero(self._parents >= 0)
+        gates = circuit.gate_matrix()
+        logic = sp.vstack([gates, identity[children] - identity[self._parents[children]]])
+        rows = sp.kron(sp.eye_array(len(points)), logic, format="csr")
+        rows = sp.csr_array(
+            (rows.data, self._off[points].ravel()[rows.indices], rows.indptr),
+            (rows.shape[0], self.highs.n_columns),
+        )
+        self.highs.add_rows(
+            rows, np.tile(np.append(gates.sum(axis=1), np.zeros(len(children))), len(points)), np.inf
+        )
+
+    def _excuse(self, cut: int) -> Array:
+        """Coefficients on a point's binaries whose sum is at least 1 when a row of the cut is off.
+
+        Each clause counts only for being off while its parent is on, so a point that is partly
+        given up does not count once per row.
+        """
+        circuit = self._stage.circuit
+        coefficients = np.zeros(circuit.n_clauses)
+        support = self._pool.supports[cut]
+        clauses = set(np.where(circuit.mandatory, 0, circuit.owner)[support].tolist())
+        pending = list(clauses)
+        while pending:
+            clause = pending.pop()
+            coefficients[clause] += 1
+            if (parent := self._parents[clause]) >= 0:
+                coefficients[parent] -= 1
+                if parent not in clauses:
+                    clauses.add(parent)
+                    pending.append(parent)
+        return coefficients
+
+    def _floor(self, cut: int) -> float:
+        """The least value of the cut's left side over the designs."""
+        if cut not in self._floors:
+            if self._floor_problem is None:
+                self._floor_problem = design_problem(self._stage, Settings())
+                self._floor_problem.relax(True)
+            self._floor_problem.set_costs(self._pool.slopes[cut])
+            answer = self._floor_problem.solve()
+            self._floors[cut] = (
+                float(self._pool.slopes[cut] @ answer.x) if answer.status == "solved" else -np.inf
+            )
+        return self._floors[cut]
+
+    def _add_cut(self, cut: int) -> None:
+        slope, levels, highs = self._pool.slopes[cut], self._pool.levels[cut], self.highs
+        points = np.arange(len(levels))
+        if not self._pool.supports[cut].any():  # The ordinary rows hold at every point.
+            base = float(levels.max())
+        elif self.is_mandatory(cut):
+            base = max(float(self._requirement.quantile(levels)), self._floor(cut))
+        else:
+            base, points = self._floor(cut), points[self.carried]
+        points = points[levels[points] > base + TOLERANCE / 4]
+        points = points[np.argsort(-levels[points], kind="stable")]
+        heights, count = np.append(levels[points], base), len(points)
+        if count and not heights[-2] - base < 1e4 * max(np.abs(levels[points]).max(), 10.0):
+            raise NumericalTrouble("the design variables have no bounds, or huge ones")
+        self._add_roots(points)
+        v = highs.add_columns(np.zeros(count), 0.0, 1.0)
+        excuse = self._excuse(cut)
+        clauses, chain = np.flatnonzero(excuse), np.arange(count)
+        entries = [
+            (np.zeros(len(slope), dtype=int), np.arange(len(slope)), slope),
+            (np.zeros(count, dtype=int), v, -np.diff(heights)),
+            (
+                np.repeat(1 + chain, len(clauses)),
+                self._off[points][:, clauses].ravel(),
+                np.tile(excuse[clauses], count),
+            ),
+            (1 + chain, v, -np.ones(count)),
+            (count + chain[1:], v[:-1], np.ones(len(chain[1:]))),
+            (count + chain[1:], v[1:], -np.ones(len(chain[1:]))),
+        ]
+        rows, columns, data = (np.concatenate(part) for part in zip(*entries, strict=True))
+        matrix = sp.csr_array((data, (rows, columns)), shape=(max(2 * count, 1), highs.n_columns))
+        matrix.eliminate_zeros()
+        highs.add_rows(matrix, np.append(heights[0], np.zeros(matrix.shape[0] - 1)), np.inf)
+
+    def read(self, x: Array) -> tuple[Array, Array]:
+        """The design, and how far each clause is off at each point (0 where there is no binary)."""
+        return x[: len(self._stage.design)], np.where(self._off >= 0, x[self._off], 0.0)
+
+    def suggest(self, z: Array, enforced: Array) -> None:
+        """Start from a feasible design and the rows that it enforces."""
+        circuit = self._stage.circuit
+        off = circuit.clause_values(np.where(enforced, 0.0, 1.0)) > 0
+        for gate in circuit.gates:
+            mine = gate.children[self._parents[gate.children] >= 0]
+            off[:, mine] |= off[:, [gate.owner]]
+        integer = np.flatnonzero(self._stage.compiled.integer[self._stage.design])
+        columns = np.append(integer, self._off[self._off >= 0])
+        if len(columns):
+            self.highs.suggest(columns, np.append(z[integer], off[self._off >= 0]))

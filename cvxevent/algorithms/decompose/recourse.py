@@ -1,0 +1,132 @@
+"""Test points against a design, and turn each failure into a cut that is known for every point."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxevent.algorithms.decompose.structure import TwoStage
+from cvxevent.arrays import Array
+from cvxevent.backends.base import Settings
+from cvxevent.backends.highs import Highs
+from cvxevent.errors import EventError
+
+# A little above HiGHS's own tolerance, and well inside the final check's.
+TOLERANCE = 3e-7
+_EQUALITY_PENALTY = 100.0
+
+
+class NumericalTrouble(EventError):
+    """HiGHS failed on a subproblem."""
+
+
+class Pool:
+    """Farkas cuts: slopes[j] @ z >= levels[j, k] wherever point k enforces the rows supports[j]."""
+
+    def __init__(self, stage: TwoStage) -> None:
+        self._stage = stage
+        self._known: dict[bytes, int] = {}
+        self.size = 0
+        self._slopes, self._levels = np.zeros((16, len(stage.design))), np.zeros((16, stage.circuit.size))
+        self._supports = np.zeros((16, stage.circuit.n_rows), dtype=bool)
+
+    @property
+    def slopes(self) -> Array:
+        return self._slopes[: self.size]
+
+    @property
+    def levels(self) -> Array:
+        return self._levels[: self.size]
+
+    @property
+    def supports(self) -> Array:
+        return self._supports[: self.size]
+
+    def shortfalls(self, z: Array, points: Array | slice = slice(None)) -> Array:
+        """By how much z misses each cut (rows) at each of the points (columns)."""
+        return self.levels[:, points] - (self.slopes @ z)[:, None]
+
+    def add(self, multipliers: Array) -> int:
+        """The cut that a combination of a block's rows gives. It is valid whatever the multipliers are."""
+        stage = self._stage
+        multipliers = np.where(np.abs(multipliers) > 1e-9, multipliers, 0.0)
+        key = (np.round(multipliers / np.abs(multipliers).max(), 9) + 0.0).tobytes()
+        if key in self._known:
+            return self._known[key]
+        slope, own = -(stage.shared.T @ multipliers), stage.own.T @ multipliers
+        own[np.abs(own) < 1e-9] = 0.0
+        slope[np.abs(slope) < 1e-12] = 0.0
+        level = _least(own, stage.lb, stage.ub) + _least(-multipliers, stage.lo, stage.hi)
+        scale = min(np.abs(slope).max(initial=0.0), 1.0) or 1.0
+        if self.size == len(self._slopes):
+            self._slopes, self._levels, self._supports = (
+                np.vstack([t, t]) for t in (self._slopes, self._levels, self._supports)
+            )
+        self._slopes[self.size], self._levels[self.size] = slope / scale, level / scale
+        self._supports[self.size] = multipliers[stage.event_rows] != 0
+        self._known[key] = self.size
+        self.size += 1
+        return self.size - 1
+
+
+def _least(coefficients: Array, lo: Array, hi: Array) -> Array:
+    up, down = coefficients > 0, coefficients < 0
+    return lo[:, up] @ coefficients[up] + hi[:, down] @ coefficients[down]
+
+
+class Recourse:
+    """Finds per-point variables for a design, many points to one linear program.
+
+    `y` holds the last variables that worked for each point; they often work for the next design too.
+    """
+
+    def __init__(self, stage: TwoStage) -> None:
+        self.stage, self.pool = stage, Pool(stage)
+        self.y = np.clip(0.0, stage.lb, stage.ub)
+        height, width = stage.own.shape
+        self._batch = int(np.clip(1000 // height, 1, stage.circuit.size))
+        if width == 0:
+            for row in np.eye(height):
+                self.pool.add(row)
+            return
+        # Minimise the largest violation t of the inequalities, plus a penalty on that of the equalities.
+        equal = np.isfinite(stage.lo[0])
+        slack = sp.eye_array(height, format="csc")[:, equal]
+        block = sp.hstack([stage.own, -1.0 * ~equal[:, None], slack, -slack], format="csr")
+        self._cost = np.concatenate([np.zeros(width), [1.0], np.full(2 * slack.shape[1], _EQUALITY_PENALTY)])
+        self._highs = Highs(Settings(), presolve="off")
+        index = self._highs.add_columns(np.tile(self._cost, self._batch), 0.0, np.inf)
+        self._own_columns = index.reshape(self._batch, -1)[:, :width]
+        self._highs.add_rows(sp.kron(sp.eye_array(self._batch), block, format="csr"), -np.inf, np.inf)
+
+    def excess(self, z: Array, y: Array, points: Array | slice = slice(None)) -> tuple[Array, Array]:
+        """At these points: whether `y` meets the ordinary rows, and the values of the event's rows."""
+        stage = self.stage
+        activity = (stage.own @ y.T).T + stage.shared @ z
+        over = np.maximum(activity - stage.hi[points], stage.lo[points] - activity)
+        return (over[:, : stage.event_rows.start] <= TOLERANCE).all(axis=1), over[:, stage.event_rows]
+
+    def test(self, z: Array, points: Array, enforced: Array) -> tuple[Array, Array]:
+        """For each point under its rows `enforced`: a cut that z violates, or -1; and its least violating y."""
+        stage, width = self.stage, self.stage.own.shape[1]
+        cuts, found = np.full(len(points), -1), self.y[points]
+        if width == 0:
+            over = np.where(enforced, self.excess(z, found, points)[1], -np.inf)
+            return np.where(over.max(axis=1) > TOLERANCE, over.argmax(axis=1), -1), found
+        used = stage.shared @ z
+        for start in range(0, len(points), self._batch):
+            mine = slice(start, start + self._batch)
+            batch = points[mine]
+            lo, hi = stage.lo[batch] - used, stage.hi[batch] - used
+            hi[:, stage.event_rows][~enforced[mine]] = np.inf
+            self._highs.limit_rows(np.arange(hi.size), lo.ravel(), hi.ravel())
+            self._highs.limit_columns(
+                self._own_columns[: len(batch)].ravel(), stage.lb[batch].ravel(), stage.ub[batch].ravel()
+            )
+            answer = self._highs.solve()
+            if answer.of_rows is None:
+                raise NumericalTrouble(f"a subproblem ended with: {answer.detail}")
+            x, multipliers = answer.x.reshape(self._batch, -1), answer.of_rows.reshape(self._batch, -1)
+            found[mine] = x[: len(batch), :width]
+            for i in np.flatnonzero(x[: len(batch), width:].max(axis=1) > TOLERANCE):
+                cuts[start + i] = self.pool.add(multipliers[i])
+        self.y[points[cuts < 0]] = found[cuts < 0]
+        return cuts, found

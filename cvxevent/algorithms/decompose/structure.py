@@ -1,0 +1,134 @@
+"""Find design variables and identical per-point blocks in the compiled model."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxevent.algorithms.model import Model
+from cvxevent.arrays import Array
+from cvxevent.backends.choice import compile_linear
+from cvxevent.backends.compiled import Compiled
+from cvxevent.backends.linear_program import Scaled
+from cvxevent.events.circuit import Circuit
+from cvxevent.expressions.linear import entry_rows
+
+
+@dataclass(frozen=True)
+class TwoStage:
+    """Point k has variables y in [lb[k], ub[k]] and rows lo[k] <= own @ y + shared @ z <= hi[k].
+
+    The last rows of a block are the circuit's; z are the design variables. All is in scaled units.
+    """
+
+    compiled: Compiled
+    scaled: Scaled
+    circuit: Circuit
+    design: Array  # Columns.
+    design_rows: Array  # The rows that hold design variables only.
+    columns: Array  # N × variables of a point.
+    own: sp.csr_array
+    shared: sp.csr_array
+    lo: Array
+    hi: Array
+    lb: Array
+    ub: Array
+
+    @property
+    def event_rows(self) -> slice:
+        return slice(self.own.shape[0] - self.circuit.n_rows, None)
+
+    def load(self, z: Array, y: Array) -> None:
+        x = np.zeros(self.compiled.n)
+        x[self.design], x[self.columns] = z, y
+        self.compiled.load(x * self.scaled.columns)
+
+
+def find_structure(model: Model) -> TwoStage | str:
+    """The structure, or the reason why there is none."""
+    if len(model.requirements) != 1:
+        return "the model does not have exactly one event"
+    if model.nonconvexity:
+        return model.nonconvexity
+    circuit = model.requirements[0].circuit
+    size, task = circuit.size, model.task(switched=model.rows)
+    if size == 1:
+        return "the domain has a single point"
+    if not task.as_problem().is_lp() or (compiled := compile_linear(task)) is None:
+        return "the model is not linear"
+    scaled = Scaled(compiled)
+    point_of_column, point_of_row = _points(compiled, size)
+    local = point_of_column >= 0
+    for flagged, what in ((compiled.integer, "is an integer"), (scaled.cost != 0, "has a cost")):
+        for variable in compiled.variables if (local & flagged).any() else ():
+            if (local & flagged)[compiled.layout.span(variable)].any():
+                known = any(variable is v for v in model.variables)
+                return (
+                    f"the per-point variable `{variable.name()}` {what}"
+                    if known
+                    else f"a per-point quantity {what}"
+                )
+    rows, columns = _by_point(point_of_row, size), _by_point(point_of_column, size)
+    if rows is None or columns is None:
+        return "the points do not all have the same constraints"
+    design = np.flatnonzero(~local)
+    blocks = scaled.matrix[rows.ravel()]
+    height, width = rows.shape[1], columns.shape[1]
+    own, shared = blocks[:, columns.ravel()], blocks[:, design]
+    first_own, first_shared = own[:height, :width], shared[:height]
+    if not (_is_repeated(own, first_own, size, width) and _is_repeated(shared, first_shared, size, 0)):
+        coupled = any(
+            v.shape[:1] == (size,) and not local[compiled.layout.span(v)].any() for v in compiled.variables
+        )
+        return "constraints couple the points" if coupled else "the coefficients vary by point"
+    return TwoStage(
+        compiled, scaled, circuit, design, np.flatnonzero(point_of_row < 0), columns, first_own, first_shared,
+        scaled.lo[rows], scaled.hi[rows], scaled.lb[columns], scaled.ub[columns],
+    )  # fmt: skip
+
+
+def _points(compiled: Compiled, size: int) -> tuple[Array, Array]:
+    """The point that each column and each row belongs to, or -1.
+
+    A variable with one row per point is per-point unless it ties two points together.
+    """
+    variables, matrix = compiled.variables, compiled.matrix
+    owner = np.repeat(np.arange(len(variables)), [variable.size for variable in variables])
+    point = np.concatenate(
+        [np.arange(v.size) % size if v.shape[:1] == (size,) else np.full(v.size, -1) for v in variables]
+    )
+    given = np.append(np.full(compiled.n_fixed, -1), np.arange(compiled.n_switched) % size)
+    rows = entry_rows(matrix)
+    while True:
+        local = point[matrix.indices] >= 0
+        row, column = rows[local], matrix.indices[local]
+        of_row = given.copy()
+        of_row[row] = np.where(given[row] >= 0, given[row], point[column])
+        clashes = point[column] != of_row[row]
+        if not clashes.any():
+            return point, of_row
+        # The smallest suspect goes first: a design variable whose length happens to be N.
+        suspects = np.unique(owner[column[clashes & (given[row] >= 0)]])
+        if not suspects.size:
+            suspects = np.unique(owner[column[np.isin(row, row[clashes])]])
+        point[owner == min(suspects, key=lambda index: variables[index].size)] = -1
+
+
+def _by_point(point: Array, size: int) -> Array | None:
+    """The indices that belong to each point, one row per point; None if their counts differ."""
+    index = np.flatnonzero(point >= 0)
+    if np.ptp(np.bincount(point[index], minlength=size)):
+        return None
+    return index[np.argsort(point[index], kind="stable")].reshape(size, -1)
+
+
+def _is_repeated(blocks: sp.csr_array, first: sp.csr_array, size: int, shift: int) -> bool:
+    """Whether `blocks` is `first`, `size` times over, each copy moved `shift` columns to the right."""
+    blocks.sort_indices()
+    first.sort_indices()
+    return (
+        blocks.nnz == size * first.nnz
+        and bool((np.diff(blocks.indptr).reshape(size, -1) == np.diff(first.indptr)).all())
+        and bool((blocks.indices.reshape(size, -1) == first.indices + shift * np.arange(size)[:, None]).all())
+        and bool((blocks.data.reshape(size, -1) == first.data).all())
+    )

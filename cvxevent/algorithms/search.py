@@ -1,0 +1,178 @@
+"""Local search over where the event holds. Every step solves the user's own problem under one pattern."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from cvxevent.algorithms.baselines import baseline
+from cvxevent.algorithms.model import Model
+from cvxevent.algorithms.moves import Moves
+from cvxevent.algorithms.restriction import Point, Restriction, Tables
+from cvxevent.algorithms.run import Run, restore
+from cvxevent.backends.base import Outcome, Settings
+
+
+def solve(run: Run, model: Model, settings: Settings) -> None:
+    _Search(run, model, replace(settings, verbose=False, limited=True)).solve()
+
+
+class _Search:
+    def __init__(self, run: Run, model: Model, settings: Settings) -> None:
+        self._run, self._model, self._settings = run, model, settings
+        self._restriction, self._moves = Restriction(run, model, settings), Moves(model.requirements)
+        self._seen: dict[bytes, float] = {}
+        self._random = np.random.default_rng(0)
+        self._has_gates = not all(r.circuit.is_conjunction for r in model.requirements)
+        self._limit = math.inf
+
+    @property
+    def _spent(self) -> bool:
+        return self._run.is_over or self._restriction.solves >= self._limit
+
+    def solve(self) -> None:
+        effort = self._restriction.program.resolves
+        found = sorted(self._starts(), key=lambda point: point.value)
+        self._limit = self._restriction.solves + effort
+        if not found and not self._run.is_over:
+            found = self._restarts()
+        best = None
+        for point in found:
+            point = self._improve(point)
+            best = point if best is None or point.value < best.value else best
+        stalls = 0
+        while best is not None and not self._spent and stalls < 12:
+            point = self._shake(best)
+            stalls += 1
+            if point is not None and _better(point := self._improve(point), best):
+                best, stalls = point, 0
+
+    def _try(self, label: str, enforced: Tables, start: Point | None) -> Point | None:
+        """Solve a pattern, unless it has been solved before."""
+        key = b"".join(np.packbits(mask).tobytes() for mask in enforced)
+        if key in self._seen or self._run.is_over:
+            return None
+        self._seen[key] = 0.0
+        found = self._restriction.solve(label, enforced, start)
+        return found if isinstance(found, Point) else None
+
+    def _starts(self) -> Iterator[Point]:
+        run, restriction, moves = self._run, self._restriction, self._moves
+        restore(run.start)
+        free = restriction.solve("without the events", restriction.uniform(False))
+        outcome = free.outcome if isinstance(free, Point) else free
+        run.prove(math.inf if outcome.status == "infeasible" else outcome.bound)
+        if isinstance(free, Point) and (point := self._tighten(restriction.settle(free))):
+            yield self._descend(point)
+        if self._has_gates:
+            if baseline(run, self._model, "hard", self._settings):
+                yield from self._from_here("from hard")
+        else:
+            restore(run.start)
+            if hard := self._try("hard", restriction.uniform(True), None):
+                yield self._loosen(hard)
+        if baseline(run, self._model, "cvar", self._settings):
+            yield from self._from_here("from cvar")
+
+    def _from_here(self, label: str) -> Iterator[Point]:
+        """Descend from the pattern that is closest to the variables' present values."""
+        if point := self._try(label, self._restriction.patterns(self._restriction.rows()), None):
+            yield self._descend(point)
+
+    def _tighten(self, point: Point) -> Point | None:
+        """From a point that gives up too much, win back the least violated points in a few steps."""
+        requirements, moves = self._model.requirements, self._moves
+        over = max(
+            r.weights[r.circuit.violation(t) > 0].sum() / r.budget
+            for r, t in zip(requirements, point.rows, strict=True)
+        )
+        for share in np.geomspace(over, 1, 4)[1:-1] if 1.5 < over < 1e4 else ():
+            point = self._try("tighten", moves.rerank(point, share=share), point) or point
+        return self._try("tighten", moves.rerank(point), point)
+
+    def _loosen(self, point: Point) -> Point:
+        """From the hard solution, spend the budget in a few steps on the dearest points."""
+        for share in (0.25, 0.5, 0.75):
+            point = self._try("loosen", self._moves.rerank(point, share=share), point) or point
+        return self._descend(point)
+
+    def _descend(self, point: Point) -> Point:
+        """Spend the budget afresh on what binds now, for as long as that helps."""
+        while not self._spent:
+            point = self._restriction.settle(point)
+            new = self._try("rerank", self._moves.rerank(point), point)
+            if new is None or not _better(new, point):
+                break
+            point = new
+        return point
+
+    def _improve(self, point: Point) -> Point:
+        """Exchange binding points for given-up ones: in batches first, then singly."""
+        moves = self._moves
+        batch = max(1, min(len(moves.binding(point)), len(moves.given_up(point)) // 2))
+        while not self._spent:
+            new = next((new for new in self._neighbours(point, batch) if _better(new, point)), None)
+            if new is not None:
+                point = self._descend(new)
+            elif batch > 1:
+                batch //= 2
+            else:
+                break
+        return point
+
+    def _neighbours(self, point: Point, batch: int) -> Iterator[Point]:
+        moves = self._moves
+        binding = moves.binding(point)
+        for first in range(0, min(len(binding), 3 if batch == 1 else 1)):
+            chosen = binding[first : first + batch]
+            if self._spent:
+                return
+            if new := self._try(f"swap {len(chosen)}", moves.rerank(point, release=chosen), point):
+                yield new
+            if self._has_gates and (
+                new := self._try(f"reroute {len(chosen)}", moves.reroute(point, chosen), point)
+            ):
+                yield new
+
+    def _shake(self, point: Point) -> Point | None:
+        """Overspend the budget on some binding points, or win back some given-up ones, and return to it."""
+        moves, random = self._moves, self._random
+        binding, given_up = moves.binding(point), moves.given_up(point)
+        if not len(binding):
+            return None
+        centre = random.choice(binding, random.integers(1, max(1, len(binding) // 2) + 1), replace=False)
+        if self._has_gates and random.random() < 0.5:
+            enforced = moves.reroute(point, centre)
+        elif len(given_up) and random.random() < 0.5:
+            keep = random.choice(given_up, random.integers(1, max(1, len(given_up) // 8) + 1), replace=False)
+            enforced = moves.rerank(point, keep=keep)
+        else:
+            enforced = moves.without(point.enforced, centre)
+        new = self._try("shake", enforced, point)
+        if new is not None and not self._restriction.meets_requirements(new.enforced):
+            new = self._try("tighten", moves.rerank(new), new)
+        return None if new is None else self._descend(new)
+
+    def _restarts(self) -> list[Point]:
+        """No start was feasible: drive down the violation of the nearest pattern, and jolt it when that stalls."""
+        restriction = self._restriction
+        restore(self._run.start)
+        rows = restriction.least_violation(restriction.uniform(True))
+        while rows is not None and not self._spent:
+            enforced = restriction.patterns(rows)
+            if b"".join(np.packbits(mask).tobytes() for mask in enforced) in self._seen:
+                enforced = restriction.patterns([self._jolt(table) for table in rows])
+            if point := self._try("from least violation", enforced, None):
+                return [self._descend(point)]
+            rows = restriction.least_violation(enforced)
+        return []
+
+    def _jolt(self, rows: np.ndarray) -> np.ndarray:
+        size = np.abs(rows[np.isfinite(rows)]).mean() * self._random.uniform(0, 3)
+        shape = rows.shape if self._random.random() < 0.5 else (1, rows.shape[1])
+        return rows + size * self._random.standard_normal(shape)
+
+
+def _better(new: Point, old: Point) -> bool:
+    return new.value < old.value - 1e-7 * abs(old.value) - 1e-12

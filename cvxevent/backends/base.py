@@ -1,0 +1,116 @@
+"""The interface between algorithms and solvers."""
+
+import math
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, Protocol
+
+import cvxpy as cp
+
+from cvxevent.arrays import Array
+from cvxevent.expressions.trees import variables_of
+
+
+class Clock:
+    """One deadline for a whole sequence of solves. Ctrl-C brings it forward to now."""
+
+    def __init__(self, limit: float | None = None) -> None:
+        self.interrupted = False
+        self.restart(limit)
+
+    def restart(self, limit: float | None) -> None:
+        self._start = time.perf_counter()
+        self.limit = math.inf if limit is None else limit
+
+    @property
+    def elapsed(self) -> float:
+        return time.perf_counter() - self._start
+
+    @property
+    def remaining(self) -> float:
+        return 0.0 if self.interrupted else max(self.limit - self.elapsed, 0.0)
+
+    @property
+    def expired(self) -> bool:
+        return self.remaining <= 0
+
+
+@dataclass(frozen=True)
+class Settings:
+    solver: str | None = None
+    gap: float = 1e-4
+    progress: bool = False  # Print a line per solve.
+    verbose: bool = False  # Print the solver's own log.
+    options: dict[str, Any] = field(default_factory=dict)
+    clock: Clock = field(default_factory=Clock)
+    # Use the solver's tightest tolerances, after an answer has failed its check.
+    strict: bool = False
+    # Stop a mixed-integer solve after a few nodes: a good point is wanted, not a proof.
+    limited: bool = False
+
+    def for_helper(self) -> "Settings":
+        """For a side solve, whose class may differ from the one the user chose a solver for."""
+        return replace(self, solver=None, options={}, verbose=False)
+
+
+@dataclass
+class Task:
+    """Minimise `objective` subject to `constraints`, and to `switched <= upper`.
+
+    `upper` is given at each solve, one entry per entry of the switched expressions in column-major
+    order, with inf for a row that is off. `unit` is the size that the data suggests for the variables.
+    """
+
+    objective: cp.Expression
+    constraints: Sequence[cp.Constraint]
+    switched: Sequence[cp.Expression] = ()
+    indicators: Sequence[tuple[cp.Variable, cp.Variable]] = ()
+    unit: float = 1.0
+
+    @property
+    def variables(self) -> list[cp.Variable]:
+        return variables_of(self.objective, *self.constraints, *self.switched)
+
+    def as_problem(self) -> cp.Problem:
+        """The task with every switched row on."""
+        return cp.Problem(cp.Minimize(self.objective), [*self.constraints, *(e <= 0 for e in self.switched)])
+
+
+Status = Literal["solved", "stopped", "infeasible", "unbounded", "failed"]
+
+
+@dataclass
+class Outcome:
+    """What a solver claims. After "solved" and "stopped", the variables hold its point.
+
+    "infeasible", "unbounded" and `bound` come only from solvers that can prove them. "unbounded"
+    leaves open whether any point is feasible.
+    """
+
+    status: Status
+    bound: float | None = None
+    multipliers: Array | None = None  # Of the switched rows.
+    duals: Callable[[], dict[int, Array]] = dict  # By constraint id.
+    warm: Any = None  # Lets the same program start again from here.
+    detail: str = ""
+
+    @property
+    def has_point(self) -> bool:
+        return self.status in ("solved", "stopped")
+
+
+class Program(Protocol):
+    """A task prepared for one solver. Local solvers start from `start`, else from the variables' values."""
+
+    solver: str
+    # About how many re-solves cost as much as 15 solves from nothing.
+    resolves: int
+
+    def solve(self, upper: Array | None = None, start: Outcome | None = None) -> Outcome: ...
+
+
+def is_integer_problem(problem: cp.Problem) -> bool:
+    return problem.is_mixed_integer() or any(
+        isinstance(c, cp.constraints.FiniteSet) for c in problem.constraints
+    )

@@ -1,0 +1,85 @@
+"""A compiled task as CasADi expressions."""
+
+import casadi as ca
+import cvxpy as cp
+import numpy as np
+
+from cvxevent.arrays import Array
+from cvxevent.backends.casadi_atoms import to_casadi, translate
+from cvxevent.backends.compiled import Compiled
+from cvxevent.expressions.linear import Linear
+from cvxevent.expressions.trees import evaluate
+
+
+class Symbols:
+    """The variables x, the Parameters p, and the nonlinear terms as functions of both."""
+
+    def __init__(self, compiled: Compiled) -> None:
+        self._compiled = compiled
+        self._parameters = [term for term in compiled.nonlinear if term.is_constant()]
+        self.x = ca.MX.sym("x", compiled.n)
+        self.p = ca.MX.sym("p", sum(term.size for term in self._parameters))
+        self._values: dict[int, ca.MX] = {}
+        for vector, terms in ((self.x, compiled.variables), (self.p, self._parameters)):
+            if terms:
+                pieces = ca.vertsplit(vector, np.cumsum([0] + [term.size for term in terms]).tolist())
+                self._values.update(zip(map(id, terms), pieces, strict=True))
+
+    def parameter_values(self) -> Array:
+        return np.concatenate([np.zeros(0)] + [evaluate(term).ravel(order="F") for term in self._parameters])
+
+    def term(self, term: cp.Expression) -> ca.MX:
+        if id(term) not in self._values:
+            args = [self._linear(self._compiled.lowering.lower(arg)) for arg in term.args]
+            self._values[id(term)] = ca.densify(translate(term, args))
+        return self._values[id(term)]
+
+    def _linear(self, form: Linear) -> ca.MX:
+        total = ca.MX(ca.DM(form.offset)) if form.offset.any() or not form.parts else None
+        for key, matrix in form.parts.items():
+            value = self.term(self._compiled.lowering.terms[key])
+            picks = (
+                matrix.nnz == matrix.shape[0]
+                and (np.diff(matrix.indptr) == 1).all()
+                and (matrix.data == 1).all()
+            )
+            if not picks:
+                value = ca.densify(ca.mtimes(to_casadi(matrix), value))
+            elif not np.array_equal(matrix.indices, np.arange(matrix.shape[1])):
+                value = ca.vec(value[matrix.indices.tolist()])
+            total = value if total is None else total + value
+        return total
+
+    def terms(self, columns: Array) -> ca.MX:
+        """The entries `columns` (sorted, all past the variables) of the vector of terms."""
+        pieces = [ca.MX(0, 1)]
+        for term in self._compiled.nonlinear:
+            span = self._compiled.layout.span(term)
+            mine = columns[(columns >= span.start) & (columns < span.stop)] - span.start
+            if len(mine):
+                pieces.append(self.term(term) if len(mine) == term.size else self.term(term)[mine.tolist()])
+        return ca.vertcat(*pieces)
+
+    def objective(self) -> ca.MX:
+        compiled, n = self._compiled, self._compiled.n
+        used = n + np.flatnonzero(compiled.cost[n:])
+        curved = ca.dot(ca.DM(compiled.cost[used]), self.terms(used)) if used.size else 0
+        return ca.dot(ca.DM(compiled.cost[:n]), self.x) + curved + compiled.constant
+
+    def rows(self) -> tuple[ca.MX, ca.MX]:
+        """The rows and their Jacobian.
+
+        The linear part is differentiated by hand: a dense row beside a dense column, as in CVaR,
+        would cost CasADi one sweep per variable.
+        """
+        matrix, n = self._compiled.matrix, self._compiled.n
+        linear = to_casadi(matrix[:, :n])
+        used = np.unique(matrix.indices[matrix.indices >= n])
+        rows, jacobian = ca.mtimes(linear, self.x), ca.MX(linear)
+        if used.size:
+            terms, weights = self.terms(used), to_casadi(matrix[:, used])
+            rows, jacobian = (
+                rows + ca.mtimes(weights, terms),
+                jacobian + ca.mtimes(weights, ca.jacobian(terms, self.x)),
+            )
+        return ca.densify(rows), jacobian

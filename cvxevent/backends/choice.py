@@ -1,0 +1,116 @@
+"""Classify a task, choose or check its solver, and open a program for it."""
+
+from importlib.util import find_spec
+
+import cvxpy as cp
+
+from cvxevent.backends.base import Program, Settings, Task, is_integer_problem
+from cvxevent.backends.compiled import Compiled
+from cvxevent.backends.cvxpy_program import CvxpyProgram
+from cvxevent.backends.linear_program import LinearProgram
+from cvxevent.errors import BadType, MissingExtra, NotApplicable, WrongSolver
+from cvxevent.expressions.private import can_solve, cones_of, installed_solvers
+from cvxevent.methods import nearest
+
+LOCAL_SOLVERS = ("IPOPT", "BONMIN")
+INTEGER_CLASSES = ("MILP", "MICP", "MINLP")
+_DEFAULTS = {"LP": "HIGHS", "MILP": "HIGHS", "MICP": "SCIP", "NLP": "IPOPT", "MINLP": "BONMIN"}
+
+
+def has_scip() -> bool:
+    return find_spec("pyscipopt") is not None
+
+
+def known_solver(solver: object) -> str | None:
+    """The solver's name in capitals, once it is known to be installed."""
+    if solver is None:
+        return None
+    if not isinstance(solver, str):
+        raise BadType(f"solver must be a name, such as 'HIGHS', not {type(solver).__name__}.")
+    name, known = solver.upper(), list(dict.fromkeys([*installed_solvers(), *LOCAL_SOLVERS]))
+    if name == "SCIP" and not has_scip():
+        raise MissingExtra.of("solver='SCIP'", "scip", "pyscipopt")
+    if name not in known:
+        raise WrongSolver(
+            f"Solver {solver!r} is not installed.{nearest(name, known)} Installed: {', '.join(known)}."
+        )
+    return name
+
+
+def problem_class(problem: cp.Problem) -> str:
+    integer = is_integer_problem(problem)
+    if not problem.is_dcp():
+        return "MINLP" if integer else "NLP"
+    cones, quadratic = cones_of(problem)
+    cones -= {"Zero", "NonNeg", "NonPos"}
+    if integer:
+        return "MICP" if cones or quadratic else "MILP"
+    if not cones:
+        return "QP" if quadratic else "LP"
+    return "SDP" if "PSD" in cones else "SOCP" if cones == {"SOC"} else "EXP"
+
+
+def can_take(solver: str, problem: cp.Problem, with_integers: bool = False) -> bool:
+    """Whether the solver takes the problem; `with_integers`, once a binary is added to it."""
+    if with_integers:
+        problem = cp.Problem(problem.objective, [*problem.constraints, cp.Variable(boolean=True) <= 1])
+    if solver in LOCAL_SOLVERS:
+        return solver == "BONMIN" or not is_integer_problem(problem)
+    return problem.is_dcp() and can_solve(solver, problem)
+
+
+def choose_solver(problem: cp.Problem, asked: str | None, indicators: bool = False) -> str:
+    kind = problem_class(problem)
+    if indicators and not has_scip():
+        raise MissingExtra.of('Method "indicator"', "scip", "pyscipopt")
+    solver = asked or ("SCIP" if indicators else _DEFAULTS.get(kind, "CLARABEL"))
+    if asked is None and solver == "SCIP" and not has_scip():
+        raise MissingExtra.of("A mixed-integer convex form", "scip", "pyscipopt")
+    candidates = ["SCIP"] if indicators else list(dict.fromkeys([*installed_solvers(), *LOCAL_SOLVERS]))
+    if solver in candidates and can_take(solver, problem):
+        return solver
+    able = [name for name in candidates if can_take(name, problem)]
+    if asked is None and able:  # SCIP takes no exponential cones.
+        return able[0]
+    form = f"{kind}{' with indicator constraints' if indicators else ''}"
+    if not able:
+        raise NotApplicable(
+            f'No installed solver can take this form ({form}). Use method="big_m" or "search".'
+        )
+    raise WrongSolver(f"{solver} cannot take this form ({form}). Solvers that can: {', '.join(able)}.")
+
+
+def open_program(task: Task, settings: Settings, *, repeated: bool = False) -> Program:
+    """The program for a task. For `repeated` solves with switched rows, it is worth reducing first."""
+    problem = task.as_problem()
+    solver = choose_solver(problem, settings.solver, bool(task.indicators))
+    kind, local = problem_class(problem), solver in LOCAL_SOLVERS
+    if solver == "HIGHS" and kind in ("LP", "MILP") and (compiled := compile_linear(task)):
+        return LinearProgram(compiled, settings)
+    shrinks = repeated and (
+        solver == "IPOPT" or (solver == "CLARABEL" and kind in ("LP", "QP") and not settings.options)
+    )
+    if not (shrinks or local):
+        return CvxpyProgram(task, solver, settings)
+    # CasADi takes a while to import, and most models never need it.
+    from cvxevent.backends.nonlinear_program import NonlinearProgram
+    from cvxevent.backends.reduced_program import reduce
+
+    try:
+        compiled = Compiled(task, keep_parameters=not repeated)
+    except NotApplicable:
+        if local:
+            raise
+        return CvxpyProgram(task, solver, settings)
+    if shrinks and (reduced := reduce(compiled, not local, settings)):
+        return reduced
+    return NonlinearProgram(compiled, solver, settings) if local else CvxpyProgram(task, solver, settings)
+
+
+def compile_linear(task: Task) -> Compiled | None:
+    """The task as matrices, if it is linear once piecewise-linear atoms have their epigraphs."""
+    try:
+        compiled = Compiled(task)
+    except NotApplicable:
+        return None
+    return compiled if compiled.n and not compiled.nonlinear else None

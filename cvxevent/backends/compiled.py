@@ -1,0 +1,189 @@
+"""A task as sparse matrices over its variables and its nonlinear terms."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxevent.arrays import Array
+from cvxevent.backends.base import Task
+from cvxevent.backends.epigraph import DOWN, Epigraphs
+from cvxevent.errors import BadValue, NotApplicable
+from cvxevent.expressions.leaves import STRUCTURED, declared_bounds, integer_mask
+from cvxevent.expressions.linear import Layout, Linear, Lowering
+from cvxevent.expressions.maps import kind_of, reduction_index
+from cvxevent.expressions.trees import evaluate, show
+
+
+@contextmanager
+def values_hidden(variables: Sequence[cp.Variable]) -> Iterator[None]:
+    """CVXPY seeds epigraph variables from present values, and raises on some shapes and on NaN."""
+    saved = [variable.value for variable in variables]
+    for variable in variables:
+        variable.save_value(None)
+    try:
+        yield
+    finally:
+        for variable, value in zip(variables, saved, strict=True):
+            variable.save_value(value)
+
+
+class Compiled:
+    """Minimise cost @ t + constant subject to lo <= matrix @ t <= hi and lb <= x <= ub.
+
+    The vector t is the n variables x followed by the nonlinear terms. The switched rows come last,
+    with limits for `upper` = 0. A row on one variable alone has become a bound.
+    """
+
+    def __init__(self, task: Task, keep_parameters: bool = False) -> None:
+        self.task, self.lowering = task, Lowering(keep_parameters)
+        rows, objective, switched = self._smoothed(task)
+        forms = [self.lowering.lower(h) for _, h, _ in rows] + [self.lowering.lower(e) for e in switched]
+        goal = self.lowering.lower(objective)
+        self.lowering.lower_arguments()
+        terms = {id(v): v for v in task.variables} | self.lowering.terms
+        self.variables = [term for term in terms.values() if isinstance(term, cp.Variable)]
+        self.nonlinear = [term for term in terms.values() if not isinstance(term, cp.Variable)]
+        self.layout = Layout(self.variables + self.nonlinear)
+        self.n = sum(variable.size for variable in self.variables)
+        self.lb, self.ub = (self._join([declared_bounds(v)[end] for v in self.variables]) for end in (0, 1))
+        self.integer = self._join([integer_mask(v) for v in self.variables]).astype(bool)
+        cost, constant = self.layout.stack([goal])
+        self.cost, self.constant = cost.toarray()[0], float(constant[0])
+
+        matrix, offset = self.layout.stack(forms)
+        self.n_switched = sum(e.size for e in switched)
+        self._sources = [source for source, _, _ in rows]
+        self._starts = np.cumsum([0] + [h.size for _, h, _ in rows])
+        equal = np.repeat(
+            [is_equality for _, _, is_equality in rows] + [False], [*np.diff(self._starts), self.n_switched]
+        )
+        self._check_numbers(matrix, offset)
+        lo, hi = np.where(equal, -offset, -np.inf), -offset
+        self._kept = self._extract_bounds(matrix, lo, hi)
+        self.matrix, self.lo, self.hi = matrix[self._kept], lo[self._kept], hi[self._kept]
+        self.n_fixed = len(self._kept) - self.n_switched
+
+    @staticmethod
+    def _join(arrays: list[Array]) -> Array:
+        return np.concatenate([np.zeros(0)] + [array.ravel(order="F") for array in arrays])
+
+    @staticmethod
+    def _smoothed(
+        task: Task,
+    ) -> tuple[list[tuple[cp.Constraint, cp.Expression, bool]], cp.Expression, list[cp.Expression]]:
+        epigraphs, rows = Epigraphs(), []
+        constraints = list(task.constraints)
+        for variable in task.variables:
+            if special := [name for name in STRUCTURED if variable.attributes[name] and name != "symmetric"]:
+                raise NotApplicable(
+                    f"Variable `{variable.name()}` is {special[0]}, which only CVXPY's own solvers take. "
+                    "Keep the model DCP, or write the structure with ordinary variables."
+                )
+            if variable.attributes["symmetric"]:
+                constraints.append(cp.upper_tri(variable - variable.T) == 0)
+        with values_hidden(task.variables):
+            objective = epigraphs.smooth(task.objective, DOWN)
+            switched = [epigraphs.smooth(expr, DOWN) for expr in task.switched]
+            for constraint in constraints:
+                if (row := epigraphs.row(constraint)) is None:
+                    raise NotApplicable(
+                        f"Cannot translate the {type(constraint).__name__} constraint `{show(constraint)}` for a "
+                        "nonlinear solver. Write it with <=, >= or ==, or keep the model DCP."
+                    )
+                rows.append((constraint, *row))
+        rows += [(c, c.expr, isinstance(c, cp.constraints.Equality)) for c in epigraphs.constraints]
+        return rows, objective, switched
+
+    def _check_numbers(self, matrix: sp.csr_array, offset: Array) -> None:
+        bad = np.isnan(offset) | ~np.isfinite(abs(matrix) @ np.ones(matrix.shape[1]))
+        if bad.any() or not np.isfinite(self.cost).all():
+            where = self._describe(int(np.argmax(bad))) if bad.any() else "the objective"
+            raise BadValue(f"The data of {where} holds NaN or inf. Check its constants and Parameters.")
+
+    def _extract_bounds(self, matrix: sp.csr_array, lo: Array, hi: Array) -> Array:
+        """Move rows on a single variable into the bounds; return the rows that stay."""
+        rows = np.flatnonzero(np.diff(matrix.indptr)[: self._starts[-1]] == 1)
+        rows = rows[matrix.indices[matrix.indptr[rows]] < self.n]
+        cols, a = matrix.indices[matrix.indptr[rows]], matrix.data[matrix.indptr[rows]]
+        lower, upper = np.where(a > 0, lo[rows], hi[rows]) / a, np.where(a > 0, hi[rows], lo[rows]) / a
+        np.maximum.at(self.lb, cols, lower)
+        np.minimum.at(self.ub, cols, upper)
+        self._bound_rows = rows, cols, a, lower == self.lb[cols], upper == self.ub[cols]
+        touching = (self.lb > self.ub) & np.isclose(self.lb, self.ub, rtol=1e-12, atol=1e-12)
+        self.lb[touching] = self.ub[touching]
+        self.lb[self.integer] = np.ceil(self.lb[self.integer] - 1e-9)
+        self.ub[self.integer] = np.floor(self.ub[self.integer] + 1e-9)
+        return np.delete(np.arange(matrix.shape[0]), rows)
+
+    def _describe(self, row: int) -> str:
+        if row < self._starts[-1]:
+            return f"constraint `{show(self._sources[np.searchsorted(self._starts, row, side='right') - 1])}`"
+        ends = self._starts[-1] + np.cumsum([expr.size for expr in self.task.switched])
+        return f"constraint `{show(self.task.switched[np.searchsorted(ends, row, side='right')])} <= 0`"
+
+    def describe_row(self, row: int) -> str:
+        return self._describe(int(self._kept[row]))
+
+    def limits(self, upper: Array | None) -> Array:
+        """`hi`, with the switched rows at `upper`."""
+        return self.hi if upper is None else self.hi + np.concatenate([np.zeros(self.n_fixed), upper])
+
+    def current(self) -> Array:
+        """The variables' values, with NaN where there is none."""
+        return self._join(
+            [np.full(v.shape, np.nan) if v.value is None else evaluate(v) for v in self.variables]
+        )
+
+    def load(self, x: Array) -> None:
+        """Give the variables the values x, rounded and clipped to their bounds."""
+        x = np.clip(np.where(self.integer, np.round(x), x), self.lb, self.ub) + 0.0
+        for variable in self.variables:
+            variable.save_value(x[self.layout.span(variable)].reshape(variable.shape, order="F"))
+
+    def duals(self, of_rows: Array, of_bounds: Array) -> dict[int, Array]:
+        """Each constraint's multipliers, from those of the rows and bounds (positive at an upper limit)."""
+        full = np.zeros(self._starts[-1] + self.n_switched)
+        full[self._kept] = of_rows
+        rows, cols, a, at_lower, at_upper = self._bound_rows
+        binding = np.flatnonzero(np.where(of_bounds[cols] > 0, at_upper, at_lower))
+        binding = binding[np.unique(cols[binding], return_index=True)[1]]
+        full[rows[binding]] = of_bounds[cols[binding]] / a[binding]
+        return {
+            source.id: full[start:stop].reshape(source.shape, order="F")
+            for source, start, stop in zip(self._sources, self._starts, self._starts[1:], strict=False)
+            if not isinstance(source, cp.SOC)
+        }
+
+    def quadratic_split(self) -> tuple[sp.csr_array, Array, float]:
+        """(P, q, r) with objective x'Px / 2 + q @ t + r, having moved squares of affine expressions into P."""
+        hessian, q, r = sp.csr_array((self.n, self.n)), self.cost.copy(), self.constant
+        for term in self.nonlinear:
+            span = self.layout.span(term)
+            weights = _square_weights(term, q[span]) if q[span].any() else None
+            if weights is None:
+                continue
+            inner: Linear = self.lowering.lower(term.args[0])
+            a, b = self.layout.stack([inner])
+            if a[:, self.n :].nnz == 0:
+                a = a[:, : self.n]
+                hessian = hessian + 2 * (a.T @ weights @ a)
+                q[span] = 0.0
+                q[: self.n] += 2 * (a.T @ (weights @ b))
+                r += float(b @ (weights @ b))
+        return sp.csr_array(hessian), q, r
+
+
+def _square_weights(term: cp.Expression, cost: Array) -> sp.csr_array | None:
+    """W such that cost @ term == y'Wy for the term's first argument y, if there is one."""
+    kind = kind_of(term)
+    if kind == "Power" and term.p.value == 2:
+        return sp.diags_array(cost, format="csr")
+    if kind == "quad_over_lin" and term.args[1].is_constant():
+        return sp.diags_array(cost[reduction_index(term)] / evaluate(term.args[1]).item(), format="csr")
+    if kind == "QuadForm" and term.args[1].is_constant():
+        form = sp.csr_array(term.args[1].value)
+        return cost[0] * (form + form.T) / 2
+    return None

@@ -1,0 +1,66 @@
+"""Replace nonsmooth atoms by new variables and smooth constraints, wherever their position allows it."""
+
+import cvxpy as cp
+import numpy as np
+
+from cvxevent.expressions.maps import is_linear, kind_of
+from cvxevent.expressions.private import linear_epigraph
+from cvxevent.expressions.trees import reshaped, sides, with_args
+
+# Which way the problem pushes an expression. Replacing it by a bound on the other side loses nothing.
+DOWN, NEITHER, UP = 1, 0, -1
+
+
+class Epigraphs:
+    """Rewrites expressions, and collects the constraints that define the new variables."""
+
+    def __init__(self) -> None:
+        self.constraints: list[cp.Constraint] = []
+        self._done: dict[tuple[int, int], tuple[cp.Expression, cp.Expression]] = {}
+
+    def smooth(self, expr: cp.Expression, push: int) -> cp.Expression:
+        if (id(expr), push) not in self._done:
+            self._done[id(expr), push] = expr, self._smooth(expr, push)
+        return self._done[id(expr), push][1]
+
+    def _smooth(self, expr: cp.Expression, push: int) -> cp.Expression:
+        if not expr.args or expr.is_constant() or not hasattr(expr, "is_incr"):
+            return expr
+        args = [self.smooth(arg, push * _slope(expr, i)) for i, arg in enumerate(expr.args)]
+        kind = kind_of(expr)
+        allowed = expr.is_atom_convex() if push == DOWN else push == UP and expr.is_atom_concave()
+        if kind == "cumsum":
+            allowed = not is_linear(expr, [True])
+        if allowed and kind == "Pnorm" and expr.p == 2:
+            return self._norm(expr, args[0])
+        if allowed and (found := linear_epigraph(expr, args)) is not None:
+            self.constraints += found[1]
+            return reshaped(found[0], expr.shape)
+        return with_args(expr, args)
+
+    def _norm(self, norm: cp.Expression, x: cp.Expression) -> cp.Expression:
+        # |x|² / t <= t is convex and smooth for t > 0, even where the norm has its kink at x = 0.
+        t = cp.Variable(norm.shape, bounds=[1e-9, None], value=np.ones(norm.shape))
+        self.constraints.append(cp.sum(cp.square(x), axis=norm.axis, keepdims=norm.keepdims) / t <= t)
+        return t
+
+    def row(self, constraint: cp.Constraint) -> tuple[cp.Expression, bool] | None:
+        """(h, is equality) for h <= 0 or h == 0; None for a cone that has no such form."""
+        if isinstance(constraint, cp.SOC):
+            t, x = constraint.args
+            constraint = cp.norm(x, 2, axis=constraint.axis if x.ndim == 2 else None) <= t
+        if (parts := sides(constraint)) is None:
+            return None
+        return self.smooth(parts[0] - parts[1], NEITHER if parts[2] else DOWN), parts[2]
+
+
+def _slope(atom: cp.Expression, position: int) -> int:
+    arg = atom.args[position]
+    if arg.is_affine():
+        return 0
+    has_pole = (kind_of(atom) == "DivExpression" and position == 1) or (
+        kind_of(atom) == "Power" and atom.p.value < 0
+    )
+    if has_pole and not arg.is_nonneg() and not atom.is_dcp():
+        return 0
+    return 1 if atom.is_incr(position) else -1 if atom.is_decr(position) else 0

@@ -1,0 +1,78 @@
+"""Tasks that need not be DCP, on Ipopt or Bonmin."""
+
+from functools import partial
+
+import casadi as ca
+import numpy as np
+
+from cvxevent.arrays import Array
+from cvxevent.backends.base import Outcome, Settings
+from cvxevent.backends.casadi_model import Symbols
+from cvxevent.backends.compiled import Compiled
+from cvxevent.backends.ipopt import Ipopt, Iterate
+from cvxevent.errors import BadValue
+from cvxevent.expressions.trees import show
+
+
+class UndefinedStart(BadValue):
+    """The model has no finite value or slope at the starting point."""
+
+
+def starting_point(compiled: Compiled) -> Array:
+    """The variables' values, or 0 where there is none, within the bounds."""
+    return np.clip(np.nan_to_num(compiled.current()), compiled.lb, compiled.ub)
+
+
+class NonlinearProgram:
+    resolves = 60
+
+    def __init__(self, compiled: Compiled, solver: str, settings: Settings) -> None:
+        self._compiled, self.solver = compiled, solver
+        self._symbols = symbols = Symbols(compiled)
+        rows, jacobian = symbols.rows()
+        nlp = {"x": symbols.x, "p": symbols.p, "f": symbols.objective(), "g": rows}
+        self._ipopt = Ipopt(nlp, settings, jacobian, compiled.integer if solver == "BONMIN" else None)
+        outputs = [rows, jacobian, nlp["f"], ca.gradient(nlp["f"], symbols.x)]
+        self._at = ca.Function("at", [symbols.x, symbols.p], outputs)
+
+    def solve(self, upper: Array | None = None, start: Outcome | None = None) -> Outcome:
+        compiled, p = self._compiled, self._symbols.parameter_values()
+        limits = compiled.limits(upper)
+        run = partial(self._ipopt.solve, p=p, bounds=(compiled.lb, compiled.ub), limits=(compiled.lo, limits))
+        if start is None or start.warm is None:
+            x = starting_point(compiled)
+            self._check_start(x, p)
+            status, found, detail = run(Iterate(x))
+        else:
+            old = start.warm
+            of_rows = None if old.of_rows is None else np.where(np.isfinite(limits), old.of_rows, 0.0)
+            status, found, detail = run(Iterate(old.x, old.of_bounds, of_rows))
+            if status != "solved" and of_rows is not None and detail != "Infeasible_Problem_Detected":
+                status, found, detail = run(Iterate(old.x))
+        outcome = Outcome(status, warm=found, detail=detail)
+        if outcome.has_point:
+            compiled.load(found.x)
+        if found.of_rows is not None and found.of_bounds is not None and status == "solved":
+            outcome.multipliers = found.of_rows[compiled.n_fixed :]
+            outcome.duals = partial(compiled.duals, found.of_rows, found.of_bounds)
+        return outcome
+
+    def _check_start(self, x: Array, p: Array) -> None:
+        compiled = self._compiled
+        # Ipopt first moves the start this far inside the bounds.
+        push = 1e-2 * np.minimum(np.maximum(1, abs(x)), compiled.ub - compiled.lb)
+        rows, jacobian, value, gradient = self._at(np.clip(x, compiled.lb + push, compiled.ub - push), p)
+        free = compiled.lb < compiled.ub
+        bad = ~np.isfinite(rows.full().ravel())
+        slopes = jacobian.sparse().tocoo()
+        bad[slopes.row[~np.isfinite(slopes.data) & free[slopes.col]]] = True
+        if bad.any():
+            where = compiled.describe_row(int(np.argmax(bad)))
+        elif not np.isfinite(float(value)) or not np.isfinite(gradient.full().ravel()[free]).all():
+            where = f"the objective `{show(compiled.task.objective)}`"
+        else:
+            return
+        raise UndefinedStart(
+            f"At the starting point, {where} or its derivative is NaN or infinite. Set each variable's `.value` "
+            "to a start inside the domain (unset ones start at 0), or give it bounds that keep it there."
+        )

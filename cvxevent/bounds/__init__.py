@@ -1,0 +1,1 @@
+"""Valid bounds on expressions, from which every M is derived."""

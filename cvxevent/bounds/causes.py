@@ -1,0 +1,30 @@
+"""Say which bounds of which variables make an expression large."""
+
+import cvxpy as cp
+import numpy as np
+
+from cvxevent.bounds.intervals import Box, interval
+from cvxevent.expressions.trees import variables_of
+
+
+def causes(expr: cp.Expression, box: Box) -> list[str]:
+    """Phrases for the variable bounds that matter to the largest value of `expr`, weightiest first."""
+    variables = variables_of(expr)
+    ranges = {id(v): interval(v, box) for v in variables}
+    anchors = {key: np.clip(1.0, lo, hi) for key, (lo, hi) in ranges.items()}
+    pinned: Box = {key: (anchor, anchor) for key, anchor in anchors.items()}
+    worst = np.argmax(interval(expr, box)[1])
+
+    def peak(changed: Box) -> float:
+        return float(interval(expr, pinned | changed)[1].flat[worst])
+
+    found = []
+    for variable in variables:
+        (lo, hi), anchor = ranges[id(variable)], anchors[id(variable)]
+        for side, free, extreme in (("lower", (lo, anchor), lo.min()), ("upper", (anchor, hi), hi.max())):
+            rise = peak({id(variable): free}) - peak({})
+            if rise > 0:
+                bound = f"no {side} bound" if np.isinf(extreme) else f"{side} bound {extreme:g}"
+                found.append((rise, f"variable `{variable.name()}` has {bound}"))
+    found.sort(key=lambda item: -item[0])
+    return [text for rise, text in found if np.isinf(rise) or not np.isinf(found[0][0])]

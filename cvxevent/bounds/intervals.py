@@ -1,0 +1,140 @@
+"""Interval arithmetic over CVXPY trees, entry by entry. CVXPY's own `get_bounds` gives up too early."""
+
+from itertools import product
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxevent.arrays import Array, dense
+from cvxevent.expressions.leaves import declared_bounds
+from cvxevent.expressions.maps import MOVERS, SUMS, is_linear, jacobians, kind_of
+from cvxevent.expressions.trees import evaluate
+
+Range = tuple[Array, Array]
+# Bounds of variables, by id(), that replace the declared ones.
+Box = dict[int, Range]
+
+NORMS = {"abs", "norm1", "norm_inf", "Pnorm"}
+_INCREASING = {
+    "exp", "logistic", "tanh", "sinh", "asinh", "normcdf", "ceil", "floor", "sign",
+    "maximum", "minimum", "max", "min", "cummax", "sum_largest", "log_sum_exp",
+} | MOVERS | SUMS  # fmt: skip
+# Atoms of one argument that are monotone between these points, the ends of their domain included.
+_TURNS = {"log": [0.0], "log1p": [-1.0], "entr": [0.0, np.exp(-1)], "xexp": [-1.0], "atanh": [-1.0, 1.0]}
+_DOMAINS = {"log": (0.0, np.inf), "log1p": (-1.0, np.inf), "entr": (0.0, np.inf), "atanh": (-1.0, 1.0)}
+
+
+def interval(expr: cp.Expression, box: Box) -> Range:
+    """Bounds on each entry of `expr` while the variables stay in the box; ±inf where there is none."""
+    done: dict[int, Range] = {}
+
+    def visit(node: cp.Expression) -> Range:
+        if id(node) not in done:
+            if node.is_constant():
+                value = evaluate(node)
+                done[id(node)] = value, value
+            elif isinstance(node, cp.Variable):
+                done[id(node)] = box.get(id(node)) or declared_bounds(node)
+            else:
+                lo, hi = (dense(end).reshape(node.shape) for end in _atom_range(node, visit))
+                floor, ceiling = 0.0 if node.is_nonneg() else -np.inf, 0.0 if node.is_nonpos() else np.inf
+                done[id(node)] = np.fmax(lo, floor), np.fmin(hi, ceiling)  # NaN means no bound.
+        return done[id(node)]
+
+    with np.errstate(all="ignore"):
+        return visit(expr)
+
+
+def linear_range(matrix: Any, lo: Array, hi: Array) -> Range:
+    """Bounds on matrix @ x, in which a zero coefficient silences an infinite bound."""
+    if not sp.issparse(matrix) and np.isfinite(lo).all() and np.isfinite(hi).all():
+        plus, minus = np.maximum(matrix, 0), np.minimum(matrix, 0)
+    else:
+        matrix = sp.csr_array(matrix)
+        plus, minus = matrix.maximum(0), matrix.minimum(0)
+    return plus @ lo + minus @ hi, plus @ hi + minus @ lo
+
+
+def _times(a: Range, b: Range) -> Range:
+    corners = np.array([np.where((x == 0) | (y == 0), 0.0, x * y) for x, y in product(a, b)])
+    return corners.min(axis=0), corners.max(axis=0)
+
+
+def _reciprocal(a: Range) -> Range:
+    lo, hi = a
+    return np.where((lo >= 0) | (hi < 0), 1 / np.where(hi == 0, -0.0, hi), -np.inf), np.where(
+        (lo > 0) | (hi <= 0), 1 / np.where(lo == 0, 0.0, lo), np.inf
+    )
+
+
+def _magnitude(a: Range) -> Range:
+    return np.abs(np.clip(0.0, *a)), np.maximum(-a[0], a[1])
+
+
+def _atom_range(node: cp.Expression, visit: Any) -> Range:
+    kind = kind_of(node)
+    varying = [not arg.is_constant() for arg in node.args]
+    if kind == "MulExpression" and all(1 <= arg.ndim <= 2 for arg in node.args):
+        return _matmul(node, varying, visit)
+    args = [visit(arg) for arg in node.args]
+    if kind in _INCREASING:
+        return node.numeric([a[0] for a in args]), node.numeric([a[1] for a in args])
+    if kind == "NegExpression":
+        return -args[0][1], -args[0][0]
+    if kind in ("multiply", "DivExpression"):
+        return _times(args[0], args[1] if kind == "multiply" else _reciprocal(args[1]))
+    if args and is_linear(node, varying):
+        i = varying.index(True)
+        lo, hi = linear_range(jacobians(node, varying)[i], *(end.ravel(order="F") for end in args[i]))
+        return lo.reshape(node.shape, order="F"), hi.reshape(node.shape, order="F")
+    return _nonlinear_range(node, kind, args)
+
+
+def _matmul(node: cp.Expression, varying: list[bool], visit: Any) -> Range:
+    left, right = node.args
+    if all(varying):
+        a = [end.reshape(-1, left.shape[-1], 1) for end in visit(left)]
+        b = [end.reshape(1, right.shape[0], -1) for end in visit(right)]
+        lo, hi = _times((a[0], a[1]), (b[0], b[1]))
+        return lo.sum(axis=1), hi.sum(axis=1)
+    factor = right if varying[0] else left
+    matrix = factor.value if sp.issparse(factor.value) else evaluate(factor)
+    if varying[1]:
+        return linear_range(matrix.reshape(-1, left.shape[-1]), *visit(right))
+    lo, hi = linear_range(matrix.reshape(right.shape[0], -1).T, *(end.T for end in visit(left)))
+    return lo.T, hi.T
+
+
+def _nonlinear_range(node: cp.Expression, kind: str, args: list[Range]) -> Range:
+    if (kind in NORMS and getattr(node, "p", 1) >= 1) or kind == "huber":
+        lo, hi = _magnitude(args[0])
+        return node.numeric([lo]), node.numeric([hi])
+    if kind == "quad_over_lin":
+        lo, hi = _magnitude(args[0])
+        return node.numeric([lo, args[1][1]]), node.numeric([hi, np.maximum(args[1][0], 0.0)])
+    if kind == "QuadForm":
+        size = _magnitude(args[0])[1].ravel()
+        reach = size @ _magnitude(args[1])[1] @ size
+        return -reach, reach
+    if kind == "Power":
+        return _power(args[0], float(node.p.value))
+    if kind in _TURNS:
+        lo, hi = (np.clip(end, *_DOMAINS.get(kind, (-np.inf, np.inf))) for end in args[0])
+        values = np.array([node.numeric([x]) for x in (lo, hi, *(np.clip(t, lo, hi) for t in _TURNS[kind]))])
+        return values.min(axis=0), values.max(axis=0)
+    if kind == "GeoMean":
+        return node.numeric([np.maximum(args[0][0], 0.0)]), node.numeric([np.maximum(args[0][1], 0.0)])
+    if kind in ("rel_entr", "kl_div"):  # Convex, so the largest value is at a corner.
+        corners = [node.numeric([np.maximum(x, 0.0), np.maximum(y, 0.0)]) for x, y in product(*args)]
+        return np.broadcast_to(-np.abs(args[1][1]), node.shape), np.max(corners, axis=0)
+    reach = np.full(node.shape, 1.0 if kind in ("sin", "cos") else np.inf)
+    return -reach, reach
+
+
+def _power(a: Range, p: float) -> Range:
+    lo, hi = a if p.is_integer() else (np.maximum(a[0], 0.0), np.maximum(a[1], 0.0))
+    values = np.array([np.power(x, abs(p)) for x in (lo, hi, np.clip(0.0, lo, hi))])
+    result = values.min(axis=0), values.max(axis=0)
+    return result if p >= 0 else _reciprocal(result)

@@ -1,0 +1,105 @@
+"""Bounds on variables that a problem's constraints imply, found by passing bounds through the rows."""
+
+from collections.abc import Sequence
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxevent.arrays import Array
+from cvxevent.bounds.intervals import NORMS, Box, interval
+from cvxevent.expressions.linear import Layout, Lowering, entry_rows
+from cvxevent.expressions.maps import kind_of, reduction_index
+from cvxevent.expressions.trees import evaluate, sides
+
+_ROUNDS = 4
+# Rounds go on while they turn infinite bounds finite, as along a time grid, up to this many entries in all.
+_WORK = 100_000_000
+
+
+def implied_box(constraints: Sequence[cp.Constraint]) -> Box:
+    """A box that holds every point that satisfies the constraints."""
+    lowering = Lowering()
+    forms = []
+    for constraint in constraints:
+        if isinstance(constraint, cp.SOC):
+            constraint = cp.norm(constraint.args[1], 2, axis=constraint.axis) <= constraint.args[0]
+        if (parts := sides(constraint)) is not None:
+            h = parts[0] - parts[1]
+            forms += [lowering.lower(row) for row in ([h, -h] if parts[2] else [h])]
+    if not forms:
+        return {}
+    lowering.lower_arguments()
+    layout = Layout(list(lowering.terms.values()))
+    matrix, offset = layout.stack(forms)
+    curved = [term for term in layout.terms if not isinstance(term, cp.Variable)]
+    inner = [(term, *layout.stack([lowering.lower(term.args[0])])) for term in curved if term.args]
+    lo, hi = np.full(layout.size, -np.inf), np.full(layout.size, np.inf)
+
+    def box() -> Box:
+        variables = (term for term in layout.terms if isinstance(term, cp.Variable))
+        return {id(v): (_entries(lo, layout, v), _entries(hi, layout, v)) for v in variables}
+
+    def enclose(terms: Sequence[cp.Expression], current: Box) -> None:
+        for term in terms:
+            low, high = (end.ravel(order="F") for end in interval(term, current))
+            span = layout.span(term)
+            lo[span], hi[span] = np.maximum(lo[span], low), np.minimum(hi[span], high)
+
+    enclose(layout.terms, {})
+    declared, finite = (lo.copy(), hi.copy()), -1
+    for count in range(max(_ROUNDS, _WORK // (matrix.nnz + 20_000))):
+        _tighten(matrix, -offset, lo, hi)
+        for term, arg, shift in inner:
+            floor, ceiling = _argument_range(term, lo[layout.span(term)], hi[layout.span(term)])
+            _tighten(arg, ceiling - shift, lo, hi)
+            _tighten(-arg, shift - floor, lo, hi)
+        if (lo > hi).any():  # The constraints conflict. Proving that is left to the solver.
+            lo[:], hi[:] = declared
+            break
+        enclose(curved, box())
+        before, finite = finite, int(np.isfinite(lo).sum() + np.isfinite(hi).sum())
+        if count + 1 >= _ROUNDS and finite == before:
+            break
+    return box()
+
+
+def _entries(values: Array, layout: Layout, variable: cp.Variable) -> Array:
+    return values[layout.span(variable)].reshape(variable.shape, order="F")
+
+
+def _tighten(matrix: sp.csr_array, limit: Array, lo: Array, hi: Array) -> None:
+    """Shrink [lo, hi] in place, given matrix @ x <= limit."""
+    rows, cols, a = entry_rows(matrix), matrix.indices, matrix.data
+    least = a * np.where(a > 0, lo[cols], hi[cols])
+    unknown = ~np.isfinite(least)
+    least[unknown] = 0.0
+
+    def others(values: Array) -> Array:
+        return np.bincount(rows, values, minlength=len(limit))[rows] - values
+
+    # The allowance covers the rounding in sums whose terms differ hugely in size.
+    rounding = 1e-14 * (others(np.abs(least)) + np.abs(least) * (np.diff(matrix.indptr) > 1)[rows])
+    bound = (limit[rows] - others(least) + rounding) / a
+    usable = (others(unknown.astype(float)) == 0) & np.isfinite(bound)
+    np.minimum.at(hi, cols[usable & (a > 0)], bound[usable & (a > 0)])
+    np.maximum.at(lo, cols[usable & (a < 0)], bound[usable & (a < 0)])
+
+
+def _argument_range(term: cp.Expression, lo: Array, hi: Array) -> tuple[Array, Array]:
+    """Bounds on the first argument of an atom whose value lies in [lo, hi]."""
+    kind, arg = kind_of(term), term.args[0]
+    free = np.full(arg.size, np.inf)
+    if kind in ("max", "min"):
+        index = reduction_index(term)
+        return (-free, hi[index]) if kind == "max" else (lo[index], free)
+    if kind in ("maximum", "minimum") and arg.shape == term.shape:
+        return (-free, hi) if kind == "maximum" else (lo, free)
+    reach, size = free, np.maximum(hi, 0.0)
+    if kind in NORMS and getattr(term, "p", 1) >= 1:
+        reach = size if kind == "abs" else size[reduction_index(term)]
+    elif kind == "Power" and term.p.value > 0 and term.p.value % 2 == 0:
+        reach = size ** (1 / float(term.p.value))
+    elif kind == "quad_over_lin" and term.args[1].is_constant():
+        reach = np.sqrt(size * evaluate(term.args[1]).item())[reduction_index(term)]
+    return -reach, reach

@@ -1,0 +1,203 @@
+"""EventConstraint: a requirement that an ordinary CVXPY problem can hold."""
+
+import warnings
+from functools import partial
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.constraints import Equality, Inequality
+
+from cvxevent.arrays import Array, fraction, real_number
+from cvxevent.domains import Domain, Samples
+from cvxevent.errors import BadType, BadValue, EventError, NotApplicable, NotConvex
+from cvxevent.events.circuit import Circuit
+from cvxevent.events.logic import Event, all_of
+from cvxevent.events.normal_form import Graph
+from cvxevent.events.requirement import SLACK, Requirement
+from cvxevent.expressions.private import reserve_ids
+from cvxevent.expressions.trees import flat, parameters_of, variables_of
+from cvxevent.methods import BigM, Method, as_method
+from cvxevent.reformulations import build_form, expand
+from cvxevent.reformulations.base import Context
+
+
+class EventConstraint(Inequality):
+    """`event` holds on points of `domain` whose weights sum to at least `alpha`.
+
+    Parameters
+    ----------
+    event : an Event, a constraint, or a list of them (their AND).
+    domain : the points. With no domain and no `alpha`, the event simply holds.
+    alpha : a number in (0, 1], or a scalar cp.Parameter.
+    method : a name or an options object. Plain `problem.solve()` uses exact big-M when it is None.
+    margin : to a solver, an atom h <= 0 is false when h >= margin.
+    tol : an atom is true when h <= tol times the size of its sides, with a floor of 1.
+    name : used in messages.
+    """
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
+        # CVXPY rebuilds constraints as type(c)(lhs, rhs, id), and then wants the plain rows.
+        if len(args) == 3 and isinstance(args[0], cp.Expression) and isinstance(args[1], cp.Expression):
+            return Inequality(*args)
+        return super().__new__(cls)
+
+    def __init__(
+        self,
+        event: Any,
+        domain: Domain | None = None,
+        alpha: float | cp.Expression | None = None,
+        method: str | Method | None = None,
+        *,
+        margin: float = 1e-4,
+        tol: float = 1e-6,
+        name: str | None = None,
+    ) -> None:
+        domain, alpha = _domain_and_alpha(domain, alpha)
+        self._method = None if method is None else as_method(method)
+        event = event if isinstance(event, Event) else all_of(event)
+        graph = Graph(event, domain.size)
+        circuit = Circuit(
+            graph, graph.root, real_number(margin, "margin", 0), real_number(tol, "tol", 0, or_equal=True)
+        )
+        self._title = None if name is None else str(name)
+        self._requirement = Requirement(
+            graph, circuit, domain, alpha, "the event" if name is None else f'event "{name}"'
+        )
+        self._alarm = _Alarm(self._requirement, self._method)
+        rows = self._rows()
+        super().__init__(rows, cp.Constant(0.0))
+        self._expr = rows
+
+    def _rows(self) -> cp.Expression:
+        """The one-shot form as one vector that must be <= 0."""
+        requirement = self._requirement
+        method = BigM() if self._method is None or self._method.name == "auto" else self._method
+        rows, refusal = [], None
+        try:
+            form = build_form(requirement, method, Context(defer=True))
+            for constraint in form.constraints:
+                rows += (
+                    [constraint.expr, -constraint.expr]
+                    if isinstance(constraint, Equality)
+                    else [constraint.expr]
+                )
+            if form.indicators:
+                raise NotApplicable(
+                    f"Plain problem.solve() cannot pass the indicator constraints of {requirement.name} to SCIP. "
+                    "Call ce.solve(problem)."
+                )
+            if not all(row.is_convex() for row in rows):
+                reason = requirement.nonconvexity() or requirement.fully_split().nonconvexity(both_ways=True)
+                raise NotConvex(f"Plain problem.solve() needs DCP, but {reason}. Call ce.solve(problem).")
+        except NotApplicable as error:
+            refusal = cp.CallbackParam(partial(_raise, error))
+        rows = rows or list(requirement.circuit.exprs)
+        # Leaves that the form does not use still belong to the problem, and get values.
+        present = {id(leaf) for leaf in (*variables_of(*rows), *parameters_of(*rows))}
+        leaves = [*requirement.variables, *parameters_of(*requirement.roots)]
+        rows += [0 * cp.sum(leaf) for leaf in leaves if id(leaf) not in present]
+        return cp.hstack(
+            [flat(row) for row in ([refusal] if refusal is not None else []) + rows + [self._alarm]]
+        )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        reserve_ids([self])
+
+    @property
+    def satisfied(self) -> Array:
+        """Whether the event holds at each point, from the variables' current values."""
+        return self._requirement.satisfied()
+
+    @property
+    def coverage(self) -> float:
+        """The weight of the points where the event holds, from the variables' current values."""
+        return self._requirement.coverage()
+
+    @property
+    def residual(self) -> float | None:
+        return None if any(v.value is None for v in self._requirement.variables) else self.violation()
+
+    def violation(self) -> float:
+        """How far `coverage` falls short of alpha."""
+        shortfall = self._requirement.level - self.coverage
+        return shortfall if shortfall > SLACK else 0.0
+
+    def value(self, tolerance: float = 1e-8) -> bool:
+        """Whether `coverage` reaches alpha."""
+        return self.violation() <= tolerance
+
+    def save_dual_value(self, value: Any) -> None:
+        """The multipliers of a reformulation's rows say nothing of the event, so none are kept."""
+
+    def name(self) -> str:
+        requirement = self._requirement
+        text = f"P[{requirement.graph.event!r}] >= {requirement.alpha}"
+        return text if self._title is None else f"{self._title}: {text}"
+
+    def __repr__(self) -> str:
+        return f"EventConstraint({self.name()})"
+
+
+class _Alarm(cp.Variable):
+    """A last, idle variable. Plain solve() hands it its value after the others, so it can check them."""
+
+    def __init__(self, requirement: Requirement, method: Method | None) -> None:
+        super().__init__(name="cvxevent_check", bounds=[-1, None])
+        self._requirement, self._method = requirement, method
+
+    def save_value(self, val: Any, sparse_path: bool = False) -> None:
+        super().save_value(val, sparse_path)
+        requirement, method = self._requirement, self._method or BigM()
+        if val is None or any(variable.value is None for variable in requirement.variables):
+            return
+        if all(inner.name == "gaussian" for _, inner in expand(requirement, method)):
+            return
+        if not requirement.is_met():
+            warnings.warn(
+                f"The solver's point gives {requirement.name} a coverage of {requirement.coverage():.6g}, below "
+                f"alpha = {requirement.level:g}. Call ce.solve(problem), which checks its answer.",
+                stacklevel=6,
+            )
+        elif (
+            isinstance(method, BigM)
+            and method.M
+            and requirement.circuit.values().max() >= method.M * (1 - 1e-6)
+        ):
+            warnings.warn(
+                f"A row of {requirement.name} has reached M={method.M:g}, so this point may not be optimal. "
+                "Raise M, or leave it out to have it derived.",
+                stacklevel=6,
+            )
+
+
+def _raise(error: EventError) -> None:
+    raise error.with_traceback(None)
+
+
+def _domain_and_alpha(domain: Any, alpha: Any) -> tuple[Domain, float | cp.Expression]:
+    if domain is None:
+        domain, alpha = Samples(np.zeros(1)), 1.0 if alpha is None else alpha
+    if not isinstance(domain, Domain):
+        raise BadType(
+            f"domain must be a Samples, Interval or Product, not {type(domain).__name__}. "
+            "The order is EventConstraint(event, domain, alpha); wrap data in ce.Samples(data)."
+        )
+    if alpha is None:
+        raise BadType(
+            "alpha is missing. Give the fraction of the domain on which the event must hold, such as 0.95."
+        )
+    if not isinstance(alpha, cp.Expression):
+        return domain, fraction(alpha, "alpha")
+    if not alpha.is_constant() or alpha.size != 1:
+        raise BadValue("alpha must be a number or a scalar cp.Parameter. To vary it, use ce.pareto.")
+    return domain, alpha
+
+
+def requirement_of(constraint: EventConstraint) -> Requirement:
+    return constraint._requirement
+
+
+def method_of(constraint: EventConstraint) -> Method | None:
+    return constraint._method

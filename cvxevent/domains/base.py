@@ -1,0 +1,212 @@
+"""What every domain can do."""
+
+from functools import cached_property
+from math import prod
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxevent.arrays import Array, clean_array, whole_number
+from cvxevent.domains import stencils
+from cvxevent.errors import BadValue
+from cvxevent.expressions.broadcasts import broadcast
+from cvxevent.expressions.leaves import Axis, Points, axis_of, point_variable
+from cvxevent.expressions.trees import reshaped, selection
+
+MAX_POINTS = 10_000_000
+
+
+def check_size(size: int) -> int:
+    if size > MAX_POINTS:
+        raise BadValue(
+            f"This domain would have {size:,} points; the limit is {MAX_POINTS:,}. "
+            "Use a coarser grid or fewer samples."
+        )
+    return size
+
+
+class Domain:
+    """N points with weights. An expression over a domain has a first axis of length N.
+
+    Attributes
+    ----------
+    size : N.
+    shape : the size of each factor.
+    points : an (N,) or (N, d) array.
+    weights : N weights that sum to 1.
+    """
+
+    _label = "points"
+    _is_grid = False
+    _radau_degree: int | None = None
+
+    def __init__(self, points: Array, weights: Array, quadrature: Array, parts: tuple["Domain", ...] = ()):
+        for array in (points, weights, quadrature):
+            array.flags.writeable = False
+        self.points, self.weights, self.size = points, weights, len(points)
+        self.shape = tuple(part.size for part in parts) or (self.size,)
+        self._quadrature, self._parts, self._axis = quadrature, parts, Axis(self.size)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({' × '.join(map(str, self.shape))} points)"
+
+    @cached_property
+    def expr(self) -> cp.Expression:
+        """The points as a CVXPY constant. Use it, not `points`, wherever samples enter the model."""
+        return Points(self.points, self._axis, self._label)
+
+    def variable(self, shape: int | tuple[int, ...] = (), **kwargs: Any) -> cp.Variable:
+        """A variable of shape (N, *shape): one copy per point. `bounds` broadcast to that shape."""
+        lengths = shape if isinstance(shape, tuple | list) else (shape,)
+        shape = tuple(whole_number(n, "shape", 1) for n in lengths)
+        if kwargs.get("bounds") is not None:
+            kwargs["bounds"] = [self._bound(bound, (self.size, *shape)) for bound in kwargs["bounds"]]
+        return point_variable(self._axis, shape, **kwargs)
+
+    def _bound(self, bound: Any, shape: tuple[int, ...]) -> Any:
+        if bound is None:
+            return None
+        symbolic = isinstance(bound, cp.Expression)
+        bound = bound if symbolic else np.asarray(bound, dtype=float)
+        if bound.ndim == 0:
+            return bound
+        if bound.shape in ((self.size,), (self.size, 1)) and bound.shape != shape[1:]:
+            bound = bound.reshape((self.size,) + (1,) * (len(shape) - 1), order="F")
+        try:
+            np.broadcast_to(np.empty(bound.shape, dtype=bool), shape)
+        except ValueError:
+            raise BadValue(
+                f"A bound of shape {bound.shape} does not broadcast to the variable's shape {shape}. "
+                "Give one number, one per column, or one per point."
+            ) from None
+        return broadcast(bound, shape) if symbolic else np.broadcast_to(bound, shape).copy()
+
+    def expect(self, e: Any) -> Any:
+        """The weighted mean of `e` over the points."""
+        return _apply(self.weights, self._over(e, "expect"))
+
+    def integral(self, e: Any) -> Any:
+        """The integral of `e` by quadrature. Over samples it is the weighted mean."""
+        return _apply(self._quadrature, self._over(e, "integral"))
+
+    def diff(self, e: Any, order: int = 1, axis: int = 0) -> Any:
+        """The derivative of `e` along a factor, at all N points: central inside, one-sided at the ends."""
+        return _apply(self._derivative(whole_number(order, "order", 1), axis), self._over(e, "diff"))
+
+    def laplacian(self, e: Any) -> Any:
+        """The sum of the second derivatives of `e` along every Interval factor."""
+        matrix = sum(self._derivative(2, axis) for axis in self._grid_axes or [0])
+        return _apply(matrix, self._over(e, "laplacian"))
+
+    def ode(self, x: Any, rhs: Any, scheme: str = "backward", axis: int = 0) -> cp.Constraint:
+        """The constraint dx/dt = rhs along a factor. Initial values are separate constraints.
+
+        `scheme` is "backward", "forward", "trapezoid", or "radau" on a grid from `Interval.radau`.
+        """
+        grid = self._grid(axis)
+        left, right = stencils.ode_matrices(grid.points, scheme, grid._radau_degree)
+        x = cp.Expression.cast_to_const(self._over(x, "ode"))
+        rhs = cp.Expression.cast_to_const(self._over(rhs, "ode"))
+        if rhs.size != x.size:
+            if rhs.size != self.size:
+                raise BadValue(f"ode() got a state of shape {x.shape} and a slope of shape {rhs.shape}.")
+            rhs = reshaped(rhs, (self.size, 1))
+        rhs = broadcast(rhs, x.shape)
+        return _apply(self._along(left, axis), x) == _apply(self._along(right, axis), rhs)
+
+    @property
+    def boundary(self) -> Array:
+        """The indices of the points at either end of an Interval factor."""
+        edge = np.zeros(self.shape, dtype=bool)
+        for axis in self._grid_axes:
+            np.moveaxis(edge, axis, 0)[[0, -1]] = True
+        return np.flatnonzero(edge)
+
+    @property
+    def interior(self) -> Array:
+        """The indices of the points that are not on the boundary."""
+        return np.delete(np.arange(self.size), self.boundary)
+
+    def lift(self, e: Any, axis: int | tuple[int, ...]) -> Any:
+        """An expression over one factor (or a tuple of factors), repeated over the whole domain."""
+        axes = [self._position(a) for a in (axis if isinstance(axis, tuple) else (axis,))]
+        sizes = [self.shape[a] for a in axes]
+        e = _operand(e, prod(sizes), f"lift(e, axis={axis})")
+        position = np.unravel_index(np.arange(self.size), self.shape)
+        return _apply(selection(np.ravel_multi_index([position[a] for a in axes], sizes), prod(sizes)), e)
+
+    def reshape(self, values: Any) -> Array:
+        """N values, or an expression's current ones, as an array with one axis per factor."""
+        if isinstance(values, cp.Expression):
+            if values.value is None:
+                raise BadValue("The expression has no value to reshape. Solve the problem first.")
+            values = values.value
+        array = np.asarray(values)
+        _check_length(array.shape, self.size, "reshape()")
+        return array.reshape(self.shape + array.shape[1:])
+
+    @property
+    def _factors(self) -> tuple["Domain", ...]:
+        return self._parts or (self,)
+
+    @property
+    def _grid_axes(self) -> list[int]:
+        return [axis for axis, factor in enumerate(self._factors) if factor._is_grid]
+
+    def _over(self, e: Any, caller: str) -> Any:
+        return _operand(e, self.size, f"{caller}()")
+
+    def _position(self, axis: int) -> int:
+        count = len(self.shape)
+        if whole_number(axis, "axis", -count) >= count:
+            raise BadValue(f"axis={axis} is out of range: {self!r} has factors 0 to {count - 1}.")
+        return int(axis) % count
+
+    def _grid(self, axis: int) -> "Domain":
+        factor = self._factors[self._position(axis)]
+        if not factor._is_grid:
+            raise BadValue(f"Cannot differentiate along {factor!r}. Set `axis` to an Interval factor.")
+        return factor
+
+    def _derivative(self, order: int, axis: int) -> sp.csr_array:
+        return self._along(stencils.derivative(self._grid(axis).points, order), axis)
+
+    def _along(self, matrix: sp.csr_array, axis: int) -> sp.csr_array:
+        axis = self._position(axis)
+        before, after = (sp.eye_array(prod(sizes)) for sizes in (self.shape[:axis], self.shape[axis + 1 :]))
+        return sp.kron(sp.kron(before, matrix, format="csr"), after, format="csr")
+
+
+def belongs_to(leaf: Any, domain: Domain) -> bool:
+    """Whether `leaf` is the domain's `expr` or one of its per-point variables."""
+    return axis_of(leaf) is domain._axis
+
+
+def _check_length(shape: tuple[int, ...], size: int, caller: str) -> None:
+    if shape[:1] != (size,):
+        raise BadValue(
+            f"{caller} needs a first axis of length {size}, one entry per point, and got shape {shape}. "
+            "On a Product, repeat an expression over one factor with lift(e, axis)."
+        )
+
+
+def _operand(e: Any, size: int, caller: str) -> Any:
+    if isinstance(e, cp.Expression):
+        e = broadcast(e, (size,)) if e.ndim == 0 else e
+    else:
+        e = clean_array(e, f"The argument of {caller}")
+        e = np.full(size, e) if e.ndim == 0 else e
+    _check_length(e.shape, size, caller)
+    return e
+
+
+def _apply(matrix: Any, e: Any) -> Any:
+    """matrix @ e along the first axis of `e`. NumPy in, NumPy out."""
+    if isinstance(e, cp.Expression):
+        matrix = cp.Constant(matrix)
+    if e.ndim <= 2:
+        return matrix @ e
+    product = matrix @ e.reshape((e.shape[0], e.size // e.shape[0]), order="F")
+    return product.reshape(matrix.shape[:-1] + e.shape[1:], order="F")

@@ -1,0 +1,85 @@
+"""A grid on a line: time, or one direction of space."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from cvxevent.arrays import Array, clean_array, normalised_weights, real_number, whole_number
+from cvxevent.domains.base import Domain, check_size
+from cvxevent.domains.stencils import radau_rule
+from cvxevent.errors import BadType, BadValue
+
+Density = Callable[[Array], Any] | None
+
+
+class Interval(Domain):
+    """`n` evenly spaced points on [lo, hi], with trapezoid weights.
+
+    `density(points)` reweights `weights`, and so `expect` and events, but not `integral`. It need
+    not be normalised: `lambda t: np.exp(-t / nu)` gives the truncated exponential.
+    """
+
+    _is_grid = True
+
+    def __init__(self, lo: float, hi: float, n: int, density: Density = None) -> None:
+        self._set_grid(_even(lo, hi, whole_number(n, "n", 2)), None, density)
+
+    @classmethod
+    def from_points(cls, points: Any, density: Density = None) -> "Interval":
+        """Any strictly increasing grid."""
+        grid = clean_array(points, "The grid")
+        grid = grid.ravel() if grid.shape[1:] == (1,) else grid
+        if grid.ndim != 1 or len(grid) < 2:
+            raise BadValue(f"A grid is a flat array of at least 2 points; this has shape {grid.shape}.")
+        if (stalls := np.flatnonzero(np.diff(grid) <= 0)).size:
+            i = stalls[0]
+            raise BadValue(
+                f"The grid must be strictly increasing, but point {i + 1} ({grid[i + 1]:g}) follows "
+                f"{grid[i]:g}. Sort it and drop duplicates with np.unique(points)."
+            )
+        self = cls.__new__(cls)
+        self._set_grid(grid, None, density)
+        return self
+
+    @classmethod
+    def radau(
+        cls, lo: float, hi: float, elements: int, degree: int = 3, density: Density = None
+    ) -> "Interval":
+        """A grid for `ode(..., scheme="radau")`: `lo`, then `degree` collocation points per element.
+
+        The weights are Radau's, so `lo` has weight zero.
+        """
+        elements, degree = whole_number(elements, "elements", 1), whole_number(degree, "degree", 1)
+        if degree > 9:
+            raise BadValue(f"degree must be at most 9, not {degree}. Use more elements instead.")
+        check_size(elements * degree + 1)
+        edges = _even(lo, hi, elements + 1)
+        nodes, weights = radau_rule(degree)
+        widths = np.diff(edges)[:, None]
+        self = cls.__new__(cls)
+        self._radau_degree = degree
+        self._set_grid(
+            np.append(lo, edges[:-1, None] + widths * nodes), np.append(0, widths * weights), density
+        )
+        return self
+
+    def _set_grid(self, points: Array, quadrature: Array | None, density: Density) -> None:
+        size = check_size(len(points))
+        if quadrature is None:
+            quadrature = np.convolve(np.diff(points), [0.5, 0.5])
+        weights = quadrature
+        if density is not None:
+            if not callable(density):
+                raise BadType("density must be a function of the points, such as lambda t: np.exp(-t / 50).")
+            values = density(points.copy())
+            values = np.full(size, values) if np.ndim(values) == 0 else values
+            weights = quadrature * normalised_weights(values, size, "density(points)")
+        super().__init__(points, normalised_weights(weights, size), quadrature)
+
+
+def _even(lo: float, hi: float, n: int) -> Array:
+    lo, hi = real_number(lo, "lo"), real_number(hi, "hi")
+    if lo >= hi:
+        raise BadValue(f"An Interval needs lo < hi, not lo={lo:g} and hi={hi:g}.")
+    return np.linspace(lo, hi, check_size(n))

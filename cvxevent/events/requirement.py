@@ -1,0 +1,159 @@
+"""An event, a domain and a level: what an EventConstraint asks for, apart from any method."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import cvxpy as cp
+import numpy as np
+
+from cvxevent.arrays import Array, fraction
+from cvxevent.domains import Domain
+from cvxevent.events.circuit import Circuit
+from cvxevent.events.normal_form import Graph
+from cvxevent.expressions.trees import evaluate, offender, show, variables_of
+
+# Coverage may fall short of alpha by this much, so that 0.07 of 100 samples means 7.
+SLACK = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Requirement:
+    """The event holds on points of total weight at least `level`.
+
+    `share` is the part of the budget 1 - alpha that this requirement may spend.
+    """
+
+    graph: Graph
+    circuit: Circuit
+    domain: Domain
+    alpha: float | cp.Expression
+    name: str
+    share: float = 1.0
+    part_index: int | None = None
+
+    @property
+    def weights(self) -> Array:
+        return self.domain.weights
+
+    @property
+    def level(self) -> float:
+        alpha = self.alpha
+        if isinstance(alpha, cp.Expression):
+            alpha = fraction(evaluate(alpha), f"alpha of {self.name}")
+        return alpha if self.share == 1 else 1 - self.share * (1 - alpha)
+
+    @property
+    def budget(self) -> float:
+        """The weight that may be given up. Half the slack leaves room for rounding in sums."""
+        return 1 - self.level + SLACK / 2
+
+    @property
+    def is_hard(self) -> bool:
+        """Whether the budget is too small for any point that has weight."""
+        return bool(self.budget < self.weights[self.weights > 0].min())
+
+    @property
+    def roots(self) -> list[cp.Expression]:
+        """Every expression that the requirement reads."""
+        alpha = [self.alpha] if isinstance(self.alpha, cp.Expression) else []
+        return [side for atom in self.graph.atoms for side in (atom.lhs, atom.rhs)] + alpha
+
+    @cached_property
+    def variables(self) -> list[cp.Variable]:
+        return variables_of(*self.roots)
+
+    @cached_property
+    def _lattice(self) -> float | None:
+        """A scale that makes every weight a whole number, if there is a modest one."""
+        distinct = np.unique(self.weights[self.weights > 0])
+        if len(distinct) <= 1000 and distinct[0] > 1e-7:
+            multiples = np.outer(np.arange(1, 101), distinct / distinct[0])
+            whole = np.abs(multiples - multiples.round()).max(axis=1) < 1e-10 * multiples[:, 0]
+            if whole.any():
+                return float((np.argmax(whole) + 1) / distinct[0])
+        return None
+
+    @property
+    def sizes(self) -> Array:
+        """The weights as a solver should see them: whole numbers where possible, and otherwise large,
+        so that its absolute tolerance cannot buy an extra point."""
+        return np.round(self.weights * self._lattice) if self._lattice else self.weights * self._stretch
+
+    def capacity(self) -> float:
+        """The budget in the units of `sizes`."""
+        return float(np.floor(self.budget * self._lattice)) if self._lattice else self.budget * self._stretch
+
+    @property
+    def _stretch(self) -> float:
+        return max(1e4, float(self.domain.size))
+
+    def quantile(self, values: Array, points: Array | None = None) -> Array:
+        """Along the last axis, the largest value that survives when the budget is spent on the largest.
+
+        `points` says which points the values belong to; the result is -inf if all can be given up.
+        """
+        weights = self.weights if points is None else self.weights[points]
+        order = np.argsort(-values, axis=-1, kind="stable")
+        survives = np.cumsum(weights[order], axis=-1) > self.budget
+        first = np.take_along_axis(order, np.argmax(survives, axis=-1)[..., None], axis=-1)
+        return np.where(survives.any(axis=-1), np.take_along_axis(values, first, axis=-1)[..., 0], -np.inf)
+
+    def give_up(self, priority: Array, share: float = 1.0) -> Array:
+        """The points to give up: in falling priority, each that (a share of) the budget still has room for."""
+        order = np.argsort(-priority, kind="stable")
+        chosen, room = self.weights == 0, share * self.budget
+        while (order := order[~chosen[order] & (self.weights[order] <= room)]).size:
+            taken = order[np.cumsum(self.weights[order]) <= room]
+            chosen[taken] = True
+            room -= self.weights[taken].sum()
+        return chosen
+
+    def pattern(self, rows: Array) -> Array:
+        """The rows to enforce (N × n_rows) that meet the requirement and are closest to the values `rows`."""
+        return self.circuit.carriers(rows) & ~self.give_up(self.circuit.violation(rows))[:, None]
+
+    def satisfied(self) -> Array:
+        return self.circuit.violation(self.circuit.excess()) <= 0
+
+    def coverage(self) -> float:
+        return self.weight_of(self.satisfied())
+
+    def weight_of(self, points: Array) -> float:
+        sizes = self.sizes
+        return float(sizes[points].sum() / sizes.sum())
+
+    def is_met(self) -> bool:
+        return self.coverage() >= self.level - SLACK
+
+    def part(self, index: int, share: float) -> "Requirement":
+        """The requirement on one operand of a joint event, with a share of the budget."""
+        return replace(self, share=share, part_index=index)._on(self.graph)
+
+    def fully_split(self) -> "Requirement":
+        return (
+            self
+            if all(expr.is_affine() for expr in self.circuit.exprs)
+            else self._on(self.graph.fully_split())
+        )
+
+    def _on(self, graph: Graph) -> "Requirement":
+        root = graph.root if self.part_index is None else graph.parts[self.part_index]
+        return replace(self, graph=graph, circuit=Circuit(graph, root, self.circuit.margin, self.circuit.tol))
+
+    def at(self, alpha: float) -> "Requirement":
+        return replace(self, alpha=alpha, share=1.0)
+
+    def nonconvexity(self, both_ways: bool = False) -> str | None:
+        """Why the rows (and their negations, if `both_ways`) are not DCP, in the user's terms; None if they are."""
+        for block in self.circuit.blocks:
+            if not (block.expr.is_affine() if both_ways else block.expr.is_convex()):
+                atom = block.piece.atom
+                where = f"`{show(atom.source)}` in {self.name}"
+                for side in (atom.lhs, atom.rhs):
+                    if not side.is_dcp():
+                        return f"{where} is not DCP because of `{show(offender(side))}`"
+                curved = atom.rhs if atom.lhs.is_affine() else atom.lhs
+                if atom.source.is_dcp():
+                    return f"the negation of {where} is not convex because of `{show(curved)}`"
+                return f"{where} is not convex because of `{show(curved)}`"
+        return None

@@ -1,0 +1,1 @@
+"""Tools for CVXPY expression trees. They know nothing of domains, events or solvers."""

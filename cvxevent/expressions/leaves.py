@@ -1,0 +1,80 @@
+"""What the library records on, and reads from, CVXPY's leaves."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxevent.arrays import Array, dense
+from cvxevent.expressions.trees import evaluate, nodes
+
+STRUCTURED = ("symmetric", "diag", "PSD", "NSD", "hermitian", "sparsity", "complex", "imag")
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    """The identity of a domain's axis of points. Leaves carry it through copying and pickling."""
+
+    size: int
+
+
+class Points(cp.Constant):
+    """A domain's points: a constant that can be found again in a tree."""
+
+    def __init__(self, value: Array, axis: Axis, name: str) -> None:
+        super().__init__(value, name=name)
+        self.cvxevent_axis = axis
+
+    def is_zero(self) -> bool:
+        # CVXPY drops a zero constant from a sum, and new samples could not take its place.
+        return False
+
+
+def point_variable(axis: Axis, shape: tuple[int, ...], **attributes: Any) -> cp.Variable:
+    variable = cp.Variable((axis.size, *shape), **attributes)
+    variable.cvxevent_axis = axis
+    return variable
+
+
+def axis_of(leaf: Any) -> Axis | None:
+    return getattr(leaf, "cvxevent_axis", None)
+
+
+def axes_in(expr: Any) -> set[Axis]:
+    return {axis for node in nodes(expr) if (axis := axis_of(node))}
+
+
+def _marked(variable: cp.Variable, attribute: str) -> Array:
+    where = variable.attributes[attribute]
+    mask = np.full(variable.shape or (1,), where is True)
+    if not isinstance(where, bool):
+        mask[getattr(variable, f"{attribute}_idx")] = True
+    return mask.reshape(variable.shape)
+
+
+def integer_mask(variable: cp.Variable) -> Array:
+    return _marked(variable, "boolean") | _marked(variable, "integer")
+
+
+def is_integer(variable: cp.Variable) -> bool:
+    return bool(variable.attributes["boolean"] or variable.attributes["integer"])
+
+
+def declared_bounds(variable: cp.Variable) -> tuple[Array, Array]:
+    """The bounds that a variable's attributes give, with Parameters at their current values."""
+    attributes = variable.attributes
+    lo, hi = np.full(variable.shape, -np.inf), np.full(variable.shape, np.inf)
+    if attributes["bounds"] is not None:
+        lo[...], hi[...] = (
+            evaluate(bound) if isinstance(bound, cp.Expression) else dense(bound) for bound in variable.bounds
+        )
+    if variable.is_nonneg():
+        np.maximum(lo, 0.0, out=lo)
+    if variable.is_nonpos():
+        np.minimum(hi, 0.0, out=hi)
+    if attributes["boolean"]:
+        binary = _marked(variable, "boolean")
+        np.maximum(lo, 0.0, out=lo, where=binary)
+        np.minimum(hi, 1.0, out=hi, where=binary)
+    return lo, hi

@@ -1,0 +1,113 @@
+"""Any expression as a sparse linear combination of terms: variables, and the nonlinear atoms in it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxevent.arrays import Array
+from cvxevent.expressions.maps import is_linear, jacobians
+from cvxevent.expressions.trees import evaluate, selection
+
+
+@dataclass(frozen=True)
+class Linear:
+    """sum(parts[id(term)] @ term) + offset, with every term flattened in column-major order."""
+
+    parts: dict[int, sp.csr_array]
+    offset: Array
+
+
+class Lowering:
+    """Lowers expressions, sharing the work on common subtrees.
+
+    Parameters count as their current values. With `keep_parameters`, each largest subtree that
+    holds Parameters and no variable becomes a term instead.
+    """
+
+    def __init__(self, keep_parameters: bool = False) -> None:
+        self.terms: dict[int, cp.Expression] = {}
+        self._keep_parameters = keep_parameters
+        self._done: dict[int, tuple[cp.Expression, Linear]] = {}
+
+    def lower(self, expr: cp.Expression) -> Linear:
+        if id(expr) not in self._done:
+            self._done[id(expr)] = expr, self._lower(expr)
+        return self._done[id(expr)][1]
+
+    def _varies(self, expr: cp.Expression) -> bool:
+        return not expr.is_constant() or (self._keep_parameters and bool(expr.parameters()))
+
+    def _lower(self, expr: cp.Expression) -> Linear:
+        if expr.size == 0:
+            return Linear({}, np.zeros(0))
+        if not self._varies(expr):
+            return Linear({}, evaluate(expr).ravel(order="F"))
+        varying = [self._varies(arg) for arg in expr.args]
+        if expr.is_constant() or not expr.args or not is_linear(expr, varying):
+            self.terms[id(expr)] = expr
+            return Linear({id(expr): selection(np.arange(expr.size), expr.size)}, np.zeros(expr.size))
+        parts: dict[int, sp.csr_array] = {}
+        offset = np.zeros(expr.size)
+        for arg, matrix in zip(expr.args, jacobians(expr, varying), strict=True):
+            if matrix is None:
+                continue
+            inner = self.lower(arg)
+            offset += matrix * inner.offset if isinstance(matrix, float) else matrix @ inner.offset
+            for key, part in inner.parts.items():
+                mapped = matrix * part if isinstance(matrix, float) else matrix @ part
+                parts[key] = parts[key] + mapped if key in parts else mapped
+        return Linear(parts, offset)
+
+    def lower_arguments(self) -> None:
+        """Find the terms inside the nonlinear terms too."""
+        seen: set[int] = set()
+        while fresh := [term for key, term in self.terms.items() if key not in seen]:
+            for term in fresh:
+                seen.add(id(term))
+                for arg in () if term.is_constant() else term.args:
+                    self.lower(arg)
+
+
+class Layout:
+    """The place of each term in one long vector."""
+
+    def __init__(self, terms: Sequence[cp.Expression]) -> None:
+        self.terms = list(terms)
+        starts = np.cumsum([0] + [term.size for term in terms]).tolist()
+        self.size: int = starts[-1]
+        self.starts: dict[int, int] = {id(term): start for term, start in zip(terms, starts, strict=False)}
+
+    def span(self, term: cp.Expression) -> slice:
+        return slice(self.starts[id(term)], self.starts[id(term)] + term.size)
+
+    def stack(self, forms: Sequence[Linear]) -> tuple[sp.csr_array, Array]:
+        """The matrix and offset of the forms, one under another."""
+        empty = np.zeros(0, dtype=np.int64)
+        rows, cols, data = [empty], [empty], [np.zeros(0)]
+        height = 0
+        for form in forms:
+            for key, part in form.parts.items():
+                rows.append(height + np.repeat(np.arange(part.shape[0]), np.diff(part.indptr)))
+                cols.append(part.indices + self.starts[key])
+                data.append(part.data)
+            height += len(form.offset)
+        index = np.concatenate(rows), np.concatenate(cols)
+        matrix = sp.csr_array((np.concatenate(data), index), shape=(height, self.size))
+        matrix.eliminate_zeros()
+        return matrix, np.concatenate([np.zeros(0)] + [form.offset for form in forms])
+
+
+def linear_system(exprs: Sequence[cp.Expression]) -> tuple[sp.csr_array, Array, Layout]:
+    """(A, b, layout) such that the stacked expressions equal A @ terms + b."""
+    lowering = Lowering()
+    forms = [lowering.lower(expr) for expr in exprs]
+    layout = Layout(list(lowering.terms.values()))
+    return *layout.stack(forms), layout
+
+
+def entry_rows(matrix: sp.csr_array) -> Array:
+    """The row of each stored entry."""
+    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))

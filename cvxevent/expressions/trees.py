@@ -1,0 +1,143 @@
+"""Walk, rewrite, evaluate and print CVXPY expression trees."""
+
+import re
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.constraints import Equality, Inequality, NonNeg, NonPos, Zero
+
+from cvxevent.arrays import Array, dense
+from cvxevent.errors import MissingValue
+
+
+def nodes(*roots: Any) -> Iterator[Any]:
+    """Every node under the roots, once."""
+    seen: set[int] = set()
+    stack = list(reversed(roots))
+    while stack:
+        node = stack.pop()
+        if id(node) not in seen:
+            seen.add(id(node))
+            yield node
+            stack.extend(reversed(node.args))
+
+
+def variables_of(*roots: Any) -> list[cp.Variable]:
+    return [node for node in nodes(*roots) if isinstance(node, cp.Variable)]
+
+
+def parameters_of(*roots: Any) -> list[cp.Parameter]:
+    """The Parameters under the roots, those in the bounds of variables included."""
+    leaves = [node for node in nodes(*roots) if not node.args]
+    return list({id(p): p for leaf in leaves for p in leaf.parameters()}.values())
+
+
+def require_values(leaves: Iterable[cp.Expression]) -> None:
+    for leaf in leaves:
+        if leaf.value is None:
+            if isinstance(leaf, cp.Parameter):
+                raise MissingValue(f"Parameter `{leaf.name()}` has no value. Set its `.value` first.")
+            raise MissingValue(f"Variable `{leaf.name()}` has no value. Solve the problem first.")
+
+
+def rewrite(root: Any, rule: Callable[[Any], cp.Expression | None]) -> Any:
+    """`root` with each topmost node for which `rule` returns an expression replaced by it."""
+    done: dict[int, Any] = {}
+
+    def visit(node: Any) -> Any:
+        if id(node) not in done:
+            new = rule(node)
+            done[id(node)] = with_args(node, [visit(arg) for arg in node.args]) if new is None else new
+        return done[id(node)]
+
+    return visit(root)
+
+
+def with_args(node: Any, args: list[cp.Expression]) -> Any:
+    return node if all(new is old for new, old in zip(args, node.args, strict=True)) else node.copy(args)
+
+
+def substitute(root: Any, values: Mapping[int, Any]) -> Any:
+    """`root` with constants in place of the leaves whose `id()` is in `values`."""
+    return rewrite(root, lambda node: cp.Constant(values[id(node)]) if id(node) in values else None)
+
+
+def evaluate(expr: cp.Expression, known: dict[int, Any] | None = None) -> Array:
+    """The value of `expr`. `known` overrides nodes by `id()`, and remembers every node computed."""
+    memo = {} if known is None else known
+
+    def visit(node: Any) -> Any:
+        if id(node) not in memo:
+            if node.args and hasattr(node, "numeric"):
+                value = node.numeric([visit(arg) for arg in node.args])
+            elif (value := node.value) is None:
+                require_values([node])
+            memo[id(node)] = value if sp.issparse(value) else np.asarray(value).reshape(node.shape)
+        return memo[id(node)]
+
+    with np.errstate(all="ignore"):
+        return dense(visit(expr))
+
+
+def sides(constraint: cp.Constraint) -> tuple[cp.Expression, cp.Expression, bool] | None:
+    """(lhs, rhs, is equality) of an elementwise comparison; None for a cone."""
+    if type(constraint) in (Inequality, Equality):
+        return constraint.args[0], constraint.args[1], type(constraint) is Equality
+    if type(constraint) in (NonPos, Zero):
+        return constraint.args[0], cp.Constant(0.0), type(constraint) is Zero
+    if type(constraint) is NonNeg:
+        return cp.Constant(0.0), constraint.args[0], False
+    return None
+
+
+def flat(expr: cp.Expression) -> cp.Expression:
+    """`expr` as a vector in column-major order, the order of every flat vector in the library."""
+    return reshaped(expr, (expr.size,))
+
+
+def reshaped(expr: cp.Expression, shape: tuple[int, ...]) -> cp.Expression:
+    return expr if expr.shape == shape else cp.reshape(expr, shape, order="F")
+
+
+def selection(index: Array, width: int, weights: Array | None = None) -> sp.csr_array:
+    """The matrix whose row i picks entry index[i] of a vector of length `width`."""
+    data = np.ones(len(index)) if weights is None else weights
+    return sp.csr_array((data, index, np.arange(len(index) + 1)), shape=(len(index), width))
+
+
+def columns(expr: cp.Expression, index: Array) -> cp.Expression:
+    """expr[:, index], in the spelling that CVXPY compiles fastest."""
+    start, count, width = int(index[0]), len(index), expr.shape[1]
+    if np.array_equal(index, np.arange(start, start + count)):
+        return expr if count == width else expr[:, start : start + count]
+    return expr @ (np.ones((1, count)) if width == 1 else selection(index, width).T)
+
+
+def show(item: Any, limit: int = 100) -> str:
+    """An expression or constraint as a short line of text, with large constants abbreviated."""
+
+    def abbreviate(node: Any) -> cp.Expression | None:
+        kind = type(node).__name__
+        if kind in ("Promote", "broadcast_to"):
+            return cp.Variable(node.shape, name=show(node.args[0], limit))
+        if type(node) is cp.Constant and node.size > 4 and node.name()[0] in "[<":
+            return cp.Constant(node.value, name=f"array{list(node.shape)}")
+        return None
+
+    try:
+        text = str(rewrite(item, abbreviate))
+    except (ValueError, TypeError):  # A few atoms refuse the stand-ins.
+        text = str(item)
+    text = re.sub(r"\s+", " ", text).replace("+ -", "- ").replace("PowerApprox", "power")
+    return text if len(text) <= limit else text[: limit - 3] + "..."
+
+
+def offender(expr: cp.Expression) -> cp.Expression:
+    """The smallest part of `expr` that has no DCP curvature, or `expr` if every part has one."""
+    for arg in expr.args:
+        if not arg.is_dcp():
+            return offender(arg)
+    return expr

@@ -1,0 +1,62 @@
+"""One-shot forms: a requirement becomes CVXPY constraints. A new form is one file and one line here."""
+
+from collections.abc import Callable
+from typing import Any
+
+from cvxevent.errors import NotApplicable
+from cvxevent.events.requirement import Requirement
+from cvxevent.methods import Bonferroni, Method, as_method
+from cvxevent.reformulations import (
+    bernstein,
+    big_m,
+    bonferroni,
+    chebyshev,
+    cvar,
+    gaussian,
+    gdp_big_m,
+    hard,
+    hull,
+    indicator,
+)
+from cvxevent.reformulations.base import Context, Form
+
+FORMS: dict[str, Callable[[Requirement, Any, Context], Form]] = {
+    "hard": hard.build,
+    "big_m": big_m.build,
+    "gdp_big_m": gdp_big_m.build,
+    "hull": hull.build,
+    "indicator": indicator.build,
+    "cvar": cvar.build,
+    "bernstein": bernstein.build,
+    "chebyshev": chebyshev.build,
+    "gaussian": gaussian.build,
+}
+
+
+def expand(requirement: Requirement, method: Method) -> list[tuple[Requirement, Method]]:
+    """The requirements that a method really imposes: for "bonferroni", one per operand."""
+    if isinstance(method, Bonferroni):
+        return [(part, as_method(method.inner)) for part in bonferroni.split(requirement, method)]
+    return [(requirement, method)]
+
+
+def build_form(requirement: Requirement, method: Method, context: Context) -> Form:
+    forms = []
+    for part, inner in expand(requirement, method):
+        if inner.name not in FORMS:
+            raise NotApplicable(
+                f"Method {inner.name!r} of {requirement.name} takes several solves, so it has no plain CVXPY "
+                f"form. Call ce.solve(problem), or choose one of {', '.join(FORMS)}."
+            )
+        forms.append(FORMS[inner.name](part, inner, context))
+    return merge(forms, exact=len(forms) == 1)
+
+
+def merge(forms: list[Form], exact: bool = True) -> Form:
+    return Form(
+        [constraint for form in forms for constraint in form.constraints],
+        exact and all(form.exact for form in forms),
+        [pair for form in forms for pair in form.indicators],
+        " ".join(dict.fromkeys(form.note for form in forms if form.note)),
+        [seed for form in forms for seed in form.seeds],
+    )

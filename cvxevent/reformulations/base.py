@@ -1,0 +1,105 @@
+"""What every one-shot form is given, and what it returns."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxevent.arrays import Array
+from cvxevent.bounds.intervals import Box
+from cvxevent.bounds.propagation import implied_box
+from cvxevent.errors import EventError, MissingValue
+from cvxevent.events.requirement import Requirement
+from cvxevent.expressions.trees import evaluate, parameters_of, reshaped
+
+
+@dataclass
+class Form:
+    """CVXPY constraints that stand for a requirement.
+
+    `exact` says that they allow every point that the requirement does. Each pair (y, s) in
+    `indicators` adds "s <= 0 where y is 1", which CVXPY cannot write. Each of `seeds` gives the
+    value of a binary that matches the present values of the user's variables.
+    """
+
+    constraints: list[cp.Constraint]
+    exact: bool = False
+    indicators: list[tuple[cp.Variable, cp.Variable]] = field(default_factory=list)
+    note: str = ""
+    seeds: list[tuple[cp.Variable, Callable[[], Array]]] = field(default_factory=list)
+
+
+class Tracked:
+    """A function of Parameters' values, computed again whenever one of them has changed."""
+
+    def __init__(self, function: Callable[[], Any], parameters: Sequence[cp.Parameter]) -> None:
+        self._function, self._parameters = function, parameters
+        self._seen: list[bytes] | None = None
+
+    def __call__(self) -> Any:
+        current = [evaluate(parameter).tobytes() for parameter in self._parameters]
+        if current != self._seen:
+            self._result = self._function()
+            self._seen = current
+        return self._result
+
+
+class Context:
+    """The surroundings in which a form is built.
+
+    Parameters
+    ----------
+    constraints : the problem's other constraints, which may bound the variables.
+    once : the form is solved at once and dropped, so it may depend on the Parameters' present
+        values, and is worth tightening.
+    defer : an error in a derived number waits until the number is read, at `problem.solve()`.
+    """
+
+    def __init__(self, constraints: Sequence[cp.Constraint] = (), *, once: bool = False, defer: bool = False):
+        self.constraints, self.once, self._defer = list(constraints), once, defer
+        self._parameters = parameters_of(*constraints)
+        self.box: Callable[[], Box] = (
+            Tracked(partial(implied_box, self.constraints), self._parameters) if constraints else dict
+        )
+
+    def parameters(self, *roots: Any) -> list[cp.Parameter]:
+        """The Parameters that may yet change a number derived from `roots`."""
+        return [] if self.once else parameters_of(*roots, *self._parameters)
+
+    def derived(
+        self, function: Callable[[], Any], shape: tuple[int, ...], *roots: Any, nonneg: bool = False
+    ) -> cp.Expression:
+        """The value of a picklable `function` of `roots`: a constant, or a Parameter that never goes stale."""
+        parameters = self.parameters(*roots)
+        tracked = Tracked(function, parameters)
+        try:
+            value = tracked()
+            if not parameters:
+                return cp.Constant(value)
+        except EventError as error:
+            if not (self._defer or (isinstance(error, MissingValue) and parameters)):
+                raise
+        return cp.CallbackParam(tracked, shape, nonneg=nonneg)
+
+    def from_level(self, function: Callable[[Requirement], float], requirement: Requirement) -> cp.Expression:
+        """A nonnegative number that depends on alpha, and on no other Parameter."""
+        if self.once or not isinstance(requirement.alpha, cp.Expression):
+            return cp.Constant(function(requirement))
+        return cp.CallbackParam(partial(function, requirement), nonneg=True)
+
+
+def within_budget(requirement: Requirement, context: Context, given_up: cp.Expression) -> cp.Constraint:
+    """The points marked in the binary vector `given_up` weigh at most 1 - alpha."""
+    return requirement.sizes @ given_up <= context.from_level(Requirement.capacity, requirement)
+
+
+def column(vector: cp.Expression) -> cp.Expression:
+    return reshaped(vector, (vector.size, 1))
+
+
+def repeated(size: int, row: Any) -> Any:
+    """A row of constants, repeated for each point."""
+    return np.broadcast_to(np.asarray(row, dtype=float), (size, len(row)))

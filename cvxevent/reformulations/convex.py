@@ -1,0 +1,49 @@
+"""What the convex approximations share: a convex upper bound on the violation of any logic."""
+
+import cvxpy as cp
+import numpy as np
+
+from cvxevent.events.circuit import Circuit
+from cvxevent.events.requirement import Requirement
+from cvxevent.expressions.trees import columns, selection
+from cvxevent.reformulations.base import column
+
+
+def violation_below(circuit: Circuit, top: cp.Expression) -> list[cp.Constraint]:
+    """Constraints under which `top`, one entry per point, is at least the event's violation.
+
+    A gate's violation is the k-th smallest of its m children's. The mean of the m - k + 1 largest
+    is no less, and is convex: it is the least t + sum((child - t)+) / (m - k + 1).
+    """
+    levels, constraints = column(top), []
+    if gates := circuit.gates:
+        levels = cp.hstack([levels, cp.Variable((circuit.size, circuit.n_clauses - 1))])
+        children = np.concatenate([gate.children for gate in gates])
+        parent = np.repeat(np.arange(len(gates)), [len(gate.children) for gate in gates])
+        counts = np.array([len(gate.children) - gate.k + 1 for gate in gates])
+        t = cp.Variable((circuit.size, len(gates)))
+        above = cp.Variable((circuit.size, len(children)), nonneg=True)
+        mean = t + above @ selection(parent, len(gates), 1 / counts[parent])
+        constraints += [
+            columns(levels, children) - columns(t, parent) <= above,
+            mean <= columns(levels, np.array([gate.owner for gate in gates])),
+        ]
+    return [
+        block.expr <= columns(levels, circuit.owner[block.span]) for block in circuit.blocks
+    ] + constraints
+
+
+def never_violated(requirement: Requirement) -> list[cp.Constraint]:
+    """The bound is at most 0 at every point that has weight: each convex form at alpha = 1."""
+    limit = np.where(requirement.weights > 0, 0.0, np.inf)
+    return violation_below(requirement.circuit, cp.Variable(len(limit), bounds=[None, limit]))
+
+
+def is_always_hard(requirement: Requirement) -> bool:
+    return isinstance(requirement.alpha, float) and requirement.is_hard
+
+
+def risk(requirement: Requirement) -> float:
+    """1 - alpha. Every value below the least weight gives the same form, so it is kept clear of 0."""
+    weights = requirement.weights
+    return max(1 - requirement.level, float(weights[weights > 0].min()) / 2)

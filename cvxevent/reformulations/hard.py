@@ -1,0 +1,11 @@
+"""The event at every point that has weight. Logic other than AND still takes binaries."""
+
+from cvxevent.events.requirement import Requirement
+from cvxevent.methods import Method
+from cvxevent.reformulations import big_m
+from cvxevent.reformulations.base import Context, Form
+
+
+def build(requirement: Requirement, method: Method, context: Context) -> Form:
+    form = big_m.build(requirement.at(1.0), method, context)
+    return Form(form.constraints, exact=context.once and requirement.is_hard)

@@ -1,0 +1,96 @@
+"""The hull form (Balas 1985; Lee and Grossmann 2000).
+
+Each row a @ x + b of each point splits its variables as x = v + (x - v): v lies in y times the
+box and satisfies the row, and x - v lies in (1 - y) times the box and violates it.
+"""
+
+from functools import partial
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxevent.arrays import Array
+from cvxevent.bounds.intervals import interval
+from cvxevent.errors import NotApplicable
+from cvxevent.events.pieces import MAX_PIECES
+from cvxevent.events.requirement import Requirement
+from cvxevent.expressions.linear import Layout, Lowering, entry_rows
+from cvxevent.expressions.trees import flat, parameters_of, selection, show, substitute, variables_of
+from cvxevent.methods import Method
+from cvxevent.reformulations.base import Context, Form, Tracked
+from cvxevent.reformulations.two_sided import Disjunction, disjunctions
+
+
+def build(requirement: Requirement, method: Method, context: Context) -> Form:
+    requirement = requirement.fully_split()
+    if reason := requirement.nonconvexity(both_ways=True):
+        raise NotApplicable(
+            f"The hull form takes affine and piecewise-linear atoms (of up to {MAX_PIECES} pieces), but {reason}. "
+            'Use method="big_m".'
+        )
+    sides, constraints = disjunctions(requirement, context)
+    for side in sides:
+        constraints += _disaggregate(requirement, side, context)
+    return Form(constraints, exact=True)
+
+
+def _system(h: cp.Expression) -> tuple[sp.csr_array, Array]:
+    return Layout(variables_of(h)).stack([Lowering().lower(h)])
+
+
+def _numbers(
+    requirement: Requirement, side: Disjunction, rows: Array, cols: Array, context: Context
+) -> list[Array]:
+    """The coefficient and the two bounds of each copy, and the constant of each row."""
+    variables = variables_of(side.h)
+    matrix, offset = _system(side.h)
+    ranges = [interval(variable, context.box()) for variable in variables]
+    ends = [np.concatenate([r[end].ravel(order="F") for r in ranges])[cols] for end in (0, 1)]
+    for word, values in zip(("lower", "upper"), ends, strict=True):
+        if np.isinf(values).any():
+            owner = np.repeat(np.arange(len(variables)), [v.size for v in variables])[
+                cols[np.argmax(np.isinf(values))]
+            ]
+            raise NotApplicable(
+                f"Cannot build the hull of `{show(side.block.piece.atom.source)}` in {requirement.name}: variable "
+                f'`{variables[owner].name()}` has no {word} bound. Give it bounds=[lo, hi], or use method="indicator".'
+            )
+    return [matrix[rows, cols], *ends, offset]
+
+
+def _pick(numbers: Tracked, index: int) -> Array:
+    return numbers()[index]
+
+
+def _disaggregate(requirement: Requirement, side: Disjunction, context: Context) -> list[cp.Constraint]:
+    h, y = side.h, flat(side.true)
+    # Stand-in values find every coefficient that a Parameter could make nonzero.
+    random = np.random.default_rng(0)
+    stand_ins = {id(p): random.uniform(1, 2, p.shape) for p in parameters_of(h)}
+    pattern = _system(substitute(h, stand_ins))[0]
+    if not pattern.nnz:
+        return [c for release in side.big_m(requirement, context) for c in release.constraints]
+    rows, cols = entry_rows(pattern), pattern.indices
+    numbers = Tracked(partial(_numbers, requirement, side, rows, cols, context), context.parameters(h))
+    a, lo, hi, b = (
+        context.derived(partial(_pick, numbers, i), (length,), h)
+        for i, length in enumerate([len(rows)] * 3 + [h.size])
+    )
+    x = cp.hstack([flat(variable) for variable in variables_of(h)])
+    pick = selection(rows, h.size)
+    inside, chosen = cp.Variable(len(rows)), pick @ y
+    outside = selection(cols, x.size) @ x - inside
+    # The hull implies the big-M rows, but only they can be guarded against a leak through huge bounds.
+    guards = [
+        c for release in side.big_m(requirement, context) if release.has_ladder for c in release.constraints
+    ]
+    return [
+        cp.multiply(lo, chosen) <= inside,
+        inside <= cp.multiply(hi, chosen),
+        cp.multiply(lo, 1 - chosen) <= outside,
+        outside <= cp.multiply(hi, 1 - chosen),
+        pick.T @ cp.multiply(a, inside) + cp.multiply(b, y) <= 0,
+        pick.T @ cp.multiply(a, outside) + cp.multiply(b - side.margin, 1 - y) >= 0,
+        *guards,
+    ]

@@ -1,0 +1,120 @@
+"""M for a block of rows, and the row `h <= M z` written so that a huge M cannot leak."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import cvxpy as cp
+import numpy as np
+
+from cvxevent.arrays import Array
+from cvxevent.bounds.causes import causes
+from cvxevent.bounds.intervals import interval
+from cvxevent.errors import EventError, NotApplicable
+from cvxevent.events.circuit import Block
+from cvxevent.events.requirement import Requirement
+from cvxevent.expressions.trees import columns, flat, show
+from cvxevent.reformulations.base import Context
+
+# Solvers count a variable this close to a whole number as whole.
+_INTEGRALITY = 1e-6
+_RUNG = 1000.0
+
+
+def no_m(requirement: Requirement, block: Block, expr: cp.Expression, context: Context) -> NotApplicable:
+    reasons = causes(expr, context.box())
+    cause = ", and ".join(reasons[:3]) or "interval arithmetic finds no bound on its value"
+    hint = (
+        ""
+        if context.constraints or context.once
+        else " ce.solve(problem) also finds bounds among the constraints."
+    )
+    return NotApplicable(
+        f"Cannot derive big-M for `{show(block.piece.atom.source)}` in {requirement.name}: {cause}. "
+        f'Give it bounds=[lo, hi], pass ce.BigM(M=...), or use method="indicator", "search" or "cvar".{hint}'
+    )
+
+
+def derive(requirement: Requirement, block: Block, expr: cp.Expression, context: Context) -> Array:
+    """The largest value of each entry of `expr`."""
+    m = interval(expr, context.box())[1]
+    if np.isposinf(m).any():
+        raise no_m(requirement, block, expr, context)
+    return m
+
+
+def covers(given: float, expr: cp.Expression, context: Context) -> bool:
+    """Whether a user's M is provably large enough."""
+    return context.once and bool((interval(expr, context.box())[1] <= given).all())
+
+
+class Release:
+    """Binaries z, N × width, that release rows: h <= M z.
+
+    A solver may leave z at 1e-6 and call it 0, which a huge M turns into real slack. Such rows use
+    u_n instead of z, from a ladder of integers u_1 <= 1000 z, u_2 <= 1000 u_1, ... Each rung
+    rounds the leak of the one before it down to 0.
+    """
+
+    def __init__(self, z: cp.Expression, requirement: Requirement, context: Context) -> None:
+        self._rungs, self._requirement, self._context = [z], requirement, context
+        self.constraints: list[cp.Constraint] = []
+
+    def add(self, block: Block, expr: cp.Expression, index: Array, given: float | None = None) -> None:
+        """Release the rows `expr <= 0` by the columns `index` of z, with the derived or the given M."""
+        requirement, context = self._requirement, self._context
+        largest = partial(derive, requirement, block, expr, context)
+        try:
+            m = largest() if given is None else np.full(expr.shape, given)
+        except EventError:
+            m = None
+        if m is not None and (given is not None or not context.parameters(expr)):
+            self.add_known(block, expr, index, m)
+            return
+        rungs, floor = (0, 0.0) if m is None else self._ladder(block, m)
+        factor = context.derived(partial(_per_rung, largest, rungs, floor), expr.shape, expr)
+        self.constraints.append(expr <= cp.multiply(factor, columns(self._rung(rungs), index)))
+
+    def add_known(
+        self, block: Block, expr: cp.Expression, index: Array, m: Array, needed: Array | None = None
+    ) -> None:
+        """As `add`, with numbers for M, and only the rows marked as needed."""
+        if needed is not None and not needed.any():
+            return
+        rungs, floor = self._ladder(block, m)
+        factor = _per_rung(lambda: m, rungs, floor)
+        row = expr - cp.multiply(factor, columns(self._rung(rungs), index))
+        if 0 < (largest := factor.max()) < 0.1:  # Keep tiny data clear of the solver's absolute tolerance.
+            row = row / largest
+        if needed is not None and not needed.all():
+            row = flat(row)[np.flatnonzero(needed.ravel(order="F"))]
+        self.constraints.append(row <= 0)
+
+    @property
+    def has_ladder(self) -> bool:
+        return len(self._rungs) > 1
+
+    def _ladder(self, block: Block, m: Array) -> tuple[int, float]:
+        """How many rungs keep the leak harmless, and the least coefficient to use on the last."""
+        try:
+            size = block.typical_size()
+        except EventError:
+            size = 1.0
+        harmless = (
+            min(size / 100, self._requirement.circuit.margin / 2) if block.piece.atom.negated else size / 100
+        )
+        excess = max(float(m.max()) * _INTEGRALITY / harmless, 1.0)
+        rungs = math.ceil(math.log(excess, _RUNG))
+        return rungs, harmless if rungs else 0.0
+
+    def _rung(self, count: int) -> cp.Expression:
+        while len(self._rungs) <= count:
+            rung = cp.Variable(self._rungs[0].shape, integer=True, bounds=[0, _RUNG ** len(self._rungs)])
+            self.constraints.append(rung <= _RUNG * self._rungs[-1])
+            self._rungs.append(rung)
+        return self._rungs[count]
+
+
+def _per_rung(largest: Callable[[], Array], rungs: int, floor: float) -> Array:
+    m = largest()
+    return np.where(m > 0, np.maximum(m / _RUNG**rungs, floor), 0.0)

@@ -1,0 +1,181 @@
+"""ce.solve and ce.reformulate."""
+
+import signal
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import cvxpy as cp
+
+from cvxevent.algorithms.dispatch import dispatch
+from cvxevent.algorithms.model import Model, events_of, ordinary_constraints
+from cvxevent.algorithms.run import Run, restore
+from cvxevent.arrays import real_number
+from cvxevent.backends.base import Clock, Settings, Task
+from cvxevent.backends.choice import known_solver, open_program
+from cvxevent.constraint import method_of
+from cvxevent.errors import NotApplicable
+from cvxevent.expressions.private import set_outcome
+from cvxevent.expressions.trees import parameters_of, require_values
+from cvxevent.methods import Method, as_method
+from cvxevent.reformulations import build_form, merge
+from cvxevent.reformulations.base import Context
+from cvxevent.result import Result
+
+
+def solve(
+    problem: cp.Problem,
+    method: str | Method | None = None,
+    solver: str | None = None,
+    *,
+    time_limit: float | None = None,
+    gap: float = 1e-4,
+    verbose: bool = False,
+    **solver_options: Any,
+) -> Result:
+    """Solve a problem that may hold event constraints and need not be DCP, and check the answer.
+
+    Sets every Variable's value, `problem.value` and `problem.status`. Ctrl-C ends the solve with
+    the best point so far; a second one raises.
+
+    Parameters
+    ----------
+    method : a name or an options object. It overrides each constraint's own; with neither, "auto".
+    solver : any CVXPY solver, "IPOPT" or "BONMIN". By default it follows the class of the form.
+    time_limit : seconds for the whole solve. Without one, "auto" stops a proof after 120.
+    gap : the relative gap within which a point counts as optimal.
+    verbose : print progress.
+    **solver_options : passed to the solver.
+    """
+    methods = methods_of(problem, method)
+    settings = settings_of(solver, time_limit, gap, verbose, solver_options)
+    run = Run(Model.of(problem), settings)
+    was_solved = problem.status is not None
+    try:
+        result = execute(run, methods)
+    except BaseException:
+        _publish(problem, None, None)
+        if not was_solved:  # The values were the user's own starting point, not an earlier answer.
+            restore(run.start)
+        raise
+    _publish(problem, run, result)
+    return result
+
+
+def methods_of(problem: cp.Problem, method: str | Method | None, default: str = "auto") -> list[Method]:
+    override = None if method is None else as_method(method)
+    return [override or method_of(event) or as_method(default) for event in events_of(problem)]
+
+
+def settings_of(
+    solver: str | None, time_limit: float | None, gap: float, verbose: bool, options: dict[str, Any]
+) -> Settings:
+    limit = (
+        None
+        if time_limit in (None, float("inf"))
+        else real_number(time_limit, "time_limit", 0, or_equal=True)
+    )
+    gap = real_number(gap, "gap", 0, or_equal=True)
+    return Settings(known_solver(solver), gap, bool(verbose), bool(verbose), options, Clock(limit))
+
+
+def execute(run: Run, methods: Sequence[Method]) -> Result:
+    """Carry out a run. It leaves the variables at arbitrary values."""
+    require_values(parameters_of(*run.model.roots))
+    with _interruptible(run.clock):
+        dispatch(run, methods)
+    return run.result()
+
+
+@contextmanager
+def _interruptible(clock: Clock) -> Iterator[None]:
+    """Turn the first Ctrl-C into an expired clock, which solvers see from inside their callbacks."""
+
+    def interrupt(*_: Any) -> None:
+        if clock.interrupted:
+            raise KeyboardInterrupt
+        clock.interrupted = True
+
+    is_ours = (
+        threading.current_thread() is threading.main_thread()
+        and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    )
+    if is_ours:
+        signal.signal(signal.SIGINT, interrupt)
+    try:
+        yield
+    except KeyboardInterrupt:
+        if clock.interrupted:
+            raise
+        clock.interrupted = True
+    finally:
+        if is_ours:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def _publish(problem: cp.Problem, run: Run | None, result: Result | None) -> None:
+    """Leave the answer in the problem, and nothing of the inner solves."""
+    best = run.best if run and result and result.status in ("optimal", "feasible") else None
+    duals = {} if best is None else best.duals()
+    restore([(variable, None) for variable in problem.variables()])
+    restore([] if best is None else best.values)
+    for constraint in problem.constraints:
+        if constraint.id in duals and len(constraint.dual_variables) == 1:
+            constraint.dual_variables[0].save_value(duals[constraint.id])
+        elif best is None or len(constraint.dual_variables) == 1 or not duals:
+            restore([(variable, None) for variable in constraint.dual_variables])
+    set_outcome(problem, result and result.status, result and result.value)
+
+
+def reformulate(problem: cp.Problem, method: str | Method | None = None) -> cp.Problem:
+    """The plain CVXPY problem of a one-shot method, on the same variables.
+
+    Each M also uses the bounds among the problem's constraints, and follows its Parameters.
+    """
+    methods = methods_of(problem, method, default="big_m")
+    constraints = ordinary_constraints(problem)
+    context = Context(constraints)
+    form = merge(
+        [build_form(r, m, context) for r, m in zip(Model.of(problem).requirements, methods, strict=True)]
+    )
+    if form.indicators:
+        return _IndicatorProblem(problem.objective, constraints + form.constraints, form.indicators)
+    return cp.Problem(problem.objective, constraints + form.constraints)
+
+
+class _IndicatorProblem(cp.Problem):
+    """CVXPY cannot write indicator constraints, so this problem's own `solve` hands them to SCIP."""
+
+    def __init__(self, objective: Any, constraints: list[cp.Constraint], indicators: Any = ()) -> None:
+        # Without the indicators the rows bind nothing, so any other way of solving them must fail.
+        self._guard = cp.CallbackParam(_refuse) <= 0
+        self._indicators = indicators
+        super().__init__(objective, [*constraints, self._guard])
+
+    def solve(self, solver: str | None = None, verbose: bool = False, **options: Any) -> float | None:
+        sign = -1 if isinstance(self.objective, cp.Maximize) else 1
+        task = Task(
+            sign * self.objective.expr,
+            [c for c in self.constraints if c is not self._guard],
+            (),
+            self._indicators,
+        )
+        outcome = open_program(task, settings_of(solver, None, 0.0, verbose, options)).solve()
+        if outcome.status == "failed":
+            raise cp.SolverError(f"SCIP failed: {outcome.detail}.")
+        if outcome.has_point:
+            set_outcome(
+                self, cp.OPTIMAL if outcome.status == "solved" else cp.USER_LIMIT, self.objective.value
+            )
+        else:
+            set_outcome(
+                self, outcome.detail, sign * float("inf" if outcome.status == "infeasible" else "-inf")
+            )
+        return self.value
+
+
+def _refuse() -> None:
+    raise NotApplicable(
+        "These rows need their indicator constraints. Call solve() on the problem that ce.reformulate gave."
+    )
