@@ -4,9 +4,11 @@ import signal
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 import cvxpy as cp
+from threadpoolctl import ThreadpoolController
 
 from cvxevent.algorithms.dispatch import dispatch
 from cvxevent.algorithms.model import Model, events_of, ordinary_constraints
@@ -83,9 +85,13 @@ def settings_of(
 def execute(run: Run, methods: Sequence[Method]) -> Result:
     """Carry out a run. It leaves the variables at arbitrary values."""
     require_values(parameters_of(*run.model.roots))
-    with _interruptible(run.clock):
+    # The products here are small, and BLAS threads that spin between them starve the solver.
+    with _interruptible(run.clock), _thread_pools().limit(limits=1, user_api="blas"):
         dispatch(run, methods)
     return run.result()
+
+
+_thread_pools = cache(ThreadpoolController)
 
 
 @contextmanager

@@ -3,6 +3,14 @@
 from contextlib import suppress
 from dataclasses import replace
 
+import numpy as np
+import scipy.sparse as sp
+
+from cvxevent.algorithms.restriction import Point, Restriction, limits
+from cvxevent.arrays import Array
+from cvxevent.events.requirement import Requirement
+from cvxevent.expressions.trees import selection
+from cvxevent.reformulations.convex import risk
 from cvxevent.algorithms.model import Model
 from cvxevent.algorithms.one_shot import solve_forms
 from cvxevent.algorithms.run import Run, restore
@@ -12,6 +20,42 @@ from cvxevent.methods import Method
 
 # With logic other than AND the hard form is itself mixed-integer; it is tried up to this many binaries.
 _MOST_BINARIES = 1500
+_TAIL_ROUNDS, _TAILS = 20, 20
+
+
+def cvar_is_beaten(restriction: Restriction, point: Point) -> bool:
+    """Whether CVaR is seen to be no better than the best point, without its N extra variables.
+
+    CVaR <= 0 says that the mean violation over any set of weight 1 - alpha is at most 0. A few such
+    rows make a relaxation, which a reduced program solves far quicker than the form itself.
+    """
+    run, requirements, program = restriction.run, restriction.model.requirements, restriction.program
+    if not hasattr(program, "solve_with_sums") or not all(r.circuit.is_conjunction for r in requirements):
+        return False
+    rows, outcome, sums = point.rows, point.outcome, []
+    for _ in range(_TAIL_ROUNDS):
+        tails = sp.block_diag([_violated_tails(r, table) for r, table in zip(requirements, rows, strict=True)])
+        if not tails.nnz:
+            break
+        sums.append(tails)
+        outcome = program.solve_with_sums(limits(restriction.uniform(False)), outcome, sp.vstack(sums, format="csr"))
+        if outcome.status != "solved":
+            break
+        run.log("cvar relaxed", run.objective_now())
+        if run.objective_now() >= run.value:
+            return True
+        rows = restriction.rows()
+    return False
+
+
+def _violated_tails(requirement: Requirement, rows: Array) -> sp.csr_array:
+    """The weights on `rows` of the worst tail, the next worst and so on, while their mean is positive."""
+    worst, order = rows.max(axis=1), np.argsort(-rows.max(axis=1), kind="stable")
+    edges = np.arange(_TAILS + 1) * risk(requirement)
+    reached = np.append(0.0, np.cumsum(requirement.weights[order]))
+    shares = np.diff(np.clip(reached, edges[:-1, None], edges[1:, None]), axis=1) / edges[1]
+    shares = shares[(edges[1:] <= 1) & (shares @ worst[order] > 0)]
+    return sp.csr_array(shares) @ selection(order + len(rows) * rows.argmax(axis=1)[order], rows.size)
 
 
 def baseline(run: Run, model: Model, name: str, settings: Settings) -> bool:

@@ -1,6 +1,7 @@
 """The MPCC sequence: big-M with continuous y¹ and y⁰, whose smoothed complementarity tightens as ε falls."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
@@ -9,8 +10,8 @@ from cvxevent.algorithms.baselines import baseline
 from cvxevent.algorithms.model import Model
 from cvxevent.algorithms.restriction import Point, Restriction
 from cvxevent.algorithms.run import Run, restore, snapshot
-from cvxevent.algorithms.sequence import open_sequence
 from cvxevent.backends.base import Outcome
+from cvxevent.backends.choice import open_program
 from cvxevent.bounds.intervals import interval
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.trees import columns
@@ -59,7 +60,7 @@ def solve(run: Run, model: Model, methods: Sequence[MPCC]) -> None:
     constraints = [
         c for r, epsilon, options in parts for c in _relaxation(r, epsilon, options.epsilons[-1], context)
     ]
-    program = open_sequence(run, model.task(constraints))
+    program = open_program(model.task(constraints), replace(run.settings, verbose=False, limited=True))
     start: Outcome | None = None
     last, failures = snapshot(model.variables), 0
     for step in range(max(len(options.epsilons) for options in methods)):

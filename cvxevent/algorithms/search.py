@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cvxevent.algorithms.baselines import baseline
+from cvxevent.algorithms.baselines import baseline, cvar_is_beaten
 from cvxevent.algorithms.model import Model
 from cvxevent.algorithms.moves import Moves
 from cvxevent.algorithms.restriction import Point, Restriction, Tables
@@ -72,6 +72,8 @@ class _Search:
             restore(run.start)
             if hard := self._try("hard", restriction.uniform(True), None):
                 yield self._loosen(hard)
+        if isinstance(free, Point) and cvar_is_beaten(restriction, free):
+            return
         if baseline(run, self._model, "cvar", self._settings):
             yield from self._from_here("from cvar")
 
@@ -89,7 +91,12 @@ class _Search:
         )
         for share in np.geomspace(over, 1, 4)[1:-1] if 1.5 < over < 1e4 else ():
             point = self._try("tighten", moves.rerank(point, share=share), point) or point
-        return self._try("tighten", moves.rerank(point), point)
+        enforced = moves.rerank(point)
+        if (found := self._try("tighten", enforced, point)) or point.outcome.warm is None or self._run.is_over:
+            return found
+        restore(point.values)  # A local solver may do better from the point alone, without its multipliers.
+        again = self._restriction.solve("tighten", enforced)
+        return again if isinstance(again, Point) else None
 
     def _loosen(self, point: Point) -> Point:
         """From the hard solution, spend the budget in a few steps on the dearest points."""

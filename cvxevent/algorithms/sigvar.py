@@ -6,6 +6,7 @@ last iterate. They are chosen again at each step, by switching rows on and off.
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
@@ -14,15 +15,15 @@ from cvxevent.algorithms.baselines import baseline
 from cvxevent.algorithms.model import Model
 from cvxevent.algorithms.restriction import Restriction, Tables, limits
 from cvxevent.algorithms.run import Run, restore, snapshot
-from cvxevent.algorithms.sequence import open_sequence
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Outcome
+from cvxevent.backends.choice import open_program
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.broadcasts import broadcast
 from cvxevent.methods import SigVaR
 from cvxevent.reformulations.base import column
 
-_SHORTENINGS = 3
+_SHORTENINGS = 2
 
 
 class _Sigmoid:
@@ -80,9 +81,8 @@ def solve(run: Run, model: Model, methods: Sequence[SigVaR]) -> None:
     sigmoids = [
         _Sigmoid(r, options, table) for r, options, table in zip(requirements, methods, rows, strict=True)
     ]
-    program = open_sequence(
-        run, model.task([s.budget for s in sigmoids], [row for s in sigmoids for row in s.rows])
-    )
+    task = model.task([s.budget for s in sigmoids], [row for s in sigmoids for row in s.rows])
+    program = open_program(task, replace(run.settings, verbose=False, limited=True))
     last_step = max(sigmoid.last_step for sigmoid in sigmoids)
     origin = snapshot(model.variables)
     start: Outcome | None = None
@@ -91,18 +91,17 @@ def solve(run: Run, model: Model, methods: Sequence[SigVaR]) -> None:
         label = "; ".join(sigmoid.move_to(step) for sigmoid in sigmoids)
         if start is None:
             restore(origin)
-        outcome = program.solve(
-            limits([r.circuit.carriers(t) for r, t in zip(requirements, rows, strict=True)]), start
-        )
-        feasible = run.offer(label, outcome, program.solver)
-        if outcome.status == "solved" and feasible:
-            start, reached, stride = outcome, step, min(2 * stride, 1.0)
+        enforced = [r.circuit.carriers(table) for r, table in zip(requirements, rows, strict=True)]
+        outcome = program.solve(limits(enforced), start)
+        if run.offer(label, outcome, program.solver) and outcome.status == "solved":
+            start, reached = outcome, step
             rows = [requirement.circuit.values() for requirement in requirements]
             values.append(run.objective_now())
-        elif start is not None:
+        elif start is not None and values[-1] <= run.value:
             stride /= 2
-        else:  # Too flat a sigmoid is infeasible; a steeper one may not be.
-            reached = step
+        else:
+            # The sigmoid is still too flat to be feasible, or to beat CVaR. Begin again with a steeper one.
+            start, reached = None, step
         converged = len(values) > 3 and np.ptp(values[-4:]) <= run.settings.gap * abs(values[-1])
         if reached >= last_step or stride < 0.5**_SHORTENINGS or converged:
             break

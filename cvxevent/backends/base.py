@@ -46,7 +46,7 @@ class Settings:
     clock: Clock = field(default_factory=Clock)
     # Use the solver's tightest tolerances, after an answer has failed its check.
     strict: bool = False
-    # Stop a mixed-integer solve after a few nodes: a good point is wanted, not a proof.
+    # One solve of many: stop after a few nodes or a few hundred iterations.
     limited: bool = False
 
     def for_helper(self) -> "Settings":

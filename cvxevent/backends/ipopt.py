@@ -23,13 +23,16 @@ _IPOPT = {
     "acceptable_constr_viol_tol": 1e-7,
     "bound_relax_factor": _RELAXATION,
 }
+# QAMD orders the dense row of a budget well.
+_COLD = {"mu_strategy": "adaptive", "mumps_pivot_order": 6}
 _WARM = {
+    "mumps_pivot_order": 6,
     "warm_start_init_point": "yes",
     "mu_init": 1e-5,
     "warm_start_bound_push": 1e-5,
     "warm_start_slack_bound_push": 1e-5,
     "warm_start_mult_bound_push": 1e-5,
-    "max_iter": 200,
+    "max_iter": 100,
 }
 _CONVERGED = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "SUCCESS")
 
@@ -71,8 +74,16 @@ class Ipopt:
         self._solvers: dict[bool, Any] = {}
         self._stopper = _Stopper(settings.clock)
         self._derivatives = {}
+        self._scale = 1.0
         if jacobian is not None:
             self._derivatives["jac_g"] = ca.Function("jac_g", [nlp["x"], nlp["p"]], [nlp["g"], jacobian])
+
+    def scale_objective(self, gradients: Array) -> None:
+        """Before the first solve. Ipopt scales a steep objective down but not a flat one up, and an
+        integral over a fine grid is so flat that the barrier terms drown it."""
+        steepest = np.abs(gradients[np.isfinite(gradients)]).max(initial=0.0)
+        if not self._solvers and 0 < steepest < 1:
+            self._scale = min(1 / float(steepest), 1e8)
 
     def _solver(self, warm: bool) -> Any:
         # Bonmin's time limit is fixed when it is built.
@@ -87,7 +98,8 @@ class Ipopt:
             }
             if self._integer is None:
                 name, own = "ipopt", {"iteration_callback": self._stopper}
-                inner |= _WARM if warm else {}
+                inner |= {"max_iter": 500} if settings.limited else {}
+                inner |= (_WARM if warm else _COLD) | {"obj_scaling_factor": self._scale}
             else:
                 name, own = "bonmin", {"discrete": self._integer.tolist(), "calc_multipliers": False}
                 limit = min(max(settings.clock.remaining, 1e-2), 1e9)

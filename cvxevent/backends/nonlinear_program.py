@@ -24,7 +24,7 @@ def starting_point(compiled: Compiled) -> Array:
 
 
 class NonlinearProgram:
-    resolves = 60
+    resolves = 45
 
     def __init__(self, compiled: Compiled, solver: str, settings: Settings) -> None:
         self._compiled, self.solver = compiled, solver
@@ -47,8 +47,6 @@ class NonlinearProgram:
             old = start.warm
             of_rows = None if old.of_rows is None else np.where(np.isfinite(limits), old.of_rows, 0.0)
             status, found, detail = run(Iterate(old.x, old.of_bounds, of_rows))
-            if status != "solved" and of_rows is not None and detail != "Infeasible_Problem_Detected":
-                status, found, detail = run(Iterate(old.x))
         outcome = Outcome(status, warm=found, detail=detail)
         if outcome.has_point:
             compiled.load(found.x)
@@ -71,6 +69,9 @@ class NonlinearProgram:
         elif not np.isfinite(float(value)) or not np.isfinite(gradient.full().ravel()[free]).all():
             where = f"the objective `{show(compiled.task.objective)}`"
         else:
+            # The start alone may be a flat spot.
+            nearby = np.clip(x + np.where(x + 1 <= compiled.ub, 1, -1), compiled.lb + push, compiled.ub - push)
+            self._ipopt.scale_objective(np.hstack([gradient.full(), self._at(nearby, p)[3].full()])[free])
             return
         raise UndefinedStart(
             f"At the starting point, {where} or its derivative is NaN or infinite. Set each variable's `.value` "

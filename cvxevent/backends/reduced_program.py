@@ -11,7 +11,7 @@ import clarabel
 import numpy as np
 import scipy.sparse as sp
 
-from cvxevent.arrays import Array, dense
+from cvxevent.arrays import Array
 from cvxevent.backends.base import Outcome, Settings, Status
 from cvxevent.backends.casadi_model import Symbols
 from cvxevent.backends.compiled import Compiled
@@ -100,7 +100,7 @@ class _Quadratic:
 
 
 class _Nonlinear:
-    solver, resolves, proves = "IPOPT", 300, False
+    solver, resolves, proves = "IPOPT", 45, False
 
     def __init__(
         self, objective: tuple[Array, Array], bounds: tuple[Array, Array], lifted: Any, settings: Settings
@@ -118,6 +118,7 @@ class _Nonlinear:
             )
             nlp = {"x": u, "p": ca.vec(rows), "f": f, "g": ca.mtimes(rows, w)}
             self._solvers[capacity] = Ipopt(nlp, self._settings, ca.mtimes(rows, ca.jacobian(w, u)))
+            self._solvers[capacity].scale_objective(np.append(*self._objective))
         return self._solvers[capacity]
 
     def solve(
@@ -171,9 +172,15 @@ class ReducedProgram:
         self._batch = max(len(found.free), 20)
 
     def solve(self, upper: Array | None = None, start: Outcome | None = None) -> Outcome:
+        return self.solve_with_sums(upper, start, sp.csr_array((0, self._compiled.n_switched)))
+
+    def solve_with_sums(self, upper: Array | None, start: Outcome | None, sums: sp.csr_array) -> Outcome:
+        """Each row of `sums` weighs the switched rows into one more row, which must be <= 0."""
         compiled, found = self._compiled, self._found
         limits, switched = self._limits.copy(), slice(len(self._limits) - compiled.n_switched, None)
         limits[switched] += 0.0 if upper is None else upper
+        summed = (sums @ self._matrix[switched]) @ found.basis if sums.nnz else found.basis[:0]
+        summed_limits = sums @ self._limits[switched]
         carried = np.arange(len(limits)) < self._equalities
         if start is None or start.warm is None:
             iterate, multipliers = (
@@ -186,13 +193,14 @@ class ReducedProgram:
             carried[most_violated(values - limits, carried, self._batch, -np.inf)] = True
         while True:
             rows = np.flatnonzero(carried)
-            guess = Iterate(iterate.x, iterate.of_bounds, None if multipliers is None else multipliers[rows])
+            guess = Iterate(iterate.x, iterate.of_bounds, None if multipliers is None else np.pad(multipliers[rows], (0, len(summed))))
             status, iterate, w = self._inner.solve(
-                dense(self._matrix[rows] @ found.basis), limits[rows], self._equalities, guess
+                np.vstack([self._matrix[rows] @ found.basis, summed]), np.append(limits[rows], summed_limits), self._equalities, guess
             )
             if status == "solved":
                 multipliers = np.zeros(len(limits))
-                multipliers[rows] = iterate.of_rows
+                assert iterate.of_rows is not None
+                multipliers[rows] = iterate.of_rows[: len(rows)]
                 step = found.basis @ w
                 values = self._matrix @ step
                 if not most_violated(values - limits, carried, 1, 1e-8 * min(compiled.task.unit, 1)).size:
