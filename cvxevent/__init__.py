@@ -1,5 +1,14 @@
-"""Event constraints for CVXPY, after Ovalle, Mazzadi, Laird, Grossmann and Pulsipher, "Event Constrained Programming"."""
+"""Event constraints for CVXPY.
 
+After "Event Constrained Programming", by Ovalle, Mazzadi, Laird, Grossmann and Pulsipher.
+"""
+
+from importlib import import_module as _import_module
+
+from cvxevent.analysis.explain import explain
+from cvxevent.analysis.pareto import pareto
+from cvxevent.analysis.sample_size import sample_size
+from cvxevent.analysis.validate import validate
 from cvxevent.constraint import EventConstraint
 from cvxevent.domains import Gaussian, Interval, Product, Samples
 from cvxevent.errors import EventError
@@ -26,10 +35,21 @@ __all__ = [
     "at_least",
     "at_most",
     "exactly",
+    "explain",
     "iff",
     "implies",
     "not_",
+    "pareto",
     "reformulate",
+    "sample_size",
     "solve",
+    "validate",
     "xor",
 ]
+
+
+def __getattr__(name: str) -> object:
+    """`ce.plot` is imported on first use, since it needs matplotlib."""
+    if name == "plot":
+        return _import_module("cvxevent.plot")
+    raise AttributeError(f"module 'cvxevent' has no attribute {name!r}")

@@ -21,7 +21,7 @@ def dense(value: Any) -> Array:
 def clean_array(data: Any, what: str) -> Array:
     """A fresh, finite float array from any array-like, pandas and masked arrays included."""
     if np.ma.isMaskedArray(data):
-        data = data.astype(float).filled(np.nan)
+        data = np.ma.filled(data.astype(float), np.nan)
     try:
         raw = np.asarray(data.toarray() if sp.issparse(data) else data)
     except ValueError:
@@ -103,7 +103,5 @@ def fraction(value: Any, what: str, *, allow_one: bool = True) -> float:
     number = real_number(value, what)
     if not 0 < number <= 1 or (number == 1 and not allow_one):
         hint = f" For {number:g}%, write {number / 100:g}." if 1 < number <= 100 else ""
-        raise BadValue(
-            f"{what} must be a fraction in (0, 1{']' if allow_one else ')'}, not {number:g}.{hint}"
-        )
+        raise BadValue(f"{what} must be a fraction in (0, 1{']' if allow_one else ')'}, not {number:g}.{hint}")
     return number

@@ -6,7 +6,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.constraints import Equality, Inequality
+from cvxpy.constraints import Inequality
 
 from cvxevent.arrays import Array, fraction, real_number
 from cvxevent.domains import Domain, Samples
@@ -16,7 +16,7 @@ from cvxevent.events.logic import Event, all_of
 from cvxevent.events.normal_form import Graph
 from cvxevent.events.requirement import SLACK, Requirement
 from cvxevent.expressions.private import reserve_ids
-from cvxevent.expressions.trees import flat, parameters_of, variables_of
+from cvxevent.expressions.trees import as_rows, flat, parameters_of, variables_of
 from cvxevent.methods import BigM, Method, as_method
 from cvxevent.reformulations import build_form, expand
 from cvxevent.reformulations.base import Context
@@ -76,12 +76,7 @@ class EventConstraint(Inequality):
         rows, refusal = [], None
         try:
             form = build_form(requirement, method, Context(defer=True))
-            for constraint in form.constraints:
-                rows += (
-                    [constraint.expr, -constraint.expr]
-                    if isinstance(constraint, Equality)
-                    else [constraint.expr]
-                )
+            rows = [row for constraint in form.constraints for row in as_rows(constraint)]
             if form.indicators:
                 raise NotApplicable(
                     f"Plain problem.solve() cannot pass the indicator constraints of {requirement.name} to SCIP. "
@@ -97,9 +92,7 @@ class EventConstraint(Inequality):
         present = {id(leaf) for leaf in (*variables_of(*rows), *parameters_of(*rows))}
         leaves = [*requirement.variables, *parameters_of(*requirement.roots)]
         rows += [0 * cp.sum(leaf) for leaf in leaves if id(leaf) not in present]
-        return cp.hstack(
-            [flat(row) for row in ([refusal] if refusal is not None else []) + rows + [self._alarm]]
-        )
+        return cp.hstack([flat(row) for row in ([refusal] if refusal is not None else []) + rows + [self._alarm]])
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
@@ -160,11 +153,7 @@ class _Alarm(cp.Variable):
                 f"alpha = {requirement.level:g}. Call ce.solve(problem), which checks its answer.",
                 stacklevel=6,
             )
-        elif (
-            isinstance(method, BigM)
-            and method.M
-            and requirement.circuit.values().max() >= method.M * (1 - 1e-6)
-        ):
+        elif isinstance(method, BigM) and method.M and requirement.circuit.values().max() >= method.M * (1 - 1e-6):
             warnings.warn(
                 f"A row of {requirement.name} has reached M={method.M:g}, so this point may not be optimal. "
                 "Raise M, or leave it out to have it derived.",
@@ -185,9 +174,7 @@ def _domain_and_alpha(domain: Any, alpha: Any) -> tuple[Domain, float | cp.Expre
             "The order is EventConstraint(event, domain, alpha); wrap data in ce.Samples(data)."
         )
     if alpha is None:
-        raise BadType(
-            "alpha is missing. Give the fraction of the domain on which the event must hold, such as 0.95."
-        )
+        raise BadType("alpha is missing. Give the fraction of the domain on which the event must hold, such as 0.95.")
     if not isinstance(alpha, cp.Expression):
         return domain, fraction(alpha, "alpha")
     if not alpha.is_constant() or alpha.size != 1:

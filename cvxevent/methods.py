@@ -127,9 +127,7 @@ def as_method(method: Any) -> Method:
     if isinstance(method, Method):
         return method
     if not isinstance(method, str):
-        raise BadType(
-            f"method must be a name, such as 'cvar', or options, such as ce.BigM(M=50), not {method!r}."
-        )
+        raise BadType(f"method must be a name, such as 'cvar', or options, such as ce.BigM(M=50), not {method!r}.")
     name = method.lower()
     if name not in GUARANTEES:
         raise BadValue(

@@ -73,11 +73,7 @@ def methods_of(problem: cp.Problem, method: str | Method | None, default: str = 
 def settings_of(
     solver: str | None, time_limit: float | None, gap: float, verbose: bool, options: dict[str, Any]
 ) -> Settings:
-    limit = (
-        None
-        if time_limit in (None, float("inf"))
-        else real_number(time_limit, "time_limit", 0, or_equal=True)
-    )
+    limit = None if time_limit in (None, float("inf")) else real_number(time_limit, "time_limit", 0, or_equal=True)
     gap = real_number(gap, "gap", 0, or_equal=True)
     return Settings(known_solver(solver), gap, bool(verbose), bool(verbose), options, Clock(limit))
 
@@ -131,7 +127,7 @@ def _publish(problem: cp.Problem, run: Run | None, result: Result | None) -> Non
             constraint.dual_variables[0].save_value(duals[constraint.id])
         elif best is None or len(constraint.dual_variables) == 1 or not duals:
             restore([(variable, None) for variable in constraint.dual_variables])
-    set_outcome(problem, result and result.status, result and result.value)
+    set_outcome(problem, result.status if result else None, result.value if result else None)
 
 
 def reformulate(problem: cp.Problem, method: str | Method | None = None) -> cp.Problem:
@@ -139,12 +135,13 @@ def reformulate(problem: cp.Problem, method: str | Method | None = None) -> cp.P
 
     Each M also uses the bounds among the problem's constraints, and follows its Parameters.
     """
-    methods = methods_of(problem, method, default="big_m")
+    return reformulated(problem, methods_of(problem, method, default="big_m"))
+
+
+def reformulated(problem: cp.Problem, methods: Sequence[Method]) -> cp.Problem:
     constraints = ordinary_constraints(problem)
     context = Context(constraints)
-    form = merge(
-        [build_form(r, m, context) for r, m in zip(Model.of(problem).requirements, methods, strict=True)]
-    )
+    form = merge([build_form(r, m, context) for r, m in zip(Model.of(problem).requirements, methods, strict=True)])
     if form.indicators:
         return _IndicatorProblem(problem.objective, constraints + form.constraints, form.indicators)
     return cp.Problem(problem.objective, constraints + form.constraints)
@@ -162,22 +159,15 @@ class _IndicatorProblem(cp.Problem):
     def solve(self, solver: str | None = None, verbose: bool = False, **options: Any) -> float | None:
         sign = -1 if isinstance(self.objective, cp.Maximize) else 1
         task = Task(
-            sign * self.objective.expr,
-            [c for c in self.constraints if c is not self._guard],
-            (),
-            self._indicators,
+            sign * self.objective.expr, [c for c in self.constraints if c is not self._guard], (), self._indicators
         )
         outcome = open_program(task, settings_of(solver, None, 0.0, verbose, options)).solve()
         if outcome.status == "failed":
             raise cp.SolverError(f"SCIP failed: {outcome.detail}.")
         if outcome.has_point:
-            set_outcome(
-                self, cp.OPTIMAL if outcome.status == "solved" else cp.USER_LIMIT, self.objective.value
-            )
+            set_outcome(self, cp.OPTIMAL if outcome.status == "solved" else cp.USER_LIMIT, self.objective.value)
         else:
-            set_outcome(
-                self, outcome.detail, sign * float("inf" if outcome.status == "infeasible" else "-inf")
-            )
+            set_outcome(self, outcome.detail, sign * float("inf" if outcome.status == "infeasible" else "-inf"))
         return self.value
 
 

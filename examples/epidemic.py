@@ -7,7 +7,7 @@ from types import SimpleNamespace
 
 import cvxpy as cp
 import numpy as np
-from comparison import compare, parser_for
+from common import compare, parser_for, save
 
 import cvxevent as ce
 
@@ -41,17 +41,14 @@ def main(argv=None):
     if args.figures and solved:
         import matplotlib.pyplot as plt
 
-        from cvxevent import plot
-
         model, result = next(iter(solved.values()))
-        figure, (top, middle, bottom) = plt.subplots(3, figsize=(6.4, 6.4), layout="constrained")
-        plot.trajectory(model.event, model.state, ax=top, limit=CAPACITY)
-        plot.trajectory(model.event, model.control, ax=middle)
-        plot.convergence(result, ax=bottom)
+        _, (top, middle, bottom) = plt.subplots(3, figsize=(6.4, 6.4), layout="constrained")
+        ce.plot.trajectory(model.event, model.state, ax=top, limit=CAPACITY)
+        ce.plot.trajectory(model.event, model.control, ax=middle)
+        ce.plot.convergence(result, ax=bottom)
         top.set(ylabel="infected", title=f"Epidemic control, alpha = {args.alpha}")
         middle.set(xlabel="day", ylabel="isolation")
-        args.figures.mkdir(parents=True, exist_ok=True)
-        figure.savefig(args.figures / "epidemic.png", dpi=110)
+        save(top, args.figures, "epidemic")
 
 
 if __name__ == "__main__":

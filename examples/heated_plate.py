@@ -7,7 +7,7 @@ from types import SimpleNamespace
 
 import cvxpy as cp
 import numpy as np
-from comparison import compare, parser_for
+from common import compare, parser_for, save
 
 import cvxevent as ce
 
@@ -43,13 +43,10 @@ def main(argv=None):
     args = parser.parse_args(argv)
     solved = compare(lambda: build(args.alpha, args.linear, args.points), args.methods, args.time_limit)
     if args.figures and solved:
-        from cvxevent import plot
-
         model, _ = next(iter(solved.values()))
-        ax = plot.field(model.event, model.state)
+        ax = ce.plot.field(model.event, model.state)
         ax.set(title=f"Heated plate, alpha = {args.alpha}")
-        args.figures.mkdir(parents=True, exist_ok=True)
-        ax.figure.savefig(args.figures / "heated_plate.png", dpi=110)
+        save(ax, args.figures, "heated_plate")
 
 
 if __name__ == "__main__":

@@ -4,12 +4,11 @@ Add the least capacity such that, in a fraction alpha of the samples, at least g
 generators and l of the 20 lines stay within their limits. (5, 20) is the joint chance constraint.
 """
 
-import argparse
-from pathlib import Path
 from types import SimpleNamespace
 
 import cvxpy as cp
 import numpy as np
+from common import figure_flag, save
 
 import cvxevent as ce
 
@@ -46,9 +45,7 @@ def build(n=1000, alpha=0.95, logic=(5, 20)):
     generation = demand.variable(5, bounds=[0, 632], name="generation")
     flow = demand.variable(20, bounds=[-150, 150], name="flow")
 
-    balance = flow @ INCIDENCE + generation @ at_buses(GENERATOR_BUSES) == demand.expr @ at_buses(
-        DEMAND_BUSES
-    )
+    balance = flow @ INCIDENCE + generation @ at_buses(GENERATOR_BUSES) == demand.expr @ at_buses(DEMAND_BUSES)
     generators_safe = generation <= GENERATOR_LIMITS[None] + added_generation
     lines_safe = cp.abs(flow) <= LINE_LIMIT + added_line
     safe = ce.at_least(logic[0], generators_safe) & ce.at_least(logic[1], lines_safe)
@@ -60,43 +57,31 @@ def build(n=1000, alpha=0.95, logic=(5, 20)):
 
 def save_frontiers(folder, n, time_limit):
     """The paper's Pareto figure: cost against alpha, for joint and at-least logic."""
-    from cvxevent import plot
-
     ax = None
     for logic in [(5, 20), (5, 19), (4, 20), (4, 19), (3, 18)]:
         frontier = ce.pareto(build(n, logic=logic).problem, SWEEP, time_limit=time_limit, verbose=True)
-        ax = plot.frontier(frontier, ax=ax, label=f"{logic[0]} generators, {logic[1]} lines")
+        ax = ce.plot.frontier(frontier, ax=ax, label=f"{logic[0]} generators, {logic[1]} lines")
     ax.set(xlim=(0.78, 1.005), ylabel="added capacity", title=f"Power grid design, {n:,} samples")
-    folder.mkdir(parents=True, exist_ok=True)
-    ax.figure.savefig(folder / "power_grid.png", dpi=110)
+    save(ax, folder, "power_grid")
 
 
 def main(argv=None):
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = figure_flag(__doc__)
     parser.add_argument("--samples", type=int, default=1000)
     parser.add_argument("--alpha", type=float, default=0.99)
-    parser.add_argument(
-        "--logic", type=int, nargs=2, default=(4, 19), metavar=("G", "L"), help="compared with 5 20"
-    )
+    parser.add_argument("--logic", type=int, nargs=2, default=(4, 19), metavar=("G", "L"), help="compared with 5 20")
     parser.add_argument("--method", default="auto")
     parser.add_argument("--time-limit", type=float, default=30, help="seconds for each solve")
-    parser.add_argument("--figures", type=Path, metavar="FOLDER", help="also save the Pareto figure there")
     args = parser.parse_args(argv)
 
     print(f"{args.samples} samples, alpha = {args.alpha}")
-    print(
-        f"{'generators':>10} {'lines':>5} {'status':>11} {'capacity':>9} {'coverage':>8} {'seconds':>7}  method"
-    )
+    print(f"{'generators':>10} {'lines':>5} {'status':>11} {'capacity':>9} {'coverage':>8} {'seconds':>7}  method")
     for logic in dict.fromkeys([(5, 20), tuple(args.logic)]):
         grid = build(args.samples, args.alpha, logic)
         result = ce.solve(grid.problem, args.method, time_limit=args.time_limit)
         solved = result.status in ("optimal", "feasible")
         figures = f"{result.value:9.4f} {grid.event.coverage:8.3f}" if solved else f"{'-':>9} {'-':>8}"
-        print(
-            f"{logic[0]:>10} {logic[1]:>5} {result.status:>11} {figures} {result.time:7.1f}  {result.method}"
-        )
+        print(f"{logic[0]:>10} {logic[1]:>5} {result.status:>11} {figures} {result.time:7.1f}  {result.method}")
     if args.figures:
         save_frontiers(args.figures, args.samples, args.time_limit)
 

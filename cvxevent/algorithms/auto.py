@@ -10,7 +10,7 @@ from cvxevent.algorithms.model import Model
 from cvxevent.algorithms.one_shot import solve_forms
 from cvxevent.algorithms.run import Run
 from cvxevent.backends.choice import LOCAL_SOLVERS, can_take, has_scip, problem_class
-from cvxevent.errors import NotApplicable, WrongSolver
+from cvxevent.errors import NotApplicable
 from cvxevent.methods import Method
 
 # With no time_limit, "auto" gives up a proof after this many seconds.
@@ -31,11 +31,15 @@ def solve_by_search(run: Run, model: Model) -> None:
     """Where points have variables of their own and the model decomposes, the search runs over cuts."""
     stage = structure_of(run, model)
     settings = replace(run.settings, limited=True)
-    if isinstance(stage, TwoStage) and stage.columns.size:
-        if loop.solve(run, stage, model.requirements[0], settings) is None and run.best is not None:
-            for name in ("cvar", "hard"):
-                baseline(run, model, name, run.settings.for_helper())
-            return
+    if (
+        isinstance(stage, TwoStage)
+        and stage.columns.size
+        and loop.solve(run, stage, model.requirements[0], settings) is None
+        and run.best
+    ):
+        for name in ("cvar", "hard"):
+            baseline(run, model, name, run.settings.for_helper())
+        return
     if not run.is_over:
         search.solve(run, model, run.settings)
 

@@ -6,17 +6,17 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from cvxevent.algorithms.restriction import Point, Restriction, limits
-from cvxevent.arrays import Array
-from cvxevent.events.requirement import Requirement
-from cvxevent.expressions.trees import selection
-from cvxevent.reformulations.convex import risk
 from cvxevent.algorithms.model import Model
 from cvxevent.algorithms.one_shot import solve_forms
+from cvxevent.algorithms.restriction import Point, Restriction, limits
 from cvxevent.algorithms.run import Run, restore
+from cvxevent.arrays import Array
 from cvxevent.backends.base import Settings
 from cvxevent.errors import NotApplicable, WrongSolver
+from cvxevent.events.requirement import Requirement
+from cvxevent.expressions.trees import selection
 from cvxevent.methods import Method
+from cvxevent.reformulations.convex import risk
 
 # With logic other than AND the hard form is itself mixed-integer; it is tried up to this many binaries.
 _MOST_BINARIES = 1500
@@ -60,9 +60,7 @@ def _violated_tails(requirement: Requirement, rows: Array) -> sp.csr_array:
 
 def baseline(run: Run, model: Model, name: str, settings: Settings) -> bool:
     """Solve the form "hard" or "cvar" from the user's start. Returns whether the variables now hold its point."""
-    binaries = sum(
-        r.domain.size * r.circuit.n_clauses for r in model.requirements if not r.circuit.is_conjunction
-    )
+    binaries = sum(r.domain.size * r.circuit.n_clauses for r in model.requirements if not r.circuit.is_conjunction)
     if name == "hard" and binaries:
         if binaries > (_MOST_BINARIES if model.is_convex else _MOST_BINARIES // 15):
             return False
@@ -73,3 +71,9 @@ def baseline(run: Run, model: Model, name: str, settings: Settings) -> bool:
     with suppress(NotApplicable, WrongSolver):
         return solve_forms(run, model, [Method(name)] * len(model.requirements), settings, name).has_point
     return False
+
+
+def smooth_settings(run: Run, model: Model) -> Settings:
+    """The settings for the sequence of smooth problems that follows a baseline."""
+    solver = run.settings.solver or ("BONMIN" if model.has_integers else "IPOPT")
+    return replace(run.settings, solver=solver, verbose=False, limited=True)

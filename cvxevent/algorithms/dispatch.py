@@ -35,38 +35,25 @@ def dispatch(run: Run, methods: Sequence[Method]) -> None:
             run.by_samples.remove(requirement)
             run.by_law += [part for part, _ in expanded]
     name = _algorithm([method.name for _, method in parts])
-    parts = [
-        (r, as_method(name or "big_m") if method.name in ("auto", "decompose") else method)
-        for r, method in parts
-    ]
+    parts = [(r, as_method(name or "big_m") if method.name in ("auto", "decompose") else method) for r, method in parts]
     if name is None:
         outcome = solve_forms(
-            run,
-            replace(model, requirements=[r for r, _ in parts]),
-            [m for _, m in parts],
-            run.settings,
-            run.method,
+            run, replace(model, requirements=[r for r, _ in parts]), [m for _, m in parts], run.settings, run.method
         )
         if outcome.status == "infeasible" and not run.is_settled:
-            run.note(
-                f'The {run.method} form is infeasible, which proves nothing about the event. Try method="auto".'
-            )
+            run.note(f'The {run.method} form is infeasible, which proves nothing about the event. Try method="auto".')
     else:
         # Events with a one-shot method become ordinary constraints of the algorithm's model.
         context = Context(model.constraints, once=True)
         fixed = merge([build_form(r, method, context) for r, method in parts if method.name != name])
         if fixed.indicators:
-            raise BadValue(
-                f'Methods "indicator" and "{name}" cannot be mixed. Use "big_m" in place of "indicator".'
-            )
+            raise BadValue(f'Methods "indicator" and "{name}" cannot be mixed. Use "big_m" in place of "indicator".')
         if fixed.constraints:
             run.memory = {}
         run.exact &= fixed.exact
         run.note(fixed.note)
         rest = [(r, method) for r, method in parts if method.name == name]
-        inner = replace(
-            model, constraints=model.constraints + fixed.constraints, requirements=[r for r, _ in rest]
-        )
+        inner = replace(model, constraints=model.constraints + fixed.constraints, requirements=[r for r, _ in rest])
         ALGORITHMS[name](run, inner, [method for _, method in rest])
     if run.best is not None and not run.is_settled and not run.clock.expired:
         if any(GUARANTEES[method.name] == CONSERVATIVE for method in methods):

@@ -18,9 +18,7 @@ from cvxevent.expressions.trees import evaluate, offender, show, sides, variable
 
 def events_of(problem: cp.Problem) -> list[EventConstraint]:
     if not isinstance(problem, cp.Problem):
-        raise BadType(
-            f"Expected a cp.Problem, not {type(problem).__name__}. Pass cp.Problem(objective, constraints)."
-        )
+        raise BadType(f"Expected a cp.Problem, not {type(problem).__name__}. Pass cp.Problem(objective, constraints).")
     return list({id(c): c for c in problem.constraints if isinstance(c, EventConstraint)}.values())
 
 
@@ -43,10 +41,7 @@ class Model:
     def of(problem: cp.Problem) -> "Model":
         requirements = [requirement_of(event) for event in events_of(problem)]
         reserve_ids([problem.objective, *problem.constraints])
-        goal, sign = (
-            pair_columns(problem.objective.expr),
-            -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0,
-        )
+        goal, sign = (pair_columns(problem.objective.expr), -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0)
         return Model(goal if sign > 0 else -goal, sign, ordinary_constraints(problem), requirements)
 
     @property

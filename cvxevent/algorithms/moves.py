@@ -45,17 +45,11 @@ class Moves:
 
     def given_up(self, point: Point) -> Array:
         """The points with weight that are given up, least violated first."""
-        points = np.flatnonzero(
-            ~np.concatenate([mask.any(axis=1) for mask in point.enforced]) & (self.weights > 0)
-        )
+        points = np.flatnonzero(~np.concatenate([mask.any(axis=1) for mask in point.enforced]) & (self.weights > 0))
         return points[np.argsort(self.violations(point)[points], kind="stable")]
 
     def rerank(
-        self,
-        point: Point,
-        release: Array | Sequence[int] = (),
-        keep: Array | Sequence[int] = (),
-        share: float = 1.0,
+        self, point: Point, release: Array | Sequence[int] = (), keep: Array | Sequence[int] = (), share: float = 1.0
     ) -> Tables:
         """Give up `release`; then, avoiding `keep`, the violated points, the dearest, and the nearest to binding.
 
@@ -76,9 +70,7 @@ class Moves:
             violated = violation > 1e-7 * np.median(np.abs(violation))
             tier = np.select([kept, released, violated, prices > 0], [-1, 3, 2, 1], 0)
             rank = np.empty(len(rows))
-            rank[np.lexsort((np.where((tier == 1) | (tier == 3), prices, violation), tier))] = np.arange(
-                len(rows)
-            )
+            rank[np.lexsort((np.where((tier == 1) | (tier == 3), prices, violation), tier))] = np.arange(len(rows))
             given_up = requirement.give_up(rank, share) & ~kept
             patterns.append(requirement.circuit.carriers(rows) & ~given_up[:, None])
         return patterns
@@ -91,12 +83,7 @@ class Moves:
         """At these points, carry the gates without the dearest row that the logic can do without."""
         patterns = []
         for requirement, mask, rows, prices, marks in zip(
-            self._requirements,
-            point.enforced,
-            point.rows,
-            point.multipliers,
-            self._marks(points),
-            strict=True,
+            self._requirements, point.enforced, point.rows, point.multipliers, self._marks(points), strict=True
         ):
             optional = np.where(requirement.circuit.mandatory, 0.0, prices)
             chosen = np.flatnonzero(marks & (optional.max(axis=1) > 0))

@@ -1,12 +1,11 @@
 """The MPCC sequence: big-M with continuous y¹ and y⁰, whose smoothed complementarity tightens as ε falls."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
 
-from cvxevent.algorithms.baselines import baseline
+from cvxevent.algorithms.baselines import baseline, smooth_settings
 from cvxevent.algorithms.model import Model
 from cvxevent.algorithms.restriction import Point, Restriction
 from cvxevent.algorithms.run import Run, restore, snapshot
@@ -22,28 +21,19 @@ from cvxevent.reformulations.big_m import logic
 _FAILURES = 3
 
 
-def _relaxation(
-    requirement: Requirement, epsilon: cp.Parameter, least: float, context: Context
-) -> list[cp.Constraint]:
+def _relaxation(requirement: Requirement, epsilon: cp.Parameter, least: float, context: Context) -> list[cp.Constraint]:
     circuit = requirement.circuit
     shape = (circuit.size, circuit.n_clauses)
     on, off = (cp.Variable(shape, bounds=[0, 1], value=np.full(shape, start)) for start in (1.0, 0.0))
     # At 0 and 1 the smooth minimum is -δ²/4, which must fit within the last ε; so δ² is that ε.
     smooth_min = (on + off - cp.sqrt(cp.square(on - off) + least)) / 2
-    constraints = [
-        smooth_min <= epsilon,
-        -epsilon <= smooth_min,
-        on + off <= 1 + epsilon,
-        1 - epsilon <= on + off,
-    ]
+    constraints = [smooth_min <= epsilon, -epsilon <= smooth_min, on + off <= 1 + epsilon, 1 - epsilon <= on + off]
     for block in circuit.blocks:
         m, y = interval(block.expr, context.box())[1], columns(on, circuit.owner[block.span])
         # Without a usable M, the product says the same at y = 0 and y = 1.
         usable = m.max() < 1e4 * block.typical_size()
         constraints.append(
-            block.expr <= cp.multiply(np.maximum(m, 0), 1 - y)
-            if usable
-            else cp.multiply(y, block.expr) <= epsilon
+            block.expr <= cp.multiply(np.maximum(m, 0), 1 - y) if usable else cp.multiply(y, block.expr) <= epsilon
         )
     return constraints + logic(requirement, context, 1 - on)
 
@@ -57,10 +47,8 @@ def solve(run: Run, model: Model, methods: Sequence[MPCC]) -> None:
     context = Context(model.constraints, once=True)
     epsilons = [cp.Parameter(pos=True) for _ in methods]
     parts = zip(model.requirements, epsilons, methods, strict=True)
-    constraints = [
-        c for r, epsilon, options in parts for c in _relaxation(r, epsilon, options.epsilons[-1], context)
-    ]
-    program = open_program(model.task(constraints), replace(run.settings, verbose=False, limited=True))
+    constraints = [c for r, epsilon, options in parts for c in _relaxation(r, epsilon, options.epsilons[-1], context)]
+    program = open_program(model.task(constraints), smooth_settings(run, model))
     start: Outcome | None = None
     last, failures = snapshot(model.variables), 0
     for step in range(max(len(options.epsilons) for options in methods)):

@@ -41,9 +41,7 @@ def solve_forms(run: Run, model: Model, methods: Sequence[Method], settings: Set
 
 
 class _Shot:
-    def __init__(
-        self, run: Run, model: Model, parts: list[tuple[Requirement, Method, Form]], label: str
-    ) -> None:
+    def __init__(self, run: Run, model: Model, parts: list[tuple[Requirement, Method, Form]], label: str) -> None:
         self._run, self._model, self._parts, self._label = run, model, parts, label
         self.form = merge([form for _, _, form in parts])
         self._task = replace(model.task(self.form.constraints), indicators=self.form.indicators)
@@ -57,9 +55,7 @@ class _Shot:
         if run.best is not None and self.form.seeds:
             restore(run.best.values)
             if isinstance(program, LinearProgram):
-                program.suggest(
-                    {id(v): x for v, x in run.best.values} | {id(v): seed() for v, seed in self.form.seeds}
-                )
+                program.suggest({id(v): x for v, x in run.best.values} | {id(v): seed() for v, seed in self.form.seeds})
         outcome = program.solve()
         if self.form.exact:
             # The forms are valid for points no worse than the best, so that also caps the bound.
@@ -98,9 +94,7 @@ class _Shot:
                 constraints += form.constraints
                 continue
             circuit = requirement.circuit
-            enforced = (requirement.at(1.0) if method.name == "hard" else requirement).pattern(
-                circuit.values()
-            )
+            enforced = (requirement.at(1.0) if method.name == "hard" else requirement).pattern(circuit.values())
             for block in circuit.blocks:
                 if (rows := np.flatnonzero(enforced[:, block.span].ravel(order="F"))).size:
                     constraints.append(flat(block.expr)[rows] <= 0)
@@ -108,9 +102,7 @@ class _Shot:
         integers = list(filter(is_integer, task.variables))
         fixed = {id(v): v.value for v in integers if integer_mask(v).all()}
         constraints += [v[m] == v.value[m] for v in integers if not (m := integer_mask(v)).all()]
-        task = Task(
-            substitute(model.objective, fixed), [substitute(c, fixed) for c in constraints], unit=model.unit
-        )
+        task = Task(substitute(model.objective, fixed), [substitute(c, fixed) for c in constraints], unit=model.unit)
         if not task.variables:
             return None
         # The point is worth a short overrun even when the time is up.
@@ -119,12 +111,11 @@ class _Shot:
         return open_program(task, replace(self._run.settings.for_helper(), clock=grace)).solve()
 
     def try_apex(self, settings: Settings) -> None:
-        """Cone solvers lose accuracy when the best t of a Bernstein or Chebyshev form is 0. Solve that case directly."""
+        """Cone solvers lose accuracy when a Bernstein or Chebyshev form has its best t at 0. Solve that case."""
         conic = [method.name in ("bernstein", "chebyshev") for _, method, _ in self._parts]
         if any(conic):
             rows = [
-                never_violated(r) if apex else f.constraints
-                for (r, _, f), apex in zip(self._parts, conic, strict=True)
+                never_violated(r) if apex else f.constraints for (r, _, f), apex in zip(self._parts, conic, strict=True)
             ]
             program = open_program(self._model.task([c for part in rows for c in part]), settings)
             self._run.offer(f"{self._label}, t = 0", program.solve(), program.solver)

@@ -71,9 +71,7 @@ class Restriction:
         self.solves += 1
         outcome = program.solve(limits(enforced), None if start is None else start.outcome)
         if outcome.status == "unbounded" and self.meets_requirements(enforced):
-            if self.least_violation(enforced) is not None and run.offer(
-                label, Outcome("stopped"), program.solver
-            ):
+            if self.least_violation(enforced) is not None and run.offer(label, Outcome("stopped"), program.solver):
                 run.prove_unbounded()
             return outcome
         feasible = run.offer(label, outcome, program.solver, only_if_better=True)
@@ -91,9 +89,7 @@ class Restriction:
             ends = np.cumsum([table.size for table in rows])
             pieces = zip(np.split(outcome.multipliers, ends[:-1]), rows, strict=False)
             multipliers = [np.maximum(piece, 0.0).reshape(table.shape, order="F") for piece, table in pieces]
-        return Point(
-            self.run.objective_now(), enforced, rows, multipliers, outcome, snapshot(self.model.variables)
-        )
+        return Point(self.run.objective_now(), enforced, rows, multipliers, outcome, snapshot(self.model.variables))
 
     def _elastic(self) -> tuple[cp.Expression, list[cp.Expression]]:
         """The weighted total of slacks, and the rows less their slacks."""
@@ -110,9 +106,7 @@ class Restriction:
             total, soft = self._elastic()
             task = replace(self.model.task(switched=soft), objective=total)
             if extra is not None:
-                task = replace(
-                    task, constraints=[*task.constraints, *(row <= 0 for row in soft)], switched=extra
-                )
+                task = replace(task, constraints=[*task.constraints, *(row <= 0 for row in soft)], switched=extra)
             self._open(name, task, self._settings.for_helper())
         return self.run.memory[name]
 
@@ -139,8 +133,6 @@ class Restriction:
         self.solves += 1
         restore(point.values)
         program = self._helper("settle", [*self.model.rows, self.model.objective])
-        outcome = program.solve(
-            np.append(limits(point.enforced), point.value + 1e-7 * abs(point.value) + 1e-9)
-        )
+        outcome = program.solve(np.append(limits(point.enforced), point.value + 1e-7 * abs(point.value) + 1e-9))
         self.run.log("settle idle variables")
         return replace(point, rows=self.rows()) if outcome.status == "solved" else point

@@ -82,16 +82,10 @@ class Run:
         coverage = {requirement: requirement.coverage() for requirement in self.model.requirements}
         known: dict[int, Array] = {}
         flaws = [
-            f"variable `{v.name()}` breaks its attributes"
-            for v in self.model.variables
-            if not respects_attributes(v)
+            f"variable `{v.name()}` breaks its attributes" for v in self.model.variables if not respects_attributes(v)
         ]
         broken = next((c for c in self.model.constraints if misses(c, known).any()), None)
-        flaws += [
-            f"{r.name} has coverage {coverage[r]:.6g}"
-            for r in self.by_samples
-            if coverage[r] < r.level - SLACK
-        ]
+        flaws += [f"{r.name} has coverage {coverage[r]:.6g}" for r in self.by_samples if coverage[r] < r.level - SLACK]
         flaws += [f"{r.name} fails under its law" for r in self.by_law if not holds_for_law(r)]
         if broken is not None and not flaws:
             flaws.append(f"`{show(broken)}` is violated")
@@ -99,21 +93,17 @@ class Run:
             flaws.append("the objective is not finite")
         return flaws[0] if flaws else "", tuple(coverage.values())
 
-    def offer(
-        self, label: str, outcome: Outcome, solver: str | None, *, only_if_better: bool = False
-    ) -> bool:
-        """Record a solve, and keep its point if that is feasible and the best so far. Returns whether it is feasible."""
-        value, feasible, coverage = None, False, ()
+    def offer(self, label: str, outcome: Outcome, solver: str | None, *, only_if_better: bool = False) -> bool:
+        """Record a solve, and keep its point if that is the best feasible one. Returns whether it is feasible."""
+        value, feasible = None, False
+        coverage: tuple[float, ...] = ()
         self.solver = solver or self.solver
         if outcome.has_point:
             self.fill_unset()
             value = self.objective_now()
             if value < self.value or not only_if_better:
                 flaw, coverage = self.flaw()
-                feasible, self._rejection = (
-                    not flaw,
-                    f"The solver's point was rejected: {flaw}." if flaw else "",
-                )
+                feasible, self._rejection = (not flaw, f"The solver's point was rejected: {flaw}." if flaw else "")
             if feasible and value < self.value:
                 self.best = Incumbent(value, snapshot(self.model.variables), solver, outcome.duals)
         elif outcome.detail:
@@ -126,9 +116,7 @@ class Run:
     ) -> None:
         sign = self.model.sign
         bound = sign * self.bound if math.isfinite(self.bound) else None
-        step = Step(
-            label, None if value is None else sign * value, feasible, coverage, bound, self.clock.elapsed
-        )
+        step = Step(label, None if value is None else sign * value, feasible, coverage, bound, self.clock.elapsed)
         self.history.append(step)
         if self.settings.progress:
             best = None if self.best is None else sign * self.value
@@ -173,9 +161,7 @@ class Run:
     def is_settled(self) -> bool:
         if self.best is None:
             return self.bound == math.inf
-        return self.value == -math.inf or (
-            (gap := self.gap) is not None and gap <= max(self.settings.gap, 1e-7)
-        )
+        return self.value == -math.inf or ((gap := self.gap) is not None and gap <= max(self.settings.gap, 1e-7))
 
     @property
     def is_over(self) -> bool:
@@ -192,10 +178,7 @@ class Run:
             status = "unbounded" if self.value == -math.inf else "optimal" if self.is_settled else "feasible"
         if self.clock.expired and not self.is_settled:
             notes.insert(
-                0,
-                "Interrupted."
-                if self.clock.interrupted
-                else f"Stopped at the time limit of {self.clock.limit:g} s.",
+                0, "Interrupted." if self.clock.interrupted else f"Stopped at the time limit of {self.clock.limit:g} s."
             )
         has_bound = gap is not None or (status == "no_solution" and math.isfinite(self.bound))
         return Result(

@@ -11,7 +11,7 @@ from cvxevent.algorithms.model import Model
 from cvxevent.algorithms.moves import Moves
 from cvxevent.algorithms.restriction import Point, Restriction, Tables
 from cvxevent.algorithms.run import Run, restore
-from cvxevent.backends.base import Outcome, Settings
+from cvxevent.backends.base import Settings
 
 
 def solve(run: Run, model: Model, settings: Settings) -> None:
@@ -22,7 +22,7 @@ class _Search:
     def __init__(self, run: Run, model: Model, settings: Settings) -> None:
         self._run, self._model, self._settings = run, model, settings
         self._restriction, self._moves = Restriction(run, model, settings), Moves(model.requirements)
-        self._seen: dict[bytes, float] = {}
+        self._seen: set[bytes] = set()
         self._random = np.random.default_rng(0)
         self._has_gates = not all(r.circuit.is_conjunction for r in model.requirements)
         self._limit = math.inf
@@ -43,22 +43,22 @@ class _Search:
             best = point if best is None or point.value < best.value else best
         stalls = 0
         while best is not None and not self._spent and stalls < 12:
-            point = self._shake(best)
+            shaken = self._shake(best)
             stalls += 1
-            if point is not None and _better(point := self._improve(point), best):
+            if shaken is not None and _better(point := self._improve(shaken), best):
                 best, stalls = point, 0
 
     def _try(self, label: str, enforced: Tables, start: Point | None) -> Point | None:
         """Solve a pattern, unless it has been solved before."""
-        key = b"".join(np.packbits(mask).tobytes() for mask in enforced)
+        key = _key(enforced)
         if key in self._seen or self._run.is_over:
             return None
-        self._seen[key] = 0.0
+        self._seen.add(key)
         found = self._restriction.solve(label, enforced, start)
         return found if isinstance(found, Point) else None
 
     def _starts(self) -> Iterator[Point]:
-        run, restriction, moves = self._run, self._restriction, self._moves
+        run, restriction = self._run, self._restriction
         restore(run.start)
         free = restriction.solve("without the events", restriction.uniform(False))
         outcome = free.outcome if isinstance(free, Point) else free
@@ -137,9 +137,7 @@ class _Search:
                 return
             if new := self._try(f"swap {len(chosen)}", moves.rerank(point, release=chosen), point):
                 yield new
-            if self._has_gates and (
-                new := self._try(f"reroute {len(chosen)}", moves.reroute(point, chosen), point)
-            ):
+            if self._has_gates and (new := self._try(f"reroute {len(chosen)}", moves.reroute(point, chosen), point)):
                 yield new
 
     def _shake(self, point: Point) -> Point | None:
@@ -168,7 +166,7 @@ class _Search:
         rows = restriction.least_violation(restriction.uniform(True))
         while rows is not None and not self._spent:
             enforced = restriction.patterns(rows)
-            if b"".join(np.packbits(mask).tobytes() for mask in enforced) in self._seen:
+            if _key(enforced) in self._seen:
                 enforced = restriction.patterns([self._jolt(table) for table in rows])
             if point := self._try("from least violation", enforced, None):
                 return [self._descend(point)]
@@ -179,6 +177,10 @@ class _Search:
         size = np.abs(rows[np.isfinite(rows)]).mean() * self._random.uniform(0, 3)
         shape = rows.shape if self._random.random() < 0.5 else (1, rows.shape[1])
         return rows + size * self._random.standard_normal(shape)
+
+
+def _key(enforced: Tables) -> bytes:
+    return b"".join(np.packbits(mask).tobytes() for mask in enforced)
 
 
 def _better(new: Point, old: Point) -> bool:

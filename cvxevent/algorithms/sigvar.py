@@ -6,12 +6,11 @@ last iterate. They are chosen again at each step, by switching rows on and off.
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
 
-from cvxevent.algorithms.baselines import baseline
+from cvxevent.algorithms.baselines import baseline, smooth_settings
 from cvxevent.algorithms.model import Model
 from cvxevent.algorithms.restriction import Restriction, Tables, limits
 from cvxevent.algorithms.run import Run, restore, snapshot
@@ -33,6 +32,7 @@ class _Sigmoid:
         self.options, size = options, requirement.domain.size
         self._steepness = options.steepness or _steepness(requirement, rows)
         self._beta, self._gamma = cp.Parameter(pos=True), cp.Parameter(pos=True)
+        self.move_to(0)
         self._phi = cp.Variable(size, nonneg=True)
         self.budget = (size * requirement.weights) @ self._phi <= size * (1 - requirement.level)
         curves = [
@@ -78,11 +78,9 @@ def solve(run: Run, model: Model, methods: Sequence[SigVaR]) -> None:
     if run.is_over:
         return
     requirements = model.requirements
-    sigmoids = [
-        _Sigmoid(r, options, table) for r, options, table in zip(requirements, methods, rows, strict=True)
-    ]
+    sigmoids = [_Sigmoid(r, options, table) for r, options, table in zip(requirements, methods, rows, strict=True)]
     task = model.task([s.budget for s in sigmoids], [row for s in sigmoids for row in s.rows])
-    program = open_program(task, replace(run.settings, verbose=False, limited=True))
+    program = open_program(task, smooth_settings(run, model))
     last_step = max(sigmoid.last_step for sigmoid in sigmoids)
     origin = snapshot(model.variables)
     start: Outcome | None = None
@@ -97,11 +95,11 @@ def solve(run: Run, model: Model, methods: Sequence[SigVaR]) -> None:
             start, reached = outcome, step
             rows = [requirement.circuit.values() for requirement in requirements]
             values.append(run.objective_now())
-        elif start is not None and values[-1] <= run.value:
+        elif start is not None and (stride > 0.5**_SHORTENINGS or values[-1] <= run.value):
             stride /= 2
         else:
             # The sigmoid is still too flat to be feasible, or to beat CVaR. Begin again with a steeper one.
-            start, reached = None, step
+            start, reached, stride = None, step, 1.0
         converged = len(values) > 3 and np.ptp(values[-4:]) <= run.settings.gap * abs(values[-1])
         if reached >= last_step or stride < 0.5**_SHORTENINGS or converged:
             break

@@ -111,6 +111,4 @@ class Program(Protocol):
 
 
 def is_integer_problem(problem: cp.Problem) -> bool:
-    return problem.is_mixed_integer() or any(
-        isinstance(c, cp.constraints.FiniteSet) for c in problem.constraints
-    )
+    return problem.is_mixed_integer() or any(isinstance(c, cp.constraints.FiniteSet) for c in problem.constraints)

@@ -58,9 +58,7 @@ _ENTRYWISE: dict[str, Callable[..., Any]] = {
 def translate(atom: cp.Expression, args: list[ca.MX]) -> ca.MX:
     kind = kind_of(atom)
     if kind in _ENTRYWISE:
-        return _ENTRYWISE[kind](
-            *(_broadcast(x, arg.shape, atom.shape) for x, arg in zip(args, atom.args, strict=True))
-        )
+        return _ENTRYWISE[kind](*(_broadcast(x, arg.shape, atom.shape) for x, arg in zip(args, atom.args, strict=True)))
     if kind in _WHOLE and all(arg.ndim <= 2 for arg in atom.args):
         return _WHOLE[kind](atom, *args)
     if kind in _REDUCTIONS:
@@ -131,11 +129,7 @@ def _running(operation: Callable[[Any, Any], Any]) -> Callable[[cp.Expression, c
         partial = [x[index[0].tolist()]]
         for row in index[1:]:
             partial.append(operation(partial[-1], x[row.tolist()]))
-        return (
-            ca.vertcat(*partial)
-            if atom.axis is None
-            else ca.vertcat(*partial)[np.argsort(index.ravel()).tolist()]
-        )
+        return ca.vertcat(*partial) if atom.axis is None else ca.vertcat(*partial)[np.argsort(index.ravel()).tolist()]
 
     return run
 

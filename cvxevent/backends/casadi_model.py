@@ -38,11 +38,7 @@ class Symbols:
         total = ca.MX(ca.DM(form.offset)) if form.offset.any() or not form.parts else None
         for key, matrix in form.parts.items():
             value = self.term(self._compiled.lowering.terms[key])
-            picks = (
-                matrix.nnz == matrix.shape[0]
-                and (np.diff(matrix.indptr) == 1).all()
-                and (matrix.data == 1).all()
-            )
+            picks = matrix.nnz == matrix.shape[0] and (np.diff(matrix.indptr) == 1).all() and (matrix.data == 1).all()
             if not picks:
                 value = ca.densify(ca.mtimes(to_casadi(matrix), value))
             elif not np.array_equal(matrix.indices, np.arange(matrix.shape[1])):

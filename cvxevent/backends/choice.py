@@ -31,9 +31,7 @@ def known_solver(solver: object) -> str | None:
     if name == "SCIP" and not has_scip():
         raise MissingExtra.of("solver='SCIP'", "scip", "pyscipopt")
     if name not in known:
-        raise WrongSolver(
-            f"Solver {solver!r} is not installed.{nearest(name, known)} Installed: {', '.join(known)}."
-        )
+        raise WrongSolver(f"Solver {solver!r} is not installed.{nearest(name, known)} Installed: {', '.join(known)}.")
     return name
 
 
@@ -74,9 +72,7 @@ def choose_solver(problem: cp.Problem, asked: str | None, indicators: bool = Fal
         return able[0]
     form = f"{kind}{' with indicator constraints' if indicators else ''}"
     if not able:
-        raise NotApplicable(
-            f'No installed solver can take this form ({form}). Use method="big_m" or "search".'
-        )
+        raise NotApplicable(f'No installed solver can take this form ({form}). Use method="big_m" or "search".')
     raise WrongSolver(f"{solver} cannot take this form ({form}). Solvers that can: {', '.join(able)}.")
 
 

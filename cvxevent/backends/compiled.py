@@ -122,7 +122,7 @@ class Compiled:
         if row < self._starts[-1]:
             return f"constraint `{show(self._sources[np.searchsorted(self._starts, row, side='right') - 1])}`"
         ends = self._starts[-1] + np.cumsum([expr.size for expr in self.task.switched])
-        return f"constraint `{show(self.task.switched[np.searchsorted(ends, row, side='right')])} <= 0`"
+        return f"constraint `{show(self.task.switched[int((ends <= row).sum())])} <= 0`"
 
     def describe_row(self, row: int) -> str:
         return self._describe(int(self._kept[row]))
@@ -133,9 +133,7 @@ class Compiled:
 
     def current(self) -> Array:
         """The variables' values, with NaN where there is none."""
-        return self._join(
-            [np.full(v.shape, np.nan) if v.value is None else evaluate(v) for v in self.variables]
-        )
+        return self._join([np.full(v.shape, np.nan) if v.value is None else evaluate(v) for v in self.variables])
 
     def load(self, x: Array) -> None:
         """Give the variables the values x, rounded and clipped to their bounds."""

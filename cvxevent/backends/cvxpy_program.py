@@ -86,17 +86,13 @@ class CvxpyProgram:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
                 warnings.simplefilter("ignore")
                 solver = extended_scip(self._add_indicators) if self.solver == "SCIP" else self.solver
-                problem.solve(
-                    solver=solver, verbose=settings.verbose, ignore_dpp=True, **self._options(is_mip)
-                )
+                problem.solve(solver=solver, verbose=settings.verbose, ignore_dpp=True, **self._options(is_mip))
         except cp.SolverError:
             return Outcome("failed", detail="the solver stopped without a point")
         except (TypeError, KeyError, ValueError, AttributeError) as error:
             if not settings.options and "NaN" not in str(error):
                 raise
-            raise BadValue(
-                f"{self.solver} refused the data or the options {settings.options}: {error}"
-            ) from error
+            raise BadValue(f"{self.solver} refused the data or the options {settings.options}: {error}") from error
         outcome = Outcome(_STATUSES.get(problem.status, "failed"), detail=problem.status)
         if not outcome.has_point:
             return outcome
@@ -122,9 +118,7 @@ class CvxpyProgram:
         wanted = (max(settings.clock.remaining, 1e-3), 0.9 * settings.gap if is_mip else np.inf)
         for name, value in zip(_NAMES.get(self.solver, (None, None)), wanted, strict=True):
             if name is not None and np.isfinite(value):
-                holder, key = (
-                    (options.setdefault(name[0], {}), name[1]) if isinstance(name, tuple) else (options, name)
-                )
+                holder, key = (options.setdefault(name[0], {}), name[1]) if isinstance(name, tuple) else (options, name)
                 holder.setdefault(key, value)
         return options
 

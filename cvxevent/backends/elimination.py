@@ -25,9 +25,7 @@ class Elimination:
     origin: Array
 
 
-def eliminate(
-    matrix: sp.csr_array, lo: Array, hi: Array, known: Array, candidates: Array
-) -> Elimination | None:
+def eliminate(matrix: sp.csr_array, lo: Array, hi: Array, known: Array, candidates: Array) -> Elimination | None:
     """Solve the equalities for some of the `candidates` columns; None where that fails or does not pay.
 
     `known` has the value of each fixed column, and NaN for the others.
@@ -37,9 +35,9 @@ def eliminate(
     rows = np.flatnonzero(lo == hi)
     rows = rows[np.diff(matrix[rows][:, columns].indptr) > 0]
     freedom = int(varying.sum()) - len(rows)
-    if not 0 < freedom <= min(_MOST_FREEDOM, len(rows) // 4, _MOST_ENTRIES // sum(matrix.shape)) or len(
-        rows
-    ) > len(columns):
+    if not 0 < freedom <= min(_MOST_FREEDOM, len(rows) // 4, _MOST_ENTRIES // sum(matrix.shape)) or len(rows) > len(
+        columns
+    ):
         return None
     equalities = matrix[rows]
     sizes = abs(equalities[:, columns])

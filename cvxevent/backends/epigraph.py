@@ -58,9 +58,7 @@ def _slope(atom: cp.Expression, position: int) -> int:
     arg = atom.args[position]
     if arg.is_affine():
         return 0
-    has_pole = (kind_of(atom) == "DivExpression" and position == 1) or (
-        kind_of(atom) == "Power" and atom.p.value < 0
-    )
+    has_pole = (kind_of(atom) == "DivExpression" and position == 1) or (kind_of(atom) == "Power" and atom.p.value < 0)
     if has_pole and not arg.is_nonneg() and not atom.is_dcp():
         return 0
     return 1 if atom.is_incr(position) else -1 if atom.is_decr(position) else 0

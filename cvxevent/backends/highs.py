@@ -86,9 +86,7 @@ class Highs:
         count = matrix.shape[0]
         matrix.sum_duplicates()
         index = matrix.indptr[:-1].astype(np.int32), matrix.indices.astype(np.int32)
-        self._check(
-            self._highs.addRows(count, _full(lo, count), _full(hi, count), matrix.nnz, *index, matrix.data)
-        )
+        self._check(self._highs.addRows(count, _full(lo, count), _full(hi, count), matrix.nnz, *index, matrix.data))
         self.n_rows += count
         return np.arange(self.n_rows - count, self.n_rows)
 
@@ -98,15 +96,11 @@ class Highs:
 
     def limit_rows(self, rows: Array, lo: Any, hi: Any) -> None:
         count = len(rows)
-        self._check(
-            self._highs.changeRowsBounds(count, rows.astype(np.int32), _full(lo, count), _full(hi, count))
-        )
+        self._check(self._highs.changeRowsBounds(count, rows.astype(np.int32), _full(lo, count), _full(hi, count)))
 
     def limit_columns(self, columns: Array, lb: Any, ub: Any) -> None:
         count = len(columns)
-        self._check(
-            self._highs.changeColsBounds(count, columns.astype(np.int32), _full(lb, count), _full(ub, count))
-        )
+        self._check(self._highs.changeColsBounds(count, columns.astype(np.int32), _full(lb, count), _full(ub, count)))
 
     def set_costs(self, cost: Array) -> None:
         self._highs.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), cost)

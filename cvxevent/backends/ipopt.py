@@ -67,9 +67,7 @@ class _Stopper(ca.Callback):
 class Ipopt:
     """One nonlinear program, given as CasADi's dictionary of x, p, f and g. With `integer`, on Bonmin."""
 
-    def __init__(
-        self, nlp: dict[str, Any], settings: Settings, jacobian: Any = None, integer: Array | None = None
-    ):
+    def __init__(self, nlp: dict[str, Any], settings: Settings, jacobian: Any = None, integer: Array | None = None):
         self._nlp, self._settings, self._integer = nlp, settings, integer
         self._solvers: dict[bool, Any] = {}
         self._stopper = _Stopper(settings.clock)
@@ -90,12 +88,8 @@ class Ipopt:
         if warm not in self._solvers or self._integer is not None:
             settings = self._settings
             inner = _IPOPT | {"print_level": 5 if settings.verbose else 0}
-            options = {
-                "print_time": False,
-                "show_eval_warnings": False,
-                "no_nlp_grad": True,
-                "calc_lam_p": False,
-            }
+            options = {"print_time": False, "show_eval_warnings": False, "no_nlp_grad": True, "calc_lam_p": False}
+            own: dict[str, Any]
             if self._integer is None:
                 name, own = "ipopt", {"iteration_callback": self._stopper}
                 inner |= {"max_iter": 500} if settings.limited else {}
@@ -106,9 +100,7 @@ class Ipopt:
                 inner |= {"time_limit": limit, "max_wall_time": limit, "allowable_fraction_gap": settings.gap}
             inner |= {key.removeprefix(f"{name}."): value for key, value in settings.options.items()}
             try:
-                solver = ca.nlpsol(
-                    "solver", name, self._nlp, options | own | self._derivatives | {name: inner}
-                )
+                solver = ca.nlpsol("solver", name, self._nlp, options | own | self._derivatives | {name: inner})
             except RuntimeError as error:
                 if not settings.options:
                     raise
@@ -134,7 +126,7 @@ class Ipopt:
             room = np.where(ub - lb > 1e-6 * np.maximum(1, np.minimum(abs(lb), abs(ub))), _RELAXATION, 0.0)
             lb, ub = lb + room * np.clip(abs(lb), 1, 100), ub - room * np.clip(abs(ub), 1, 100)
         warm = start.of_rows is not None and self._integer is None
-        arguments = {"x0": start.x, "p": p, "lbx": lb, "ubx": ub, "lbg": limits[0], "ubg": limits[1]}
+        arguments: dict[str, Any] = {"x0": start.x, "p": p, "lbx": lb, "ubx": ub, "lbg": limits[0], "ubg": limits[1]}
         if warm:
             arguments |= {"lam_x0": start.of_bounds, "lam_g0": start.of_rows}
         with nullcontext() if self._settings.verbose else _silence(native=self._integer is not None):

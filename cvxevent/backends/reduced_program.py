@@ -70,21 +70,14 @@ def reduce(compiled: Compiled, convex: bool, settings: Settings) -> "ReducedProg
 class _Quadratic:
     solver, resolves, proves = "CLARABEL", 300, True
 
-    def __init__(
-        self, objective: tuple[Array, Array], bounds: tuple[Array, Array], settings: Settings
-    ) -> None:
+    def __init__(self, objective: tuple[Array, Array], bounds: tuple[Array, Array], settings: Settings) -> None:
         self._hessian, self._cost = sp.csc_matrix(np.triu(objective[0])), objective[1]
-        box, limits = (
-            np.vstack([-np.eye(len(bounds[0])), np.eye(len(bounds[0]))]),
-            np.append(-bounds[0], bounds[1]),
-        )
+        box, limits = (np.vstack([-np.eye(len(bounds[0])), np.eye(len(bounds[0]))]), np.append(-bounds[0], bounds[1]))
         self._box, self._limits = box[np.isfinite(limits)], limits[np.isfinite(limits)]
         self._clock, self._options = settings.clock, clarabel.DefaultSettings()
         self._options.verbose, self._options.direct_solve_method = False, "qdldl"
 
-    def solve(
-        self, rows: Array, limits: Array, equalities: int, start: Iterate
-    ) -> tuple[Status, Iterate, Array]:
+    def solve(self, rows: Array, limits: Array, equalities: int, start: Iterate) -> tuple[Status, Iterate, Array]:
         if self._clock.expired:
             return "failed", start, start.x
         matrix, right = sp.csc_matrix(np.vstack([rows, self._box])), np.append(limits, self._limits)
@@ -113,17 +106,13 @@ class _Nonlinear:
         if capacity not in self._solvers:
             u = ca.MX.sym("u", len(self._bounds[0]))
             w, rows = self._lifted(u), ca.MX.sym("rows", capacity, len(self._objective[1]))
-            f = ca.bilin(ca.sparsify(ca.DM(self._objective[0])), w, w) / 2 + ca.dot(
-                ca.DM(self._objective[1]), w
-            )
+            f = ca.bilin(ca.sparsify(ca.DM(self._objective[0])), w, w) / 2 + ca.dot(ca.DM(self._objective[1]), w)
             nlp = {"x": u, "p": ca.vec(rows), "f": f, "g": ca.mtimes(rows, w)}
             self._solvers[capacity] = Ipopt(nlp, self._settings, ca.mtimes(rows, ca.jacobian(w, u)))
             self._solvers[capacity].scale_objective(np.append(*self._objective))
         return self._solvers[capacity]
 
-    def solve(
-        self, rows: Array, limits: Array, equalities: int, start: Iterate
-    ) -> tuple[Status, Iterate, Array]:
+    def solve(self, rows: Array, limits: Array, equalities: int, start: Iterate) -> tuple[Status, Iterate, Array]:
         spare = -len(rows) % 32 if len(rows) else 32
         lo = np.full(len(rows) + spare, -np.inf)
         lo[:equalities] = limits[:equalities]
@@ -157,12 +146,7 @@ class ReducedProgram:
         fixed = np.append(left[equal], left[~equal])
         # Equalities first and switched rows last; between them, the states' bounds have become rows.
         matrix = sp.vstack(
-            [
-                compiled.matrix[fixed],
-                identity[states],
-                -identity[states],
-                compiled.matrix[compiled.n_fixed :],
-            ],
+            [compiled.matrix[fixed], identity[states], -identity[states], compiled.matrix[compiled.n_fixed :]],
             format="csr",
         )
         limits = np.concatenate(
@@ -183,19 +167,23 @@ class ReducedProgram:
         summed_limits = sums @ self._limits[switched]
         carried = np.arange(len(limits)) < self._equalities
         if start is None or start.warm is None:
-            iterate, multipliers = (
-                Iterate(starting_point(compiled)[found.free[found.free < compiled.n]]),
-                None,
-            )
+            iterate, multipliers = (Iterate(starting_point(compiled)[found.free[found.free < compiled.n]]), None)
         else:
             iterate, multipliers, values = start.warm
             carried |= (multipliers > 1e-3 * multipliers.max(initial=0.0)) & np.isfinite(limits)
             carried[most_violated(values - limits, carried, self._batch, -np.inf)] = True
         while True:
             rows = np.flatnonzero(carried)
-            guess = Iterate(iterate.x, iterate.of_bounds, None if multipliers is None else np.pad(multipliers[rows], (0, len(summed))))
+            guess = Iterate(
+                iterate.x,
+                iterate.of_bounds,
+                None if multipliers is None else np.pad(multipliers[rows], (0, len(summed))),
+            )
             status, iterate, w = self._inner.solve(
-                np.vstack([self._matrix[rows] @ found.basis, summed]), np.append(limits[rows], summed_limits), self._equalities, guess
+                np.vstack([self._matrix[rows] @ found.basis, summed]),
+                np.append(limits[rows], summed_limits),
+                self._equalities,
+                guess,
             )
             if status == "solved":
                 multipliers = np.zeros(len(limits))
@@ -206,9 +194,11 @@ class ReducedProgram:
                 if not most_violated(values - limits, carried, 1, 1e-8 * min(compiled.task.unit, 1)).size:
                     break
                 new = most_violated(values - limits, carried, self._batch, -np.inf)
-            elif status == "infeasible" or not (new := more_rows(limits, carried, self._batch)).size:
-                return Outcome(status)
-            elif status == "failed" and len(rows) > 8 * self._batch:
+            elif (
+                status == "infeasible"
+                or not (new := more_rows(limits, carried, self._batch)).size
+                or (status == "failed" and len(rows) > 8 * self._batch)
+            ):
                 return Outcome(status)
             carried[new] = True
         assert multipliers is not None

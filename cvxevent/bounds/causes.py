@@ -3,15 +3,22 @@
 import cvxpy as cp
 import numpy as np
 
+from cvxevent.arrays import Array
 from cvxevent.bounds.intervals import Box, interval
 from cvxevent.expressions.trees import variables_of
+
+
+def _inside(lo: Array, hi: Array) -> Array:
+    """A modest point that is clear of both bounds."""
+    room = np.minimum((hi - lo) / 2, 1.0)
+    return np.clip(1.0, lo + room, hi - room)
 
 
 def causes(expr: cp.Expression, box: Box) -> list[str]:
     """Phrases for the variable bounds that matter to the largest value of `expr`, weightiest first."""
     variables = variables_of(expr)
     ranges = {id(v): interval(v, box) for v in variables}
-    anchors = {key: np.clip(1.0, lo, hi) for key, (lo, hi) in ranges.items()}
+    anchors = {key: _inside(lo, hi) for key, (lo, hi) in ranges.items()}
     pinned: Box = {key: (anchor, anchor) for key, anchor in anchors.items()}
     worst = np.argmax(interval(expr, box)[1])
 

@@ -10,7 +10,7 @@ from cvxevent.arrays import Array
 from cvxevent.bounds.intervals import NORMS, Box, interval
 from cvxevent.expressions.linear import Layout, Lowering, entry_rows
 from cvxevent.expressions.maps import kind_of, reduction_index
-from cvxevent.expressions.trees import evaluate, sides
+from cvxevent.expressions.trees import as_rows, evaluate
 
 _ROUNDS = 4
 # Rounds go on while they turn infinite bounds finite, as along a time grid, up to this many entries in all.
@@ -24,9 +24,7 @@ def implied_box(constraints: Sequence[cp.Constraint]) -> Box:
     for constraint in constraints:
         if isinstance(constraint, cp.SOC):
             constraint = cp.norm(constraint.args[1], 2, axis=constraint.axis) <= constraint.args[0]
-        if (parts := sides(constraint)) is not None:
-            h = parts[0] - parts[1]
-            forms += [lowering.lower(row) for row in ([h, -h] if parts[2] else [h])]
+        forms += [lowering.lower(row) for row in as_rows(constraint)]
     if not forms:
         return {}
     lowering.lower_arguments()

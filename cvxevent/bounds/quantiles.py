@@ -32,9 +32,7 @@ def tightened(
     form = lowering.lower(block.expr)
     layout = Layout(list(lowering.terms.values()))
     matrix, offset = layout.stack([form])
-    lo, hi = (
-        np.concatenate([interval(t, box)[end].ravel(order="F") for t in layout.terms]) for end in (0, 1)
-    )
+    lo, hi = (np.concatenate([interval(t, box)[end].ravel(order="F") for t in layout.terms]) for end in (0, 1))
     n = requirement.domain.size
     for column in mandatory:
         rows = matrix[column * n : (column + 1) * n]
@@ -73,12 +71,7 @@ def _side_rows(
 
 
 def _pairwise(
-    requirement: Requirement,
-    a: Array,
-    b: Array,
-    box: tuple[Array, Array],
-    side: list[tuple[Array, float]],
-    work: int,
+    requirement: Requirement, a: Array, b: Array, box: tuple[Array, Array], side: list[tuple[Array, float]], work: int
 ) -> tuple[Array, Array]:
     n, d = a.shape
     # The points that are hardest to satisfy bound the others best.

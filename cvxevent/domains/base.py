@@ -21,8 +21,7 @@ MAX_POINTS = 10_000_000
 def check_size(size: int) -> int:
     if size > MAX_POINTS:
         raise BadValue(
-            f"This domain would have {size:,} points; the limit is {MAX_POINTS:,}. "
-            "Use a coarser grid or fewer samples."
+            f"This domain would have {size:,} points; the limit is {MAX_POINTS:,}. Use a coarser grid or fewer samples."
         )
     return size
 
@@ -177,6 +176,10 @@ class Domain:
         axis = self._position(axis)
         before, after = (sp.eye_array(prod(sizes)) for sizes in (self.shape[:axis], self.shape[axis + 1 :]))
         return sp.kron(sp.kron(before, matrix, format="csr"), after, format="csr")
+
+
+def factors_of(domain: Domain) -> tuple[Domain, ...]:
+    return domain._factors
 
 
 def belongs_to(leaf: Any, domain: Domain) -> bool:

@@ -43,9 +43,7 @@ class Interval(Domain):
         return self
 
     @classmethod
-    def radau(
-        cls, lo: float, hi: float, elements: int, degree: int = 3, density: Density = None
-    ) -> "Interval":
+    def radau(cls, lo: float, hi: float, elements: int, degree: int = 3, density: Density = None) -> "Interval":
         """A grid for `ode(..., scheme="radau")`: `lo`, then `degree` collocation points per element.
 
         The weights are Radau's, so `lo` has weight zero.
@@ -59,9 +57,7 @@ class Interval(Domain):
         widths = np.diff(edges)[:, None]
         self = cls.__new__(cls)
         self._radau_degree = degree
-        self._set_grid(
-            np.append(lo, edges[:-1, None] + widths * nodes), np.append(0, widths * weights), density
-        )
+        self._set_grid(np.append(lo, edges[:-1, None] + widths * nodes), np.append(0, widths * weights), density)
         return self
 
     def _set_grid(self, points: Array, quadrature: Array | None, density: Density) -> None:

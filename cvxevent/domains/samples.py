@@ -23,13 +23,9 @@ class Samples(Domain):
     def __init__(self, data: Any, weights: Any = None) -> None:
         points = clean_array(data, "The sample data")
         if points.size == 0:
-            raise BadValue(
-                f"There are no samples: the data is empty, of shape {points.shape}. Give at least one row."
-            )
+            raise BadValue(f"There are no samples: the data is empty, of shape {points.shape}. Give at least one row.")
         if points.ndim not in (1, 2):
-            raise BadValue(
-                f"Samples must have shape (N,) or (N, d), not {points.shape}. Give one row per sample."
-            )
+            raise BadValue(f"Samples must have shape (N,) or (N, d), not {points.shape}. Give one row per sample.")
         size = check_size(len(points))
         shares = np.full(size, 1 / size) if weights is None else normalised_weights(weights, size)
         super().__init__(points, shares, shares)
@@ -80,8 +76,6 @@ def covariance_root(cov: Array) -> Array:
         raise BadValue("cov is not symmetric. Pass a covariance matrix, not its Cholesky factor.")
     values, vectors = np.linalg.eigh(correlation)
     if values[0] < -1e-8:
-        raise BadValue(
-            "cov is not positive semidefinite. Check its entries, or clip its negative eigenvalues."
-        )
+        raise BadValue("cov is not positive semidefinite. Check its entries, or clip its negative eigenvalues.")
     kept = values > 1e-13
     return scale[:, None] * vectors[:, kept] * np.sqrt(values[kept])

@@ -32,9 +32,7 @@ class Atom:
     def table(self, expr: cp.Expression) -> cp.Expression:
         """An expression that broadcasts to the constraint's shape, as N × width."""
         expr = broadcast(expr, self.shape)
-        return broadcast(
-            reshaped(expr, (self.size if self.per_point else 1, self.width)), (self.size, self.width)
-        )
+        return broadcast(reshaped(expr, (self.size if self.per_point else 1, self.width)), (self.size, self.width))
 
     def scale(self, known: dict[int, Array]) -> Array:
         """The size of the two sides at the current values, with a floor of 1; N × width."""
@@ -42,21 +40,16 @@ class Atom:
         sizes = np.maximum(np.where(np.isfinite(sizes), sizes, 1.0), 1.0).reshape((-1, self.width), order="F")
         return np.broadcast_to(sizes, (self.size, self.width))
 
-    def label(self, column: int) -> str:
+    def labels(self, columns: Array) -> list[str]:
         text = self.source.label or show(self.source)
-        return text if self.width == 1 else f"{text} [column {column}]"
+        return [text if self.width == 1 else f"{text} [column {column}]" for column in columns]
 
 
 def check_lengths(atoms: list[Atom]) -> None:
     """Refuse a constraint that has no domain axis but looks as if it were meant to have one."""
     any_per_point = any(atom.per_point for atom in atoms)
     for atom in atoms:
-        if (
-            not atom.per_point
-            and atom.size > 1
-            and atom.shape[:1] > (1,)
-            and _mismatched(atom, any_per_point)
-        ):
+        if not atom.per_point and atom.size > 1 and atom.shape[:1] > (1,) and _mismatched(atom, any_per_point):
             fix = "Transpose it" if atom.shape[-1] == atom.size else "Give it one row per point"
             raise BadValue(
                 f"`{show(atom.source)}` has shape {atom.shape}, but the domain has {atom.size} points and the "

@@ -26,9 +26,7 @@ class Block:
 
     def typical_size(self) -> float:
         """The size of the rows' data: their mean nonzero magnitude with the variables at 0, else 1."""
-        values = np.abs(
-            evaluate(self.piece.expr, {id(v): np.zeros(v.shape) for v in variables_of(self.expr)})
-        )
+        values = np.abs(evaluate(self.piece.expr, {id(v): np.zeros(v.shape) for v in variables_of(self.expr)}))
         values = values[np.isfinite(values) & (values > 0)]
         return float(values.mean()) if values.size else 1.0
 

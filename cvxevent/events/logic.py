@@ -88,9 +88,7 @@ def _check_atom(operand: Any) -> None:
     if not isinstance(operand, cp.Constraint):
         raise BadType(f"An operand must be a CVXPY constraint or an event, not {type(operand).__name__}.")
     if hasattr(type(operand), "coverage"):
-        raise BadType(
-            "An EventConstraint cannot be an operand. Combine the events, then constrain the result."
-        )
+        raise BadType("An EventConstraint cannot be an operand. Combine the events, then constrain the result.")
     if sides(operand) is None:
         raise BadType(
             f"A {type(operand).__name__} cone constraint cannot be an atom of an event. Write it with "

@@ -61,9 +61,7 @@ def _send(search: _Search, reply: list[Conflict] | None) -> Array | None:
         return None
 
 
-def _search(
-    conflicts: list[Conflict], verdict: Verdict, rows_without: Callable[[int], Array | None]
-) -> _Search:
+def _search(conflicts: list[Conflict], verdict: Verdict, rows_without: Callable[[int], Array | None]) -> _Search:
     stack, seen = [0], {0}
     while stack:
         dropped = stack.pop()

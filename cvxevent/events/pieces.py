@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
 from operator import add
+from typing import TypeAlias
 
 import cvxpy as cp
 import numpy as np
@@ -26,7 +27,7 @@ class Extreme:
     parts: list["Tree"]
 
 
-Tree = Extreme | cp.Expression
+Tree: TypeAlias = Extreme | cp.Expression
 
 
 class _TooManyPieces(Exception):
@@ -87,11 +88,7 @@ def _split(expr: cp.Expression) -> Tree:
         i = varying[0]
         if expr.is_incr(i) or expr.is_decr(i):
             inner = _split(expr.args[i])
-            return _map(
-                inner,
-                lambda p: with_args(expr, [*expr.args[:i], p, *expr.args[i + 1 :]]),
-                not expr.is_incr(i),
-            )
+            return _map(inner, lambda p: with_args(expr, [*expr.args[:i], p, *expr.args[i + 1 :]]), not expr.is_incr(i))
     return expr
 
 

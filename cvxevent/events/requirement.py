@@ -130,11 +130,7 @@ class Requirement:
         return replace(self, share=share, part_index=index)._on(self.graph)
 
     def fully_split(self) -> "Requirement":
-        return (
-            self
-            if all(expr.is_affine() for expr in self.circuit.exprs)
-            else self._on(self.graph.fully_split())
-        )
+        return self if all(expr.is_affine() for expr in self.circuit.exprs) else self._on(self.graph.fully_split())
 
     def _on(self, graph: Graph) -> "Requirement":
         root = graph.root if self.part_index is None else graph.parts[self.part_index]

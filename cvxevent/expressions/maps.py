@@ -76,17 +76,13 @@ def reduction_index(atom: Expression) -> Array:
 def _moves(atom: Expression) -> list[sp.csr_array | float | None]:
     # Entries are numbered from 1, so that a 0 in the result marks a structural zero.
     starts = np.cumsum([1] + [arg.size for arg in atom.args])
-    labels = [
-        _numbered(arg.shape, start).astype(float) for arg, start in zip(atom.args, starts, strict=False)
-    ]
+    labels = [_numbered(arg.shape, start).astype(float) for arg, start in zip(atom.args, starts, strict=False)]
     source = dense(atom.numeric(labels)).ravel(order="F").astype(np.int64)
     out: list[sp.csr_array | float | None] = []
     for arg, start in zip(atom.args, starts, strict=False):
         mine = (source >= start) & (source < start + arg.size)
         pointers = np.concatenate([[0], np.cumsum(mine)])
-        out.append(
-            sp.csr_array((np.ones(pointers[-1]), source[mine] - start, pointers), (atom.size, arg.size))
-        )
+        out.append(sp.csr_array((np.ones(pointers[-1]), source[mine] - start, pointers), (atom.size, arg.size)))
     return out
 
 

@@ -93,6 +93,14 @@ def sides(constraint: cp.Constraint) -> tuple[cp.Expression, cp.Expression, bool
     return None
 
 
+def as_rows(constraint: cp.Constraint) -> list[cp.Expression]:
+    """Expressions that are <= 0 where the constraint holds: two for an equality, and none for a cone."""
+    if (parts := sides(constraint)) is None:
+        return []
+    h = constraint.expr if type(constraint) in (Inequality, Equality) else parts[0] - parts[1]
+    return [h, -h] if parts[2] else [h]
+
+
 def flat(expr: cp.Expression) -> cp.Expression:
     """`expr` as a vector in column-major order, the order of every flat vector in the library."""
     return reshaped(expr, (expr.size,))

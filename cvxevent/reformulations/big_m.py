@@ -18,10 +18,7 @@ def logic(requirement: Requirement, context: Context, off: cp.Expression) -> lis
     if not circuit.gates:
         return [within_budget(requirement, context, flat(off))]
     gates = circuit.gate_matrix()
-    return [
-        off @ gates.T >= repeated(circuit.size, gates.sum(axis=1)),
-        within_budget(requirement, context, off[:, 0]),
-    ]
+    return [off @ gates.T >= repeated(circuit.size, gates.sum(axis=1)), within_budget(requirement, context, off[:, 0])]
 
 
 def everywhere(requirement: Requirement) -> list[cp.Constraint]:
@@ -32,9 +29,7 @@ def everywhere(requirement: Requirement) -> list[cp.Constraint]:
 
 
 def unproved(given: float, requirement: Requirement) -> str:
-    return (
-        f"M={given:g} for {requirement.name} is not provably large enough, so it may cut off better points."
-    )
+    return f"M={given:g} for {requirement.name} is not provably large enough, so it may cut off better points."
 
 
 def build(requirement: Requirement, method: Method, context: Context) -> Form:
@@ -57,7 +52,5 @@ def build(requirement: Requirement, method: Method, context: Context) -> Form:
         release.add_known(block, block.expr, owners, m, needed)
     constraints = release.constraints + logic(requirement, context, off)
     if given is None or all(covers(given, expr, context) for expr in circuit.exprs):
-        return Form(
-            constraints, exact=True, seeds=[(off, lambda: circuit.clause_values(circuit.excess()) > 0)]
-        )
+        return Form(constraints, exact=True, seeds=[(off, lambda: circuit.clause_values(circuit.excess()) > 0)])
     return Form(constraints, note=unproved(given, requirement))

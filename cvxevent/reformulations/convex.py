@@ -28,9 +28,7 @@ def violation_below(circuit: Circuit, top: cp.Expression) -> list[cp.Constraint]
             columns(levels, children) - columns(t, parent) <= above,
             mean <= columns(levels, np.array([gate.owner for gate in gates])),
         ]
-    return [
-        block.expr <= columns(levels, circuit.owner[block.span]) for block in circuit.blocks
-    ] + constraints
+    return [block.expr <= columns(levels, circuit.owner[block.span]) for block in circuit.blocks] + constraints
 
 
 def never_violated(requirement: Requirement) -> list[cp.Constraint]:

@@ -19,16 +19,7 @@ from cvxevent.events.circuit import Block
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.maps import is_linear, kind_of
 from cvxevent.expressions.probes import pointwise_flaw
-from cvxevent.expressions.trees import (
-    evaluate,
-    nodes,
-    offender,
-    rewrite,
-    show,
-    substitute,
-    variables_of,
-    with_args,
-)
+from cvxevent.expressions.trees import evaluate, nodes, offender, rewrite, show, substitute, variables_of, with_args
 from cvxevent.methods import Method
 from cvxevent.reformulations.base import Context, Form
 
@@ -44,9 +35,7 @@ def build(requirement: Requirement, method: Method, context: Context) -> Form:
     for block in requirement.circuit.blocks:
         mean, deviation = _moments(block.expr, law)
         constraints.append(mean + factor * deviation <= 0)
-    return Form(
-        constraints, note="The event is checked against the normal law; `coverage` still counts the samples."
-    )
+    return Form(constraints, note="The event is checked against the normal law; `coverage` still counts the samples.")
 
 
 def holds_for_law(requirement: Requirement) -> bool:
@@ -57,9 +46,7 @@ def holds_for_law(requirement: Requirement) -> bool:
     mean = circuit.values(dict(at_mean))[0]
     variance = np.zeros(circuit.n_rows)
     for steps in _steps(law):
-        variance += np.square(circuit.values({id(law.expr): _table(law, steps)})[: len(steps)] - mean).sum(
-            axis=0
-        )
+        variance += np.square(circuit.values({id(law.expr): _table(law, steps)})[: len(steps)] - mean).sum(axis=0)
     reach = factor * np.sqrt(variance)
     return bool((circuit.excess(at_mean)[0] + reach * (1 - circuit.tol) <= 0).all())
 
@@ -92,11 +79,7 @@ def _random_rows(requirement: Requirement, law: Gaussian) -> int:
 def _safety_factor(rows: int, requirement: Requirement) -> float:
     level = requirement.level
     if not 0.5 <= level < 1:
-        why = (
-            "below 0.5 the constraint is not convex"
-            if level < 0.5
-            else "a normal variable has no largest value"
-        )
+        why = "below 0.5 the constraint is not convex" if level < 0.5 else "a normal variable has no largest value"
         raise NotApplicable(
             f'Method "gaussian" needs 0.5 <= alpha < 1, but {requirement.name} has alpha = {level:g}: {why}. {_WAY_OUT}'
         )
@@ -111,16 +94,12 @@ def _check(block: Block, requirement: Requirement, law: Gaussian) -> None:
     variables = variables_of(block.expr)
     for variable in variables:
         if belongs_to(variable, law):
-            raise refuse(
-                f"`{variable.name()}` is a per-point variable, which may depend on the random vector"
-            )
+            raise refuse(f"`{variable.name()}` is a per-point variable, which may depend on the random vector")
     stand_ins = {id(v): cp.Parameter(v.shape, name=v.name()) for v in variables}
     stand_ins[id(law.expr)] = cp.Variable(law.expr.shape, name=law.expr.name())
     in_noise = rewrite(block.expr, lambda node: stand_ins.get(id(node)))
     if not in_noise.is_affine():
-        curved = [
-            node for node in nodes(in_noise) if not node.is_affine() and all(a.is_affine() for a in node.args)
-        ]
+        curved = [node for node in nodes(in_noise) if not node.is_affine() and all(a.is_affine() for a in node.args)]
         raise refuse(f"`{show(curved[0])}` is not affine in the random vector")
     random = _random_part(block.expr, law)
     if random is not None and not random.is_affine():
@@ -139,9 +118,7 @@ def _random_part(expr: cp.Expression, law: Gaussian) -> cp.Expression | None:
     if expr is not law.expr and not any(random):
         return None
     if kind_of(expr) == "AddExpression":
-        return reduce(
-            add, [_random_part(arg, law) for arg, keep in zip(expr.args, random, strict=True) if keep]
-        )
+        return reduce(add, [_random_part(arg, law) for arg, keep in zip(expr.args, random, strict=True) if keep])
     if len(expr.args) == 1 and is_linear(expr, random):
         return with_args(expr, [_random_part(expr.args[0], law)])
     return expr

@@ -39,9 +39,7 @@ def _system(h: cp.Expression) -> tuple[sp.csr_array, Array]:
     return Layout(variables_of(h)).stack([Lowering().lower(h)])
 
 
-def _numbers(
-    requirement: Requirement, side: Disjunction, rows: Array, cols: Array, context: Context
-) -> list[Array]:
+def _numbers(requirement: Requirement, side: Disjunction, rows: Array, cols: Array, context: Context) -> list[Array]:
     """The coefficient and the two bounds of each copy, and the constant of each row."""
     variables = variables_of(side.h)
     matrix, offset = _system(side.h)
@@ -49,9 +47,7 @@ def _numbers(
     ends = [np.concatenate([r[end].ravel(order="F") for r in ranges])[cols] for end in (0, 1)]
     for word, values in zip(("lower", "upper"), ends, strict=True):
         if np.isinf(values).any():
-            owner = np.repeat(np.arange(len(variables)), [v.size for v in variables])[
-                cols[np.argmax(np.isinf(values))]
-            ]
+            owner = np.repeat(np.arange(len(variables)), [v.size for v in variables])[cols[np.argmax(np.isinf(values))]]
             raise NotApplicable(
                 f"Cannot build the hull of `{show(side.block.piece.atom.source)}` in {requirement.name}: variable "
                 f'`{variables[owner].name()}` has no {word} bound. Give it bounds=[lo, hi], or use method="indicator".'
@@ -74,17 +70,14 @@ def _disaggregate(requirement: Requirement, side: Disjunction, context: Context)
     rows, cols = entry_rows(pattern), pattern.indices
     numbers = Tracked(partial(_numbers, requirement, side, rows, cols, context), context.parameters(h))
     a, lo, hi, b = (
-        context.derived(partial(_pick, numbers, i), (length,), h)
-        for i, length in enumerate([len(rows)] * 3 + [h.size])
+        context.derived(partial(_pick, numbers, i), (length,), h) for i, length in enumerate([len(rows)] * 3 + [h.size])
     )
     x = cp.hstack([flat(variable) for variable in variables_of(h)])
     pick = selection(rows, h.size)
     inside, chosen = cp.Variable(len(rows)), pick @ y
     outside = selection(cols, x.size) @ x - inside
     # The hull implies the big-M rows, but only they can be guarded against a leak through huge bounds.
-    guards = [
-        c for release in side.big_m(requirement, context) if release.has_ladder for c in release.constraints
-    ]
+    guards = [c for release in side.big_m(requirement, context) if release.has_ladder for c in release.constraints]
     return [
         cp.multiply(lo, chosen) <= inside,
         inside <= cp.multiply(hi, chosen),

@@ -24,11 +24,7 @@ _RUNG = 1000.0
 def no_m(requirement: Requirement, block: Block, expr: cp.Expression, context: Context) -> NotApplicable:
     reasons = causes(expr, context.box())
     cause = ", and ".join(reasons[:3]) or "interval arithmetic finds no bound on its value"
-    hint = (
-        ""
-        if context.constraints or context.once
-        else " ce.solve(problem) also finds bounds among the constraints."
-    )
+    hint = "" if context.constraints or context.once else " ce.solve(problem) also finds bounds among the constraints."
     return NotApplicable(
         f"Cannot derive big-M for `{show(block.piece.atom.source)}` in {requirement.name}: {cause}. "
         f'Give it bounds=[lo, hi], pass ce.BigM(M=...), or use method="indicator", "search" or "cvar".{hint}'
@@ -75,9 +71,7 @@ class Release:
         factor = context.derived(partial(_per_rung, largest, rungs, floor), expr.shape, expr)
         self.constraints.append(expr <= cp.multiply(factor, columns(self._rung(rungs), index)))
 
-    def add_known(
-        self, block: Block, expr: cp.Expression, index: Array, m: Array, needed: Array | None = None
-    ) -> None:
+    def add_known(self, block: Block, expr: cp.Expression, index: Array, m: Array, needed: Array | None = None) -> None:
         """As `add`, with numbers for M, and only the rows marked as needed."""
         if needed is not None and not needed.any():
             return
@@ -100,9 +94,7 @@ class Release:
             size = block.typical_size()
         except EventError:
             size = 1.0
-        harmless = (
-            min(size / 100, self._requirement.circuit.margin / 2) if block.piece.atom.negated else size / 100
-        )
+        harmless = min(size / 100, self._requirement.circuit.margin / 2) if block.piece.atom.negated else size / 100
         excess = max(float(m.max()) * _INTEGRALITY / harmless, 1.0)
         rungs = math.ceil(math.log(excess, _RUNG))
         return rungs, harmless if rungs else 0.0

@@ -31,10 +31,7 @@ def assess(recourse: Recourse, z: Array, wanted: Array) -> Assessment:
     def conflicts(shortfalls: Array) -> list[Conflict]:
         clause_sets.extend(clause_set(circuit, support) for support in pool.supports[len(clause_sets) :])
         violated = np.flatnonzero(shortfalls > TOLERANCE / 2)
-        return [
-            (clause_sets[cut], cut)
-            for cut in violated[np.argsort(-shortfalls[violated], kind="stable")].tolist()
-        ]
+        return [(clause_sets[cut], cut) for cut in violated[np.argsort(-shortfalls[violated], kind="stable")].tolist()]
 
     def test(points: Array, enforced: Array) -> list[list[Conflict] | None]:
         failed = recourse.test(z, points, enforced)[0] >= 0
@@ -44,7 +41,7 @@ def assess(recourse: Recourse, z: Array, wanted: Array) -> Assessment:
     points = np.flatnonzero(wanted & ~holds)
     shortfalls = pool.shortfalls(z, points)
     # A violated cut on mandatory rows alone settles a point with no search.
-    decisive = np.where((pool.supports <= circuit.mandatory).all(axis=1)[:, None], shortfalls, -np.inf)
+    decisive = np.where((pool.supports <= circuit.mandatory).all(axis=1, keepdims=True), shortfalls, -np.inf)
     settled = decisive.max(axis=0, initial=0.0) > TOLERANCE
     for i in np.flatnonzero(settled):
         found.proofs[int(points[i])] = [int(decisive[:, i].argmax())]

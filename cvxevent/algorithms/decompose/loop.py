@@ -1,7 +1,6 @@
 """Alternate between the master problem and the points (Luedtke 2014), until the bounds meet."""
 
 import math
-from collections import Counter
 from dataclasses import replace
 
 import numpy as np
@@ -114,9 +113,7 @@ class _Loop:
         )
         lazy = [k for k in worst if not all(map(master.is_mandatory, missing[k]))][:count]
         firm = list(
-            dict.fromkeys(
-                missing[k][0] for k in worst if all(map(master.is_mandatory, missing[k])) and missing[k]
-            )
+            dict.fromkeys(missing[k][0] for k in worst if all(map(master.is_mandatory, missing[k])) and missing[k])
         )
         cuts = firm[:_CUTS_PER_ROUND] + [cut for k in lazy for cut in missing[k]]
         if not (relaxed and cuts and self._run.best is not None):
@@ -125,9 +122,7 @@ class _Loop:
 
     def _is_news(self, point: int, cuts: list[int]) -> bool:
         master = self._master
-        return any(
-            cut not in master.cuts or not (master.carried[point] or master.is_mandatory(cut)) for cut in cuts
-        )
+        return any(cut not in master.cuts or not (master.carried[point] or master.is_mandatory(cut)) for cut in cuts)
 
     def _offer_near(self, z: Array, off: Array, found: Assessment) -> list[int]:
         """Give up what the master gave up, then the worst failures; enforce the rest. Returns the binding cuts."""

@@ -22,9 +22,7 @@ def design_problem(stage: TwoStage, settings: Settings, **options: object) -> Hi
     """The objective and the constraints of the design variables alone."""
     scaled, design, rows = stage.scaled, stage.design, stage.design_rows
     highs = Highs(settings, scaled.constant, **options)
-    highs.add_columns(
-        scaled.cost[design], scaled.lb[design], scaled.ub[design], stage.compiled.integer[design]
-    )
+    highs.add_columns(scaled.cost[design], scaled.lb[design], scaled.ub[design], stage.compiled.integer[design])
     highs.add_rows(scaled.matrix[rows][:, design], scaled.lo[rows], scaled.hi[rows])
     return highs
 
@@ -97,12 +95,9 @@ class Master:
         logic = sp.vstack([gates, identity[children] - identity[self._parents[children]]])
         rows = sp.kron(sp.eye_array(len(points)), logic, format="csr")
         rows = sp.csr_array(
-            (rows.data, self._off[points].ravel()[rows.indices], rows.indptr),
-            (rows.shape[0], self.highs.n_columns),
+            (rows.data, self._off[points].ravel()[rows.indices], rows.indptr), (rows.shape[0], self.highs.n_columns)
         )
-        self.highs.add_rows(
-            rows, np.tile(np.append(gates.sum(axis=1), np.zeros(len(children))), len(points)), np.inf
-        )
+        self.highs.add_rows(rows, np.tile(np.append(gates.sum(axis=1), np.zeros(len(children))), len(points)), np.inf)
 
     def _excuse(self, cut: int) -> Array:
         """Coefficients on a point's binaries whose sum is at least 1 when a row of the cut is off.
@@ -133,9 +128,7 @@ class Master:
                 self._floor_problem.relax(True)
             self._floor_problem.set_costs(self._pool.slopes[cut])
             answer = self._floor_problem.solve()
-            self._floors[cut] = (
-                float(self._pool.slopes[cut] @ answer.x) if answer.status == "solved" else -np.inf
-            )
+            self._floors[cut] = float(self._pool.slopes[cut] @ answer.x) if answer.status == "solved" else -np.inf
         return self._floors[cut]
 
     def _add_cut(self, cut: int) -> None:

@@ -11,9 +11,7 @@ from cvxevent.backends.base import Settings
 _ROUNDS = 100
 
 
-def repair(
-    recourse: Recourse, enforced: Array, cutoff: float, settings: Settings
-) -> tuple[Array | None, list[int]]:
+def repair(recourse: Recourse, enforced: Array, cutoff: float, settings: Settings) -> tuple[Array | None, list[int]]:
     """The best design under `enforced`, if it costs less than `cutoff`; and the cuts that bind.
 
     On success `recourse.y` holds the per-point variables.
@@ -32,9 +30,7 @@ def repair(
         if answer.status != "solved":
             break
         z = np.where(stage.compiled.integer[stage.design], answer.x.round(), answer.x)
-        active = (
-            pool.slopes @ z - needs < TOLERANCE if answer.of_rows is None else answer.of_rows[first:] != 0
-        )
+        active = pool.slopes @ z - needs < TOLERANCE if answer.of_rows is None else answer.of_rows[first:] != 0
         binding = np.flatnonzero(active).tolist()
         if stage.scaled.cost[stage.design] @ z + stage.scaled.constant >= cutoff:
             break
@@ -44,8 +40,7 @@ def repair(
         points = points[np.argsort(-worst[points], kind="stable")]
         # The likeliest failures go first, since a failure makes testing the rest pointless.
         if not any(
-            (recourse.test(z, part, enforced[part])[0] >= 0).any()
-            for part in np.split(points, [30, 200, 1000])
+            (recourse.test(z, part, enforced[part])[0] >= 0).any() for part in np.split(points, [30, 200, 1000])
         ):
             return z, binding
         if pool.size == len(needs):

@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 from cvxevent.algorithms.model import Model
 from cvxevent.arrays import Array
+from cvxevent.backends.base import Task
 from cvxevent.backends.choice import compile_linear
 from cvxevent.backends.compiled import Compiled
 from cvxevent.backends.linear_program import Scaled
@@ -50,8 +51,12 @@ def find_structure(model: Model) -> TwoStage | str:
         return "the model does not have exactly one event"
     if model.nonconvexity:
         return model.nonconvexity
-    circuit = model.requirements[0].circuit
-    size, task = circuit.size, model.task(switched=model.rows)
+    return two_stage(model.task(switched=model.rows), model.requirements[0].circuit)
+
+
+def two_stage(task: Task, circuit: Circuit) -> TwoStage | str:
+    """The structure of a task whose switched rows are the circuit's."""
+    size = circuit.size
     if size == 1:
         return "the domain has a single point"
     if not task.as_problem().is_lp() or (compiled := compile_linear(task)) is None:
@@ -62,12 +67,8 @@ def find_structure(model: Model) -> TwoStage | str:
     for flagged, what in ((compiled.integer, "is an integer"), (scaled.cost != 0, "has a cost")):
         for variable in compiled.variables if (local & flagged).any() else ():
             if (local & flagged)[compiled.layout.span(variable)].any():
-                known = any(variable is v for v in model.variables)
-                return (
-                    f"the per-point variable `{variable.name()}` {what}"
-                    if known
-                    else f"a per-point quantity {what}"
-                )
+                known = any(variable is v for v in task.variables)
+                return f"the per-point variable `{variable.name()}` {what}" if known else f"a per-point quantity {what}"
     rows, columns = _by_point(point_of_row, size), _by_point(point_of_column, size)
     if rows is None or columns is None:
         return "the points do not all have the same constraints"
@@ -77,9 +78,7 @@ def find_structure(model: Model) -> TwoStage | str:
     own, shared = blocks[:, columns.ravel()], blocks[:, design]
     first_own, first_shared = own[:height, :width], shared[:height]
     if not (_is_repeated(own, first_own, size, width) and _is_repeated(shared, first_shared, size, 0)):
-        coupled = any(
-            v.shape[:1] == (size,) and not local[compiled.layout.span(v)].any() for v in compiled.variables
-        )
+        coupled = any(v.shape[:1] == (size,) and not local[compiled.layout.span(v)].any() for v in compiled.variables)
         return "constraints couple the points" if coupled else "the coefficients vary by point"
     return TwoStage(
         compiled, scaled, circuit, design, np.flatnonzero(point_of_row < 0), columns, first_own, first_shared,

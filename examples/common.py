@@ -1,4 +1,4 @@
-"""The command line and the table of methods that the epidemic and plate examples share."""
+"""What the examples share: their command line, saving a figure, and a table of methods."""
 
 import argparse
 from pathlib import Path
@@ -6,16 +6,22 @@ from pathlib import Path
 import cvxevent as ce
 
 
+def figure_flag(description):
+    parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--figures", type=Path, metavar="FOLDER", help="save a figure there (needs matplotlib)")
+    return parser
+
+
+def save(ax, folder, name):
+    folder.mkdir(parents=True, exist_ok=True)
+    ax.figure.savefig(folder / f"{name}.png", dpi=100)
+
+
 def parser_for(description, alpha):
-    parser = argparse.ArgumentParser(
-        description=description, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = figure_flag(description)
     parser.add_argument("--alpha", type=float, default=alpha)
     parser.add_argument("--methods", nargs="+", default=["search", "hard", "cvar", "sigvar", "mpcc"])
     parser.add_argument("--time-limit", type=float, default=60, help="seconds for each method")
-    parser.add_argument(
-        "--figures", type=Path, metavar="FOLDER", help="save a figure of the first method there"
-    )
     return parser
 
 
@@ -25,7 +31,8 @@ def compare(build, methods, time_limit):
     The paper measures them against big-M, whose values the search matches.
     """
     print(
-        f"{'method':<8} {'status':<11} {'objective':>9} {'coverage':>8} {'ISE state':>10} {'ISE event':>10} {'seconds':>7}"
+        f"{'method':<8} {'status':<11} {'objective':>9} {'coverage':>8} "
+        f"{'ISE state':>10} {'ISE event':>10} {'seconds':>7}"
     )
     solved = {}
     for method in methods:

@@ -1,0 +1,1 @@
+"""Looking at a model before and after it is solved."""

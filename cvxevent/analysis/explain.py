@@ -1,0 +1,207 @@
+"""What each method would do to a model, without solving it."""
+
+import html
+import textwrap
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+
+import cvxpy as cp
+
+from cvxevent.algorithms.auto import route
+from cvxevent.algorithms.decompose.structure import find_structure
+from cvxevent.algorithms.model import Model, events_of
+from cvxevent.backends.choice import choose_solver, problem_class
+from cvxevent.bounds.causes import causes
+from cvxevent.bounds.intervals import interval
+from cvxevent.bounds.propagation import implied_box
+from cvxevent.constraint import method_of
+from cvxevent.errors import EventError
+from cvxevent.expressions.leaves import integer_mask
+from cvxevent.expressions.trees import show
+from cvxevent.methods import GUARANTEES, LOCAL, Method, as_method
+from cvxevent.reformulations import FORMS
+from cvxevent.solving import reformulated
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One method's row. The sizes count scalars before CVXPY's own reductions; `reason` may be empty."""
+
+    applicable: bool
+    guarantee: str
+    is_dcp: bool = False
+    problem_class: str | None = None
+    n_variables: int | None = None
+    n_integers: int | None = None
+    n_constraints: int | None = None
+    solver: str | None = None
+    reason: str = ""
+
+
+class Report(Mapping[str, Entry]):
+    """Entries by method name. `largest_m` is the largest M by interval arithmetic (inf if there is none)."""
+
+    _HEADER = ("method", "applies", "DCP", "class", "variables", "integers", "rows", "guarantee", "solver")
+
+    def __init__(self, entries: dict[str, Entry], largest_m: float | None, m_cause: str) -> None:
+        self._entries, self.largest_m, self._m_cause = entries, largest_m, m_cause
+
+    def __getitem__(self, name: str) -> Entry:
+        return self._entries[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._entries)
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    def _table(self) -> list[tuple[str, ...]]:
+        def cells(name: str, e: Entry) -> tuple[str, ...]:
+            sizes = ("-" if n is None else f"{n:,}" for n in (e.n_variables, e.n_integers, e.n_constraints))
+            dcp = "-" if e.problem_class is None else "yes" if e.is_dcp else "no"
+            return (
+                name,
+                "yes" if e.applicable else "no",
+                dcp,
+                e.problem_class or "-",
+                *sizes,
+                e.guarantee,
+                e.solver or "-",
+            )
+
+        return [self._HEADER, *(cells(name, entry) for name, entry in self.items())]
+
+    def _notes(self) -> list[str]:
+        by_reason: dict[str, list[str]] = {}
+        for name, entry in self.items():
+            if entry.reason:
+                by_reason.setdefault(entry.reason, []).append(name)
+        return [f"{', '.join(names)}: {reason}" for reason, names in by_reason.items()] + [self._m_cause] * bool(
+            self._m_cause
+        )
+
+    def __repr__(self) -> str:
+        table = self._table()
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        lines = [
+            "  ".join(f"{cell:{'>' if 4 <= i <= 6 else '<'}{widths[i]}}" for i, cell in enumerate(row)).rstrip()
+            for row in table
+        ]
+        notes = [textwrap.fill(note, 100, subsequent_indent="    ", break_long_words=False) for note in self._notes()]
+        return "\n".join([*lines, "", *notes]).rstrip()
+
+    def _repr_html_(self) -> str:
+        def row(cells: tuple[str, ...], tag: str) -> str:
+            return f"<tr>{''.join(f'<{tag}>{html.escape(cell)}</{tag}>' for cell in cells)}</tr>"
+
+        header, *body = self._table()
+        notes = "".join(f"<li>{html.escape(note)}</li>" for note in self._notes())
+        return f"<table>{row(header, 'th')}{''.join(row(cells, 'td') for cells in body)}</table><ul>{notes}</ul>"
+
+
+def explain(problem: cp.Problem) -> Report:
+    """For each method: whether it applies, and the class, size, guarantee and solver of what it would solve."""
+    model = Model.of(problem)
+    entries = {name: _one_shot(problem, model, name) for name in GUARANTEES if name in FORMS or name == "bonferroni"}
+    base = _describe(model.task(switched=model.rows).as_problem(), LOCAL, model.nonconvexity)
+    points = sum(r.domain.size for r in model.requirements)
+    clauses = sum(r.domain.size * r.circuit.n_clauses for r in model.requirements)
+    gates = sum(r.domain.size * len(r.circuit.gates) for r in model.requirements)
+    count = len(model.requirements)
+    entries["sigvar"] = _smooth(model, base, "sigvar", points, count)
+    entries["mpcc"] = _smooth(model, base, "mpcc", 2 * clauses, 4 * clauses + gates + count)
+    entries["search"] = base
+    entries["decompose"] = _decompose(model, entries)
+    entries["auto"] = _auto(model, entries)
+    return Report(entries, *_largest_m(model))
+
+
+def _describe(plain: cp.Problem, guarantee: str, why_not_dcp: str | None, indicators: bool = False) -> Entry:
+    variables = plain.variables()
+    sizes = (
+        sum(v.size for v in variables),
+        sum(int(integer_mask(v).sum()) for v in variables),
+        sum(c.size for c in plain.constraints),
+    )
+    entry = Entry(
+        True,
+        guarantee,
+        plain.is_dcp(),
+        problem_class(plain),
+        *sizes,
+        reason="" if plain.is_dcp() else f"{why_not_dcp}.",
+    )
+    try:
+        return replace(entry, solver=choose_solver(plain, None, indicators))
+    except EventError as error:
+        return replace(entry, applicable=False, reason=f"{entry.reason} {error}".strip())
+
+
+def _one_shot(problem: cp.Problem, model: Model, name: str) -> Entry:
+    def options(own: Method | None) -> Method:
+        return own if own is not None and own.name == name else as_method(name)
+
+    try:
+        plain = reformulated(problem, [options(method_of(event)) for event in events_of(problem)])
+    except EventError as error:
+        return Entry(False, GUARANTEES[name], reason=str(error))
+    negations = (r.fully_split().nonconvexity(both_ways=True) for r in model.requirements)
+    why = None if plain.is_dcp() else model.nonconvexity or next(filter(None, negations), None)
+    entry = _describe(plain, GUARANTEES[name], why, name == "indicator")
+    # Bonmin proves nothing, so an exact form is only as good as a local solution there.
+    return replace(entry, guarantee=LOCAL) if entry.solver == "BONMIN" and entry.guarantee == "exact" else entry
+
+
+def _smooth(model: Model, base: Entry, name: str, variables: int, rows: int) -> Entry:
+    kind, solver = ("MINLP", "BONMIN") if model.has_integers else ("NLP", "IPOPT")
+    sizes = (base.n_variables or 0) + variables, base.n_integers, (base.n_constraints or 0) + rows
+    reason = base.reason or "a sequence of smooth nonconvex problems, even for a convex model."
+    return Entry(True, GUARANTEES[name], False, kind, *sizes, solver, reason)
+
+
+def _decompose(model: Model, entries: dict[str, Entry]) -> Entry:
+    try:
+        stage = find_structure(model)
+    except EventError as error:
+        stage = str(error).rstrip(".")
+    if isinstance(stage, str):
+        fallback = entries[
+            "indicator" if entries["indicator"].applicable and not entries["big_m"].applicable else "big_m"
+        ]
+        return replace(fallback, reason=f"falls back to the monolithic form, since {stage}.")
+    rows, variables = stage.own.shape
+    found = (
+        f"{len(stage.design)} design variables, and blocks of {variables} variables and {rows} rows "
+        "that differ only in their right-hand sides."
+    )
+    return Entry(True, "exact", True, "MILP", solver="HIGHS", reason=found)
+
+
+def _auto(model: Model, entries: dict[str, Entry]) -> Entry:
+    try:
+        chosen = route(model, None)
+    except EventError as error:
+        return Entry(False, "exact", reason=str(error))
+    if chosen == "exact":
+        chosen = "decompose" if entries["decompose"].applicable else "search"
+    guarantee = "exact" if chosen == "hard" and model.is_convex else entries[chosen].guarantee
+    cause = "" if model.is_convex else f", since {model.nonconvexity}"
+    return replace(entries[chosen], guarantee=guarantee, reason=f'runs "{chosen}"{cause}.')
+
+
+def _largest_m(model: Model) -> tuple[float | None, str]:
+    try:
+        box = implied_box(model.constraints)
+        sized = [
+            (float(interval(block.expr, box)[1].max()), block) for r in model.requirements for block in r.circuit.blocks
+        ]
+    except EventError:  # A Parameter has no value yet.
+        return None, ""
+    if not sized:
+        return None, ""
+    m, block = max(sized, key=lambda pair: pair[0])
+    because = "; ".join(causes(block.expr, box)[:4])
+    return (
+        max(m, 0.0),
+        f"Largest M: {max(m, 0.0):g}, for `{show(block.piece.atom.source)}`{f' ({because})' if because else ''}.",
+    )

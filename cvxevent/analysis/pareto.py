@@ -1,0 +1,158 @@
+"""The cost against alpha."""
+
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxevent.algorithms.model import Model
+from cvxevent.algorithms.run import Incumbent, Run, restore, snapshot
+from cvxevent.analysis.shared import event_index, progress, spread, untouched
+from cvxevent.arrays import Array, clean_array, fraction
+from cvxevent.constraint import EventConstraint
+from cvxevent.errors import BadValue, MissingExtra
+from cvxevent.methods import EXACT, GUARANTEES
+from cvxevent.result import Result, Status
+from cvxevent.solving import execute, methods_of, settings_of
+
+# A result, and the values of the model's variables in order.
+_Solved = tuple[Result, list[Array] | None]
+
+
+@dataclass(frozen=True, repr=False)
+class Frontier:
+    """One entry per alpha, in the order given.
+
+    Attributes
+    ----------
+    alphas, values : arrays; a value is NaN where nothing was found.
+    results : the Result at each alpha.
+    solutions : at each alpha, a dictionary from each Variable to its value, or None.
+    """
+
+    alphas: Array
+    values: Array
+    results: list[Result]
+    solutions: list[dict[cp.Variable, Array] | None]
+
+    def to_dataframe(self) -> Any:
+        try:
+            import pandas as pd
+        except ImportError:
+            raise MissingExtra("to_dataframe() needs pandas. Run `pip install pandas`.") from None
+        columns = {name: [getattr(r, name) for r in self.results] for name in ("status", "bound", "gap", "time")}
+        return pd.DataFrame({"alpha": self.alphas, "value": self.values, **columns})
+
+    def __repr__(self) -> str:
+        rows = zip(self.alphas, self.values, self.results, strict=True)
+        return "\n".join(
+            [f"{'alpha':>8} {'value':>12}  status", *(f"{a:8.5g} {v:12.6g}  {r.status}" for a, v, r in rows)]
+        )
+
+
+def pareto(
+    problem: cp.Problem,
+    alphas: Sequence[float] | Array,
+    *,
+    constraint: EventConstraint | None = None,
+    executor: Executor | None = None,
+    **solve_args: Any,
+) -> Frontier:
+    """Solve at each alpha, leaving the problem as it was. The curve is monotone.
+
+    Parameters
+    ----------
+    constraint : the event whose alpha varies; needed when there are several.
+    executor : spreads the points over workers, each solved on its own. Without one, each point
+        reuses the build, the cuts and the incumbent of the one before.
+    **solve_args : as for ce.solve. `time_limit` is for each point, and `verbose` shows a progress bar.
+    """
+    index = event_index(problem, constraint)
+    levels = np.array([fraction(alpha, "alpha") for alpha in clean_array(alphas, "alphas").ravel()])
+    if not levels.size:
+        raise BadValue("alphas is empty. Give at least one, such as [0.9, 0.95, 0.99].")
+    verbose = solve_args.pop("verbose", False)
+    sweep = _Sweep(problem, index, **solve_args)
+    # A point that holds at one alpha holds at every lower one.
+    falling = sorted(set(levels.tolist()), reverse=True)
+    attempts: Iterator[Any]
+    if executor is None:
+        attempts = map(sweep.attempt, falling)
+    else:
+        futures = spread(executor, _solve_alone, problem, [(index, alpha, solve_args) for alpha in falling])
+        attempts = (future.exception() or future.result() for future in futures)
+    with untouched(problem):
+        found = list(progress(attempts, len(falling), "pareto", verbose))
+    if all(isinstance(attempt, BaseException) for attempt in found):
+        raise found[0]
+    solved = dict(zip(falling, _monotone(found, sweep.model.sign), strict=True))
+    results, points = zip(*(solved[alpha] for alpha in levels.tolist()), strict=True)
+    return Frontier(
+        levels,
+        np.array([np.nan if result.value is None else result.value for result in results]),
+        list(results),
+        [None if point is None else dict(zip(sweep.model.variables, point, strict=True)) for point in points],
+    )
+
+
+class _Sweep:
+    def __init__(
+        self, problem: cp.Problem, index: int, method: Any = None, solver: str | None = None,
+        time_limit: float | None = None, gap: float = 1e-4, **options: Any,
+    ) -> None:  # fmt: skip
+        self.model, self._index = Model.of(problem), index
+        self._methods = methods_of(problem, method)
+        self._settings = settings_of(solver, time_limit, gap, False, options)
+        self._limit, self._start = self._settings.clock.limit, snapshot(self.model.variables)
+        self._memory: dict[str, Any] = {}
+        self._best: Incumbent | None = None
+
+    def attempt(self, alpha: float) -> _Solved | Exception:
+        requirements = list(self.model.requirements)
+        requirements[self._index] = requirements[self._index].at(alpha)
+        restore(self._start)
+        self._settings.clock.restart(self._limit)
+        run = Run(replace(self.model, requirements=requirements), self._settings, self._memory)
+        if all(GUARANTEES[method.name] == EXACT for method in self._methods):
+            run.best = self._best
+        try:
+            result = execute(run, self._methods)
+        except Exception as error:  # One point's failure must not lose the others.
+            self._memory.clear()
+            return error
+        if run.best is None or result.status == "unbounded":
+            return result, None
+        self._best = run.best
+        return result, [value for _, value in run.best.values]
+
+
+def _solve_alone(problem: cp.Problem, index: int, alpha: float, solve_args: dict[str, Any]) -> _Solved | Exception:
+    return _Sweep(problem, index, **solve_args).attempt(alpha)
+
+
+def _monotone(attempts: list[_Solved | BaseException], sign: float) -> Iterator[_Solved]:
+    """Where a solve did worse than the one at a higher alpha, take that one's point."""
+    best: _Solved | None = None
+    for attempt in attempts:
+        if isinstance(attempt, BaseException):
+            yield (Result("no_solution", None, None, None, "", None, 0.0, (), f"The solve failed: {attempt}"), None)
+            continue
+        result, point = attempt
+        if (
+            best is not None
+            and (value := best[0].value) is not None
+            and (result.value is None or sign * value < sign * result.value)
+        ):
+            bound = None if result.bound is None else sign * min(sign * result.bound, sign * value)
+            gap = None if bound is None or value == 0 else abs(1 - bound / value)
+            status: Status = "optimal" if result.status == "optimal" else "feasible"
+            result = replace(
+                result, status=status, value=value, bound=bound, gap=result.gap if status == "optimal" else gap
+            )
+            point = best[1]
+        if point is not None:
+            best = result, point
+        yield result, point

@@ -1,0 +1,74 @@
+"""What sweeps and validation share: choosing the event, sparing the problem, and spreading the work."""
+
+import pickle
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Executor, Future
+from contextlib import contextmanager
+from typing import Any
+
+import cvxpy as cp
+
+from cvxevent.algorithms.model import events_of
+from cvxevent.algorithms.run import restore, snapshot
+from cvxevent.constraint import EventConstraint
+from cvxevent.errors import BadType, BadValue
+
+# CVXPY's id counter and Ipopt's linear solver are not thread-safe.
+_ONE_TASK_PER_PROCESS = threading.Lock()
+_IN_FLIGHT = 64
+
+
+def event_index(problem: cp.Problem, constraint: EventConstraint | None) -> int:
+    events = events_of(problem)
+    if constraint is None and len(events) != 1:
+        fix = "Say which one with constraint=..." if events else "Add a ce.EventConstraint to it."
+        raise BadValue(f"The problem has {len(events)} event constraints. {fix}")
+    for index, event in enumerate(events):
+        if constraint is None or event is constraint:
+            return index
+    raise BadValue("`constraint` is not in the problem. Pass one of its EventConstraint objects.")
+
+
+@contextmanager
+def untouched(problem: cp.Problem) -> Iterator[None]:
+    saved = snapshot([*problem.variables(), *(dual for c in problem.constraints for dual in c.dual_variables)])
+    try:
+        yield
+    finally:
+        restore(saved)
+
+
+def progress(items: Iterable[Any], total: int, label: str, verbose: bool) -> Iterable[Any]:
+    if not verbose:
+        return items
+    from tqdm.auto import tqdm  # In a notebook, importing it may warn.
+
+    return tqdm(items, total=total, desc=label)
+
+
+def spread(
+    executor: Executor, function: Callable[..., Any], problem: cp.Problem, jobs: Iterable[tuple[Any, ...]]
+) -> Iterator[Future[Any]]:
+    """Futures of function(a copy of the problem, *job), in order, with a bounded number in flight."""
+    if not hasattr(executor, "submit"):
+        raise BadType(f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}.")
+    # A new Problem leaves behind the solver objects that a solved one holds, which do not pickle.
+    payload = pickle.dumps(cp.Problem(problem.objective, problem.constraints))
+    pending: deque[Future[Any]] = deque()
+    try:
+        for job in jobs:
+            pending.append(executor.submit(_run_on_copy, function, payload, *job))
+            if len(pending) >= _IN_FLIGHT:
+                yield pending.popleft()
+        while pending:
+            yield pending.popleft()
+    finally:
+        for future in pending:
+            future.cancel()
+
+
+def _run_on_copy(function: Callable[..., Any], payload: bytes, *job: Any) -> Any:
+    with _ONE_TASK_PER_PROCESS:
+        return function(pickle.loads(payload), *job)

@@ -1,0 +1,117 @@
+"""Pictures of results. Each function draws on `ax`, or on new Axes, and returns them."""
+
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from cvxevent.analysis.pareto import Frontier
+from cvxevent.constraint import EventConstraint, requirement_of
+from cvxevent.domains import Domain, Interval
+from cvxevent.domains.base import factors_of
+from cvxevent.errors import BadType, BadValue, MissingExtra
+from cvxevent.result import Result
+
+try:
+    import matplotlib.pyplot as plt
+    from matplotlib.axes import Axes
+except ImportError:
+    raise MissingExtra.of("cvxevent.plot", "plot", "matplotlib") from None
+
+__all__ = ["convergence", "field", "frontier", "trajectory"]
+
+_VIOLATED = "tab:red"
+
+
+def _axes(ax: Axes | None) -> Axes:
+    return plt.subplots(layout="constrained")[1] if ax is None else ax
+
+
+def _domain(event: EventConstraint) -> Domain:
+    if not isinstance(event, EventConstraint):
+        raise BadType(f"The first argument must be the EventConstraint, not {type(event).__name__}.")
+    return requirement_of(event).domain
+
+
+def frontier(frontier: Frontier, ax: Axes | None = None, **style: Any) -> Axes:
+    """The cost against alpha. Points that are not proved optimal are hollow, with a bar to their bound."""
+    ax, order = _axes(ax), np.argsort(frontier.alphas)
+    style = {"marker": "o", "markersize": 4, **style}
+    (line,) = ax.plot(frontier.alphas[order], frontier.values[order], **style)
+    for alpha, result in zip(frontier.alphas, frontier.results, strict=True):
+        if result.status == "feasible" and result.value is not None:
+            ax.plot(alpha, result.value, "o", color=line.get_color(), markerfacecolor="white", zorder=3)
+            if result.bound is not None:
+                ax.vlines(alpha, result.bound, result.value, color=line.get_color(), linewidth=1, alpha=0.6)
+    if any(r.status == "feasible" for r in frontier.results) and "not proved" not in ax.get_legend_handles_labels()[1]:
+        ax.plot([], [], "o", color="grey", markerfacecolor="white", label="not proved")
+    entries = sorted(zip(*ax.get_legend_handles_labels(), strict=True), key=lambda entry: entry[1] == "not proved")
+    if entries:
+        ax.legend(*zip(*entries, strict=True))
+    ax.set(xlabel="alpha", ylabel="objective")
+    return ax
+
+
+def trajectory(event: EventConstraint, values: Any, ax: Axes | None = None, *, limit: Any = None, **style: Any) -> Axes:
+    """An expression or array over time, with the time at which the event fails shaded.
+
+    On a product of time and samples there is one line per sample, and the shade is darker where
+    more of them fail. `limit` draws a dashed line at each value given.
+    """
+    domain = _domain(event)
+    grids = [axis for axis, factor in enumerate(factors_of(domain)) if isinstance(factor, Interval)]
+    if len(grids) != 1:
+        raise BadValue(f"trajectory() needs a domain with exactly one Interval, not {domain!r}. For two, use field().")
+    time = factors_of(domain)[grids[0]].points
+
+    def by_time(table: Any) -> np.ndarray:
+        return np.moveaxis(domain.reshape(table), grids[0], 0).reshape(len(time), -1)
+
+    lines, failing = by_time(values), by_time(~event.satisfied).mean(axis=1)
+    ax = _axes(ax)
+    if domain.size > len(time):
+        style = {"color": "tab:blue", "linewidth": 0.7, **style}
+    ax.plot(time, lines, **style)
+    edges = np.concatenate([time[:1], (time[1:] + time[:-1]) / 2, time[-1:]])
+    changes = np.flatnonzero(np.diff(failing, prepend=-1, append=-1))
+    for first, last in pairwise(changes):
+        if failing[first]:
+            ax.axvspan(edges[first], edges[last], color=_VIOLATED, alpha=0.05 + 0.2 * failing[first], linewidth=0)
+    for level in np.atleast_1d([] if limit is None else limit):
+        ax.axhline(level, color="black", linestyle="--", linewidth=1)
+    ax.set_xlim(time[0], time[-1])
+    return ax
+
+
+def field(event: EventConstraint, values: Any, ax: Axes | None = None, **style: Any) -> Axes:
+    """An expression or array over a product of two Intervals, with the area where the event fails outlined."""
+    domain = _domain(event)
+    factors = factors_of(domain)
+    if len(factors) != 2 or not all(isinstance(factor, Interval) for factor in factors):
+        raise BadValue(f"field() needs a Product of two Intervals, not {domain!r}. For one, use trajectory().")
+    x, y = (factor.points for factor in factors)
+    table, failing = domain.reshape(values).reshape(domain.shape).T, domain.reshape(~event.satisfied).T
+    ax = _axes(ax)
+    ax.figure.colorbar(ax.pcolormesh(x, y, table, **({"shading": "nearest"} | style)), ax=ax)
+    if failing.any() and not failing.all():
+        ax.contour(x, y, failing.astype(float), levels=[0.5], colors=_VIOLATED, linewidths=1.2)
+    ax.set_aspect("equal" if 0.2 < np.ptp(x) / np.ptp(y) < 5 else "auto")
+    return ax
+
+
+def convergence(result: Result, ax: Axes | None = None) -> Axes:
+    """The objective of each inner solve, the best feasible one so far, and the bound."""
+    ax, steps = _axes(ax), np.arange(1, len(result.history) + 1)
+    values = np.array([step.value for step in result.history], dtype=float)
+    bounds = np.array([step.bound for step in result.history], dtype=float)
+    feasible = np.where([step.feasible for step in result.history], values, np.nan)
+    ax.plot(steps, values, ".", color="grey", label="inner solves")
+    if np.isfinite(feasible).any():
+        # The answer is the best feasible value, which tells whether the objective is maximised.
+        best = np.fmax if result.value == np.nanmax(feasible) else np.fmin
+        ax.step(steps, best.accumulate(feasible), where="post", label="best feasible")
+    if np.isfinite(bounds).any():
+        ax.step(steps, bounds, where="post", linestyle="--", label="bound")
+    ax.set(xlabel="solve", ylabel="objective")
+    ax.legend()
+    return ax
