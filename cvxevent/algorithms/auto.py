@@ -17,6 +17,7 @@ from cvxevent.methods import Method
 DEFAULT_EFFORT = 120.0
 # Up to this many binaries, branch and bound is quicker than a search for its start.
 _FEW_BINARIES = 60
+_MANY_POINTS = 500
 
 
 def structure_of(run: Run, model: Model) -> TwoStage | str:
@@ -88,9 +89,17 @@ def route(model: Model, solver: str | None) -> str:
     return "exact" if is_integer_solver and problem_class(problem) not in ("EXP", "SDP") else "search"
 
 
+def _is_large_two_stage(run: Run, model: Model) -> bool:
+    """Whether cuts beat one linear program even when no point can be given up."""
+    if not any(requirement.domain.size >= _MANY_POINTS for requirement in model.requirements):
+        return False
+    stage = structure_of(run, model)
+    return isinstance(stage, TwoStage) and stage.columns.size > 0
+
+
 def solve(run: Run, model: Model) -> None:
     chosen = route(model, run.settings.solver)
-    if chosen == "hard":
+    if chosen == "hard" and not _is_large_two_stage(run, model):
         run.method = "hard" if model.requirements else "direct"
         solve_forms(run, model, [Method("hard")] * len(model.requirements), run.settings, run.method)
         return

@@ -1,5 +1,6 @@
 """HiGHS, driven directly: models grow and change in place, and re-solves start from the last basis."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -51,10 +52,10 @@ class Highs:
         self.set(**{k: v for k, v in settings.options.items() if k != "highs_options"})
         self.set(**settings.options.get("highs_options", {}))
         self._highs.changeObjectiveOffset(offset)
-        clock = settings.clock
+        self._stop = False
 
         def stop_in_time(event: Any) -> None:
-            event.interrupt(clock.expired)
+            event.interrupt(self._stop or settings.clock.expired)
 
         self._stop_in_time = stop_in_time
         self._highs.cbMipInterrupt.subscribe(stop_in_time)
@@ -126,9 +127,14 @@ class Highs:
         """Start the next mixed-integer solve from these values; HiGHS fills in the other columns."""
         self._highs.setSolution(len(columns), columns.astype(np.int32), values.astype(float))
 
-    def improving_points(self) -> list[Array]:
-        """Each incumbent of the last solve, if the option mip_improving_solution_save is set."""
-        return [np.array(found.col_value) for found in self._highs.getSavedMipSolutions()]
+    def watch(self, should_stop: Callable[[Array], bool]) -> None:
+        """Show each new incumbent of a mixed-integer solve to a function that may end the solve."""
+
+        def show(event: Any) -> None:
+            self._stop = should_stop(np.array(event.data_out.mip_solution)) or self._stop
+
+        self._highs.cbMipImprovingSolution.clear()
+        self._highs.cbMipImprovingSolution.subscribe(show)
 
     def solve(self, confirm: bool = True) -> Answer:
         """Solve; with `confirm`, an error or a claim of infeasibility is tried again without presolve."""
@@ -153,6 +159,7 @@ class Highs:
         watch = not is_mip and highs.getNumNz() > 100_000
         if watch:
             highs.cbSimplexInterrupt.subscribe(self._stop_in_time)
+        self._stop = False
         highs.run()
         if watch:
             highs.cbSimplexInterrupt.unsubscribe(self._stop_in_time)

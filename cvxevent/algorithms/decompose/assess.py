@@ -20,8 +20,11 @@ class Assessment:
     decided: bool = True
 
 
-def assess(recourse: Recourse, z: Array, wanted: Array) -> Assessment:
-    """Assess the points marked in `wanted`; the others count as holding only if that is known for free."""
+def assess(recourse: Recourse, z: Array, wanted: Array, trust_pool: bool = False) -> Assessment:
+    """Assess the points marked in `wanted`; the others count as holding only if that is known for free.
+
+    With `trust_pool`, a point that violates no known cut counts as holding, untested.
+    """
     circuit, pool = recourse.stage.circuit, recourse.pool
     ordinary, rows = recourse.excess(z, recourse.y)
     holds = ordinary & (circuit.violation(rows) <= TOLERANCE)
@@ -45,7 +48,8 @@ def assess(recourse: Recourse, z: Array, wanted: Array) -> Assessment:
     settled = decisive.max(axis=0, initial=0.0) > TOLERANCE
     for i in np.flatnonzero(settled):
         found.proofs[int(points[i])] = [int(decisive[:, i].argmax())]
-    known = {int(points[i]): conflicts(shortfalls[:, i]) for i in np.flatnonzero(~settled)}
+    known = {int(points[i]): conflicts(shortfalls[:, i]) for i in np.flatnonzero(~settled & (not trust_pool))}
+    found.holds[points[~settled]] = trust_pool
     for point, verdict in find_patterns(circuit, known, test).items():
         found.decided &= verdict.decided
         if verdict.enforced is None:

@@ -18,7 +18,6 @@ from cvxevent.events.requirement import Requirement
 
 _LINEAR_ROUNDS = 60
 _CUTS_PER_ROUND = 10
-_UNLIMITED = 2**31 - 1
 
 
 def solve(run: Run, stage: TwoStage, requirement: Requirement, settings: Settings) -> str | None:
@@ -38,46 +37,88 @@ class _Loop:
         self._stage, self._circuit = recourse.stage, requirement.circuit
         self._master = Master(self._stage, recourse.pool, requirement, settings)
         self._best: tuple[Array, Array] | None = run.memory.get("design") if run.best is not None else None
+        self._binding: dict[int, None] = {}  # Cuts that have held a design back, in order.
         self._tried: set[bytes] = set()
 
     def solve(self) -> None:
         run, master = self._run, self._master
-        master.extend(*run.memory.get("active", ([], np.zeros(0, dtype=int))))
-        for _ in range(_LINEAR_ROUNDS):
-            if run.is_over or not self._round(relaxed=True):
+        master.extend(*run.memory.get("active", ([], [])))
+        narrowed, dived = math.inf, -math.inf
+        while not run.is_over:
+            for _ in range(_LINEAR_ROUNDS):
+                if run.is_over or not self._relaxed_round():
+                    break
+            if run.is_over:
                 break
-        # Proving a master optimal is wasted while it still lacks cuts, so early solves stop at the root.
-        for nodes in (1, 200) if self._settings.limited else (1, 200, _UNLIMITED):
-            while not run.is_over and self._round(relaxed=False, nodes=nodes):
-                pass
+            if dived != run.value:
+                self._dive()
+                dived = run.value
+            elif self._has_halved(narrowed):
+                narrowed, dived = run.value, -math.inf
+                master.narrow(run.value / self._stage.scaled.goal + 1e-7 * max(abs(self._cutoff), 1.0))
+                run.log("narrow to the cutoff")
+            elif not self._integer_round(narrowed):
+                break
+        run.memory["active"] = list(self._binding), []
         if not (run.is_over or self._settings.limited):
             raise NumericalTrouble("its cuts could not close the gap")
 
-    def _round(self, relaxed: bool, nodes: int = 0) -> bool:
-        """Solve the master and look at its answer. Returns whether the master has grown."""
-        run, master = self._run, self._master
-        master.highs.relax(relaxed)
-        if not relaxed:
-            master.highs.set(mip_max_nodes=nodes)
-            if self._best is not None:
-                master.suggest(*self._best)
-        answer = master.highs.solve()
+    def _has_halved(self, value: float) -> bool:
+        """Whether the best point has come a good way from `value` towards the bound."""
+        run = self._run
+        return run.best is not None and math.isfinite(run.bound) and run.value - run.bound < 0.6 * (value - run.bound)
+
+    def _solve_master(self, label: str) -> Answer:
+        run = self._run
+        answer = self._master.highs.solve()
         if answer.status == "unbounded":
             answer = self._far_design()
         if answer.status == "infeasible" and run.best is None:
             run.prove(math.inf)
         elif answer.bound is not None:
-            run.prove(answer.bound * self._stage.scaled.goal)
-        run.log(f"master {'LP' if relaxed else 'MIP'}, {len(master.cuts)} cuts")
-        if answer.status not in ("solved", "stopped") or run.is_settled:
+            # Once narrowed, the master speaks only of designs no dearer than the best.
+            run.prove(min(answer.bound * self._stage.scaled.goal, run.value))
+        run.log(f"{label}, {len(self._master.cuts)} cuts")
+        return answer
+
+    def _relaxed_round(self) -> bool:
+        """Solve the master's relaxation and look at its answer. Returns whether the master has grown."""
+        master = self._master
+        master.highs.relax(True)
+        answer = self._solve_master("master LP")
+        if answer.status != "solved" or self._run.is_settled:
             return False
-        others = [] if relaxed else master.highs.improving_points()[-4:-1]
-        cuts, points = [], []
-        for z, off in [master.read(x) for x in (answer.x, *others)]:
-            if self._cost(z) < self._cutoff and not run.is_settled:
-                new_cuts, new_points = self._examine(z, off, relaxed)
-                cuts, points = cuts + new_cuts, points + new_points
-        return master.extend(cuts, np.array(points, dtype=int))
+        return master.extend(*self._examine(*master.read(answer.x), relaxed=True))
+
+    def _dive(self) -> None:
+        """Round the relaxation a few binaries at a time, for a better incumbent than rounding all at once gives."""
+        if (found := self._master.dive()) is not None:
+            self._master.extend(*self._examine(*found, relaxed=False))
+
+    def _integer_round(self, narrowed: float) -> bool:
+        """Branch until an incumbent shows what the master lacks. Returns whether another round would differ."""
+        master, cuts, points = self._master, [], []
+
+        def look(x: Array) -> bool:
+            z, off = master.read(x)
+            if self._cost(z) < self._cutoff:
+                new_cuts, new_points = self._examine(z, off, relaxed=False)
+                # Branching on is right for as long as the master's incumbent is no better than a real one.
+                if self._cost(z) < self._cutoff - 0.05 * self._settings.gap * abs(self._cost(z)):
+                    refuted.append(x)
+                cuts.extend(new_cuts)
+                points.extend(new_points)
+            return bool(refuted and master.lacks(cuts, points)) or self._run.is_settled or self._has_halved(narrowed)
+
+        refuted: list[Array] = []
+        master.highs.relax(False)
+        master.highs.watch(look)
+        if self._best is not None:
+            master.suggest(*self._best)
+        answer = self._solve_master("master MIP")
+        if answer.x.size and not self._run.is_settled:
+            look(answer.x)
+        return master.extend(cuts, points) or self._has_halved(narrowed)
 
     def _far_design(self) -> Answer:
         """The master lacks the cuts that bound it; a design far along its ray will violate them."""
@@ -103,7 +144,8 @@ class _Loop:
         """The cuts and points that the master lacks at its answer. A nearby feasible design is offered."""
         master, requirement = self._master, self._requirement
         claimed = (off[:, 0] < 1 - 1e-6) & (requirement.weights > 0)
-        found = assess(self._recourse, z, claimed)
+        # Under AND a stocked pool is asked alone; the repair below tests the points, and so finds any new cuts.
+        found = assess(self._recourse, z, claimed, self._circuit.is_conjunction and self._recourse.pool.size > 0)
         missing = {k: cuts for k, cuts in found.proofs.items() if self._is_news(k, cuts)}
         worst = sorted(missing, key=lambda k: -found.shortfall[k] * (1 - off[k, 0]))
         # The master can give up this many points at no cost, so carrying fewer teaches it nothing.
@@ -144,6 +186,7 @@ class _Loop:
         settings = replace(self._settings.for_helper(), clock=Clock(max(run.clock.remaining, 5.0)))
         design, binding = repair(recourse, enforced, self._cutoff, settings)
         if design is not None:
+            self._binding.update(dict.fromkeys(binding))
             self._stage.load(design, recourse.y)
             if run.offer("design for the master's pattern", Outcome("solved"), "HIGHS"):
                 self._best = run.memory["design"] = design, enforced

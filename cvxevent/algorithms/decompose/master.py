@@ -18,6 +18,17 @@ from cvxevent.events.circuit import Circuit
 from cvxevent.events.requirement import Requirement
 
 
+_DIVES = 200
+# The loop makes its own incumbents, and the chains gain little from HiGHS's cuts or its strong branching.
+_OPTIONS = {
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_find_analytic_centre": False,
+    "mip_pscost_minreliable": 0,
+    "mip_detect_symmetry": False,
+    "mip_allow_cut_separation_at_nodes": False,
+}
+
+
 def design_problem(stage: TwoStage, settings: Settings, **options: object) -> Highs:
     """The objective and the constraints of the design variables alone."""
     scaled, design, rows = stage.scaled, stage.design, stage.design_rows
@@ -43,6 +54,9 @@ class Master:
         self._stage, self._pool, self._requirement, self._settings = stage, pool, requirement, settings
         self._parents = _parents(stage.circuit)
         self._floors: dict[int, float] = {}
+        self._ceilings: dict[int, float] = {}
+        self._spans: dict[int, tuple[float, float]] = {}  # The two ends of each cut's chain.
+        self._lost = np.zeros(stage.circuit.size, dtype=bool)  # Points that no design under the cutoff can hold.
         self._floor_problem: Highs | None = None
         self.cuts: list[int] = []
         self.carried = np.zeros(stage.circuit.size, dtype=bool)
@@ -50,17 +64,21 @@ class Master:
 
     def _build(self) -> None:
         circuit = self._stage.circuit
-        self.highs = design_problem(self._stage, self._settings, mip_improving_solution_save=True)
+        self.highs = design_problem(self._stage, self._settings, **_OPTIONS)
         self._budget_row = self.highs.add_rows(
             sp.csr_array((1, self.highs.n_columns)), -np.inf, self._requirement.capacity()
         )[0]
         # The column of the binary that switches off each clause at each point, or -1.
         self._off = np.full((circuit.size, circuit.n_clauses), -1)
-        self._add_logic(np.flatnonzero(self.carried))
+        self._add_roots(np.flatnonzero(self._lost))
+        self._add_logic(np.flatnonzero(self.carried & ~self._lost))
         for cut in self.cuts:
             self._add_cut(cut)
 
-    def extend(self, cuts: list[int], points: Array) -> bool:
+    def lacks(self, cuts: list[int], points: list[int]) -> bool:
+        return not (set(cuts) <= set(self.cuts) and self.carried[points].all())
+
+    def extend(self, cuts: list[int], points: list[int]) -> bool:
         """Add cuts, and carry more points. Returns whether anything was new."""
         cuts = [cut for cut in dict.fromkeys(cuts) if cut not in self.cuts]
         self.cuts += cuts
@@ -72,13 +90,64 @@ class Master:
             self._add_cut(cut)
         return bool(cuts)
 
+    def narrow(self, cutoff: float) -> None:
+        """Keep only designs that cost at most `cutoff`.
+
+        The relaxation then bounds each cut's left side on both sides. Points below the floor leave
+        the chain, and points above the ceiling must be excused.
+        """
+        highs, cost = self.highs, self._stage.scaled.cost[self._stage.design]
+        highs.relax(True)
+        highs.set(simplex_strategy=0)
+        highs.add_rows(sp.csr_array(cost[None]), -np.inf, cutoff - self._stage.scaled.constant)
+        slopes = self._pool.slopes[self.cuts]
+        for sign, found, ends in ((1.0, self._floors, 0), (-1.0, self._ceilings, 1)):
+            # A cut needs no solve once some solution has reached the end of its chain.
+            limits = sign * np.array([self._spans[cut][ends] for cut in self.cuts])
+            open_ = np.array([self._spans[cut][0] < self._spans[cut][1] for cut in self.cuts], dtype=bool)
+            for i, cut in enumerate(self.cuts):
+                if not open_[i]:
+                    continue
+                highs.set_costs(sign * slopes[i])
+                if (answer := highs.solve(confirm=False)).status == "solved":
+                    reached = slopes @ answer.x[: slopes.shape[1]]
+                    found[cut] = reached[i] - sign * 1e-6 * max(abs(reached[i]), 1.0)
+                    open_ &= sign * reached > limits + TOLERANCE
+        for cut, ceiling in self._ceilings.items():
+            if self.is_mandatory(cut):
+                self._lost |= self._pool.levels[cut] > ceiling
+        self._build()
+
+    def dive(self) -> tuple[Array, Array] | None:
+        """As `read`, after switching off the most nearly off clauses, a few at a time, until none is fractional."""
+        highs, binaries, found = self.highs, self._off[self._off >= 0], None
+        highs.relax(True)
+        fixed = binaries[:0]
+        for _ in range(_DIVES):
+            answer = highs.solve(confirm=False)
+            if answer.status == "solved":
+                found, x = self.read(answer.x), answer.x
+                fractional = binaries[np.abs(x[binaries] - 0.5) < 0.5 - 1e-6]
+                fixed = fractional[np.argsort(-x[fractional], kind="stable")[: 1 + len(fractional) // 20]]
+                if not fixed.size:
+                    break
+                highs.limit_columns(fixed, 1.0, 1.0)
+            elif fixed.size:  # Take back all but the first; or, if that was all, fix it the other way.
+                highs.limit_columns(fixed[1:], 0.0, 1.0)
+                highs.limit_columns(fixed[:1], *[float(len(fixed) > 1)] * 2)
+                fixed = fixed[: int(len(fixed) > 1)]
+            else:
+                break
+        self._build()
+        return found
+
     def is_mandatory(self, cut: int) -> bool:
         return bool((self._pool.supports[cut] <= self._stage.circuit.mandatory).all())
 
     def _add_roots(self, points: Array) -> None:
         new = points[self._off[points, 0] < 0]
         self._off[new, 0] = self.highs.add_columns(
-            np.zeros(len(new)), 0.0, 1.0, True, (self._budget_row, self._requirement.sizes[new])
+            np.zeros(len(new)), self._lost[new], 1.0, True, (self._budget_row, self._requirement.sizes[new])
         )
 
     def _add_logic(self, points: Array) -> None:
@@ -133,20 +202,21 @@ class Master:
 
     def _add_cut(self, cut: int) -> None:
         slope, levels, highs = self._pool.slopes[cut], self._pool.levels[cut], self.highs
-        points = np.arange(len(levels))
+        points = np.flatnonzero(~self._lost)
         if not self._pool.supports[cut].any():  # The ordinary rows hold at every point.
             base = float(levels.max())
         elif self.is_mandatory(cut):
-            base = max(float(self._requirement.quantile(levels)), self._floor(cut))
+            base = max(float(self._requirement.quantile(np.where(self._lost, np.inf, levels))), self._floor(cut))
         else:
-            base, points = self._floor(cut), points[self.carried]
+            base, points = self._floor(cut), points[self.carried[points]]
         points = points[levels[points] > base + TOLERANCE / 4]
         points = points[np.argsort(-levels[points], kind="stable")]
         heights, count = np.append(levels[points], base), len(points)
         if count and not heights[-2] - base < 1e4 * max(np.abs(levels[points]).max(), 10.0):
             raise NumericalTrouble("the design variables have no bounds, or huge ones")
+        self._spans[cut] = base, float(heights[0])
         self._add_roots(points)
-        v = highs.add_columns(np.zeros(count), 0.0, 1.0)
+        v = highs.add_columns(np.zeros(count), levels[points] > self._ceilings.get(cut, np.inf), 1.0)
         excuse = self._excuse(cut)
         clauses, chain = np.flatnonzero(excuse), np.arange(count)
         entries = [
