@@ -53,10 +53,16 @@ class EventConstraint(Inequality):
         tol: float = 1e-6,
         name: str | None = None,
     ) -> None:
+        has_domain = domain is not None
         domain, alpha = _domain_and_alpha(domain, alpha)
         self._method = None if method is None else as_method(method)
         event = event if isinstance(event, Event) else all_of(event)
         graph = Graph(event, domain.size)
+        if not has_domain and any(atom.is_over_points for atom in graph.atoms):
+            raise BadType(
+                "The event varies over a domain's points, but no domain was given. "
+                "Write EventConstraint(event, domain, alpha), with alpha=1 for every point."
+            )
         circuit = Circuit(
             graph, graph.root, real_number(margin, "margin", 0), real_number(tol, "tol", 0, or_equal=True)
         )

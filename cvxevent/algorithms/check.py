@@ -28,13 +28,17 @@ def misses(constraint: cp.Constraint, known: dict[int, Array] | None = None) -> 
     return missed
 
 
+def within_bounds(variable: cp.Variable) -> Array:
+    value, (lo, hi) = evaluate(variable), declared_bounds(variable)
+    room = TOLERANCE * np.maximum(1.0, np.abs(value))
+    return np.isfinite(value) & (value >= lo - room) & (value <= hi + room)
+
+
 def respects_attributes(variable: cp.Variable) -> bool:
     if variable.is_complex():
         return bool(np.isfinite(variable.value).all())
     value = evaluate(variable)
-    lo, hi = declared_bounds(variable)
-    room = TOLERANCE * np.maximum(1.0, np.abs(value))
-    if not (np.isfinite(value) & (value >= lo - room) & (value <= hi + room)).all():
+    if not within_bounds(variable).all():
         return False
     if is_integer(variable) and (np.abs(value - value.round())[integer_mask(variable)] > TOLERANCE).any():
         return False

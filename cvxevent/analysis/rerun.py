@@ -8,7 +8,7 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 
-from cvxevent.algorithms.check import TOLERANCE, misses
+from cvxevent.algorithms.check import TOLERANCE, misses, within_bounds
 from cvxevent.algorithms.decompose.assess import assess
 from cvxevent.algorithms.decompose.recourse import Recourse
 from cvxevent.algorithms.decompose.structure import TwoStage, two_stage
@@ -124,6 +124,8 @@ class Rerun:
         holds = self._circuit.violation(self._circuit.excess(known)) <= 0
         for constraint in self._constraints:
             holds &= ~misses(constraint, known).reshape(len(points), -1).any(axis=1)
+        for variable in self._own:
+            holds &= within_bounds(variable).reshape(len(points), -1).all(axis=1)
         return holds
 
     def _by_cuts(self, stage: TwoStage, points: Array) -> tuple[Array, Array]:

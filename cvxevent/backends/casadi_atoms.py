@@ -70,7 +70,7 @@ def translate(atom: cp.Expression, args: list[ca.MX]) -> ca.MX:
 
 
 def _broadcast(x: ca.MX, shape: tuple[int, ...], target: tuple[int, ...]) -> ca.MX:
-    return x if x.numel() == np.prod(target) else x[spread(shape, target).indices.tolist()]
+    return x if x.numel() == np.prod(target) else ca.vec(x[spread(shape, target).indices.tolist()])
 
 
 def _matrix(x: ca.MX, arg: cp.Expression) -> ca.MX:
@@ -141,7 +141,7 @@ def _pnorm(atom: cp.Expression, x: ca.MX) -> ca.MX:
 
 def _log_sum_exp(atom: cp.Expression, x: ca.MX) -> ca.MX:
     peak = _fold(ca.fmax)(atom, x)
-    return peak + ca.log(_total(atom, ca.exp(x - peak[reduction_index(atom).tolist()])))
+    return peak + ca.log(_total(atom, ca.exp(x - ca.vec(peak[reduction_index(atom).tolist()]))))
 
 
 def _geo_mean(atom: cp.Expression, x: ca.MX) -> ca.MX:

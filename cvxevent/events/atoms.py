@@ -29,6 +29,11 @@ class Atom:
         self.per_point = self.shape[:1] == (self.size,)
         self.width = int(np.prod(self.shape[1:] if self.per_point else self.shape))
 
+    @property
+    def is_over_points(self) -> bool:
+        """Whether the first axis is that of some domain whose points or variables the constraint holds."""
+        return any(self.shape[:1] == (axis.size,) for axis in axes_in(self.source))
+
     def table(self, expr: cp.Expression) -> cp.Expression:
         """An expression that broadcasts to the constraint's shape, as N × width."""
         expr = broadcast(expr, self.shape)
@@ -60,7 +65,7 @@ def check_lengths(atoms: list[Atom]) -> None:
 def _mismatched(atom: Atom, any_per_point: bool) -> bool:
     length, sizes = atom.shape[0], {axis.size for axis in axes_in(atom.source)}
     variables = variables_of(atom.source)
-    if length in sizes:
+    if atom.is_over_points or (sizes and atom.shape[1:] == (atom.size,)):
         return True
     if sizes:  # A mean over the points keeps a trailing axis; a slice of the points does not.
         return not any(length in node.shape[1:] for node in nodes(atom.lhs, atom.rhs) if not node.args)

@@ -10,13 +10,13 @@ from cvxevent.reformulations.convex import is_always_hard, never_violated, risk,
 
 
 def _root_risk(requirement: Requirement) -> float:
-    return risk(requirement) ** 0.5
+    return (requirement.domain.size * risk(requirement)) ** 0.5
 
 
 def build(requirement: Requirement, method: Method, context: Context) -> Form:
     if is_always_hard(requirement):
         return Form(never_violated(requirement))
     t, shifted = cp.Variable(nonneg=True), cp.Variable(requirement.domain.size, nonneg=True)
-    spread = cp.norm(cp.multiply(np.sqrt(requirement.weights), shifted), 2)
+    spread = cp.norm(cp.multiply(np.sqrt(requirement.domain.size * requirement.weights), shifted), 2)
     limit = context.from_level(_root_risk, requirement) * t
     return Form([*violation_below(requirement.circuit, shifted - t), spread <= limit])

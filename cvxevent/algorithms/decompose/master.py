@@ -17,7 +17,6 @@ from cvxevent.backends.highs import Highs
 from cvxevent.events.circuit import Circuit
 from cvxevent.events.requirement import Requirement
 
-
 _DIVES = 200
 # The loop makes its own incumbents, and the chains gain little from HiGHS's cuts or its strong branching.
 _OPTIONS = {
