@@ -38,12 +38,12 @@ def main():
     ours, theirs = best_times(plate_by_library, plate_by_hand, repeats=5)
     row(f"{ours:.2f}", f"{theirs:.2f}", f"{ours / theirs:.2f}", f"{plate_by_library():.6f}, {plate_by_hand():.6f}")
     for name, build, references in [("Epidemic", epidemic.build, EPIDEMIC), ("Plate", plate.build, PLATE)]:
-        table(f"{name}: value (seconds), 90 s each", "alpha", "CVaR", "SigVaR", "paper's SigVaR", "MPCC")
+        table(f"{name}: value (seconds), 60 s each", "alpha", "CVaR", "SigVaR", "paper's SigVaR", "MPCC")
         for alpha, reference in references.items():
             cells = []
             for method in ("cvar", "sigvar", "mpcc"):
                 model = build(alpha)
-                result = ce.solve(model.problem, method, time_limit=90)
+                result = ce.solve(model.problem, method, time_limit=60)
                 assert model.event.coverage >= alpha - 1e-9
                 cells.append(f"{result.value:.5g} ({result.time:.1f})")
             row(alpha, cells[0], cells[1], reference[-1], cells[2])

@@ -8,6 +8,7 @@ from functools import cache
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from cvxevent.algorithms.dispatch import dispatch
@@ -120,7 +121,9 @@ def _publish(problem: cp.Problem, run: Run | None, result: Result | None) -> Non
     """Leave the answer in the problem, and nothing of the inner solves."""
     best = run.best if run and result and result.status in ("optimal", "feasible") else None
     duals = {} if best is None else best.duals()
-    restore([(variable, None) for variable in problem.variables()])
+    for variable in problem.variables():
+        # The helper variables of the plain form took no part; they get a neutral value, unchecked.
+        cp.Variable.save_value(variable, None if best is None else np.zeros(variable.shape))
     restore([] if best is None else best.values)
     for constraint in problem.constraints:
         if constraint.id in duals and len(constraint.dual_variables) == 1:

@@ -21,7 +21,7 @@ def main(argv=None):
     comfortable = ce.EventConstraint(cp.abs(indoors - 22) <= 2, both, 0.95, name="comfortable")
     problem = cp.Problem(cp.Minimize(day.integral(heating)), [*physics, comfortable])
 
-    for method in ("hard", "cvar", "search"):
+    for method in ("cvar", "search"):
         result = ce.solve(problem, method)
         figures = f"heat {result.value:.2f}, comfortable {comfortable.coverage:.1%}" if result.value else result.message
         print(f"{method}: {result.status}; {figures}")

@@ -13,7 +13,7 @@ COST = np.array([1.0, 1.2, 0.9])
 
 def main(argv=None):
     args = figure_flag(__doc__).parse_args(argv)
-    demand = ce.Samples(np.random.default_rng(0).gamma(9, 5, size=(60, 6)))
+    demand = ce.Samples(np.random.default_rng(0).gamma(9, 5, size=(30, 6)))
     capacity = cp.Variable(3, bounds=[0, 300], name="capacity")
     shipped = demand.variable(len(ROUTES), nonneg=True, name="shipped")
 

@@ -13,7 +13,8 @@ VARIABLES = [X, Y, Z, v, s, T]
 
 AFFINE = [
     X + Y - 2 * s, X + v, X - X[:, :1], -X.T, X / 3, cp.multiply(c, X), X / c, A @ X, X @ c, c @ Z, Z.T @ c, c @ v,
-    sp.csr_array(A) @ X, X.T @ sp.csc_array(A.T), cp.multiply(sp.csr_array(A), X[:2, :3]), P @ X, cp.multiply(P, X[:2, :3]),
+    sp.csr_array(A) @ X, X.T @ sp.csc_array(A.T), cp.multiply(sp.csr_array(A), X[:2, :3]), P @ X,
+    cp.multiply(P, X[:2, :3]),
     X[1], X[::-1, 1:3], X[[0, 2]], X[[0, 2], [1, 3]], X[A[0] > 0], X[:, None, 0], v[-1],
     cp.reshape(X, (2, 6), order="F"), cp.reshape(X, (2, 6), order="C"), cp.vec(X, order="C"),
     cp.hstack([X, Y[:, :2], np.ones((3, 1))]), cp.vstack([X, v]), cp.concatenate([X, Y], axis=1), cp.bmat([[X], [Z.T]]),
@@ -29,13 +30,15 @@ NONLINEAR = [
     cp.sqrt(X), cp.square(X - 0.5), X**3, cp.power(X, np.pi), cp.power(X, -0.7), cp.inv_pos(X), cp.huber(X - 0.5, 0.2),
     cp.nlp.sin(X), cp.nlp.cos(X), cp.nlp.tan(X), cp.nlp.sinh(X), cp.nlp.tanh(X), cp.nlp.asinh(X), cp.nlp.atanh(X),
     cp.nlp.normcdf(X), cp.abs(X - Y), cp.pos(X - Y), cp.maximum(X, Y, 0.5), cp.minimum(X, v),
-    cp.sum_squares(X), cp.sum_squares(X, axis=1), cp.quad_over_lin(X, s), cp.quad_form(v, Q), cp.matrix_frac(Z, Q + cp.diag(v)),
+    cp.sum_squares(X), cp.sum_squares(X, axis=1), cp.quad_over_lin(X, s), cp.quad_form(v, Q),
+    cp.matrix_frac(Z, Q + cp.diag(v)),
     cp.norm(X - Y, "fro"), cp.norm(X - Y, 2, axis=0), cp.norm(X, 2, axis=1), cp.pnorm(v - 0.5, 3), cp.pnorm(v, 0.5),
     cp.norm1(X - Y, axis=0), cp.norm_inf(X - Y, axis=1), cp.max(X), cp.max(X, axis=0), cp.min(X, axis=1),
     cp.log_sum_exp(X), cp.log_sum_exp(X, axis=0), cp.log_sum_exp(X, axis=1, keepdims=True), cp.geo_mean(v),
-    cp.geo_mean(v, [1, 0, 2, 1]), cp.geo_mean(X, axis=1), cp.harmonic_mean(v), cp.prod(X), cp.prod(X, axis=0), cp.prod(X, axis=1),
-    cp.cumprod(X, axis=0), cp.cumprod(X, axis=1), cp.cummax(X, axis=1), cp.std(X, axis=0), cp.var(v), cp.one_minus_pos(X),
-    cp.exp(A @ cp.square(X)).T @ cp.nlp.sin(P), cp.multiply(T, X),
+    cp.geo_mean(v, [1, 0, 2, 1]), cp.geo_mean(X, axis=1), cp.harmonic_mean(v), cp.prod(X),
+    cp.prod(X, axis=0), cp.prod(X, axis=1),
+    cp.cumprod(X, axis=0), cp.cumprod(X, axis=1), cp.cummax(X, axis=1), cp.std(X, axis=0), cp.var(v),
+    cp.one_minus_pos(X),    cp.exp(A @ cp.square(X)).T @ cp.nlp.sin(P), cp.multiply(T, X),
 ]  # fmt: skip
 CASES = AFFINE + NONLINEAR
 

@@ -123,6 +123,22 @@ def two_stage_model(seed, n=None):
     return SimpleNamespace(problem=problem, event=constraint, sign=sign)
 
 
+def recourse_logic_model(seed):
+    """Random nested logic on atoms that hold both design and per-point variables."""
+    rng = np.random.default_rng(seed)
+    n = int(rng.integers(4, 10))
+    samples = ce.Samples(rng.uniform(0, 6, (n, 3)).round(1), rng.uniform(0.2, 1, n))
+    z, y = cp.Variable(2, bounds=[0, 8]), samples.variable(2, bounds=[0, 6])
+
+    def atom():
+        h = y @ rng.integers(-1, 3, 2) + z @ rng.integers(0, 2, 2) - samples.expr[:, rng.integers(3)]
+        return [h >= 0, h <= 1, cp.abs(h) <= 1][rng.integers(3)], np.zeros(1, dtype=bool)
+
+    event = ce.EventConstraint(random_logic(rng, atom, 2)[0], samples, rng.choice([0.6, 0.8, 1]))
+    shared = cp.sum(y, axis=1) <= z[0] + samples.expr[:, 0] / 4
+    return cp.Problem(cp.Minimize(rng.uniform(-0.3, 1, 2) @ z), [event, shared])
+
+
 def convex_model(seed, n=8):
     """Random rows whose coefficients vary by point; `best` enumerates the points to give up."""
     rng = np.random.default_rng(seed)

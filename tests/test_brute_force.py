@@ -1,11 +1,23 @@
 """Every method against enumeration, on random models."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
-from models import CONSERVATIVE_FORMS, EXACT_FORMS, convex_model, logic_model, seeds, two_stage_model
+from hypothesis import strategies as st
+from models import (
+    CONSERVATIVE_FORMS,
+    EXACT_FORMS,
+    convex_model,
+    logic_model,
+    recourse_logic_model,
+    seeds,
+    two_stage_model,
+)
 
 import cvxevent as ce
+from cvxevent.algorithms.decompose import master
 
 
 @given(seeds)
@@ -67,6 +79,16 @@ def test_decomposition_agrees_with_plain_big_m(method, seed):
     assert result.value == pytest.approx(expected, abs=2e-5)
     for bound in [step.bound for step in result.history if step.bound is not None]:
         assert model.sign * bound <= model.sign * expected + 2e-5
+
+
+@settings(max_examples=25)
+@given(seeds, st.sampled_from([0, 1e9]))
+def test_decomposition_under_random_logic_with_cuts_or_with_blocks(seed, bulk):
+    problem = recourse_logic_model(seed)
+    expected = ce.solve(problem, "big_m", gap=1e-7, time_limit=60)
+    with mock.patch.object(master, "_BULK", bulk):
+        result = ce.solve(problem, "decompose", gap=1e-7, time_limit=60)
+    assert (result.status, result.value) == (expected.status, pytest.approx(expected.value, abs=1e-5))
 
 
 @settings(max_examples=15)

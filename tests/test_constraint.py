@@ -17,7 +17,7 @@ pytestmark = pytest.mark.filterwarnings("error")
 
 @pytest.mark.parametrize("method", [None, "hard", "gdp_big_m", "hull", *CONSERVATIVE_FORMS])
 def test_plain_solve_agrees_with_ce_solve(method):
-    model = stores(k=3, method=method)
+    model = stores(k=3, alpha=0.8, method=method)
     assert isinstance(model.event, cp.Constraint)
     assert model.problem.is_dcp() and model.problem.is_dpp()
     assert model.problem.is_mixed_integer() == (method in (None, "gdp_big_m", "hull"))

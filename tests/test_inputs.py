@@ -17,8 +17,8 @@ METHODS = ["big_m", "search", "auto"]
     "data",
     [
         DATA, tuple(DATA), np.array(DATA), np.array(DATA, dtype=np.uint8), np.array(DATA)[:, None], np.matrix(DATA).T,
-        pd.Series(DATA, index=range(20, 10, -1)), pd.Series(DATA, dtype="Int64"), pd.DataFrame({"a": DATA}, dtype="Float64"),
-        sp.csr_array(np.array(DATA)[:, None]), DATA * 2,
+        pd.Series(DATA, index=range(20, 10, -1)), pd.Series(DATA, dtype="Int64"),
+        pd.DataFrame({"a": DATA}, dtype="Float64"), sp.csr_array(np.array(DATA)[:, None]), DATA * 2,
     ],
 )  # fmt: skip
 def test_any_container(data):

@@ -30,6 +30,7 @@ def test_result_and_problem_agree_and_nothing_prints(method, capfd):
     assert (model.problem.status, model.problem.value) == (result.status, result.value)
     assert result.value == pytest.approx(model.stock.value.sum()) and result.value >= model.best - 1e-5
     assert result.value == min(step.value for step in result.history if step.feasible)
+    assert all(variable.value is not None for variable in model.problem.variables())
     assert result.status in str(result) and model.problem.constraints == constraints
     assert capfd.readouterr() == ("", "")
 
@@ -115,7 +116,7 @@ def test_ctrl_c_returns_the_best_point(method, monkeypatch):
 
 def test_auto_stops_a_hopeless_proof(monkeypatch):
     monkeypatch.setattr(auto, "DEFAULT_EFFORT", 3.0)
-    result = ce.solve(power_grid.build(1000, 0.99, (5, 18)).problem)
+    result = ce.solve(power_grid.build(5000, 0.97, (5, 18)).problem)
     assert result.status == "feasible" and result.gap > 0 and "time_limit" in result.message
 
 

@@ -99,18 +99,17 @@ def _is_large_two_stage(run: Run, model: Model) -> bool:
 
 def solve(run: Run, model: Model) -> None:
     chosen = route(model, run.settings.solver)
+    # Only branching can go on for hours.
+    by_default = run.clock.limit == float("inf") and (chosen == "exact" or model.has_integers)
+    if by_default:
+        run.clock.limit = DEFAULT_EFFORT
+    run.method = "search"
     if chosen == "hard" and not _is_large_two_stage(run, model):
         run.method = "hard" if model.requirements else "direct"
         solve_forms(run, model, [Method("hard")] * len(model.requirements), run.settings, run.method)
-        return
-    run.method = "search"
-    if chosen == "search":
+    elif chosen == "search":
         solve_by_search(run, model)
-        return
-    by_default = run.clock.limit == float("inf")
-    if by_default:
-        run.clock.limit = DEFAULT_EFFORT
-    if not _decompose(run, model):
+    elif not _decompose(run, model):
         _search_then_prove(run, model)
     if by_default and run.clock.expired and not run.is_settled and not run.clock.interrupted:
         run.note("That is the default effort; pass time_limit to go on for longer.")

@@ -23,6 +23,8 @@ from cvxevent.methods import SigVaR
 from cvxevent.reformulations.base import column
 
 _SHORTENINGS = 2
+# The sequence ends early once three iterates in a row are this close to the best.
+_SETTLED = 1e-3
 
 
 class _Sigmoid:
@@ -100,7 +102,7 @@ def solve(run: Run, model: Model, methods: Sequence[SigVaR]) -> None:
         else:
             # The sigmoid is still too flat to be feasible, or to beat CVaR. Begin again with a steeper one.
             start, reached, stride = None, step, 1.0
-        converged = len(values) > 3 and np.ptp(values[-4:]) <= run.settings.gap * abs(values[-1])
+        converged = len(values) > 3 and np.ptp([run.value, *values[-3:]]) <= _SETTLED * abs(values[-1])
         if reached >= last_step or stride < 0.5**_SHORTENINGS or converged:
             break
         step = min(reached + stride, last_step)

@@ -65,6 +65,10 @@ class Highs:
     def n_columns(self) -> int:
         return len(self._integer)
 
+    @property
+    def n_entries(self) -> int:
+        return int(self._highs.getNumNz())
+
     def set(self, **options: Any) -> None:
         for name, value in options.items():
             if self._highs.setOptionValue(name, value) == highspy.HighsStatus.kError:
@@ -156,7 +160,7 @@ class Highs:
         # The limit on a linear program counts the time of earlier runs too.
         self.set(time_limit=clock.remaining + (0.0 if is_mip else highs.getRunTime()))
         # A callback at every pivot is only worth its cost on a large model.
-        watch = not is_mip and highs.getNumNz() > 100_000
+        watch = not is_mip and self.n_entries > 100_000
         if watch:
             highs.cbSimplexInterrupt.subscribe(self._stop_in_time)
         self._stop = False

@@ -164,6 +164,8 @@ class _Loop:
 
     def _is_news(self, point: int, cuts: list[int]) -> bool:
         master = self._master
+        if master.has_blocks and master.carried[point]:
+            return any(cut not in master.cuts and master.is_mandatory(cut) for cut in cuts)
         return any(cut not in master.cuts or not (master.carried[point] or master.is_mandatory(cut)) for cut in cuts)
 
     def _offer_near(self, z: Array, off: Array, found: Assessment) -> list[int]:

@@ -9,15 +9,17 @@ rows the list ends where the budget runs out, and that last d is the quantile cu
 import numpy as np
 import scipy.sparse as sp
 
+from cvxevent.algorithms.decompose.excuses import Excuses
 from cvxevent.algorithms.decompose.recourse import TOLERANCE, NumericalTrouble, Pool
 from cvxevent.algorithms.decompose.structure import TwoStage
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Settings
 from cvxevent.backends.highs import Highs
-from cvxevent.events.circuit import Circuit
 from cvxevent.events.requirement import Requirement
 
 _DIVES = 200
+_BULK = 2
+_LARGEST_M = 1e4
 # The loop makes its own incumbents, and the chains gain little from HiGHS's cuts or its strong branching.
 _OPTIONS = {
     "mip_heuristic_run_feasibility_jump": False,
@@ -37,33 +39,29 @@ def design_problem(stage: TwoStage, settings: Settings, **options: object) -> Hi
     return highs
 
 
-def _parents(circuit: Circuit) -> Array:
-    """The one clause that needs each clause, or -1 for the event itself and for a shared clause."""
-    parents, uses = np.full(circuit.n_clauses, -1), np.zeros(circuit.n_clauses, dtype=int)
-    for gate in circuit.gates:
-        parents[gate.children] = gate.owner
-        np.add.at(uses, gate.children, 1)
-    return np.where(uses == 1, parents, -1)
-
-
 class Master:
-    """A relaxation of the problem. Cuts on optional rows apply at the `carried` points only."""
+    """A relaxation of the problem.
+
+    Cuts on optional rows apply in full at the `carried` points only. If they grow much larger than
+    those points' own blocks, the blocks take their place, in big-M form.
+    """
 
     def __init__(self, stage: TwoStage, pool: Pool, requirement: Requirement, settings: Settings) -> None:
         self._stage, self._pool, self._requirement, self._settings = stage, pool, requirement, settings
-        self._parents = _parents(stage.circuit)
+        self._excuses = Excuses(stage.circuit)
         self._floors: dict[int, float] = {}
         self._ceilings: dict[int, float] = {}
         self._spans: dict[int, tuple[float, float]] = {}  # The two ends of each cut's chain.
         self._lost = np.zeros(stage.circuit.size, dtype=bool)  # Points that no design under the cutoff can hold.
         self._floor_problem: Highs | None = None
         self.cuts: list[int] = []
+        self.has_blocks = False
         self.carried = np.zeros(stage.circuit.size, dtype=bool)
         self._build()
 
     def _build(self) -> None:
         circuit = self._stage.circuit
-        self.highs = design_problem(self._stage, self._settings, **_OPTIONS)
+        self.highs = design_problem(self._stage, self._settings, **({} if self.has_blocks else _OPTIONS))
         self._budget_row = self.highs.add_rows(
             sp.csr_array((1, self.highs.n_columns)), -np.inf, self._requirement.capacity()
         )[0]
@@ -71,6 +69,9 @@ class Master:
         self._off = np.full((circuit.size, circuit.n_clauses), -1)
         self._add_roots(np.flatnonzero(self._lost))
         self._add_logic(np.flatnonzero(self.carried & ~self._lost))
+        if self.has_blocks:
+            self._add_blocks(np.flatnonzero(self.carried & ~self._lost))
+        self._optional_entries = 0
         for cut in self.cuts:
             self._add_cut(cut)
 
@@ -81,13 +82,19 @@ class Master:
         """Add cuts, and carry more points. Returns whether anything was new."""
         cuts = [cut for cut in dict.fromkeys(cuts) if cut not in self.cuts]
         self.cuts += cuts
-        if not self.carried[points].all():
+        grown = bool(cuts) or not self.carried[points].all()
+        if self.carried[points].all():
+            for cut in cuts:
+                self._add_cut(cut)
+        else:
             self.carried[points] = True
             self._build()
-            return True
-        for cut in cuts:
-            self._add_cut(cut)
-        return bool(cuts)
+        stage = self._stage
+        block_entries = self.carried.sum() * (stage.own.nnz + stage.shared.nnz + stage.circuit.n_rows)
+        if self._optional_entries > _BULK * block_entries and stage.columns.size and stage.m.max() < _LARGEST_M:
+            self.has_blocks = True
+            self._build()
+        return grown
 
     def narrow(self, cutoff: float) -> None:
         """Keep only designs that cost at most `cutoff`.
@@ -158,35 +165,25 @@ class Master:
             np.zeros(len(points) * (circuit.n_clauses - 1)), 0.0, 1.0, True
         ).reshape(len(points), -1)
         # Gates; and a clause is off when the one clause that needs it is.
-        identity, children = sp.eye_array(circuit.n_clauses, format="csr"), np.flatnonzero(self._parents >= 0)
-        gates = circuit.gate_matrix()
-        logic = sp.vstack([gates, identity[children] - identity[self._parents[children]]])
+        children, gates = np.flatnonzero(self._excuses.parents >= 0), circuit.gate_matrix()
+        logic = sp.vstack([gates, self._excuses.cut_off[children]])
         rows = sp.kron(sp.eye_array(len(points)), logic, format="csr")
         rows = sp.csr_array(
             (rows.data, self._off[points].ravel()[rows.indices], rows.indptr), (rows.shape[0], self.highs.n_columns)
         )
         self.highs.add_rows(rows, np.tile(np.append(gates.sum(axis=1), np.zeros(len(children))), len(points)), np.inf)
 
-    def _excuse(self, cut: int) -> Array:
-        """Coefficients on a point's binaries whose sum is at least 1 when a row of the cut is off.
-
-        Each clause counts only for being off while its parent is on, so a point that is partly
-        given up does not count once per row.
-        """
-        circuit = self._stage.circuit
-        coefficients = np.zeros(circuit.n_clauses)
-        support = self._pool.supports[cut]
-        clauses = set(np.where(circuit.mandatory, 0, circuit.owner)[support].tolist())
-        pending = list(clauses)
-        while pending:
-            clause = pending.pop()
-            coefficients[clause] += 1
-            if (parent := self._parents[clause]) >= 0:
-                coefficients[parent] -= 1
-                if parent not in clauses:
-                    clauses.add(parent)
-                    pending.append(parent)
-        return coefficients
+    def _add_blocks(self, points: Array) -> None:
+        stage, highs, count = self._stage, self.highs, len(points)
+        first = highs.n_columns
+        highs.add_columns(np.zeros(count * stage.own.shape[1]), stage.lb[points].ravel(), stage.ub[points].ravel())
+        design = sp.kron(np.ones((count, 1)), stage.shared, format="csr")
+        design.resize(design.shape[0], first)
+        rows = np.arange(design.shape[0]).reshape(count, stage.own.shape[0])[:, stage.event_rows]
+        places = rows.ravel(), self._off[points][:, stage.circuit.owner].ravel()
+        released = design - sp.csr_array((stage.m[points].ravel(), places), shape=design.shape)
+        matrix = sp.hstack([released, sp.kron(sp.eye_array(count), stage.own)], format="csr")
+        highs.add_rows(matrix, stage.lo[points].ravel(), stage.hi[points].ravel())
 
     def _floor(self, cut: int) -> float:
         """The least value of the cut's left side over the designs."""
@@ -200,23 +197,50 @@ class Master:
         return self._floors[cut]
 
     def _add_cut(self, cut: int) -> None:
-        slope, levels, highs = self._pool.slopes[cut], self._pool.levels[cut], self.highs
-        points = np.flatnonzero(~self._lost)
-        if not self._pool.supports[cut].any():  # The ordinary rows hold at every point.
-            base = float(levels.max())
-        elif self.is_mandatory(cut):
-            base = max(float(self._requirement.quantile(np.where(self._lost, np.inf, levels))), self._floor(cut))
-        else:
-            base, points = self._floor(cut), points[self.carried[points]]
+        pool, excuses = self._pool, self._excuses
+        levels, support, points = pool.levels[cut], pool.supports[cut], np.flatnonzero(~self._lost)
+        by_root = np.eye(1, self._stage.circuit.n_clauses)[0]
+        if not support.any():  # The ordinary rows hold at every point.
+            self._add_chain(cut, levels, points[:0], float(levels.max()), by_root)
+            return
+        relief = None if self.is_mandatory(cut) else pool.relief(cut)
+        # Whatever a point drops, it needs this much unless it is given up.
+        least = levels if relief is None else levels - excuses.most_relief(relief)
+        base = max(float(self._requirement.quantile(np.where(self._lost, np.inf, least))), self._floor(cut))
+        self._add_chain(cut, least, points, base, by_root)
+        if relief is not None and not self.has_blocks:
+            before = self.highs.n_entries
+            points = points[self.carried[points] & (levels[points] > base + TOLERANCE / 4)]
+            self._add_chain(cut, levels, points, base, excuses.by_clause(1.0 * support, 1.0))
+            self._add_lifted(cut, points, relief[points], base)
+            self._optional_entries += self.highs.n_entries - before
+
+    def _add_lifted(self, cut: int, points: Array, relief: Array, base: float) -> None:
+        """One row for each point at which a dropped row lowers the cut only part of the way to its base."""
+        room = (self._pool.levels[cut, points] - base)[:, None]
+        useful = ((relief < room) & self._pool.supports[cut] & ~self._stage.circuit.mandatory).any(axis=1)
+        points, slope = points[useful], self._pool.slopes[cut]
+        coefficients = np.hstack(
+            [np.tile(slope, (len(points), 1)), self._excuses.by_clause(relief[useful], room[useful])]
+        )
+        columns = np.hstack([np.tile(np.arange(len(slope)), (len(points), 1)), self._off[points]])
+        rows, entries = np.nonzero(coefficients)
+        shape = len(points), self.highs.n_columns
+        matrix = sp.csr_array((coefficients[rows, entries], (rows, columns[rows, entries])), shape=shape)
+        self.highs.add_rows(matrix, self._pool.levels[cut, points], np.inf)
+
+    def _add_chain(self, cut: int, levels: Array, points: Array, base: float, excuse: Array) -> None:
+        slope, highs = self._pool.slopes[cut], self.highs
         points = points[levels[points] > base + TOLERANCE / 4]
         points = points[np.argsort(-levels[points], kind="stable")]
         heights, count = np.append(levels[points], base), len(points)
         if count and not heights[-2] - base < 1e4 * max(np.abs(levels[points]).max(), 10.0):
             raise NumericalTrouble("the design variables have no bounds, or huge ones")
-        self._spans[cut] = base, float(heights[0])
+        self._spans[cut] = base, float(max(base, self._pool.levels[cut].max()))
+        if base == -np.inf:
+            return
         self._add_roots(points)
         v = highs.add_columns(np.zeros(count), levels[points] > self._ceilings.get(cut, np.inf), 1.0)
-        excuse = self._excuse(cut)
         clauses, chain = np.flatnonzero(excuse), np.arange(count)
         entries = [
             (np.zeros(len(slope), dtype=int), np.arange(len(slope)), slope),
@@ -244,7 +268,7 @@ class Master:
         circuit = self._stage.circuit
         off = circuit.clause_values(np.where(enforced, 0.0, 1.0)) > 0
         for gate in circuit.gates:
-            mine = gate.children[self._parents[gate.children] >= 0]
+            mine = gate.children[self._excuses.parents[gate.children] >= 0]
             off[:, mine] |= off[:, [gate.owner]]
         integer = np.flatnonzero(self._stage.compiled.integer[self._stage.design])
         columns = np.append(integer, self._off[self._off >= 0])

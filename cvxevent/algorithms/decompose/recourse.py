@@ -11,6 +11,8 @@ from cvxevent.errors import EventError
 
 # A little above HiGHS's own tolerance, and well inside the final check's.
 TOLERANCE = 3e-7
+# Stands for an infinite M in sums. A relief this large is always capped, or leaves a level far below its floor.
+_NO_BOUND = 1e30
 _EQUALITY_PENALTY = 100.0
 
 
@@ -25,6 +27,7 @@ class Pool:
         self._stage = stage
         self._known: dict[bytes, int] = {}
         self.size = 0
+        self._prices: list[Array] = []  # The multipliers of the event's rows.
         self._slopes, self._levels = np.zeros((16, len(stage.design))), np.zeros((16, stage.circuit.size))
         self._supports = np.zeros((16, stage.circuit.n_rows), dtype=bool)
 
@@ -44,6 +47,10 @@ class Pool:
         """By how much z misses each cut (rows) at each of the points (columns)."""
         return self.levels[:, points] - (self.slopes @ z)[:, None]
 
+    def relief(self, cut: int) -> Array:
+        """By how much dropping each row can lower the cut at each point: its multiplier times its M."""
+        return self._prices[cut] * np.minimum(self._stage.m, _NO_BOUND)
+
     def add(self, multipliers: Array) -> int:
         """The cut that a combination of a block's rows gives. It is valid whatever the multipliers are."""
         stage = self._stage
@@ -62,6 +69,7 @@ class Pool:
             )
         self._slopes[self.size], self._levels[self.size] = slope / scale, level / scale
         self._supports[self.size] = multipliers[stage.event_rows] != 0
+        self._prices.append(multipliers[stage.event_rows] / scale)
         self._known[key] = self.size
         self.size += 1
         return self.size - 1

@@ -1,6 +1,7 @@
 """Find design variables and identical per-point blocks in the compiled model."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,6 +12,7 @@ from cvxevent.backends.base import Task
 from cvxevent.backends.choice import compile_linear
 from cvxevent.backends.compiled import Compiled
 from cvxevent.backends.linear_program import Scaled
+from cvxevent.bounds.intervals import linear_range
 from cvxevent.events.circuit import Circuit
 from cvxevent.expressions.linear import entry_rows
 
@@ -38,6 +40,13 @@ class TwoStage:
     @property
     def event_rows(self) -> slice:
         return slice(self.own.shape[0] - self.circuit.n_rows, None)
+
+    @cached_property
+    def m(self) -> Array:
+        """The most by which each event row can be violated at each point."""
+        rows, scaled = self.event_rows, self.scaled
+        by_design = linear_range(self.shared[rows], scaled.lb[self.design], scaled.ub[self.design])[1]
+        return np.maximum(linear_range(self.own[rows], self.lb.T, self.ub.T)[1].T + by_design - self.hi[:, rows], 0.0)
 
     def load(self, z: Array, y: Array) -> None:
         x = np.zeros(self.compiled.n)
