@@ -99,6 +99,8 @@ def solve(**arguments):
         (lambda: ce.Samples(pd.DataFrame({"a": [1, 2], "b": [3, None]}, dtype="Int64")), r"row 1, column 1 \('b'\)"),
         (lambda: ce.Samples(np.ma.masked_equal([1, 2], 2)), "row 1"),
         (lambda: ce.Samples([[1, 2], [3]]), "differ in length"),
+        (lambda: ce.all_of(np.array([1, np.nan]) <= x), "NaN at row 1"),
+        (lambda: ce.solve(cp.Problem(cp.Minimize(cp.transforms.indicator([x >= 1])))), "in the problem itself"),
         (lambda: ce.Samples([]), "no samples"),
         (lambda: ce.Samples([1, 2], [1, -1]), "negative at row 1"),
         (lambda: ce.Samples([1, 2], [0, 0]), "zero everywhere"),

@@ -41,6 +41,8 @@ def problem_class(problem: cp.Problem) -> str:
         return "MINLP" if integer else "NLP"
     cones, quadratic = cones_of(problem)
     cones -= {"Zero", "NonNeg", "NonPos"}
+    if any(variable.is_complex() for variable in problem.variables()):
+        cones.add("SOC")  # CVXPY counts a modulus as piecewise linear.
     if integer:
         return "MICP" if cones or quadratic else "MILP"
     if not cones:

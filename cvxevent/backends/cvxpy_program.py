@@ -90,6 +90,8 @@ class CvxpyProgram:
         except cp.SolverError:
             return Outcome("failed", detail="the solver stopped without a point")
         except (TypeError, KeyError, ValueError, AttributeError) as error:
+            if "Cannot unpack" in str(error):  # CVXPY's answer to a status that it does not know.
+                return Outcome("failed", detail="the solver stopped without a point")
             if not settings.options and "NaN" not in str(error):
                 raise
             raise BadValue(f"{self.solver} refused the data or the options {settings.options}: {error}") from error

@@ -5,7 +5,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxevent.arrays import whole_number
+from cvxevent.arrays import clean_array, whole_number
 from cvxevent.errors import BadType, BadValue
 from cvxevent.expressions.trees import show, sides, variables_of
 
@@ -96,6 +96,9 @@ def _check_atom(operand: Any) -> None:
         )
     if operand.size == 0:
         raise BadValue(f"`{show(operand)}` has no entries. Check its indices.")
+    for constant in operand.constants():
+        if isinstance(constant.value, np.ndarray) and np.isnan(constant.value).any():
+            clean_array(constant.value, f"The data in `{show(operand)}`")  # Raises, with the row and column.
     if operand.is_complex() or any(variable.is_complex() for variable in variables_of(operand)):
         raise BadType(f"`{show(operand)}` is complex. Write it with real variables for the two parts.")
 

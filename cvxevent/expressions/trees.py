@@ -8,9 +8,11 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 from cvxpy.constraints import Equality, Inequality, NonNeg, NonPos, Zero
+from cvxpy.transforms.indicator import indicator
+from cvxpy.transforms.partial_optimize import PartialProblem
 
 from cvxevent.arrays import Array, dense
-from cvxevent.errors import MissingValue
+from cvxevent.errors import BadType, MissingValue
 
 
 def nodes(*roots: Any) -> Iterator[Any]:
@@ -21,6 +23,11 @@ def nodes(*roots: Any) -> Iterator[Any]:
         node = stack.pop()
         if id(node) not in seen:
             seen.add(id(node))
+            if type(node) in (PartialProblem, indicator):
+                raise BadType(
+                    "cvxevent cannot check a model that uses cp.transforms.partial_optimize or indicator. "
+                    "State their variables and constraints in the problem itself."
+                )
             yield node
             stack.extend(reversed(node.args))
 
@@ -75,11 +82,15 @@ def evaluate(expr: cp.Expression, known: dict[int, Any] | None = None) -> Array:
                 value = node.numeric([visit(arg) for arg in node.args])
             elif (value := node.value) is None:
                 require_values([node])
-            memo[id(node)] = value if sp.issparse(value) else np.asarray(value).reshape(node.shape)
+            memo[id(node)] = _indexable(value) if sp.issparse(value) else np.asarray(value).reshape(node.shape)
         return memo[id(node)]
 
     with np.errstate(all="ignore"):
         return dense(visit(expr))
+
+
+def _indexable(matrix: Any) -> Any:
+    return matrix if matrix.format in ("csr", "csc") else matrix.tocsr()
 
 
 def sides(constraint: cp.Constraint) -> tuple[cp.Expression, cp.Expression, bool] | None:

@@ -61,7 +61,7 @@ class Master:
 
     def _build(self) -> None:
         circuit = self._stage.circuit
-        self.highs = design_problem(self._stage, self._settings, **({} if self.has_blocks else _OPTIONS))
+        self.highs = design_problem(self._stage, self._settings, **_OPTIONS)
         self._budget_row = self.highs.add_rows(
             sp.csr_array((1, self.highs.n_columns)), -np.inf, self._requirement.capacity()
         )[0]
