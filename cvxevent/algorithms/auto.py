@@ -17,6 +17,7 @@ from cvxevent.methods import Method
 DEFAULT_EFFORT = 120.0
 # Up to this many binaries, branch and bound is quicker than a search for its start.
 _FEW_BINARIES = 60
+# From this many points, cuts are quicker than the whole linear program.
 _MANY_POINTS = 500
 
 

@@ -58,11 +58,10 @@ class _Shot:
                 program.suggest({id(v): x for v, x in run.best.values} | {id(v): seed() for v, seed in self.form.seeds})
         outcome = program.solve()
         if self.form.exact:
-            # The forms are valid for points no worse than the best, so that also caps the bound.
             if outcome.status == "infeasible" and run.best is None:
                 run.prove(math.inf)
-            elif outcome.bound is not None:
-                run.prove(min(outcome.bound, run.value))
+            else:
+                run.prove(outcome.bound)
         if outcome.status != "unbounded":
             return outcome, self._offer(outcome)
         # A ray proves nothing until some point is known to be feasible.

@@ -59,6 +59,7 @@ class _Search:
 
     def _starts(self) -> Iterator[Point]:
         run, restriction = self._run, self._restriction
+        patient = replace(self._settings, limited=self._model.has_integers)
         restore(run.start)
         free = restriction.solve("without the events", restriction.uniform(False))
         outcome = free.outcome if isinstance(free, Point) else free
@@ -72,9 +73,11 @@ class _Search:
             restore(run.start)
             if hard := self._try("hard", restriction.uniform(True), None):
                 yield self._loosen(hard)
+            elif not self._model.is_convex and baseline(run, self._model, "hard", patient):
+                yield from self._from_here("from hard")
         if isinstance(free, Point) and cvar_is_beaten(restriction, free):
             return
-        if baseline(run, self._model, "cvar", self._settings):
+        if baseline(run, self._model, "cvar", patient):
             yield from self._from_here("from cvar")
 
     def _from_here(self, label: str) -> Iterator[Point]:

@@ -42,7 +42,7 @@ class _Loop:
 
     def solve(self) -> None:
         run, master = self._run, self._master
-        master.extend(*run.memory.get("active", ([], [])))
+        master.extend(run.memory.get("binding", []), [])
         narrowed, dived = math.inf, -math.inf
         while not run.is_over:
             for _ in range(_LINEAR_ROUNDS):
@@ -53,17 +53,17 @@ class _Loop:
             if dived != run.value:
                 self._dive()
                 dived = run.value
-            elif self._has_halved(narrowed):
+            elif self._has_gained(narrowed):
                 narrowed, dived = run.value, -math.inf
                 master.narrow(run.value / self._stage.scaled.goal + 1e-7 * max(abs(self._cutoff), 1.0))
                 run.log("narrow to the cutoff")
             elif not self._integer_round(narrowed):
                 break
-        run.memory["active"] = list(self._binding), []
+        run.memory["binding"] = list(self._binding)
         if not (run.is_over or self._settings.limited):
             raise NumericalTrouble("its cuts could not close the gap")
 
-    def _has_halved(self, value: float) -> bool:
+    def _has_gained(self, value: float) -> bool:
         """Whether the best point has come a good way from `value` towards the bound."""
         run = self._run
         return run.best is not None and math.isfinite(run.bound) and run.value - run.bound < 0.6 * (value - run.bound)
@@ -76,8 +76,7 @@ class _Loop:
         if answer.status == "infeasible" and run.best is None:
             run.prove(math.inf)
         elif answer.bound is not None:
-            # Once narrowed, the master speaks only of designs no dearer than the best.
-            run.prove(min(answer.bound * self._stage.scaled.goal, run.value))
+            run.prove(answer.bound * self._stage.scaled.goal)
         run.log(f"{label}, {len(self._master.cuts)} cuts")
         return answer
 
@@ -108,7 +107,7 @@ class _Loop:
                     refuted.append(x)
                 cuts.extend(new_cuts)
                 points.extend(new_points)
-            return bool(refuted and master.lacks(cuts, points)) or self._run.is_settled or self._has_halved(narrowed)
+            return bool(refuted and master.lacks(cuts, points)) or self._run.is_settled or self._has_gained(narrowed)
 
         refuted: list[Array] = []
         master.highs.relax(False)
@@ -118,7 +117,7 @@ class _Loop:
         answer = self._solve_master("master MIP")
         if answer.x.size and not self._run.is_settled:
             look(answer.x)
-        return master.extend(cuts, points) or self._has_halved(narrowed)
+        return master.extend(cuts, points) or self._has_gained(narrowed)
 
     def _far_design(self) -> Answer:
         """The master lacks the cuts that bound it; a design far along its ray will violate them."""
@@ -150,9 +149,8 @@ class _Loop:
         worst = sorted(missing, key=lambda k: -found.shortfall[k] * (1 - off[k, 0]))
         # The master can give up this many points at no cost, so carrying fewer teaches it nothing.
         spare = max(requirement.budget - requirement.weights[master.carried].sum(), 0.0)
-        count = int(np.searchsorted(np.cumsum(requirement.weights[worst]), spare)) + max(
-            10, int(master.carried.sum()) // 4
-        )
+        free = int(np.searchsorted(np.cumsum(requirement.weights[worst]), spare))
+        count = free + max(10, int(master.carried.sum()) // 4)
         lazy = [k for k in worst if not all(map(master.is_mandatory, missing[k]))][:count]
         firm = list(
             dict.fromkeys(missing[k][0] for k in worst if all(map(master.is_mandatory, missing[k])) and missing[k])

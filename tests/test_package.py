@@ -1,0 +1,73 @@
+"""The public names, the direction of imports, the manual's code, and the examples."""
+
+import ast
+import importlib
+import re
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+import cvxevent as ce
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LAYERS = [
+    "errors", "arrays", "methods", "result", "expressions", "domains", "events", "bounds", "reformulations",
+    "constraint", "backends", "algorithms", "solving", "analysis", "plot", "__init__",
+]  # fmt: skip
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+def test_public_names():
+    assert set(ce.__all__) == {
+        "Samples", "Gaussian", "Interval", "Product", "Event", "all_of", "any_of", "at_least", "at_most", "exactly",
+        "not_", "xor", "implies", "iff", "EventConstraint", "BigM", "Bonferroni", "SigVaR", "MPCC", "solve",
+        "reformulate", "Result", "EventError", "explain", "pareto", "validate", "sample_size",
+    }  # fmt: skip
+    assert ce.plot.__all__ == ["convergence", "field", "frontier", "trajectory"]
+    reference = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    assert all(getattr(ce, name).__doc__ and f"`{name}" in reference for name in ce.__all__)
+
+
+def test_imports_point_one_way():
+    for path in (ROOT / "cvxevent").rglob("*.py"):
+        layer = path.relative_to(ROOT / "cvxevent").parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("cvxevent."):
+                target = node.module.split(".")[1]
+                assert LAYERS.index(target) <= LAYERS.index(layer), path
+                assert layer != "backends" or target not in ("domains", "events", "reformulations", "constraint"), path
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+def test_code_in_the_manual_runs(page):
+    exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), {})
+    plt.close("all")
+
+
+def test_links_in_the_manual_resolve():
+    for page in PAGES:
+        for target in re.findall(r"\]\(([\w./-]+)", page.read_text(encoding="utf-8")):
+            assert (page.parent / target).exists(), (page.name, target)
+
+
+@pytest.mark.parametrize(
+    ("name", "flags", "expected"),
+    [
+        ("power_grid", ["--samples", "100", "--alpha", "0.9", "--time-limit", "5"], r"optimal +87\.2965"),
+        ("epidemic", ["--methods", "search", "hard"], r"hard +feasible +28\.809"),
+        ("heated_plate", ["--linear", "--methods", "search", "hard"], r"hard +feasible +0\.94654"),
+        ("portfolio", [], r"search: .*\n.*50,000 new samples"),
+        ("building", [], r"search: feasible.*comfortable 95"),
+        ("supply_network", [], r"optimal: value 235\.46"),
+    ],
+)
+def test_example_prints_its_result_and_saves_its_figure(name, flags, expected, tmp_path, capsys):
+    importlib.import_module(name).main([*flags, "--figures", str(tmp_path)])
+    plt.close("all")
+    assert re.search(expected, capsys.readouterr().out)
+    assert (tmp_path / f"{name}.png").stat().st_size > 5000
