@@ -16,10 +16,11 @@ from cvxevent.events.logic import Event, all_of
 from cvxevent.events.normal_form import Graph
 from cvxevent.events.requirement import SLACK, Requirement
 from cvxevent.expressions.private import reserve_ids
-from cvxevent.expressions.trees import as_rows, flat, parameters_of, variables_of
+from cvxevent.expressions.trees import as_rows, evaluate, flat, parameters_of, variables_of
 from cvxevent.methods import BigM, Method, as_method
 from cvxevent.reformulations import build_form, expand
 from cvxevent.reformulations.base import Context
+from cvxevent.reformulations.m_values import is_bounded
 
 
 class EventConstraint(Inequality):
@@ -81,7 +82,7 @@ class EventConstraint(Inequality):
         method = BigM() if self._method is None or self._method.name == "auto" else self._method
         rows, refusal = [], None
         try:
-            form = build_form(requirement, method, Context(defer=True))
+            form = build_form(requirement, method, Context(plain=True))
             rows = [row for constraint in form.constraints for row in as_rows(constraint)]
             if form.indicators:
                 raise NotApplicable(
@@ -159,12 +160,15 @@ class _Alarm(cp.Variable):
                 f"alpha = {requirement.level:g}. Call ce.solve(problem), which checks its answer.",
                 stacklevel=6,
             )
-        elif isinstance(method, BigM) and method.M and requirement.circuit.values().max() >= method.M * (1 - 1e-6):
-            warnings.warn(
-                f"A row of {requirement.name} has reached M={method.M:g}, so this point may not be optimal. "
-                "Raise M, or leave it out to have it derived.",
-                stacklevel=6,
-            )
+        elif isinstance(method, BigM) and method.M is not None:
+            unbounded = [expr for expr in requirement.circuit.exprs if not is_bounded(expr)]
+            if any(evaluate(expr).max() >= method.M * (1 - 1e-6) for expr in unbounded):
+                for variable in requirement.variables:
+                    variable.save_value(None)
+                raise BadValue(
+                    f"M={method.M:g} is too small for {requirement.name}: a row has reached it, so the solver's point "
+                    "is not known to be optimal. Raise M, give the variables bounds, or call ce.solve(problem)."
+                )
 
 
 def _raise(error: EventError) -> None:

@@ -177,7 +177,17 @@ def test_forms_that_do_not_apply_fail_at_solve_not_before():
             quantile_model(method=method).problem.solve()
 
 
-def test_plain_solve_warns_when_a_given_m_binds():
-    with pytest.warns(UserWarning, match="reached M=1") as caught:
-        assert quantile_model(method=ce.BigM(M=1)).problem.solve() == pytest.approx(19)
-    assert caught[0].filename == __file__
+def test_plain_solve_does_not_call_a_small_m_optimal():
+    assert quantile_model(method=ce.BigM(M=1)).problem.solve() == pytest.approx(16)
+    assert quantile_model(method=ce.BigM(M=50), bounds=None).problem.solve() == pytest.approx(16)
+    model = quantile_model(method=ce.BigM(M=1), bounds=None)
+    with pytest.raises(ce.EventError, match="M=1 is too small"):
+        model.problem.solve()
+    assert (model.problem.status, model.x.value) == (None, None)
+
+
+def test_plain_solve_warns_when_the_solvers_point_misses_the_event():
+    model = quantile_model(method="cvar")
+    with pytest.warns(UserWarning) as caught:
+        model.problem.solve(solver="SCS", max_iters=1)
+    assert [warning.filename for warning in caught if "coverage" in str(warning.message)] == [__file__]

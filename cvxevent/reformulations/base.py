@@ -55,11 +55,11 @@ class Context:
     constraints : the problem's other constraints, which may bound the variables.
     once : the form is solved at once and dropped, so it may depend on the Parameters' present
         values, and is worth tightening.
-    defer : an error in a derived number waits until the number is read, at `problem.solve()`.
+    plain : the form is for plain `problem.solve()`. An error in a derived number waits until then.
     """
 
-    def __init__(self, constraints: Sequence[cp.Constraint] = (), *, once: bool = False, defer: bool = False):
-        self.constraints, self.once, self._defer = list(constraints), once, defer
+    def __init__(self, constraints: Sequence[cp.Constraint] = (), *, once: bool = False, plain: bool = False):
+        self.constraints, self.once, self.plain = list(constraints), once, plain
         self._parameters = parameters_of(*constraints)
         self.box: Callable[[], Box] = (
             Tracked(partial(implied_box, self.constraints), self._parameters) if constraints else dict
@@ -80,7 +80,7 @@ class Context:
             if not parameters:
                 return cp.Constant(value)
         except EventError as error:
-            if not (self._defer or (isinstance(error, MissingValue) and parameters)):
+            if not (self.plain or (isinstance(error, MissingValue) and parameters)):
                 raise
         return cp.CallbackParam(tracked, shape, nonneg=nonneg)
 

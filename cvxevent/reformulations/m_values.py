@@ -10,10 +10,10 @@ import numpy as np
 from cvxevent.arrays import Array
 from cvxevent.bounds.causes import causes
 from cvxevent.bounds.intervals import interval
-from cvxevent.errors import EventError, NotApplicable
+from cvxevent.errors import EventError, MissingValue, NotApplicable
 from cvxevent.events.circuit import Block
 from cvxevent.events.requirement import Requirement
-from cvxevent.expressions.trees import columns, flat, show
+from cvxevent.expressions.trees import columns, flat, parameters_of, show, substitute
 from cvxevent.reformulations.base import Context
 
 # Solvers count a variable this close to a whole number as whole.
@@ -39,6 +39,15 @@ def derive(requirement: Requirement, block: Block, expr: cp.Expression, context:
     return m
 
 
+def is_bounded(expr: cp.Expression) -> bool:
+    """Whether the variables' attributes give every entry of `expr` an M, Parameters without a value aside."""
+    unset = {id(p): np.ones(p.shape) for p in parameters_of(expr) if p.value is None}
+    try:
+        return not np.isposinf(interval(substitute(expr, unset), {})[1]).any()
+    except MissingValue:  # It stands in a bound.
+        return False
+
+
 def covers(given: float, expr: cp.Expression, context: Context) -> bool:
     """Whether a user's M is provably large enough."""
     return context.once and bool((interval(expr, context.box())[1] <= given).all())
@@ -60,6 +69,8 @@ class Release:
         """Release the rows `expr <= 0` by the columns `index` of z, with the derived or the given M."""
         requirement, context = self._requirement, self._context
         largest = partial(derive, requirement, block, expr, context)
+        if given is not None and context.plain and is_bounded(expr):
+            given = None  # Plain solve() would call the answer optimal even if the given M cut it short.
         try:
             m = largest() if given is None else np.full(expr.shape, given)
         except EventError:
