@@ -33,20 +33,24 @@ def plate_by_library():
     return ce.solve(plate.build().problem, "hard").value
 
 
+def approximations(name, build, references):
+    table(f"{name}: value (seconds), 60 s each", "alpha", "CVaR", "SigVaR", "paper's SigVaR", "MPCC")
+    for alpha, reference in references.items():
+        cells = []
+        for method in ("cvar", "sigvar", "mpcc"):
+            model = build(alpha)
+            result = ce.solve(model.problem, method, time_limit=60)
+            assert model.event.coverage >= alpha - 1e-9
+            cells.append(f"{result.value:.5g} ({result.time:.1f})")
+        row(alpha, cells[0], cells[1], reference[-1], cells[2])
+
+
 def main():
     table("Plate, hard constraint", "cvxevent (s)", "CasADi by hand (s)", "ratio", "values")
     ours, theirs = best_times(plate_by_library, plate_by_hand, repeats=5)
     row(f"{ours:.2f}", f"{theirs:.2f}", f"{ours / theirs:.2f}", f"{plate_by_library():.6f}, {plate_by_hand():.6f}")
-    for name, build, references in [("Epidemic", epidemic.build, EPIDEMIC), ("Plate", plate.build, PLATE)]:
-        table(f"{name}: value (seconds), 60 s each", "alpha", "CVaR", "SigVaR", "paper's SigVaR", "MPCC")
-        for alpha, reference in references.items():
-            cells = []
-            for method in ("cvar", "sigvar", "mpcc"):
-                model = build(alpha)
-                result = ce.solve(model.problem, method, time_limit=60)
-                assert model.event.coverage >= alpha - 1e-9
-                cells.append(f"{result.value:.5g} ({result.time:.1f})")
-            row(alpha, cells[0], cells[1], reference[-1], cells[2])
+    approximations("Epidemic", epidemic.build, EPIDEMIC)
+    approximations("Plate", plate.build, PLATE)
 
 
 if __name__ == "__main__":

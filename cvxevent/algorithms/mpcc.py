@@ -8,8 +8,8 @@ import numpy as np
 from cvxevent.algorithms.baselines import baseline, smooth_settings
 from cvxevent.algorithms.model import Model
 from cvxevent.algorithms.restriction import Point, Restriction
-from cvxevent.algorithms.run import Run, restore, snapshot
-from cvxevent.backends.base import Outcome
+from cvxevent.algorithms.run import Run, Values, restore, snapshot
+from cvxevent.backends.base import Outcome, Program
 from cvxevent.backends.choice import open_program
 from cvxevent.bounds.intervals import interval
 from cvxevent.events.requirement import Requirement
@@ -49,26 +49,35 @@ def solve(run: Run, model: Model, methods: Sequence[MPCC]) -> None:
     parts = zip(model.requirements, epsilons, methods, strict=True)
     constraints = [c for r, epsilon, options in parts for c in _relaxation(r, epsilon, options.epsilons[-1], context)]
     program = open_program(model.task(constraints), smooth_settings(run, model))
+    with run.clock.reserving(0.1):
+        _follow(run, model, program, list(zip(epsilons, methods, strict=True)))
+    if not run.is_over:
+        _round(Restriction(run, model, helper))
+
+
+def _follow(run: Run, model: Model, program: Program, schedules: list[tuple[cp.Parameter, MPCC]]) -> None:
+    """Solve at each ε. The variables are left at the last iterate that converged, if one did."""
     start: Outcome | None = None
-    last, failures = snapshot(model.variables), 0
-    for step in range(max(len(options.epsilons) for options in methods)):
-        for epsilon, options in zip(epsilons, methods, strict=True):
+    last: Values = []
+    failures = 0
+    for step in range(max(len(options.epsilons) for _, options in schedules)):
+        for epsilon, options in schedules:
             epsilon.value = options.epsilons[min(step, len(options.epsilons) - 1)]
         outcome = program.solve(start=start)
-        run.offer(f"mpcc epsilon={epsilons[0].value:.3g}", outcome, program.solver)
+        run.offer(f"mpcc epsilon={schedules[0][0].value:.3g}", outcome, program.solver)
         if outcome.status == "solved":
             start, last, failures = outcome, snapshot(model.variables), 0
         else:
             failures += 1
         if run.is_over or failures == _FAILURES:
             break
-    if run.is_over:
-        return
-    # Every iterate may miss the event by a multiple of ε. Fixing the last one's logic removes that.
     restore(last)
-    restriction = Restriction(run, model, helper)
+
+
+def _round(restriction: Restriction) -> None:
+    """Every iterate may miss the event by a multiple of ε. Fixing the last one's logic removes that."""
     rows = restriction.rows()
     for _ in range(_FAILURES):
-        if isinstance(restriction.solve("mpcc rounded", restriction.patterns(rows)), Point) or run.is_over:
+        if isinstance(restriction.solve("mpcc rounded", restriction.patterns(rows)), Point) or restriction.run.is_over:
             break
         rows = restriction.least_violation(restriction.patterns(rows)) or rows

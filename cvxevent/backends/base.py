@@ -2,7 +2,8 @@
 
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, Protocol
 
@@ -34,6 +35,16 @@ class Clock:
     @property
     def expired(self) -> bool:
         return self.remaining <= 0
+
+    @contextmanager
+    def reserving(self, share: float) -> Iterator[None]:
+        """Hold back a share of the limit for what follows."""
+        limit = self.limit
+        self.limit = limit * (1 - share)
+        try:
+            yield
+        finally:
+            self.limit = limit
 
 
 @dataclass(frozen=True)
