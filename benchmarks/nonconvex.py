@@ -1,5 +1,7 @@
 """The translation against hand-written CasADi, and the paper's tables of approximations."""
 
+from functools import partial
+
 import casadi as ca
 import epidemic
 import heated_plate as plate
@@ -11,7 +13,11 @@ import cvxevent as ce
 from benchmarks.timing import best_times, row, table
 
 
-def plate_by_hand(n=62):
+# What cvxevent passes to Ipopt on this model.
+TUNED = {"mu_strategy": "adaptive", "mumps_pivot_order": 6, "obj_scaling_factor": 470.0}
+
+
+def plate_by_hand(options, n=62):
     step, inner = 2 / (n - 1), np.pad(np.ones((n - 2, n - 2), dtype=bool), 1).ravel()
     second = sp.diags_array([1.0, -2, 1], offsets=[-1, 0, 1], shape=(n, n)) / step**2
     laplacian = sp.csc_matrix(sp.kronsum(second, second, format="csr")[inner])
@@ -24,7 +30,7 @@ def plate_by_hand(n=62):
         "f": ca.dot(np.outer(side, side).ravel(), (t - plate.SETPOINT) ** 2),
         "g": plate.DIFFUSION * ca.mtimes(ca.DM(laplacian), t) + source - plate.LOSS,
     }
-    solver = ca.nlpsol("plate", "ipopt", nlp, {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes"}})
+    solver = ca.nlpsol("plate", "ipopt", nlp, {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes", **options}})
     upper = np.append(plate.LIMIT * inner, plate.MOST_POWER * np.outer(heaters, heaters))
     return float(solver(x0=0, lbx=0, ubx=upper, lbg=0, ubg=0)["f"])
 
@@ -45,10 +51,16 @@ def approximations(name, build, references):
         row(alpha, cells[0], cells[1], reference[-1], cells[2])
 
 
+def translation():
+    table("Plate, hard constraint", "Ipopt's options by hand", "cvxevent (s)", "by hand (s)", "ratio")
+    for name, options in [("default", {}), ("as cvxevent's", TUNED)]:
+        assert abs(plate_by_library() - plate_by_hand(options)) < 1e-5
+        ours, theirs = best_times(plate_by_library, partial(plate_by_hand, options), repeats=5)
+        row(name, f"{ours:.2f}", f"{theirs:.2f}", f"{ours / theirs:.2f}")
+
+
 def main():
-    table("Plate, hard constraint", "cvxevent (s)", "CasADi by hand (s)", "ratio", "values")
-    ours, theirs = best_times(plate_by_library, plate_by_hand, repeats=5)
-    row(f"{ours:.2f}", f"{theirs:.2f}", f"{ours / theirs:.2f}", f"{plate_by_library():.6f}, {plate_by_hand():.6f}")
+    translation()
     approximations("Epidemic", epidemic.build, EPIDEMIC)
     approximations("Plate", plate.build, PLATE)
 

@@ -63,6 +63,15 @@ def test_grid_by_big_m(case):
     assert (result.status, result.value) == ("optimal", pytest.approx(GRID[case], rel=1e-4))
 
 
+@slow
+def test_a_sweep_with_at_least_logic_matches_separate_solves():
+    alphas = [0.98, 0.99, 0.9999]
+    frontier = ce.pareto(power_grid.build(logic=(5, 19)).problem, alphas, time_limit=120)
+    assert {result.status for result in frontier.results} == {"optimal"}
+    separate = [solved(power_grid.build(1000, alpha, (5, 19)), alpha, None).value for alpha in alphas]
+    assert frontier.values == pytest.approx(separate, rel=1e-4)
+
+
 def test_exact_forms_agree_on_a_small_grid_with_at_least_logic():
     results = [solved(power_grid.build(20, 0.95, (5, 19)), 0.95, method) for method in [*EXACT_FORMS, "decompose"]]
     assert {result.status for result in results} == {"optimal"} and results[0].value > 1

@@ -209,8 +209,10 @@ class Master:
         base = max(float(self._requirement.quantile(np.where(self._lost, np.inf, least))), self._floor(cut))
         self._add_chain(cut, least, points, base, by_root)
         if relief is not None and not self.has_blocks:
-            before = self.highs.n_entries
             points = points[self.carried[points] & (levels[points] > base + TOLERANCE / 4)]
+            if not points.size:
+                return
+            before = self.highs.n_entries
             self._add_chain(cut, levels, points, base, excuses.by_clause(1.0 * support, 1.0))
             self._add_lifted(cut, points, relief[points], base)
             self._optional_entries += self.highs.n_entries - before
