@@ -30,7 +30,9 @@ def plate_by_hand(options, n=62):
         "f": ca.dot(np.outer(side, side).ravel(), (t - plate.SETPOINT) ** 2),
         "g": plate.DIFFUSION * ca.mtimes(ca.DM(laplacian), t) + source - plate.LOSS,
     }
-    solver = ca.nlpsol("plate", "ipopt", nlp, {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes", **options}})
+    solver = ca.nlpsol(
+        "plate", "ipopt", nlp, {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes", **options}}
+    )
     upper = np.append(plate.LIMIT * inner, plate.MOST_POWER * np.outer(heaters, heaters))
     return float(solver(x0=0, lbx=0, ubx=upper, lbg=0, ubg=0)["f"])
 
