@@ -12,7 +12,6 @@ from test_cases import EPIDEMIC, PLATE
 import cvxevent as ce
 from benchmarks.timing import best_times, row, table
 
-
 # What cvxevent passes to Ipopt on this model.
 TUNED = {"mu_strategy": "adaptive", "mumps_pivot_order": 6, "obj_scaling_factor": 470.0}
 

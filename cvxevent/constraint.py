@@ -72,9 +72,7 @@ class EventConstraint(Inequality):
             graph, circuit, domain, alpha, "the event" if name is None else f'event "{name}"'
         )
         self._alarm = _Alarm(self._requirement, self._method)
-        rows = self._rows()
-        super().__init__(rows, cp.Constant(0.0))
-        self._expr = rows
+        super().__init__(self._rows(), cp.Constant(0.0))
 
     def _rows(self) -> cp.Expression:
         """The one-shot form as one vector that must be <= 0."""

@@ -71,13 +71,20 @@ class Restriction:
         self.solves += 1
         outcome = program.solve(limits(enforced), None if start is None else start.outcome)
         if outcome.status == "unbounded" and self.meets_requirements(enforced):
-            if self.least_violation(enforced) is not None and run.offer(label, Outcome("stopped"), program.solver):
+            # The ray is of this pattern, so it proves nothing until this pattern has a point.
+            if self._has_point(enforced) and run.offer(label, Outcome("stopped"), program.solver):
                 run.prove_unbounded()
             return outcome
         feasible = run.offer(label, outcome, program.solver, only_if_better=True)
         if outcome.status != "solved" and not feasible:
             return outcome
         return self.point(enforced, outcome)
+
+    def _has_point(self, enforced: Tables) -> bool:
+        if self.least_violation(enforced) is None:
+            return False
+        pairs = zip(self.model.requirements, enforced, strict=True)
+        return all((requirement.circuit.excess()[mask] <= 0).all() for requirement, mask in pairs)
 
     def point(self, enforced: Tables, outcome: Outcome) -> Point:
         """The variables' present values as a Point."""

@@ -13,7 +13,6 @@ from cvxevent.expressions.private import can_solve, cones_of, installed_solvers
 from cvxevent.methods import nearest
 
 LOCAL_SOLVERS = ("IPOPT", "BONMIN")
-INTEGER_CLASSES = ("MILP", "MICP", "MINLP")
 _DEFAULTS = {"LP": "HIGHS", "MILP": "HIGHS", "MICP": "SCIP", "NLP": "IPOPT", "MINLP": "BONMIN"}
 
 

@@ -100,14 +100,6 @@ class Layout:
         return matrix, np.concatenate([np.zeros(0)] + [form.offset for form in forms])
 
 
-def linear_system(exprs: Sequence[cp.Expression]) -> tuple[sp.csr_array, Array, Layout]:
-    """(A, b, layout) such that the stacked expressions equal A @ terms + b."""
-    lowering = Lowering()
-    forms = [lowering.lower(expr) for expr in exprs]
-    layout = Layout(list(lowering.terms.values()))
-    return *layout.stack(forms), layout
-
-
 def entry_rows(matrix: sp.csr_array) -> Array:
     """The row of each stored entry."""
     return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
