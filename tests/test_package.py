@@ -51,7 +51,7 @@ def test_code_in_the_manual_runs(page):
 
 def test_links_in_the_manual_resolve():
     for page in PAGES:
-        for target in re.findall(r"\]\(([\w./-]+)", page.read_text(encoding="utf-8")):
+        for target in re.findall(r"\]\(([\w./-]+)\)", page.read_text(encoding="utf-8")):
             assert (page.parent / target).exists(), (page.name, target)
 
 

@@ -97,8 +97,24 @@ def test_a_solver_that_lies_is_caught(monkeypatch):
     assert result.status == "no_solution" and "is violated" in result.message
 
 
+@pytest.fixture
+def terminal():
+    """Ctrl-C as in a terminal; a background job ignores it."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+def test_bonmin_gives_ctrl_c_back(terminal):
+    seen = []
+    signal.signal(signal.SIGINT, lambda *_: seen.append(True))
+    ce.solve(quantile_model().problem, "big_m", "BONMIN")
+    signal.raise_signal(signal.SIGINT)
+    assert seen
+
+
 @pytest.mark.parametrize("method", ["search", "auto"])
-def test_ctrl_c_returns_the_best_point(method, monkeypatch):
+def test_ctrl_c_returns_the_best_point(method, monkeypatch, terminal):
     original = run.Run.offer
 
     def offer(self, *args, **kwargs):

@@ -2,7 +2,9 @@
 
 import io
 import os
+import signal
 import sys
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, redirect_stderr, redirect_stdout
 from dataclasses import dataclass
@@ -135,6 +137,9 @@ class Ipopt:
                 found = solver(**{key: ca.DM(value) for key, value in arguments.items()})
             except RuntimeError as error:
                 return "failed", start, str(error).strip().splitlines()[-1]
+            finally:
+                if self._integer is not None:
+                    _take_back_ctrl_c()
         detail = solver.stats()["return_status"]
         x, of_bounds, of_rows = (found[key].full().ravel() for key in ("x", "lam_x", "lam_g"))
         if not (np.abs(x) < 1e19).all():
@@ -142,6 +147,13 @@ class Ipopt:
         if detail not in _CONVERGED:
             return "stopped", Iterate(x), detail
         return "solved", Iterate(x, of_bounds, of_rows) if self._integer is None else Iterate(x), detail
+
+
+def _take_back_ctrl_c() -> None:
+    """Bonmin installs its own SIGINT handler and leaves it there; on a second signal it ends the process."""
+    handler = signal.getsignal(signal.SIGINT)
+    if handler is not None and threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGINT, handler)
 
 
 @contextmanager
