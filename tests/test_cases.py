@@ -55,7 +55,8 @@ def test_grid_search(case):
     assert solved(power_grid.build(n, alpha, logic), alpha, "search").value <= 1.02 * GRID[case] + 1e-6
 
 
-@pytest.mark.parametrize("case", [pytest.param(c, marks=[slow] * (c[2] > 0.9), id=str(c)) for c in GRID if c[0] <= 200])
+@slow
+@pytest.mark.parametrize("case", [case for case in GRID if case[0] <= 200], ids=str)
 def test_grid_by_big_m(case):
     grid = power_grid.build(case[0], case[2])
     assert grid.problem.solve(time_limit=600) == pytest.approx(GRID[case], rel=1e-4)
