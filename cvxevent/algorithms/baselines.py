@@ -50,7 +50,8 @@ def cvar_is_beaten(restriction: Restriction, point: Point) -> bool:
 
 def _violated_tails(requirement: Requirement, rows: Array) -> sp.csr_array:
     """The weights on `rows` of the worst tail, the next worst and so on, while their mean is positive."""
-    worst, order = rows.max(axis=1), np.argsort(-rows.max(axis=1), kind="stable")
+    worst = rows.max(axis=1)
+    order = np.argsort(-worst, kind="stable")
     edges = np.arange(_TAILS + 1) * risk(requirement)
     reached = np.append(0.0, np.cumsum(requirement.weights[order]))
     shares = np.diff(np.clip(reached, edges[:-1, None], edges[1:, None]), axis=1) / edges[1]

@@ -56,12 +56,7 @@ class Rerun:
             raise BadValue(
                 "The model's samples are all alike, so they cannot be told from its constants. Solve on two or more."
             )
-        self._model, self._requirement, self._circuit, self._samples = (
-            model,
-            requirement,
-            requirement.circuit,
-            domain.expr,
-        )
+        self._model, self._circuit, self._samples = model, requirement.circuit, domain.expr
         self._link([v for v in model.variables if belongs_to(v, domain)])
         if flaw := self._flaw():
             # Per-point variables may have been made by cp.Variable.

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from cvxevent.arrays import Array
 from cvxevent.errors import NotApplicable
-from cvxevent.expressions.maps import kind_of, reduction_index, spread
+from cvxevent.expressions.maps import kind_of, reduction_index, reduction_members, spread
 from cvxevent.expressions.trees import selection, show
 
 # Keeps x log x and the 2-norm defined at 0, and changes no other value.
@@ -98,18 +98,13 @@ def _convolve(atom: cp.Expression, x: ca.MX, y: ca.MX) -> ca.MX:
     return ca.mtimes(to_casadi(selection(target, atom.size).T), ca.vec(ca.mtimes(x, y.T)))
 
 
-def _members(atom: cp.Expression) -> Array:
-    """Row i holds, for each entry of a reduction, the i-th entry of the argument that goes into it."""
-    return np.argsort(reduction_index(atom), kind="stable").reshape(atom.size, -1).T
-
-
 def _total(atom: cp.Expression, x: ca.MX, weights: Array | None = None) -> ca.MX:
     return ca.mtimes(to_casadi(selection(reduction_index(atom), atom.size, weights).T), x)
 
 
 def _fold(operation: Callable[[Any, Any], Any]) -> Callable[[cp.Expression, ca.MX], ca.MX]:
     def folded(atom: cp.Expression, x: ca.MX) -> ca.MX:
-        table = ca.reshape(x[_members(atom).ravel().tolist()], atom.size, -1)
+        table = ca.reshape(x[reduction_members(atom).ravel().tolist()], atom.size, -1)
         while (width := table.size2()) > 1:
             half = width // 2
             table = ca.horzcat(operation(table[:, :half], table[:, half : 2 * half]), table[:, 2 * half :])
@@ -145,7 +140,7 @@ def _log_sum_exp(atom: cp.Expression, x: ca.MX) -> ca.MX:
 
 
 def _geo_mean(atom: cp.Expression, x: ca.MX) -> ca.MX:
-    members = _members(atom)
+    members = reduction_members(atom)
     # The exponent of a member is the logarithm of the mean when it is e and the others are 1.
     weights = np.zeros(x.numel())
     for row in members:

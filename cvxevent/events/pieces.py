@@ -14,7 +14,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxevent.expressions.broadcasts import broadcast
-from cvxevent.expressions.maps import MOVERS, kind_of, reduction_index
+from cvxevent.expressions.maps import MOVERS, kind_of, reduction_members
 from cvxevent.expressions.trees import evaluate, flat, reshaped, with_args
 
 # A sum of n absolute values has 2^n pieces. Past this count an expression stays whole.
@@ -108,7 +108,7 @@ def _split_reduction(expr: cp.Expression, kind: str) -> Tree:
         return expr
     if kind.startswith("norm"):
         inner = _absolute(inner)
-    members = np.argsort(reduction_index(expr), kind="stable").reshape(expr.size, -1).T
+    members = reduction_members(expr)
     if len(members) * _count(inner) > MAX_PIECES:
         raise _TooManyPieces
 

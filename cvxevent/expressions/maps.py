@@ -73,6 +73,11 @@ def reduction_index(atom: Expression) -> Array:
     return np.broadcast_to(_numbered(kept), shape).ravel(order="F")
 
 
+def reduction_members(atom: Expression) -> Array:
+    """Row i holds, for each entry of a reduction, the i-th entry of the argument that goes into it."""
+    return np.argsort(reduction_index(atom), kind="stable").reshape(atom.size, -1).T
+
+
 def _moves(atom: Expression) -> list[sp.csr_array | float | None]:
     # Entries are numbered from 1, so that a 0 in the result marks a structural zero.
     starts = np.cumsum([1] + [arg.size for arg in atom.args])

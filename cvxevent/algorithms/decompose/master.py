@@ -68,9 +68,10 @@ class Master:
         # The column of the binary that switches off each clause at each point, or -1.
         self._off = np.full((circuit.size, circuit.n_clauses), -1)
         self._add_roots(np.flatnonzero(self._lost))
-        self._add_logic(np.flatnonzero(self.carried & ~self._lost))
+        points = np.flatnonzero(self.carried & ~self._lost)
+        self._add_logic(points)
         if self.has_blocks:
-            self._add_blocks(np.flatnonzero(self.carried & ~self._lost))
+            self._add_blocks(points)
         self._optional_entries = 0
         for cut in self.cuts:
             self._add_cut(cut)
@@ -80,9 +81,9 @@ class Master:
 
     def extend(self, cuts: list[int], points: list[int]) -> bool:
         """Add cuts, and carry more points. Returns whether anything was new."""
+        grown = self.lacks(cuts, points)
         cuts = [cut for cut in dict.fromkeys(cuts) if cut not in self.cuts]
         self.cuts += cuts
-        grown = bool(cuts) or not self.carried[points].all()
         if self.carried[points].all():
             for cut in cuts:
                 self._add_cut(cut)
