@@ -11,9 +11,9 @@ import cvxpy as cp
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from cvxevent.algorithms.dispatch import dispatch
-from cvxevent.algorithms.model import Model, events_of, ordinary_constraints
-from cvxevent.algorithms.run import Run, restore
+from cvxevent.algorithms.bookkeeping.model import Model, events_of, ordinary_constraints
+from cvxevent.algorithms.bookkeeping.run import Run, restore
+from cvxevent.algorithms.routing.dispatch import dispatch
 from cvxevent.arrays import real_number
 from cvxevent.backends.base import Clock, Settings, Task
 from cvxevent.backends.choice import known_solver, open_program

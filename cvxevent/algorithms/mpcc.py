@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import cvxpy as cp
 import numpy as np
 
-from cvxevent.algorithms.baselines import baseline, smooth_settings
-from cvxevent.algorithms.model import Model
-from cvxevent.algorithms.restriction import Point, Restriction
-from cvxevent.algorithms.run import Run, Values, restore, snapshot
+from cvxevent.algorithms.bookkeeping.model import Model
+from cvxevent.algorithms.bookkeeping.run import Run, Values, restore, snapshot
+from cvxevent.algorithms.search.baselines import baseline, smooth_settings
+from cvxevent.algorithms.search.restriction import Point, Restriction
 from cvxevent.backends.base import Outcome, Program
 from cvxevent.backends.choice import open_program
 from cvxevent.bounds.intervals import interval

@@ -7,11 +7,11 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 
-from cvxevent.algorithms.model import Model
-from cvxevent.algorithms.run import Run, restore, snapshot
+from cvxevent.algorithms.bookkeeping.model import Model
+from cvxevent.algorithms.bookkeeping.run import Run, restore, snapshot
 from cvxevent.backends.base import Clock, Outcome, Settings, Task
 from cvxevent.backends.choice import LOCAL_SOLVERS, open_program
-from cvxevent.backends.linear_program import LinearProgram
+from cvxevent.backends.convex.program import LinearProgram
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.leaves import integer_mask, is_integer
 from cvxevent.expressions.trees import evaluate, flat, substitute

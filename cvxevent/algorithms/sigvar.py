@@ -10,10 +10,10 @@ from collections.abc import Sequence
 import cvxpy as cp
 import numpy as np
 
-from cvxevent.algorithms.baselines import baseline, smooth_settings
-from cvxevent.algorithms.model import Model
-from cvxevent.algorithms.restriction import Restriction, Tables, limits
-from cvxevent.algorithms.run import Run, restore, snapshot
+from cvxevent.algorithms.bookkeeping.model import Model
+from cvxevent.algorithms.bookkeeping.run import Run, restore, snapshot
+from cvxevent.algorithms.search.baselines import baseline, smooth_settings
+from cvxevent.algorithms.search.restriction import Restriction, Tables, limits
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Outcome
 from cvxevent.backends.choice import open_program
@@ -91,7 +91,7 @@ def solve(run: Run, model: Model, methods: Sequence[SigVaR]) -> None:
         label = "; ".join(sigmoid.move_to(step) for sigmoid in sigmoids)
         if start is None:
             restore(origin)
-        enforced = [r.circuit.carriers(table) for r, table in zip(requirements, rows, strict=True)]
+        enforced = [r.circuit.implicant(table) for r, table in zip(requirements, rows, strict=True)]
         outcome = program.solve(limits(enforced), start)
         if run.offer(label, outcome, program.solver) and outcome.status == "solved":
             start, reached = outcome, step

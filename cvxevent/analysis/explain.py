@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 
 import cvxpy as cp
 
-from cvxevent.algorithms.auto import route
+from cvxevent.algorithms.bookkeeping.model import Model, events_of
 from cvxevent.algorithms.decompose.structure import find_structure
-from cvxevent.algorithms.model import Model, events_of
+from cvxevent.algorithms.routing.auto import route
 from cvxevent.backends.choice import choose_solver, problem_class
 from cvxevent.bounds.causes import causes
 from cvxevent.bounds.intervals import interval

@@ -8,8 +8,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxevent.algorithms.model import Model
-from cvxevent.algorithms.run import Incumbent, Run, restore, snapshot
+from cvxevent.algorithms.bookkeeping.model import Model
+from cvxevent.algorithms.bookkeeping.run import Incumbent, Run, restore, snapshot
 from cvxevent.analysis.shared import event_index, progress, spread, untouched
 from cvxevent.arrays import Array, clean_array, fraction
 from cvxevent.constraint import EventConstraint

@@ -8,11 +8,11 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 
-from cvxevent.algorithms.check import TOLERANCE, misses, within_bounds
+from cvxevent.algorithms.bookkeeping.check import TOLERANCE, misses, within_bounds
+from cvxevent.algorithms.bookkeeping.model import Model
 from cvxevent.algorithms.decompose.assess import assess
 from cvxevent.algorithms.decompose.recourse import Recourse
 from cvxevent.algorithms.decompose.structure import TwoStage, two_stage
-from cvxevent.algorithms.model import Model
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Settings, Task
 from cvxevent.backends.choice import open_program

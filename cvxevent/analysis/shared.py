@@ -10,8 +10,8 @@ from typing import Any
 
 import cvxpy as cp
 
-from cvxevent.algorithms.model import events_of
-from cvxevent.algorithms.run import restore, snapshot
+from cvxevent.algorithms.bookkeeping.model import events_of
+from cvxevent.algorithms.bookkeeping.run import restore, snapshot
 from cvxevent.constraint import EventConstraint
 from cvxevent.errors import BadType, BadValue
 

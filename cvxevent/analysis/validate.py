@@ -9,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 from scipy.special import betaincinv
 
-from cvxevent.algorithms.model import Model
+from cvxevent.algorithms.bookkeeping.model import Model
 from cvxevent.analysis.rerun import Rerun
 from cvxevent.analysis.shared import event_index, progress, spread, untouched
 from cvxevent.arrays import Array, fraction

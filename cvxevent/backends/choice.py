@@ -6,8 +6,8 @@ import cvxpy as cp
 
 from cvxevent.backends.base import Program, Settings, Task, is_integer_problem
 from cvxevent.backends.compiled import Compiled
-from cvxevent.backends.cvxpy_program import CvxpyProgram
-from cvxevent.backends.linear_program import LinearProgram
+from cvxevent.backends.convex.program import LinearProgram
+from cvxevent.backends.convex.through_cvxpy import CvxpyProgram
 from cvxevent.errors import BadType, MissingExtra, NotApplicable, WrongSolver
 from cvxevent.expressions.private import can_solve, cones_of, installed_solvers
 from cvxevent.methods import nearest
@@ -90,8 +90,8 @@ def open_program(task: Task, settings: Settings, *, repeated: bool = False) -> P
     if not (shrinks or local):
         return CvxpyProgram(task, solver, settings)
     # CasADi takes a while to import, and most models never need it.
-    from cvxevent.backends.nonlinear_program import NonlinearProgram
-    from cvxevent.backends.reduced_program import reduce
+    from cvxevent.backends.casadi.program import NonlinearProgram
+    from cvxevent.backends.reduced.program import reduce
 
     try:
         compiled = Compiled(task, keep_parameters=not repeated)

@@ -164,7 +164,7 @@ class Circuit:
         """Whether the rows marked at each point are enough to make the event true."""
         return self.violation(np.where(enforced, 0.0, 1.0)) <= 0
 
-    def carriers(self, rows: Array) -> Array:
+    def implicant(self, rows: Array) -> Array:
         """At each point, just enough rows to make the event true: each gate takes its least violated children."""
         if not self.gates:
             return np.ones(rows.shape, dtype=bool)

@@ -110,7 +110,7 @@ class Requirement:
 
     def pattern(self, rows: Array) -> Array:
         """The rows to enforce (N × n_rows) that meet the requirement and are closest to the values `rows`."""
-        return self.circuit.carriers(rows) & ~self.give_up(self.circuit.violation(rows))[:, None]
+        return self.circuit.implicant(rows) & ~self.give_up(self.circuit.violation(rows))[:, None]
 
     def satisfied(self) -> Array:
         return self.circuit.violation(self.circuit.excess()) <= 0

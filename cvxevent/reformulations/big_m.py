@@ -4,12 +4,12 @@ import cvxpy as cp
 import numpy as np
 
 from cvxevent.bounds.intervals import interval
-from cvxevent.bounds.quantiles import tightened
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.trees import flat
 from cvxevent.methods import BigM, Method
 from cvxevent.reformulations.base import Context, Form, repeated, within_budget
 from cvxevent.reformulations.m_values import Release, covers, no_m
+from cvxevent.reformulations.quantiles import tightened
 
 
 def logic(requirement: Requirement, context: Context, off: cp.Expression) -> list[cp.Constraint]:

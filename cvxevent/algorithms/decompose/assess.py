@@ -28,7 +28,7 @@ def assess(recourse: Recourse, z: Array, wanted: Array, trust_pool: bool = False
     circuit, pool = recourse.stage.circuit, recourse.pool
     ordinary, rows = recourse.excess(z, recourse.y)
     holds = ordinary & (circuit.violation(rows) <= TOLERANCE)
-    found = Assessment(holds, circuit.carriers(rows), {}, np.zeros(circuit.size))
+    found = Assessment(holds, circuit.implicant(rows), {}, np.zeros(circuit.size))
     clause_sets: list[int] = []
 
     def conflicts(shortfalls: Array) -> list[Conflict]:
@@ -59,5 +59,5 @@ def assess(recourse: Recourse, z: Array, wanted: Array, trust_pool: bool = False
         found.shortfall[point] = np.min(pool.levels[cuts, point] - reached[cuts], initial=np.inf)
     solved = np.array([point for point in known if point not in found.proofs], dtype=int)
     found.holds[solved] = True
-    found.enforced[solved] = circuit.carriers(recourse.excess(z, recourse.y[solved], solved)[1])
+    found.enforced[solved] = circuit.implicant(recourse.excess(z, recourse.y[solved], solved)[1])
     return found

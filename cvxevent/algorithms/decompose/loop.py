@@ -5,15 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from cvxevent.algorithms.bookkeeping.run import Run
 from cvxevent.algorithms.decompose.assess import Assessment, assess
 from cvxevent.algorithms.decompose.master import Master
 from cvxevent.algorithms.decompose.recourse import NumericalTrouble, Recourse
 from cvxevent.algorithms.decompose.repair import repair
 from cvxevent.algorithms.decompose.structure import TwoStage
-from cvxevent.algorithms.run import Run
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Clock, Outcome, Settings
-from cvxevent.backends.highs import Answer
+from cvxevent.backends.convex.highs import Answer
 from cvxevent.events.requirement import Requirement
 
 _LINEAR_ROUNDS = 60
@@ -177,7 +177,7 @@ class _Loop:
         if circuit.gates and failing.size:
             y = recourse.test(z, failing, np.ones((len(failing), circuit.n_rows), dtype=bool))[1]
             rows = recourse.excess(z, y, failing)[1]
-            enforced[failing] = circuit.carriers(off[failing][:, circuit.owner] + 1e-3 * np.tanh(rows / 100))
+            enforced[failing] = circuit.implicant(off[failing][:, circuit.owner] + 1e-3 * np.tanh(rows / 100))
         enforced[given_up] = False
         if (key := np.packbits(enforced).tobytes()) in self._tried:
             return []

@@ -9,12 +9,12 @@ rows the list ends where the budget runs out, and that last d is the quantile cu
 import numpy as np
 import scipy.sparse as sp
 
-from cvxevent.algorithms.decompose.excuses import Excuses
+from cvxevent.algorithms.decompose.lifting import Lifting
 from cvxevent.algorithms.decompose.recourse import TOLERANCE, NumericalTrouble, Pool
 from cvxevent.algorithms.decompose.structure import TwoStage
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Settings
-from cvxevent.backends.highs import Highs
+from cvxevent.backends.convex.highs import Highs
 from cvxevent.events.requirement import Requirement
 
 _DIVES = 200
@@ -48,7 +48,7 @@ class Master:
 
     def __init__(self, stage: TwoStage, pool: Pool, requirement: Requirement, settings: Settings) -> None:
         self._stage, self._pool, self._requirement, self._settings = stage, pool, requirement, settings
-        self._excuses = Excuses(stage.circuit)
+        self._lifting = Lifting(stage.circuit)
         self._floors: dict[int, float] = {}
         self._ceilings: dict[int, float] = {}
         self._spans: dict[int, tuple[float, float]] = {}  # The two ends of each cut's chain.
@@ -166,8 +166,8 @@ class Master:
             np.zeros(len(points) * (circuit.n_clauses - 1)), 0.0, 1.0, True
         ).reshape(len(points), -1)
         # Gates; and a clause is off when the one clause that needs it is.
-        children, gates = np.flatnonzero(self._excuses.parents >= 0), circuit.gate_matrix()
-        logic = sp.vstack([gates, self._excuses.cut_off[children]])
+        children, gates = np.flatnonzero(self._lifting.parents >= 0), circuit.gate_matrix()
+        logic = sp.vstack([gates, self._lifting.cut_off[children]])
         rows = sp.kron(sp.eye_array(len(points)), logic, format="csr")
         rows = sp.csr_array(
             (rows.data, self._off[points].ravel()[rows.indices], rows.indptr), (rows.shape[0], self.highs.n_columns)
@@ -198,7 +198,7 @@ class Master:
         return self._floors[cut]
 
     def _add_cut(self, cut: int) -> None:
-        pool, excuses = self._pool, self._excuses
+        pool, lifting = self._pool, self._lifting
         levels, support, points = pool.levels[cut], pool.supports[cut], np.flatnonzero(~self._lost)
         by_root = np.eye(1, self._stage.circuit.n_clauses)[0]
         if not support.any():  # The ordinary rows hold at every point.
@@ -206,7 +206,7 @@ class Master:
             return
         relief = None if self.is_mandatory(cut) else pool.relief(cut)
         # Whatever a point drops, it needs this much unless it is given up.
-        least = levels if relief is None else levels - excuses.most_relief(relief)
+        least = levels if relief is None else levels - lifting.most_relief(relief)
         base = max(float(self._requirement.quantile(np.where(self._lost, np.inf, least))), self._floor(cut))
         self._add_chain(cut, least, points, base, by_root)
         if relief is not None and not self.has_blocks:
@@ -214,7 +214,7 @@ class Master:
             if not points.size:
                 return
             before = self.highs.n_entries
-            self._add_chain(cut, levels, points, base, excuses.by_clause(1.0 * support, 1.0))
+            self._add_chain(cut, levels, points, base, lifting.by_clause(1.0 * support, 1.0))
             self._add_lifted(cut, points, relief[points], base)
             self._optional_entries += self.highs.n_entries - before
 
@@ -224,7 +224,7 @@ class Master:
         useful = ((relief < room) & self._pool.supports[cut] & ~self._stage.circuit.mandatory).any(axis=1)
         points, slope = points[useful], self._pool.slopes[cut]
         coefficients = np.hstack(
-            [np.tile(slope, (len(points), 1)), self._excuses.by_clause(relief[useful], room[useful])]
+            [np.tile(slope, (len(points), 1)), self._lifting.by_clause(relief[useful], room[useful])]
         )
         columns = np.hstack([np.tile(np.arange(len(slope)), (len(points), 1)), self._off[points]])
         rows, entries = np.nonzero(coefficients)
@@ -271,7 +271,7 @@ class Master:
         circuit = self._stage.circuit
         off = circuit.clause_values(np.where(enforced, 0.0, 1.0)) > 0
         for gate in circuit.gates:
-            mine = gate.children[self._excuses.parents[gate.children] >= 0]
+            mine = gate.children[self._lifting.parents[gate.children] >= 0]
             off[:, mine] |= off[:, [gate.owner]]
         integer = np.flatnonzero(self._stage.compiled.integer[self._stage.design])
         columns = np.append(integer, self._off[self._off >= 0])

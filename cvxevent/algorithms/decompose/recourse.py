@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from cvxevent.algorithms.decompose.structure import TwoStage
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Settings
-from cvxevent.backends.highs import Highs
+from cvxevent.backends.convex.highs import Highs
 from cvxevent.errors import EventError
 
 # A little above HiGHS's own tolerance, and well inside the final check's.

@@ -6,12 +6,12 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from cvxevent.algorithms.model import Model
+from cvxevent.algorithms.bookkeeping.model import Model
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Task
 from cvxevent.backends.choice import compile_linear
 from cvxevent.backends.compiled import Compiled
-from cvxevent.backends.linear_program import Scaled
+from cvxevent.backends.convex.program import Scaled
 from cvxevent.bounds.intervals import linear_range
 from cvxevent.events.circuit import Circuit
 from cvxevent.expressions.linear import entry_rows

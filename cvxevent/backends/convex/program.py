@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Outcome, Settings
 from cvxevent.backends.compiled import Compiled
-from cvxevent.backends.highs import Highs
+from cvxevent.backends.convex.highs import Highs
 from cvxevent.backends.working_set import more_rows, most_violated
 
 

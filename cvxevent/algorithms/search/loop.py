@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from cvxevent.algorithms.baselines import baseline, cvar_is_beaten
-from cvxevent.algorithms.model import Model
-from cvxevent.algorithms.moves import Moves
-from cvxevent.algorithms.restriction import Point, Restriction, Tables
-from cvxevent.algorithms.run import Run, restore
+from cvxevent.algorithms.bookkeeping.model import Model
+from cvxevent.algorithms.bookkeeping.run import Run, restore
+from cvxevent.algorithms.search.baselines import baseline, cvar_is_beaten
+from cvxevent.algorithms.search.moves import Moves
+from cvxevent.algorithms.search.restriction import Point, Restriction, Tables
 from cvxevent.backends.base import Settings
 
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Outcome, Settings
-from cvxevent.backends.casadi_model import Symbols
+from cvxevent.backends.casadi.ipopt import Ipopt, Iterate
+from cvxevent.backends.casadi.symbols import Symbols
 from cvxevent.backends.compiled import Compiled
-from cvxevent.backends.ipopt import Ipopt, Iterate
 from cvxevent.errors import BadValue
 from cvxevent.expressions.trees import show
 

@@ -8,7 +8,7 @@ from atom_cases import CASES, randomise
 
 import cvxevent as ce
 from cvxevent.backends.base import Task
-from cvxevent.backends.casadi_model import Symbols
+from cvxevent.backends.casadi.symbols import Symbols
 from cvxevent.backends.compiled import Compiled
 
 

@@ -7,8 +7,8 @@ from functools import cached_property
 import cvxpy as cp
 import numpy as np
 
-from cvxevent.algorithms.model import Model
-from cvxevent.algorithms.run import Run, Values, restore, snapshot
+from cvxevent.algorithms.bookkeeping.model import Model
+from cvxevent.algorithms.bookkeeping.run import Run, Values, restore, snapshot
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Outcome, Program, Settings, Task
 from cvxevent.backends.choice import open_program

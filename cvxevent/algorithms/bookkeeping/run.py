@@ -8,8 +8,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxevent.algorithms.check import misses, respects_attributes
-from cvxevent.algorithms.model import Model
+from cvxevent.algorithms.bookkeeping.check import misses, respects_attributes
+from cvxevent.algorithms.bookkeeping.model import Model
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Outcome, Settings
 from cvxevent.events.requirement import SLACK, Requirement

@@ -4,10 +4,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
-from cvxevent.algorithms import auto, mpcc, sigvar
-from cvxevent.algorithms.model import Model
+from cvxevent.algorithms import mpcc, sigvar
+from cvxevent.algorithms.bookkeeping.model import Model
+from cvxevent.algorithms.bookkeeping.run import Run
 from cvxevent.algorithms.one_shot import solve_forms
-from cvxevent.algorithms.run import Run
+from cvxevent.algorithms.routing import auto
 from cvxevent.errors import BadValue
 from cvxevent.methods import CONSERVATIVE, EXACT, GUARANTEES, Method, as_method
 from cvxevent.reformulations import FORMS, build_form, expand, merge

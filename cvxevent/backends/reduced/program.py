@@ -13,11 +13,11 @@ import scipy.sparse as sp
 
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Outcome, Settings, Status
-from cvxevent.backends.casadi_model import Symbols
+from cvxevent.backends.casadi.ipopt import Ipopt, Iterate
+from cvxevent.backends.casadi.program import starting_point
+from cvxevent.backends.casadi.symbols import Symbols
 from cvxevent.backends.compiled import Compiled
-from cvxevent.backends.elimination import Elimination, eliminate
-from cvxevent.backends.ipopt import Ipopt, Iterate
-from cvxevent.backends.nonlinear_program import starting_point
+from cvxevent.backends.reduced.elimination import Elimination, eliminate
 from cvxevent.backends.working_set import more_rows, most_violated
 
 _SMALL = 200

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cvxevent.algorithms.restriction import Point, Tables
+from cvxevent.algorithms.search.restriction import Point, Tables
 from cvxevent.arrays import Array
 from cvxevent.events.requirement import Requirement
 
@@ -72,7 +72,7 @@ class Moves:
             rank = np.empty(len(rows))
             rank[np.lexsort((np.where((tier == 1) | (tier == 3), prices, violation), tier))] = np.arange(len(rows))
             given_up = requirement.give_up(rank, share) & ~kept
-            patterns.append(requirement.circuit.carriers(rows) & ~given_up[:, None])
+            patterns.append(requirement.circuit.implicant(rows) & ~given_up[:, None])
         return patterns
 
     def without(self, enforced: Tables, points: Array) -> Tables:
@@ -89,6 +89,6 @@ class Moves:
             chosen = np.flatnonzero(marks & (optional.max(axis=1) > 0))
             blocked, pattern = rows[chosen], mask.copy()
             blocked[np.arange(len(chosen)), optional[chosen].argmax(axis=1)] = _HUGE
-            pattern[chosen] = requirement.circuit.carriers(blocked)
+            pattern[chosen] = requirement.circuit.implicant(blocked)
             patterns.append(pattern)
         return patterns

@@ -2,13 +2,13 @@
 
 from dataclasses import replace
 
-from cvxevent.algorithms import search
-from cvxevent.algorithms.baselines import baseline
+from cvxevent.algorithms.bookkeeping.model import Model
+from cvxevent.algorithms.bookkeeping.run import Run
 from cvxevent.algorithms.decompose import loop
 from cvxevent.algorithms.decompose.structure import TwoStage, find_structure
-from cvxevent.algorithms.model import Model
 from cvxevent.algorithms.one_shot import solve_forms
-from cvxevent.algorithms.run import Run
+from cvxevent.algorithms.search import loop as search
+from cvxevent.algorithms.search.baselines import baseline
 from cvxevent.backends.choice import LOCAL_SOLVERS, can_take, has_scip, problem_class
 from cvxevent.errors import NotApplicable
 from cvxevent.methods import Method

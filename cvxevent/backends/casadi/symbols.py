@@ -5,7 +5,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxevent.arrays import Array
-from cvxevent.backends.casadi_atoms import to_casadi, translate
+from cvxevent.backends.casadi.atoms import to_casadi, translate
 from cvxevent.backends.compiled import Compiled
 from cvxevent.expressions.linear import Linear
 from cvxevent.expressions.trees import evaluate

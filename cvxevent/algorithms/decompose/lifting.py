@@ -8,7 +8,7 @@ from cvxevent.events.circuit import Circuit
 from cvxevent.expressions.trees import selection
 
 
-class Excuses:
+class Lifting:
     """A clause is *cut off* when it is off although the one clause that needs it is on.
 
     A row is dropped only if a clause on its path from the root is cut off. Counting those, rather

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from cvxevent.algorithms.model import Model
+from cvxevent.algorithms.bookkeeping.model import Model
+from cvxevent.algorithms.bookkeeping.run import Run, restore
 from cvxevent.algorithms.one_shot import solve_forms
-from cvxevent.algorithms.restriction import Point, Restriction, limits
-from cvxevent.algorithms.run import Run, restore
+from cvxevent.algorithms.search.restriction import Point, Restriction, limits
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Settings
 from cvxevent.errors import NotApplicable, WrongSolver

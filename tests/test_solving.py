@@ -9,8 +9,10 @@ import pytest
 from models import CONSERVATIVE_FORMS, EXACT_FORMS, quantile_model, stores
 
 import cvxevent as ce
-from cvxevent.algorithms import auto, run
-from cvxevent.backends import choice, highs
+from cvxevent.algorithms.bookkeeping import run
+from cvxevent.algorithms.routing import auto
+from cvxevent.backends import choice
+from cvxevent.backends.convex import highs
 
 ALL_METHODS = ["hard", *EXACT_FORMS, *CONSERVATIVE_FORMS, "sigvar", "mpcc", "search", "decompose", "auto"]
 

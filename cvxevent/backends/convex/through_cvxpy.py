@@ -9,7 +9,7 @@ import numpy as np
 
 from cvxevent.arrays import Array, dense
 from cvxevent.backends.base import Outcome, Settings, Status, Task, is_integer_problem
-from cvxevent.backends.highs import FEW_NODES
+from cvxevent.backends.convex.highs import FEW_NODES
 from cvxevent.errors import BadValue
 from cvxevent.expressions.leaves import declared_bounds, integer_mask, is_integer
 from cvxevent.expressions.private import extended_scip

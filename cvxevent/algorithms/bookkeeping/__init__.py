@@ -1,0 +1,1 @@
+"""The model, the check of points, and the state of a solve."""

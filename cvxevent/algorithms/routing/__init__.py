@@ -1,0 +1,1 @@
+"""Which algorithms run on a model, and in what order."""

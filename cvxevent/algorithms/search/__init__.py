@@ -1,0 +1,1 @@
+"""Local search over where the event holds."""

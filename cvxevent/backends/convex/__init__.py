@@ -1,0 +1,1 @@
+"""The convex stack: one standard form, its scaling, and a thin adapter for each solver."""

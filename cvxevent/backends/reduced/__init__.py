@@ -1,0 +1,1 @@
+"""Fast re-solves of tasks with few degrees of freedom, on either stack."""
