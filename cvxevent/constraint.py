@@ -1,6 +1,5 @@
 """EventConstraint: a requirement that an ordinary CVXPY problem can hold."""
 
-import warnings
 from functools import partial
 from typing import Any
 
@@ -8,6 +7,7 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import Inequality
 
+from cvxevent.alarm import Alarm
 from cvxevent.arrays import Array, fraction, real_number
 from cvxevent.domains import Domain, Samples
 from cvxevent.errors import BadType, BadValue, EventError, NotApplicable, NotConvex
@@ -15,12 +15,12 @@ from cvxevent.events.circuit import Circuit
 from cvxevent.events.logic import Event, all_of
 from cvxevent.events.normal_form import Graph
 from cvxevent.events.requirement import SLACK, Requirement
+from cvxevent.events.tolerances import Tolerances
 from cvxevent.expressions.private import reserve_ids
-from cvxevent.expressions.trees import as_rows, evaluate, flat, parameters_of, variables_of
+from cvxevent.expressions.trees import as_rows, flat, parameters_of, variables_of
 from cvxevent.methods import BigM, Method, as_method
-from cvxevent.reformulations import build_form, expand
+from cvxevent.reformulations import build_form
 from cvxevent.reformulations.base import Context
-from cvxevent.reformulations.m_values import is_bounded
 
 
 class EventConstraint(Inequality):
@@ -32,8 +32,8 @@ class EventConstraint(Inequality):
     domain : the points. With no domain and no `alpha`, the event simply holds.
     alpha : a number in (0, 1], or a scalar cp.Parameter.
     method : a name or an options object. Plain `problem.solve()` uses exact big-M when it is None.
-    margin : to a solver, an atom h <= 0 is false when h >= margin.
-    tol : an atom is true when h <= tol times the size of its sides, with a floor of 1.
+    margin : to a solver, an atom h <= 0 is false when h >= margin. By default 1e-4 of the atom's unit.
+    tol : an atom is true when h <= tol * max(1, |lhs|, |rhs|). By default 1e-6, with the atom's unit for that 1.
     name : used in messages.
     """
 
@@ -50,8 +50,8 @@ class EventConstraint(Inequality):
         alpha: float | cp.Expression | None = None,
         method: str | Method | None = None,
         *,
-        margin: float = 1e-4,
-        tol: float = 1e-6,
+        margin: float | None = None,
+        tol: float | None = None,
         name: str | None = None,
     ) -> None:
         has_domain = domain is not None
@@ -64,14 +64,14 @@ class EventConstraint(Inequality):
                 "The event varies over a domain's points, but no domain was given. "
                 "Write EventConstraint(event, domain, alpha), with alpha=1 for every point."
             )
-        circuit = Circuit(
-            graph, graph.root, real_number(margin, "margin", 0), real_number(tol, "tol", 0, or_equal=True)
-        )
+        margin = None if margin is None else real_number(margin, "margin", 0)
+        tol = None if tol is None else real_number(tol, "tol", 0, or_equal=True)
+        circuit = Circuit(graph, graph.root, Tolerances(graph, margin, tol))
         self._title = None if name is None else str(name)
         self._requirement = Requirement(
             graph, circuit, domain, alpha, "the event" if name is None else f'event "{name}"'
         )
-        self._alarm = _Alarm(self._requirement, self._method)
+        self._alarm = Alarm(self._requirement, self._method)
         super().__init__(self._rows(), cp.Constant(0.0))
 
     def _rows(self) -> cp.Expression:
@@ -106,12 +106,12 @@ class EventConstraint(Inequality):
     @property
     def satisfied(self) -> Array:
         """Whether the event holds at each point, from the variables' current values."""
-        return self._requirement.satisfied()
+        return self._alarm.checked.satisfied()
 
     @property
     def coverage(self) -> float:
         """The weight of the points where the event holds, from the variables' current values."""
-        return self._requirement.coverage()
+        return self._alarm.checked.coverage()
 
     @property
     def residual(self) -> float | None:
@@ -136,37 +136,6 @@ class EventConstraint(Inequality):
 
     def __repr__(self) -> str:
         return f"EventConstraint({self.name()})"
-
-
-class _Alarm(cp.Variable):
-    """A last, idle variable. Plain solve() hands it its value after the others, so it can check them."""
-
-    def __init__(self, requirement: Requirement, method: Method | None) -> None:
-        super().__init__(name="cvxevent_check", bounds=[-1, None])
-        self._requirement, self._method = requirement, method
-
-    def save_value(self, val: Any, sparse_path: bool = False) -> None:
-        super().save_value(val, sparse_path)
-        requirement, method = self._requirement, self._method or BigM()
-        if val is None or any(variable.value is None for variable in requirement.variables):
-            return
-        if all(inner.name == "gaussian" for _, inner in expand(requirement, method)):
-            return
-        if not requirement.is_met():
-            warnings.warn(
-                f"The solver's point gives {requirement.name} a coverage of {requirement.coverage():.6g}, below "
-                f"alpha = {requirement.level:g}. Call ce.solve(problem), which checks its answer.",
-                stacklevel=6,
-            )
-        elif isinstance(method, BigM) and method.M is not None:
-            unbounded = [expr for expr in requirement.circuit.exprs if not is_bounded(expr)]
-            if any(evaluate(expr).max() >= method.M * (1 - 1e-6) for expr in unbounded):
-                for variable in requirement.variables:
-                    variable.save_value(None)
-                raise BadValue(
-                    f"M={method.M:g} is too small for {requirement.name}: a row has reached it, so the solver's point "
-                    "is not known to be optimal. Raise M, give the variables bounds, or call ce.solve(problem)."
-                )
 
 
 def _raise(error: EventError) -> None:
@@ -196,3 +165,8 @@ def requirement_of(constraint: EventConstraint) -> Requirement:
 
 def method_of(constraint: EventConstraint) -> Method | None:
     return constraint._method
+
+
+def check_against(constraint: EventConstraint, requirement: Requirement) -> None:
+    """Let `coverage` use the default tolerances that a solve took from the whole model."""
+    constraint._alarm.checked = requirement

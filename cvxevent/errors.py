@@ -1,10 +1,25 @@
-"""The library's exceptions. Only `EventError` is public; the rest add a standard base class."""
+"""The library's exceptions and warnings. The subclasses of `EventError` are private, and add a standard base."""
+
+import inspect
+import warnings
 
 from cvxpy.error import DCPError, ParameterError, SolverError
 
 
 class EventError(Exception):
     """Base class of every error that cvxevent raises."""
+
+
+class EventWarning(UserWarning):
+    """Class of every warning that cvxevent gives."""
+
+
+def warn(message: str) -> None:
+    """Give an EventWarning at the first line that is outside this library and CVXPY."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in ("cvxevent", "cvxpy"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, EventWarning, stacklevel=level)
 
 
 class BadValue(EventError, ValueError):

@@ -12,15 +12,14 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from cvxevent.algorithms.bookkeeping.model import Model, events_of, ordinary_constraints
-from cvxevent.algorithms.bookkeeping.run import Run, restore
-from cvxevent.algorithms.routing.dispatch import dispatch
+from cvxevent.algorithms.bookkeeping.run import Run, restore, snapshot
+from cvxevent.algorithms.routing.readings import solve_under_readings
 from cvxevent.arrays import real_number
 from cvxevent.backends.base import Clock, Settings, Task
 from cvxevent.backends.choice import known_solver, open_program
-from cvxevent.constraint import method_of
+from cvxevent.constraint import check_against, method_of
 from cvxevent.errors import NotApplicable
 from cvxevent.expressions.private import set_outcome
-from cvxevent.expressions.trees import parameters_of, require_values
 from cvxevent.methods import Method, as_method
 from cvxevent.reformulations import build_form, merge
 from cvxevent.reformulations.base import Context
@@ -53,14 +52,15 @@ def solve(
     """
     methods = methods_of(problem, method)
     settings = settings_of(solver, time_limit, gap, verbose, solver_options)
-    run = Run(Model.of(problem), settings)
-    was_solved = problem.status is not None
+    model, was_solved = Model.of(problem), problem.status is not None
+    start = snapshot(model.variables)
     try:
+        run = Run(model.calibrated(), settings)
         result = execute(run, methods)
     except BaseException:
         _publish(problem, None, None)
         if not was_solved:  # The values were the user's own starting point, not an earlier answer.
-            restore(run.start)
+            restore(start)
         raise
     _publish(problem, run, result)
     return result
@@ -81,10 +81,9 @@ def settings_of(
 
 def execute(run: Run, methods: Sequence[Method]) -> Result:
     """Carry out a run. It leaves the variables at arbitrary values."""
-    require_values(parameters_of(*run.model.roots))
     # The products here are small, and BLAS threads that spin between them starve the solver.
     with _interruptible(run.clock), _thread_pools().limit(limits=1, user_api="blas"):
-        dispatch(run, methods)
+        solve_under_readings(run, methods)
     return run.result()
 
 
@@ -120,16 +119,19 @@ def _interruptible(clock: Clock) -> Iterator[None]:
 def _publish(problem: cp.Problem, run: Run | None, result: Result | None) -> None:
     """Leave the answer in the problem, and nothing of the inner solves."""
     best = run.best if run and result and result.status in ("optimal", "feasible") else None
-    duals = {} if best is None else best.duals()
+    has_others = len(events_of(problem)) < len(problem.constraints)
+    duals = best.duals() if best and best.duals and has_others else {}
     for variable in problem.variables():
         # The helper variables of the plain form took no part; they get a neutral value, unchecked.
         cp.Variable.save_value(variable, None if best is None else np.zeros(variable.shape))
     restore([] if best is None else best.values)
     for constraint in problem.constraints:
-        if constraint.id in duals and len(constraint.dual_variables) == 1:
-            constraint.dual_variables[0].save_value(duals[constraint.id])
-        elif best is None or len(constraint.dual_variables) == 1 or not duals:
-            restore([(variable, None) for variable in constraint.dual_variables])
+        restore([(variable, None) for variable in constraint.dual_variables])
+        if constraint.id in duals:
+            constraint.save_dual_value(duals[constraint.id])
+    if run is not None:
+        for event, requirement in zip(events_of(problem), run.model.requirements, strict=True):
+            check_against(event, requirement)
     set_outcome(problem, result.status if result else None, result.value if result else None)
 
 
@@ -170,7 +172,7 @@ class _IndicatorProblem(cp.Problem):
         if outcome.has_point:
             set_outcome(self, cp.OPTIMAL if outcome.status == "solved" else cp.USER_LIMIT, self.objective.value)
         else:
-            set_outcome(self, outcome.detail, sign * float("inf" if outcome.status == "infeasible" else "-inf"))
+            set_outcome(self, outcome.status, sign * float("inf" if outcome.status == "infeasible" else "-inf"))
         return self.value
 
 

@@ -14,7 +14,7 @@ ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
     "errors", "arrays", "methods", "result", "expressions", "domains", "bounds", "events", "reformulations",
-    "constraint", "backends", "algorithms", "solving", "analysis", "plot", "__init__",
+    "alarm", "constraint", "backends", "algorithms", "solving", "analysis", "plot", "__init__",
 ]  # fmt: skip
 
 

@@ -19,6 +19,8 @@ from cvxevent.reformulations.base import Context
 from cvxevent.reformulations.big_m import logic
 
 _FAILURES = 3
+# Relative to a row's data. Past this, the relaxed binaries are too ill-scaled for Ipopt.
+_LARGEST_M = 1e4
 
 
 def _relaxation(requirement: Requirement, epsilon: cp.Parameter, least: float, context: Context) -> list[cp.Constraint]:
@@ -31,7 +33,7 @@ def _relaxation(requirement: Requirement, epsilon: cp.Parameter, least: float, c
     for block in circuit.blocks:
         m, y = interval(block.expr, context.box())[1], columns(on, circuit.owner[block.span])
         # Without a usable M, the product says the same at y = 0 and y = 1.
-        usable = m.max() < 1e4 * block.typical_size()
+        usable = (m < _LARGEST_M * block.typical_size()).all()
         constraints.append(
             block.expr <= cp.multiply(np.maximum(m, 0), 1 - y) if usable else cp.multiply(y, block.expr) <= epsilon
         )

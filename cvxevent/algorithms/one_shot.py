@@ -1,113 +1,98 @@
-"""Solve the one-shot forms, and turn what the solver claims into checked points and proofs."""
+"""Solve the one-shot forms: their points go to the check, and their claims to the judge."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-import cvxpy as cp
-import numpy as np
-
 from cvxevent.algorithms.bookkeeping.model import Model
 from cvxevent.algorithms.bookkeeping.run import Run, restore, snapshot
-from cvxevent.backends.base import Clock, Outcome, Settings, Task
-from cvxevent.backends.choice import LOCAL_SOLVERS, open_program
-from cvxevent.backends.convex.program import LinearProgram
+from cvxevent.algorithms.fixed_pattern import solve_fixed_pattern
+from cvxevent.algorithms.proof import judge
+from cvxevent.backends.base import Outcome, Settings, is_integer_problem
+from cvxevent.backends.choice import open_program
+from cvxevent.backends.convex.attempts import Attempt
+from cvxevent.backends.convex.program import ConvexProgram
 from cvxevent.events.requirement import Requirement
-from cvxevent.expressions.leaves import integer_mask, is_integer
-from cvxevent.expressions.trees import evaluate, flat, substitute
 from cvxevent.methods import EXACT, GUARANTEES, Method
 from cvxevent.reformulations import build_form, merge
-from cvxevent.reformulations.base import Context, Form
+from cvxevent.reformulations.base import Context
 from cvxevent.reformulations.convex import never_violated
 
 
 def solve_forms(run: Run, model: Model, methods: Sequence[Method], settings: Settings, label: str) -> Outcome:
     """Solve `model` with one method per requirement. The run's best point, if any, is the start and cutoff."""
-    cutoff = [] if run.best is None else [model.objective <= run.value + 1e-6 * max(abs(run.value), 1e-3)]
-    context = Context([*model.constraints, *cutoff], once=True)
-    forms = [build_form(r, method, context) for r, method in zip(model.requirements, methods, strict=True)]
-    shot = _Shot(run, model, list(zip(model.requirements, methods, forms, strict=True)), label)
-    outcome, feasible = shot.attempt(settings)
-    local = shot.solver in LOCAL_SOLVERS
-    unproved = outcome.bound is not None and shot.form.exact and run.exact and not run.is_settled
-    doubtful = outcome.status == "solved" and (not feasible or unproved)
-    if (doubtful or (not feasible and outcome.status in ("stopped", "failed"))) and not (
-        local or settings.limited or run.is_over
-    ):
-        outcome, feasible = shot.attempt(replace(settings, strict=True))
-    if not feasible and not run.is_over and outcome.status != "infeasible":
-        shot.try_apex(settings)
-    return outcome
+    forms = _Forms(run, model, methods, label)
+    outcome = forms.solve(settings)
+    if not forms.has_point and not run.is_over and outcome.status != "infeasible":
+        forms.try_apex(settings)
+    return replace(outcome, status="stopped") if forms.has_point and not outcome.has_point else outcome
 
 
-class _Shot:
-    def __init__(self, run: Run, model: Model, parts: list[tuple[Requirement, Method, Form]], label: str) -> None:
-        self._run, self._model, self._parts, self._label = run, model, parts, label
-        self.form = merge([form for _, _, form in parts])
-        self._task = replace(model.task(self.form.constraints), indicators=self.form.indicators)
-        self.solver = ""
-        run.note(self.form.note)
+def _is_logical(method: Method) -> bool:
+    """Whether the form says at which points the rows hold, as opposed to bounding a measure of risk."""
+    return method.name == "hard" or GUARANTEES[method.name] == EXACT
 
-    def attempt(self, settings: Settings) -> tuple[Outcome, bool]:
+
+class _Forms:
+    def __init__(self, run: Run, model: Model, methods: Sequence[Method], label: str) -> None:
+        self._run, self._label, self.has_point = run, label, False
+        pairs = list(zip(model.requirements, methods, strict=True))
+        may_prove = all(GUARANTEES[m.name] == EXACT or (m.name == "hard" and r.is_hard) for r, m in pairs)
+        self._model = model = model.for_bounds(run.reading) if may_prove and run.exact and model.is_convex else model
+        cutoff = [] if run.best is None else [model.objective <= run.value + run.leeway]
+        context = Context([*model.constraints, *cutoff], once=True)
+        self._parts = [(r, m, build_form(r, m, context)) for r, m in zip(model.requirements, methods, strict=True)]
+        self._form = merge([form for _, _, form in self._parts])
+        self._task = replace(model.task(self._form.constraints), indicators=self._form.indicators)
+        self._is_posed_for_bounds = any(r.circuit.tolerances.are_for_bounds for r in model.requirements)
+        run.note(self._form.note)
+
+    def solve(self, settings: Settings) -> Outcome:
         run = self._run
+        # The strip between a true row and a false one is then as thin as a solver's usual tolerance.
+        settings = replace(settings, strict=self._is_posed_for_bounds and self._model.has_negations)
         program = open_program(self._task, settings)
-        self.solver = program.solver
-        if run.best is not None and self.form.seeds:
+        if run.best is not None and self._form.seeds:
             restore(run.best.values)
-            if isinstance(program, LinearProgram):
-                program.suggest({id(v): x for v, x in run.best.values} | {id(v): seed() for v, seed in self.form.seeds})
+            if isinstance(program, ConvexProgram):
+                program.suggest({id(v): x for v, x in run.best.values} | {id(v): f() for v, f in self._form.seeds})
         outcome = program.solve()
-        if self.form.exact:
-            if outcome.status == "infeasible" and run.best is None:
-                run.prove(math.inf)
-            else:
-                run.prove(outcome.bound)
-        if outcome.status != "unbounded":
-            return outcome, self._offer(outcome)
-        # A ray proves nothing until some point is known to be feasible.
-        outcome = open_program(replace(self._task, objective=cp.Constant(0.0)), settings).solve()
-        if feasible := self._offer(outcome):
-            run.prove_unbounded()
-        elif outcome.status == "infeasible" and self.form.exact and run.best is None:
-            run.prove(math.inf)
-        return replace(outcome, bound=None), feasible or run.value == -math.inf
+        if not outcome.has_point:
+            run.offer(self._label, outcome, program.solver)
+        if outcome.evidence is not None:
+            judge.pursue(run, outcome.evidence, settings, self._take, is_relaxation=self._form.exact)
+        elif outcome.has_point:
+            self._offer(outcome, program.solver, is_integer_problem(self._task.as_problem()))
+        return outcome
 
-    def _offer(self, outcome: Outcome) -> bool:
+    def _take(self, found: Attempt) -> bool:
+        form, bound = found.form, found.answer.bound
+        hoped = -math.inf if bound is None else form.unit * (bound + form.constant)
+        return self._offer(found.outcome(), found.solver, form.is_mixed_integer, hoped)
+
+    def _offer(self, outcome: Outcome, solver: str, has_integers: bool, bound: float = -math.inf) -> bool:
         run = self._run
-        if outcome.has_point and any(map(is_integer, self._task.variables)):
+        is_at_the_edge = self._is_posed_for_bounds and self._model.has_negations
+        feasible = False
+        if has_integers or is_at_the_edge:
             run.fill_unset()
             raw = snapshot([*self._task.variables, *self._model.variables])
-            run.log(f"{self._label}, before re-solving", float(evaluate(self._model.objective).item()))
-            polished = self._polish()
-            if polished is not None and run.offer(self._label, polished, self.solver):
-                return True
-            restore(raw)
-        return run.offer(self._label, outcome, self.solver)
+            run.log(f"{self._label}, before re-solving", run.objective_now())
+            if not (feasible := solve_fixed_pattern(run, self._with_logic_apart(), self._label, solver, bound)):
+                restore(raw)
+        feasible = feasible or run.offer(self._label, outcome, solver)
+        if not (feasible or has_integers or is_at_the_edge) and self._is_posed_for_bounds:
+            feasible = solve_fixed_pattern(run, self._with_logic_apart(), self._label, solver)
+        if feasible and outcome.duals is None and solver == "SCIP" and not has_integers and self._model.constraints:
+            solve_fixed_pattern(run, self._with_logic_apart(), self._label, solver)
+        self.has_point |= feasible
+        return feasible
 
-    def _polish(self) -> Outcome | None:
-        """Solve again with the logic and the integers fixed, so that no M and no integrality tolerance remain."""
-        model = self._model
-        constraints = list(model.constraints)
-        for requirement, method, form in self._parts:
-            if method.name != "hard" and GUARANTEES[method.name] != EXACT:
-                constraints += form.constraints
-                continue
-            circuit = requirement.circuit
-            enforced = (requirement.at(1.0) if method.name == "hard" else requirement).pattern(circuit.values())
-            for block in circuit.blocks:
-                if (rows := np.flatnonzero(enforced[:, block.span].ravel(order="F"))).size:
-                    constraints.append(flat(block.expr)[rows] <= 0)
-        task = Task(model.objective, constraints, unit=model.unit)
-        integers = list(filter(is_integer, task.variables))
-        fixed = {id(v): v.value for v in integers if integer_mask(v).all()}
-        constraints += [v[m] == v.value[m] for v in integers if not (m := integer_mask(v)).all()]
-        task = Task(substitute(model.objective, fixed), [substitute(c, fixed) for c in constraints], unit=model.unit)
-        if not task.variables:
-            return None
-        # The point is worth a short overrun even when the time is up.
-        clock = self._run.clock
-        grace = Clock(max(clock.remaining, 2.0, 0.2 * clock.elapsed))
-        return open_program(task, replace(self._run.settings.for_helper(), clock=grace)).solve()
+    def _with_logic_apart(self) -> Model:
+        """The model in which only the logical forms are still events."""
+        logical: list[Requirement] = [r.at(1.0) if m.name == "hard" else r for r, m, _ in self._parts if _is_logical(m)]
+        others = [c for _, method, form in self._parts if not _is_logical(method) for c in form.constraints]
+        return replace(self._model, constraints=[*self._model.constraints, *others], requirements=logical)
 
     def try_apex(self, settings: Settings) -> None:
         """Cone solvers lose accuracy when a Bernstein or Chebyshev form has its best t at 0. Solve that case."""

@@ -32,7 +32,7 @@ class _Sigmoid:
 
     def __init__(self, requirement: Requirement, options: SigVaR, rows: Array) -> None:
         self.options, size = options, requirement.domain.size
-        self._steepness = options.steepness or _steepness(requirement, rows)
+        self._steepness = options.steepness or _steepness(requirement, rows * requirement.circuit.units)
         self._beta, self._gamma = cp.Parameter(pos=True), cp.Parameter(pos=True)
         self.move_to(0)
         self._phi = cp.Variable(size, nonneg=True)
@@ -95,7 +95,7 @@ def solve(run: Run, model: Model, methods: Sequence[SigVaR]) -> None:
         outcome = program.solve(limits(enforced), start)
         if run.offer(label, outcome, program.solver) and outcome.status == "solved":
             start, reached = outcome, step
-            rows = [requirement.circuit.values() for requirement in requirements]
+            rows = [requirement.circuit.violations() for requirement in requirements]
             values.append(run.objective_now())
         elif start is not None and (stride > 0.5**_SHORTENINGS or values[-1] <= run.value):
             stride /= 2

@@ -8,6 +8,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from cvxevent.algorithms.bookkeeping.memory import Memory
 from cvxevent.algorithms.bookkeeping.model import Model
 from cvxevent.algorithms.bookkeeping.run import Incumbent, Run, restore, snapshot
 from cvxevent.analysis.shared import event_index, progress, spread, untouched
@@ -103,11 +104,11 @@ class _Sweep:
         self, problem: cp.Problem, index: int, method: Any = None, solver: str | None = None,
         time_limit: float | None = None, gap: float = 1e-4, **options: Any,
     ) -> None:  # fmt: skip
-        self.model, self._index = Model.of(problem), index
+        self.model, self._index = Model.of(problem).calibrated(), index
         self._methods = methods_of(problem, method)
         self._settings = settings_of(solver, time_limit, gap, False, options)
         self._limit, self._start = self._settings.clock.limit, snapshot(self.model.variables)
-        self._memory: dict[str, Any] = {}
+        self._memory = Memory()
         self._best: Incumbent | None = None
 
     def attempt(self, alpha: float) -> _Solved | Exception:

@@ -19,6 +19,7 @@ from cvxevent.backends.choice import open_program
 from cvxevent.domains import Samples
 from cvxevent.domains.base import belongs_to
 from cvxevent.errors import BadValue, EventError
+from cvxevent.events.circuit import Block
 from cvxevent.events.patterns import Conflict, clause_set, find_patterns
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.broadcasts import broadcast
@@ -40,6 +41,8 @@ _HOW = (
     "Write the model with `samples.expr` wherever the samples enter, "
     "and make per-point variables with `samples.variable(...)`."
 )
+# A row is part of a conflict if its multiplier is above this.
+_PRICED = 1e-7
 _UNDECIDED = "The event's logic has too many cases to decide at some new sample, so there is no exact figure."
 
 
@@ -84,7 +87,7 @@ class Rerun:
         for constraint in self._constraints:
             if sides(constraint) is None:
                 return f"`{show(constraint)}` is a cone constraint on per-point variables; write it with <="
-        tested = [(block.piece.atom.source, block.expr) for block in self._circuit.blocks]
+        tested = [(block.piece.atom.source, block.h) for block in self._circuit.blocks]
         for source, expr in tested + [(c, c.expr) for c in self._constraints]:
             flaw = pointwise_flaw(expr, [self._samples, *self._own])
             if flaw == "baked":
@@ -106,21 +109,28 @@ class Rerun:
             return self._circuit.violation(excess) <= 0, excess > 0
         fixed = known | {id(variable): variable.value for variable in self._design}
         constraints = [substitute(constraint, fixed) for constraint in self._constraints]
-        rows = [substitute(expr, fixed) for expr in self._circuit.exprs]
-        task = Task(cp.Constant(0.0), constraints, rows, unit=self._model.unit)
+        rows = [self._rows(block, fixed) for block in self._circuit.blocks]
+        task = Task(cp.Constant(0.0), constraints, rows, sizes=self._model.sizes.by_id)
         stage = two_stage(task, self._circuit)
         if isinstance(stage, TwoStage) and not stage.design.size:
             return self._by_cuts(stage, points)
         return self._by_solver(task, points)
+
+    def _rows(self, block: Block, fixed: dict[int, Array]) -> cp.Expression:
+        """A block's rows on the new samples. Those that no per-point variable can move are simply true or false."""
+        h = substitute(block.h, fixed)
+        if not h.is_constant():
+            return block.rows_of(h)
+        return cp.Constant(np.where(self._circuit.excess_of(block, dict(fixed)) <= 0, -1.0, 1.0) * block.unit)
 
     def _checked(self, points: Array) -> Array:
         """Where the per-point variables' present values meet the event and their constraints."""
         known = {id(self._samples): points}
         holds = self._circuit.violation(self._circuit.excess(known)) <= 0
         for constraint in self._constraints:
-            holds &= ~misses(constraint, known).reshape(len(points), -1).any(axis=1)
+            holds &= ~misses(constraint, self._model.sizes, known).reshape(len(points), -1).any(axis=1)
         for variable in self._own:
-            holds &= within_bounds(variable).reshape(len(points), -1).all(axis=1)
+            holds &= within_bounds(variable, self._model.sizes).reshape(len(points), -1).all(axis=1)
         return holds
 
     def _by_cuts(self, stage: TwoStage, points: Array) -> tuple[Array, Array]:
@@ -140,12 +150,17 @@ class Rerun:
         circuit, size = self._circuit, self._circuit.size
         worst = cp.Variable((size, 1), nonneg=True)
 
-        def eased(h: cp.Expression) -> cp.Expression:
+        def eased(h: cp.Expression, unit: Array) -> cp.Expression:
             table = reshaped(h, (size, h.size // size))
-            return table - broadcast(worst, table.shape)
+            return table - cp.multiply(np.broadcast_to(unit, table.shape), broadcast(worst, table.shape))
 
-        rows = [h for constraint in task.constraints for h in as_rows(constraint)]
-        elastic = Task(cp.sum(worst), [eased(h) <= 0 for h in rows], [eased(h) for h in task.switched], unit=task.unit)
+        rows = [
+            eased(h, np.median(self._model.sizes.unit(old.expr).reshape((size, -1), order="F"), axis=0))
+            for new, old in zip(task.constraints, self._constraints, strict=True)
+            for h in as_rows(new)
+        ]
+        switched = [eased(h, block.unit) for h, block in zip(task.switched, circuit.blocks, strict=True)]
+        elastic = Task(cp.sum(worst), [row <= 0 for row in rows], switched, sizes=task.sizes)
         program = open_program(elastic, Settings(gap=0.0))
         is_convex = elastic.as_problem().is_dcp()
         conflicts: dict[int, list[Conflict]] = {point: [] for point in range(size)}
@@ -157,10 +172,10 @@ class Rerun:
             outcome = program.solve(upper.ravel(order="F"))
             if not outcome.has_point:
                 raise EventError(f"Could not re-solve the per-point variables on the new samples: {outcome.detail}.")
-            holds = self._checked(points) | (worst.value[:, 0] <= TOLERANCE * min(task.unit, 1))
+            holds = self._checked(points) | (worst.value[:, 0] <= TOLERANCE)
             support = np.isfinite(upper)
             if is_convex and outcome.multipliers is not None:
-                support &= outcome.multipliers.reshape(upper.shape, order="F") > 1e-7
+                support &= outcome.multipliers.reshape(upper.shape, order="F") * circuit.units > _PRICED
             for point in asked[~holds[asked]]:
                 conflicts[point].append((clause_set(circuit, support[point]), 0))
                 blamed[point] |= support[point]

@@ -71,7 +71,7 @@ def validate(
     if isinstance(fresh, Domain) and not isinstance(fresh, Samples):
         raise BadType(f"fresh must be ce.Samples(...), not {fresh!r}.")
     fresh = fresh if isinstance(fresh, Samples) else Samples(fresh)
-    model = Model.of(problem)
+    model = Model.of(problem).calibrated()
     requirement = model.requirements[index]
     rerun, old = Rerun(model, requirement), requirement.domain.points
     if fresh.points[0].size != old[0].size:
@@ -131,6 +131,6 @@ def _tally(rerun: Rerun, circuit: Circuit, shape: tuple[int, ...], points: Array
 
 
 def _tally_alone(problem: cp.Problem, index: int, points: Array, weights: Array) -> Array:
-    model = Model.of(problem)
+    model = Model.of(problem).calibrated()
     requirement = model.requirements[index]
     return _tally(Rerun(model, requirement), requirement.circuit, requirement.domain.points.shape, points, weights)

@@ -2,15 +2,23 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal, Protocol
+from typing import TYPE_CHECKING, Any, Literal, Protocol
 
 import cvxpy as cp
 
 from cvxevent.arrays import Array
 from cvxevent.expressions.trees import variables_of
+
+if TYPE_CHECKING:
+    from cvxevent.backends.convex.attempts import Attempt
+
+# How far a mixed-integer solve branches when it is one of many.
+FEW_NODES = 200
+# A solver is asked for this share of the gap, since its point is solved again before it is judged.
+GAP_SHARE = 0.9
 
 
 class Clock:
@@ -36,11 +44,15 @@ class Clock:
     def expired(self) -> bool:
         return self.remaining <= 0
 
-    @contextmanager
-    def reserving(self, share: float) -> Iterator[None]:
+    def reserving(self, share: float) -> AbstractContextManager[None]:
         """Hold back a share of the limit for what follows."""
+        return self.at_most(self.limit * (1 - share) - self.elapsed)
+
+    @contextmanager
+    def at_most(self, seconds: float) -> Iterator[None]:
+        """Give what follows no more than this much time."""
         limit = self.limit
-        self.limit = limit * (1 - share)
+        self.limit = min(limit, self.elapsed + seconds)
         try:
             yield
         finally:
@@ -70,14 +82,18 @@ class Task:
     """Minimise `objective` subject to `constraints`, and to `switched <= upper`.
 
     `upper` is given at each solve, one entry per entry of the switched expressions in column-major
-    order, with inf for a row that is off. `unit` is the size that the data suggests for the variables.
+    order, with inf for a row that is off.
+
+    By the id() of a variable, `sizes` has its typical magnitudes, flat, and `fixed` the values to which
+    a convex task's integer entries are held.
     """
 
     objective: cp.Expression
     constraints: Sequence[cp.Constraint]
     switched: Sequence[cp.Expression] = ()
     indicators: Sequence[tuple[cp.Variable, cp.Variable]] = ()
-    unit: float = 1.0
+    sizes: Mapping[int, Array] = field(default_factory=dict)
+    fixed: Mapping[int, Array] = field(default_factory=dict)
 
     @property
     def variables(self) -> list[cp.Variable]:
@@ -95,14 +111,13 @@ Status = Literal["solved", "stopped", "infeasible", "unbounded", "failed"]
 class Outcome:
     """What a solver claims. After "solved" and "stopped", the variables hold its point.
 
-    "infeasible", "unbounded" and `bound` come only from solvers that can prove them. "unbounded"
-    leaves open whether any point is feasible.
+    A status proves nothing. A convex solver also hands in `evidence`, from which the judge may draw a bound.
     """
 
     status: Status
-    bound: float | None = None
+    evidence: "Attempt | None" = None
     multipliers: Array | None = None  # Of the switched rows.
-    duals: Callable[[], dict[int, Array]] = dict  # By constraint id.
+    duals: Callable[[], dict[int, Array]] | None = None  # By constraint id.
     warm: Any = None  # Lets the same program start again from here.
     detail: str = ""
 

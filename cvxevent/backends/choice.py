@@ -1,13 +1,14 @@
 """Classify a task, choose or check its solver, and open a program for it."""
 
+from contextlib import suppress
 from importlib.util import find_spec
 
 import cvxpy as cp
 
 from cvxevent.backends.base import Program, Settings, Task, is_integer_problem
 from cvxevent.backends.compiled import Compiled
-from cvxevent.backends.convex.program import LinearProgram
-from cvxevent.backends.convex.through_cvxpy import CvxpyProgram
+from cvxevent.backends.convex.compile import compile_convex
+from cvxevent.backends.convex.program import ConvexProgram
 from cvxevent.errors import BadType, MissingExtra, NotApplicable, WrongSolver
 from cvxevent.expressions.private import can_solve, cones_of, installed_solvers
 from cvxevent.methods import nearest
@@ -58,8 +59,8 @@ def can_take(solver: str, problem: cp.Problem, with_integers: bool = False) -> b
     return problem.is_dcp() and can_solve(solver, problem)
 
 
-def choose_solver(problem: cp.Problem, asked: str | None, indicators: bool = False) -> str:
-    kind = problem_class(problem)
+def choose_solver(problem: cp.Problem, asked: str | None, indicators: bool = False, kind: str | None = None) -> str:
+    kind = kind or problem_class(problem)
     if indicators and not has_scip():
         raise MissingExtra.of('Method "indicator"', "scip", "pyscipopt")
     solver = asked or ("SCIP" if indicators else _DEFAULTS.get(kind, "CLARABEL"))
@@ -80,34 +81,23 @@ def choose_solver(problem: cp.Problem, asked: str | None, indicators: bool = Fal
 def open_program(task: Task, settings: Settings, *, repeated: bool = False) -> Program:
     """The program for a task. For `repeated` solves with switched rows, it is worth reducing first."""
     problem = task.as_problem()
-    solver = choose_solver(problem, settings.solver, bool(task.indicators))
-    kind, local = problem_class(problem), solver in LOCAL_SOLVERS
-    if solver == "HIGHS" and kind in ("LP", "MILP") and (compiled := compile_linear(task)):
-        return LinearProgram(compiled, settings)
+    kind = problem_class(problem)
+    # Once the integers are fixed, the compiled form tells which solver it needs.
+    solver = None if task.fixed else choose_solver(problem, settings.solver, bool(task.indicators), kind)
+    local = solver in LOCAL_SOLVERS
     shrinks = repeated and (
         solver == "IPOPT" or (solver == "CLARABEL" and kind in ("LP", "QP") and not settings.options)
     )
-    if not (shrinks or local):
-        return CvxpyProgram(task, solver, settings)
-    # CasADi takes a while to import, and most models never need it.
-    from cvxevent.backends.casadi.program import NonlinearProgram
-    from cvxevent.backends.reduced.program import reduce
+    if shrinks or local:
+        # CasADi takes a while to import, and most models never need it.
+        from cvxevent.backends.casadi.program import NonlinearProgram
+        from cvxevent.backends.reduced.program import reduce
 
-    try:
-        compiled = Compiled(task, keep_parameters=not repeated)
-    except NotApplicable:
-        if local:
-            raise
-        return CvxpyProgram(task, solver, settings)
-    if shrinks and (reduced := reduce(compiled, not local, settings)):
-        return reduced
-    return NonlinearProgram(compiled, solver, settings) if local else CvxpyProgram(task, solver, settings)
-
-
-def compile_linear(task: Task) -> Compiled | None:
-    """The task as matrices, if it is linear once piecewise-linear atoms have their epigraphs."""
-    try:
-        compiled = Compiled(task)
-    except NotApplicable:
-        return None
-    return compiled if compiled.n and not compiled.nonlinear else None
+        with suppress(*[] if local else [NotApplicable]):
+            compiled = Compiled(task, keep_parameters=not repeated)
+            if shrinks and (reduced := reduce(compiled, not local, settings)):
+                return reduced
+        if solver is not None and local:
+            return NonlinearProgram(compiled, solver, settings)
+    source = compile_convex(task, kind in ("LP", "MILP"))
+    return ConvexProgram(source, sum(expr.size for expr in task.switched), solver, settings)

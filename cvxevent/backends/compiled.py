@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Task
+from cvxevent.backends.bound_rows import BoundRows
 from cvxevent.backends.epigraph import DOWN, Epigraphs
 from cvxevent.errors import BadValue, NotApplicable
 from cvxevent.expressions.leaves import STRUCTURED, declared_bounds, integer_mask
@@ -62,7 +63,8 @@ class Compiled:
         )
         self._check_numbers(matrix, offset)
         lo, hi = np.where(equal, -offset, -np.inf), -offset
-        self._kept = self._extract_bounds(matrix, lo, hi)
+        self._bound_rows = BoundRows(matrix, (lo, hi), self._starts[-1], self.lb, self.ub, self.integer)
+        self._kept = self._bound_rows.kept
         self.matrix, self.lo, self.hi = matrix[self._kept], lo[self._kept], hi[self._kept]
         self.n_fixed = len(self._kept) - self.n_switched
 
@@ -103,21 +105,6 @@ class Compiled:
             where = self._describe(int(np.argmax(bad))) if bad.any() else "the objective"
             raise BadValue(f"The data of {where} holds NaN or inf. Check its constants and Parameters.")
 
-    def _extract_bounds(self, matrix: sp.csr_array, lo: Array, hi: Array) -> Array:
-        """Move rows on a single variable into the bounds; return the rows that stay."""
-        rows = np.flatnonzero(np.diff(matrix.indptr)[: self._starts[-1]] == 1)
-        rows = rows[matrix.indices[matrix.indptr[rows]] < self.n]
-        cols, a = matrix.indices[matrix.indptr[rows]], matrix.data[matrix.indptr[rows]]
-        lower, upper = np.where(a > 0, lo[rows], hi[rows]) / a, np.where(a > 0, hi[rows], lo[rows]) / a
-        np.maximum.at(self.lb, cols, lower)
-        np.minimum.at(self.ub, cols, upper)
-        self._bound_rows = rows, cols, a, lower == self.lb[cols], upper == self.ub[cols]
-        touching = (self.lb > self.ub) & np.isclose(self.lb, self.ub, rtol=1e-12, atol=1e-12)
-        self.lb[touching] = self.ub[touching]
-        self.lb[self.integer] = np.ceil(self.lb[self.integer] - 1e-9)
-        self.ub[self.integer] = np.floor(self.ub[self.integer] + 1e-9)
-        return np.delete(np.arange(matrix.shape[0]), rows)
-
     def _describe(self, row: int) -> str:
         if row < self._starts[-1]:
             return f"constraint `{show(self._sources[np.searchsorted(self._starts, row, side='right') - 1])}`"
@@ -143,12 +130,7 @@ class Compiled:
 
     def duals(self, of_rows: Array, of_bounds: Array) -> dict[int, Array]:
         """Each constraint's multipliers, from those of the rows and bounds (positive at an upper limit)."""
-        full = np.zeros(self._starts[-1] + self.n_switched)
-        full[self._kept] = of_rows
-        rows, cols, a, at_lower, at_upper = self._bound_rows
-        binding = np.flatnonzero(np.where(of_bounds[cols] > 0, at_upper, at_lower))
-        binding = binding[np.unique(cols[binding], return_index=True)[1]]
-        full[rows[binding]] = of_bounds[cols[binding]] / a[binding]
+        full = self._bound_rows.multipliers(of_rows, of_bounds)
         return {
             source.id: full[start:stop].reshape(source.shape, order="F")
             for source, start, stop in zip(self._sources, self._starts, self._starts[1:], strict=False)

@@ -69,7 +69,8 @@ def _reciprocal(a: Range) -> Range:
     )
 
 
-def _magnitude(a: Range) -> Range:
+def magnitude(a: Range) -> Range:
+    """The least and the greatest absolute value in a range."""
     return np.abs(np.clip(0.0, *a)), np.maximum(-a[0], a[1])
 
 
@@ -109,14 +110,14 @@ def _matmul(node: cp.Expression, varying: list[bool], visit: Any) -> Range:
 
 def _nonlinear_range(node: cp.Expression, kind: str, args: list[Range]) -> Range:
     if (kind in NORMS and getattr(node, "p", 1) >= 1) or kind == "huber":
-        lo, hi = _magnitude(args[0])
+        lo, hi = magnitude(args[0])
         return node.numeric([lo]), node.numeric([hi])
     if kind == "quad_over_lin":
-        lo, hi = _magnitude(args[0])
+        lo, hi = magnitude(args[0])
         return node.numeric([lo, args[1][1]]), node.numeric([hi, np.maximum(args[1][0], 0.0)])
     if kind == "QuadForm":
-        size = _magnitude(args[0])[1].ravel()
-        reach = size @ _magnitude(args[1])[1] @ size
+        size = magnitude(args[0])[1].ravel()
+        reach = size @ magnitude(args[1])[1] @ size
         return -reach, reach
     if kind == "Power":
         return _power(args[0], float(node.p.value))

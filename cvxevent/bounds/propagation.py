@@ -47,11 +47,11 @@ def implied_box(constraints: Sequence[cp.Constraint]) -> Box:
     enclose(layout.terms, {})
     declared, finite = (lo.copy(), hi.copy()), -1
     for count in range(max(_ROUNDS, _WORK // (matrix.nnz + 20_000))):
-        _tighten(matrix, -offset, lo, hi)
+        tighten(matrix, -offset, lo, hi)
         for term, arg, shift in inner:
             floor, ceiling = _argument_range(term, lo[layout.span(term)], hi[layout.span(term)])
-            _tighten(arg, ceiling - shift, lo, hi)
-            _tighten(-arg, shift - floor, lo, hi)
+            tighten(arg, ceiling - shift, lo, hi)
+            tighten(-arg, shift - floor, lo, hi)
         if (lo > hi).any():  # The constraints conflict. Proving that is left to the solver.
             lo[:], hi[:] = declared
             break
@@ -66,7 +66,7 @@ def _entries(values: Array, layout: Layout, variable: cp.Variable) -> Array:
     return values[layout.span(variable)].reshape(variable.shape, order="F")
 
 
-def _tighten(matrix: sp.csr_array, limit: Array, lo: Array, hi: Array) -> None:
+def tighten(matrix: sp.csr_array, limit: Array, lo: Array, hi: Array) -> None:
     """Shrink [lo, hi] in place, given matrix @ x <= limit."""
     rows, cols, a = entry_rows(matrix), matrix.indices, matrix.data
     least = a * np.where(a > 0, lo[cols], hi[cols])

@@ -1,6 +1,7 @@
 """Read a constraint against a domain: which axis is the points, and how many operands it holds."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import cvxpy as cp
 import numpy as np
@@ -39,11 +40,19 @@ class Atom:
         expr = broadcast(expr, self.shape)
         return broadcast(reshaped(expr, (self.size if self.per_point else 1, self.width)), (self.size, self.width))
 
+    @cached_property
+    def is_constant(self) -> bool:
+        return self.lhs.is_constant() and self.rhs.is_constant()
+
+    def as_table(self, values: Array) -> Array:
+        """As `table`, for an array."""
+        rows = np.broadcast_to(values, self.shape).reshape((-1, self.width), order="F")
+        return np.broadcast_to(rows, (self.size, self.width))
+
     def scale(self, known: dict[int, Array]) -> Array:
-        """The size of the two sides at the current values, with a floor of 1; N × width."""
+        """The size of the two sides at the current values; N × width."""
         sizes = np.maximum(np.abs(evaluate(self.lhs, known)), np.abs(evaluate(self.rhs, known)))
-        sizes = np.maximum(np.where(np.isfinite(sizes), sizes, 1.0), 1.0).reshape((-1, self.width), order="F")
-        return np.broadcast_to(sizes, (self.size, self.width))
+        return self.as_table(np.where(np.isfinite(sizes), sizes, 0.0))
 
     def labels(self, columns: Array) -> list[str]:
         text = self.source.label or show(self.source)

@@ -1,8 +1,11 @@
 """The form of an event that every method works on: rows, grouped into clauses, joined by gates."""
 
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Callable
+from copy import copy
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -11,7 +14,9 @@ import scipy.sparse as sp
 from cvxevent.arrays import Array
 from cvxevent.events.atoms import Atom
 from cvxevent.events.normal_form import FALSE, TRUE, Graph, Literal, Piece, Threshold
-from cvxevent.expressions.trees import columns, evaluate, variables_of
+from cvxevent.events.tolerances import Tolerances
+from cvxevent.expressions.broadcasts import broadcast
+from cvxevent.expressions.trees import columns, evaluate
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,14 +26,51 @@ class Block:
     piece: Piece
     columns: Array
     negated: bool
-    expr: cp.Expression
     span: slice
+    tolerances: Tolerances
 
-    def typical_size(self) -> float:
-        """The size of the rows' data: their mean nonzero magnitude with the variables at 0, else 1."""
-        values = np.abs(evaluate(self.piece.expr, {id(v): np.zeros(v.shape) for v in variables_of(self.expr)}))
-        values = values[np.isfinite(values) & (values > 0)]
-        return float(values.mean()) if values.size else 1.0
+    def pick(self, table: Array) -> Array:
+        """The block's columns of a table that broadcasts over its piece."""
+        return table if table.shape[1] == 1 else table[:, self.columns]
+
+    @cached_property
+    def h(self) -> cp.Expression:
+        return columns(self.piece.expr, self.columns)
+
+    @cached_property
+    def limit(self) -> Any:
+        """The rows are h <= limit, or negated -h <= limit. It is a table, or follows Parameters."""
+        limit = self.tolerances.limit(self.piece, self.negated)
+        if isinstance(limit, cp.Expression):
+            return broadcast(columns(limit, self.columns), self.h.shape)
+        return self.pick(limit)
+
+    @cached_property
+    def expr(self) -> cp.Expression:
+        return self.rows_of(self.h)
+
+    def rows_of(self, h: cp.Expression) -> cp.Expression:
+        row, limit = -h if self.negated else h, self.limit
+        if isinstance(limit, cp.Expression):
+            return row - limit
+        if (limit == limit.flat[0]).all():
+            return row - limit.flat[0] if limit.flat[0] else row
+        return row - np.broadcast_to(limit, h.shape)
+
+    @property
+    def unit(self) -> Array:
+        return self.pick(self.tolerances.unit(self.piece))
+
+    @property
+    def margin(self) -> Array:
+        return self.pick(self.tolerances.margin(self.piece))
+
+    def typical_size(self) -> Array:
+        """The size of each column's data: its mean nonzero magnitude with the variables at 0, else its unit."""
+        values = np.abs(evaluate(self.h, {id(v): np.zeros(v.shape) for v in self.piece.variables}))
+        values[~np.isfinite(values)] = 0.0
+        counts = np.count_nonzero(values, axis=0)
+        return np.maximum(values.sum(axis=0) / np.maximum(counts, 1), self.unit * np.where(counts, 0.01, 1.0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,8 +90,8 @@ class Circuit:
     Tables of row values are N × n_rows.
     """
 
-    def __init__(self, graph: Graph, root: int, margin: float, tol: float) -> None:
-        self.size, self.margin, self.tol = graph.size, margin, tol
+    def __init__(self, graph: Graph, root: int, tolerances: Tolerances) -> None:
+        self.size, self.tolerances = graph.size, tolerances
         self.gates: list[Gate] = []
         self.blocks: list[Block] = []
         self.n_rows, self.n_clauses = 0, 1
@@ -98,10 +140,32 @@ class Circuit:
         return literals
 
     def _add_block(self, piece: Piece, used: Array, negated: bool) -> None:
-        h = columns(piece.expr, used)
         span = slice(self.n_rows, self.n_rows + len(used))
-        self.blocks.append(Block(piece, used, negated, self.margin - h if negated else h, span))
+        self.blocks.append(Block(piece, used, negated, span, self.tolerances))
         self.n_rows += len(used)
+
+    def under(self, tolerances: Tolerances) -> "Circuit":
+        """The same logic, with other limits on its rows."""
+        other = copy(self)
+        other.tolerances = tolerances
+        other.blocks = [replace(block, tolerances=tolerances) for block in self.blocks]
+        return other
+
+    def table(self, of_block: Callable[[Block], Array]) -> Array:
+        """An N × n_rows table, from one that broadcasts over each block."""
+        table = np.empty((self.size, self.n_rows))
+        for block in self.blocks:
+            table[:, block.span] = of_block(block)
+        return table
+
+    @property
+    def units(self) -> Array:
+        return self.table(lambda block: block.unit)
+
+    @property
+    def has_negations(self) -> bool:
+        """Whether some row that a solver can move is a strict inequality."""
+        return any(block.negated and not block.piece.atom.is_constant for block in self.blocks)
 
     @property
     def exprs(self) -> list[cp.Expression]:
@@ -133,17 +197,20 @@ class Circuit:
         table = np.hstack([evaluate(block.expr, known) for block in self.blocks])
         return np.where(np.isnan(table), np.inf, table)
 
+    def violations(self) -> Array:
+        """`values` with each row in its own unit, so that rows can be ranked against each other."""
+        return self.values() / self.units
+
     def excess(self, known: dict[int, Array] | None = None) -> Array:
-        """By how much each row misses its tolerance: it holds where this is <= 0."""
+        """By how much each row misses what the check allows: it holds where this is <= 0."""
         known = {} if known is None else known
-        table = self.values(known)
-        for block in self.blocks:
-            atom = block.piece.atom
-            allowed = self.tol * atom.scale(known)[:, block.columns]
-            if atom.negated:  # What a solver made false, at the margin, must not be read as true.
-                allowed = np.minimum(allowed, self.margin / 2)
-            table[:, block.span] -= np.nextafter(self.margin - allowed, 0) if block.negated else allowed
-        return table
+        table = self.table(lambda block: self.excess_of(block, known))
+        return np.where(np.isnan(table), np.inf, table)
+
+    def excess_of(self, block: Block, known: dict[int, Array]) -> Array:
+        h = block.piece.values(known)
+        allowed = self.tolerances.allowance(block.piece, known, h)
+        return block.pick(np.nextafter(allowed, np.inf) - h if block.negated else h - allowed)
 
     def clause_values(self, rows: Array) -> Array:
         """Each clause's violation: the largest of its rows and of each gate's k-th smallest child."""

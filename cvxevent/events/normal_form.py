@@ -4,10 +4,12 @@ from dataclasses import dataclass
 
 import cvxpy as cp
 
+from cvxevent.arrays import Array
 from cvxevent.errors import BadValue
 from cvxevent.events.atoms import Atom, check_lengths
 from cvxevent.events.logic import Event
 from cvxevent.events.pieces import MAX_PIECES, Extreme, Tree, negate, split
+from cvxevent.expressions.trees import evaluate, variables_of
 
 TRUE, FALSE = 0, 1
 # A convex atom that is never negated is right as it stands; splitting pays only while it stays small.
@@ -20,6 +22,13 @@ class Piece:
 
     atom: Atom
     expr: cp.Expression
+
+    @property
+    def variables(self) -> list[cp.Variable]:
+        return variables_of(self.expr)
+
+    def values(self, known: dict[int, Array]) -> Array:
+        return evaluate(self.expr, known)
 
 
 @dataclass(frozen=True)

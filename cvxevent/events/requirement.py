@@ -10,10 +10,15 @@ from cvxevent.arrays import Array, fraction
 from cvxevent.domains import Domain
 from cvxevent.events.circuit import Circuit
 from cvxevent.events.normal_form import Graph
+from cvxevent.events.tolerances import Tolerances
 from cvxevent.expressions.trees import evaluate, offender, show, variables_of
 
 # Coverage may fall short of alpha by this much, so that 0.07 of 100 samples means 7.
 SLACK = 1e-9
+# What a sum of weights may be off by.
+_ROUNDING = 1e-14
+# Weights are multiplied by at least this, so that a solver's absolute tolerance cannot buy an extra point.
+_STRETCH = 1e4
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,9 +36,12 @@ class Requirement:
     share: float = 1.0
     part_index: int | None = None
 
-    @property
+    @cached_property
     def weights(self) -> Array:
-        return self.domain.weights
+        """The domain's weights, without the lightest if the slack covers them all: every method gives those up."""
+        weights = self.domain.weights
+        light = weights < SLACK
+        return np.where(light, 0.0, weights) if 0 < weights[light].sum() <= SLACK - _ROUNDING else weights
 
     @property
     def level(self) -> float:
@@ -44,8 +52,8 @@ class Requirement:
 
     @property
     def budget(self) -> float:
-        """The weight that may be given up. Half the slack leaves room for rounding in sums."""
-        return 1 - self.level + SLACK / 2
+        """The weight that may be given up."""
+        return 1 - self.level + SLACK - _ROUNDING
 
     @property
     def is_hard(self) -> bool:
@@ -75,9 +83,10 @@ class Requirement:
 
     @property
     def sizes(self) -> Array:
-        """The weights as a solver should see them: whole numbers where possible, and otherwise large,
-        so that its absolute tolerance cannot buy an extra point."""
-        return np.round(self.weights * self._lattice) if self._lattice else self.weights * self._stretch
+        """The weights as a solver should see them: whole numbers where possible, and otherwise large."""
+        if self._lattice:
+            return np.round(self.weights * self._lattice)
+        return np.minimum(self.weights, 2 * self._most) * self._stretch
 
     def capacity(self) -> float:
         """The budget in the units of `sizes`."""
@@ -85,7 +94,12 @@ class Requirement:
 
     @property
     def _stretch(self) -> float:
-        return max(1e4, float(self.domain.size))
+        return max(_STRETCH, float(self.domain.size)) / self._most
+
+    @property
+    def _most(self) -> float:
+        """A weight that the budget never exceeds, and is near to if it is tiny."""
+        return min(1.0, 100 * self.budget) if isinstance(self.alpha, float) else 1.0
 
     def quantile(self, values: Array, points: Array | None = None) -> Array:
         """Along the last axis, the largest value that survives when the budget is spent on the largest.
@@ -119,7 +133,7 @@ class Requirement:
         return self.weight_of(self.satisfied())
 
     def weight_of(self, points: Array) -> float:
-        sizes = self.sizes
+        sizes = self.sizes if self._lattice and self.weights is self.domain.weights else self.domain.weights
         return float(sizes[points].sum() / sizes.sum())
 
     def is_met(self) -> bool:
@@ -134,7 +148,11 @@ class Requirement:
 
     def _on(self, graph: Graph) -> "Requirement":
         root = graph.root if self.part_index is None else graph.parts[self.part_index]
-        return replace(self, graph=graph, circuit=Circuit(graph, root, self.circuit.margin, self.circuit.tol))
+        tolerances = self.circuit.tolerances if graph is self.graph else self.circuit.tolerances.on(graph)
+        return replace(self, graph=graph, circuit=Circuit(graph, root, tolerances))
+
+    def under(self, tolerances: Tolerances) -> "Requirement":
+        return replace(self, circuit=self.circuit.under(tolerances))
 
     def at(self, alpha: float) -> "Requirement":
         return replace(self, alpha=alpha, share=1.0)

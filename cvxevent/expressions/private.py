@@ -1,16 +1,21 @@
-"""Every use of a CVXPY private. tests/test_private.py names each, so that an upgrade fails there first."""
+"""Every use of a CVXPY private. tests/expressions/test_private.py names each, so that an upgrade fails there first."""
 
-from collections.abc import Callable, Iterable
+import inspect
+from collections.abc import Iterable
+from types import SimpleNamespace
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
 from cvxpy.lin_ops import lin_utils
 from cvxpy.problems.problem_form import ProblemForm
 from cvxpy.reductions.eliminate_pwl.canonicalizers import CANON_METHODS
 from cvxpy.reductions.solution import Solution
 from cvxpy.reductions.solvers import defines
-from cvxpy.reductions.solvers.conic_solvers.scip_conif import SCIP
+from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 
+from cvxevent.arrays import Array
 from cvxevent.expressions.trees import nodes
 
 
@@ -50,24 +55,59 @@ def can_solve(solver: str, problem: cp.Problem) -> bool:
     return any(interface is not None and interface.can_solve(form) for interface in interfaces)
 
 
-def extended_scip(extend: Callable[[Any, Callable[[cp.Variable], list[Any]]], None]) -> Any:
-    """CVXPY's SCIP interface, calling `extend(model, columns_of)` once the model is built."""
+class _AnyCone(CLARABEL):
+    """Takes every cone and integers, in Clarabel's conventions, and solves nothing."""
 
-    class ExtendedScip(SCIP):
-        def name(self) -> str:
-            return "SCIP_EXTENDED"
+    MIP_CAPABLE = True
+    SUPPORTED_CONSTRAINTS = MI_SUPPORTED_CONSTRAINTS = tuple(
+        cone for cone in CLARABEL.SUPPORTED_CONSTRAINTS if cone is not cp.PowConeND
+    )
 
-        def add_model_soc_constr(self, model: Any, variables: Any, rows: range, A: Any, b: Any) -> Any:
-            # CVXPY scans the whole matrix once per cone; hand it only the cone's rows.
-            if not hasattr(self, "by_row"):
-                self.by_row = A.tocsr()
-            part = self.by_row[rows.start : rows.stop].tocoo()
-            entries = {(rows.start + i, j): v for i, j, v in zip(part.row, part.col, part.data, strict=True)}
-            return super().add_model_soc_constr(model, variables, rows, entries, b)
+    def name(self) -> str:
+        return "STANDARD_FORM"
 
-        def _solve(self, model: Any, variables: list[Any], constraints: Any, data: Any, dims: Any) -> Any:
-            first = data[cp.settings.PARAM_PROB].var_id_to_col
-            extend(model, lambda variable: variables[first[variable.id] : first[variable.id] + variable.size])
-            return super()._solve(model, variables, constraints, data, dims)
 
-    return ExtendedScip()
+class ConicData:
+    """CVXPY's compilation of a DCP problem: minimise x'px / 2 + c @ x + constant, with b - a @ x in the cones.
+
+    The equalities come first and then the inequalities; `cones` has the arguments of `Cones` for the rest.
+    """
+
+    def __init__(self, problem: cp.Problem) -> None:
+        data, self._chain, self._inverse = problem.get_problem_data(
+            _AnyCone(), ignore_dpp=True, canon_backend=_backend(problem), solver_opts={}
+        )
+        self._program, dims = data[cp.settings.PARAM_PROB], data["dims"]
+        self.a, self.b, self.c = sp.csr_array(data["A"]), np.atleast_1d(data["b"]), data["c"]
+        self.p = sp.csr_array(data["P"]) if "P" in data else None
+        self.constant = float(self._inverse[-1][cp.settings.OFFSET])
+        self.n_equalities, self.n_inequalities = dims.zero, dims.nonneg
+        self.cones = np.array(dims.soc, int), np.array(dims.psd, int), dims.exp, np.array(dims.p3d, float)
+        self.binary, self.integer = np.zeros((2, len(self.c)), dtype=bool)
+        self.binary[[int(i[0]) for i in self._program.x.boolean_idx]] = True
+        self.integer[[int(i[0]) for i in self._program.x.integer_idx]] = True
+
+    def span(self, variable: cp.Variable) -> slice | None:
+        """The columns of a variable, unless its structure made CVXPY replace it."""
+        first = self._program.var_id_to_col.get(variable.id)
+        is_whole = first is not None and self._program.id_to_var[variable.id].size == variable.size
+        return slice(first, first + variable.size) if is_whole else None
+
+    def invert(self, x: Array, z: Array | None) -> tuple[dict[int, Any], dict[int, Any]]:
+        """The values of the problem's variables and the multipliers of its constraints, by their ids."""
+        found = SimpleNamespace(status="Solved", x=x, z=z, obj_val=0.0, solve_time=0.0, iterations=0)
+        solution = self._chain.invert(found, self._inverse)
+        return solution.primal_vars, solution.dual_vars
+
+
+def _backend(problem: cp.Problem) -> str | None:
+    """CVXPY's default warns before it falls back to this one."""
+    return None if problem._supports_cpp() and problem._max_ndim() <= 2 else cp.SCIPY_CANON_BACKEND
+
+
+def problem_being_solved() -> cp.Problem | None:
+    """Inside a variable's `save_value`, the problem whose plain solve() is handing out its answer."""
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_code is not cp.Problem.unpack.__code__:
+        frame = frame.f_back
+    return None if frame is None else frame.f_locals["self"]

@@ -12,8 +12,10 @@ from cvxevent.arrays import Array
 from cvxevent.bounds.intervals import Box
 from cvxevent.bounds.propagation import implied_box
 from cvxevent.errors import EventError, MissingValue
+from cvxevent.events.circuit import Block
 from cvxevent.events.requirement import Requirement
-from cvxevent.expressions.trees import evaluate, parameters_of, reshaped
+from cvxevent.expressions.tracked import Tracked
+from cvxevent.expressions.trees import parameters_of, reshaped
 
 
 @dataclass
@@ -30,21 +32,6 @@ class Form:
     indicators: list[tuple[cp.Variable, cp.Variable]] = field(default_factory=list)
     note: str = ""
     seeds: list[tuple[cp.Variable, Callable[[], Array]]] = field(default_factory=list)
-
-
-class Tracked:
-    """A function of Parameters' values, computed again whenever one of them has changed."""
-
-    def __init__(self, function: Callable[[], Any], parameters: Sequence[cp.Parameter]) -> None:
-        self._function, self._parameters = function, parameters
-        self._seen: list[bytes] | None = None
-
-    def __call__(self) -> Any:
-        current = [evaluate(parameter).tobytes() for parameter in self._parameters]
-        if current != self._seen:
-            self._result = self._function()
-            self._seen = current
-        return self._result
 
 
 class Context:
@@ -83,6 +70,11 @@ class Context:
             if not (self.plain or (isinstance(error, MissingValue) and parameters)):
                 raise
         return cp.CallbackParam(tracked, shape, nonneg=nonneg)
+
+    def scaled(self, block: Block, rows: cp.Expression) -> cp.Expression:
+        """Rows of a block in their own unit, unless the library's back end is going to scale them."""
+        divisor = np.ones((1, 1)) if self.once else block.pick(block.tolerances.divisor(block.piece))
+        return rows if (divisor == 1).all() else cp.multiply(np.broadcast_to(1 / divisor, rows.shape), rows)
 
     def from_level(self, function: Callable[[Requirement], float], requirement: Requirement) -> cp.Expression:
         """A nonnegative number that depends on alpha, and on no other Parameter."""

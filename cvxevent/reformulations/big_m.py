@@ -21,11 +21,12 @@ def logic(requirement: Requirement, context: Context, off: cp.Expression) -> lis
     return [off @ gates.T >= repeated(circuit.size, gates.sum(axis=1)), within_budget(requirement, context, off[:, 0])]
 
 
-def everywhere(requirement: Requirement) -> list[cp.Constraint]:
+def everywhere(requirement: Requirement, context: Context) -> list[cp.Constraint]:
     """Every row at every point that has weight."""
     points = np.flatnonzero(requirement.weights)
     whole = len(points) == requirement.domain.size
-    return [(expr if whole else expr[points]) <= 0 for expr in requirement.circuit.exprs]
+    rows = (context.scaled(block, block.expr) for block in requirement.circuit.blocks)
+    return [(expr if whole else expr[points]) <= 0 for expr in rows]
 
 
 def unproved(given: float, requirement: Requirement) -> str:
@@ -35,7 +36,10 @@ def unproved(given: float, requirement: Requirement) -> str:
 def build(requirement: Requirement, method: Method, context: Context) -> Form:
     circuit = requirement.circuit
     if circuit.is_conjunction and isinstance(requirement.alpha, float) and requirement.level == 1:
-        return Form(everywhere(requirement), exact=True)
+        # The slack may cover some of many very light points. A proof has to weigh those, if there is an M.
+        can_weigh = context.once and not requirement.is_hard
+        if not (can_weigh and all(covers(np.finfo(float).max, expr, context) for expr in circuit.exprs)):
+            return Form(everywhere(requirement, context), exact=requirement.is_hard)
     given = method.M if isinstance(method, BigM) else None
     off = cp.Variable((circuit.size, circuit.n_clauses), boolean=True)
     release = Release(off, requirement, context)

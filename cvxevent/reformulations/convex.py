@@ -10,7 +10,7 @@ from cvxevent.reformulations.base import column
 
 
 def violation_below(circuit: Circuit, top: cp.Expression) -> list[cp.Constraint]:
-    """Constraints under which `top`, one entry per point, is at least the event's violation.
+    """Constraints under which `top`, one entry per point, is at least a multiple of the event's violation.
 
     A gate's violation is the k-th smallest of its m children's. The mean of the m - k + 1 largest
     is no less, and is convex: it is the least t + sum((child - t)+) / (m - k + 1).
@@ -28,7 +28,13 @@ def violation_below(circuit: Circuit, top: cp.Expression) -> list[cp.Constraint]
             columns(levels, children) - columns(t, parent) <= above,
             mean <= columns(levels, np.array([gate.owner for gate in gates])),
         ]
-    return [block.expr <= columns(levels, circuit.owner[block.span]) for block in circuit.blocks] + constraints
+    # One factor for all rows changes none of the forms, and keeps them clear of a solver's absolute tolerance.
+    divisors = [circuit.tolerances.divisor(block.piece) for block in circuit.blocks]
+    least, most = min(d.min() for d in divisors), max(d.max() for d in divisors)
+    factor = 1 / float(np.clip(1.0, least, most))
+    rows = (block.expr if factor == 1 else factor * block.expr for block in circuit.blocks)
+    pairs = zip(rows, circuit.blocks, strict=True)
+    return [row <= columns(levels, circuit.owner[block.span]) for row, block in pairs] + constraints
 
 
 def never_violated(requirement: Requirement) -> list[cp.Constraint]:

@@ -7,5 +7,8 @@ from cvxevent.reformulations.base import Context, Form
 
 
 def build(requirement: Requirement, method: Method, context: Context) -> Form:
-    form = big_m.build(requirement.at(1.0), method, context)
-    return Form(form.constraints, exact=context.once and requirement.is_hard)
+    if requirement.circuit.is_conjunction:
+        constraints = big_m.everywhere(requirement, context)
+    else:
+        constraints = big_m.build(requirement.at(1.0), method, context).constraints
+    return Form(constraints, exact=context.once and requirement.is_hard)

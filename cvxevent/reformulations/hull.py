@@ -16,9 +16,10 @@ from cvxevent.errors import NotApplicable
 from cvxevent.events.pieces import MAX_PIECES
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.linear import Layout, Lowering, entry_rows
-from cvxevent.expressions.trees import flat, parameters_of, selection, show, substitute, variables_of
+from cvxevent.expressions.tracked import Tracked
+from cvxevent.expressions.trees import flat, parameters_of, reshaped, selection, show, substitute, variables_of
 from cvxevent.methods import Method
-from cvxevent.reformulations.base import Context, Form, Tracked
+from cvxevent.reformulations.base import Context, Form
 from cvxevent.reformulations.two_sided import Disjunction, disjunctions
 
 
@@ -40,9 +41,9 @@ def _system(h: cp.Expression) -> tuple[sp.csr_array, Array]:
 
 
 def _numbers(requirement: Requirement, side: Disjunction, rows: Array, cols: Array, context: Context) -> list[Array]:
-    """The coefficient and the two bounds of each copy, and the constant of each row."""
-    variables = variables_of(side.h)
-    matrix, offset = _system(side.h)
+    """The coefficient and the two bounds of each copy, and the constants of the rows when true and when false."""
+    variables = variables_of(side.rows[0])
+    matrix, offset = _system(side.rows[0])
     ranges = [interval(variable, context.box()) for variable in variables]
     ends = [np.concatenate([r[end].ravel(order="F") for r in ranges])[cols] for end in (0, 1)]
     for word, values in zip(("lower", "upper"), ends, strict=True):
@@ -52,7 +53,7 @@ def _numbers(requirement: Requirement, side: Disjunction, rows: Array, cols: Arr
                 f"Cannot build the hull of `{show(side.block.piece.atom.source)}` in {requirement.name}: variable "
                 f'`{variables[owner].name()}` has no {word} bound. Give it bounds=[lo, hi], or use method="indicator".'
             )
-    return [matrix[rows, cols], *ends, offset]
+    return [matrix[rows, cols], *ends, offset, _system(side.rows[1])[1]]
 
 
 def _pick(numbers: Tracked, index: int) -> Array:
@@ -60,7 +61,7 @@ def _pick(numbers: Tracked, index: int) -> Array:
 
 
 def _disaggregate(requirement: Requirement, side: Disjunction, context: Context) -> list[cp.Constraint]:
-    h, y = side.h, flat(side.true)
+    h, y = side.rows[0], flat(side.true)
     # Stand-in values find every coefficient that a Parameter could make nonzero.
     random = np.random.default_rng(0)
     stand_ins = {id(p): random.uniform(1, 2, p.shape) for p in parameters_of(h)}
@@ -68,14 +69,17 @@ def _disaggregate(requirement: Requirement, side: Disjunction, context: Context)
     if not pattern.nnz:
         return [c for release in side.big_m(requirement, context) for c in release.constraints]
     rows, cols = entry_rows(pattern), pattern.indices
-    numbers = Tracked(partial(_numbers, requirement, side, rows, cols, context), context.parameters(h))
-    a, lo, hi, b = (
-        context.derived(partial(_pick, numbers, i), (length,), h) for i, length in enumerate([len(rows)] * 3 + [h.size])
-    )
+    numbers = Tracked(partial(_numbers, requirement, side, rows, cols, context), context.parameters(*side.rows))
+    lengths = enumerate([len(rows)] * 3 + [h.size] * 2)
+    a, lo, hi, if_true, if_false = (context.derived(partial(_pick, numbers, i), (n,), *side.rows) for i, n in lengths)
     x = cp.hstack([flat(variable) for variable in variables_of(h)])
     pick = selection(rows, h.size)
     inside, chosen = cp.Variable(len(rows)), pick @ y
     outside = selection(cols, x.size) @ x - inside
+    sides = (
+        pick.T @ cp.multiply(a, inside) + cp.multiply(if_true, y),
+        cp.multiply(if_false, 1 - y) - pick.T @ cp.multiply(a, outside),
+    )
     # The hull implies the big-M rows, but only they can be guarded against a leak through huge bounds.
     guards = [c for release in side.big_m(requirement, context) if release.has_ladder for c in release.constraints]
     return [
@@ -83,7 +87,6 @@ def _disaggregate(requirement: Requirement, side: Disjunction, context: Context)
         inside <= cp.multiply(hi, chosen),
         cp.multiply(lo, 1 - chosen) <= outside,
         outside <= cp.multiply(hi, 1 - chosen),
-        pick.T @ cp.multiply(a, inside) + cp.multiply(b, y) <= 0,
-        pick.T @ cp.multiply(a, outside) + cp.multiply(b - side.margin, 1 - y) >= 0,
+        *(context.scaled(side.block, reshaped(row, h.shape)) <= 0 for row in sides),
         *guards,
     ]

@@ -13,12 +13,17 @@ from cvxevent.bounds.intervals import interval
 from cvxevent.errors import EventError, MissingValue, NotApplicable
 from cvxevent.events.circuit import Block
 from cvxevent.events.requirement import Requirement
+from cvxevent.events.tolerances import TOL
 from cvxevent.expressions.trees import columns, flat, parameters_of, show, substitute
 from cvxevent.reformulations.base import Context
 
 # Solvers count a variable this close to a whole number as whole.
 _INTEGRALITY = 1e-6
+# The same for a proof under negation, which runs at the solver's tightest tolerances.
+_STRICT_INTEGRALITY = 1e-9
 _RUNG = 1000.0
+# The share of a row's data that a leak may reach; the solve with the logic fixed removes it.
+_HARMLESS = 0.01
 
 
 def no_m(requirement: Requirement, block: Block, expr: cp.Expression, context: Context) -> NotApplicable:
@@ -78,9 +83,11 @@ class Release:
         if m is not None and (given is not None or not context.parameters(expr)):
             self.add_known(block, expr, index, m)
             return
-        rungs, floor = (0, 0.0) if m is None else self._ladder(block, m)
+        rungs, floor = (0, np.zeros(1)) if m is None else self._ladder(block, m)
         factor = context.derived(partial(_per_rung, largest, rungs, floor), expr.shape, expr)
-        self.constraints.append(expr <= cp.multiply(factor, columns(self._rung(rungs), index)))
+        self.constraints.append(
+            context.scaled(block, expr - cp.multiply(factor, columns(self._rung(rungs), index))) <= 0
+        )
 
     def add_known(self, block: Block, expr: cp.Expression, index: Array, m: Array, needed: Array | None = None) -> None:
         """As `add`, with numbers for M, and only the rows marked as needed."""
@@ -88,9 +95,7 @@ class Release:
             return
         rungs, floor = self._ladder(block, m)
         factor = _per_rung(lambda: m, rungs, floor)
-        row = expr - cp.multiply(factor, columns(self._rung(rungs), index))
-        if 0 < (largest := factor.max()) < 0.1:  # Keep tiny data clear of the solver's absolute tolerance.
-            row = row / largest
+        row = self._context.scaled(block, expr - cp.multiply(factor, columns(self._rung(rungs), index)))
         if needed is not None and not needed.all():
             row = flat(row)[np.flatnonzero(needed.ravel(order="F"))]
         self.constraints.append(row <= 0)
@@ -99,16 +104,21 @@ class Release:
     def has_ladder(self) -> bool:
         return len(self._rungs) > 1
 
-    def _ladder(self, block: Block, m: Array) -> tuple[int, float]:
-        """How many rungs keep the leak harmless, and the least coefficient to use on the last."""
+    def _ladder(self, block: Block, m: Array) -> tuple[int, Array]:
+        """How many rungs keep the leak harmless, and the least coefficients to use on the last."""
         try:
-            size = block.typical_size()
+            harmless = _HARMLESS * block.typical_size()
         except EventError:
-            size = 1.0
-        harmless = min(size / 100, self._requirement.circuit.margin / 2) if block.piece.atom.negated else size / 100
-        excess = max(float(m.max()) * _INTEGRALITY / harmless, 1.0)
-        rungs = math.ceil(math.log(excess, _RUNG))
-        return rungs, harmless if rungs else 0.0
+            harmless = np.full(1, _HARMLESS)
+        excess = m * _INTEGRALITY / harmless
+        if block.piece.atom.negated and not block.piece.atom.is_constant:
+            if block.tolerances.are_for_bounds:
+                strip, leak = np.minimum(TOL * block.unit, block.margin / 2) / 2, _STRICT_INTEGRALITY
+            else:
+                strip, leak = block.margin / 2, _INTEGRALITY
+            excess, harmless = np.maximum(excess, m * leak / strip), np.minimum(harmless, block.margin / 2)
+        rungs = math.ceil(math.log(max(float(excess.max()), 1.0), _RUNG))
+        return rungs, harmless * bool(rungs)
 
     def _rung(self, count: int) -> cp.Expression:
         while len(self._rungs) <= count:
@@ -118,6 +128,6 @@ class Release:
         return self._rungs[count]
 
 
-def _per_rung(largest: Callable[[], Array], rungs: int, floor: float) -> Array:
+def _per_rung(largest: Callable[[], Array], rungs: int, floor: Array) -> Array:
     m = largest()
     return np.where(m > 0, np.maximum(m / _RUNG**rungs, floor), 0.0)

@@ -4,12 +4,11 @@ An atom with several pieces gets one binary for each, so `abs(f) <= c` is the pa
 split: too high, too low, or neither.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import cvxpy as cp
 import numpy as np
 
-from cvxevent.arrays import Array
 from cvxevent.events.circuit import Block
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.trees import columns, selection
@@ -19,16 +18,11 @@ from cvxevent.reformulations.m_values import Release
 
 @dataclass(frozen=True)
 class Disjunction:
-    """h <= 0 where `true` is 1, and h >= margin where it is 0."""
+    """rows[0] <= 0 where `true` is 1, and rows[1] <= 0 where it is 0: a block's h is true, or it is false."""
 
     block: Block
-    h: cp.Expression
     true: cp.Variable
-    margin: float
-
-    @property
-    def rows(self) -> list[cp.Expression]:
-        return [self.h, self.margin - self.h]
+    rows: tuple[cp.Expression, cp.Expression]
 
     def big_m(self, requirement: Requirement, context: Context, given: float | None = None) -> list[Release]:
         """Both sides as big-M rows."""
@@ -38,23 +32,31 @@ class Disjunction:
         return releases
 
 
+def _disjunction(block: Block, true: cp.Variable, senses: set[bool], context: Context) -> Disjunction:
+    """Forbidding the strip between true and false could cut off the optimum. ce.solve reports no binaries,
+    so it closes that strip wherever the logic needs only one side of it."""
+    is_true, is_false = (replace(block, negated=negated).expr for negated in (False, True))
+    if context.once and len(senses) == 1:
+        is_true, is_false = (-is_false, is_false) if True in senses else (is_true, -is_true)
+    return Disjunction(block, true, (is_true, is_false))
+
+
 def disjunctions(requirement: Requirement, context: Context) -> tuple[list[Disjunction], list[cp.Constraint]]:
     """One disjunction per piece, and the constraints that tie the event and the budget to their binaries."""
     circuit = requirement.circuit
     size = circuit.size
-    used: dict[int, Array] = {}
+    blocks: dict[int, list[Block]] = {}
     for block in circuit.blocks:
-        used[id(block.piece)] = np.union1d(used.get(id(block.piece), block.columns), block.columns)
+        blocks.setdefault(id(block.piece), []).append(block)
+    used = {key: np.unique(np.concatenate([block.columns for block in same])) for key, same in blocks.items()}
     found: dict[int, Disjunction] = {}
     members = []
     for block in circuit.blocks:
         key = id(block.piece)
         if key not in found:
-            # Forbidding 0 < h < margin could cut off the optimum. ce.solve reports no binaries, so it
-            # closes that gap wherever the logic does not need the atom to be false.
-            margin = circuit.margin if block.piece.atom.negated or not context.once else 0.0
             true = cp.Variable((size, len(used[key])), boolean=True)
-            found[key] = Disjunction(block, columns(block.piece.expr, used[key]), true, margin)
+            senses = {other.negated for other in blocks[key]}
+            found[key] = _disjunction(replace(block, columns=used[key]), true, senses, context)
         truth = columns(found[key].true, np.searchsorted(used[key], block.columns))
         members.append(1 - truth if block.negated else truth)
 

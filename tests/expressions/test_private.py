@@ -1,6 +1,7 @@
 """Each CVXPY private that cvxevent.expressions.private relies on."""
 
 import cvxpy as cp
+import numpy as np
 import pytest
 from cvxpy.lin_ops import lin_utils
 
@@ -35,8 +36,21 @@ def test_problem_form_and_solver_maps():
     assert private.installed_solvers() == cp.installed_solvers()
 
 
-def test_scip_interface_hooks_and_var_id_to_col():
-    x, y = cp.Variable(2), cp.Variable(2, bounds=[0, 9])
-    solver = private.extended_scip(lambda model, columns_of: model.addCons(columns_of(y)[1] <= 4))
-    problem = cp.Problem(cp.Maximize(x[0] + cp.sum(y)), [cp.norm(x) <= 1])
-    assert problem.solve(solver=solver) == pytest.approx(14, abs=1e-5)
+def test_conic_data_and_its_inverse():
+    x, z = cp.Variable(2), cp.Variable(boolean=True)
+    data = private.ConicData(cp.Problem(cp.Minimize(x[0] + 3), [ball := cp.norm(x) <= z, x[1] == 0]))
+    assert (data.constant, data.n_equalities, data.cones[0].tolist()) == (3, 1, [3])
+    assert np.flatnonzero(data.binary).tolist() == [data.span(z).start]
+    values, duals = data.invert(np.arange(len(data.c), dtype=float), np.ones(len(data.b)))
+    assert values[x.id].tolist() == np.r_[data.span(x)].tolist() and duals[ball.id] == 1
+
+
+def test_problem_unpack_hands_out_the_values():
+    class Spy(cp.Variable):
+        def save_value(self, *args):
+            seen.append(private.problem_being_solved())
+            super().save_value(*args)
+
+    seen, x = [], Spy(nonneg=True)
+    (problem := cp.Problem(cp.Minimize(x))).solve()
+    assert problem in seen and private.problem_being_solved() is None

@@ -1,19 +1,20 @@
 """A user's problem taken apart: a minimised objective, ordinary constraints and requirements."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import cvxpy as cp
-import numpy as np
 
 from cvxevent.backends.base import Task, is_integer_problem
+from cvxevent.bounds.sizes import Sizes
 from cvxevent.constraint import EventConstraint, requirement_of
 from cvxevent.errors import BadType
 from cvxevent.events.requirement import Requirement
+from cvxevent.events.tolerances import Reading
 from cvxevent.expressions.broadcasts import mended, pair_columns
 from cvxevent.expressions.private import reserve_ids
-from cvxevent.expressions.trees import evaluate, offender, show, sides, variables_of
+from cvxevent.expressions.trees import offender, parameters_of, require_values, show, sides, variables_of
 
 
 def events_of(problem: cp.Problem) -> list[EventConstraint]:
@@ -36,6 +37,7 @@ class Model:
     sign: float
     constraints: list[cp.Constraint]
     requirements: list[Requirement]
+    sizes: Sizes = field(default_factory=lambda: Sizes([]))
 
     @staticmethod
     def of(problem: cp.Problem) -> "Model":
@@ -77,21 +79,25 @@ class Model:
     def has_integers(self) -> bool:
         return is_integer_problem(Task(self.objective, self.constraints, self.rows).as_problem())
 
-    @cached_property
-    def unit(self) -> float:
-        """The size that the events' data suggests for the variables: constants over coefficients."""
-        blocks = [block for requirement in self.requirements for block in requirement.circuit.blocks]
-        random, sizes = np.random.default_rng(0), []
-        for block in blocks[:50]:
-            h, variables = block.piece.expr, variables_of(block.piece.expr)
-            if h.is_affine():
-                at_zero = evaluate(h, {id(v): np.zeros(v.shape) for v in variables})
-                slope = evaluate(h, {id(v): random.uniform(-2, 2, v.shape) for v in variables}) - at_zero
-                if at_zero.any() and slope.any():
-                    sizes.append(np.abs(at_zero).mean() / np.abs(slope).mean())
-        unit = float(np.median(sizes)) if sizes and np.isfinite(sizes).all() else 1.0
-        # Shrinking the variables would shrink the margin below a solver's tolerance.
-        return min(unit, 1e3) if any(block.negated for block in blocks) else unit
+    def calibrated(self) -> "Model":
+        """With the sizes of its variables, and default tolerances that follow them. Parameters must have values."""
+        require_values(parameters_of(*self.roots))
+        rows = [piece.expr for r in self.requirements for piece in r.graph.pieces]
+        sizes = Sizes(rows, self.constraints, self.objective, [r.domain.size for r in self.requirements])
+        requirements = [r.under(r.circuit.tolerances.on(r.graph, sizes)) for r in self.requirements]
+        return replace(self, requirements=requirements, sizes=sizes)
+
+    def for_bounds(self, reading: Reading | None) -> "Model":
+        """With the limits on its events' rows that a proof needs. With no `reading`, as it is."""
+        if reading is None:
+            return self
+        return replace(
+            self, requirements=[r.under(r.circuit.tolerances.for_bounds(reading)) for r in self.requirements]
+        )
+
+    @property
+    def has_negations(self) -> bool:
+        return any(requirement.circuit.has_negations for requirement in self.requirements)
 
     def task(self, extra: Sequence[cp.Constraint] = (), switched: Sequence[cp.Expression] = ()) -> Task:
-        return Task(self.objective, [*self.constraints, *extra], switched, unit=self.unit)
+        return Task(self.objective, [*self.constraints, *extra], switched, sizes=self.sizes.by_id)

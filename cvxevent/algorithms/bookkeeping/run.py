@@ -2,23 +2,33 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from cvxevent.algorithms.bookkeeping.check import misses, respects_attributes
+from cvxevent.algorithms.bookkeeping.gap import GapMeasure
+from cvxevent.algorithms.bookkeeping.memory import Memory
 from cvxevent.algorithms.bookkeeping.model import Model
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Outcome, Settings
+from cvxevent.bounds.sizes import gross
 from cvxevent.events.requirement import SLACK, Requirement
+from cvxevent.events.tolerances import Reading
 from cvxevent.expressions.leaves import declared_bounds
 from cvxevent.expressions.trees import evaluate, show
 from cvxevent.reformulations.gaussian import holds_for_law
 from cvxevent.result import Result, Status, Step
 
 Values = list[tuple[cp.Variable, Any]]
+
+# No solver resolves a relative gap below this.
+_LEAST_GAP = 1e-7
+# A checked point may be under a true bound, by using its tolerances, but not by this relative amount.
+_REFUTED = 1e-4
+_LEEWAY = 1e-6
 
 
 def snapshot(variables: Sequence[cp.Variable]) -> Values:
@@ -27,7 +37,7 @@ def snapshot(variables: Sequence[cp.Variable]) -> Values:
 
 def restore(values: Values) -> None:
     for variable, value in values:
-        variable.save_value(value)
+        cp.Variable.save_value(variable, value)  # Not the override by which an event checks a plain solve().
 
 
 @dataclass(frozen=True)
@@ -35,30 +45,34 @@ class Incumbent:
     value: float
     values: Values
     solver: str | None
-    duals: Callable[[], dict[int, Array]] = dict
+    duals: Callable[[], dict[int, Array]] | None = None
+    terms: float = 0.0  # The objective if none of its terms cancelled.
 
 
 class Run:
-    """Algorithms offer points and proofs; only what passes the check on `model` is kept.
+    """Algorithms offer points, and only what passes the check on `model` is kept. Bounds come from the judge.
 
     All values are of the minimised objective. `exact` is cleared when the algorithm is given a
-    restriction of the model, so that its bounds and its "infeasible" prove nothing. `memory` holds
-    what another run on the same model at another alpha can use again.
+    restriction of the model, so that its bounds and its "infeasible" prove nothing. `reading` says
+    how exact methods are to read the events' rows.
     """
 
-    def __init__(self, model: Model, settings: Settings, memory: dict[str, Any] | None = None) -> None:
+    def __init__(self, model: Model, settings: Settings, memory: Memory | None = None) -> None:
         self.model, self.settings, self.clock = model, settings, settings.clock
-        self.memory = {} if memory is None else memory
+        self.memory = memory or Memory()
         self.start = snapshot(model.variables)
         self.by_samples: list[Requirement] = list(model.requirements)
         self.by_law: list[Requirement] = []
         self.best: Incumbent | None = None
-        self.bound, self.exact = -math.inf, True
+        self.bounds: list[float] = []
+        self.exact = True
+        self.reading: Reading | None = Reading.ACCEPTED
         self.method, self.solver = "", settings.solver
         self.history: list[Step] = []
         self.notes: list[str] = []
+        self.doubt = ""  # Why the last claim that was thrown out did not stand.
         self._rejection = ""
-        self._floor: float | None = None
+        self._measure = GapMeasure(model)
 
     def note(self, text: str) -> None:
         if text and text not in self.notes:
@@ -81,10 +95,10 @@ class Run:
         """What is wrong with the variables' present values ("" if nothing), and each event's coverage."""
         coverage = {requirement: requirement.coverage() for requirement in self.model.requirements}
         known: dict[int, Array] = {}
-        flaws = [
-            f"variable `{v.name()}` breaks its attributes" for v in self.model.variables if not respects_attributes(v)
-        ]
-        broken = next((c for c in self.model.constraints if misses(c, known).any()), None)
+        sizes = self.model.sizes
+        odd = [variable for variable in self.model.variables if not respects_attributes(variable, sizes)]
+        flaws = [f"variable `{variable.name()}` breaks its attributes" for variable in odd]
+        broken = next((c for c in self.model.constraints if misses(c, sizes, known).any()), None)
         flaws += [f"{r.name} has coverage {coverage[r]:.6g}" for r in self.by_samples if coverage[r] < r.level - SLACK]
         flaws += [f"{r.name} fails under its law" for r in self.by_law if not holds_for_law(r)]
         if broken is not None and not flaws:
@@ -105,7 +119,11 @@ class Run:
                 flaw, coverage = self.flaw()
                 feasible, self._rejection = (not flaw, f"The solver's point was rejected: {flaw}." if flaw else "")
             if feasible and value < self.value:
-                self.best = Incumbent(value, snapshot(self.model.variables), solver, outcome.duals)
+                terms = float(gross(self.model.objective, {}).item())
+                self.best = Incumbent(value, snapshot(self.model.variables), solver, outcome.duals, terms)
+                self.bounds = [bound for bound in self.bounds if not self.refutes(bound)]
+            elif feasible and self.best is not None and not self.best.duals and value <= self.value + self.slack:
+                self.best = replace(self.best, duals=outcome.duals)
         elif outcome.detail:
             self._rejection = f"The last solve ({label}) ended with: {outcome.detail}."
         self.log(label, value, feasible, coverage)
@@ -124,44 +142,70 @@ class Run:
             figures = "".join(f"  {name} {'-' if x is None else format(x, '.7g'):<12}" for name, x in shown)
             print(f"{step.time:7.2f} s  {label:<34}{figures}".rstrip(), flush=True)
 
-    def prove(self, bound: float | None) -> None:
-        """Take a lower bound on the optimum; +inf says that no point is feasible."""
-        if self.exact and bound is not None:
-            self.bound = max(self.bound, bound)
+    @property
+    def bound(self) -> float:
+        return max(self.bounds, default=-math.inf)
 
-    def prove_unbounded(self) -> None:
-        """The best point is feasible, and a ray from a feasible point lowers the objective for ever."""
-        assert self.best is not None
-        self.best = Incumbent(-math.inf, self.best.values, self.best.solver)
+    def refutes(self, bound: float) -> bool:
+        """Whether the best point is further under a bound than tolerances explain."""
+        return self.best is not None and (self.value == -math.inf or bound > self.value + _REFUTED * self._scale(True))
 
-    def _scale(self) -> float:
-        """What a gap is relative to: the value, kept clear of 0 by a share of the objective's own scale."""
+    def admit(self, bound: float) -> bool:
+        """For the judge alone: a lower bound, +inf if no point is feasible. Returns False if it is refuted."""
+        if self.refutes(bound):
+            return False
+        if self.exact and bound > -math.inf:
+            self.bounds.append(bound)
+        return True
+
+    def admit_ray(self) -> None:
+        """For the judge alone: the objective falls for ever along a ray of feasible points."""
         assert self.best is not None
-        if self._floor is None:
-            random, unit = np.random.default_rng(0), self.model.unit
-            here = {id(v): x for v, x in self.best.values}
-            moved = {
-                id(v): x + unit * random.uniform(0.5, 1.5, v.shape)
-                for v, x in self.best.values
-                if not v.attributes["diag"]
-            }
-            change = abs(evaluate(self.model.objective, here | moved).item() - self.value)
-            self._floor = 1e-2 * (min(change, 1.0) if change > 0 else 1.0)
-        return max(abs(self.value), self._floor)
+        self.best, self.bounds = Incumbent(-math.inf, self.best.values, self.best.solver), []
+
+    def size_of(self, value: float) -> float:
+        """What a change of this value of the objective is relative to."""
+        return self._measure.scale(value, 0.0, False)
+
+    def _scale(self, reported: bool) -> float:
+        assert self.best is not None
+        return self._measure.scale(self.value, self.best.terms, reported)
+
+    @property
+    def slack(self) -> float:
+        """How near a bound must come to the best value to end the run."""
+        return max(self.settings.gap, _LEAST_GAP) * self._scale(False) if math.isfinite(self.value) else 0.0
+
+    def gap_without(self, constant: float) -> float:
+        """The gap to ask of a solver, which measures it without the objective's constant."""
+        if not math.isfinite(self.value):
+            return self.settings.gap
+        return min(self.settings.gap, self.slack / max(abs(self.value - constant), self.slack))
+
+    @property
+    def leeway(self) -> float:
+        """What to add to the best value in a constraint on the objective, so that the best point stays inside."""
+        return _LEEWAY * self._scale(True)
+
+    @property
+    def cutoff(self) -> float:
+        """A bound from this value up ends the run."""
+        return self.value - self.slack
 
     @property
     def gap(self) -> float | None:
-        """None without both ends, or if a checked point refutes the solver's bound."""
         if not (math.isfinite(self.value) and math.isfinite(self.bound)):
             return None
-        gap = (self.value - self.bound) / self._scale()
-        return max(gap, 0.0) if gap > -1e-4 else None
+        return max(self.value - self.bound, 0.0) / self._scale(True)
 
     @property
     def is_settled(self) -> bool:
-        if self.best is None:
-            return self.bound == math.inf
-        return self.value == -math.inf or ((gap := self.gap) is not None and gap <= max(self.settings.gap, 1e-7))
+        return self.bound >= self.cutoff
+
+    @property
+    def is_proved(self) -> bool:
+        """Whether the status is a claim. That can be so a little before the run is settled."""
+        return self.is_settled or ((gap := self.gap) is not None and gap <= max(self.settings.gap, _LEAST_GAP))
 
     @property
     def is_over(self) -> bool:
@@ -175,8 +219,10 @@ class Run:
             if status == "no_solution":
                 notes.append(self._rejection)
         else:
-            status = "unbounded" if self.value == -math.inf else "optimal" if self.is_settled else "feasible"
-        if self.clock.expired and not self.is_settled:
+            status = "unbounded" if self.value == -math.inf else "optimal" if self.is_proved else "feasible"
+        if not self.is_proved:
+            notes.append(self.doubt)
+        if self.clock.expired and not self.is_proved:
             notes.insert(
                 0, "Interrupted." if self.clock.interrupted else f"Stopped at the time limit of {self.clock.limit:g} s."
             )

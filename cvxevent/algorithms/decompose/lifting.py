@@ -1,4 +1,4 @@
-"""How the logic lets a point off a cut: wholly, by dropping one of its rows, or only by so much."""
+"""Lifting: how the logic lets a point off a cut, wholly, by dropping one of its rows, or only by so much."""
 
 import numpy as np
 import scipy.sparse as sp

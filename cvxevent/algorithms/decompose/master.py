@@ -2,7 +2,7 @@
 
 A cut a @ z >= d_k that need hold only at some points k becomes, with d sorted downwards,
 a @ z + sum((d_i - d_{i+1}) v_i) >= d_1 and v_1 >= v_2 >= ..., where v_i can be 1 only if point i is
-excused. This is the extended form of Luedtke, Ahmed and Nemhauser (2010). For a cut on mandatory
+let off. This is the extended form of Luedtke, Ahmed and Nemhauser (2010). For a cut on mandatory
 rows the list ends where the budget runs out, and that last d is the quantile cut.
 """
 
@@ -12,14 +12,22 @@ import scipy.sparse as sp
 from cvxevent.algorithms.decompose.lifting import Lifting
 from cvxevent.algorithms.decompose.recourse import TOLERANCE, NumericalTrouble, Pool
 from cvxevent.algorithms.decompose.structure import TwoStage
+from cvxevent.algorithms.proof.certificates import certified_bound
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Settings
 from cvxevent.backends.convex.highs import Highs
 from cvxevent.events.requirement import Requirement
 
-_DIVES = 200
+# A binary this near to 0 or 1 is whole.
+WHOLE = 1e-6
+# A dive takes at most so many solves, and fixes one in so many of the fractional binaries at each.
+_DIVES, _DIVE_STEPS = 200, 20
+# Blocks replace the cuts on optional rows once those have this many times their entries.
 _BULK = 2
+# In scaled units. A larger M times a solver's tolerance on binaries is no longer negligible.
 _LARGEST_M = 1e4
+# A bound found under the cutoff is widened by this share, so that the best design is well inside it.
+_SAFETY = 1e-6
 # The loop makes its own incumbents, and the chains gain little from HiGHS's cuts or its strong branching.
 _OPTIONS = {
     "mip_heuristic_run_feasibility_jump": False,
@@ -32,10 +40,10 @@ _OPTIONS = {
 
 def design_problem(stage: TwoStage, settings: Settings, **options: object) -> Highs:
     """The objective and the constraints of the design variables alone."""
-    scaled, design, rows = stage.scaled, stage.design, stage.design_rows
-    highs = Highs(settings, scaled.constant, **options)
-    highs.add_columns(scaled.cost[design], scaled.lb[design], scaled.ub[design], stage.compiled.integer[design])
-    highs.add_rows(scaled.matrix[rows][:, design], scaled.lo[rows], scaled.hi[rows])
+    form, design, rows = stage.form, stage.design, stage.design_rows
+    highs = Highs(settings, **options)
+    highs.add_columns(form.cost[design], form.lb[design], form.ub[design], form.integer[design])
+    highs.add_rows(form.matrix[rows][:, design], form.lo[rows], form.hi[rows])
     return highs
 
 
@@ -101,12 +109,12 @@ class Master:
         """Keep only designs that cost at most `cutoff`.
 
         The relaxation then bounds each cut's left side on both sides. Points below the floor leave
-        the chain, and points above the ceiling must be excused.
+        the chain, and points above the ceiling must be let off.
         """
-        highs, cost = self.highs, self._stage.scaled.cost[self._stage.design]
+        highs, cost = self.highs, self._stage.form.cost[self._stage.design]
         highs.relax(True)
         highs.set(simplex_strategy=0)
-        highs.add_rows(sp.csr_array(cost[None]), -np.inf, cutoff - self._stage.scaled.constant)
+        highs.add_rows(sp.csr_array(cost[None]), -np.inf, cutoff - self._stage.form.constant)
         slopes = self._pool.slopes[self.cuts]
         for sign, found, ends in ((1.0, self._floors, 0), (-1.0, self._ceilings, 1)):
             # A cut needs no solve once some solution has reached the end of its chain.
@@ -118,7 +126,8 @@ class Master:
                 highs.set_costs(sign * slopes[i])
                 if (answer := highs.solve(confirm=False)).status == "solved":
                     reached = slopes @ answer.x[: slopes.shape[1]]
-                    found[cut] = reached[i] - sign * 1e-6 * max(abs(reached[i]), 1.0)
+                    least = certified_bound(highs.form(), answer)
+                    found[cut] = sign * (least - _SAFETY * max(abs(least), 1.0))
                     open_ &= sign * reached > limits + TOLERANCE
         for cut, ceiling in self._ceilings.items():
             if self.is_mandatory(cut):
@@ -134,8 +143,8 @@ class Master:
             answer = highs.solve(confirm=False)
             if answer.status == "solved":
                 found, x = self.read(answer.x), answer.x
-                fractional = binaries[np.abs(x[binaries] - 0.5) < 0.5 - 1e-6]
-                fixed = fractional[np.argsort(-x[fractional], kind="stable")[: 1 + len(fractional) // 20]]
+                fractional = binaries[np.abs(x[binaries] - 0.5) < 0.5 - WHOLE]
+                fixed = fractional[np.argsort(-x[fractional], kind="stable")[: 1 + len(fractional) // _DIVE_STEPS]]
                 if not fixed.size:
                     break
                 highs.limit_columns(fixed, 1.0, 1.0)
@@ -194,7 +203,7 @@ class Master:
                 self._floor_problem.relax(True)
             self._floor_problem.set_costs(self._pool.slopes[cut])
             answer = self._floor_problem.solve()
-            self._floors[cut] = float(self._pool.slopes[cut] @ answer.x) if answer.status == "solved" else -np.inf
+            self._floors[cut] = certified_bound(self._floor_problem.form(), answer) if answer.has_point else -np.inf
         return self._floors[cut]
 
     def _add_cut(self, cut: int) -> None:
@@ -232,26 +241,26 @@ class Master:
         matrix = sp.csr_array((coefficients[rows, entries], (rows, columns[rows, entries])), shape=shape)
         self.highs.add_rows(matrix, self._pool.levels[cut, points], np.inf)
 
-    def _add_chain(self, cut: int, levels: Array, points: Array, base: float, excuse: Array) -> None:
+    def _add_chain(self, cut: int, levels: Array, points: Array, base: float, release: Array) -> None:
         slope, highs = self._pool.slopes[cut], self.highs
         points = points[levels[points] > base + TOLERANCE / 4]
         points = points[np.argsort(-levels[points], kind="stable")]
         heights, count = np.append(levels[points], base), len(points)
-        if count and not heights[-2] - base < 1e4 * max(np.abs(levels[points]).max(), 10.0):
+        if count and not heights[-2] - base < _LARGEST_M * max(np.abs(levels[points]).max(), 10.0):
             raise NumericalTrouble("the design variables have no bounds, or huge ones")
         self._spans[cut] = base, float(max(base, self._pool.levels[cut].max()))
         if base == -np.inf:
             return
         self._add_roots(points)
         v = highs.add_columns(np.zeros(count), levels[points] > self._ceilings.get(cut, np.inf), 1.0)
-        clauses, chain = np.flatnonzero(excuse), np.arange(count)
+        clauses, chain = np.flatnonzero(release), np.arange(count)
         entries = [
             (np.zeros(len(slope), dtype=int), np.arange(len(slope)), slope),
             (np.zeros(count, dtype=int), v, -np.diff(heights)),
             (
                 np.repeat(1 + chain, len(clauses)),
                 self._off[points][:, clauses].ravel(),
-                np.tile(excuse[clauses], count),
+                np.tile(release[clauses], count),
             ),
             (1 + chain, v, -np.ones(count)),
             (count + chain[1:], v[:-1], np.ones(len(chain[1:]))),
@@ -273,7 +282,7 @@ class Master:
         for gate in circuit.gates:
             mine = gate.children[self._lifting.parents[gate.children] >= 0]
             off[:, mine] |= off[:, [gate.owner]]
-        integer = np.flatnonzero(self._stage.compiled.integer[self._stage.design])
+        integer = np.flatnonzero(self._stage.form.integer[self._stage.design])
         columns = np.append(integer, self._off[self._off >= 0])
         if len(columns):
             self.highs.suggest(columns, np.append(z[integer], off[self._off >= 0]))

@@ -14,6 +14,10 @@ TOLERANCE = 3e-7
 # Stands for an infinite M in sums. A relief this large is always capped, or leaves a level far below its floor.
 _NO_BOUND = 1e30
 _EQUALITY_PENALTY = 100.0
+# A sum that cancels to this share of its terms is 0.
+_NOISE = 1e-11
+# Points are tested together until their linear program has this many rows.
+_BATCH_ROWS = 1000
 
 
 class NumericalTrouble(EventError):
@@ -27,7 +31,7 @@ class Pool:
         self._stage = stage
         self._known: dict[bytes, int] = {}
         self.size = 0
-        self._prices: list[Array] = []  # The multipliers of the event's rows.
+        self.multipliers: list[Array] = []  # Of a point's rows.
         self._slopes, self._levels = np.zeros((16, len(stage.design))), np.zeros((16, stage.circuit.size))
         self._supports = np.zeros((16, stage.circuit.n_rows), dtype=bool)
 
@@ -49,18 +53,18 @@ class Pool:
 
     def relief(self, cut: int) -> Array:
         """By how much dropping each row can lower the cut at each point: its multiplier times its M."""
-        return self._prices[cut] * np.minimum(self._stage.m, _NO_BOUND)
+        return self.multipliers[cut][self._stage.event_rows] * np.minimum(self._stage.m, _NO_BOUND)
 
     def add(self, multipliers: Array) -> int:
         """The cut that a combination of a block's rows gives. It is valid whatever the multipliers are."""
         stage = self._stage
-        multipliers = np.where(np.abs(multipliers) > 1e-9, multipliers, 0.0)
+        multipliers = np.where(np.abs(multipliers) > _NOISE * np.abs(multipliers).max(), multipliers, 0.0)
         key = (np.round(multipliers / np.abs(multipliers).max(), 9) + 0.0).tobytes()
         if key in self._known:
             return self._known[key]
         slope, own = -(stage.shared.T @ multipliers), stage.own.T @ multipliers
-        own[np.abs(own) < 1e-9] = 0.0
-        slope[np.abs(slope) < 1e-12] = 0.0
+        for sums, matrix in ((own, stage.own), (slope, stage.shared)):
+            sums[np.abs(sums) <= _NOISE * (abs(matrix).T @ np.abs(multipliers))] = 0.0
         level = _least(own, stage.lb, stage.ub) + _least(-multipliers, stage.lo, stage.hi)
         scale = min(np.abs(slope).max(initial=0.0), 1.0) or 1.0
         if self.size == len(self._slopes):
@@ -69,7 +73,7 @@ class Pool:
             )
         self._slopes[self.size], self._levels[self.size] = slope / scale, level / scale
         self._supports[self.size] = multipliers[stage.event_rows] != 0
-        self._prices.append(multipliers[stage.event_rows] / scale)
+        self.multipliers.append(multipliers / scale)
         self._known[key] = self.size
         self.size += 1
         return self.size - 1
@@ -90,7 +94,7 @@ class Recourse:
         self.stage, self.pool = stage, Pool(stage)
         self.y = np.clip(0.0, stage.lb, stage.ub)
         height, width = stage.own.shape
-        self._batch = int(np.clip(1000 // height, 1, stage.circuit.size))
+        self._batch = int(np.clip(_BATCH_ROWS // height, 1, stage.circuit.size))
         if width == 0:
             for row in np.eye(height):
                 self.pool.add(row)
@@ -130,7 +134,7 @@ class Recourse:
                 self._own_columns[: len(batch)].ravel(), stage.lb[batch].ravel(), stage.ub[batch].ravel()
             )
             answer = self._highs.solve()
-            if answer.of_rows is None:
+            if answer.status != "solved" or answer.of_rows is None:
                 raise NumericalTrouble(f"a subproblem ended with: {answer.detail}")
             x, multipliers = answer.x.reshape(self._batch, -1), answer.of_rows.reshape(self._batch, -1)
             found[mine] = x[: len(batch), :width]

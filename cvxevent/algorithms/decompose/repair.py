@@ -4,11 +4,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxevent.algorithms.decompose.master import design_problem
-from cvxevent.algorithms.decompose.recourse import TOLERANCE, Recourse
+from cvxevent.algorithms.decompose.recourse import TOLERANCE, Pool, Recourse
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Settings
+from cvxevent.backends.convex.form import Answer
 
 _ROUNDS = 100
+_BATCH_ENDS = 30, 200, 1000
 
 
 def repair(recourse: Recourse, enforced: Array, cutoff: float, settings: Settings) -> tuple[Array | None, list[int]]:
@@ -18,31 +20,53 @@ def repair(recourse: Recourse, enforced: Array, cutoff: float, settings: Setting
     """
     stage, pool = recourse.stage, recourse.pool
     highs, first = design_problem(stage, settings), len(stage.design_rows)
-    patterns, which = np.unique(np.packbits(~enforced, axis=1), axis=0, return_inverse=True)
-    dropped = np.unpackbits(patterns, axis=1, count=enforced.shape[1]).astype(np.float32)
     needs, binding = np.zeros(0), []
     for _ in range(_ROUNDS):
         new = slice(len(needs), None)
-        applies = (pool.supports[new].astype(np.float32) @ dropped.T == 0)[:, which.ravel()]
-        needs = np.append(needs, np.where(applies, pool.levels[new], -np.inf).max(axis=1, initial=-np.inf))
+        needs = np.append(needs, _levels(pool, new, enforced).max(axis=1, initial=-np.inf))
         highs.add_rows(sp.csr_array(pool.slopes[new]), needs[new], np.inf)
         answer = highs.solve()
         if answer.status != "solved":
             break
-        z = np.where(stage.compiled.integer[stage.design], answer.x.round(), answer.x)
+        z = np.where(stage.form.integer[stage.design], answer.x.round(), answer.x)
         active = pool.slopes @ z - needs < TOLERANCE if answer.of_rows is None else answer.of_rows[first:] != 0
         binding = np.flatnonzero(active).tolist()
-        if stage.scaled.cost[stage.design] @ z + stage.scaled.constant >= cutoff:
+        if stage.form.cost[stage.design] @ z + stage.form.constant >= cutoff:
             break
         ordinary, rows = recourse.excess(z, recourse.y)
         worst = np.where(ordinary, np.where(enforced, rows, -np.inf).max(axis=1), np.inf)
         points = np.flatnonzero(worst > TOLERANCE)
         points = points[np.argsort(-worst[points], kind="stable")]
         # The likeliest failures go first, since a failure makes testing the rest pointless.
-        if not any(
-            (recourse.test(z, part, enforced[part])[0] >= 0).any() for part in np.split(points, [30, 200, 1000])
-        ):
+        if not any((recourse.test(z, part, enforced[part])[0] >= 0).any() for part in np.split(points, _BATCH_ENDS)):
             return z, binding
         if pool.size == len(needs):
             break
     return None, binding
+
+
+def _levels(pool: Pool, cuts: slice, enforced: Array) -> Array:
+    """Each cut's level at each point, or -inf where the point does not enforce the cut's rows."""
+    dropped = (~enforced).astype(np.float32)
+    return np.where(pool.supports[cuts].astype(np.float32) @ dropped.T == 0, pool.levels[cuts], -np.inf)
+
+
+def duals(recourse: Recourse, enforced: Array, z: Array) -> dict[int, Array]:
+    """The multipliers of the whole problem with this pattern, and with the integers of its best design z.
+
+    A cut is a combination of one point's rows, so its multiplier is shared out among those.
+    """
+    stage, pool = recourse.stage, recourse.pool
+    highs, levels = design_problem(stage, Settings()), _levels(pool, slice(None), enforced)
+    integer = np.flatnonzero(stage.form.integer[stage.design])
+    highs.relax(True)
+    highs.limit_columns(integer, z[integer], z[integer])
+    highs.add_rows(sp.csr_array(pool.slopes), levels.max(axis=1, initial=-np.inf), np.inf)
+    answer = highs.solve()
+    if answer.status != "solved" or answer.of_rows is None:
+        return {}
+    of_rows = np.zeros(len(stage.form.hi))
+    of_rows[stage.design_rows], of_cuts = np.split(answer.of_rows, [len(stage.design_rows)])
+    for cut in np.flatnonzero(of_cuts):
+        of_rows[stage.rows[levels[cut].argmax()]] -= of_cuts[cut] * pool.multipliers[cut]
+    return stage.source.duals(stage.scaled.back(Answer("solved", "", stage.joined(z, recourse.y), of_rows)))

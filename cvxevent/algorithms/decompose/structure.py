@@ -7,14 +7,19 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxevent.algorithms.bookkeeping.model import Model
+from cvxevent.algorithms.proof.doubts import doubt
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Task
-from cvxevent.backends.choice import compile_linear
 from cvxevent.backends.compiled import Compiled
-from cvxevent.backends.convex.program import Scaled
+from cvxevent.backends.convex.compile import MatrixSource, compile_linear
+from cvxevent.backends.convex.form import StandardForm
+from cvxevent.backends.convex.scaling import SIMPLEX, Scaled, scale
 from cvxevent.bounds.intervals import linear_range
 from cvxevent.events.circuit import Circuit
 from cvxevent.expressions.linear import entry_rows
+
+# The largest ratio between two scaled coefficients of a point's rows.
+_WIDEST = 1e7
 
 
 @dataclass(frozen=True)
@@ -24,11 +29,12 @@ class TwoStage:
     The last rows of a block are the circuit's; z are the design variables. All is in scaled units.
     """
 
-    compiled: Compiled
+    source: MatrixSource
     scaled: Scaled
     circuit: Circuit
     design: Array  # Columns.
     design_rows: Array  # The rows that hold design variables only.
+    rows: Array  # N × rows of a point.
     columns: Array  # N × variables of a point.
     own: sp.csr_array
     shared: sp.csr_array
@@ -38,20 +44,27 @@ class TwoStage:
     ub: Array
 
     @property
+    def form(self) -> StandardForm:
+        return self.scaled.form
+
+    @property
     def event_rows(self) -> slice:
         return slice(self.own.shape[0] - self.circuit.n_rows, None)
 
     @cached_property
     def m(self) -> Array:
         """The most by which each event row can be violated at each point."""
-        rows, scaled = self.event_rows, self.scaled
-        by_design = linear_range(self.shared[rows], scaled.lb[self.design], scaled.ub[self.design])[1]
+        rows, form = self.event_rows, self.form
+        by_design = linear_range(self.shared[rows], form.lb[self.design], form.ub[self.design])[1]
         return np.maximum(linear_range(self.own[rows], self.lb.T, self.ub.T)[1].T + by_design - self.hi[:, rows], 0.0)
 
-    def load(self, z: Array, y: Array) -> None:
-        x = np.zeros(self.compiled.n)
+    def joined(self, z: Array, y: Array) -> Array:
+        x = np.zeros(self.form.n)
         x[self.design], x[self.columns] = z, y
-        self.compiled.load(x * self.scaled.columns)
+        return x
+
+    def load(self, z: Array, y: Array) -> None:
+        self.source.load(self.joined(z, y) * self.scaled.columns)
 
 
 def find_structure(model: Model) -> TwoStage | str:
@@ -70,10 +83,9 @@ def two_stage(task: Task, circuit: Circuit) -> TwoStage | str:
         return "the domain has a single point"
     if not task.as_problem().is_lp() or (compiled := compile_linear(task)) is None:
         return "the model is not linear"
-    scaled = Scaled(compiled)
     point_of_column, point_of_row = _points(compiled, size)
     local = point_of_column >= 0
-    for flagged, what in ((compiled.integer, "is an integer"), (scaled.cost != 0, "has a cost")):
+    for flagged, what in ((compiled.integer, "is an integer"), (compiled.cost != 0, "has a cost")):
         for variable in compiled.variables if (local & flagged).any() else ():
             if (local & flagged)[compiled.layout.span(variable)].any():
                 known = any(variable is v for v in task.variables)
@@ -81,17 +93,22 @@ def two_stage(task: Task, circuit: Circuit) -> TwoStage | str:
     rows, columns = _by_point(point_of_row, size), _by_point(point_of_column, size)
     if rows is None or columns is None:
         return "the points do not all have the same constraints"
-    design = np.flatnonzero(~local)
-    blocks = scaled.matrix[rows.ravel()]
+    design, source = np.flatnonzero(~local), MatrixSource(compiled)
+    scaled = scale(source.form, SIMPLEX, alike=(rows, columns))
+    form = scaled.form
+    blocks = form.matrix[rows.ravel()]
     height, width = rows.shape[1], columns.shape[1]
     own, shared = blocks[:, columns.ravel()], blocks[:, design]
     first_own, first_shared = own[:height, :width], shared[:height]
     if not (_is_repeated(own, first_own, size, width) and _is_repeated(shared, first_shared, size, 0)):
         coupled = any(v.shape[:1] == (size,) and not local[compiled.layout.span(v)].any() for v in compiled.variables)
         return "constraints couple the points" if coupled else "the coefficients vary by point"
+    entries = np.abs(np.append(first_own.data, first_shared.data))
+    if doubt(form, np.inf, 0.0) or entries.max(initial=0.0) > _WIDEST * entries.min(initial=np.inf):
+        return "its coefficients are too far apart for cuts to be accurate"
     return TwoStage(
-        compiled, scaled, circuit, design, np.flatnonzero(point_of_row < 0), columns, first_own, first_shared,
-        scaled.lo[rows], scaled.hi[rows], scaled.lb[columns], scaled.ub[columns],
+        source, scaled, circuit, design, np.flatnonzero(point_of_row < 0), rows, columns, first_own, first_shared,
+        form.lo[rows], form.hi[rows], form.lb[columns], form.ub[columns],
     )  # fmt: skip
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 from cvxevent.algorithms.bookkeeping.model import Model
 from cvxevent.algorithms.bookkeeping.run import Run
 from cvxevent.algorithms.decompose import loop
-from cvxevent.algorithms.decompose.structure import TwoStage, find_structure
+from cvxevent.algorithms.decompose.structure import TwoStage
 from cvxevent.algorithms.one_shot import solve_forms
 from cvxevent.algorithms.search import loop as search
 from cvxevent.algorithms.search.baselines import baseline
@@ -21,24 +21,11 @@ _FEW_BINARIES = 60
 _MANY_POINTS = 500
 
 
-def structure_of(run: Run, model: Model) -> TwoStage | str:
-    if run.settings.solver not in (None, "HIGHS"):
-        return f"it runs on HiGHS, not {run.settings.solver}"
-    if "structure" not in run.memory:
-        run.memory["structure"] = find_structure(model)
-    return run.memory["structure"]
-
-
 def solve_by_search(run: Run, model: Model) -> None:
     """Where points have variables of their own and the model decomposes, the search runs over cuts."""
-    stage = structure_of(run, model)
+    stage = loop.structure_of(run, model)
     settings = replace(run.settings, limited=True)
-    if (
-        isinstance(stage, TwoStage)
-        and stage.columns.size
-        and loop.solve(run, stage, model.requirements[0], settings) is None
-        and run.best
-    ):
+    if isinstance(stage, TwoStage) and stage.columns.size and loop.solve(run, model, settings) is None and run.best:
         for name in ("cvar", "hard"):
             baseline(run, model, name, run.settings.for_helper())
         return
@@ -48,8 +35,7 @@ def solve_by_search(run: Run, model: Model) -> None:
 
 def _decompose(run: Run, model: Model) -> bool:
     """Returns whether the decomposition saw the solve to its end."""
-    stage = structure_of(run, model)
-    reason = stage if isinstance(stage, str) else loop.solve(run, stage, model.requirements[0], run.settings)
+    reason = loop.solve(run, model, run.settings)
     if reason is None:
         run.method = "decompose"
     else:
@@ -94,7 +80,7 @@ def _is_large_two_stage(run: Run, model: Model) -> bool:
     """Whether cuts beat one linear program even when no point can be given up."""
     if not any(requirement.domain.size >= _MANY_POINTS for requirement in model.requirements):
         return False
-    stage = structure_of(run, model)
+    stage = loop.structure_of(run, model)
     return isinstance(stage, TwoStage) and stage.columns.size > 0
 
 

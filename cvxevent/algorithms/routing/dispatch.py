@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from cvxevent.algorithms import mpcc, sigvar
+from cvxevent.algorithms.bookkeeping.memory import Memory
 from cvxevent.algorithms.bookkeeping.model import Model
 from cvxevent.algorithms.bookkeeping.run import Run
 from cvxevent.algorithms.one_shot import solve_forms
@@ -27,7 +28,7 @@ def dispatch(run: Run, methods: Sequence[Method]) -> None:
     """Solve the run's model, with one method per requirement."""
     model = run.model
     run.method = "+".join(dict.fromkeys(method.name for method in methods)) or "auto"
-    parts = []
+    run.by_samples, run.by_law, parts = list(model.requirements), [], []
     for requirement, method in zip(model.requirements, methods, strict=True):
         expanded = expand(requirement, method)
         run.exact &= len(expanded) == 1
@@ -50,13 +51,14 @@ def dispatch(run: Run, methods: Sequence[Method]) -> None:
         if fixed.indicators:
             raise BadValue(f'Methods "indicator" and "{name}" cannot be mixed. Use "big_m" in place of "indicator".')
         if fixed.constraints:
-            run.memory = {}
-        run.exact &= fixed.exact
+            run.memory = Memory()
+        # Their negated rows keep the margin, which a proof may not.
+        run.exact &= fixed.exact and not any(r.circuit.has_negations for r, method in parts if method.name != name)
         run.note(fixed.note)
         rest = [(r, method) for r, method in parts if method.name == name]
         inner = replace(model, constraints=model.constraints + fixed.constraints, requirements=[r for r, _ in rest])
         ALGORITHMS[name](run, inner, [method for _, method in rest])
-    if run.best is not None and not run.is_settled and not run.clock.expired:
+    if run.best is not None and not run.is_proved and not run.clock.expired:
         if any(GUARANTEES[method.name] == CONSERVATIVE for method in methods):
             run.note("The method is conservative, so a better point may exist.")
         elif not model.is_convex:

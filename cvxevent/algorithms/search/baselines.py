@@ -34,7 +34,8 @@ def cvar_is_beaten(restriction: Restriction, point: Point) -> bool:
         return False
     rows, outcome, sums = point.rows, point.outcome, []
     for _ in range(_TAIL_ROUNDS):
-        tails = sp.block_diag([_violated_tails(r, table) for r, table in zip(requirements, rows, strict=True)])
+        parts = zip(requirements, rows, restriction.units, strict=True)
+        tails = sp.block_diag([_violated_tails(r, table * units) for r, table, units in parts])
         if not tails.nnz:
             break
         sums.append(tails)

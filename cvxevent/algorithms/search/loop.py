@@ -8,14 +8,24 @@ import numpy as np
 
 from cvxevent.algorithms.bookkeeping.model import Model
 from cvxevent.algorithms.bookkeeping.run import Run, restore
+from cvxevent.algorithms.fixed_pattern import solve_fixed_pattern
+from cvxevent.algorithms.proof import judge
 from cvxevent.algorithms.search.baselines import baseline, cvar_is_beaten
 from cvxevent.algorithms.search.moves import Moves
 from cvxevent.algorithms.search.restriction import Point, Restriction, Tables
 from cvxevent.backends.base import Settings
 
+# The search ends after this many shakes in a row that find nothing better.
+_MOST_STALLS = 12
+# A point that gives up between these multiples of the budget is brought back to it in several steps.
+_OVERSPENT = 1.5, 1e4
+
 
 def solve(run: Run, model: Model, settings: Settings) -> None:
     _Search(run, model, replace(settings, verbose=False, limited=True)).solve()
+    if run.best is not None and run.best.duals is None and model.constraints and math.isfinite(run.value):
+        restore(run.best.values)
+        solve_fixed_pattern(run, model, "best pattern, with the integers fixed", run.best.solver)
 
 
 class _Search:
@@ -42,10 +52,10 @@ class _Search:
             point = self._improve(point)
             best = point if best is None or point.value < best.value else best
         stalls = 0
-        while best is not None and not self._spent and stalls < 12:
+        while best is not None and not self._spent and stalls < _MOST_STALLS:
             shaken = self._shake(best)
             stalls += 1
-            if shaken is not None and _better(point := self._improve(shaken), best):
+            if shaken is not None and self._restriction.is_better(point := self._improve(shaken), best):
                 best, stalls = point, 0
 
     def _try(self, label: str, enforced: Tables, start: Point | None) -> Point | None:
@@ -63,7 +73,8 @@ class _Search:
         restore(run.start)
         free = restriction.solve("without the events", restriction.uniform(False))
         outcome = free.outcome if isinstance(free, Point) else free
-        run.prove(math.inf if outcome.status == "infeasible" else outcome.bound)
+        if outcome.evidence is not None and not judge.hear(run, outcome.evidence) and outcome.status == "infeasible":
+            judge.pursue(run, outcome.evidence, patient, lambda _: True, is_relaxation=True)
         if isinstance(free, Point) and (point := self._tighten(restriction.settle(free))):
             yield self._descend(point)
         if self._has_gates:
@@ -92,7 +103,7 @@ class _Search:
             r.weights[r.circuit.violation(t) > 0].sum() / r.budget
             for r, t in zip(requirements, point.rows, strict=True)
         )
-        for share in np.geomspace(over, 1, 4)[1:-1] if 1.5 < over < 1e4 else ():
+        for share in np.geomspace(over, 1, 4)[1:-1] if _OVERSPENT[0] < over < _OVERSPENT[1] else ():
             point = self._try("tighten", moves.rerank(point, share=share), point) or point
         enforced = moves.rerank(point)
         if (found := self._try("tighten", enforced, point)) or point.outcome.warm is None or self._run.is_over:
@@ -112,7 +123,7 @@ class _Search:
         while not self._spent:
             point = self._restriction.settle(point)
             new = self._try("rerank", self._moves.rerank(point), point)
-            if new is None or not _better(new, point):
+            if new is None or not self._restriction.is_better(new, point):
                 break
             point = new
         return point
@@ -122,7 +133,7 @@ class _Search:
         moves = self._moves
         batch = max(1, min(len(moves.binding(point)), len(moves.given_up(point)) // 2))
         while not self._spent:
-            new = next((new for new in self._neighbours(point, batch) if _better(new, point)), None)
+            new = next((new for new in self._neighbours(point, batch) if self._restriction.is_better(new, point)), None)
             if new is not None:
                 point = self._descend(new)
             elif batch > 1:
@@ -184,7 +195,3 @@ class _Search:
 
 def _key(enforced: Tables) -> bytes:
     return b"".join(np.packbits(mask).tobytes() for mask in enforced)
-
-
-def _better(new: Point, old: Point) -> bool:
-    return new.value < old.value - 1e-7 * abs(old.value) - 1e-12

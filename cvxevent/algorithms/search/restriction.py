@@ -9,14 +9,19 @@ import numpy as np
 
 from cvxevent.algorithms.bookkeeping.model import Model
 from cvxevent.algorithms.bookkeeping.run import Run, Values, restore, snapshot
+from cvxevent.algorithms.proof import judge
 from cvxevent.arrays import Array
-from cvxevent.backends.base import Outcome, Program, Settings, Task
+from cvxevent.backends.base import Outcome, Program, Settings
 from cvxevent.backends.choice import open_program
 from cvxevent.expressions.leaves import declared_bounds
 from cvxevent.expressions.trees import sides, variables_of
 
 # One N × n_rows table per requirement.
 Tables = list[Array]
+# A relative change of the objective that is a solver's noise.
+_NO_COST = 1e-7
+# A row is tight if it is this near to the tightest of its kind.
+_TIGHT = 1e-9
 
 
 def limits(enforced: Tables) -> Array:
@@ -35,31 +40,44 @@ class Point:
     values: Values
 
 
+@dataclass
+class _Programs:
+    """They do not depend on alpha."""
+
+    restriction: Program | None = None
+    least_violation: Program | None = None
+    settle: Program | None = None
+
+
 class Restriction:
     """Solves the model under one pattern after another, on programs that are built once."""
 
     def __init__(self, run: Run, model: Model, settings: Settings) -> None:
         self.run, self.model, self._settings = run, model, settings
         self.solves = 0
+        self._programs = run.memory.of(_Programs)
+        self.units = [requirement.circuit.units for requirement in model.requirements]
 
-    def _open(self, name: str, task: Task, settings: Settings) -> Program:
-        if name not in self.run.memory:
-            self.run.memory[name] = open_program(task, settings, repeated=True)
-        return self.run.memory[name]
-
-    @cached_property
+    @property
     def program(self) -> Program:
-        return self._open("restriction", self.model.task(switched=self.model.rows), self._settings)
+        if self._programs.restriction is None:
+            task = self.model.task(switched=self.model.rows)
+            self._programs.restriction = open_program(task, self._settings, repeated=True)
+        return self._programs.restriction
 
     def uniform(self, enforced: bool) -> Tables:
         return [np.outer(r.weights > 0, np.full(r.circuit.n_rows, enforced)) for r in self.model.requirements]
 
     def rows(self) -> Tables:
+        """The rows' present values, each in its own unit."""
         self.run.fill_unset()
-        return [requirement.circuit.values() for requirement in self.model.requirements]
+        return [r.circuit.values() / units for r, units in zip(self.model.requirements, self.units, strict=True)]
 
     def patterns(self, rows: Tables) -> Tables:
         return [r.pattern(table) for r, table in zip(self.model.requirements, rows, strict=True)]
+
+    def is_better(self, new: Point, old: Point) -> bool:
+        return new.value < old.value - _NO_COST * self.run.size_of(old.value)
 
     def meets_requirements(self, enforced: Tables) -> bool:
         pairs = zip(self.model.requirements, enforced, strict=True)
@@ -70,57 +88,50 @@ class Restriction:
         run, program = self.run, self.program
         self.solves += 1
         outcome = program.solve(limits(enforced), None if start is None else start.outcome)
-        if outcome.status == "unbounded" and self.meets_requirements(enforced):
-            # The ray is of this pattern, so it proves nothing until this pattern has a point.
-            if self._has_point(enforced) and run.offer(label, Outcome("stopped"), program.solver):
-                run.prove_unbounded()
+        if outcome.status == "unbounded" and outcome.evidence is not None and self.meets_requirements(enforced):
+            judge.hear_ray(run, outcome.evidence, lambda found: run.offer(label, found.outcome(), found.solver))
             return outcome
         feasible = run.offer(label, outcome, program.solver, only_if_better=True)
         if outcome.status != "solved" and not feasible:
             return outcome
         return self.point(enforced, outcome)
 
-    def _has_point(self, enforced: Tables) -> bool:
-        if self.least_violation(enforced) is None:
-            return False
-        pairs = zip(self.model.requirements, enforced, strict=True)
-        return all((requirement.circuit.excess()[mask] <= 0).all() for requirement, mask in pairs)
-
     def point(self, enforced: Tables, outcome: Outcome) -> Point:
         """The variables' present values as a Point."""
         rows = self.rows()
         if outcome.multipliers is None:  # With integers there are none; the tightest rows stand in.
             tight = [np.where(mask, table, -np.inf) for mask, table in zip(enforced, rows, strict=True)]
-            multipliers = [1.0 * (t >= t.max(axis=0) - 1e-9) * np.isfinite(t) for t in tight]
+            multipliers = [1.0 * (t >= t.max(axis=0) - _TIGHT) * np.isfinite(t) for t in tight]
         else:
             ends = np.cumsum([table.size for table in rows])
-            pieces = zip(np.split(outcome.multipliers, ends[:-1]), rows, strict=False)
-            multipliers = [np.maximum(piece, 0.0).reshape(table.shape, order="F") for piece, table in pieces]
+            pieces = zip(np.split(outcome.multipliers, ends[:-1]), self.units, strict=False)
+            multipliers = [np.maximum(piece, 0.0).reshape(units.shape, order="F") * units for piece, units in pieces]
         return Point(self.run.objective_now(), enforced, rows, multipliers, outcome, snapshot(self.model.variables))
 
     def _elastic(self) -> tuple[cp.Expression, list[cp.Expression]]:
         """The weighted total of slacks, and the rows less their slacks."""
         total, rows = cp.Constant(0.0), []
         for requirement in self.model.requirements:
-            for expr in requirement.circuit.exprs:
-                slack = cp.Variable(expr.shape, nonneg=True)
+            for block in requirement.circuit.blocks:
+                expr, slack = block.expr, cp.Variable(block.expr.shape, nonneg=True)
                 total = total + cp.sum((requirement.domain.size * requirement.weights) @ slack)
-                rows.append(expr - slack)
+                unit = np.broadcast_to(block.unit, expr.shape)
+                rows.append(expr - (slack if (unit == 1).all() else cp.multiply(unit, slack)))
         return total, rows
 
-    def _helper(self, name: str, extra: Sequence[cp.Expression] | None) -> Program:
-        if name not in self.run.memory:
-            total, soft = self._elastic()
-            task = replace(self.model.task(switched=soft), objective=total)
-            if extra is not None:
-                task = replace(task, constraints=[*task.constraints, *(row <= 0 for row in soft)], switched=extra)
-            self._open(name, task, self._settings.for_helper())
-        return self.run.memory[name]
+    def _helper(self, extra: Sequence[cp.Expression] | None) -> Program:
+        total, soft = self._elastic()
+        task = replace(self.model.task(switched=soft), objective=total)
+        if extra is not None:
+            task = replace(task, constraints=[*task.constraints, *(row <= 0 for row in soft)], switched=extra)
+        return open_program(task, self._settings.for_helper(), repeated=True)
 
     def least_violation(self, enforced: Tables) -> Tables | None:
         """The rows where the total violation of the enforced ones is least, as in ALSO-X (Jiang and Xie 2022)."""
         self.solves += 1
-        outcome = self._helper("least violation", None).solve(limits(enforced))
+        programs = self._programs
+        programs.least_violation = programs.least_violation or self._helper(None)
+        outcome = programs.least_violation.solve(limits(enforced))
         self.run.log("least violation")
         return self.rows() if outcome.has_point else None
 
@@ -139,7 +150,9 @@ class Restriction:
             return point
         self.solves += 1
         restore(point.values)
-        program = self._helper("settle", [*self.model.rows, self.model.objective])
-        outcome = program.solve(np.append(limits(point.enforced), point.value + 1e-7 * abs(point.value) + 1e-9))
+        programs = self._programs
+        programs.settle = programs.settle or self._helper([*self.model.rows, self.model.objective])
+        cost = point.value + _NO_COST * self.run.size_of(point.value)
+        outcome = programs.settle.solve(np.append(limits(point.enforced), cost))
         self.run.log("settle idle variables")
         return replace(point, rows=self.rows()) if outcome.status == "solved" else point

@@ -1,7 +1,6 @@
 """HiGHS, driven directly: models grow and change in place, and re-solves start from the last basis."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import Any
 
 import highspy
@@ -9,10 +8,16 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxevent.arrays import Array
-from cvxevent.backends.base import Settings, Status
+from cvxevent.backends.base import FEW_NODES, GAP_SHARE, Settings, Status
+from cvxevent.backends.convex.form import Answer, StandardForm
 from cvxevent.errors import BadValue
+from cvxevent.expressions.linear import entry_rows
 
-FEW_NODES = 200
+# The least value that HiGHS can be told to keep in its matrix.
+SMALLEST_ENTRY = 1e-12
+_STRICT = {"mip_feasibility_tolerance": 1e-9, "primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
+# A callback at every pivot is only worth its cost on a model with more entries than this.
+_MANY_ENTRIES = 100_000
 _MODEL = highspy.HighsModelStatus
 _STATUSES: dict[Any, Status] = {
     _MODEL.kOptimal: "solved",
@@ -24,34 +29,25 @@ _STATUSES: dict[Any, Status] = {
 _LIMITS = (_MODEL.kTimeLimit, _MODEL.kInterrupt, _MODEL.kSolutionLimit, _MODEL.kIterationLimit)
 
 
-@dataclass
-class Answer:
-    status: Status
-    detail: str
-    x: Array = field(default_factory=lambda: np.zeros(0))
-    bound: float | None = None
-    # Multipliers of a linear program, positive at an upper limit.
-    of_rows: Array | None = None
-    of_bounds: Array | None = None
-
-
 class Highs:
-    """Minimise cost @ x + offset over columns and rows that are added in batches."""
+    """Minimise cost @ x over columns and rows that are added in batches.
 
-    def __init__(self, settings: Settings, offset: float = 0.0, **options: Any) -> None:
+    It keeps its own copy of the model, for the judge: HiGHS drops what it finds too small.
+    """
+
+    def __init__(self, settings: Settings, **options: Any) -> None:
         self._highs, self._settings = highspy.Highs(), settings
         self._integer = np.zeros(0, dtype=bool)
+        self._cost, self._lb, self._ub, self._lo, self._hi = (np.zeros(0) for _ in range(5))
+        self._matrix, self._new_entries = sp.csr_array((0, 0)), list[tuple[Array, Array, Array]]()
         self._relaxed = False
-        self.n_rows = 0
-        # The gap is met with room to spare, since the point is re-solved before it is judged.
-        self.set(output_flag=settings.verbose, mip_rel_gap=0.9 * settings.gap, mip_abs_gap=1e-9, **options)
+        self.set(output_flag=settings.verbose, mip_abs_gap=1e-9, small_matrix_value=SMALLEST_ENTRY, **options)
+        self.set_gap(settings.gap)
         if settings.limited:
             self.set(mip_max_nodes=FEW_NODES)
         if settings.strict:
-            self.set(mip_feasibility_tolerance=1e-9, primal_feasibility_tolerance=1e-9)
-        self.set(**{k: v for k, v in settings.options.items() if k != "highs_options"})
-        self.set(**settings.options.get("highs_options", {}))
-        self._highs.changeObjectiveOffset(offset)
+            self.set(**_STRICT)
+        self.set(**self._given)
         self._stop = False
 
         def stop_in_time(event: Any) -> None:
@@ -60,6 +56,44 @@ class Highs:
         self._stop_in_time = stop_in_time
         self._highs.cbMipInterrupt.subscribe(stop_in_time)
         self._highs.cbIpmInterrupt.subscribe(stop_in_time)
+
+    @staticmethod
+    def of(form: StandardForm, settings: Settings, start: Array | None = None, **options: Any) -> "Highs":
+        """The linear part of a form. `start` has values for some integer columns, and NaN elsewhere."""
+        highs = Highs(settings, **options)
+        highs.add_columns(form.cost, form.lb, form.ub, form.integer)
+        highs.add_rows(form.matrix, form.lo, form.hi)
+        if start is not None and (known := np.flatnonzero(~np.isnan(start) & form.integer)).size:
+            highs.suggest(known, start[known])
+        return highs
+
+    @property
+    def _given(self) -> dict[str, Any]:
+        options = self._settings.options
+        return {k: v for k, v in options.items() if k != "highs_options"} | options.get("highs_options", {})
+
+    def set_gap(self, gap: float) -> None:
+        self.set(mip_rel_gap=self._given.get("mip_rel_gap", GAP_SHARE * gap))
+
+    def form(self, constant: float = 0.0, unit: float = 1.0) -> StandardForm:
+        """The model as it stands."""
+        lo, hi, lb, ub = (a.copy() for a in (self._lo, self._hi, self._lb, self._ub))
+        integer = self._integer & (not self._relaxed)
+        return StandardForm(self._cost, constant, self._rows(), lo, hi, lb, ub, integer, np.ones(self.n_columns), unit=unit)
+
+    def _rows(self) -> sp.csr_array:
+        shape = self.n_rows, self.n_columns
+        if self._new_entries or self._matrix.shape != shape:
+            old = self._matrix
+            parts = zip((entry_rows(old), old.indices, old.data), *self._new_entries, strict=True)
+            rows, columns, data = map(np.concatenate, parts)
+            self._matrix, self._new_entries = sp.csr_array((data, (rows, columns)), shape=shape), []
+            self._matrix.eliminate_zeros()
+        return self._matrix
+
+    @property
+    def n_rows(self) -> int:
+        return len(self._hi)
 
     @property
     def n_columns(self) -> int:
@@ -82,7 +116,10 @@ class Highs:
         index, data = (0, np.zeros(0)) if row is None else row
         entries = np.arange(len(data), dtype=np.int32), np.full(len(data), index, dtype=np.int32), data
         new = np.arange(self.n_columns, self.n_columns + count)
-        self._check(self._highs.addCols(count, cost, _full(lb, count), _full(ub, count), len(data), *entries))
+        lb, ub = _full(lb, count), _full(ub, count)
+        self._check(self._highs.addCols(count, cost, lb, ub, len(data), *entries))
+        self._cost, self._lb, self._ub = np.append(self._cost, cost), np.append(self._lb, lb), np.append(self._ub, ub)
+        self._new_entries.append((entries[1], new[: len(data)], data))
         self._integer = np.append(self._integer, np.broadcast_to(integer, count))
         self._mark(new[self._integer[new]], not self._relaxed)
         return new
@@ -91,23 +128,29 @@ class Highs:
         count = matrix.shape[0]
         matrix.sum_duplicates()
         index = matrix.indptr[:-1].astype(np.int32), matrix.indices.astype(np.int32)
-        self._check(self._highs.addRows(count, _full(lo, count), _full(hi, count), matrix.nnz, *index, matrix.data))
-        self.n_rows += count
+        lo, hi = _full(lo, count), _full(hi, count)
+        self._check(self._highs.addRows(count, lo, hi, matrix.nnz, *index, matrix.data))
+        self._new_entries.append((self.n_rows + entry_rows(matrix), matrix.indices, matrix.data))
+        self._lo, self._hi = np.append(self._lo, lo), np.append(self._hi, hi)
         return np.arange(self.n_rows - count, self.n_rows)
 
     def delete_rows(self, rows: Array) -> None:
         self._check(self._highs.deleteRows(len(rows), rows.astype(np.int32)))
-        self.n_rows -= len(rows)
+        kept = np.delete(np.arange(self.n_rows), rows)
+        self._matrix, self._lo, self._hi = self._rows()[kept], self._lo[kept], self._hi[kept]
 
     def limit_rows(self, rows: Array, lo: Any, hi: Any) -> None:
-        count = len(rows)
-        self._check(self._highs.changeRowsBounds(count, rows.astype(np.int32), _full(lo, count), _full(hi, count)))
+        self._lo[rows], self._hi[rows] = lo, hi
+        self._check(self._highs.changeRowsBounds(len(rows), rows.astype(np.int32), self._lo[rows], self._hi[rows]))
 
     def limit_columns(self, columns: Array, lb: Any, ub: Any) -> None:
-        count = len(columns)
-        self._check(self._highs.changeColsBounds(count, columns.astype(np.int32), _full(lb, count), _full(ub, count)))
+        self._lb[columns], self._ub[columns] = lb, ub
+        ends = self._lb[columns], self._ub[columns]
+        self._check(self._highs.changeColsBounds(len(columns), columns.astype(np.int32), *ends))
 
     def set_costs(self, cost: Array) -> None:
+        """Those of the first columns."""
+        self._cost = np.append(cost, self._cost[len(cost) :])
         self._highs.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), cost)
 
     def relax(self, relaxed: bool) -> None:
@@ -159,8 +202,7 @@ class Highs:
         is_mip = self._integer.any() and not self._relaxed
         # The limit on a linear program counts the time of earlier runs too.
         self.set(time_limit=clock.remaining + (0.0 if is_mip else highs.getRunTime()))
-        # A callback at every pivot is only worth its cost on a large model.
-        watch = not is_mip and self.n_entries > 100_000
+        watch = not is_mip and self.n_entries > _MANY_ENTRIES
         if watch:
             highs.cbSimplexInterrupt.subscribe(self._stop_in_time)
         self._stop = False
@@ -169,18 +211,21 @@ class Highs:
             highs.cbSimplexInterrupt.unsubscribe(self._stop_in_time)
         reported, info = highs.getModelStatus(), highs.getInfo()
         feasible = info.primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible
-        answer = Answer(
-            _STATUSES.get(reported, "stopped" if feasible else "failed"), highs.modelStatusToString(reported)
+        status, detail = (
+            _STATUSES.get(reported, "stopped" if feasible else "failed"),
+            highs.modelStatusToString(reported),
         )
-        if is_mip and (answer.status == "solved" or reported in _LIMITS) and np.isfinite(info.mip_dual_bound):
-            answer.bound = info.mip_dual_bound
-        if answer.status in ("solved", "stopped"):
-            solution = highs.getSolution()
-            answer.x = np.array(solution.col_value)
-            if answer.status == "solved" and not is_mip:
-                answer.bound = info.objective_function_value
-                answer.of_rows, answer.of_bounds = -np.array(solution.row_dual), -np.array(solution.col_dual)
-        return answer
+        solution = highs.getSolution() if status in ("solved", "stopped") else None
+        x = np.array([] if solution is None else solution.col_value)
+        if is_mip:
+            has_bound = (status == "solved" or reported in _LIMITS) and np.isfinite(info.mip_dual_bound)
+            return Answer(status, detail, x, bound=info.mip_dual_bound if has_bound else None)
+        of_rows = None
+        if solution is not None and status == "solved":
+            of_rows = -np.array(solution.row_dual)
+        elif status == "infeasible":
+            of_rows = -np.array(highs.getDualRay()[2]) if highs.getDualRayExist()[1] else np.zeros(self.n_rows)
+        return Answer(status, detail, x, of_rows, is_vertex=info.basis_validity == 1 or status == "infeasible")
 
 
 def _full(value: Any, count: int) -> Array:

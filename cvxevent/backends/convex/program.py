@@ -1,75 +1,71 @@
-"""Linear and mixed-integer linear tasks, on HiGHS."""
+"""A convex task, compiled and scaled once, and solved again and again with other rows switched on."""
 
-from functools import partial
+from dataclasses import replace
 
 import numpy as np
-import scipy.sparse as sp
 
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Outcome, Settings
-from cvxevent.backends.compiled import Compiled
+from cvxevent.backends.convex.attempts import Attempt, band_of, default_solver, run_solver
+from cvxevent.backends.convex.compile import Source
+from cvxevent.backends.convex.form import Answer, StandardForm
 from cvxevent.backends.convex.highs import Highs
+from cvxevent.backends.convex.scaling import scale
 from cvxevent.backends.working_set import more_rows, most_violated
 
-
-class Scaled:
-    """A compiled linear task in units that suit HiGHS's absolute tolerances.
-
-    x = columns * x', row i is multiplied by rows[i], and the objective is divided by `goal`.
-    """
-
-    def __init__(self, compiled: Compiled) -> None:
-        unit = compiled.task.unit
-        stretch = 1.0 if 0.1 <= unit <= 1e4 else 2.0 ** np.round(np.log2(unit / 10))
-        continuous = ~compiled.integer
-        self.columns = np.where(continuous, stretch, 1.0)
-        matrix = compiled.matrix[:, : compiled.n]
-        sizes = abs(matrix) @ sp.diags_array(continuous.astype(float))
-        largest = sizes.max(axis=1).toarray().ravel() if compiled.n else np.zeros(matrix.shape[0])
-        self.rows = np.where(largest > 0, 1 / stretch, 1.0)
-        odd = (largest > 0) & ((largest < 1e-2) | (largest > 1e3) | (stretch != 1))
-        self.rows[odd] /= 2.0 ** np.round(np.log2(largest[odd]))
-        self.matrix = sp.csr_array(sp.diags_array(self.rows) @ matrix @ sp.diags_array(self.columns))
-        cost = compiled.cost[: compiled.n] * self.columns
-        top = np.abs(cost).max(initial=0.0)
-        self.goal = float(2.0 ** np.round(np.log2(top))) if 0 < top < 1 or top > 1e4 else 1.0
-        self.cost, self.constant = cost / self.goal, compiled.constant / self.goal
-        self.lb, self.ub = compiled.lb / self.columns, compiled.ub / self.columns
-        self.lo, self.hi = compiled.lo * self.rows, compiled.hi * self.rows
+# Up to this many columns, a warm simplex solve is several times cheaper than the search's other work.
+_FEW_COLUMNS = 2000
+# Rows join the working set in batches of at least this many, or as many as there are columns.
+_LEAST_BATCH = 30
+# A working set pays once the switched rows are this many batches; it is halved when it grows as large.
+_BATCHES = 8
+# In scaled units: a row is violated above the first, and slack enough to drop below the second.
+_VIOLATED, _SLACK = 1e-9, -1e-7
 
 
-class LinearProgram:
-    """When switched rows far outnumber the variables, only those that have mattered lately are carried."""
-
-    solver = "HIGHS"
-
-    def __init__(self, compiled: Compiled, settings: Settings) -> None:
-        self._compiled, self._scaled = compiled, Scaled(compiled)
-        scaled, fixed = self._scaled, compiled.n_fixed
-        self.resolves = 60 if compiled.integer.any() or compiled.n > 2000 else 300
-        self._highs = Highs(settings, scaled.constant)
-        self._highs.add_columns(scaled.cost, scaled.lb, scaled.ub, compiled.integer)
-        self._highs.add_rows(scaled.matrix[:fixed], scaled.lo[:fixed], scaled.hi[:fixed])
-        self._switched = scaled.matrix[fixed:]
-        self._batch = max(compiled.n, 30)
-        self._lazy = compiled.n_switched > 8 * self._batch and not compiled.integer.any()
-        self._carried = np.zeros(0, dtype=int)
+class ConvexProgram:
+    def __init__(self, source: Source, n_switched: int, solver: str | None, settings: Settings) -> None:
+        self._source, self._n_switched, self._settings = source, n_switched, settings
+        form = source.form
+        self.solver = solver or default_solver(form)
+        self._scaled = scale(form, band_of(form, self.solver))
+        is_simplex = self.solver == "HIGHS" and form.is_linear and not form.is_mixed_integer
+        self._simplex = _WarmSimplex(self._scaled.form, n_switched, settings) if is_simplex else None
+        self.resolves = 300 if is_simplex and form.n <= _FEW_COLUMNS else 60
+        self._start: Array | None = None
 
     def suggest(self, values: dict[int, Array]) -> None:
         """Start a mixed-integer solve from the values of some variables, given by id()."""
-        compiled = self._compiled
-        x = np.full(compiled.n, np.nan)
-        for variable in compiled.variables:
-            if id(variable) in values:
-                x[compiled.layout.span(variable)] = np.ravel(values[id(variable)], order="F")
-        known = np.flatnonzero(~np.isnan(x) & compiled.integer)
-        self._highs.suggest(known, x[known])
+        self._start = np.full(self._source.form.n, np.nan)
+        for key in values.keys() & self._source.spans.keys():
+            self._start[self._source.spans[key]] = np.ravel(values[key], order="F")
 
     def solve(self, upper: Array | None = None, start: Outcome | None = None) -> Outcome:
-        compiled, scaled, highs = self._compiled, self._scaled, self._highs
-        limits = (compiled.limits(upper) * scaled.rows)[compiled.n_fixed :]
-        highs.limit_rows(compiled.n_fixed + np.arange(len(self._carried)), -np.inf, limits[self._carried])
-        carried = np.zeros(compiled.n_switched, dtype=bool)
+        scaled = self._scaled if upper is None else self._scaled.with_limits(upper)
+        if self._simplex is None:
+            answer = run_solver(scaled.form, self.solver, self._settings, self._start)
+        else:
+            answer = self._simplex.solve(scaled.form.hi)
+        return Attempt(scaled, answer, self.solver, self._source).outcome(self._n_switched)
+
+
+class _WarmSimplex:
+    """When switched rows far outnumber the variables, only those that have mattered lately are carried."""
+
+    def __init__(self, form: StandardForm, n_switched: int, settings: Settings) -> None:
+        self._first = first = len(form.hi) - n_switched
+        self._highs = Highs.of(
+            replace(form, matrix=form.matrix[:first], lo=form.lo[:first], hi=form.hi[:first]), settings
+        )
+        self._switched = form.matrix[first:]
+        self._batch = max(form.n, _LEAST_BATCH)
+        self._lazy = n_switched > _BATCHES * self._batch
+        self._carried = np.zeros(0, dtype=int)
+
+    def solve(self, hi: Array) -> Answer:
+        highs, first, limits = self._highs, self._first, hi[self._first :]
+        highs.limit_rows(first + np.arange(len(self._carried)), -np.inf, limits[self._carried])
+        carried = np.zeros(len(limits), dtype=bool)
         carried[self._carried] = True
         new = np.flatnonzero(~carried & (not self._lazy))
         while True:
@@ -78,28 +74,18 @@ class LinearProgram:
             answer = highs.solve()
             if answer.status == "solved":
                 excess = self._switched @ answer.x - limits
-                new = most_violated(excess, carried, self._batch, 1e-9)
+                new = most_violated(excess, carried, self._batch, _VIOLATED)
             elif answer.status == "unbounded":
                 new = more_rows(limits, carried, self._batch)
             if answer.status not in ("solved", "unbounded") or not new.size:
                 break
-        outcome = Outcome(
-            answer.status, None if answer.bound is None else answer.bound * scaled.goal, detail=answer.detail
-        )
-        if outcome.has_point:
-            compiled.load(answer.x * scaled.columns)
-        if answer.of_rows is not None and answer.of_bounds is not None:
-            of_rows = np.zeros(len(scaled.rows))
-            of_rows[np.append(np.arange(compiled.n_fixed), compiled.n_fixed + self._carried)] = answer.of_rows
-            of_rows *= scaled.rows * scaled.goal
-            outcome.multipliers = of_rows[compiled.n_fixed :]
-            outcome.duals = partial(compiled.duals, of_rows, answer.of_bounds * scaled.goal / scaled.columns)
-            if self._lazy and len(self._carried) > 8 * self._batch:
-                self._drop_slack_rows(excess)
-        return outcome
-
-    def _drop_slack_rows(self, excess: Array) -> None:
-        slackest = np.argsort(-excess[self._carried], kind="stable")[4 * self._batch :]
-        slackest = np.sort(slackest[excess[self._carried[slackest]] < -1e-7])
-        self._highs.delete_rows(self._compiled.n_fixed + slackest)
-        self._carried = np.delete(self._carried, slackest)
+        if answer.of_rows is not None:
+            of_rows = np.zeros(len(hi))
+            of_rows[np.append(np.arange(first), first + self._carried)] = answer.of_rows
+            answer = replace(answer, of_rows=of_rows)
+        if answer.status == "solved" and self._lazy and len(self._carried) > _BATCHES * self._batch:
+            slackest = np.argsort(-excess[self._carried], kind="stable")[_BATCHES * self._batch // 2 :]
+            slackest = np.sort(slackest[excess[self._carried[slackest]] < _SLACK])
+            highs.delete_rows(first + slackest)
+            self._carried = np.delete(self._carried, slackest)
+        return answer

@@ -1,6 +1,7 @@
 """Remove the states that linear equalities determine, where that leaves few degrees of freedom."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,6 +13,8 @@ from cvxevent.expressions.linear import entry_rows
 
 _MOST_FREEDOM = 200
 _MOST_ENTRIES = 20_000_000
+# Past these the states are too sensitive to the free variables for the elimination to be accurate.
+_RESIDUAL, _MOST_GAIN = 1e-9, 1e6
 
 
 @dataclass(frozen=True)
@@ -23,6 +26,11 @@ class Elimination:
     rows: Array
     basis: Array
     origin: Array
+    factors: Any = None  # The LU factors of those rows in the columns `states`.
+
+    def multipliers(self, gradient: Array) -> Array:
+        """Those of the eliminated rows, which cancel the Lagrangian's gradient in the states."""
+        return -self.factors.solve(gradient[self.states], "T") if len(self.rows) else np.zeros(0)
 
 
 def eliminate(matrix: sp.csr_array, lo: Array, hi: Array, known: Array, candidates: Array) -> Elimination | None:
@@ -53,7 +61,8 @@ def eliminate(matrix: sp.csr_array, lo: Array, hi: Array, known: Array, candidat
     basis[free, np.arange(freedom)] = 1.0
     basis[states] = -factors.solve(equalities[:, free].toarray())
     origin[states] = factors.solve(hi[rows] - equalities @ origin)
-    residual = max(np.abs(equalities @ basis).max(), np.abs(equalities @ origin - hi[rows]).max())
-    if not (residual < 1e-9 and np.abs(basis).max() < 1e6):
+    size = max(np.abs(hi[rows]).max(), 1.0)
+    residual = max(np.abs(equalities @ basis).max(), np.abs(equalities @ origin - hi[rows]).max() / size)
+    if not (residual < _RESIDUAL and np.abs(basis).max() < _MOST_GAIN):
         return None
-    return Elimination(free, states, rows, basis, origin)
+    return Elimination(free, states, rows, basis, origin, factors)

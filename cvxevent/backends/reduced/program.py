@@ -4,156 +4,116 @@ The objective is quadratic in w, the free variables followed by the nonlinear te
 With no such terms it is a quadratic program for Clarabel; with some, a small program for Ipopt.
 """
 
-from typing import Any
+from dataclasses import replace
+from functools import partial
 
 import casadi as ca
-import clarabel
 import numpy as np
 import scipy.sparse as sp
 
 from cvxevent.arrays import Array
-from cvxevent.backends.base import Outcome, Settings, Status
-from cvxevent.backends.casadi.ipopt import Ipopt, Iterate
+from cvxevent.backends.base import Outcome, Settings
+from cvxevent.backends.casadi.ipopt import Iterate
 from cvxevent.backends.casadi.program import starting_point
 from cvxevent.backends.casadi.symbols import Symbols
 from cvxevent.backends.compiled import Compiled
+from cvxevent.backends.convex.attempts import Attempt
+from cvxevent.backends.convex.compile import MatrixSource
+from cvxevent.backends.convex.form import Answer, StandardForm
+from cvxevent.backends.convex.scaling import INTERIOR, Scaled, scale
+from cvxevent.backends.reduced.dense import Nonlinear, Quadratic
 from cvxevent.backends.reduced.elimination import Elimination, eliminate
 from cvxevent.backends.working_set import more_rows, most_violated
 
-_SMALL = 200
+# With nothing to eliminate, a task is still worth treating as dense up to so many columns and entries.
+_SMALL, _MOST_ENTRIES = 200, 2e7
+_VIOLATED = 1e-8
+# A row is carried into the next solve if its multiplier is at least this share of the largest.
+_BINDING = 1e-3
+_LEAST_BATCH, _BATCHES = 20, 8
 
 
 def reduce(compiled: Compiled, convex: bool, settings: Settings) -> "ReducedProgram | None":
     """The reduced program, or None if the task does not shrink to a small dense one."""
     if compiled.integer.any() or (compiled.lb > compiled.ub).any():
         return None
-    n, size = compiled.n, compiled.layout.size
-    hessian, cost, _ = compiled.quadratic_split()
+    n = compiled.n
+    hessian, cost, constant = compiled.quadratic_split()
     used = np.union1d(compiled.matrix.indices, np.flatnonzero(cost))
     used = used[used >= n]
-    if convex and used.size:
-        return None
-    known = np.append(np.where(compiled.lb == compiled.ub, compiled.lb, np.nan), np.zeros(size - n))
-    candidates = np.arange(size) < n
-    terms = None
-    if not convex:
-        symbols = Symbols(compiled)
-        terms = ca.Function("terms", [symbols.x], [symbols.terms(used)])
-        entries, inputs = (np.array(index, dtype=int) for index in terms.jac_sparsity(0, 0).get_triplet())
-        candidates[inputs] = False
-        known[used] = terms(starting_point(compiled)).full().ravel()
-        known[used[entries[np.isnan(known[inputs])]]] = np.nan
-    found = eliminate(compiled.matrix, compiled.lo, compiled.hi, known, candidates)
-    free = np.flatnonzero(np.isnan(known))
-    if found is None and convex and 0 < len(free) <= _SMALL and (size + len(compiled.hi)) * len(free) < 2e7:
-        basis = np.zeros((size, len(free)))
-        basis[free, np.arange(len(free))] = 1.0
-        found = Elimination(free, free[:0], free[:0], basis, np.nan_to_num(known))
+    if convex:
+        return None if used.size else _reduce_convex(MatrixSource(compiled), settings)
+    # The nonlinear terms count as further columns.
+    size = compiled.layout.size
+    hessian.resize(size, size)
+    lb, ub = (np.pad(end, (0, size - n)) for end in (compiled.lb, compiled.ub))
+    rows = compiled.matrix, compiled.lo, compiled.hi
+    form = StandardForm(cost, constant, *rows, lb, ub, np.zeros(size, dtype=bool), np.ones(size), hessian)
+    known, candidates = np.where(form.lb == form.ub, form.lb, np.nan), np.arange(size) < n
+    symbols = Symbols(compiled)
+    terms = ca.Function("terms", [symbols.x], [symbols.terms(used)])
+    entries, inputs = (np.array(index, dtype=int) for index in terms.jac_sparsity(0, 0).get_triplet())
+    candidates[inputs] = False
+    known[used] = terms(starting_point(compiled)).full().ravel()
+    known[used[entries[np.isnan(known[inputs])]]] = np.nan
+    found = eliminate(*rows, known, candidates)
     if found is None or not np.isfinite(found.origin).all():
         return None
-    basis = found.basis[:n]
-    objective = basis.T @ (hessian @ basis), found.basis.T @ cost + basis.T @ (hessian @ found.origin[:n])
-    bounds = compiled.lb[found.free[found.free < n]], compiled.ub[found.free[found.free < n]]
-    if terms is None:
-        return ReducedProgram(compiled, found, _Quadratic(objective, bounds, settings))
-    u = ca.SX.sym("u", len(bounds[0]))
+    free = found.free[found.free < n]
+    u = ca.SX.sym("u", len(free))
     x = ca.SX(ca.DM(found.origin[:n]))
-    x[found.free[found.free < n].tolist()] = u
+    x[free.tolist()] = u
     varying = np.searchsorted(used, found.free[found.free >= n]).tolist()
     try:
         lifted = ca.Function("lifted", [u], [ca.vertcat(u, ca.vec(terms.expand()(x)[varying]))])
     except RuntimeError:  # A linear solve inside a term has no scalar expansion.
         return None
-    return ReducedProgram(compiled, found, _Nonlinear(objective, bounds, lifted, settings))
+    inner = Nonlinear(_objective(form, found), (form.lb[free], form.ub[free]), lifted, settings)
+    return ReducedProgram(compiled, Scaled.not_at_all(form), found, inner)
 
 
-class _Quadratic:
-    solver, resolves, proves = "CLARABEL", 300, True
-
-    def __init__(self, objective: tuple[Array, Array], bounds: tuple[Array, Array], settings: Settings) -> None:
-        self._hessian, self._cost = sp.csc_matrix(np.triu(objective[0])), objective[1]
-        box, limits = (np.vstack([-np.eye(len(bounds[0])), np.eye(len(bounds[0]))]), np.append(-bounds[0], bounds[1]))
-        self._box, self._limits = box[np.isfinite(limits)], limits[np.isfinite(limits)]
-        self._clock, self._options = settings.clock, clarabel.DefaultSettings()
-        self._options.verbose, self._options.direct_solve_method = False, "qdldl"
-
-    def solve(self, rows: Array, limits: Array, equalities: int, start: Iterate) -> tuple[Status, Iterate, Array]:
-        if self._clock.expired:
-            return "failed", start, start.x
-        matrix, right = sp.csc_matrix(np.vstack([rows, self._box])), np.append(limits, self._limits)
-        cones = [clarabel.ZeroConeT(equalities), clarabel.NonnegativeConeT(len(right) - equalities)]
-        found = clarabel.DefaultSolver(self._hessian, self._cost, matrix, right, cones, self._options).solve()
-        statuses: dict[str, Status] = {
-            "Solved": "solved",
-            "PrimalInfeasible": "infeasible",
-            "DualInfeasible": "unbounded",
-        }
-        w = np.array(found.x)
-        return statuses.get(str(found.status), "failed"), Iterate(w, None, np.array(found.z[: len(rows)])), w
+def _reduce_convex(source: MatrixSource, settings: Settings) -> "ReducedProgram | None":
+    scaled = scale(source.form, INTERIOR)
+    form = scaled.form
+    known = np.where(form.lb == form.ub, form.lb, np.nan)
+    found = eliminate(form.matrix, form.lo, form.hi, known, np.ones(form.n, dtype=bool))
+    free = np.flatnonzero(np.isnan(known))
+    if found is None and 0 < len(free) <= _SMALL and (form.n + len(form.hi)) * len(free) < _MOST_ENTRIES:
+        basis = np.zeros((form.n, len(free)))
+        basis[free, np.arange(len(free))] = 1.0
+        found = Elimination(free, free[:0], free[:0], basis, np.nan_to_num(known))
+    if found is None or not np.isfinite(found.origin).all():
+        return None
+    inner = Quadratic(_objective(form, found), (form.lb[found.free], form.ub[found.free]), settings)
+    return ReducedProgram(source.compiled, scaled, found, inner, source)
 
 
-class _Nonlinear:
-    solver, resolves, proves = "IPOPT", 45, False
-
-    def __init__(
-        self, objective: tuple[Array, Array], bounds: tuple[Array, Array], lifted: Any, settings: Settings
-    ) -> None:
-        self._objective, self._bounds, self._lifted, self._settings = objective, bounds, lifted, settings
-        self._solvers: dict[int, Ipopt] = {}
-
-    def _solver(self, capacity: int) -> Ipopt:
-        """The rows are parameters, so one build serves every working set that fits."""
-        if capacity not in self._solvers:
-            u = ca.MX.sym("u", len(self._bounds[0]))
-            w, rows = self._lifted(u), ca.MX.sym("rows", capacity, len(self._objective[1]))
-            f = ca.bilin(ca.sparsify(ca.DM(self._objective[0])), w, w) / 2 + ca.dot(ca.DM(self._objective[1]), w)
-            nlp = {"x": u, "p": ca.vec(rows), "f": f, "g": ca.mtimes(rows, w)}
-            self._solvers[capacity] = Ipopt(nlp, self._settings, ca.mtimes(rows, ca.jacobian(w, u)))
-            self._solvers[capacity].scale_objective(np.append(*self._objective))
-        return self._solvers[capacity]
-
-    def solve(self, rows: Array, limits: Array, equalities: int, start: Iterate) -> tuple[Status, Iterate, Array]:
-        spare = -len(rows) % 32 if len(rows) else 32
-        lo = np.full(len(rows) + spare, -np.inf)
-        lo[:equalities] = limits[:equalities]
-        arguments = (
-            np.pad(rows, ((0, spare), (0, 0))).ravel(order="F"),
-            self._bounds,
-            (lo, np.append(limits, np.ones(spare))),
-        )
-        solver = self._solver(len(lo))
-        of_rows = None if start.of_rows is None else np.pad(start.of_rows, (0, spare))
-        status, found, _ = solver.solve(Iterate(start.x, start.of_bounds, of_rows), *arguments)
-        if status != "solved" and of_rows is not None:
-            status, found, _ = solver.solve(Iterate(start.x), *arguments)
-        if status != "solved" or found.of_rows is None:
-            return "failed", start, start.x
-        return (
-            status,
-            Iterate(found.x, found.of_bounds, found.of_rows[: len(rows)]),
-            self._lifted(found.x).full().ravel(),
-        )
+def _objective(form: StandardForm, found: Elimination) -> tuple[Array, Array]:
+    curvature = np.zeros(found.basis.shape) if form.hessian is None else form.hessian @ found.basis
+    return found.basis.T @ curvature, found.basis.T @ form.slope(found.origin)
 
 
 class ReducedProgram:
-    def __init__(self, compiled: Compiled, found: Elimination, inner: _Quadratic | _Nonlinear) -> None:
-        self._compiled, self._found, self._inner = compiled, found, inner
+    """With a `source` the task is convex, and each answer is handed to the judge as one of the whole form."""
+
+    def __init__(
+        self, compiled: Compiled, scaled: Scaled, found: Elimination, inner: Quadratic | Nonlinear,
+        source: MatrixSource | None = None,
+    ) -> None:  # fmt: skip
+        self._compiled, self._scaled, self._found, self._inner, self._source = compiled, scaled, found, inner, source
         self.solver, self.resolves = inner.solver, inner.resolves
-        left = np.setdiff1d(np.arange(compiled.n_fixed), found.rows)
-        equal = compiled.lo[left] == compiled.hi[left]
+        form, first = scaled.form, compiled.n_fixed
+        left = np.setdiff1d(np.arange(first), found.rows)
+        equal = form.lo[left] == form.hi[left]
         self._equalities = int(equal.sum())
-        states, identity = found.states, sp.eye_array(compiled.layout.size, format="csr")
-        fixed = np.append(left[equal], left[~equal])
+        states, identity = found.states, sp.eye_array(form.n, format="csr")
+        self._fixed = fixed = np.append(left[equal], left[~equal])
         # Equalities first and switched rows last; between them, the states' bounds have become rows.
-        matrix = sp.vstack(
-            [compiled.matrix[fixed], identity[states], -identity[states], compiled.matrix[compiled.n_fixed :]],
-            format="csr",
-        )
-        limits = np.concatenate(
-            [compiled.hi[fixed], compiled.ub[states], -compiled.lb[states], compiled.hi[compiled.n_fixed :]]
-        )
+        matrix = sp.vstack([form.matrix[fixed], identity[states], -identity[states], form.matrix[first:]], format="csr")
+        limits = np.concatenate([form.hi[fixed], form.ub[states], -form.lb[states], form.hi[first:]])
         self._matrix, self._limits = matrix, limits - matrix @ found.origin
-        self._batch = max(len(found.free), 20)
+        self._free = found.free[found.free < compiled.n]
+        self._batch = max(len(found.free), _LEAST_BATCH)
 
     def solve(self, upper: Array | None = None, start: Outcome | None = None) -> Outcome:
         return self.solve_with_sums(upper, start, sp.csr_array((0, self._compiled.n_switched)))
@@ -162,15 +122,21 @@ class ReducedProgram:
         """Each row of `sums` weighs the switched rows into one more row, which must be <= 0."""
         compiled, found = self._compiled, self._found
         limits, switched = self._limits.copy(), slice(len(self._limits) - compiled.n_switched, None)
-        limits[switched] += 0.0 if upper is None else upper
+        upper, factors = (
+            np.zeros(compiled.n_switched) if upper is None else upper,
+            self._scaled.rows[compiled.n_fixed :],
+        )
+        limits[switched] += upper * factors
+        if sums.nnz:
+            sums = sp.csr_array(sums @ sp.diags_array(factors.min() / factors))
         summed = (sums @ self._matrix[switched]) @ found.basis if sums.nnz else found.basis[:0]
         summed_limits = sums @ self._limits[switched]
         carried = np.arange(len(limits)) < self._equalities
         if start is None or start.warm is None:
-            iterate, multipliers = (Iterate(starting_point(compiled)[found.free[found.free < compiled.n]]), None)
+            iterate, multipliers = (Iterate(starting_point(compiled)[self._free]), None)
         else:
             iterate, multipliers, values = start.warm
-            carried |= (multipliers > 1e-3 * multipliers.max(initial=0.0)) & np.isfinite(limits)
+            carried |= (multipliers > _BINDING * multipliers.max(initial=0.0)) & np.isfinite(limits)
             carried[most_violated(values - limits, carried, self._batch, -np.inf)] = True
         while True:
             rows = np.flatnonzero(carried)
@@ -191,17 +157,43 @@ class ReducedProgram:
                 multipliers[rows] = iterate.of_rows[: len(rows)]
                 step = found.basis @ w
                 values = self._matrix @ step
-                if not most_violated(values - limits, carried, 1, 1e-8 * min(compiled.task.unit, 1)).size:
+                if not most_violated(values - limits, carried, 1, _VIOLATED).size:
                     break
                 new = most_violated(values - limits, carried, self._batch, -np.inf)
             elif (
                 status == "infeasible"
                 or not (new := more_rows(limits, carried, self._batch)).size
-                or (status == "failed" and len(rows) > 8 * self._batch)
+                or (status == "failed" and len(rows) > _BATCHES * self._batch)
             ):
-                return Outcome(status)
+                return Outcome(status, self._evidence(upper, Answer(status, status)))
             carried[new] = True
         assert multipliers is not None
-        compiled.load((step + found.origin)[: compiled.n])
-        bound = float(compiled.task.objective.value) if self._inner.proves else None
-        return Outcome("solved", bound, multipliers[switched], warm=(iterate, multipliers, values))
+        x = step + found.origin
+        compiled.load((x * self._scaled.columns)[: compiled.n])
+        of_switched = multipliers[switched] * factors * self._scaled.form.unit
+        outcome = Outcome("solved", None, of_switched, warm=(iterate, multipliers, values))
+        if sums.shape[0]:
+            return outcome
+        answer = Answer("solved", "solved", x, self._of_all_rows(x, multipliers))
+        return replace(outcome, evidence=self._evidence(upper, answer), duals=partial(self._duals, answer, iterate))
+
+    def _evidence(self, upper: Array, answer: Answer) -> Attempt | None:
+        if self._source is None:
+            return None
+        return Attempt(self._scaled.with_limits(upper), answer, self.solver, self._source)
+
+    def _of_all_rows(self, x: Array, multipliers: Array) -> Array:
+        form, first = self._scaled.form, self._compiled.n_fixed
+        of_rows = np.zeros(len(form.hi))
+        of_rows[self._fixed] = multipliers[: len(self._fixed)]
+        of_rows[first:] = multipliers[len(multipliers) - self._compiled.n_switched :]
+        of_rows[self._found.rows] = self._found.multipliers(form.slope(x) + self._matrix.T @ multipliers)
+        return of_rows
+
+    def _duals(self, answer: Answer, iterate: Iterate) -> dict[int, Array]:
+        if self._source is not None:
+            return self._source.duals(self._scaled.back(answer))
+        assert answer.of_rows is not None
+        of_bounds = -self._scaled.form.reduced_costs(answer)[: self._compiled.n]
+        of_bounds[self._free] = iterate.of_bounds
+        return self._compiled.duals(answer.of_rows, of_bounds)

@@ -1,0 +1,39 @@
+"""Count false and missing claims on random models in odd units: python -m benchmarks.claims [COUNT [FIRST]]"""
+
+import sys
+import warnings
+from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import cvxevent as ce
+
+sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
+from unit_models import mixed_model, rescaled_model, verdict
+
+
+def trial(seed):
+    """Even seeds are rescaled models and odd ones mixed; the exact methods take turns."""
+    warnings.simplefilter("ignore", ce.EventWarning)
+    build = mixed_model if seed % 2 else rescaled_model
+    model = build(seed)
+    method = model.methods[seed // 2 % len(model.methods)]
+    try:
+        result = ce.solve(model.problem, method, time_limit=20)
+    except ce.EventError as error:
+        print(f"{build.__name__}({seed}), {method}: {error}", flush=True)
+        return build.__name__, "refused", "refused"
+    if (found := verdict(model, result)) != "proved":
+        print(f"{build.__name__}({seed}), {method}: {found}; right {model.sign * model.best:.8g}; {result}", flush=True)
+    return build.__name__, found, result.status
+
+
+def main(count=10_000, first=0):
+    with ProcessPoolExecutor(2) as pool:
+        counts = Counter(pool.map(trial, range(first, first + count), chunksize=10))
+    for (name, found, status), number in sorted(counts.items()):
+        print(f"{name:16} {found:9} {status:12} {number:6}")
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:]))

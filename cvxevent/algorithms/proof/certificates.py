@@ -1,0 +1,115 @@
+"""What a solver's multipliers prove about a continuous form, whatever status it reported.
+
+For any multipliers of the right signs the Lagrangian is convex and lies under the objective at every
+feasible point. So does its tangent at the solver's point, whose least value over the variables' bounds
+is therefore a bound (Neumaier and Shcherbina 2004). Without an objective, a positive one is Farkas's
+certificate that no point is feasible.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxevent.arrays import Array
+from cvxevent.backends.convex.form import Answer, StandardForm
+from cvxevent.bounds.intervals import linear_range
+from cvxevent.bounds.propagation import tighten
+
+# A reduced cost is a solver's noise up to this share of the terms that cancel in it: at a vertex, and inside.
+_NOISE = {True: 1e-11, False: 1e-7}
+# Noise is charged as if its variable moved this many times its size; its bound may be infinite.
+_REACH = 10.0
+# What a long sum may be off by, relative to its terms.
+_ROUNDING = 1e-13
+_PROPAGATIONS = 3
+
+
+def certified_bound(form: StandardForm, answer: Answer, *, trusting: bool = False) -> float:
+    """A lower bound on the task's objective: +inf if no point is feasible, and -inf if nothing is proved.
+
+    With `trusting`, every residual counts as noise, which gives an estimate and no proof.
+    """
+    if answer.status == "infeasible":
+        return math.inf if trusting or _is_infeasible(form, answer) else -math.inf
+    if not answer.has_point:
+        return -math.inf
+    x = np.clip(answer.x, form.lb, form.ub)
+    nothing = replace(answer, x=x, of_rows=np.zeros(len(form.hi)), of_cones=np.zeros(len(answer.of_cones)))
+    bound = _tangent_bound(replace(form, cones=None), nothing, False)[0]
+    if answer.of_rows is not None:
+        bound = max(bound, _tangent_bound(form, replace(answer, x=x), trusting)[0])
+    return form.unit * (bound + form.constant)
+
+
+def _is_infeasible(form: StandardForm, answer: Answer) -> bool:
+    if (form.lb > form.ub).any():
+        return True
+    least, most = linear_range(form.matrix, form.lb, form.ub)
+    ends = np.maximum(*(np.abs(np.nan_to_num(end, posinf=0.0, neginf=0.0)) for end in (form.lb, form.ub)))
+    room = _ROUNDING * (abs(form.matrix) @ ends)
+    if ((least - room > form.hi) | (most + room < form.lo)).any():
+        return True
+    if answer.of_rows is None or not (largest := np.abs(np.append(answer.of_rows, answer.of_cones)).max(initial=0.0)):
+        return False
+    x = np.clip(0.0, form.lb, form.ub)
+    ray = replace(answer, x=x, of_rows=answer.of_rows / largest, of_cones=answer.of_cones / largest)
+    value, terms = _tangent_bound(form.without_objective(), ray, False)
+    return value > _ROUNDING * terms
+
+
+def _tangent_bound(form: StandardForm, answer: Answer, trusting: bool) -> tuple[float, float]:
+    """The bound without the constant, and the size of the terms that were added up in it."""
+    assert answer.of_rows is not None
+    x, y, cones = answer.x, answer.of_rows, form.cones
+    limits = np.where(y > 0, form.hi, form.lo)
+    y, limits = (np.where(np.isfinite(limits), values, 0.0) for values in (y, limits))
+    z = answer.of_cones if cones is None else cones.into_dual(answer.of_cones)
+    if not np.isfinite(z).all():
+        return -math.inf, 0.0
+    reduced = form.reduced_costs(replace(answer, of_rows=y, of_cones=z))
+    value = (form.cost + form.slope(x)) @ x / 2 + y @ (form.matrix @ x - limits)
+    cancelled, data = np.abs(form.cost) + abs(form.matrix).T @ np.abs(y), np.abs(y) @ np.abs(limits)
+    if form.hessian is not None:
+        cancelled += abs(form.hessian) @ np.abs(x)
+    if cones is not None:
+        value -= z @ (cones.matrix @ x + cones.offset)
+        cancelled, data = cancelled + abs(cones.matrix).T @ np.abs(z), data + np.abs(z) @ np.abs(cones.offset)
+    size, reach = np.abs(reduced), _REACH * np.fmax(np.abs(x), form.sizes)
+    distance = np.where(reduced > 0, x - form.lb, np.where(reduced < 0, form.ub - x, 0.0))
+    if (far := distance > reach).any():
+        noise = _NOISE[answer.is_vertex]
+        is_noise = trusting | (size <= noise * cancelled)
+        if (far & ~is_noise).any():
+            is_noise |= size <= noise * _least_pull(form)
+        if (far & ~is_noise).any():
+            lb, ub = implied_bounds(form)
+            distance = np.minimum(distance, np.maximum(np.where(reduced > 0, x - lb, ub - x), 0.0))
+        distance = np.where(is_noise, np.minimum(distance, reach), distance)
+    charge = size * distance
+    if form.hessian is not None:  # A square of its own holds a variable back without any bound.
+        curvature = np.where(np.diff(form.hessian.indptr) == 1, form.hessian.diagonal(), 0.0)
+        held = curvature > 0
+        charge[held] = np.minimum(charge[held], size[held] ** 2 / (2 * curvature[held]))
+    return float(value - charge.sum()), float(cancelled @ np.abs(x) + data + charge.sum())
+
+
+def _least_pull(form: StandardForm) -> Array:
+    """The reduced cost that each column would have if its weakest row were priced at the least cost."""
+    costs = np.abs(form.cost) if form.hessian is None else np.abs(form.cost) + form.hessian.diagonal() * form.sizes
+    weakest = np.ones(form.n)
+    for matrix in (form.matrix, *([] if form.cones is None else [form.cones.matrix])):
+        np.minimum.at(weakest, matrix.indices, np.abs(matrix.data))
+    return weakest * (costs[costs > 0].min() if costs.any() else 1.0)
+
+
+def implied_bounds(form: StandardForm, cutoff: float = math.inf) -> tuple[Array, Array]:
+    """The bounds that the linear rows imply for points whose objective is at most `cutoff`."""
+    rows = sp.vstack([form.matrix, -form.matrix, sp.csr_array(form.cost[None])], format="csr")
+    limits = np.concatenate([form.hi, -form.lo, [cutoff / form.unit - form.constant]])
+    rows, limits = rows[np.isfinite(limits)], limits[np.isfinite(limits)]
+    lb, ub = form.lb.copy(), form.ub.copy()
+    for _ in range(_PROPAGATIONS):
+        tighten(rows, limits, lb, ub)
+    return (form.lb, form.ub) if (lb > ub).any() else (lb, ub)

@@ -1,0 +1,190 @@
+"""The judge. A bound, "infeasible" or "unbounded" reaches a run only from here, and only on evidence.
+
+- A continuous form's bound or infeasibility needs multipliers that `certified_bound` accepts.
+- A mixed-integer form's needs the solver's own bound, no cause for `doubt`, no ray, and no refutation
+  from a little certified branching. Failing that, it needs certified branching to the end.
+- "Unbounded" needs a checked point, and a ray along which the user's own model is evaluated.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import chain
+
+import numpy as np
+
+from cvxevent.algorithms.bookkeeping.run import Run, Values, restore, snapshot
+from cvxevent.algorithms.proof.branching import Tree
+from cvxevent.algorithms.proof.certificates import certified_bound, implied_bounds
+from cvxevent.algorithms.proof.doubts import doubt
+from cvxevent.algorithms.proof.rays import Ray, find_ray
+from cvxevent.arrays import Array
+from cvxevent.backends.base import Outcome, Settings
+from cvxevent.backends.convex.attempts import Attempt, attempt, retries, sizes_at
+from cvxevent.backends.convex.form import Answer
+from cvxevent.backends.convex.scaling import Scaled
+
+# Turns a solver's point into one of the model and offers it. Returns whether that passed the check.
+Take = Callable[[Attempt], bool]
+
+# The try at refuting a solver solves at most so many nodes, and so many times the form's entries.
+_REFUTING_NODES, _REFUTING_WORK = {True: 60, False: 12}, 30_000
+# Where the solver's word is no good, branching goes on for this many seconds, or as long again as the run has taken.
+_BRANCHING_TIME = 10.0
+# The steps along a ray at which the model is evaluated, in multiples of the variables' sizes.
+_WALK = (1.0, 1e2, 1e4, 1e6)
+
+
+def hear(run: Run, found: Attempt, take: Take | None = None) -> bool:
+    """Admit what one solve of a relaxation of the model proves. Returns False if its claim was thrown out."""
+    form, answer = found.form, found.answer
+    if not form.is_mixed_integer:
+        bound = certified_bound(form, answer)
+        return run.admit(bound) and (bound == math.inf or answer.status != "infeasible")
+    if answer.status != "infeasible" and answer.bound is None:
+        return answer.status not in ("solved", "unbounded")
+    bound = math.inf if answer.bound is None else form.unit * (answer.bound + form.constant)
+    if reason := doubt(form, run.value, run.slack / 10):
+        run.doubt = f"The solver's bound was not taken: {reason}."
+        return False
+    if bound < math.inf and find_ray(found.scaled.original, run.settings) is not None:
+        run.doubt = "The solver's bound was not taken: the problem may be unbounded."
+        return False
+    return not (bound >= run.cutoff and _is_refuted(run, found, bound, take)) and run.admit(bound)
+
+
+def _is_refuted(run: Run, found: Attempt, bound: float, take: Take | None) -> bool:
+    """Whether a few certified nodes find a point of the form that is under the solver's bound."""
+    form = found.scaled.original
+    nodes = min(_REFUTING_NODES[form.is_linear], _REFUTING_WORK // (form.matrix.nnz + form.n))
+    if nodes < 2 or run.refutes(bound):
+        return run.refutes(bound)
+    cutoff = min(bound, run.value) - run.slack / 2
+    for x in Tree(form, run.settings, lambda: cutoff).points(nodes):
+        if take is None:
+            return True
+        take(_point_of(found, x))
+        if run.refutes(bound):
+            return True
+    return False
+
+
+def pursue(run: Run, found: Attempt, settings: Settings, take: Take, *, is_relaxation: bool) -> None:
+    """Take a solve's point and hear its claim; where either does not stand up, solve the form in other ways.
+
+    A form that is no relaxation of the model can give points and rays, but no bound.
+    """
+    is_relaxation &= run.exact
+    if not found.form.is_mixed_integer:
+        _pursue_continuous(run, found, settings, take, is_relaxation)
+        return
+    last = found
+    for is_first in (True, False):
+        feasible = last.answer.has_point and take(last)
+        stands = hear(run, last, take) if is_relaxation else feasible or last.answer.status == "infeasible"
+        if is_first and (not stands or last.answer.status == "unbounded") and not run.is_over:
+            hear_ray(run, last, take)
+        # A solver that stopped early, or within a gap that its options set, has done as it was asked.
+        is_done = not is_relaxation or last.answer.status == "stopped" or bool(settings.options and feasible)
+        if run.is_over or settings.limited or (stands and is_done):
+            return
+        if is_first:
+            last = _second_opinion(run, last, settings)
+    if is_relaxation:
+        _branch(run, last, take)
+
+
+def _pursue_continuous(run: Run, found: Attempt, settings: Settings, take: Take, is_relaxation: bool) -> None:
+    looked_for_ray = False
+    for last in chain([found], retries(found, settings)):
+        answer = last.answer
+        if is_relaxation:
+            hear(run, last)
+        if answer.has_point and take(last):
+            value = last.form.value(answer.x)
+            reached = certified_bound(last.form, answer, trusting=not is_relaxation)
+            if value - reached <= run.slack / 10 or (answer.of_rows is None and not is_relaxation):
+                return
+        elif answer.status == "infeasible" and certified_bound(last.form, answer) == math.inf:
+            return
+        if not (run.is_over or looked_for_ray or answer.status == "infeasible"):
+            looked_for_ray = True
+            hear_ray(run, last, take)
+        if run.is_over or (settings.limited and last is not found):
+            return
+
+
+def _second_opinion(run: Run, found: Attempt, settings: Settings) -> Attempt:
+    """A strict solve, within the bounds that the best value implies and scaled to the solver's point."""
+    form = found.scaled.original
+    if found.answer.has_point:
+        form = replace(form, sizes=sizes_at(found))
+    gap = run.gap_without(found.form.unit * found.form.constant) / 2
+    if run.best is not None:
+        lb, ub = implied_bounds(form, run.value + 2 * run.slack)
+        lb, ub = (np.where(form.integer, old, new) for old, new in ((form.lb, lb), (form.ub, ub)))
+        form = replace(form, lb=lb, ub=ub, sizes=np.minimum(form.sizes, np.maximum(-lb, ub)))
+    return attempt(form, replace(settings, strict=True, gap=gap), found.source, found.solver)
+
+
+def _branch(run: Run, found: Attempt, take: Take) -> None:
+    form = found.scaled.original
+    with run.clock.at_most(max(_BRANCHING_TIME, run.clock.elapsed)):
+        tree = Tree(form, run.settings, lambda: run.value - 0.9 * run.slack)
+        for x in tree.points(math.inf):
+            take(_point_of(found, x))
+            if run.is_over:
+                break
+    run.admit(tree.bound)
+    run.log("certified branching")
+
+
+def _point_of(found: Attempt, x: Array) -> Attempt:
+    return replace(found, scaled=Scaled.not_at_all(found.scaled.original), answer=Answer("stopped", "", x))
+
+
+def hear_ray(run: Run, found: Attempt, take: Take) -> None:
+    """Look for a ray of the form and a point to start it from, and walk the model along it."""
+    form = found.scaled.original
+    ray = find_ray(form, run.settings)
+    if ray is None or not ray.is_checked:
+        return
+    origin = ray.origin
+    if origin is None:
+        anywhere = attempt(form.without_objective(), replace(run.settings.for_helper(), strict=True))
+        if not anywhere.answer.has_point:
+            return
+        origin = anywhere.x
+    assert found.source is not None
+    ends = []
+    for x in (origin + ray.direction, origin):
+        found.source.load(x)
+        run.fill_unset()
+        ends.append(snapshot(run.model.variables))
+    steps = [after - before for (_, after), (_, before) in zip(*ends, strict=True)]
+    fall = -form.unit * float(form.cost @ ray.direction)
+    if _walks(run, ends[1], steps, fall, found.solver):
+        return
+    # The point needs mending. Far along the ray, the rows that it meets are those that the ray keeps.
+    if take(_point_of(found, _far_along(origin, ray))) and run.value > -math.inf:
+        _walks(run, snapshot(run.model.variables), steps, fall, found.solver)
+
+
+def _far_along(origin: Array, ray: Ray) -> Array:
+    return origin if ray.origin is None else origin + _WALK[1] * ray.direction
+
+
+def _walks(run: Run, start: Values, steps: list[Array], fall: float, solver: str) -> bool:
+    """Whether the model is feasible all along the ray while its objective falls; if so, the run is unbounded."""
+    restore(start)
+    if not run.offer("start of a ray", Outcome("stopped"), solver):
+        return False
+    first = run.objective_now()
+    for t in _WALK:
+        restore([(variable, value + t * step) for (variable, value), step in zip(start, steps, strict=True)])
+        if run.flaw()[0]:
+            return False
+    if not run.objective_now() <= first - _WALK[-1] * fall / 2:
+        return False
+    run.admit_ray()
+    return True

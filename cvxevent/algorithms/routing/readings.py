@@ -1,0 +1,76 @@
+"""Solve under each reading of the events' rows that a claim must hold for. Most often one is enough."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from cvxevent.algorithms.bookkeeping.memory import Memory
+from cvxevent.algorithms.bookkeeping.run import Run, restore
+from cvxevent.algorithms.routing.dispatch import dispatch
+from cvxevent.events.tolerances import Reading
+from cvxevent.methods import Method
+
+# After a proof of infeasibility, the look for a nearly feasible point may take as long again, or this many seconds.
+_PROBE = 1.0
+
+
+def solve_under_readings(run: Run, methods: Sequence[Method]) -> None:
+    blocks = [block for requirement in run.model.requirements for block in requirement.circuit.blocks]
+    if any(block.tolerances.tol is not None for block in blocks):
+        _require_finite_allowances(run)
+    if run.reading and any(
+        b.negated and not b.piece.atom.is_constant and b.tolerances.is_margin_wide(b.piece) for b in blocks
+    ):
+        _keep_margin(run, methods)
+    else:
+        dispatch(run, methods)
+    if blocks and run.bound == math.inf and not run.clock.expired:
+        _try_allowances(run, methods)
+
+
+def _require_finite_allowances(run: Run) -> None:
+    for requirement in run.model.for_bounds(run.reading).requirements:
+        if any(np.isinf(block.limit).any() for block in requirement.circuit.blocks):
+            run.exact, run.reading = False, None
+            run.note(
+                f"Nothing is proved, since the tol of {requirement.name} grows with sides that have no bounds. "
+                "Bound the variables, or leave tol out."
+            )
+
+
+def _read_as(run: Run, reading: Reading) -> None:
+    run.reading, run.bounds, run.memory = reading, [], Memory()
+    restore(run.start)
+
+
+def _keep_margin(run: Run, methods: Sequence[Method]) -> None:
+    """The user asked for a distance, so the point keeps it. The bound still speaks of every accepted point."""
+    _read_as(run, Reading.AT_MARGIN)
+    dispatch(run, methods)
+    kept, had_bounds = run.best, bool(run.bounds)
+    _read_as(run, Reading.ACCEPTED)
+    if had_bounds and not run.clock.expired:
+        dispatch(run, methods)
+    if kept is not None and run.value > -math.inf:
+        run.best = kept
+        if had_bounds and not run.is_proved:
+            run.note("The point keeps the given margin; the bound is for every point that `coverage` accepts.")
+    elif run.best is not None:
+        run.note("No point keeps the given margin, so this one is nearer to the edge of a negated atom.")
+
+
+def _try_allowances(run: Run, methods: Sequence[Method]) -> None:
+    """No point meets the rows exactly. One may still come near enough for `coverage`."""
+    settings, proof = run.settings, (run.bounds, run.method, list(run.notes))
+    _read_as(run, Reading.LENIENT)
+    run.settings = replace(settings, limited=True)
+    with run.clock.at_most(max(_PROBE, run.clock.elapsed)):
+        dispatch(run, methods)
+    run.settings = settings
+    if run.best is None:
+        run.bounds, run.method, run.notes = proof
+    elif not run.is_over:
+        run.memory = Memory()
+        dispatch(run, methods)

@@ -1,0 +1,126 @@
+"""One solve of a standard form, and the other ways to try when its answer does not stand up."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from cvxevent.arrays import Array
+from cvxevent.backends.base import Outcome, Settings
+from cvxevent.backends.convex import clarabel, scip, through_cvxpy
+from cvxevent.backends.convex.compile import Source
+from cvxevent.backends.convex.form import Answer, StandardForm
+from cvxevent.backends.convex.highs import Highs
+from cvxevent.backends.convex.scaling import CURVED, INTERIOR, SIMPLEX, Band, Scaled, estimate_sizes, scale
+from cvxevent.expressions.linear import entry_rows
+from cvxevent.expressions.magnitudes import positive
+
+# An entry of a point may be a solver's noise, so one look at it shrinks a size by at most this factor.
+_SHRINK = 1e-3
+_RESCALINGS = 2
+
+
+@dataclass(frozen=True, eq=False)
+class Attempt:
+    """A scaled form and a solver's answer to it: all that the judge needs to weigh a claim."""
+
+    scaled: Scaled
+    answer: Answer
+    solver: str
+    source: Source | None = None
+
+    @property
+    def form(self) -> StandardForm:
+        return self.scaled.form
+
+    @property
+    def x(self) -> Array:
+        """The point, in the original's terms."""
+        return self.answer.x * self.scaled.columns
+
+    def outcome(self, n_switched: int = 0) -> Outcome:
+        """Give the task's variables the point, if there is one."""
+        assert self.source is not None
+        outcome = Outcome(self.answer.status, self, detail=self.answer.detail)
+        if outcome.has_point:
+            answer = self.scaled.back(self.answer)
+            self.source.load(answer.x)
+            if answer.of_rows is not None:
+                outcome.multipliers = answer.of_rows[len(answer.of_rows) - n_switched :]
+                outcome.duals = partial(self.source.duals, answer)
+        return outcome
+
+
+def default_solver(form: StandardForm) -> str:
+    if form.is_mixed_integer:
+        return "HIGHS" if form.is_linear and not len(form.indicators) else "SCIP"
+    return "HIGHS" if form.is_linear else "CLARABEL"
+
+
+def band_of(form: StandardForm, solver: str) -> Band:
+    if form.is_mixed_integer or solver in ("HIGHS", "SCIP", "SCIPY"):
+        return SIMPLEX if form.is_linear else CURVED
+    return INTERIOR
+
+
+def run_solver(form: StandardForm, solver: str, settings: Settings, start: Array | None = None) -> Answer:
+    """`start` has values for some integer columns, and NaN elsewhere."""
+    if (form.lb > form.ub).any():
+        return Answer("infeasible", "the bounds conflict")
+    if settings.clock.expired:
+        return Answer("failed", "no time was left")
+    if solver == "HIGHS" and form.is_linear:
+        return Highs.of(form, settings, start).solve()
+    if solver == "CLARABEL":
+        return clarabel.solve(form, settings)
+    return scip.solve(form, settings, start) if solver == "SCIP" else through_cvxpy.solve(form, solver, settings)
+
+
+def attempt(form: StandardForm, settings: Settings, source: Source | None = None, solver: str | None = None) -> Attempt:
+    solver = solver or default_solver(form)
+    scaled = scale(form, band_of(form, solver))
+    return Attempt(scaled, run_solver(scaled.form, solver, settings), solver, source)
+
+
+def retries(first: Attempt, settings: Settings) -> Iterator[Attempt]:
+    """Strict solves of a continuous form by the default solvers, each under another scaling."""
+    form, settings = first.scaled.original, replace(settings.for_helper(), strict=True)
+    again = partial(attempt, settings=settings, source=first.source)
+    last = first
+    if not form.is_linear and not first.answer.has_point:
+        # If the linear rows alone conflict, the simplex method proves it exactly.
+        linear = again(replace(form.without_objective(), cones=None))
+        if linear.answer.status == "infeasible":
+            yield linear
+    if first.solver != default_solver(form) or not first.answer.has_point:
+        yield (last := again(form))
+    if not last.answer.has_point:
+        yield (last := again(replace(form, sizes=largest_sizes(form))))
+    for _ in range(_RESCALINGS):
+        if last.answer.has_point:
+            yield (last := again(replace(form, sizes=sizes_at(last))))
+    yield again(form, solver="CLARABEL")
+    if first.answer.has_point:
+        yield again(replace(form, sizes=largest_sizes(form)))
+
+
+def sizes_at(found: Attempt) -> Array:
+    """The sizes that a point suggests: its own, and for a dear column no more than the point's whole cost buys."""
+    form, x = found.scaled.original, found.x
+    sizes = np.maximum(np.abs(x), _SHRINK * found.form.sizes * found.scaled.columns)
+    spent = positive(np.abs(form.slope(x)) @ np.abs(x))
+    return np.where(
+        form.integer, np.maximum(np.abs(x), 1.0), np.fmin(sizes, np.maximum(spent / positive(form.cost), np.abs(x)))
+    )
+
+
+def largest_sizes(form: StandardForm) -> Array:
+    """The sizes if each costed column goes as far as its bounds or the largest of its data suggest."""
+    matrix, ends = form.matrix, np.where(form.cost < 0, form.ub, form.lb)
+    wide = np.full(form.n, np.nan)
+    np.fmax.at(
+        wide, matrix.indices, np.fmax(positive(form.hi), positive(form.lo))[entry_rows(matrix)] / abs(matrix.data)
+    )
+    sizes = np.where(form.cost != 0, np.where(np.isinf(ends), wide, positive(ends)), np.nan)
+    return estimate_sizes(replace(form, sizes=sizes))

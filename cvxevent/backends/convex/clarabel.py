@@ -1,0 +1,86 @@
+"""A continuous standard form on Clarabel."""
+
+from dataclasses import replace
+
+import clarabel
+import numpy as np
+import scipy.sparse as sp
+
+from cvxevent.backends.base import Settings, Status
+from cvxevent.backends.convex.form import Answer, StandardForm
+from cvxevent.errors import BadValue
+
+# Clarabel's tolerances are relative to the largest limit, so one beyond this is left out until it is needed.
+FAR = 1e4
+_STATUSES: dict[str, Status] = {
+    "Solved": "solved",
+    "AlmostSolved": "solved",
+    "PrimalInfeasible": "infeasible",
+    "AlmostPrimalInfeasible": "infeasible",
+    "DualInfeasible": "unbounded",
+    "AlmostDualInfeasible": "unbounded",
+}
+_STRICT = {"tol_feas": 1e-11, "tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "max_step_fraction": 0.9, "max_iter": 500}
+# Options that CVXPY takes for itself.
+_NOT_ITS_OWN = ("use_quad_obj", "accept_unknown")
+
+
+def solve(form: StandardForm, settings: Settings) -> Answer:
+    answer = _solve(form, settings, FAR)
+    limits = np.concatenate([form.hi, form.ub, -form.lo, -form.lb])
+    far = np.isfinite(limits) & (limits > FAR)
+    if far.any() and answer.status != "infeasible":
+        reached = np.append(form.matrix @ answer.x, answer.x) if answer.has_point else None
+        if reached is None or (np.append(reached, -reached)[far] > limits[far]).any():
+            return _solve(form, settings, np.inf)
+    return answer
+
+
+def _solve(form: StandardForm, settings: Settings, far: float) -> Answer:
+    # After folding, a fixed column has no entries and can be left out.
+    used = np.zeros(form.n, dtype=bool)
+    for matrix in (form.matrix, form.hessian, None if form.cones is None else form.cones.matrix):
+        used[[] if matrix is None else matrix.indices] = True
+    free = np.flatnonzero(used | (form.lb != form.ub) | (np.arange(form.n) == 0))
+    rows = sp.vstack([form.matrix[:, free], sp.eye_array(len(free))], format="csr")
+    lo, hi = np.append(form.lo, form.lb[free]), np.append(form.hi, form.ub[free])
+    equal = np.flatnonzero(lo == hi)
+    upper, lower = (np.flatnonzero((lo != hi) & (limit < far)) for limit in (hi, -lo))
+    index, signs = np.concatenate([equal, upper, lower]), np.repeat([1.0, -1.0], [len(equal) + len(upper), len(lower)])
+    right = np.concatenate([hi[equal], hi[upper], -lo[lower]])
+    factors = signs / np.where(np.abs(right) > FAR, np.abs(right), 1.0)
+    blocks, right = [sp.diags_array(factors) @ rows[index]], right * np.abs(factors)
+    kinds = [clarabel.ZeroConeT(len(equal)), clarabel.NonnegativeConeT(len(upper) + len(lower))]
+    if (cones := form.cones) is not None:
+        blocks, right = [*blocks, -cones.matrix[:, free]], np.append(right, cones.offset)
+        kinds += map(clarabel.SecondOrderConeT, cones.second_order.tolist())
+        kinds += map(clarabel.PSDTriangleConeT, cones.semidefinite.tolist())
+        kinds += [clarabel.ExponentialConeT()] * cones.exponential
+        kinds += map(clarabel.PowerConeT, cones.power.tolist())
+    hessian = (
+        sp.csc_array((len(free),) * 2) if form.hessian is None else sp.triu(form.hessian[free][:, free], format="csc")
+    )
+    solver = clarabel.DefaultSolver(
+        hessian, form.cost[free], sp.vstack(blocks, format="csc"), right, kinds, _options(settings)
+    )
+    solver.set_termination_callback(lambda _: settings.clock.expired)
+    found = solver.solve()
+    x, z = form.lb.copy(), np.array(found.z)
+    x[free] = found.x
+    if not (np.isfinite(x).all() and np.isfinite(z).all()):
+        return Answer("failed", str(found.status))
+    of_rows = np.bincount(index, factors * z[: len(index)], minlength=len(lo))[: len(form.lo)]
+    answer = Answer(_STATUSES.get(str(found.status), "stopped"), str(found.status), x, of_rows, z[len(index) :])
+    return replace(answer, status="failed") if answer.status == "stopped" and found.r_prim > 1e-4 else answer
+
+
+def _options(settings: Settings) -> clarabel.DefaultSettings:
+    options = clarabel.DefaultSettings()
+    options.verbose = settings.verbose
+    for name, value in ((_STRICT if settings.strict else {}) | settings.options).items():
+        try:
+            if name not in _NOT_ITS_OWN:
+                setattr(options, name, value)
+        except (AttributeError, TypeError, OverflowError):
+            raise BadValue(f"Clarabel does not accept the option {name}={value!r}. Check its name and type.") from None
+    return options

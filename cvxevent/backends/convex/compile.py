@@ -1,0 +1,133 @@
+"""Compile a convex task to the standard form: by the library's own lowering if it is linear, else by CVXPY."""
+
+from dataclasses import replace
+from typing import Protocol
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxevent.arrays import Array
+from cvxevent.backends.base import Task
+from cvxevent.backends.bound_rows import BoundRows
+from cvxevent.backends.compiled import Compiled, values_hidden
+from cvxevent.backends.convex.cones import Cones
+from cvxevent.backends.convex.form import Answer, StandardForm
+from cvxevent.errors import BadValue, NotApplicable
+from cvxevent.expressions.private import ConicData
+from cvxevent.expressions.trees import flat
+
+
+class Source(Protocol):
+    """A task's standard form, whose last rows are the switched ones, and the way back to the task."""
+
+    form: StandardForm
+    spans: dict[int, slice]  # The columns of each variable that has its own, by id().
+
+    def load(self, x: Array) -> None:
+        """Give the task's variables the values x."""
+
+    def duals(self, answer: Answer) -> dict[int, Array]:
+        """The multipliers of the task's constraints, by id."""
+
+
+def compile_convex(task: Task, is_linear: bool) -> Source:
+    compiled = compile_linear(task) if is_linear else None
+    return ConicSource(task) if compiled is None else MatrixSource(compiled)
+
+
+def compile_linear(task: Task) -> Compiled | None:
+    """The task as matrices, if it is linear once piecewise-linear atoms have their epigraphs."""
+    try:
+        compiled = Compiled(task)
+    except NotApplicable:
+        return None
+    return compiled if compiled.n and not compiled.nonlinear else None
+
+
+def _finished(form: StandardForm, task: Task, spans: dict[int, slice]) -> StandardForm:
+    """With what the task says of its variables, whose columns are `spans`: sizes, fixed values and indicators."""
+    sizes, lb, ub, integer = form.sizes.copy(), form.lb.copy(), form.ub.copy(), form.integer.copy()
+    for key, span in spans.items():
+        sizes[span] = task.sizes.get(key, np.nan)
+        if key in task.fixed:
+            whole = span.start + np.flatnonzero(integer[span])
+            lb[whole] = ub[whole] = np.ravel(task.fixed[key], order="F")[integer[span]]
+            integer[span] = False
+    pairs = [np.c_[np.r_[spans[id(on)]], np.r_[spans[id(slack)]]] for on, slack in task.indicators]
+    return replace(form, sizes=sizes, lb=lb, ub=ub, integer=integer, indicators=np.vstack([form.indicators, *pairs]))
+
+
+class MatrixSource:
+    """A task whose only nonlinear terms are squares in its objective."""
+
+    def __init__(self, compiled: Compiled) -> None:
+        self.compiled = c = compiled
+        hessian, cost, constant = c.quadratic_split()
+        matrix = c.matrix[:, : c.n] if c.nonlinear else c.matrix
+        form = StandardForm(cost[: c.n], constant, matrix, c.lo, c.hi, c.lb, c.ub, c.integer, np.full(c.n, np.nan))
+        form = replace(form, hessian=hessian if hessian.nnz else None)
+        self.spans = {id(v): c.layout.span(v) for v in c.variables}
+        self.form = _finished(form, c.task, self.spans)
+
+    def load(self, x: Array) -> None:
+        self.compiled.load(x)
+
+    def duals(self, answer: Answer) -> dict[int, Array]:
+        assert answer.of_rows is not None
+        return self.compiled.duals(answer.of_rows, -self.form.reduced_costs(answer))
+
+
+class ConicSource:
+    def __init__(self, task: Task) -> None:
+        # Each switched row is set against a variable of its own, by which it is found again.
+        marks = [cp.Variable(expr.size) for expr in task.switched]
+        rows = [flat(expr) <= mark for expr, mark in zip(task.switched, marks, strict=True)]
+        spare = cp.Variable(bounds=[0, 0])  # CVXPY compiles nothing for a problem without variables.
+        problem = cp.Problem(cp.Minimize(task.objective + spare), [*task.constraints, *rows])
+        with values_hidden(task.variables):
+            self._data = data = ConicData(problem)
+        if np.isnan(data.b).any() or not (np.isfinite(data.a.data).all() and np.isfinite(data.c).all()):
+            raise BadValue("The model's data holds NaN or inf. Check its constants and Parameters.")
+        self._variables, n, height = task.variables, len(data.c), data.n_equalities + data.n_inequalities
+        marked = np.concatenate([np.zeros(0, dtype=int)] + [np.r_[data.span(mark)] for mark in marks])
+        switched = sp.csc_array(data.a)[:, marked].indices
+        self._columns = np.delete(np.arange(n), marked)
+        self._order = np.append(np.delete(np.arange(height), switched), switched)
+        a = sp.csr_array(data.a[:, self._columns])
+        a.eliminate_zeros()
+        matrix, hi = a[self._order], data.b[self._order]
+        lo = np.where(self._order < data.n_equalities, hi, -np.inf)
+        binary, integer = data.binary[self._columns], (data.binary | data.integer)[self._columns]
+        lb, ub = np.where(binary, 0.0, -np.inf), np.where(binary, 1.0, np.inf)
+        self._bound_rows = BoundRows(matrix, (lo, hi), height - len(switched), lb, ub, integer)
+        kept, cones = self._bound_rows.kept, None
+        if a.shape[0] > height:
+            cones = Cones(-a[height:], data.b[height:], *data.cones)
+        hessian = None if data.p is None or not data.p.nnz else sp.csr_array(data.p[self._columns][:, self._columns])
+        form = StandardForm(
+            data.c[self._columns], data.constant, matrix[kept], lo[kept], hi[kept], lb, ub, integer,
+            np.full(len(lb), np.nan), None if hessian is None else (hessian + hessian.T) / 2, cones,
+        )  # fmt: skip
+        self.spans = {
+            id(v): slice(*np.searchsorted(self._columns, [span.start, span.stop]).tolist())
+            for v in self._variables
+            if (span := data.span(v)) is not None
+        }
+        self.form = _finished(form, task, self.spans)
+
+    def _spread(self, x: Array) -> Array:
+        full = np.zeros(len(self._data.c))
+        full[self._columns] = np.clip(np.where(self.form.integer, np.round(x), x), self.form.lb, self.form.ub) + 0.0
+        return full
+
+    def load(self, x: Array) -> None:
+        values = self._data.invert(self._spread(x), None)[0]
+        for variable in self._variables:
+            variable.save_value(values[variable.id])
+
+    def duals(self, answer: Answer) -> dict[int, Array]:
+        assert answer.of_rows is not None
+        of_rows = np.zeros(len(self._order))
+        of_rows[self._order] = self._bound_rows.multipliers(answer.of_rows, -self.form.reduced_costs(answer))
+        return self._data.invert(self._spread(answer.x), np.append(of_rows, answer.of_cones))[1]

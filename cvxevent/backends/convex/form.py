@@ -1,0 +1,121 @@
+"""The one form that every convex task is compiled to, and what a solver says about it."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxevent.arrays import Array
+from cvxevent.backends.base import Status
+from cvxevent.backends.convex.cones import Cones
+
+# A row without variables counts as met if it misses by this share of the numbers that were added up in it.
+_ROUNDING = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class StandardForm:
+    """Minimise x'Px / 2 + cost @ x + constant subject to lo <= matrix @ x <= hi, lb <= x <= ub and the cones.
+
+    Attributes
+    ----------
+    sizes : the typical magnitude of each column; NaN where that is not known yet.
+    hessian : P, symmetric, or None.
+    indicators : rows (binary column, slack column): the slack is <= 0 where the binary is 1.
+    unit : the task's objective is this times the form's.
+    """
+
+    cost: Array
+    constant: float
+    matrix: sp.csr_array
+    lo: Array
+    hi: Array
+    lb: Array
+    ub: Array
+    integer: Array
+    sizes: Array
+    hessian: sp.csr_array | None = None
+    cones: Cones | None = None
+    indicators: Array = field(default_factory=lambda: np.zeros((0, 2), dtype=int))
+    unit: float = 1.0
+
+    @property
+    def n(self) -> int:
+        return len(self.cost)
+
+    @property
+    def is_linear(self) -> bool:
+        return self.hessian is None and self.cones is None
+
+    @cached_property
+    def is_mixed_integer(self) -> bool:
+        return bool(self.integer.any())
+
+    def slope(self, x: Array) -> Array:
+        return self.cost if self.hessian is None else self.cost + self.hessian @ x
+
+    def value(self, x: Array) -> float:
+        """The task's objective at x."""
+        return self.unit * float((self.cost + self.slope(x)) @ x / 2 + self.constant)
+
+    def reduced_costs(self, answer: "Answer") -> Array:
+        """The gradient of the Lagrangian, without the terms of the bounds."""
+        gradient = self.slope(answer.x) + self.matrix.T @ answer.of_rows
+        return gradient if self.cones is None else gradient - self.cones.matrix.T @ answer.of_cones
+
+    def without_objective(self) -> "StandardForm":
+        return replace(self, cost=np.zeros(self.n), constant=0.0, hessian=None)
+
+    def relaxed(self, lb: Array | None = None, ub: Array | None = None) -> "StandardForm":
+        """The continuous relaxation within these bounds. An indicator binds only if its binary is fixed at 1."""
+        lb, ub = self.lb if lb is None else lb, (self.ub if ub is None else ub).copy()
+        binary, slack = self.indicators.T
+        ub[slack[lb[binary] > 0.5]] = 0.0
+        return replace(self, lb=lb, ub=ub, integer=np.zeros(self.n, dtype=bool), indicators=self.indicators[:0])
+
+    def folded(self) -> "StandardForm":
+        """The same form with the entries of fixed columns moved into the data. No row or column changes its place."""
+        fixed = self.lb == self.ub
+        fixed[self.indicators.ravel()] = False
+        matrix, lo, hi = self.matrix, self.lo, self.hi
+        added = np.zeros(len(lo))
+        form = self
+        if fixed.any():
+            x, free = np.where(fixed, self.lb, 0.0), sp.diags_array(1.0 * ~fixed)
+            shift, added = matrix @ x, abs(matrix) @ np.abs(x)
+            matrix, lo, hi = sp.csr_array(matrix @ free), lo - shift, hi - shift
+            form = replace(
+                self,
+                cost=np.where(fixed, 0.0, self.slope(x)),
+                constant=self.value(x) / self.unit,
+                hessian=None if self.hessian is None else sp.csr_array(free @ self.hessian @ free),
+                cones=self.cones and self.cones.folded(x, free),
+            )
+        room = np.where(np.diff(matrix.indptr) == 0, _ROUNDING * np.where(added > 0, added, 1.0), 0.0)
+        lo, hi = (np.where(np.abs(limit) <= room, 0.0, limit) for limit in (lo, hi))
+        return replace(form, matrix=matrix, lo=lo, hi=hi)
+
+
+@dataclass(frozen=True)
+class Answer:
+    """A solver's word on a form. None of it is trusted.
+
+    Attributes
+    ----------
+    of_rows, of_cones : multipliers, those of rows positive at an upper limit; if infeasible, a Farkas certificate.
+    bound : the solver's own bound on a mixed-integer form, without the constant.
+    is_vertex : it comes from a simplex basis, so its residuals are rounding errors and not tolerances.
+    """
+
+    status: Status
+    detail: str
+    x: Array = field(default_factory=lambda: np.zeros(0))
+    of_rows: Array | None = None
+    of_cones: Array = field(default_factory=lambda: np.zeros(0))
+    bound: float | None = None
+    is_vertex: bool = False
+
+    @property
+    def has_point(self) -> bool:
+        return self.status in ("solved", "stopped")

@@ -1,0 +1,163 @@
+"""Scale a standard form by columns, rows and objective, so that a solver's tolerances hold in any units.
+
+The factors are powers of two, which floating point applies exactly.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxevent.arrays import Array
+from cvxevent.backends.convex.form import Answer, StandardForm
+from cvxevent.expressions.linear import entry_rows
+from cvxevent.expressions.magnitudes import by_row, column_sizes, medians, positive
+
+# A row is scaled by its typical term, unless its largest is more than this many times that.
+_ROW_RANGE = 1e5
+_LARGEST_ENTRY = 1e12
+# Rows of integers alone are left as they are up to this size: small whole coefficients help the solver's cuts.
+_LARGEST_WHOLE = 1e6
+
+
+@dataclass(frozen=True)
+class Band:
+    """Sizes from `least` to `most` suit a kind of solver, and others are taken to `target`.
+
+    The cheapest cost becomes 1, unless the dearest would then pass `dearest`.
+    """
+
+    least: float
+    most: float
+    target: float
+    dearest: float
+
+    def factor(self, sizes: Array) -> Array:
+        odd = (sizes < self.least) | (sizes > self.most)
+        return np.where(odd, _power_of_two(np.where(odd, sizes, 1.0) / self.target), 1.0)
+
+
+# The simplex method has absolute tolerances near 1e-7, so its numbers should be well above 1.
+SIMPLEX = Band(0.25, 4096.0, 64.0, 1e7)
+# Branch and bound with curvature: the same, but squares must stay modest too.
+CURVED = Band(2.0, 16.0, 8.0, 1e5)
+# An interior-point method measures every residual against the largest number, so all should be alike.
+INTERIOR = Band(1.0, 1.0, 1.0, 1e4)
+
+
+@dataclass(frozen=True, eq=False)
+class Scaled:
+    """`form` is `original` with x = columns * x', row i times rows[i], and its cones' rows under `cone_maps`."""
+
+    original: StandardForm
+    form: StandardForm
+    columns: Array
+    rows: Array
+    cone_maps: tuple[sp.csr_array, ...] = ()
+
+    @staticmethod
+    def not_at_all(form: StandardForm) -> "Scaled":
+        return Scaled(form, form, np.ones(form.n), np.ones(len(form.hi)))
+
+    def with_limits(self, change: Array) -> "Scaled":
+        """With `change`, in the original units, added to the upper limits of the last rows."""
+        change = np.append(np.zeros(len(self.rows) - len(change)), change)
+        original = replace(self.original, hi=self.original.hi + change)
+        return replace(self, original=original, form=replace(self.form, hi=self.form.hi + change * self.rows))
+
+    def back(self, answer: Answer) -> Answer:
+        """An answer that has a point, in the original's terms."""
+        answer, ratio = replace(answer, x=answer.x * self.columns), self.form.unit / self.original.unit
+        if answer.of_rows is None:
+            return answer
+        of_cones = answer.of_cones * ratio
+        for step in reversed(self.cone_maps):
+            of_cones = step.T @ of_cones
+        return replace(answer, of_rows=answer.of_rows * self.rows * ratio, of_cones=of_cones)
+
+
+def scale(original: StandardForm, band: Band, alike: tuple[Array, Array] | None = None) -> Scaled:
+    """`alike` has tables of rows and of columns; those in one column of a table get the same factor."""
+    form = original.folded() if alike is None else original
+    sizes = estimate_sizes(form)
+    if alike is not None:
+        _pool(sizes, alike[1])
+    columns = np.where(form.integer, 1.0, band.factor(sizes))
+    rows = 1 / _row_divisors(form, sizes, columns, band, None if alike is None else alike[0])
+    matrix = form.matrix
+    data = matrix.data * rows[entry_rows(matrix)] * columns[matrix.indices]
+    stretch = sp.diags_array(columns)
+    cost, hessian = (
+        form.cost * columns,
+        None if form.hessian is None else sp.csr_array(stretch @ form.hessian @ stretch),
+    )
+    slopes = np.abs(cost) if hessian is None else np.maximum(np.abs(cost), hessian.diagonal() * sizes / columns)
+    unit = _objective_unit(slopes, band)
+    cones = form.cones
+    maps: tuple[sp.csr_array, ...] = ()
+    if cones is not None:
+        turned = cones.mapped(cones.rotation(0.5))
+        terms = by_row(np.fmax, turned.matrix, np.abs(turned.matrix.data) * sizes[turned.matrix.indices])
+        balance = cones.balance(np.fmax(terms, positive(turned.offset))) * band.target
+        maps = cones.rotation(0.5), balance, cones.rotation(1.0)
+        cones = replace(cones, matrix=sp.csr_array(cones.matrix @ stretch)).mapped(*maps)
+    scaled = StandardForm(
+        cost / unit, form.constant / unit, sp.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape),
+        form.lo * rows, form.hi * rows, form.lb / columns, form.ub / columns, form.integer, sizes / columns,
+        None if hessian is None else hessian / unit, cones, form.indicators, form.unit * unit,
+    )  # fmt: skip
+    return Scaled(original, scaled, columns, rows, maps)
+
+
+def estimate_sizes(form: StandardForm) -> Array:
+    """The form's sizes, with those that it lacks inferred from its rows and cones."""
+    matrix, data, cones = form.matrix, np.where(np.isfinite(form.hi), form.hi, form.lo), form.cones
+    if cones is not None:
+        turned = cones.mapped(cones.rotation(0.5))
+        matrix, data = sp.vstack([matrix, turned.matrix], format="csr"), np.append(data, turned.offset)
+
+    def link(of_rows: Array, _: Array) -> None:
+        if cones is not None:
+            of_rows[len(form.hi) :] = cones.complete(of_rows[len(form.hi) :])
+
+    bounds = form.lb, np.maximum(form.lb, form.ub)
+    sizes = column_sizes(matrix, data, bounds, form.integer, known=form.sizes, cost=form.cost, link=link)
+    return np.nan_to_num(positive(sizes), nan=1.0)
+
+
+def _row_divisors(form: StandardForm, sizes: Array, columns: Array, band: Band, alike: Array | None) -> Array:
+    """An integer's coefficient may be a big M, so a row is judged by its continuous terms if it has any."""
+    matrix = form.matrix
+    weights, continuous = np.abs(matrix.data), ~form.integer[matrix.indices]
+    terms = np.where(continuous, weights * sizes[matrix.indices], np.nan)
+    is_whole = np.isnan(by_row(np.fmax, matrix, terms))
+    terms = np.where(is_whole[entry_rows(matrix)], weights, terms)
+    counted = ~np.isnan(terms)
+    with np.errstate(invalid="ignore"):
+        mean = by_row(np.add, matrix, np.log2(np.where(counted, terms, 1.0))) / by_row(np.add, matrix, 1.0 * counted)
+    typical = np.fmax(np.exp2(mean), by_row(np.fmax, matrix, terms) / _ROW_RANGE)
+    typical = np.where(np.isnan(typical), np.fmin(positive(form.hi), positive(form.lo)), typical)
+    largest = by_row(np.fmax, matrix, weights * columns[matrix.indices])
+    if alike is not None:
+        _pool(typical, alike)
+    divisors = band.factor(np.nan_to_num(typical, nan=band.target))
+    if band is not INTERIOR:
+        divisors[is_whole & (typical >= 1) & (typical <= _LARGEST_WHOLE)] = 1.0
+    return np.fmax(divisors, _power_of_two(largest / _LARGEST_ENTRY))
+
+
+def _objective_unit(slopes: Array, band: Band) -> float:
+    """Dividing by the largest cost would push the small ones under the dual tolerance, so the smallest counts."""
+    slopes = slopes[slopes > 0]
+    if not slopes.size or (band is SIMPLEX and slopes.min() >= 0.1 and slopes.max() <= band.most):
+        return 1.0
+    return float(_power_of_two(max(slopes.min(), slopes.max() / band.dearest)))
+
+
+def _pool(sizes: Array, table: Array) -> None:
+    groups = np.broadcast_to(np.arange(table.shape[1]), table.shape)
+    sizes[table] = medians(groups.ravel(), sizes[table].ravel(), table.shape[1])[groups]
+
+
+def _power_of_two(values: Array | float) -> Array:
+    return np.exp2(np.rint(np.log2(values)))

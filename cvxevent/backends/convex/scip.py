@@ -1,0 +1,108 @@
+"""A standard form on SCIP: integers, indicators, a quadratic objective and second-order cones."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxevent.arrays import Array
+from cvxevent.backends.base import FEW_NODES, GAP_SHARE, Settings, Status
+from cvxevent.backends.convex.form import Answer, StandardForm
+from cvxevent.backends.convex.squares import square_root
+from cvxevent.errors import BadValue
+
+_STATUSES: dict[str, Status] = {
+    "optimal": "solved",
+    "gaplimit": "solved",
+    "infeasible": "infeasible",
+    "unbounded": "unbounded",
+    "inforunbd": "unbounded",
+}
+
+
+def solve(form: StandardForm, settings: Settings, start: Array | None = None) -> Answer:
+    from pyscipopt import Model
+
+    model = Model()
+    model.hideOutput(not settings.verbose)
+    x = _build(model, form)
+    _set_options(model, form, settings)
+    if start is not None:
+        guess = model.createPartialSol()
+        for column in np.flatnonzero(~np.isnan(start) & form.integer):
+            model.setSolVal(guess, x[column], start[column])
+        model.addSol(guess)
+    try:
+        model.optimizeNogil()
+    except Exception as error:  # PySCIPOpt raises the bare class.
+        return Answer("failed", str(error))
+    detail = model.getStatus()
+    status = _STATUSES.get(detail, "stopped" if model.getNSols() else "failed")
+    if status in ("infeasible", "unbounded"):
+        return Answer(status, detail)
+    bound = None if model.isInfinity(abs(model.getDualbound())) else model.getDualbound()
+    best = model.getBestSol() if model.getNSols() else None
+    return Answer(status, detail, np.array([] if best is None else [best[column] for column in x]), bound=bound)
+
+
+def _sums(matrix: sp.csr_array, x: list[Any]) -> Iterator[Any]:
+    from pyscipopt import Expr
+    from pyscipopt.scip import Term
+
+    terms, data, indices = [Term(column) for column in x], matrix.data.tolist(), matrix.indices.tolist()
+    for start, stop in zip(matrix.indptr, matrix.indptr[1:], strict=False):
+        yield Expr({terms[j]: a for j, a in zip(indices[start:stop], data[start:stop], strict=True)})
+
+
+def _build(model: Any, form: StandardForm) -> list[Any]:
+    from pyscipopt import ExprCons, quicksum
+
+    def finite(limit: float) -> float | None:
+        return limit if np.isfinite(limit) else None
+
+    def named(row: Any, lb: float | None = None) -> Any:
+        column = model.addVar(lb=lb)
+        model.addCons(column == row)
+        return column
+
+    kinds = np.where(form.integer, np.where((form.lb >= 0) & (form.ub <= 1), "B", "I"), "C").tolist()
+    x = [
+        model.addVar(vtype=kind, lb=finite(lb), ub=finite(ub), obj=cost)
+        for kind, lb, ub, cost in zip(kinds, form.lb, form.ub, form.cost, strict=True)
+    ]
+    rows = np.flatnonzero(np.isfinite(form.lo) | np.isfinite(form.hi))
+    for row, lo, hi in zip(_sums(form.matrix[rows], x), form.lo[rows], form.hi[rows], strict=True):
+        model.addCons(ExprCons(row, lhs=finite(lo), rhs=finite(hi)))
+    for binary, slack in form.indicators:
+        model.addConsIndicator(x[slack] <= 0, x[binary])
+    if form.hessian is not None:  # One epigraph per square gives SCIP's cuts far less to approximate.
+        for row in map(named, _sums(square_root(form.hessian), x)):
+            model.addCons(row * row <= model.addVar(obj=0.5))
+    if (cones := form.cones) is not None:
+        entries = [row + b for row, b in zip(_sums(cones.matrix, x), cones.offset, strict=True)]
+        for start, length in zip(cones.starts[0], cones.second_order, strict=True):
+            top, rest = named(entries[start], 0.0), map(named, entries[start + 1 : start + length])
+            model.addCons(quicksum(w * w for w in rest) <= top * top)
+    return x
+
+
+def _set_options(model: Any, form: StandardForm, settings: Settings) -> None:
+    options: dict[str, Any] = {
+        "limits/time": min(max(settings.clock.remaining, 1e-3), 1e9),
+        "limits/gap": GAP_SHARE * settings.gap if form.is_mixed_integer else 0.0,
+        # With unbounded variables, SCIP's dual reductions on indicators can lose the optimum.
+        "constraints/indicator/dualreductions": False,
+        "nlp/disable": True,
+    }
+    if settings.limited:
+        options["limits/totalnodes"] = FEW_NODES
+    if settings.strict:
+        options["numerics/feastol"] = 1e-8
+    model.setParams(options)
+    given = {k: v for k, v in settings.options.items() if k != "scip_params"} | settings.options.get("scip_params", {})
+    for name, value in given.items():
+        try:
+            model.setParam(name, value)
+        except (KeyError, TypeError, ValueError):
+            raise BadValue(f"SCIP does not accept the option {name}={value!r}. Check its name and type.") from None

@@ -1,0 +1,83 @@
+"""The small dense programs that remain after elimination: quadratic on Clarabel, or nonlinear on Ipopt."""
+
+from typing import Any
+
+import casadi as ca
+import clarabel
+import numpy as np
+import scipy.sparse as sp
+
+from cvxevent.arrays import Array
+from cvxevent.backends.base import Settings, Status
+from cvxevent.backends.casadi.ipopt import Ipopt, Iterate
+from cvxevent.backends.convex.clarabel import FAR
+
+
+class Quadratic:
+    solver, resolves = "CLARABEL", 300
+
+    def __init__(self, objective: tuple[Array, Array], bounds: tuple[Array, Array], settings: Settings) -> None:
+        self._hessian, self._cost = sp.csc_matrix(np.triu(objective[0])), objective[1]
+        box, limits = (np.vstack([-np.eye(len(bounds[0])), np.eye(len(bounds[0]))]), np.append(-bounds[0], bounds[1]))
+        # Clarabel's tolerances are relative to the largest limit.
+        factors = 1 / np.maximum(np.abs(limits[np.isfinite(limits)]) / FAR, 1.0)
+        self._box, self._limits = factors[:, None] * box[np.isfinite(limits)], factors * limits[np.isfinite(limits)]
+        self._clock, self._options = settings.clock, clarabel.DefaultSettings()
+        self._options.verbose, self._options.direct_solve_method = False, "qdldl"
+
+    def solve(self, rows: Array, limits: Array, equalities: int, start: Iterate) -> tuple[Status, Iterate, Array]:
+        if self._clock.expired:
+            return "failed", start, start.x
+        matrix, right = sp.csc_matrix(np.vstack([rows, self._box])), np.append(limits, self._limits)
+        cones = [clarabel.ZeroConeT(equalities), clarabel.NonnegativeConeT(len(right) - equalities)]
+        found = clarabel.DefaultSolver(self._hessian, self._cost, matrix, right, cones, self._options).solve()
+        statuses: dict[str, Status] = {
+            "Solved": "solved",
+            "PrimalInfeasible": "infeasible",
+            "DualInfeasible": "unbounded",
+        }
+        w, z = np.array(found.x), np.array(found.z)
+        return statuses.get(str(found.status), "failed"), Iterate(w, z[len(rows) :] @ self._box, z[: len(rows)]), w
+
+
+class Nonlinear:
+    solver, resolves = "IPOPT", 45
+
+    def __init__(
+        self, objective: tuple[Array, Array], bounds: tuple[Array, Array], lifted: Any, settings: Settings
+    ) -> None:
+        self._objective, self._bounds, self._lifted, self._settings = objective, bounds, lifted, settings
+        self._solvers: dict[int, Ipopt] = {}
+
+    def _solver(self, capacity: int) -> Ipopt:
+        """The rows are parameters, so one build serves every working set that fits."""
+        if capacity not in self._solvers:
+            u = ca.MX.sym("u", len(self._bounds[0]))
+            w, rows = self._lifted(u), ca.MX.sym("rows", capacity, len(self._objective[1]))
+            f = ca.bilin(ca.sparsify(ca.DM(self._objective[0])), w, w) / 2 + ca.dot(ca.DM(self._objective[1]), w)
+            nlp = {"x": u, "p": ca.vec(rows), "f": f, "g": ca.mtimes(rows, w)}
+            self._solvers[capacity] = Ipopt(nlp, self._settings, ca.mtimes(rows, ca.jacobian(w, u)))
+            self._solvers[capacity].scale_objective(np.append(*self._objective))
+        return self._solvers[capacity]
+
+    def solve(self, rows: Array, limits: Array, equalities: int, start: Iterate) -> tuple[Status, Iterate, Array]:
+        spare = -len(rows) % 32 if len(rows) else 32
+        lo = np.full(len(rows) + spare, -np.inf)
+        lo[:equalities] = limits[:equalities]
+        arguments = (
+            np.pad(rows, ((0, spare), (0, 0))).ravel(order="F"),
+            self._bounds,
+            (lo, np.append(limits, np.ones(spare))),
+        )
+        solver = self._solver(len(lo))
+        of_rows = None if start.of_rows is None else np.pad(start.of_rows, (0, spare))
+        status, found, _ = solver.solve(Iterate(start.x, start.of_bounds, of_rows), *arguments)
+        if status != "solved" and of_rows is not None:
+            status, found, _ = solver.solve(Iterate(start.x), *arguments)
+        if status != "solved" or found.of_rows is None:
+            return "failed", start, start.x
+        return (
+            status,
+            Iterate(found.x, found.of_bounds, found.of_rows[: len(rows)]),
+            self._lifted(found.x).full().ravel(),
+        )

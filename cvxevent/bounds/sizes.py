@@ -1,0 +1,231 @@
+"""How large a model's variables and rows are. Default tolerances and the solvers' scaling follow these sizes."""
+
+from collections.abc import Collection, Sequence
+from functools import cached_property
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxevent.arrays import Array
+from cvxevent.bounds.intervals import NORMS, Box
+from cvxevent.bounds.propagation import implied_box
+from cvxevent.expressions.leaves import axis_of, declared_bounds, integer_mask, is_integer
+from cvxevent.expressions.linear import Layout, Lowering, entry_rows
+from cvxevent.expressions.magnitudes import by_row, column_sizes, medians, positive
+from cvxevent.expressions.maps import is_linear, kind_of, reduction_index
+from cvxevent.expressions.trees import as_rows, evaluate, nodes
+
+# Rows of a size in this range have the unit 1.
+_TIDY = 0.1, 100.0
+# Data this far below the rest of its constraint is a rounded zero, as sin(π) is.
+_ROUNDED_ZERO = 1e-14
+_DEGREE_ONE = NORMS | {"max", "min", "maximum", "minimum", "cumsum", "cummax", "sum_largest"}
+
+
+def unit_of(size: Array | float) -> Array:
+    """What tolerances are relative to when all else is 0: 1 for tidy sizes, and in proportion beyond them."""
+    size = np.where(np.isnan(size), 1.0, size)
+    return np.where(size < _TIDY[0], size, np.maximum(1.0, size / _TIDY[1]))
+
+
+class Sizes:
+    """The typical magnitude of each variable and nonlinear term, at the Parameters' present values.
+
+    Parameters
+    ----------
+    rows : expressions that are compared with 0 somewhere, as an event's are.
+    constraints : constraints that always hold.
+    objective : tells the size of the variables that it compares with data, as in `abs(x - target)`.
+    lengths : a variable whose first axis has one of these lengths has the same units at every point.
+    partial : the model has more than this, so a bound, which may be loose, is no sign that a variable is large.
+    """
+
+    def __init__(
+        self,
+        rows: Sequence[cp.Expression],
+        constraints: Sequence[cp.Constraint] = (),
+        objective: cp.Expression | None = None,
+        lengths: Collection[int] = (),
+        *,
+        partial: bool = False,
+    ) -> None:
+        self._constraints, lowering = constraints, self._lowering
+        fixed = [(h[0], len(h) == 2) for c in constraints if (h := _comparisons(c)) and _is_real(h[0])]
+        forms = [lowering.lower(h) for h in (*(h for h, _ in fixed), *rows)]
+        if objective is not None and _is_real(objective):
+            lowering.lower(objective)
+        lowering.lower_arguments()
+        layout = Layout(list(lowering.terms.values()))
+        links, first = [], sum(len(form.offset) for form in forms)
+        for term in layout.terms:
+            if degree := _degree(term):
+                arg = next(arg for arg in term.args if not arg.is_constant())
+                if arg.size == term.size or len(term.args) == 1 or kind_of(term) in ("quad_over_lin", "QuadForm"):
+                    index = np.arange(arg.size) if arg.size == term.size else reduction_index(term)
+                    links.append((slice(first, first + arg.size), layout.span(term).start + index, degree))
+                    forms.append(lowering.lower(arg))
+                    first += arg.size
+        matrix, offset = layout.stack(forms)
+        data = -np.concatenate([np.zeros(0)] + [_cleaned(form.offset) for form in forms])
+        lo, hi, integer, groups, pooled = _columns(layout, lengths)
+        equal = np.repeat([is_equality for _, is_equality in fixed], [h.size for h, _ in fixed]).astype(bool)
+        data[_take_bounds(matrix, -offset, equal, lo, hi)] = 0.0
+
+        def link(of_rows: Array, sizes: Array) -> None:
+            for span, entries, degree in links:
+                inside = of_rows[span].copy()
+                of_rows[span] = np.where(np.isnan(inside), sizes[entries] ** (1 / degree), inside)
+                unknown = np.isnan(sizes[entries])
+                np.fmax.at(sizes, entries[unknown], inside[unknown] ** degree)
+
+        bounds = lo, np.maximum(lo, hi)
+        with np.errstate(over="ignore"):
+            sizes = column_sizes(matrix, data, bounds, integer, groups=groups, link=link)
+        if partial:
+            has_data = np.zeros(layout.size, dtype=bool)
+            has_data[matrix.indices[data[entry_rows(matrix)] != 0]] = True
+            sizes = np.where(has_data, sizes, np.minimum(sizes, 1.0))
+        typical = medians(groups, sizes, layout.size)[groups]
+        sizes = np.where(pooled | np.isnan(positive(sizes)), typical, sizes)
+        self._table = [(term, *(a[layout.span(term)] for a in (sizes, lo, hi))) for term in layout.terms]
+
+    @cached_property
+    def _lowering(self) -> Lowering:
+        return Lowering()
+
+    @cached_property
+    def by_id(self) -> dict[int, Array]:
+        """The flat sizes of each term, by its id(); NaN where nothing tells."""
+        return {id(term): sizes for term, sizes, _, _ in self._table}
+
+    @cached_property
+    def box(self) -> Box:
+        """The variables' declared bounds, and those that constraints on one variable give."""
+        return {
+            id(term): (lo.reshape(term.shape, order="F"), hi.reshape(term.shape, order="F"))
+            for term, _, lo, hi in self._table
+            if isinstance(term, cp.Variable) and (lo <= hi).all()
+        }
+
+    @cached_property
+    def implied_box(self) -> Box:
+        return self.box | implied_box(self._constraints)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_table": self._table, "_constraints": self._constraints}  # The rest is keyed by id().
+
+    def of_variable(self, variable: cp.Variable) -> Array:
+        return self.by_id.get(id(variable), np.ones(variable.size)).reshape(variable.shape, order="F")
+
+    def terms(self, expr: cp.Expression) -> tuple[sp.csr_array, Array, Array, Array]:
+        """`expr` as a matrix and a constant; and for each stored entry, its term's size and whether that is whole."""
+        if not _is_real(expr):
+            return sp.csr_array((expr.size, 0)), np.zeros(expr.size), np.zeros(0), np.zeros(0, dtype=bool)
+        form = self._lowering.lower(expr)
+        layout = Layout([self._lowering.terms[key] for key in form.parts])
+        matrix, constant = layout.stack([form])
+        sizes, whole = np.full(layout.size, np.nan), np.zeros(layout.size, dtype=bool)
+        for term in layout.terms:
+            sizes[layout.span(term)] = self.by_id.get(id(term), np.nan)
+            if isinstance(term, cp.Variable):
+                whole[layout.span(term)] = integer_mask(term).ravel(order="F")
+        sizes = np.where(np.isnan(sizes), 1.0, sizes)
+        return matrix, constant, np.abs(matrix.data) * sizes[matrix.indices], whole[matrix.indices]
+
+    def unit(self, expr: cp.Expression) -> Array:
+        """The unit of each entry of `expr`, from the median of its terms. It errs towards the small."""
+        if id(expr) not in self._units:
+            self._units[id(expr)] = expr, self._unit(expr)
+        return self._units[id(expr)][1]
+
+    @cached_property
+    def _units(self) -> dict[int, tuple[cp.Expression, Array]]:
+        return {}
+
+    def _unit(self, expr: cp.Expression) -> Array:
+        matrix, constant, terms, whole = self.terms(expr)
+        size = medians(entry_rows(matrix), np.where(whole, np.nan, terms), expr.size, lower=True)
+        data = positive(_cleaned(constant))
+        size = np.where(np.isnan(size), by_row(np.fmin, matrix, terms), size)
+        unit = unit_of(np.where(np.isnan(size), data, size))
+        return np.fmin(unit, np.maximum(unit_of(np.nan_to_num(data, nan=np.inf)), 1.0)).reshape(expr.shape, order="F")
+
+
+def gross(expr: cp.Expression, known: dict[int, Array]) -> Array:
+    """The present value of `expr` if none of its continuous terms cancelled: what its rounding error scales with."""
+    done: dict[int, Array | None] = {}
+
+    def visit(node: cp.Expression) -> Array | None:
+        """None for a part that is exact, since it holds no continuous variable."""
+        if id(node) not in done:
+            parts = [visit(arg) for arg in node.args]
+            if all(part is None for part in parts) and (not isinstance(node, cp.Variable) or is_integer(node)):
+                done[id(node)] = None
+            elif parts and is_linear(node, [part is not None for part in parts]):
+                values = [_magnitudes(a, known) if p is None else p for a, p in zip(node.args, parts, strict=True)]
+                done[id(node)] = abs(evaluate(node, {id(a): v for a, v in zip(node.args, values, strict=True)}))
+            else:
+                done[id(node)] = abs(evaluate(node, known))
+        return done[id(node)]
+
+    found = visit(expr)
+    return np.zeros(expr.shape) if found is None else np.nan_to_num(found, posinf=0.0)
+
+
+def _magnitudes(expr: cp.Expression, known: dict[int, Array]) -> Any:
+    is_sparse = not expr.args and sp.issparse(expr.value)
+    return abs(sp.csr_array(expr.value) if is_sparse else evaluate(expr, known))
+
+
+def _is_real(expr: cp.Expression) -> bool:
+    return not any(node.is_complex() for node in nodes(expr) if not node.args)
+
+
+def _comparisons(constraint: cp.Constraint) -> list[cp.Expression]:
+    if isinstance(constraint, cp.SOC):
+        t, x = constraint.args
+        constraint = cp.norm(x, 2, axis=constraint.axis if x.ndim == 2 else None) <= t
+    return as_rows(constraint)
+
+
+def _cleaned(data: Array) -> Array:
+    data = np.where(np.isfinite(data), data, 0.0)
+    return np.where(np.abs(data) > _ROUNDED_ZERO * np.abs(data).max(initial=0.0), data, 0.0)
+
+
+def _degree(term: cp.Expression) -> float:
+    """The power of its argument's size that a nonlinear term's size is; 0 if there is none."""
+    kind = kind_of(term)
+    if kind == "Power":
+        return float(term.p.value)
+    is_square = kind in ("quad_over_lin", "QuadForm") and term.args[1].is_constant()
+    return 2.0 if is_square else float(kind in _DEGREE_ONE)
+
+
+def _columns(layout: Layout, lengths: Collection[int]) -> tuple[Array, Array, Array, Array, Array]:
+    """Each column's bounds, whether it is whole, the first column of its group, and whether they share a size."""
+    lo, hi = np.full(layout.size, -np.inf), np.full(layout.size, np.inf)
+    integer, pooled, groups = np.zeros(layout.size, bool), np.zeros(layout.size, bool), np.zeros(layout.size, int)
+    for term in layout.terms:
+        span = layout.span(term)
+        groups[span] = span.start
+        if isinstance(term, cp.Variable):
+            lo[span], hi[span] = (end.ravel(order="F") for end in declared_bounds(term))
+            integer[span] = integer_mask(term).ravel(order="F")
+        # A short design vector may happen to be as long as a domain.
+        if term.shape and (axis_of(term) or (term.shape[0] in lengths and term.shape[0] > 20)):
+            pooled[span] = True
+            groups[span] += np.arange(term.size) // term.shape[0] * term.shape[0]
+    return lo, hi, integer, groups, pooled
+
+
+def _take_bounds(matrix: sp.csr_array, data: Array, equal: Array, lo: Array, hi: Array) -> Array:
+    """Narrow [lo, hi] by those of the first len(equal) rows that hold one column; return these rows."""
+    rows = np.flatnonzero((np.diff(matrix.indptr)[: len(equal)] == 1) & np.isfinite(data[: len(equal)]))
+    columns, a = matrix.indices[matrix.indptr[rows]], matrix.data[matrix.indptr[rows]]
+    upper, lower = (a > 0) | equal[rows], (a < 0) | equal[rows]
+    np.minimum.at(hi, columns[upper], (data[rows] / a)[upper])
+    np.maximum.at(lo, columns[lower], (data[rows] / a)[lower])
+    return rows

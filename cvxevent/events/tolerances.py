@@ -1,0 +1,195 @@
+"""When a row is true to the check, and what a solver is asked of it.
+
+The check calls h <= 0 true up to an allowance, and false beyond it. A solver that looks for a point
+gets h <= 0, or for a negated row h >= margin, well clear of the allowance. A solver that proves a
+bound gets the allowance itself in place of the margin, so that no accepted point is left out.
+"""
+
+from copy import copy
+from enum import Enum
+from functools import partial
+
+import cvxpy as cp
+import numpy as np
+
+from cvxevent.arrays import Array
+from cvxevent.bounds.intervals import Box, interval, magnitude
+from cvxevent.bounds.sizes import Sizes, gross
+from cvxevent.events.normal_form import Graph, Piece
+from cvxevent.expressions.linear import entry_rows
+from cvxevent.expressions.magnitudes import by_row
+from cvxevent.expressions.tracked import Tracked
+from cvxevent.expressions.trees import parameters_of, rewrite, variables_of
+
+# The defaults, in a row's own unit.
+TOL, MARGIN = 1e-6, 1e-4
+# The thinnest strip, in a row's unit, that a solver can tell from nothing.
+_RESOLUTION = 1e-7
+# A column keeps one unit for all its points unless they differ by more than this.
+_SPREAD = 1e3
+# The share of the allowance that a lenient solve uses; the rest is left for the solver's own error.
+_LENIENCE = 0.9
+# Coefficients count as multiples of one step if the least of them is at most this many steps.
+_MOST_STEPS = 20
+
+
+class Reading(Enum):
+    """Which points a bound speaks of."""
+
+    ACCEPTED = "negated rows reach the allowance"
+    LENIENT = "true rows may use their allowance too"
+    AT_MARGIN = "negated rows keep the margin, so the bound is no proof"
+
+
+class Tolerances:
+    """The units, allowances and margins of a graph's pieces, as tables that broadcast to N × width.
+
+    `margin` and `tol` are None unless the user gave them. Without `sizes`, units come from the event alone.
+    """
+
+    def __init__(self, graph: Graph, margin: float | None, tol: float | None, sizes: Sizes | None = None) -> None:
+        self._graph, self._margin, self.tol, self._sizes = graph, margin, tol, sizes
+        self._parameters = [] if sizes else parameters_of(*(piece.expr for piece in graph.pieces))
+        self._measures = Tracked(partial(_measure, graph, sizes), self._parameters)
+        # For bounds: the box that the variables keep to, and how the rows are read.
+        self._box: Box | None = None
+        self._reading = Reading.ACCEPTED
+
+    def on(self, graph: Graph, sizes: Sizes | None = None) -> "Tolerances":
+        """The same rules for another graph of the event, or with the sizes of a whole model."""
+        other = Tolerances(graph, self._margin, self.tol, sizes or self._sizes)
+        other._box, other._reading = self._box, self._reading
+        return other
+
+    def for_bounds(self, reading: Reading) -> "Tolerances":
+        """The limits for a proof."""
+        other = copy(self)
+        other._box, other._reading = self._sizes.box if self._sizes else {}, reading
+        return other
+
+    @property
+    def are_for_bounds(self) -> bool:
+        return self._box is not None
+
+    def unit(self, piece: Piece) -> Array:
+        return self._measures().get(piece, (np.ones((1, 1)),))[0]
+
+    def divisor(self, piece: Piece) -> Array:
+        """What to divide the rows by for a solver that takes them as they are."""
+        return self._measures().get(piece, (np.ones((1, 1)),))[-1]
+
+    def margin(self, piece: Piece) -> Array:
+        return MARGIN * self.unit(piece) if self._margin is None else np.full((1, 1), self._margin)
+
+    def is_margin_wide(self, piece: Piece) -> bool:
+        """Whether the user asked for more distance than the default, which is only a numerical device."""
+        return self._margin is not None and bool((self._margin > MARGIN * self.unit(piece) * (1 + 1e-9)).any())
+
+    def allowance(self, piece: Piece, known: dict[int, Array], h: Array | None = None) -> Array:
+        """The largest h that is true at the present values. With `h`, exact only where that decides the matter."""
+        atom = piece.atom
+        allowed = self._allowance(piece, atom.scale(known))
+        if self.tol is None and not atom.negated and h is not None and ((h > allowed) & (h <= TOL)).any():
+            terms = gross(piece.expr, known)
+            allowed = np.maximum(allowed, TOL * np.minimum(terms, 1.0))
+        return allowed
+
+    def _allowance(self, piece: Piece, size: Array) -> Array:
+        allowed = TOL * np.maximum(size, self.unit(piece)) if self.tol is None else self.tol * np.maximum(size, 1.0)
+        # What a solver made false, at the margin, must not be read as true.
+        return np.minimum(allowed, self.margin(piece) / 2) if piece.atom.negated else allowed
+
+    def limit(self, piece: Piece, negated: bool) -> Array | cp.Expression:
+        """What a solver gets as the right side of h <= limit, or of -h <= limit for a negated row."""
+        if self._parameters and (negated or piece.atom.is_constant):
+            shape = piece.expr.shape if piece.atom.is_constant else (1, piece.atom.width)
+            return cp.CallbackParam(partial(self._limit_in, shape, piece, negated), shape)
+        return self._limit(piece, negated)
+
+    def _limit_in(self, shape: tuple[int, int], piece: Piece, negated: bool) -> Array:
+        if any(parameter.value is None for parameter in self._parameters):
+            return np.full(shape, -MARGIN * negated)
+        limit = self._limit(piece, negated)
+        return np.broadcast_to(limit if shape[0] > 1 else limit.min(axis=0), shape).copy()
+
+    def _limit(self, piece: Piece, negated: bool) -> Array:
+        plain = -self.margin(piece) if negated else np.zeros((1, 1))
+        if piece.atom.is_constant:
+            h = piece.values({})
+            holds, row = (h <= self.allowance(piece, {}, h)) != negated, np.nan_to_num(-h if negated else h)
+            if self._box is not None:
+                return row - np.where(holds, -1.0, 1.0) * np.maximum(np.abs(row), self.unit(piece))
+            return np.where(holds, np.maximum(plain, row), np.minimum(plain, row - self.margin(piece)))
+        if self._box is None or (negated and self._reading is Reading.AT_MARGIN):
+            return plain
+        edge = self._allowance(piece, self._side_sizes(piece, self._box, 0))
+        if negated:
+            limit = -np.maximum(edge, np.minimum(_RESOLUTION * self.unit(piece), self.margin(piece) / 2))
+        elif self._is_loose(piece):
+            limit = self._largest_allowance(piece)
+        elif self._reading is Reading.LENIENT:
+            limit = _LENIENCE * edge
+        else:  # Where the bounds leave a row true only by its allowance, it may use as much as it must.
+            least = interval(piece.expr, self._box)[0]
+            limit = np.where((least > 0) & (least <= edge), least, 0.0)
+        return self._rounded(piece, negated, limit, edge)
+
+    def _side_sizes(self, piece: Piece, box: Box, end: int) -> Array:
+        """The least (end 0) or the greatest (end 1) size of the atom's sides where they are equal."""
+        atom = piece.atom
+        ends = (magnitude(interval(side, box))[end] for side in (atom.lhs, atom.rhs))
+        return atom.as_table((np.minimum if end else np.maximum)(*ends))
+
+    def _is_loose(self, piece: Piece) -> bool:
+        """Whether a given `tol` accepts more than a solver's own tolerance does."""
+        return self.tol is not None and bool((self.tol > TOL * np.minimum(self.unit(piece), 1.0)).any())
+
+    def _largest_allowance(self, piece: Piece) -> Array:
+        assert self.tol is not None and self._box is not None
+        size = self._side_sizes(piece, self._box, 1)
+        if np.isinf(size).any() and self._sizes is not None:
+            size = self._side_sizes(piece, self._sizes.implied_box, 1)
+        return self._allowance(piece, size / (1 - self.tol) if self.tol < 1 else np.full(size.shape, np.inf))
+
+    def _rounded(self, piece: Piece, negated: bool, limit: Array, edge: Array) -> Array:
+        """For entries h = step * n + b with n whole, the limit moved onto the nearest such value that is accepted."""
+        if self._sizes is None or not any(v.attributes["integer"] or v.attributes["boolean"] for v in piece.variables):
+            return limit
+        matrix, b, _, whole = self._sizes.terms(piece.expr)
+        a, step = np.abs(matrix.data), np.full(piece.expr.size, np.nan)
+        least, rows = by_row(np.minimum, matrix, a), entry_rows(matrix)
+        for trial in (np.ones(len(least)), *(least / count for count in range(_MOST_STEPS, 0, -1))):
+            multiples = a / trial[rows]
+            fits = whole & (np.abs(multiples - multiples.round()) <= 1e-12 * multiples)
+            step = np.where(by_row(np.minimum, matrix, 1.0 * fits) == 1, np.fmax(step, trial), step)
+        step, b = (values.reshape(piece.expr.shape, order="F") for values in (step, b))
+        with np.errstate(invalid="ignore"):
+            last_true = step * np.floor((np.maximum(edge, limit) - b) / step) + b
+        return np.where(edge < step / 2, -(last_true + step) if negated else last_true, limit)
+
+
+def _measure(graph: Graph, sizes: Sizes | None) -> dict[Piece, tuple[Array, Array]]:
+    """Each piece's unit, and its divisor: the unit, but no larger than keeps a coefficient from falling below 1."""
+    exprs = [piece.expr for piece in graph.pieces]
+    if sizes is None:
+        if any(p.value is None for p in parameters_of(*exprs)):
+            if any(p.value is None for p in parameters_of(*variables_of(*exprs))):
+                return {}
+            exprs = [rewrite(expr, _stand_in) for expr in exprs]
+        sizes = Sizes(exprs, lengths=[graph.size], partial=True)
+    found = {}
+    for piece, expr in zip(graph.pieces, exprs, strict=True):
+        unit = sizes.unit(expr)
+        if (unit == unit[:1]).all():
+            unit = unit[:1]
+        else:
+            low, middle, high = np.quantile(unit, [0.1, 0.5, 0.9], axis=0, method="nearest", keepdims=True)
+            alike = high <= _SPREAD * low
+            unit = middle if alike.all() else np.where(alike, middle, unit)
+        least = np.abs(sizes.terms(expr)[0].data).min(initial=np.inf) if unit.max() > 1 else 1.0
+        found[piece] = unit, np.exp2(np.floor(np.log2(np.minimum(unit, max(least, 1.0)))))
+    return found
+
+
+def _stand_in(node: cp.Expression) -> cp.Expression | None:
+    return cp.Constant(np.ones(node.shape)) if isinstance(node, cp.Parameter) and node.value is None else None
