@@ -20,9 +20,9 @@ def trial(seed):
     method = model.methods[seed // 2 % len(model.methods)]
     try:
         result = ce.solve(model.problem, method, time_limit=20)
-    except ce.EventError as error:
-        print(f"{build.__name__}({seed}), {method}: {error}", flush=True)
-        return build.__name__, "refused", "refused"
+    except Exception as error:  # One failure must not lose the count.
+        print(f"{build.__name__}({seed}), {method}: {error!r}", flush=True)
+        return build.__name__, "raised", type(error).__name__
     if (found := verdict(model, result)) != "proved":
         print(f"{build.__name__}({seed}), {method}: {found}; right {model.sign * model.best:.8g}; {result}", flush=True)
     return build.__name__, found, result.status

@@ -11,7 +11,7 @@ from cvxevent.analysis.sample_size import sample_size
 from cvxevent.analysis.validate import validate
 from cvxevent.constraint import EventConstraint
 from cvxevent.domains import Gaussian, Interval, Product, Samples
-from cvxevent.errors import EventError
+from cvxevent.errors import EventError, EventWarning
 from cvxevent.events.logic import Event, all_of, any_of, at_least, at_most, exactly, iff, implies, not_, xor
 from cvxevent.methods import MPCC, BigM, Bonferroni, SigVaR
 from cvxevent.result import Result
@@ -24,6 +24,7 @@ __all__ = [
     "Event",
     "EventConstraint",
     "EventError",
+    "EventWarning",
     "Gaussian",
     "Interval",
     "Product",

@@ -86,10 +86,12 @@ def logic_model(seed, depth=2):
     alpha, cost, sign = rng.choice([0.3, 0.5, 0.75, 0.9, 1.0]), rng.uniform(-1, 1, 2), rng.choice([-1, 1])
     feasible = truth @ samples.weights >= alpha - 1e-9
     best = sign * (sign * (grid @ cost + 5))[feasible].min() if feasible.any() else None
+    # With no margin, the best value that the accepted points come near to.
+    edge = sign * (sign * (grid.round() @ cost + 5))[feasible].min() if feasible.any() else None
     constraint = ce.EventConstraint(event, samples, alpha, margin=MARGIN)
     problem = cp.Problem((cp.Minimize if sign > 0 else cp.Maximize)(cost @ x + 5), [constraint])
     return SimpleNamespace(
-        problem=problem, event=constraint, x=x, grid=grid, truth=truth, best=best, sign=sign, alpha=alpha
+        problem=problem, event=constraint, x=x, grid=grid, truth=truth, best=best, edge=edge, sign=sign, alpha=alpha
     )
 
 

@@ -69,10 +69,14 @@ def _convex_solve(m, rows, lb, ub, with_cost=True):
     settings = clarabel.DefaultSettings()
     settings.verbose = False
     a, b = map(np.array, zip(*rows, strict=True))
-    found = clarabel.DefaultSolver(sp.csc_array(np.diag(2 * squares)), cost, sp.csc_array(a), b, cones, settings).solve()
+    data = sp.csc_array(np.diag(2 * squares)), cost, sp.csc_array(a), b, cones
+    for settings.max_step_fraction, settings.equilibrate_enable in ((0.99, True), (0.8, False), (0.5, True)):
+        found = clarabel.DefaultSolver(*data, settings).solve()
+        if str(found.status) in ("Solved", "PrimalInfeasible", "DualInfeasible"):
+            break
     if "Solved" in str(found.status):
         return found.obj_val + m.squares @ m.centre**2, np.array(found.x)
-    assert "Infeasible" in str(found.status), found.status
+    assert "Infeasible" in str(found.status), str(found.status)
     is_feasible = "Dual" in str(found.status) and _convex_solve(m, rows[: cones[0].dim], lb, ub, False)[0] < inf
     return -inf if is_feasible else inf, None
 

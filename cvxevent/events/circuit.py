@@ -18,6 +18,8 @@ from cvxevent.events.tolerances import Tolerances
 from cvxevent.expressions.broadcasts import broadcast
 from cvxevent.expressions.trees import columns, evaluate
 
+_ALIKE = 30.0
+
 
 @dataclass(frozen=True, eq=False)
 class Block:
@@ -160,7 +162,9 @@ class Circuit:
 
     @property
     def units(self) -> Array:
-        return self.table(lambda block: block.unit)
+        """The rows' units. Where they are alike the rows are taken to be in one unit, which no ranking depends on."""
+        units = self.table(lambda block: block.unit)
+        return np.full(units.shape, units.min()) if units.max() <= _ALIKE * units.min() else units
 
     @property
     def has_negations(self) -> bool:

@@ -78,6 +78,7 @@ class ConicData:
             _AnyCone(), ignore_dpp=True, canon_backend=_backend(problem), solver_opts={}
         )
         self._program, dims = data[cp.settings.PARAM_PROB], data["dims"]
+        self._new_ids = self._chain.compose_var_id_map()
         self.a, self.b, self.c = sp.csr_array(data["A"]), np.atleast_1d(data["b"]), data["c"]
         self.p = sp.csr_array(data["P"]) if "P" in data else None
         self.constant = float(self._inverse[-1][cp.settings.OFFSET])
@@ -89,8 +90,9 @@ class ConicData:
 
     def span(self, variable: cp.Variable) -> slice | None:
         """The columns of a variable, unless its structure made CVXPY replace it."""
-        first = self._program.var_id_to_col.get(variable.id)
-        is_whole = first is not None and self._program.id_to_var[variable.id].size == variable.size
+        final, *others = self._new_ids.get(variable.id, [variable.id])
+        first = self._program.var_id_to_col.get(final)
+        is_whole = first is not None and not others and self._program.id_to_var[final].size == variable.size
         return slice(first, first + variable.size) if is_whole else None
 
     def invert(self, x: Array, z: Array | None) -> tuple[dict[int, Any], dict[int, Any]]:

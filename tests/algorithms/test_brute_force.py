@@ -37,7 +37,8 @@ def test_exact_methods_find_the_optimum_of_nested_logic(method, seed):
         assert result.status == "infeasible"
     else:
         assert result.status == "optimal"
-        assert result.value == pytest.approx(model.best, abs=3e-6)
+        # Each of the two variables stays clear of a negated atom by the check's own 3e-6 at most.
+        assert -1e-7 <= model.sign * (result.value - model.edge) <= 7e-6
         assert model.event.coverage >= model.alpha - 1e-9
 
 

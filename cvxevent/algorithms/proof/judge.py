@@ -41,6 +41,10 @@ def hear(run: Run, found: Attempt, take: Take | None = None) -> bool:
     if not form.is_mixed_integer:
         bound = certified_bound(form, answer)
         return run.admit(bound) and (bound == math.inf or answer.status != "infeasible")
+    if answer.status in ("infeasible", "unbounded") and find_ray(found.scaled.original.relaxed(), run.settings):
+        # Solvers confuse the two where the objective can fall for ever. Without it they cannot.
+        anywhere = _any_point(run, found)
+        return anywhere.answer.status == "infeasible" and hear(run, anywhere)
     if answer.status != "infeasible" and answer.bound is None:
         return answer.status not in ("solved", "unbounded")
     bound = math.inf if answer.bound is None else form.unit * (answer.bound + form.constant)
@@ -51,6 +55,11 @@ def hear(run: Run, found: Attempt, take: Take | None = None) -> bool:
         run.doubt = "The solver's bound was not taken: the problem may be unbounded."
         return False
     return not (bound >= run.cutoff and _is_refuted(run, found, bound, take)) and run.admit(bound)
+
+
+def _any_point(run: Run, found: Attempt) -> Attempt:
+    settings = replace(run.settings.for_helper(), strict=True)
+    return attempt(found.scaled.original.without_objective(), settings, found.source)
 
 
 def _is_refuted(run: Run, found: Attempt, bound: float, take: Take | None) -> bool:
@@ -84,9 +93,9 @@ def pursue(run: Run, found: Attempt, settings: Settings, take: Take, *, is_relax
         stands = hear(run, last, take) if is_relaxation else feasible or last.answer.status == "infeasible"
         if is_first and (not stands or last.answer.status == "unbounded") and not run.is_over:
             hear_ray(run, last, take)
-        # A solver that stopped early, or within a gap that its options set, has done as it was asked.
-        is_done = not is_relaxation or last.answer.status == "stopped" or bool(settings.options and feasible)
-        if run.is_over or settings.limited or (stands and is_done):
+        # A solver that stopped at a limit, or within a gap that its options set, has done as it was asked.
+        is_done = not is_relaxation or bool(settings.options and feasible)
+        if run.is_over or settings.limited or last.answer.hit_limit or (stands and is_done):
             return
         if is_first:
             last = _second_opinion(run, last, settings)
@@ -151,8 +160,7 @@ def hear_ray(run: Run, found: Attempt, take: Take) -> None:
         return
     origin = ray.origin
     if origin is None:
-        anywhere = attempt(form.without_objective(), replace(run.settings.for_helper(), strict=True))
-        if not anywhere.answer.has_point:
+        if not (anywhere := _any_point(run, found)).answer.has_point:
             return
         origin = anywhere.x
     assert found.source is not None

@@ -43,7 +43,11 @@ def find_ray(form: StandardForm, settings: Settings) -> Ray | None:
         origin, binary = found.x[: form.n], form.indicators[:, 0]
         lb, ub = form.lb.copy(), form.ub.copy()
         lb[binary] = ub[binary] = origin[binary].round()
-        ray = replace(_steepest(form.relaxed(lb, ub), settings) or replace(ray, is_checked=False), origin=origin)
+        # If even the steepest pattern has no true ray, what the solver found was its own tolerance.
+        ray = _steepest(form.relaxed(lb, ub), settings)
+        if ray is None and found.answer.status != "solved":
+            return Ray(np.zeros(form.n), False)
+        ray = ray and replace(ray, origin=origin)
     return ray and replace(ray, direction=_in_whole_steps(ray.direction, form.integer))
 
 
@@ -75,7 +79,7 @@ def _steepest(form: StandardForm, settings: Settings) -> Ray | None:
 
 
 def _with_its_rays(form: StandardForm) -> StandardForm:
-    """A form in (x, d): x is feasible, and d is a falling direction that keeps the indicators of x."""
+    """A form in (x, d): x is feasible, and d is the steepest direction that keeps the indicators of x."""
     rays, (binary, slack), n = _recession(form.relaxed()), form.indicators.T, form.n
     count, sizes = len(binary), rays.sizes
     places = np.tile(np.arange(count), 2), np.append(binary, n + slack)
@@ -86,7 +90,7 @@ def _with_its_rays(form: StandardForm) -> StandardForm:
     lo = np.concatenate([form.lo, rays.lo, np.full(count + 1, -np.inf)])
     hi = np.concatenate([form.hi, rays.hi, np.ones(count), -_LEAST_FALL * least])
     return StandardForm(
-        np.zeros(2 * n), 0.0, matrix, lo, hi, np.append(form.lb, rays.lb), np.append(form.ub, rays.ub),
+        np.append(np.zeros(n), form.cost), 0.0, matrix, lo, hi, np.append(form.lb, rays.lb), np.append(form.ub, rays.ub),
         np.pad(form.integer, (0, n)), np.tile(sizes, 2), cones=form.cones and form.cones.beside(rays.cones),
         indicators=form.indicators,
     )  # fmt: skip

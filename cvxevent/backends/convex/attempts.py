@@ -93,6 +93,8 @@ def retries(first: Attempt, settings: Settings) -> Iterator[Attempt]:
         linear = again(replace(form.without_objective(), cones=None))
         if linear.answer.status == "infeasible":
             yield linear
+    if first.answer.status == "unbounded" and (bare := again(form.without_objective())).answer.status == "infeasible":
+        yield bare
     if first.solver != default_solver(form) or not first.answer.has_point:
         yield (last := again(form))
     if not last.answer.has_point:

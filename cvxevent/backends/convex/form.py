@@ -106,6 +106,7 @@ class Answer:
     of_rows, of_cones : multipliers, those of rows positive at an upper limit; if infeasible, a Farkas certificate.
     bound : the solver's own bound on a mixed-integer form, without the constant.
     is_vertex : it comes from a simplex basis, so its residuals are rounding errors and not tolerances.
+    hit_limit : the solver stopped at a limit that it was given, with a point or without.
     """
 
     status: Status
@@ -115,6 +116,7 @@ class Answer:
     of_cones: Array = field(default_factory=lambda: np.zeros(0))
     bound: float | None = None
     is_vertex: bool = False
+    hit_limit: bool = False
 
     @property
     def has_point(self) -> bool:

@@ -219,7 +219,7 @@ class Highs:
         x = np.array([] if solution is None else solution.col_value)
         if is_mip:
             has_bound = (status == "solved" or reported in _LIMITS) and np.isfinite(info.mip_dual_bound)
-            return Answer(status, detail, x, bound=info.mip_dual_bound if has_bound else None)
+            return Answer(status, detail, x, bound=info.mip_dual_bound if has_bound else None, hit_limit=reported in _LIMITS)
         of_rows = None
         if solution is not None and status == "solved":
             of_rows = -np.array(solution.row_dual)

@@ -43,7 +43,7 @@ def solve(form: StandardForm, settings: Settings, start: Array | None = None) ->
         return Answer(status, detail)
     bound = None if model.isInfinity(abs(model.getDualbound())) else model.getDualbound()
     best = model.getBestSol() if model.getNSols() else None
-    return Answer(status, detail, np.array([] if best is None else [best[column] for column in x]), bound=bound)
+    return Answer(status, detail, np.array([] if best is None else [best[column] for column in x]), bound=bound, hit_limit=status != "solved")
 
 
 def _sums(matrix: sp.csr_array, x: list[Any]) -> Iterator[Any]:
@@ -97,8 +97,8 @@ def _set_options(model: Any, form: StandardForm, settings: Settings) -> None:
     }
     if settings.limited:
         options["limits/totalnodes"] = FEW_NODES
-    if settings.strict:
-        options["numerics/feastol"] = 1e-8
+    if settings.strict:  # Below this, its LP solver prints complaints that no setting silences.
+        options["numerics/feastol"] = 1e-7
     model.setParams(options)
     given = {k: v for k, v in settings.options.items() if k != "scip_params"} | settings.options.get("scip_params", {})
     for name, value in given.items():
