@@ -87,7 +87,8 @@ class Sizes:
             has_data = np.zeros(layout.size, dtype=bool)
             has_data[matrix.indices[data[entry_rows(matrix)] != 0]] = True
             sizes = np.where(has_data, sizes, np.minimum(sizes, 1.0))
-        typical = medians(groups, sizes, layout.size)[groups]
+        typical = medians(groups, np.where(lo < hi, sizes, np.nan), layout.size)[groups]
+        typical = np.where(np.isnan(typical), sizes, typical)
         sizes = np.where(pooled | np.isnan(positive(sizes)), typical, sizes)
         self._table = [(term, *(a[layout.span(term)] for a in (sizes, lo, hi))) for term in layout.terms]
 

@@ -63,7 +63,8 @@ def column_sizes(
 ) -> Array:
     """The typical magnitude of each x[j], given rows that compare matrix @ x with `data`; NaN if nothing tells.
 
-    A column is as large as it must be to matter in the median of its rows. Rows get their size from
+    A column is as large as the data that it alone is compared with; other rows tell less, as their terms
+    may cancel. Failing that, it is as large as it must be to matter in the median of its rows. Rows get their size from
     their data and from the columns found so far. Bounds may be loose and integers may carry a big M,
     so those are asked only when the data has no more to say, and the `cost` last of all.
     """
@@ -77,6 +78,9 @@ def column_sizes(
     switched = matrix @ integer.astype(float)
     # In x <= b + M (1 - z) the data is b, which is the right side at z = 1.
     data = np.fmin(positive(data), positive(data - switched))
+    alone = (np.diff(matrix.indptr) == 1)[rows] & np.isnan(sizes)[columns]
+    found = medians(columns[alone], data[rows[alone]] / weights[alone], len(sizes))
+    sizes = np.where(np.isnan(sizes) & wanted, np.clip(found, np.maximum(inner, integer), outer), sizes)
     speaks, stage, links = ~integer, 0, 0
     for _ in range(_MOST_ROUNDS):
         missing = np.isnan(sizes) & wanted

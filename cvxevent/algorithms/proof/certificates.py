@@ -36,10 +36,10 @@ def certified_bound(form: StandardForm, answer: Answer, *, trusting: bool = Fals
     if not answer.has_point:
         return -math.inf
     x = np.clip(answer.x, form.lb, form.ub)
-    nothing = replace(answer, x=x, of_rows=np.zeros(len(form.hi)), of_cones=np.zeros(len(answer.of_cones)))
-    bound = _tangent_bound(replace(form, cones=None), nothing, False)[0]
-    if answer.of_rows is not None:
-        bound = max(bound, _tangent_bound(form, replace(answer, x=x), trusting)[0])
+    bound = -math.inf if answer.of_rows is None else _tangent_bound(form, replace(answer, x=x), trusting)[0]
+    if not (answer.is_vertex and bound > -math.inf):  # With no multipliers at all, a sum of squares is at least 0.
+        bare = replace(form, matrix=form.matrix[:0], lo=form.lo[:0], hi=form.hi[:0], cones=None)
+        bound = max(bound, _tangent_bound(bare, replace(answer, x=x, of_rows=np.zeros(0)), False)[0])
     return form.unit * (bound + form.constant)
 
 
@@ -70,7 +70,8 @@ def _tangent_bound(form: StandardForm, answer: Answer, trusting: bool) -> tuple[
         return -math.inf, 0.0
     reduced = form.reduced_costs(replace(answer, of_rows=y, of_cones=z))
     value = (form.cost + form.slope(x)) @ x / 2 + y @ (form.matrix @ x - limits)
-    cancelled, data = np.abs(form.cost) + abs(form.matrix).T @ np.abs(y), np.abs(y) @ np.abs(limits)
+    priced = np.abs(form.matrix.data * np.repeat(y, np.diff(form.matrix.indptr)))
+    cancelled, data = np.abs(form.cost) + np.bincount(form.matrix.indices, priced, form.n), np.abs(y) @ np.abs(limits)
     if form.hessian is not None:
         cancelled += abs(form.hessian) @ np.abs(x)
     if cones is not None:

@@ -28,7 +28,7 @@ from cvxevent.backends.convex.scaling import Scaled
 Take = Callable[[Attempt], bool]
 
 # The try at refuting a solver solves at most so many nodes, and so many times the form's entries.
-_REFUTING_NODES, _REFUTING_WORK = {True: 60, False: 12}, 30_000
+_REFUTING_NODES, _REFUTING_WORK = {True: 30, False: 12}, 10_000
 # Where the solver's word is no good, branching goes on for this many seconds, or as long again as the run has taken.
 _BRANCHING_TIME = 10.0
 # The steps along a ray at which the model is evaluated, in multiples of the variables' sizes.
@@ -91,7 +91,7 @@ def pursue(run: Run, found: Attempt, settings: Settings, take: Take, *, is_relax
     for is_first in (True, False):
         feasible = last.answer.has_point and take(last)
         stands = hear(run, last, take) if is_relaxation else feasible or last.answer.status == "infeasible"
-        if is_first and (not stands or last.answer.status == "unbounded") and not run.is_over:
+        if is_first and (not stands or last.answer.status in ("unbounded", "failed")) and not run.is_over:
             hear_ray(run, last, take)
         # A solver that stopped at a limit, or within a gap that its options set, has done as it was asked.
         is_done = not is_relaxation or bool(settings.options and feasible)

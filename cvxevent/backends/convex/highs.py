@@ -1,6 +1,7 @@
 """HiGHS, driven directly: models grow and change in place, and re-solves start from the last basis."""
 
 from collections.abc import Callable
+from threading import Event
 from typing import Any
 
 import highspy
@@ -48,10 +49,10 @@ class Highs:
         if settings.strict:
             self.set(**_STRICT)
         self.set(**self._given)
-        self._stop = False
+        self._stop = stop = Event()
 
-        def stop_in_time(event: Any) -> None:
-            event.interrupt(self._stop or settings.clock.expired)
+        def stop_in_time(event: Any) -> None:  # It must not hold `self`, or the model would outlive its use.
+            event.interrupt(stop.is_set() or settings.clock.expired)
 
         self._stop_in_time = stop_in_time
         self._highs.cbMipInterrupt.subscribe(stop_in_time)
@@ -79,7 +80,9 @@ class Highs:
         """The model as it stands."""
         lo, hi, lb, ub = (a.copy() for a in (self._lo, self._hi, self._lb, self._ub))
         integer = self._integer & (not self._relaxed)
-        return StandardForm(self._cost, constant, self._rows(), lo, hi, lb, ub, integer, np.ones(self.n_columns), unit=unit)
+        return StandardForm(
+            self._cost, constant, self._rows(), lo, hi, lb, ub, integer, np.ones(self.n_columns), unit=unit
+        )
 
     def _rows(self) -> sp.csr_array:
         shape = self.n_rows, self.n_columns
@@ -177,8 +180,11 @@ class Highs:
     def watch(self, should_stop: Callable[[Array], bool]) -> None:
         """Show each new incumbent of a mixed-integer solve to a function that may end the solve."""
 
+        stop = self._stop
+
         def show(event: Any) -> None:
-            self._stop = should_stop(np.array(event.data_out.mip_solution)) or self._stop
+            if should_stop(np.array(event.data_out.mip_solution)):
+                stop.set()
 
         self._highs.cbMipImprovingSolution.clear()
         self._highs.cbMipImprovingSolution.subscribe(show)
@@ -205,7 +211,7 @@ class Highs:
         watch = not is_mip and self.n_entries > _MANY_ENTRIES
         if watch:
             highs.cbSimplexInterrupt.subscribe(self._stop_in_time)
-        self._stop = False
+        self._stop.clear()
         highs.run()
         if watch:
             highs.cbSimplexInterrupt.unsubscribe(self._stop_in_time)
@@ -219,7 +225,9 @@ class Highs:
         x = np.array([] if solution is None else solution.col_value)
         if is_mip:
             has_bound = (status == "solved" or reported in _LIMITS) and np.isfinite(info.mip_dual_bound)
-            return Answer(status, detail, x, bound=info.mip_dual_bound if has_bound else None, hit_limit=reported in _LIMITS)
+            return Answer(
+                status, detail, x, bound=info.mip_dual_bound if has_bound else None, hit_limit=reported in _LIMITS
+            )
         of_rows = None
         if solution is not None and status == "solved":
             of_rows = -np.array(solution.row_dual)

@@ -43,7 +43,13 @@ def solve(form: StandardForm, settings: Settings, start: Array | None = None) ->
         return Answer(status, detail)
     bound = None if model.isInfinity(abs(model.getDualbound())) else model.getDualbound()
     best = model.getBestSol() if model.getNSols() else None
-    return Answer(status, detail, np.array([] if best is None else [best[column] for column in x]), bound=bound, hit_limit=status != "solved")
+    return Answer(
+        status,
+        detail,
+        np.array([] if best is None else [best[column] for column in x]),
+        bound=bound,
+        hit_limit=status != "solved",
+    )
 
 
 def _sums(matrix: sp.csr_array, x: list[Any]) -> Iterator[Any]:

@@ -174,23 +174,25 @@ class ReducedProgram:
         outcome = Outcome("solved", None, of_switched, warm=(iterate, multipliers, values))
         if sums.shape[0]:
             return outcome
-        answer = Answer("solved", "solved", x, self._of_all_rows(x, multipliers))
-        return replace(outcome, evidence=self._evidence(upper, answer), duals=partial(self._duals, answer, iterate))
+        # Only a solve from nothing is ever a relaxation, so the others are spared the work of evidence.
+        evidence = self._evidence(upper, self._answer(x, multipliers)) if start is None else None
+        return replace(outcome, evidence=evidence, duals=partial(self._duals, x, multipliers, iterate))
 
     def _evidence(self, upper: Array, answer: Answer) -> Attempt | None:
         if self._source is None:
             return None
         return Attempt(self._scaled.with_limits(upper), answer, self.solver, self._source)
 
-    def _of_all_rows(self, x: Array, multipliers: Array) -> Array:
+    def _answer(self, x: Array, multipliers: Array) -> Answer:
         form, first = self._scaled.form, self._compiled.n_fixed
         of_rows = np.zeros(len(form.hi))
         of_rows[self._fixed] = multipliers[: len(self._fixed)]
         of_rows[first:] = multipliers[len(multipliers) - self._compiled.n_switched :]
         of_rows[self._found.rows] = self._found.multipliers(form.slope(x) + self._matrix.T @ multipliers)
-        return of_rows
+        return Answer("solved", "solved", x, of_rows)
 
-    def _duals(self, answer: Answer, iterate: Iterate) -> dict[int, Array]:
+    def _duals(self, x: Array, multipliers: Array, iterate: Iterate) -> dict[int, Array]:
+        answer = self._answer(x, multipliers)
         if self._source is not None:
             return self._source.duals(self._scaled.back(answer))
         assert answer.of_rows is not None
