@@ -5,6 +5,7 @@ After "Event Constrained Programming", by Ovalle, Mazzadi, Laird, Grossmann and 
 
 from importlib import import_module as _import_module
 
+from cvxevent.analysis.calibrate import calibrate
 from cvxevent.analysis.explain import explain
 from cvxevent.analysis.pareto import pareto
 from cvxevent.analysis.sample_size import sample_size
@@ -12,7 +13,20 @@ from cvxevent.analysis.validate import validate
 from cvxevent.constraint import EventConstraint
 from cvxevent.domains import Gaussian, Interval, Product, Samples
 from cvxevent.errors import EventError, EventWarning
-from cvxevent.events.logic import Event, all_of, any_of, at_least, at_most, exactly, iff, implies, not_, xor
+from cvxevent.events.logic import (
+    Event,
+    all_of,
+    any_of,
+    at_least,
+    at_most,
+    exactly,
+    iff,
+    implies,
+    not_,
+    rolling,
+    throughout,
+    xor,
+)
 from cvxevent.methods import MPCC, BigM, Bonferroni, SigVaR
 from cvxevent.result import Result
 from cvxevent.solving import reformulate, solve
@@ -35,6 +49,7 @@ __all__ = [
     "any_of",
     "at_least",
     "at_most",
+    "calibrate",
     "exactly",
     "explain",
     "iff",
@@ -42,8 +57,10 @@ __all__ = [
     "not_",
     "pareto",
     "reformulate",
+    "rolling",
     "sample_size",
     "solve",
+    "throughout",
     "validate",
     "xor",
 ]

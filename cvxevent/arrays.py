@@ -1,5 +1,6 @@
 """Turn numbers as people bring them into clean NumPy values, or say what is wrong with them."""
 
+import datetime
 import math
 import numbers
 from typing import Any
@@ -20,6 +21,7 @@ def dense(value: Any) -> Array:
 
 def clean_array(data: Any, what: str) -> Array:
     """A fresh, finite float array from any array-like, pandas and masked arrays included."""
+    _refuse_other_columns(data, what)
     if np.ma.isMaskedArray(data):
         data = np.ma.filled(data.astype(float), np.nan)
     try:
@@ -44,6 +46,35 @@ def clean_array(data: Any, what: str) -> Array:
             f"(bad entries: {bad.sum()}). Drop those rows, or fill or convert the values."
         )
     return values
+
+
+def column_names(data: Any) -> list[Any] | None:
+    """Those of a DataFrame, or the name of a Series."""
+    if hasattr(data, "columns"):
+        return list(data.columns)
+    return [data.name] if hasattr(data, "iloc") and data.name is not None else None
+
+
+def _refuse_other_columns(data: Any, what: str) -> None:
+    """A column with no number in it is a label, and no choice of rows would mend it."""
+    for position, name in enumerate(data.columns if hasattr(data, "iloc") and hasattr(data, "columns") else ()):
+        column = data.iloc[:, position].dropna()
+        if column.dtype.kind not in "biuf" and len(column) and np.isnan(list(map(_real_or_nan, column))).all():
+            kind = (
+                "text"
+                if isinstance(column.iloc[0], str)
+                else "dates or times"
+                if _is_time(column.iloc[0])
+                else "labels"
+            )
+            raise BadType(
+                f"{what} has {kind} in column {name!r}, where numbers are needed. Leave it out with "
+                f"data.drop(columns={name!r}), make it the index, or convert it to numbers."
+            )
+
+
+def _is_time(entry: Any) -> bool:
+    return isinstance(entry, datetime.date | datetime.time | datetime.timedelta | np.datetime64 | np.timedelta64)
 
 
 def _real_or_nan(entry: Any) -> float:

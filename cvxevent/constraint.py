@@ -10,14 +10,15 @@ from cvxpy.constraints import Inequality
 from cvxevent.alarm import Alarm
 from cvxevent.arrays import Array, fraction, real_number
 from cvxevent.domains import Domain, Samples
+from cvxevent.domains.weights import SLACK
 from cvxevent.errors import BadType, BadValue, EventError, NotApplicable, NotConvex
 from cvxevent.events.circuit import Circuit
-from cvxevent.events.logic import Event, all_of
+from cvxevent.events.logic import whole
 from cvxevent.events.normal_form import Graph
-from cvxevent.events.requirement import SLACK, Requirement
+from cvxevent.events.requirement import Requirement
 from cvxevent.events.tolerances import Tolerances
 from cvxevent.expressions.private import reserve_ids
-from cvxevent.expressions.trees import as_rows, flat, parameters_of, variables_of
+from cvxevent.expressions.trees import as_rows, flat, parameters_of, show, variables_of
 from cvxevent.methods import BigM, Method, as_method
 from cvxevent.reformulations import build_form
 from cvxevent.reformulations.base import Context
@@ -30,7 +31,7 @@ class EventConstraint(Inequality):
     ----------
     event : an Event, a constraint, or a list of them (their AND).
     domain : the points. With no domain and no `alpha`, the event simply holds.
-    alpha : a number in (0, 1], or a scalar cp.Parameter.
+    alpha : a number in (0, 1], a scalar cp.Parameter, or an affine scalar expression of variables.
     method : a name or an options object. Plain `problem.solve()` uses exact big-M when it is None.
     margin : to a solver, an atom h <= 0 is false when h >= margin. By default 1e-4 of the atom's unit.
     tol : an atom is true when h <= tol * max(1, |lhs|, |rhs|). By default 1e-6, with the atom's unit for that 1.
@@ -57,9 +58,8 @@ class EventConstraint(Inequality):
         has_domain = domain is not None
         domain, alpha = _domain_and_alpha(domain, alpha)
         self._method = None if method is None else as_method(method)
-        event = event if isinstance(event, Event) else all_of(event)
-        graph = Graph(event, domain.size)
-        if not has_domain and any(atom.is_over_points for atom in graph.atoms):
+        graph = Graph(whole(event), domain)
+        if not has_domain and any(atom.view.is_direct and atom.is_over_points for atom in graph.atoms):
             raise BadType(
                 "The event varies over a domain's points, but no domain was given. "
                 "Write EventConstraint(event, domain, alpha), with alpha=1 for every point."
@@ -154,8 +154,11 @@ def _domain_and_alpha(domain: Any, alpha: Any) -> tuple[Domain, float | cp.Expre
         raise BadType("alpha is missing. Give the fraction of the domain on which the event must hold, such as 0.95.")
     if not isinstance(alpha, cp.Expression):
         return domain, fraction(alpha, "alpha")
-    if not alpha.is_constant() or alpha.size != 1:
-        raise BadValue("alpha must be a number or a scalar cp.Parameter. To vary it, use ce.pareto.")
+    if not alpha.is_affine() or alpha.size != 1:
+        raise BadValue(
+            f"alpha must be a number, a scalar cp.Parameter or an affine scalar expression, not `{show(alpha)}`. "
+            "To sweep it, use ce.pareto."
+        )
     return domain, alpha
 
 

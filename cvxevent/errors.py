@@ -1,6 +1,7 @@
 """The library's exceptions and warnings. The subclasses of `EventError` are private, and add a standard base."""
 
 import inspect
+import sys
 import warnings
 
 from cvxpy.error import DCPError, ParameterError, SolverError
@@ -14,16 +15,33 @@ class EventWarning(UserWarning):
     """Class of every warning that cvxevent gives."""
 
 
-def warn(message: str) -> None:
-    """Give an EventWarning at the first line that is outside this library and CVXPY."""
-    frame, level = inspect.currentframe(), 1
+# A file, a line and a module's name.
+Site = tuple[str, int, str]
+
+
+def caller() -> Site | None:
+    """The first line up the stack that is outside this library and CVXPY."""
+    frame = inspect.currentframe()
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in ("cvxevent", "cvxpy"):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, EventWarning, stacklevel=level)
+        frame = frame.f_back
+    return None if frame is None else (frame.f_code.co_filename, frame.f_lineno, frame.f_globals.get("__name__", ""))
+
+
+def warn(message: str, site: Site | None = None) -> None:
+    """Give an EventWarning at the user's line."""
+    filename, line, module = site or caller() or ("<unknown>", 0, "")
+    registry = vars(sys.modules[module]).setdefault("__warningregistry__", {}) if module in sys.modules else None
+    warnings.warn_explicit(message, EventWarning, filename, line, module, registry)
 
 
 class BadValue(EventError, ValueError):
     """An argument has the right type and a wrong value."""
+
+
+class BadName(EventError, KeyError):
+    """There is no column of that name."""
+
+    __str__ = Exception.__str__
 
 
 class BadType(EventError, TypeError):

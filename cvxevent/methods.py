@@ -28,6 +28,7 @@ GUARANTEES = {
     "decompose": EXACT,
     "auto": EXACT,
 }
+WITH_VARIABLE_ALPHA = (*(name for name, guarantee in GUARANTEES.items() if guarantee == EXACT), "search", "hard")
 
 
 @dataclass(frozen=True)

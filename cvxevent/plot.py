@@ -3,13 +3,19 @@
 from itertools import pairwise
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 
+from cvxevent.analysis.calibrate import Calibration, rungs_of
 from cvxevent.analysis.pareto import Frontier
 from cvxevent.constraint import EventConstraint, requirement_of
 from cvxevent.domains import Domain, Interval
 from cvxevent.domains.base import factors_of
+from cvxevent.domains.interval import ticks
 from cvxevent.errors import BadType, BadValue, MissingExtra
+from cvxevent.events.circuit import Circuit
+from cvxevent.events.normal_form import Graph
+from cvxevent.expressions.trees import show
 from cvxevent.result import Result
 
 try:
@@ -18,7 +24,7 @@ try:
 except ImportError:
     raise MissingExtra.of("cvxevent.plot", "plot", "matplotlib") from None
 
-__all__ = ["convergence", "field", "frontier", "trajectory"]
+__all__ = ["calibration", "convergence", "field", "frontier", "trajectory"]
 
 _VIOLATED = "tab:red"
 
@@ -52,34 +58,70 @@ def frontier(frontier: Frontier, ax: Axes | None = None, **style: Any) -> Axes:
     return ax
 
 
+def calibration(calibration: Calibration, ax: Axes | None = None) -> Axes:
+    """Each tested design's held-out coverage against its cost, with a bar down to what that certifies."""
+    if not isinstance(calibration, Calibration):
+        raise BadType(f"The first argument must be the result of ce.calibrate, not {type(calibration).__name__}.")
+    ax, (alpha, rungs) = _axes(ax), rungs_of(calibration)
+    for label, colour, passed in (("certified", "tab:blue", True), ("not certified", _VIOLATED, False)):
+        if shown := [rung for rung in rungs if (rung.lower >= alpha) == passed]:
+            values, coverages, lowers = np.array([(rung.value, rung.coverage, rung.lower) for rung in shown]).T
+            ax.errorbar(values, coverages, [coverages - lowers, 0 * lowers], fmt="o", color=colour, label=label)
+    if calibration.result is not None and calibration.result.value is not None and calibration.coverage is not None:
+        ax.plot(calibration.result.value, calibration.coverage, "k*", markersize=14, zorder=3, label="chosen")
+    ax.axhline(alpha, color="black", linestyle="--", linewidth=1, label="alpha")
+    ax.set(xlabel="objective", ylabel="held-out coverage")
+    ax.legend()
+    return ax
+
+
+def _over_time(event: EventConstraint, values: Any) -> tuple[Domain, np.ndarray, np.ndarray | None]:
+    """The domain that the values are over, where the event fails on it, and under `throughout` where its lines do."""
+    domain, requirement = _domain(event), requirement_of(event)
+    length = (values.shape if isinstance(values, cp.Expression) else np.shape(values))[:1]
+    for inner, product in reversed(requirement.graph.parts_along()):
+        if length == (product.size,) != (domain.size,):
+            graph = Graph(inner, product, is_first=False)
+            circuit = Circuit(graph, graph.root, requirement.circuit.tolerances.on(graph))
+            return product, circuit.violation(circuit.excess()) > 0, ~event.satisfied
+    return domain, ~event.satisfied, None
+
+
 def trajectory(event: EventConstraint, values: Any, ax: Axes | None = None, *, limit: Any = None, **style: Any) -> Axes:
     """An expression or array over time, with the time at which the event fails shaded.
 
     On a product of time and samples there is one line per sample, and the shade is darker where
-    more of them fail. `limit` draws a dashed line at each value given.
+    more of them fail. Under `throughout`, the samples that fail are red. `limit` draws a dashed
+    line at each value given.
     """
-    domain = _domain(event)
-    grids = [axis for axis, factor in enumerate(factors_of(domain)) if isinstance(factor, Interval)]
+    domain, failed, failed_lines = _over_time(event, values)
+    grids = [(axis, factor) for axis, factor in enumerate(factors_of(domain)) if isinstance(factor, Interval)]
     if len(grids) != 1:
         raise BadValue(f"trajectory() needs a domain with exactly one Interval, not {domain!r}. For two, use field().")
-    time = factors_of(domain)[grids[0]].points
+    axis, (time, label) = grids[0][0], ticks(grids[0][1])
 
     def by_time(table: Any) -> np.ndarray:
-        return np.moveaxis(domain.reshape(table), grids[0], 0).reshape(len(time), -1)
+        return np.moveaxis(domain.reshape(table), axis, 0).reshape(len(time), -1)
 
-    lines, failing = by_time(values), by_time(~event.satisfied).mean(axis=1)
+    lines, failing = by_time(values), by_time(failed).mean(axis=1)
     ax = _axes(ax)
     if domain.size > len(time):
         style = {"color": "tab:blue", "linewidth": 0.7, **style}
-    ax.plot(time, lines, **style)
-    edges = np.concatenate([time[:1], (time[1:] + time[:-1]) / 2, time[-1:]])
+    drawn = ax.plot(time, lines, **style)
+    if failed_lines is not None and len(failed_lines) * len(time) == domain.size:
+        for index in np.flatnonzero(np.repeat(failed_lines, len(drawn) // len(failed_lines))):
+            drawn[index].set_color(_VIOLATED)
+    places = np.asarray(drawn[0].get_xdata(orig=False), dtype=float)
+    edges = np.concatenate([places[:1], (places[1:] + places[:-1]) / 2, places[-1:]])
     changes = np.flatnonzero(np.diff(failing, prepend=-1, append=-1))
     for first, last in pairwise(changes):
         if failing[first]:
             ax.axvspan(edges[first], edges[last], color=_VIOLATED, alpha=0.05 + 0.2 * failing[first], linewidth=0)
     for level in np.atleast_1d([] if limit is None else limit):
         ax.axhline(level, color="black", linestyle="--", linewidth=1)
-    ax.set_xlim(time[0], time[-1])
+    ax.set_xlim(places[0], places[-1])
+    name = show(values, 40) if isinstance(values, cp.Expression) else "value"
+    ax.set(xlabel=ax.get_xlabel() or label, ylabel=ax.get_ylabel() or name)
     return ax
 
 

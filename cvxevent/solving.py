@@ -12,7 +12,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from cvxevent.algorithms.bookkeeping.model import Model, events_of, ordinary_constraints
-from cvxevent.algorithms.bookkeeping.run import Run, restore, snapshot
+from cvxevent.algorithms.bookkeeping.run import Run, Values, restore, snapshot
 from cvxevent.algorithms.routing.readings import solve_under_readings
 from cvxevent.arrays import real_number
 from cvxevent.backends.base import Clock, Settings, Task
@@ -58,11 +58,13 @@ def solve(
         run = Run(model.calibrated(), settings)
         result = execute(run, methods)
     except BaseException:
-        _publish(problem, None, None)
+        publish(problem, None, None, None, None)
         if not was_solved:  # The values were the user's own starting point, not an earlier answer.
             restore(start)
         raise
-    _publish(problem, run, result)
+    best = run.best if result.status in ("optimal", "feasible") else None
+    duals = best.duals() if best and best.duals and model.constraints else None
+    publish(problem, run.model, None if best is None else best.values, result.status, result.value, duals)
     return result
 
 
@@ -116,23 +118,25 @@ def _interruptible(clock: Clock) -> Iterator[None]:
             signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
-def _publish(problem: cp.Problem, run: Run | None, result: Result | None) -> None:
-    """Leave the answer in the problem, and nothing of the inner solves."""
-    best = run.best if run and result and result.status in ("optimal", "feasible") else None
-    has_others = len(events_of(problem)) < len(problem.constraints)
-    duals = best.duals() if best and best.duals and has_others else {}
-    for variable in problem.variables():
-        # The helper variables of the plain form took no part; they get a neutral value, unchecked.
-        cp.Variable.save_value(variable, None if best is None else np.zeros(variable.shape))
-    restore([] if best is None else best.values)
+def publish(
+    problem: cp.Problem,
+    model: Model | None,
+    values: Values | None,
+    status: str | None,
+    value: float | None,
+    duals: dict[int, Any] | None = None,
+) -> None:
+    """Leave an answer in the problem, and nothing of the inner solves."""
+    # The helper variables of the plain form took no part; they get a neutral value.
+    restore([(variable, None if values is None else np.zeros(variable.shape)) for variable in problem.variables()])
+    restore(values or [])
     for constraint in problem.constraints:
         restore([(variable, None) for variable in constraint.dual_variables])
-        if constraint.id in duals:
+        if duals and constraint.id in duals:
             constraint.save_dual_value(duals[constraint.id])
-    if run is not None:
-        for event, requirement in zip(events_of(problem), run.model.requirements, strict=True):
-            check_against(event, requirement)
-    set_outcome(problem, result.status if result else None, result.value if result else None)
+    for event, requirement in zip(events_of(problem), model.requirements if model else (), strict=False):
+        check_against(event, requirement)
+    set_outcome(problem, status, value)
 
 
 def reformulate(problem: cp.Problem, method: str | Method | None = None) -> cp.Problem:

@@ -26,9 +26,10 @@ def test_public_names():
     assert set(ce.__all__) == {
         "Samples", "Gaussian", "Interval", "Product", "Event", "all_of", "any_of", "at_least", "at_most", "exactly",
         "not_", "xor", "implies", "iff", "EventConstraint", "BigM", "Bonferroni", "SigVaR", "MPCC", "solve",
-        "reformulate", "Result", "EventError", "EventWarning", "explain", "pareto", "validate", "sample_size",
+        "reformulate", "Result", "EventError", "EventWarning", "throughout", "rolling",
+        "calibrate", "explain", "pareto", "validate", "sample_size",
     }  # fmt: skip
-    assert ce.plot.__all__ == ["convergence", "field", "frontier", "trajectory"]
+    assert ce.plot.__all__ == ["calibration", "convergence", "field", "frontier", "trajectory"]
     reference = (ROOT / "docs/api.md").read_text(encoding="utf-8")
     assert all(getattr(ce, name).__doc__ and f"`{name}" in reference for name in ce.__all__)
 

@@ -35,14 +35,17 @@ def solve_fixed_pattern(run: Run, model: Model, label: str, solver: str | None, 
     """
     run.fill_unset()
     aim = run.objective_now()
+    patterns = [
+        (requirement, requirement.pattern(requirement.circuit.violations())) for requirement in model.requirements
+    ]
+    caps = [r.alpha <= r.weight_of(r.circuit.allows(enforced)) for r, enforced in patterns if r.has_variable_level]
     rows = [
         (block, enforced[:, block.span])
-        for requirement in model.requirements
-        for enforced in [requirement.pattern(requirement.circuit.violations())]
+        for requirement, enforced in patterns
         for block in requirement.circuit.blocks
         if enforced[:, block.span].any() and not block.piece.atom.is_constant
     ]
-    task = _with_integers_fixed(model, rows)
+    task = _with_integers_fixed(replace(model, constraints=[*model.constraints, *caps]), rows)
     if not task.variables:
         return False
     clock = Clock(max(run.clock.remaining, _GRACE, _GRACE_SHARE * run.clock.elapsed))

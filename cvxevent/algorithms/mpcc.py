@@ -16,7 +16,7 @@ from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.trees import columns
 from cvxevent.methods import MPCC
 from cvxevent.reformulations.base import Context
-from cvxevent.reformulations.big_m import logic
+from cvxevent.reformulations.switches import logic
 
 _FAILURES = 3
 # Relative to a row's data. Past this, the relaxed binaries are too ill-scaled for Ipopt.

@@ -91,8 +91,9 @@ class _Forms:
     def _with_logic_apart(self) -> Model:
         """The model in which only the logical forms are still events."""
         logical: list[Requirement] = [r.at(1.0) if m.name == "hard" else r for r, m, _ in self._parts if _is_logical(m)]
+        caps = [r.alpha <= 1 for r, method, _ in self._parts if method.name == "hard" and r.has_variable_level]
         others = [c for _, method, form in self._parts if not _is_logical(method) for c in form.constraints]
-        return replace(self._model, constraints=[*self._model.constraints, *others], requirements=logical)
+        return replace(self._model, constraints=[*self._model.constraints, *others, *caps], requirements=logical)
 
     def try_apex(self, settings: Settings) -> None:
         """Cone solvers lose accuracy when a Bernstein or Chebyshev form has its best t at 0. Solve that case."""

@@ -106,7 +106,7 @@ def explain(problem: cp.Problem) -> Report:
     base = _describe(model.task(switched=model.rows).as_problem(), LOCAL, model.nonconvexity)
     points = sum(r.domain.size for r in model.requirements)
     clauses = sum(r.domain.size * r.circuit.n_clauses for r in model.requirements)
-    gates = sum(r.domain.size * len(r.circuit.gates) for r in model.requirements)
+    gates = sum(r.domain.size * r.circuit.n_gates for r in model.requirements)
     count = len(model.requirements)
     entries["sigvar"] = _smooth(model, base, "sigvar", points, count)
     entries["mpcc"] = _smooth(model, base, "mpcc", 2 * clauses, 4 * clauses + gates + count)
@@ -153,6 +153,8 @@ def _one_shot(problem: cp.Problem, model: Model, name: str) -> Entry:
 
 
 def _smooth(model: Model, base: Entry, name: str, variables: int, rows: int) -> Entry:
+    if model.has_variable_level:
+        return Entry(False, GUARANTEES[name], reason="it needs a fixed alpha.")
     kind, solver = ("MINLP", "BONMIN") if model.has_integers else ("NLP", "IPOPT")
     sizes = (base.n_variables or 0) + variables, base.n_integers, (base.n_constraints or 0) + rows
     reason = base.reason or "a sequence of smooth nonconvex problems, even for a convex model."

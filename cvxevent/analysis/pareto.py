@@ -1,6 +1,6 @@
 """The cost against alpha."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from typing import Any
@@ -76,20 +76,11 @@ def pareto(
     if not levels.size:
         raise BadValue("alphas is empty. Give at least one, such as [0.9, 0.95, 0.99].")
     verbose = solve_args.pop("verbose", False)
-    sweep = _Sweep(problem, index, **solve_args)
-    # A point that holds at one alpha holds at every lower one.
+    sweep = Sweep(problem, index, solve_args, "pareto")
     falling = sorted(set(levels.tolist()), reverse=True)
-    attempts: Iterator[Any]
-    if executor is None:
-        attempts = map(sweep.attempt, falling)
-    else:
-        futures = spread(executor, _solve_alone, problem, [(index, alpha, solve_args) for alpha in falling])
-        attempts = (future.exception() or future.result() for future in futures)
     with untouched(problem):
-        found = list(progress(attempts, len(falling), "pareto", verbose))
-    if all(isinstance(attempt, BaseException) for attempt in found):
-        raise found[0]
-    solved = dict(zip(falling, _monotone(found, sweep.model.sign), strict=True))
+        found = progress(sweep.solve(falling, executor), len(falling), "pareto", verbose)
+        solved = dict(zip(falling, found, strict=True))
     results, points = zip(*(solved[alpha] for alpha in levels.tolist()), strict=True)
     return Frontier(
         levels,
@@ -99,17 +90,40 @@ def pareto(
     )
 
 
-class _Sweep:
-    def __init__(
-        self, problem: cp.Problem, index: int, method: Any = None, solver: str | None = None,
-        time_limit: float | None = None, gap: float = 1e-4, **options: Any,
-    ) -> None:  # fmt: skip
-        self.model, self._index = Model.of(problem).calibrated(), index
-        self._methods = methods_of(problem, method)
-        self._settings = settings_of(solver, time_limit, gap, False, options)
+class Sweep:
+    """Solves a problem with one event at falling alphas. A point that holds at one holds at every lower one."""
+
+    def __init__(self, problem: cp.Problem, index: int, solve_args: dict[str, Any], caller: str) -> None:
+        self._problem, self._index, self._solve_args = problem, index, solve_args
+        self.model, options = Model.of(problem).calibrated(), dict(solve_args)
+        if (requirement := self.model.requirements[index]).has_variable_level:
+            raise BadValue(
+                f"{caller}() sets the alpha of {requirement.name}, so it cannot be a variable. Give a number."
+            )
+        self.methods = methods_of(problem, options.pop("method", None))
+        options.pop("warm_start", None)  # Each point starts from the one before in any case.
+        solver, limit, gap = options.pop("solver", None), options.pop("time_limit", None), options.pop("gap", 1e-4)
+        self._settings = settings_of(solver, limit, gap, False, options)
         self._limit, self._start = self._settings.clock.limit, snapshot(self.model.variables)
         self._memory = Memory()
         self._best: Incumbent | None = None
+
+    def solve(self, falling: Sequence[float], executor: Executor | None) -> Generator[_Solved, None, None]:
+        """One after another, as they are asked for. If every solve fails, the first error is raised."""
+        attempts: Iterator[Any] = map(self.attempt, falling)
+        if executor is not None:
+            jobs = [(self._index, alpha, self._solve_args) for alpha in falling]
+            attempts = (f.exception() or f.result() for f in spread(executor, _solve_alone, self._problem, jobs))
+        errors: list[BaseException] = []
+
+        def noted() -> Iterator[Any]:
+            for attempt in attempts:
+                errors.extend([attempt] * isinstance(attempt, BaseException))
+                if len(errors) == len(falling):
+                    raise errors[0]
+                yield attempt
+
+        yield from _monotone(noted(), self.model.sign)
 
     def attempt(self, alpha: float) -> _Solved | Exception:
         requirements = list(self.model.requirements)
@@ -117,10 +131,10 @@ class _Sweep:
         restore(self._start)
         self._settings.clock.restart(self._limit)
         run = Run(replace(self.model, requirements=requirements), self._settings, self._memory)
-        if all(GUARANTEES[method.name] == EXACT for method in self._methods):
+        if all(GUARANTEES[method.name] == EXACT for method in self.methods):
             run.best = self._best
         try:
-            result = execute(run, self._methods)
+            result = execute(run, self.methods)
         except Exception as error:  # One point's failure must not lose the others.
             self._memory.clear()
             return error
@@ -131,10 +145,10 @@ class _Sweep:
 
 
 def _solve_alone(problem: cp.Problem, index: int, alpha: float, solve_args: dict[str, Any]) -> _Solved | Exception:
-    return _Sweep(problem, index, **solve_args).attempt(alpha)
+    return Sweep(problem, index, solve_args, "pareto").attempt(alpha)
 
 
-def _monotone(attempts: list[_Solved | BaseException], sign: float) -> Iterator[_Solved]:
+def _monotone(attempts: Iterator[_Solved | BaseException], sign: float) -> Iterator[_Solved]:
     """Where a solve did worse than the one at a higher alpha, take that one's point."""
     best: _Solved | None = None
     for attempt in attempts:

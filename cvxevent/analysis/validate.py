@@ -14,9 +14,10 @@ from cvxevent.analysis.rerun import Rerun
 from cvxevent.analysis.shared import event_index, progress, spread, untouched
 from cvxevent.arrays import Array, fraction
 from cvxevent.constraint import EventConstraint
-from cvxevent.domains import Domain, Samples
-from cvxevent.errors import BadType, BadValue
+from cvxevent.domains import Samples
+from cvxevent.domains.samples import like
 from cvxevent.events.circuit import Circuit
+from cvxevent.events.requirement import Requirement
 
 _BATCH = 2000
 
@@ -68,41 +69,50 @@ def validate(
     verbose : show a progress bar.
     """
     index, confidence = event_index(problem, constraint), fraction(confidence, "confidence", allow_one=False)
-    if isinstance(fresh, Domain) and not isinstance(fresh, Samples):
-        raise BadType(f"fresh must be ce.Samples(...), not {fresh!r}.")
-    fresh = fresh if isinstance(fresh, Samples) else Samples(fresh)
-    model = Model.of(problem).calibrated()
-    requirement = model.requirements[index]
-    rerun, old = Rerun(model, requirement), requirement.domain.points
-    if fresh.points[0].size != old[0].size:
-        raise BadValue(
-            f"`fresh` has {fresh.points[0].size} columns and the model's samples {old[0].size}. Give the same columns."
-        )
-    step = len(old) * max(1, _BATCH // len(old))
-    starts = range(0, fresh.size, step)
-    batches = ((fresh.points[i : i + step], fresh.weights[i : i + step]) for i in starts)
-    tallies: Iterator[Array]
-    if executor is None:
-        tallies = (_tally(rerun, requirement.circuit, old.shape, *batch) for batch in batches)
-    else:
-        tallies = (
-            future.result() for future in spread(executor, _tally_alone, problem, ((index, *b) for b in batches))
-        )
+    trial = Trial(problem, index, fresh)
     with untouched(problem):
+        coverage, failures = trial.measure(executor, verbose)
+    tail, count = (1 - confidence) / 2, trial.effective_size
+    interval = lower_limit(coverage * count, count, tail), 1 - lower_limit((1 - coverage) * count, count, tail)
+    return Validation(coverage, interval, confidence, trial.fresh.size, failures)
+
+
+def lower_limit(successes: float, count: float, tail: float) -> float:
+    """Clopper and Pearson's: the probability under which so many successes or more have the chance `tail`."""
+    return float(betaincinv(successes, count - successes + 1, tail)) if successes > 0 else 0.0
+
+
+class Trial:
+    """One event of a problem, and new samples to test the variables' present values on."""
+
+    def __init__(self, problem: cp.Problem, index: int, fresh: Any) -> None:
+        model = Model.of(problem).calibrated()
+        self._problem, self._index, self._requirement = problem, index, model.requirements[index]
+        self._rerun = Rerun(model, self._requirement)
+        self.samples, self.design = self._rerun.samples, self._rerun.design
+        self.fresh = like(self.samples, fresh)
+
+    @property
+    def effective_size(self) -> float:
+        """With uneven weights this is Kish's, and what follows from it is approximate."""
+        weights = self.fresh.weights
+        return float(len(weights) if (weights == weights[0]).all() else 1 / (weights @ weights))
+
+    def measure(self, executor: Executor | None = None, verbose: bool = False) -> tuple[float, dict[str, float]]:
+        """The coverage, and the weight of the failures that each atom has a part in."""
+        fresh, size = self.fresh, self.samples.size
+        step = size * max(1, _BATCH // self._requirement.domain.size)
+        starts = range(0, fresh.size, step)
+        batches = ((fresh.points[i : i + step], fresh.weights[i : i + step]) for i in starts)
+        tallies: Iterator[Array]
+        if executor is None:
+            tallies = (_tally(self._rerun, self._requirement, *batch) for batch in batches)
+        else:
+            jobs = ((self._index, *batch) for batch in batches)
+            tallies = (future.result() for future in spread(executor, _tally_alone, self._problem, jobs))
         total: Any = sum(progress(tallies, len(starts), "validate", verbose))
-    coverage = float(total[0] / (total[0] + total[1]))
-    # With uneven weights this is Kish's effective sample size, and the interval is approximate.
-    count = 1 / float(fresh.weights @ fresh.weights)
-    blame = zip(_atoms(requirement.circuit), total[2:].tolist(), strict=True)
-    failures = {label: share for label, share in sorted(blame, key=lambda item: -item[1]) if share > 0}
-    return Validation(coverage, _clopper_pearson(coverage * count, count, confidence), confidence, fresh.size, failures)
-
-
-def _clopper_pearson(successes: float, count: float, confidence: float) -> tuple[float, float]:
-    tail = (1 - confidence) / 2
-    lo = betaincinv(successes, count - successes + 1, tail) if successes > 0 else 0.0
-    hi = betaincinv(successes + 1, count - successes, 1 - tail) if successes < count else 1.0
-    return float(lo), float(hi)
+        blame = sorted(zip(_atoms(self._requirement.circuit), total[2:].tolist(), strict=True), key=lambda x: -x[1])
+        return float(total[0] / (total[0] + total[1])), {label: share for label, share in blame if share > 0}
 
 
 def _atoms(circuit: Circuit) -> dict[str, list[int]]:
@@ -114,23 +124,29 @@ def _atoms(circuit: Circuit) -> dict[str, list[int]]:
     return rows
 
 
-def _tally(rerun: Rerun, circuit: Circuit, shape: tuple[int, ...], points: Array, weights: Array) -> Array:
+def _tally(rerun: Rerun, requirement: Requirement, points: Array, weights: Array) -> Array:
     """The weight that holds, the weight that fails, and the failing weight that each atom is blamed for."""
-    size = shape[0]
-    # A short last table is filled up with repeats, which are not counted.
-    tables = [rerun(np.resize(points[i : i + size], shape)) for i in range(0, len(points), size)]
-    holds, blamed = (np.concatenate(part)[: len(points)] for part in zip(*tables, strict=True))
-    failing = weights * ~holds
-    return np.array(
-        [
-            weights[holds].sum(),
-            failing.sum(),
-            *(failing @ blamed[:, rows].any(axis=1) for rows in _atoms(circuit).values()),
-        ]
-    )
+    size, sample_of = rerun.samples.size, rerun.sample_of
+    slots, shares = np.arange(size), np.ones(size)
+    if len(sample_of) > size:  # Each point of a product has its share of one sample.
+        slots = np.flatnonzero(rerun.samples.weights)
+        shares = requirement.domain.weights / np.maximum(rerun.samples.weights, np.finfo(float).tiny)[sample_of]
+    atoms = list(_atoms(requirement.circuit).values())
+    total = np.zeros(2 + len(atoms))
+    for first in range(0, len(points), len(slots)):
+        # A short last table is filled up with repeats, which are not counted.
+        new = np.arange(first, min(first + len(slots), len(points)))
+        table, counted = np.resize(new, size), np.zeros(size)
+        table[slots[: len(new)]], counted[slots[: len(new)]] = new, weights[new]
+        holds, blamed = rerun(points[table])
+        counted = counted[sample_of] * shares
+        failing = counted * ~holds
+        blame = (failing @ blamed[:, rows].any(axis=1) for rows in atoms)
+        total += np.array([counted[holds].sum(), failing.sum(), *blame])
+    return total
 
 
 def _tally_alone(problem: cp.Problem, index: int, points: Array, weights: Array) -> Array:
     model = Model.of(problem).calibrated()
     requirement = model.requirements[index]
-    return _tally(Rerun(model, requirement), requirement.circuit, requirement.domain.points.shape, points, weights)
+    return _tally(Rerun(model, requirement), requirement, points, weights)

@@ -10,10 +10,10 @@ import scipy.sparse as sp
 
 from cvxevent.arrays import Array, clean_array, whole_number
 from cvxevent.domains import stencils
-from cvxevent.errors import BadValue
+from cvxevent.errors import BadType, BadValue
 from cvxevent.expressions.broadcasts import broadcast
 from cvxevent.expressions.leaves import Axis, Points, axis_of, point_variable
-from cvxevent.expressions.trees import reshaped, selection
+from cvxevent.expressions.trees import evaluate, require_values, reshaped, selection, show, spelled
 
 MAX_POINTS = 10_000_000
 
@@ -33,20 +33,28 @@ class Domain:
     ----------
     size : N.
     shape : the size of each factor.
-    points : an (N,) or (N, d) array.
+    points : an array with one row per point.
     weights : N weights that sum to 1.
     """
 
     _label = "points"
-    _is_grid = False
+    _is_grid = _is_parametric = False
     _radau_degree: int | None = None
 
     def __init__(self, points: Array, weights: Array, quadrature: Array, parts: tuple["Domain", ...] = ()):
         for array in (points, weights, quadrature):
             array.flags.writeable = False
-        self.points, self.weights, self.size = points, weights, len(points)
+        self._points, self.weights, self.size = points, weights, len(weights)
         self.shape = tuple(part.size for part in parts) or (self.size,)
-        self._quadrature, self._parts, self._axis = quadrature, parts, Axis(self.size)
+        self._quadrature, self._parts = quadrature, parts
+        self._axis: Axis = Axis(self.size, tuple((part._axis, part._points.size // part.size) for part in parts))
+
+    @property
+    def points(self) -> Array:
+        if not self._is_parametric:
+            return self._points
+        require_values(self.expr.parameters())
+        return evaluate(self.expr).copy()
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({' × '.join(map(str, self.shape))} points)"
@@ -82,22 +90,29 @@ class Domain:
             ) from None
         return broadcast(bound, shape) if symbolic else np.broadcast_to(bound, shape).copy()
 
-    def expect(self, e: Any) -> Any:
-        """The weighted mean of `e` over the points."""
-        return _apply(self.weights, self._over(e, "expect"))
+    def expect(self, e: Any, axis: int | None = None) -> Any:
+        """The weighted mean of `e` over the points; or over factor `axis` alone, at each point of the others."""
+        weights = self.weights if axis is None else self._summing(self._factors[self._position(axis)].weights, axis)
+        return _apply(weights, self._over(e, "expect"))
 
-    def integral(self, e: Any) -> Any:
-        """The integral of `e` by quadrature. Over samples it is the weighted mean."""
-        return _apply(self._quadrature, self._over(e, "integral"))
+    def integral(self, e: Any, axis: int | None = None) -> Any:
+        """The integral of `e` by quadrature, over all factors or over `axis`. Over samples it is the weighted mean."""
+        rule = (
+            self._quadrature if axis is None else self._summing(self._factors[self._position(axis)]._quadrature, axis)
+        )
+        return _apply(rule, self._over(e, "integral"))
+
+    def _summing(self, weights: Array, axis: int) -> Any:
+        return weights if len(self.shape) == 1 else self._along(sp.csr_array(weights[None]), axis)
 
     def diff(self, e: Any, order: int = 1, axis: int = 0) -> Any:
         """The derivative of `e` along a factor, at all N points: central inside, one-sided at the ends."""
-        return _apply(self._derivative(whole_number(order, "order", 1), axis), self._over(e, "diff"))
+        return _apply(self._derivative(whole_number(order, "order", 1), axis), self._over(e, "diff"), "diff")
 
     def laplacian(self, e: Any) -> Any:
         """The sum of the second derivatives of `e` along every Interval factor."""
         matrix = sum(self._derivative(2, axis) for axis in self._grid_axes or [0])
-        return _apply(matrix, self._over(e, "laplacian"))
+        return _apply(matrix, self._over(e, "laplacian"), "laplacian")
 
     def ode(self, x: Any, rhs: Any, scheme: str = "backward", axis: int = 0) -> cp.Constraint:
         """The constraint dx/dt = rhs along a factor. Initial values are separate constraints.
@@ -112,8 +127,8 @@ class Domain:
             if rhs.size != self.size:
                 raise BadValue(f"ode() got a state of shape {x.shape} and a slope of shape {rhs.shape}.")
             rhs = reshaped(rhs, (self.size, 1))
-        rhs = broadcast(rhs, x.shape)
-        return _apply(self._along(left, axis), x) == _apply(self._along(right, axis), rhs)
+        text, rhs = f"ode({show(x)}, {show(rhs)})", broadcast(rhs, x.shape)
+        return spelled(_apply(self._along(left, axis), x, "step") == _apply(self._along(right, axis), rhs, "dt"), text)
 
     @property
     def boundary(self) -> Array:
@@ -129,12 +144,18 @@ class Domain:
         return np.delete(np.arange(self.size), self.boundary)
 
     def lift(self, e: Any, axis: int | tuple[int, ...]) -> Any:
-        """An expression over one factor (or a tuple of factors), repeated over the whole domain."""
+        """An expression over one factor (or a tuple of factors), repeated over the whole domain.
+
+        Over several factors it may have an axis for each: `both.lift(paths.expr, (1, 0))` takes samples × time.
+        """
         axes = [self._position(a) for a in (axis if isinstance(axis, tuple) else (axis,))]
         sizes = [self.shape[a] for a in axes]
+        if len(axes) > 1 and (e.shape if isinstance(e, cp.Expression) else np.shape(e))[: len(axes)] == tuple(sizes):
+            e = e if isinstance(e, cp.Expression) else clean_array(e, "The argument of lift()")
+            e = e.reshape((prod(sizes), *e.shape[len(axes) :]), order="C")
         e = _operand(e, prod(sizes), f"lift(e, axis={axis})")
         position = np.unravel_index(np.arange(self.size), self.shape)
-        return _apply(selection(np.ravel_multi_index([position[a] for a in axes], sizes), prod(sizes)), e)
+        return _apply(selection(np.ravel_multi_index([position[a] for a in axes], sizes), prod(sizes)), e, "lift")
 
     def reshape(self, values: Any) -> Array:
         """N values, or an expression's current ones, as an array with one axis per factor."""
@@ -182,6 +203,15 @@ def factors_of(domain: Domain) -> tuple[Domain, ...]:
     return domain._factors
 
 
+def axis_of_domain(domain: Domain) -> Axis:
+    return domain._axis
+
+
+def axis_position(domain: Domain, axis: int) -> int:
+    """`axis` as a checked index among the factors."""
+    return domain._position(axis)
+
+
 def belongs_to(leaf: Any, domain: Domain) -> bool:
     """Whether `leaf` is the domain's `expr` or one of its per-point variables."""
     return axis_of(leaf) is domain._axis
@@ -198,6 +228,11 @@ def _check_length(shape: tuple[int, ...], size: int, caller: str) -> None:
 def _operand(e: Any, size: int, caller: str) -> Any:
     if isinstance(e, cp.Expression):
         e = broadcast(e, (size,)) if e.ndim == 0 else e
+    elif isinstance(e, list | tuple) and any(isinstance(item, cp.Expression) for item in e):
+        raise BadType(
+            f"{caller} takes one expression, not a list of them. Call it once for each, "
+            "or stack them as columns with cp.vstack([x, y]).T."
+        )
     else:
         e = clean_array(e, f"The argument of {caller}")
         e = np.full(size, e) if e.ndim == 0 else e
@@ -205,10 +240,10 @@ def _operand(e: Any, size: int, caller: str) -> Any:
     return e
 
 
-def _apply(matrix: Any, e: Any) -> Any:
+def _apply(matrix: Any, e: Any, name: str | None = None) -> Any:
     """matrix @ e along the first axis of `e`. NumPy in, NumPy out."""
     if isinstance(e, cp.Expression):
-        matrix = cp.Constant(matrix)
+        matrix = cp.Constant(matrix, name=name)
     if e.ndim <= 2:
         return matrix @ e
     product = matrix @ e.reshape((e.shape[0], e.size // e.shape[0]), order="F")

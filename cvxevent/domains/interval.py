@@ -8,6 +8,7 @@ import numpy as np
 from cvxevent.arrays import Array, clean_array, normalised_weights, real_number, whole_number
 from cvxevent.domains.base import Domain, check_size
 from cvxevent.domains.stencils import radau_rule
+from cvxevent.domains.times import elapsed
 from cvxevent.errors import BadType, BadValue
 
 Density = Callable[[Array], Any] | None
@@ -21,14 +22,17 @@ class Interval(Domain):
     """
 
     _is_grid = True
+    _dates: Array | None = None
+    _unit: str | None = None
 
     def __init__(self, lo: float, hi: float, n: int, density: Density = None) -> None:
         self._set_grid(_even(lo, hi, whole_number(n, "n", 2)), None, density)
 
     @classmethod
-    def from_points(cls, points: Any, density: Density = None) -> "Interval":
-        """Any strictly increasing grid."""
-        grid = clean_array(points, "The grid")
+    def from_points(cls, points: Any, density: Density = None, *, unit: str | None = None) -> "Interval":
+        """Any strictly increasing grid. For datetimes or timedeltas, `points` counts `unit`s of elapsed time."""
+        grid, dates, unit = elapsed(points, unit)
+        grid = clean_array(grid, "The grid")
         grid = grid.ravel() if grid.shape[1:] == (1,) else grid
         if grid.ndim != 1 or len(grid) < 2:
             raise BadValue(f"A grid is a flat array of at least 2 points; this has shape {grid.shape}.")
@@ -39,6 +43,7 @@ class Interval(Domain):
                 f"{grid[i]:g}. Sort it and drop duplicates with np.unique(points)."
             )
         self = cls.__new__(cls)
+        self._dates, self._unit = dates, unit
         self._set_grid(grid, None, density)
         return self
 
@@ -72,6 +77,13 @@ class Interval(Domain):
             values = np.full(size, values) if np.ndim(values) == 0 else values
             weights = quadrature * normalised_weights(values, size, "density(points)")
         super().__init__(points, normalised_weights(weights, size), quadrature)
+
+
+def ticks(grid: Interval) -> tuple[Array, str]:
+    """What to draw a grid's points at, and the label of that axis."""
+    if grid._dates is not None:
+        return grid._dates, "date"
+    return grid.points, "time" if grid._unit is None else f"time ({grid._unit})"
 
 
 def _even(lo: float, hi: float, n: int) -> Array:

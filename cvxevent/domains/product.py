@@ -1,12 +1,17 @@
 """The Cartesian product of domains."""
 
+from collections.abc import Sequence
 from functools import reduce
 from math import prod
 
+import cvxpy as cp
 import numpy as np
 
+from cvxevent.arrays import Array
 from cvxevent.domains.base import Domain, check_size
 from cvxevent.errors import BadType, BadValue
+
+_MOST_COORDINATES = 2**28
 
 
 class Product(Domain):
@@ -27,12 +32,22 @@ class Product(Domain):
         parts = tuple(part for factor in factors for part in factor._factors)
         shape = [part.size for part in parts]
         size = check_size(prod(shape))
-        if size * sum(part.points.size // part.size for part in parts) > 2**28:
+        if size * sum(part._points.size // part.size for part in parts) > _MOST_COORDINATES:
             raise BadValue("The points of this Product would take over 2 GB. Use fewer points or columns.")
-        position = np.unravel_index(np.arange(size), shape)
         super().__init__(
-            np.column_stack([part.points[index] for part, index in zip(parts, position, strict=True)]),
+            product_points([part._points for part in parts]),
             reduce(np.kron, [part.weights for part in parts]),
             reduce(np.kron, [part._quadrature for part in parts]),
             parts,
         )
+        if any(part._is_parametric for part in parts):
+            tables = [part.expr.reshape((part.size, part.expr.size // part.size), order="C") for part in parts]
+            self._is_parametric = True
+            self.expr = cp.hstack([self.lift(table, axis) for axis, table in enumerate(tables)])
+
+
+def product_points(points: Sequence[Array]) -> Array:
+    """The coordinates of every combination of the factors' points, side by side."""
+    shape = [len(table) for table in points]
+    position = np.unravel_index(np.arange(prod(shape)), shape)
+    return np.hstack([table.reshape(len(table), -1)[index] for table, index in zip(points, position, strict=True)])

@@ -2,11 +2,14 @@
 
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 
-from cvxevent.arrays import Array, clean_array, normalised_weights, whole_number
+from cvxevent.arrays import Array, clean_array, column_names, normalised_weights, whole_number
 from cvxevent.domains.base import Domain, check_size
-from cvxevent.errors import BadType, BadValue
+from cvxevent.errors import BadName, BadType, BadValue, warn
+from cvxevent.expressions.leaves import axis_of
+from cvxevent.expressions.trees import reshaped, spelled
 
 
 class Samples(Domain):
@@ -14,21 +17,44 @@ class Samples(Domain):
 
     Parameters
     ----------
-    data : (N,) or (N, d) array-like; a Series or DataFrame will do. It is copied.
+    data : an array-like whose first axis counts the samples, such as (N,), (N, d) or (N, m, n); it is copied.
+        A DataFrame's columns are then `samples["name"]`. With a cp.Parameter the samples may change between solves.
     weights : N nonnegative numbers, which are normalised; equal by default.
     """
 
     _label = "samples"
+    __iter__ = None  # Indexing is by name, so Python must not iterate by number.
 
     def __init__(self, data: Any, weights: Any = None) -> None:
-        points = clean_array(data, "The sample data")
+        self._is_parametric = isinstance(data, cp.Parameter)
+        points = np.broadcast_to(np.nan, data.shape) if self._is_parametric else clean_array(data, "The sample data")
         if points.size == 0:
             raise BadValue(f"There are no samples: the data is empty, of shape {points.shape}. Give at least one row.")
-        if points.ndim not in (1, 2):
-            raise BadValue(f"Samples must have shape (N,) or (N, d), not {points.shape}. Give one row per sample.")
+        if points.ndim == 0:
+            raise BadValue("Samples must have shape (N,), (N, d) or (N, m, n), not (). Give one row per sample.")
         size = check_size(len(points))
         shares = np.full(size, 1 / size) if weights is None else normalised_weights(weights, size)
         super().__init__(points, shares, shares)
+        self._names, self._is_read_by_name = column_names(data), False
+        if self._is_parametric:
+            self._axis = data.cvxevent_axis = axis_of(data) or self._axis
+            self.expr = data
+
+    def __getitem__(self, names: Any) -> cp.Expression:
+        """A DataFrame's column of shape (N,), or for a list of names its columns, as an expression."""
+        index = self._positions(names if isinstance(names, list) else [names])
+        self._is_read_by_name = True
+        table = reshaped(self.expr, (self.size, self.expr.size // self.size))
+        return spelled(table[:, index] if isinstance(names, list) else table[:, index[0]], f"samples[{names!r}]")
+
+    def _positions(self, names: list[Any]) -> list[int]:
+        if self._names is None:
+            raise BadName("These samples have no column names. Make them from a DataFrame, or index `samples.expr`.")
+        for name in names:
+            if (count := self._names.count(name)) != 1:
+                fault = "is no column" if count == 0 else f"are {count} columns"
+                raise BadName(f"There {fault} named {name!r} in the samples. The columns are {self._names}.")
+        return [self._names.index(name) for name in names]
 
     @staticmethod
     def draw(distribution: Any, n: int, seed: Any = None) -> "Samples":
@@ -42,6 +68,30 @@ class Samples(Domain):
         data = np.asarray(distribution.rvs(size=n, random_state=np.random.default_rng(seed)))
         # SciPy squeezes out the sample axis of a single draw.
         return Samples(data.reshape(1, -1) if n == 1 and data.size > 1 else np.atleast_1d(data))
+
+
+def like(model: Samples, fresh: Any) -> Samples:
+    """New samples with the columns of the model's: matched by name where both have names, else by position."""
+    if isinstance(fresh, Domain) and not isinstance(fresh, Samples):
+        raise BadType(f"The new samples must be ce.Samples(...), not {fresh!r}.")
+    wanted, names = model._names, fresh._names if isinstance(fresh, Samples) else column_names(fresh)
+    by_name = wanted is not None and names is not None and all(names.count(name) == 1 for name in wanted)
+    if wanted is not None and names is not None and not by_name and wanted != names:
+        missing = [name for name in wanted if names.count(name) != 1]
+        if model._is_read_by_name or len(missing) < len(wanted):
+            raise BadName(f"The new samples lack the columns {missing}, and have {names}. Rename or add them.")
+        warn(f"The new samples have the columns {names}, and the model's {wanted}. They were matched by position.")
+    if not isinstance(fresh, Samples):
+        fresh = Samples(fresh[wanted] if by_name and hasattr(fresh, "columns") else fresh)
+    points, shape = fresh.points, model._points.shape[1:]
+    if by_name and wanted is not None:
+        points = points.reshape(fresh.size, -1)[:, fresh._positions(wanted)]
+    if points[0].size != np.prod(shape) or (points.ndim > 2 and len(shape) > 1 and points.shape[1:] != shape):
+        raise BadValue(
+            f"The new samples have {points[0].size} columns, in the shape {points.shape[1:]}, and the model's "
+            f"{int(np.prod(shape))}, in the shape {shape}. Give the same columns."
+        )
+    return Samples(points.reshape(fresh.size, *shape), fresh.weights)
 
 
 class Gaussian(Samples):

@@ -1,6 +1,5 @@
 """The form of an event that every method works on: rows, grouped into clauses, joined by gates."""
 
-from collections import Counter
 from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, replace
@@ -13,10 +12,12 @@ import scipy.sparse as sp
 
 from cvxevent.arrays import Array
 from cvxevent.events.atoms import Atom
-from cvxevent.events.normal_form import FALSE, TRUE, Graph, Literal, Piece, Threshold
+from cvxevent.events.gates import Gates, Threshold
+from cvxevent.events.normal_form import FALSE, TRUE, Graph, Piece
 from cvxevent.events.tolerances import Tolerances
+from cvxevent.events.views import View
 from cvxevent.expressions.broadcasts import broadcast
-from cvxevent.expressions.trees import columns, evaluate
+from cvxevent.expressions.trees import columns, evaluate, selection
 
 _ALIKE = 30.0
 
@@ -75,15 +76,6 @@ class Block:
         return np.maximum(values.sum(axis=0) / np.maximum(counts, 1), self.unit * np.where(counts, 0.01, 1.0))
 
 
-@dataclass(frozen=True, eq=False)
-class Gate:
-    """Clause `owner` needs at least `k` of the clauses `children`."""
-
-    owner: int
-    k: int
-    children: Array
-
-
 class Circuit:
     """A clause holds when all of its rows and gates do; the event is clause 0.
 
@@ -94,52 +86,70 @@ class Circuit:
 
     def __init__(self, graph: Graph, root: int, tolerances: Tolerances) -> None:
         self.size, self.tolerances = graph.size, tolerances
-        self.gates: list[Gate] = []
+        self.gates: list[Gates] = []
         self.blocks: list[Block] = []
         self.n_rows, self.n_clauses = 0, 1
+        # Clauses that say the same of the same point, as in a rolling window, share a number here.
+        self.twins: Array | None = None
         if root in (TRUE, FALSE):
-            atom = Atom(cp.Constant(float(root == FALSE)) <= 0.5, self.size)
+            atom = Atom(cp.Constant(float(root == FALSE)) <= 0.5, View((), np.zeros((self.size, 1), dtype=int)))
             self._add_block(Piece(atom, atom.table(atom.lhs - atom.rhs)), np.zeros(1, dtype=int), False)
             self.owner = np.zeros(1, dtype=int)
             return
-        groups: dict[tuple[int, bool], list[tuple[int, int]]] = {}
-        for literal, clause in self._assign_clauses(graph, root):
-            groups.setdefault((literal.piece, literal.negated), []).append((literal.column, clause))
+        clause_of, is_head = self._assign_clauses(graph, root)
         owners = []
-        for (piece, negated), members in sorted(groups.items()):
-            used, clauses = np.array(sorted(members)).T
-            self._add_block(graph.pieces[piece], used, negated)
-            owners.append(clauses)
+        for batch in graph.batches:
+            clauses = clause_of[batch.start : batch.start + batch.count]
+            if batch.piece is not None and (used := np.flatnonzero(clauses >= 0)).size:
+                self._add_block(batch.piece, used, batch.negated)
+                owners.append(clauses[used])
         self.owner = np.concatenate(owners)
+        if any(view.repeats for view in graph.views):
+            self.twins = self._find_twins(graph, clause_of, is_head)
 
-    def _assign_clauses(self, graph: Graph, root: int) -> list[tuple[Literal, int]]:
-        uses = Counter({root: 1})
-        for number in range(root, FALSE, -1):
-            vertex = graph.vertices[number]
-            if number in uses and isinstance(vertex, Threshold):
-                uses.update(vertex.children)
-        clause_of = {root: 0}
+    def _assign_clauses(self, graph: Graph, root: int) -> tuple[Array, Array]:
+        """The clause of each vertex, or -1 if the root does not need it; and which vertices have one of their own."""
+        uses, clause_of = np.zeros(graph.n_vertices, dtype=int), np.full(graph.n_vertices, -1)
+        is_head = np.zeros(graph.n_vertices, dtype=bool)
+        uses[root], clause_of[root] = 1, 0
+        needed = []
+        for batch in reversed(graph.batches):
+            if batch.children is not None and batch.threshold is not None:
+                rows = np.flatnonzero(uses[batch.start : batch.start + batch.count])
+                np.add.at(uses, batch.children[rows], 1)
+                needed += [(batch.start + rows, batch.children[rows], batch.threshold)] * bool(rows.size)
 
-        def own_clause(child: int) -> int:
-            if child not in clause_of:
-                clause_of[child] = self.n_clauses
-                self.n_clauses += 1
-            return clause_of[child]
+        def own_clauses(children: Array) -> Array:
+            new = np.unique(children[clause_of[children] < 0])
+            clause_of[new], is_head[new] = self.n_clauses + np.arange(len(new)), True
+            self.n_clauses += len(new)
+            return clause_of[children]
 
-        literals = []
-        for number in sorted(uses, reverse=True):
-            vertex, clause = graph.vertices[number], clause_of[number]
-            if isinstance(vertex, Literal):
-                literals.append((vertex, clause))
-            elif vertex.k < len(vertex.children):
-                self.gates.append(Gate(clause, vertex.k, np.array([own_clause(c) for c in vertex.children])))
-            else:
-                for child in vertex.children:
-                    if uses[child] == 1:
-                        clause_of[child] = clause
-                    else:
-                        self.gates.append(Gate(clause, 1, np.array([own_clause(child)])))
-        return literals
+        for vertices, children, threshold in needed:
+            if not threshold.is_conjunction:
+                self.gates.append(Gates(clause_of[vertices], own_clauses(children), threshold))
+                continue
+            owners, is_shared = np.broadcast_to(clause_of[vertices, None], children.shape), uses[children] > 1
+            clause_of[children[~is_shared]] = owners[~is_shared]
+            if is_shared.any():
+                self.gates.append(
+                    Gates(owners[is_shared], own_clauses(children[is_shared, None]), Threshold.count(1, 1))
+                )
+        return clause_of, is_head
+
+    def _find_twins(self, graph: Graph, clause_of: Array, is_head: Array) -> Array:
+        twins = np.arange(self.size * self.n_clauses).reshape(self.size, -1, order="F")
+        first = twins.size
+        for batch in graph.batches:
+            view, (copies, columns) = batch.view, np.nonzero(is_head[batch.vertices])
+            if view.repeats and len(copies):
+                clauses = clause_of[batch.vertices[copies, columns]]
+                # Forced copies are alike too: all the true ones, and all the false ones.
+                forced = np.zeros(view.points.shape, dtype=int) if view.forced is None else view.forced
+                points = np.where(forced == 0, view.points, view.size + (forced > 0))
+                twins[:, clauses] = first + points[:, copies] + (view.size + 2) * columns
+                first += (view.size + 2) * batch.vertices.shape[1]
+        return twins
 
     def _add_block(self, piece: Piece, used: Array, negated: bool) -> None:
         span = slice(self.n_rows, self.n_rows + len(used))
@@ -175,14 +185,41 @@ class Circuit:
     def exprs(self) -> list[cp.Expression]:
         return [block.expr for block in self.blocks]
 
+    @property
+    def n_gates(self) -> int:
+        return sum(map(len, self.gates))
+
+    @cached_property
+    def mandatory_clauses(self) -> Array:
+        """Which clauses hold wherever the event does."""
+        needed = np.arange(self.n_clauses) == 0
+        for gates in self.gates:
+            if gates.threshold.is_conjunction:
+                needed[gates.children[needed[gates.owners]]] = True
+        return needed
+
     @cached_property
     def mandatory(self) -> Array:
-        """Which rows hold wherever the event does."""
-        needed = np.arange(self.n_clauses) == 0
-        for gate in self.gates:
-            if needed[gate.owner] and gate.k == len(gate.children):
-                needed[gate.children] = True
-        return needed[self.owner]
+        """The same for the rows."""
+        return self.mandatory_clauses[self.owner]
+
+    @cached_property
+    def uses(self) -> Array:
+        """How many gates each clause is a child of."""
+        children = [np.zeros(0, dtype=int), *(gates.children.ravel() for gates in self.gates)]
+        return np.bincount(np.concatenate(children), minlength=self.n_clauses)
+
+    def per_gate(self, number: Callable[[Threshold], float]) -> Array:
+        return np.concatenate([np.full(len(gates), number(gates.threshold)) for gates in self.gates])
+
+    @property
+    def gate_owners(self) -> Array:
+        return np.concatenate([np.zeros(0, dtype=int), *(gates.owners for gates in self.gates)])
+
+    @property
+    def gate_counts(self) -> sp.csr_array:
+        """One row per gate, with the weights of its children."""
+        return sp.vstack([gates.counts(self.n_clauses) for gates in self.gates], format="csr")
 
     @property
     def is_conjunction(self) -> bool:
@@ -190,10 +227,7 @@ class Circuit:
 
     def gate_matrix(self) -> sp.csr_array:
         """G such that binaries y, one per clause, respect every gate when G @ y <= 0."""
-        rows = np.concatenate([np.full(len(gate.children) + 1, i) for i, gate in enumerate(self.gates)])
-        clauses = np.concatenate([[gate.owner, *gate.children] for gate in self.gates])
-        data = np.concatenate([[gate.k, *[-1.0] * len(gate.children)] for gate in self.gates])
-        return sp.csr_array((data, (rows, clauses)), shape=(len(self.gates), self.n_clauses))
+        return selection(self.gate_owners, self.n_clauses, self.per_gate(lambda t: t.k)) - self.gate_counts
 
     def values(self, known: dict[int, Array] | None = None) -> Array:
         """The rows at the variables' current values, with +inf where one is undefined."""
@@ -214,17 +248,16 @@ class Circuit:
     def excess_of(self, block: Block, known: dict[int, Array]) -> Array:
         h = block.piece.values(known)
         allowed = self.tolerances.allowance(block.piece, known, h)
+        if (forced := block.piece.forced) is not None:
+            h, allowed = np.where(forced == 0, h, -forced), np.where(forced == 0, allowed, 0.0)
         return block.pick(np.nextafter(allowed, np.inf) - h if block.negated else h - allowed)
 
     def clause_values(self, rows: Array) -> Array:
-        """Each clause's violation: the largest of its rows and of each gate's k-th smallest child."""
-        order = np.argsort(self.owner, kind="stable")
-        clauses, starts = np.unique(self.owner[order], return_index=True)
+        """Each clause's violation: the largest of its rows and of its gates' violations."""
         values = np.full((len(rows), self.n_clauses), -np.inf)
-        values[:, clauses] = np.maximum.reduceat(rows[:, order], starts, axis=1)
-        for gate in reversed(self.gates):
-            kth = np.partition(values[:, gate.children], gate.k - 1, axis=1)[:, gate.k - 1]
-            np.maximum(values[:, gate.owner], kth, out=values[:, gate.owner])
+        _raise_to(values, self.owner, rows)
+        for gates in reversed(self.gates):
+            _raise_to(values, gates.owners, gates.threshold.violation(values[:, gates.children]))
         return values
 
     def violation(self, rows: Array) -> Array:
@@ -242,8 +275,18 @@ class Circuit:
         values = self.clause_values(rows)
         needed = np.zeros(values.shape, dtype=bool)
         needed[:, 0] = True
-        for gate in self.gates:
-            points = np.flatnonzero(needed[:, gate.owner])[:, None]
-            best = np.argsort(values[points, gate.children], axis=1, kind="stable")[:, : gate.k]
-            needed[points, gate.children[best]] = True
+        for gates in self.gates:
+            points, which = np.nonzero(needed[:, gates.owners])
+            points, children = np.broadcast_arrays(points[:, None], gates.children[which])
+            chosen = gates.threshold.implicant(values[points, children])
+            needed[points[chosen], children[chosen]] = True
         return needed[:, self.owner]
+
+
+def _raise_to(values: Array, owners: Array, table: Array) -> None:
+    """Raise each column values[:, owners[j]] to at least table[:, j]."""
+    if len(owners) > 1:
+        order = np.argsort(owners, kind="stable")
+        owners, starts = np.unique(owners[order], return_index=True)
+        table = table[:, order] if len(owners) == len(order) else np.maximum.reduceat(table[:, order], starts, axis=1)
+    values[:, owners] = np.maximum(values[:, owners], table)

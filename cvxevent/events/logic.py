@@ -1,30 +1,69 @@
 """Events as users write them. How many operands a constraint holds is settled later, by the domain."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
-from cvxevent.arrays import clean_array, whole_number
-from cvxevent.errors import BadType, BadValue
-from cvxevent.expressions.trees import show, sides, variables_of
+from cvxevent.arrays import fraction, whole_number
+from cvxevent.domains.base import Domain, axis_position
+from cvxevent.errors import BadType, BadValue, Site, caller
+from cvxevent.events.operands import as_atom, is_group
+from cvxevent.expressions.trees import show
 
 MAX_DEPTH = 10_000
+# Printing shows so many levels, and so many operands at each.
+_SHOWN_DEPTH, _SHOWN_OPERANDS = 3, 4
 
 
-class Event:
+@dataclass(frozen=True, eq=False)
+class Call:
+    """A call of a logic function as it was written, for printing it and for warning of its reading."""
+
+    name: str
+    operands: list[Any]
+    each: bool | None
+    site: Site | None = None
+    has_list: bool = False  # A list stood beside another operand.
+
+
+@dataclass(frozen=True, eq=False)
+class Along:
+    """The arguments of `throughout` and `rolling`."""
+
+    domain: Domain
+    axis: int
+    alpha: float = 1.0
+    window: int = 0
+
+
+class _EventType(type):
+    def __repr__(cls) -> str:
+        # CVXPY's refusal of an event among a Problem's constraints prints nothing but its type.
+        return "<class 'cvxevent.Event'>, which becomes a constraint as ce.EventConstraint(event, domain, alpha)"
+
+
+class Event(metaclass=_EventType):
     """A logical combination of CVXPY constraints. Build one with `all_of`, `at_least` and the like.
 
     Events combine with `&`, `|`, `^` and `~`; a raw constraint may stand on either side.
+    Printing one says in words how it is read.
     """
 
     __array_ufunc__ = None
 
-    def __init__(self, kind: str, operands: tuple[Any, ...], k: int | None = None) -> None:
-        self._kind, self._k = kind, k
-        self._operands = [checked for operand in operands for checked in _flatten(operand)]
+    def __init__(self, kind: str, operands: tuple[Any, ...], k: int | None = None, each: bool | None = None) -> None:
+        if not isinstance(each, bool | np.bool_ | None):
+            raise BadType(f"each must be True or False, not {each!r}.")
+        self._kind, self._k, self._each = kind, k, bool(each)
+        groups = [_flatten(operand) for operand in operands]
+        self._operands = [operand for group in groups for operand in group]
         if not self._operands:
             raise BadValue(f"{kind}() has no operands. Give it at least one constraint or event.")
+        has_list = len(groups) > 1 and any(len(group) > 1 for group in groups)
+        self._call = Call(kind, self._operands, None if each is None else self._each, caller(), has_list)
+        self._along: Along | None = None
         self._depth: int = 1 + max(getattr(operand, "_depth", 0) for operand in self._operands)
         if self._depth > MAX_DEPTH:
             raise BadValue(
@@ -33,25 +72,27 @@ class Event:
             )
 
     def __and__(self, other: Any) -> "Event":
-        return all_of(self, other)
+        return all_of(self, other, each=_is_entrywise(self, other))
 
     def __rand__(self, other: Any) -> "Event":
-        return all_of(other, self)
+        return all_of(other, self, each=_is_entrywise(self, other))
 
     def __or__(self, other: Any) -> "Event":
-        return any_of(self, _whole(other))
+        each = _is_entrywise(self, other)
+        return any_of(self, _one(other, each), each=each)
 
     def __ror__(self, other: Any) -> "Event":
-        return any_of(_whole(other), self)
+        each = _is_entrywise(self, other)
+        return any_of(_one(other, each), self, each=each)
 
     def __xor__(self, other: Any) -> "Event":
-        return xor(self, other)
+        return xor(self, other, each=_is_entrywise(self, other))
 
     def __rxor__(self, other: Any) -> "Event":
-        return xor(other, self)
+        return xor(other, self, each=_is_entrywise(self, other))
 
     def __invert__(self) -> "Event":
-        return not_(self)
+        return not_(self, each=self._each)
 
     def __bool__(self) -> bool:
         raise BadType(
@@ -60,93 +101,179 @@ class Event:
         )
 
     def __repr__(self) -> str:
-        return self._text(3)
+        return self._code(_SHOWN_DEPTH)
 
-    def _text(self, depth: int) -> str:
-        parts = [] if self._k is None else [str(self._k)]
-        shown = self._operands[:4] if depth else []
-        parts += [op._text(depth - 1) if isinstance(op, Event) else show(op) for op in shown]
-        return f"{self._kind}({', '.join(parts + ['...'] * (len(shown) < len(self._operands)))})"
+    def __str__(self) -> str:
+        return self._words(_SHOWN_DEPTH)
+
+    def _code(self, depth: int) -> str:
+        call = self._call
+        parts = [] if self._k is None or call.name != self._kind else [str(self._k)]
+        shown = call.operands[:_SHOWN_OPERANDS] if depth else []
+        parts += [op._code(depth - 1) if isinstance(op, Event) else show(op) for op in shown]
+        parts += ["..."] * (len(shown) < len(call.operands)) + ["each=True"] * self._each
+        return f"{call.name}({', '.join(parts)})"
+
+    def _words(self, depth: int) -> str:
+        call, along = self._call, self._along
+        is_count = call.name in _COUNTS and not self._each
+        shown = call.operands[:_SHOWN_OPERANDS] if depth else []
+        parts = [_operand_words(op, depth - 1, self._each, is_count) for op in shown]
+        parts += ["..."] * (len(call.operands) - len(shown))
+        if along is not None and along.window:
+            return f"{parts[0]} at {self._k} or more of the last {along.window} points along axis {along.axis}"
+        if along is not None:
+            return f"{parts[0]} on {100 * along.alpha:g}% of axis {along.axis} of {along.domain!r}"
+        if call.name in _COUNTS:
+            text = f"{_COUNTS[call.name].format(self._k)} of [{'; '.join(parts[: len(shown) + 1])}]"
+        else:
+            text = _CONNECTIVES[call.name].format(*parts)
+        return f"column by column, {text}" if self._each else text
+
+
+_COUNTS = {
+    "all_of": "all", "any_of": "at least one", "at_least": "at least {}", "at_most": "at most {}",
+    "exactly": "exactly {}",
+}  # fmt: skip
+_CONNECTIVES = {
+    "not_": "not {}", "xor": "either {} or {}, but not both", "implies": "if {} then {}",
+    "iff": "{} if and only if {}",
+}  # fmt: skip
+
+
+def _operand_words(operand: Any, depth: int, is_entrywise: bool, is_count: bool) -> str:
+    is_event = isinstance(operand, Event)
+    text = f"({operand._words(depth)})" if is_event else f"`{show(operand)}`"
+    if is_entrywise or not (operand._each if is_event else operand.size > 1):
+        return text
+    if not is_event and operand.ndim == 1:  # Whether these are points or columns depends on the domain.
+        return f"{text} ({'each entry an operand' if is_count else 'in all entries'}, unless they are the points)"
+    return f"each column of {text} as an operand" if is_count else f"all columns of {text}"
 
 
 def _flatten(operand: Any) -> list[Any]:
-    if isinstance(operand, list | tuple) or hasattr(operand, "__next__"):
+    if is_group(operand):
         return [checked for item in operand for checked in _flatten(item)]
-    if not isinstance(operand, Event):
-        _check_atom(operand)
-    return [operand]
+    if isinstance(operand, cp.Expression) and type(operand).__name__ in _FROM_CVXPY:
+        return [_FROM_CVXPY[type(operand).__name__](*operand.args, each=operand.size > 1)]
+    return [operand if isinstance(operand, Event) else as_atom(operand)]
 
 
-def _check_atom(operand: Any) -> None:
-    if isinstance(operand, cp.Expression):
-        raise BadType(f"`{show(operand)}` is an expression, not a constraint. Compare it: `... <= 0`.")
-    if isinstance(operand, bool | np.bool_) or hasattr(operand, "__array__"):
-        raise BadType(
-            "An operand is a NumPy or Python comparison with no CVXPY variable in it, so it is already true "
-            "or false. Compare with a variable, as in `samples.expr <= x`, not with its `.value`."
+def _is_entrywise(*operands: Any) -> bool:
+    return any(isinstance(operand, Event) and operand._each for operand in operands)
+
+
+def _single(operand: Any, each: bool | None) -> Any:
+    """One constraint or event: a list stands for its AND."""
+    items = _flatten(operand)
+    return items[0] if len(items) == 1 else all_of(items, each=bool(each))
+
+
+def _one(operand: Any, each: bool | None) -> Any:
+    """As `_single`; and unless the logic goes column by column, with one column."""
+    operand = _single(operand, each)
+    return operand if each else whole(operand)
+
+
+def whole(operand: Any) -> Event:
+    """The AND of all the columns of an event, a constraint or a list."""
+    return operand if isinstance(operand, Event) and not operand._each else all_of(operand, each=False)
+
+
+def _written(event: Event, name: str, operands: list[Any], each: bool | None) -> Event:
+    event._call = Call(name, operands, each, event._call.site)
+    return event
+
+
+def all_of(*ops: Any, each: bool | None = None) -> Event:
+    """Every operand holds.
+
+    A constraint of shape (N, k) is k operands, one per column. With `each=True` it is one operand, the
+    operands are combined column by column, and the result has k columns. So it is in every logic function.
+    """
+    return Event("all_of", ops, each=each)
+
+
+def any_of(*ops: Any, each: bool | None = None) -> Event:
+    """At least one operand holds; with `each=True`, in each column."""
+    return Event("any_of", ops, each=each)
+
+
+def at_least(k: int, *ops: Any, each: bool | None = None) -> Event:
+    """At least `k` of the operands hold; with `each=True`, in each column."""
+    return Event("at_least", ops, whole_number(k, "k, the first argument of at_least,", 0), each)
+
+
+def at_most(k: int, *ops: Any, each: bool | None = None) -> Event:
+    """At most `k` of the operands hold; with `each=True`, in each column."""
+    return Event("at_most", ops, whole_number(k, "k, the first argument of at_most,", 0), each)
+
+
+def exactly(k: int, *ops: Any, each: bool | None = None) -> Event:
+    """Exactly `k` of the operands hold; with `each=True`, in each column."""
+    return Event("exactly", ops, whole_number(k, "k, the first argument of exactly,", 0), each)
+
+
+def not_(a: Any, *, each: bool | None = None) -> Event:
+    """`a` does not hold: at least one of its columns fails. With `each=True`, each column is negated."""
+    a = _single(a, each)
+    return _written(Event("not_", (_one(a, each),), each=each), "not_", [a], each)
+
+
+def xor(a: Any, b: Any, *, each: bool | None = None) -> Event:
+    """One of `a` and `b` holds, and the other does not. They are taken whole, unless `each=True`."""
+    a, b = _single(a, each), _single(b, each)
+    return _written(exactly(1, _one(a, each), _one(b, each), each=each), "xor", [a, b], each)
+
+
+def implies(a: Any, b: Any, *, each: bool | None = None) -> Event:
+    """Where `a` holds, so does `b`. They are taken whole, unless `each=True`."""
+    a, b = _single(a, each), _single(b, each)
+    return _written(any_of(not_(a, each=each), _one(b, each), each=each), "implies", [a, b], each)
+
+
+def iff(a: Any, b: Any, *, each: bool | None = None) -> Event:
+    """`a` and `b` both hold, or neither does. They are taken whole, unless `each=True`."""
+    a, b = _single(a, each), _single(b, each)
+    return _written(not_(xor(a, b, each=bool(each)), each=each), "iff", [a, b], each)
+
+
+# CVXPY's own logic on boolean variables, as `~switch` makes it.
+_FROM_CVXPY: dict[str, Any] = {"Not": not_, "And": all_of, "Or": any_of}
+
+
+def throughout(event: Any, product: Domain, axis: int = 0, alpha: float = 1) -> Event:
+    """`event`, which is over `product`, holds on a share `alpha` of factor `axis`, by that factor's weights.
+
+    The result is an event over the remaining factor, or over the product of the remaining ones.
+    """
+    along = Along(product, _axis_of(product, axis, "throughout(event, product)"), fraction(alpha, "alpha"))
+    result = Event("throughout", (whole(event),))
+    result._along = along
+    return result
+
+
+def rolling(event: Any, domain: Domain, window: int, at_least: int = 1, axis: int = 0) -> Event:
+    """At each point, `event` holds at `at_least` of the last `window` points along factor `axis`, itself included.
+
+    It is true where the window is not yet full. The result is an event over the same domain.
+    """
+    axis, window = _axis_of(domain, axis, "rolling(event, domain, window)"), whole_number(window, "window", 1)
+    if (at_least := whole_number(at_least, "at_least", 1)) > window:
+        raise BadValue(
+            f"at_least={at_least} is more than the window of {window} points. Lower it, or widen the window."
         )
-    if not isinstance(operand, cp.Constraint):
-        raise BadType(f"An operand must be a CVXPY constraint or an event, not {type(operand).__name__}.")
-    if hasattr(type(operand), "coverage"):
-        raise BadType("An EventConstraint cannot be an operand. Combine the events, then constrain the result.")
-    if sides(operand) is None:
-        raise BadType(
-            f"A {type(operand).__name__} cone constraint cannot be an atom of an event. Write it with "
-            "<=, >= or ==, as in `cp.norm(x, axis=1) <= t` or `cp.lambda_min(X) >= 0`."
+    if window > domain.shape[axis]:
+        raise BadValue(
+            f"A window of {window} points is never full, since axis {axis} of {domain!r} has {domain.shape[axis]}. "
+            "The window counts points, not units of time."
         )
-    if operand.size == 0:
-        raise BadValue(f"`{show(operand)}` has no entries. Check its indices.")
-    for constant in operand.constants():
-        if isinstance(constant.value, np.ndarray) and np.isnan(constant.value).any():
-            clean_array(constant.value, f"The data in `{show(operand)}`")  # Raises, with the row and column.
-    if operand.is_complex() or any(variable.is_complex() for variable in variables_of(operand)):
-        raise BadType(f"`{show(operand)}` is complex. Write it with real variables for the two parts.")
+    result = Event("rolling", (whole(event),), at_least)
+    result._along = Along(domain, axis, window=window)
+    return result
 
 
-def _whole(operand: Any) -> Event:
-    return operand if isinstance(operand, Event) else all_of(operand)
-
-
-def all_of(*ops: Any) -> Event:
-    """Every operand holds. A constraint of shape (N, k) is k operands, one per column."""
-    return Event("all_of", ops)
-
-
-def any_of(*ops: Any) -> Event:
-    """At least one operand holds."""
-    return Event("any_of", ops)
-
-
-def at_least(k: int, *ops: Any) -> Event:
-    """At least `k` of the operands hold."""
-    return Event("at_least", ops, whole_number(k, "k, the first argument of at_least,", 0))
-
-
-def at_most(k: int, *ops: Any) -> Event:
-    """At most `k` of the operands hold."""
-    return Event("at_most", ops, whole_number(k, "k, the first argument of at_most,", 0))
-
-
-def exactly(k: int, *ops: Any) -> Event:
-    """Exactly `k` of the operands hold."""
-    return Event("exactly", ops, whole_number(k, "k, the first argument of exactly,", 0))
-
-
-def not_(a: Any) -> Event:
-    """`a` does not hold. A constraint with several columns is taken whole: at least one fails."""
-    return Event("not_", (_whole(a),))
-
-
-def xor(a: Any, b: Any) -> Event:
-    """One of `a` and `b` holds, and the other does not."""
-    return exactly(1, _whole(a), _whole(b))
-
-
-def implies(a: Any, b: Any) -> Event:
-    """Where `a` holds, so does `b`."""
-    return any_of(not_(a), _whole(b))
-
-
-def iff(a: Any, b: Any) -> Event:
-    """`a` and `b` both hold, or neither does."""
-    return not_(xor(a, b))
+def _axis_of(domain: Any, axis: int, usage: str) -> int:
+    if not isinstance(domain, Domain):
+        raise BadType(f"The second argument of {usage} must be a domain, not {type(domain).__name__}.")
+    return axis_position(domain, axis)

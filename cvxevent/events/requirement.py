@@ -2,23 +2,28 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from cvxevent.arrays import Array, fraction
+from cvxevent.bounds.intervals import interval
 from cvxevent.domains import Domain
+from cvxevent.domains.base import axis_of_domain
+from cvxevent.domains.weights import SLACK, STRETCH, lattice
 from cvxevent.events.circuit import Circuit
 from cvxevent.events.normal_form import Graph
 from cvxevent.events.tolerances import Tolerances
-from cvxevent.expressions.trees import evaluate, offender, show, variables_of
+from cvxevent.events.views import View
+from cvxevent.expressions.leaves import axis_of
+from cvxevent.expressions.trees import evaluate, offender, reshaped, show, variables_of
 
-# Coverage may fall short of alpha by this much, so that 0.07 of 100 samples means 7.
-SLACK = 1e-9
 # What a sum of weights may be off by.
 _ROUNDING = 1e-14
-# Weights are multiplied by at least this, so that a solver's absolute tolerance cannot buy an extra point.
-_STRETCH = 1e4
+# A solver's alpha may be above the coverage by this much.
+_OVERSHOOT = 1e-6
+_TWO_SIDED = ", and a two-sided form adds its negation"
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,22 +48,35 @@ class Requirement:
         light = weights < SLACK
         return np.where(light, 0.0, weights) if 0 < weights[light].sum() <= SLACK - _ROUNDING else weights
 
+    @cached_property
+    def has_variable_level(self) -> bool:
+        return isinstance(self.alpha, cp.Expression) and not self.alpha.is_constant()
+
     @property
     def level(self) -> float:
-        alpha = self.alpha
+        """Alpha, at the present values."""
+        alpha: Any = self.alpha
+        if self.has_variable_level:
+            return float(evaluate(alpha).item())
         if isinstance(alpha, cp.Expression):
             alpha = fraction(evaluate(alpha), f"alpha of {self.name}")
         return alpha if self.share == 1 else 1 - self.share * (1 - alpha)
 
     @property
     def budget(self) -> float:
-        """The weight that may be given up."""
-        return 1 - self.level + SLACK - _ROUNDING
+        """The weight that may be given up; if alpha is a variable, at its least."""
+        level = max(float(interval(self.alpha, {})[0].item()), 0.0) if self.has_variable_level else self.level
+        return 1 - min(level, 1.0) + SLACK - _ROUNDING
 
     @property
     def is_hard(self) -> bool:
         """Whether the budget is too small for any point that has weight."""
-        return bool(self.budget < self.weights[self.weights > 0].min())
+        return not self.has_variable_level and bool(self.budget < self.weights[self.weights > 0].min())
+
+    @property
+    def is_always_hard(self) -> bool:
+        """The same, whatever values the Parameters take."""
+        return isinstance(self.alpha, float) and self.is_hard
 
     @property
     def roots(self) -> list[cp.Expression]:
@@ -70,16 +88,21 @@ class Requirement:
     def variables(self) -> list[cp.Variable]:
         return variables_of(*self.roots)
 
+    def point_of(self, variable: cp.Variable) -> Array | None:
+        """The point that each row of a variable could belong to; None if it has no row per point."""
+        if (axis := axis_of(variable)) is not None and axis.size == self.domain.size:
+            others = {axis_of_domain(f) for view in self.graph.views for f in view.factors if f is not self.domain}
+            return None if axis in others else np.arange(axis.size)
+        for view in (View.of(self.domain), *self.graph.views):
+            if variable.shape[:1] == (view.size,) and not view.repeats:
+                points = np.zeros(view.size, dtype=int)
+                points[view.points] = np.arange(self.domain.size)[:, None]
+                return points
+        return None
+
     @cached_property
     def _lattice(self) -> float | None:
-        """A scale that makes every weight a whole number, if there is a modest one."""
-        distinct = np.unique(self.weights[self.weights > 0])
-        if len(distinct) <= 1000 and distinct[0] > 1e-7:
-            multiples = np.outer(np.arange(1, 101), distinct / distinct[0])
-            whole = np.abs(multiples - multiples.round()).max(axis=1) < 1e-10 * multiples[:, 0]
-            if whole.any():
-                return float((np.argmax(whole) + 1) / distinct[0])
-        return None
+        return lattice(self.weights)
 
     @property
     def sizes(self) -> Array:
@@ -92,9 +115,13 @@ class Requirement:
         """The budget in the units of `sizes`."""
         return float(np.floor(self.budget * self._lattice)) if self._lattice else self.budget * self._stretch
 
+    def variable_capacity(self) -> cp.Expression:
+        """The same for an alpha that is a variable. It has no slack, so the greatest alpha is a coverage."""
+        return (1 - reshaped(self.alpha, ())) * (self._lattice or self._stretch)
+
     @property
     def _stretch(self) -> float:
-        return max(_STRETCH, float(self.domain.size)) / self._most
+        return max(STRETCH, float(self.domain.size)) / self._most
 
     @property
     def _most(self) -> float:
@@ -124,6 +151,10 @@ class Requirement:
 
     def pattern(self, rows: Array) -> Array:
         """The rows to enforce (N × n_rows) that meet the requirement and are closest to the values `rows`."""
+        if self.has_variable_level:
+            violation = self.circuit.violation(rows)
+            given_up = self.at(self.level - _OVERSHOOT).give_up(violation) & (violation > 0)
+            return self.circuit.implicant(rows) & ~given_up[:, None]
         return self.circuit.implicant(rows) & ~self.give_up(self.circuit.violation(rows))[:, None]
 
     def satisfied(self) -> Array:
@@ -151,13 +182,17 @@ class Requirement:
         tolerances = self.circuit.tolerances if graph is self.graph else self.circuit.tolerances.on(graph)
         return replace(self, graph=graph, circuit=Circuit(graph, root, tolerances))
 
+    def substituted(self, values: dict[int, Array], alpha: cp.Expression) -> "Requirement":
+        """At another alpha, and with constants in place of some leaves, given by id()."""
+        return replace(self, alpha=alpha)._on(self.graph.substituted(values))
+
     def under(self, tolerances: Tolerances) -> "Requirement":
         return replace(self, circuit=self.circuit.under(tolerances))
 
     def at(self, alpha: float) -> "Requirement":
         return replace(self, alpha=alpha, share=1.0)
 
-    def nonconvexity(self, both_ways: bool = False) -> str | None:
+    def nonconvexity(self, both_ways: bool = False, explained: bool = True) -> str | None:
         """Why the rows (and their negations, if `both_ways`) are not DCP, in the user's terms; None if they are."""
         for block in self.circuit.blocks:
             if not (block.expr.is_affine() if both_ways else block.expr.is_convex()):
@@ -167,6 +202,8 @@ class Requirement:
                     if not side.is_dcp():
                         return f"{where} is not DCP because of `{show(offender(side))}`"
                 curved = atom.rhs if atom.lhs.is_affine() else atom.lhs
+                if block.expr.is_convex() and not block.negated:
+                    return f"{where} is curved because of `{show(curved)}`{_TWO_SIDED * explained}"
                 if atom.source.is_dcp():
                     return f"the negation of {where} is not convex because of `{show(curved)}`"
                 return f"{where} is not convex because of `{show(curved)}`"

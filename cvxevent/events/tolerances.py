@@ -101,8 +101,9 @@ class Tolerances:
 
     def limit(self, piece: Piece, negated: bool) -> Array | cp.Expression:
         """What a solver gets as the right side of h <= limit, or of -h <= limit for a negated row."""
-        if self._parameters and (negated or piece.atom.is_constant):
-            shape = piece.expr.shape if piece.atom.is_constant else (1, piece.atom.width)
+        varies = piece.atom.is_constant or piece.forced is not None
+        if self._parameters and (negated or varies):
+            shape = piece.expr.shape if varies else (1, piece.atom.width)
             return cp.CallbackParam(partial(self._limit_in, shape, piece, negated), shape)
         return self._limit(piece, negated)
 
@@ -113,6 +114,12 @@ class Tolerances:
         return np.broadcast_to(limit if shape[0] > 1 else limit.min(axis=0), shape).copy()
 
     def _limit(self, piece: Piece, negated: bool) -> Array:
+        limit = self._free_limit(piece, negated)
+        if piece.forced is None:
+            return limit
+        return np.where(piece.forced == 0, limit, self.unit(piece) * piece.forced * (-1 if negated else 1))
+
+    def _free_limit(self, piece: Piece, negated: bool) -> Array:
         plain = -self.margin(piece) if negated else np.zeros((1, 1))
         if piece.atom.is_constant:
             h = piece.values({})
@@ -180,6 +187,8 @@ def _measure(graph: Graph, sizes: Sizes | None) -> dict[Piece, tuple[Array, Arra
     found = {}
     for piece, expr in zip(graph.pieces, exprs, strict=True):
         unit = sizes.unit(expr)
+        if piece.forced is not None and (free := piece.forced == 0).any():
+            unit = np.where(free, unit, np.median(unit[free]))
         if (unit == unit[:1]).all():
             unit = unit[:1]
         else:

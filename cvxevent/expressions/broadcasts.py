@@ -4,9 +4,25 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.elementwise.elementwise import Elementwise
 
+from cvxevent.errors import warn
 from cvxevent.expressions.leaves import axes_in
-from cvxevent.expressions.trees import flat, nodes, reshaped, rewrite, with_args
+from cvxevent.expressions.maps import kind_of
+from cvxevent.expressions.trees import (
+    evaluate,
+    flat,
+    nodes,
+    parameters_of,
+    reshaped,
+    rewrite,
+    show,
+    spelled,
+    variables_of,
+    with_args,
+)
+
+_ENTRYWISE = ("AddExpression", "NegExpression", "multiply", "DivExpression")
 
 
 def broadcast(expr: cp.Expression, shape: tuple[int, ...]) -> cp.Expression:
@@ -28,11 +44,23 @@ def _is_broadcast(node: Any) -> bool:
     return isinstance(node, cp.broadcast_to)
 
 
-def mended(constraint: cp.Constraint, size: int | None = None) -> cp.Constraint:
-    """A comparison with both mends below applied, to its sides and between them. It keeps its id."""
+def mended(constraint: cp.Constraint, size: int | None = None, *, fast: bool = True) -> cp.Constraint:
+    """A comparison with both mends below applied, to its sides and between them. It keeps its id.
+
+    `size` is that of the domain if the comparison is an atom.
+    """
+    spread = constraint
     if len(constraint.args) == 2 and min(arg.size for arg in constraint.args) > 1:
-        constraint = with_args(constraint, list(cp.Expression.broadcast(*constraint.args)))
-    return fast_broadcasts(pair_columns(constraint, size))
+        spread = with_args(constraint, list(cp.Expression.broadcast(*constraint.args)))
+    paired = pair_columns(spread, size)
+    if size is None and paired is not spread:
+        warn(
+            f"`{show(constraint)}` sets a column (N, 1) against a vector (N,). ce.solve reads it point by point, but "
+            "CVXPY and plain solve() read an N × N table. Flatten the column with [:, 0], or for the table write "
+            "the vector as v[None, :]."
+        )
+    result = fast_broadcasts(paired) if fast else paired
+    return result if result is constraint else spelled(result, getattr(constraint, "cvxevent_text", None))
 
 
 def fast_broadcasts(root: Any) -> Any:
@@ -46,7 +74,8 @@ def pair_columns(root: Any, size: int | None = None) -> Any:
     """Read (N, 1) against (N,) point by point, not as the N × N table that broadcasting makes.
 
     With `size`, every such pair of that length counts; without, only pairs with a domain's
-    points or variables on both sides.
+    points or variables on both sides. The table stays if anything else has its shape, or if it
+    sets an expression against its own transpose.
     """
 
     def is_table(node: Any) -> bool:
@@ -59,7 +88,8 @@ def pair_columns(root: Any, size: int | None = None) -> Any:
     if {node.args[0].ndim for node in tables} != {1, 2}:
         return root
     square = tables[0].shape
-    if any(not node.args and node.shape == square for node in nodes(root)):
+    column, row = ([node.args[0] for node in tables if node.args[0].ndim == ndim] for ndim in (2, 1))
+    if any(_is_own_transpose(a, b) for a in column for b in row):
         return root
 
     def rule(node: Any) -> cp.Expression | None:
@@ -72,9 +102,32 @@ def pair_columns(root: Any, size: int | None = None) -> Any:
         return None
 
     try:
-        return rewrite(root, rule)
+        paired = rewrite(root, rule)
     except ValueError:  # The table is indexed or reduced along an axis, so it was meant.
         return root
+    return root if _holds_table(root, square, rule) else paired
+
+
+def _holds_table(node: Any, square: tuple[int, ...], rule: Any) -> bool:
+    """Whether something of the table's shape enters it other than by broadcasting."""
+    if getattr(node, "shape", None) == square and rule(node) is not None:
+        return False
+    is_source = getattr(node, "shape", None) == square and not any(arg.shape == square for arg in node.args)
+    is_entrywise = isinstance(node, cp.Constraint | Elementwise) or kind_of(node) in _ENTRYWISE
+    if is_source or (getattr(node, "shape", None) == square and not is_entrywise):
+        return True
+    return any(_holds_table(arg, square, rule) for arg in node.args)
+
+
+def _is_own_transpose(column: cp.Expression, row: cp.Expression) -> bool:
+    """Whether the column is the vector again, or for variables a multiple of it plus a number."""
+    leaves = [*variables_of(column, row), *(p for p in parameters_of(column, row) if p.value is None)]
+    random = np.random.default_rng(0)
+    draws = [{id(leaf): random.uniform(1, 2, leaf.shape) for leaf in leaves} for _ in range(3)]
+    a, b = (np.concatenate([evaluate(side, dict(draw)).ravel() for draw in draws]) for side in (column, row))
+    if column.is_constant() or row.is_constant() or not np.isfinite(a + b).all() or not (np.ptp(a) and np.ptp(b)):
+        return np.array_equal(a, b, equal_nan=True)
+    return bool(abs(np.corrcoef(a, b)[0, 1]) > 1 - 1e-12)
 
 
 def _repeats_column(node: Any) -> bool:

@@ -1,6 +1,7 @@
 """What the library records on, and reads from, CVXPY's leaves."""
 
 from dataclasses import dataclass
+from math import prod
 from typing import Any
 
 import cvxpy as cp
@@ -17,6 +18,17 @@ class Axis:
     """The identity of a domain's axis of points. Leaves carry it through copying and pickling."""
 
     size: int
+    factors: tuple[tuple["Axis", int], ...] = ()  # Of a product: each one's axis, and its number of coordinates.
+
+    def stride(self, factor: "Axis") -> int:
+        """Point i here is at point i // stride % factor.size of the factor; 0 if it is none of these."""
+        axes = [axis for axis, _ in self.factors] or [self]
+        return prod(axis.size for axis in axes[axes.index(factor) + 1 :]) if factor in axes else 0
+
+    def columns(self, factor: "Axis") -> slice:
+        """Where a factor's coordinates stand among a product's."""
+        axes, widths = zip(*self.factors, strict=True)
+        return slice(sum(widths[: axes.index(factor)]), sum(widths[: axes.index(factor) + 1]))
 
 
 class Points(cp.Constant):

@@ -49,7 +49,7 @@ def jacobians(atom: Expression, varying: list[bool]) -> list[sp.csr_array | floa
         return [selection(reduction_index(atom), atom.size).T.tocsr()]
     position = varying.index(True)
     out: list[sp.csr_array | float | None] = [None] * len(atom.args)
-    out[position] = _product(atom, position) if len(atom.args) == 2 else _probe(atom, position)
+    out[position] = _product(atom, position) if len(atom.args) == 2 else _running_sums(atom)
     return out
 
 
@@ -96,8 +96,10 @@ def _product(atom: Expression, position: int) -> sp.csr_array:
     if kind in ("multiply", "DivExpression") or (kind == "MulExpression" and 0 in (arg.ndim, other.ndim)):
         factor = np.broadcast_to(evaluate(other), atom.shape).ravel(order="F")
         return spread(arg.shape, atom.shape, 1 / factor if kind == "DivExpression" else factor.copy())
-    if kind != "MulExpression" or max(arg.ndim, other.ndim) > 2:
-        return _probe(atom, position)
+    if kind != "MulExpression":
+        return _convolution(evaluate(other).ravel(), arg.size) if kind != "kron" else _kronecker(atom, position)
+    if max(arg.ndim, other.ndim) > 2:
+        return _batched(atom, position)
     value = other.value if sp.issparse(other.value) else evaluate(other)
     if position == 1:
         left = sp.csr_array(value.reshape(-1, other.shape[-1]))
@@ -107,17 +109,48 @@ def _product(atom: Expression, position: int) -> sp.csr_array:
     return sp.kron(right.T, sp.eye_array(arg.size // arg.shape[-1]), format="csr")
 
 
-def _probe(atom: Expression, position: int) -> sp.csr_array:
-    """The matrix of a rare atom, from its value on each unit vector."""
-    arg = atom.args[position]
-    values = [np.empty(0) if i == position else evaluate(other) for i, other in enumerate(atom.args)]
-    rows, data = [], []
-    for entry in range(arg.size):
-        unit = np.zeros(arg.size)
-        unit[entry] = 1.0
-        values[position] = unit.reshape(arg.shape, order="F")
-        column = dense(atom.numeric(values)).ravel(order="F")
-        rows.append(np.flatnonzero(column))
-        data.append(column[rows[-1]])
-    pointers = np.cumsum([0, *map(len, rows)])
-    return sp.csc_array((np.concatenate(data), np.concatenate(rows), pointers), (atom.size, arg.size)).tocsr()
+def _matrix(atom: Expression, arg: Expression, rows: Array, columns: Array, data: Array) -> sp.csr_array:
+    rows, columns, data = (table.ravel() for table in np.broadcast_arrays(rows, columns, data))
+    return sp.csr_array((data, (rows, columns)), shape=(atom.size, arg.size))
+
+
+def _batched(atom: Expression, position: int) -> sp.csr_array:
+    """A product of stacks of matrices. CVXPY has already broadcast both to the same stack."""
+    arg, factor = atom.args[position], evaluate(atom.args[1 - position])
+    results, inputs = _numbered(atom.shape), _numbered(arg.shape)
+    if position == 0:
+        results, inputs, factor = (table.swapaxes(-1, -2) for table in (results, inputs, factor))
+    *stack, i, k = where = np.nonzero(factor)
+    return _matrix(atom, arg, results[(*stack, i)], inputs[(*stack, k)], factor[where][:, None])
+
+
+def _kronecker(atom: Expression, position: int) -> sp.csr_array:
+    arg, other = atom.args[position], atom.args[1 - position]
+    factor, (p, q) = sp.coo_array(other.value), atom.args[1].shape
+    fixed, free = (
+        (factor.row[:, None], factor.col[:, None]),
+        np.unravel_index(np.arange(arg.size), arg.shape, order="F"),
+    )
+    (i, j), (k, m) = (free, fixed) if position == 0 else (fixed, free)
+    rows = i.astype(np.int64) * p + k + (j.astype(np.int64) * q + m) * atom.shape[0]
+    return _matrix(atom, arg, rows, np.arange(arg.size), factor.data[:, None])
+
+
+def _convolution(kernel: Array, length: int) -> sp.csr_array:
+    taps = np.flatnonzero(kernel)
+    places = (taps[:, None] + np.arange(length)).ravel(), np.tile(np.arange(length), len(taps))
+    return sp.csr_array((np.repeat(kernel[taps], length), places), shape=(len(kernel) + length - 1, length))
+
+
+def _running_sums(atom: Expression) -> sp.csr_array:
+    """The matrix of a trace or a cumulative sum."""
+    arg = atom.args[0]
+    inputs = _numbered(arg.shape)
+    if kind_of(atom) == "Trace":
+        return _matrix(atom, arg, _numbered(atom.shape)[..., None], inputs.diagonal(axis1=-2, axis2=-1), np.ones(1))
+    if atom.axis is None:
+        results, inputs = np.arange(atom.size), inputs.ravel()
+    else:
+        results = inputs = np.moveaxis(inputs, atom.axis, 0)
+    later, earlier = np.tril_indices(len(inputs))
+    return _matrix(atom, arg, results[later], inputs[earlier], np.ones(1))

@@ -140,18 +140,46 @@ def show(item: Any, limit: int = 100) -> str:
 
     def abbreviate(node: Any) -> cp.Expression | None:
         kind = type(node).__name__
+        if isinstance(node, cp.Expression) and (text := getattr(node, "cvxevent_text", None)):
+            return cp.Variable(node.shape, name=text)
         if kind in ("Promote", "broadcast_to"):
             return cp.Variable(node.shape, name=show(node.args[0], limit))
+        if kind in ("index", "special_index") and (text := _with_new_axes(node, limit)):
+            return cp.Variable(node.shape, name=text)
         if type(node) is cp.Constant and node.size > 4 and node.name()[0] in "[<":
             return cp.Constant(node.value, name=f"array{list(node.shape)}")
         return None
 
     try:
-        text = str(rewrite(item, abbreviate))
+        text = getattr(item, "cvxevent_text", None) or str(rewrite(item, abbreviate))
     except (ValueError, TypeError):  # A few atoms refuse the stand-ins.
-        text = str(item)
+        text = f"{type(item).__name__} of {', '.join(show(arg, limit) for arg in item.args)}"
     text = re.sub(r"\s+", " ", text).replace("+ -", "- ").replace("PowerApprox", "power")
     return text if len(text) <= limit else text[: limit - 3] + "..."
+
+
+def _with_new_axes(node: cp.Expression, limit: int) -> str:
+    """The text of an index that holds None or ..., which CVXPY fails to print; "" for any other."""
+    key = node.get_data()[-1]
+    parts = key if isinstance(key, tuple) else (key,)
+    if not any(part is None or part is Ellipsis for part in parts):
+        return ""
+
+    def written(part: Any) -> str:
+        if isinstance(part, slice):
+            return ":".join("" if end is None else str(end) for end in (part.start, part.stop, part.step)).removesuffix(
+                ":"
+            )
+        return "..." if part is Ellipsis else f"array{list(np.shape(part))}" if np.size(part) > 4 else str(part)
+
+    inner = show(node.args[0], limit)
+    return f"{f'({inner})' if ' ' in inner else inner}[{', '.join(map(written, parts))}]"
+
+
+def spelled(item: Any, text: str | None) -> Any:
+    """The constraint or expression, which `show` now prints as `text`."""
+    item.cvxevent_text = text
+    return item
 
 
 def offender(expr: cp.Expression) -> cp.Expression:

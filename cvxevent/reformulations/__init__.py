@@ -5,7 +5,7 @@ from typing import Any
 
 from cvxevent.errors import NotApplicable
 from cvxevent.events.requirement import Requirement
-from cvxevent.methods import Bonferroni, Method, as_method
+from cvxevent.methods import WITH_VARIABLE_ALPHA, Bonferroni, Method, as_method
 from cvxevent.reformulations import (
     bernstein,
     big_m,
@@ -35,6 +35,11 @@ FORMS: dict[str, Callable[[Requirement, Any, Context], Form]] = {
 
 def expand(requirement: Requirement, method: Method) -> list[tuple[Requirement, Method]]:
     """The requirements that a method really imposes: for "bonferroni", one per operand."""
+    if requirement.has_variable_level and method.name not in WITH_VARIABLE_ALPHA:
+        raise NotApplicable(
+            f"Method {method.name!r} needs a fixed alpha, and that of {requirement.name} is a variable. "
+            f"Use one of {', '.join(WITH_VARIABLE_ALPHA)}, or sweep a fixed alpha with ce.pareto."
+        )
     if isinstance(method, Bonferroni):
         return [(part, as_method(method.inner)) for part in bonferroni.split(requirement, method)]
     return [(requirement, method)]

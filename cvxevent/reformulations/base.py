@@ -85,6 +85,8 @@ class Context:
 
 def within_budget(requirement: Requirement, context: Context, given_up: cp.Expression) -> cp.Constraint:
     """The points marked in the binary vector `given_up` weigh at most 1 - alpha."""
+    if requirement.has_variable_level:
+        return requirement.sizes @ given_up <= requirement.variable_capacity()
     return requirement.sizes @ given_up <= context.from_level(Requirement.capacity, requirement)
 
 

@@ -5,11 +5,11 @@ import cvxpy as cp
 from cvxevent.events.requirement import Requirement
 from cvxevent.methods import Method
 from cvxevent.reformulations.base import Context, Form
-from cvxevent.reformulations.convex import is_always_hard, never_violated, risk, violation_below
+from cvxevent.reformulations.convex import never_violated, risk, violation_below
 
 
 def build(requirement: Requirement, method: Method, context: Context) -> Form:
-    if is_always_hard(requirement):
+    if requirement.is_always_hard:
         return Form(never_violated(requirement))
     size = requirement.domain.size
     violation, t, moment = cp.Variable(size), cp.Variable(nonneg=True), cp.Variable(size)

@@ -4,29 +4,23 @@ import cvxpy as cp
 import numpy as np
 
 from cvxevent.bounds.intervals import interval
+from cvxevent.events.circuit import Block
 from cvxevent.events.requirement import Requirement
-from cvxevent.expressions.trees import flat
 from cvxevent.methods import BigM, Method
-from cvxevent.reformulations.base import Context, Form, repeated, within_budget
+from cvxevent.reformulations.base import Context, Form
 from cvxevent.reformulations.m_values import Release, covers, no_m
 from cvxevent.reformulations.quantiles import tightened
-
-
-def logic(requirement: Requirement, context: Context, off: cp.Expression) -> list[cp.Constraint]:
-    """The gates and the budget, for indicators (N × clauses) of the clauses that need not hold."""
-    circuit = requirement.circuit
-    if not circuit.gates:
-        return [within_budget(requirement, context, flat(off))]
-    gates = circuit.gate_matrix()
-    return [off @ gates.T >= repeated(circuit.size, gates.sum(axis=1)), within_budget(requirement, context, off[:, 0])]
+from cvxevent.reformulations.switches import Switches
 
 
 def everywhere(requirement: Requirement, context: Context) -> list[cp.Constraint]:
     """Every row at every point that has weight."""
-    points = np.flatnonzero(requirement.weights)
-    whole = len(points) == requirement.domain.size
-    rows = (context.scaled(block, block.expr) for block in requirement.circuit.blocks)
-    return [(expr if whole else expr[points]) <= 0 for expr in rows]
+    return [_at_every_point(requirement, block, context) for block in requirement.circuit.blocks]
+
+
+def _at_every_point(requirement: Requirement, block: Block, context: Context) -> cp.Constraint:
+    points, rows = np.flatnonzero(requirement.weights), context.scaled(block, block.expr)
+    return (rows if len(points) == requirement.domain.size else rows[points]) <= 0
 
 
 def unproved(given: float, requirement: Requirement) -> str:
@@ -41,10 +35,13 @@ def build(requirement: Requirement, method: Method, context: Context) -> Form:
         if not (can_weigh and all(covers(np.finfo(float).max, expr, context) for expr in circuit.exprs)):
             return Form(everywhere(requirement, context), exact=requirement.is_hard)
     given = method.M if isinstance(method, BigM) else None
-    off = cp.Variable((circuit.size, circuit.n_clauses), boolean=True)
-    release = Release(off, requirement, context)
+    switches = Switches(requirement, context)
+    release, constraints = Release(switches.off, requirement, context), switches.constraints()
     for block in circuit.blocks:
         owners = circuit.owner[block.span]
+        if switches.is_hard and circuit.mandatory[block.span].all():
+            constraints.append(_at_every_point(requirement, block, context))
+            continue
         if given is not None or not context.once:
             release.add(block, block.expr, owners, given)
             continue
@@ -54,7 +51,7 @@ def build(requirement: Requirement, method: Method, context: Context) -> Form:
         if np.isposinf(loose if isinstance(method, BigM) else m).any():
             raise no_m(requirement, block, block.expr, context)
         release.add_known(block, block.expr, owners, m, needed)
-    constraints = release.constraints + logic(requirement, context, off)
+    constraints = release.constraints + constraints
     if given is None or all(covers(given, expr, context) for expr in circuit.exprs):
-        return Form(constraints, exact=True, seeds=[(off, lambda: circuit.clause_values(circuit.excess()) > 0)])
+        return Form(constraints, exact=True, seeds=switches.seeds)
     return Form(constraints, note=unproved(given, requirement))

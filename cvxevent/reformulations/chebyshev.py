@@ -6,7 +6,7 @@ import numpy as np
 from cvxevent.events.requirement import Requirement
 from cvxevent.methods import Method
 from cvxevent.reformulations.base import Context, Form
-from cvxevent.reformulations.convex import is_always_hard, never_violated, risk, violation_below
+from cvxevent.reformulations.convex import never_violated, risk, violation_below
 
 
 def _root_risk(requirement: Requirement) -> float:
@@ -14,7 +14,7 @@ def _root_risk(requirement: Requirement) -> float:
 
 
 def build(requirement: Requirement, method: Method, context: Context) -> Form:
-    if is_always_hard(requirement):
+    if requirement.is_always_hard:
         return Form(never_violated(requirement))
     t, shifted = cp.Variable(nonneg=True), cp.Variable(requirement.domain.size, nonneg=True)
     spread = cp.norm(cp.multiply(np.sqrt(requirement.domain.size * requirement.weights), shifted), 2)

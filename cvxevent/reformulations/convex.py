@@ -13,20 +13,20 @@ def violation_below(circuit: Circuit, top: cp.Expression) -> list[cp.Constraint]
     """Constraints under which `top`, one entry per point, is at least a multiple of the event's violation.
 
     A gate's violation is the k-th smallest of its m children's. The mean of the m - k + 1 largest
-    is no less, and is convex: it is the least t + sum((child - t)+) / (m - k + 1).
+    is no less, and is convex: it is the least t + sum((child - t)+) / (m - k + 1). Weights count likewise.
     """
     levels, constraints = column(top), []
     if gates := circuit.gates:
         levels = cp.hstack([levels, cp.Variable((circuit.size, circuit.n_clauses - 1))])
-        children = np.concatenate([gate.children for gate in gates])
-        parent = np.repeat(np.arange(len(gates)), [len(gate.children) for gate in gates])
-        counts = np.array([len(gate.children) - gate.k + 1 for gate in gates])
-        t = cp.Variable((circuit.size, len(gates)))
+        children = np.concatenate([batch.children.ravel() for batch in gates])
+        parent = np.repeat(np.arange(circuit.n_gates), circuit.per_gate(lambda rule: len(rule.weights)))
+        shares = np.concatenate([np.tile(b.threshold.weights / b.threshold.spare, len(b)) for b in gates])
+        t = cp.Variable((circuit.size, circuit.n_gates))
         above = cp.Variable((circuit.size, len(children)), nonneg=True)
-        mean = t + above @ selection(parent, len(gates), 1 / counts[parent])
+        mean = t + above @ selection(parent, circuit.n_gates, shares)
         constraints += [
             columns(levels, children) - columns(t, parent) <= above,
-            mean <= columns(levels, np.array([gate.owner for gate in gates])),
+            mean <= columns(levels, circuit.gate_owners),
         ]
     # One factor for all rows changes none of the forms, and keeps them clear of a solver's absolute tolerance.
     divisors = [circuit.tolerances.divisor(block.piece) for block in circuit.blocks]
@@ -41,10 +41,6 @@ def never_violated(requirement: Requirement) -> list[cp.Constraint]:
     """The bound is at most 0 at every point that has weight: each convex form at alpha = 1."""
     limit = np.where(requirement.weights > 0, 0.0, np.inf)
     return violation_below(requirement.circuit, cp.Variable(len(limit), bounds=[None, limit]))
-
-
-def is_always_hard(requirement: Requirement) -> bool:
-    return isinstance(requirement.alpha, float) and requirement.is_hard
 
 
 def risk(requirement: Requirement) -> float:

@@ -11,4 +11,6 @@ def build(requirement: Requirement, method: Method, context: Context) -> Form:
         constraints = big_m.everywhere(requirement, context)
     else:
         constraints = big_m.build(requirement.at(1.0), method, context).constraints
+    if requirement.has_variable_level:
+        constraints.append(requirement.alpha <= 1)
     return Form(constraints, exact=context.once and requirement.is_hard)

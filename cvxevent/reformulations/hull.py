@@ -25,7 +25,7 @@ from cvxevent.reformulations.two_sided import Disjunction, disjunctions
 
 def build(requirement: Requirement, method: Method, context: Context) -> Form:
     requirement = requirement.fully_split()
-    if reason := requirement.nonconvexity(both_ways=True):
+    if reason := requirement.nonconvexity(both_ways=True, explained=False):
         raise NotApplicable(
             f"The hull form takes affine and piecewise-linear atoms (of up to {MAX_PIECES} pieces), but {reason}. "
             'Use method="big_m".'

@@ -7,7 +7,7 @@ from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.trees import columns
 from cvxevent.methods import Method
 from cvxevent.reformulations.base import Context, Form
-from cvxevent.reformulations.big_m import logic
+from cvxevent.reformulations.switches import logic
 
 
 def build(requirement: Requirement, method: Method, context: Context) -> Form:

@@ -62,13 +62,13 @@ def disjunctions(requirement: Requirement, context: Context) -> tuple[list[Disju
 
     clauses = cp.Variable((size, circuit.n_clauses), boolean=True)
     constraints = [within_budget(requirement, context, 1 - clauses[:, 0])]
-    owners = np.array([*circuit.owner, *(gate.owner for gate in circuit.gates)])
+    owners = np.append(circuit.owner, circuit.gate_owners)
     if circuit.gates:
-        gates = cp.Variable((size, len(circuit.gates)), boolean=True)
-        count = clauses @ -circuit.gate_matrix().minimum(0).T
-        k = repeated(size, [gate.k for gate in circuit.gates])
-        m = repeated(size, [len(gate.children) for gate in circuit.gates])
-        constraints += [cp.multiply(k, gates) <= count, count <= k - 1 + cp.multiply(m - k + 1, gates)]
+        gates = cp.Variable((size, circuit.n_gates), boolean=True)
+        count = clauses @ circuit.gate_counts.T
+        k, spare = (repeated(size, circuit.per_gate(number)) for number in (lambda t: t.k, lambda t: t.spare))
+        most = repeated(size, circuit.per_gate(lambda t: t.total))
+        constraints += [cp.multiply(k, gates) <= count, count <= most - spare + cp.multiply(spare, gates)]
         members.append(gates)
     table = cp.hstack(members)
     constraints += [

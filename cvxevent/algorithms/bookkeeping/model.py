@@ -9,7 +9,7 @@ import cvxpy as cp
 from cvxevent.backends.base import Task, is_integer_problem
 from cvxevent.bounds.sizes import Sizes
 from cvxevent.constraint import EventConstraint, requirement_of
-from cvxevent.errors import BadType
+from cvxevent.errors import BadType, warn
 from cvxevent.events.requirement import Requirement
 from cvxevent.events.tolerances import Reading
 from cvxevent.expressions.broadcasts import mended, pair_columns
@@ -43,7 +43,12 @@ class Model:
     def of(problem: cp.Problem) -> "Model":
         requirements = [requirement_of(event) for event in events_of(problem)]
         reserve_ids([problem.objective, *problem.constraints])
-        goal, sign = (pair_columns(problem.objective.expr), -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0)
+        goal, sign = problem.objective.expr, -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
+        if pair_columns(goal) is not goal:
+            warn(
+                f"The objective `{show(goal)}` sets a column (N, 1) against a vector (N,), which makes an N × N table. "
+                "For one term per point, flatten the column with [:, 0]; for the table, write the vector as v[None, :]."
+            )
         return Model(goal if sign > 0 else -goal, sign, ordinary_constraints(problem), requirements)
 
     @property
@@ -83,6 +88,7 @@ class Model:
         """With the sizes of its variables, and default tolerances that follow them. Parameters must have values."""
         require_values(parameters_of(*self.roots))
         rows = [piece.expr for r in self.requirements for piece in r.graph.pieces]
+        rows += [r.alpha - 1 for r in self.requirements if r.has_variable_level]
         sizes = Sizes(rows, self.constraints, self.objective, [r.domain.size for r in self.requirements])
         requirements = [r.under(r.circuit.tolerances.on(r.graph, sizes)) for r in self.requirements]
         return replace(self, requirements=requirements, sizes=sizes)
@@ -94,6 +100,10 @@ class Model:
         return replace(
             self, requirements=[r.under(r.circuit.tolerances.for_bounds(reading)) for r in self.requirements]
         )
+
+    @property
+    def has_variable_level(self) -> bool:
+        return any(requirement.has_variable_level for requirement in self.requirements)
 
     @property
     def has_negations(self) -> bool:

@@ -15,7 +15,8 @@ from cvxevent.algorithms.bookkeeping.model import Model
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Outcome, Settings
 from cvxevent.bounds.sizes import gross
-from cvxevent.events.requirement import SLACK, Requirement
+from cvxevent.domains.weights import SLACK
+from cvxevent.events.requirement import Requirement
 from cvxevent.events.tolerances import Reading
 from cvxevent.expressions.leaves import declared_bounds
 from cvxevent.expressions.trees import evaluate, show

@@ -17,12 +17,11 @@ class Lifting:
 
     def __init__(self, circuit: Circuit) -> None:
         self._circuit, count = circuit, circuit.n_clauses
-        parents, uses = np.full(count, -1), np.zeros(count, dtype=int)
-        for gate in circuit.gates:
-            parents[gate.children] = gate.owner
-            np.add.at(uses, gate.children, 1)
+        parents = np.full(count, -1)
+        for gates in circuit.gates:
+            parents[gates.children] = gates.owners[:, None]
         # The root and shared clauses have no parent.
-        self.parents = np.where(uses == 1, parents, -1)
+        self.parents = np.where(circuit.uses == 1, parents, -1)
         children = np.flatnonzero(self.parents >= 0)
         up = sp.csr_array((np.ones(len(children)), (children, self.parents[children])), shape=(count, count))
         # Times a point's "off" binaries, this gives its "cut off" ones.
@@ -40,8 +39,9 @@ class Lifting:
         circuit = self._circuit
         whole = relief @ selection(circuit.owner, circuit.n_clauses)
         kept = np.zeros(whole.shape)
-        for gate in reversed(circuit.gates):
-            mine, all_of_it = kept[:, gate.children], whole[:, gate.children]
-            whole[:, gate.owner] += all_of_it.sum(axis=1)
-            kept[:, gate.owner] += mine.sum(axis=1) + np.sort(all_of_it - mine, axis=1)[:, gate.k :].sum(axis=1)
+        for gates in reversed(circuit.gates):
+            mine, all_of_it = kept[:, gates.children], whole[:, gates.children]
+            dropped = np.sort(all_of_it - mine, axis=2)[:, :, gates.threshold.fewest :].sum(axis=2)
+            np.add.at(whole.T, gates.owners, all_of_it.sum(axis=2).T)
+            np.add.at(kept.T, gates.owners, (mine.sum(axis=2) + dropped).T)
         return kept[:, 0]

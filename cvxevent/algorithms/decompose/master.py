@@ -279,9 +279,9 @@ class Master:
         """Start from a feasible design and the rows that it enforces."""
         circuit = self._stage.circuit
         off = circuit.clause_values(np.where(enforced, 0.0, 1.0)) > 0
-        for gate in circuit.gates:
-            mine = gate.children[self._lifting.parents[gate.children] >= 0]
-            off[:, mine] |= off[:, [gate.owner]]
+        for gates in circuit.gates:
+            mine = gates.children[self._lifting.parents[gates.children] >= 0]
+            off[:, mine] |= off[:, self._lifting.parents[mine]]
         integer = np.flatnonzero(self._stage.form.integer[self._stage.design])
         columns = np.append(integer, self._off[self._off >= 0])
         if len(columns):

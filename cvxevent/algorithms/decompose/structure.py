@@ -16,6 +16,7 @@ from cvxevent.backends.convex.form import StandardForm
 from cvxevent.backends.convex.scaling import SIMPLEX, Scaled, scale
 from cvxevent.bounds.intervals import linear_range
 from cvxevent.events.circuit import Circuit
+from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.linear import entry_rows
 
 # The largest ratio between two scaled coefficients of a point's rows.
@@ -71,19 +72,22 @@ def find_structure(model: Model) -> TwoStage | str:
     """The structure, or the reason why there is none."""
     if len(model.requirements) != 1:
         return "the model does not have exactly one event"
+    if model.has_variable_level:
+        return "alpha is a variable"
     if model.nonconvexity:
         return model.nonconvexity
-    return two_stage(model.task(switched=model.rows), model.requirements[0].circuit)
+    return two_stage(model.task(switched=model.rows), model.requirements[0])
 
 
-def two_stage(task: Task, circuit: Circuit) -> TwoStage | str:
+def two_stage(task: Task, requirement: Requirement) -> TwoStage | str:
     """The structure of a task whose switched rows are the circuit's."""
+    circuit = requirement.circuit
     size = circuit.size
     if size == 1:
         return "the domain has a single point"
     if not task.as_problem().is_lp() or (compiled := compile_linear(task)) is None:
         return "the model is not linear"
-    point_of_column, point_of_row = _points(compiled, size)
+    point_of_column, point_of_row = _points(compiled, requirement)
     local = point_of_column >= 0
     for flagged, what in ((compiled.integer, "is an integer"), (compiled.cost != 0, "has a cost")):
         for variable in compiled.variables if (local & flagged).any() else ():
@@ -101,7 +105,9 @@ def two_stage(task: Task, circuit: Circuit) -> TwoStage | str:
     own, shared = blocks[:, columns.ravel()], blocks[:, design]
     first_own, first_shared = own[:height, :width], shared[:height]
     if not (_is_repeated(own, first_own, size, width) and _is_repeated(shared, first_shared, size, 0)):
-        coupled = any(v.shape[:1] == (size,) and not local[compiled.layout.span(v)].any() for v in compiled.variables)
+        coupled = any(
+            requirement.point_of(v) is not None and not local[compiled.layout.span(v)].any() for v in compiled.variables
+        )
         return "constraints couple the points" if coupled else "the coefficients vary by point"
     entries = np.abs(np.append(first_own.data, first_shared.data))
     if doubt(form, np.inf, 0.0) or entries.max(initial=0.0) > _WIDEST * entries.min(initial=np.inf):
@@ -112,15 +118,15 @@ def two_stage(task: Task, circuit: Circuit) -> TwoStage | str:
     )  # fmt: skip
 
 
-def _points(compiled: Compiled, size: int) -> tuple[Array, Array]:
+def _points(compiled: Compiled, requirement: Requirement) -> tuple[Array, Array]:
     """The point that each column and each row belongs to, or -1.
 
     A variable with one row per point is per-point unless it ties two points together.
     """
-    variables, matrix = compiled.variables, compiled.matrix
+    variables, matrix, size = compiled.variables, compiled.matrix, requirement.domain.size
     owner = np.repeat(np.arange(len(variables)), [variable.size for variable in variables])
     point = np.concatenate(
-        [np.arange(v.size) % size if v.shape[:1] == (size,) else np.full(v.size, -1) for v in variables]
+        [np.resize(-1 if (rows := requirement.point_of(v)) is None else rows, v.size) for v in variables]
     )
     given = np.append(np.full(compiled.n_fixed, -1), np.arange(compiled.n_switched) % size)
     rows = entry_rows(matrix)

@@ -79,7 +79,7 @@ def _steepest(form: StandardForm, settings: Settings) -> Ray | None:
 
 
 def _with_its_rays(form: StandardForm) -> StandardForm:
-    """A form in (x, d): x is feasible, and d is the steepest direction that keeps the indicators of x."""
+    """A form in (x, d): x is feasible, and d is the steepest direction that keeps its indicators."""
     rays, (binary, slack), n = _recession(form.relaxed()), form.indicators.T, form.n
     count, sizes = len(binary), rays.sizes
     places = np.tile(np.arange(count), 2), np.append(binary, n + slack)

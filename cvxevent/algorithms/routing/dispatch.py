@@ -10,6 +10,7 @@ from cvxevent.algorithms.bookkeeping.model import Model
 from cvxevent.algorithms.bookkeeping.run import Run
 from cvxevent.algorithms.one_shot import solve_forms
 from cvxevent.algorithms.routing import auto
+from cvxevent.domains import Gaussian
 from cvxevent.errors import BadValue
 from cvxevent.methods import CONSERVATIVE, EXACT, GUARANTEES, Method, as_method
 from cvxevent.reformulations import FORMS, build_form, expand, merge
@@ -58,6 +59,8 @@ def dispatch(run: Run, methods: Sequence[Method]) -> None:
         rest = [(r, method) for r, method in parts if method.name == name]
         inner = replace(model, constraints=model.constraints + fixed.constraints, requirements=[r for r, _ in rest])
         ALGORITHMS[name](run, inner, [method for _, method in rest])
+    if any(isinstance(r.domain, Gaussian) for r in run.by_samples):
+        run.note('The answer is for the drawn samples, not for the normal law; see method="gaussian" and ce.calibrate.')
     if run.best is not None and not run.is_proved and not run.clock.expired:
         if any(GUARANTEES[method.name] == CONSERVATIVE for method in methods):
             run.note("The method is conservative, so a better point may exist.")

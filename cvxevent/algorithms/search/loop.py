@@ -10,6 +10,7 @@ from cvxevent.algorithms.bookkeeping.model import Model
 from cvxevent.algorithms.bookkeeping.run import Run, restore
 from cvxevent.algorithms.fixed_pattern import solve_fixed_pattern
 from cvxevent.algorithms.proof import judge
+from cvxevent.algorithms.search import levels
 from cvxevent.algorithms.search.baselines import baseline, cvar_is_beaten
 from cvxevent.algorithms.search.moves import Moves
 from cvxevent.algorithms.search.restriction import Point, Restriction, Tables
@@ -17,12 +18,18 @@ from cvxevent.backends.base import Settings
 
 # The search ends after this many shakes in a row that find nothing better.
 _MOST_STALLS = 12
+# The solves that follow the starts, in a search that is one of many.
+_BRIEF = 10
 # A point that gives up between these multiples of the budget is brought back to it in several steps.
 _OVERSPENT = 1.5, 1e4
 
 
 def solve(run: Run, model: Model, settings: Settings) -> None:
-    _Search(run, model, replace(settings, verbose=False, limited=True)).solve()
+    settings = replace(settings, verbose=False, limited=True)
+    if model.has_variable_level:
+        levels.solve(run, model, settings, lambda fixed, thorough: _Search(run, fixed, settings).solve(thorough))
+    else:
+        _Search(run, model, settings).solve()
     if run.best is not None and run.best.duals is None and model.constraints and math.isfinite(run.value):
         restore(run.best.values)
         solve_fixed_pattern(run, model, "best pattern, with the integers fixed", run.best.solver)
@@ -41,8 +48,9 @@ class _Search:
     def _spent(self) -> bool:
         return self._run.is_over or self._restriction.solves >= self._limit
 
-    def solve(self) -> None:
-        effort = self._restriction.program.resolves
+    def solve(self, thorough: bool = True) -> float:
+        """Returns the best value that it met."""
+        effort = self._restriction.program.resolves if thorough else _BRIEF
         found = sorted(self._starts(), key=lambda point: point.value)
         self._limit = self._restriction.solves + effort
         if not found and not self._run.is_over:
@@ -57,6 +65,7 @@ class _Search:
             stalls += 1
             if shaken is not None and self._restriction.is_better(point := self._improve(shaken), best):
                 best, stalls = point, 0
+        return math.inf if best is None else best.value
 
     def _try(self, label: str, enforced: Tables, start: Point | None) -> Point | None:
         """Solve a pattern, unless it has been solved before."""

@@ -1,0 +1,193 @@
+"""A design whose true probability is at least alpha, with a stated confidence.
+
+The levels are fixed before the held-out samples are looked at. Their designs are tested from the safest
+down, each at the full confidence, until one fails: fixed-sequence testing, which needs no correction for
+the number of tests (Angelopoulos, Bates, Candès, Jordan and Lei, "Learn then Test").
+"""
+
+import math
+from concurrent.futures import Executor
+from contextlib import closing
+from dataclasses import dataclass, field
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxevent.algorithms.bookkeeping.run import Values, restore
+from cvxevent.analysis.pareto import Sweep
+from cvxevent.analysis.sample_size import sample_size
+from cvxevent.analysis.shared import event_index, progress, untouched
+from cvxevent.analysis.validate import Trial, lower_limit
+from cvxevent.arrays import Array, fraction
+from cvxevent.constraint import EventConstraint
+from cvxevent.domains import Samples
+from cvxevent.errors import BadValue
+from cvxevent.events.requirement import Requirement
+from cvxevent.methods import CONSERVATIVE, GUARANTEES
+from cvxevent.result import Result
+from cvxevent.solving import publish
+
+# The risk of the first level after 1, and of the last, in multiples of 1 - alpha.
+_STEP, _LAST = 0.05, 1.2
+# A conservative method spends less than its level allows, so its ladder goes on to this multiple, by this factor.
+_LAST_CONSERVATIVE, _FACTOR = 6.0, 1.1
+# Samples with at least this share of distinct values hardly repeat by chance; and so many repeats are an overlap.
+_DISTINCT, _OVERLAP = 0.99, 0.1
+
+
+@dataclass(frozen=True)
+class Rung:
+    """One level's design on the held-out samples. `lower` is the one-sided limit on its true probability."""
+
+    level: float
+    value: float
+    coverage: float
+    lower: float
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """
+    Attributes
+    ----------
+    certified : whether a design passed.
+    level : the alpha at which it was solved, on the model's own samples; or None.
+    coverage : its coverage on the held-out samples; or None.
+    result : the Result of that solve; or None.
+    """
+
+    certified: bool
+    level: float | None
+    coverage: float | None
+    result: Result | None
+    _alpha: float = field(repr=False)
+    _rungs: tuple[Rung, ...] = field(repr=False)
+    _text: str = field(repr=False)
+
+    def __str__(self) -> str:
+        return self._text
+
+
+def calibrate(
+    problem: cp.Problem,
+    holdout: Samples,
+    *,
+    confidence: float = 0.95,
+    constraint: EventConstraint | None = None,
+    executor: Executor | None = None,
+    **solve_args: Any,
+) -> Calibration:
+    """Find a cheap design whose true probability is at least the event's alpha, with this confidence.
+
+    The variables are set to that design, or to None if none is certified.
+
+    Parameters
+    ----------
+    holdout : independent samples of the same law, which the model has not seen.
+    constraint : the event to certify; needed when there are several.
+    executor : spreads the solves, and the held-out samples, over workers.
+    **solve_args : as for ce.solve. `time_limit` is for each level, and `verbose` shows a progress bar.
+    """
+    index, confidence = event_index(problem, constraint), fraction(confidence, "confidence", allow_one=False)
+    verbose = solve_args.pop("verbose", False)
+    sweep, trial = Sweep(problem, index, solve_args, "calibrate"), Trial(problem, index, holdout)
+    _require_unseen(trial)
+    requirement = sweep.model.requirements[index]
+    alpha, count = requirement.level, trial.effective_size
+    levels = _ladder(requirement, GUARANTEES[sweep.methods[index].name] == CONSERVATIVE)
+    rungs: list[Rung] = []
+    best: tuple[Rung, Result, Values] | None = None
+    last: Result | None = None
+    if lower_limit(count, count, 1 - confidence) < alpha:
+        levels = []
+    with untouched(problem), closing(sweep.solve(levels, executor)) as solved:
+        for level, (last, point) in zip(levels, progress(solved, len(levels), "calibrate", verbose), strict=True):
+            # Which levels have a design does not depend on the held-out samples, so skipping the others is fair.
+            if point is None or last.value is None:
+                continue
+            restore(values := list(zip(sweep.model.variables, point, strict=True)))
+            coverage = trial.measure(executor)[0]
+            rungs.append(Rung(level, last.value, coverage, lower_limit(coverage * count, count, 1 - confidence)))
+            if rungs[-1].lower < alpha:
+                break
+            if best is None or sweep.model.sign * (last.value - best[0].value) < 0:
+                best = rungs[-1], last, values
+    if best is None:
+        publish(problem, sweep.model, None, "no_solution", None)
+        text = f"not certified: {_why_not(trial, sweep, alpha, confidence, rungs, last)}"
+        return Calibration(False, None, None, None, alpha, tuple(rungs), text)
+    rung, result, values = best
+    publish(problem, sweep.model, values, result.status, result.value)
+    text = (
+        f"certified: the true probability is at least {alpha:g}, with {100 * confidence:g}% confidence\n"
+        f"value {rung.value:.6g}, solved at level {rung.level:.4g} on {trial.samples.size:,} samples; "
+        f"coverage {rung.coverage:.4f} on {trial.fresh.size:,} held out, so at least {rung.lower:.4f}"
+    )
+    return Calibration(True, rung.level, rung.coverage, result, alpha, tuple(rungs), text)
+
+
+def _ladder(requirement: Requirement, is_conservative: bool) -> list[float]:
+    """Falling levels, from 1 to a little under alpha."""
+    multiples = np.arange(0.0, _LAST + _STEP / 2, _STEP)
+    if is_conservative:
+        further = _LAST * _FACTOR ** np.arange(1, math.log(_LAST_CONSERVATIVE / _LAST, _FACTOR) + 1)
+        multiples = np.append(multiples[::2], further)
+    risks, weights = multiples * (1 - requirement.level), requirement.weights
+    if not is_conservative and (weights == weights[0]).all():  # Only whole samples can be given up.
+        risks = np.unique(np.floor(risks * len(weights) + 1e-6)) / len(weights)
+    return (1 - risks[risks < 1]).tolist()
+
+
+def _require_unseen(trial: Trial) -> None:
+    def keys(points: Array) -> list[bytes]:
+        return [row.tobytes() for row in points.reshape(len(points), -1) + 0.0]
+
+    own, new = keys(trial.samples.points), keys(trial.fresh.points)
+    shared = len(set(own) & set(new))
+    # A law with few values repeats them by chance, but not as a whole table.
+    is_distinct = min(len(set(rows)) / len(rows) for rows in (own, new)) >= _DISTINCT
+    by_chance = len(own) * len(new) * (len(new) - len(set(new))) / max(len(new) ** 2 / 2, 1)
+    is_same = sorted(own) == sorted(new) or b"".join(own) in b"".join(new)
+    if is_same or (is_distinct and shared > max(_OVERLAP * min(len(own), len(new)), 3 * by_chance)):
+        raise BadValue(
+            "The held-out samples include the model's own, on which any design looks better than it is. "
+            "Split the data first: solve on one part, and hold out the other."
+        )
+
+
+def _why_not(
+    trial: Trial, sweep: Sweep, alpha: float, confidence: float, rungs: list[Rung], last: Result | None
+) -> str:
+    size, held_out = trial.samples.size, trial.fresh.size
+    if alpha == 1:
+        return "no number of samples can show that a probability is 1. Ask for an alpha below 1."
+    if last is None:
+        needed = math.ceil(math.log1p(-confidence) / math.log(alpha))
+        return (
+            f"{held_out:,} held-out samples are too few to show {alpha:g} with {100 * confidence:g}% confidence, even "
+            f"if none fails. That takes at least {needed:,} of equal weight, and a cheap design many times as many."
+        )
+    if not rungs:
+        return f"no level gave a design; the lowest ended {last.status!r}. {last.message}".strip()
+    first = rungs[0]
+    head = f"the safest design, at level {first.level:.4g}, holds on {first.coverage:.4f} of the held-out samples"
+    if first.coverage > alpha:
+        needed = held_out
+        while lower_limit(first.coverage * needed, needed, 1 - confidence) < alpha:
+            needed = math.ceil(1.05 * needed)
+        return f"{head}, but {held_out:,} are too few to show {alpha:g}. About {needed:,} held-out samples would."
+    if first.level < 1:
+        return f"{head}, and no higher level has a design. Loosen the other constraints, or lower alpha."
+    # The risk of a design that meets every sample falls as 1 / N, and the test needs some room under 1 - alpha.
+    guess = math.ceil(2 * size * (1 - first.coverage) / (1 - alpha))
+    design = sum(variable.size for variable in trial.design)
+    enough = sample_size(alpha, max(design, 1), confidence)
+    return f"{head}, though it meets all {size:,} of its own. Solve on more samples: about {guess:,} should do" + (
+        f", and theory asks for {enough:,} at most." if sweep.model.is_convex and enough > guess else "."
+    )
+
+
+def rungs_of(calibration: Calibration) -> tuple[float, tuple[Rung, ...]]:
+    """The alpha that was asked for, and the levels that were tested."""
+    return calibration._alpha, calibration._rungs

@@ -1,0 +1,54 @@
+"""What may be an atom of an event, and what to say about the rest."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxevent.arrays import clean_array
+from cvxevent.errors import BadType, BadValue
+from cvxevent.expressions.maps import MOVERS, kind_of
+from cvxevent.expressions.trees import nodes, show, sides, spelled, variables_of
+
+
+def is_group(operand: Any) -> bool:
+    return isinstance(operand, list | tuple) or hasattr(operand, "__next__")
+
+
+def _is_boolean(expr: cp.Expression) -> bool:
+    """Whether it is a boolean Variable, or some entries of such."""
+    return all(
+        kind_of(node) in MOVERS if node.args else isinstance(node, cp.Variable) and node.attributes["boolean"] is True
+        for node in nodes(expr)
+    )
+
+
+def as_atom(operand: Any) -> cp.Constraint:
+    if isinstance(operand, cp.Expression):
+        if _is_boolean(operand):
+            return spelled(operand >= 1, show(operand))
+        raise BadType(
+            f"`{show(operand)}` is an expression, not a constraint or a boolean Variable. Compare it: `... <= 0`."
+        )
+    if isinstance(operand, bool | np.bool_) or hasattr(operand, "__array__"):
+        raise BadType(
+            "An operand is a NumPy or Python comparison with no CVXPY variable in it, so it is already true "
+            "or false. Compare with a variable, as in `samples.expr <= x`, not with its `.value`."
+        )
+    if not isinstance(operand, cp.Constraint):
+        raise BadType(f"An operand must be a CVXPY constraint or an event, not {type(operand).__name__}.")
+    if hasattr(type(operand), "coverage"):
+        raise BadType("An EventConstraint cannot be an operand. Combine the events, then constrain the result.")
+    if sides(operand) is None:
+        raise BadType(
+            f"A {type(operand).__name__} cone constraint cannot be an atom of an event. Write it with "
+            "<=, >= or ==, as in `cp.norm(x, axis=1) <= t` or `cp.lambda_min(X) >= 0`."
+        )
+    if operand.size == 0:
+        raise BadValue(f"`{show(operand)}` has no entries. Check its indices.")
+    for constant in operand.constants():
+        if isinstance(constant.value, np.ndarray) and np.isnan(constant.value).any():
+            clean_array(constant.value, f"The data in `{show(operand)}`")  # Raises, with the row and column.
+    if operand.is_complex() or any(variable.is_complex() for variable in variables_of(operand)):
+        raise BadType(f"`{show(operand)}` is complex. Write it with real variables for the two parts.")
+    return operand

@@ -1,0 +1,77 @@
+"""How the points of a constraint's domain reach a part of its event that is over another domain, or over a window."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cvxevent.arrays import Array
+from cvxevent.domains.base import Domain, factors_of
+from cvxevent.errors import BadValue
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """At point n of the constraint's domain, copy c of the part is read at point points[n, c] of `factors`.
+
+    `forced` is 1 or -1 where a copy simply counts as true or as false, and 0 elsewhere.
+    """
+
+    factors: tuple[Domain, ...]
+    points: Array
+    forced: Array | None = None
+    is_direct: bool = False
+
+    @staticmethod
+    def of(domain: Domain) -> "View":
+        return View(factors_of(domain), np.arange(domain.size)[:, None], is_direct=True)
+
+    @cached_property
+    def size(self) -> int:
+        return int(np.prod([factor.size for factor in self.factors]))
+
+    @property
+    def copies(self) -> int:
+        return self.points.shape[1]
+
+    @property
+    def repeats(self) -> bool:
+        """Whether some point is read more than once."""
+        return self.points.size > self.size
+
+    def throughout(self, product: Domain, axis: int) -> "View":
+        """One more copy for each point of a factor."""
+        rest = factors_of(product)[:axis] + factors_of(product)[axis + 1 :]
+        table = np.moveaxis(np.arange(product.size).reshape(product.shape), axis, -1).reshape(-1, product.shape[axis])
+        if rest:
+            self._require(rest, f"throughout(..., axis={axis}) over {product!r}")
+        return self._then(product, table if rest else np.broadcast_to(table, (self.size, product.size)), None)
+
+    def rolling(self, domain: Domain, axis: int, window: int, unfilled: int) -> "View":
+        """One more copy for each point of the window. Where that is not full, all are forced to `unfilled`."""
+        self._require(factors_of(domain), "rolling(...)")
+        points, stride = np.arange(domain.size)[:, None], int(np.prod(domain.shape[axis + 1 :]))
+        is_full = points // stride % domain.shape[axis] >= window - 1
+        table = points - stride * np.arange(window) * is_full
+        return self._then(domain, table, np.broadcast_to(np.where(is_full, 0, unfilled), table.shape))
+
+    def _then(self, domain: Domain, table: Array, forced: Array | None) -> "View":
+        def composed(values: Array) -> Array:
+            return values[self.points].reshape(len(self.points), -1, order="F")
+
+        forced = None if forced is None else composed(forced)
+        if self.forced is not None:
+            outer = np.tile(self.forced, table.shape[1])
+            forced = outer if forced is None else np.where(outer != 0, outer, forced)
+        return View(factors_of(domain), composed(table), forced)
+
+    def _require(self, factors: tuple[Domain, ...], what: str) -> None:
+        def is_same(a: Domain, b: Domain) -> bool:
+            return a is b or (a.size == b.size and np.array_equal(a.points, b.points))
+
+        if len(factors) != len(self.factors) or not all(map(is_same, factors, self.factors)):
+            right, used = (" × ".join(map(repr, parts)) for parts in (factors, self.factors))
+            raise BadValue(
+                f"{what} gives an event over {right}, but it is used over {used}, which is another domain. "
+                "Pass the first as the domain of the EventConstraint, or change `axis`."
+            )
