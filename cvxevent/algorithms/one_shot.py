@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
+from cvxevent.algorithms import large_cvar
 from cvxevent.algorithms.bookkeeping.model import Model
 from cvxevent.algorithms.bookkeeping.run import Run, restore, snapshot
 from cvxevent.algorithms.fixed_pattern import solve_fixed_pattern
@@ -21,6 +22,9 @@ from cvxevent.reformulations.convex import never_violated
 
 def solve_forms(run: Run, model: Model, methods: Sequence[Method], settings: Settings, label: str) -> Outcome:
     """Solve `model` with one method per requirement. The run's best point, if any, is the start and cutoff."""
+    is_cvar = all(method.name == "cvar" for method in methods)
+    if is_cvar and large_cvar.applies(model, settings) and (found := large_cvar.solve(run, model, settings, label)):
+        return found
     forms = _Forms(run, model, methods, label)
     outcome = forms.solve(settings)
     if not forms.has_point and not run.is_over and outcome.status != "infeasible":

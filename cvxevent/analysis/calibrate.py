@@ -28,10 +28,8 @@ from cvxevent.methods import CONSERVATIVE, GUARANTEES
 from cvxevent.result import Result
 from cvxevent.solving import publish
 
-# The risk of the first level after 1, and of the last, in multiples of 1 - alpha.
-_STEP, _LAST = 0.05, 1.2
-# A conservative method spends less than its level allows, so its ladder goes on to this multiple, by this factor.
-_LAST_CONSERVATIVE, _FACTOR = 6.0, 1.1
+# The levels' risks, in multiples of 1 - alpha: even steps up to a little over 1, and then growing by a factor.
+_STEP, _LAST_EVEN, _FACTOR, _LAST = 0.05, 1.2, 1.1, 6.0
 # Samples with at least this share of distinct values hardly repeat by chance; and so many repeats are an overlap.
 _DISTINCT, _OVERLAP = 0.99, 0.1
 
@@ -128,11 +126,9 @@ def calibrate(
 
 
 def _ladder(requirement: Requirement, is_conservative: bool) -> list[float]:
-    """Falling levels, from 1 to a little under alpha."""
-    multiples = np.arange(0.0, _LAST + _STEP / 2, _STEP)
-    if is_conservative:
-        further = _LAST * _FACTOR ** np.arange(1, math.log(_LAST_CONSERVATIVE / _LAST, _FACTOR) + 1)
-        multiples = np.append(multiples[::2], further)
+    """Falling levels from 1. They go well under alpha, for a conservative method or a cautious draw of samples."""
+    further = _LAST_EVEN * _FACTOR ** np.arange(1, math.log(_LAST / _LAST_EVEN, _FACTOR) + 1)
+    multiples = np.append(np.arange(0.0, _LAST_EVEN + _STEP / 2, _STEP), further)
     risks, weights = multiples * (1 - requirement.level), requirement.weights
     if not is_conservative and (weights == weights[0]).all():  # Only whole samples can be given up.
         risks = np.unique(np.floor(risks * len(weights) + 1e-6)) / len(weights)

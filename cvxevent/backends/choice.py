@@ -8,6 +8,7 @@ import cvxpy as cp
 from cvxevent.backends.base import Program, Settings, Task, is_integer_problem
 from cvxevent.backends.compiled import Compiled
 from cvxevent.backends.convex.compile import compile_convex
+from cvxevent.backends.convex.lazy import LazyProgram, should_be_lazy, without_switched
 from cvxevent.backends.convex.program import ConvexProgram
 from cvxevent.errors import BadType, MissingExtra, NotApplicable, WrongSolver
 from cvxevent.expressions.private import can_solve, cones_of, installed_solvers
@@ -85,6 +86,10 @@ def open_program(task: Task, settings: Settings, *, repeated: bool = False) -> P
     # Once the integers are fixed, the compiled form tells which solver it needs.
     solver = None if task.fixed else choose_solver(problem, settings.solver, bool(task.indicators), kind)
     local = solver in LOCAL_SOLVERS
+    if not local and should_be_lazy(task.switched) and (task.fixed or not is_integer_problem(problem)):
+        return LazyProgram(
+            compile_convex(without_switched(task), kind in ("LP", "MILP")), task.switched, solver, settings
+        )
     shrinks = repeated and (
         solver == "IPOPT" or (solver == "CLARABEL" and kind in ("LP", "QP") and not settings.options)
     )

@@ -23,6 +23,7 @@ _INCREASING = {
 } | MOVERS | SUMS  # fmt: skip
 # Atoms of one argument that are monotone between these points, the ends of their domain included.
 _TURNS = {"log": [0.0], "log1p": [-1.0], "entr": [0.0, np.exp(-1)], "xexp": [-1.0], "atanh": [-1.0, 1.0]}
+_CHUNK, _PARTS = 500_000, (np.maximum, np.minimum)
 _DOMAINS = {"log": (0.0, np.inf), "log1p": (-1.0, np.inf), "entr": (0.0, np.inf), "atanh": (-1.0, 1.0)}
 
 
@@ -49,12 +50,24 @@ def interval(expr: cp.Expression, box: Box) -> Range:
 
 def linear_range(matrix: Any, lo: Array, hi: Array) -> Range:
     """Bounds on matrix @ x, in which a zero coefficient silences an infinite bound."""
-    if not sp.issparse(matrix) and np.isfinite(lo).all() and np.isfinite(hi).all():
-        plus, minus = np.maximum(matrix, 0), np.minimum(matrix, 0)
-    else:
+    if not sp.issparse(matrix) and matrix.size > _CHUNK and len(matrix) > 1:  # Two copies of it may not fit in memory.
+        parts = [
+            linear_range(part, lo, hi) for part in np.array_split(matrix, min(len(matrix), 1 + matrix.size // _CHUNK))
+        ]
+        return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
+    if sp.issparse(matrix):
         matrix = sp.csr_array(matrix)
-        plus, minus = matrix.maximum(0), matrix.minimum(0)
-    return plus @ lo + minus @ hi, plus @ hi + minus @ lo
+        plus, minus = (sp.csr_array((f(matrix.data, 0), matrix.indices, matrix.indptr), matrix.shape) for f in _PARTS)
+    else:
+        plus, minus = (part(matrix, 0) for part in _PARTS)
+    if np.isfinite(lo).all() and np.isfinite(hi).all():
+        return plus @ lo + minus @ hi, plus @ hi + minus @ lo
+
+    def end(first: Array, second: Array, infinite: float) -> Array:
+        total = plus @ np.where(np.isfinite(first), first, 0.0) + minus @ np.where(np.isfinite(second), second, 0.0)
+        return np.where(plus @ (1.0 * ~np.isfinite(first)) - minus @ (1.0 * ~np.isfinite(second)) > 0, infinite, total)
+
+    return end(lo, hi, -np.inf), end(hi, lo, np.inf)
 
 
 def _times(a: Range, b: Range) -> Range:

@@ -12,15 +12,18 @@ from cvxevent.arrays import Array
 from cvxevent.bounds.intervals import NORMS, Box
 from cvxevent.bounds.propagation import implied_box
 from cvxevent.expressions.leaves import axis_of, declared_bounds, integer_mask, is_integer
-from cvxevent.expressions.linear import Layout, Lowering, entry_rows
+from cvxevent.expressions.linear import Layout, Linear, Lowering, entry_rows
 from cvxevent.expressions.magnitudes import by_row, column_sizes, medians, positive
 from cvxevent.expressions.maps import is_linear, kind_of, reduction_index
+from cvxevent.expressions.rows import Rows
 from cvxevent.expressions.trees import as_rows, evaluate, nodes
 
 # Rows of a size in this range have the unit 1.
 _TIDY = 0.1, 100.0
 # Data this far below the rest of its constraint is a rounded zero, as sin(π) is.
 _ROUNDED_ZERO = 1e-14
+# A table with more rows and nonzeros than these is measured at so many of its points.
+_LARGE, _HUGE, _SAMPLED = 2000, 200_000, 31
 _DEGREE_ONE = NORMS | {"max", "min", "maximum", "minimum", "cumsum", "cummax", "sum_largest"}
 
 
@@ -53,7 +56,7 @@ class Sizes:
     ) -> None:
         self._constraints, lowering = constraints, self._lowering
         fixed = [(h[0], len(h) == 2) for c in constraints if (h := _comparisons(c)) and _is_real(h[0])]
-        forms = [lowering.lower(h) for h in (*(h for h, _ in fixed), *rows)]
+        forms = [lowering.lower(h) for h, _ in fixed] + [self._lowered(h) for h in rows]
         if objective is not None and _is_real(objective):
             lowering.lower(objective)
         lowering.lower_arguments()
@@ -96,6 +99,21 @@ class Sizes:
     def _lowering(self) -> Lowering:
         return Lowering()
 
+    def _lowered(self, expr: cp.Expression) -> Linear:
+        """A table's rows; if it is huge, only those of some evenly spread points."""
+        if id(expr) not in self._samples:
+            form, length = None, expr.shape[0] if expr.ndim == 2 else 0
+            if length > _SAMPLED and expr.size > _LARGE and (rows := Rows(expr)).is_linear and rows.entries() > _HUGE:
+                points = np.linspace(0, length - 1, _SAMPLED).astype(int)
+                form = rows.picked((points[:, None] + length * np.arange(expr.shape[1])).ravel(order="F"))
+                self._lowering.terms.update(rows.terms)
+            self._samples[id(expr)] = expr, form or self._lowering.lower(expr)
+        return self._samples[id(expr)][1]
+
+    @cached_property
+    def _samples(self) -> dict[int, tuple[cp.Expression, Linear]]:
+        return {}
+
     @cached_property
     def by_id(self) -> dict[int, Array]:
         """The flat sizes of each term, by its id(); NaN where nothing tells."""
@@ -120,11 +138,11 @@ class Sizes:
     def of_variable(self, variable: cp.Variable) -> Array:
         return self.by_id.get(id(variable), np.ones(variable.size)).reshape(variable.shape, order="F")
 
-    def terms(self, expr: cp.Expression) -> tuple[sp.csr_array, Array, Array, Array]:
+    def terms(self, expr: cp.Expression, sampled: bool = False) -> tuple[sp.csr_array, Array, Array, Array]:
         """`expr` as a matrix and a constant; and for each stored entry, its term's size and whether that is whole."""
         if not _is_real(expr):
             return sp.csr_array((expr.size, 0)), np.zeros(expr.size), np.zeros(0), np.zeros(0, dtype=bool)
-        form = self._lowering.lower(expr)
+        form = self._lowered(expr) if sampled else self._lowering.lower(expr)
         layout = Layout([self._lowering.terms[key] for key in form.parts])
         matrix, constant = layout.stack([form])
         sizes, whole = np.full(layout.size, np.nan), np.zeros(layout.size, dtype=bool)
@@ -146,12 +164,15 @@ class Sizes:
         return {}
 
     def _unit(self, expr: cp.Expression) -> Array:
-        matrix, constant, terms, whole = self.terms(expr)
-        size = medians(entry_rows(matrix), np.where(whole, np.nan, terms), expr.size, lower=True)
+        matrix, constant, terms, whole = self.terms(expr, sampled=True)
+        size = medians(entry_rows(matrix), np.where(whole, np.nan, terms), len(constant), lower=True)
         data = positive(_cleaned(constant))
         size = np.where(np.isnan(size), by_row(np.fmin, matrix, terms), size)
         unit = unit_of(np.where(np.isnan(size), data, size))
-        return np.fmin(unit, np.maximum(unit_of(np.nan_to_num(data, nan=np.inf)), 1.0)).reshape(expr.shape, order="F")
+        unit = np.fmin(unit, np.maximum(unit_of(np.nan_to_num(data, nan=np.inf)), 1.0))
+        if unit.size < expr.size:
+            return np.broadcast_to(np.median(unit.reshape(_SAMPLED, -1, order="F"), axis=0), expr.shape)
+        return unit.reshape(expr.shape, order="F")
 
 
 def gross(expr: cp.Expression, known: dict[int, Array]) -> Array:

@@ -120,7 +120,8 @@ class Circuit:
                 needed += [(batch.start + rows, batch.children[rows], batch.threshold)] * bool(rows.size)
 
         def own_clauses(children: Array) -> Array:
-            new = np.unique(children[clause_of[children] < 0])
+            new = np.sort(children[clause_of[children] < 0])
+            new = new[np.diff(new, prepend=-1) > 0]
             clause_of[new], is_head[new] = self.n_clauses + np.arange(len(new)), True
             self.n_clauses += len(new)
             return clause_of[children]

@@ -175,7 +175,7 @@ class _Walk:
         return shapes.pop() if shapes else ()
 
     def _literals(self, atom: Atom, senses: list[bool]) -> dict[bool, Array]:
-        graph, view, h = self._graph, atom.view, atom.lhs - atom.rhs
+        graph, view, h = self._graph, atom.view, _difference(atom.lhs, atom.rhs)
         graph.atoms.append(atom)
         fine_whole = not (graph._split_all or atom.negated or atom.is_equality) and h.is_convex()
         tree = split(h, _FEW_PIECES if fine_whole else MAX_PIECES)
@@ -272,6 +272,12 @@ class _Walk:
         if node._kind == "at_least" and not node._each:
             return node._k == sum(self.built[id(op), top, False].size for op in node._operands)
         return node._kind == "all_of" and not node._each
+
+
+def _difference(lhs: cp.Expression, rhs: cp.Expression) -> cp.Expression:
+    """lhs - rhs, without a side that is a plain 0: CVXPY would compile it entry by entry."""
+    is_zero = [type(side) is cp.Constant and side.size == 1 and side.is_zero() for side in (lhs, rhs)]
+    return lhs if is_zero[1] else -rhs if is_zero[0] else lhs - rhs
 
 
 def _children_first(event: Event) -> list[Event]:

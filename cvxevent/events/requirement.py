@@ -49,6 +49,10 @@ class Requirement:
         return np.where(light, 0.0, weights) if 0 < weights[light].sum() <= SLACK - _ROUNDING else weights
 
     @cached_property
+    def has_even_weights(self) -> bool:
+        return bool(np.ptp(self.weights) == 0)
+
+    @cached_property
     def has_variable_level(self) -> bool:
         return isinstance(self.alpha, cp.Expression) and not self.alpha.is_constant()
 

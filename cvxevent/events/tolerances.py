@@ -11,15 +11,17 @@ from functools import partial
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
 from cvxevent.arrays import Array
 from cvxevent.bounds.intervals import Box, interval, magnitude
 from cvxevent.bounds.sizes import Sizes, gross
 from cvxevent.events.normal_form import Graph, Piece
+from cvxevent.expressions.leaves import declared_bounds
 from cvxevent.expressions.linear import entry_rows
 from cvxevent.expressions.magnitudes import by_row
 from cvxevent.expressions.tracked import Tracked
-from cvxevent.expressions.trees import parameters_of, rewrite, variables_of
+from cvxevent.expressions.trees import nodes, parameters_of, rewrite, variables_of
 
 # The defaults, in a row's own unit.
 TOL, MARGIN = 1e-6, 1e-4
@@ -31,6 +33,8 @@ _SPREAD = 1e3
 _LENIENCE = 0.9
 # Coefficients count as multiples of one step if the least of them is at most this many steps.
 _MOST_STEPS = 20
+# Data is tidy if each column's mean magnitude, over so many rows, is in this range.
+_LOOKED_AT, _TIDY_DATA = 200, (0.01, 100.0)
 
 
 class Reading(Enum):
@@ -179,6 +183,8 @@ def _measure(graph: Graph, sizes: Sizes | None) -> dict[Piece, tuple[Array, Arra
     """Each piece's unit, and its divisor: the unit, but no larger than keeps a coefficient from falling below 1."""
     exprs = [piece.expr for piece in graph.pieces]
     if sizes is None:
+        if _has_tidy_data(graph):
+            return {}
         if any(p.value is None for p in parameters_of(*exprs)):
             if any(p.value is None for p in parameters_of(*variables_of(*exprs))):
                 return {}
@@ -195,9 +201,24 @@ def _measure(graph: Graph, sizes: Sizes | None) -> dict[Piece, tuple[Array, Arra
             low, middle, high = np.quantile(unit, [0.1, 0.5, 0.9], axis=0, method="nearest", keepdims=True)
             alike = high <= _SPREAD * low
             unit = middle if alike.all() else np.where(alike, middle, unit)
-        least = np.abs(sizes.terms(expr)[0].data).min(initial=np.inf) if unit.max() > 1 else 1.0
+        least = np.abs(sizes.terms(expr, sampled=True)[0].data).min(initial=np.inf) if unit.max() > 1 else 1.0
         found[piece] = unit, np.exp2(np.floor(np.log2(np.minimum(unit, max(least, 1.0)))))
     return found
+
+
+def _has_tidy_data(graph: Graph) -> bool:
+    """Whether every number in the event is near enough to 1 that measuring its rows would not pay."""
+    leaves = [node for node in nodes(*(side for a in graph.atoms for side in (a.lhs, a.rhs))) if not node.args]
+    if parameters_of(*leaves):
+        return False
+    for leaf in (leaf for leaf in leaves if leaf.is_constant()):
+        values = np.atleast_1d(leaf.value.data if sp.issparse(leaf.value) else leaf.value)
+        values = np.abs(values[:: 1 + len(values) // _LOOKED_AT])
+        means = np.atleast_1d(values.sum(axis=0) / np.maximum(np.count_nonzero(values, axis=0), 1))
+        if ((means > 0) & (means < _TIDY_DATA[0]) | (means > _TIDY_DATA[1])).any():
+            return False
+    ends = (np.maximum(-lo, hi) for lo, hi in (declared_bounds(leaf) for leaf in leaves if not leaf.is_constant()))
+    return all(end.max() >= _TIDY_DATA[0] for end in ends)
 
 
 def _stand_in(node: cp.Expression) -> cp.Expression | None:

@@ -1,5 +1,7 @@
 """The sparse matrix of each affine atom, acting on arguments flattened in column-major order."""
 
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 from cvxpy import Expression
@@ -102,11 +104,26 @@ def _product(atom: Expression, position: int) -> sp.csr_array:
         return _batched(atom, position)
     value = other.value if sp.issparse(other.value) else evaluate(other)
     if position == 1:
-        left = sp.csr_array(value.reshape(-1, other.shape[-1]))
-        count = arg.size // arg.shape[0]
-        return left if count == 1 else sp.kron(sp.eye_array(count), left, format="csr")
-    right = sp.csr_array(value.reshape(other.shape[0], -1))
-    return sp.kron(right.T, sp.eye_array(arg.size // arg.shape[-1]), format="csr")
+        left, count = _sparse(value.reshape(-1, other.shape[-1])), arg.size // arg.shape[0]
+        if count == 1:
+            return left
+        copies = np.arange(count)[:, None]  # The Kronecker product of an identity and `left`.
+        pointers = np.append(0, left.indptr[1:] + left.nnz * copies)
+        entries = np.tile(left.data, count), (left.indices + left.shape[1] * copies).ravel(), pointers
+        return sp.csr_array(entries, shape=(atom.size, arg.size))
+    right, count = _sparse(value.reshape(other.shape[0], -1).T), arg.size // arg.shape[-1]
+    rows = right[np.repeat(np.arange(right.shape[0]), count)]  # The Kronecker product of `right` and an identity.
+    shifts = np.repeat(np.tile(np.arange(count), right.shape[0]), np.diff(rows.indptr))
+    return sp.csr_array((rows.data, rows.indices.astype(np.int64) * count + shifts, rows.indptr), (atom.size, arg.size))
+
+
+def _sparse(matrix: Any) -> sp.csr_array:
+    if sp.issparse(matrix) or not matrix.all():
+        return sp.csr_array(matrix)
+    height, width = matrix.shape
+    index = np.int32 if matrix.size < 2**31 else np.int64
+    places = np.tile(np.arange(width, dtype=index), height), np.arange(height + 1, dtype=index) * width
+    return sp.csr_array((matrix.flatten(), *places), shape=matrix.shape)
 
 
 def _matrix(atom: Expression, arg: Expression, rows: Array, columns: Array, data: Array) -> sp.csr_array:

@@ -36,7 +36,7 @@ def build(requirement: Requirement, method: Method, context: Context) -> Form:
             return Form(everywhere(requirement, context), exact=requirement.is_hard)
     given = method.M if isinstance(method, BigM) else None
     switches = Switches(requirement, context)
-    release, constraints = Release(switches.off, requirement, context), switches.constraints()
+    release, constraints = Release(switches.off, requirement, context, switches.times), switches.constraints()
     for block in circuit.blocks:
         owners = circuit.owner[block.span]
         if switches.is_hard and circuit.mandatory[block.span].all():

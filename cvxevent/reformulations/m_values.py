@@ -66,7 +66,14 @@ class Release:
     rounds the leak of the one before it down to 0.
     """
 
-    def __init__(self, z: cp.Expression, requirement: Requirement, context: Context) -> None:
+    def __init__(
+        self,
+        z: cp.Expression,
+        requirement: Requirement,
+        context: Context,
+        times: Callable[[Array, Array], cp.Expression] | None = None,
+    ) -> None:
+        self._times = times  # A quicker spelling of a factor times some columns of z.
         self._rungs, self._requirement, self._context = [z], requirement, context
         self.constraints: list[cp.Constraint] = []
 
@@ -95,7 +102,11 @@ class Release:
             return
         rungs, floor = self._ladder(block, m)
         factor = _per_rung(lambda: m, rungs, floor)
-        row = self._context.scaled(block, expr - cp.multiply(factor, columns(self._rung(rungs), index)))
+        if self._times is None or rungs:
+            row = expr + cp.multiply(-factor, columns(self._rung(rungs), index))
+        else:
+            row = expr + self._times(index, -factor)
+        row = self._context.scaled(block, row)
         if needed is not None and not needed.all():
             row = flat(row)[np.flatnonzero(needed.ravel(order="F"))]
         self.constraints.append(row <= 0)

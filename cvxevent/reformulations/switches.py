@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from cvxevent.arrays import Array
 from cvxevent.events.requirement import Requirement
-from cvxevent.expressions.trees import flat, reshaped
+from cvxevent.expressions.trees import columns, flat, reshaped, selection
 from cvxevent.reformulations.base import Context, repeated, within_budget
 
 
@@ -37,6 +37,7 @@ class Switches:
         self.is_hard = requirement.is_always_hard or (context.once and requirement.is_hard)
         self._open_gates = np.ones(circuit.n_gates, dtype=bool)
         self.seeds: list[tuple[cp.Variable, Callable[[], Array]]] = []
+        self._binaries: cp.Variable | None = None
         if not self.is_hard and circuit.twins is None:
             self.off: cp.Expression = cp.Variable(shape, boolean=True)
             self.seeds = [(self.off, self._present)]
@@ -49,14 +50,29 @@ class Switches:
                 first, second = self._either_ors()
                 numbers[:, second], signs[:, second], constant[:, second] = numbers[:, first], -1.0, 1.0
             signs[requirement.weights == 0], constant[requirement.weights == 0] = 0.0, 1.0
-        entries = np.flatnonzero(signs.ravel(order="F"))
-        _, leaders, which = np.unique(numbers.ravel(order="F")[entries], return_index=True, return_inverse=True)
-        binaries, signs = cp.Variable(max(len(leaders), 1), boolean=True), signs.ravel(order="F")[entries]
-        spread = sp.csr_array((signs, (entries, which)), shape=(constant.size, binaries.size))
-        self.off = reshaped(spread @ binaries, shape) + constant
+        self._signs, self._constant = signs, constant
+        # Number the binaries that are left from 0, and find one entry that each stands for.
+        leaders = np.full(numbers.max() + 1, -1)
+        leaders[numbers[signs != 0]] = np.flatnonzero(signs)
+        self._numbers, leaders = (np.cumsum(leaders >= 0) - 1)[numbers], leaders[leaders >= 0]
+        self._binaries = cp.Variable(max(len(leaders), 1), boolean=True)
+        self.off = self.times(np.arange(shape[1]), np.ones(shape))
         if len(leaders):
-            is_flipped = signs[leaders] < 0
-            self.seeds = [(binaries, lambda: self._present().ravel(order="F")[entries[leaders]] != is_flipped)]
+            self.seeds = [(self._binaries, lambda: (self._present() != (signs < 0)).ravel()[leaders])]
+
+    def times(self, clauses: Array, factor: Array) -> cp.Expression:
+        """`factor` times these columns of `off`, in the spelling that CVXPY compiles fastest."""
+        if self._binaries is None:
+            return cp.multiply(factor, columns(self.off, clauses))
+        slopes, numbers = (
+            table.ravel(order="F") for table in (factor * self._signs[:, clauses], self._numbers[:, clauses])
+        )
+        if np.array_equal(numbers, np.arange(self._binaries.size)):
+            product = cp.multiply(slopes, self._binaries)
+        else:
+            product = selection(np.maximum(numbers, 0), self._binaries.size, slopes) @ self._binaries
+        constant = factor * self._constant[:, clauses]
+        return reshaped(product, factor.shape) + constant if constant.any() else reshaped(product, factor.shape)
 
     def _either_ors(self) -> Array:
         """The two clauses of each either-or that always holds and shares neither; these gates need no row."""

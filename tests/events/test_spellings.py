@@ -51,7 +51,9 @@ def test_an_either_or_per_entry_has_one_binary():
     rule = ce.EventConstraint(ce.any_of(w == 0, w >= 0.05, each=True))
     problem = cp.Problem(cp.Minimize(cp.norm1(w - target)), [cp.sum(w) == 1, rule])
     assert ce.explain(problem)["big_m"].n_integers == 6
-    assert problem.solve() == optimum(problem.objective.expr, *problem.constraints) and problem.value == pytest.approx(0.06)
+    assert problem.solve() == optimum(problem.objective.expr, *problem.constraints) and problem.value == pytest.approx(
+        0.06
+    )
 
 
 def test_operators_go_column_by_column_beside_an_entrywise_event():
@@ -112,7 +114,9 @@ def test_printing_says_how_an_event_is_read():
     assert str(ce.any_of(w <= 0, w >= 1, each=True)) == "column by column, at least one of [`w <= 0.0`; `1.0 <= w`]"
     assert str(ce.at_least(2, w <= 0)) == "at least 2 of [each column of `w <= 0.0` as an operand]"
     assert str(ce.implies(w <= 0, w[0, 0] >= 1)).startswith("if all columns of `w <= 0.0` then")
-    assert "the last 3 points" in str(ce.rolling(w <= 0, day, 3)) and "90%" in str(ce.throughout(w <= 0, day, alpha=0.9))
+    assert "the last 3 points" in str(ce.rolling(w <= 0, day, 3)) and "90%" in str(
+        ce.throughout(w <= 0, day, alpha=0.9)
+    )
 
 
 def test_messages_lead_to_the_fix():

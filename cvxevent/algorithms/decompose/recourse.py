@@ -65,7 +65,7 @@ class Pool:
         slope, own = -(stage.shared.T @ multipliers), stage.own.T @ multipliers
         for sums, matrix in ((own, stage.own), (slope, stage.shared)):
             sums[np.abs(sums) <= _NOISE * (abs(matrix).T @ np.abs(multipliers))] = 0.0
-        level = _least(own, stage.lb, stage.ub) + _least(-multipliers, stage.lo, stage.hi)
+        level = least_sum(own, stage.lb, stage.ub) + least_sum(-multipliers, stage.lo, stage.hi)
         scale = min(np.abs(slope).max(initial=0.0), 1.0) or 1.0
         if self.size == len(self._slopes):
             self._slopes, self._levels, self._supports = (
@@ -79,13 +79,49 @@ class Pool:
         return self.size - 1
 
 
-def _least(coefficients: Array, lo: Array, hi: Array) -> Array:
+def least_sum(coefficients: Array, lo: Array, hi: Array) -> Array:
     up, down = coefficients > 0, coefficients < 0
     return lo[:, up] @ coefficients[up] + hi[:, down] @ coefficients[down]
 
 
+class BlockSolver:
+    """Finds y in [lb, ub] with lo <= own @ y <= hi for many points, several to one linear program.
+
+    It minimises the largest violation of the inequalities, plus a penalty on that of the rows marked as `equal`.
+    """
+
+    TOLERANCE = TOLERANCE
+
+    def __init__(self, own: sp.csr_array, equal: Array, count: int) -> None:
+        height, width = own.shape
+        self._batch = int(np.clip(_BATCH_ROWS // height, 1, count))
+        slack = sp.eye_array(height, format="csc")[:, equal]
+        block = sp.hstack([own, -1.0 * ~equal[:, None], slack, -slack], format="csr")
+        cost = np.concatenate([np.zeros(width), [1.0], np.full(2 * slack.shape[1], _EQUALITY_PENALTY)])
+        self._highs = Highs(Settings(), presolve="off")
+        index = self._highs.add_columns(np.tile(cost, self._batch), 0.0, np.inf)
+        self._own_columns = index.reshape(self._batch, -1)[:, :width]
+        self._highs.add_rows(sp.kron(sp.eye_array(self._batch), block, format="csr"), -np.inf, np.inf)
+
+    def solve(self, lo: Array, hi: Array, lb: Array, ub: Array) -> tuple[Array, Array, Array]:
+        """For each point: its least violating y, that violation (0 within the tolerance), and its multipliers."""
+        found, misses, multipliers = np.empty(lb.shape), np.empty(len(lo)), np.empty(lo.shape)
+        for start in range(0, len(lo), self._batch):
+            mine = slice(start, start + self._batch)
+            count, width = lb[mine].shape
+            self._highs.limit_rows(np.arange(hi[mine].size), lo[mine].ravel(), hi[mine].ravel())
+            self._highs.limit_columns(self._own_columns[:count].ravel(), lb[mine].ravel(), ub[mine].ravel())
+            answer = self._highs.solve()
+            if answer.status != "solved" or answer.of_rows is None:
+                raise NumericalTrouble(f"a subproblem ended with: {answer.detail}")
+            x = answer.x.reshape(self._batch, -1)[:count]
+            found[mine], misses[mine] = x[:, :width], x[:, width:].max(axis=1)
+            multipliers[mine] = answer.of_rows.reshape(self._batch, -1)[:count]
+        return found, np.where(misses > TOLERANCE, misses, 0.0), multipliers
+
+
 class Recourse:
-    """Finds per-point variables for a design, many points to one linear program.
+    """Finds per-point variables for a design.
 
     `y` holds the last variables that worked for each point; they often work for the next design too.
     """
@@ -94,20 +130,9 @@ class Recourse:
         self.stage, self.pool = stage, Pool(stage)
         self.y = np.clip(0.0, stage.lb, stage.ub)
         height, width = stage.own.shape
-        self._batch = int(np.clip(_BATCH_ROWS // height, 1, stage.circuit.size))
-        if width == 0:
-            for row in np.eye(height):
-                self.pool.add(row)
-            return
-        # Minimise the largest violation t of the inequalities, plus a penalty on that of the equalities.
-        equal = np.isfinite(stage.lo[0])
-        slack = sp.eye_array(height, format="csc")[:, equal]
-        block = sp.hstack([stage.own, -1.0 * ~equal[:, None], slack, -slack], format="csr")
-        self._cost = np.concatenate([np.zeros(width), [1.0], np.full(2 * slack.shape[1], _EQUALITY_PENALTY)])
-        self._highs = Highs(Settings(), presolve="off")
-        index = self._highs.add_columns(np.tile(self._cost, self._batch), 0.0, np.inf)
-        self._own_columns = index.reshape(self._batch, -1)[:, :width]
-        self._highs.add_rows(sp.kron(sp.eye_array(self._batch), block, format="csr"), -np.inf, np.inf)
+        for row in np.eye(height) if width == 0 else ():
+            self.pool.add(row)
+        self._solver = BlockSolver(stage.own, np.isfinite(stage.lo[0]), stage.circuit.size) if width else None
 
     def excess(self, z: Array, y: Array, points: Array | slice = slice(None)) -> tuple[Array, Array]:
         """At these points: whether `y` meets the ordinary rows, and the values of the event's rows."""
@@ -118,27 +143,15 @@ class Recourse:
 
     def test(self, z: Array, points: Array, enforced: Array) -> tuple[Array, Array]:
         """For each point under its rows `enforced`: a cut that z violates, or -1; and its least violating y."""
-        stage, width = self.stage, self.stage.own.shape[1]
-        cuts, found = np.full(len(points), -1), self.y[points]
-        if width == 0:
-            over = np.where(enforced, self.excess(z, found, points)[1], -np.inf)
-            return np.where(over.max(axis=1) > TOLERANCE, over.argmax(axis=1), -1), found
+        stage = self.stage
+        if self._solver is None:
+            over = np.where(enforced, self.excess(z, self.y[points], points)[1], -np.inf)
+            return np.where(over.max(axis=1) > TOLERANCE, over.argmax(axis=1), -1), self.y[points]
         used = stage.shared @ z
-        for start in range(0, len(points), self._batch):
-            mine = slice(start, start + self._batch)
-            batch = points[mine]
-            lo, hi = stage.lo[batch] - used, stage.hi[batch] - used
-            hi[:, stage.event_rows][~enforced[mine]] = np.inf
-            self._highs.limit_rows(np.arange(hi.size), lo.ravel(), hi.ravel())
-            self._highs.limit_columns(
-                self._own_columns[: len(batch)].ravel(), stage.lb[batch].ravel(), stage.ub[batch].ravel()
-            )
-            answer = self._highs.solve()
-            if answer.status != "solved" or answer.of_rows is None:
-                raise NumericalTrouble(f"a subproblem ended with: {answer.detail}")
-            x, multipliers = answer.x.reshape(self._batch, -1), answer.of_rows.reshape(self._batch, -1)
-            found[mine] = x[: len(batch), :width]
-            for i in np.flatnonzero(x[: len(batch), width:].max(axis=1) > TOLERANCE):
-                cuts[start + i] = self.pool.add(multipliers[i])
+        lo, hi = stage.lo[points] - used, stage.hi[points] - used
+        hi[:, stage.event_rows][~enforced] = np.inf
+        found, misses, multipliers = self._solver.solve(lo, hi, stage.lb[points], stage.ub[points])
+        cuts = np.full(len(points), -1)
+        cuts[misses > 0] = [self.pool.add(row) for row in multipliers[misses > 0]]
         self.y[points[cuts < 0]] = found[cuts < 0]
         return cuts, found

@@ -69,4 +69,5 @@ def duals(recourse: Recourse, enforced: Array, z: Array) -> dict[int, Array]:
     of_rows[stage.design_rows], of_cuts = np.split(answer.of_rows, [len(stage.design_rows)])
     for cut in np.flatnonzero(of_cuts):
         of_rows[stage.rows[levels[cut].argmax()]] -= of_cuts[cut] * pool.multipliers[cut]
-    return stage.source.duals(stage.scaled.back(Answer("solved", "", stage.joined(z, recourse.y), of_rows)))
+    whole = stage.scaled.back(Answer("solved", "", stage.joined(z, recourse.y), of_rows))
+    return stage.source.duals(whole, stage.source.form)

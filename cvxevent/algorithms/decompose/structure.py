@@ -13,6 +13,7 @@ from cvxevent.backends.base import Task
 from cvxevent.backends.compiled import Compiled
 from cvxevent.backends.convex.compile import MatrixSource, compile_linear
 from cvxevent.backends.convex.form import StandardForm
+from cvxevent.backends.convex.lazy import should_be_lazy
 from cvxevent.backends.convex.scaling import SIMPLEX, Scaled, scale
 from cvxevent.bounds.intervals import linear_range
 from cvxevent.events.circuit import Circuit
@@ -76,6 +77,8 @@ def find_structure(model: Model) -> TwoStage | str:
         return "alpha is a variable"
     if model.nonconvexity:
         return model.nonconvexity
+    if should_be_lazy(model.rows):
+        return "its rows are too many to compile"
     return two_stage(model.task(switched=model.rows), model.requirements[0])
 
 
@@ -94,7 +97,7 @@ def two_stage(task: Task, requirement: Requirement) -> TwoStage | str:
             if (local & flagged)[compiled.layout.span(variable)].any():
                 known = any(variable is v for v in task.variables)
                 return f"the per-point variable `{variable.name()}` {what}" if known else f"a per-point quantity {what}"
-    rows, columns = _by_point(point_of_row, size), _by_point(point_of_column, size)
+    rows, columns = by_point(point_of_row, size), by_point(point_of_column, size)
     if rows is None or columns is None:
         return "the points do not all have the same constraints"
     design, source = np.flatnonzero(~local), MatrixSource(compiled)
@@ -104,7 +107,7 @@ def two_stage(task: Task, requirement: Requirement) -> TwoStage | str:
     height, width = rows.shape[1], columns.shape[1]
     own, shared = blocks[:, columns.ravel()], blocks[:, design]
     first_own, first_shared = own[:height, :width], shared[:height]
-    if not (_is_repeated(own, first_own, size, width) and _is_repeated(shared, first_shared, size, 0)):
+    if not (is_repeated(own, first_own, size, width) and is_repeated(shared, first_shared, size, 0)):
         coupled = any(
             requirement.point_of(v) is not None and not local[compiled.layout.span(v)].any() for v in compiled.variables
         )
@@ -145,7 +148,7 @@ def _points(compiled: Compiled, requirement: Requirement) -> tuple[Array, Array]
         point[owner == min(suspects, key=lambda index: variables[index].size)] = -1
 
 
-def _by_point(point: Array, size: int) -> Array | None:
+def by_point(point: Array, size: int) -> Array | None:
     """The indices that belong to each point, one row per point; None if their counts differ."""
     index = np.flatnonzero(point >= 0)
     if np.ptp(np.bincount(point[index], minlength=size)):
@@ -153,7 +156,7 @@ def _by_point(point: Array, size: int) -> Array | None:
     return index[np.argsort(point[index], kind="stable")].reshape(size, -1)
 
 
-def _is_repeated(blocks: sp.csr_array, first: sp.csr_array, size: int, shift: int) -> bool:
+def is_repeated(blocks: sp.csr_array, first: sp.csr_array, size: int, shift: int) -> bool:
     """Whether `blocks` is `first`, `size` times over, each copy moved `shift` columns to the right."""
     blocks.sort_indices()
     first.sort_indices()

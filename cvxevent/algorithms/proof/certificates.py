@@ -38,7 +38,7 @@ def certified_bound(form: StandardForm, answer: Answer, *, trusting: bool = Fals
     x = np.clip(answer.x, form.lb, form.ub)
     bound = -math.inf if answer.of_rows is None else _tangent_bound(form, replace(answer, x=x), trusting)[0]
     if not (answer.is_vertex and bound > -math.inf):  # With no multipliers at all, a sum of squares is at least 0.
-        bare = replace(form, matrix=form.matrix[:0], lo=form.lo[:0], hi=form.hi[:0], cones=None)
+        bare = replace(form.only_rows(slice(0)), cones=None)
         bound = max(bound, _tangent_bound(bare, replace(answer, x=x, of_rows=np.zeros(0)), False)[0])
     return form.unit * (bound + form.constant)
 

@@ -35,16 +35,19 @@ _BRANCHING_TIME = 10.0
 _WALK = (1.0, 1e2, 1e4, 1e6)
 
 
-def hear(run: Run, found: Attempt, take: Take | None = None) -> bool:
-    """Admit what one solve of a relaxation of the model proves. Returns False if its claim was thrown out."""
+def hear(run: Run, found: Attempt, take: Take | None = None, ceiling: float = math.inf) -> bool:
+    """Admit what one solve of a relaxation of the model proves. Returns False if its claim was thrown out.
+
+    The form may leave out points whose objective is above `ceiling`.
+    """
     form, answer = found.form, found.answer
     if not form.is_mixed_integer:
         bound = certified_bound(form, answer)
-        return run.admit(bound) and (bound == math.inf or answer.status != "infeasible")
+        return run.admit(min(bound, ceiling)) and (bound == math.inf or answer.status != "infeasible")
     if answer.status in ("infeasible", "unbounded") and find_ray(found.scaled.original.relaxed(), run.settings):
         # Solvers confuse the two where the objective can fall for ever. Without it they cannot.
         anywhere = _any_point(run, found)
-        return anywhere.answer.status == "infeasible" and hear(run, anywhere)
+        return anywhere.answer.status == "infeasible" and hear(run, anywhere, ceiling=ceiling)
     if answer.status != "infeasible" and answer.bound is None:
         return answer.status not in ("solved", "unbounded")
     bound = math.inf if answer.bound is None else form.unit * (answer.bound + form.constant)
@@ -54,6 +57,7 @@ def hear(run: Run, found: Attempt, take: Take | None = None) -> bool:
     if bound < math.inf and find_ray(found.scaled.original, run.settings) is not None:
         run.doubt = "The solver's bound was not taken: the problem may be unbounded."
         return False
+    bound = min(bound, ceiling)
     return not (bound >= run.cutoff and _is_refuted(run, found, bound, take)) and run.admit(bound)
 
 

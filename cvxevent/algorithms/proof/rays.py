@@ -89,8 +89,9 @@ def _with_its_rays(form: StandardForm) -> StandardForm:
     matrix = sp.vstack([sp.block_diag([form.matrix, rays.matrix]), kept, falls], format="csr")
     lo = np.concatenate([form.lo, rays.lo, np.full(count + 1, -np.inf)])
     hi = np.concatenate([form.hi, rays.hi, np.ones(count), -_LEAST_FALL * least])
+    lb, ub = np.append(form.lb, rays.lb), np.append(form.ub, rays.ub)
     return StandardForm(
-        np.append(np.zeros(n), form.cost), 0.0, matrix, lo, hi, np.append(form.lb, rays.lb), np.append(form.ub, rays.ub),
+        np.append(np.zeros(n), form.cost), 0.0, matrix, lo, hi, lb, ub,
         np.pad(form.integer, (0, n)), np.tile(sizes, 2), cones=form.cones and form.cones.beside(rays.cones),
         indicators=form.indicators,
     )  # fmt: skip

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from cvxevent.algorithms.bookkeeping.model import Model
 from cvxevent.algorithms.bookkeeping.run import Run
+from cvxevent.algorithms.branch import loop as branch
 from cvxevent.algorithms.decompose import loop
 from cvxevent.algorithms.decompose.structure import TwoStage
 from cvxevent.algorithms.one_shot import solve_forms
@@ -107,9 +108,15 @@ def _search_then_prove(run: Run, model: Model) -> None:
     helper = run.settings.for_helper()
     searched = binaries > _FEW_BINARIES
     if searched and not run.is_over:
-        search.solve(run, model, helper)
+        with run.clock.at_most(0.2 * run.clock.remaining):
+            search.solve(run, model, helper)
     if run.is_over:
         return
+    if searched and not model.has_variable_level and run.settings.solver in (None, "HIGHS"):
+        if (reason := branch.solve(run, model, run.settings, lambda: search.improve(run, model, helper))) is None:
+            run.method = "branch_and_cut"
+            return
+        run.note(reason)
     try:
         _monolithic(run, model)
     except NotApplicable as error:

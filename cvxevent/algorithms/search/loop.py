@@ -35,6 +35,11 @@ def solve(run: Run, model: Model, settings: Settings) -> None:
         solve_fixed_pattern(run, model, "best pattern, with the integers fixed", run.best.solver)
 
 
+def improve(run: Run, model: Model, settings: Settings) -> None:
+    """A short search from the run's best point."""
+    _Search(run, model, replace(settings, verbose=False, limited=True)).improve_best()
+
+
 class _Search:
     def __init__(self, run: Run, model: Model, settings: Settings) -> None:
         self._run, self._model, self._settings = run, model, settings
@@ -66,6 +71,13 @@ class _Search:
             if shaken is not None and self._restriction.is_better(point := self._improve(shaken), best):
                 best, stalls = point, 0
         return math.inf if best is None else best.value
+
+    def improve_best(self) -> None:
+        assert self._run.best is not None
+        restore(self._run.best.values)
+        self._limit = _BRIEF
+        for point in self._from_here("from the best point"):
+            self._improve(point)
 
     def _try(self, label: str, enforced: Tables, start: Point | None) -> Point | None:
         """Solve a pattern, unless it has been solved before."""

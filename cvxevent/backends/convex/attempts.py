@@ -48,7 +48,7 @@ class Attempt:
             self.source.load(answer.x)
             if answer.of_rows is not None:
                 outcome.multipliers = answer.of_rows[len(answer.of_rows) - n_switched :]
-                outcome.duals = partial(self.source.duals, answer)
+                outcome.duals = partial(self.source.duals, answer, self.scaled.original)
         return outcome
 
 

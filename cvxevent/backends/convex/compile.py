@@ -22,13 +22,14 @@ class Source(Protocol):
     """A task's standard form, whose last rows are the switched ones, and the way back to the task."""
 
     form: StandardForm
+    variables: list[cp.Variable]
     spans: dict[int, slice]  # The columns of each variable that has its own, by id().
 
     def load(self, x: Array) -> None:
         """Give the task's variables the values x."""
 
-    def duals(self, answer: Answer) -> dict[int, Array]:
-        """The multipliers of the task's constraints, by id."""
+    def duals(self, answer: Answer, form: StandardForm) -> dict[int, Array]:
+        """The multipliers of the task's constraints, by id, from an answer to the form with perhaps more rows."""
 
 
 def compile_convex(task: Task, is_linear: bool) -> Source:
@@ -67,15 +68,17 @@ class MatrixSource:
         matrix = c.matrix[:, : c.n] if c.nonlinear else c.matrix
         form = StandardForm(cost[: c.n], constant, matrix, c.lo, c.hi, c.lb, c.ub, c.integer, np.full(c.n, np.nan))
         form = replace(form, hessian=hessian if hessian.nnz else None)
+        self.variables = c.variables
         self.spans = {id(v): c.layout.span(v) for v in c.variables}
         self.form = _finished(form, c.task, self.spans)
 
     def load(self, x: Array) -> None:
         self.compiled.load(x)
 
-    def duals(self, answer: Answer) -> dict[int, Array]:
+    def duals(self, answer: Answer, form: StandardForm) -> dict[int, Array]:
         assert answer.of_rows is not None
-        return self.compiled.duals(answer.of_rows, -self.form.reduced_costs(answer))
+        of_rows = np.pad(answer.of_rows[: self.compiled.n_fixed], (0, self.compiled.n_switched))
+        return self.compiled.duals(of_rows, -form.reduced_costs(answer))
 
 
 class ConicSource:
@@ -89,9 +92,10 @@ class ConicSource:
             self._data = data = ConicData(problem)
         if np.isnan(data.b).any() or not (np.isfinite(data.a.data).all() and np.isfinite(data.c).all()):
             raise BadValue("The model's data holds NaN or inf. Check its constants and Parameters.")
-        self._variables, n, height = task.variables, len(data.c), data.n_equalities + data.n_inequalities
+        self.variables, n, height = task.variables, len(data.c), data.n_equalities + data.n_inequalities
         marked = np.concatenate([np.zeros(0, dtype=int)] + [np.r_[data.span(mark)] for mark in marks])
         switched = sp.csc_array(data.a)[:, marked].indices
+        self._n_switched = len(switched)
         self._columns = np.delete(np.arange(n), marked)
         self._order = np.append(np.delete(np.arange(height), switched), switched)
         a = sp.csr_array(data.a[:, self._columns])
@@ -111,7 +115,7 @@ class ConicSource:
         )  # fmt: skip
         self.spans = {
             id(v): slice(*np.searchsorted(self._columns, [span.start, span.stop]).tolist())
-            for v in self._variables
+            for v in self.variables
             if (span := data.span(v)) is not None
         }
         self.form = _finished(form, task, self.spans)
@@ -123,11 +127,14 @@ class ConicSource:
 
     def load(self, x: Array) -> None:
         values = self._data.invert(self._spread(x), None)[0]
-        for variable in self._variables:
+        for variable in self.variables:
             variable.save_value(values[variable.id])
 
-    def duals(self, answer: Answer) -> dict[int, Array]:
+    def duals(self, answer: Answer, form: StandardForm) -> dict[int, Array]:
         assert answer.of_rows is not None
         of_rows = np.zeros(len(self._order))
-        of_rows[self._order] = self._bound_rows.multipliers(answer.of_rows, -self.form.reduced_costs(answer))
+        own = np.pad(answer.of_rows[: len(self.form.hi) - self._n_switched], (0, self._n_switched))
+        of_rows[self._order] = self._bound_rows.multipliers(
+            own, -form.reduced_costs(answer)
+        )
         return self._data.invert(self._spread(answer.x), np.append(of_rows, answer.of_cones))[1]

@@ -67,6 +67,14 @@ class StandardForm:
     def without_objective(self) -> "StandardForm":
         return replace(self, cost=np.zeros(self.n), constant=0.0, hessian=None)
 
+    def with_rows(self, matrix: sp.csr_array, hi: Array) -> "StandardForm":
+        """With the further rows matrix @ x <= hi."""
+        lo, hi = np.append(self.lo, np.full(len(hi), -np.inf)), np.append(self.hi, hi)
+        return replace(self, matrix=sp.vstack([self.matrix, matrix], format="csr"), lo=lo, hi=hi)
+
+    def only_rows(self, rows: Array | slice) -> "StandardForm":
+        return replace(self, matrix=self.matrix[rows], lo=self.lo[rows], hi=self.hi[rows])
+
     def relaxed(self, lb: Array | None = None, ub: Array | None = None) -> "StandardForm":
         """The continuous relaxation within these bounds. An indicator binds only if its binary is fixed at 1."""
         lb, ub = self.lb if lb is None else lb, (self.ub if ub is None else ub).copy()

@@ -24,6 +24,7 @@ _STATUSES: dict[Any, Status] = {
     _MODEL.kOptimal: "solved",
     _MODEL.kModelEmpty: "solved",
     _MODEL.kInfeasible: "infeasible",
+    _MODEL.kObjectiveBound: "infeasible",
     _MODEL.kUnbounded: "unbounded",
     _MODEL.kUnboundedOrInfeasible: "unbounded",
 }

@@ -54,9 +54,7 @@ class _WarmSimplex:
 
     def __init__(self, form: StandardForm, n_switched: int, settings: Settings) -> None:
         self._first = first = len(form.hi) - n_switched
-        self._highs = Highs.of(
-            replace(form, matrix=form.matrix[:first], lo=form.lo[:first], hi=form.hi[:first]), settings
-        )
+        self._highs = Highs.of(form.only_rows(slice(first)), settings)
         self._switched = form.matrix[first:]
         self._batch = max(form.n, _LEAST_BATCH)
         self._lazy = n_switched > _BATCHES * self._batch

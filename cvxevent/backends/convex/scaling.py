@@ -65,6 +65,14 @@ class Scaled:
         original = replace(self.original, hi=self.original.hi + change)
         return replace(self, original=original, form=replace(self.form, hi=self.form.hi + change * self.rows))
 
+    def further_rows(self, matrix: sp.csr_array, band: "Band") -> tuple[sp.csr_array, Array]:
+        """Rows over the original's columns, scaled as the form's own are; and their factors."""
+        limits, original = np.full(matrix.shape[0], np.inf), self.original
+        rows = replace(original, matrix=matrix, lo=-limits, hi=limits)
+        factors = 1 / _row_divisors(rows, self.form.sizes * self.columns, self.columns, band, None)
+        data = matrix.data * factors[entry_rows(matrix)] * self.columns[matrix.indices]
+        return sp.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape), factors
+
     def back(self, answer: Answer) -> Answer:
         """An answer that has a point, in the original's terms."""
         answer, ratio = replace(answer, x=answer.x * self.columns), self.form.unit / self.original.unit

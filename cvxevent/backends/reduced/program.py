@@ -194,7 +194,7 @@ class ReducedProgram:
     def _duals(self, x: Array, multipliers: Array, iterate: Iterate) -> dict[int, Array]:
         answer = self._answer(x, multipliers)
         if self._source is not None:
-            return self._source.duals(self._scaled.back(answer))
+            return self._source.duals(self._scaled.back(answer), self._source.form)
         assert answer.of_rows is not None
         of_bounds = -self._scaled.form.reduced_costs(answer)[: self._compiled.n]
         of_bounds[self._free] = iterate.of_bounds

@@ -1,0 +1,119 @@
+"""The master problem of a relaxation: big-M rows, the logic and the budgets, and mixing sets.
+
+A mixing set a @ x + d_k <= 0, with d sorted downwards, becomes a @ x - sum((d_i - d_{i+1}) v_i) <= -d_1 with
+v_1 >= v_2 >= ... and v_i at most point i's switch (Luedtke, Ahmed and Nemhauser 2010).
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxevent.algorithms.branch.relaxation import VIOLATED, Event, Mixing, Relaxation
+from cvxevent.arrays import Array
+from cvxevent.backends.convex.outer import Outer
+from cvxevent.errors import NotApplicable
+from cvxevent.expressions.linear import entry_rows
+
+# In scaled units. A larger M times a solver's tolerance on binaries is no longer negligible.
+LARGEST_M = 1e5
+# The least M, and the least step of a mixing set, that is worth a coefficient.
+_LEAST_M = 1e-5
+
+
+class NoM(NotApplicable):
+    """A row that the master needs has no usable M."""
+
+
+class Master:
+    """`form` is linear. Its columns are x, then the `used` switches, the mixing sets' steps, and those of `outer`."""
+
+    def __init__(self, relaxation: Relaxation, outer: Outer, cutoff: float) -> None:
+        self._relaxation = r = relaxation
+        base, self._n = r.base, r.base.n
+        self._entries: list[tuple[Array, Array, Array]] = []
+        self._limits: list[Array] = []
+        self._height, self._width = 0, base.n + len(r.least)
+        wanted = r.active & r.can_bind
+        is_firm = r.most[r.switch] == 0
+        self.rows = rows = np.flatnonzero(wanted & (is_firm | (r.upper < LARGEST_M)))
+        self.lacks_m = len(rows) < wanted.sum()
+        part, m = r.matrix[rows], np.where(is_firm[rows], 0.0, np.maximum(r.upper[rows], _LEAST_M))
+        index = np.arange(len(rows))
+        self._add(r.hi[rows], (entry_rows(part), part.indices, part.data), (index, base.n + r.switch[rows], -m))
+        self.tails = [(mixing, tail) for mixing in r.mixings if (tail := self._add_mixing(mixing)) is not None]
+        needed = np.zeros(self._width, dtype=bool)
+        needed[np.concatenate([columns for _, columns, _ in self._entries])] = True
+        needed[base.n : base.n + len(r.least)] |= r.least > 0
+        for event in r.events:
+            self._add_logic(event, needed[base.n :])
+        row, column, data = map(np.concatenate, zip(*self._entries, strict=True))
+        needed[column], needed[: base.n] = True, True
+        self._place = np.cumsum(needed) - 1
+        self.used = np.flatnonzero(needed[base.n : base.n + len(r.least)])
+        count, steps = int(needed.sum()), self._width - base.n - len(r.least)
+        matrix = sp.csr_array((data, (row, self._place[column])), shape=(self._height, count))
+        matrix.eliminate_zeros()
+        widened = sp.csr_array((base.matrix.data, base.matrix.indices, base.matrix.indptr), (len(base.hi), count))
+        form = replace(
+            base, cost=np.pad(base.cost, (0, count - base.n)), matrix=widened, hessian=None, cones=None,
+            lb=np.concatenate([r.lb, r.least[self.used], np.zeros(steps)]),
+            ub=np.concatenate([r.ub, np.maximum(r.most, r.least)[self.used], np.ones(steps)]),
+            integer=np.concatenate([base.integer, np.ones(len(self.used), dtype=bool), np.zeros(steps, dtype=bool)]),
+            sizes=np.append(base.sizes, np.ones(count - base.n)),
+        )  # fmt: skip
+        self.form = form = outer.linearised(form.with_rows(matrix, np.concatenate(self._limits)))
+        limit = np.full(1, cutoff / form.unit - form.constant)
+        self.under_cutoff = form.with_rows(sp.csr_array(form.cost[None]), limit) if np.isfinite(cutoff) else form
+
+    def _add(self, limits: Array, *entries: tuple[Array, Array, Array]) -> None:
+        self._entries += [(self._height + rows, columns, data) for rows, columns, data in entries]
+        self._limits.append(limits)
+        self._height += len(limits)
+
+    def _add_mixing(self, mixing: Mixing) -> int | None:
+        """Returns the column of the last step, if that stands for more points than one."""
+        r, roots, direction = self._relaxation, mixing.event.roots, mixing.direction
+        points = np.flatnonzero((mixing.levels + mixing.cap > _LEAST_M) & (r.least[roots] == 0))
+        if not mixing.cap + mixing.levels[points].max(initial=-np.inf) < LARGEST_M and (points.size or mixing.cap == np.inf):
+            self.lacks_m = True
+            return None
+        order = points[np.argsort(-mixing.levels[points], kind="stable")][: mixing.length]
+        heights, count = np.append(mixing.levels[order], -mixing.cap), len(order)
+        v, chain = self._width + np.arange(count), np.arange(count)
+        self._width += count
+        steps = np.diff(heights)
+        self._add(
+            np.append(-heights[0], np.zeros(max(2 * count - 1, 0))),
+            (np.zeros(direction.nnz, dtype=int), direction.indices, direction.data),
+            (np.zeros(count, dtype=int), v, np.where(steps < 0, np.minimum(steps, -VIOLATED), 0.0)),
+            (1 + chain, v, np.ones(count)),
+            (1 + chain, self._n + roots[order], -np.ones(count)),
+            (count + chain[1:], v[1:], np.ones(len(v[1:]))),
+            (count + chain[1:], v[:-1], -np.ones(len(v[1:]))),
+        )
+        return int(v[-1]) if 0 < count < len(points) else None
+
+    def _add_logic(self, event: Event, needed: Array) -> None:
+        requirement, switches = event.requirement, event.switches
+        points = np.flatnonzero(needed[switches].any(axis=1))
+        if requirement.circuit.gates and points.size:
+            gates = requirement.circuit.gate_matrix()
+            rows = sp.kron(sp.eye_array(len(points)), gates, format="csr")
+            columns = self._n + switches[points].ravel()[rows.indices]
+            self._add(np.tile(-gates.sum(axis=1), len(points)), (entry_rows(rows), columns, -rows.data))
+        budget = np.zeros(len(points), dtype=int), self._n + event.roots[points], requirement.sizes[points]
+        self._add(np.full(1, requirement.capacity()), budget)
+
+    def read(self, point: Array) -> tuple[Array, Array]:
+        """x, and how far each switch is off."""
+        off = self._relaxation.least.copy()
+        off[self.used] = np.clip(point[self._n : self._n + len(self.used)], 0.0, 1.0)
+        return point[: self._n], off
+
+    def lengthen(self, point: Array) -> bool:
+        """Tell more levels apart in each mixing set whose last step the point uses."""
+        short = [mixing for mixing, tail in self.tails if point[self._place[tail]] > VIOLATED]
+        for mixing in short:
+            mixing.length *= 2
+        return bool(short)

@@ -1,0 +1,216 @@
+"""A convex task whose switched rows are too many to compile. They are evaluated, and lowered once violated."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxevent.arrays import Array
+from cvxevent.backends.base import Outcome, Settings, Task
+from cvxevent.backends.convex.attempts import Attempt, band_of, default_solver, run_solver
+from cvxevent.backends.convex.compile import Source
+from cvxevent.backends.convex.form import Answer
+from cvxevent.backends.convex.highs import Highs
+from cvxevent.backends.convex.scaling import Scaled, scale
+from cvxevent.backends.working_set import more_rows
+from cvxevent.errors import BadValue
+from cvxevent.expressions.leaves import STRUCTURED
+from cvxevent.expressions.linear import entry_rows
+from cvxevent.expressions.rows import Rows
+from cvxevent.expressions.trees import evaluate, selection, show, variables_of
+
+# Rows stay uncompiled from this many nonzeros, if they outnumber their variables so many times.
+_MANY_ENTRIES, _TIMES = 200_000, 10
+# Rows join in batches of at least this many. With so many batches carried, the slack ones leave.
+_LEAST_BATCH, _BATCHES = 30, 6
+# Relative to the size of a row's terms.
+_VIOLATED, _SLACK = 1e-9, -1e-7
+
+
+def can_be_lazy(exprs: Sequence[cp.Expression]) -> bool:
+    if not all(expr.is_affine() for expr in exprs):
+        return False
+    is_plain = not any(v.attributes[name] for v in variables_of(*exprs) for name in STRUCTURED)
+    return is_plain and all(Rows(expr).is_linear for expr in exprs)
+
+
+def should_be_lazy(exprs: Sequence[cp.Expression]) -> bool:
+    count, width = sum(expr.size for expr in exprs), sum(variable.size for variable in variables_of(*exprs))
+    if count * width < _MANY_ENTRIES or count < _TIMES * width or not can_be_lazy(exprs):
+        return False
+    return sum(Rows(expr).entries() for expr in exprs) > _MANY_ENTRIES
+
+
+def without_switched(task: Task) -> Task:
+    """The rest of the task, with a column for every variable all the same."""
+    rest = replace(task, switched=())
+    present = set(map(id, rest.variables))
+    idle = [0 * cp.sum(variable) for variable in task.variables if id(variable) not in present]
+    return replace(rest, objective=sum(idle, task.objective))
+
+
+class LazyRows:
+    """Affine expressions as rows matrix @ x <= hi over the columns of a source's form."""
+
+    def __init__(self, exprs: Sequence[cp.Expression], source: Source) -> None:
+        self._rows, self._source = [Rows(expr) for expr in exprs], source
+        self._variables, self._starts = variables_of(*exprs), np.cumsum([0] + [expr.size for expr in exprs])
+        self.size = int(self._starts[-1])
+        self._lengths = np.array([(expr.shape or (1,))[0] for expr in exprs])
+
+    def first_in_column(self, rows: Array) -> Array:
+        part = np.searchsorted(self._starts, rows, "right") - 1
+        return rows - (rows - self._starts[part]) % self._lengths[part]
+
+    def values(self, x: Array) -> Array:
+        known = {id(v): x[self._source.spans[id(v)]].reshape(v.shape, order="F") for v in self._variables}
+        tables = [evaluate(rows.expr, known).ravel(order="F") for rows in self._rows]
+        for rows, table in zip(self._rows, tables, strict=True):
+            if np.isnan(table).any():
+                raise BadValue(f"The data of `{show(rows.expr)}` holds NaN or inf. Check its constants and Parameters.")
+        return np.concatenate(tables)
+
+    def picked(self, index: Array) -> tuple[sp.csr_array, Array]:
+        return self.weighted(selection(index, self.size))
+
+    def weighted(self, weights: sp.csr_array) -> tuple[sp.csr_array, Array]:
+        shape, which = (
+            (weights.shape[0], self._source.form.n),
+            np.searchsorted(self._starts, weights.indices, "right") - 1,
+        )
+        entries, offset, rows = (
+            [(np.zeros(0), np.zeros(0, dtype=int), np.zeros(0, dtype=int))],
+            np.zeros(shape[0]),
+            entry_rows(weights),
+        )
+        for part in np.unique(which):
+            mine, expr = which == part, self._rows[part].expr
+            places = rows[mine], weights.indices[mine] - self._starts[part]
+            form = self._rows[part].weighted(sp.csr_array((weights.data[mine], places), shape=(shape[0], expr.size)))
+            offset += form.offset
+            entries += [
+                (m.data, entry_rows(m), m.indices + self._source.spans[key].start) for key, m in form.parts.items()
+            ]
+        data, *where = map(np.concatenate, zip(*entries, strict=True))
+        matrix = sp.csr_array((data, tuple(where)), shape=shape)
+        matrix.eliminate_zeros()
+        return matrix, -offset
+
+
+class GrowingForm:
+    """A scaled form that gains and loses rows between solves. On HiGHS it keeps its basis."""
+
+    def __init__(self, source: Source, solver: str | None, settings: Settings) -> None:
+        self._source, self._settings, self.solver = source, settings, solver or default_solver(source.form)
+        self._band = band_of(source.form, self.solver)
+        self._base = base = scale(source.form, self._band)
+        is_simplex = self.solver == "HIGHS" and base.form.is_linear and not base.form.is_mixed_integer
+        self._highs = Highs.of(base.form, settings) if is_simplex else None
+        self._first, self.sizes = len(base.rows), base.form.sizes * base.columns
+        self.matrix, self._scaled = (sp.csr_array((0, base.form.n)) for _ in range(2))
+        self.hi, self._factors = np.zeros(0), np.zeros(0)
+
+    def add(self, matrix: sp.csr_array, hi: Array) -> None:
+        scaled, factors = self._base.further_rows(matrix, self._band)
+        self.matrix, self._scaled = (
+            sp.vstack(pair, format="csr") for pair in ([self.matrix, matrix], [self._scaled, scaled])
+        )
+        self.hi, self._factors = np.append(self.hi, hi), np.append(self._factors, factors)
+        if self._highs is not None:
+            self._highs.add_rows(scaled, -np.inf, hi * factors)
+
+    def keep(self, kept: Array) -> None:
+        if self._highs is not None:
+            self._highs.delete_rows(self._first + np.flatnonzero(~kept))
+        rows = np.flatnonzero(kept)
+        self.matrix, self._scaled, self.hi, self._factors = (
+            a[rows] for a in (self.matrix, self._scaled, self.hi, self._factors)
+        )
+
+    def solve(self, upper: Array | float = 0.0) -> tuple[Answer, Array]:
+        """With `upper` added to the rows' limits: the scaled answer, and its point in the original's terms."""
+        self._limits = self.hi + upper
+        if self._highs is None:
+            form = self._base.form.with_rows(self._scaled, self._limits * self._factors)
+            answer = run_solver(form, self.solver, self._settings)
+        else:
+            self._highs.limit_rows(self._first + np.arange(len(self.hi)), -np.inf, self._limits * self._factors)
+            answer = self._highs.solve()
+        return answer, answer.x * self._base.columns if answer.has_point else answer.x
+
+    def attempt(self, answer: Answer) -> Attempt:
+        """The last solve, as evidence."""
+        base, factors = self._base, self._factors
+        forms = (
+            base.original.with_rows(self.matrix, self._limits),
+            base.form.with_rows(self._scaled, self._limits * factors),
+        )
+        return Attempt(
+            Scaled(*forms, base.columns, np.append(base.rows, factors), base.cone_maps),
+            answer,
+            self.solver,
+            self._source,
+        )
+
+
+class LazyProgram:
+    resolves = 150
+
+    def __init__(
+        self, source: Source, switched: Sequence[cp.Expression], solver: str | None, settings: Settings
+    ) -> None:
+        self._rows, self._form = LazyRows(switched, source), GrowingForm(source, solver, settings)
+        self.solver, self._carried = self._form.solver, np.zeros(0, dtype=int)
+        self._batch = max(min(source.form.n, sum(v.size for v in variables_of(*switched))), _LEAST_BATCH)
+        self._last: Array | None = None
+
+    def solve(self, upper: Array | None = None, start: Outcome | None = None) -> Outcome:
+        form, upper = self._form, np.zeros(self._rows.size) if upper is None else upper
+        if self._last is not None:  # What the last point violates is likely to matter again.
+            self._carry(self._most_violated(self._last - upper))
+        while True:
+            answer, x = form.solve(upper[self._carried])
+            new = np.zeros(0, dtype=int)
+            if answer.status == "solved":
+                self._last = self._rows.values(x)
+                new = self._most_violated(self._last - upper)
+            elif answer.status == "unbounded":
+                new = more_rows(upper, np.isin(np.arange(len(upper)), self._carried), self._batch)
+            if not self._carry(new, x if answer.status == "solved" else None, upper):
+                break
+        outcome = form.attempt(answer).outcome(len(self._carried))
+        if outcome.multipliers is not None:
+            outcome.multipliers = np.bincount(self._carried, outcome.multipliers, len(upper))
+        if answer.status == "solved" and len(self._carried) > _BATCHES * self._batch:
+            excess = (form.matrix @ x - form.hi - upper[self._carried]) / _term_sizes(form.matrix, form.sizes)
+            kept = excess >= min(np.sort(excess)[-_BATCHES * self._batch // 2], _SLACK)
+            form.keep(kept := kept & np.isfinite(excess))
+            self._carried = self._carried[kept]
+        return outcome
+
+    def _most_violated(self, excess: Array) -> Array:
+        """The worst row of each column first, since its other rows are much alike; then the next worst."""
+        excess[self._carried] = 0.0
+        rows = np.flatnonzero(excess > 0)
+        rows = rows[np.argsort(-excess[rows], kind="stable")]
+        grouped = np.argsort(columns := self._rows.first_in_column(rows), kind="stable")
+        rank = np.empty(len(rows), dtype=int)
+        rank[grouped] = np.arange(len(rows)) - np.searchsorted(columns[grouped], columns[grouped])
+        return rows[np.argsort(rank, kind="stable")[: self._batch]]
+
+    def _carry(self, new: Array, x: Array | None = None, upper: Array | None = None) -> bool:
+        """Returns whether any row was added. At a point `x`, only those that it truly violates are."""
+        if new.size:
+            matrix, hi = self._rows.picked(new)
+            if x is not None and upper is not None:
+                real = np.flatnonzero(matrix @ x - hi - upper[new] > _VIOLATED * _term_sizes(matrix, np.abs(x)))
+                new, matrix, hi = new[real], matrix[real], hi[real]
+            self._form.add(matrix, hi)
+            self._carried = np.append(self._carried, new)
+        return bool(new.size)
+
+
+def _term_sizes(matrix: sp.csr_array, sizes: Array) -> Array:
+    return abs(matrix) @ sizes + np.finfo(float).tiny

@@ -1,0 +1,101 @@
+"""A few rows of a huge affine expression, or a few sums of its rows, without lowering the rest."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxevent.arrays import Array
+from cvxevent.expressions.linear import Linear, entry_rows
+from cvxevent.expressions.maps import is_linear, jacobians, kind_of
+from cvxevent.expressions.trees import evaluate, selection
+
+_PROBES = 16
+
+
+class Rows:
+    """Weights on the entries of `expr` are passed down its tree, as in reverse-mode differentiation."""
+
+    def __init__(self, expr: cp.Expression) -> None:
+        self.expr = expr
+        self.terms: dict[int, cp.Expression] = {}
+        self._order: list[cp.Expression] = []  # Parents last.
+        self._kept: dict[int, Any] = {}
+        self._visit(expr, set())
+
+    def _visit(self, node: cp.Expression, seen: set[int]) -> None:
+        if id(node) in seen:
+            return
+        seen.add(id(node))
+        varying = [not arg.is_constant() for arg in node.args]
+        if not node.is_constant() and not (node.args and is_linear(node, varying)):
+            self.terms[id(node)] = node
+        elif not node.is_constant():
+            for arg in node.args:
+                self._visit(arg, seen)
+        self._order.append(node)
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether its terms are all variables."""
+        return all(isinstance(term, cp.Variable) for term in self.terms.values())
+
+    def entries(self) -> float:
+        """About how many nonzeros all its rows have."""
+        index = np.linspace(0, self.expr.size - 1, _PROBES).astype(int)
+        return sum(part.nnz for part in self.picked(index).parts.values()) * self.expr.size / _PROBES
+
+    def picked(self, index: Array) -> Linear:
+        return self.weighted(selection(index, self.expr.size))
+
+    def weighted(self, weights: sp.csr_array) -> Linear:
+        """weights @ expr, with `expr` flat."""
+        reached, parts, offset = {id(self.expr): weights}, {}, np.zeros(weights.shape[0])
+        for node in reversed(self._order):
+            if (left := reached.pop(id(node), None)) is None:
+                continue
+            if id(node) in self.terms:
+                parts[id(node)] = left
+            elif node.is_constant():
+                if id(node) not in self._kept:
+                    self._kept[id(node)] = evaluate(node).ravel(order="F")
+                offset += left @ self._kept[id(node)]
+            else:
+                for arg, passed in self._passed(node, left):
+                    reached[id(arg)] = reached[id(arg)] + passed if id(arg) in reached else passed
+        return Linear(parts, offset)
+
+    def _passed(self, node: cp.Expression, left: sp.csr_array) -> list[tuple[cp.Expression, sp.csr_array]]:
+        varying = [not arg.is_constant() for arg in node.args]
+        if kind_of(node) == "MulExpression" and all(1 <= arg.ndim <= 2 for arg in node.args):
+            position = varying.index(True)
+            other = node.args[1 - position]
+            if other.args or not sp.issparse(other.value):
+                if id(node) not in self._kept:
+                    self._kept[id(node)] = evaluate(other)
+                return [(node.args[position], _through_product(node, position, self._kept[id(node)], left))]
+        if id(node) not in self._kept:
+            self._kept[id(node)] = jacobians(node, varying)
+        pairs = zip(node.args, self._kept[id(node)], strict=True)
+        return [(arg, left * m if isinstance(m, float) else left @ m) for arg, m in pairs if m is not None]
+
+
+def _through_product(node: cp.Expression, position: int, factor: Array, left: sp.csr_array) -> sp.csr_array:
+    """The weights on the varying side of a product with a dense matrix, whose Jacobian is never formed."""
+    inner = node.args[0].shape[-1]
+    height = node.args[0].size // inner
+    j, i = np.divmod(left.indices, height)
+    if position == 1:
+        kept, summed, factor, count = j, i, factor.reshape(height, inner), node.size // height
+    else:
+        kept, summed, factor, count = i, j, factor.reshape(inner, -1).T, height
+    pairs, which = np.arange(left.shape[0]), entry_rows(left)
+    if count > 1:
+        pairs, which = np.unique(which * count + kept, return_inverse=True)
+    values = sp.coo_array((left.data, (which, summed)), shape=(len(pairs), len(factor))) @ factor
+    rows, kept = np.divmod(pairs[:, None], count)
+    columns = np.arange(inner) + inner * kept if position == 1 else kept + height * np.arange(inner)
+    nonzero = values != 0
+    places = np.broadcast_to(rows, values.shape)[nonzero], columns[nonzero]
+    return sp.csr_array((values[nonzero], places), shape=(left.shape[0], node.args[position].size))
