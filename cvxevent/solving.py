@@ -99,7 +99,7 @@ def _interruptible(clock: Clock) -> Iterator[None]:
     def interrupt(*_: Any) -> None:
         if clock.interrupted:
             raise KeyboardInterrupt
-        clock.interrupted = True
+        clock.interrupt()
 
     is_ours = (
         threading.current_thread() is threading.main_thread()
@@ -112,7 +112,7 @@ def _interruptible(clock: Clock) -> Iterator[None]:
     except KeyboardInterrupt:
         if clock.interrupted:
             raise
-        clock.interrupted = True
+        clock.interrupt()
     finally:
         if is_ours:
             signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -24,8 +24,6 @@ from cvxevent.expressions.trees import evaluate, flat, substitute
 
 # If the margin costs too much, negated rows are set at these multiples of what the check calls true.
 _CLEARANCES = (3.0, 1.02, 1.0005)
-# A point in hand is worth this share of the run's time, or this many seconds, even when the time is up.
-_GRACE_SHARE, _GRACE = 0.2, 2.0
 
 
 def solve_fixed_pattern(run: Run, model: Model, label: str, solver: str | None, bound: float = -math.inf) -> bool:
@@ -48,7 +46,8 @@ def solve_fixed_pattern(run: Run, model: Model, label: str, solver: str | None, 
     task = _with_integers_fixed(replace(model, constraints=[*model.constraints, *caps]), rows)
     if not task.variables:
         return False
-    clock = Clock(max(run.clock.remaining, _GRACE, _GRACE_SHARE * run.clock.elapsed))
+    if (clock := run.clock.with_grace()).expired:
+        return False
     settings = replace(run.settings.for_helper(), clock=clock, strict=model.has_negations)
     program, feasible = open_program(task, settings), False
     for upper in _limits(run, rows):

@@ -19,18 +19,27 @@ if TYPE_CHECKING:
 FEW_NODES = 200
 # A solver is asked for this share of the gap, since its point is solved again before it is judged.
 GAP_SHARE = 0.9
+# Past the limit, a point in hand may still take so many seconds, or this share of the time.
+_GRACE, _GRACE_SHARE = 0.3, 0.05
 
 
 class Clock:
     """One deadline for a whole sequence of solves. Ctrl-C brings it forward to now."""
 
     def __init__(self, limit: float | None = None) -> None:
-        self.interrupted = False
+        self._stopped: float | None = None
         self.restart(limit)
 
     def restart(self, limit: float | None) -> None:
         self._start = time.perf_counter()
         self.limit = math.inf if limit is None else limit
+
+    def interrupt(self) -> None:
+        self._stopped = self.elapsed
+
+    @property
+    def interrupted(self) -> bool:
+        return self._stopped is not None
 
     @property
     def elapsed(self) -> float:
@@ -43,6 +52,11 @@ class Clock:
     @property
     def expired(self) -> bool:
         return self.remaining <= 0
+
+    def with_grace(self) -> "Clock":
+        """A clock that runs a little longer, for finishing a point that is in hand."""
+        late = (self.limit if self._stopped is None else self._stopped) - self.elapsed
+        return Clock(max(late + max(_GRACE, _GRACE_SHARE * min(self.limit, self.elapsed)), 0.0))
 
     def reserving(self, share: float) -> AbstractContextManager[None]:
         """Hold back a share of the limit for what follows."""

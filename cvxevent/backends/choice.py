@@ -15,7 +15,7 @@ from cvxevent.expressions.private import can_solve, cones_of, installed_solvers
 from cvxevent.methods import nearest
 
 LOCAL_SOLVERS = ("IPOPT", "BONMIN")
-_DEFAULTS = {"LP": "HIGHS", "MILP": "HIGHS", "MICP": "SCIP", "NLP": "IPOPT", "MINLP": "BONMIN"}
+_DEFAULTS = {"LP": "HIGHS", "MILP": "HIGHS", "MICP": "HIGHS", "NLP": "IPOPT", "MINLP": "BONMIN"}
 
 
 def has_scip() -> bool:
@@ -57,7 +57,8 @@ def can_take(solver: str, problem: cp.Problem, with_integers: bool = False) -> b
         problem = cp.Problem(problem.objective, [*problem.constraints, cp.Variable(boolean=True) <= 1])
     if solver in LOCAL_SOLVERS:
         return solver == "BONMIN" or not is_integer_problem(problem)
-    return problem.is_dcp() and can_solve(solver, problem)
+    # HiGHS takes any curvature beside integers, by outer approximation.
+    return problem.is_dcp() and ((solver == "HIGHS" and is_integer_problem(problem)) or can_solve(solver, problem))
 
 
 def choose_solver(problem: cp.Problem, asked: str | None, indicators: bool = False, kind: str | None = None) -> str:
@@ -65,14 +66,10 @@ def choose_solver(problem: cp.Problem, asked: str | None, indicators: bool = Fal
     if indicators and not has_scip():
         raise MissingExtra.of('Method "indicator"', "scip", "pyscipopt")
     solver = asked or ("SCIP" if indicators else _DEFAULTS.get(kind, "CLARABEL"))
-    if asked is None and solver == "SCIP" and not has_scip():
-        raise MissingExtra.of("A mixed-integer convex form", "scip", "pyscipopt")
     candidates = ["SCIP"] if indicators else list(dict.fromkeys([*installed_solvers(), *LOCAL_SOLVERS]))
     if solver in candidates and can_take(solver, problem):
         return solver
     able = [name for name in candidates if can_take(name, problem)]
-    if asked is None and able:  # SCIP takes no exponential cones.
-        return able[0]
     form = f"{kind}{' with indicator constraints' if indicators else ''}"
     if not able:
         raise NotApplicable(f'No installed solver can take this form ({form}). Use method="big_m" or "search".')

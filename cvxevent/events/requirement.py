@@ -138,6 +138,11 @@ class Requirement:
         `points` says which points the values belong to; the result is -inf if all can be given up.
         """
         weights = self.weights if points is None else self.weights[points]
+        if self.has_even_weights:
+            count = int(self.budget / weights[0])
+            if count >= len(weights):
+                return np.full(values.shape[:-1], -np.inf)
+            return np.partition(values, -count - 1, axis=-1)[..., -count - 1]
         order = np.argsort(-values, axis=-1, kind="stable")
         survives = np.cumsum(weights[order], axis=-1) > self.budget
         first = np.take_along_axis(order, np.argmax(survives, axis=-1)[..., None], axis=-1)

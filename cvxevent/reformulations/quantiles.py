@@ -17,7 +17,7 @@ from cvxevent.expressions.linear import Layout, Lowering
 from cvxevent.expressions.trees import sides
 
 # Pairs of points times variables, per block: about a second of work.
-_WORK = 10_000_000
+_WORK, _CHUNK = 10_000_000, 50_000
 
 
 def tightened(
@@ -78,17 +78,26 @@ def _pairwise(
     witnesses = np.argsort(-(a @ (box[0] + box[1]) / 2 + b), kind="stable")[: work // (n * d)]
     if requirement.weights[witnesses].sum() <= requirement.budget:
         return np.full(n, np.inf), np.zeros(n, dtype=bool)
-    pairs = np.empty((n, len(witnesses)))
-    for chunk in np.array_split(np.arange(n), min(n, 1 + pairs.size * d // 200_000)):
-        mine = a[chunk, None, :]
-        best = _knapsack(mine, a[witnesses], -b[witnesses], *box)
-        for row, limit in side:
-            best = np.minimum(best, _knapsack(mine - a[witnesses], row, limit, *box) - b[witnesses])
-        pairs[chunk] = best + b[chunk, None]
+    pairs = largest_given((a, b), (a[witnesses], b[witnesses]), box, side)
     bound = -requirement.quantile(-pairs, witnesses)
     # A row may go only on the word of rows that stay.
     from_kept = -requirement.quantile(-np.where(bound[witnesses] >= 0, pairs, np.inf), witnesses)
     return bound, (bound < 0) & (from_kept < 0)
+
+
+def largest_given(
+    rows: tuple[Array, Array], given: tuple[Array, Array], box: tuple[Array, Array], side: list[tuple[Array, float]]
+) -> Array:
+    """For each row a @ z + b and each given one: a bound on the first where the second is at most 0."""
+    (a, b), (other, constants) = rows, given
+    pairs = np.empty((len(a), len(other)))
+    for chunk in np.array_split(np.arange(len(a)), min(len(a), 1 + pairs.size * a.shape[1] // _CHUNK)):
+        mine = a[chunk, None, :]
+        best = _knapsack(mine, other, -constants, *box)
+        for row, limit in side:
+            best = np.minimum(best, _knapsack(mine - other, row, limit, *box) - constants)
+        pairs[chunk] = best + b[chunk, None]
+    return pairs
 
 
 def _knapsack(c: Array, a: Array, limit: Array | float, lo: Array, hi: Array) -> Array:

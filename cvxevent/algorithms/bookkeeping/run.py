@@ -1,7 +1,8 @@
 """The state of one solve: the best checked point, the best proved bound, and the history."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -72,7 +73,7 @@ class Run:
         self.history: list[Step] = []
         self.notes: list[str] = []
         self.doubt = ""  # Why the last claim that was thrown out did not stand.
-        self._rejection = ""
+        self._rejection, self._hurry = "", math.inf
         self._measure = GapMeasure(model)
 
     def note(self, text: str) -> None:
@@ -210,7 +211,17 @@ class Run:
 
     @property
     def is_over(self) -> bool:
-        return self.clock.expired or self.is_settled
+        is_late = self.best is not None and self.clock.elapsed > self._hurry
+        return self.clock.expired or self.is_settled or is_late
+
+    @contextmanager
+    def hurrying(self, seconds: float) -> Iterator[None]:
+        """What follows is over after this much time, provided that there is a point by then."""
+        before, self._hurry = self._hurry, min(self._hurry, self.clock.elapsed + seconds)
+        try:
+            yield
+        finally:
+            self._hurry = before
 
     def result(self) -> Result:
         sign, gap, notes = self.model.sign, self.gap, list(self.notes)

@@ -13,6 +13,7 @@ from cvxevent.algorithms.branch.compiled import CompiledModel
 from cvxevent.algorithms.decompose.recourse import BlockSolver, least_sum
 from cvxevent.algorithms.decompose.structure import by_point, is_repeated
 from cvxevent.arrays import Array
+from cvxevent.backends.base import Clock
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.linear import entry_rows
 from cvxevent.expressions.magnitudes import by_row
@@ -45,7 +46,7 @@ class Blocks:
         self._known: set[bytes] = set()
         self._y = np.clip(0.0, self.lb, self.ub)
 
-    def test(self, x: Array, points: Array, holds: Array) -> tuple[Array, Array]:
+    def test(self, x: Array, points: Array, holds: Array, clock: Clock) -> tuple[Array, Array]:
         """How far each of these points is from possible at x, and its multipliers. `holds` says where the event does."""
         used = (self.shared @ x).reshape(self.lo.shape)[points]
         lo, hi = self.lo[points] - used, self.hi[points] - used
@@ -54,7 +55,7 @@ class Blocks:
         todo = np.flatnonzero((np.maximum(activity - hi, lo - activity) > self._solver.TOLERANCE).any(axis=1))
         misses, multipliers = np.zeros(len(points)), np.zeros(lo.shape)
         mine = points[todo]
-        self._y[mine], misses[todo], multipliers[todo] = self._solver.solve(lo[todo], hi[todo], self.lb[mine], self.ub[mine])
+        self._y[mine], misses[todo], multipliers[todo] = self._solver.solve(lo[todo], hi[todo], self.lb[mine], self.ub[mine], clock)
         return misses, multipliers
 
     def fill(self, x: Array) -> None:
@@ -77,14 +78,14 @@ class Blocks:
         return matrix, hi, bool(multipliers[len(multipliers) - self.n_event :].any())
 
 
-def find_blocks(compiled: CompiledModel, requirement: Requirement, index: int, variables: list) -> Blocks | None:
+def find_blocks(compiled: CompiledModel, requirement: Requirement, index: int, ) -> Blocks | None:
     """The blocks of a requirement's points, if it has variables at each and they enter alike."""
     scaled, size, circuit = compiled.scaled, requirement.domain.size, requirement.circuit
     form, first = scaled.original, len(compiled.form.hi)
     if compiled.is_lazy or size < 2 or not circuit.mandatory.any():
         return None
     point = np.full(form.n, -1)
-    for variable in variables:
+    for variable in compiled.source.variables:
         if (span := compiled.source.spans.get(id(variable))) and (rows := requirement.point_of(variable)) is not None:
             point[span] = np.resize(rows, variable.size)
     mine = (compiled.starts[index] + size * np.flatnonzero(circuit.mandatory)[:, None] + np.arange(size)).ravel()

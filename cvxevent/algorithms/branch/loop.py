@@ -5,15 +5,16 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.sparse as sp
 
 from cvxevent.algorithms.bookkeeping.model import Model
 from cvxevent.algorithms.bookkeeping.run import Run
-from cvxevent.algorithms.branch import tighten
+from cvxevent.algorithms.branch import families, tighten
 from cvxevent.algorithms.branch.blocks import Blocks, find_blocks
 from cvxevent.algorithms.branch.compiled import CompiledModel
 from cvxevent.algorithms.branch.master import Master
 from cvxevent.algorithms.branch.patterns import Patterns
-from cvxevent.algorithms.branch.relaxation import VIOLATED, Relaxation
+from cvxevent.algorithms.branch.relaxation import VIOLATED, Family, Relaxation
 from cvxevent.algorithms.decompose.recourse import NumericalTrouble
 from cvxevent.algorithms.proof import judge
 from cvxevent.algorithms.proof.doubts import doubt
@@ -21,7 +22,7 @@ from cvxevent.arrays import Array
 from cvxevent.backends.base import Settings
 from cvxevent.backends.convex.attempts import Attempt
 from cvxevent.backends.convex.form import Answer, StandardForm
-from cvxevent.backends.convex.highs import Highs
+from cvxevent.backends.convex.highs import LEAN, Highs
 from cvxevent.backends.convex.outer import Outer
 from cvxevent.backends.convex.scaling import Scaled
 from cvxevent.bounds.propagation import implied_box
@@ -41,11 +42,22 @@ _PAYS, _TIGHTENING_TIME = T("PAYS", 0.1), 0.6
 _FEW_BINARIES = 25
 # Rows are tightened in batches of at least this many, in this many batches a round.
 _LEAST_BATCH, _BATCHES = 50, T("BATCHES", 4)
+# So many rows are tried first, and none if rows times the master's size would pass this.
+_TRIAL, _MOST_WORK = 16, T('WORK', 2e6)
+# A master with more rows and columns than this is too slow to solve again and again.
+_LARGEST_MASTER = 12_000
+# A neighbourhood leaves so many switches free, and is searched for so many nodes.
+_NEIGHBOURS, _NEIGHBOUR_NODES, _MOST_NEIGHBOURHOODS = 60, 200, 12
+_NEIGHBOUR_TIME, _FEW_SQUARES = 0.25, 300
+# One ordinary row, such as a budget, joins the comparison of pairs if the model has no more than so many.
+_FEW_SIDES = 5
 # Tightening again pays once the gap has fallen to this share of what it was.
 _GAP_LEFT = 0.6
 # In scaled units, a point this far out stands in for a ray.
 _FAR = 1e6
-_OPTIONS = {"mip_heuristic_run_feasibility_jump": False, "mip_detect_symmetry": False} | eval(T("OPT", "{}"))
+_SMALL_PROBLEM, _SMALL_NODES = 300, 2000
+# A dive gives up this share of the budget that is left at each step.
+_DIVE_STEP = 0.15
 
 
 @dataclass
@@ -54,15 +66,21 @@ class _Kept:
 
 
 def solve(run: Run, model: Model, settings: Settings, improve: Callable[[], None]) -> str | None:
-    """Returns why it had to give up, if it did. `improve` searches on from the run's best point."""
+    """Solve, or with `settings.limited` only search neighbourhoods. Returns why it had to give up, if it did.
+
+    `improve` searches on from the run's best point.
+    """
     kept, model = run.memory.of(_Kept), model.for_bounds(run.reading)
     kept.compiled = compiled = kept.compiled or CompiledModel(model)
+    squares = 0 if compiled.form.hessian is None else np.count_nonzero(compiled.form.hessian.diagonal())
+    if settings.limited and squares > _FEW_SQUARES:
+        return "it has too many squares for a quick search"
     if doubt(compiled.scaled.form, math.inf, 0.0):
         return "its coefficients are too far apart for cuts to be accurate"
     try:
         _Loop(run, model, compiled, replace(settings, verbose=False, strict=model.has_negations), improve).solve()
     except NumericalTrouble as trouble:
-        return str(trouble)
+        return None if run.clock.expired else str(trouble)
     return None
 
 
@@ -71,13 +89,13 @@ class _Loop:
         self, run: Run, model: Model, compiled: CompiledModel, settings: Settings, improve: Callable[[], None]
     ) -> None:
         self._run, self._settings, self._improve = run, settings, improve
-        variables = compiled.source.variables
-        blocks: list[Blocks | None] = [find_blocks(compiled, r, i, variables) for i, r in enumerate(model.requirements)]
+        blocks: list[Blocks | None] = [find_blocks(compiled, r, i) for i, r in enumerate(model.requirements)]
         under = [] if run.best is None else [model.objective <= run.value + run.leeway]
         box = {} if compiled.form.is_linear and all(e.is_affine() for e in model.rows) else implied_box([*model.constraints, *under])
-        self._relaxation = Relaxation(model, compiled, blocks, box)
+        self._relaxation = Relaxation(model, compiled, blocks, box, run.clock)
         self._outer = Outer(compiled.form)
         self._patterns = Patterns(run, model, self._relaxation, settings)
+        self._compared, self._retired = 0, np.zeros(0, dtype=bool)
         self._centre: Array | None = None  # The best point.
         self._first_bounds, self._claimed, self._touched = list(run.bounds), -math.inf, math.inf
 
@@ -90,6 +108,12 @@ class _Loop:
         self._learn_from_best()
         while not run.is_over:
             self._cut()
+            if tightened == math.inf:
+                self._dive()
+                self._search_neighbourhoods(_NEIGHBOURS)
+            if self._settings.limited:
+                self._search_further()
+                return
             if not run.is_over and (run.value < tightened or run.best is None):
                 with run.clock.at_most(_TIGHTENING_TIME * run.clock.remaining):
                     self._tighten()
@@ -114,12 +138,33 @@ class _Loop:
     def _master(self) -> Master:
         r = self._relaxation
         tighten.propagate(r, self._cutoff)
-        if (can_bind := r.can_bind).sum() <= _FEW_ROWS:
-            r.active |= can_bind
+        self._compare(r.families[self._compared :])
+        self._compared = len(r.families)
+        # A row that cannot bind leaves, once. If the master then violates it, it comes back for good.
+        self._retired = np.pad(self._retired, (0, len(r.hi) - len(self._retired)))
+        leaving = r.active & (r.upper <= 0) & ~self._retired
+        r.active[leaving], self._retired[leaving] = False, True
+        if (open_ := r.can_bind & ~r.is_firm).sum() <= _FEW_ROWS:
+            r.active |= open_
+        elif (own := open_ & r.has_own_variables).sum() <= T('OWN', 20000):
+            r.active |= own
         steps = sum(int((mixing.levels + mixing.cap > 0).sum()) for mixing in r.mixings)
         for mixing in r.mixings:
             mixing.length = len(mixing.levels) if steps <= _FEW_STEPS else mixing.length or _FIRST_STEPS
         return Master(r, self._outer, self._cutoff)
+
+    def _compare(self, chosen: list[Family]) -> None:
+        r, base = self._relaxation, self._relaxation.base
+        sides = []
+        for row in np.flatnonzero(np.diff(base.matrix.indptr) > 1)[: int(len(base.hi) <= _FEW_SIDES)] if chosen else ():
+            ends = ((1.0, base.hi[row]), (-1.0, -base.lo[row]))
+            sides += [(sign * base.matrix[[row]], limit) for sign, limit in ends if limit < math.inf]
+        if chosen and math.isfinite(self._cutoff) and not sides:
+            sides.append((sp.csr_array(base.cost[None]), self._cutoff / base.unit - base.constant))
+        for family in chosen:
+            if not self._run.clock.expired:
+                families.compare(r, family, self._centre, sides)
+        r.add_pending_cuts()
 
     def _hear(self, form: StandardForm, answer: Answer, cutoff: float, label: str) -> None:
         run = self._run
@@ -137,8 +182,8 @@ class _Loop:
         tolerance = (run.slack or self._settings.gap * run.size_of(master.form.value(point))) / r.base.unit
         grown = master.lengthen(point) | self._outer.separate(point, (1 - _WORTH) * tolerance) | r.discover(x, off)
         with np.errstate(invalid="ignore"):
-            released = np.where(off[r.switch] > VIOLATED, r.upper * off[r.switch], 0.0)
-        new = r.worst_of_each(np.where(r.active | ~r.can_bind, 0.0, r.values(x) - released), self._per_family)
+            released = np.where((off[r.switch] > VIOLATED) & ~r.is_firm, r.upper * off[r.switch], 0.0)
+        new = r.worst_of_each(np.where(r.active | (r.least[r.switch] > 0), 0.0, r.values(x) - released), self._per_family)
         r.active[new] = True
         return grown or bool(new.size)
 
@@ -184,41 +229,129 @@ class _Loop:
     def _size(self) -> float:
         """The sum of the M."""
         r = self._relaxation
-        steps = (np.maximum(m.levels + m.cap, 0.0)[r.least[m.event.roots] == 0].sum() for m in r.mixings)
-        return float(r.upper[r.active & r.can_bind & (r.most[r.switch] > 0)].sum() + sum(steps))
+        steps = (np.maximum(m.levels + m.cap, 0.0)[r.least[m.event.roots] == 0].sum() for m in r.mixings if not m.is_implied)
+        return float(r.upper[r.needs_m].sum() + sum(steps))
+
+    def _gain(self, size: float) -> float:
+        return 1 - self._size() / size if 0 < size < math.inf else float(self._size() < size)
 
     def _tighten(self) -> None:
-        run, r, settings = self._run, self._relaxation, self._settings
+        """The cheap ways first. Each row gets a linear program of its own only when those no longer pay."""
+        run, r = self._run, self._relaxation
         while not run.is_over and (self._free(master := self._master()) > _FEW_BINARIES or master.lacks_m):
             size, gap = self._size(), run.value - run.bound
-            tighten.by_linear_programs(r, master, settings, np.zeros(0), "design")
-            self._master()
-            rows = np.flatnonzero(r.active & r.can_bind & (r.most[r.switch] > 0))
-            at_best = np.zeros(len(r.hi)) if self._centre is None else r.values(self._centre)
-            rows = rows[np.argsort(-at_best[rows], kind="stable")]
-            for batch in np.array_split(rows, np.clip(len(rows) // _LEAST_BATCH, 1, _BATCHES)):
-                tighten.by_linear_programs(r, self._master(), settings, batch[r.can_bind[batch]], "rows")
-            missed = rows[(at_best[rows] > VIOLATED) & r.can_bind[rows]]
-            tighten.by_linear_programs(r, self._master(), settings, missed, "misses")
-            gain = 1 - self._size() / size if 0 < size < math.inf else float(self._size() < size)
+            if master.form.n + len(master.form.hi) <= _LARGEST_MASTER:
+                tighten.design(r, master, self._settings)
+            live = [r.families[i] for i in np.unique(r.family[r.needs_m]) if i >= 0]
+            self._compare(live)
+            for family in live if self._centre is not None and T("MIX", 1) else ():
+                families.as_mixing(r, family, self._centre)
+            if self._gain(size) < T("CHEAP", 0.25):
+                self._tighten_rows()
+            gain = self._gain(size)
             self._cut()
             if not (gain > _PAYS or run.value - run.bound < (1 - _PAYS) * gap):
+                return
+
+    def _tighten_rows(self) -> None:
+        r, master = self._relaxation, self._master()
+        rows = np.flatnonzero(r.needs_m & ~r.on_lines)
+        size = master.form.n + len(master.form.hi)
+        if size > _LARGEST_MASTER or len(rows) * size > _MOST_WORK:
+            return
+        at_best = np.zeros(len(r.hi)) if self._centre is None else r.values(self._centre)
+        rows = rows[np.argsort(-at_best[rows], kind="stable")]
+        # A few rows, spread over all, show whether it pays.
+        trial = rows[:: max(len(rows) // _TRIAL, 1)]
+        before = r.upper[trial].sum()
+        tighten.row_maxima(r, master, self._settings, trial)
+        if np.maximum(r.upper[trial], 0.0).sum() > (1 - _PAYS) * before:
+            return
+        for batch in np.array_split(np.setdiff1d(rows, trial, True), np.clip(len(rows) // _LEAST_BATCH, 1, _BATCHES)):
+            master = self._master()
+            tighten.row_maxima(r, master, self._settings, batch[r.needs_m[batch]])
+        master = self._master()
+        tighten.row_minima(r, master, self._settings, rows[(at_best[rows] > VIOLATED) & r.needs_m[rows]])
+
+    def _dive(self) -> None:
+        """Give up the points that the relaxation leans on most, a few at a time, until the budgets are spent."""
+        run, r, master = self._run, self._relaxation, self._master()
+        highs, answer = Highs.of(master.form.relaxed(), self._settings.for_helper()), None
+        column = np.full(len(r.least), -1)
+        column[master.used] = r.base.n + np.arange(len(master.used))
+        given_up = r.least > 0
+        with run.clock.at_most(_NEIGHBOUR_TIME * run.clock.remaining):
+            while not run.is_over and (found := highs.solve(confirm=False)).status == "solved":
+                answer, off, chosen = found, master.read(found.x)[1], []
+                for event in r.events:
+                    weights, roots = event.requirement.weights, event.roots
+                    room = event.requirement.budget - weights[given_up[roots]].sum()
+                    order = np.argsort(-off[roots], kind="stable")
+                    order = order[~given_up[roots[order]] & (off[roots[order]] > VIOLATED) & (weights[order] <= room)]
+                    chosen += roots[order[np.cumsum(weights[order]) - weights[order] < _DIVE_STEP * room]].tolist()
+                if not chosen:
+                    break
+                given_up[chosen] = True
+                highs.limit_columns(column[chosen], 1.0, 1.0)
+        if answer is not None and not run.is_settled:
+            self._offer(*master.read(answer.x))
+
+    def _search_further(self) -> None:
+        """A small problem is tightened and searched whole, for a few nodes; a large one in wider neighbourhoods."""
+        if self._free(self._master()) > _SMALL_PROBLEM:
+            self._search_neighbourhoods(2 * _NEIGHBOURS)
+            return
+        self._tighten()
+        if not self._run.is_over:
+            master = self._master()
+            self._run_highs(master, master.form, mip_max_nodes=_SMALL_NODES)
+
+    def _search_neighbourhoods(self, size: int) -> None:
+        """Branch on the few switches that are nearest to changing at the best point, for as long as that helps."""
+        run = self._run
+        for _ in range(_MOST_NEIGHBOURHOODS):
+            if run.best is None or run.is_over:
+                return
+            if self._free(master := self._master()) <= 2 * size and not self._settings.limited:
+                return
+            before, form = run.value, master.form
+            off, distances = self._patterns.of_best()[1], self._patterns.distances()
+            columns = self._relaxation.base.n + np.arange(len(master.used))
+            is_free = form.lb[columns] < form.ub[columns]
+            fixed = is_free.copy()
+            # Half of them are off now, and half on.
+            for side in (is_free & (off[master.used] > 0), is_free & (off[master.used] == 0)):
+                count = size - int((is_free & ~fixed).sum()) if (is_free & ~fixed).any() else size // 2
+                fixed[np.flatnonzero(side)[np.argsort(distances[master.used[side]], kind="stable")[:count]]] = False
+            lb, ub = form.lb.copy(), form.ub.copy()
+            lb[columns[fixed]] = ub[columns[fixed]] = off[master.used[fixed]]
+            with run.clock.at_most(_NEIGHBOUR_TIME * run.clock.remaining):
+                grown = self._run_highs(master, replace(form, lb=lb, ub=ub), mip_max_nodes=_NEIGHBOUR_NODES)[1]
+            run.log("neighbourhood of the best point")
+            if not (grown or run.value < before - run.slack):
                 return
 
     def _branch(self) -> bool:
         """Branch until a solution shows what the master lacks. Returns whether another round would differ."""
         run, master, cutoff = self._run, self._master(), self._cutoff
-        before, form, grown = run.value, master.under_cutoff, False
         if master.lacks_m:
             raise NumericalTrouble("some of its rows have no M, or a huge one")
-        highs = Highs.of(master.form, self._settings, **_OPTIONS)
+        before = run.value
+        answer, grown = self._run_highs(master, master.form)
+        self._hear(master.under_cutoff, answer, cutoff, f"branch and bound on {self._free(master)} binaries")
+        return grown or run.value < before
+
+    def _run_highs(self, master: Master, form: StandardForm, **options: int) -> tuple[Answer, bool]:
+        """The answer, and whether the relaxation has grown."""
+        run, before, grown = self._run, self._run.value, False
+        highs = Highs.of(form, self._settings, **LEAN, **options)
         highs.set_gap(0.0 if run.best is not None else run.gap_without(0.0))
-        if math.isfinite(cutoff):
-            highs.set(objective_bound=cutoff / form.unit - form.constant)
+        if run.best is not None:
+            highs.look_under(self._cutoff / form.unit - form.constant)
 
         def examine(point: Array) -> bool:
             nonlocal grown
-            if form.value(point) < self._cutoff:
+            if form.value(point) < run.value - (1 - _WORTH) * run.slack:
                 self._offer(*master.read(point))
                 if form.value(point) < self._cutoff:
                     grown |= self._separate(master, point)
@@ -228,5 +361,4 @@ class _Loop:
         answer = highs.solve(confirm=False)
         if answer.has_point:
             examine(answer.x)
-        self._hear(form, answer, cutoff, f"branch and bound on {self._free(master)} binaries")
-        return grown or run.value < before
+        return answer, grown

@@ -12,21 +12,17 @@ import scipy.sparse as sp
 from cvxevent.algorithms.branch.relaxation import VIOLATED, Event, Mixing, Relaxation
 from cvxevent.arrays import Array
 from cvxevent.backends.convex.outer import Outer
-from cvxevent.errors import NotApplicable
 from cvxevent.expressions.linear import entry_rows
 
 # In scaled units. A larger M times a solver's tolerance on binaries is no longer negligible.
 LARGEST_M = 1e5
 # The least M, and the least step of a mixing set, that is worth a coefficient.
 _LEAST_M = 1e-5
-
-
-class NoM(NotApplicable):
-    """A row that the master needs has no usable M."""
+_FAINT = 1e-13
 
 
 class Master:
-    """`form` is linear. Its columns are x, then the `used` switches, the mixing sets' steps, and those of `outer`."""
+    """`form` is linear. Its columns are x, then the `used` switches, lines' terms, mixing sets' steps, and `outer`'s."""
 
     def __init__(self, relaxation: Relaxation, outer: Outer, cutoff: float) -> None:
         self._relaxation = r = relaxation
@@ -34,13 +30,11 @@ class Master:
         self._entries: list[tuple[Array, Array, Array]] = []
         self._limits: list[Array] = []
         self._height, self._width = 0, base.n + len(r.least)
-        wanted = r.active & r.can_bind
-        is_firm = r.most[r.switch] == 0
+        wanted, is_firm = r.active & (r.least[r.switch] == 0), r.is_firm
         self.rows = rows = np.flatnonzero(wanted & (is_firm | (r.upper < LARGEST_M)))
         self.lacks_m = len(rows) < wanted.sum()
-        part, m = r.matrix[rows], np.where(is_firm[rows], 0.0, np.maximum(r.upper[rows], _LEAST_M))
-        index = np.arange(len(rows))
-        self._add(r.hi[rows], (entry_rows(part), part.indices, part.data), (index, base.n + r.switch[rows], -m))
+        self._add_rows(rows, np.where(is_firm[rows], 0.0, np.maximum(r.upper[rows], _LEAST_M)))
+        terms = self._width - base.n - len(r.least)
         self.tails = [(mixing, tail) for mixing in r.mixings if (tail := self._add_mixing(mixing)) is not None]
         needed = np.zeros(self._width, dtype=bool)
         needed[np.concatenate([columns for _, columns, _ in self._entries])] = True
@@ -57,8 +51,8 @@ class Master:
         widened = sp.csr_array((base.matrix.data, base.matrix.indices, base.matrix.indptr), (len(base.hi), count))
         form = replace(
             base, cost=np.pad(base.cost, (0, count - base.n)), matrix=widened, hessian=None, cones=None,
-            lb=np.concatenate([r.lb, r.least[self.used], np.zeros(steps)]),
-            ub=np.concatenate([r.ub, np.maximum(r.most, r.least)[self.used], np.ones(steps)]),
+            lb=np.concatenate([r.lb, r.least[self.used], np.full(terms, -np.inf), np.zeros(steps - terms)]),
+            ub=np.concatenate([r.ub, np.maximum(r.most, r.least)[self.used], np.full(terms, np.inf), np.ones(steps - terms)]),
             integer=np.concatenate([base.integer, np.ones(len(self.used), dtype=bool), np.zeros(steps, dtype=bool)]),
             sizes=np.append(base.sizes, np.ones(count - base.n)),
         )  # fmt: skip
@@ -71,12 +65,31 @@ class Master:
         self._limits.append(limits)
         self._height += len(limits)
 
+    def _add_rows(self, rows: Array, m: Array) -> None:
+        """A family on a line gets a column for each of its two terms, which leaves its rows three entries each."""
+        r, index = self._relaxation, np.arange(len(rows))
+        entries, is_plain = [(index[m > 0], self._n + r.switch[rows][m > 0], -m[m > 0])], ~r.on_lines[rows]
+        for number in np.unique(r.family[rows[~is_plain]]):
+            family, mine = r.families[number], np.flatnonzero(r.family[rows] == number)
+            assert family.line is not None
+            both = sp.vstack([family.line.mean, family.line.slope], format="csr")
+            pair, points = np.arange(2), rows[mine] - family.span.start
+            for sign in (1.0, -1.0):
+                defined = (entry_rows(both), both.indices, sign * both.data), (pair, self._width + pair, np.full(2, -sign))
+                self._add(np.zeros(2), *defined)
+            weights = r.factors[rows[mine]] / np.median(r.factors[family.span])
+            for term, values in enumerate((weights, weights * family.line.along[points])):
+                entries.append((mine, np.full(len(mine), self._width + term), np.where(np.abs(values) > _FAINT, values, 0.0)))
+            self._width += 2
+        part = r.matrix[rows[is_plain]]
+        self._add(r.hi[rows], *entries, (index[is_plain][entry_rows(part)], part.indices, part.data))
+
     def _add_mixing(self, mixing: Mixing) -> int | None:
         """Returns the column of the last step, if that stands for more points than one."""
         r, roots, direction = self._relaxation, mixing.event.roots, mixing.direction
         points = np.flatnonzero((mixing.levels + mixing.cap > _LEAST_M) & (r.least[roots] == 0))
         if not mixing.cap + mixing.levels[points].max(initial=-np.inf) < LARGEST_M and (points.size or mixing.cap == np.inf):
-            self.lacks_m = True
+            self.lacks_m |= not mixing.is_implied
             return None
         order = points[np.argsort(-mixing.levels[points], kind="stable")][: mixing.length]
         heights, count = np.append(mixing.levels[order], -mixing.cap), len(order)

@@ -41,6 +41,14 @@ class Patterns:
                 x[span] = np.ravel(value, order="F") / r.compiled.scaled.columns[span]
         return x, off
 
+    def distances(self) -> Array:
+        """How far each switch's clause is from changing its truth, at the variables' present values."""
+        found = np.full(len(self._relaxation.least), np.inf)
+        for event in self._relaxation.events:
+            circuit = event.requirement.circuit
+            found[event.switches] = np.abs(circuit.clause_values(circuit.violations()))
+        return found
+
     def rounded(self, x: Array, off: Array) -> Array:
         """A pattern that meets the requirements: it gives up what is most nearly off, and then most violated."""
         r, result = self._relaxation, np.zeros(len(off))
@@ -75,13 +83,14 @@ class Patterns:
         self._carry(x, off, -np.inf)
         for _ in range(_ROUNDS):
             found = attempt(form := fixed.with_rows(*r.rows_for(off)), self._settings)
-            if found.answer.status == "unbounded" and not r.carried.all():
-                r.carried[:] = True
+            if found.answer.status == "unbounded" and not (r.carried | r.is_cut).all():
+                r.carried[:] = ~r.is_cut
                 continue
             if not found.answer.has_point or (form.value(x := found.x) >= run.value and not always):
                 return None
-            if not (self._carry(x, off) or (r.discover(x, off, closed_only=True) and (self._carry(x, off) or r.mixings))):
+            if not (self._carry(x, off) or r.discover(x, off, closed_only=True)):
                 break
+            self._carry(x, off)
         if form.value(x) < run.value:
             self._offer(x.copy(), partial(r.compiled.duals, form, found.scaled.back(found.answer)))
         return x
@@ -89,7 +98,7 @@ class Patterns:
     def _carry(self, x: Array, off: Array, above: float = VIOLATED) -> bool:
         r = self._relaxation
         values = r.values(x)
-        excess = np.where((off[r.switch] == 0) & ~r.carried & (values > above), 2 + np.tanh(values / 100), 0.0)
+        excess = np.where((off[r.switch] == 0) & ~r.carried & ~r.is_cut & (values > above), 2 + np.tanh(values / 100), 0.0)
         r.carried[new := r.worst_of_each(excess, _ROWS_PER_FAMILY)] = True
         return bool(new.size)
 

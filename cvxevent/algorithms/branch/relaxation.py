@@ -15,8 +15,8 @@ from cvxevent.algorithms.branch.compiled import CompiledModel
 from cvxevent.arrays import Array
 from cvxevent.bounds.intervals import interval, linear_range
 from cvxevent.bounds.intervals import Box
+from cvxevent.backends.base import Clock
 from cvxevent.events.requirement import Requirement
-from cvxevent.expressions.linear import entry_rows
 
 # In scaled units: a row is violated above this, a little over a solver's own tolerance.
 VIOLATED = 3e-7
@@ -25,6 +25,7 @@ ALWAYS = 0
 # A round of separation takes so many new cuts from a set of blocks, and so many columns of a lazy event.
 _CUTS_PER_ROUND, _COLUMNS_PER_ROUND = 10, 30
 _FIRST_TESTED = 100
+_SAFETY = 1e-7
 
 
 @dataclass(eq=False)
@@ -55,19 +56,51 @@ class Mixing:
     floor: float = -np.inf
     cap: float = np.inf
     length: int = 0
+    is_implied: bool = False  # By other rows, under the cutoff.
+
+
+@dataclass(eq=False)
+class Line:
+    """Row k's coefficients are mean + along[k] * slope, and slope @ x lies in [least, most]."""
+
+    mean: sp.csr_array
+    slope: sp.csr_array
+    along: Array
+    least: float = -np.inf
+    most: float = np.inf
+    compared: tuple[float, float] | None = None
+
+
+@dataclass(eq=False)
+class Family:
+    """The same row at every point of an event, with coefficients that vary. It holds wherever the point does."""
+
+    event: Event
+    span: slice
+    columns: Array | None = None  # Empty if each point has its own.
+    line: Line | None = None
+    mixing: Mixing | None = None
+    cuts: slice | None = None
+
+
+def widened(values: Array) -> Array:
+    """Upper bounds, raised so that a solver's tolerance cannot cut off what lies on them."""
+    return values + _SAFETY * np.maximum(np.abs(np.nan_to_num(values, posinf=0.0, neginf=0.0)), 1.0)
 
 
 class Relaxation:
     """Rows matrix @ x <= hi. The `active` ones are in the master, and the `carried` ones in fixed-pattern solves."""
 
-    def __init__(self, model: Model, compiled: CompiledModel, blocks: list[Blocks | None], box: Box) -> None:
-        self.compiled, form = compiled, compiled.form
+    def __init__(self, model: Model, compiled: CompiledModel, blocks: list[Blocks | None], box: Box, clock: Clock) -> None:
+        self.compiled, self._clock, form = compiled, clock, compiled.form
         self.matrix, self.hi, self.upper = sp.csr_array((0, form.n)), np.zeros(0), np.zeros(0)
+        self.factors = np.zeros(0)  # By which the rows have been scaled.
         self.switch, self.family = np.zeros((2, 0), dtype=int)
         self.active, self.carried = np.zeros((2, 0), dtype=bool)
         self.mixings: list[Mixing] = []
-        self.families: list[tuple[Event, int]] = []  # N rows on mandatory clauses each, and the first of them.
+        self.families: list[Family] = []
         self.events: list[Event] = []
+        self._pending: list[tuple[Family, sp.csr_array, Array]] = []
         self.closed = [found for found in blocks if found is not None and found.is_closed]
         lb, ub, kept = form.lb.copy(), form.ub.copy(), np.ones(len(form.hi), dtype=bool)
         for found in self.closed:
@@ -112,9 +145,10 @@ class Relaxation:
         matrix, hi, factors = self.compiled.rows((event.start + size * columns[:, None] + np.arange(size)).ravel())
         first, mandatory = len(self.hi), circuit.mandatory[columns] & (size > 1)
         family = np.where(mandatory, len(self.families) + np.cumsum(mandatory) - 1, -1)
-        self.families += [(event, first + size * i) for i in np.flatnonzero(mandatory)]
+        self.families += [Family(event, slice(first + size * i, first + size * (i + 1))) for i in np.flatnonzero(mandatory)]
         clauses = np.where(circuit.mandatory[columns], 0, circuit.owner[columns])
         self._append(matrix, hi, event.switches[:, clauses].T.ravel(), np.repeat(family, size))
+        self.factors[first:] = factors
         if upper is not None:
             self.upper[first:] = np.minimum(self.upper[first:], upper[:, columns].T.ravel() * factors)
         self.active[first:] = np.repeat(~circuit.mandatory[columns] | (size == 1), size)
@@ -124,7 +158,7 @@ class Relaxation:
         self.matrix, self.hi = sp.vstack([self.matrix, matrix], format="csr"), np.append(self.hi, hi)
         with np.errstate(invalid="ignore"):
             upper = np.where(np.isfinite(hi), linear_range(matrix, self.lb, self.ub)[1] - hi, -np.inf)
-        self.upper = np.append(self.upper, upper)
+        self.upper, self.factors = np.append(self.upper, upper), np.append(self.factors, np.ones(len(hi)))
         self.switch, self.family = np.append(self.switch, switch), np.append(self.family, family)
         self.active, self.carried = (np.pad(mask, (0, len(hi))) for mask in (self.active, self.carried))
 
@@ -139,10 +173,33 @@ class Relaxation:
             else:
                 self._append(first, hi.min(keepdims=True), np.full(1, ALWAYS), np.full(1, -1))
         elif needs_event:
-            self.families.append((event, len(self.hi)))
+            self.families.append(Family(event, slice(len(self.hi), len(self.hi) + size)))
             self._append(matrix, hi, event.roots, np.full(size, len(self.families) - 1))
         else:
             self._append(matrix, hi, np.full(size, ALWAYS), np.full(size, -1))
+
+    def replace_cuts(self, family: Family, matrix: sp.csr_array, hi: Array) -> None:
+        """Rows that every solution meets, in place of the family's last ones."""
+        if family.cuts is not None:
+            self.active[family.cuts], self.hi[family.cuts] = False, np.inf
+        self._pending.append((family, matrix, hi))
+
+    def add_pending_cuts(self) -> None:
+        first, pending, self._pending = len(self.hi), self._pending, []
+        if pending:
+            hi = np.concatenate([hi for _, _, hi in pending])
+            self._append(sp.vstack([m for _, m, _ in pending], format="csr"), hi, np.full(len(hi), ALWAYS), np.full(len(hi), -1))
+            self.active[first:] = True
+        for family, _, hi in pending:
+            family.cuts, first = slice(first, first + len(hi)), first + len(hi)
+
+    def survivor(self, event: Event, levels: Array) -> Array:
+        """Along the last axis, the highest level among the points that hold, at its least."""
+        roots = event.roots
+        quantile = event.requirement.quantile(np.where(self.least[roots] > 0, np.inf, levels))
+        firm = np.where(self.most[roots] == 0, levels, -np.inf).max(axis=-1)
+        # If the lost points alone overspend the budget, the master is left to prove it.
+        return np.maximum(np.where(np.isposinf(quantile), -np.inf, quantile), firm)
 
     def narrow(self, columns: Array, lb: Array, ub: Array) -> None:
         """Take bounds on columns. Rounding can make them cross, and a proof of that is left to the master."""
@@ -154,6 +211,15 @@ class Relaxation:
     @property
     def can_bind(self) -> Array:
         return (self.upper > 0) & (self.least[self.switch] == 0)
+
+    @property
+    def is_firm(self) -> Array:
+        """Which rows hold in every solution, and so need no switch."""
+        return (self.most[self.switch] == 0) | (self.upper <= 0)
+
+    @property
+    def needs_m(self) -> Array:
+        return self.active & self.can_bind & ~self.is_firm
 
     def values(self, x: Array) -> Array:
         return self.matrix @ x - self.hi
@@ -177,7 +243,7 @@ class Relaxation:
         """The likeliest failures go first, since a few new cuts make testing the rest pointless."""
         order, count = np.argsort(-claimed, kind="stable"), 0
         for points in np.split(order, [_FIRST_TESTED]):
-            misses, multipliers = blocks.test(x, points, claimed > VIOLATED)
+            misses, multipliers = blocks.test(x, points, claimed > VIOLATED, self._clock)
             for i in np.argsort(-misses * np.maximum(claimed[points], VIOLATED), kind="stable")[: np.count_nonzero(misses)]:
                 if count < _CUTS_PER_ROUND and (cut := blocks.cut(multipliers[i])) is not None:
                     self._add_cut(event, *cut)
@@ -188,8 +254,9 @@ class Relaxation:
     def rows_for(self, off: Array) -> tuple[sp.csr_array, Array]:
         """The carried rows, and each mixing set's highest, that the pattern `off` enforces."""
         rows = np.flatnonzero(self.carried & (off[self.switch] == 0))
-        levels = [mixing.levels[off[mixing.event.roots] == 0].max(initial=-np.inf) for mixing in self.mixings]
-        matrix = sp.vstack([self.matrix[rows], *(mixing.direction for mixing in self.mixings)], format="csr")
+        mixings = [mixing for mixing in self.mixings if not mixing.is_implied]
+        levels = [mixing.levels[off[mixing.event.roots] == 0].max(initial=-np.inf) for mixing in mixings]
+        matrix = sp.vstack([self.matrix[rows], *(mixing.direction for mixing in mixings)], format="csr")
         return matrix, np.append(self.hi[rows], -np.array(levels))
 
     def worst_of_each(self, excess: Array, count: int) -> Array:
@@ -199,9 +266,26 @@ class Relaxation:
         family = self.family[rows]
         return rows[(np.arange(len(rows)) - np.searchsorted(family, family) < count) | (family < 0)]
 
+    @property
+    def is_cut(self) -> Array:
+        """Which rows are only known to hold under the cutoff."""
+        marks = np.zeros(len(self.hi), dtype=bool)
+        for family in self.families:
+            marks[family.cuts or slice(0)] = True
+        return marks
+
+    @property
+    def on_lines(self) -> Array:
+        return np.append([family.line is not None for family in self.families], False).astype(bool)[self.family]
+
+    @property
+    def has_own_variables(self) -> Array:
+        """Which rows are of a family in which each point has its own variables. No other row stands in for those."""
+        return np.array([*(f.columns is not None and not f.columns.size for f in self.families), False])[self.family]
+
     def hubs(self) -> Array:
         """The columns that the rows of many points share."""
-        live = self.matrix[np.flatnonzero(self.can_bind)]
+        live = self.matrix[np.flatnonzero(self.needs_m & ~self.on_lines)]
         counts = np.bincount(np.concatenate([live.indices, self.base.matrix.indices]), minlength=self.base.n)
         most = max(event.requirement.domain.size for event in self.events)
         return np.flatnonzero((counts > min(most, live.shape[0]) / 4) & (counts > 4) & (self.lb < self.ub))

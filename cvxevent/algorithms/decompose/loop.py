@@ -33,8 +33,6 @@ _WORTH_CUTTING = 0.05
 _NO_GAIN = 1e-5
 # In scaled units, a design this far out stands in for a ray of the master.
 _FAR = 1e6
-# Seconds that a design in hand may take to finish when the time is up.
-_GRACE = 5.0
 
 
 @dataclass
@@ -61,11 +59,12 @@ def solve(run: Run, model: Model, settings: Settings) -> str | None:
         return stage
     kept = run.memory.of(_Kept)
     kept.recourse = kept.recourse or Recourse(stage)
+    kept.recourse.clock = run.clock
     settings = replace(settings, verbose=False, strict=model.has_negations)
     try:
         _Loop(run, model.for_bounds(run.reading), kept.recourse, settings).solve()
     except NumericalTrouble as trouble:
-        return str(trouble)
+        return None if run.clock.expired else str(trouble)
     return None
 
 
@@ -237,7 +236,7 @@ class _Loop:
         if (key := np.packbits(enforced).tobytes()) in self._tried:
             return []
         self._tried.add(key)
-        settings = replace(self._settings.for_helper(), clock=Clock(max(run.clock.remaining, _GRACE)))
+        settings = replace(self._settings.for_helper(), clock=run.clock.with_grace())
         design, binding = repair(recourse, enforced, self._cutoff, settings)
         if design is not None:
             self._binding.update(dict.fromkeys(binding))

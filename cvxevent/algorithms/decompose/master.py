@@ -15,7 +15,7 @@ from cvxevent.algorithms.decompose.structure import TwoStage
 from cvxevent.algorithms.proof.certificates import certified_bound
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Settings
-from cvxevent.backends.convex.highs import Highs
+from cvxevent.backends.convex.highs import LEAN, Highs
 from cvxevent.events.requirement import Requirement
 
 # A binary this near to 0 or 1 is whole.
@@ -28,14 +28,6 @@ _BULK = 2
 _LARGEST_M = 1e4
 # A bound found under the cutoff is widened by this share, so that the best design is well inside it.
 _SAFETY = 1e-6
-# The loop makes its own incumbents, and the chains gain little from HiGHS's cuts or its strong branching.
-_OPTIONS = {
-    "mip_heuristic_run_feasibility_jump": False,
-    "mip_find_analytic_centre": False,
-    "mip_pscost_minreliable": 0,
-    "mip_detect_symmetry": False,
-    "mip_allow_cut_separation_at_nodes": False,
-}
 
 
 def design_problem(stage: TwoStage, settings: Settings, **options: object) -> Highs:
@@ -69,7 +61,7 @@ class Master:
 
     def _build(self) -> None:
         circuit = self._stage.circuit
-        self.highs = design_problem(self._stage, self._settings, **_OPTIONS)
+        self.highs = design_problem(self._stage, self._settings, **LEAN)
         self._budget_row = self.highs.add_rows(
             sp.csr_array((1, self.highs.n_columns)), -np.inf, self._requirement.capacity()
         )[0]

@@ -5,7 +5,7 @@ import scipy.sparse as sp
 
 from cvxevent.algorithms.decompose.structure import TwoStage
 from cvxevent.arrays import Array
-from cvxevent.backends.base import Settings
+from cvxevent.backends.base import Clock, Settings
 from cvxevent.backends.convex.highs import Highs
 from cvxevent.errors import EventError
 
@@ -103,10 +103,12 @@ class BlockSolver:
         self._own_columns = index.reshape(self._batch, -1)[:, :width]
         self._highs.add_rows(sp.kron(sp.eye_array(self._batch), block, format="csr"), -np.inf, np.inf)
 
-    def solve(self, lo: Array, hi: Array, lb: Array, ub: Array) -> tuple[Array, Array, Array]:
+    def solve(self, lo: Array, hi: Array, lb: Array, ub: Array, clock: Clock) -> tuple[Array, Array, Array]:
         """For each point: its least violating y, that violation (0 within the tolerance), and its multipliers."""
         found, misses, multipliers = np.empty(lb.shape), np.empty(len(lo)), np.empty(lo.shape)
         for start in range(0, len(lo), self._batch):
+            if clock.expired and clock.with_grace().expired:
+                raise NumericalTrouble("the time was up")
             mine = slice(start, start + self._batch)
             count, width = lb[mine].shape
             self._highs.limit_rows(np.arange(hi[mine].size), lo[mine].ravel(), hi[mine].ravel())
@@ -127,7 +129,7 @@ class Recourse:
     """
 
     def __init__(self, stage: TwoStage) -> None:
-        self.stage, self.pool = stage, Pool(stage)
+        self.stage, self.pool, self.clock = stage, Pool(stage), Clock()
         self.y = np.clip(0.0, stage.lb, stage.ub)
         height, width = stage.own.shape
         for row in np.eye(height) if width == 0 else ():
@@ -150,7 +152,7 @@ class Recourse:
         used = stage.shared @ z
         lo, hi = stage.lo[points] - used, stage.hi[points] - used
         hi[:, stage.event_rows][~enforced] = np.inf
-        found, misses, multipliers = self._solver.solve(lo, hi, stage.lb[points], stage.ub[points])
+        found, misses, multipliers = self._solver.solve(lo, hi, stage.lb[points], stage.ub[points], self.clock)
         cuts = np.full(len(points), -1)
         cuts[misses > 0] = [self.pool.add(row) for row in multipliers[misses > 0]]
         self.y[points[cuts < 0]] = found[cuts < 0]

@@ -1,47 +1,67 @@
-"""The methods that choose a route: "search", "decompose" and "auto"."""
+"""The methods that compose a route: "search", "decompose" and "auto"."""
 
 from dataclasses import replace
+from functools import partial
 
 from cvxevent.algorithms.bookkeeping.model import Model
 from cvxevent.algorithms.bookkeeping.run import Run
 from cvxevent.algorithms.branch import loop as branch
-from cvxevent.algorithms.decompose import loop
+from cvxevent.algorithms.decompose import loop as decompose
 from cvxevent.algorithms.decompose.structure import TwoStage
 from cvxevent.algorithms.one_shot import solve_forms
+from cvxevent.algorithms.search import concave
 from cvxevent.algorithms.search import loop as search
 from cvxevent.algorithms.search.baselines import baseline
-from cvxevent.backends.choice import LOCAL_SOLVERS, can_take, has_scip, problem_class
+from cvxevent.backends.choice import LOCAL_SOLVERS, can_take, has_scip
+from cvxevent.backends.convex.lazy import should_be_lazy
 from cvxevent.errors import NotApplicable
 from cvxevent.methods import Method
 
 # With no time_limit, "auto" gives up a proof after this many seconds.
 DEFAULT_EFFORT = 120.0
-# Up to this many binaries, branch and bound is quicker than a search for its start.
+# Up to this many binaries, plain branch and bound is quicker than a search for its start.
 _FEW_BINARIES = 60
 # From this many points, cuts are quicker than the whole linear program.
 _MANY_POINTS = 500
+# Once it has a point, the search before a proof may take this share of the time that is left.
+_SEARCH_SHARE = 0.2
+
+
+def _binaries(model: Model) -> int:
+    return sum(r.domain.size * r.circuit.n_clauses for r in model.requirements)
+
+
+def _can_cut(run: Run, model: Model) -> bool:
+    is_ours = run.settings.solver in (None, "HIGHS")
+    return is_ours and model.is_convex and not model.has_variable_level and _binaries(model) > _FEW_BINARIES
 
 
 def solve_by_search(run: Run, model: Model) -> None:
     """Where points have variables of their own and the model decomposes, the search runs over cuts."""
-    stage = loop.structure_of(run, model)
-    settings = replace(run.settings, limited=True)
-    if isinstance(stage, TwoStage) and stage.columns.size and loop.solve(run, model, settings) is None and run.best:
+    stage, limited = decompose.structure_of(run, model), replace(run.settings, limited=True)
+    if isinstance(stage, TwoStage) and stage.columns.size and decompose.solve(run, model, limited) is None and run.best:
         for name in ("cvar", "hard"):
             baseline(run, model, name, run.settings.for_helper())
         return
-    if not run.is_over:
+    if concave.applies(model) and run.settings.solver not in LOCAL_SOLVERS:
+        concave.solve(run, model, solve)
+        if run.best is not None and should_be_lazy(model.rows):
+            return
+    if run.is_over:
+        return
+    can_cut = _can_cut(run, model)
+    with run.hurrying(run.clock.remaining / 2 if can_cut else run.clock.remaining):
         search.solve(run, model, run.settings)
+    if can_cut and not run.is_over:
+        branch.solve(run, model, limited, partial(search.improve, run, model, run.settings))
 
 
-def _decompose(run: Run, model: Model) -> bool:
-    """Returns whether the decomposition saw the solve to its end."""
-    reason = loop.solve(run, model, run.settings)
+def _decomposed(run: Run, model: Model) -> str | None:
+    """Why the decomposition did not see the solve to its end; None if it did."""
+    reason = decompose.solve(run, model, run.settings)
     if reason is None:
         run.method = "decompose"
-    else:
-        run.note(f"Not decomposed, since {reason}; using the monolithic form.")
-    return reason is None
+    return reason
 
 
 def _monolithic(run: Run, model: Model) -> None:
@@ -58,11 +78,40 @@ def _monolithic(run: Run, model: Model) -> None:
         except NotApplicable:
             raise no_m from None
         run.method = "indicator"
+        run.note("Some rows have no M, so the event went to SCIP as indicator constraints.")
+
+
+def _search_and_cut(run: Run, model: Model) -> bool:
+    """Find a point, and branch and cut where that applies. Returns whether nothing is left to do."""
+    helper = run.settings.for_helper()
+    with run.hurrying(_SEARCH_SHARE * run.clock.remaining):
+        search.solve(run, model, helper, thorough=False)
+    if run.is_over or run.settings.solver not in (None, "HIGHS") or model.has_variable_level:
+        return run.is_over
+    if branch.solve(run, model, run.settings, partial(search.improve, run, model, helper)) is not None:
+        return run.is_over
+    run.method = "big_m"
+    run.note("Solved by big-M and cuts, which were tightened around the best point of a search.")
+    return True
+
+
+def _as_one_problem(run: Run, model: Model) -> None:
+    searched = model.is_convex and _binaries(model) > _FEW_BINARIES
+    if searched and _search_and_cut(run, model):
+        return
+    try:
+        # An M may follow from the cutoff or from the other points, and that spares the indicator constraints.
+        solve_forms(run, model, [Method("big_m")] * len(model.requirements), run.settings, "big_m")
+        run.method = "big_m"
+    except NotApplicable:
+        if searched or not model.is_convex or not _search_and_cut(run, model):
+            _monolithic(run, model)
 
 
 def solve_by_decomposition(run: Run, model: Model) -> None:
-    if not _decompose(run, model) and not run.is_over:
-        _monolithic(run, model)
+    if (reason := _decomposed(run, model)) is not None and not run.is_over:
+        run.note(f"Solved in the monolithic form and not by decomposition, since {reason}.")
+        _as_one_problem(run, model)
 
 
 def route(model: Model, solver: str | None) -> str:
@@ -71,17 +120,15 @@ def route(model: Model, solver: str | None) -> str:
         return "hard"
     if not model.is_convex or solver in LOCAL_SOLVERS:
         return "search"
-    task = model.task(switched=model.rows)
-    problem = task.as_problem()
-    is_integer_solver = solver is None or can_take(solver, problem, with_integers=True)
-    return "exact" if is_integer_solver and problem_class(problem) not in ("EXP", "SDP") else "search"
+    problem = model.task(switched=model.rows).as_problem()
+    return "exact" if solver is None or can_take(solver, problem, with_integers=True) else "search"
 
 
 def _is_large_two_stage(run: Run, model: Model) -> bool:
     """Whether cuts beat one linear program even when no point can be given up."""
     if not any(requirement.domain.size >= _MANY_POINTS for requirement in model.requirements):
         return False
-    stage = loop.structure_of(run, model)
+    stage = decompose.structure_of(run, model)
     return isinstance(stage, TwoStage) and stage.columns.size > 0
 
 
@@ -95,32 +142,16 @@ def solve(run: Run, model: Model) -> None:
     if chosen == "hard" and not _is_large_two_stage(run, model):
         run.method = "hard" if model.requirements else "direct"
         solve_forms(run, model, [Method("hard")] * len(model.requirements), run.settings, run.method)
+        if run.best is None and model.requirements and not model.is_convex and not run.is_over:
+            solve_by_search(run, model)
     elif chosen == "search":
         solve_by_search(run, model)
-    elif not _decompose(run, model):
-        _search_then_prove(run, model)
+    elif _decomposed(run, model) is not None and not run.is_over:
+        try:
+            _as_one_problem(run, model)
+        except NotApplicable as error:
+            search.solve(run, model, run.settings.for_helper())
+            if not run.is_settled:
+                run.note(f"No proof was attempted. {error}")
     if by_default and run.clock.expired and not run.is_settled and not run.clock.interrupted:
         run.note("That is the default effort; pass time_limit to go on for longer.")
-
-
-def _search_then_prove(run: Run, model: Model) -> None:
-    binaries = sum(r.domain.size * r.circuit.n_clauses for r in model.requirements)
-    helper = run.settings.for_helper()
-    searched = binaries > _FEW_BINARIES
-    if searched and not run.is_over:
-        with run.clock.at_most(0.2 * run.clock.remaining):
-            search.solve(run, model, helper)
-    if run.is_over:
-        return
-    if searched and not model.has_variable_level and run.settings.solver in (None, "HIGHS"):
-        if (reason := branch.solve(run, model, run.settings, lambda: search.improve(run, model, helper))) is None:
-            run.method = "branch_and_cut"
-            return
-        run.note(reason)
-    try:
-        _monolithic(run, model)
-    except NotApplicable as error:
-        if not searched:
-            search.solve(run, model, helper)
-        if not run.is_settled:
-            run.note(f"No proof was attempted. {error}")

@@ -12,14 +12,19 @@ from cvxevent.algorithms.one_shot import solve_forms
 from cvxevent.algorithms.search.restriction import Point, Restriction, limits
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Settings
+from cvxevent.algorithms import large_cvar
+from cvxevent.backends.convex.lazy import should_be_lazy
 from cvxevent.errors import NotApplicable, WrongSolver
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.trees import selection
 from cvxevent.methods import Method
 from cvxevent.reformulations.convex import risk
 
-# With logic other than AND the hard form is itself mixed-integer; it is tried up to this many binaries.
-_MOST_BINARIES = 1500
+# With logic other than AND the hard form is itself mixed-integer; it is tried up to this many binaries,
+# or for a convex model with no point yet, this many.
+_FEW_BINARIES, _MOST_BINARIES = 150, 10_000
+# A baseline may take this share of the time that is left, unless it is the one hope of a point.
+_SHARE = 0.4
 _TAIL_ROUNDS, _TAILS = 20, 20
 
 
@@ -64,13 +69,15 @@ def baseline(run: Run, model: Model, name: str, settings: Settings) -> bool:
     """Solve the form "hard" or "cvar" from the user's start. Returns whether the variables now hold its point."""
     binaries = sum(r.domain.size * r.circuit.n_clauses for r in model.requirements if not r.circuit.is_conjunction)
     if name == "hard" and binaries:
-        if binaries > (_MOST_BINARIES if model.is_convex else _MOST_BINARIES // 15):
+        if binaries > (_MOST_BINARIES if model.is_convex and run.best is None else _FEW_BINARIES):
             return False
         settings = replace(settings.for_helper(), limited=True)
-    if run.is_over:
+    is_huge = name == "cvar" and should_be_lazy(model.rows) and not large_cvar.applies(model, settings)
+    if run.is_over or (is_huge and run.best is not None):
         return False
     restore(run.start)
-    with suppress(NotApplicable, WrongSolver):
+    share = 1.0 if run.best is None and name == "hard" else _SHARE
+    with suppress(NotApplicable, WrongSolver), run.clock.at_most(share * run.clock.remaining):
         return solve_forms(run, model, [Method(name)] * len(model.requirements), settings, name).has_point
     return False
 

@@ -79,6 +79,17 @@ class Moves:
         """The pattern with these points given up as well, whatever the budget."""
         return [mask & ~marks[:, None] for mask, marks in zip(enforced, self._marks(points), strict=True)]
 
+    def without_row(self, point: Point, rank: int) -> Tables:
+        """Carry the gates, at all points together, without the row that is `rank`-th dearest in total."""
+        totals = [np.where(r.circuit.mandatory, 0.0, m.sum(axis=0)) for r, m in zip(self._requirements, point.multipliers, strict=True)]
+        everything = np.concatenate(totals)
+        price = np.sort(everything)[::-1][min(rank, len(everything) - 1)]
+        patterns = []
+        for requirement, mask, rows, total in zip(self._requirements, point.enforced, point.rows, totals, strict=True):
+            blocked = np.where((total == price) & (total > 0), _HUGE, rows)
+            patterns.append(requirement.circuit.implicant(blocked) & mask.any(axis=1, keepdims=True))
+        return patterns
+
     def reroute(self, point: Point, points: Array) -> Tables:
         """At these points, carry the gates without the dearest row that the logic can do without."""
         patterns = []

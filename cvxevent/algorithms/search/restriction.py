@@ -22,6 +22,8 @@ Tables = list[Array]
 _NO_COST = 1e-7
 # A row is tight if it is this near to the tightest of its kind.
 _TIGHT = 1e-9
+# No one solve may take more than this share of the time that is left.
+_ONE_SOLVE = 0.5
 
 
 def limits(enforced: Tables) -> Array:
@@ -87,7 +89,8 @@ class Restriction:
         """The point, which is also offered to the run; or the outcome that gave none."""
         run, program = self.run, self.program
         self.solves += 1
-        outcome = program.solve(limits(enforced), None if start is None else start.outcome)
+        with run.clock.at_most(_ONE_SOLVE * run.clock.remaining):
+            outcome = program.solve(limits(enforced), None if start is None else start.outcome)
         if outcome.status == "unbounded" and outcome.evidence is not None and self.meets_requirements(enforced):
             judge.hear_ray(run, outcome.evidence, lambda found: run.offer(label, found.outcome(), found.solver))
             return outcome

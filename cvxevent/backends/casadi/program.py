@@ -40,8 +40,7 @@ class NonlinearProgram:
         limits = compiled.limits(upper)
         run = partial(self._ipopt.solve, p=p, bounds=(compiled.lb, compiled.ub), limits=(compiled.lo, limits))
         if start is None or start.warm is None:
-            x = starting_point(compiled)
-            self._check_start(x, p)
+            x = self._defined_start(p)
             status, found, detail = run(Iterate(x))
         else:
             old = start.warm
@@ -54,6 +53,18 @@ class NonlinearProgram:
             outcome.multipliers = found.of_rows[compiled.n_fixed :]
             outcome.duals = partial(compiled.duals, found.of_rows, found.of_bounds)
         return outcome
+
+    def _defined_start(self, p: Array) -> Array:
+        """Entries that the user left unset move off 0 if the model has a kink or a pole there."""
+        compiled = self._compiled
+        x, is_unset = starting_point(compiled), np.isnan(compiled.current())
+        try:
+            self._check_start(x, p)
+        except UndefinedStart:
+            steps = np.random.default_rng(0).uniform(0.5, 1, len(x)) * np.minimum(compiled.ub - compiled.lb, 1.0) / 2
+            moved = np.where(is_unset, np.where(x + steps <= compiled.ub, x + steps, x - steps), x)
+            self._check_start(x := moved, p)
+        return x
 
     def _check_start(self, x: Array, p: Array) -> None:
         compiled = self._compiled

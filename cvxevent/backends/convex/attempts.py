@@ -8,7 +8,7 @@ import numpy as np
 
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Outcome, Settings
-from cvxevent.backends.convex import clarabel, scip, through_cvxpy
+from cvxevent.backends.convex import clarabel, outer_loop, scip, through_cvxpy
 from cvxevent.backends.convex.compile import Source
 from cvxevent.backends.convex.form import Answer, StandardForm
 from cvxevent.backends.convex.highs import Highs
@@ -54,7 +54,7 @@ class Attempt:
 
 def default_solver(form: StandardForm) -> str:
     if form.is_mixed_integer:
-        return "HIGHS" if form.is_linear and not len(form.indicators) else "SCIP"
+        return "SCIP" if len(form.indicators) else "HIGHS"
     return "HIGHS" if form.is_linear else "CLARABEL"
 
 
@@ -72,6 +72,8 @@ def run_solver(form: StandardForm, solver: str, settings: Settings, start: Array
         return Answer("failed", "no time was left")
     if solver == "HIGHS" and form.is_linear:
         return Highs.of(form, settings, start).solve()
+    if solver == "HIGHS" and form.is_mixed_integer:
+        return outer_loop.solve(form, settings, start)
     if solver == "CLARABEL":
         return clarabel.solve(form, settings)
     return scip.solve(form, settings, start) if solver == "SCIP" else through_cvxpy.solve(form, solver, settings)

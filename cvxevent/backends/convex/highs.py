@@ -1,6 +1,7 @@
 """HiGHS, driven directly: models grow and change in place, and re-solves start from the last basis."""
 
 from collections.abc import Callable
+from functools import cache, cached_property
 from threading import Event
 from typing import Any
 
@@ -19,6 +20,21 @@ SMALLEST_ENTRY = 1e-12
 _STRICT = {"mip_feasibility_tolerance": 1e-9, "primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
 # A callback at every pivot is only worth its cost on a model with more entries than this.
 _MANY_ENTRIES = 100_000
+# For a loop that makes its own points. Its rows gain little from HiGHS's cuts or its strong branching.
+LEAN = {
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_find_analytic_centre": False,
+    "mip_pscost_minreliable": 0,
+    "mip_detect_symmetry": False,
+    "mip_allow_cut_separation_at_nodes": False,
+}
+_NO_HEURISTICS = {
+    "mip_heuristic_effort": 0.0,
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_allow_restart": False,
+}
 _MODEL = highspy.HighsModelStatus
 _STATUSES: dict[Any, Status] = {
     _MODEL.kOptimal: "solved",
@@ -49,7 +65,9 @@ class Highs:
             self.set(mip_max_nodes=FEW_NODES)
         if settings.strict:
             self.set(**_STRICT)
-        self.set(**self._given)
+        for name, value in self._given.items():
+            if self._highs.setOptionValue(name, value) == highspy.HighsStatus.kError:
+                raise BadValue(f"HiGHS does not accept the option {name}={value!r}. Check its name and type.")
         self._stop = stop = Event()
 
         def stop_in_time(event: Any) -> None:  # It must not hold `self`, or the model would outlive its use.
@@ -65,17 +83,22 @@ class Highs:
         highs = Highs(settings, **options)
         highs.add_columns(form.cost, form.lb, form.ub, form.integer)
         highs.add_rows(form.matrix, form.lo, form.hi)
-        if start is not None and (known := np.flatnonzero(~np.isnan(start) & form.integer)).size:
+        if start is not None and (known := np.flatnonzero(~np.isnan(start) & form.integer[: len(start)])).size:
             highs.suggest(known, start[known])
         return highs
 
-    @property
+    @cached_property
     def _given(self) -> dict[str, Any]:
         options = self._settings.options
         return {k: v for k, v in options.items() if k != "highs_options"} | options.get("highs_options", {})
 
     def set_gap(self, gap: float) -> None:
-        self.set(mip_rel_gap=self._given.get("mip_rel_gap", GAP_SHARE * gap))
+        self.set(mip_rel_gap=GAP_SHARE * gap)
+
+    def look_under(self, cutoff: float) -> None:
+        """Branch only where the objective can be under the cutoff. With a good point in hand, heuristics cost more
+        than they find."""
+        self.set(objective_bound=cutoff, **_NO_HEURISTICS)
 
     def form(self, constant: float = 0.0, unit: float = 1.0) -> StandardForm:
         """The model as it stands."""
@@ -108,9 +131,10 @@ class Highs:
         return int(self._highs.getNumNz())
 
     def set(self, **options: Any) -> None:
+        """The library's own options. Those that this version of HiGHS lacks only tune it, and the user's stand."""
         for name, value in options.items():
-            if self._highs.setOptionValue(name, value) == highspy.HighsStatus.kError:
-                raise BadValue(f"HiGHS does not accept the option {name}={value!r}. Check its name and type.")
+            if _is_known(name) and name not in self._given:
+                self._highs.setOptionValue(name, value)
 
     def add_columns(
         self, cost: Array, lb: Any, ub: Any, integer: Any = False, row: tuple[int, Array] | None = None
@@ -235,6 +259,13 @@ class Highs:
         elif status == "infeasible":
             of_rows = -np.array(highs.getDualRay()[2]) if highs.getDualRayExist()[1] else np.zeros(self.n_rows)
         return Answer(status, detail, x, of_rows, is_vertex=info.basis_validity == 1 or status == "infeasible")
+
+
+@cache
+def _is_known(option: str) -> bool:
+    probe = highspy.Highs()
+    probe.setOptionValue("output_flag", False)
+    return bool(probe.getOptionType(option)[0] != highspy.HighsStatus.kError)
 
 
 def _full(value: Any, count: int) -> Array:

@@ -57,6 +57,8 @@ def reduce(compiled: Compiled, convex: bool, settings: Settings) -> "ReducedProg
     known[used] = terms(starting_point(compiled)).full().ravel()
     known[used[entries[np.isnan(known[inputs])]]] = np.nan
     found = eliminate(*rows, known, candidates)
+    if found is None and compiled.n_switched > _BATCHES * max(size, _LEAST_BATCH):
+        found = _as_it_is(form, known)
     if found is None or not np.isfinite(found.origin).all():
         return None
     free = found.free[found.free < n]
@@ -76,16 +78,20 @@ def _reduce_convex(source: MatrixSource, settings: Settings) -> "ReducedProgram 
     scaled = scale(source.form, INTERIOR)
     form = scaled.form
     known = np.where(form.lb == form.ub, form.lb, np.nan)
-    found = eliminate(form.matrix, form.lo, form.hi, known, np.ones(form.n, dtype=bool))
-    free = np.flatnonzero(np.isnan(known))
-    if found is None and 0 < len(free) <= _SMALL and (form.n + len(form.hi)) * len(free) < _MOST_ENTRIES:
-        basis = np.zeros((form.n, len(free)))
-        basis[free, np.arange(len(free))] = 1.0
-        found = Elimination(free, free[:0], free[:0], basis, np.nan_to_num(known))
+    found = eliminate(form.matrix, form.lo, form.hi, known, np.ones(form.n, dtype=bool)) or _as_it_is(form, known)
     if found is None or not np.isfinite(found.origin).all():
         return None
     inner = Quadratic(_objective(form, found), (form.lb[found.free], form.ub[found.free]), settings)
     return ReducedProgram(source.compiled, scaled, found, inner, source)
+
+
+def _as_it_is(form: StandardForm, known: Array) -> Elimination | None:
+    free = np.flatnonzero(np.isnan(known))
+    if not (0 < len(free) <= _SMALL and (form.n + len(form.hi)) * len(free) < _MOST_ENTRIES):
+        return None
+    basis = np.zeros((form.n, len(free)))
+    basis[free, np.arange(len(free))] = 1.0
+    return Elimination(free, free[:0], free[:0], basis, np.nan_to_num(known))
 
 
 def _objective(form: StandardForm, found: Elimination) -> tuple[Array, Array]:
@@ -134,6 +140,8 @@ class ReducedProgram:
         carried = np.arange(len(limits)) < self._equalities
         if start is None or start.warm is None:
             iterate, multipliers = (Iterate(starting_point(compiled)[self._free]), None)
+            if not len(found.states):  # With no row at all, the first solve may run off to infinity.
+                carried[more_rows(limits, carried, self._batch)] = True
         else:
             iterate, multipliers, values = start.warm
             carried |= (multipliers > _BINDING * multipliers.max(initial=0.0)) & np.isfinite(limits)
