@@ -85,10 +85,12 @@ class Settings:
     strict: bool = False
     # One solve of many: stop after a few nodes or a few hundred iterations.
     limited: bool = False
+    # The library chose the form, so it keeps to its default dependencies.
+    is_automatic: bool = False
 
     def for_helper(self) -> "Settings":
         """For a side solve, whose class may differ from the one the user chose a solver for."""
-        return replace(self, solver=None, options={}, verbose=False)
+        return replace(self, solver=None, options={}, verbose=False, is_automatic=True)
 
 
 @dataclass

@@ -65,7 +65,9 @@ def choose_solver(problem: cp.Problem, asked: str | None, indicators: bool = Fal
     kind = kind or problem_class(problem)
     if indicators and not has_scip():
         raise MissingExtra.of('Method "indicator"', "scip", "pyscipopt")
-    solver = asked or ("SCIP" if indicators else _DEFAULTS.get(kind, "CLARABEL"))
+    # On a form as it stands, SCIP's own branching is quicker than outer approximation.
+    prefers_scip = indicators or (kind == "MICP" and not asked and has_scip() and can_take("SCIP", problem))
+    solver = asked or ("SCIP" if prefers_scip else _DEFAULTS.get(kind, "CLARABEL"))
     candidates = ["SCIP"] if indicators else list(dict.fromkeys([*installed_solvers(), *LOCAL_SOLVERS]))
     if solver in candidates and can_take(solver, problem):
         return solver
@@ -81,7 +83,8 @@ def open_program(task: Task, settings: Settings, *, repeated: bool = False) -> P
     problem = task.as_problem()
     kind = problem_class(problem)
     # Once the integers are fixed, the compiled form tells which solver it needs.
-    solver = None if task.fixed else choose_solver(problem, settings.solver, bool(task.indicators), kind)
+    asked = settings.solver or ("HIGHS" if kind == "MICP" and settings.is_automatic and not task.indicators else None)
+    solver = None if task.fixed else choose_solver(problem, asked, bool(task.indicators), kind)
     local = solver in LOCAL_SOLVERS
     if not local and should_be_lazy(task.switched) and (task.fixed or not is_integer_problem(problem)):
         return LazyProgram(

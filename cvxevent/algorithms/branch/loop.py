@@ -15,6 +15,7 @@ from cvxevent.algorithms.branch.compiled import CompiledModel
 from cvxevent.algorithms.branch.master import Master
 from cvxevent.algorithms.branch.patterns import Patterns
 from cvxevent.algorithms.branch.relaxation import VIOLATED, Family, Relaxation
+from cvxevent.algorithms.branch.reweighting import reweighted
 from cvxevent.algorithms.decompose.recourse import NumericalTrouble
 from cvxevent.algorithms.proof import judge
 from cvxevent.algorithms.proof.doubts import doubt
@@ -26,24 +27,22 @@ from cvxevent.backends.convex.highs import LEAN, Highs
 from cvxevent.backends.convex.outer import Outer
 from cvxevent.backends.convex.scaling import Scaled
 from cvxevent.bounds.propagation import implied_box
-import os
-T = lambda k, d: type(d)(os.environ.get(k, d))
 
 # Only points that beat the best by this share of the gap are looked for.
 _WORTH = 0.9
 _LINEAR_ROUNDS = 40
 # Up to this many steps in all, every mixing set is written out; beyond, each starts with so many.
 _FEW_STEPS, _FIRST_STEPS = 8000, 8
-# Up to this many rows that can bind, all are in the master.
-_FEW_ROWS = T("FEW", 1500)
+# Up to this many rows that can bind, all are in the master; and so many of those with variables of their own.
+_FEW_ROWS, _OWN_ROWS = 1500, 20_000
 # Tightening goes on while a round takes this share off the sum of the M, for at most this share of the time left.
-_PAYS, _TIGHTENING_TIME = T("PAYS", 0.1), 0.6
+_PAYS, _PAYS_WELL, _TIGHTENING_TIME = 0.1, 0.25, 0.6
 # With this few free binaries, branching is quicker than any more tightening.
 _FEW_BINARIES = 25
 # Rows are tightened in batches of at least this many, in this many batches a round.
-_LEAST_BATCH, _BATCHES = 50, T("BATCHES", 4)
+_LEAST_BATCH, _BATCHES = 50, 4
 # So many rows are tried first, and none if rows times the master's size would pass this.
-_TRIAL, _MOST_WORK = 16, T('WORK', 2e6)
+_TRIAL, _MOST_WORK = 16, 2e6
 # A master with more rows and columns than this is too slow to solve again and again.
 _LARGEST_MASTER = 12_000
 # A neighbourhood leaves so many switches free, and is searched for so many nodes.
@@ -56,8 +55,7 @@ _GAP_LEFT = 0.6
 # In scaled units, a point this far out stands in for a ray.
 _FAR = 1e6
 _SMALL_PROBLEM, _SMALL_NODES = 300, 2000
-# A dive gives up this share of the budget that is left at each step.
-_DIVE_STEP = 0.15
+_REWEIGHTING_TIME = 0.6
 
 
 @dataclass
@@ -109,7 +107,7 @@ class _Loop:
         while not run.is_over:
             self._cut()
             if tightened == math.inf:
-                self._dive()
+                self._reweight()
                 self._search_neighbourhoods(_NEIGHBOURS)
             if self._settings.limited:
                 self._search_further()
@@ -146,7 +144,7 @@ class _Loop:
         r.active[leaving], self._retired[leaving] = False, True
         if (open_ := r.can_bind & ~r.is_firm).sum() <= _FEW_ROWS:
             r.active |= open_
-        elif (own := open_ & r.has_own_variables).sum() <= T('OWN', 20000):
+        elif (own := open_ & r.has_own_variables).sum() <= _OWN_ROWS:
             r.active |= own
         steps = sum(int((mixing.levels + mixing.cap > 0).sum()) for mixing in r.mixings)
         for mixing in r.mixings:
@@ -244,9 +242,9 @@ class _Loop:
                 tighten.design(r, master, self._settings)
             live = [r.families[i] for i in np.unique(r.family[r.needs_m]) if i >= 0]
             self._compare(live)
-            for family in live if self._centre is not None and T("MIX", 1) else ():
+            for family in live if self._centre is not None else ():
                 families.as_mixing(r, family, self._centre)
-            if self._gain(size) < T("CHEAP", 0.25):
+            if self._gain(size) < _PAYS_WELL:
                 self._tighten_rows()
             gain = self._gain(size)
             self._cut()
@@ -273,28 +271,15 @@ class _Loop:
         master = self._master()
         tighten.row_minima(r, master, self._settings, rows[(at_best[rows] > VIOLATED) & r.needs_m[rows]])
 
-    def _dive(self) -> None:
-        """Give up the points that the relaxation leans on most, a few at a time, until the budgets are spent."""
-        run, r, master = self._run, self._relaxation, self._master()
-        highs, answer = Highs.of(master.form.relaxed(), self._settings.for_helper()), None
-        column = np.full(len(r.least), -1)
-        column[master.used] = r.base.n + np.arange(len(master.used))
-        given_up = r.least > 0
-        with run.clock.at_most(_NEIGHBOUR_TIME * run.clock.remaining):
-            while not run.is_over and (found := highs.solve(confirm=False)).status == "solved":
-                answer, off, chosen = found, master.read(found.x)[1], []
-                for event in r.events:
-                    weights, roots = event.requirement.weights, event.roots
-                    room = event.requirement.budget - weights[given_up[roots]].sum()
-                    order = np.argsort(-off[roots], kind="stable")
-                    order = order[~given_up[roots[order]] & (off[roots[order]] > VIOLATED) & (weights[order] <= room)]
-                    chosen += roots[order[np.cumsum(weights[order]) - weights[order] < _DIVE_STEP * room]].tolist()
-                if not chosen:
-                    break
-                given_up[chosen] = True
-                highs.limit_columns(column[chosen], 1.0, 1.0)
-        if answer is not None and not run.is_settled:
-            self._offer(*master.read(answer.x))
+    def _reweight(self) -> None:
+        """Where each point has its own variables, given-up points act in groups."""
+        run, r = self._run, self._relaxation
+        if math.isfinite(run.value - run.bound) and not run.is_over and (r.needs_m & r.has_own_variables).any():
+            with run.hurrying(_REWEIGHTING_TIME * run.clock.remaining):
+                found, seen = reweighted(run, r, self._master(), self._settings)
+            if found is not None:
+                self._offer(*found)
+                self._search_neighbourhoods(seen)
 
     def _search_further(self) -> None:
         """A small problem is tightened and searched whole, for a few nodes; a large one in wider neighbourhoods."""
@@ -306,23 +291,26 @@ class _Loop:
             master = self._master()
             self._run_highs(master, master.form, mip_max_nodes=_SMALL_NODES)
 
-    def _search_neighbourhoods(self, size: int) -> None:
-        """Branch on the few switches that are nearest to changing at the best point, for as long as that helps."""
+    def _search_neighbourhoods(self, which: int | Array) -> None:
+        """Branch on some switches, with the rest as at the best point, for as long as that helps.
+
+        `which` marks them, or says how many to take of those that are nearest to changing.
+        """
         run = self._run
         for _ in range(_MOST_NEIGHBOURHOODS):
             if run.best is None or run.is_over:
                 return
-            if self._free(master := self._master()) <= 2 * size and not self._settings.limited:
+            before, master, off = run.value, self._master(), self._patterns.of_best()[1]
+            form, columns = master.form, self._relaxation.base.n + np.arange(len(master.used))
+            fixed = form.lb[columns] < form.ub[columns]
+            if not isinstance(which, int):
+                fixed &= ~which[master.used] & (off[master.used] == 0)
+            elif fixed.sum() <= 2 * which and not self._settings.limited:
                 return
-            before, form = run.value, master.form
-            off, distances = self._patterns.of_best()[1], self._patterns.distances()
-            columns = self._relaxation.base.n + np.arange(len(master.used))
-            is_free = form.lb[columns] < form.ub[columns]
-            fixed = is_free.copy()
-            # Half of them are off now, and half on.
-            for side in (is_free & (off[master.used] > 0), is_free & (off[master.used] == 0)):
-                count = size - int((is_free & ~fixed).sum()) if (is_free & ~fixed).any() else size // 2
-                fixed[np.flatnonzero(side)[np.argsort(distances[master.used[side]], kind="stable")[:count]]] = False
+            else:  # Half of them are off now, if there are as many.
+                order = np.argsort(self._patterns.distances()[master.used], kind="stable")
+                are_off, are_on = (order[(fixed & (off[master.used] == side))[order]] for side in (1, 0))
+                fixed[np.append(are_off[: which // 2], are_on)[:which]] = False
             lb, ub = form.lb.copy(), form.ub.copy()
             lb[columns[fixed]] = ub[columns[fixed]] = off[master.used[fixed]]
             with run.clock.at_most(_NEIGHBOUR_TIME * run.clock.remaining):

@@ -80,6 +80,7 @@ class Patterns:
         lb[base.integer] = ub[base.integer] = whole
         fixed = base.relaxed(lb, ub)
         r.discover(x, off, closed_only=True)
+        r.carried |= r.has_own_variables
         self._carry(x, off, -np.inf)
         for _ in range(_ROUNDS):
             found = attempt(form := fixed.with_rows(*r.rows_for(off)), self._settings)

@@ -16,14 +16,13 @@ from cvxevent.algorithms.proof.certificates import certified_bound, implied_boun
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Settings
 from cvxevent.backends.convex.form import StandardForm
-from cvxevent.backends.convex.highs import Highs
+from cvxevent.backends.convex.highs import PRIMAL_SIMPLEX, Highs
 from cvxevent.bounds.intervals import linear_range
 
 # A direction needs no solve once some solution has come this near to its bound.
 _REACHED = 1e-6
 # From this many linear programs, two threads share them.
 _WORTH_A_THREAD = 16
-_PRIMAL_SIMPLEX = 4
 
 
 def propagate(relaxation: Relaxation, cutoff: float) -> None:
@@ -115,7 +114,7 @@ def _largest(form: StandardForm, directions: sp.csr_array, known: Array, setting
             if answer.status == "infeasible":
                 return
             if answer.status == "solved":
-                highs.set(simplex_strategy=_PRIMAL_SIMPLEX)
+                highs.set(simplex_strategy=PRIMAL_SIMPLEX)
                 bound = widened(-np.array(certified_bound(replace(form, cost=cost), answer)))
                 found[share[i]] = min(found[share[i]], float(bound))
                 reached = np.maximum(reached, mine @ answer.x[:n])

@@ -50,7 +50,7 @@ def solve_by_search(run: Run, model: Model) -> None:
     if run.is_over:
         return
     can_cut = _can_cut(run, model)
-    with run.hurrying(run.clock.remaining / 2 if can_cut else run.clock.remaining):
+    with run.hurrying(_SEARCH_SHARE * run.clock.remaining if can_cut else run.clock.remaining):
         search.solve(run, model, run.settings)
     if can_cut and not run.is_over:
         branch.solve(run, model, limited, partial(search.improve, run, model, run.settings))

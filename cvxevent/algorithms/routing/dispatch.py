@@ -58,6 +58,7 @@ def dispatch(run: Run, methods: Sequence[Method]) -> None:
         run.note(fixed.note)
         rest = [(r, method) for r, method in parts if method.name == name]
         inner = replace(model, constraints=model.constraints + fixed.constraints, requirements=[r for r, _ in rest])
+        run.settings = replace(run.settings, is_automatic=True)
         ALGORITHMS[name](run, inner, [method for _, method in rest])
     if any(isinstance(r.domain, Gaussian) for r in run.by_samples):
         run.note('The answer is for the drawn samples, not for the normal law; see method="gaussian" and ce.calibrate.')

@@ -13,7 +13,6 @@ from cvxevent.algorithms.search.restriction import Point, Restriction, limits
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Settings
 from cvxevent.algorithms import large_cvar
-from cvxevent.backends.convex.lazy import should_be_lazy
 from cvxevent.errors import NotApplicable, WrongSolver
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.trees import selection
@@ -25,6 +24,8 @@ from cvxevent.reformulations.convex import risk
 _FEW_BINARIES, _MOST_BINARIES = 150, 10_000
 # A baseline may take this share of the time that is left, unless it is the one hope of a point.
 _SHARE = 0.4
+# With more rows than this, the plain CVaR form costs more than the whole search.
+_MANY_ROWS = 3000
 _TAIL_ROUNDS, _TAILS = 20, 20
 
 
@@ -72,7 +73,7 @@ def baseline(run: Run, model: Model, name: str, settings: Settings) -> bool:
         if binaries > (_MOST_BINARIES if model.is_convex and run.best is None else _FEW_BINARIES):
             return False
         settings = replace(settings.for_helper(), limited=True)
-    is_huge = name == "cvar" and should_be_lazy(model.rows) and not large_cvar.applies(model, settings)
+    is_huge = name == "cvar" and sum(e.size for e in model.rows) > _MANY_ROWS and model.is_convex and not large_cvar.applies(model, settings)
     if run.is_over or (is_huge and run.best is not None):
         return False
     restore(run.start)

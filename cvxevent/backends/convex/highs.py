@@ -20,6 +20,8 @@ SMALLEST_ENTRY = 1e-12
 _STRICT = {"mip_feasibility_tolerance": 1e-9, "primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
 # A callback at every pivot is only worth its cost on a model with more entries than this.
 _MANY_ENTRIES = 100_000
+# The simplex strategy that suits a change of costs.
+PRIMAL_SIMPLEX = 4
 # For a loop that makes its own points. Its rows gain little from HiGHS's cuts or its strong branching.
 LEAN = {
     "mip_heuristic_run_feasibility_jump": False,
