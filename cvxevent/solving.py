@@ -15,12 +15,12 @@ from cvxevent.algorithms.bookkeeping.model import Model, events_of, ordinary_con
 from cvxevent.algorithms.bookkeeping.run import Run, Values, restore, snapshot
 from cvxevent.algorithms.routing.readings import solve_under_readings
 from cvxevent.arrays import real_number
-from cvxevent.backends.base import Clock, Settings, Task
+from cvxevent.backends.base import Clock, Outcome, Settings, Task
 from cvxevent.backends.choice import known_solver, open_program
 from cvxevent.constraint import check_against, method_of
 from cvxevent.errors import NotApplicable
 from cvxevent.expressions.private import set_outcome
-from cvxevent.methods import Method, as_method
+from cvxevent.methods import EXACT, GUARANTEES, LOCAL, Method, as_method
 from cvxevent.reformulations import build_form, merge
 from cvxevent.reformulations.base import Context
 from cvxevent.result import Result
@@ -34,6 +34,7 @@ def solve(
     time_limit: float | None = None,
     gap: float = 1e-4,
     verbose: bool = False,
+    warm_start: bool = False,
     **solver_options: Any,
 ) -> Result:
     """Solve a problem that may hold event constraints and need not be DCP, and check the answer.
@@ -48,6 +49,7 @@ def solve(
     time_limit : seconds for the whole solve. Without one, "auto" stops a proof after 120.
     gap : the relative gap within which a point counts as optimal.
     verbose : print progress.
+    warm_start : start from the last answer, if it is still feasible.
     **solver_options : passed to the solver.
     """
     methods = methods_of(problem, method)
@@ -56,7 +58,7 @@ def solve(
     start = snapshot(model.variables)
     try:
         run = Run(model.calibrated(), settings)
-        result = execute(run, methods)
+        result = execute(run, methods, warm_start)
     except BaseException:
         publish(problem, None, None, None, None)
         if not was_solved:  # The values were the user's own starting point, not an earlier answer.
@@ -81,10 +83,14 @@ def settings_of(
     return Settings(known_solver(solver), gap, bool(verbose), bool(verbose), options, Clock(limit))
 
 
-def execute(run: Run, methods: Sequence[Method]) -> Result:
+def execute(run: Run, methods: Sequence[Method], warm_start: bool = False) -> Result:
     """Carry out a run. It leaves the variables at arbitrary values."""
     # The products here are small, and BLAS threads that spin between them starve the solver.
     with _interruptible(run.clock), _thread_pools().limit(limits=1, user_api="blas"):
+        # A conservative method must give its own answer, not a better one that happens to be at hand.
+        is_free = all(GUARANTEES[method.name] in (EXACT, LOCAL) for method in methods)
+        if warm_start and is_free and all(value is not None for _, value in run.start):
+            run.offer("the last answer", Outcome("stopped"), None)
         solve_under_readings(run, methods)
     return run.result()
 

@@ -14,7 +14,7 @@ from cvxevent.algorithms.bookkeeping.model import Model
 from cvxevent.algorithms.bookkeeping.run import Run
 from cvxevent.algorithms.proof import judge
 from cvxevent.arrays import Array
-from cvxevent.backends.base import Clock, Program, Settings, Task
+from cvxevent.backends.base import Program, Settings, Task
 from cvxevent.backends.choice import open_program
 from cvxevent.backends.convex.attempts import Attempt
 from cvxevent.events.circuit import Block

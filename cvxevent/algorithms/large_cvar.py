@@ -71,9 +71,7 @@ def solve(run: Run, model: Model, settings: Settings, label: str) -> Outcome | N
             slack = (form.matrix @ x - form.hi) / (abs(form.matrix) @ form.sizes)
             form.keep(slack >= min(np.sort(slack)[-source.form.n], -_ACCURACY))
         centre = values if round_ == 0 else _DAMPING * centre + (1 - _DAMPING) * values
-        form.add(
-            *rows.weighted(sp.vstack([tails, _violated_tails(model.requirements, risks, centre)], format="csr"))
-        )
+        form.add(*rows.weighted(sp.vstack([tails, _violated_tails(model.requirements, risks, centre)], format="csr")))
     source.load(x)
     return _by_working_set(run, model, settings, label)
 

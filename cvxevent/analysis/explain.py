@@ -170,7 +170,8 @@ def _decompose(model: Model, entries: dict[str, Entry]) -> Entry:
         fallback = entries[
             "indicator" if entries["indicator"].applicable and not entries["big_m"].applicable else "big_m"
         ]
-        return replace(fallback, reason=f"falls back to the monolithic form, since {stage}.")
+        solver = "HIGHS" if fallback.problem_class == "MICP" and fallback is entries["big_m"] else fallback.solver
+        return replace(fallback, solver=solver, reason=f"falls back to the monolithic form, since {stage}.")
     rows, variables = stage.own.shape
     found = (
         f"{len(stage.design)} design variables, and blocks of {variables} variables and {rows} rows "
@@ -184,6 +185,9 @@ def _auto(model: Model, entries: dict[str, Entry]) -> Entry:
         chosen = route(model, None)
     except EventError as error:
         return Entry(False, "exact", reason=str(error))
+    if chosen == "exact" and entries["decompose"].applicable and entries["decompose"].n_variables is not None:
+        done = "searches for a good point, tightens big-M and its cuts around that, and branches."
+        return replace(entries["decompose"], reason=done)
     if chosen == "exact":
         chosen = "decompose" if entries["decompose"].applicable else "search"
     guarantee = "exact" if chosen == "hard" and model.is_convex else entries[chosen].guarantee

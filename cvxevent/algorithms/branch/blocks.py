@@ -55,7 +55,9 @@ class Blocks:
         todo = np.flatnonzero((np.maximum(activity - hi, lo - activity) > self._solver.TOLERANCE).any(axis=1))
         misses, multipliers = np.zeros(len(points)), np.zeros(lo.shape)
         mine = points[todo]
-        self._y[mine], misses[todo], multipliers[todo] = self._solver.solve(lo[todo], hi[todo], self.lb[mine], self.ub[mine], clock)
+        self._y[mine], misses[todo], multipliers[todo] = self._solver.solve(
+            lo[todo], hi[todo], self.lb[mine], self.ub[mine], clock
+        )
         return misses, multipliers
 
     def fill(self, x: Array) -> None:
@@ -78,7 +80,7 @@ class Blocks:
         return matrix, hi, bool(multipliers[len(multipliers) - self.n_event :].any())
 
 
-def find_blocks(compiled: CompiledModel, requirement: Requirement, index: int, ) -> Blocks | None:
+def find_blocks(compiled: CompiledModel, requirement: Requirement, index: int) -> Blocks | None:
     """The blocks of a requirement's points, if it has variables at each and they enter alike."""
     scaled, size, circuit = compiled.scaled, requirement.domain.size, requirement.circuit
     form, first = scaled.original, len(compiled.form.hi)

@@ -3,8 +3,6 @@
 Among points too heavy to all be given up, one holds. That bounds every other row, and gives cuts with no binary.
 """
 
-from dataclasses import replace
-
 import numpy as np
 import scipy.sparse as sp
 
@@ -120,7 +118,9 @@ def as_mixing(r: Relaxation, family: Family, centre: Array) -> None:
         weights, along = r.factors[span] / np.median(r.factors[span]), line.along - line.along[marginal]
         direction = line.mean + line.along[marginal] * line.slope
         with np.errstate(invalid="ignore"):
-            levels = np.where(along == 0, 0.0, along * np.where(along > 0, line.least, line.most)) - r.hi[span] / weights
+            levels = (
+                np.where(along == 0, 0.0, along * np.where(along > 0, line.least, line.most)) - r.hi[span] / weights
+            )
     else:
         weights = r.factors[span] / np.median(r.factors[span])
         rows = sp.csr_array(sp.diags_array(1 / weights) @ rows)

@@ -60,6 +60,15 @@ class Master:
         limit = np.full(1, cutoff / form.unit - form.constant)
         self.under_cutoff = form.with_rows(sp.csr_array(form.cost[None]), limit) if np.isfinite(cutoff) else form
 
+    @property
+    def n_free(self) -> int:
+        """The integers that are not fixed."""
+        return int((self.form.integer & (self.form.lb < self.form.ub)).sum())
+
+    @property
+    def size(self) -> int:
+        return self.form.n + len(self.form.hi)
+
     def _add(self, limits: Array, *entries: tuple[Array, Array, Array]) -> None:
         self._entries += [(self._height + rows, columns, data) for rows, columns, data in entries]
         self._limits.append(limits)
@@ -75,11 +84,16 @@ class Master:
             both = sp.vstack([family.line.mean, family.line.slope], format="csr")
             pair, points = np.arange(2), rows[mine] - family.span.start
             for sign in (1.0, -1.0):
-                defined = (entry_rows(both), both.indices, sign * both.data), (pair, self._width + pair, np.full(2, -sign))
+                defined = (
+                    (entry_rows(both), both.indices, sign * both.data),
+                    (pair, self._width + pair, np.full(2, -sign)),
+                )
                 self._add(np.zeros(2), *defined)
             weights = r.factors[rows[mine]] / np.median(r.factors[family.span])
             for term, values in enumerate((weights, weights * family.line.along[points])):
-                entries.append((mine, np.full(len(mine), self._width + term), np.where(np.abs(values) > _FAINT, values, 0.0)))
+                entries.append(
+                    (mine, np.full(len(mine), self._width + term), np.where(np.abs(values) > _FAINT, values, 0.0))
+                )
             self._width += 2
         part = r.matrix[rows[is_plain]]
         self._add(r.hi[rows], *entries, (index[is_plain][entry_rows(part)], part.indices, part.data))
@@ -88,7 +102,9 @@ class Master:
         """Returns the column of the last step, if that stands for more points than one."""
         r, roots, direction = self._relaxation, mixing.event.roots, mixing.direction
         points = np.flatnonzero((mixing.levels + mixing.cap > _LEAST_M) & (r.least[roots] == 0))
-        if not mixing.cap + mixing.levels[points].max(initial=-np.inf) < LARGEST_M and (points.size or mixing.cap == np.inf):
+        if not mixing.cap + mixing.levels[points].max(initial=-np.inf) < LARGEST_M and (
+            points.size or mixing.cap == np.inf
+        ):
             self.lacks_m |= not mixing.is_implied
             return None
         order = points[np.argsort(-mixing.levels[points], kind="stable")][: mixing.length]

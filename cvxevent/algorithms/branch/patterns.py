@@ -99,7 +99,9 @@ class Patterns:
     def _carry(self, x: Array, off: Array, above: float = VIOLATED) -> bool:
         r = self._relaxation
         values = r.values(x)
-        excess = np.where((off[r.switch] == 0) & ~r.carried & ~r.is_cut & (values > above), 2 + np.tanh(values / 100), 0.0)
+        excess = np.where(
+            (off[r.switch] == 0) & ~r.carried & ~r.is_cut & (values > above), 2 + np.tanh(values / 100), 0.0
+        )
         r.carried[new := r.worst_of_each(excess, _ROWS_PER_FAMILY)] = True
         return bool(new.size)
 

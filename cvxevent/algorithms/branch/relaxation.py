@@ -13,9 +13,8 @@ from cvxevent.algorithms.bookkeeping.model import Model
 from cvxevent.algorithms.branch.blocks import Blocks
 from cvxevent.algorithms.branch.compiled import CompiledModel
 from cvxevent.arrays import Array
-from cvxevent.bounds.intervals import interval, linear_range
-from cvxevent.bounds.intervals import Box
 from cvxevent.backends.base import Clock
+from cvxevent.bounds.intervals import Box, interval, linear_range
 from cvxevent.events.requirement import Requirement
 
 # In scaled units: a row is violated above this, a little over a solver's own tolerance.
@@ -91,7 +90,9 @@ def widened(values: Array) -> Array:
 class Relaxation:
     """Rows matrix @ x <= hi. The `active` ones are in the master, and the `carried` ones in fixed-pattern solves."""
 
-    def __init__(self, model: Model, compiled: CompiledModel, blocks: list[Blocks | None], box: Box, clock: Clock) -> None:
+    def __init__(
+        self, model: Model, compiled: CompiledModel, blocks: list[Blocks | None], box: Box, clock: Clock
+    ) -> None:
         self.compiled, self._clock, form = compiled, clock, compiled.form
         self.matrix, self.hi, self.upper = sp.csr_array((0, form.n)), np.zeros(0), np.zeros(0)
         self.factors = np.zeros(0)  # By which the rows have been scaled.
@@ -145,7 +146,9 @@ class Relaxation:
         matrix, hi, factors = self.compiled.rows((event.start + size * columns[:, None] + np.arange(size)).ravel())
         first, mandatory = len(self.hi), circuit.mandatory[columns] & (size > 1)
         family = np.where(mandatory, len(self.families) + np.cumsum(mandatory) - 1, -1)
-        self.families += [Family(event, slice(first + size * i, first + size * (i + 1))) for i in np.flatnonzero(mandatory)]
+        self.families += [
+            Family(event, slice(first + size * i, first + size * (i + 1))) for i in np.flatnonzero(mandatory)
+        ]
         clauses = np.where(circuit.mandatory[columns], 0, circuit.owner[columns])
         self._append(matrix, hi, event.switches[:, clauses].T.ravel(), np.repeat(family, size))
         self.factors[first:] = factors
@@ -158,6 +161,7 @@ class Relaxation:
         self.matrix, self.hi = sp.vstack([self.matrix, matrix], format="csr"), np.append(self.hi, hi)
         with np.errstate(invalid="ignore"):
             upper = np.where(np.isfinite(hi), linear_range(matrix, self.lb, self.ub)[1] - hi, -np.inf)
+        self.least[switch[np.isneginf(hi) & (switch != ALWAYS)]] = 1.0
         self.upper, self.factors = np.append(self.upper, upper), np.append(self.factors, np.ones(len(hi)))
         self.switch, self.family = np.append(self.switch, switch), np.append(self.family, family)
         self.active, self.carried = (np.pad(mask, (0, len(hi))) for mask in (self.active, self.carried))
@@ -188,7 +192,9 @@ class Relaxation:
         first, pending, self._pending = len(self.hi), self._pending, []
         if pending:
             hi = np.concatenate([hi for _, _, hi in pending])
-            self._append(sp.vstack([m for _, m, _ in pending], format="csr"), hi, np.full(len(hi), ALWAYS), np.full(len(hi), -1))
+            self._append(
+                sp.vstack([m for _, m, _ in pending], format="csr"), hi, np.full(len(hi), ALWAYS), np.full(len(hi), -1)
+            )
             self.active[first:] = True
         for family, _, hi in pending:
             family.cuts, first = slice(first, first + len(hi)), first + len(hi)
@@ -233,7 +239,9 @@ class Relaxation:
             if values is not None and event.waiting.any():
                 table = values[event.start :][: size * len(event.waiting)].reshape(-1, size)
                 weights = np.where(event.waiting, (table > 0) @ np.where(claimed > VIOLATED, claimed, 0.0), 0.0)
-                if (worst := np.argsort(-weights, kind="stable")[: min(_COLUMNS_PER_ROUND, np.count_nonzero(weights))]).size:
+                if (
+                    worst := np.argsort(-weights, kind="stable")[: min(_COLUMNS_PER_ROUND, np.count_nonzero(weights))]
+                ).size:
                     self._compile(event, np.sort(worst))
             if event.blocks is not None and (event.blocks.is_closed or not closed_only):
                 self._cut_from(event, event.blocks, x, claimed)
@@ -244,7 +252,9 @@ class Relaxation:
         order, count = np.argsort(-claimed, kind="stable"), 0
         for points in np.split(order, [_FIRST_TESTED]):
             misses, multipliers = blocks.test(x, points, claimed > VIOLATED, self._clock)
-            for i in np.argsort(-misses * np.maximum(claimed[points], VIOLATED), kind="stable")[: np.count_nonzero(misses)]:
+            for i in np.argsort(-misses * np.maximum(claimed[points], VIOLATED), kind="stable")[
+                : np.count_nonzero(misses)
+            ]:
                 if count < _CUTS_PER_ROUND and (cut := blocks.cut(multipliers[i])) is not None:
                     self._add_cut(event, *cut)
                     count += 1
@@ -287,5 +297,5 @@ class Relaxation:
         """The columns that the rows of many points share."""
         live = self.matrix[np.flatnonzero(self.needs_m & ~self.on_lines)]
         counts = np.bincount(np.concatenate([live.indices, self.base.matrix.indices]), minlength=self.base.n)
-        most = max(event.requirement.domain.size for event in self.events)
+        most = max((event.requirement.domain.size for event in self.events), default=0)
         return np.flatnonzero((counts > min(most, live.shape[0]) / 4) & (counts > 4) & (self.lb < self.ub))

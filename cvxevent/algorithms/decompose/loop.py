@@ -16,7 +16,7 @@ from cvxevent.algorithms.decompose.structure import TwoStage, find_structure
 from cvxevent.algorithms.fixed_pattern import solve_fixed_pattern
 from cvxevent.algorithms.proof import judge
 from cvxevent.arrays import Array
-from cvxevent.backends.base import Clock, Outcome, Settings
+from cvxevent.backends.base import Outcome, Settings
 from cvxevent.backends.convex.attempts import Attempt
 from cvxevent.backends.convex.form import Answer
 from cvxevent.backends.convex.scaling import Scaled

@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
+from cvxevent.algorithms import large_cvar
 from cvxevent.algorithms.bookkeeping.model import Model
 from cvxevent.algorithms.bookkeeping.run import Run, restore
 from cvxevent.algorithms.one_shot import solve_forms
 from cvxevent.algorithms.search.restriction import Point, Restriction, limits
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Settings
-from cvxevent.algorithms import large_cvar
 from cvxevent.errors import NotApplicable, WrongSolver
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.trees import selection
@@ -73,7 +73,12 @@ def baseline(run: Run, model: Model, name: str, settings: Settings) -> bool:
         if binaries > (_MOST_BINARIES if model.is_convex and run.best is None else _FEW_BINARIES):
             return False
         settings = replace(settings.for_helper(), limited=True)
-    is_huge = name == "cvar" and sum(e.size for e in model.rows) > _MANY_ROWS and model.is_convex and not large_cvar.applies(model, settings)
+    is_huge = (
+        name == "cvar"
+        and sum(e.size for e in model.rows) > _MANY_ROWS
+        and model.is_convex
+        and not large_cvar.applies(model, settings)
+    )
     if run.is_over or (is_huge and run.best is not None):
         return False
     restore(run.start)

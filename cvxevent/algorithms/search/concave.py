@@ -1,7 +1,7 @@
 """A concave cost over convex constraints. Its tangent lies above it, so minimising that never does worse."""
 
-from dataclasses import replace
 from collections.abc import Callable
+from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np

@@ -8,7 +8,7 @@ from cvxevent.algorithms.bookkeeping.run import Run, restore
 from cvxevent.algorithms.fixed_pattern import solve_fixed_pattern
 from cvxevent.algorithms.search import levels
 from cvxevent.algorithms.search.descent import Descent
-from cvxevent.algorithms.search.restriction import Restriction
+from cvxevent.algorithms.search.restriction import Point, Restriction
 from cvxevent.algorithms.search.starts import Starts
 from cvxevent.backends.base import Settings
 
@@ -31,24 +31,27 @@ def solve(run: Run, model: Model, settings: Settings, thorough: bool = True) -> 
         solve_fixed_pattern(run, model, "best pattern, with the integers fixed", run.best.solver)
 
 
-def improve(run: Run, model: Model, settings: Settings) -> None:
-    """A short search from the run's best point."""
+def improve(run: Run, model: Model, settings: Settings, thorough: bool = False) -> None:
+    """Search on from the run's best point."""
     assert run.best is not None
-    descent = Descent(Restriction(run, model, replace(settings, verbose=False, limited=True)))
+    settings = replace(settings, verbose=False, limited=True)
+    descent = Descent(Restriction(run, model, settings))
     descent.limit = _BRIEF
     restore(run.best.values)
-    for point in descent.from_here("from the best point"):
-        descent.improve(point)
+    if found := list(descent.from_here("from the best point")):
+        _from(found, descent, Starts(descent, settings, thorough), thorough)
 
 
 def _search(run: Run, model: Model, settings: Settings, thorough: bool) -> float:
     """Returns the best value that it met."""
-    restriction = Restriction(run, model, settings)
-    descent = Descent(restriction)
+    descent = Descent(Restriction(run, model, settings))
     starts = Starts(descent, settings, thorough)
     found = sorted(starts.points(), key=lambda point: point.value)
-    if run.is_over:
-        return run.value
+    return run.value if run.is_over else _from(found, descent, starts, thorough)
+
+
+def _from(found: list[Point], descent: Descent, starts: Starts, thorough: bool) -> float:
+    restriction = descent.restriction
     effort = max(restriction.program.resolves, _SMALL_EFFORT * starts.has_few_variables)
     descent.limit = restriction.solves + (effort if thorough else _BRIEF)
     best = None

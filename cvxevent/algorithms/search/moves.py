@@ -81,7 +81,10 @@ class Moves:
 
     def without_row(self, point: Point, rank: int) -> Tables:
         """Carry the gates, at all points together, without the row that is `rank`-th dearest in total."""
-        totals = [np.where(r.circuit.mandatory, 0.0, m.sum(axis=0)) for r, m in zip(self._requirements, point.multipliers, strict=True)]
+        totals = [
+            np.where(r.circuit.mandatory, 0.0, m.sum(axis=0))
+            for r, m in zip(self._requirements, point.multipliers, strict=True)
+        ]
         everything = np.concatenate(totals)
         price = np.sort(everything)[::-1][min(rank, len(everything) - 1)]
         patterns = []

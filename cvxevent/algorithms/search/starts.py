@@ -125,7 +125,9 @@ class Starts:
             size = np.minimum(np.nan_to_num(self._model.sizes.of_variable(variable), nan=1.0), hi - lo)
             step = spread * size * self._random.standard_normal(variable.shape)
             centre = np.clip(0.0, lo, hi) if value is None else value
-            variable.save_value(np.clip(np.where((centre + step < lo) | (centre + step > hi), -step, step) + centre, lo, hi))
+            variable.save_value(
+                np.clip(np.where((centre + step < lo) | (centre + step > hi), -step, step) + centre, lo, hi)
+            )
 
     def last_resorts(self) -> list[Point]:
         """No start was feasible: drive down the violation of the nearest pattern, and jolt it when that stalls."""

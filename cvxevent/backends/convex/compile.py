@@ -134,7 +134,5 @@ class ConicSource:
         assert answer.of_rows is not None
         of_rows = np.zeros(len(self._order))
         own = np.pad(answer.of_rows[: len(self.form.hi) - self._n_switched], (0, self._n_switched))
-        of_rows[self._order] = self._bound_rows.multipliers(
-            own, -form.reduced_costs(answer)
-        )
+        of_rows[self._order] = self._bound_rows.multipliers(own, -form.reduced_costs(answer))
         return self._data.invert(self._spread(answer.x), np.append(of_rows, answer.of_cones))[1]

@@ -69,4 +69,6 @@ def solve(form: StandardForm, settings: Settings, start: Array | None = None) ->
         if answer.hit_limit and not settings.limited:
             break
     known_bound = bound if math.isfinite(bound) else None
-    return Answer("stopped" if best.size else "failed", answer.detail, best, bound=known_bound, hit_limit=answer.hit_limit)
+    return Answer(
+        "stopped" if best.size else "failed", answer.detail, best, bound=known_bound, hit_limit=answer.hit_limit
+    )

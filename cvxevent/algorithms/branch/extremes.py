@@ -1,8 +1,4 @@
-"""Narrow a relaxation under the cutoff: bounds, each row's M, and the points that must or cannot hold.
-
-After Song, Luedtke and Küçükyavuz (2014), and Porras, Domínguez, Morales and Pineda (2023). A smaller M gives a
-tighter linear relaxation, whose extreme values give a smaller M again.
-"""
+"""Extreme values under the cutoff: bounds, each row's M, and the points that cannot hold."""
 
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -23,6 +19,7 @@ from cvxevent.bounds.intervals import linear_range
 _REACHED = 1e-6
 # From this many linear programs, two threads share them.
 _WORTH_A_THREAD = 16
+_MANY_HUBS = 60
 
 
 def propagate(relaxation: Relaxation, cutoff: float) -> None:
@@ -69,9 +66,15 @@ def _bound_by_quantiles(r: Relaxation, family: Family) -> None:
 def design(r: Relaxation, master: Master, settings: Settings) -> None:
     """Bound the shared columns, and the linear terms of the mixing sets and of the lines, on both sides."""
     hubs, live = r.hubs(), set(r.family[r.needs_m].tolist())
+    if len(hubs) > _MANY_HUBS:  # The rows' own maxima then say more for the same work.
+        hubs = hubs[~np.isfinite(r.ub - r.lb)[hubs]]
     mixings = [m for m in r.mixings if not m.is_implied and (m.levels + m.cap > 0).any()]
     lines = [family.line for i, family in enumerate(r.families) if family.line is not None and i in live]
-    parts = [sp.eye_array(r.base.n, format="csr")[hubs], *(m.direction for m in mixings), *(line.slope for line in lines)]
+    parts = [
+        sp.eye_array(r.base.n, format="csr")[hubs],
+        *(m.direction for m in mixings),
+        *(line.slope for line in lines),
+    ]
     both = sp.vstack(parts, format="csr")
     most = np.concatenate([r.ub[hubs], [m.cap for m in mixings], [line.most for line in lines]])
     least = np.concatenate([r.lb[hubs], [m.floor for m in mixings], [line.least for line in lines]])
@@ -94,7 +97,9 @@ def row_minima(r: Relaxation, master: Master, settings: Settings, rows: Array) -
     r.least[r.switch[rows[-negated - r.hi[rows] > VIOLATED]]] = 1.0
 
 
-def _largest(form: StandardForm, directions: sp.csr_array, known: Array, settings: Settings, enough: Array | None = None) -> Array:
+def _largest(
+    form: StandardForm, directions: sp.csr_array, known: Array, settings: Settings, enough: Array | None = None
+) -> Array:
     """Certified upper bounds on directions @ x, no larger than `known`. One that is seen to reach `enough` is skipped."""
     enough = known if enough is None else enough
     form, found = replace(form.relaxed(), constant=0.0, unit=1.0), known.copy()

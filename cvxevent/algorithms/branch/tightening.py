@@ -1,0 +1,133 @@
+"""Build the master of a relaxation, and tighten the relaxation under the cutoff for as long as that pays.
+
+After Song, Luedtke and Küçükyavuz (2014), and Porras, Domínguez, Morales and Pineda (2023). A smaller M gives a
+tighter linear relaxation, whose extreme values give a smaller M again.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxevent.algorithms.bookkeeping.run import Run
+from cvxevent.algorithms.branch import extremes, families
+from cvxevent.algorithms.branch.master import Master
+from cvxevent.algorithms.branch.relaxation import VIOLATED, Family, Relaxation
+from cvxevent.arrays import Array
+from cvxevent.backends.base import Settings
+from cvxevent.backends.convex.outer import Outer
+
+# Only points that beat the best by this share of the gap are looked for.
+WORTH = 0.9
+# Up to this many steps in all, every mixing set is written out; beyond, each starts with so many.
+_FEW_STEPS, _FIRST_STEPS = 8000, 8
+# Up to this many rows that can bind, all are in the master; and so many of those with variables of their own.
+_FEW_ROWS, _OWN_ROWS = 1500, 20_000
+# A round pays if it takes the first share off the sum of the M, or off the gap. Past the second, cheap ways suffice.
+_PAYS, _PAYS_WELL = 0.1, 0.25
+# With this few free binaries, branching is quicker than any more tightening.
+_FEW_BINARIES = 25
+# Rows are tightened in batches of at least this many, in this many batches a round.
+_LEAST_BATCH, _BATCHES = 50, 4
+# So many rows are tried first, and none if the rows times the master's size would pass this.
+_TRIAL, _MOST_WORK = 16, 2e6
+# A master with more rows and columns than this is too slow to solve again and again.
+_LARGEST_MASTER = 12_000
+# One ordinary row, such as a budget, joins the comparison of pairs if the model has no more than so many.
+_FEW_SIDES = 5
+
+
+class Tightening:
+    """`centre` is the best point, once there is one."""
+
+    def __init__(self, run: Run, relaxation: Relaxation, outer: Outer, settings: Settings) -> None:
+        self._run, self._relaxation, self._outer, self._settings = run, relaxation, outer, settings
+        self.centre: Array | None = None
+        self._compared, self._retired = 0, np.zeros(0, dtype=bool)
+
+    @property
+    def cutoff(self) -> float:
+        return self._run.value - WORTH * self._run.slack
+
+    def master(self) -> Master:
+        r = self._relaxation
+        extremes.propagate(r, self.cutoff)
+        self._compare(r.families[self._compared :])
+        self._compared = len(r.families)
+        # A row that cannot bind leaves, once. If the master then violates it, it comes back for good.
+        self._retired = np.pad(self._retired, (0, len(r.hi) - len(self._retired)))
+        leaving = r.active & (r.upper <= 0) & ~self._retired
+        r.active[leaving], self._retired[leaving] = False, True
+        if (open_ := r.can_bind & ~r.is_firm).sum() <= _FEW_ROWS:
+            r.active |= open_
+        elif (own := open_ & r.has_own_variables).sum() <= _OWN_ROWS:
+            r.active |= own
+        steps = sum(int((mixing.levels + mixing.cap > 0).sum()) for mixing in r.mixings)
+        for mixing in r.mixings:
+            mixing.length = len(mixing.levels) if steps <= _FEW_STEPS else mixing.length or _FIRST_STEPS
+        return Master(r, self._outer, self.cutoff)
+
+    def repeat(self, cut: Callable[[], None]) -> None:
+        """The cheap ways first. Each row gets a linear program of its own only when those no longer pay.
+
+        `cut` solves the linear relaxation after each round.
+        """
+        run, r = self._run, self._relaxation
+        while not run.is_over and ((master := self.master()).n_free > _FEW_BINARIES or master.lacks_m):
+            size, gap = self._size(), run.value - run.bound
+            if master.size <= _LARGEST_MASTER:
+                extremes.design(r, master, self._settings)
+            self._compare(live := [r.families[i] for i in np.unique(r.family[r.needs_m]) if i >= 0])
+            for family in live:
+                if self.centre is not None and not run.is_over:
+                    families.as_mixing(r, family, self.centre)
+            if self._gain(size) < _PAYS_WELL and not run.is_over:
+                self._tighten_rows()
+            gain = self._gain(size)
+            cut()
+            if not (gain > _PAYS or run.value - run.bound < (1 - _PAYS) * gap):
+                return
+
+    def _compare(self, chosen: list[Family]) -> None:
+        r, base = self._relaxation, self._relaxation.base
+        if not chosen:
+            return
+        sides = []
+        for row in np.flatnonzero(np.diff(base.matrix.indptr) > 1)[: int(len(base.hi) <= _FEW_SIDES)]:
+            ends = ((1.0, base.hi[row]), (-1.0, -base.lo[row]))
+            sides += [(sign * base.matrix[[row]], limit) for sign, limit in ends if limit < math.inf]
+        if math.isfinite(self.cutoff) and not sides:
+            sides.append((sp.csr_array(base.cost[None]), self.cutoff / base.unit - base.constant))
+        for family in chosen:
+            if not self._run.clock.expired:
+                families.compare(r, family, self.centre, sides)
+        r.add_pending_cuts()
+
+    def _size(self) -> float:
+        """The sum of the M."""
+        r = self._relaxation
+        steps = (np.maximum(m.levels + m.cap, 0)[r.least[m.event.roots] == 0] for m in r.mixings if not m.is_implied)
+        return float(r.upper[r.needs_m].sum() + sum(map(np.sum, steps)))
+
+    def _gain(self, size: float) -> float:
+        return 1 - self._size() / size if 0 < size < math.inf else float(self._size() < size)
+
+    def _tighten_rows(self) -> None:
+        r, master = self._relaxation, self.master()
+        rows = np.flatnonzero(r.needs_m & ~r.on_lines)
+        if master.size > _LARGEST_MASTER or not 0 < len(rows) * master.size <= _MOST_WORK:
+            return
+        at_best = np.zeros(len(r.hi)) if self.centre is None else r.values(self.centre)
+        rows = rows[np.argsort(-at_best[rows], kind="stable")]
+        # A few rows, spread over all, show whether it pays.
+        trial = rows[:: max(len(rows) // _TRIAL, 1)]
+        before = r.upper[trial].sum()
+        extremes.row_maxima(r, master, self._settings, trial)
+        if np.maximum(r.upper[trial], 0.0).sum() > (1 - _PAYS) * before:
+            return
+        for batch in np.array_split(np.setdiff1d(rows, trial, True), np.clip(len(rows) // _LEAST_BATCH, 1, _BATCHES)):
+            master = self.master()
+            extremes.row_maxima(r, master, self._settings, batch[r.needs_m[batch]])
+        master = self.master()
+        extremes.row_minima(r, master, self._settings, rows[(at_best[rows] > VIOLATED) & r.needs_m[rows]])

@@ -1,0 +1,109 @@
+"""Cuts, fixings and bounds never remove an optimum: each structure against enumeration or plain big-M."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from models import convex_model, logic_model
+from unit_models import mixed_model, rescaled_model, verdict
+
+import cvxevent as ce
+from cvxevent.algorithms.branch import loop, tightening
+from cvxevent.algorithms.routing import auto
+from cvxevent.algorithms.search import loop as search
+from cvxevent.backends.convex import lazy
+
+
+@pytest.fixture(params=["eager", "lazy"])
+def always(request, monkeypatch):
+    """Small models take the route of large ones. Under "lazy" they also start with few rows and a poor point."""
+    monkeypatch.setattr(auto, "_FEW_BINARIES", 0)
+    monkeypatch.setattr(auto, "_decomposed", lambda *_: "not asked for")
+    monkeypatch.setattr(tightening, "_FEW_BINARIES", 0)
+    monkeypatch.setattr(loop, "_NEIGHBOURS", 2)
+    if request.param == "lazy":
+        for module, name in [(lazy, "_MANY_ENTRIES"), (lazy, "_TIMES"), (search, "_BRIEF")]:
+            monkeypatch.setattr(module, name, 0)
+        for name in ("_FEW_ROWS", "_OWN_ROWS", "_FEW_STEPS"):
+            monkeypatch.setattr(tightening, name, 0)
+        monkeypatch.setattr(tightening, "_FIRST_STEPS", 1)
+
+
+@pytest.mark.parametrize(("build", "count"), [(rescaled_model, 24), (mixed_model, 8)])
+def test_in_any_units(always, build, count):
+    for seed in range(100, 100 + count):
+        model = build(seed)
+        assert verdict(model, result := ce.solve(model.problem, time_limit=60)) == "proved", (seed, result, model.best)
+
+
+def test_nested_logic_and_varying_coefficients(always):
+    for seed in range(10):
+        model = logic_model(seed)
+        result = ce.solve(model.problem, time_limit=60)
+        assert result.status == ("infeasible" if model.best is None else "optimal")
+        assert model.best is None or result.value == pytest.approx(model.best, abs=1e-3)
+    for seed in range(3):
+        model = convex_model(seed)
+        assert ce.solve(model.problem).value == pytest.approx(model.best(), rel=2e-4, abs=1e-6)
+
+
+def structured(kind, seed, n=14):
+    rng = np.random.default_rng(seed)
+    xi = ce.Samples(rng.uniform(0.5, 1.5, (n, 5)), rng.uniform(0.5, 1, n) if seed % 2 else None)
+    x, y, rules = cp.Variable(3, bounds=[0, 6]), xi.variable(3, bounds=[0, 9]), []
+    cost, event = rng.uniform(1, 2, 3) @ x, xi.expr[:, :3] <= x[None]
+    if kind == "several events":
+        rules = [ce.EventConstraint(2 * xi.expr[:, 3] <= x[0] + x[1] / 2, xi, 0.7)]
+    elif kind == "a cost per point":
+        rules, event = [y <= x[None]], y[:, :2] + y[:, 2:] >= 2 * xi.expr[:, :2]
+        cost += xi.expect(cp.sum(y, axis=1))
+    elif kind == "random yields":
+        rules, event = [y <= cp.multiply(xi.expr[:, 2:], x[None])], y[:, :2] + y[:, 2:] / 2 >= xi.expr[:, :2]
+    elif kind == "on a line":
+        event = [x[0] + xi.expr[:, 0] * x[1] >= 2 * xi.expr[:, 1], x[2] - xi.expr[:, 0] * x[1] >= xi.expr[:, 2] - 2]
+    elif kind == "a free level":
+        level = cp.Variable()
+        cost, rules, event = -level, [cp.sum(x) == 1], xi.expr[:, :3] @ x >= level
+        return cp.Problem(cp.Minimize(cost), [*rules, ce.EventConstraint(event, xi, 0.75)]), [level <= 9]
+    elif kind == "coupled in time":
+        rules, event = (
+            [y[:, 0] <= x[0], y[1:, 1] == y[:-1, 1] + 1 - y[1:, 0], y[:, 1] <= x[1]],
+            y[:, 0] >= xi.expr[:, 0],
+        )
+    elif kind == "a cone":
+        cost, event = cp.norm(x - 0.5), cp.norm(xi.expr[:, :2] - x[None, :2], axis=1) <= x[2]
+    return cp.Problem(cp.Minimize(cost), [*rules, ce.EventConstraint(event, xi, 0.75)]), []
+
+
+@pytest.mark.parametrize(
+    "kind",
+    ["several events", "a cost per point", "random yields", "on a line", "a free level", "coupled in time", "a cone"],
+)
+def test_each_structure(always, kind):
+    for seed in range(3):
+        problem, bounds = structured(kind, seed)
+        expected = ce.solve(cp.Problem(problem.objective, problem.constraints + bounds), "big_m", gap=1e-6).value
+        result = ce.solve(problem, time_limit=60)
+        assert (result.status, result.value) == ("optimal", pytest.approx(expected, rel=2e-4)), seed
+        assert all(step.bound is None or step.bound <= expected + 1e-5 for step in result.history)
+        assert "branch and bound on" in result.history[-1].label or not any(s.label == "big_m" for s in result.history)
+
+
+@pytest.mark.parametrize("cone", ["square", "norm", "exp", "power", "psd"])
+@pytest.mark.parametrize("n", [8, 80])
+def test_curved_models_need_no_extra(monkeypatch, cone, n):
+    """The optimum gives up the highest few of one column and the rest of the other."""
+    monkeypatch.setattr("cvxevent.backends.choice.find_spec", lambda _: None)
+    data, x = np.random.default_rng(0).uniform(1, 3, (n, 2)), cp.Variable(2, bounds=[0, 5])
+    cost = {
+        "square": cp.sum_squares(x), "norm": cp.norm(x - 0.5), "exp": cp.log_sum_exp(x),
+        "power": cp.sum(cp.power(x, 1.5, approx=False)), "psd": cp.lambda_max(cp.bmat([[x[0], 1], [1, x[1]]])),
+    }[cone]  # fmt: skip
+    values = []
+    for first in range(n // 8 + 1):
+        kept = data[np.argsort(data[:, 0])][: n - first]
+        x.value = [kept[-1, 0], np.sort(kept[:, 1])[n - n // 8 - 1]]
+        values.append(cost.value)
+    samples = ce.Samples(data)
+    result = ce.solve(cp.Problem(cp.Minimize(cost), [ce.EventConstraint(samples.expr <= x, samples, 7 / 8)]))
+    assert (result.status, result.value) == ("optimal", pytest.approx(min(values), rel=2e-4))
+    assert not result.message.startswith("Not")
