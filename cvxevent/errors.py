@@ -64,6 +64,10 @@ class WrongSolver(BadValue, SolverError):
     """The solver is unknown, not installed, or cannot take the form."""
 
 
+class SolverFailed(EventError, SolverError):
+    """A solver raised an exception of its own."""
+
+
 class MissingExtra(NotApplicable, ImportError):
     """An optional dependency is not installed."""
 

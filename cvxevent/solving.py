@@ -1,29 +1,31 @@
 """ce.solve and ce.reformulate."""
 
-import signal
-import threading
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from functools import cache
+from collections.abc import Sequence
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import cvxpy as cp
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from cvxevent.algorithms.bookkeeping.model import Model, events_of, ordinary_constraints
 from cvxevent.algorithms.bookkeeping.run import Run, Values, restore, snapshot
+from cvxevent.algorithms.parametric import Lasting
 from cvxevent.algorithms.routing.readings import solve_under_readings
 from cvxevent.arrays import real_number
 from cvxevent.backends.base import Clock, Outcome, Settings, Task
 from cvxevent.backends.choice import known_solver, open_program
+from cvxevent.backends.convex.dialects import shortcomings
+from cvxevent.backends.host.shared import one_blas_thread
+from cvxevent.backends.host.signals import interruptible
 from cvxevent.constraint import check_against, method_of
-from cvxevent.errors import NotApplicable
+from cvxevent.errors import NotApplicable, warn
 from cvxevent.expressions.private import set_outcome
 from cvxevent.methods import EXACT, GUARANTEES, LOCAL, Method, as_method
 from cvxevent.reformulations import build_form, merge
 from cvxevent.reformulations.base import Context
 from cvxevent.result import Result
+
+_lasting: WeakKeyDictionary[cp.Problem, Lasting] = WeakKeyDictionary()
 
 
 def solve(
@@ -54,10 +56,14 @@ def solve(
     """
     methods = methods_of(problem, method)
     settings = settings_of(solver, time_limit, gap, verbose, solver_options)
-    model, was_solved = Model.of(problem), problem.status is not None
+    if problem not in _lasting:
+        _lasting[problem] = Lasting(Model.of(problem))
+    lasting, was_solved = _lasting[problem], problem.status is not None
+    model = lasting.plain
     start = snapshot(model.variables)
     try:
-        run = Run(model.calibrated(), settings)
+        run = Run(lasting.model(methods), settings)
+        run.lasting = lasting
         result = execute(run, methods, warm_start)
     except BaseException:
         publish(problem, None, None, None, None)
@@ -80,48 +86,20 @@ def settings_of(
 ) -> Settings:
     limit = None if time_limit in (None, float("inf")) else real_number(time_limit, "time_limit", 0, or_equal=True)
     gap = real_number(gap, "gap", 0, or_equal=True)
-    return Settings(known_solver(solver), gap, bool(verbose), bool(verbose), options, Clock(limit))
+    if lacking := shortcomings(solver := known_solver(solver), limit is not None):
+        warn(lacking)
+    return Settings(solver, gap, bool(verbose), bool(verbose), options, Clock(limit))
 
 
 def execute(run: Run, methods: Sequence[Method], warm_start: bool = False) -> Result:
     """Carry out a run. It leaves the variables at arbitrary values."""
-    # The products here are small, and BLAS threads that spin between them starve the solver.
-    with _interruptible(run.clock), _thread_pools().limit(limits=1, user_api="blas"):
+    with interruptible(run.clock), one_blas_thread():
         # A conservative method must give its own answer, not a better one that happens to be at hand.
         is_free = all(GUARANTEES[method.name] in (EXACT, LOCAL) for method in methods)
         if warm_start and is_free and all(value is not None for _, value in run.start):
             run.offer("the last answer", Outcome("stopped"), None)
         solve_under_readings(run, methods)
     return run.result()
-
-
-_thread_pools = cache(ThreadpoolController)
-
-
-@contextmanager
-def _interruptible(clock: Clock) -> Iterator[None]:
-    """Turn the first Ctrl-C into an expired clock, which solvers see from inside their callbacks."""
-
-    def interrupt(*_: Any) -> None:
-        if clock.interrupted:
-            raise KeyboardInterrupt
-        clock.interrupt()
-
-    is_ours = (
-        threading.current_thread() is threading.main_thread()
-        and signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    )
-    if is_ours:
-        signal.signal(signal.SIGINT, interrupt)
-    try:
-        yield
-    except KeyboardInterrupt:
-        if clock.interrupted:
-            raise
-        clock.interrupt()
-    finally:
-        if is_ours:
-            signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def publish(

@@ -159,3 +159,18 @@ def convex_model(seed, n=8):
         return min(cp.Problem(cp.Minimize(cost), r).solve(solver="CLARABEL") for r in rows)
 
     return SimpleNamespace(problem=cp.Problem(cp.Minimize(cost), [*budget, event]), event=event, best=best, alpha=alpha)
+
+
+def curve(size=1):
+    """The least x + y with x y above nine of ten samples: not convex."""
+    samples, x = ce.Samples(size * np.linspace(1, 2, 10)), cp.Variable(2, bounds=[0.1, 9], value=np.full(2, 5.0))
+    return cp.Problem(cp.Minimize(cp.sum(x)), [ce.EventConstraint(x[0] * x[1] >= samples.expr, samples, 0.9)])
+
+
+def hard_split():
+    """Any point is quickly found, and no solver gets the bound above 1007 in hours (Cornuéjols and Dawande)."""
+    a = np.random.default_rng(1).integers(0, 100, (6, 50))
+    z, miss, y = cp.Variable(50, boolean=True), cp.Variable(6, bounds=[0, 5000]), cp.Variable(bounds=[0, 2000])
+    samples, off = ce.Samples(1000 + np.arange(10)), a @ z - a.sum(axis=1) // 2
+    rules = [off <= miss, -off <= miss, ce.EventConstraint(samples.expr <= y, samples, 0.8)]
+    return cp.Problem(cp.Minimize(y + cp.sum(miss)), rules)

@@ -182,7 +182,7 @@ def test_without_scip(monkeypatch):
     with pytest.raises(ce.EventError, match=r'pip install "cvxevent\[scip\]"'):
         ce.solve(model.problem, "indicator")
     result = ce.solve(cp.Problem(cp.Minimize(cp.square(model.x)), [model.event]))
-    assert (result.status, result.value) == ("feasible", pytest.approx(256)) and "scip" in result.message
+    assert (result.status, result.value) == ("optimal", pytest.approx(256))
 
 
 def test_falling_back_says_why():
@@ -203,7 +203,7 @@ def test_cones_and_structured_variables_pass_through():
     samples, matrix = ce.Samples(np.arange(1.0, 11)), cp.Variable((2, 2), PSD=True)
     event = ce.EventConstraint(matrix[0, 1] >= samples.expr, samples, 0.8)
     result = ce.solve(cp.Problem(cp.Minimize(cp.trace(matrix)), [event]))
-    assert (result.status, result.value) == ("feasible", pytest.approx(16, abs=1e-5))
+    assert (result.status, result.value) == ("optimal", pytest.approx(16, abs=1e-5))
     model = quantile_model()
     assert ce.solve(
         cp.Problem(cp.Minimize(model.x), [model.event, cp.FiniteSet(model.x, [3, 17.5, 40])])

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-from cvxevent.algorithms import large_cvar
+from cvxevent.algorithms import large_cvar, parametric
 from cvxevent.algorithms.bookkeeping.model import Model
 from cvxevent.algorithms.bookkeeping.run import Run, restore, snapshot
 from cvxevent.algorithms.fixed_pattern import solve_fixed_pattern
@@ -24,6 +24,8 @@ def solve_forms(run: Run, model: Model, methods: Sequence[Method], settings: Set
     """Solve `model` with one method per requirement. The run's best point, if any, is the start and cutoff."""
     is_cvar = all(method.name == "cvar" for method in methods)
     if is_cvar and large_cvar.applies(model, settings) and (found := large_cvar.solve(run, model, settings, label)):
+        return found
+    if found := parametric.solve(run, model, methods, settings, label):
         return found
     forms = _Forms(run, model, methods, label)
     outcome = forms.solve(settings)
@@ -84,6 +86,8 @@ class _Forms:
             run.log(f"{self._label}, before re-solving", run.objective_now())
             if not (feasible := solve_fixed_pattern(run, self._with_logic_apart(), self._label, solver, bound)):
                 restore(raw)
+            elif outcome.status == "stopped" and outcome.detail and not run.clock.expired and run.settings.options:
+                run.note(f"{solver} stopped with: {outcome.detail}.")
         feasible = feasible or run.offer(self._label, outcome, solver)
         if not (feasible or has_integers or is_at_the_edge) and self._is_posed_for_bounds:
             feasible = solve_fixed_pattern(run, self._with_logic_apart(), self._label, solver)

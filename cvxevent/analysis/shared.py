@@ -1,7 +1,6 @@
 """What sweeps and validation share: choosing the event, sparing the problem, and spreading the work."""
 
 import pickle
-import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future
@@ -15,8 +14,6 @@ from cvxevent.algorithms.bookkeeping.run import restore, snapshot
 from cvxevent.constraint import EventConstraint
 from cvxevent.errors import BadType, BadValue
 
-# CVXPY's id counter and Ipopt's linear solver are not thread-safe.
-_ONE_TASK_PER_PROCESS = threading.Lock()
 _IN_FLIGHT = 64
 
 
@@ -70,5 +67,4 @@ def spread(
 
 
 def _run_on_copy(function: Callable[..., Any], payload: bytes, *job: Any) -> Any:
-    with _ONE_TASK_PER_PROCESS:
-        return function(pickle.loads(payload), *job)
+    return function(pickle.loads(payload), *job)

@@ -95,14 +95,16 @@ def open_program(task: Task, settings: Settings, *, repeated: bool = False) -> P
     )
     if shrinks or local:
         # CasADi takes a while to import, and most models never need it.
+        from cvxevent.backends.casadi.ipopt import CASADI
         from cvxevent.backends.casadi.program import NonlinearProgram
         from cvxevent.backends.reduced.program import reduce
 
-        with suppress(*[] if local else [NotApplicable]):
+        with CASADI.lock, suppress(*[] if local else [NotApplicable]):
             compiled = Compiled(task, keep_parameters=not repeated)
             if shrinks and (reduced := reduce(compiled, not local, settings)):
                 return reduced
         if solver is not None and local:
-            return NonlinearProgram(compiled, solver, settings)
+            with CASADI.lock:
+                return NonlinearProgram(compiled, solver, settings)
     source = compile_convex(task, kind in ("LP", "MILP"))
     return ConvexProgram(source, sum(expr.size for expr in task.switched), solver, settings)

@@ -29,7 +29,8 @@ def set_outcome(problem: cp.Problem, status: str | None, value: float | None) ->
 def reserve_ids(roots: Iterable[Any]) -> None:
     """Keep new CVXPY objects from taking the ids of unpickled ones; a fresh process counts from 1."""
     used = max((getattr(node, "id", 0) for node in nodes(*roots)), default=0)
-    lin_utils.ID_COUNTER.count = max(lin_utils.ID_COUNTER.count, used + 2)
+    if lin_utils.ID_COUNTER.count <= used:  # Writing it in any case could undo another thread's step.
+        lin_utils.ID_COUNTER.count = used + 2
 
 
 def linear_epigraph(atom: cp.Expression, args: list[cp.Expression]) -> tuple[cp.Expression, list[Any]] | None:
@@ -73,9 +74,15 @@ class ConicData:
     The equalities come first and then the inequalities; `cones` has the arguments of `Cones` for the rest.
     """
 
-    def __init__(self, problem: cp.Problem) -> None:
-        data, self._chain, self._inverse = problem.get_problem_data(
-            _AnyCone(), ignore_dpp=True, canon_backend=_backend(problem), solver_opts={}
+    def __init__(self, problem: cp.Problem, is_parametric: bool = False) -> None:
+        self._problem, self._solver, self._is_parametric = problem, _AnyCone(), is_parametric
+        self._backend = _backend(problem)
+        self.refresh()
+
+    def refresh(self) -> None:
+        """Take the Parameters' present values. If `is_parametric`, CVXPY only applies the maps that it has kept."""
+        data, self._chain, self._inverse = self._problem.get_problem_data(
+            self._solver, ignore_dpp=not self._is_parametric, canon_backend=self._backend, solver_opts={}
         )
         self._program, dims = data[cp.settings.PARAM_PROB], data["dims"]
         self._new_ids = self._chain.compose_var_id_map()
@@ -100,6 +107,13 @@ class ConicData:
         found = SimpleNamespace(status="Solved", x=x, z=z, obj_val=0.0, solve_time=0.0, iterations=0)
         solution = self._chain.invert(found, self._inverse)
         return solution.primal_vars, solution.dual_vars
+
+
+def raw_answer(own: Any, data: dict[str, Any], verbose: bool, options: dict[str, Any]) -> Any:
+    """What a copy of a solver's interface returns, with Xpress's own problem added, which it would throw away."""
+    own.__class__ = type("Keeping", (type(own),), {"__delattr__": lambda *_: None})
+    raw = own.solve_via_data(data, False, verbose, options, {})
+    return raw | {"problem": own.prob_} if hasattr(own, "prob_") else raw
 
 
 def _backend(problem: cp.Problem) -> str | None:

@@ -49,6 +49,7 @@ class Incumbent:
     solver: str | None
     duals: Callable[[], dict[int, Array]] | None = None
     terms: float = 0.0  # The objective if none of its terms cancelled.
+    stopped: str = ""  # The solver's reason, if it did not converge.
 
 
 class Run:
@@ -62,6 +63,7 @@ class Run:
     def __init__(self, model: Model, settings: Settings, memory: Memory | None = None) -> None:
         self.model, self.settings, self.clock = model, settings, settings.clock
         self.memory = memory or Memory()
+        self.lasting: object = None  # What the problem keeps between solves, if this run may use it.
         self.start = snapshot(model.variables)
         self.by_samples: list[Requirement] = list(model.requirements)
         self.by_law: list[Requirement] = []
@@ -74,6 +76,7 @@ class Run:
         self.notes: list[str] = []
         self.doubt = ""  # Why the last claim that was thrown out did not stand.
         self._rejection, self._hurry = "", math.inf
+        self._stops: dict[str, str] = {}  # Each solver's last reason for stopping short.
         self._measure = GapMeasure(model)
 
     def note(self, text: str) -> None:
@@ -114,6 +117,9 @@ class Run:
         value, feasible = None, False
         coverage: tuple[float, ...] = ()
         self.solver = solver or self.solver
+        stopped = "" if outcome.status == "solved" else outcome.detail
+        if stopped and solver is not None and outcome.status in ("stopped", "failed") and not self.clock.expired:
+            self._stops[solver] = stopped
         if outcome.has_point:
             self.fill_unset()
             value = self.objective_now()
@@ -122,10 +128,10 @@ class Run:
                 feasible, self._rejection = (not flaw, f"The solver's point was rejected: {flaw}." if flaw else "")
             if feasible and value < self.value:
                 terms = float(gross(self.model.objective, {}).item())
-                self.best = Incumbent(value, snapshot(self.model.variables), solver, outcome.duals, terms)
+                self.best = Incumbent(value, snapshot(self.model.variables), solver, outcome.duals, terms, stopped)
                 self.bounds = [bound for bound in self.bounds if not self.refutes(bound)]
             elif feasible and self.best is not None and not self.best.duals and value <= self.value + self.slack:
-                self.best = replace(self.best, duals=outcome.duals)
+                self.best = replace(self.best, duals=outcome.duals, stopped=self.best.stopped and stopped)
         elif outcome.detail:
             self._rejection = f"The last solve ({label}) ended with: {outcome.detail}."
         self.log(label, value, feasible, coverage)
@@ -223,6 +229,18 @@ class Run:
         finally:
             self._hurry = before
 
+    def _about_solvers(self) -> list[str]:
+        best, chosen = self.best, self.settings.solver
+        if best is None:
+            stops = {} if self.is_proved else self._stops
+            return [f"{solver} stopped with: {why}." for solver, why in stops.items() if why not in self._rejection]
+        if chosen is not None and best.solver not in (None, chosen):
+            why = f"{chosen} stopped with: {self._stops[chosen]}. " if chosen in self._stops else ""
+            return [f"{why}The point is from {best.solver}, not {chosen}."]
+        # With options of the user's own, even a solve that gave no point may have been the one they meant.
+        why = best.stopped or (self._stops.get(best.solver or "", "") if self.settings.options else "")
+        return [f"{best.solver} stopped with: {why}."] if why and not (self.is_proved or self.clock.expired) else []
+
     def result(self) -> Result:
         sign, gap, notes = self.model.sign, self.gap, list(self.notes)
         status: Status
@@ -232,6 +250,7 @@ class Run:
                 notes.append(self._rejection)
         else:
             status = "unbounded" if self.value == -math.inf else "optimal" if self.is_proved else "feasible"
+        notes += self._about_solvers()
         if not self.is_proved:
             notes.append(self.doubt)
         if self.clock.expired and not self.is_proved:

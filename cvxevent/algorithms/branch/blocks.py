@@ -47,7 +47,7 @@ class Blocks:
         self._y = np.clip(0.0, self.lb, self.ub)
 
     def test(self, x: Array, points: Array, holds: Array, clock: Clock) -> tuple[Array, Array]:
-        """How far each of these points is from possible at x, and its multipliers. `holds` says where the event does."""
+        """How far each point is from possible at x, and its multipliers. `holds` says where the event does."""
         used = (self.shared @ x).reshape(self.lo.shape)[points]
         lo, hi = self.lo[points] - used, self.hi[points] - used
         hi[~holds[points], hi.shape[1] - self.n_event :] = np.inf

@@ -1,6 +1,5 @@
 """Extreme values under the cutoff: bounds, each row's M, and the points that cannot hold."""
 
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
@@ -13,6 +12,7 @@ from cvxevent.arrays import Array
 from cvxevent.backends.base import Settings
 from cvxevent.backends.convex.form import StandardForm
 from cvxevent.backends.convex.highs import PRIMAL_SIMPLEX, Highs
+from cvxevent.backends.host.shared import beside
 from cvxevent.bounds.intervals import linear_range
 
 # A direction needs no solve once some solution has come this near to its bound.
@@ -100,7 +100,7 @@ def row_minima(r: Relaxation, master: Master, settings: Settings, rows: Array) -
 def _largest(
     form: StandardForm, directions: sp.csr_array, known: Array, settings: Settings, enough: Array | None = None
 ) -> Array:
-    """Certified upper bounds on directions @ x, no larger than `known`. One that is seen to reach `enough` is skipped."""
+    """Certified upper bounds on directions @ x, at most `known`. One that is seen to reach `enough` is skipped."""
     enough = known if enough is None else enough
     form, found = replace(form.relaxed(), constant=0.0, unit=1.0), known.copy()
     settings, n = replace(settings.for_helper(), limited=False), directions.shape[1]
@@ -129,8 +129,6 @@ def _largest(
     if len(shares) == 1:
         work(shares[0])
     else:
-        with ThreadPoolExecutor(1) as pool:
-            other = pool.submit(work, shares[1])
+        with beside(lambda: work(shares[1])):
             work(shares[0])
-            other.result()
     return found

@@ -22,7 +22,7 @@ _FAINT = 1e-13
 
 
 class Master:
-    """`form` is linear. Its columns are x, then the `used` switches, lines' terms, mixing sets' steps, and `outer`'s."""
+    """`form` is linear. Its columns are x, the `used` switches, lines' terms, mixing sets' steps, and `outer`'s."""
 
     def __init__(self, relaxation: Relaxation, outer: Outer, cutoff: float) -> None:
         self._relaxation = r = relaxation
@@ -48,11 +48,12 @@ class Master:
         count, steps = int(needed.sum()), self._width - base.n - len(r.least)
         matrix = sp.csr_array((data, (row, self._place[column])), shape=(self._height, count))
         matrix.eliminate_zeros()
+        ones, free = np.ones(steps - terms), np.full(terms, np.inf)
         widened = sp.csr_array((base.matrix.data, base.matrix.indices, base.matrix.indptr), (len(base.hi), count))
         form = replace(
             base, cost=np.pad(base.cost, (0, count - base.n)), matrix=widened, hessian=None, cones=None,
-            lb=np.concatenate([r.lb, r.least[self.used], np.full(terms, -np.inf), np.zeros(steps - terms)]),
-            ub=np.concatenate([r.ub, np.maximum(r.most, r.least)[self.used], np.full(terms, np.inf), np.ones(steps - terms)]),
+            lb=np.concatenate([r.lb, r.least[self.used], -free, 0 * ones]),
+            ub=np.concatenate([r.ub, np.maximum(r.most, r.least)[self.used], free, ones]),
             integer=np.concatenate([base.integer, np.ones(len(self.used), dtype=bool), np.zeros(steps, dtype=bool)]),
             sizes=np.append(base.sizes, np.ones(count - base.n)),
         )  # fmt: skip

@@ -41,7 +41,7 @@ def reweighted(run: Run, r: Relaxation, master: Master, settings: Settings) -> t
             highs.set(simplex_strategy=PRIMAL_SIMPLEX)
             x, off = master.read(answer.x)
             seen |= (off > VIOLATED) & (turn > 1)
-            if (spent := max(weights[event.roots] @ (off[event.roots] > VIOLATED) for event in r.events)) <= 1:
+            if (spent := max(float(weights[event.roots] @ (off[event.roots] > VIOLATED)) for event in r.events)) <= 1:
                 best, value = (x, off), form.value(answer.x)
                 break
         step *= 1.0 if spent <= 1 else _RETREAT

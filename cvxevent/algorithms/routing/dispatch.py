@@ -65,7 +65,7 @@ def dispatch(run: Run, methods: Sequence[Method]) -> None:
     if run.best is not None and not run.is_proved and not run.clock.expired:
         if any(GUARANTEES[method.name] == CONSERVATIVE for method in methods):
             run.note("The method is conservative, so a better point may exist.")
-        elif not model.is_convex:
+        elif not model.is_convex and not run.best.stopped:
             run.note("The model is not convex, so this is a local solution.")
 
 

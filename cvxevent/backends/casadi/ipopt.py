@@ -1,12 +1,6 @@
 """Ipopt and Bonmin through CasADi: built once, silent, warm-started, and stopped on time."""
 
-import io
-import os
-import signal
-import sys
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext, redirect_stderr, redirect_stdout
+import time
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +9,9 @@ import numpy as np
 
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Clock, Settings, Status
+from cvxevent.backends.host.output import captured
+from cvxevent.backends.host.shared import Turns
+from cvxevent.backends.host.signals import take_back_ctrl_c
 from cvxevent.errors import BadValue
 
 _RELAXATION = 1e-9
@@ -36,6 +33,10 @@ _WARM = {
     "warm_start_mult_bound_push": 1e-5,
     "max_iter": 100,
 }
+_QUIET_BONMIN = {f"{part}_log_level": 0 for part in ("bb", "nlp", "lp", "fp", "oa", "milp")} | {"nlp_log_at_root": 0}
+_NEVER_STARTED, _QUOTED = ("Invalid_Option", "Unrecoverable_Exception", "NonIpopt_Exception_Thrown"), 300
+# Neither CasADi's expressions nor Ipopt's linear solver may be used from two threads at once.
+CASADI = Turns()
 _CONVERGED = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "SUCCESS")
 
 
@@ -74,7 +75,7 @@ class Ipopt:
         self._solvers: dict[bool, Any] = {}
         self._stopper = _Stopper(settings.clock)
         self._derivatives = {}
-        self._scale = 1.0
+        self._scale, self._is_careful = 1.0, False
         if jacobian is not None:
             self._derivatives["jac_g"] = ca.Function("jac_g", [nlp["x"], nlp["p"]], [nlp["g"], jacobian])
 
@@ -100,6 +101,10 @@ class Ipopt:
                 name, own = "bonmin", {"discrete": self._integer.tolist(), "calc_multipliers": False}
                 limit = min(max(settings.clock.remaining, 1e-2), 1e9)
                 inner |= {"time_limit": limit, "max_wall_time": limit, "allowable_fraction_gap": settings.gap}
+                # This heuristic runs a MILP of its own, which heeds neither the time limit nor Ctrl-C.
+                inner |= {"heuristic_dive_MIP_fractional": "no"}
+                inner |= {"mu_strategy": "monotone"} if self._is_careful else {}
+                inner |= {} if settings.verbose else _QUIET_BONMIN
             inner |= {key.removeprefix(f"{name}."): value for key, value in settings.options.items()}
             try:
                 solver = ca.nlpsol("solver", name, self._nlp, options | own | self._derivatives | {name: inner})
@@ -131,44 +136,35 @@ class Ipopt:
         arguments: dict[str, Any] = {"x0": start.x, "p": p, "lbx": lb, "ubx": ub, "lbg": limits[0], "ubg": limits[1]}
         if warm:
             arguments |= {"lam_x0": start.of_bounds, "lam_g0": start.of_rows}
-        with nullcontext() if self._settings.verbose else _silence(native=self._integer is not None):
+        deadline = time.process_time() + 0.9 * self._settings.clock.remaining
+        with CASADI.lock, captured(not self._settings.verbose) as printed:
             solver = self._solver(warm)
             try:
                 found = solver(**{key: ca.DM(value) for key, value in arguments.items()})
             except RuntimeError as error:
+                if self._integer is not None and not self._is_careful:  # One node's failure has ended it all.
+                    self._is_careful = True
+                    return self.solve(start, p, bounds, limits)
                 return "failed", start, str(error).strip().splitlines()[-1]
             finally:
                 if self._integer is not None:
-                    _take_back_ctrl_c()
+                    take_back_ctrl_c()
         detail = solver.stats()["return_status"]
+        if detail in _NEVER_STARTED:
+            solver.thisown = False  # Freeing it would call into the missing library, and crash.
+            given = ", ".join(f"{name}={value!r}" for name, value in self._settings.options.items())
+            cause = " ".join(" ".join(printed).split())[-_QUOTED:] or "a linear solver that it names may be missing"
+            return "failed", start, f"{detail} ({given}): {cause}"
+        # Bonmin takes Ctrl-C for itself, and then reports a limit that it has not reached.
+        if (
+            detail == "LIMIT_EXCEEDED"
+            and time.process_time() < deadline
+            and not (self._settings.options or self._settings.clock.expired)
+        ):
+            self._settings.clock.interrupt()
         x, of_bounds, of_rows = (found[key].full().ravel() for key in ("x", "lam_x", "lam_g"))
         if not (np.abs(x) < 1e19).all():
             return "failed", start, detail
         if detail not in _CONVERGED:
             return "stopped", Iterate(x), detail
         return "solved", Iterate(x, of_bounds, of_rows) if self._integer is None else Iterate(x), detail
-
-
-def _take_back_ctrl_c() -> None:
-    """Bonmin installs its own SIGINT handler and leaves it there; on a second signal it ends the process."""
-    handler = signal.getsignal(signal.SIGINT)
-    if handler is not None and threading.current_thread() is threading.main_thread():
-        signal.signal(signal.SIGINT, handler)
-
-
-@contextmanager
-def _silence(native: bool) -> Iterator[None]:
-    """CasADi prints through Python's streams. Bonmin also writes to the descriptor, whatever its log levels."""
-    saved = None
-    if native:
-        sys.stdout.flush()
-        saved = os.dup(1)
-        with open(os.devnull, "w") as null:
-            os.dup2(null.fileno(), 1)
-    try:
-        with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
-            yield
-    finally:
-        if saved is not None:
-            os.dup2(saved, 1)
-            os.close(saved)

@@ -77,6 +77,7 @@ def _solve(form: StandardForm, settings: Settings, far: float) -> Answer:
 def _options(settings: Settings) -> clarabel.DefaultSettings:
     options = clarabel.DefaultSettings()
     options.verbose = settings.verbose
+    options.max_threads = 1  # A forked child would wait for ever on its parent's pool of threads.
     for name, value in ((_STRICT if settings.strict else {}) | settings.options).items():
         try:
             if name not in _NOT_ITS_OWN:

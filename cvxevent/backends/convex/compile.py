@@ -1,5 +1,6 @@
 """Compile a convex task to the standard form: by the library's own lowering if it is linear, else by CVXPY."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Protocol
 
@@ -82,25 +83,41 @@ class MatrixSource:
 
 
 class ConicSource:
-    def __init__(self, task: Task) -> None:
+    """If it `is_parametric`, `refresh` takes new values of the Parameters without compiling again."""
+
+    def __init__(self, task: Task, is_parametric: bool = False) -> None:
         # Each switched row is set against a variable of its own, by which it is found again.
         marks = [cp.Variable(expr.size) for expr in task.switched]
         rows = [flat(expr) <= mark for expr, mark in zip(task.switched, marks, strict=True)]
         spare = cp.Variable(bounds=[0, 0])  # CVXPY compiles nothing for a problem without variables.
         problem = cp.Problem(cp.Minimize(task.objective + spare), [*task.constraints, *rows])
         with values_hidden(task.variables):
-            self._data = data = ConicData(problem)
+            self._data = ConicData(problem, is_parametric)
+        self._task, self._marks, self.variables = task, marks, task.variables
+        self._read()
+
+    def refresh(self) -> None:
+        self._data.refresh()
+        self._read()
+
+    def resize(self, sizes: Mapping[int, Array]) -> None:
+        if sizes is not self._task.sizes:
+            self._task = replace(self._task, sizes=sizes)
+            self._read()
+
+    def _read(self) -> None:
+        data, task, marks = self._data, self._task, self._marks
         if np.isnan(data.b).any() or not (np.isfinite(data.a.data).all() and np.isfinite(data.c).all()):
             raise BadValue("The model's data holds NaN or inf. Check its constants and Parameters.")
-        self.variables, n, height = task.variables, len(data.c), data.n_equalities + data.n_inequalities
+        n, height = len(data.c), data.n_equalities + data.n_inequalities
         marked = np.concatenate([np.zeros(0, dtype=int)] + [np.r_[data.span(mark)] for mark in marks])
-        switched = sp.csc_array(data.a)[:, marked].indices
+        switched = sp.csc_array(data.a)[:, marked].indices if marks else marked
         self._n_switched = len(switched)
         self._columns = np.delete(np.arange(n), marked)
         self._order = np.append(np.delete(np.arange(height), switched), switched)
-        a = sp.csr_array(data.a[:, self._columns])
+        a = sp.csr_array(data.a[:, self._columns]) if marks else data.a
         a.eliminate_zeros()
-        matrix, hi = a[self._order], data.b[self._order]
+        matrix, hi = a[self._order] if marks or a.shape[0] > height else a, data.b[self._order]
         lo = np.where(self._order < data.n_equalities, hi, -np.inf)
         binary, integer = data.binary[self._columns], (data.binary | data.integer)[self._columns]
         lb, ub = np.where(binary, 0.0, -np.inf), np.where(binary, 1.0, np.inf)
@@ -108,7 +125,9 @@ class ConicSource:
         kept, cones = self._bound_rows.kept, None
         if a.shape[0] > height:
             cones = Cones(-a[height:], data.b[height:], *data.cones)
-        hessian = None if data.p is None or not data.p.nnz else sp.csr_array(data.p[self._columns][:, self._columns])
+        hessian = None if data.p is None or not data.p.nnz else data.p
+        if hessian is not None and marks:
+            hessian = sp.csr_array(hessian[self._columns][:, self._columns])
         form = StandardForm(
             data.c[self._columns], data.constant, matrix[kept], lo[kept], hi[kept], lb, ub, integer,
             np.full(len(lb), np.nan), None if hessian is None else (hessian + hessian.T) / 2, cones,

@@ -1,5 +1,6 @@
 """HiGHS, driven directly: models grow and change in place, and re-solves start from the last basis."""
 
+import os
 from collections.abc import Callable
 from functools import cache, cached_property
 from threading import Event
@@ -49,6 +50,11 @@ _STATUSES: dict[Any, Status] = {
 _LIMITS = (_MODEL.kTimeLimit, _MODEL.kInterrupt, _MODEL.kSolutionLimit, _MODEL.kIterationLimit)
 
 
+if hasattr(os, "register_at_fork"):
+    # A forked child would wait for ever on its parent's threads. HiGHS starts new ones when it needs them.
+    os.register_at_fork(before=lambda: highspy.Highs.resetGlobalScheduler(True))
+
+
 class Highs:
     """Minimise cost @ x over columns and rows that are added in batches.
 
@@ -80,7 +86,7 @@ class Highs:
         self._highs.cbIpmInterrupt.subscribe(stop_in_time)
 
     @staticmethod
-    def of(form: StandardForm, settings: Settings, start: Array | None = None, **options: Any) -> "Highs":
+    def of(form: StandardForm, settings: Settings, start: Array | None = None, /, **options: Any) -> "Highs":
         """The linear part of a form. `start` has values for some integer columns, and NaN elsewhere."""
         highs = Highs(settings, **options)
         highs.add_columns(form.cost, form.lb, form.ub, form.integer)
@@ -239,6 +245,8 @@ class Highs:
         if watch:
             highs.cbSimplexInterrupt.subscribe(self._stop_in_time)
         self._stop.clear()
+        if "threads" in self._given:  # HiGHS refuses to run if its pool has another size.
+            highspy.Highs.resetGlobalScheduler(True)
         highs.run()
         if watch:
             highs.cbSimplexInterrupt.unsubscribe(self._stop_in_time)

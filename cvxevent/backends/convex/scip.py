@@ -1,6 +1,8 @@
 """A standard form on SCIP: integers, indicators, a quadratic objective and second-order cones."""
 
+import ctypes
 from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,8 @@ from cvxevent.arrays import Array
 from cvxevent.backends.base import FEW_NODES, GAP_SHARE, Settings, Status
 from cvxevent.backends.convex.form import Answer, StandardForm
 from cvxevent.backends.convex.squares import square_root
+from cvxevent.backends.host.shared import Shared
+from cvxevent.backends.host.signals import run_aside
 from cvxevent.errors import BadValue
 
 _STATUSES: dict[str, Status] = {
@@ -19,6 +23,25 @@ _STATUSES: dict[str, Status] = {
     "unbounded": "unbounded",
     "inforunbd": "unbounded",
 }
+
+
+@contextmanager
+def _error_messages_off() -> Iterator[None]:
+    """They ignore `hideOutput`, and PySCIPOpt's way to redirect them crashes a solve that has let go of the GIL."""
+    from pyscipopt import scip
+
+    library = ctypes.CDLL(scip.__file__)
+    can_switch = hasattr(library, "SCIPmessageSetErrorPrintingDefault")
+    if can_switch:
+        library.SCIPmessageSetErrorPrinting(None, None)
+    try:
+        yield
+    finally:
+        if can_switch:
+            library.SCIPmessageSetErrorPrintingDefault()
+
+
+_no_error_messages = Shared(_error_messages_off)
 
 
 def solve(form: StandardForm, settings: Settings, start: Array | None = None) -> Answer:
@@ -34,7 +57,8 @@ def solve(form: StandardForm, settings: Settings, start: Array | None = None) ->
             model.setSolVal(guess, x[column], start[column])
         model.addSol(guess)
     try:
-        model.optimizeNogil()
+        with nullcontext() if settings.verbose else _no_error_messages():
+            run_aside(model.optimizeNogil, settings.clock, model.interruptSolve)
     except Exception as error:  # PySCIPOpt raises the bare class.
         return Answer("failed", str(error))
     detail = model.getStatus()
@@ -99,13 +123,18 @@ def _set_options(model: Any, form: StandardForm, settings: Settings) -> None:
         "limits/gap": GAP_SHARE * settings.gap if form.is_mixed_integer else 0.0,
         # With unbounded variables, SCIP's dual reductions on indicators can lose the optimum.
         "constraints/indicator/dualreductions": False,
+        # Its NLP heuristics call a bundled Ipopt, in which METIS corrupts the heap on some large models.
         "nlp/disable": True,
+        "misc/catchctrlc": False,
+        # Its LP solver prints a complaint each time that this takes a tolerance too low.
+        "constraints/nonlinear/tightenlpfeastol": False,
     }
     if settings.limited:
         options["limits/totalnodes"] = FEW_NODES
     if settings.strict:  # Below this, its LP solver prints complaints that no setting silences.
         options["numerics/feastol"] = 1e-7
-    model.setParams(options)
+    known = model.getParams()
+    model.setParams({name: value for name, value in options.items() if name in known})
     given = {k: v for k, v in settings.options.items() if k != "scip_params"} | settings.options.get("scip_params", {})
     for name, value in given.items():
         try:

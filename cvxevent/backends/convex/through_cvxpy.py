@@ -1,6 +1,8 @@
 """A standard form on any other solver that CVXPY has."""
 
-import warnings
+from contextlib import suppress
+from copy import copy
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
@@ -9,9 +11,14 @@ import scipy.sparse as sp
 
 from cvxevent.arrays import Array, dense
 from cvxevent.backends.base import GAP_SHARE, Settings, Status
+from cvxevent.backends.convex import cbc
 from cvxevent.backends.convex.cones import Cones
+from cvxevent.backends.convex.dialects import DIALECTS, Dialect
 from cvxevent.backends.convex.form import Answer, StandardForm
-from cvxevent.errors import BadValue
+from cvxevent.backends.host.output import captured
+from cvxevent.backends.host.signals import run_aside, take_back_ctrl_c
+from cvxevent.errors import BadValue, EventError, SolverFailed
+from cvxevent.expressions.private import raw_answer
 
 _STATUSES: dict[str, Status] = {
     cp.OPTIMAL: "solved",
@@ -21,32 +28,45 @@ _STATUSES: dict[str, Status] = {
     cp.UNBOUNDED: "unbounded",
     cp.settings.INFEASIBLE_OR_UNBOUNDED: "unbounded",
 }
-# Each solver's names for a time limit and a relative gap; a pair is an option inside a dictionary.
-_NAMES: dict[str, tuple[Any, Any]] = {
-    "SCS": ("time_limit_secs", None),
-    "OSQP": ("time_limit", None),
-    "HIGHS": ("time_limit", "mip_rel_gap"),
-    "SCIPY": (("scipy_options", "time_limit"), ("scipy_options", "mip_rel_gap")),
-    "GUROBI": ("TimeLimit", "MIPGap"),
-    "CPLEX": (("cplex_params", "timelimit"), ("cplex_params", "mip.tolerances.mipgap")),
-    "MOSEK": (("mosek_params", "MSK_DPAR_OPTIMIZER_MAX_TIME"), ("mosek_params", "MSK_DPAR_MIO_TOL_REL_GAP")),
-}
-# Where each solver's own bound is, in what CVXPY keeps of its answer.
-_BOUNDS: dict[str, Any] = {
-    "SCIPY": lambda stats: stats["mip_dual_bound"],
-    "GUROBI": lambda model: model.ObjBound,
-    "CPLEX": lambda model: model.solution.MIP.get_best_objective(),
-}
-# The defaults of first-order solvers are too loose to pass the feasibility check.
-_ACCURATE: dict[str, dict[str, Any]] = {
-    "SCS": {"eps_abs": 1e-8, "eps_rel": 1e-8},
-    "OSQP": {"eps_abs": 1e-8, "eps_rel": 1e-8, "max_iter": 200_000},
-    "SCIPY": {"scipy_options": {"method": "highs"}},
-}
-_STRICT: dict[str, dict[str, Any]] = {"SCS": {"eps_abs": 1e-11, "eps_rel": 1e-11}}
 
 
 def solve(form: StandardForm, solver: str, settings: Settings) -> Answer:
+    dialect = DIALECTS.get(solver, Dialect(takes_ctrl_c=False))
+    options = _options(dialect, settings, form.is_mixed_integer)
+
+    running: list[Any] = []
+
+    def stop() -> None:
+        with suppress(IndexError, AttributeError):  # Its model is not built yet.
+            if dialect.stop is not None and settings.clock.interrupted:
+                dialect.stop(running[0])
+
+    def work() -> Answer:
+        with captured(not settings.verbose):
+            if solver == "CBC" and form.is_mixed_integer:
+                return cbc.solve(form, settings, options)
+            return _solve(form, solver, dialect, options, settings.verbose, running)
+
+    try:
+        answer = work() if dialect.takes_ctrl_c else run_aside(work, settings.clock, stop if dialect.stop else None)
+    except EventError:
+        raise
+    except Exception as error:
+        if settings.options and isinstance(error, TypeError | KeyError | ValueError | AttributeError):
+            raise BadValue(f"{solver} refused the options {settings.options}: {error}") from error
+        if isinstance(error, cp.SolverError):
+            return Answer("failed", str(error))
+        raise SolverFailed(f"{solver} raised {type(error).__name__}: {error}") from error
+    finally:
+        take_back_ctrl_c()
+    if answer is None or any(word in answer.detail.lower() for word in ("interrupt", "abort", "user event")):
+        settings.clock.interrupt()
+    return answer or Answer("failed", "interrupted")
+
+
+def _solve(
+    form: StandardForm, solver: str, dialect: Dialect, options: dict[str, Any], verbose: bool, running: list[Any]
+) -> Answer:
     x = cp.Variable(form.n, integer=[np.flatnonzero(form.integer)] if form.is_mixed_integer else False)
     rows = sp.vstack([form.matrix, sp.eye_array(form.n)], format="csr")
     lo, hi = np.append(form.lo, form.lb), np.append(form.hi, form.ub)
@@ -58,33 +78,36 @@ def solve(form: StandardForm, solver: str, settings: Settings) -> Answer:
     conic = [] if form.cones is None else _cone_constraints(form.cones, x)
     curved = 0 if form.hessian is None else cp.quad_form(x, cp.psd_wrap(form.hessian)) / 2
     problem = cp.Problem(cp.Minimize(form.cost @ x + curved), [c for *_, c in (*linear, *conic)] or [0 * x <= 1])
-    try:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore")
-            problem.solve(solver=solver, verbose=settings.verbose, **_options(solver, settings, form.is_mixed_integer))
-    except cp.SolverError:
-        return Answer("failed", "the solver stopped without a point")
-    except (TypeError, KeyError, ValueError, AttributeError) as error:
-        if "Cannot unpack" in str(error):  # CVXPY's answer to a status that it does not know.
-            return Answer("failed", "the solver stopped without a point")
-        if not settings.options:
-            raise
-        raise BadValue(f"{solver} refused the options {settings.options}: {error}") from error
-    status = _STATUSES.get(problem.status, "failed")
-    if status not in ("solved", "stopped"):
-        return Answer(status, problem.status)
+    # These are the steps of problem.solve(), without its warnings, and with the solver's raw answer in hand.
+    data, chain, inverse = problem.get_problem_data(solver, solver_opts=options)
+    running.append(copy(chain.solver))  # All threads share the original, and some interfaces keep their model on it.
+    raw = raw_answer(running[0], data, verbose, options)
+    reason, bound = dialect.reason and dialect.reason(raw), None
+    with suppress(Exception):  # Each solver raises its own class when it has no bound yet.
+        bound = float(dialect.bound(raw)) if dialect.bound and form.is_mixed_integer else None
+    with np.errstate(all="ignore"):
+        solution = chain.invert(raw, inverse)
+    status, detail = _STATUSES.get(solution.status, "failed"), reason or solution.status
+    is_limit = status != "solved" and any(word in detail.lower() for word in ("limit", "max", "inaccurate"))
+    if status in ("infeasible", "unbounded") and not is_limit:
+        return Answer(status, detail)
+    answer = Answer(
+        "failed", detail, bound=bound if bound is not None and abs(bound) < 1e20 else None, hit_limit=is_limit
+    )
+    if status not in ("solved", "stopped") or not np.isfinite(dense(solution.primal_vars[x.id])).all():
+        return answer
+    problem.unpack(solution)
     if form.is_mixed_integer:
-        bound = _BOUNDS[solver](problem.solver_stats.extra_stats) if solver in _BOUNDS else None
-        return Answer(status, problem.status, x.value, bound=bound)
+        return replace(answer, status=status, x=x.value)
     if any(dual.value is None for c in problem.constraints for dual in c.dual_variables):
-        return Answer(status, problem.status, x.value)
+        return Answer(status, detail, x.value)
     of_rows, of_cones = np.zeros(len(lo)), np.zeros(0 if form.cones is None else len(form.cones.offset))
     for index, sign, constraint in linear:
         of_rows[index] += sign * dense(constraint.dual_value)
     for table, factor, constraint in conic:
         duals = [dense(dual.value) for dual in constraint.dual_variables]
         np.add.at(of_cones, table, factor * np.vstack([dual.reshape(-1, table.shape[1]) for dual in duals]))
-    return Answer(status, problem.status, x.value, of_rows[: len(form.lo)], of_cones)
+    return Answer(status, detail, x.value, of_rows[: len(form.lo)], of_cones)
 
 
 def _cone_constraints(cones: Cones, x: cp.Variable) -> list[tuple[Array, Any, cp.Constraint]]:
@@ -106,11 +129,15 @@ def _cone_constraints(cones: Cones, x: cp.Variable) -> list[tuple[Array, Any, cp
     return found
 
 
-def _options(solver: str, settings: Settings, is_mip: bool) -> dict[str, Any]:
-    defaults = _ACCURATE.get(solver, {}) | (_STRICT.get(solver, {}) if settings.strict else {})
+def _options(dialect: Dialect, settings: Settings, is_mip: bool) -> dict[str, Any]:
+    defaults = dialect.defaults | (dialect.strict if settings.strict else {})
     options = {k: dict(v) if isinstance(v, dict) else v for k, v in (defaults | settings.options).items()}
-    wanted = (max(settings.clock.remaining, 1e-3), GAP_SHARE * settings.gap if is_mip else np.inf)
-    for name, value in zip(_NAMES.get(solver, (None, None)), wanted, strict=True):
+    time = max(settings.clock.remaining, 1e-3)
+    wanted = (
+        int(1000 * time) if dialect.in_milliseconds and np.isfinite(time) else time,
+        GAP_SHARE * settings.gap if is_mip else np.inf,
+    )
+    for name, value in zip((dialect.time, dialect.gap), wanted, strict=True):
         if name is not None and np.isfinite(value):
             holder, key = (options.setdefault(name[0], {}), name[1]) if isinstance(name, tuple) else (options, name)
             holder.setdefault(key, value)

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Settings, Status
-from cvxevent.backends.casadi.ipopt import Ipopt, Iterate
+from cvxevent.backends.casadi.ipopt import CASADI, Ipopt, Iterate
 from cvxevent.backends.convex.clarabel import FAR
 
 
@@ -23,7 +23,7 @@ class Quadratic:
         factors = 1 / np.maximum(np.abs(limits[np.isfinite(limits)]) / FAR, 1.0)
         self._box, self._limits = factors[:, None] * box[np.isfinite(limits)], factors * limits[np.isfinite(limits)]
         self._clock, self._options = settings.clock, clarabel.DefaultSettings()
-        self._options.verbose, self._options.direct_solve_method = False, "qdldl"
+        self._options.verbose, self._options.direct_solve_method, self._options.max_threads = False, "qdldl", 1
 
     def solve(self, rows: Array, limits: Array, equalities: int, start: Iterate) -> tuple[Status, Iterate, Array]:
         if self._clock.expired:
@@ -69,7 +69,8 @@ class Nonlinear:
             self._bounds,
             (lo, np.append(limits, np.ones(spare))),
         )
-        solver = self._solver(len(lo))
+        with CASADI.lock:
+            solver = self._solver(len(lo))
         of_rows = None if start.of_rows is None else np.pad(start.of_rows, (0, spare))
         status, found, _ = solver.solve(Iterate(start.x, start.of_bounds, of_rows), *arguments)
         if status != "solved" and of_rows is not None:

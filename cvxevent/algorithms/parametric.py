@@ -1,0 +1,106 @@
+"""Solve a continuous convex form again when only Parameters have changed, without compiling anything."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from cvxevent.algorithms.bookkeeping.model import Model
+from cvxevent.algorithms.bookkeeping.run import Run
+from cvxevent.algorithms.proof import judge
+from cvxevent.backends.base import Outcome, Settings
+from cvxevent.backends.choice import LOCAL_SOLVERS, choose_solver
+from cvxevent.backends.convex.compile import ConicSource
+from cvxevent.backends.convex.program import ConvexProgram
+from cvxevent.expressions.trees import evaluate, parameters_of
+from cvxevent.methods import Method
+from cvxevent.reformulations import build_form, merge
+from cvxevent.reformulations.base import Context
+
+_FORMS = ("hard", "cvar", "bernstein", "chebyshev", "gaussian")
+# CVXPY keeps a map from every entry of the Parameters, which pays up to this many.
+_MOST_ENTRIES = 20_000
+# The sizes are measured again once a Parameter has grown or shrunk by this factor.
+_DRIFT = 30.0
+
+
+class Lasting:
+    """What a problem keeps from one solve to the next."""
+
+    def __init__(self, model: Model) -> None:
+        self.plain, self._parameters = model, parameters_of(*model.roots)
+        self._model: Model | None = None
+        self.forms: dict[tuple[object, ...], _Compiled | None] = {}
+
+    def _magnitudes(self) -> np.ndarray:
+        return np.array([np.abs(evaluate(parameter)).max() for parameter in self._parameters])
+
+    def model(self, methods: Sequence[Method]) -> Model:
+        """The calibrated model. Its numbers follow the Parameters only as far as the forms here need."""
+        if self._model is None or not self.suits(methods):
+            return self._calibrate()
+        with np.errstate(all="ignore"):
+            ratios = np.where((now := self._magnitudes()) == 0, 1.0, now / self._then)
+        return self._model if ((ratios > 1 / _DRIFT) & (ratios < _DRIFT)).all() else self._calibrate()
+
+    def _calibrate(self) -> Model:
+        model, self._then = self.plain.calibrated(), self._magnitudes()
+        self._model = model if self._parameters else None
+        return model
+
+    def suits(self, methods: Sequence[Method]) -> bool:
+        model = self.plain
+        blocks = [block for requirement in model.requirements for block in requirement.circuit.blocks]
+        pairs = list(zip(model.requirements, methods, strict=True))
+        return (
+            0 < sum(parameter.size for parameter in self._parameters) <= _MOST_ENTRIES
+            and all(m.name in _FORMS for m in methods)
+            and all(r.circuit.is_conjunction or m.name != "hard" for r, m in pairs)
+            and not any(b.negated or b.piece.atom.is_constant or b.tolerances.tol is not None for b in blocks)
+            and model.is_convex
+            and not (model.has_integers or model.has_variable_level)
+        )
+
+
+@dataclass
+class _Compiled:
+    source: ConicSource
+    solver: str
+    note: str
+
+
+def solve(run: Run, model: Model, methods: Sequence[Method], settings: Settings, label: str) -> Outcome | None:
+    """None if this is not such a solve, or if it gave no point and no proof."""
+    lasting = run.lasting
+    if not isinstance(lasting, Lasting) or model.requirements != run.model.requirements or run.best is not None:
+        return None
+    if settings.solver in LOCAL_SOLVERS or not lasting.suits(methods):
+        return None
+    if (key := (*methods, settings.solver)) not in lasting.forms:
+        lasting.forms[key] = compiled = _compile(model, methods, settings)
+    elif (compiled := lasting.forms[key]) is not None:
+        compiled.source.refresh()
+    if compiled is None:
+        return None
+    compiled.source.resize(model.sizes.by_id)
+    run.note(compiled.note)
+    outcome = ConvexProgram(compiled.source, 0, compiled.solver, settings).solve()
+    assert outcome.evidence is not None
+    is_exact = all(method.name == "hard" and r.is_hard for r, method in zip(model.requirements, methods, strict=True))
+    if not outcome.has_point:
+        run.offer(label, outcome, compiled.solver)
+    judge.pursue(
+        run, outcome.evidence, settings, is_relaxation=is_exact,
+        take=lambda found: run.offer(label, outcome if found is outcome.evidence else found.outcome(), found.solver),
+    )  # fmt: skip
+    return outcome if run.best is not None or (outcome.status == "infeasible" and not is_exact) else None
+
+
+def _compile(model: Model, methods: Sequence[Method], settings: Settings) -> _Compiled | None:
+    context = Context(model.constraints)
+    form = merge([build_form(r, method, context) for r, method in zip(model.requirements, methods, strict=True)])
+    task = model.task(form.constraints)
+    if not (problem := task.as_problem()).is_dpp():
+        return None
+    solver = choose_solver(problem, settings.solver)
+    return _Compiled(ConicSource(task, is_parametric=True), solver, form.note)

@@ -1,0 +1,101 @@
+"""A change to the process that several threads may want at once."""
+
+import os
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from functools import cache
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
+
+
+class Shared:
+    """The first thread to enter makes the change, and the last to leave undoes it."""
+
+    def __init__(self, change: Callable[[], AbstractContextManager[Any]]) -> None:
+        self._change = change
+        self._reset()
+        after_fork(self._reset)
+
+    def _reset(self) -> None:
+        self._lock, self._users, self._stack = threading.Lock(), 0, ExitStack()
+
+    @contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self._lock:
+            if self._users == 0:
+                self._stack.enter_context(self._change())
+            self._users += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if self._users == 0:
+                    self._stack.close()
+
+
+class Turns:
+    """A lock that a forked child finds open, whichever of its parent's threads held it."""
+
+    def __init__(self) -> None:
+        self._reset()
+        after_fork(self._reset)
+
+    def _reset(self) -> None:
+        self.lock = threading.RLock()
+
+
+def after_fork(function: Callable[[], None]) -> None:
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(after_in_child=function)
+
+
+_thread_pools = cache(ThreadpoolController)
+
+
+@contextmanager
+def _blas_limit() -> Iterator[None]:
+    """threadpoolctl lets only the thread that set a limit lift it, so one thread is kept for both."""
+    is_set, is_done = threading.Event(), threading.Event()
+
+    def keep() -> None:
+        try:
+            with _thread_pools().limit(limits=1, user_api="blas"):
+                is_set.set()
+                is_done.wait()
+        finally:
+            is_set.set()
+
+    with beside(keep):
+        try:
+            is_set.wait()
+            yield
+        finally:
+            is_done.set()
+
+
+@contextmanager
+def beside(work: Callable[[], Any]) -> Iterator[None]:
+    """Run `work` in another thread meanwhile, and wait for it. An executor would refuse once the main thread ends."""
+    errors: list[BaseException] = []
+
+    def target() -> None:
+        try:
+            work()
+        except BaseException as error:
+            errors.append(error)
+
+    thread = threading.Thread(target=target, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        thread.join()
+    if errors:
+        raise errors[0]
+
+
+# The products here are small, and BLAS threads that spin between them starve the solver.
+one_blas_thread = Shared(_blas_limit)

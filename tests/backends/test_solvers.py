@@ -1,0 +1,80 @@
+"""Every solver is told the limits, and is reported truthfully. Those that are not installed are skipped."""
+
+import cvxpy as cp
+import pytest
+from cvxpy.reductions.solvers.conic_solvers.scs_conif import SCS
+from models import curve, hard_split, quantile_model, stores
+
+import cvxevent as ce
+
+WITH_BOUNDS = ["HIGHS", "SCIP", "SCIPY", "GUROBI", "CPLEX", "COPT", "XPRESS", "CBC"]
+
+
+def needs(solver):
+    if solver not in cp.installed_solvers():
+        pytest.skip(f"{solver} is not installed")
+
+
+@pytest.mark.parametrize("solver", WITH_BOUNDS)
+def test_the_limit_and_the_gap_arrive_and_the_bound_comes_back(solver, capfd):
+    needs(solver)
+    model = stores()
+    result = ce.solve(model.problem, "big_m", solver)
+    assert (result.status, result.value, result.solver) == ("optimal", pytest.approx(model.best, rel=1e-4), solver)
+    assert not any(step.label == "certified branching" for step in result.history)
+    # Neither of these would ever end if its setting were lost.
+    result = ce.solve(hard_split(), "big_m", solver, time_limit=1)
+    assert result.status == "feasible" and "time limit" in result.message and result.bound == pytest.approx(1007)
+    assert ce.solve(hard_split(), "big_m", solver, gap=0.5).status == "optimal"
+    assert capfd.readouterr() == ("", "") or solver == "COPT"  # Unlicensed, it says so whatever it is told.
+
+
+@pytest.mark.parametrize(("solver", "option"), [("HIGHS", "threads"), ("GUROBI", "Threads"), ("COPT", "Threads")])
+def test_an_option_does_not_cost_the_proof(solver, option):
+    needs(solver)
+    assert ce.solve(stores().problem, "big_m", solver, **{option: 1}).status == "optimal"
+
+
+def test_a_solver_without_a_bound_says_so_first():
+    needs("GLPK_MI")
+    with pytest.warns(ce.EventWarning, match="does not report its bound"):
+        assert ce.solve(hard_split(), "big_m", "GLPK_MI", time_limit=1).status in ("feasible", "no_solution")
+
+
+@pytest.mark.parametrize("solver", ["GUROBI", "CPLEX"])
+def test_a_limit_of_the_licence_is_named(solver):
+    needs(solver)
+    try:
+        result = ce.solve(quantile_model(range(3000), bounds=(-9, 9000)).problem, "gdp_big_m", solver, time_limit=5)
+    except ce.EventError as error:
+        assert "licen" in str(error).lower() or "community edition" in str(error).lower()
+    else:
+        assert result.solver == solver
+
+
+def test_a_point_at_which_ipopt_gave_up_is_no_local_solution():
+    for method in ("cvar", "search"):
+        message = ce.solve(curve(), method, max_iter=1).message
+        assert "Maximum_Iterations_Exceeded" in message
+        assert method == "search" or "local solution" not in message
+    assert "local solution" in ce.solve(curve()).message
+
+
+def test_a_missing_linear_solver_is_named():
+    result = ce.solve(curve(), "hard", linear_solver="ma97")
+    assert result.status == "no_solution" and "ma97" in result.message
+
+
+def test_a_point_from_another_solver_is_owned_up_to():
+    result = ce.solve(quantile_model().problem, "cvar", "CLARABEL", max_iter=1)
+    assert result.value == pytest.approx(18.5) and result.solver == "HIGHS"
+    assert "MaxIterations" in result.message and "not CLARABEL" in result.message
+
+
+def test_a_solvers_exception_is_an_event_error(monkeypatch):
+    def fail(*_, **__):
+        raise RuntimeError("no licence")
+
+    monkeypatch.setattr(SCS, "solve_via_data", fail)
+    with pytest.raises(ce.EventError, match=r"SCS.*no licence"):
+        ce.solve(quantile_model().problem, "cvar", "SCS")
