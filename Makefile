@@ -1,16 +1,19 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow lint bench
+.PHONY: demo test test-slow test-versions lint bench
 
 demo: .venv/installed
 	$(BIN)/python examples/power_grid.py
 
 test: .venv/installed-dev
-	$(BIN)/python -m pytest -q -m "not slow"
+	$(BIN)/python -m pytest -q -n 2 -m "not slow"
 
 test-slow: .venv/installed-dev
 	$(BIN)/python -m pytest -q -m slow
+
+test-versions:
+	PYTHON=$(PYTHON) .ci/versions
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -18,7 +21,7 @@ lint: .venv/installed-dev
 	$(BIN)/mypy cvxevent
 
 bench: .venv/installed-bench
-	for name in build exact_forms nonconvex search decompose analysis; do \
+	for name in build exact_forms nonconvex search decompose analysis kinds cvar calibration claims; do \
 		$(BIN)/python -m benchmarks.$$name || exit 1; \
 	done
 

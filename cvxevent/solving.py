@@ -19,6 +19,7 @@ from cvxevent.backends.host.shared import one_blas_thread
 from cvxevent.backends.host.signals import interruptible
 from cvxevent.constraint import check_against, method_of
 from cvxevent.errors import NotApplicable, warn
+from cvxevent.expressions.deadline import until
 from cvxevent.expressions.private import set_outcome
 from cvxevent.methods import EXACT, GUARANTEES, LOCAL, Method, as_method
 from cvxevent.reformulations import build_form, merge
@@ -93,7 +94,8 @@ def settings_of(
 
 def execute(run: Run, methods: Sequence[Method], warm_start: bool = False) -> Result:
     """Carry out a run. It leaves the variables at arbitrary values."""
-    with interruptible(run.clock), one_blas_thread():
+    clock, limit = run.clock, run.clock.limit
+    with interruptible(clock), one_blas_thread(), until(lambda: clock.interrupted or clock.elapsed > limit):
         # A conservative method must give its own answer, not a better one that happens to be at hand.
         is_free = all(GUARANTEES[method.name] in (EXACT, LOCAL) for method in methods)
         if warm_start and is_free and all(value is not None for _, value in run.start):

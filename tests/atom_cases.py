@@ -4,6 +4,15 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+
+def _where_supported(build):
+    """The oldest CVXPY that the library takes lacks a few spellings."""
+    try:
+        return [build()]
+    except TypeError:
+        return []
+
+
 rng = np.random.default_rng(0)
 X, Y, Z = cp.Variable((3, 4), name="X"), cp.Variable((3, 4), name="Y"), cp.Variable((4, 2), name="Z")
 v, s, T = cp.Variable(4, name="v"), cp.Variable(name="s"), cp.Variable((2, 3, 4), name="T")
@@ -35,7 +44,8 @@ NONLINEAR = [
     cp.norm(X - Y, "fro"), cp.norm(X - Y, 2, axis=0), cp.norm(X, 2, axis=1), cp.pnorm(v - 0.5, 3), cp.pnorm(v, 0.5),
     cp.norm1(X - Y, axis=0), cp.norm_inf(X - Y, axis=1), cp.max(X), cp.max(X, axis=0), cp.min(X, axis=1),
     cp.log_sum_exp(X), cp.log_sum_exp(X, axis=0), cp.log_sum_exp(X, axis=1, keepdims=True), cp.geo_mean(v),
-    cp.geo_mean(v, [1, 0, 2, 1]), cp.geo_mean(X, axis=1), cp.harmonic_mean(v), cp.prod(X),
+    cp.geo_mean(v, [1, 0, 2, 1]), *_where_supported(lambda: cp.geo_mean(X, axis=1)),
+    cp.harmonic_mean(v), cp.prod(X),
     cp.prod(X, axis=0), cp.prod(X, axis=1),
     cp.cumprod(X, axis=0), cp.cumprod(X, axis=1), cp.cummax(X, axis=1), cp.std(X, axis=0), cp.var(v),
     cp.one_minus_pos(X),    cp.exp(A @ cp.square(X)).T @ cp.nlp.sin(P), cp.multiply(T, X),

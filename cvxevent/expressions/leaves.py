@@ -38,6 +38,13 @@ class Points(cp.Constant):
         super().__init__(value, name=name)
         self.cvxevent_axis = axis
 
+    def __matmul__(self, other: Any) -> Any:
+        # One flat product is quicker than a stack of small ones, which the oldest CVXPY cannot take with a vector.
+        if self.ndim > 2 and getattr(other, "shape", None) == self.shape[-1:]:
+            flat = cp.reshape(self, (self.size // self.shape[-1], self.shape[-1]), order="C")
+            return cp.reshape(flat @ other, self.shape[:-1], order="C")
+        return super().__matmul__(other)
+
     def is_zero(self) -> bool:
         # CVXPY drops a zero constant from a sum, and new samples could not take its place.
         return False

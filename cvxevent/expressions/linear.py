@@ -8,8 +8,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxevent.arrays import Array
+from cvxevent.expressions.deadline import check_time
 from cvxevent.expressions.maps import is_linear, jacobians
 from cvxevent.expressions.trees import evaluate, selection
+
+# Work on more nonzeros than this is long enough to look at the clock first.
+_LONG = 500_000
 
 
 @dataclass(frozen=True)
@@ -55,8 +59,11 @@ class Lowering:
             if matrix is None:
                 continue
             inner = self.lower(arg)
+            if not isinstance(matrix, float):
+                before_work_on(matrix)
             offset += matrix * inner.offset if isinstance(matrix, float) else matrix @ inner.offset
             for key, part in inner.parts.items():
+                before_work_on(part)
                 mapped = matrix * part if isinstance(matrix, float) else matrix @ part
                 parts[key] = parts[key] + mapped if key in parts else mapped
         return Linear(parts, offset)
@@ -90,16 +97,25 @@ class Layout:
         height = 0
         for form in forms:
             for key, part in form.parts.items():
+                before_work_on(part)
                 rows.append(height + np.repeat(np.arange(part.shape[0]), np.diff(part.indptr)))
                 cols.append(part.indices + self.starts[key])
                 data.append(part.data)
             height += len(form.offset)
         index = np.concatenate(rows), np.concatenate(cols)
+        if len(index[0]) > _LONG:
+            check_time()
         matrix = sp.csr_array((np.concatenate(data), index), shape=(height, self.size))
         matrix.eliminate_zeros()
         return matrix, np.concatenate([np.zeros(0)] + [form.offset for form in forms])
 
 
+def before_work_on(matrix: sp.csr_array) -> None:
+    if matrix.nnz > _LONG:
+        check_time()
+
+
 def entry_rows(matrix: sp.csr_array) -> Array:
     """The row of each stored entry."""
+    before_work_on(matrix)
     return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxevent.arrays import Array
-from cvxevent.expressions.linear import entry_rows
+from cvxevent.expressions.linear import before_work_on, entry_rows
 
 # Medians are taken on a grid of this many steps per doubling, which lets one integer sort find them all.
 _STEPS, _BITS = 64, 18
@@ -39,6 +39,7 @@ def medians(groups: Array, values: Array, count: int, *, lower: bool = False) ->
 
 def by_row(operation: np.ufunc, matrix: sp.csr_array, values: Array) -> Array:
     """`operation` folded over one value per stored entry, row by row; NaN for an empty row."""
+    before_work_on(matrix)
     result, filled = np.full(matrix.shape[0], np.nan), np.diff(matrix.indptr) > 0
     if filled.any():
         result[filled] = operation.reduceat(values, matrix.indptr[:-1][filled])

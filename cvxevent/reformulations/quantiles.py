@@ -13,6 +13,7 @@ from cvxevent.arrays import Array
 from cvxevent.bounds.intervals import Box, interval
 from cvxevent.events.circuit import Block
 from cvxevent.events.requirement import Requirement
+from cvxevent.expressions.deadline import check_time
 from cvxevent.expressions.linear import Layout, Lowering
 from cvxevent.expressions.trees import sides
 
@@ -35,6 +36,7 @@ def tightened(
     lo, hi = (np.concatenate([interval(t, box)[end].ravel(order="F") for t in layout.terms]) for end in (0, 1))
     n = requirement.domain.size
     for column in mandatory:
+        check_time()
         rows = matrix[column * n : (column + 1) * n]
         used = np.unique(rows.indices)
         if not 0 < len(used) * n <= min(_WORK, 50 * rows.nnz) or len(used) >= n > 50:
@@ -92,6 +94,7 @@ def largest_given(
     (a, b), (other, constants) = rows, given
     pairs = np.empty((len(a), len(other)))
     for chunk in np.array_split(np.arange(len(a)), min(len(a), 1 + pairs.size * a.shape[1] // _CHUNK)):
+        check_time()
         mine = a[chunk, None, :]
         best = _knapsack(mine, other, -constants, *box)
         for row, limit in side:

@@ -58,8 +58,8 @@ def test_a_matrix_per_sample_is_its_flattened_form():
 @pytest.mark.parametrize(
     ("shape", "write"),
     [
-        ((3,), lambda x, r: r((5, 4, 3)) @ x),
-        ((4,), lambda x, r: x @ r((5, 4, 3))),
+        ((3, 1), lambda x, r: r((5, 4, 3)) @ x),
+        ((1, 4), lambda x, r: x @ r((5, 4, 3))),
         ((5, 3, 2), lambda x, r: r((4, 3)) @ x),
         ((5, 3, 2), lambda x, r: x @ r((5, 2, 4))),
         ((2, 3), lambda x, r: cp.kron(r((3, 2)), x)),

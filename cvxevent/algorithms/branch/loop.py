@@ -62,7 +62,7 @@ def solve(run: Run, model: Model, settings: Settings, improve: Improve) -> str |
     squares = 0 if compiled.form.hessian is None else np.count_nonzero(compiled.form.hessian.diagonal())
     if settings.limited and squares > _FEW_SQUARES:
         return "it has too many squares for a quick search"
-    if doubt(compiled.scaled.form, math.inf, 0.0):
+    if doubt(compiled.scaled.form, math.inf, run.slack / 10):
         return "its coefficients are too far apart for cuts to be accurate"
     try:
         _Loop(run, model, compiled, replace(settings, verbose=False, strict=model.has_negations), improve).solve()

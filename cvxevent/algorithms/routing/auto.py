@@ -88,10 +88,10 @@ def _search_and_cut(run: Run, model: Model) -> bool:
         search.solve(run, model, helper, thorough=False)
     if run.is_over or run.settings.solver not in (None, "HIGHS") or model.has_variable_level:
         return run.is_over
+    run.method = "big_m"
     if branch.solve(run, model, run.settings, partial(search.improve, run, model, helper)) is not None:
         return run.is_over
-    run.method = "big_m"
-    run.note("Solved by big-M and cuts, which were tightened around the best point of a search.")
+    run.note("Searched for a good point, tightened big-M and its cuts around it, and branched.")
     return True
 
 

@@ -51,10 +51,12 @@ def _keep_margin(run: Run, methods: Sequence[Method]) -> None:
     dispatch(run, methods)
     kept, had_bounds = run.best, bool(run.bounds)
     _read_as(run, Reading.ACCEPTED)
-    if had_bounds and not run.clock.expired:
-        dispatch(run, methods)
-    if kept is not None and run.value > -math.inf:
-        run.best = kept
+    try:
+        if had_bounds and not run.clock.expired:
+            dispatch(run, methods)
+    finally:
+        run.best = kept if kept is not None and run.value > -math.inf else run.best
+    if kept is not None:
         if had_bounds and not run.is_proved:
             run.note("The point keeps the given margin; the bound is for every point that `coverage` accepts.")
     elif run.best is not None:

@@ -13,6 +13,7 @@ from cvxevent.algorithms.one_shot import solve_forms
 from cvxevent.algorithms.search.restriction import Point, Restriction, limits
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Settings
+from cvxevent.backends.convex.lazy import should_be_lazy
 from cvxevent.errors import NotApplicable, WrongSolver
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.trees import selection
@@ -79,7 +80,7 @@ def baseline(run: Run, model: Model, name: str, settings: Settings) -> bool:
         and model.is_convex
         and not large_cvar.applies(model, settings)
     )
-    if run.is_over or (is_huge and run.best is not None):
+    if run.is_over or (is_huge and (run.best is not None or should_be_lazy(model.rows))):
         return False
     restore(run.start)
     share = 1.0 if run.best is None and name == "hard" else _SHARE

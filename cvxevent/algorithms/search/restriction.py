@@ -13,6 +13,8 @@ from cvxevent.algorithms.proof import judge
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Outcome, Program, Settings
 from cvxevent.backends.choice import open_program
+from cvxevent.backends.convex.lazy import should_be_lazy
+from cvxevent.expressions.broadcasts import broadcast
 from cvxevent.expressions.leaves import declared_bounds
 from cvxevent.expressions.trees import sides, variables_of
 
@@ -114,10 +116,13 @@ class Restriction:
     def _elastic(self) -> tuple[cp.Expression, list[cp.Expression]]:
         """The weighted total of slacks, and the rows less their slacks."""
         total, rows = cp.Constant(0.0), []
+        is_huge = should_be_lazy(self.model.rows)  # Each point's rows then share one slack.
         for requirement in self.model.requirements:
+            shared = cp.Variable((requirement.domain.size, 1), nonneg=True)
             for block in requirement.circuit.blocks:
-                expr, slack = block.expr, cp.Variable(block.expr.shape, nonneg=True)
+                expr, slack = block.expr, shared if is_huge else cp.Variable(block.expr.shape, nonneg=True)
                 total = total + cp.sum((requirement.domain.size * requirement.weights) @ slack)
+                slack = broadcast(slack, expr.shape)
                 unit = np.broadcast_to(block.unit, expr.shape)
                 rows.append(expr - (slack if (unit == 1).all() else cp.multiply(unit, slack)))
         return total, rows

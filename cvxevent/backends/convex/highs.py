@@ -14,7 +14,7 @@ from cvxevent.arrays import Array
 from cvxevent.backends.base import FEW_NODES, GAP_SHARE, Settings, Status
 from cvxevent.backends.convex.form import Answer, StandardForm
 from cvxevent.errors import BadValue
-from cvxevent.expressions.linear import entry_rows
+from cvxevent.expressions.linear import before_work_on, entry_rows
 
 # The least value that HiGHS can be told to keep in its matrix.
 SMALLEST_ENTRY = 1e-12
@@ -161,6 +161,7 @@ class Highs:
         return new
 
     def add_rows(self, matrix: sp.csr_array, lo: Any, hi: Any) -> Array:
+        before_work_on(matrix)
         count = matrix.shape[0]
         matrix.sum_duplicates()
         index = matrix.indptr[:-1].astype(np.int32), matrix.indices.astype(np.int32)
