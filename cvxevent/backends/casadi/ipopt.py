@@ -1,6 +1,10 @@
 """Ipopt and Bonmin through CasADi: built once, silent, warm-started, and stopped on time."""
 
-import time
+import ctypes
+import os
+import sys
+from collections.abc import Callable
+from functools import partial
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +15,7 @@ from cvxevent.arrays import Array
 from cvxevent.backends.base import Clock, Settings, Status
 from cvxevent.backends.host.output import captured
 from cvxevent.backends.host.shared import Turns
-from cvxevent.backends.host.signals import take_back_ctrl_c
+from cvxevent.backends.host.signals import run_aside, take_back_ctrl_c
 from cvxevent.errors import BadValue
 
 _RELAXATION = 1e-9
@@ -100,7 +104,7 @@ class Ipopt:
             else:
                 name, own = "bonmin", {"discrete": self._integer.tolist(), "calc_multipliers": False}
                 limit = min(max(settings.clock.remaining, 1e-2), 1e9)
-                inner |= {"time_limit": limit, "max_wall_time": limit, "allowable_fraction_gap": settings.gap}
+                inner |= {"time_limit": limit * (os.cpu_count() or 1) if sys.platform == "linux" else limit, "max_wall_time": limit, "allowable_fraction_gap": settings.gap}
                 # This heuristic runs a MILP of its own, which heeds neither the time limit nor Ctrl-C.
                 inner |= {"heuristic_dive_MIP_fractional": "no"}
                 inner |= {"mu_strategy": "monotone"} if self._is_careful else {}
@@ -136,35 +140,51 @@ class Ipopt:
         arguments: dict[str, Any] = {"x0": start.x, "p": p, "lbx": lb, "ubx": ub, "lbg": limits[0], "ubg": limits[1]}
         if warm:
             arguments |= {"lam_x0": start.of_bounds, "lam_g0": start.of_rows}
-        deadline = time.process_time() + 0.9 * self._settings.clock.remaining
-        with CASADI.lock, captured(not self._settings.verbose) as printed:
-            solver = self._solver(warm)
+        printed: list[str] = []
+
+        def work() -> Any:
+            with captured(not self._settings.verbose) as kept:
+                try:
+                    return solver(**{key: ca.DM(value) for key, value in arguments.items()})
+                finally:
+                    printed.extend(kept)
+
+        with CASADI.lock:
+            with captured(not self._settings.verbose):
+                solver = self._solver(warm)
             try:
-                found = solver(**{key: ca.DM(value) for key, value in arguments.items()})
+                found = work() if self._integer is None else _on_bonmin(work, self._settings.clock)
             except RuntimeError as error:
                 if self._integer is not None and not self._is_careful:  # One node's failure has ended it all.
                     self._is_careful = True
                     return self.solve(start, p, bounds, limits)
                 return "failed", start, str(error).strip().splitlines()[-1]
-            finally:
-                if self._integer is not None:
-                    take_back_ctrl_c()
         detail = solver.stats()["return_status"]
         if detail in _NEVER_STARTED:
             solver.thisown = False  # Freeing it would call into the missing library, and crash.
             given = ", ".join(f"{name}={value!r}" for name, value in self._settings.options.items())
             cause = " ".join(" ".join(printed).split())[-_QUOTED:] or "a linear solver that it names may be missing"
             return "failed", start, f"{detail} ({given}): {cause}"
-        # Bonmin takes Ctrl-C for itself, and then reports a limit that it has not reached.
-        if (
-            detail == "LIMIT_EXCEEDED"
-            and time.process_time() < deadline
-            and not (self._settings.options or self._settings.clock.expired)
-        ):
-            self._settings.clock.interrupt()
         x, of_bounds, of_rows = (found[key].full().ravel() for key in ("x", "lam_x", "lam_g"))
         if not (np.abs(x) < 1e19).all():
             return "failed", start, detail
         if detail not in _CONVERGED:
             return "stopped", Iterate(x), detail
         return "solved", Iterate(x, of_bounds, of_rows) if self._integer is None else Iterate(x), detail
+
+
+def _on_bonmin(work: Callable[[], Any], clock: Clock) -> Any:
+    """Bonmin's own limit counts CPU time, and its handler of Ctrl-C ends the process the second time.
+
+    So this thread keeps the signal and the clock, and stops it by the flag that its handler would set.
+    """
+    try:
+        abort = ctypes.c_bool.in_dll(ctypes.CDLL("libbonmin.so.4", os.RTLD_NOLOAD), "BonminAbortAll")
+    except (AttributeError, OSError, ValueError):  # On this platform it is left to its own limit and handler.
+        abort = None
+    try:
+        return work() if abort is None else run_aside(work, clock, partial(setattr, abort, "value", True))
+    finally:
+        take_back_ctrl_c()
+        if abort is not None:
+            abort.value = False
