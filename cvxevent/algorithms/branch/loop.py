@@ -8,6 +8,7 @@ import numpy as np
 
 from cvxevent.algorithms.bookkeeping.model import Model
 from cvxevent.algorithms.bookkeeping.run import Run
+from cvxevent.algorithms.branch import families
 from cvxevent.algorithms.branch.blocks import Blocks, find_blocks
 from cvxevent.algorithms.branch.compiled import CompiledModel
 from cvxevent.algorithms.branch.master import Master
@@ -27,7 +28,7 @@ from cvxevent.backends.convex.outer import Outer
 from cvxevent.backends.convex.scaling import Scaled
 from cvxevent.bounds.propagation import implied_box
 
-_LINEAR_ROUNDS = 40
+_LINEAR_ROUNDS, _MIXINGS_PER_ROUND = 40, 10
 # Cutting stops when three rounds close less than this share of the gap.
 _FLAT = 0.01
 # The shares of the time left that the first cuts, reweighting, one neighbourhood and tightening may take.
@@ -38,8 +39,8 @@ _NEIGHBOURS, _NEIGHBOUR_NODES, _MOST_NEIGHBOURHOODS = 60, 200, 12
 _SMALL_NODES, _SMALL_PROBLEM, _FEW_SQUARES = 2000, 300, 300
 # Tightening again pays once the gap has fallen to this share of what it was.
 _GAP_LEFT = 0.6
-# If cuts and tightening leave this share of the gap, a proof is far off, and a thorough search comes first.
-_HOPELESS = 0.85
+# If tightening leaves this share of the gap or so many rows, a proof is far off, and a thorough search comes first.
+_HOPELESS, _HOPELESS_ROWS = 0.85, 2000
 # In scaled units, a point this far out stands in for a ray.
 _FAR = 1e6
 
@@ -82,6 +83,7 @@ class _Loop:
         self._outer = Outer(compiled.form)
         self._patterns = Patterns(run, model, self._relaxation, settings)
         self._tightening = Tightening(run, self._relaxation, self._outer, settings)
+        self._mixed: set[int] = set()
         self._first_bounds, self._claimed, self._touched = list(run.bounds), -math.inf, math.inf
 
     def solve(self) -> None:
@@ -99,7 +101,7 @@ class _Loop:
             if tightened is None or run.value < tightened - run.slack or run.best is None:
                 with run.clock.at_most(_TIGHTENING_TIME * run.clock.remaining):
                     self._tightening.repeat(self._cut)
-            if tightened is None and run.best is not None and run.value - run.bound > _HOPELESS * first_gap:
+            if tightened is None and run.best is not None and not run.is_over and self._is_hopeless(first_gap):
                 with run.hurrying(_TIGHTENING_TIME * run.clock.remaining):
                     self._improve(True)
                 self._learn_from_best()
@@ -109,6 +111,11 @@ class _Loop:
             self._cut()
         if not (run.is_over or run.is_proved):
             raise NumericalTrouble("its cuts could not close the gap")
+
+    def _is_hopeless(self, first_gap: float) -> bool:
+        run, r = self._run, self._relaxation
+        has_many_rows = int((r.needs_m & ~r.has_own_variables).sum()) > _HOPELESS_ROWS
+        return not r.closed and (has_many_rows or run.value - run.bound > _HOPELESS * first_gap)
 
     def _learn_from_best(self) -> None:
         """Carry the rows and the tangents that matter at the best point."""
@@ -139,11 +146,16 @@ class _Loop:
         grown = master.lengthen(point) | self._outer.separate(point, (1 - WORTH) * tolerance) | r.discover(x, off)
         with np.errstate(invalid="ignore"):
             released = np.where((off[r.switch] > VIOLATED) & ~r.is_firm, r.upper * off[r.switch], 0.0)
-        new = r.worst_of_each(
-            np.where(r.active | (r.least[r.switch] > 0), 0.0, r.values(x) - released), self._per_family
-        )
-        r.active[new] = True
-        return grown or bool(new.size)
+        values = r.values(x)
+        excess = np.where(r.active | (r.least[r.switch] > 0), 0.0, values - released)
+        # A cut from a block first gives a mixing set. It joins the master itself only if that was not enough.
+        is_fresh = r.from_closed_blocks & ~np.isin(np.arange(len(excess)), list(self._mixed))
+        worst = r.worst_of_each(np.where(is_fresh, excess, 0.0), 1)
+        for row in worst[np.argsort(-excess[worst], kind="stable")[:_MIXINGS_PER_ROUND]].tolist():
+            families.along_row(r, row, values, self._settings)
+            self._mixed.add(row)
+        r.active[new := r.worst_of_each(np.where(is_fresh, 0.0, excess), self._per_family)] = True
+        return grown or bool(new.size or worst.size)
 
     @property
     def _per_family(self) -> int:

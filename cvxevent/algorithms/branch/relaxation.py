@@ -293,9 +293,13 @@ class Relaxation:
         """Which rows are of a family in which each point has its own variables. No other row stands in for those."""
         return np.array([*(f.columns is not None and not f.columns.size for f in self.families), False])[self.family]
 
+    @property
+    def from_closed_blocks(self) -> Array:
+        return np.array([*(f.event.blocks in self.closed for f in self.families), False])[self.family]
+
     def hubs(self) -> Array:
         """The columns that the rows of many points share."""
-        live = self.matrix[np.flatnonzero(self.needs_m & ~self.on_lines)]
+        live = self.matrix[np.flatnonzero((self.needs_m | self.from_closed_blocks) & ~self.on_lines)]
         counts = np.bincount(np.concatenate([live.indices, self.base.matrix.indices]), minlength=self.base.n)
         most = max((event.requirement.domain.size for event in self.events), default=0)
         return np.flatnonzero((counts > min(most, live.shape[0]) / 4) & (counts > 4) & (self.lb < self.ub))

@@ -59,7 +59,7 @@ class Tightening:
         self._retired = np.pad(self._retired, (0, len(r.hi) - len(self._retired)))
         leaving = r.active & (r.upper <= 0) & ~self._retired
         r.active[leaving], self._retired[leaving] = False, True
-        if (open_ := r.can_bind & ~r.is_firm).sum() <= _FEW_ROWS:
+        if (open_ := r.can_bind & ~r.is_firm & ~r.from_closed_blocks).sum() <= _FEW_ROWS:
             r.active |= open_
         elif (own := open_ & r.has_own_variables).sum() <= _OWN_ROWS:
             r.active |= own

@@ -25,6 +25,7 @@ _FEW_BINARIES = 60
 _MANY_POINTS = 500
 # Once it has a point, the search before a proof may take this share of the time that is left.
 _SEARCH_SHARE = 0.2
+_CROWD, _CROWD_PER_VARIABLE = 600, 10
 
 
 def _binaries(model: Model) -> int:
@@ -49,7 +50,9 @@ def solve_by_search(run: Run, model: Model) -> None:
             return
     if run.is_over:
         return
-    can_cut = _can_cut(run, model)
+    # Among thousands of points that share their variables, a neighbourhood gains little over exchanges.
+    is_crowded = _binaries(model) > max(_CROWD, _CROWD_PER_VARIABLE * sum(v.size for v in model.variables))
+    can_cut = _can_cut(run, model) and not is_crowded
     with run.hurrying(_SEARCH_SHARE * run.clock.remaining if can_cut else run.clock.remaining):
         search.solve(run, model, run.settings)
     if can_cut and not run.is_over:

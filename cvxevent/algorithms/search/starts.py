@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from cvxevent.expressions.leaves import declared_bounds
 _OVERSPENT = 1.5, 1e4
 # So many ways round are tried under OR logic; and so many random starts, if a nonconvex model has few variables.
 _WAYS_ROUND, _RANDOM_STARTS, _FEW_VARIABLES = 14, 8, 50
+_MANY_POINTS = 600
 # Random starts move the variables by these multiples of their sizes, in turn.
 _SPREADS, _NEAR = (1.0, 0.1, 3.0), (0.3, 0.03, 0.1, 0.01)
 
@@ -56,9 +58,12 @@ class Starts:
         ):
             yield from descent.from_here("from cvar")
 
-    @property
+    @cached_property
     def has_few_variables(self) -> bool:
-        return sum(variable.size for variable in self._model.variables) <= _FEW_VARIABLES
+        """Whether random starts are worth their cost. Many points smooth a convex model's ridges away."""
+        model = self._model
+        is_smooth = model.is_convex and sum(r.domain.size for r in model.requirements) > _MANY_POINTS
+        return not is_smooth and sum(variable.size for variable in model.variables) <= _FEW_VARIABLES
 
     def near(self, point: Point, turn: int) -> Point | None:
         """Rank the points at a random place near this one, which crosses ridges that no exchange does."""
