@@ -104,7 +104,9 @@ class ConicData:
 
     def invert(self, x: Array, z: Array | None) -> tuple[dict[int, Any], dict[int, Any]]:
         """The values of the problem's variables and the multipliers of its constraints, by their ids."""
-        found = SimpleNamespace(status="Solved", x=x, z=np.zeros(len(self.b)) if z is None else z, obj_val=0.0, solve_time=0.0, iterations=0)
+        found = SimpleNamespace(
+            status="Solved", x=x, z=np.zeros(len(self.b)) if z is None else z, obj_val=0.0, solve_time=0.0, iterations=0
+        )
         solution = self._chain.invert(found, self._inverse)
         return solution.primal_vars, solution.dual_vars
 

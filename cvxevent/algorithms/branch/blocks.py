@@ -73,7 +73,9 @@ class Blocks:
         shared, width = shared[:, used], len(used) + self.own.shape[1] + 1
         places = entry_rows(shared), entry_rows(shared) // height * width + shared.indices
         own = sp.hstack([sp.csr_array((height, len(used))), self.own, -1.0 * np.isinf(self.lo[0])[:, None]])
-        matrix = sp.csr_array(sp.csr_array((shared.data, places), (count * height, count * width)) + sp.kron(sp.eye_array(count), own))
+        matrix = sp.csr_array(
+            sp.csr_array((shared.data, places), (count * height, count * width)) + sp.kron(sp.eye_array(count), own)
+        )
         slopes = direction[:, used].toarray()[0]
         cost = np.tile(np.concatenate([slopes, np.zeros(width - len(used) - 1), [_DEAR * np.abs(slopes).max()]]), count)
         low, high = (

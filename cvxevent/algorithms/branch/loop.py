@@ -37,6 +37,8 @@ _FIRST_CUTS_TIME, _REWEIGHTING_TIME, _NEIGHBOUR_TIME, _TIGHTENING_TIME = 0.5, 0.
 _NEIGHBOURS, _NEIGHBOUR_NODES, _MOST_NEIGHBOURHOODS = 60, 200, 12
 # A search takes a problem whole, for so many nodes, up to so many binaries; and leaves one with more squares alone.
 _SMALL_NODES, _SMALL_PROBLEM, _FEW_SQUARES = 2000, 300, 300
+# Branching is stuck if it leaves this share of the gap after so many nodes times the master's size.
+_STUCK, _FIRST_NODES, _PATIENCE = 0.55, 2_500_000, 9.0
 # Tightening again pays once the gap has fallen to this share of what it was.
 _GAP_LEFT = 0.6
 # If tightening leaves this share of the gap or so many rows, a proof is far off, and a thorough search comes first.
@@ -96,26 +98,37 @@ class _Loop:
         if self._settings.limited:
             self._search_further()
             return
-        tightened = None
+        tightened, nodes = math.inf, _FIRST_NODES
         while not run.is_over:
-            if tightened is None or run.value < tightened - run.slack or run.best is None:
+            if run.value < tightened - run.slack or run.best is None:
                 with run.clock.at_most(_TIGHTENING_TIME * run.clock.remaining):
                     self._tightening.repeat(self._cut)
-            if tightened is None and run.best is not None and not run.is_over and self._is_hopeless(first_gap):
-                with run.hurrying(_TIGHTENING_TIME * run.clock.remaining):
-                    self._improve(True)
-                self._learn_from_best()
-            tightened = run.value
-            if run.is_over or not self._branch():
-                break
+            tightened, is_hard = run.value, bool(nodes) and self._is_hopeless(first_gap)
+            if not (is_hard or run.is_over):
+                progressed, is_hard = self._branch(nodes)
+                if not (progressed or is_hard):
+                    break
+            if is_hard and not run.is_over:
+                # Branching will be long, so a better point and more tightening are worth more than they seemed.
+                tightened, nodes, self._tightening.patience = math.inf, 0, _PATIENCE
+                self._search_thoroughly()
             self._cut()
         if not (run.is_over or run.is_proved):
             raise NumericalTrouble("its cuts could not close the gap")
 
     def _is_hopeless(self, first_gap: float) -> bool:
         run, r = self._run, self._relaxation
-        has_many_rows = int((r.needs_m & ~r.has_own_variables).sum()) > _HOPELESS_ROWS
-        return not r.closed and (has_many_rows or run.value - run.bound > _HOPELESS * first_gap)
+        has_many_rows = int((r.needs_m & ~r.has_own_variables & ~r.on_lines).sum()) > _HOPELESS_ROWS
+        return has_many_rows or run.value - run.bound > _HOPELESS * first_gap
+
+    def _search_thoroughly(self) -> None:
+        run = self._run
+        if run.best is not None:
+            with run.hurrying(_NEIGHBOUR_TIME * run.clock.remaining):
+                if not self._relaxation.closed:
+                    self._improve(True)
+                self._learn_from_best()
+                self._search_neighbourhoods(2 * _NEIGHBOURS)
 
     def _learn_from_best(self) -> None:
         """Carry the rows and the tangents that matter at the best point."""
@@ -247,17 +260,20 @@ class _Loop:
             if not (grown or run.value < before - run.slack):
                 return
 
-    def _branch(self) -> bool:
-        """Branch until a solution shows what the master lacks. Returns whether another round would differ."""
+    def _branch(self, nodes: int) -> tuple[bool, bool]:
+        """Branch until a solution shows what the master lacks; unless `nodes` is 0, only for a while.
+
+        Returns whether another round would differ, and whether that while has passed with the end far off.
+        """
         run, master, cutoff = self._run, self._tightening.master(), self._tightening.cutoff
         if master.lacks_m:
             raise NumericalTrouble("some of its rows have no M, or a huge one")
         before = run.value
-        answer, grown = self._run_highs(master, master.form)
+        answer, grown = self._run_highs(master, master.form, patience=nodes)
         self._hear(master.under_cutoff, answer, cutoff, f"branch and bound on {master.n_free} binaries")
-        return grown or run.value < before
+        return grown or run.value < before, bool(nodes) and answer.hit_limit and not (grown or run.value < before)
 
-    def _run_highs(self, master: Master, form: StandardForm, **options: int) -> tuple[Answer, bool]:
+    def _run_highs(self, master: Master, form: StandardForm, patience: int = 0, **options: int) -> tuple[Answer, bool]:
         """The answer, and whether the relaxation has grown."""
         run, before, grown = self._run, self._run.value, False
         highs = Highs.of(form, self._settings, **LEAN, **options)
@@ -273,7 +289,12 @@ class _Loop:
                     grown |= self._separate(master, point)
             return grown or run.is_over or run.value - run.bound < _GAP_LEFT * (before - run.bound)
 
-        highs.watch(examine)
+        def is_stuck(nodes: int, bound: float) -> bool:
+            left = self._tightening.cutoff - form.unit * (bound + form.constant)
+            return nodes * master.size > patience and left > _STUCK * (before - start)
+
+        start = run.bound
+        highs.watch(examine, is_stuck if patience else None)
         answer = highs.solve(confirm=False)
         if answer.has_point:
             examine(answer.x)

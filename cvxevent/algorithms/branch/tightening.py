@@ -31,7 +31,7 @@ _FEW_BINARIES = 25
 # Rows are tightened in batches of at least this many, in this many batches a round.
 _LEAST_BATCH, _BATCHES = 50, 4
 # So many rows are tried first, and none if the rows times the master's size would pass this.
-_TRIAL, _MOST_WORK = 16, 2e6
+_TRIAL, _MOST_WORK = 16, 1e6
 # A master with more rows and columns than this is too slow to solve again and again.
 _LARGEST_MASTER = 12_000
 # One ordinary row, such as a budget, joins the comparison of pairs if the model has no more than so many.
@@ -39,11 +39,12 @@ _FEW_SIDES = 5
 
 
 class Tightening:
-    """`centre` is the best point, once there is one."""
+    """`centre` is the best point, once there is one. More `patience` allows more work for less gain."""
 
     def __init__(self, run: Run, relaxation: Relaxation, outer: Outer, settings: Settings) -> None:
         self._run, self._relaxation, self._outer, self._settings = run, relaxation, outer, settings
         self.centre: Array | None = None
+        self.patience = 1.0
         self._compared, self._retired = 0, np.zeros(0, dtype=bool)
 
     @property
@@ -86,7 +87,7 @@ class Tightening:
                 self._tighten_rows()
             gain = self._gain(size)
             cut()
-            if not (gain > _PAYS or run.value - run.bound < (1 - _PAYS) * gap):
+            if not (gain > _PAYS / self.patience**0.5 or run.value - run.bound < (1 - _PAYS) * gap):
                 return
 
     def _compare(self, chosen: list[Family]) -> None:
@@ -116,7 +117,7 @@ class Tightening:
     def _tighten_rows(self) -> None:
         r, master = self._relaxation, self.master()
         rows = np.flatnonzero(r.needs_m & ~r.on_lines)
-        if master.size > _LARGEST_MASTER or not 0 < len(rows) * master.size <= _MOST_WORK:
+        if master.size > _LARGEST_MASTER or not 0 < len(rows) * master.size <= _MOST_WORK * self.patience:
             return
         at_best = np.zeros(len(r.hi)) if self.centre is None else r.values(self.centre)
         rows = rows[np.argsort(-at_best[rows], kind="stable")]
@@ -124,7 +125,7 @@ class Tightening:
         trial = rows[:: max(len(rows) // _TRIAL, 1)]
         before = r.upper[trial].sum()
         extremes.row_maxima(r, master, self._settings, trial)
-        if np.maximum(r.upper[trial], 0.0).sum() > (1 - _PAYS) * before:
+        if np.maximum(r.upper[trial], 0.0).sum() > (1 - _PAYS / self.patience**0.5) * before:
             return
         for batch in np.array_split(np.setdiff1d(rows, trial, True), np.clip(len(rows) // _LEAST_BATCH, 1, _BATCHES)):
             master = self.master()

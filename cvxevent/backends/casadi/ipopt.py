@@ -4,8 +4,8 @@ import ctypes
 import os
 import sys
 from collections.abc import Callable
-from functools import partial
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import casadi as ca
@@ -104,7 +104,11 @@ class Ipopt:
             else:
                 name, own = "bonmin", {"discrete": self._integer.tolist(), "calc_multipliers": False}
                 limit = min(max(settings.clock.remaining, 1e-2), 1e9)
-                inner |= {"time_limit": limit * (os.cpu_count() or 1) if sys.platform == "linux" else limit, "max_wall_time": limit, "allowable_fraction_gap": settings.gap}
+                inner |= {
+                    "time_limit": limit * (os.cpu_count() or 1) if sys.platform == "linux" else limit,
+                    "max_wall_time": limit,
+                    "allowable_fraction_gap": settings.gap,
+                }
                 # This heuristic runs a MILP of its own, which heeds neither the time limit nor Ctrl-C.
                 inner |= {"heuristic_dive_MIP_fractional": "no"}
                 inner |= {"mu_strategy": "monotone"} if self._is_careful else {}

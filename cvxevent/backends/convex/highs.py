@@ -211,8 +211,8 @@ class Highs:
         """Start the next mixed-integer solve from these values; HiGHS fills in the other columns."""
         self._highs.setSolution(len(columns), columns.astype(np.int32), values.astype(float))
 
-    def watch(self, should_stop: Callable[[Array], bool]) -> None:
-        """Show each new incumbent of a mixed-integer solve to a function that may end the solve."""
+    def watch(self, should_stop: Callable[[Array], bool], is_stuck: Callable[[int, float], bool] | None = None) -> None:
+        """Show each new incumbent of a mixed-integer solve, and its nodes and bound, to functions that may end it."""
 
         stop = self._stop
 
@@ -220,6 +220,12 @@ class Highs:
             if should_stop(np.array(event.data_out.mip_solution)):
                 stop.set()
 
+        def follow(event: Any) -> None:
+            if is_stuck is not None and is_stuck(event.data_out.mip_node_count, event.data_out.mip_dual_bound):
+                stop.set()
+
+        if is_stuck is not None:
+            self._highs.cbMipInterrupt.subscribe(follow)
         self._highs.cbMipImprovingSolution.clear()
         self._highs.cbMipImprovingSolution.subscribe(show)
 
