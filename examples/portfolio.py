@@ -29,14 +29,14 @@ def build(n=2000, assets=20, alpha=0.95):
 def main(argv=None):
     args = figure_flag(__doc__).parse_args(argv)
     problem = build().problem
-    for method in ("cvar", "search"):
-        result = ce.solve(problem, method)
-        print(f"{method}: expected daily return {result.value:.3%}")
-        print(ce.validate(problem, draw_returns(50_000, 20, seed=2)))
+    result = ce.solve(problem, "search")
+    print(f"Solved at 0.95, the expected daily return is {result.value:.3%}, but on new days it falls short:")
+    print(ce.validate(problem, draw_returns(50_000, 20, seed=2)))
+
+    calibration = ce.calibrate(problem, draw_returns(20_000, 20, seed=3), method="search")
+    print(calibration)
     if args.figures:
-        ax = ce.plot.frontier(ce.pareto(problem, [0.9, 0.95, 0.99], method="cvar"), label="cvar")
-        ce.plot.frontier(ce.pareto(problem, [0.9, 0.95, 0.99], method="search"), ax, label="search")
-        save(ax, args.figures, "portfolio")
+        save(ce.plot.calibration(calibration), args.figures, "portfolio")
 
 
 if __name__ == "__main__":

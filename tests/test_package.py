@@ -44,6 +44,7 @@ def test_imports_point_one_way():
                 assert layer != "backends" or target not in ("domains", "events", "reformulations", "constraint"), path
 
 
+@pytest.mark.filterwarnings("error::cvxevent.EventWarning")
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
 def test_code_in_the_manual_runs(page):
     exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), {})
@@ -56,14 +57,15 @@ def test_links_in_the_manual_resolve():
             assert (page.parent / target).exists(), (page.name, target)
 
 
+@pytest.mark.filterwarnings("error::cvxevent.EventWarning")
 @pytest.mark.parametrize(
     ("name", "flags", "expected"),
     [
         ("power_grid", ["--samples", "100", "--alpha", "0.9", "--time-limit", "5"], r"optimal +87\.2965"),
         ("epidemic", ["--methods", "search", "hard"], r"hard +feasible +28\.809"),
         ("heated_plate", ["--linear", "--methods", "search", "hard"], r"hard +feasible +0\.94654"),
-        ("portfolio", [], r"search: .*\n.*50,000 new samples"),
-        ("building", [], r"search: feasible.*comfortable 95"),
+        ("portfolio", [], r"(?s)coverage 0.94\d+ on 50,000 new.*\ncertified: .* at least 0.95"),
+        ("building", [], r"auto: optimal; .* on 9\d% of the days\ncoverage 0.[89]\d+ on 1,000 new"),
         ("supply_network", [], r"optimal: value 235\.46"),
     ],
 )

@@ -76,6 +76,7 @@ class Run:
         self.notes: list[str] = []
         self.doubt = ""  # Why the last claim that was thrown out did not stand.
         self._rejection, self._hurry = "", math.inf
+        self._nearest: tuple[float, str] | None = None  # The least shortfall in coverage of a rejected point.
         self._stops: dict[str, str] = {}  # Each solver's last reason for stopping short.
         self._measure = GapMeasure(model)
 
@@ -126,6 +127,8 @@ class Run:
             if value < self.value or not only_if_better:
                 flaw, coverage = self.flaw()
                 feasible, self._rejection = (not flaw, f"The solver's point was rejected: {flaw}." if flaw else "")
+                if flaw and self.best is None:
+                    self._note_shortfall(coverage)
             if feasible and value < self.value:
                 terms = float(gross(self.model.objective, {}).item())
                 self.best = Incumbent(value, snapshot(self.model.variables), solver, outcome.duals, terms, stopped)
@@ -136,6 +139,23 @@ class Run:
             self._rejection = f"The last solve ({label}) ended with: {outcome.detail}."
         self.log(label, value, feasible, coverage)
         return feasible
+
+    def _note_shortfall(self, coverage: Sequence[float]) -> None:
+        short = [
+            (r.level - share, f"The nearest point gave {r.name} a coverage of {share:.4g}, of {r.level:.4g} asked.")
+            for r, share in zip(self.model.requirements, coverage, strict=True)
+            if r in self.by_samples and share < r.level - SLACK
+        ]
+        if short and (self._nearest is None or max(short) < self._nearest):
+            self._nearest = max(short)
+
+    def _advice(self) -> list[str]:
+        """After no solution: what was reached, and what to try."""
+        ways = ["a longer time_limit"] * (self.clock.expired and not self.clock.interrupted)
+        ways += ["another starting point, set in Variable.value"] * (not self.model.is_convex)
+        ways += ["a lower alpha"] * (self._nearest is not None)
+        reached = [self._rejection] if self._nearest is None or "coverage" not in self._rejection else []
+        return [*reached, self._nearest[1] if self._nearest else "", f"Try {', or '.join(ways)}." * bool(ways)]
 
     def log(
         self, label: str, value: float | None = None, feasible: bool = False, coverage: tuple[float, ...] = ()
@@ -246,11 +266,11 @@ class Run:
         status: Status
         if self.best is None:
             status = "infeasible" if self.is_settled else "no_solution"
-            if status == "no_solution":
-                notes.append(self._rejection)
         else:
             status = "unbounded" if self.value == -math.inf else "optimal" if self.is_proved else "feasible"
         notes += self._about_solvers()
+        if status == "no_solution":
+            notes += self._advice()
         if not self.is_proved:
             notes.append(self.doubt)
         if self.clock.expired and not self.is_proved:
