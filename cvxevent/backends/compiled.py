@@ -47,6 +47,8 @@ class Compiled:
         terms = {id(v): v for v in task.variables} | self.lowering.terms
         self.variables = [term for term in terms.values() if isinstance(term, cp.Variable)]
         self.nonlinear = [term for term in terms.values() if not isinstance(term, cp.Variable)]
+        if not self.nonlinear:
+            self.lowering.forget()
         self.layout = Layout(self.variables + self.nonlinear)
         self.n = sum(variable.size for variable in self.variables)
         self.lb, self.ub = (self._join([declared_bounds(v)[end] for v in self.variables]) for end in (0, 1))
@@ -55,6 +57,7 @@ class Compiled:
         self.cost, self.constant = cost.toarray()[0], float(constant[0])
 
         matrix, offset = self.layout.stack(forms)
+        del forms
         self.n_switched = sum(e.size for e in switched)
         self._sources = [source for source, _, _ in rows]
         self._starts = np.cumsum([0] + [h.size for _, h, _ in rows])

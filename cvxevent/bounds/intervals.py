@@ -45,7 +45,9 @@ def interval(expr: cp.Expression, box: Box) -> Range:
         return done[id(node)]
 
     with np.errstate(all="ignore"):
-        return visit(expr)
+        found = visit(expr)
+    done.clear()  # `visit` refers to itself, so the arrays would wait for the garbage collector.
+    return found
 
 
 def linear_range(matrix: Any, lo: Array, hi: Array) -> Range:

@@ -177,23 +177,22 @@ class Sizes:
 
 def gross(expr: cp.Expression, known: dict[int, Array]) -> Array:
     """The present value of `expr` if none of its continuous terms cancelled: what its rounding error scales with."""
-    done: dict[int, Array | None] = {}
-
-    def visit(node: cp.Expression) -> Array | None:
-        """None for a part that is exact, since it holds no continuous variable."""
-        if id(node) not in done:
-            parts = [visit(arg) for arg in node.args]
-            if all(part is None for part in parts) and (not isinstance(node, cp.Variable) or is_integer(node)):
-                done[id(node)] = None
-            elif parts and is_linear(node, [part is not None for part in parts]):
-                values = [_magnitudes(a, known) if p is None else p for a, p in zip(node.args, parts, strict=True)]
-                done[id(node)] = abs(evaluate(node, {id(a): v for a, v in zip(node.args, values, strict=True)}))
-            else:
-                done[id(node)] = abs(evaluate(node, known))
-        return done[id(node)]
-
-    found = visit(expr)
+    found = _gross(expr, known, {})
     return np.zeros(expr.shape) if found is None else np.nan_to_num(found, posinf=0.0)
+
+
+def _gross(node: cp.Expression, known: dict[int, Array], done: dict[int, Array | None]) -> Array | None:
+    """None for a part that is exact, since it holds no continuous variable."""
+    if id(node) not in done:
+        parts = [_gross(arg, known, done) for arg in node.args]
+        if all(part is None for part in parts) and (not isinstance(node, cp.Variable) or is_integer(node)):
+            done[id(node)] = None
+        elif parts and is_linear(node, [part is not None for part in parts]):
+            values = [_magnitudes(a, known) if p is None else p for a, p in zip(node.args, parts, strict=True)]
+            done[id(node)] = abs(evaluate(node, {id(a): v for a, v in zip(node.args, values, strict=True)}))
+        else:
+            done[id(node)] = abs(evaluate(node, known))
+    return done[id(node)]
 
 
 def _magnitudes(expr: cp.Expression, known: dict[int, Array]) -> Any:

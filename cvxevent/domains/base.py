@@ -62,7 +62,10 @@ class Domain:
     @cached_property
     def expr(self) -> cp.Expression:
         """The points as a CVXPY constant. Use it, not `points`, wherever samples enter the model."""
-        return Points(self.points, self._axis, self._label)
+        constant = Points(self.points, self._axis, self._label)
+        self._points = constant.value.view()  # CVXPY has made a copy, and one is enough.
+        self._points.flags.writeable = False
+        return constant
 
     def variable(self, shape: int | tuple[int, ...] = (), **kwargs: Any) -> cp.Variable:
         """A variable of shape (N, *shape): one copy per point. `bounds` broadcast to that shape."""

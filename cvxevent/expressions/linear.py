@@ -41,6 +41,10 @@ class Lowering:
             self._done[id(expr)] = expr, self._lower(expr)
         return self._done[id(expr)][1]
 
+    def forget(self) -> None:
+        """Free the subtrees' matrices, which together are several times the result. The terms stay."""
+        self._done.clear()
+
     def _varies(self, expr: cp.Expression) -> bool:
         return not expr.is_constant() or (self._keep_parameters and bool(expr.parameters()))
 

@@ -74,19 +74,18 @@ def substitute(root: Any, values: Mapping[int, Any]) -> Any:
 
 def evaluate(expr: cp.Expression, known: dict[int, Any] | None = None) -> Array:
     """The value of `expr`. `known` overrides nodes by `id()`, and remembers every node computed."""
-    memo = {} if known is None else known
-
-    def visit(node: Any) -> Any:
-        if id(node) not in memo:
-            if node.args and hasattr(node, "numeric"):
-                value = node.numeric([visit(arg) for arg in node.args])
-            elif (value := node.value) is None:
-                require_values([node])
-            memo[id(node)] = _indexable(value) if sp.issparse(value) else np.asarray(value).reshape(node.shape)
-        return memo[id(node)]
-
     with np.errstate(all="ignore"):
-        return dense(visit(expr))
+        return dense(_value(expr, {} if known is None else known))
+
+
+def _value(node: Any, memo: dict[int, Any]) -> Any:
+    if id(node) not in memo:
+        if node.args and hasattr(node, "numeric"):
+            value = node.numeric([_value(arg, memo) for arg in node.args])
+        elif (value := node.value) is None:
+            require_values([node])
+        memo[id(node)] = _indexable(value) if sp.issparse(value) else np.asarray(value).reshape(node.shape)
+    return memo[id(node)]
 
 
 def _indexable(matrix: Any) -> Any:

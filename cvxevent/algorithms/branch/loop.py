@@ -8,7 +8,7 @@ import numpy as np
 
 from cvxevent.algorithms.bookkeeping.model import Model
 from cvxevent.algorithms.bookkeeping.run import Run
-from cvxevent.algorithms.branch import families
+from cvxevent.algorithms.branch import families, slices
 from cvxevent.algorithms.branch.blocks import Blocks, find_blocks
 from cvxevent.algorithms.branch.compiled import CompiledModel
 from cvxevent.algorithms.branch.master import Master
@@ -31,12 +31,14 @@ from cvxevent.bounds.propagation import implied_box
 _LINEAR_ROUNDS, _MIXINGS_PER_ROUND = 40, 10
 # Cutting stops when three rounds close less than this share of the gap.
 _FLAT = 0.01
-# The shares of the time left that the first cuts, reweighting, one neighbourhood and tightening may take.
-_FIRST_CUTS_TIME, _REWEIGHTING_TIME, _NEIGHBOUR_TIME, _TIGHTENING_TIME = 0.5, 0.6, 0.25, 0.6
+# The shares of the time left that the first cuts, reweighting, slices, one neighbourhood and tightening may take.
+_FIRST_CUTS_TIME, _REWEIGHTING_TIME, _SLICES_TIME, _NEIGHBOUR_TIME, _TIGHTENING_TIME = 0.5, 0.35, 0.7, 0.25, 0.6
 # A neighbourhood leaves so many switches free, and is searched for so many nodes, so many times in a row.
 _NEIGHBOURS, _NEIGHBOUR_NODES, _MOST_NEIGHBOURHOODS = 60, 200, 12
 # A search takes a problem whole, for so many nodes, up to so many binaries; and leaves one with more squares alone.
 _SMALL_NODES, _SMALL_PROBLEM, _FEW_SQUARES = 2000, 300, 300
+# Beyond so many binaries, branching will hardly find a better point by itself.
+_LARGE_PROBLEM = 1000
 # Branching is stuck if it leaves this share of the gap after so many nodes times the master's size.
 _STUCK, _FIRST_NODES, _PATIENCE = 0.55, 2_500_000, 9.0
 # Tightening again pays once the gap has fallen to this share of what it was.
@@ -220,7 +222,15 @@ class _Loop:
                 found, seen = reweighted(run, r, self._tightening.master(), self._settings)
             if found is not None:
                 self._offer(*found)
+            if (master := self._tightening.master()).n_free > _LARGE_PROBLEM:
+                with run.hurrying(_SLICES_TIME * run.clock.remaining):
+                    slices.search(run, r, master, self._settings, self._patterns.of_best()[0], self._move_to)
+            if found is not None:
                 self._search_neighbourhoods(seen)
+
+    def _move_to(self, x: Array, off: Array) -> Array:
+        self._offer(x, off)
+        return self._patterns.of_best()[0]
 
     def _search_further(self) -> None:
         """A small problem is tightened and searched whole, for a few nodes; a large one in wider neighbourhoods."""
