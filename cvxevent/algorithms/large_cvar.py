@@ -24,8 +24,8 @@ from cvxevent.expressions.rows import Rows
 from cvxevent.expressions.trees import flat, selection, variables_of
 from cvxevent.reformulations.convex import risk
 
-# Below this many rows, or this many points per variable, the plain form is as quick.
-_MANY_ROWS, _POINTS_PER_VARIABLE = 2500, 3
+# Below this many rows, or this many rows per variable, the plain form is as quick.
+_MANY_ROWS, _ROWS_PER_VARIABLE = 2500, 3
 # Cuts serve up to this many variables, for so many rounds.
 _FEW_VARIABLES, _MOST_ROUNDS = 300, 400
 # The tail's mean may be above 0 by this share of the tail's own spread.
@@ -34,6 +34,7 @@ _ACCURACY = 1e-7
 _DAMPING = 0.5
 # With this many cuts per variable, the slackest are dropped.
 _KEPT_CUTS, _LEAST_CUTS = 1.5, 20
+_FIRST_POINTS = 100
 # The working set starts with this many tails' weight.
 _TAILS = 1.5
 
@@ -43,7 +44,7 @@ def applies(model: Model, settings: Settings) -> bool:
     if not requirements or sum(expr.size for expr in rows) < _MANY_ROWS or settings.solver in LOCAL_SOLVERS:
         return False
     width = sum(variable.size for variable in variables_of(*rows))
-    is_tall = max(r.domain.size for r in requirements) >= _POINTS_PER_VARIABLE * width
+    is_tall = sum(expr.size for expr in rows) >= _ROWS_PER_VARIABLE * width
     is_plain = all(r.circuit.is_conjunction for r in requirements) and model.is_convex and not model.has_integers
     return is_tall and is_plain and can_be_lazy(rows)
 
@@ -84,8 +85,10 @@ def _ended(run: Run, label: str, outcome: Outcome, solver: str) -> Outcome | Non
 
 
 def _spread(requirement: Requirement) -> sp.csr_array:
-    """The mean of each row is at most the mean of the tail."""
-    return sp.kron(sp.eye_array(requirement.circuit.n_rows), requirement.weights[None], format="csr")
+    """The mean of each row over some points, which weigh as much as the tail or more, is at most the tail's."""
+    count = max(int(np.searchsorted(np.cumsum(requirement.weights), risk(requirement))) + 1, _FIRST_POINTS)
+    weights = requirement.weights * (np.arange(requirement.domain.size) < count)
+    return sp.kron(sp.eye_array(requirement.circuit.n_rows), sp.csr_array(weights[None] / weights.sum()), format="csr")
 
 
 def _tail(requirement: Requirement, worst: Array, share: float) -> tuple[Array, Array]:
@@ -154,6 +157,18 @@ def _form_on(requirement: Requirement, blocks: Sequence[Rows], carried: Array) -
     for block, rows in zip(requirement.circuit.blocks, blocks, strict=True):
         if (index := np.flatnonzero(carried[:, block.span].ravel(order="F"))).size:
             form = rows.picked(index)
-            h = sum((part @ flat(rows.terms[key]) for key, part in form.parts.items()), cp.Constant(form.offset))
+            terms = (_product(part, flat(rows.terms[key]), constraints) for key, part in form.parts.items())
+            h = sum(terms, cp.Constant(form.offset))
             constraints.append(h <= threshold + selection(np.searchsorted(points, index % size), len(points)) @ excess)
     return constraints
+
+
+def _product(matrix: sp.csr_array, x: cp.Expression, constraints: list[cp.Constraint]) -> cp.Expression:
+    """matrix @ x. Where most rows are repeats, each distinct one gets a variable, and a constraint that defines it."""
+    marks = matrix @ np.random.default_rng(0).uniform(1, 2, matrix.shape[1])
+    _, first, which = np.unique(marks, return_index=True, return_inverse=True)
+    if 2 * len(first) > len(which) or (matrix != matrix[first[which]]).nnz:
+        return matrix @ x
+    shared = cp.Variable(len(first))
+    constraints.append(shared == matrix[first] @ x)
+    return selection(which, len(first)) @ shared

@@ -4,20 +4,30 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from cvxevent.algorithms import large_cvar, parametric
 from cvxevent.algorithms.bookkeeping.model import Model
 from cvxevent.algorithms.bookkeeping.run import Run, restore, snapshot
 from cvxevent.algorithms.fixed_pattern import solve_fixed_pattern
 from cvxevent.algorithms.proof import judge
-from cvxevent.backends.base import Outcome, Settings, is_integer_problem
+from cvxevent.backends.base import Clock, Outcome, Settings, is_integer_problem
 from cvxevent.backends.choice import open_program
 from cvxevent.backends.convex.attempts import Attempt
+from cvxevent.backends.convex.lazy import should_be_lazy
 from cvxevent.backends.convex.program import ConvexProgram
 from cvxevent.events.requirement import Requirement
+from cvxevent.expressions.rows import Rows
+from cvxevent.expressions.trees import as_rows
 from cvxevent.methods import EXACT, GUARANTEES, Method
 from cvxevent.reformulations import build_form, merge
 from cvxevent.reformulations.base import Context
 from cvxevent.reformulations.convex import never_violated
+
+# No form is compiled and solved in less than so many seconds per nonzero: a linear one, and any other.
+_PACE = 3e-7, 1.5e-6
+# A form with fewer rows than this is not measured.
+_FEW_ROWS = 20_000
 
 
 def solve_forms(run: Run, model: Model, methods: Sequence[Method], settings: Settings, label: str) -> Outcome:
@@ -28,6 +38,10 @@ def solve_forms(run: Run, model: Model, methods: Sequence[Method], settings: Set
     if found := parametric.solve(run, model, methods, settings, label):
         return found
     forms = _Forms(run, model, methods, label)
+    if entries := forms.too_many_entries(settings.clock):
+        detail = f'its {entries:,.0f} nonzeros need more than the time limit; "auto" carries only the rows that matter'
+        run.offer(label, outcome := Outcome("failed", detail=detail), None)
+        return outcome
     outcome = forms.solve(settings)
     if not forms.has_point and not run.is_over and outcome.status != "infeasible":
         forms.try_apex(settings)
@@ -50,8 +64,24 @@ class _Forms:
         self._parts = [(r, m, build_form(r, m, context)) for r, m in zip(model.requirements, methods, strict=True)]
         self._form = merge([form for _, _, form in self._parts])
         self._task = replace(model.task(self._form.constraints), indicators=self._form.indicators)
+        self._upper = None
+        is_hard = all(m.name == "hard" and r.circuit.is_conjunction and not r.has_variable_level for r, m in pairs)
+        if is_hard and model.is_convex and not model.has_integers and should_be_lazy(model.rows):
+            self._task = model.task(switched=model.rows)
+            self._upper = np.concatenate(
+                [np.tile(np.where(r.weights > 0, 0.0, np.inf), r.circuit.n_rows) for r in model.requirements]
+            )
         self._is_posed_for_bounds = any(r.circuit.tolerances.are_for_bounds for r in model.requirements)
         run.note(self._form.note)
+
+    def too_many_entries(self, clock: Clock) -> float:
+        """About how many nonzeros the form has, if they are hopeless in the time left: CVXPY's compilation and a
+        solver's first factorisation cannot be interrupted. Otherwise 0."""
+        rows = [h[0] for constraint in self._task.constraints if (h := as_rows(constraint))]
+        if math.isinf(clock.limit) or sum(row.size for row in rows) < _FEW_ROWS:
+            return 0.0
+        entries = sum(Rows(row).entries() for row in rows if row.size > _FEW_ROWS / 100)
+        return entries * (entries * _PACE[not self._task.as_problem().is_lp()] > clock.with_grace().remaining)
 
     def solve(self, settings: Settings) -> Outcome:
         run = self._run
@@ -62,7 +92,7 @@ class _Forms:
             restore(run.best.values)
             if isinstance(program, ConvexProgram):
                 program.suggest({id(v): x for v, x in run.best.values} | {id(v): f() for v, f in self._form.seeds})
-        outcome = program.solve()
+        outcome = program.solve(self._upper)
         if not outcome.has_point:
             run.offer(self._label, outcome, program.solver)
         if outcome.evidence is not None:

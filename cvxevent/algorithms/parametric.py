@@ -1,7 +1,8 @@
-"""Solve a continuous convex form again when only Parameters have changed, without compiling anything."""
+"""Solve a continuous form again when only Parameters have changed, without compiling anything."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -9,13 +10,17 @@ from cvxevent.algorithms.bookkeeping.model import Model
 from cvxevent.algorithms.bookkeeping.run import Run
 from cvxevent.algorithms.proof import judge
 from cvxevent.backends.base import Outcome, Settings
-from cvxevent.backends.choice import LOCAL_SOLVERS, choose_solver
+from cvxevent.backends.choice import LOCAL_SOLVERS, choose_solver, open_program
 from cvxevent.backends.convex.compile import ConicSource
+from cvxevent.backends.convex.lazy import should_be_lazy
 from cvxevent.backends.convex.program import ConvexProgram
 from cvxevent.expressions.trees import evaluate, parameters_of
 from cvxevent.methods import Method
 from cvxevent.reformulations import build_form, merge
 from cvxevent.reformulations.base import Context
+
+if TYPE_CHECKING:
+    from cvxevent.backends.casadi.program import NonlinearProgram
 
 _FORMS = ("hard", "cvar", "bernstein", "chebyshev", "gaussian")
 # CVXPY keeps a map from every entry of the Parameters, which pays up to this many.
@@ -57,14 +62,13 @@ class Lasting:
             and all(m.name in _FORMS for m in methods)
             and all(r.circuit.is_conjunction or m.name != "hard" for r, m in pairs)
             and not any(b.negated or b.piece.atom.is_constant or b.tolerances.tol is not None for b in blocks)
-            and model.is_convex
             and not (model.has_integers or model.has_variable_level)
         )
 
 
 @dataclass
 class _Compiled:
-    source: ConicSource
+    source: "ConicSource | NonlinearProgram"
     solver: str
     note: str
 
@@ -74,16 +78,23 @@ def solve(run: Run, model: Model, methods: Sequence[Method], settings: Settings,
     lasting = run.lasting
     if not isinstance(lasting, Lasting) or model.requirements != run.model.requirements or run.best is not None:
         return None
-    if settings.solver in LOCAL_SOLVERS or not lasting.suits(methods):
+    if not lasting.suits(methods):
         return None
-    if (key := (*methods, settings.solver)) not in lasting.forms:
+    if (
+        key := (*methods, settings.solver, settings.verbose, settings.limited, repr(settings.options))
+    ) in lasting.forms:
+        if (compiled := lasting.forms[key]) is not None and isinstance(compiled.source, ConicSource):
+            compiled.source.refresh()
+    else:
         lasting.forms[key] = compiled = _compile(model, methods, settings)
-    elif (compiled := lasting.forms[key]) is not None:
-        compiled.source.refresh()
     if compiled is None:
         return None
-    compiled.source.resize(model.sizes.by_id)
     run.note(compiled.note)
+    if not isinstance(compiled.source, ConicSource):
+        compiled.source.follow(settings.clock)
+        run.offer(label, outcome := compiled.source.solve(), compiled.solver)
+        return outcome
+    compiled.source.resize(model.sizes.by_id)
     outcome = ConvexProgram(compiled.source, 0, compiled.solver, settings).solve()
     assert outcome.evidence is not None
     is_exact = all(method.name == "hard" and r.is_hard for r, method in zip(model.requirements, methods, strict=True))
@@ -97,10 +108,14 @@ def solve(run: Run, model: Model, methods: Sequence[Method], settings: Settings,
 
 
 def _compile(model: Model, methods: Sequence[Method], settings: Settings) -> _Compiled | None:
+    if should_be_lazy(model.rows):
+        return None
     context = Context(model.constraints)
     form = merge([build_form(r, method, context) for r, method in zip(model.requirements, methods, strict=True)])
     task = model.task(form.constraints)
-    if not (problem := task.as_problem()).is_dpp():
+    solver = choose_solver(problem := task.as_problem(), settings.solver)
+    if solver not in LOCAL_SOLVERS:
+        return _Compiled(ConicSource(task, is_parametric=True), solver, form.note) if problem.is_dpp() else None
+    if parameters_of(*task.variables):  # The program holds the variables' bounds as numbers.
         return None
-    solver = choose_solver(problem, settings.solver)
-    return _Compiled(ConicSource(task, is_parametric=True), solver, form.note)
+    return _Compiled(cast("NonlinearProgram", open_program(task, settings)), solver, form.note)

@@ -31,3 +31,11 @@ def test_an_infeasible_or_unbounded_form_is_not_misread():
     assert ce.solve(cp.Problem(cp.Minimize(x), [event]), "cvar").status == "no_solution"
     event = ce.EventConstraint(x <= samples.expr, samples, 0.9)
     assert ce.solve(cp.Problem(cp.Minimize(x), [event]), "cvar").status == "unbounded"
+
+
+def test_rows_that_differ_only_in_their_data(monkeypatch):
+    monkeypatch.setattr(large_cvar, "_FEW_VARIABLES", 0)
+    need, sent = ce.Samples(np.random.default_rng(0).gamma(4, 10, (900, 3))), cp.Variable((2, 3), nonneg=True)
+    cost = cp.sum(cp.multiply(np.array([[1, 3, 2], [2, 1, 2.5]]), sent))
+    problem = cp.Problem(cp.Minimize(cost), [ce.EventConstraint(need.expr <= cp.sum(sent, axis=0), need, 0.9)])
+    assert ce.solve(problem, "cvar").value == pytest.approx(ce.reformulate(problem, "cvar").solve(), rel=1e-6)

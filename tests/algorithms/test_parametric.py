@@ -40,6 +40,18 @@ def test_nothing_is_compiled_again(monkeypatch, method):
         ce.solve(model(DATA, np.ones(2), 0.8), method)
 
 
+def test_a_nonconvex_form_is_built_once(monkeypatch):
+    """The least x + y with x y >= d is 2 sqrt(d)."""
+    data, x = cp.Parameter(20, value=DATA[:, 0]), cp.Variable(2, bounds=[0.1, 9], value=[5, 5])
+    samples = ce.Samples(data)
+    problem = cp.Problem(cp.Minimize(cp.sum(x)), [ce.EventConstraint(x[0] * x[1] >= samples.expr, samples, 0.8)])
+    assert ce.solve(problem, "cvar", time_limit=0).status == "no_solution"
+    assert ce.solve(problem, "cvar").value == pytest.approx(2 * np.sort(data.value)[-4:].mean() ** 0.5)
+    monkeypatch.setattr("casadi.nlpsol", lambda *_: pytest.fail("built again"))
+    data.value = 3 * DATA[:, 1]
+    assert ce.solve(problem, "cvar").value == pytest.approx(2 * np.sort(data.value)[-4:].mean() ** 0.5)
+
+
 def test_a_warm_start_counts_only_if_it_is_still_feasible():
     data = cp.Parameter((20, 2), value=DATA)
     problem = model(data, np.ones(2), 0.8)

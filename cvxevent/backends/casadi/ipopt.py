@@ -4,7 +4,7 @@ import ctypes
 import os
 import sys
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -58,7 +58,7 @@ class _Stopper(ca.Callback):
 
     def __init__(self, clock: Clock) -> None:
         super().__init__()
-        self._clock = clock
+        self.clock = clock
         self.construct("stopper", {})
 
     def get_n_in(self) -> int:
@@ -68,7 +68,7 @@ class _Stopper(ca.Callback):
         return ca.Sparsity(0, 0)
 
     def eval(self, arguments: Any) -> list[float]:
-        return [float(self._clock.expired)]
+        return [float(self.clock.expired)]
 
 
 class Ipopt:
@@ -82,6 +82,9 @@ class Ipopt:
         self._scale, self._is_careful = 1.0, False
         if jacobian is not None:
             self._derivatives["jac_g"] = ca.Function("jac_g", [nlp["x"], nlp["p"]], [nlp["g"], jacobian])
+
+    def follow(self, clock: Clock) -> None:
+        self._settings, self._stopper.clock = replace(self._settings, clock=clock), clock
 
     def scale_objective(self, gradients: Array) -> None:
         """Before the first solve. Ipopt scales a steep objective down but not a flat one up, and an

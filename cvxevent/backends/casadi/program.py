@@ -6,7 +6,7 @@ import casadi as ca
 import numpy as np
 
 from cvxevent.arrays import Array
-from cvxevent.backends.base import Outcome, Settings
+from cvxevent.backends.base import Clock, Outcome, Settings
 from cvxevent.backends.casadi.ipopt import Ipopt, Iterate
 from cvxevent.backends.casadi.symbols import Symbols
 from cvxevent.backends.compiled import Compiled
@@ -34,6 +34,10 @@ class NonlinearProgram:
         self._ipopt = Ipopt(nlp, settings, jacobian, compiled.integer if solver == "BONMIN" else None)
         outputs = [rows, jacobian, nlp["f"], ca.gradient(nlp["f"], symbols.x)]
         self._at = ca.Function("at", [symbols.x, symbols.p], outputs)
+
+    def follow(self, clock: Clock) -> None:
+        """Take the clock of a later run."""
+        self._ipopt.follow(clock)
 
     def solve(self, upper: Array | None = None, start: Outcome | None = None) -> Outcome:
         compiled, p = self._compiled, self._symbols.parameter_values()
