@@ -36,6 +36,8 @@ class Starts:
     def points(self) -> Iterator[Point]:
         run, model, descent, restriction = self._run, self._model, self._descent, self._restriction
         hard = None if descent.has_gates else self._hard()
+        if hard is not None and not model.is_convex:  # Warm solves gain at once, where a cold one may take long.
+            yield self._loosen(hard)
         restore(run.start)
         free = restriction.solve("without the events", restriction.uniform(False))
         outcome = free.outcome if isinstance(free, Point) else free
@@ -43,7 +45,7 @@ class Starts:
             judge.pursue(run, outcome.evidence, self._patient, lambda _: True, is_relaxation=True)
         if isinstance(free, Point) and (point := self._tighten(free := restriction.settle(free))):
             yield descent.descend(point)
-        if hard is not None:
+        if hard is not None and model.is_convex:
             yield self._loosen(hard)
         if descent.has_gates:
             yield from self._ways_round(free) if isinstance(free, Point) else ()
