@@ -72,6 +72,8 @@ class Sizes:
                     first += arg.size
         matrix, offset = layout.stack(forms)
         data = -np.concatenate([np.zeros(0)] + [_cleaned(form.offset) for form in forms])
+        if matrix.nnz > _HUGE:
+            lowering.forget()
         lo, hi, integer, groups, pooled = _columns(layout, lengths)
         equal = np.repeat([is_equality for _, is_equality in fixed], [h.size for h, _ in fixed]).astype(bool)
         data[_take_bounds(matrix, -offset, equal, lo, hi)] = 0.0

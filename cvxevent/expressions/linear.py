@@ -96,14 +96,14 @@ class Layout:
 
     def stack(self, forms: Sequence[Linear]) -> tuple[sp.csr_array, Array]:
         """The matrix and offset of the forms, one under another."""
-        empty = np.zeros(0, dtype=np.int64)
-        rows, cols, data = [empty], [empty], [np.zeros(0)]
+        kind = np.int32 if max(self.size, sum(len(form.offset) for form in forms)) < 2**31 else np.int64
+        rows, cols, data = [np.zeros(0, dtype=kind)], [np.zeros(0, dtype=kind)], [np.zeros(0)]
         height = 0
         for form in forms:
             for key, part in form.parts.items():
                 before_work_on(part)
-                rows.append(height + np.repeat(np.arange(part.shape[0]), np.diff(part.indptr)))
-                cols.append(part.indices + self.starts[key])
+                rows.append(np.repeat(np.arange(height, height + part.shape[0], dtype=kind), np.diff(part.indptr)))
+                cols.append(part.indices.astype(kind) + self.starts[key])
                 data.append(part.data)
             height += len(form.offset)
         index = np.concatenate(rows), np.concatenate(cols)

@@ -22,6 +22,8 @@ from cvxevent.expressions.linear import entry_rows
 
 # The largest ratio between two scaled coefficients of a point's rows.
 _WIDEST = 1e7
+# The points' blocks are compared this many nonzeros at a time.
+_AT_ONCE = 2_000_000
 
 
 @dataclass(frozen=True)
@@ -103,11 +105,15 @@ def two_stage(task: Task, requirement: Requirement) -> TwoStage | str:
     design, source = np.flatnonzero(~local), MatrixSource(compiled)
     scaled = scale(source.form, SIMPLEX, alike=(rows, columns))
     form = scaled.form
-    blocks = form.matrix[rows.ravel()]
-    height, width = rows.shape[1], columns.shape[1]
-    own, shared = blocks[:, columns.ravel()], blocks[:, design]
-    first_own, first_shared = own[:height, :width], shared[:height]
-    if not (is_repeated(own, first_own, size, width) and is_repeated(shared, first_shared, size, 0)):
+    first, width = form.matrix[rows[0]], columns.shape[1]
+    first_own, first_shared = first[:, columns[0]], first[:, design]
+
+    def are_like_the_first(points: Array) -> bool:
+        blocks, count = form.matrix[rows[points].ravel()], len(points)
+        own, shared = blocks[:, columns[points].ravel()], blocks[:, design]
+        return is_repeated(own, first_own, count, width) and is_repeated(shared, first_shared, count, 0)
+
+    if not all(map(are_like_the_first, np.array_split(np.arange(size), min(size, 1 + form.matrix.nnz // _AT_ONCE)))):
         coupled = any(
             requirement.point_of(v) is not None and not local[compiled.layout.span(v)].any() for v in compiled.variables
         )

@@ -137,15 +137,17 @@ def _row_divisors(form: StandardForm, sizes: Array, columns: Array, band: Band, 
     """An integer's coefficient may be a big M, so a row is judged by its continuous terms if it has any."""
     matrix = form.matrix
     weights, continuous = np.abs(matrix.data), ~form.integer[matrix.indices]
+    largest = by_row(np.fmax, matrix, weights * columns[matrix.indices])
     terms = np.where(continuous, weights * sizes[matrix.indices], np.nan)
     is_whole = np.isnan(by_row(np.fmax, matrix, terms))
-    terms = np.where(is_whole[entry_rows(matrix)], weights, terms)
-    counted = ~np.isnan(terms)
+    np.copyto(terms, weights, where=np.repeat(is_whole, np.diff(matrix.indptr)))
+    del weights  # These arrays set the peak memory of a large solve.
+    counted, least = ~np.isnan(terms), by_row(np.fmax, matrix, terms) / _ROW_RANGE
+    terms[~counted] = 1.0
     with np.errstate(invalid="ignore"):
-        mean = by_row(np.add, matrix, np.log2(np.where(counted, terms, 1.0))) / by_row(np.add, matrix, 1.0 * counted)
-    typical = np.fmax(np.exp2(mean), by_row(np.fmax, matrix, terms) / _ROW_RANGE)
+        mean = by_row(np.add, matrix, np.log2(terms, out=terms)) / by_row(np.add, matrix, 1.0 * counted)
+    typical = np.fmax(np.exp2(mean), least)
     typical = np.where(np.isnan(typical), np.fmin(positive(form.hi), positive(form.lo)), typical)
-    largest = by_row(np.fmax, matrix, weights * columns[matrix.indices])
     if alike is not None:
         _pool(typical, alike)
     divisors = band.factor(np.nan_to_num(typical, nan=band.target))
