@@ -171,3 +171,35 @@ def network(folder, name):
     rules = [flow @ incidence(ends) == cp.outer(sent[:, k], incidence(trips)[k]) for k, flow in enumerate(flows)]
     rules.append(sum(flows) <= cp.multiply(ends[:, 3], opened))
     return least(ends[:, 4] @ opened, *rules, ce.EventConstraint(sent >= demand.expr, demand, 0.9))
+
+
+def outbreak(seed=1, n=20):
+    """Not convex, over time and samples: one policy that keeps infections low at all times, for most diseases."""
+    days, rates = ce.Interval(0, 200, 41), ce.Samples(np.random.default_rng(seed).uniform(0.1, 0.6, n))
+    both, distance = ce.Product(days, rates), days.variable(bounds=[0, 0.8])
+    well, exposed, ill = (both.variable(bounds=[0, 1]) for _ in range(3))
+    catching = 0.727 * cp.multiply(cp.multiply(well, ill), 1 - both.lift(distance, 0))
+    falling = cp.multiply(exposed, both.lift(rates.expr, 1))
+    states = [(well, -catching, 0.999), (exposed, catching - falling, 0.001), (ill, falling - 0.303 * ill, 0)]
+    rules = [rule for state, slope, first in states for rule in (both.ode(state, slope), state[:n] == first)]
+    low = ce.EventConstraint(ill.reshape((n, 41), order="F") <= 0.02, rates, 0.9)
+    return least(days.integral(distance), *rules, low)
+
+
+def discount():
+    """A concave cost: `transport` with a rebate on large shipments."""
+    linear = transport(500, 40, 100)
+    sent = linear.objective.variables()[0]
+    return least(linear.objective.expr - cp.sum_squares(sent) / 200, *linear.constraints)
+
+
+def dose(side=60, angles=7, strips=20):
+    """A quadratic cost, and events over space: dose-volume limits on a ring-shaped target and on its core."""
+    place = np.add.outer(*np.outer([1, 1j], np.linspace(-1, 1, side))).ravel()
+    turned = np.outer(place, np.exp(2j * np.pi * np.arange(angles) / angles))[:, :, None]
+    beams = np.exp(-((turned.imag - np.linspace(-0.5, 0.5, strips)) ** 2) / 0.002 - 0.4 * turned.real)
+    beams = np.where(beams > 0.01, beams, 0.0).reshape(len(place), -1)
+    ring, core = ce.Samples(beams[abs(abs(place) - 0.33) < 0.12]), ce.Samples(beams[abs(place) < 0.17])
+    strength = cp.Variable(angles * strips, bounds=[0, 60])
+    limits = [(ring.expr @ strength >= 48, ring, 0.95), (core.expr @ strength <= 15, core, 0.8)]
+    return least(ring.expect((ring.expr @ strength - 50) ** 2), *(ce.EventConstraint(*limit) for limit in limits))

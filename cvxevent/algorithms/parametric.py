@@ -114,6 +114,8 @@ def _compile(model: Model, methods: Sequence[Method], settings: Settings) -> _Co
     form = merge([build_form(r, method, context) for r, method in zip(model.requirements, methods, strict=True)])
     task = model.task(form.constraints)
     solver = choose_solver(problem := task.as_problem(), settings.solver)
+    if solver == "SCIP":  # It gives no multipliers, so a second solve has to follow.
+        return None
     if solver not in LOCAL_SOLVERS:
         return _Compiled(ConicSource(task, is_parametric=True), solver, form.note) if problem.is_dpp() else None
     if parameters_of(*task.variables):  # The program holds the variables' bounds as numbers.

@@ -185,11 +185,16 @@ def _auto(model: Model, entries: dict[str, Entry]) -> Entry:
         chosen = route(model, None)
     except EventError as error:
         return Entry(False, "exact", reason=str(error))
-    if chosen == "exact" and entries["decompose"].applicable and entries["decompose"].n_variables is not None:
-        done = "searches for a good point, tightens big-M and its cuts around that, and branches."
-        return replace(entries["decompose"], reason=done)
+    done = "searches for a good point, tightens big-M and its cuts around that, and branches."
+    decomposes = entries["decompose"].applicable and entries["decompose"].n_variables is None
+    if chosen == "exact" and not decomposes:
+        if entries["big_m"].applicable:
+            return replace(entries["decompose"], reason=done)
+        if entries["indicator"].applicable:
+            return replace(entries["indicator"], reason=f'{done} If even then a row has no M, it runs "indicator".')
+        return replace(entries["search"], reason=f"{done} That is a proof only if it finds an M for every row.")
     if chosen == "exact":
-        chosen = "decompose" if entries["decompose"].applicable else "search"
+        chosen = "decompose"
     guarantee = "exact" if chosen == "hard" and model.is_convex else entries[chosen].guarantee
     cause = "" if model.is_convex else f", since {model.nonconvexity}"
     return replace(entries[chosen], guarantee=guarantee, reason=f'runs "{chosen}"{cause}.')

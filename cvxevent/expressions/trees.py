@@ -141,8 +141,9 @@ def show(item: Any, limit: int = 100) -> str:
         kind = type(node).__name__
         if isinstance(node, cp.Expression) and (text := getattr(node, "cvxevent_text", None)):
             return cp.Variable(node.shape, name=text)
-        if kind in ("Promote", "broadcast_to"):
-            return cp.Variable(node.shape, name=show(node.args[0], limit))
+        if (repeated := _repeated_in(node)) is not None:
+            text = show(repeated, limit)
+            return cp.Variable(node.shape, name=f"({text})" if type(repeated).__name__ == "AddExpression" else text)
         if kind in ("index", "special_index") and (text := _with_new_axes(node, limit)):
             return cp.Variable(node.shape, name=text)
         if type(node) is cp.Constant and node.size > 4 and node.name()[0] in "[<":
@@ -155,6 +156,17 @@ def show(item: Any, limit: int = 100) -> str:
         text = f"{type(item).__name__} of {', '.join(show(arg, limit) for arg in item.args)}"
     text = re.sub(r"\s+", " ", text).replace("+ -", "- ").replace("PowerApprox", "power")
     return text if len(text) <= limit else text[: limit - 3] + "..."
+
+
+def _repeated_in(node: Any) -> cp.Expression | None:
+    """What the node only broadcasts. In two dimensions CVXPY does that by a product with ones."""
+    if (kind := type(node).__name__) in ("Promote", "broadcast_to"):
+        return node.args[0]
+    if kind == "MulExpression" and node.args[0].shape[1:] == (1,) and node.args[1].ndim == 2:
+        for ones, other in (node.args, node.args[::-1]):
+            if type(ones) is cp.Constant and (dense(ones.value) == 1).all():
+                return other
+    return None
 
 
 def _with_new_axes(node: cp.Expression, limit: int) -> str:

@@ -20,6 +20,7 @@ def always(request, monkeypatch):
     monkeypatch.setattr(auto, "_decomposed", lambda *_: "not asked for")
     monkeypatch.setattr(tightening, "_FEW_BINARIES", 0)
     monkeypatch.setattr(loop, "_NEIGHBOURS", 2)
+    monkeypatch.setattr(loop, "_LARGE_PROBLEM", 0)
     if request.param == "lazy":
         for module, name in [(lazy, "_MANY_ENTRIES"), (lazy, "_TIMES"), (search, "_BRIEF")]:
             monkeypatch.setattr(module, name, 0)

@@ -64,6 +64,7 @@ def _decomposed(run: Run, model: Model) -> str | None:
     reason = decompose.solve(run, model, run.settings)
     if reason is None:
         run.method = "decompose"
+        run.note("Turned each point's constraints into cuts on the shared variables, and chose the points to give up.")
     return reason
 
 
