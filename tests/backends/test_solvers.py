@@ -29,6 +29,14 @@ def test_the_limit_and_the_gap_arrive_and_the_bound_comes_back(solver, capfd):
     assert capfd.readouterr() == ("", "") or solver == "COPT"  # Unlicensed, it says so whatever it is told.
 
 
+@pytest.mark.parametrize("solver", ["HIGHS", "SCIP"])
+def test_the_bound_comes_back_at_the_limit_when_the_cost_is_a_free_variable(solver):
+    needs(solver)
+    split, top = hard_split(), cp.Variable()
+    problem = cp.Problem(cp.Minimize(top), [*split.constraints, split.objective.expr <= top])
+    assert ce.solve(problem, "big_m", solver, time_limit=1).bound == pytest.approx(1007)
+
+
 @pytest.mark.parametrize(("solver", "option"), [("HIGHS", "threads"), ("GUROBI", "Threads"), ("COPT", "Threads")])
 def test_an_option_does_not_cost_the_proof(solver, option):
     needs(solver)

@@ -54,7 +54,8 @@ def hear(run: Run, found: Attempt, take: Take | None = None, ceiling: float = ma
     if reason := doubt(form, run.value, run.slack / 10):
         run.doubt = f"The solver's bound was not taken: {reason}."
         return False
-    if bound < math.inf and find_ray(found.scaled.original, run.settings) is not None:
+    # A solver that stopped at the limit has left no time for this, and its bound is worth a moment more.
+    if bound < math.inf and find_ray(found.scaled.original, replace(run.settings, clock=run.clock.with_grace())):
         run.doubt = "The solver's bound was not taken: the problem may be unbounded."
         return False
     bound = min(bound, ceiling)

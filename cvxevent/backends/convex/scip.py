@@ -86,7 +86,7 @@ def _sums(matrix: sp.csr_array, x: list[Any]) -> Iterator[Any]:
 
 
 def _build(model: Any, form: StandardForm) -> list[Any]:
-    from pyscipopt import ExprCons, quicksum
+    from pyscipopt import ExprCons, quicksum, sqrt
 
     def finite(limit: float) -> float | None:
         return limit if np.isfinite(limit) else None
@@ -113,7 +113,7 @@ def _build(model: Any, form: StandardForm) -> list[Any]:
         entries = [row + b for row, b in zip(_sums(cones.matrix, x), cones.offset, strict=True)]
         for start, length in zip(cones.starts[0], cones.second_order, strict=True):
             top, rest = named(entries[start], 0.0), map(named, entries[start + 1 : start + length])
-            model.addCons(quicksum(w * w for w in rest) <= top * top)
+            model.addCons(sqrt(quicksum(w * w for w in rest)) <= top)  # Squared, it stalls on its tolerances.
     return x
 
 
