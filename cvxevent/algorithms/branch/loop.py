@@ -118,6 +118,11 @@ class _Loop:
         if not (run.is_over or run.is_proved):
             raise NumericalTrouble("its cuts could not close the gap")
 
+    @property
+    def _has_cheap_moves(self) -> bool:
+        """Whether a step of the search is a smaller problem than the master, and a continuous one."""
+        return not (self._relaxation.closed or self._relaxation.base.is_mixed_integer)
+
     def _is_hopeless(self, first_gap: float) -> bool:
         run, r = self._run, self._relaxation
         has_many_rows = int((r.needs_m & ~r.has_own_variables & ~r.on_lines).sum()) > _HOPELESS_ROWS
@@ -127,7 +132,7 @@ class _Loop:
         run = self._run
         if run.best is not None:
             with run.hurrying(_NEIGHBOUR_TIME * run.clock.remaining):
-                if not self._relaxation.closed:
+                if self._has_cheap_moves:
                     self._improve(True)
                 self._learn_from_best()
                 self._search_neighbourhoods(2 * _NEIGHBOURS)
@@ -210,7 +215,7 @@ class _Loop:
         if found is not None:
             self._outer.touch(found)
         if self._run.value < before and not self._run.is_over:
-            if not self._relaxation.closed:
+            if self._has_cheap_moves:
                 self._improve(False)
             self._learn_from_best()
 

@@ -26,8 +26,8 @@ _FEW_STEPS, _FIRST_STEPS = 8000, 8
 _FEW_ROWS, _OWN_ROWS = 1500, 20_000
 # A round pays if it takes the first share off the sum of the M, or off the gap. Past the second, cheap ways suffice.
 _PAYS, _PAYS_WELL = 0.1, 0.25
-# With this few free binaries, branching is quicker than any more tightening.
-_FEW_BINARIES = 25
+# With this few free binaries, branching is likely to be quicker than any more tightening.
+_FEW_BINARIES = 75
 # Rows are tightened in batches of at least this many, in this many batches a round.
 _LEAST_BATCH, _BATCHES = 50, 4
 # So many rows are tried first, and none if the rows times the master's size would pass this.
@@ -75,7 +75,7 @@ class Tightening:
         `cut` solves the linear relaxation after each round.
         """
         run, r = self._run, self._relaxation
-        while not run.is_over and ((master := self.master()).n_free > _FEW_BINARIES or master.lacks_m):
+        while not run.is_over and ((master := self.master()).n_free > _FEW_BINARIES / self.patience**0.5 or master.lacks_m):
             size, gap = self._size(), run.value - run.bound
             if master.size <= _LARGEST_MASTER:
                 extremes.design(r, master, self._settings)

@@ -14,7 +14,7 @@ from cvxevent.backends.base import Settings
 
 # The search ends after this many shakes in a row that find nothing better.
 _MOST_STALLS = 12
-# The solves that follow the starts, in a search that is one of many or that branching follows.
+# The solves that follow the starts, in a search that is one of many or that branching follows; with integers, none.
 _BRIEF = 12
 # A model with few variables gets at least so many, since they are cheap.
 _SMALL_EFFORT = 200
@@ -53,7 +53,7 @@ def _search(run: Run, model: Model, settings: Settings, thorough: bool) -> float
 def _from(found: list[Point], descent: Descent, starts: Starts, thorough: bool) -> float:
     restriction = descent.restriction
     effort = max(restriction.program.resolves, _SMALL_EFFORT * starts.has_few_variables)
-    descent.limit = restriction.solves + (effort if thorough else _BRIEF)
+    descent.limit = restriction.solves + (effort if thorough else _BRIEF * (not restriction.model.has_integers))
     best = None
     for point in found or starts.last_resorts():
         point = descent.improve(point)
