@@ -75,7 +75,9 @@ class Tightening:
         `cut` solves the linear relaxation after each round.
         """
         run, r = self._run, self._relaxation
-        while not run.is_over and ((master := self.master()).n_free > _FEW_BINARIES / self.patience**0.5 or master.lacks_m):
+        while not run.is_over and (
+            (master := self.master()).n_free > _FEW_BINARIES / self.patience**0.5 or master.lacks_m
+        ):
             size, gap = self._size(), run.value - run.bound
             if master.size <= _LARGEST_MASTER:
                 extremes.design(r, master, self._settings)

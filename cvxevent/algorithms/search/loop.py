@@ -35,7 +35,7 @@ def improve(run: Run, model: Model, settings: Settings, thorough: bool = False) 
     """Search on from the run's best point."""
     assert run.best is not None
     settings = replace(settings, verbose=False, limited=True)
-    descent = Descent(Restriction(run, model, settings))
+    descent = Descent(Restriction(run, model, settings, thorough))
     descent.limit = _BRIEF
     restore(run.best.values)
     if found := list(descent.from_here("from the best point")):
@@ -44,7 +44,7 @@ def improve(run: Run, model: Model, settings: Settings, thorough: bool = False) 
 
 def _search(run: Run, model: Model, settings: Settings, thorough: bool) -> float:
     """Returns the best value that it met."""
-    descent = Descent(Restriction(run, model, settings))
+    descent = Descent(Restriction(run, model, settings, thorough))
     starts = Starts(descent, settings, thorough)
     found = sorted(starts.points(), key=lambda point: point.value)
     return run.value if run.is_over else _from(found, descent, starts, thorough)

@@ -56,8 +56,8 @@ class _Programs:
 class Restriction:
     """Solves the model under one pattern after another, on programs that are built once."""
 
-    def __init__(self, run: Run, model: Model, settings: Settings) -> None:
-        self.run, self.model, self._settings = run, model, settings
+    def __init__(self, run: Run, model: Model, settings: Settings, thorough: bool = True) -> None:
+        self.run, self.model, self._settings, self._thorough = run, model, settings, thorough
         self.solves = 0
         self._programs = run.memory.of(_Programs)
         self.units = [requirement.circuit.units for requirement in model.requirements]
@@ -153,8 +153,11 @@ class Restriction:
         return idle - pinned >= min(r.domain.size for r in model.requirements) / 2
 
     def settle(self, point: Point) -> Point:
-        """Move idle variables to where the rows that are not enforced are least violated, at no cost."""
-        if not self.has_idle_variables:
+        """Move idle variables to where the rows that are not enforced are least violated, at no cost.
+
+        That is dear, and a brief search does it only until there is a point.
+        """
+        if not self.has_idle_variables or not (self._thorough or self.run.best is None):
             return point
         self.solves += 1
         restore(point.values)
