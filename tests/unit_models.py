@@ -13,6 +13,8 @@ import scipy.sparse as sp
 import cvxevent as ce
 
 EXACT = ["auto", "decompose", "big_m", "gdp_big_m", "hull", "indicator"]
+# An atom is true up to 1e-6 of its size, which is at most 10 here. So a negated one is false only beyond that.
+LARGEST_ALLOWANCE = 1e-5
 # Each kind of logic on three atoms: how to write it, and the ways to make it true (1: true, -1: false).
 LOGIC = {
     "one": (lambda a, b, c: a, [(1, 0, 0)]),
@@ -81,14 +83,18 @@ def _convex_solve(m, rows, lb, ub, with_cost=True):
     return -inf if is_feasible else inf, None
 
 
-def optimum(m):
-    """By enumerating the integers and each point's ways to hold or be given up, skipping what cannot be best."""
+def optimum(m, clearance=0.0):
+    """By enumerating the integers and each point's ways to hold or be given up, skipping what cannot be best.
+
+    A false atom must be past its edge by `clearance`.
+    """
     points = [(i, k) for i in range(len(m.events)) for k in range(m.n)]
 
     def way_rows(i, k, way):
         e = m.events[i]
         own = np.eye(m.n)[k][: m.own]
-        return [(s * np.append(e.a[j, k], e.on_y[j] * own), s * e.b[j, k]) for j, s in enumerate(way) if s]
+        ends = [(j, s, s * e.b[j, k] - clearance * (s < 0)) for j, s in enumerate(way) if s]
+        return [(s * np.append(e.a[j, k], e.on_y[j] * own), end) for j, s, end in ends]
 
     def visit(rows, left, room, lb, ub, best):
         value, x = _convex_solve(m, rows, lb, ub)
@@ -148,6 +154,7 @@ def rescaled_model(seed):
     return SimpleNamespace(
         problem=cp.Problem(goal, constraints), sign=sign, best=size * (best + constant),
         room=2e-4 * size * max(min(abs(best), abs(best + constant)), 0.01),
+        clear_of_edges=lambda: size * (optimum(m, LARGEST_ALLOWANCE) + constant),
         methods=EXACT if is_bounded else ["auto", "decompose", "indicator"],
     )  # fmt: skip
 
@@ -211,8 +218,11 @@ def verdict(model, result):
     best, value = model.best, None if result.value is None else model.sign * result.value
     room = model.room if np.isfinite(best) else 0.0
     bounds = [model.sign * b for b in (result.bound, *(step.bound for step in result.history)) if b is not None]
-    if any(bound > best + room for bound in bounds) or (value is not None and value < best - room):
+    top = best
+    if hasattr(model, "clear_of_edges") and max([*bounds, -inf if value is None else value]) > best + room > -inf:
+        top = top if (clear := model.clear_of_edges()) == inf else clear
+    if any(bound > top + room for bound in bounds) or (value is not None and value < best - room):
         return "false"
     if result.status in ("feasible", "no_solution"):
         return "unproved"
-    return "proved" if value == best or abs(value - best) <= room else "false"
+    return "proved" if value == best or value <= top + room else "false"

@@ -27,8 +27,9 @@ from cvxevent.backends.convex.scaling import Scaled
 # Turns a solver's point into one of the model and offers it. Returns whether that passed the check.
 Take = Callable[[Attempt], bool]
 
-# The try at refuting a solver solves at most so many nodes, and so many times the form's entries.
-_REFUTING_NODES, _REFUTING_WORK = {True: 30, False: 12}, 10_000
+# The try at refuting a solver solves at most so many nodes, and so many times the form's entries. It takes the more
+# nodes where they are cheap, and under indicators, where solvers err most.
+_REFUTING_NODES, _REFUTING_WORK = {True: 40, False: 12}, 10_000
 # Where the solver's word is no good, branching goes on for this many seconds, or as long again as the run has taken.
 _BRANCHING_TIME = 10.0
 # The steps along a ray at which the model is evaluated, in multiples of the variables' sizes.
@@ -70,7 +71,9 @@ def _any_point(run: Run, found: Attempt) -> Attempt:
 def _is_refuted(run: Run, found: Attempt, bound: float, take: Take | None) -> bool:
     """Whether a few certified nodes find a point of the form that is under the solver's bound."""
     form = found.scaled.original
-    nodes = min(_REFUTING_NODES[form.is_linear], _REFUTING_WORK // (form.matrix.nnz + form.n))
+    nodes = min(
+        _REFUTING_NODES[form.is_linear or bool(len(form.indicators))], _REFUTING_WORK // (form.matrix.nnz + form.n)
+    )
     if nodes < 2 or run.refutes(bound):
         return run.refutes(bound)
     cutoff = min(bound, run.value) - run.slack / 2

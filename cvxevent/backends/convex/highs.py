@@ -18,9 +18,12 @@ from cvxevent.expressions.linear import before_work_on, entry_rows
 
 # The least value that HiGHS can be told to keep in its matrix.
 SMALLEST_ENTRY = 1e-12
-_STRICT = {"mip_feasibility_tolerance": 1e-9, "primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
+# With 1e-9 for the first, its presolve now and then cuts off the optimum of a small model.
+_STRICT = {"mip_feasibility_tolerance": 1e-8, "primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
 # A callback at every pivot is only worth its cost on a model with more entries than this.
 _MANY_ENTRIES = 100_000
+# A strict mixed-integer solve is repeated without presolve up to so many entries times nodes.
+_CHEAP = 20_000
 # The simplex strategy that suits a change of costs.
 PRIMAL_SIMPLEX = 4
 # For a loop that makes its own points. Its rows gain little from HiGHS's cuts or its strong branching.
@@ -232,20 +235,35 @@ class Highs:
     def solve(self, confirm: bool = True) -> Answer:
         """Solve; with `confirm`, an error or a claim of infeasibility is tried again without presolve."""
         answer = self._run()
-        if confirm and answer.status in ("infeasible", "failed") and not self._settings.clock.expired:
-            presolve = self._highs.getOptionValue("presolve")[1]
-            self.set(presolve="off")
-            if answer.status == "failed":
-                self._highs.clearSolver()
-            answer = self._run()
-            self.set(presolve=presolve)
+        if self._settings.clock.expired:
+            return answer
+        if confirm and answer.status in ("infeasible", "failed"):
+            return self._without_presolve(answer)
+        is_delicate = self._settings.strict and self._is_mip and answer.status in ("solved", "infeasible")
+        if is_delicate and self.n_entries * (1 + self._highs.getInfo().mip_node_count) < _CHEAP:
+            second = self._without_presolve(answer, mip_max_nodes=FEW_NODES)
+            claimed = np.inf if answer.bound is None else answer.bound
+            return second if second.has_point and self._cost @ second.x < claimed else answer
         return answer
+
+    def _without_presolve(self, first: Answer, **options: int) -> Answer:
+        before = {name: self._highs.getOptionValue(name)[1] for name in ("presolve", *options)}
+        self.set(presolve="off", **options)
+        if first.status == "failed":
+            self._highs.clearSolver()
+        answer = self._run()
+        self.set(**before)
+        return answer
+
+    @property
+    def _is_mip(self) -> bool:
+        return bool(self._integer.any()) and not self._relaxed
 
     def _run(self) -> Answer:
         highs, clock = self._highs, self._settings.clock
         if clock.expired:
             return Answer("failed", "no time was left")
-        is_mip = self._integer.any() and not self._relaxed
+        is_mip = self._is_mip
         # The limit on a linear program counts the time of earlier runs too.
         self.set(time_limit=clock.remaining + (0.0 if is_mip else highs.getRunTime()))
         watch = not is_mip and self.n_entries > _MANY_ENTRIES

@@ -17,3 +17,9 @@ def test_status_and_value_do_not_depend_on_units(build, seeds):
             assert verdict(model, result) == "proved", (seed, method, result, model.best)
             statuses.add(result.status)
     assert statuses == {"optimal", "infeasible", *["unbounded"] * (build is rescaled_model)}
+
+
+@pytest.mark.parametrize(("seed", "method"), [(792, "auto"), (7560, "auto"), (4870, "indicator")])
+def test_models_on_which_a_solver_reports_a_false_bound(seed, method):
+    model = rescaled_model(seed)
+    assert verdict(model, ce.solve(model.problem, method)) == "proved"
