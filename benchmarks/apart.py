@@ -1,4 +1,4 @@
-"""Solve one model in a process of its own: by this code, by the first release, or as textbook big-M on HiGHS."""
+"""Solve models in a process of their own: by this code, by the first release, or as textbook big-M on HiGHS."""
 
 import json
 import resource
@@ -27,15 +27,21 @@ def _release():
 
 def measure(call, way="now", method=None, limit=60):
     """`call` builds the model, `way` is "now", "release" or "textbook". None if the process died or far overran."""
+    found = measure_in_turn([call], way, method, limit)
+    return found and found[0]
+
+
+def measure_in_turn(calls, way="now", method=None, limit=60):
     code = _release().name if way == "release" else str(ROOT)
-    command = [sys.executable, "-m", "benchmarks.apart", json.dumps([code, call, way, method, limit])]
+    command = [sys.executable, "-m", "benchmarks.apart", json.dumps([code, calls, way, method, limit])]
+    patience = 2 * limit * len(calls) + 10
     try:
-        done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=2 * limit + 10, check=False)
+        done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=patience, check=False)
     except subprocess.TimeoutExpired:
         return None
     if done.returncode > 0:
         raise RuntimeError(done.stderr)
-    return None if done.returncode else SimpleNamespace(**json.loads(done.stdout.splitlines()[-1]))
+    return None if done.returncode else [SimpleNamespace(**found) for found in json.loads(done.stdout.splitlines()[-1])]
 
 
 def _textbook(ce, problem, limit):
@@ -54,7 +60,6 @@ def _textbook(ce, problem, limit):
 
 
 def _solve(code, call, way, method, limit):
-    sys.path.insert(0, code)
     import epidemic
     import heated_plate
     import power_grid
@@ -73,8 +78,10 @@ def _solve(code, call, way, method, limit):
         result = ce.solve(problem, method, time_limit=limit)
         found = {"status": result.status, "value": result.value, "gap": result.gap, "seconds": result.time}
     megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024
-    print(json.dumps({"value": None, "gap": None, "megabytes": megabytes} | found))
+    return {"value": None, "gap": None, "megabytes": megabytes} | found
 
 
 if __name__ == "__main__":
-    _solve(*json.loads(sys.argv[1]))
+    code, calls, *options = json.loads(sys.argv[1])
+    sys.path.insert(0, code)
+    print(json.dumps([_solve(code, call, *options) for call in calls]))

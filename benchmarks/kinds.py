@@ -7,7 +7,10 @@ arXiv:2403.03567), which are Canad networks with the scenarios of Rahmaniani et 
 import sys
 from pathlib import Path
 
-from benchmarks.apart import measure
+from power_grid import SWEEP
+from test_cases import EPIDEMIC, PLATE
+
+from benchmarks.apart import measure, measure_in_turn
 from benchmarks.timing import row, table
 
 PROOFS = {
@@ -35,7 +38,15 @@ SEARCHES = [
     "outbreak()",
     "discount()",
 ]
-STUDIES = ["grid()", "grid(1000, 0.99, (4, 19))", "grid(10_000, 0.99)", "epidemic()", "plate()", "plate(linear=True)"]
+# A single MIP's time is partly luck, so each study is timed over all its alphas.
+STUDIES = {
+    "joint grid, 1,000 samples": ("grid(1000, alpha)", SWEEP, None),
+    "(4, 19) grid, 1,000 samples": ("grid(1000, alpha, (4, 19))", SWEEP, None),
+    "joint grid, 10,000 samples": ("grid(10_000, alpha)", [0.95, 0.99], None),
+    "epidemic": ("epidemic(alpha)", EPIDEMIC, "search"),
+    "plate": ("plate(alpha)", PLATE, "search"),
+    "linear plate": ("plate(alpha, linear=True)", PLATE, "search"),
+}
 
 
 def outcome(found):
@@ -67,11 +78,13 @@ def searches():
 
 
 def studies():
-    table("The paper's studies, best of three", "model", "value", "release's value", "seconds", "over release")
-    for call in STUDIES:
-        turns = [[measure(call, way) for way in ("now", "release")] for _ in range(3)]
-        now, old = (min(runs, key=lambda run: run.seconds) for runs in zip(*turns, strict=True))
-        row(f"`{call}`", now.value, old.value, f"{now.seconds:.2f}", f"{now.seconds / old.seconds:.2f}")
+    table("The paper's studies, best of two", "study", "solves", "seconds", "over release", "worst change of value")
+    for name, (call, alphas, method) in STUDIES.items():
+        calls = [call.replace("alpha", str(alpha)) for alpha in alphas]
+        turns = [[measure_in_turn(calls, way, method) for way in ("now", "release")] for _ in range(2)]
+        now, old = (min(sum(run.seconds for run in runs) for runs in way) for way in zip(*turns, strict=True))
+        change = max((a.value - b.value) / max(abs(b.value), 1e-3) for a, b in zip(*turns[0], strict=True))
+        row(name, len(calls), f"{now:.1f}", f"{now / old:.2f}", f"{change:+.3%}")
 
 
 if __name__ == "__main__":
