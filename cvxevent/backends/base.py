@@ -148,6 +148,8 @@ class Program(Protocol):
     solver: str
     # About how many re-solves cost as much as 15 solves from nothing.
     resolves: int
+    # Whether it is a small dense stand-in for its task.
+    is_reduced: bool
 
     def solve(self, upper: Array | None = None, start: Outcome | None = None) -> Outcome: ...
 

@@ -75,8 +75,10 @@ class Starts:
     def _hard(self) -> Point | None:
         run, descent, restriction = self._run, self._descent, self._restriction
         restore(run.start)
-        if self._model.is_convex:
-            return descent.attempt("hard", restriction.uniform(True), None)
+        if self._model.is_convex or restriction.program.is_reduced:
+            found = descent.attempt("hard", restriction.uniform(True), None)
+            if found or self._model.is_convex:
+                return found
         # A local solver does best on the form itself, in which the event's rows may be mere bounds.
         if baseline(run, self._model, "hard", self._patient) and run.best is not None:
             return descent.attempt("from hard", restriction.uniform(True), None)

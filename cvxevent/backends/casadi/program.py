@@ -24,7 +24,7 @@ def starting_point(compiled: Compiled) -> Array:
 
 
 class NonlinearProgram:
-    resolves = 45
+    resolves, is_reduced = 45, False
 
     def __init__(self, compiled: Compiled, solver: str, settings: Settings) -> None:
         self._compiled, self.solver = compiled, solver

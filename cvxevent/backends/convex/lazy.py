@@ -156,7 +156,7 @@ class GrowingForm:
 
 
 class LazyProgram:
-    resolves = 150
+    resolves, is_reduced = 150, False
 
     def __init__(
         self, source: Source, switched: Sequence[cp.Expression], solver: str | None, settings: Settings

@@ -24,6 +24,8 @@ _VIOLATED, _SLACK = 1e-9, -1e-7
 
 
 class ConvexProgram:
+    is_reduced = False
+
     def __init__(self, source: Source, n_switched: int, solver: str | None, settings: Settings) -> None:
         self._source, self._n_switched, self._settings = source, n_switched, settings
         form = source.form

@@ -102,6 +102,8 @@ def _objective(form: StandardForm, found: Elimination) -> tuple[Array, Array]:
 class ReducedProgram:
     """With a `source` the task is convex, and each answer is handed to the judge as one of the whole form."""
 
+    is_reduced = True
+
     def __init__(
         self, compiled: Compiled, scaled: Scaled, found: Elimination, inner: Quadratic | Nonlinear,
         source: MatrixSource | None = None,
