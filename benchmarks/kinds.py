@@ -78,10 +78,10 @@ def searches():
 
 
 def studies():
-    table("The paper's studies, best of two", "study", "solves", "seconds", "over release", "worst change of value")
+    table("The paper's studies, best of three", "study", "solves", "seconds", "over release", "worst change of value")
     for name, (call, alphas, method) in STUDIES.items():
         calls = [call.replace("alpha", str(alpha)) for alpha in alphas]
-        turns = [[measure_in_turn(calls, way, method) for way in ("now", "release")] for _ in range(2)]
+        turns = [[measure_in_turn(calls, way, method) for way in ("now", "release")] for _ in range(3)]
         now, old = (min(sum(run.seconds for run in runs) for runs in way) for way in zip(*turns, strict=True))
         change = max((a.value - b.value) / max(abs(b.value), 1e-3) for a, b in zip(*turns[0], strict=True))
         row(name, len(calls), f"{now:.1f}", f"{now / old:.2f}", f"{change:+.3%}")
