@@ -1,5 +1,6 @@
 """The search against the hard solve, Bonmin, plain big-M, CVaR and the exact optimum."""
 
+import warnings
 from functools import partial
 
 import epidemic
@@ -55,6 +56,7 @@ def random_models():
 
 
 def main():
+    warnings.simplefilter("ignore")  # The random logic is often doubtful, and plain solves stop at their limit.
     against_hard("Epidemic", epidemic.build, EPIDEMIC, with_bonmin=True)
     against_hard("Plate", heated_plate.build, PLATE)
     against_hard("Linear plate", partial(heated_plate.build, linear=True), PLATE)
