@@ -22,6 +22,7 @@ from cvxevent.arrays import Array
 from cvxevent.backends.base import Outcome, Settings
 from cvxevent.backends.convex.attempts import Attempt, attempt, retries, sizes_at
 from cvxevent.backends.convex.form import Answer
+from cvxevent.backends.convex.resizing import outgrown
 from cvxevent.backends.convex.scaling import Scaled
 
 # Turns a solver's point into one of the model and offers it. Returns whether that passed the check.
@@ -54,6 +55,9 @@ def hear(run: Run, found: Attempt, take: Take | None = None, ceiling: float = ma
     bound = math.inf if answer.bound is None else form.unit * (answer.bound + form.constant)
     if reason := doubt(form, run.value, run.slack / 10):
         run.doubt = f"The solver's bound was not taken: {reason}."
+        return False
+    if outgrown(found) is not None:
+        run.doubt = "The solver's bound was not taken: a variable is far larger than the scale at which it was solved."
         return False
     # A solver that stopped at the limit has left no time for this, and its bound is worth a moment more.
     if bound < math.inf and find_ray(found.scaled.original, replace(run.settings, clock=run.clock.with_grace())):
@@ -135,7 +139,8 @@ def _second_opinion(run: Run, found: Attempt, settings: Settings) -> Attempt:
     """A strict solve, within the bounds that the best value implies and scaled to the solver's point."""
     form = found.scaled.original
     if found.answer.has_point:
-        form = replace(form, sizes=sizes_at(found))
+        larger = outgrown(found)
+        form = replace(form, sizes=sizes_at(found) if larger is None else larger)
     gap = run.gap_without(found.form.unit * found.form.constant) / 2
     if run.best is not None:
         lb, ub = implied_bounds(form, run.value + 2 * run.slack)

@@ -243,7 +243,8 @@ class Highs:
         if is_delicate and self.n_entries * (1 + self._highs.getInfo().mip_node_count) < _CHEAP:
             second = self._without_presolve(answer, mip_max_nodes=FEW_NODES)
             claimed = np.inf if answer.bound is None else answer.bound
-            return second if second.has_point and self._cost @ second.x < claimed else answer
+            if second.has_point and self._cost @ second.x < claimed:
+                return self._without_presolve(second) if second.hit_limit else second
         return answer
 
     def _without_presolve(self, first: Answer, **options: int) -> Answer:

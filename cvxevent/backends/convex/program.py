@@ -10,6 +10,7 @@ from cvxevent.backends.convex.attempts import Attempt, band_of, default_solver, 
 from cvxevent.backends.convex.compile import Source
 from cvxevent.backends.convex.form import Answer, StandardForm
 from cvxevent.backends.convex.highs import Highs
+from cvxevent.backends.convex.resizing import resized
 from cvxevent.backends.convex.scaling import scale
 from cvxevent.backends.working_set import more_rows, most_violated
 
@@ -31,6 +32,8 @@ class ConvexProgram:
         form = source.form
         self.solver = solver or default_solver(form)
         self._scaled = scale(form, band_of(form, self.solver))
+        if form.is_mixed_integer and (larger := resized(self._scaled, source, settings)) is not None:
+            self._scaled = scale(larger, band_of(form, self.solver))
         is_simplex = self.solver == "HIGHS" and form.is_linear and not form.is_mixed_integer
         self._simplex = _WarmSimplex(self._scaled.form, n_switched, settings) if is_simplex else None
         self.resolves = 300 if is_simplex and form.n <= _FEW_COLUMNS else 60
