@@ -11,11 +11,13 @@ from cvxevent.algorithms.bookkeeping.model import Model
 from cvxevent.algorithms.bookkeeping.run import Run, restore, snapshot
 from cvxevent.algorithms.fixed_pattern import solve_fixed_pattern
 from cvxevent.algorithms.proof import judge
-from cvxevent.backends.base import Clock, Outcome, Settings, is_integer_problem
+from cvxevent.arrays import Array
+from cvxevent.backends.base import Clock, Outcome, Program, Settings, is_integer_problem
 from cvxevent.backends.choice import open_program
 from cvxevent.backends.convex.attempts import Attempt
 from cvxevent.backends.convex.lazy import should_be_lazy
 from cvxevent.backends.convex.program import ConvexProgram
+from cvxevent.backends.convex.resizing import OUTGROWN
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.rows import Rows
 from cvxevent.expressions.trees import as_rows
@@ -42,7 +44,16 @@ def solve_forms(run: Run, model: Model, methods: Sequence[Method], settings: Set
         detail = f'its {entries:,.0f} nonzeros need more than the time limit; "auto" carries only the rows that matter'
         run.offer(label, outcome := Outcome("failed", detail=detail), None)
         return outcome
-    outcome = forms.solve(settings)
+    program = forms.open(settings)
+    larger = program.larger_sizes() if isinstance(program, ConvexProgram) else {}
+    # A relaxation also runs out to bounds that are merely loose, so the form's own point must bear the sizes out.
+    while larger and not run.is_over:
+        wide = _Forms(run, model, methods, label, larger)
+        outcome = wide.solve(wide.open(settings), settings)
+        if len(wide.borne_out) == len(larger):
+            return replace(outcome, status="stopped") if wide.has_point and not outcome.has_point else outcome
+        larger = wide.borne_out
+    outcome = forms.solve(program, settings)
     if not forms.has_point and not run.is_over and outcome.status != "infeasible":
         forms.try_apex(settings)
     return replace(outcome, status="stopped") if forms.has_point and not outcome.has_point else outcome
@@ -54,17 +65,21 @@ def _is_logical(method: Method) -> bool:
 
 
 class _Forms:
-    def __init__(self, run: Run, model: Model, methods: Sequence[Method], label: str) -> None:
+    def __init__(
+        self, run: Run, model: Model, methods: Sequence[Method], label: str, larger: dict[int, Array] | None = None
+    ) -> None:
         self._run, self._label, self.has_point = run, label, False
         pairs = list(zip(model.requirements, methods, strict=True))
         may_prove = all(GUARANTEES[m.name] == EXACT or (m.name == "hard" and r.is_hard) for r, m in pairs)
         self._model = model = model.for_bounds(run.reading) if may_prove and run.exact and model.is_convex else model
         cutoff = [] if run.best is None else [model.objective <= run.value + run.leeway]
-        context = Context([*model.constraints, *cutoff], once=True)
+        context = Context([*model.constraints, *cutoff], once=True, larger=larger)
         self._parts = [(r, m, build_form(r, m, context)) for r, m in zip(model.requirements, methods, strict=True)]
         self._form = merge([form for _, _, form in self._parts])
-        self._task = replace(model.task(self._form.constraints), indicators=self._form.indicators)
-        self._upper = None
+        task = model.task(self._form.constraints)
+        self._task = replace(task, indicators=self._form.indicators, sizes={**task.sizes, **context.larger})
+        self._upper, self._larger = None, context.larger
+        self.borne_out: dict[int, Array] = {}
         is_hard = all(m.name == "hard" and r.circuit.is_conjunction and not r.has_variable_level for r, m in pairs)
         if is_hard and model.is_convex and not model.has_integers and should_be_lazy(model.rows):
             self._task = model.task(switched=model.rows)
@@ -83,11 +98,15 @@ class _Forms:
         entries = sum(Rows(row).entries() for row in rows if row.size > _FEW_ROWS / 100)
         return entries * (entries * _PACE[not self._task.as_problem().is_lp()] > clock.with_grace().remaining)
 
-    def solve(self, settings: Settings) -> Outcome:
-        run = self._run
-        # The strip between a true row and a false one is then as thin as a solver's usual tolerance.
-        settings = replace(settings, strict=self._is_posed_for_bounds and self._model.has_negations)
-        program = open_program(self._task, settings)
+    def _strict(self, settings: Settings) -> Settings:
+        """Under negation, the strip between a true row and a false one is as thin as a solver's usual tolerance."""
+        return replace(settings, strict=self._is_posed_for_bounds and self._model.has_negations)
+
+    def open(self, settings: Settings) -> Program:
+        return open_program(self._task, self._strict(settings))
+
+    def solve(self, program: Program, settings: Settings) -> Outcome:
+        run, settings = self._run, self._strict(settings)
         if run.best is not None and self._form.seeds:
             restore(run.best.values)
             if isinstance(program, ConvexProgram):
@@ -95,8 +114,12 @@ class _Forms:
         outcome = program.solve(self._upper)
         if not outcome.has_point:
             run.offer(self._label, outcome, program.solver)
+        for v in self._model.variables if outcome.has_point else ():
+            if id(v) in self._larger and (np.abs(v.value) > OUTGROWN * self._model.sizes.of_variable(v)).any():
+                self.borne_out[id(v)] = self._larger[id(v)]
         if outcome.evidence is not None:
-            judge.pursue(run, outcome.evidence, settings, self._take, is_relaxation=self._form.exact)
+            proves = self._form.exact and len(self.borne_out) == len(self._larger)
+            judge.pursue(run, outcome.evidence, settings, self._take, is_relaxation=proves)
         elif outcome.has_point:
             self._offer(outcome, program.solver, is_integer_problem(self._task.as_problem()))
         return outcome

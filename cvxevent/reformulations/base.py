@@ -1,6 +1,6 @@
 """What every one-shot form is given, and what it returns."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -43,9 +43,18 @@ class Context:
     once : the form is solved at once and dropped, so it may depend on the Parameters' present
         values, and is worth tightening.
     plain : the form is for plain `problem.solve()`. An error in a derived number waits until then.
+    larger : the flat sizes, by id(), of the variables that are far larger than their rows' data.
     """
 
-    def __init__(self, constraints: Sequence[cp.Constraint] = (), *, once: bool = False, plain: bool = False):
+    def __init__(
+        self,
+        constraints: Sequence[cp.Constraint] = (),
+        *,
+        once: bool = False,
+        plain: bool = False,
+        larger: Mapping[int, Array] | None = None,
+    ):
+        self.larger = larger or {}
         self.constraints, self.once, self.plain = list(constraints), once, plain
         self._parameters = parameters_of(*constraints)
         self.box: Callable[[], Box] = (

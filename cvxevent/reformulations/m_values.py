@@ -14,7 +14,7 @@ from cvxevent.errors import EventError, MissingValue, NotApplicable
 from cvxevent.events.circuit import Block
 from cvxevent.events.requirement import Requirement
 from cvxevent.events.tolerances import TOL
-from cvxevent.expressions.trees import columns, flat, parameters_of, show, substitute
+from cvxevent.expressions.trees import columns, evaluate, flat, parameters_of, show, substitute
 from cvxevent.reformulations.base import Context
 
 # Solvers count a variable this close to a whole number as whole.
@@ -121,8 +121,12 @@ class Release:
             harmless = _HARMLESS * block.typical_size()
         except EventError:
             harmless = np.full(1, _HARMLESS)
+        larger, variables = self._context.larger, block.piece.variables
+        if is_outgrown := any(id(v) in larger for v in variables):  # Finer rungs would be lost on a solver.
+            at_size = {id(v): larger.get(id(v), np.zeros(v.size)).reshape(v.shape, order="F") for v in variables}
+            harmless = np.fmax(harmless, _HARMLESS * np.abs(evaluate(block.h, at_size)).max(axis=0))
         excess = m * _INTEGRALITY / harmless
-        if block.piece.atom.negated and not block.piece.atom.is_constant:
+        if block.piece.atom.negated and not (block.piece.atom.is_constant or is_outgrown):
             if block.tolerances.are_for_bounds:
                 strip, leak = np.minimum(TOL * block.unit, block.margin / 2) / 2, _STRICT_INTEGRALITY
             else:

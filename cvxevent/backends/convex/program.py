@@ -10,7 +10,7 @@ from cvxevent.backends.convex.attempts import Attempt, band_of, default_solver, 
 from cvxevent.backends.convex.compile import Source
 from cvxevent.backends.convex.form import Answer, StandardForm
 from cvxevent.backends.convex.highs import Highs
-from cvxevent.backends.convex.resizing import resized
+from cvxevent.backends.convex.resizing import relaxed_sizes
 from cvxevent.backends.convex.scaling import scale
 from cvxevent.backends.working_set import more_rows, most_violated
 
@@ -32,12 +32,14 @@ class ConvexProgram:
         form = source.form
         self.solver = solver or default_solver(form)
         self._scaled = scale(form, band_of(form, self.solver))
-        if form.is_mixed_integer and (larger := resized(self._scaled, source, settings)) is not None:
-            self._scaled = scale(larger, band_of(form, self.solver))
         is_simplex = self.solver == "HIGHS" and form.is_linear and not form.is_mixed_integer
         self._simplex = _WarmSimplex(self._scaled.form, n_switched, settings) if is_simplex else None
         self.resolves = 300 if is_simplex and form.n <= _FEW_COLUMNS else 60
         self._start: Array | None = None
+
+    def larger_sizes(self) -> dict[int, Array]:
+        """By id(), the sizes of the variables that may be far larger than the task has them."""
+        return relaxed_sizes(self._scaled, self._source, self._settings) if self._source.form.is_mixed_integer else {}
 
     def suggest(self, values: dict[int, Array]) -> None:
         """Start a mixed-integer solve from the values of some variables, given by id()."""

@@ -4,48 +4,68 @@ A variable that is compared with a tiny threshold, as in `w >= 1e-7`, takes its 
 vast, and solvers claim false bounds.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
-from itertools import chain
 
 import numpy as np
 
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Settings
-from cvxevent.backends.convex.attempts import Attempt, attempt, retries
+from cvxevent.backends.convex.attempts import Attempt, attempt
 from cvxevent.backends.convex.compile import Source
 from cvxevent.backends.convex.form import StandardForm
 from cvxevent.backends.convex.scaling import Scaled
 
 # A value has outgrown its size at this multiple of it.
-_OUTGROWN = 1e3
+OUTGROWN = 1e3
 # In scaled units, an integer term that can reach this far lets a variable outgrow its size.
 _VAST = 1e4
+# A solve at a larger scale counts if it is better by this share.
+_GAIN = 1e-5
+
+
+def larger_sizes(x: Array, form: StandardForm, source: Source) -> dict[int, Array]:
+    """By id(), new sizes for the variables that have outgrown the form's. Another pattern may need a variable's
+    other entries as large."""
+    ratios, ends = np.where(form.integer, 0.0, np.nan_to_num(np.abs(x) / form.sizes)), np.maximum(-form.lb, form.ub)
+    found = {}
+    for key, span in source.spans.items():
+        if (ratio := ratios[span].max(initial=0.0)) > OUTGROWN:
+            most = np.minimum(np.abs(x[span]).max(), ends[span])
+            found[key] = np.maximum(form.sizes[span], np.minimum(form.sizes[span] * ratio, most))
+    return found
 
 
 def outgrown(found: Attempt) -> Array | None:
-    """Larger sizes, if the point has outgrown some. Another pattern may need a variable's other entries as large."""
-    if found.source is None or not found.answer.has_point:
+    """The sizes of all columns, if the point has outgrown some."""
+    form, source = found.scaled.original, found.source
+    if source is None or not found.answer.has_point or not (larger := larger_sizes(found.x, form, source)):
         return None
-    form, x = found.scaled.original, np.abs(found.x)
-    ratios, sizes = np.where(found.source.form.integer, 0.0, np.nan_to_num(x / form.sizes)), form.sizes.copy()
-    spans = [span for span in found.source.spans.values() if ratios[span].max(initial=0.0) > _OUTGROWN]
-    for span in spans:
-        most = np.minimum(x[span].max(), np.maximum(-form.lb, form.ub)[span])
-        sizes[span] = np.maximum(sizes[span], np.minimum(sizes[span] * ratios[span].max(), most))
-    return sizes if spans else None
+    sizes = form.sizes.copy()
+    for key, values in larger.items():
+        sizes[source.spans[key]] = values
+    return sizes
 
 
-def resized(scaled: Scaled, source: Source, settings: Settings) -> StandardForm | None:
-    """The form with larger sizes, if its M are vast and its continuous relaxation makes use of them."""
+def relaxed_sizes(scaled: Scaled, source: Source, settings: Settings) -> dict[int, Array]:
+    """The larger sizes, if a form's M are vast and its continuous relaxation makes use of them."""
     form, original = scaled.form, scaled.original
     reach = np.where(form.integer, np.maximum(-form.lb, form.ub), 0.0)
     terms = np.abs(form.matrix.data) * np.where(np.isinf(reach), 1.0, reach)[form.matrix.indices]
-    if not (len(form.indicators) or terms.max(initial=0.0) > _VAST):
-        return None
-    relaxed, settings = original.relaxed(), settings.for_helper()
-    first = attempt(relaxed, settings, source)
-    found = next((last for last in chain([first], retries(first, settings)) if last.answer.has_point), None)
-    # At such a scale only the simplex method may get anywhere.
-    found = found or attempt(replace(relaxed.without_objective(), cones=None), settings, source)
-    sizes = outgrown(replace(found, scaled=replace(found.scaled, original=original)))
-    return None if sizes is None else replace(original, sizes=sizes)
+    if len(form.indicators) or terms.max(initial=0.0) > _VAST:
+        for found in _probes(original.relaxed(), source, settings.for_helper()):
+            if found.answer.has_point and (larger := larger_sizes(found.x, original, source)):
+                return larger
+    return {}
+
+
+def _probes(relaxed: StandardForm, source: Source, settings: Settings) -> Iterator[Attempt]:
+    """Solves of a continuous form. At too small a scale, a solver may also overlook what a variable could do."""
+    yield (first := attempt(relaxed, settings, source))
+    ends = np.maximum(-relaxed.lb, relaxed.ub)
+    wide = np.minimum(relaxed.sizes * OUTGROWN**2, np.fmax(relaxed.sizes, ends))
+    second = attempt(replace(relaxed, sizes=wide), settings, source)
+    if second.answer.has_point:
+        value = relaxed.value(second.x)
+        if not first.answer.has_point or value < relaxed.value(first.x) - _GAIN * abs(value):
+            yield second

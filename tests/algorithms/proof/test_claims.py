@@ -10,6 +10,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from models import EXACT_FORMS, quantile_model, stores
+from threshold_models import threshold_model
 
 import cvxevent as ce
 from cvxevent.backends.convex import highs
@@ -175,3 +176,24 @@ def test_plain_solve_is_scaled_where_it_can_be_and_warns_where_it_cannot():
     assert caught[0].filename == __file__
     with pytest.warns(ce.EventWarning, match="`stock` at about"):
         stores(scale=1e8).problem.solve()
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_a_tiny_threshold_does_not_set_the_scale(seed):
+    model = threshold_model(seed)
+    assert_proved(ce.solve(model.problem, time_limit=60), model.by_hand.solve("SCIP"))
+
+
+@pytest.mark.parametrize(("n", "k", "tiny"), [(4, 2, 1e-5), (25, 3, 1e-6), (5, 2, 1e-7), (8, 3, 1e-9)])
+def test_a_few_shares_above_a_tiny_threshold(n, k, tiny):
+    w, cost = cp.Variable(n, bounds=[0, 1]), np.linspace(1, 3, n)
+    result = least(cost @ cp.square(w), cp.sum(w) == 1, ce.EventConstraint(ce.at_most(k, w >= tiny)))
+    assert_proved(result, 1 / (1 / cost[:k]).sum())
+
+
+@pytest.mark.parametrize("method", ["auto", "big_m", "gdp_big_m"])
+def test_a_shortage_that_is_tiny_in_most_samples(method):
+    demand, stock = ce.Samples(FIVE), cp.Variable(2, bounds=[0, 10])
+    short = demand.variable(2, bounds=[0, 10])
+    rules = short + stock[None] >= demand.expr, ce.EventConstraint(short <= 1e-9, demand, 0.6)
+    assert_proved(least(cp.sum(stock), *rules, method=method), 7)
