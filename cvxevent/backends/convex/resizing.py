@@ -15,6 +15,7 @@ from cvxevent.backends.convex.attempts import Attempt, attempt
 from cvxevent.backends.convex.compile import Source
 from cvxevent.backends.convex.form import StandardForm
 from cvxevent.backends.convex.scaling import Scaled
+from cvxevent.expressions.magnitudes import positive
 
 # A value has outgrown its size at this multiple of it.
 OUTGROWN = 1e3
@@ -27,8 +28,8 @@ _GAIN = 1e-5
 def larger_sizes(x: Array, form: StandardForm, source: Source) -> dict[int, Array]:
     """By id(), new sizes for the variables that have outgrown the form's. Another pattern may need a variable's
     other entries as large."""
-    ratios, ends = np.where(form.integer, 0.0, np.nan_to_num(np.abs(x) / form.sizes)), np.maximum(-form.lb, form.ub)
-    found = {}
+    ratios = np.where(form.integer, 0.0, np.nan_to_num(np.abs(x) / positive(form.sizes)))
+    found, ends = {}, np.maximum(-form.lb, form.ub)
     for key, span in source.spans.items():
         if (ratio := ratios[span].max(initial=0.0)) > OUTGROWN:
             most = np.minimum(np.abs(x[span]).max(), ends[span])

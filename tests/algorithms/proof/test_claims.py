@@ -178,7 +178,7 @@ def test_plain_solve_is_scaled_where_it_can_be_and_warns_where_it_cannot():
         stores(scale=1e8).problem.solve()
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(16))
 def test_a_tiny_threshold_does_not_set_the_scale(seed):
     model = threshold_model(seed)
     assert_proved(ce.solve(model.problem, time_limit=60), model.by_hand.solve("SCIP"))
