@@ -34,6 +34,7 @@ _ACCURACY = 1e-7
 _DAMPING = 0.5
 # With this many cuts per variable, the slackest are dropped.
 _KEPT_CUTS, _LEAST_CUTS = 1.5, 20
+# The first cuts are means over at least this many points.
 _FIRST_POINTS = 100
 # The working set starts with this many tails' weight.
 _TAILS = 1.5

@@ -51,12 +51,12 @@ def solve_forms(run: Run, model: Model, methods: Sequence[Method], settings: Set
         wide = _Forms(run, model, methods, label, larger)
         outcome = wide.solve(wide.open(settings), settings)
         if len(wide.borne_out) == len(larger):
-            return replace(outcome, status="stopped") if wide.has_point and not outcome.has_point else outcome
+            return outcome
         larger = wide.borne_out
     outcome = forms.solve(program, settings)
     if not forms.has_point and not run.is_over and outcome.status != "infeasible":
         forms.try_apex(settings)
-    return replace(outcome, status="stopped") if forms.has_point and not outcome.has_point else outcome
+    return outcome
 
 
 def _is_logical(method: Method) -> bool:
@@ -96,7 +96,8 @@ class _Forms:
         if math.isinf(clock.limit) or sum(row.size for row in rows) < _FEW_ROWS:
             return 0.0
         entries = sum(Rows(row).entries() for row in rows if row.size > _FEW_ROWS / 100)
-        return entries * (entries * _PACE[not self._task.as_problem().is_lp()] > clock.with_grace().remaining)
+        seconds = entries * _PACE[not self._task.as_problem().is_lp()]
+        return entries if seconds > clock.with_grace().remaining else 0.0
 
     def _strict(self, settings: Settings) -> Settings:
         """Under negation, the strip between a true row and a false one is as thin as a solver's usual tolerance."""
@@ -122,7 +123,7 @@ class _Forms:
             judge.pursue(run, outcome.evidence, settings, self._take, is_relaxation=proves)
         elif outcome.has_point:
             self._offer(outcome, program.solver, is_integer_problem(self._task.as_problem()))
-        return outcome
+        return replace(outcome, status="stopped") if self.has_point and not outcome.has_point else outcome
 
     def _take(self, found: Attempt) -> bool:
         form, bound = found.form, found.answer.bound

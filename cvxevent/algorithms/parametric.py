@@ -80,13 +80,11 @@ def solve(run: Run, model: Model, methods: Sequence[Method], settings: Settings,
         return None
     if not lasting.suits(methods):
         return None
-    if (
-        key := (*methods, settings.solver, settings.verbose, settings.limited, repr(settings.options))
-    ) in lasting.forms:
-        if (compiled := lasting.forms[key]) is not None and isinstance(compiled.source, ConicSource):
-            compiled.source.refresh()
-    else:
+    key = (*methods, settings.solver, settings.verbose, settings.limited, repr(settings.options))
+    if key not in lasting.forms:
         lasting.forms[key] = compiled = _compile(model, methods, settings)
+    elif (compiled := lasting.forms[key]) is not None and isinstance(compiled.source, ConicSource):
+        compiled.source.refresh()
     if compiled is None:
         return None
     run.note(compiled.note)

@@ -238,20 +238,20 @@ class Highs:
         if self._settings.clock.expired:
             return answer
         if confirm and answer.status in ("infeasible", "failed"):
-            return self._without_presolve(answer)
+            if answer.status == "failed":
+                self._highs.clearSolver()
+            return self._without_presolve()
         is_delicate = self._settings.strict and self._is_mip and answer.status in ("solved", "infeasible")
         if is_delicate and self.n_entries * (1 + self._highs.getInfo().mip_node_count) < _CHEAP:
-            second = self._without_presolve(answer, mip_max_nodes=FEW_NODES)
+            second = self._without_presolve(mip_max_nodes=FEW_NODES)
             claimed = np.inf if answer.bound is None else answer.bound
             if second.has_point and self._cost @ second.x < claimed:
-                return self._without_presolve(second) if second.hit_limit else second
+                return self._without_presolve() if second.hit_limit else second
         return answer
 
-    def _without_presolve(self, first: Answer, **options: int) -> Answer:
+    def _without_presolve(self, **options: int) -> Answer:
         before = {name: self._highs.getOptionValue(name)[1] for name in ("presolve", *options)}
         self.set(presolve="off", **options)
-        if first.status == "failed":
-            self._highs.clearSolver()
         answer = self._run()
         self.set(**before)
         return answer
