@@ -31,7 +31,7 @@ _FEW_VARIABLES, _MOST_ROUNDS = 300, 400
 # The tail's mean may be above 0 by this share of the tail's own spread.
 _ACCURACY = 1e-7
 # Each round also cuts at this share of the way from the design to the mean of the last ones, which damps its swings.
-_DAMPING = 0.5
+_DAMPING = 0.7
 # With this many cuts per variable, the slackest are dropped.
 _KEPT_CUTS, _LEAST_CUTS = 1.5, 20
 # The first cuts are means over at least this many points.

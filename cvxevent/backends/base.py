@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, Literal, Protocol
+from typing import TYPE_CHECKING, Any, Literal, Protocol, runtime_checkable
 
 import cvxpy as cp
 
@@ -152,6 +152,12 @@ class Program(Protocol):
     is_reduced: bool
 
     def solve(self, upper: Array | None = None, start: Outcome | None = None) -> Outcome: ...
+
+
+@runtime_checkable
+class Forecasting(Protocol):
+    def roughly(self, upper: Array, start: Outcome, above: float) -> tuple[Outcome, float] | None:
+        """A cheap stand-in for `solve` and a forecast of its value, if that is clearly above a given one."""
 
 
 def is_integer_problem(problem: cp.Problem) -> bool:

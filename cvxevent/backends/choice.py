@@ -105,6 +105,6 @@ def open_program(task: Task, settings: Settings, *, repeated: bool = False) -> P
                 return reduced
         if solver is not None and local:
             with CASADI.lock:
-                return NonlinearProgram(compiled, solver, settings)
+                return NonlinearProgram(compiled, solver, settings, repeated)
     source = compile_convex(task, kind in ("LP", "MILP"))
     return ConvexProgram(source, sum(expr.size for expr in task.switched), solver, settings)

@@ -25,11 +25,11 @@ def causes(expr: cp.Expression, box: Box) -> list[str]:
     def peak(changed: Box) -> float:
         return float(interval(expr, pinned | changed)[1].flat[worst])
 
-    found = []
+    found, level = [], peak({})
     for variable in variables:
         (lo, hi), anchor = ranges[id(variable)], anchors[id(variable)]
         for side, free, extreme in (("lower", (lo, anchor), lo.min()), ("upper", (anchor, hi), hi.max())):
-            rise = peak({id(variable): free}) - peak({})
+            rise = peak({id(variable): free}) - level
             if rise > 0:
                 bound = f"no {side} bound" if np.isinf(extreme) else f"{side} bound {extreme:g}"
                 found.append((rise, f"variable `{variable.name()}` has {bound}"))

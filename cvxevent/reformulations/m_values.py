@@ -20,7 +20,7 @@ from cvxevent.reformulations.base import Context
 # Solvers count a variable this close to a whole number as whole.
 _INTEGRALITY = 1e-6
 # The same for a proof under negation, which runs at the solver's tightest tolerances.
-_STRICT_INTEGRALITY = 1e-9
+_STRICT_INTEGRALITY = 1e-8
 _RUNG = 1000.0
 # The share of a row's data that a leak may reach; the solve with the logic fixed removes it.
 _HARMLESS = 0.01
@@ -84,9 +84,10 @@ class Release:
         if given is not None and context.plain and is_bounded(expr):
             given = None  # Plain solve() would call the answer optimal even if the given M cut it short.
         try:
-            m = largest() if given is None else np.full(expr.shape, given)
+            m = interval(expr, context.box())[1] if given is None else np.full(expr.shape, given)
         except EventError:
             m = None
+        m = None if m is None or np.isposinf(m).any() else m
         if m is not None and (given is not None or not context.parameters(expr)):
             self.add_known(block, expr, index, m)
             return

@@ -11,7 +11,7 @@ from cvxevent.algorithms.bookkeeping.model import Model
 from cvxevent.algorithms.bookkeeping.run import Run, Values, restore, snapshot
 from cvxevent.algorithms.proof import judge
 from cvxevent.arrays import Array
-from cvxevent.backends.base import Outcome, Program, Settings
+from cvxevent.backends.base import Forecasting, Outcome, Program, Settings
 from cvxevent.backends.choice import open_program
 from cvxevent.backends.convex.lazy import should_be_lazy
 from cvxevent.expressions.broadcasts import broadcast
@@ -91,6 +91,9 @@ class Restriction:
         """The point, which is also offered to the run; or the outcome that gave none."""
         run, program = self.run, self.program
         self.solves += 1
+        if start is not None and (rough := self._roughly(enforced, start)):
+            run.log(f"{label}, roughly")
+            return rough
         with run.clock.at_most(_ONE_SOLVE * run.clock.remaining):
             outcome = program.solve(limits(enforced), None if start is None else start.outcome)
         if outcome.status == "unbounded" and outcome.evidence is not None and self.meets_requirements(enforced):
@@ -100,6 +103,14 @@ class Restriction:
         if outcome.status != "solved" and not feasible:
             return outcome
         return self.point(enforced, outcome)
+
+    def _roughly(self, enforced: Tables, start: Point) -> Point | None:
+        """A point that cannot be the best only shows the way, for which it need not be exact."""
+        if self.run.best is None or not isinstance(program := self.program, Forecasting):
+            return None
+        above = self.run.value if self.meets_requirements(enforced) else -np.inf
+        found = program.roughly(limits(enforced), start.outcome, above)
+        return found and replace(self.point(enforced, found[0]), value=found[1])
 
     def point(self, enforced: Tables, outcome: Outcome) -> Point:
         """The variables' present values as a Point."""

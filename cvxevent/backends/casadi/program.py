@@ -6,8 +6,9 @@ import casadi as ca
 import numpy as np
 
 from cvxevent.arrays import Array
-from cvxevent.backends.base import Clock, Outcome, Settings
+from cvxevent.backends.base import Clock, Outcome, Settings, Status
 from cvxevent.backends.casadi.ipopt import Ipopt, Iterate
+from cvxevent.backends.casadi.linear_steps import LinearSteps
 from cvxevent.backends.casadi.symbols import Symbols
 from cvxevent.backends.compiled import Compiled
 from cvxevent.errors import BadValue
@@ -26,7 +27,7 @@ def starting_point(compiled: Compiled) -> Array:
 class NonlinearProgram:
     resolves, is_reduced = 45, False
 
-    def __init__(self, compiled: Compiled, solver: str, settings: Settings) -> None:
+    def __init__(self, compiled: Compiled, solver: str, settings: Settings, repeated: bool = False) -> None:
         self._compiled, self.solver = compiled, solver
         self._symbols = symbols = Symbols(compiled)
         rows, jacobian = symbols.rows()
@@ -34,6 +35,23 @@ class NonlinearProgram:
         self._ipopt = Ipopt(nlp, settings, jacobian, compiled.integer if solver == "BONMIN" else None)
         outputs = [rows, jacobian, nlp["f"], ca.gradient(nlp["f"], symbols.x)]
         self._at = ca.Function("at", [symbols.x, symbols.p], outputs)
+        self._steps = None
+        if repeated and solver == "IPOPT" and compiled.n_switched and not settings.options:
+            bounds = compiled.lb, compiled.ub
+            self._steps = LinearSteps(self._at, symbols.parameter_values(), bounds, compiled.lo, settings)
+
+    def roughly(self, upper: Array, start: Outcome, above: float) -> tuple[Outcome, float] | None:
+        compiled, steps = self._compiled, self._steps
+        if (
+            steps is None
+            or start.warm is None
+            or not (found := steps.roughly(start.warm.x, compiled.limits(upper), above))
+        ):
+            return None
+        iterate, value = found
+        assert iterate.of_rows is not None
+        compiled.load(iterate.x)
+        return Outcome("stopped", multipliers=iterate.of_rows[compiled.n_fixed :], warm=iterate), value
 
     def follow(self, clock: Clock) -> None:
         """Take the clock of a later run."""
@@ -43,13 +61,12 @@ class NonlinearProgram:
         compiled, p = self._compiled, self._symbols.parameter_values()
         limits = compiled.limits(upper)
         run = partial(self._ipopt.solve, p=p, bounds=(compiled.lb, compiled.ub), limits=(compiled.lo, limits))
-        if start is None or start.warm is None:
-            x = self._defined_start(p)
-            status, found, detail = run(Iterate(x))
-        else:
-            old = start.warm
-            of_rows = None if old.of_rows is None else np.where(np.isfinite(limits), old.of_rows, 0.0)
-            status, found, detail = run(Iterate(old.x, old.of_bounds, of_rows))
+        old = Iterate(self._defined_start(p)) if start is None or start.warm is None else start.warm
+        status: Status
+        nearer, is_solution = (None, False) if self._steps is None else self._steps.follow(old, limits)
+        old = nearer or old
+        of_rows = None if old.of_rows is None else np.where(np.isfinite(limits), old.of_rows, 0.0)
+        status, found, detail = ("solved", old, "") if is_solution else run(Iterate(old.x, old.of_bounds, of_rows))
         outcome = Outcome(status, warm=found, detail=detail)
         if outcome.has_point:
             compiled.load(found.x)

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from cvxevent.backends.base import Settings, Status
 from cvxevent.backends.convex.form import Answer, StandardForm
 from cvxevent.errors import BadValue
+from cvxevent.expressions.trees import selection
 
 # Clarabel's tolerances are relative to the largest limit, so one beyond this is left out until it is needed.
 FAR = 1e4
@@ -42,27 +43,28 @@ def _solve(form: StandardForm, settings: Settings, far: float) -> Answer:
     for matrix in (form.matrix, form.hessian, None if form.cones is None else form.cones.matrix):
         used[[] if matrix is None else matrix.indices] = True
     free = np.flatnonzero(used | (form.lb != form.ub) | (np.arange(form.n) == 0))
-    rows = sp.vstack([form.matrix[:, free], sp.eye_array(len(free))], format="csr")
+    is_whole = len(free) == form.n
+    rows = sp.vstack(
+        [form.matrix if is_whole else form.matrix[:, free], selection(np.arange(len(free)), len(free))], format="csr"
+    )
     lo, hi = np.append(form.lo, form.lb[free]), np.append(form.hi, form.ub[free])
     equal = np.flatnonzero(lo == hi)
     upper, lower = (np.flatnonzero((lo != hi) & (limit < far)) for limit in (hi, -lo))
     index, signs = np.concatenate([equal, upper, lower]), np.repeat([1.0, -1.0], [len(equal) + len(upper), len(lower)])
     right = np.concatenate([hi[equal], hi[upper], -lo[lower]])
     factors = signs / np.where(np.abs(right) > FAR, np.abs(right), 1.0)
-    blocks, right = [sp.diags_array(factors) @ rows[index]], right * np.abs(factors)
+    rows, right = rows[index], right * np.abs(factors)
+    rows.data *= np.repeat(factors, np.diff(rows.indptr))
     kinds = [clarabel.ZeroConeT(len(equal)), clarabel.NonnegativeConeT(len(upper) + len(lower))]
     if (cones := form.cones) is not None:
-        blocks, right = [*blocks, -cones.matrix[:, free]], np.append(right, cones.offset)
+        rows, right = sp.vstack([rows, -cones.matrix[:, free]]), np.append(right, cones.offset)
         kinds += map(clarabel.SecondOrderConeT, cones.second_order.tolist())
         kinds += map(clarabel.PSDTriangleConeT, cones.semidefinite.tolist())
         kinds += [clarabel.ExponentialConeT()] * cones.exponential
         kinds += map(clarabel.PowerConeT, cones.power.tolist())
-    hessian = (
-        sp.csc_array((len(free),) * 2) if form.hessian is None else sp.triu(form.hessian[free][:, free], format="csc")
-    )
-    solver = clarabel.DefaultSolver(
-        hessian, form.cost[free], sp.vstack(blocks, format="csc"), right, kinds, _options(settings)
-    )
+    hessian = sp.csr_array((form.n, form.n)) if form.hessian is None else form.hessian
+    triangle = sp.triu(hessian if is_whole else hessian[free][:, free], format="csc")
+    solver = clarabel.DefaultSolver(triangle, form.cost[free], rows.tocsc(), right, kinds, _options(settings))
     solver.set_termination_callback(lambda _: settings.clock.expired)
     found = solver.solve()
     x, z = form.lb.copy(), np.array(found.z)

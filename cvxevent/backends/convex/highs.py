@@ -174,6 +174,19 @@ class Highs:
         self._lo, self._hi = np.append(self._lo, lo), np.append(self._hi, hi)
         return np.arange(self.n_rows - count, self.n_rows)
 
+    def exchange(
+        self, cost: Array, matrix: sp.csr_array, limits: tuple[Array, Array], bounds: tuple[Array, Array]
+    ) -> None:
+        """Take another linear program of the same shape, and start it from the last basis."""
+        basis, (height, width) = self._highs.getBasis(), matrix.shape
+        self._cost, self._matrix, (self._lo, self._hi), (self._lb, self._ub) = cost, matrix, limits, bounds
+        self._integer, self._new_entries = np.zeros(width, dtype=bool), []
+        kinds = int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize)
+        entries = matrix.indptr[:-1], matrix.indices, matrix.data, np.zeros(width, dtype=np.int32)
+        self._check(self._highs.passModel(width, height, matrix.nnz, *kinds, 0.0, cost, *bounds, *limits, *entries))
+        if basis.valid:
+            self._highs.setBasis(basis)
+
     def delete_rows(self, rows: Array) -> None:
         self._check(self._highs.deleteRows(len(rows), rows.astype(np.int32)))
         kept = np.delete(np.arange(self.n_rows), rows)
