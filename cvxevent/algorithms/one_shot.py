@@ -6,9 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from cvxevent.algorithms import large_cvar, parametric
+from cvxevent.algorithms import parametric
 from cvxevent.algorithms.bookkeeping.model import Model
 from cvxevent.algorithms.bookkeeping.run import Run, restore, snapshot
+from cvxevent.algorithms.cvar import loop as large_cvar
 from cvxevent.algorithms.fixed_pattern import solve_fixed_pattern
 from cvxevent.algorithms.proof import judge
 from cvxevent.arrays import Array

@@ -5,15 +5,18 @@ import numpy as np
 import pytest
 
 import cvxevent as ce
-from cvxevent.algorithms import large_cvar
+from cvxevent.algorithms.cvar import loop as large_cvar
 
 
-@pytest.mark.parametrize("way", ["rounds of cuts", "rows"])
+@pytest.mark.parametrize("way", ["cuts", "cuts and a band", "a band"])
 @pytest.mark.parametrize("cost", ["linear", "square", "norm"])
 @pytest.mark.parametrize(("columns", "uneven", "unit"), [(1, False, 1), (2, True, 1), (2, False, 1e6)])
 def test_the_value_is_the_plain_forms(monkeypatch, way, cost, columns, uneven, unit):
     monkeypatch.setattr(large_cvar, "_MANY_ROWS", 100)
-    monkeypatch.setattr(large_cvar, "_FEW_VARIABLES", 0 if way == "rows" else 300)
+    monkeypatch.setattr(large_cvar, "_FEW_VARIABLES", 0 if way == "a band" else 300)
+    monkeypatch.setattr(large_cvar, "_LEAST_ROUNDS", 1000 if way == "cuts" else 1)
+    monkeypatch.setattr(large_cvar, "_SETTLED", 100)
+    monkeypatch.setattr(large_cvar, "_reach", lambda _: 6)
     rng = np.random.default_rng(columns)
     data = rng.uniform(0, 1, (301, columns, 5))
     samples, x = ce.Samples(unit * data, rng.uniform(0, 1, 301) if uneven else None), cp.Variable(5, nonneg=True)
@@ -22,7 +25,8 @@ def test_the_value_is_the_plain_forms(monkeypatch, way, cost, columns, uneven, u
     worst = cp.max(cp.vstack([data[:, column] @ x for column in range(columns)]), axis=0)
     expected = cp.Problem(objective, [level + samples.weights @ cp.pos(worst - level) / 0.1 <= 1]).solve("CLARABEL")
     result = ce.solve(cp.Problem(objective, [ce.EventConstraint(samples.expr @ x <= unit, samples, 0.9)]), "cvar")
-    assert result.value == pytest.approx(expected, rel=1e-5) and way in result.history[-1].label
+    assert result.value == pytest.approx(expected, rel=1e-5)
+    assert ("rounds of cuts" if way == "cuts" else "rows") in result.history[-1].label
 
 
 def test_an_infeasible_or_unbounded_form_is_not_misread():

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from cvxevent.algorithms import large_cvar
 from cvxevent.algorithms.bookkeeping.model import Model
 from cvxevent.algorithms.bookkeeping.run import Run, restore
+from cvxevent.algorithms.cvar import loop as large_cvar
 from cvxevent.algorithms.one_shot import solve_forms
 from cvxevent.algorithms.search.restriction import Point, Restriction, limits
 from cvxevent.arrays import Array

@@ -19,7 +19,7 @@ from cvxevent.errors import BadValue
 from cvxevent.expressions.leaves import STRUCTURED
 from cvxevent.expressions.linear import entry_rows
 from cvxevent.expressions.rows import Rows
-from cvxevent.expressions.trees import evaluate, selection, show, variables_of
+from cvxevent.expressions.trees import evaluate, flat, selection, show, variables_of
 
 # Rows stay uncompiled from this many nonzeros, if they outnumber their variables so many times.
 _MANY_ENTRIES, _TIMES = 200_000, 10
@@ -71,6 +71,10 @@ class LazyRows:
             if np.isnan(table).any():
                 raise BadValue(f"The data of `{show(rows.expr)}` holds NaN or inf. Check its constants and Parameters.")
         return np.concatenate(tables)
+
+    def expression(self, matrix: sp.csr_array) -> cp.Expression:
+        """matrix @ x, for rows that came from here, in the task's variables."""
+        return sum((matrix[:, self._source.spans[id(v)]] @ flat(v) for v in self._variables), cp.Constant(0.0))
 
     def picked(self, index: Array) -> tuple[sp.csr_array, Array]:
         return self.weighted(selection(index, self.size))

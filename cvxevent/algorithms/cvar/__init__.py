@@ -1,0 +1,1 @@
+"""CVaR with many points, without a row for each."""
