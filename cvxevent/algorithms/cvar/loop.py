@@ -19,13 +19,13 @@ from cvxevent.reformulations.convex import risk
 # Below this many rows, or this many rows per variable, the plain form is as quick.
 _MANY_ROWS, _ROWS_PER_VARIABLE = 2500, 3
 # Cuts serve up to this many variables, for so many rounds.
-_FEW_VARIABLES, _MOST_ROUNDS = 300, 400
+_FEW_VARIABLES, _MOST_ROUNDS = 1000, 400
 # Each round also cuts at this share of the way from the design to the mean of the last ones, which damps its swings.
 _DAMPING = 0.7
 # With this many cuts per variable, the slackest are dropped.
 _KEPT_CUTS, _LEAST_CUTS = 1.5, 20
 # A band has so many points per variable, and at least so many.
-_REACH, _LEAST_REACH = 5, 200
+_REACH, _LEAST_REACH = 4, 200
 # It takes over after at least so many rounds, once a round moves no more than this share of it into the tail.
 _LEAST_ROUNDS, _SETTLED = 12, 0.25
 
