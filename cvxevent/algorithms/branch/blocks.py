@@ -4,6 +4,7 @@ Rows that tie points together are left out, which only weakens the cuts. Coeffic
 vary by point.
 """
 
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -47,6 +48,12 @@ class Blocks:
         self._solver = BlockSolver(self.own, np.isfinite(self.lo[0]), len(self.lo))
         self._known: set[bytes] = set()
         self._y = np.clip(0.0, self.lb, self.ub)
+
+    def copy(self) -> "Blocks":
+        """The same blocks, with their own record of the cuts that they have given."""
+        other = copy(self)
+        other._known = set(self._known)
+        return other
 
     def test(self, x: Array, points: Array, holds: Array, clock: Clock) -> tuple[Array, Array]:
         """How far each point is from possible at x, and its multipliers. `holds` says where the event does."""

@@ -24,8 +24,9 @@ _FAINT = 1e-13
 class Master:
     """`form` is linear. Its columns are x, the `used` switches, lines' terms, mixing sets' steps, and `outer`'s."""
 
-    def __init__(self, relaxation: Relaxation, outer: Outer, cutoff: float) -> None:
-        self._relaxation = r = relaxation
+    def __init__(self, relaxation: Relaxation, outer: Outer, cutoff: float, error: float) -> None:
+        """`error` is what the objective may lose to fewer tangents, in the form's units."""
+        self._relaxation, self.outer, r = relaxation, outer, relaxation
         base, self._n = r.base, r.base.n
         self._entries: list[tuple[Array, Array, Array]] = []
         self._limits: list[Array] = []
@@ -57,7 +58,7 @@ class Master:
             integer=np.concatenate([base.integer, np.ones(len(self.used), dtype=bool), np.zeros(steps, dtype=bool)]),
             sizes=np.append(base.sizes, np.ones(count - base.n)),
         )  # fmt: skip
-        self.form = form = outer.linearised(form.with_rows(matrix, np.concatenate(self._limits)))
+        self.form = form = outer.linearised(form.with_rows(matrix, np.concatenate(self._limits)), error)
         limit = np.full(1, cutoff / form.unit - form.constant)
         self.under_cutoff = form.with_rows(sp.csr_array(form.cost[None]), limit) if np.isfinite(cutoff) else form
 

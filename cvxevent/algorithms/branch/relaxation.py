@@ -4,6 +4,7 @@ A *switch* is the binary that turns a clause off at a point. Each row has one, a
 is its M. A row whose bound is not positive cannot bind.
 """
 
+from copy import deepcopy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -116,6 +117,13 @@ class Relaxation:
         self.least, self.most = np.zeros(1), np.zeros(1)  # The switches' bounds.
         for index, requirement in enumerate(model.requirements):
             self._add_event(requirement, index, blocks[index], box)
+
+    def copy(self) -> "Relaxation":
+        """One that can be tightened under a lower cutoff, and leaves this one as it is."""
+        shared = [self.compiled, self._clock, self.base, self.matrix, *(event.requirement for event in self.events)]
+        memo: dict[int, object] = {id(item): item for item in [*shared, *(m.direction for m in self.mixings)]}
+        memo |= {id(event.blocks): event.blocks.copy() for event in self.events if event.blocks is not None}
+        return deepcopy(self, memo)
 
     def _add_event(self, requirement: Requirement, index: int, blocks: Blocks | None, box: Box) -> None:
         circuit, size, compiled = requirement.circuit, requirement.domain.size, self.compiled

@@ -6,6 +6,7 @@ tighter linear relaxation, whose extreme values give a smaller M again.
 
 import math
 from collections.abc import Callable
+from copy import copy
 
 import numpy as np
 import scipy.sparse as sp
@@ -36,23 +37,46 @@ _TRIAL, _MOST_WORK = 16, 1e6
 _LARGEST_MASTER = 12_000
 # One ordinary row, such as a budget, joins the comparison of pairs if the model has no more than so many.
 _FEW_SIDES = 5
+# The share of the gap that a rough master may lose.
+_ROUGH = 0.05
 
 
 class Tightening:
-    """`centre` is the best point, once there is one. More `patience` allows more work for less gain."""
+    """`centre` is the best point, once there is one. More `patience` allows more work for less gain.
+
+    Points above the `ceiling` are given up on as well, so that only a bound up to it can be proved.
+    """
 
     def __init__(self, run: Run, relaxation: Relaxation, outer: Outer, settings: Settings) -> None:
-        self._run, self._relaxation, self._outer, self._settings = run, relaxation, outer, settings
+        self._run, self.relaxation, self.outer, self._settings = run, relaxation, outer, settings
         self.centre: Array | None = None
-        self.patience = 1.0
+        self.patience, self.ceiling = 1.0, math.inf
         self._compared, self._retired = 0, np.zeros(0, dtype=bool)
+
+    def under(self, ceiling: float) -> "Tightening":
+        other = copy(self)
+        other.relaxation, other.ceiling, other._retired = self.relaxation.copy(), ceiling, self._retired.copy()
+        return other
 
     @property
     def cutoff(self) -> float:
-        return self._run.value - WORTH * self._run.slack
+        """No point under this is lost. Without a ceiling that includes the best, from which branching starts."""
+        run = self._run
+        return min(self.ceiling, math.inf if run.best is None else run.value + run.leeway)
 
-    def master(self) -> Master:
-        r = self._relaxation
+    @property
+    def is_over(self) -> bool:
+        return self._run.is_over or self._run.bound >= self.ceiling
+
+    @property
+    def tolerance(self) -> float:
+        """How far under the best point a master's solution may be, and still be no news."""
+        run = self._run
+        return max((1 - WORTH) * run.slack, (run.value - self.ceiling) / 3 if self.ceiling < run.value else 0.0)
+
+    def master(self, rough: bool = False) -> Master:
+        """A `rough` one has fewer tangents, and serves to find extreme values."""
+        r, gap = self.relaxation, self.cutoff - self._run.bound
         extremes.propagate(r, self.cutoff)
         self._compare(r.families[self._compared :])
         self._compared = len(r.families)
@@ -67,33 +91,34 @@ class Tightening:
         steps = sum(int((mixing.levels + mixing.cap > 0).sum()) for mixing in r.mixings)
         for mixing in r.mixings:
             mixing.length = len(mixing.levels) if steps <= _FEW_STEPS else mixing.length or _FIRST_STEPS
-        return Master(r, self._outer, self.cutoff)
+        error = max(self.tolerance / 2, _ROUGH * gap if rough and gap < math.inf else 0.0)
+        return Master(r, self.outer, self.cutoff, error / r.base.unit)
 
     def repeat(self, cut: Callable[[], None]) -> None:
         """The cheap ways first. Each row gets a linear program of its own only when those no longer pay.
 
         `cut` solves the linear relaxation after each round.
         """
-        run, r = self._run, self._relaxation
-        while not run.is_over and (
-            (master := self.master()).n_free > _FEW_BINARIES / self.patience**0.5 or master.lacks_m
+        run, r = self._run, self.relaxation
+        while not self.is_over and (
+            (master := self.master(rough=True)).n_free > _FEW_BINARIES / self.patience**0.5 or master.lacks_m
         ):
-            size, gap = self._size(), run.value - run.bound
+            size, gap = self.size(), self.cutoff - run.bound
             if master.size <= _LARGEST_MASTER:
                 extremes.design(r, master, self._settings)
             self._compare(live := [r.families[i] for i in np.unique(r.family[r.needs_m]) if i >= 0])
             for family in live:
-                if self.centre is not None and not run.is_over:
+                if self.centre is not None and not self.is_over:
                     families.as_mixing(r, family, self.centre)
-            if self._gain(size) < _PAYS_WELL and not run.is_over:
+            if self._gain(size) < _PAYS_WELL and not self.is_over:
                 self._tighten_rows()
             gain = self._gain(size)
             cut()
-            if not (gain > _PAYS / self.patience**0.5 or run.value - run.bound < (1 - _PAYS) * gap):
+            if not (gain > _PAYS / self.patience**0.5 or self.cutoff - run.bound < (1 - _PAYS) * gap):
                 return
 
     def _compare(self, chosen: list[Family]) -> None:
-        r, base = self._relaxation, self._relaxation.base
+        r, base = self.relaxation, self.relaxation.base
         if not chosen:
             return
         sides = []
@@ -107,17 +132,17 @@ class Tightening:
                 families.compare(r, family, self.centre, sides)
         r.add_pending_cuts()
 
-    def _size(self) -> float:
+    def size(self) -> float:
         """The sum of the M."""
-        r = self._relaxation
+        r = self.relaxation
         steps = (np.maximum(m.levels + m.cap, 0)[r.least[m.event.roots] == 0] for m in r.mixings if not m.is_implied)
         return float(r.upper[r.needs_m].sum() + sum(map(np.sum, steps)))
 
     def _gain(self, size: float) -> float:
-        return 1 - self._size() / size if 0 < size < math.inf else float(self._size() < size)
+        return 1 - self.size() / size if 0 < size < math.inf else float(self.size() < size)
 
     def _tighten_rows(self) -> None:
-        r, master = self._relaxation, self.master()
+        r, master = self.relaxation, self.master(rough=True)
         rows = np.flatnonzero(r.needs_m & ~r.on_lines)
         if master.size > _LARGEST_MASTER or not 0 < len(rows) * master.size <= _MOST_WORK * self.patience:
             return
@@ -130,7 +155,7 @@ class Tightening:
         if np.maximum(r.upper[trial], 0.0).sum() > (1 - _PAYS / self.patience**0.5) * before:
             return
         for batch in np.array_split(np.setdiff1d(rows, trial, True), np.clip(len(rows) // _LEAST_BATCH, 1, _BATCHES)):
-            master = self.master()
+            master = self.master(rough=True)
             extremes.row_maxima(r, master, self._settings, batch[r.needs_m[batch]])
-        master = self.master()
+        master = self.master(rough=True)
         extremes.row_minima(r, master, self._settings, rows[(at_best[rows] > VIOLATED) & r.needs_m[rows]])

@@ -169,7 +169,7 @@ class _Loop:
         if self._kept.best is not None:
             master.suggest(*self._kept.best)
             if self._stage.form.integer.any():  # HiGHS's own designs would mostly be ones that a new cut rules out.
-                master.highs.look_under(math.inf)
+                master.highs.only_prove()
         answer = self._solve_master("master MIP")
         if answer.x.size and not self._run.is_settled:
             examine_incumbent(answer.x)

@@ -106,10 +106,14 @@ class Highs:
     def set_gap(self, gap: float) -> None:
         self.set(mip_rel_gap=GAP_SHARE * gap)
 
-    def look_under(self, cutoff: float) -> None:
-        """Branch only where the objective can be under the cutoff. With a good point in hand, heuristics cost more
-        than they find."""
-        self.set(objective_bound=cutoff, **_NO_HEURISTICS)
+    def only_prove(self, slack: float | None = None) -> None:
+        """With a good point in hand, heuristics cost more than they find. `slack` is an absolute gap to stop at.
+
+        A cutoff has to be a row or a suggested point: HiGHS ignores `objective_bound` when it branches.
+        """
+        self.set(**_NO_HEURISTICS)
+        if slack is not None:
+            self.set(mip_rel_gap=0.0, mip_abs_gap=slack)
 
     def form(self, constant: float = 0.0, unit: float = 1.0) -> StandardForm:
         """The model as it stands."""

@@ -47,10 +47,10 @@ def solve(form: StandardForm, settings: Settings, start: Array | None = None) ->
         solve_pattern(start)
     for _ in range(_FEW_ROUNDS if settings.limited else _MOST_ROUNDS):
         linear, known = outer.linearised(form), len(tried)
-        highs = Highs.of(linear, replace(settings, gap=settings.gap / 2), **LEAN)
+        highs = Highs.of(linear, replace(settings, gap=settings.gap / 2), best if best.size else None, **LEAN)
         cutoff = value - tolerance()
         if best.size:
-            highs.look_under(cutoff)
+            highs.only_prove()
         highs.watch(solve_pattern)
         answer = highs.solve(confirm=not best.size)
         if answer.status == "unbounded":
