@@ -6,20 +6,16 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxevent.algorithms.branch.master import Master
+from cvxevent.algorithms.branch.maxima import largest
 from cvxevent.algorithms.branch.relaxation import VIOLATED, Family, Relaxation, widened
-from cvxevent.algorithms.proof.certificates import certified_bound, implied_bounds
+from cvxevent.algorithms.proof.certificates import implied_bounds
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Settings
-from cvxevent.backends.convex.form import StandardForm
-from cvxevent.backends.convex.highs import PRIMAL_SIMPLEX, Highs
-from cvxevent.backends.host.shared import beside
 from cvxevent.bounds.intervals import linear_range
 
 # A direction needs no solve once some solution has come within this share of its range of its bound.
 _REACHED = 0.02
-# From this many linear programs, two threads share them.
-_WORTH_A_THREAD = 16
-_MANY_HUBS, _LONGEST_TOUR = 60, 2000
+_MANY_HUBS = 60
 
 
 def propagate(relaxation: Relaxation, cutoff: float) -> None:
@@ -79,7 +75,7 @@ def design(r: Relaxation, master: Master, settings: Settings) -> None:
     most = np.concatenate([r.ub[hubs], [m.cap for m in mixings], [line.most for line in lines]])
     least = np.concatenate([r.lb[hubs], [m.floor for m in mixings], [line.least for line in lines]])
     known, room = np.append(most, -least), np.tile(np.nan_to_num(_REACHED * (most - least), posinf=0.0), 2)
-    found = _largest(master.under_cutoff, sp.vstack([both, -both], format="csr"), known, known - room, settings)
+    found = largest(master, sp.vstack([both, -both], format="csr"), known, known - room, settings)
     most, least = found[: len(most)], -found[len(most) :]
     r.narrow(hubs, least[: len(hubs)], most[: len(hubs)])
     for i, mixing in enumerate(mixings, len(hubs)):
@@ -90,58 +86,10 @@ def design(r: Relaxation, master: Master, settings: Settings) -> None:
 
 def row_maxima(r: Relaxation, master: Master, settings: Settings, rows: Array) -> None:
     known, enough = (share * r.upper[rows] + r.hi[rows] for share in (1, 1 - 2 * _REACHED))
-    r.upper[rows] = _largest(master.under_cutoff, r.matrix[rows], known, enough, settings) - r.hi[rows]
+    r.upper[rows] = largest(master, r.matrix[rows], known, enough, settings) - r.hi[rows]
 
 
 def row_minima(r: Relaxation, master: Master, settings: Settings, rows: Array) -> None:
     """Switch off the rows that no solution meets."""
-    negated = _largest(master.under_cutoff, -r.matrix[rows], np.full(len(rows), np.inf), -r.hi[rows], settings)
+    negated = largest(master, -r.matrix[rows], np.full(len(rows), np.inf), -r.hi[rows], settings)
     r.least[r.switch[rows[-negated - r.hi[rows] > VIOLATED]]] = 1.0
-
-
-def _tour(directions: sp.csr_array) -> Array:
-    """An order in which each direction is much like the last, so that few pivots lead from one optimum to the next."""
-    count = directions.shape[0]
-    if not 2 < count <= _LONGEST_TOUR:
-        return np.arange(count)
-    products = (directions @ directions.T).toarray()
-    products /= np.sqrt(np.where(products.diagonal() > 0, products.diagonal(), 1.0))
-    order = [0]
-    for _ in range(count - 1):
-        products[:, order[-1]] = -np.inf
-        order.append(int(products[order[-1]].argmax()))
-    return np.array(order)
-
-
-def _largest(form: StandardForm, directions: sp.csr_array, known: Array, enough: Array, settings: Settings) -> Array:
-    """Certified upper bounds on directions @ x, at most `known`. One that is seen to reach `enough` is skipped."""
-    form, found = replace(form.relaxed(), constant=0.0, unit=1.0), known.copy()
-    settings, n = replace(settings.for_helper(), limited=False), directions.shape[1]
-
-    def work(share: Array) -> None:
-        highs, mine = Highs.of(form, settings, presolve="off"), directions[share]
-        reached, cost = np.full(len(share), -np.inf), np.zeros(form.n)
-        open_ = np.ones(len(share), dtype=bool)
-        while open_.any() and not settings.clock.expired:
-            i = int(np.flatnonzero(open_)[0])
-            open_[i], cost[:] = False, 0.0
-            span = slice(*mine.indptr[i : i + 2])
-            cost[mine.indices[span]] = -mine.data[span]
-            highs.set_costs(cost)
-            answer = highs.solve(confirm=False)
-            if answer.status == "infeasible":
-                return
-            if answer.status == "solved":
-                highs.set(simplex_strategy=PRIMAL_SIMPLEX)
-                bound = widened(-np.array(certified_bound(replace(form, cost=cost), answer)))
-                found[share[i]] = min(found[share[i]], float(bound))
-                reached = np.maximum(reached, mine @ answer.x[:n])
-                open_ &= reached < enough[share] - VIOLATED
-
-    shares = np.array_split(_tour(directions), 1 + (len(known) >= _WORTH_A_THREAD))
-    if len(shares) == 1:
-        work(shares[0])
-    else:
-        with beside(lambda: work(shares[1])):
-            work(shares[0])
-    return found

@@ -109,25 +109,15 @@ def _by_pairs(r: Relaxation, family: Family, centre: Array | None, sides: list[t
 
 
 def as_mixing(r: Relaxation, family: Family, centre: Array) -> None:
-    """Within the bounds, each row is at least one common row plus a constant. Those make a mixing set."""
-    if family.columns is None or not family.columns.size:
+    """Within a line's range, each row is at least one common row plus a constant. Those make a mixing set."""
+    if (line := family.line) is None:
         return
-    span, line = family.span, family.line
-    rows, values = r.matrix[span], r.values(centre)[span]
-    marginal = int(np.argmin(np.abs(values - r.survivor(family.event, values))))
-    if line is not None:
-        weights, along = r.factors[span] / np.median(r.factors[span]), line.along - line.along[marginal]
-        direction = line.mean + line.along[marginal] * line.slope
-        with np.errstate(invalid="ignore"):
-            levels = (
-                np.where(along == 0, 0.0, along * np.where(along > 0, line.least, line.most)) - r.hi[span] / weights
-            )
-    else:
-        weights = r.factors[span] / np.median(r.factors[span])
-        rows = sp.csr_array(sp.diags_array(1 / weights) @ rows)
-        near = np.argsort(-values, kind="stable")[: 2 * int((values >= values[marginal]).sum())]
-        direction = sp.csr_array(rows[near].mean(axis=0)[None])
-        levels = linear_range(rows - direction[np.zeros(len(values), dtype=int)], r.lb, r.ub)[0] - r.hi[span] / weights
+    span = family.span
+    values, weights = r.values(centre)[span], r.factors[span] / np.median(r.factors[span])
+    marginal = line.along[np.argmin(np.abs(values - r.survivor(family.event, values)))]
+    direction, along = line.mean + marginal * line.slope, line.along - marginal
+    with np.errstate(invalid="ignore"):
+        levels = np.where(along == 0, 0.0, along * np.where(along > 0, line.least, line.most)) - r.hi[span] / weights
     if family.mixing is not None:
         r.mixings.remove(family.mixing)
     family.mixing = Mixing(family.event, sp.csr_array(direction), -widened(-levels), is_implied=True)

@@ -14,12 +14,14 @@ from cvxevent.algorithms.branch.prover import Prover
 
 # The gap is divided into so many steps, and the way down may take this share of the time that is left.
 _STEPS, _DESCENT_TIME = 7, 0.4
-# There is no ladder unless the first steps down take this share off the sum of the M.
-_RESPONDS, _FIRST_STEPS = 0.1, 2
+# There is no ladder unless the way down takes this share off the sum of the M.
+_RESPONDS = 0.25
 # Until it is measured, a step up multiplies the work by this. A move up is between these many steps.
-_GROWTH, _LEAST_MOVE, _MOST_MOVE = 5.0, 0.2, 1.5
-# A rung is chosen to take the first share of the time that is left, and is given up after the second.
-_AIM, _ALLOWED = 0.4, 0.8
+_GROWTH, _LEAST_MOVE, _MOST_MOVE = 8.0, 0.25, 1.5
+# A rung is chosen to take the first share of the time that is left or, if that gains too little, the second.
+_PASSING, _LAST = 0.1, 0.5
+# It is given up after this share.
+_ALLOWED = 0.8
 
 
 def climb(run: Run, top: Prover) -> None:
@@ -28,32 +30,37 @@ def climb(run: Run, top: Prover) -> None:
     if not run.slack < step < math.inf or len(rungs := _descend(run, top, step)) < 2:
         return
     ceiling, growth = max(rungs[-1].tightening.cutoff, run.bound + step / 2), _GROWTH
-    last: tuple[float, float] | None = None  # The last ceiling that was proved, and its seconds.
+    last: tuple[float, float] | None = None  # The last ceiling that was proved, and its seconds of branching.
     while not run.is_over and ceiling < run.value - step / 2:
-        above = next(rung for rung in reversed(rungs) if rung.tightening.cutoff >= ceiling)
-        began, prover = run.clock.elapsed, above.under(ceiling)
+        prover = next(rung for rung in reversed(rungs) if rung.tightening.cutoff >= ceiling).under(ceiling)
+        prover.tightening.patience = top.tightening.patience
         with run.clock.at_most(_ALLOWED * run.clock.remaining):
-            prover.tightening.patience = top.tightening.patience
-            prover.learn_from_best()
-            prover.tighten()
-            while not prover.is_over and prover.branch()[0]:
-                prover.cut()
-            was_cut_short = run.clock.expired
-        seconds = run.clock.elapsed - began
+            seconds, was_cut_short = _prove(run, prover), run.clock.expired
         if run.bound < ceiling:
             if not was_cut_short or ceiling - run.bound < _LEAST_MOVE * step:
                 return
-            ceiling = run.bound + min((ceiling - run.bound) / 2, step / 2)
+            ceiling = run.bound + min(ceiling - run.bound, step) / 2
             continue
         if last is not None:
-            growth = max((seconds / last[1]) ** (step / (ceiling - last[0])), 2.0)
+            growth = math.sqrt(growth * max((seconds / last[1]) ** (step / (ceiling - last[0])), 2.0))
         last = ceiling, seconds
-        room = math.log(max(_AIM * run.clock.remaining / seconds, 1.0), growth)
-        ceiling += step * min(max(room, _LEAST_MOVE), _MOST_MOVE)
+        small, large = (math.log(max(s * run.clock.remaining / seconds, 1.0), growth) for s in (_PASSING, _LAST))
+        ceiling += step * min(small if small > 2 * _LEAST_MOVE else max(large, _LEAST_MOVE), _MOST_MOVE)
+
+
+def _prove(run: Run, prover: Prover) -> float:
+    """Returns the seconds that branching took, or a good part of all if that is more."""
+    began = run.clock.elapsed
+    prover.learn_from_best()
+    prover.tighten()
+    tightened = run.clock.elapsed
+    while not prover.is_over and prover.branch()[0]:
+        prover.cut()
+    return max(run.clock.elapsed - tightened, (run.clock.elapsed - began) / 3)
 
 
 def _descend(run: Run, top: Prover, step: float) -> list[Prover]:
-    rungs, size = [top], top.tightening.size()
+    rung, rungs, size = top, [top], top.tightening.size()
     with run.clock.at_most(_DESCENT_TIME * run.clock.remaining):
         while not run.is_over and (ceiling := rungs[-1].tightening.cutoff - step) > run.bound + step / 2:
             rung = rungs[-1].under(ceiling)
@@ -62,6 +69,5 @@ def _descend(run: Run, top: Prover, step: float) -> list[Prover]:
             if rung.is_over and not run.is_over:
                 break
             rungs.append(rung)
-            if len(rungs) > _FIRST_STEPS and not rung.tightening.size() < (1 - _RESPONDS) * size:
-                return rungs[:1]
-    return rungs
+            run.log("tighten under a ceiling")
+    return rungs if rung.tightening.size() < (1 - _RESPONDS) * size else rungs[:1]

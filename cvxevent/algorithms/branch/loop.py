@@ -27,6 +27,8 @@ _NEIGHBOURS, _NEIGHBOUR_NODES, _MOST_NEIGHBOURHOODS = 60, 200, 12
 _SMALL_NODES, _SMALL_PROBLEM, _FEW_SQUARES = 2000, 300, 300
 # Beyond so many binaries, branching will hardly find a better point by itself.
 _LARGE_PROBLEM = 1000
+# A thorough search is begun afresh until it has been in vain so many times in a row.
+_MOST_STALLS = 3
 # Branching is tried for so many nodes times the master's size: at first, and after more patient tightening.
 _FIRST_WORK, _SECOND_WORK, _PATIENCE = 2_500_000, 6_000_000, 9.0
 # If tightening leaves this share of the gap or so many rows, a proof is far off, and a thorough search comes first.
@@ -113,8 +115,11 @@ class _Loop:
         run = self._run
         if run.best is not None:
             with run.hurrying(_NEIGHBOUR_TIME * run.clock.remaining):
-                if self._prover.has_cheap_moves:
+                stalls = 0
+                while self._prover.has_cheap_moves and stalls < _MOST_STALLS and not run.is_over:
+                    before = run.value
                     self._improve(True)
+                    stalls = 0 if run.value < before - run.slack else stalls + 1
                 self._prover.learn_from_best()
                 self._search_neighbourhoods(2 * _NEIGHBOURS)
 

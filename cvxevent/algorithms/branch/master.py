@@ -40,8 +40,7 @@ class Master:
         needed = np.zeros(self._width, dtype=bool)
         needed[np.concatenate([columns for _, columns, _ in self._entries])] = True
         needed[base.n : base.n + len(r.least)] |= r.least > 0
-        for event in r.events:
-            self._add_logic(event, needed[base.n :])
+        self.budgets = np.array([len(base.hi) + self._add_logic(event, needed[base.n :]) for event in r.events])
         row, column, data = map(np.concatenate, zip(*self._entries, strict=True))
         needed[column], needed[: base.n] = True, True
         self._place = np.cumsum(needed) - 1
@@ -125,7 +124,8 @@ class Master:
         )
         return int(v[-1]) if 0 < count < len(points) else None
 
-    def _add_logic(self, event: Event, needed: Array) -> None:
+    def _add_logic(self, event: Event, needed: Array) -> int:
+        """Returns the budget's row."""
         requirement, switches = event.requirement, event.switches
         points = np.flatnonzero(needed[switches].any(axis=1))
         if requirement.circuit.gates and points.size:
@@ -135,6 +135,7 @@ class Master:
             self._add(np.tile(-gates.sum(axis=1), len(points)), (entry_rows(rows), columns, -rows.data))
         budget = np.zeros(len(points), dtype=int), self._n + event.roots[points], requirement.sizes[points]
         self._add(np.full(1, requirement.capacity()), budget)
+        return self._height - 1
 
     def read(self, point: Array) -> tuple[Array, Array]:
         """x, and how far each switch is off."""

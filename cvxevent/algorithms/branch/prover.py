@@ -30,6 +30,8 @@ _FLAT = 0.01
 _STUCK = 0.55
 # Tightening again pays once the gap has fallen to this share of what it was.
 _GAP_LEFT = 0.6
+# A binary is tried both ways so many times before its record is trusted. That shrinks a long proof several times.
+_RELIABLE = 3
 # In scaled units, a point this far out stands in for a ray.
 _FAR = 1e6
 
@@ -162,7 +164,7 @@ class Prover:
         if master.lacks_m:
             raise NumericalTrouble("some of its rows have no M, or a huge one")
         before, form = run.value, master.under_cutoff if cutoff < run.value or master.outer.width else master.form
-        answer, grown = self.run_highs(master, form, work)
+        answer, grown = self.run_highs(master, form, work, mip_pscost_minreliable=_RELIABLE)
         self._hear(master.under_cutoff, answer, cutoff, f"branch and bound on {master.n_free} binaries")
         progressed = grown or run.value < before
         return progressed, work < math.inf and answer.hit_limit and not progressed
@@ -173,7 +175,7 @@ class Prover:
         """The answer to the master's form, or to a part of it; and whether the relaxation has grown."""
         run, before, start, grown = self._run, self._run.value, self._run.bound, False
         highs, aim = (
-            Highs.of(form, self._settings, self._start(master), **LEAN, **options),
+            Highs.of(form, self._settings, self._start(master), **LEAN | options),
             min(self.tightening.ceiling, before),
         )
         if run.best is None:

@@ -27,6 +27,8 @@ _FEW_STEPS, _FIRST_STEPS = 8000, 8
 _FEW_ROWS, _OWN_ROWS = 1500, 20_000
 # A round pays if it takes the first share off the sum of the M, or off the gap. Past the second, cheap ways suffice.
 _PAYS, _PAYS_WELL = 0.1, 0.25
+# Pairs of rows are compared again for as long as that takes this share off the sum of the M.
+_PAIRS_PAY = 0.02
 # With this few free binaries, branching is likely to be quicker than any more tightening.
 _FEW_BINARIES = 75
 # Rows are tightened in batches of at least this many, in this many batches a round.
@@ -99,14 +101,16 @@ class Tightening:
 
         `cut` solves the linear relaxation after each round.
         """
-        run, r = self._run, self.relaxation
+        run, r, pairs_pay = self._run, self.relaxation, True
         while not self.is_over and (
             (master := self.master(rough=True)).n_free > _FEW_BINARIES / self.patience**0.5 or master.lacks_m
         ):
             size, gap = self.size(), self.cutoff - run.bound
             if master.size <= _LARGEST_MASTER:
                 extremes.design(r, master, self._settings)
-            self._compare(live := [r.families[i] for i in np.unique(r.family[r.needs_m]) if i >= 0])
+            live, before = [r.families[i] for i in np.unique(r.family[r.needs_m]) if i >= 0], self.size()
+            self._compare([family for family in live if pairs_pay or family.line is not None])
+            pairs_pay = self._gain(before) > _PAIRS_PAY
             for family in live:
                 if self.centre is not None and not self.is_over:
                     families.as_mixing(r, family, self.centre)

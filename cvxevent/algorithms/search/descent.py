@@ -19,11 +19,11 @@ def key_of(enforced: Tables) -> bytes:
 class Descent:
     """It stops once the restriction has made `limit` solves."""
 
-    def __init__(self, restriction: Restriction) -> None:
+    def __init__(self, restriction: Restriction, seed: int = 0) -> None:
         self.restriction, self.moves = restriction, Moves(restriction.model.requirements)
         self.has_gates = not all(r.circuit.is_conjunction for r in restriction.model.requirements)
         self.seen: set[bytes] = set()
-        self.random, self.limit = np.random.default_rng(0), math.inf
+        self.random, self.limit = np.random.default_rng(seed), math.inf
 
     @property
     def is_spent(self) -> bool:

@@ -35,7 +35,7 @@ def improve(run: Run, model: Model, settings: Settings, thorough: bool = False) 
     """Search on from the run's best point."""
     assert run.best is not None
     settings = replace(settings, verbose=False, limited=True)
-    descent = Descent(Restriction(run, model, settings, thorough))
+    descent = Descent(Restriction(run, model, settings, thorough), seed=len(run.history))
     descent.limit = _BRIEF
     restore(run.best.values)
     if found := list(descent.from_here("from the best point")):
