@@ -29,6 +29,8 @@ _POINTS_PER_ROUND = 10
 _GAP_LEFT = 0.6
 # The master's incumbent is worth cutting off if it is under the best design by this share of the gap.
 _WORTH_CUTTING = 0.05
+# Over an integer design, a relaxation this far under the best value is of no use for narrowing.
+_WIDE = 0.1
 # A gain of this share of the gap is a rounding error.
 _NO_GAIN = 1e-5
 # In scaled units, a design this far out stands in for a ray of the master.
@@ -78,7 +80,7 @@ class _Loop:
         kept.best = None if run.best is None else kept.best
         self._binding: dict[int, None] = {}
         self._tried: set[bytes] = set()
-        self._claimed = -math.inf
+        self._claimed = self._relaxed = -math.inf
 
     def solve(self) -> None:
         run, master = self._run, self._master
@@ -108,6 +110,8 @@ class _Loop:
     def _has_gained(self, value: float) -> bool:
         """Whether the best point has come a good way from `value` towards the bound."""
         run = self._run
+        if self._stage.form.integer.any() and run.value - self._relaxed > _WIDE * run.size_of(run.value):
+            return False  # The gap is in the design's integers, so the relaxation would narrow nothing.
         return (
             run.best is not None
             and math.isfinite(run.bound)
@@ -140,7 +144,9 @@ class _Loop:
         answer = self._solve_master("master LP")
         if answer.status != "solved" or self._run.is_settled:
             return False
-        return master.extend(*self._examine(*master.read(answer.x), relaxed=True))
+        z, off = master.read(answer.x)
+        self._relaxed = self._cost(z) * self._stage.form.unit
+        return master.extend(*self._examine(z, off, relaxed=True))
 
     def _dive(self) -> None:
         """Round the relaxation a few binaries at a time, for a better incumbent than rounding all at once gives."""
@@ -163,6 +169,8 @@ class _Loop:
             return bool(refuted and master.lacks(cuts, points)) or self._run.is_settled or self._has_gained(narrowed)
 
         refuted: list[Array] = []
+        if self._stage.form.integer.any():
+            master.add_quantile_cuts()
         master.highs.relax(False)
         master.highs.set_gap(self._run.gap_without(self._stage.form.unit * self._stage.form.constant))
         master.highs.watch(examine_incumbent)
@@ -239,7 +247,7 @@ class _Loop:
             return []
         self._tried.add(key)
         settings = replace(self._settings.for_helper(), clock=run.clock.with_grace())
-        design, binding = repair(recourse, enforced, self._cutoff, settings)
+        design, binding = repair(recourse, enforced, z, self._cutoff, settings)
         if design is not None:
             self._binding.update(dict.fromkeys(binding))
             self._stage.load(design, recourse.y)

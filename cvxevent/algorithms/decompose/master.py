@@ -72,7 +72,7 @@ class Master:
         self._add_logic(points)
         if self.has_blocks:
             self._add_blocks(points)
-        self._optional_entries = 0
+        self._optional_entries = self._quantiles = 0
         for cut in self.cuts:
             self._add_cut(cut)
 
@@ -96,6 +96,18 @@ class Master:
             self.has_blocks = True
             self._build()
         return grown
+
+    def add_quantile_cuts(self) -> None:
+        """What each of the pool's cuts asks of the design, whichever points are given up.
+
+        Over an integer design those are knapsack rows, from which HiGHS derives much, and they spare it restarts.
+        """
+        cuts = [cut for cut in range(self._quantiles, self._pool.size) if self.is_mandatory(cut)]
+        self._quantiles = self._pool.size
+        if cuts:
+            least = self._requirement.quantile(np.where(self._lost, np.inf, self._pool.levels[cuts]))
+            finite = np.isfinite(least)
+            self.highs.add_rows(sp.csr_array(self._pool.slopes[cuts][finite]), least[finite], np.inf)
 
     def narrow(self, cutoff: float) -> None:
         """Keep only designs that cost at most `cutoff`.

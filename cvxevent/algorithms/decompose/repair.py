@@ -8,25 +8,34 @@ from cvxevent.algorithms.decompose.recourse import TOLERANCE, Pool, Recourse
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Settings
 from cvxevent.backends.convex.form import Answer
+from cvxevent.backends.convex.highs import LEAN
 
 _ROUNDS = 100
+# An integer design need not be the best, since the master goes on to find that.
+_BRIEFLY = {"mip_rel_gap": 0.01, "mip_max_nodes": 50, "mip_allow_restart": False}
 _BATCH_ENDS = 30, 200, 1000
 
 
-def repair(recourse: Recourse, enforced: Array, cutoff: float, settings: Settings) -> tuple[Array | None, list[int]]:
+def repair(
+    recourse: Recourse, enforced: Array, near: Array, cutoff: float, settings: Settings
+) -> tuple[Array | None, list[int]]:
     """The best design under `enforced`, if it costs less than `cutoff`; and the cuts that bind.
 
+    An integer design is only a good one, and no worse than one with the integers of `near`.
     On success `recourse.y` holds the per-point variables.
     """
     stage, pool = recourse.stage, recourse.pool
-    highs, first = design_problem(stage, settings), len(stage.design_rows)
-    needs, binding = np.zeros(0), []
+    highs, first = design_problem(stage, settings, **LEAN), len(stage.design_rows)
+    highs.set(**_BRIEFLY)
+    needs, binding, integer = np.zeros(0), [], np.flatnonzero(stage.form.integer[stage.design])
     for _ in range(_ROUNDS):
         new = slice(len(needs), None)
         needs = np.append(needs, _levels(pool, new, enforced).max(axis=1, initial=-np.inf))
         highs.add_rows(sp.csr_array(pool.slopes[new]), needs[new], np.inf)
+        if integer.size:
+            highs.suggest(integer, near[integer].round())
         answer = highs.solve()
-        if answer.status != "solved":
+        if not (answer.status == "solved" or (integer.size and answer.has_point)):
             break
         z = np.where(stage.form.integer[stage.design], answer.x.round(), answer.x)
         active = pool.slopes @ z - needs < TOLERANCE if answer.of_rows is None else answer.of_rows[first:] != 0
