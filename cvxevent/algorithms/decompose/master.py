@@ -6,6 +6,8 @@ let off. This is the extended form of Luedtke, Ahmed and Nemhauser (2010). For a
 rows the list ends where the budget runs out, and that last d is the quantile cut.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -22,6 +24,8 @@ from cvxevent.events.requirement import Requirement
 WHOLE = 1e-6
 # A dive takes at most so many solves, and fixes one in so many of the fractional binaries at each.
 _DIVES, _DIVE_STEPS = 200, 20
+# With more steps than this in its chains, each solve of a dive is too dear. So many around the middle stay free then.
+_LONG_CHAINS, _WINDOW = 3000, 60
 # Blocks replace the cuts on optional rows once those have this many times their entries.
 _BULK = 2
 # In scaled units. A larger M times a solver's tolerance on binaries is no longer negligible.
@@ -67,6 +71,7 @@ class Master:
         )[0]
         # The column of the binary that switches off each clause at each point, or -1.
         self._off = np.full((circuit.size, circuit.n_clauses), -1)
+        self._chains: list[Array] = []  # The columns v of each.
         self._add_roots(np.flatnonzero(self._lost))
         points = np.flatnonzero(self.carried & ~self._lost)
         self._add_logic(points)
@@ -142,6 +147,8 @@ class Master:
         """As `read`, after switching off the most nearly off clauses, a few at a time, until none is fractional."""
         highs, binaries, found = self.highs, self._off[self._off >= 0], None
         highs.relax(True)
+        if sum(map(len, self._chains)) > _LONG_CHAINS:
+            return self._in_windows()
         fixed = binaries[:0]
         for _ in range(_DIVES):
             answer = highs.solve(confirm=False)
@@ -160,6 +167,19 @@ class Master:
                 break
         self._build()
         return found
+
+    def _in_windows(self) -> tuple[Array, Array] | None:
+        """Branch a little, with each chain cut off near to where the relaxation has it. That leaves a small problem."""
+        if (answer := self.highs.solve(confirm=False)).status != "solved":
+            return None
+        form = self.highs.form()
+        for v in self._chains:
+            middle = round(answer.x[v].sum())
+            form.lb[v[: max(middle - _WINDOW, 0)]], form.ub[v[middle + _WINDOW :]] = 1.0, form.lb[v[middle + _WINDOW :]]
+        form.integer[: len(self._stage.design)] = self._stage.form.integer[self._stage.design]
+        form.integer[self._off[self._off >= 0]] = True
+        answer = Highs.of(form, replace(self._settings.for_helper(), limited=True), **LEAN).solve(confirm=False)
+        return self.read(answer.x) if answer.has_point else None
 
     def is_mandatory(self, cut: int) -> bool:
         return bool((self._pool.supports[cut] <= self._stage.circuit.mandatory).all())
@@ -257,6 +277,7 @@ class Master:
             return
         self._add_roots(points)
         v = highs.add_columns(np.zeros(count), levels[points] > self._ceilings.get(cut, np.inf), 1.0)
+        self._chains.append(v)
         clauses, chain = np.flatnonzero(release), np.arange(count)
         entries = [
             (np.zeros(len(slope), dtype=int), np.arange(len(slope)), slope),
