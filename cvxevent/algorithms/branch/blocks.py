@@ -14,14 +14,12 @@ from cvxevent.algorithms.branch.compiled import CompiledModel
 from cvxevent.algorithms.decompose.recourse import BlockSolver, least_sum
 from cvxevent.algorithms.decompose.structure import by_point, is_repeated
 from cvxevent.arrays import Array
-from cvxevent.backends.base import Clock, Settings
-from cvxevent.backends.convex.form import StandardForm
-from cvxevent.backends.convex.highs import Highs
+from cvxevent.backends.base import Clock
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.linear import entry_rows
 from cvxevent.expressions.magnitudes import by_row
 
-_NOISE, _DEAR = 1e-11, 1e3
+_NOISE = 1e-11
 
 
 @dataclass(eq=False)
@@ -68,39 +66,6 @@ class Blocks:
             lo[todo], hi[todo], self.lb[mine], self.ub[mine], clock
         )
         return misses, multipliers
-
-    def least(self, direction: sp.csr_array, points: Array, lb: Array, ub: Array, settings: Settings) -> Array:
-        """For each of these points, a lower bound on direction @ x where its event holds (Luedtke 2014).
-
-        Each point has its own copy of x, so one linear program serves them all. A dear slack keeps it feasible.
-        """
-        (_, height), count = self.lo.shape, len(points)
-        shared = self.shared[(points[:, None] * height + np.arange(height)).ravel()]
-        used = np.union1d(shared.indices, direction.indices)
-        shared, width = shared[:, used], len(used) + self.own.shape[1] + 1
-        places = entry_rows(shared), entry_rows(shared) // height * width + shared.indices
-        own = sp.hstack([sp.csr_array((height, len(used))), self.own, -1.0 * np.isinf(self.lo[0])[:, None]])
-        matrix = sp.csr_array(
-            sp.csr_array((shared.data, places), (count * height, count * width)) + sp.kron(sp.eye_array(count), own)
-        )
-        slopes = direction[:, used].toarray()[0]
-        cost = np.tile(np.concatenate([slopes, np.zeros(width - len(used) - 1), [_DEAR * np.abs(slopes).max()]]), count)
-        low, high = (
-            np.column_stack([np.tile(design[used], (count, 1)), mine[points], np.full(count, slack)]).ravel()
-            for design, mine, slack in ((lb, self.lb, 0.0), (ub, self.ub, np.inf))
-        )
-        lo, hi = self.lo[points].ravel(), self.hi[points].ravel()
-        form = StandardForm(cost, 0.0, matrix, lo, hi, low, high, np.zeros(len(cost), dtype=bool), np.ones(len(cost)))
-        answer = Highs.of(form, settings.for_helper()).solve(confirm=False)
-        if answer.status != "solved" or answer.of_rows is None:
-            return np.full(count, -np.inf)
-        # The dual objective of each copy, with its residuals charged against the bounds.
-        y = np.where(np.isfinite(np.where(answer.of_rows > 0, hi, lo)), answer.of_rows, 0.0)
-        reduced = cost + matrix.T @ y
-        reduced[np.abs(reduced) <= _NOISE * (np.abs(cost) + abs(matrix).T @ np.abs(y))] = 0.0
-        of_columns = reduced * np.select([reduced > 0, reduced < 0], [low, high])
-        of_rows = y * np.select([y > 0, y < 0], [hi, lo])
-        return of_columns.reshape(count, -1).sum(axis=1) - of_rows.reshape(count, -1).sum(axis=1)
 
     def fill(self, x: Array) -> None:
         """Put each point's last variables into x."""

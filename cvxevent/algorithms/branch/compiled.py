@@ -1,5 +1,7 @@
 """A convex model as one scaled form, beside the rows of its events."""
 
+from collections.abc import Mapping
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -36,12 +38,33 @@ class CompiledModel:
         self.form = scaled.form.only_rows(slice(first))
         self._lazy = LazyRows(model.rows, source) if self.is_lazy else None
         self._rows = source.form.only_rows(slice(first, None))
+        self.kept: Array | slice = slice(None)  # The columns of `scaled` that `form` has.
         self.at_zero = self.values(np.zeros(self.form.n))
         random = np.random.default_rng(0)
         self._probes = [self.values(self.form.sizes * random.uniform(1, 2, self.form.n)) for _ in range(2)]
 
+    def without(self, columns: Array, rows: Array) -> "CompiledModel":
+        """With these columns left out, and the rows that hold them. They have no cost and no curvature."""
+        other = copy(self)
+        other.kept = np.delete(np.arange(self.form.n), columns)
+        other.form = self.form.only_rows(np.delete(np.arange(len(self.form.hi)), rows)).only_columns(other.kept)
+        return other
+
+    def whole(self, x: Array) -> Array:
+        """With 0 in the columns that are left out."""
+        whole = np.zeros(self.scaled.form.n)
+        whole[self.kept] = x
+        return whole
+
+    def columns_at(self, values: Mapping[int, Array], missing: float) -> Array:
+        """x for the values of some variables, given by id()."""
+        x = np.full(self.scaled.form.n, missing)
+        for key in values.keys() & self.source.spans.keys():
+            x[self.source.spans[key]] = np.ravel(values[key], order="F")
+        return (x / self.scaled.columns)[self.kept]
+
     def values(self, x: Array) -> Array:
-        x = x * self.scaled.columns
+        x = self.whole(x) * self.scaled.columns
         return self._rows.matrix @ x - self._rows.hi if self._lazy is None else self._lazy.values(x)
 
     def unscaled_rows(self, index: Array) -> tuple[sp.csr_array, Array]:
@@ -51,7 +74,7 @@ class CompiledModel:
         """Some rows as matrix @ x <= hi, scaled; and their factors."""
         matrix, hi = self.unscaled_rows(index)
         matrix, factors = self.scaled.further_rows(matrix, self._band)
-        return matrix, hi * factors, factors
+        return matrix if isinstance(self.kept, slice) else matrix[:, self.kept], hi * factors, factors
 
     def has_fixed_coefficients(self, requirement: int, size: int) -> Array:
         """For each of a requirement's columns, whether the points differ only in their constants."""
@@ -62,8 +85,8 @@ class CompiledModel:
                 same &= np.ptp(probe - zero, axis=1) <= _SAME * (np.abs(probe) + np.abs(zero)).max(axis=1)
         return np.asarray(same)
 
-    def load(self, x: Array) -> None:
-        self.source.load(x * self.scaled.columns)
+    def load(self, whole: Array) -> None:
+        self.source.load(whole * self.scaled.columns)
 
     def duals(self, form: StandardForm, answer: Answer) -> dict[int, Array]:
         """The constraints' multipliers, from an answer to `self.form` with further rows."""

@@ -8,7 +8,6 @@ import scipy.sparse as sp
 
 from cvxevent.algorithms.branch.relaxation import Family, Line, Mixing, Relaxation, widened
 from cvxevent.arrays import Array
-from cvxevent.backends.base import Settings
 from cvxevent.bounds.intervals import linear_range
 from cvxevent.reformulations.quantiles import largest_given
 
@@ -94,7 +93,9 @@ def _by_pairs(r: Relaxation, family: Family, centre: Array | None, sides: list[t
     assert used is not None
     requirement, (lb, ub) = event.requirement, (r.lb[used], r.ub[used])
     a, b = r.matrix[span][:, used].toarray(), -r.hi[span]
-    lost, rows = r.least[event.roots] > 0, np.flatnonzero(r.can_bind[span] & (r.most[event.roots] > 0))
+    # Blocks give many families, of which few rows are ever needed.
+    wanted = r.active[span] | (event.blocks not in r.closed)
+    lost, rows = r.least[event.roots] > 0, np.flatnonzero(r.can_bind[span] & (r.most[event.roots] > 0) & wanted)
     values = np.where(lost, -np.inf, a @ ((lb + ub) / 2 if centre is None else centre[used]) + b)
     order = np.argsort(-values, kind="stable")
     count = np.searchsorted(np.cumsum(requirement.weights[order]), _WITNESSES * requirement.budget) + 2
@@ -122,17 +123,3 @@ def as_mixing(r: Relaxation, family: Family, centre: Array) -> None:
         r.mixings.remove(family.mixing)
     family.mixing = Mixing(family.event, sp.csr_array(direction), -widened(-levels), is_implied=True)
     r.mixings.append(family.mixing)
-
-
-def along_row(r: Relaxation, row: int, values: Array, settings: Settings) -> None:
-    """A mixing set in the direction of one point's cut. Its levels come from the other points' whole blocks, and so
-    say far more than their rows in the family do. `values` are the rows' at the point to cut off."""
-    family, direction = r.families[r.family[row]], r.matrix[[row]]
-    event, span = family.event, family.span
-    assert event.blocks is not None
-    order = np.argsort(-values[span], kind="stable")
-    count = np.searchsorted(np.cumsum(event.requirement.weights[order]), _WITNESSES * event.requirement.budget) + 2
-    hardest, levels = np.union1d(order[:count], [row - span.start]), np.full(len(order), -np.inf)
-    levels[hardest] = -widened(-event.blocks.least(-direction, hardest, r.lb, r.ub, settings))
-    levels[row - span.start] = max(levels[row - span.start], -r.hi[row])
-    r.mixings.append(Mixing(event, direction, levels, is_implied=True))

@@ -14,8 +14,8 @@ from cvxevent.algorithms.branch.prover import Prover
 
 # The gap is divided into so many steps, and the way down may take this share of the time that is left.
 _STEPS, _DESCENT_TIME = 7, 0.4
-# There is no ladder unless the way down takes this share off the sum of the M.
-_RESPONDS = 0.25
+# There is no ladder unless the way down takes this share off the sum of the M, and its first steps that.
+_RESPONDS, _STIRS, _FIRST_STEPS = 0.25, 0.05, 2
 # Until it is measured, a step up multiplies the work by this. A move up is between these many steps.
 _GROWTH, _LEAST_MOVE, _MOST_MOVE = 8.0, 0.25, 1.5
 # A rung is chosen to take the first share of the time that is left or, if that gains too little, the second.
@@ -70,4 +70,6 @@ def _descend(run: Run, top: Prover, step: float) -> list[Prover]:
                 break
             rungs.append(rung)
             run.log("tighten under a ceiling")
+            if len(rungs) == _FIRST_STEPS + 1 and not rung.tightening.size() < (1 - _STIRS) * size:
+                break
     return rungs if rung.tightening.size() < (1 - _RESPONDS) * size else rungs[:1]

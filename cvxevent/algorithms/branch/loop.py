@@ -84,7 +84,8 @@ class _Loop:
             # Branching will be long, so a better point and more tightening are worth more than they seemed.
             self._search_thoroughly()
             self._tightening.patience = _PATIENCE
-            if self._is_stuck(_SECOND_WORK, math.inf):
+            has_ladder = not run.is_over and self._tightening.is_within_reach()
+            if self._is_stuck(_SECOND_WORK if has_ladder else math.inf, math.inf):
                 ladder.climb(run, prover)
                 self._is_stuck(math.inf, math.inf)
         if not (run.is_over or run.is_proved):

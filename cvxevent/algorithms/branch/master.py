@@ -24,14 +24,16 @@ _FAINT = 1e-13
 class Master:
     """`form` is linear. Its columns are x, the `used` switches, lines' terms, mixing sets' steps, and `outer`'s."""
 
-    def __init__(self, relaxation: Relaxation, outer: Outer, cutoff: float, error: float) -> None:
-        """`error` is what the objective may lose to fewer tangents, in the form's units."""
+    def __init__(self, relaxation: Relaxation, outer: Outer, cutoff: float, error: float, spared: Array) -> None:
+        """`error` is what the objective may lose to fewer tangents, in the form's units. `spared` rows stay out."""
         self._relaxation, self.outer, r = relaxation, outer, relaxation
         base, self._n = r.base, r.base.n
         self._entries: list[tuple[Array, Array, Array]] = []
         self._limits: list[Array] = []
+        self.corners: list[Array] = []  # Solutions of its relaxation, under various costs.
         self._height, self._width = 0, base.n + len(r.least)
         wanted, is_firm = r.active & (r.least[r.switch] == 0), r.is_firm
+        wanted[spared] = False
         self.rows = rows = np.flatnonzero(wanted & (is_firm | (r.upper < LARGEST_M)))
         self.lacks_m = len(rows) < wanted.sum()
         self._add_rows(rows, np.where(is_firm[rows], 0.0, np.maximum(r.upper[rows], _LEAST_M)))

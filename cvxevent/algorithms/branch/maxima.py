@@ -41,6 +41,7 @@ def largest(master: Master, directions: sp.csr_array, known: Array, enough: Arra
             if answer.status == "solved":
                 bound = widened(-np.array(certified_bound(replace(form, cost=cost), answer)))
                 found[share[i]] = min(found[share[i]], float(bound))
+                master.corners.append(answer.x)
             if is_feasible:
                 reached = np.maximum(reached, mine @ answer.x[:n])
                 open_ &= reached < enough[share] - VIOLATED

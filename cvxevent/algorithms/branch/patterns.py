@@ -30,16 +30,13 @@ class Patterns:
         run, r = self._run, self._relaxation
         assert run.best is not None
         restore(run.best.values)
-        off, x = np.zeros(len(r.least)), np.zeros(r.base.n)
+        off = np.zeros(len(r.least))
         for event in r.events:
             circuit = event.requirement.circuit
             enforced = event.requirement.pattern(circuit.violations())
             off[event.switches] = 1.0
             off[event.switches[circuit.clause_values(np.where(enforced, 0.0, 1.0)) <= 0]] = 0.0
-        for variable, value in run.best.values:
-            if span := r.compiled.source.spans.get(id(variable)):
-                x[span] = np.ravel(value, order="F") / r.compiled.scaled.columns[span]
-        return x, off
+        return r.compiled.columns_at({id(variable): value for variable, value in run.best.values}, 0.0), off
 
     def distances(self) -> Array:
         """How far each switch's clause is from changing its truth, at the variables' present values."""
@@ -93,7 +90,7 @@ class Patterns:
                 break
             self._carry(x, off)
         if form.value(x) < run.value:
-            self._offer(x.copy(), partial(r.compiled.duals, form, found.scaled.back(found.answer)))
+            self._offer(r.compiled.whole(x), partial(r.compiled.duals, form, found.scaled.back(found.answer)))
         return x
 
     def _carry(self, x: Array, off: Array, above: float = VIOLATED) -> bool:

@@ -8,7 +8,6 @@ import numpy as np
 
 from cvxevent.algorithms.bookkeeping.model import Model
 from cvxevent.algorithms.bookkeeping.run import Run
-from cvxevent.algorithms.branch import families
 from cvxevent.algorithms.branch.master import Master
 from cvxevent.algorithms.branch.patterns import Patterns
 from cvxevent.algorithms.branch.relaxation import VIOLATED, Relaxation
@@ -23,7 +22,7 @@ from cvxevent.backends.convex.highs import LEAN, Highs
 from cvxevent.backends.convex.outer import Outer
 from cvxevent.backends.convex.scaling import Scaled
 
-_LINEAR_ROUNDS, _MIXINGS_PER_ROUND = 40, 10
+_LINEAR_ROUNDS = 40
 # Cutting stops when three rounds close less than this share of the gap.
 _FLAT = 0.01
 # Branching is stuck if it leaves this share of the gap.
@@ -44,13 +43,12 @@ class Prover:
         self._run, self._model, self._settings, self._improve = run, model, settings, improve
         self.tightening = Tightening(run, relaxation, Outer(relaxation.compiled.form), settings)
         self.patterns = Patterns(run, model, relaxation, settings)
-        self._mixed: set[int] = set()
         self._first_bounds, self._claimed, self._touched = list(run.bounds), -math.inf, math.inf
 
     def under(self, ceiling: float) -> "Prover":
         """One that goes on from here, and sets out to prove no more than this bound."""
         other = copy(self)
-        other.tightening, other._mixed = self.tightening.under(ceiling), set(self._mixed)
+        other.tightening = self.tightening.under(ceiling)
         other.patterns = Patterns(self._run, self._model, other.relaxation, self._settings)
         return other
 
@@ -102,16 +100,9 @@ class Prover:
         grown = master.lengthen(point) | master.outer.separate(point, tolerance / r.base.unit) | r.discover(x, off)
         with np.errstate(invalid="ignore"):
             released = np.where((off[r.switch] > VIOLATED) & ~r.is_firm, r.upper * off[r.switch], 0.0)
-        values = r.values(x)
-        excess = np.where(r.active | (r.least[r.switch] > 0), 0.0, values - released)
-        # A cut from a block first gives a mixing set. It joins the master itself only if that was not enough.
-        is_fresh = r.from_closed_blocks & ~np.isin(np.arange(len(excess)), list(self._mixed))
-        worst = r.worst_of_each(np.where(is_fresh, excess, 0.0), 1)
-        for row in worst[np.argsort(-excess[worst], kind="stable")[:_MIXINGS_PER_ROUND]].tolist():
-            families.along_row(r, row, values, self._settings)
-            self._mixed.add(row)
-        r.active[new := r.worst_of_each(np.where(is_fresh, 0.0, excess), self._per_family)] = True
-        return grown or bool(new.size or worst.size)
+        excess = np.where(r.active | (r.least[r.switch] > 0), 0.0, r.values(x) - released)
+        r.active[new := r.worst_of_each(excess, self._per_family)] = True
+        return grown or bool(new.size)
 
     @property
     def _per_family(self) -> int:

@@ -94,6 +94,10 @@ class Relaxation:
     def __init__(
         self, model: Model, compiled: CompiledModel, blocks: list[Blocks | None], box: Box, clock: Clock
     ) -> None:
+        if closed := [found for found in blocks if found is not None and found.is_closed]:
+            columns, rows = zip(*((found.columns.ravel(), found.base_rows) for found in closed), strict=True)
+            compiled = compiled.without(np.concatenate(columns), np.concatenate(rows))
+            blocks = [found and replace(found, shared=found.shared[:, compiled.kept]) for found in blocks]
         self.compiled, self._clock, form = compiled, clock, compiled.form
         self.matrix, self.hi, self.upper = sp.csr_array((0, form.n)), np.zeros(0), np.zeros(0)
         self.factors = np.zeros(0)  # By which the rows have been scaled.
@@ -104,16 +108,9 @@ class Relaxation:
         self.events: list[Event] = []
         self._pending: list[tuple[Family, sp.csr_array, Array]] = []
         self.closed = [found for found in blocks if found is not None and found.is_closed]
-        lb, ub, kept = form.lb.copy(), form.ub.copy(), np.ones(len(form.hi), dtype=bool)
-        for found in self.closed:
-            lb[found.columns] = ub[found.columns] = 0.0
-            kept[found.base_rows] = False
-        self.base = replace(form.only_rows(np.flatnonzero(kept)), lb=lb, ub=ub)
-        self.lb, self.ub = lb.copy(), ub.copy()
-        for key in box.keys() & compiled.source.spans.keys() if not self.closed else ():
-            span = compiled.source.spans[key]
-            low, high = (end.ravel(order="F") / compiled.scaled.columns[span] for end in box[key])
-            self.narrow(np.arange(form.n)[span], low, high)
+        self.base, self.lb, self.ub = form, form.lb.copy(), form.ub.copy()
+        ends = (compiled.columns_at({key: box[key][i] for key in box}, end) for i, end in enumerate((-np.inf, np.inf)))
+        self.narrow(np.arange(form.n), *ends)
         self.least, self.most = np.zeros(1), np.zeros(1)  # The switches' bounds.
         for index, requirement in enumerate(model.requirements):
             self._add_event(requirement, index, blocks[index], box)

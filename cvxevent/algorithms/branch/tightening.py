@@ -39,6 +39,10 @@ _TRIAL, _MOST_WORK = 16, 1e6
 _LARGEST_MASTER = 12_000
 # One ordinary row, such as a budget, joins the comparison of pairs if the model has no more than so many.
 _FEW_SIDES = 5
+# In scaled units, an M that is only a margin of safety.
+_NEGLIGIBLE = 1e-5
+# With more rows than this, and than twice the switches, only so many of those that bind most often are tightened.
+_BUSY_ROWS = 600
 # The share of the gap that a rough master may lose.
 _ROUGH = 0.05
 
@@ -52,8 +56,9 @@ class Tightening:
     def __init__(self, run: Run, relaxation: Relaxation, outer: Outer, settings: Settings) -> None:
         self._run, self.relaxation, self.outer, self._settings = run, relaxation, outer, settings
         self.centre: Array | None = None
+        self._use = np.zeros(0)  # How often each row has lately bound an extreme value.
         self.patience, self.ceiling = 1.0, math.inf
-        self._compared, self._retired = 0, np.zeros(0, dtype=bool)
+        self._compared, self._retired = np.zeros((2, 0), dtype=bool)
 
     def under(self, ceiling: float) -> "Tightening":
         other = copy(self)
@@ -80,13 +85,12 @@ class Tightening:
         """A `rough` one has fewer tangents, and serves to find extreme values."""
         r, gap = self.relaxation, self.cutoff - self._run.bound
         extremes.propagate(r, self.cutoff)
-        self._compare(r.families[self._compared :])
-        self._compared = len(r.families)
+        self._compare_new()
         # A row that cannot bind leaves, once. If the master then violates it, it comes back for good.
         self._retired = np.pad(self._retired, (0, len(r.hi) - len(self._retired)))
-        leaving = r.active & (r.upper <= 0) & ~self._retired
+        leaving = r.active & (r.upper <= _NEGLIGIBLE) & ~self._retired
         r.active[leaving], self._retired[leaving] = False, True
-        if (open_ := r.can_bind & ~r.is_firm & ~r.from_closed_blocks).sum() <= _FEW_ROWS:
+        if (open_ := r.can_bind & (r.upper > _NEGLIGIBLE) & ~r.is_firm & ~r.from_closed_blocks).sum() <= _FEW_ROWS:
             r.active |= open_
         elif (own := open_ & r.has_own_variables).sum() <= _OWN_ROWS:
             r.active |= own
@@ -94,7 +98,13 @@ class Tightening:
         for mixing in r.mixings:
             mixing.length = len(mixing.levels) if steps <= _FEW_STEPS else mixing.length or _FIRST_STEPS
         error = max(self.tolerance / 2, _ROUGH * gap if rough and gap < math.inf else 0.0)
-        return Master(r, self.outer, self.cutoff, error / r.base.unit)
+        return Master(
+            r, self.outer, self.cutoff, error / r.base.unit, self._spared() if rough else np.zeros(0, dtype=int)
+        )
+
+    def is_within_reach(self) -> bool:
+        """Whether the master is small enough for linear programs to tighten it."""
+        return self.master(rough=True).size <= _LARGEST_MASTER
 
     def repeat(self, cut: Callable[[], None]) -> None:
         """The cheap ways first. Each row gets a linear program of its own only when those no longer pay.
@@ -108,6 +118,7 @@ class Tightening:
             size, gap = self.size(), self.cutoff - run.bound
             if master.size <= _LARGEST_MASTER:
                 extremes.design(r, master, self._settings)
+                self._count_use(master)
             live, before = [r.families[i] for i in np.unique(r.family[r.needs_m]) if i >= 0], self.size()
             self._compare([family for family in live if pairs_pay or family.line is not None])
             pairs_pay = self._gain(before) > _PAIRS_PAY
@@ -120,6 +131,31 @@ class Tightening:
             cut()
             if not (gain > _PAYS / self.patience**0.5 or self.cutoff - run.bound < (1 - _PAYS) * gap):
                 return
+
+    def _compare_new(self) -> None:
+        r = self.relaxation
+        wanted, seen = r.active | ~r.from_closed_blocks, np.pad(self._compared, (0, len(r.hi) - len(self._compared)))
+        self._compared = seen | wanted
+        self._compare([r.families[i] for i in np.unique(r.family[wanted & ~seen]) if i >= 0])
+
+    def _spared(self) -> Array:
+        """The rows that a rough master does without."""
+        r = self.relaxation
+        rows = np.flatnonzero(r.needs_m & ~r.on_lines & ~r.has_own_variables)
+        count = max(_BUSY_ROWS, 2 * len(np.unique(r.switch[rows])))
+        if len(rows) <= count or not self._use.any():
+            return rows[:0]
+        return rows[np.argsort(-np.pad(self._use, (0, len(r.hi) - len(self._use)))[rows], kind="stable")[count:]]
+
+    def _count_use(self, master: Master) -> None:
+        r = self.relaxation
+        rows = np.flatnonzero(r.needs_m & ~r.on_lines & ~r.has_own_variables & np.isfinite(r.upper))
+        if len(rows) <= _BUSY_ROWS or not master.corners:
+            return
+        x, off = map(np.column_stack, zip(*map(master.read, master.corners), strict=True))
+        share = (r.matrix[rows] @ x - r.hi[rows, None]) / r.upper[rows, None]
+        self._use = 0.8 * np.pad(self._use, (0, len(r.hi) - len(self._use)))
+        self._use[rows] += (np.maximum(share, 0.0) * (share > 0.8 * off[r.switch[rows]])).mean(axis=1)
 
     def _compare(self, chosen: list[Family]) -> None:
         r, base = self.relaxation, self.relaxation.base
@@ -147,7 +183,7 @@ class Tightening:
 
     def _tighten_rows(self) -> None:
         r, master = self.relaxation, self.master(rough=True)
-        rows = np.flatnonzero(r.needs_m & ~r.on_lines)
+        rows = np.setdiff1d(np.flatnonzero(r.needs_m & ~r.on_lines), self._spared())
         if master.size > _LARGEST_MASTER or not 0 < len(rows) * master.size <= _MOST_WORK * self.patience:
             return
         at_best = np.zeros(len(r.hi)) if self.centre is None else r.values(self.centre)
@@ -161,5 +197,6 @@ class Tightening:
         for batch in np.array_split(np.setdiff1d(rows, trial, True), np.clip(len(rows) // _LEAST_BATCH, 1, _BATCHES)):
             master = self.master(rough=True)
             extremes.row_maxima(r, master, self._settings, batch[r.needs_m[batch]])
+            self._count_use(master)
         master = self.master(rough=True)
         extremes.row_minima(r, master, self._settings, rows[(at_best[rows] > VIOLATED) & r.needs_m[rows]])

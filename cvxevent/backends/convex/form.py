@@ -75,6 +75,13 @@ class StandardForm:
     def only_rows(self, rows: Array | slice) -> "StandardForm":
         return replace(self, matrix=self.matrix[rows], lo=self.lo[rows], hi=self.hi[rows])
 
+    def only_columns(self, kept: Array) -> "StandardForm":
+        """With the others at 0. It has no indicators."""
+        parts = {name: getattr(self, name)[kept] for name in ("cost", "lb", "ub", "integer", "sizes")}
+        hessian = None if self.hessian is None else self.hessian[kept][:, kept]
+        cones = self.cones and replace(self.cones, matrix=self.cones.matrix[:, kept])
+        return replace(self, matrix=self.matrix[:, kept], hessian=hessian, cones=cones, **parts)
+
     def relaxed(self, lb: Array | None = None, ub: Array | None = None) -> "StandardForm":
         """The continuous relaxation within these bounds. An indicator binds only if its binary is fixed at 1."""
         lb, ub = self.lb if lb is None else lb, (self.ub if ub is None else ub).copy()
