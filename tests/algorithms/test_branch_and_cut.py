@@ -7,15 +7,16 @@ from models import convex_model, logic_model
 from unit_models import mixed_model, rescaled_model, verdict
 
 import cvxevent as ce
-from cvxevent.algorithms.branch import loop, tightening
+from cvxevent.algorithms.branch import ladder, loop, priced, tightening
 from cvxevent.algorithms.routing import auto
 from cvxevent.algorithms.search import loop as search
-from cvxevent.backends.convex import lazy
+from cvxevent.backends.convex import lazy, squares
 
 
-@pytest.fixture(params=["eager", "lazy"])
+@pytest.fixture(params=["eager", "lazy", "ladder"])
 def always(request, monkeypatch):
-    """Small models take the route of large ones. Under "lazy" they also start with few rows and a poor point."""
+    """Small models take the route of large ones. Under "lazy" they also start with few rows and a poor point.
+    Under "ladder" they are taken for hard ones, and also start with a poor point."""
     monkeypatch.setattr(auto, "_FEW_BINARIES", 0)
     monkeypatch.setattr(auto, "_decomposed", lambda *_: "not asked for")
     monkeypatch.setattr(tightening, "_FEW_BINARIES", 0)
@@ -27,6 +28,22 @@ def always(request, monkeypatch):
         for name in ("_FEW_ROWS", "_OWN_ROWS", "_FEW_STEPS"):
             monkeypatch.setattr(tightening, name, 0)
         monkeypatch.setattr(tightening, "_FIRST_STEPS", 1)
+    if request.param == "ladder":
+        in_earnest = loop._Loop._is_stuck
+        monkeypatch.setattr(
+            loop._Loop, "_is_stuck", lambda self, work, gap: work < np.inf or in_earnest(self, work, gap)
+        )
+        monkeypatch.setattr(loop._Loop, "_search_thoroughly", lambda _: None)
+        for module, name in [
+            (priced, "_MANY_SWITCHES"),
+            (priced, "_SHARE"),
+            (tightening, "_BUSY_ROWS"),
+            (search, "_BRIEF"),
+        ]:
+            monkeypatch.setattr(module, name, 0)
+        for name in ("_RESPONDS", "_STIRS"):
+            monkeypatch.setattr(ladder, name, -np.inf)
+        monkeypatch.setattr(squares, "_MANY_SQUARES", 2)
 
 
 @pytest.mark.parametrize(("build", "count"), [(rescaled_model, 24), (mixed_model, 8)])
@@ -70,6 +87,10 @@ def structured(kind, seed, n=14):
             [y[:, 0] <= x[0], y[1:, 1] == y[:-1, 1] + 1 - y[1:, 0], y[:, 1] <= x[1]],
             y[:, 0] >= xi.expr[:, 0],
         )
+    elif kind == "few live squares":
+        x, mix = cp.Variable(8, bounds=[0, 6]), rng.normal(0, 0.3, (8, 8))
+        cost = np.geomspace(1, 4, 8) @ x + cp.quad_form(x, mix @ mix.T)
+        event = xi.expr @ rng.uniform(0, 1, (5, 8)) @ x >= 4
     elif kind == "a cone":
         cost, event = cp.norm(x - 0.5), cp.norm(xi.expr[:, :2] - x[None, :2], axis=1) <= x[2]
     return cp.Problem(cp.Minimize(cost), [*rules, ce.EventConstraint(event, xi, 0.75)]), []
@@ -77,8 +98,11 @@ def structured(kind, seed, n=14):
 
 @pytest.mark.parametrize(
     "kind",
-    ["several events", "a cost per point", "random yields", "on a line", "a free level", "coupled in time", "a cone"],
-)
+    [
+        "several events", "a cost per point", "random yields", "on a line", "a free level", "coupled in time",
+        "few live squares", "a cone",
+    ],
+)  # fmt: skip
 def test_each_structure(always, kind):
     for seed in range(3):
         problem, bounds = structured(kind, seed)
@@ -108,3 +132,48 @@ def test_curved_models_need_no_extra(monkeypatch, cone, n):
     result = ce.solve(cp.Problem(cp.Minimize(cost), [ce.EventConstraint(samples.expr <= x, samples, 7 / 8)]))
     assert (result.status, result.value) == ("optimal", pytest.approx(min(values), rel=2e-4))
     assert not result.message.startswith("Not")
+
+
+def returns_problem(n=150):
+    days = ce.Samples(np.random.default_rng(1).normal(np.linspace(0, 0.01, 6), np.linspace(0.005, 0.04, 6), (n, 6)))
+    w = cp.Variable(6, nonneg=True)
+    limit = ce.EventConstraint(days.expr @ w >= -0.01, days, 0.92)
+    return cp.Problem(cp.Minimize(-days.points.mean(axis=0) @ w), [cp.sum(w) == 1, limit])
+
+
+@pytest.mark.parametrize("always", ["ladder"], indirect=True)
+def test_the_ladder_raises_the_bound_by_rungs_that_are_all_true(always, monkeypatch):
+    expected, reached = ce.solve(returns_problem(), "big_m", gap=1e-7).value, []
+    climb = ladder.climb
+
+    def watched(run, top):
+        reached.append(run.bound)
+        climb(run, top)
+        reached.extend([run.bound, run.value])
+
+    monkeypatch.setattr(ladder, "climb", watched)
+    result = ce.solve(returns_problem())
+    before, after, value = reached
+    assert (before + 3 * value) / 4 < after <= expected + 1e-9
+    assert (result.status, result.value) == ("optimal", pytest.approx(expected, rel=2e-4))
+
+
+@pytest.mark.parametrize("always", ["ladder"], indirect=True)
+def test_the_priced_dual_gives_the_extremes_of_the_primal_or_a_little_more(always, monkeypatch):
+    from cvxevent.algorithms.branch import extremes, maxima
+
+    excesses = []
+
+    def both_ways(master, directions, known, enough, settings):
+        anything = np.full(len(known), np.inf)
+        if priced.Dual.of(master.under_cutoff, master.budgets) is not None and not excesses and len(known) > 16:
+            by_dual = maxima.largest(master, directions, anything, anything, settings)
+            with monkeypatch.context() as patch:
+                patch.setattr(priced, "_MANY_SWITCHES", np.inf)
+                exact = maxima.largest(master, directions, anything, anything, settings)
+            excesses.extend((by_dual - exact) / np.abs(exact).mean())
+        return maxima.largest(master, directions, known, enough, settings)
+
+    monkeypatch.setattr(extremes, "largest", both_ways)
+    ce.solve(returns_problem())
+    assert min(excesses) > -1e-6 and np.median(excesses) < 0.02

@@ -8,9 +8,12 @@ rungs that this leaves are proved on the way up.
 """
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from cvxevent.algorithms.bookkeeping.run import Run
 from cvxevent.algorithms.branch.prover import Prover
+from cvxevent.algorithms.decompose.recourse import NumericalTrouble
 
 # The gap is divided into so many steps, and the way down may take this share of the time that is left.
 _STEPS, _DESCENT_TIME = 7, 0.4
@@ -34,10 +37,12 @@ def climb(run: Run, top: Prover) -> None:
     while not run.is_over and ceiling < run.value - step / 2:
         prover = next(rung for rung in reversed(rungs) if rung.tightening.cutoff >= ceiling).under(ceiling)
         prover.tightening.patience = top.tightening.patience
-        with run.clock.at_most(_ALLOWED * run.clock.remaining):
-            seconds, was_cut_short = _prove(run, prover), run.clock.expired
-        if run.bound < ceiling:
-            if not was_cut_short or ceiling - run.bound < _LEAST_MOVE * step:
+        seconds = None
+        with _for_a_while(run, _ALLOWED):
+            spent = _prove(run, prover)
+            seconds = None if run.clock.expired else spent
+        if seconds is None or run.bound < ceiling:
+            if seconds is not None or ceiling - run.bound < _LEAST_MOVE * step:
                 return
             ceiling = run.bound + min(ceiling - run.bound, step) / 2
             continue
@@ -46,6 +51,17 @@ def climb(run: Run, top: Prover) -> None:
         last = ceiling, seconds
         small, large = (math.log(max(s * run.clock.remaining / seconds, 1.0), growth) for s in (_PASSING, _LAST))
         ceiling += step * min(small if small > 2 * _LEAST_MOVE else max(large, _LEAST_MOVE), _MOST_MOVE)
+
+
+@contextmanager
+def _for_a_while(run: Run, share: float) -> Iterator[None]:
+    """A solve that fails because this share of the time is up is no trouble."""
+    with run.clock.at_most(share * run.clock.remaining):
+        try:
+            yield
+        except NumericalTrouble:
+            if not run.clock.expired:
+                raise
 
 
 def _prove(run: Run, prover: Prover) -> float:
@@ -61,7 +77,7 @@ def _prove(run: Run, prover: Prover) -> float:
 
 def _descend(run: Run, top: Prover, step: float) -> list[Prover]:
     rung, rungs, size = top, [top], top.tightening.size()
-    with run.clock.at_most(_DESCENT_TIME * run.clock.remaining):
+    with _for_a_while(run, _DESCENT_TIME):
         while not run.is_over and (ceiling := rungs[-1].tightening.cutoff - step) > run.bound + step / 2:
             rung = rungs[-1].under(ceiling)
             rung.tightening.patience = math.sqrt(top.tightening.patience)

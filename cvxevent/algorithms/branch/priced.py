@@ -16,7 +16,7 @@ _MANY_SWITCHES, _SHARE = 250, 0.75
 # A price on the budget is right if it spends the budget to within this share. So many are tried: at first, and later.
 _SPENT, _FIRST_TRIES, _TRIES = 0.15, 12, 3
 # Its inverse, the weight of the direction, changes by at most the first factor, and to at most the second in all.
-_WIDEST_STEP, _HEAVIEST = 4.0, 100.0
+_WIDEST_STEP, _HEAVIEST = 4.0, 1000.0
 
 
 class Dual:
@@ -55,7 +55,7 @@ class Dual:
         priced = form.matrix[budgets].toarray()[0] > 0
         releases = sp.csr_array((form.matrix < 0).multiply(np.isneginf(form.lo)[:, None]))
         lone = priced & (np.bincount(form.matrix.indices, minlength=form.n) == 2) & (releases.sum(axis=0) == 1)
-        is_smaller = lone.sum() >= max(_MANY_SWITCHES, _SHARE * (form.lb < form.ub).sum())
+        is_smaller = lone.sum() > max(_MANY_SWITCHES, _SHARE * (form.lb < form.ub).sum())
         return Dual(form, int(budgets[0]), lone) if is_smaller else None
 
 
@@ -84,8 +84,8 @@ class Priced:
                     break
             low, high = (low, weight) if spent > capacity else (weight, high)
             step = np.clip((capacity / max(spent, VIOLATED)) ** 1.5, 1 / _WIDEST_STEP, _WIDEST_STEP)
-            self._weight = float(np.sqrt(low * high) if low > 0 and high < np.inf else weight * step)
-        self._tries, self._weight = _TRIES, min(self._weight, self._most)
+            self._weight = min(np.sqrt(low * high) if low > 0 and high < np.inf else weight * step, self._most)
+        self._tries = _TRIES
         return best, is_feasible
 
     def _primal(self, answer: Answer) -> Answer:

@@ -1,0 +1,52 @@
+"""Linear steps reach the solution that a closed form has, at a vertex or not, and never hand out a rough point."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import cvxevent as ce
+from cvxevent.backends.base import Settings, Task
+from cvxevent.backends.casadi.ipopt import Ipopt
+from cvxevent.backends.casadi.program import NonlinearProgram
+from cvxevent.backends.compiled import Compiled
+
+
+def program_for(cost):
+    x = cp.Variable(2, bounds=[0.1, 9], value=[2.0, 2.0])
+    task = Task(cost(x), [cp.multiply(x[0], x[1]) == 4], [x[0] - 1])
+    return x, NonlinearProgram(Compiled(task), "IPOPT", Settings(), repeated=True)
+
+
+def test_a_vertex_is_reached_without_ipopt(monkeypatch):
+    x, program = program_for(lambda x: x[1])
+    first = program.solve(np.zeros(1))
+    monkeypatch.setattr(Ipopt, "solve", lambda *_, **__: pytest.fail("Ipopt was called"))
+    outcome = program.solve(np.full(1, 0.25), first)
+    assert outcome.status == "solved" and x.value == pytest.approx([1.25, 3.2])
+    assert outcome.multipliers == pytest.approx([4 / 1.25**2])
+
+
+def test_a_solution_inside_the_limits_is_left_to_ipopt():
+    x, program = program_for(cp.sum)
+    assert program.solve(np.full(1, 5.0), program.solve(np.zeros(1))).status == "solved"
+    assert x.value == pytest.approx([2, 2], rel=1e-5)
+
+
+def test_a_forecast_is_given_only_if_it_is_clearly_above():
+    _, program = program_for(lambda x: x[1])
+    first, tighter = program.solve(np.zeros(1)), np.full(1, -0.05)
+    assert program.roughly(tighter, first, 4.1)[1] == pytest.approx(4 / 0.95, rel=1e-3)
+    assert program.roughly(tighter, first, 4.205) is None
+
+
+def test_the_search_ends_at_a_checked_point_after_rough_steps():
+    time = ce.Interval(0, 10, 120)
+    level, dose = time.variable(bounds=[0, 3]), time.variable(bounds=[0, 4], value=np.ones(120))
+    growth = 1 + np.sin(time.points) ** 2
+    rules = [time.ode(level, cp.multiply(growth - dose, level)), level[0] == 0.5]
+    event = ce.EventConstraint(level <= 1, time, 0.9)
+    problem = cp.Problem(cp.Minimize(time.integral(dose)), [*rules, event])
+    hard, result = ce.solve(problem, "hard").value, ce.solve(problem, "search")
+    rough = [step for step in result.history if step.label.endswith("roughly")]
+    assert rough and not any(step.feasible for step in rough)
+    assert result.value < 0.95 * hard and event.coverage >= 0.9 and rules[0].violation().max() < 1e-6
