@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
+import cvxpy as cp
 import numpy as np
 
 from cvxevent.algorithms import parametric
@@ -13,7 +14,7 @@ from cvxevent.algorithms.cvar import loop as large_cvar
 from cvxevent.algorithms.fixed_pattern import solve_fixed_pattern
 from cvxevent.algorithms.proof import judge
 from cvxevent.arrays import Array
-from cvxevent.backends.base import Clock, Outcome, Program, Settings, is_integer_problem
+from cvxevent.backends.base import Clock, Outcome, Program, Settings, Task, is_integer_problem
 from cvxevent.backends.choice import open_program
 from cvxevent.backends.convex.attempts import Attempt
 from cvxevent.backends.convex.lazy import should_be_lazy
@@ -40,11 +41,13 @@ def solve_forms(run: Run, model: Model, methods: Sequence[Method], settings: Set
         return found
     if found := parametric.solve(run, model, methods, settings, label):
         return found
+    # The hull lowers every row while it is being built.
+    lowered = [e for r, m in zip(model.requirements, methods, strict=True) if m.name == "hull" for e in r.circuit.exprs]
+    if entries := _too_many_entries(lowered, model.task(), settings.clock):
+        return _not_begun(run, label, entries)
     forms = _Forms(run, model, methods, label)
     if entries := forms.too_many_entries(settings.clock):
-        detail = f'its {entries:,.0f} nonzeros need more than the time limit; "auto" carries only the rows that matter'
-        run.offer(label, outcome := Outcome("failed", detail=detail), None)
-        return outcome
+        return _not_begun(run, label, entries)
     program = forms.open(settings)
     larger = program.larger_sizes() if isinstance(program, ConvexProgram) else {}
     # A relaxation also runs out to bounds that are merely loose, so the form's own point must bear the sizes out.
@@ -57,6 +60,21 @@ def solve_forms(run: Run, model: Model, methods: Sequence[Method], settings: Set
     outcome = forms.solve(program, settings)
     if not forms.has_point and not run.is_over and outcome.status != "infeasible":
         forms.try_apex(settings)
+    return outcome
+
+
+def _too_many_entries(rows: Sequence[cp.Expression], task: Task, clock: Clock) -> float:
+    """About how many nonzeros the rows have, if they are hopeless in the time left: CVXPY's compilation and a
+    solver's first factorisation cannot be interrupted. Otherwise 0."""
+    if math.isinf(clock.limit) or sum(row.size for row in rows) < _FEW_ROWS:
+        return 0.0
+    entries = sum(Rows(row).entries() for row in rows if row.size > _FEW_ROWS / 100)
+    return entries if entries * _PACE[not task.as_problem().is_lp()] > clock.with_grace().remaining else 0.0
+
+
+def _not_begun(run: Run, label: str, entries: float) -> Outcome:
+    detail = f'its {entries:,.0f} nonzeros need more than the time limit; "auto" carries only the rows that matter'
+    run.offer(label, outcome := Outcome("failed", detail=detail), None)
     return outcome
 
 
@@ -91,14 +109,7 @@ class _Forms:
         run.note(self._form.note)
 
     def too_many_entries(self, clock: Clock) -> float:
-        """About how many nonzeros the form has, if they are hopeless in the time left: CVXPY's compilation and a
-        solver's first factorisation cannot be interrupted. Otherwise 0."""
-        rows = [h[0] for constraint in self._task.constraints if (h := as_rows(constraint))]
-        if math.isinf(clock.limit) or sum(row.size for row in rows) < _FEW_ROWS:
-            return 0.0
-        entries = sum(Rows(row).entries() for row in rows if row.size > _FEW_ROWS / 100)
-        seconds = entries * _PACE[not self._task.as_problem().is_lp()]
-        return entries if seconds > clock.with_grace().remaining else 0.0
+        return _too_many_entries([h[0] for c in self._task.constraints if (h := as_rows(c))], self._task, clock)
 
     def _strict(self, settings: Settings) -> Settings:
         """Under negation, the strip between a true row and a false one is as thin as a solver's usual tolerance."""

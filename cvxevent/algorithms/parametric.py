@@ -1,7 +1,7 @@
 """Solve a continuous form again when only Parameters have changed, without compiling anything."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from cvxevent.algorithms.bookkeeping.model import Model
 from cvxevent.algorithms.bookkeeping.run import Run
 from cvxevent.algorithms.proof import judge
-from cvxevent.backends.base import Outcome, Settings
+from cvxevent.backends.base import Outcome, Settings, Shelf
 from cvxevent.backends.choice import LOCAL_SOLVERS, choose_solver, open_program
 from cvxevent.backends.convex.compile import ConicSource
 from cvxevent.backends.convex.lazy import should_be_lazy
@@ -34,6 +34,8 @@ class Lasting:
 
     def __init__(self, model: Model) -> None:
         self.plain, self._parameters = model, parameters_of(*model.roots)
+        if 0 < sum(parameter.size for parameter in self._parameters) <= _MOST_ENTRIES:
+            self.plain = replace(model, shelf=Shelf([model.objective, *model.constraints]))
         self._model: Model | None = None
         self.forms: dict[tuple[object, ...], _Compiled | None] = {}
 
@@ -58,7 +60,7 @@ class Lasting:
         blocks = [block for requirement in model.requirements for block in requirement.circuit.blocks]
         pairs = list(zip(model.requirements, methods, strict=True))
         return (
-            0 < sum(parameter.size for parameter in self._parameters) <= _MOST_ENTRIES
+            model.shelf is not None
             and all(m.name in _FORMS for m in methods)
             and all(r.circuit.is_conjunction or m.name != "hard" for r, m in pairs)
             and not any(b.negated or b.piece.atom.is_constant or b.tolerances.tol is not None for b in blocks)
@@ -76,9 +78,13 @@ class _Compiled:
 def solve(run: Run, model: Model, methods: Sequence[Method], settings: Settings, label: str) -> Outcome | None:
     """None if this is not such a solve, or if it gave no point and no proof."""
     lasting = run.lasting
-    if not isinstance(lasting, Lasting) or model.requirements != run.model.requirements or run.best is not None:
+    if (
+        not isinstance(lasting, Lasting)
+        or model.requirements != run.model.requirements
+        or model.objective is not lasting.plain.objective
+    ):
         return None
-    if not lasting.suits(methods):
+    if not lasting.suits(methods) or (run.best is not None and model.is_convex):
         return None
     key = (*methods, settings.solver, settings.verbose, settings.limited, repr(settings.options))
     if key not in lasting.forms:

@@ -93,6 +93,17 @@ class Settings:
         return replace(self, solver=None, options={}, verbose=False, is_automatic=True)
 
 
+class Shelf:
+    """What has been compiled from some lasting expressions, for all values of their Parameters."""
+
+    def __init__(self, lasting: Sequence[object]) -> None:
+        self._lasting = {id(item): item for item in lasting}
+        self.items: dict[tuple[object, ...], Any] = {}
+
+    def lasts(self, *items: object) -> bool:
+        return all(id(item) in self._lasting for item in items)
+
+
 @dataclass
 class Task:
     """Minimise `objective` subject to `constraints`, and to `switched <= upper`.
@@ -110,6 +121,7 @@ class Task:
     indicators: Sequence[tuple[cp.Variable, cp.Variable]] = ()
     sizes: Mapping[int, Array] = field(default_factory=dict)
     fixed: Mapping[int, Array] = field(default_factory=dict)
+    shelf: Shelf | None = None
 
     @property
     def variables(self) -> list[cp.Variable]:

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from importlib.util import find_spec
+from typing import cast
 
 import cvxpy as cp
 
@@ -12,6 +13,7 @@ from cvxevent.backends.convex.lazy import LazyProgram, should_be_lazy, without_s
 from cvxevent.backends.convex.program import ConvexProgram
 from cvxevent.errors import BadType, MissingExtra, NotApplicable, WrongSolver
 from cvxevent.expressions.private import can_solve, cones_of, installed_solvers
+from cvxevent.expressions.trees import parameters_of
 from cvxevent.methods import nearest
 
 LOCAL_SOLVERS = ("IPOPT", "BONMIN")
@@ -78,6 +80,22 @@ def choose_solver(problem: cp.Problem, asked: str | None, indicators: bool = Fal
     raise WrongSolver(f"{solver} cannot take this form ({form}). Solvers that can: {', '.join(able)}.")
 
 
+def _from_shelf(task: Task, solver: str, settings: Settings) -> Program | None:
+    """The nonlinear program that an earlier solve built for the same expressions, or one for later solves to find."""
+    from cvxevent.backends.casadi.program import NonlinearProgram
+
+    shelf = task.shelf
+    if shelf is None or not shelf.lasts(task.objective, *task.constraints) or parameters_of(*task.variables):
+        return None
+    key = solver, repr(settings.options), settings.verbose, settings.limited, settings.gap, *map(id, task.constraints)
+    rows, program = shelf.items.get(key, ((), None))
+    if program is None or list(map(id, rows)) != list(map(id, task.switched)):
+        program = NonlinearProgram(Compiled(task, keep_parameters=True), solver, settings, repeated=True)
+        shelf.items[key] = task.switched, program
+    program.follow(settings.clock)
+    return cast(Program, program)
+
+
 def open_program(task: Task, settings: Settings, *, repeated: bool = False) -> Program:
     """The program for a task. For `repeated` solves with switched rows, it is worth reducing first."""
     problem = task.as_problem()
@@ -105,6 +123,8 @@ def open_program(task: Task, settings: Settings, *, repeated: bool = False) -> P
                 return reduced
         if solver is not None and local:
             with CASADI.lock:
-                return NonlinearProgram(compiled, solver, settings, repeated)
+                return (repeated and _from_shelf(task, solver, settings)) or NonlinearProgram(
+                    compiled, solver, settings, repeated
+                )
     source = compile_convex(task, kind in ("LP", "MILP"))
     return ConvexProgram(source, sum(expr.size for expr in task.switched), solver, settings)

@@ -14,6 +14,8 @@ from cvxevent.expressions.trees import evaluate, selection
 
 # Work on more nonzeros than this is long enough to look at the clock first.
 _LONG = 500_000
+# So many parts cost as much to stack one by one as that many nonzeros do at once.
+_FEW_PARTS = 20
 
 
 @dataclass(frozen=True)
@@ -96,6 +98,30 @@ class Layout:
 
     def stack(self, forms: Sequence[Linear]) -> tuple[sp.csr_array, Array]:
         """The matrix and offset of the forms, one under another."""
+        offset, parts = (
+            np.concatenate([np.zeros(0)] + [f.offset for f in forms]),
+            [p for f in forms for p in f.parts.values()],
+        )
+        is_large = sum(part.nnz for part in parts) > _LONG * max(len(parts) / _FEW_PARTS, 1)
+        matrix = sp.vstack([self._rows(form) for form in forms], format="csr") if is_large else self._at_once(forms)
+        before_work_on(matrix)
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+        return matrix, offset
+
+    def _rows(self, form: Linear) -> sp.csr_array:
+        """In steps, between which the time limit can act."""
+        total = sp.csr_array((len(form.offset), self.size))
+        for key, part in form.parts.items():
+            before_work_on(part)
+            kind = np.int32 if max(self.size, part.nnz) < 2**31 else np.int64
+            places = part.indices.astype(kind) + self.starts[key], part.indptr.astype(kind)
+            placed = sp.csr_array((part.data, *places), shape=total.shape)
+            total = total + placed if total.nnz else placed
+        before_work_on(total)
+        return total
+
+    def _at_once(self, forms: Sequence[Linear]) -> sp.csr_array:
         kind = np.int32 if max(self.size, sum(len(form.offset) for form in forms)) < 2**31 else np.int64
         rows, cols, data = [np.zeros(0, dtype=kind)], [np.zeros(0, dtype=kind)], [np.zeros(0)]
         height = 0
@@ -109,9 +135,7 @@ class Layout:
         index = np.concatenate(rows), np.concatenate(cols)
         if len(index[0]) > _LONG:
             check_time()
-        matrix = sp.csr_array((np.concatenate(data), index), shape=(height, self.size))
-        matrix.eliminate_zeros()
-        return matrix, np.concatenate([np.zeros(0)] + [form.offset for form in forms])
+        return sp.csr_array((np.concatenate(data), index), shape=(height, self.size))
 
 
 def before_work_on(matrix: sp.csr_array) -> None:

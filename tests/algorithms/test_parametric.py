@@ -52,6 +52,45 @@ def test_a_nonconvex_form_is_built_once(monkeypatch):
     assert ce.solve(problem, "cvar").value == pytest.approx(2 * np.sort(data.value)[-4:].mean() ** 0.5)
 
 
+def curved(data, target, kind):
+    samples, x = ce.Samples(data), cp.Variable(2, bounds=[0, 9])
+    cost = cp.sum_squares(x - target) if kind == "square" else cp.norm(x - target) + cp.sum(x)
+    rules = [x[0] >= 1.9, x[1] >= 0.8 * x[0], cp.norm(x) <= 8, cp.exp(-x[1]) <= 0.135]
+    return cp.Problem(cp.Minimize(cost), [*rules, ce.EventConstraint(samples.expr <= x[None], samples, 0.8)])
+
+
+@pytest.mark.parametrize("kind", ["square", "cone"])
+@pytest.mark.parametrize(("method", "copies"), [("auto", 1), ("auto", 4), ("search", 4), ("big_m", 1), ("hull", 1)])
+def test_cvxpy_compiles_a_curved_model_once_for_every_route(monkeypatch, kind, method, copies):
+    table = np.vstack([DATA + 0.01 * k for k in range(copies)])
+    data, target = cp.Parameter(table.shape, value=table), cp.Parameter(2, value=[0.5, 1])
+    problem, changes = curved(data, target, kind), [(table**2, [1, 0]), (table / 2, [0, 0.3])]
+    ce.solve(problem, method)
+    expected = [curved(new, np.array(aim), kind) for new, aim in changes]
+    results = [ce.solve(other, method) for other in expected]
+    monkeypatch.setattr(compiling.ConicSource, "__init__", lambda *_, **__: pytest.fail("compiled again"))
+    for (data.value, target.value), other, right in zip(changes, expected, results, strict=True):
+        result = ce.solve(problem, method)
+        assert (result.status, result.value) == (right.status, pytest.approx(right.value, rel=2e-4))
+        for mine, theirs in zip(problem.constraints[:4], other.constraints, strict=False):
+            assert mine.dual_value == pytest.approx(theirs.dual_value, rel=1e-2, abs=1e-3)
+
+
+def test_a_nonconvex_search_builds_its_solvers_once(monkeypatch):
+    def build(rate):
+        time = ce.Interval(0, 10, 60)
+        level, dose = time.variable(bounds=[0, 3]), time.variable(bounds=[0, 4], value=np.ones(60))
+        rules = [time.ode(level, cp.multiply(rate + np.sin(time.points) - dose, level)), level[0] == 0.5]
+        return cp.Problem(cp.Minimize(time.integral(dose)), [*rules, ce.EventConstraint(level <= 1, time, 0.9)])
+
+    rate = cp.Parameter(value=1.0)
+    problem, expected = build(rate), ce.solve(build(1.3)).value
+    ce.solve(problem)
+    monkeypatch.setattr("casadi.nlpsol", lambda *_: pytest.fail("built again"))
+    rate.value = 1.3
+    assert ce.solve(problem).value == pytest.approx(expected, rel=1e-3)
+
+
 def test_a_warm_start_counts_only_if_it_is_still_feasible():
     data = cp.Parameter((20, 2), value=DATA)
     problem = model(data, np.ones(2), 0.8)

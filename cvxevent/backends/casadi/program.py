@@ -1,5 +1,6 @@
 """Tasks that need not be DCP, on Ipopt or Bonmin."""
 
+from dataclasses import replace
 from functools import partial
 
 import casadi as ca
@@ -35,10 +36,10 @@ class NonlinearProgram:
         self._ipopt = Ipopt(nlp, settings, jacobian, compiled.integer if solver == "BONMIN" else None)
         outputs = [rows, jacobian, nlp["f"], ca.gradient(nlp["f"], symbols.x)]
         self._at = ca.Function("at", [symbols.x, symbols.p], outputs)
-        self._steps = None
-        if repeated and solver == "IPOPT" and compiled.n_switched and not settings.options:
-            bounds = compiled.lb, compiled.ub
-            self._steps = LinearSteps(self._at, symbols.parameter_values(), bounds, compiled.lo, settings)
+        self._settings = settings
+        self._steps: LinearSteps | None = None
+        self._takes_steps = repeated and solver == "IPOPT" and compiled.n_switched > 0 and not settings.options
+        self.follow(settings.clock)
 
     def roughly(self, upper: Array, start: Outcome, above: float) -> tuple[Outcome, float] | None:
         compiled, steps = self._compiled, self._steps
@@ -54,8 +55,12 @@ class NonlinearProgram:
         return Outcome("stopped", multipliers=iterate.of_rows[compiled.n_fixed :], warm=iterate), value
 
     def follow(self, clock: Clock) -> None:
-        """Take the clock of a later run."""
+        """Take the clock of a later run, and its values of the Parameters."""
         self._ipopt.follow(clock)
+        if self._takes_steps:
+            compiled, p = self._compiled, self._symbols.parameter_values()
+            settings = replace(self._settings, clock=clock)
+            self._steps = LinearSteps(self._at, p, (compiled.lb, compiled.ub), compiled.lo, settings)
 
     def solve(self, upper: Array | None = None, start: Outcome | None = None) -> Outcome:
         compiled, p = self._compiled, self._symbols.parameter_values()

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import compress
 from typing import Protocol
 
 import cvxpy as cp
@@ -9,14 +10,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxevent.arrays import Array
-from cvxevent.backends.base import Task
+from cvxevent.backends.base import Shelf, Task
 from cvxevent.backends.bound_rows import BoundRows
 from cvxevent.backends.compiled import Compiled, values_hidden
 from cvxevent.backends.convex.cones import Cones
 from cvxevent.backends.convex.form import Answer, StandardForm
 from cvxevent.errors import BadValue, NotApplicable
+from cvxevent.expressions.leaves import STRUCTURED
 from cvxevent.expressions.private import ConicData
-from cvxevent.expressions.trees import flat
+from cvxevent.expressions.trees import flat, selection, sides
 
 
 class Source(Protocol):
@@ -35,7 +37,9 @@ class Source(Protocol):
 
 def compile_convex(task: Task, is_linear: bool) -> Source:
     compiled = compile_linear(task) if is_linear else None
-    return ConicSource(task) if compiled is None else MatrixSource(compiled)
+    if compiled is not None:
+        return MatrixSource(compiled)
+    return (None if task.shelf is None else LayeredSource.of(task, task.shelf)) or ConicSource(task)
 
 
 def compile_linear(task: Task) -> Compiled | None:
@@ -150,8 +154,71 @@ class ConicSource:
             variable.save_value(values[variable.id])
 
     def duals(self, answer: Answer, form: StandardForm) -> dict[int, Array]:
+        return self.duals_from(answer, -form.reduced_costs(answer))
+
+    def duals_from(self, answer: Answer, of_bounds: Array) -> dict[int, Array]:
         assert answer.of_rows is not None
         of_rows = np.zeros(len(self._order))
         own = np.pad(answer.of_rows[: len(self.form.hi) - self._n_switched], (0, self._n_switched))
-        of_rows[self._order] = self._bound_rows.multipliers(own, -form.reduced_costs(answer))
+        of_rows[self._order] = self._bound_rows.multipliers(own, of_bounds)
         return self._data.invert(self._spread(answer.x), np.append(of_rows, answer.of_cones))[1]
+
+
+class LayeredSource:
+    """A task's curved part, which CVXPY compiles once for all values of the Parameters, under its linear rows.
+
+    Those differ from one solve to the next, as each M and each pattern does, and need no compiler.
+    """
+
+    def __init__(self, task: Task, core: ConicSource, rows: Compiled) -> None:
+        self._core, self._rows, self._inner = core, rows, (inner := core.form)
+        self.variables, self.spans, n = task.variables, dict(core.spans), inner.n
+        for variable in rows.variables:
+            if id(variable) not in self.spans:
+                self.spans[id(variable)], n = slice(n, n + variable.size), n + variable.size
+        self._columns = columns = np.concatenate([np.r_[self.spans[id(v)]] for v in rows.variables])
+        form = inner.widened(n)
+        form.lb[columns], form.ub[columns] = (
+            np.maximum(form.lb[columns], rows.lb),
+            np.minimum(form.ub[columns], rows.ub),
+        )
+        form.integer[columns] |= rows.integer
+        matrix = sp.vstack([form.matrix, rows.matrix @ selection(columns, n)], format="csr")
+        form = replace(form, matrix=matrix, lo=np.append(form.lo, rows.lo), hi=np.append(form.hi, rows.hi))
+        self.form = _finished(form, task, self.spans)
+
+    @staticmethod
+    def of(task: Task, shelf: Shelf) -> "LayeredSource | None":
+        """None unless all that is curved in the task is the user's own, and DPP."""
+        is_flat = [sides(c) is not None and all(arg.is_affine() for arg in c.args) for c in task.constraints]
+        curved = [c for c, flat_ in zip(task.constraints, is_flat, strict=True) if not flat_]
+        if not shelf.lasts(task.objective, *curved) or not all(expr.is_pwl() for expr in task.switched):
+            return None
+        if any(v.attributes[name] for v in task.variables for name in STRUCTURED):
+            return None
+        rest = Task(cp.Constant(0.0), list(compress(task.constraints, is_flat)), task.switched)
+        if (rows := compile_linear(rest)) is None:
+            return None
+        if (key := ("curved", id(task.objective), *map(id, curved))) not in shelf.items:
+            core = Task(task.objective, curved)
+            shelf.items[key] = ConicSource(core, is_parametric=True) if core.as_problem().is_dpp() else None
+        elif shelf.items[key] is not None:
+            shelf.items[key].refresh()
+        source = shelf.items[key]
+        return LayeredSource(task, source, rows) if source and len(source.spans) == len(source.variables) else None
+
+    def load(self, x: Array) -> None:
+        x = np.clip(x, self.form.lb, self.form.ub)
+        self._core.load(x[: self._inner.n])
+        self._rows.load(x[self._columns])
+
+    def duals(self, answer: Answer, form: StandardForm) -> dict[int, Array]:
+        assert answer.of_rows is not None
+        rows, columns, (height, n) = self._rows, self._columns, self._inner.matrix.shape
+        of_bounds = -form.reduced_costs(answer)
+        # A bound's multiplier goes to the layer that set it.
+        is_theirs = np.where(of_bounds[columns] > 0, rows.ub <= form.ub[columns], rows.lb >= form.lb[columns])
+        theirs = np.where(is_theirs, of_bounds[columns], 0.0)
+        of_bounds[columns] -= theirs
+        own = self._core.duals_from(replace(answer, x=answer.x[:n]), of_bounds[:n])
+        return own | rows.duals(np.pad(answer.of_rows[height : height + rows.n_fixed], (0, rows.n_switched)), theirs)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -81,6 +82,21 @@ class StandardForm:
         hessian = None if self.hessian is None else self.hessian[kept][:, kept]
         cones = self.cones and replace(self.cones, matrix=self.cones.matrix[:, kept])
         return replace(self, matrix=self.matrix[:, kept], hessian=hessian, cones=cones, **parts)
+
+    def widened(self, n: int) -> "StandardForm":
+        """With free, idle columns up to so many."""
+
+        def padded(matrix: sp.csr_array, height: int) -> sp.csr_array:
+            pointers = np.pad(matrix.indptr, (0, height - matrix.shape[0]), "edge")
+            return sp.csr_array((matrix.data, matrix.indices, pointers), shape=(height, n))
+
+        fills = {"cost": 0.0, "lb": -np.inf, "ub": np.inf, "integer": False, "sizes": np.nan}
+        parts: dict[str, Any] = {
+            name: np.append(getattr(self, name), np.full(n - self.n, fill)) for name, fill in fills.items()
+        }
+        hessian = None if self.hessian is None else padded(sp.csr_array(self.hessian), n)
+        cones = self.cones and replace(self.cones, matrix=padded(self.cones.matrix, len(self.cones.offset)))
+        return replace(self, matrix=padded(self.matrix, len(self.hi)), hessian=hessian, cones=cones, **parts)
 
     def relaxed(self, lb: Array | None = None, ub: Array | None = None) -> "StandardForm":
         """The continuous relaxation within these bounds. An indicator binds only if its binary is fixed at 1."""
