@@ -23,6 +23,8 @@ PROOFS = {
     "battery()": "coupled in time",
     "transport()": "600,000 rows",
     "yields()": "recourse with varying coefficients",
+    "knapsacks()": "ten rows with varying coefficients",
+    "mean_variance()": "a dense quadratic cost",
     "portfolio(1000, alpha=0.95)": "varying coefficients, 50 points given up",
     "battery(8760)": "coupled in time, a year",
     "dose()": "dose-volume limits",

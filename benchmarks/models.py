@@ -38,6 +38,24 @@ def least_risk(n=250, assets=10):
     return least(loss, cp.sum(w) == 1, ce.EventConstraint(-days.expr @ w <= loss, days, 0.95))
 
 
+def mean_variance(n=300, assets=100):
+    """A dense quadratic cost over many assets, few of which are held."""
+    returns = market(n, assets, seed=1) + np.random.default_rng(1).normal(0.002, 0.002, assets)
+    days, w = ce.Samples(returns), cp.Variable(assets, bounds=[0, 0.5])
+    cost = 2 * cp.quad_form(w, cp.psd_wrap(np.cov(returns.T))) - returns.mean(axis=0) @ w
+    return least(cost, cp.sum(w) == 1, ce.EventConstraint(days.expr @ w >= -0.006, days, 0.9))
+
+
+def knapsacks(n=500, sacks=10, items=20):
+    """Several rows at each point, all with coefficients that vary."""
+    rng = np.random.default_rng(0)
+    usual = rng.uniform(1, 10, (sacks, items))
+    weights = ce.Samples(usual.ravel() * rng.normal(1, 0.1, (n, usual.size)))
+    taken = cp.Variable(items, bounds=[0, 1])
+    fits = [weights.expr[:, k * items : (k + 1) * items] @ taken <= usual[k].sum() / 2 for k in range(sacks)]
+    return least(-rng.uniform(1, 10, items) @ taken, ce.EventConstraint(fits, weights, 0.9))
+
+
 def tail(returns, alpha=0.95):
     """Many scenarios, for "cvar": mean against variance, with a limit on the tail."""
     days, w = ce.Samples(returns), cp.Variable(returns.shape[1], nonneg=True)

@@ -11,7 +11,7 @@ from cvxevent.algorithms.branch import ladder, slices
 from cvxevent.algorithms.branch.blocks import Blocks, find_blocks
 from cvxevent.algorithms.branch.compiled import CompiledModel
 from cvxevent.algorithms.branch.prover import Improve, Prover
-from cvxevent.algorithms.branch.relaxation import Relaxation
+from cvxevent.algorithms.branch.relaxation import VIOLATED, Relaxation
 from cvxevent.algorithms.branch.reweighting import reweighted
 from cvxevent.algorithms.decompose.recourse import NumericalTrouble
 from cvxevent.algorithms.proof.doubts import doubt
@@ -102,7 +102,7 @@ class _Loop:
             if run.is_over or (work == _FIRST_WORK and self._is_hopeless(first_gap)):
                 break
             progressed, is_stuck = prover.branch(work)
-            if not progressed:
+            if is_stuck or not progressed:
                 return is_stuck and not run.is_over
             prover.cut()
         return not run.is_over
@@ -135,8 +135,7 @@ class _Loop:
             if (master := self._tightening.master()).n_free > _LARGE_PROBLEM:
                 with run.hurrying(_SLICES_TIME * run.clock.remaining):
                     slices.search(run, r, master, self._settings, self._patterns.of_best()[0], self._move_to)
-            if found is not None:
-                self._search_neighbourhoods(seen)
+            self._search_neighbourhoods(self._prover.relaxed > VIOLATED if found is None else seen)
 
     def _move_to(self, x: Array, off: Array) -> Array:
         self._prover.offer(x, off)

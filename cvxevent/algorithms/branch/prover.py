@@ -43,6 +43,7 @@ class Prover:
         self._run, self._model, self._settings, self._improve = run, model, settings, improve
         self.tightening = Tightening(run, relaxation, Outer(relaxation.compiled.form), settings)
         self.patterns = Patterns(run, model, relaxation, settings)
+        self.relaxed = np.zeros(len(relaxation.least))  # The switches in the last linear relaxation.
         self._first_bounds, self._claimed, self._touched = list(run.bounds), -math.inf, math.inf
 
     def under(self, ceiling: float) -> "Prover":
@@ -134,7 +135,8 @@ class Prover:
             if not self._separate(master, answer.x) or is_flat:
                 break
         if answer.has_point:
-            self.offer(*master.read(answer.x))
+            x, self.relaxed = master.read(answer.x)
+            self.offer(x, self.relaxed)
 
     def offer(self, x: Array, off: Array) -> None:
         before = self._run.value
@@ -154,11 +156,12 @@ class Prover:
         run, master, cutoff = self._run, self.tightening.master(), self.tightening.cutoff
         if master.lacks_m:
             raise NumericalTrouble("some of its rows have no M, or a huge one")
-        before, form = run.value, master.under_cutoff if cutoff < run.value or master.outer.width else master.form
+        before, start = run.value, run.bound
+        form = master.under_cutoff if cutoff < run.value or master.outer.width else master.form
         answer, grown = self.run_highs(master, form, work, mip_pscost_minreliable=_RELIABLE)
         self._hear(master.under_cutoff, answer, cutoff, f"branch and bound on {master.n_free} binaries")
-        progressed = grown or run.value < before
-        return progressed, work < math.inf and answer.hit_limit and not progressed
+        has_gained = run.value - start < _GAP_LEFT * (before - start)
+        return grown or run.value < before, work < math.inf and answer.hit_limit and not (grown or has_gained)
 
     def run_highs(
         self, master: Master, form: StandardForm, work: float = math.inf, **options: int
