@@ -19,7 +19,7 @@ from cvxevent.reformulations.base import Context
 
 # Solvers count a variable this close to a whole number as whole.
 _INTEGRALITY = 1e-6
-# The same for a proof under negation, which runs at the solver's tightest tolerances.
+# The same for a proof under negation, which runs at the solver's tightest tolerances (`_STRICT` for HiGHS).
 _STRICT_INTEGRALITY = 1e-8
 _RUNG = 1000.0
 # The share of a row's data that a leak may reach; the solve with the logic fixed removes it.

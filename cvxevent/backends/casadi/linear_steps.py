@@ -84,8 +84,9 @@ class LinearSteps:
     def follow(self, old: Iterate, hi: Array) -> tuple[Iterate | None, bool]:
         """The last iterate that is believed, and whether it is the new solution."""
         start, last, believed, share = self._tangent(old.x), None, None, 1.0
-        is_on_path = old.of_rows is not None or self._miss(start, np.where(self._lo == hi, hi, np.inf)) <= _ON_PATH
-        if self._credit <= 0 or not is_on_path:
+        # A flat start may be a maximum, which Ipopt's barrier would leave.
+        is_on_path = self._miss(start, np.where(self._lo == hi, hi, np.inf)) <= _ON_PATH and start.gradient.any()
+        if self._credit <= 0 or not (is_on_path or old.of_rows is not None):
             return None, False
         for _ in range(_MOST_STEPS):
             # Limits that no step reaches are approached in stages.
