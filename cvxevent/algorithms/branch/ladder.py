@@ -17,8 +17,8 @@ from cvxevent.algorithms.decompose.recourse import NumericalTrouble
 
 # The gap is divided into so many steps, and the way down may take this share of the time that is left.
 _STEPS, _DESCENT_TIME = 7, 0.4
-# There is no ladder unless the way down takes this share off the sum of the M, and its first steps that.
-_RESPONDS, _STIRS, _FIRST_STEPS = 0.25, 0.05, 2
+# There is no ladder unless the way down takes the first share off the sum of the M, and the second within its trial.
+_RESPONDS, _STIRS, _TRIAL_TIME = 0.25, 0.05, 0.08
 # Until it is measured, a step up multiplies the work by this. A move up is between these many steps.
 _GROWTH, _LEAST_MOVE, _MOST_MOVE = 8.0, 0.25, 1.5
 # A rung is chosen to take the first share of the time that is left or, if that gains too little, the second.
@@ -77,6 +77,7 @@ def _prove(run: Run, prover: Prover) -> float:
 
 def _descend(run: Run, top: Prover, step: float) -> list[Prover]:
     rung, rungs, size = top, [top], top.tightening.size()
+    trial = run.clock.elapsed + _TRIAL_TIME * run.clock.remaining
     with _for_a_while(run, _DESCENT_TIME):
         while not run.is_over and (ceiling := rungs[-1].tightening.cutoff - step) > run.bound + step / 2:
             rung = rungs[-1].under(ceiling)
@@ -86,6 +87,6 @@ def _descend(run: Run, top: Prover, step: float) -> list[Prover]:
                 break
             rungs.append(rung)
             run.log("tighten under a ceiling")
-            if len(rungs) == _FIRST_STEPS + 1 and not rung.tightening.size() < (1 - _STIRS) * size:
+            if run.clock.elapsed > trial and not rung.tightening.size() < (1 - _STIRS) * size:
                 break
     return rungs if rung.tightening.size() < (1 - _RESPONDS) * size else rungs[:1]
