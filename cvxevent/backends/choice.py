@@ -92,7 +92,8 @@ def _from_shelf(task: Task, solver: str, settings: Settings) -> Program | None:
     if program is None or list(map(id, rows)) != list(map(id, task.switched)):
         program = NonlinearProgram(Compiled(task, keep_parameters=True), solver, settings, repeated=True)
         shelf.items[key] = task.switched, program
-    program.follow(settings.clock)
+    else:
+        program.follow(settings.clock)
     return cast(Program, program)
 
 

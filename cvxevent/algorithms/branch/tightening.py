@@ -62,7 +62,7 @@ class Tightening:
 
     def under(self, ceiling: float) -> "Tightening":
         other = copy(self)
-        other.relaxation, other.ceiling, other._retired = self.relaxation.copy(), ceiling, self._retired.copy()
+        other.relaxation, other.ceiling = self.relaxation.copy(), ceiling
         return other
 
     @property

@@ -51,6 +51,7 @@ def solve(run: Run, model: Model, settings: Settings, label: str) -> Outcome | N
     is_narrow = sum(variable.size for variable in variables_of(*model.rows)) <= _FEW_VARIABLES
     requirements, risks = model.requirements, [risk(requirement) for requirement in model.requirements]
     form.add(*rows.weighted(sp.block_diag([first_cuts(r) for r in requirements], format="csr")))
+    settled = _SETTLED * _reach(model)
     centre, at_centre, last = np.zeros(source.form.n), np.zeros(rows.size), np.zeros(rows.size, dtype=bool)
     for round_ in range(_MOST_ROUNDS if is_narrow else 1):
         answer, x = form.solve()
@@ -68,7 +69,7 @@ def solve(run: Run, model: Model, settings: Settings, label: str) -> Outcome | N
         calm = violated_tails(requirements, risks, at_centre)
         form.add(*rows.weighted(sp.vstack([tails, calm], format="csr")))
         if calm.shape[0]:
-            if round_ >= _LEAST_ROUNDS and np.count_nonzero(~last[calm.indices]) <= _SETTLED * _reach(model):
+            if round_ >= _LEAST_ROUNDS and np.count_nonzero(~last[calm.indices]) <= settled:
                 break
             last[:], last[calm.indices] = False, True
     source.load(centre)
