@@ -43,6 +43,11 @@ def solve_fixed_pattern(run: Run, model: Model, label: str, solver: str | None, 
         for block in requirement.circuit.blocks
         if enforced[:, block.span].any() and not block.piece.atom.is_constant
     ]
+    # A nonlinear solver can serve the next solve too, if it has every row and some are switched off.
+    is_on = None
+    if model.shelf is not None and not model.is_convex and rows:
+        is_on = np.concatenate([enforced.ravel(order="F") for _, enforced in rows])
+        rows = [(block, np.ones_like(enforced)) for block, enforced in rows]
     task = _with_integers_fixed(replace(model, constraints=[*model.constraints, *caps]), rows)
     if not task.variables:
         return False
@@ -51,7 +56,9 @@ def solve_fixed_pattern(run: Run, model: Model, label: str, solver: str | None, 
     settings = replace(run.settings.for_helper(), clock=clock, strict=model.has_negations)
     program, feasible = open_program(task, settings), False
     for upper in _limits(run, rows):
-        feasible |= _offer(run, program, upper, settings, label, solver)
+        feasible |= _offer(
+            run, program, upper if is_on is None else np.where(is_on, upper, np.inf), settings, label, solver
+        )
         if feasible and (run.cutoff <= max(bound, run.bound) or run.value <= aim + run.slack / 10):
             break
     return feasible
@@ -83,7 +90,7 @@ def _with_integers_fixed(model: Model, rows: Sequence[tuple[Block, Array]]) -> T
     integers = list(filter(is_integer, task.variables))
     constraints += [v[m] == values.pop(id(v))[m] for v in integers if not (m := integer_mask(v)).all()]
     constraints, switched = ([substitute(item, values) for item in items] for items in (constraints, switched))
-    return Task(substitute(task.objective, values), constraints, switched, sizes=task.sizes)
+    return Task(substitute(task.objective, values), constraints, switched, sizes=task.sizes, shelf=task.shelf)
 
 
 def _pinned(constraint: cp.Constraint) -> cp.Constraint:

@@ -4,17 +4,18 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, cast
 
+import cvxpy as cp
 import numpy as np
 
 from cvxevent.algorithms.bookkeeping.model import Model
 from cvxevent.algorithms.bookkeeping.run import Run
 from cvxevent.algorithms.proof import judge
-from cvxevent.backends.base import Outcome, Settings, Shelf
+from cvxevent.backends.base import MOST_PARAMETERS, Outcome, Settings, Shelf
 from cvxevent.backends.choice import LOCAL_SOLVERS, choose_solver, open_program
 from cvxevent.backends.convex.compile import ConicSource
 from cvxevent.backends.convex.lazy import should_be_lazy
 from cvxevent.backends.convex.program import ConvexProgram
-from cvxevent.expressions.trees import evaluate, parameters_of
+from cvxevent.expressions.trees import evaluate, nodes, parameters_of
 from cvxevent.methods import Method
 from cvxevent.reformulations import build_form, merge
 from cvxevent.reformulations.base import Context
@@ -23,8 +24,6 @@ if TYPE_CHECKING:
     from cvxevent.backends.casadi.program import NonlinearProgram
 
 _FORMS = ("hard", "cvar", "bernstein", "chebyshev", "gaussian")
-# CVXPY keeps a map from every entry of the Parameters, which pays up to this many.
-_MOST_ENTRIES = 20_000
 # The sizes are measured again once a Parameter has grown or shrunk by this factor.
 _DRIFT = 30.0
 
@@ -34,8 +33,10 @@ class Lasting:
 
     def __init__(self, model: Model) -> None:
         self.plain, self._parameters = model, parameters_of(*model.roots)
-        if 0 < sum(parameter.size for parameter in self._parameters) <= _MOST_ENTRIES:
-            self.plain = replace(model, shelf=Shelf([model.objective, *model.constraints]))
+        self._is_small = 0 < sum(parameter.size for parameter in self._parameters) <= MOST_PARAMETERS
+        if self._parameters:
+            pieces = [piece.expr for requirement in model.requirements for piece in requirement.graph.pieces]
+            self.plain = replace(model, shelf=Shelf(nodes(*model.roots, *pieces)))
         self._model: Model | None = None
         self.forms: dict[tuple[object, ...], _Compiled | None] = {}
 
@@ -60,7 +61,7 @@ class Lasting:
         blocks = [block for requirement in model.requirements for block in requirement.circuit.blocks]
         pairs = list(zip(model.requirements, methods, strict=True))
         return (
-            model.shelf is not None
+            self._is_small
             and all(m.name in _FORMS for m in methods)
             and all(r.circuit.is_conjunction or m.name != "hard" for r, m in pairs)
             and not any(b.negated or b.piece.atom.is_constant or b.tolerances.tol is not None for b in blocks)
@@ -122,6 +123,8 @@ def _compile(model: Model, methods: Sequence[Method], settings: Settings) -> _Co
         return None
     if solver not in LOCAL_SOLVERS:
         return _Compiled(ConicSource(task, is_parametric=True), solver, form.note) if problem.is_dpp() else None
-    if parameters_of(*task.variables):  # The program holds the variables' bounds as numbers.
+    # The program holds as numbers the variables' bounds, and such settings of atoms as the threshold of `huber`.
+    settings_of_atoms = [d for n in nodes(problem.objective, *task.constraints) if n.args for d in n.get_data() or ()]
+    if parameters_of(*task.variables, *(d for d in settings_of_atoms if isinstance(d, cp.Expression))):
         return None
     return _Compiled(cast("NonlinearProgram", open_program(task, settings)), solver, form.note)

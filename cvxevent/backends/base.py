@@ -2,10 +2,10 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, Literal, Protocol, runtime_checkable
+from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeVar, runtime_checkable
 
 import cvxpy as cp
 
@@ -21,6 +21,10 @@ FEW_NODES = 200
 GAP_SHARE = 0.9
 # Past the limit, a point in hand may still take so many seconds, or this share of the time.
 _GRACE, _GRACE_SHARE = 0.3, 0.05
+# To compile for all values of the Parameters pays up to this many entries.
+MOST_PARAMETERS = 20_000
+_SHELF_ROOM = 32
+_Item = TypeVar("_Item")
 
 
 class Clock:
@@ -94,14 +98,22 @@ class Settings:
 
 
 class Shelf:
-    """What has been compiled from some lasting expressions, for all values of their Parameters."""
+    """What has been compiled for a problem with Parameters. `lasting` are the nodes that every solve of it shares."""
 
-    def __init__(self, lasting: Sequence[object]) -> None:
+    def __init__(self, lasting: Iterable[object]) -> None:
         self._lasting = {id(item): item for item in lasting}
-        self.items: dict[tuple[object, ...], Any] = {}
+        self._items: dict[Hashable, Any] = {}
 
     def lasts(self, *items: object) -> bool:
         return all(id(item) in self._lasting for item in items)
+
+    def get(self, key: Hashable, make: Callable[[], _Item]) -> _Item:
+        """The item under a key, made if it is new. That may push out the one that was used longest ago."""
+        item: _Item = self._items.pop(key) if key in self._items else make()
+        self._items[key] = item
+        if len(self._items) > _SHELF_ROOM:
+            del self._items[next(iter(self._items))]
+        return item
 
 
 @dataclass

@@ -2,18 +2,17 @@
 
 from contextlib import suppress
 from importlib.util import find_spec
-from typing import cast
 
 import cvxpy as cp
 
 from cvxevent.backends.base import Program, Settings, Task, is_integer_problem
 from cvxevent.backends.compiled import Compiled
-from cvxevent.backends.convex.compile import compile_convex
+from cvxevent.backends.convex.compile import ConicSource, MatrixSource, Source, compile_linear
+from cvxevent.backends.convex.layered import LayeredSource
 from cvxevent.backends.convex.lazy import LazyProgram, should_be_lazy, without_switched
 from cvxevent.backends.convex.program import ConvexProgram
 from cvxevent.errors import BadType, MissingExtra, NotApplicable, WrongSolver
 from cvxevent.expressions.private import can_solve, cones_of, installed_solvers
-from cvxevent.expressions.trees import parameters_of
 from cvxevent.methods import nearest
 
 LOCAL_SOLVERS = ("IPOPT", "BONMIN")
@@ -80,21 +79,11 @@ def choose_solver(problem: cp.Problem, asked: str | None, indicators: bool = Fal
     raise WrongSolver(f"{solver} cannot take this form ({form}). Solvers that can: {', '.join(able)}.")
 
 
-def _from_shelf(task: Task, solver: str, settings: Settings) -> Program | None:
-    """The nonlinear program that an earlier solve built for the same expressions, or one for later solves to find."""
-    from cvxevent.backends.casadi.program import NonlinearProgram
-
-    shelf = task.shelf
-    if shelf is None or not shelf.lasts(task.objective, *task.constraints) or parameters_of(*task.variables):
-        return None
-    key = solver, repr(settings.options), settings.verbose, settings.limited, settings.gap, *map(id, task.constraints)
-    rows, program = shelf.items.get(key, ((), None))
-    if program is None or list(map(id, rows)) != list(map(id, task.switched)):
-        program = NonlinearProgram(Compiled(task, keep_parameters=True), solver, settings, repeated=True)
-        shelf.items[key] = task.switched, program
-    else:
-        program.follow(settings.clock)
-    return cast(Program, program)
+def compile_convex(task: Task, is_linear: bool) -> Source:
+    compiled = compile_linear(task) if is_linear else None
+    if compiled is not None:
+        return MatrixSource(compiled)
+    return (None if task.shelf is None else LayeredSource.of(task, task.shelf)) or ConicSource(task)
 
 
 def open_program(task: Task, settings: Settings, *, repeated: bool = False) -> Program:
@@ -124,8 +113,6 @@ def open_program(task: Task, settings: Settings, *, repeated: bool = False) -> P
                 return reduced
         if solver is not None and local:
             with CASADI.lock:
-                return (repeated and _from_shelf(task, solver, settings)) or NonlinearProgram(
-                    compiled, solver, settings, repeated
-                )
+                return NonlinearProgram(compiled, solver, settings, repeated)
     source = compile_convex(task, kind in ("LP", "MILP"))
     return ConvexProgram(source, sum(expr.size for expr in task.switched), solver, settings)

@@ -91,6 +91,64 @@ def test_a_nonconvex_search_builds_its_solvers_once(monkeypatch):
     assert ce.solve(problem).value == pytest.approx(expected, rel=1e-3)
 
 
+def ball(data):
+    samples, x, radius = ce.Samples(data), cp.Variable(2, bounds=[-9, 9]), cp.Variable(bounds=[0, 30])
+    event = ce.EventConstraint(cp.norm(samples.expr - x[None], axis=1) <= radius, samples, 0.9)
+    return cp.Problem(cp.Minimize(radius + 0.1 * cp.sum_squares(x) + 3), [event])
+
+
+def logarithm(data):
+    samples, x = ce.Samples(data), cp.Variable(2, bounds=[0.1, 90])
+    rows = [cp.log(x[0]) + cp.sqrt(x[1]) >= 2 * samples.expr[:, 0], ce.not_(x[0] <= samples.expr[:, 1])]
+    return cp.Problem(cp.Maximize(-cp.sum(x)), [ce.EventConstraint(ce.all_of(*rows), samples, 0.9)])
+
+
+def product(data):
+    samples, x = ce.Samples(data), cp.Variable(2, bounds=[0.1, 9], value=[5, 5])
+    rows = x[0] * x[1] + samples.expr[:, 1] * x[0] >= 3 * samples.expr[:, 0]
+    return cp.Problem(cp.Minimize(cp.sum(x)), [ce.EventConstraint(rows, samples, 0.8)])
+
+
+def heating(data):
+    """The states can be eliminated, and one number stands inside a nonlinear term."""
+    time, u = ce.Interval(0, 1, 300), cp.Variable(2, bounds=[0, 9], value=[1, 1])
+    y, heat = time.variable(), cp.exp(data[0, 0] * u[0] / 4) * np.sin(3 * time.points) + u[1] * u[0] * time.points
+    cost = time.integral(cp.square(y - data[1, 1])) + 0.01 * cp.sum(u)
+    rules = [time.ode(y, heat - y), y[0] == 0, ce.EventConstraint(y <= data[2, 0] / 2, time, 0.9)]
+    return cp.Problem(cp.Minimize(cost), rules)
+
+
+@pytest.mark.parametrize(
+    ("build", "method"),
+    [
+        (ball, "auto"), (ball, "search"), (ball, "sigvar"), (logarithm, "big_m"), (logarithm, "cvar"),
+        (product, "big_m"), (product, "mpcc"), (product, "sigvar"), (heating, "search"),
+    ],
+)  # fmt: skip
+def test_curved_events_are_compiled_once(monkeypatch, build, method):
+    changed = DATA * np.random.default_rng(1).uniform(0.9, 1.2, DATA.shape)
+    data = cp.Parameter(DATA.shape, value=DATA)
+    problem, expected = build(data), ce.solve(build(changed), method)
+    assert ce.solve(problem, method).value != pytest.approx(expected.value, rel=1e-3)
+    monkeypatch.setattr("casadi.nlpsol", lambda *_: pytest.fail("built again"))
+    monkeypatch.setattr(compiling.ConicSource, "__init__", lambda *_, **__: pytest.fail("compiled again"))
+    data.value = changed
+    result = ce.solve(problem, method)
+    assert (result.status, result.value) == (expected.status, pytest.approx(expected.value, rel=2e-4))
+
+
+@pytest.mark.parametrize("method", ["cvar", "search"])
+def test_a_nonconvex_model_follows_a_parameter_inside_an_atom(method):
+    """The slope of huber is 2 min(x, m), so with m < 1 the cost falls all the way to x = 5."""
+    m, least, x = cp.Parameter(nonneg=True, value=3.0), cp.Parameter(value=0.1), cp.Variable(bounds=[0, 5], value=1)
+    samples = ce.Samples(DATA[:, 0])
+    event = ce.EventConstraint(x * x >= least * samples.expr, samples, 0.8)
+    problem = cp.Problem(cp.Minimize(cp.huber(x, m) - 2 * x), [event])
+    assert ce.solve(problem, method).value == pytest.approx(-1, rel=1e-5)
+    m.value = 0.5
+    assert ce.solve(problem, method).value == pytest.approx(5 - 0.25 - 10, rel=1e-5)
+
+
 def test_a_warm_start_counts_only_if_it_is_still_feasible():
     data = cp.Parameter((20, 2), value=DATA)
     problem = model(data, np.ones(2), 0.8)

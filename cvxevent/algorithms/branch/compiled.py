@@ -9,8 +9,7 @@ import scipy.sparse as sp
 
 from cvxevent.algorithms.bookkeeping.model import Model
 from cvxevent.arrays import Array
-from cvxevent.backends.choice import problem_class
-from cvxevent.backends.convex.compile import compile_convex
+from cvxevent.backends.choice import compile_convex, problem_class
 from cvxevent.backends.convex.form import Answer, StandardForm
 from cvxevent.backends.convex.lazy import LazyRows, should_be_lazy, without_switched
 from cvxevent.backends.convex.scaling import CURVED, SIMPLEX, scale

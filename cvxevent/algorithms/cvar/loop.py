@@ -10,8 +10,7 @@ from cvxevent.algorithms.bookkeeping.run import Run
 from cvxevent.algorithms.cvar.band import Band
 from cvxevent.algorithms.cvar.tails import ACCURACY, first_cuts, violated_tails
 from cvxevent.backends.base import Outcome, Settings
-from cvxevent.backends.choice import LOCAL_SOLVERS, choose_solver, open_program, problem_class
-from cvxevent.backends.convex.compile import compile_convex
+from cvxevent.backends.choice import LOCAL_SOLVERS, choose_solver, compile_convex, open_program, problem_class
 from cvxevent.backends.convex.lazy import GrowingForm, LazyRows, can_be_lazy, without_switched
 from cvxevent.expressions.trees import variables_of
 from cvxevent.reformulations.convex import risk

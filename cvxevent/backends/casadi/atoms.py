@@ -159,9 +159,7 @@ def _matrix_frac(atom: cp.Expression, x: ca.MX, p: ca.MX) -> ca.MX:
 
 _WHOLE: dict[str, Callable[..., ca.MX]] = {
     "MulExpression": _matmul,
-    "QuadForm": lambda atom, x, p: ca.bilin(
-        ca.sparsify(_matrix(ca.evalf(p), atom.args[1])) if p.is_constant() else _matrix(p, atom.args[1]), x, x
-    ),
+    "QuadForm": lambda atom, x, p: ca.bilin(_matrix(p, atom.args[1]), x, x),
     "MatrixFrac": _matrix_frac,
     "kron": lambda atom, x, y: ca.vec(ca.kron(_matrix(x, atom.args[0]), _matrix(y, atom.args[1]))),
     "conv": _convolve,

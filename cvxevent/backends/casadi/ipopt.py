@@ -4,21 +4,24 @@ import ctypes
 import os
 import sys
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
+from hashlib import sha256
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from cvxevent.arrays import Array
-from cvxevent.backends.base import Clock, Settings, Status
+from cvxevent.backends.base import Clock, Settings, Shelf, Status
 from cvxevent.backends.host.output import captured
 from cvxevent.backends.host.shared import Turns
 from cvxevent.backends.host.signals import run_aside, take_back_ctrl_c
 from cvxevent.errors import BadValue
 
 _RELAXATION = 1e-9
+# A solver is kept until its objective needs another scale, by this factor.
+_DRIFT = 30.0
 _IPOPT = {
     "sb": "yes",
     "tol": 1e-8,
@@ -71,42 +74,69 @@ class _Stopper(ca.Callback):
         return [float(self.clock.expired)]
 
 
-class Ipopt:
-    """One nonlinear program, given as CasADi's dictionary of x, p, f and g. With `integer`, on Bonmin."""
+@dataclass
+class _Built:
+    """The costly part of a program: its derivatives, and its solvers by whether they start warm."""
 
-    def __init__(self, nlp: dict[str, Any], settings: Settings, jacobian: Any = None, integer: Array | None = None):
+    stopper: _Stopper
+    derivatives: dict[str, ca.Function]
+    solvers: dict[bool, Any] = field(default_factory=dict)
+    scale: float = 1.0
+    fixed: tuple[object, ...] = ()  # What Bonmin cannot be told once it is built, such as its time limit.
+
+
+class Ipopt:
+    """One nonlinear program, given as CasADi's dictionary of x, p, f and g. With `integer`, on Bonmin.
+
+    Programs whose expressions are the same share their solvers through a `shelf`.
+    """
+
+    def __init__(
+        self, nlp: dict[str, Any], settings: Settings, jacobian: Any, integer: Array | None = None,
+        shelf: Shelf | None = None,
+    ) -> None:  # fmt: skip
         self._nlp, self._settings, self._integer = nlp, settings, integer
-        self._solvers: dict[bool, Any] = {}
-        self._stopper = _Stopper(settings.clock)
-        self._derivatives = {}
-        self._scale, self._is_careful = 1.0, False
-        if jacobian is not None:
-            self._derivatives["jac_g"] = ca.Function("jac_g", [nlp["x"], nlp["p"]], [nlp["g"], jacobian])
+        self._is_careful = self._is_begun = False
+        inputs = [nlp["x"], nlp["p"]]
+
+        def new() -> _Built:
+            return _Built(_Stopper(settings.clock), {"jac_g": ca.Function("jac_g", inputs, [nlp["g"], jacobian])})
+
+        if shelf is None:
+            self._built = new()
+        else:
+            text = ca.Function("nlp", inputs, [nlp["f"], nlp["g"]]).serialize()
+            options = repr(settings.options), settings.verbose, settings.limited, integer is None or integer.tobytes()
+            self._built = shelf.get((sha256(text.encode()).digest(), *options), new)
 
     def follow(self, clock: Clock) -> None:
-        self._settings, self._stopper.clock = replace(self._settings, clock=clock), clock
+        self._settings, self._is_begun = replace(self._settings, clock=clock), False
 
     def scale_objective(self, gradients: Array) -> None:
         """Before the first solve. Ipopt scales a steep objective down but not a flat one up, and an
         integral over a fine grid is so flat that the barrier terms drown it."""
-        steepest = np.abs(gradients[np.isfinite(gradients)]).max(initial=0.0)
-        if not self._solvers and 0 < steepest < 1:
-            self._scale = min(1 / float(steepest), 1e8)
+        built, steepest = self._built, np.abs(gradients[np.isfinite(gradients)]).max(initial=0.0)
+        scale = min(1 / float(steepest), 1e8) if 0 < steepest < 1 else 1.0
+        if not self._is_begun and not (built.solvers and 1 / _DRIFT < scale / built.scale < _DRIFT):
+            built.scale, built.solvers = scale, {}
 
     def _solver(self, warm: bool) -> Any:
-        # Bonmin's time limit is fixed when it is built.
-        if warm not in self._solvers or self._integer is not None:
-            settings = self._settings
+        built, self._is_begun = self._built, True
+        built.stopper.clock = self._settings.clock
+        settings = self._settings
+        limit = min(max(settings.clock.remaining, 1e-2), 1e9)
+        if self._integer is not None and built.fixed != (fixed := (limit, settings.gap, self._is_careful)):
+            built.fixed, built.solvers = fixed, {}
+        if warm not in built.solvers:
             inner = _IPOPT | {"print_level": 5 if settings.verbose else 0}
             options = {"print_time": False, "show_eval_warnings": False, "no_nlp_grad": True, "calc_lam_p": False}
             own: dict[str, Any]
             if self._integer is None:
-                name, own = "ipopt", {"iteration_callback": self._stopper}
+                name, own = "ipopt", {"iteration_callback": built.stopper}
                 inner |= {"max_iter": 500} if settings.limited else {}
-                inner |= (_WARM if warm else _COLD) | {"obj_scaling_factor": self._scale}
+                inner |= (_WARM if warm else _COLD) | {"obj_scaling_factor": built.scale}
             else:
                 name, own = "bonmin", {"discrete": self._integer.tolist(), "calc_multipliers": False}
-                limit = min(max(settings.clock.remaining, 1e-2), 1e9)
                 inner |= {
                     "time_limit": limit * (os.cpu_count() or 1) if sys.platform == "linux" else limit,
                     "max_wall_time": limit,
@@ -118,19 +148,18 @@ class Ipopt:
                 inner |= {} if settings.verbose else _QUIET_BONMIN
             inner |= {key.removeprefix(f"{name}."): value for key, value in settings.options.items()}
             try:
-                solver = ca.nlpsol("solver", name, self._nlp, options | own | self._derivatives | {name: inner})
+                solver = ca.nlpsol("solver", name, self._nlp, options | own | built.derivatives | {name: inner})
             except RuntimeError as error:
                 if not settings.options:
                     raise
                 reason = str(error).strip().splitlines()[-1]
                 raise BadValue(f"{name.title()} refused the options {settings.options}: {reason}") from error
-            self._solvers[warm] = solver
-            if name == "ipopt":
-                self._derivatives = {
-                    key: solver.get_function(f"nlp_{stem}")
-                    for key, stem in (("jac_g", "jac_g"), ("grad_f", "grad_f"), ("hess_lag", "hess_l"))
-                }
-        return self._solvers[warm]
+            built.solvers[warm] = solver
+            built.derivatives = {
+                key: solver.get_function(f"nlp_{stem}")
+                for key, stem in (("jac_g", "jac_g"), ("grad_f", "grad_f"), ("hess_lag", "hess_l"))
+            }
+        return built.solvers[warm]
 
     def solve(
         self, start: Iterate, p: Array, bounds: tuple[Array, Array], limits: tuple[Array, Array]

@@ -32,10 +32,11 @@ class NonlinearProgram:
         self._compiled, self.solver = compiled, solver
         self._symbols = symbols = Symbols(compiled)
         rows, jacobian = symbols.rows()
-        nlp = {"x": symbols.x, "p": symbols.p, "f": symbols.objective(), "g": rows}
-        self._ipopt = Ipopt(nlp, settings, jacobian, compiled.integer if solver == "BONMIN" else None)
+        nlp = {"x": symbols.x, "f": symbols.objective(), "g": rows, "p": symbols.p}
+        integer = compiled.integer if solver == "BONMIN" else None
+        self._ipopt = Ipopt(nlp, settings, jacobian, integer, compiled.task.shelf)
         outputs = [rows, jacobian, nlp["f"], ca.gradient(nlp["f"], symbols.x)]
-        self._at = ca.Function("at", [symbols.x, symbols.p], outputs)
+        self._at = ca.Function("at", [symbols.x, nlp["p"]], outputs)
         self._settings = settings
         self._steps: LinearSteps | None = None
         self._takes_steps = repeated and solver == "IPOPT" and compiled.n_switched > 0 and not settings.options

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from itertools import compress
 from typing import Protocol
 
 import cvxpy as cp
@@ -10,15 +9,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxevent.arrays import Array
-from cvxevent.backends.base import Shelf, Task
+from cvxevent.backends.base import Task
 from cvxevent.backends.bound_rows import BoundRows
 from cvxevent.backends.compiled import Compiled, values_hidden
 from cvxevent.backends.convex.cones import Cones
 from cvxevent.backends.convex.form import Answer, StandardForm
 from cvxevent.errors import BadValue, NotApplicable
-from cvxevent.expressions.leaves import STRUCTURED
 from cvxevent.expressions.private import ConicData
-from cvxevent.expressions.trees import flat, selection, sides
+from cvxevent.expressions.trees import flat
 
 
 class Source(Protocol):
@@ -35,13 +33,6 @@ class Source(Protocol):
         """The multipliers of the task's constraints, by id, from an answer to the form with perhaps more rows."""
 
 
-def compile_convex(task: Task, is_linear: bool) -> Source:
-    compiled = compile_linear(task) if is_linear else None
-    if compiled is not None:
-        return MatrixSource(compiled)
-    return (None if task.shelf is None else LayeredSource.of(task, task.shelf)) or ConicSource(task)
-
-
 def compile_linear(task: Task) -> Compiled | None:
     """The task as matrices, if it is linear once piecewise-linear atoms have their epigraphs."""
     try:
@@ -51,7 +42,7 @@ def compile_linear(task: Task) -> Compiled | None:
     return compiled if compiled.n and not compiled.nonlinear else None
 
 
-def _finished(form: StandardForm, task: Task, spans: dict[int, slice]) -> StandardForm:
+def finished(form: StandardForm, task: Task, spans: dict[int, slice]) -> StandardForm:
     """With what the task says of its variables, whose columns are `spans`: sizes, fixed values and indicators."""
     sizes, lb, ub, integer = form.sizes.copy(), form.lb.copy(), form.ub.copy(), form.integer.copy()
     for key, span in spans.items():
@@ -75,7 +66,7 @@ class MatrixSource:
         form = replace(form, hessian=hessian if hessian.nnz else None)
         self.variables = c.variables
         self.spans = {id(v): c.layout.span(v) for v in c.variables}
-        self.form = _finished(form, c.task, self.spans)
+        self.form = finished(form, c.task, self.spans)
 
     def load(self, x: Array) -> None:
         self.compiled.load(x)
@@ -141,7 +132,7 @@ class ConicSource:
             for v in self.variables
             if (span := data.span(v)) is not None
         }
-        self.form = _finished(form, task, self.spans)
+        self.form = finished(form, task, self.spans)
 
     def _spread(self, x: Array) -> Array:
         full = np.zeros(len(self._data.c))
@@ -162,63 +153,3 @@ class ConicSource:
         own = np.pad(answer.of_rows[: len(self.form.hi) - self._n_switched], (0, self._n_switched))
         of_rows[self._order] = self._bound_rows.multipliers(own, of_bounds)
         return self._data.invert(self._spread(answer.x), np.append(of_rows, answer.of_cones))[1]
-
-
-class LayeredSource:
-    """A task's curved part, which CVXPY compiles once for all values of the Parameters, under its linear rows.
-
-    Those differ from one solve to the next, as each M and each pattern does, and need no compiler.
-    """
-
-    def __init__(self, task: Task, core: ConicSource, rows: Compiled) -> None:
-        self._core, self._rows, self._inner = core, rows, (inner := core.form)
-        self.variables, self.spans, n = task.variables, dict(core.spans), inner.n
-        for variable in rows.variables:
-            if id(variable) not in self.spans:
-                self.spans[id(variable)], n = slice(n, n + variable.size), n + variable.size
-        self._columns = columns = np.concatenate([np.r_[self.spans[id(v)]] for v in rows.variables])
-        form = inner.widened(n)
-        form.lb[columns], form.ub[columns] = (
-            np.maximum(form.lb[columns], rows.lb),
-            np.minimum(form.ub[columns], rows.ub),
-        )
-        form.integer[columns] |= rows.integer
-        matrix = sp.vstack([form.matrix, rows.matrix @ selection(columns, n)], format="csr")
-        form = replace(form, matrix=matrix, lo=np.append(form.lo, rows.lo), hi=np.append(form.hi, rows.hi))
-        self.form = _finished(form, task, self.spans)
-
-    @staticmethod
-    def of(task: Task, shelf: Shelf) -> "LayeredSource | None":
-        """None unless all that is curved in the task is the user's own, and DPP."""
-        is_flat = [sides(c) is not None and all(arg.is_affine() for arg in c.args) for c in task.constraints]
-        curved = [c for c, flat_ in zip(task.constraints, is_flat, strict=True) if not flat_]
-        if not shelf.lasts(task.objective, *curved) or not all(expr.is_pwl() for expr in task.switched):
-            return None
-        if any(v.attributes[name] for v in task.variables for name in STRUCTURED):
-            return None
-        rest = Task(cp.Constant(0.0), list(compress(task.constraints, is_flat)), task.switched)
-        if (rows := compile_linear(rest)) is None:
-            return None
-        if (key := ("curved", id(task.objective), *map(id, curved))) not in shelf.items:
-            core = Task(task.objective, curved)
-            shelf.items[key] = ConicSource(core, is_parametric=True) if core.as_problem().is_dpp() else None
-        elif shelf.items[key] is not None:
-            shelf.items[key].refresh()
-        source = shelf.items[key]
-        return LayeredSource(task, source, rows) if source and len(source.spans) == len(source.variables) else None
-
-    def load(self, x: Array) -> None:
-        x = np.clip(x, self.form.lb, self.form.ub)
-        self._core.load(x[: self._inner.n])
-        self._rows.load(x[self._columns])
-
-    def duals(self, answer: Answer, form: StandardForm) -> dict[int, Array]:
-        assert answer.of_rows is not None
-        rows, columns, (height, n) = self._rows, self._columns, self._inner.matrix.shape
-        of_bounds = -form.reduced_costs(answer)
-        # A bound's multiplier goes to the layer that set it.
-        is_theirs = np.where(of_bounds[columns] > 0, rows.ub <= form.ub[columns], rows.lb >= form.lb[columns])
-        theirs = np.where(is_theirs, of_bounds[columns], 0.0)
-        of_bounds[columns] -= theirs
-        own = self._core.duals_from(replace(answer, x=answer.x[:n]), of_bounds[:n])
-        return own | rows.duals(np.pad(answer.of_rows[height : height + rows.n_fixed], (0, rows.n_switched)), theirs)

@@ -1,7 +1,7 @@
 """A standard form on SCIP: integers, indicators, a quadratic objective and second-order cones."""
 
 import ctypes
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxevent.arrays import Array
-from cvxevent.backends.base import FEW_NODES, GAP_SHARE, Settings, Status
+from cvxevent.backends.base import FEW_NODES, GAP_SHARE, Clock, Settings, Status
 from cvxevent.backends.convex.form import Answer, StandardForm
 from cvxevent.backends.convex.squares import square_root
 from cvxevent.backends.host.shared import Shared
@@ -23,6 +23,8 @@ _STATUSES: dict[str, Status] = {
     "unbounded": "unbounded",
     "inforunbd": "unbounded",
 }
+# To copy a model at the start of a solve, and to free it at the end, each take up to this share of its building.
+_HANDLING = 0.25
 
 
 @contextmanager
@@ -49,8 +51,15 @@ def solve(form: StandardForm, settings: Settings, start: Array | None = None) ->
 
     model = Model()
     model.hideOutput(not settings.verbose)
-    x = _build(model, form)
-    _set_options(model, form, settings)
+    clock = settings.clock
+    begun = clock.elapsed
+    try:
+        x = _build(model, form, clock)
+    except TimeoutError:
+        return Answer("failed", "no time was left", hit_limit=True)
+    if (seconds := clock.remaining - _HANDLING * (clock.elapsed - begun)) <= 0:
+        return Answer("failed", "no time was left", hit_limit=True)
+    _set_options(model, form, settings, seconds)
     if start is not None:
         guess = model.createPartialSol()
         for column in np.flatnonzero(~np.isnan(start) & form.integer):
@@ -85,8 +94,14 @@ def _sums(matrix: sp.csr_array, x: list[Any]) -> Iterator[Any]:
         yield Expr({terms[j]: a for j, a in zip(indices[start:stop], data[start:stop], strict=True)})
 
 
-def _build(model: Any, form: StandardForm) -> list[Any]:
+def _build(model: Any, form: StandardForm, clock: Clock) -> list[Any]:
     from pyscipopt import ExprCons, quicksum, sqrt
+
+    def in_time(items: Iterable[Any]) -> Iterator[Any]:
+        for item in items:
+            if clock.expired:
+                raise TimeoutError
+            yield item
 
     def finite(limit: float) -> float | None:
         return limit if np.isfinite(limit) else None
@@ -99,27 +114,27 @@ def _build(model: Any, form: StandardForm) -> list[Any]:
     kinds = np.where(form.integer, np.where((form.lb >= 0) & (form.ub <= 1), "B", "I"), "C").tolist()
     x = [
         model.addVar(vtype=kind, lb=finite(lb), ub=finite(ub), obj=cost)
-        for kind, lb, ub, cost in zip(kinds, form.lb, form.ub, form.cost, strict=True)
+        for kind, lb, ub, cost in in_time(zip(kinds, form.lb, form.ub, form.cost, strict=True))
     ]
     rows = np.flatnonzero(np.isfinite(form.lo) | np.isfinite(form.hi))
-    for row, lo, hi in zip(_sums(form.matrix[rows], x), form.lo[rows], form.hi[rows], strict=True):
+    for row, lo, hi in in_time(zip(_sums(form.matrix[rows], x), form.lo[rows], form.hi[rows], strict=True)):
         model.addCons(ExprCons(row, lhs=finite(lo), rhs=finite(hi)))
-    for binary, slack in form.indicators:
+    for binary, slack in in_time(form.indicators):
         model.addConsIndicator(x[slack] <= 0, x[binary])
     if form.hessian is not None:  # One epigraph per square gives SCIP's cuts far less to approximate.
-        for row in map(named, _sums(square_root(form.hessian), x)):
+        for row in map(named, in_time(_sums(square_root(form.hessian), x))):
             model.addCons(row * row <= model.addVar(obj=0.5))
     if (cones := form.cones) is not None:
-        entries = [row + b for row, b in zip(_sums(cones.matrix, x), cones.offset, strict=True)]
-        for start, length in zip(cones.starts[0], cones.second_order, strict=True):
+        entries = [row + b for row, b in in_time(zip(_sums(cones.matrix, x), cones.offset, strict=True))]
+        for start, length in in_time(zip(cones.starts[0], cones.second_order, strict=True)):
             top, rest = named(entries[start], 0.0), map(named, entries[start + 1 : start + length])
             model.addCons(sqrt(quicksum(w * w for w in rest)) <= top)  # Squared, it stalls on its tolerances.
     return x
 
 
-def _set_options(model: Any, form: StandardForm, settings: Settings) -> None:
+def _set_options(model: Any, form: StandardForm, settings: Settings, seconds: float) -> None:
     options: dict[str, Any] = {
-        "limits/time": min(max(settings.clock.remaining, 1e-3), 1e9),
+        "limits/time": min(seconds, 1e9),
         "limits/gap": GAP_SHARE * settings.gap if form.is_mixed_integer else 0.0,
         # With unbounded variables, SCIP's dual reductions on indicators can lose the optimum.
         "constraints/indicator/dualreductions": False,

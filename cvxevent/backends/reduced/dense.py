@@ -1,14 +1,12 @@
 """The small dense programs that remain after elimination: quadratic on Clarabel, or nonlinear on Ipopt."""
 
-from typing import Any
-
 import casadi as ca
 import clarabel
 import numpy as np
 import scipy.sparse as sp
 
 from cvxevent.arrays import Array
-from cvxevent.backends.base import Settings, Status
+from cvxevent.backends.base import Settings, Shelf, Status
 from cvxevent.backends.casadi.ipopt import CASADI, Ipopt, Iterate
 from cvxevent.backends.convex.clarabel import FAR
 
@@ -44,19 +42,25 @@ class Nonlinear:
     solver, resolves = "IPOPT", 45
 
     def __init__(
-        self, objective: tuple[Array, Array], bounds: tuple[Array, Array], lifted: Any, settings: Settings
-    ) -> None:
+        self, objective: tuple[Array, Array], bounds: tuple[Array, Array], lifted: ca.Function, data: Array,
+        settings: Settings, shelf: Shelf | None,
+    ) -> None:  # fmt: skip
         self._objective, self._bounds, self._lifted, self._settings = objective, bounds, lifted, settings
+        self._data, self._shelf, self._hessian = data, shelf, ca.sparsify(ca.DM(objective[0]))
+        self._numbers = np.concatenate([data, self._hessian.nonzeros(), objective[1]])
         self._solvers: dict[int, Ipopt] = {}
 
     def _solver(self, capacity: int) -> Ipopt:
-        """The rows are parameters, so one build serves every working set that fits."""
+        """The numbers are inputs, so one build serves every working set that fits."""
         if capacity not in self._solvers:
-            u = ca.MX.sym("u", len(self._bounds[0]))
-            w, rows = self._lifted(u), ca.MX.sym("rows", capacity, len(self._objective[1]))
-            f = ca.bilin(ca.sparsify(ca.DM(self._objective[0])), w, w) / 2 + ca.dot(ca.DM(self._objective[1]), w)
-            nlp = {"x": u, "p": ca.vec(rows), "f": f, "g": ca.mtimes(rows, w)}
-            self._solvers[capacity] = Ipopt(nlp, self._settings, ca.mtimes(rows, ca.jacobian(w, u)))
+            width, pattern = len(self._objective[1]), self._hessian.sparsity()
+            u, data, entries, cost = (
+                ca.MX.sym("u", size) for size in (len(self._bounds[0]), len(self._data), pattern.nnz(), width)
+            )
+            w, rows = self._lifted(u, data), ca.MX.sym("rows", capacity, width)
+            f = ca.dot(cost, w) + (ca.bilin(ca.sparsity_cast(entries, pattern), w, w) / 2 if pattern.nnz() else 0)
+            nlp = {"x": u, "p": ca.vertcat(data, entries, cost, ca.vec(rows)), "f": f, "g": ca.mtimes(rows, w)}
+            self._solvers[capacity] = Ipopt(nlp, self._settings, ca.mtimes(rows, ca.jacobian(w, u)), None, self._shelf)
             self._solvers[capacity].scale_objective(np.append(*self._objective))
         return self._solvers[capacity]
 
@@ -65,7 +69,7 @@ class Nonlinear:
         lo = np.full(len(rows) + spare, -np.inf)
         lo[:equalities] = limits[:equalities]
         arguments = (
-            np.pad(rows, ((0, spare), (0, 0))).ravel(order="F"),
+            np.append(self._numbers, np.pad(rows, ((0, spare), (0, 0))).ravel(order="F")),
             self._bounds,
             (lo, np.append(limits, np.ones(spare))),
         )
@@ -80,5 +84,5 @@ class Nonlinear:
         return (
             status,
             Iterate(found.x, found.of_bounds, found.of_rows[: len(rows)]),
-            self._lifted(found.x).full().ravel(),
+            self._lifted(found.x, self._data).full().ravel(),
         )

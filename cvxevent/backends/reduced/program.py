@@ -51,10 +51,11 @@ def reduce(compiled: Compiled, convex: bool, settings: Settings) -> "ReducedProg
     form = StandardForm(cost, constant, *rows, lb, ub, np.zeros(size, dtype=bool), np.ones(size), hessian)
     known, candidates = np.where(form.lb == form.ub, form.lb, np.nan), np.arange(size) < n
     symbols = Symbols(compiled)
-    terms = ca.Function("terms", [symbols.x], [symbols.terms(used)])
+    outputs = [symbols.terms(used)]
+    terms, data = ca.Function("terms", [symbols.x, symbols.p], outputs), symbols.parameter_values()
     entries, inputs = (np.array(index, dtype=int) for index in terms.jac_sparsity(0, 0).get_triplet())
     candidates[inputs] = False
-    known[used] = terms(starting_point(compiled)).full().ravel()
+    known[used] = terms(starting_point(compiled), data).full().ravel()
     known[used[entries[np.isnan(known[inputs])]]] = np.nan
     found = eliminate(*rows, known, candidates)
     if found is None and compiled.n_switched > _BATCHES * max(size, _LEAST_BATCH):
@@ -62,15 +63,17 @@ def reduce(compiled: Compiled, convex: bool, settings: Settings) -> "ReducedProg
     if found is None or not np.isfinite(found.origin).all():
         return None
     free = found.free[found.free < n]
-    u = ca.SX.sym("u", len(free))
-    x = ca.SX(ca.DM(found.origin[:n]))
-    x[free.tolist()] = u
+    held = np.setdiff1d(inputs, free)
+    u, p = ca.SX.sym("u", len(free)), ca.SX.sym("p", len(data) + len(held))
+    x = ca.SX.zeros(n)
+    x[np.append(free, held).tolist()] = ca.vertcat(u, p[len(data) :, 0])
     varying = np.searchsorted(used, found.free[found.free >= n]).tolist()
     try:
-        lifted = ca.Function("lifted", [u], [ca.vertcat(u, ca.vec(terms.expand()(x)[varying]))])
+        lifted = ca.Function("lifted", [u, p], [ca.vertcat(u, ca.vec(terms.expand()(x, p[: len(data), 0])[varying]))])
     except RuntimeError:  # A linear solve inside a term has no scalar expansion.
         return None
-    inner = Nonlinear(_objective(form, found), (form.lb[free], form.ub[free]), lifted, settings)
+    data, bounds = np.append(data, found.origin[held]), (form.lb[free], form.ub[free])
+    inner = Nonlinear(_objective(form, found), bounds, lifted, data, settings, compiled.task.shelf)
     return ReducedProgram(compiled, Scaled.not_at_all(form), found, inner)
 
 
