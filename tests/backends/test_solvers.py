@@ -86,3 +86,21 @@ def test_a_solvers_exception_is_an_event_error(monkeypatch):
     monkeypatch.setattr(SCS, "solve_via_data", fail)
     with pytest.raises(ce.EventError, match=r"SCS.*no licence"):
         ce.solve(quantile_model().problem, "cvar", "SCS")
+
+
+def test_the_limit_ends_the_building_of_scips_model(monkeypatch):
+    needs("SCIP")
+    from cvxevent.backends.convex import scip
+
+    clocks, rows, build, sums = [], [], scip._build, scip._sums
+
+    def expiring(*arguments):
+        for row in sums(*arguments):
+            rows.append(row)
+            clocks[-1].limit = 0.0
+            yield row
+
+    monkeypatch.setattr(scip, "_build", lambda model, form, clock: clocks.append(clock) or build(model, form, clock))
+    monkeypatch.setattr(scip, "_sums", expiring)
+    assert ce.solve(stores().problem, "big_m", "SCIP", time_limit=60).status == "no_solution"
+    assert len(rows) == 1
