@@ -78,6 +78,10 @@ def structured(kind, seed, n=14):
         rules, event = [y <= cp.multiply(xi.expr[:, 2:], x[None])], y[:, :2] + y[:, 2:] / 2 >= xi.expr[:, :2]
     elif kind == "on a line":
         event = [x[0] + xi.expr[:, 0] * x[1] >= 2 * xi.expr[:, 1], x[2] - xi.expr[:, 0] * x[1] >= xi.expr[:, 2] - 2]
+    elif kind == "one random factor":
+        share, swing = cp.Variable(3, nonneg=True), 4 * xi.expr[:, :1] - 4
+        output, rules = x[None] + swing @ share[None], [cp.sum(share) == 1, cp.sum(x) == 6]
+        event = [output >= 0.5, output <= np.array([[2.5, 3, 4]])]
     elif kind == "a free level":
         level = cp.Variable()
         cost, rules, event = -level, [cp.sum(x) == 1], xi.expr[:, :3] @ x >= level
@@ -100,7 +104,7 @@ def structured(kind, seed, n=14):
     "kind",
     [
         "several events", "a cost per point", "random yields", "on a line", "a free level", "coupled in time",
-        "few live squares", "a cone",
+        "few live squares", "a cone", "one random factor",
     ],
 )  # fmt: skip
 def test_each_structure(always, kind):
@@ -111,6 +115,20 @@ def test_each_structure(always, kind):
         assert (result.status, result.value) == ("optimal", pytest.approx(expected, rel=2e-4)), seed
         assert all(step.bound is None or step.bound <= expected + 1e-5 for step in result.history)
         assert "branch and bound on" in result.history[-1].label or not any(s.label == "big_m" for s in result.history)
+
+
+def test_points_in_one_order_are_given_up_from_the_ends():
+    """Units share a random swing, so only the least and the greatest swing that are kept matter."""
+    swing, limits = np.sort(np.random.default_rng(0).normal(0, 1, 300)), np.array([2.0, 3, 4, 6])
+    power, share = cp.Variable(4, bounds=[0, 6]), cp.Variable(4, nonneg=True)
+    cost = cp.Minimize(np.array([1, 2, 3, 5]) @ power + 3 * cp.sum_squares(share))
+    rules, samples = [cp.sum(share) == 1, cp.sum(power) == 8], ce.Samples(swing)
+    ends = [[power + swing[k] * share >= 0.5, power + swing[k - 31] * share <= limits] for k in range(31)]
+    expected = min(cp.Problem(cost, rules + pair).solve() for pair in ends)
+    output = power[None] + cp.outer(samples.expr, share)
+    event = ce.EventConstraint([output >= 0.5, output <= limits[None]], samples, 0.9)
+    result = ce.solve(cp.Problem(cost, [*rules, event]), time_limit=60)
+    assert (result.status, result.value) == ("optimal", pytest.approx(expected, rel=2e-4))
 
 
 @pytest.mark.parametrize("cone", ["square", "norm", "exp", "power", "psd"])

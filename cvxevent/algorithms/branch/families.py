@@ -18,6 +18,8 @@ _MOST_COLUMNS, _DENSE = 1000, 0.2
 # Coefficients lie on a line if they miss it by no more than this share of their size.
 _ON_LINE = 1e-11
 _CELLS, _MOST_FACETS = 128, 12
+# So many rows are ranked at most. In scaled units, a difference this small is rounding.
+_MOST_RANKED, _TIE = 1000, 1e-11
 
 
 def describe(r: Relaxation, family: Family) -> None:
@@ -70,10 +72,27 @@ def _along_line(r: Relaxation, family: Family, line: Line) -> None:
     if not np.isfinite(floor).all():
         return
     r.upper[span] = np.minimum(r.upper[span], weights * widened((np.maximum(*ends) - floor[:, None]).max(axis=0)))
+    rows = span.start + np.flatnonzero(r.can_bind[span])
+    order, above = ranking(r, family, rows)
+    heavy = family.event.requirement.weights[rows[order] - span.start]
+    covered = rows[order][above @ heavy + heavy > family.event.requirement.budget]
+    r.upper[covered] = 0.0
     lowest = np.minimum(np.append(floor + shear * edges[:-1], np.inf), np.append(np.inf, floor + shear * edges[1:]))
     slopes = _facets(edges, lowest)
     cuts = sp.vstack([line.mean + slope * line.slope for slope in slopes], format="csr")
     r.replace_cuts(family, cuts, widened(-(lowest - slopes[:, None] * edges).min(axis=1)))
+
+
+def ranking(r: Relaxation, family: Family, rows: Array) -> tuple[Array, Array]:
+    """An order of some rows on a line, highest first; and for each, those before it that it never rises above."""
+    line = family.line
+    if line is None or not np.isfinite(line.most - line.least) or len(rows) > _MOST_RANKED:
+        return np.arange(0), np.zeros((0, 0), dtype=bool)
+    constants = r.hi[rows] / r.factors[rows] * np.median(r.factors[family.span])
+    ends = np.outer([line.least, line.most], line.along[rows - family.span.start]) - constants
+    order = np.argsort(-ends.sum(axis=0), kind="stable")
+    rise = (ends[:, order, None] - ends[:, None, order]).max(axis=0)
+    return order, np.tril(rise <= _TIE, -1)
 
 
 def _facets(x: Array, y: Array) -> Array:

@@ -9,7 +9,8 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from cvxevent.algorithms.branch.relaxation import VIOLATED, Event, Mixing, Relaxation
+from cvxevent.algorithms.branch.families import ranking
+from cvxevent.algorithms.branch.relaxation import VIOLATED, Event, Family, Mixing, Relaxation
 from cvxevent.arrays import Array
 from cvxevent.backends.convex.outer import Outer
 from cvxevent.expressions.linear import entry_rows
@@ -19,10 +20,12 @@ LARGEST_M = 1e5
 # The least M, and the least step of a mixing set, that is worth a coefficient.
 _LEAST_M = 1e-5
 _FAINT = 1e-13
+# A family gets steps if more than this share of its pairs of rows are in order.
+_ORDERED = 0.8
 
 
 class Master:
-    """`form` is linear. Its columns are x, the `used` switches, lines' terms, mixing sets' steps, and `outer`'s."""
+    """`form` is linear. Its columns are x, the `used` switches, lines' terms, the steps, and `outer`'s."""
 
     def __init__(self, relaxation: Relaxation, outer: Outer, cutoff: float, error: float, spared: Array) -> None:
         """`error` is what the objective may lose to fewer tangents, in the form's units. `spared` rows stay out."""
@@ -30,6 +33,8 @@ class Master:
         base, self._n = r.base, r.base.n
         self._entries: list[tuple[Array, Array, Array]] = []
         self._limits: list[Array] = []
+        self._ranges: list[tuple[float, float]] = []  # Of the lines' terms.
+        self._steps: dict[tuple[int, ...], int] = {}  # The column of each, by the columns that it needs.
         self.corners: list[Array] = []  # Solutions of its relaxation, under various costs.
         self._height, self._width = 0, base.n + len(r.least)
         wanted, is_firm = r.active & (r.least[r.switch] == 0), r.is_firm
@@ -37,7 +42,7 @@ class Master:
         self.rows = rows = np.flatnonzero(wanted & (is_firm | (r.upper < LARGEST_M)))
         self.lacks_m = len(rows) < wanted.sum()
         self._add_rows(rows, np.where(is_firm[rows], 0.0, np.maximum(r.upper[rows], _LEAST_M)))
-        terms = self._width - base.n - len(r.least)
+        terms = len(self._ranges)
         self.tails = [(mixing, tail) for mixing in r.mixings if (tail := self._add_mixing(mixing)) is not None]
         needed = np.zeros(self._width, dtype=bool)
         needed[np.concatenate([columns for _, columns, _ in self._entries])] = True
@@ -50,13 +55,13 @@ class Master:
         count, steps = int(needed.sum()), self._width - base.n - len(r.least)
         matrix = sp.csr_array((data, (row, self._place[column])), shape=(self._height, count))
         matrix.eliminate_zeros()
-        ones, free = np.ones(steps - terms), np.full(terms, np.inf)
+        ones, (least, most) = np.ones(steps - terms), np.reshape(self._ranges, (-1, 2)).T
         widened = sp.csr_array((base.matrix.data, base.matrix.indices, base.matrix.indptr), (len(base.hi), count))
         form = replace(
             base, cost=np.pad(base.cost, (0, count - base.n)), matrix=widened, hessian=None, cones=None,
-            lb=np.concatenate([r.lb, r.least[self.used], -free, 0 * ones]),
-            ub=np.concatenate([r.ub, np.maximum(r.most, r.least)[self.used], free, ones]),
-            integer=np.concatenate([base.integer, np.ones(len(self.used), dtype=bool), np.zeros(steps, dtype=bool)]),
+            lb=np.concatenate([r.lb, r.least[self.used], least, 0 * ones]),
+            ub=np.concatenate([r.ub, np.maximum(r.most, r.least)[self.used], most, ones]),
+            integer=np.concatenate([base.integer, np.ones(len(self.used), dtype=bool), np.arange(steps) >= terms]),
             sizes=np.append(base.sizes, np.ones(count - base.n)),
         )  # fmt: skip
         self.form = form = outer.linearised(form.with_rows(matrix, np.concatenate(self._limits)), error)
@@ -66,7 +71,7 @@ class Master:
     @property
     def n_free(self) -> int:
         """The integers that are not fixed."""
-        return int((self.form.integer & (self.form.lb < self.form.ub)).sum())
+        return int((self.form.integer & (self.form.lb < self.form.ub))[: self._n + len(self.used)].sum())
 
     @property
     def size(self) -> int:
@@ -80,9 +85,9 @@ class Master:
     def _add_rows(self, rows: Array, m: Array) -> None:
         """A family on a line gets a column for each of its two terms, which leaves its rows three entries each."""
         r, index = self._relaxation, np.arange(len(rows))
-        entries, is_plain = [(index[m > 0], self._n + r.switch[rows][m > 0], -m[m > 0])], ~r.on_lines[rows]
-        for number in np.unique(r.family[rows[~is_plain]]):
-            family, mine = r.families[number], np.flatnonzero(r.family[rows] == number)
+        entries, is_plain, releases = [], ~r.on_lines[rows], self._n + r.switch[rows]
+        on_lines = [(r.families[i], np.flatnonzero(r.family[rows] == i)) for i in np.unique(r.family[rows[~is_plain]])]
+        for family, mine in on_lines:
             assert family.line is not None
             both = sp.vstack([family.line.mean, family.line.slope], format="csr")
             pair, points = np.arange(2), rows[mine] - family.span.start
@@ -98,8 +103,32 @@ class Master:
                     (mine, np.full(len(mine), self._width + term), np.where(np.abs(values) > _FAINT, values, 0.0))
                 )
             self._width += 2
+            self._ranges += [(-np.inf, np.inf), (family.line.least, family.line.most)]
+        for family, mine in on_lines:
+            self._add_order(family, rows, mine[m[mine] > 0], releases)
         part = r.matrix[rows[is_plain]]
-        self._add(r.hi[rows], *entries, (index[is_plain][entry_rows(part)], part.indices, part.data))
+        entries += [(index[is_plain][entry_rows(part)], part.indices, part.data)]
+        self._add(r.hi[rows], *entries, (index[m > 0], releases[m > 0], -m[m > 0]))
+
+    def _add_order(self, family: Family, rows: Array, mine: Array, releases: Array) -> None:
+        """A row can fail only if all that lie above it do. So it is released by a step, which needs its own switch
+        and their steps. Families that put the points in one order share the steps."""
+        order, above = ranking(self._relaxation, family, rows[mine])
+        if above.sum() <= _ORDERED * len(mine) * (len(mine) - 1) / 2 or not order.size:
+            return
+        mine, links = mine[order], []
+        for i, is_parent in zip(mine, above & ~(above.astype(np.float32) @ above.astype(np.float32) > 0), strict=True):
+            needs = (int(releases[i]), *releases[mine[is_parent]].tolist())
+            if needs not in self._steps:
+                self._steps[needs], self._width = self._width, self._width + 1
+                links += [(self._steps[needs], other) for other in needs]
+            releases[i] = self._steps[needs]
+        index, ones, (steps, needed) = (
+            np.arange(len(links)),
+            np.ones(len(links)),
+            np.reshape(links, (-1, 2)).T.astype(int),
+        )
+        self._add(0 * ones, (index, steps, ones), (index, needed, -ones))
 
     def _add_mixing(self, mixing: Mixing) -> int | None:
         """Returns the column of the last step, if that stands for more points than one."""

@@ -60,6 +60,8 @@ class Master:
         self._floor_problem: Highs | None = None
         self.cuts: list[int] = []
         self.has_blocks = False
+        # To branch on a step halves a chain. An integer design is better branched on itself.
+        self._has_whole_steps = not stage.form.integer.any()
         self.carried = np.zeros(stage.circuit.size, dtype=bool)
         self._build()
 
@@ -276,7 +278,9 @@ class Master:
         if base == -np.inf:
             return
         self._add_roots(points)
-        v = highs.add_columns(np.zeros(count), levels[points] > self._ceilings.get(cut, np.inf), 1.0)
+        v = highs.add_columns(
+            np.zeros(count), levels[points] > self._ceilings.get(cut, np.inf), 1.0, self._has_whole_steps
+        )
         self._chains.append(v)
         clauses, chain = np.flatnonzero(release), np.arange(count)
         entries = [
