@@ -29,6 +29,8 @@ _POINTS_PER_ROUND = 10
 _GAP_LEFT = 0.6
 # The master's incumbent is worth cutting off if it is under the best design by this share of the gap.
 _WORTH_CUTTING = 0.05
+# A dive is repeated if the cuts that it lacked have cost this share of the gap.
+_WORTH_DIVING = 0.2
 # Over an integer design, a relaxation this far under the best value is of no use for narrowing.
 _WIDE = 0.1
 # A gain of this share of the gap is a rounding error.
@@ -150,8 +152,13 @@ class _Loop:
 
     def _dive(self) -> None:
         """Round the relaxation a few binaries at a time, for a better incumbent than rounding all at once gives."""
-        if (found := self._master.dive()) is not None:
-            self._master.extend(*self._examine(*found, relaxed=False))
+        run, master = self._run, self._master
+        while not run.is_over and (found := master.dive()) is not None:
+            # Among very many points, to dive again with the cuts that were lacking is cheaper than to repair.
+            is_large, hoped = master.has_long_chains, self._cost(found[0]) * self._stage.form.unit
+            grown = master.extend(*self._examine(*found, relaxed=is_large))
+            if not (grown and is_large and run.value - hoped > _WORTH_DIVING * (run.value - run.bound)):
+                break
 
     def _integer_round(self, narrowed: float) -> bool:
         """Branch until an incumbent shows what the master lacks. Returns whether another round would differ."""
@@ -176,6 +183,9 @@ class _Loop:
         master.highs.watch(examine_incumbent)
         if self._kept.best is not None:
             master.suggest(*self._kept.best)
+            if master.has_whole_steps:
+                master.highs.only_prove()
+                master.highs.set(mip_pscost_minreliable=1)
             if self._stage.form.integer.any():  # HiGHS's own designs would mostly be ones that a new cut rules out.
                 master.highs.only_prove()
         answer = self._solve_master("master MIP")
@@ -207,8 +217,10 @@ class _Loop:
         """The cuts and points that the master lacks at its answer. A nearby feasible design is offered."""
         master, requirement = self._master, self._requirement
         claimed = (off[:, 0] < 1 - WHOLE) & (requirement.weights > 0)
-        # Under AND a stocked pool is asked alone; the repair below tests the points, and so finds any new cuts.
-        found = assess(self._recourse, z, claimed, self._circuit.is_conjunction and self._recourse.pool.size > 0)
+        # Under AND the pool is asked alone; the repair below tests the points, and so finds any new cuts.
+        if self._circuit.is_conjunction and not self._recourse.pool.size:
+            self._recourse.stock(z, np.flatnonzero(claimed))
+        found = assess(self._recourse, z, claimed, self._circuit.is_conjunction)
         missing = {k: cuts for k, cuts in found.proofs.items() if self._is_news(k, cuts)}
         worst = sorted(missing, key=lambda k: -found.shortfall[k] * (1 - off[k, 0]))
         # The master can give up this many points at no cost, so carrying fewer teaches it nothing.

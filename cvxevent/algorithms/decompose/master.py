@@ -6,11 +6,10 @@ let off. This is the extended form of Luedtke, Ahmed and Nemhauser (2010). For a
 rows the list ends where the budget runs out, and that last d is the quantile cut.
 """
 
-from dataclasses import replace
-
 import numpy as np
 import scipy.sparse as sp
 
+from cvxevent.algorithms.decompose import probing, windows
 from cvxevent.algorithms.decompose.lifting import Lifting
 from cvxevent.algorithms.decompose.recourse import TOLERANCE, NumericalTrouble, Pool
 from cvxevent.algorithms.decompose.structure import TwoStage
@@ -24,8 +23,10 @@ from cvxevent.events.requirement import Requirement
 WHOLE = 1e-6
 # A dive takes at most so many solves, and fixes one in so many of the fractional binaries at each.
 _DIVES, _DIVE_STEPS = 200, 20
-# With more steps than this in its chains, each solve of a dive is too dear. So many around the middle stay free then.
-_LONG_CHAINS, _WINDOW = 3000, 60
+# With more steps than this in its chains, each solve of a dive is too dear.
+_LONG_CHAINS = 600
+# Chains of more steps than this in all are narrowed by reduced costs first, while that leaves under this share.
+_FEW_STEPS, _SHRINKS = 300, 0.85
 # Blocks replace the cuts on optional rows once those have this many times their entries.
 _BULK = 2
 # In scaled units. A larger M times a solver's tolerance on binaries is no longer negligible.
@@ -60,8 +61,8 @@ class Master:
         self._floor_problem: Highs | None = None
         self.cuts: list[int] = []
         self.has_blocks = False
-        # To branch on a step halves a chain. An integer design is better branched on itself.
-        self._has_whole_steps = not stage.form.integer.any()
+        # To branch on a step halves a chain, and under AND whole steps leave the binaries whole too.
+        self.has_whole_steps = stage.circuit.is_conjunction and not stage.circuit.gates and not stage.form.integer.any()
         self.carried = np.zeros(stage.circuit.size, dtype=bool)
         self._build()
 
@@ -73,7 +74,7 @@ class Master:
         )[0]
         # The column of the binary that switches off each clause at each point, or -1.
         self._off = np.full((circuit.size, circuit.n_clauses), -1)
-        self._chains: list[Array] = []  # The columns v of each.
+        self._chains: list[probing.Chain] = []
         self._add_roots(np.flatnonzero(self._lost))
         points = np.flatnonzero(self.carried & ~self._lost)
         self._add_logic(points)
@@ -122,34 +123,60 @@ class Master:
         The relaxation then bounds each cut's left side on both sides. Points below the floor leave
         the chain, and points above the ceiling must be let off.
         """
-        highs, cost = self.highs, self._stage.form.cost[self._stage.design]
+        self.probe(cutoff)
+        for sign in (1.0, -1.0):
+            self._narrow_side(cutoff - self._stage.form.constant, sign)
+            self._build()
+
+    def probe(self, cutoff: float) -> None:
+        """The cheap part of `narrow`."""
+        length = np.inf
+        while _FEW_STEPS < self._length < _SHRINKS * length:
+            self.highs.relax(True)
+            if (answer := self.highs.solve(confirm=False)).status != "solved":
+                break
+            for found in probing.ranges(self.highs.form(), answer, self._chains, cutoff - self._stage.form.constant):
+                self._confine(*found)
+            length = self._length
+            self._build()
+
+    @property
+    def has_long_chains(self) -> bool:
+        return self._length > _LONG_CHAINS
+
+    @property
+    def _length(self) -> int:
+        return sum(len(chain.steps) for chain in self._chains)
+
+    def _confine(self, cut: int, floor: float = -np.inf, ceiling: float = np.inf) -> None:
+        self._floors[cut] = max(self._floor(cut), floor - _SAFETY * max(abs(floor), 1.0))
+        self._ceilings[cut] = min(self._ceilings.get(cut, np.inf), ceiling + _SAFETY * max(abs(ceiling), 1.0))
+        if self.is_mandatory(cut):
+            self._lost |= self._pool.levels[cut] > self._ceilings[cut]
+
+    def _narrow_side(self, cutoff: float, sign: float) -> None:
+        """A linear program for each cut's floor or, with the sign -1, its ceiling."""
+        highs, slopes = self.highs, self._pool.slopes[self.cuts]
         highs.relax(True)
         highs.set(simplex_strategy=0)
-        highs.add_rows(sp.csr_array(cost[None]), -np.inf, cutoff - self._stage.form.constant)
-        slopes = self._pool.slopes[self.cuts]
-        for sign, found, ends in ((1.0, self._floors, 0), (-1.0, self._ceilings, 1)):
-            # A cut needs no solve once some solution has reached the end of its chain.
-            limits = sign * np.array([self._spans[cut][ends] for cut in self.cuts])
-            open_ = np.array([self._spans[cut][0] < self._spans[cut][1] for cut in self.cuts], dtype=bool)
-            for i, cut in enumerate(self.cuts):
-                if not open_[i]:
-                    continue
-                highs.set_costs(sign * slopes[i])
-                if (answer := highs.solve(confirm=False)).status == "solved":
-                    reached = slopes @ answer.x[: slopes.shape[1]]
-                    least = certified_bound(highs.form(), answer)
-                    found[cut] = sign * (least - _SAFETY * max(abs(least), 1.0))
-                    open_ &= sign * reached > limits + TOLERANCE
-        for cut, ceiling in self._ceilings.items():
-            if self.is_mandatory(cut):
-                self._lost |= self._pool.levels[cut] > ceiling
-        self._build()
+        highs.add_rows(sp.csr_array(self._stage.form.cost[self._stage.design][None]), -np.inf, cutoff)
+        # A cut needs no solve once some solution has reached the end of its chain.
+        limits = sign * np.array([self._spans[cut][sign < 0] for cut in self.cuts])
+        open_ = np.array([self._spans[cut][0] < self._spans[cut][1] for cut in self.cuts], dtype=bool)
+        for i, cut in enumerate(self.cuts):
+            if not open_[i]:
+                continue
+            highs.set_costs(sign * slopes[i])
+            if (answer := highs.solve(confirm=False)).status == "solved":
+                least = certified_bound(highs.form(), answer)
+                self._confine(cut, *((least, np.inf) if sign > 0 else (-np.inf, -least)))
+                open_ &= sign * (slopes @ answer.x[: slopes.shape[1]]) > limits + TOLERANCE
 
     def dive(self) -> tuple[Array, Array] | None:
         """As `read`, after switching off the most nearly off clauses, a few at a time, until none is fractional."""
         highs, binaries, found = self.highs, self._off[self._off >= 0], None
         highs.relax(True)
-        if sum(map(len, self._chains)) > _LONG_CHAINS:
+        if self.has_long_chains:
             return self._in_windows()
         fixed = binaries[:0]
         for _ in range(_DIVES):
@@ -171,25 +198,20 @@ class Master:
         return found
 
     def _in_windows(self) -> tuple[Array, Array] | None:
-        """Branch a little, with each chain cut off near to where the relaxation has it. That leaves a small problem."""
         if (answer := self.highs.solve(confirm=False)).status != "solved":
             return None
-        form = self.highs.form()
-        for v in self._chains:
-            middle = round(answer.x[v].sum())
-            form.lb[v[: max(middle - _WINDOW, 0)]], form.ub[v[middle + _WINDOW :]] = 1.0, form.lb[v[middle + _WINDOW :]]
-        form.integer[: len(self._stage.design)] = self._stage.form.integer[self._stage.design]
-        form.integer[self._off[self._off >= 0]] = True
-        answer = Highs.of(form, replace(self._settings.for_helper(), limited=True), **LEAN).solve(confirm=False)
-        return self.read(answer.x) if answer.has_point else None
+        self.highs.relax(False)
+        x = windows.search(self.highs.form(), self._chains, self._pool.slopes, answer.x, self._settings)
+        return None if x is None else self.read(x)
 
     def is_mandatory(self, cut: int) -> bool:
         return bool((self._pool.supports[cut] <= self._stage.circuit.mandatory).all())
 
     def _add_roots(self, points: Array) -> None:
         new = points[self._off[points, 0] < 0]
+        budget = self._budget_row, self._requirement.sizes[new]
         self._off[new, 0] = self.highs.add_columns(
-            np.zeros(len(new)), self._lost[new], 1.0, True, (self._budget_row, self._requirement.sizes[new])
+            np.zeros(len(new)), self._lost[new], 1.0, not self.has_whole_steps, budget
         )
 
     def _add_logic(self, points: Array) -> None:
@@ -279,10 +301,11 @@ class Master:
             return
         self._add_roots(points)
         v = highs.add_columns(
-            np.zeros(count), levels[points] > self._ceilings.get(cut, np.inf), 1.0, self._has_whole_steps
+            np.zeros(count), levels[points] > self._ceilings.get(cut, np.inf), 1.0, self.has_whole_steps
         )
-        self._chains.append(v)
         clauses, chain = np.flatnonzero(release), np.arange(count)
+        roots = self._off[points, 0] if self.is_mandatory(cut) and clauses.tolist() == [0] else None
+        self._chains.append(probing.Chain(cut, heights, v, highs.n_rows, roots))
         entries = [
             (np.zeros(len(slope), dtype=int), np.arange(len(slope)), slope),
             (np.zeros(count, dtype=int), v, -np.diff(heights)),
@@ -308,6 +331,12 @@ class Master:
         """Start from a feasible design and the rows that it enforces."""
         circuit = self._stage.circuit
         off = circuit.clause_values(np.where(enforced, 0.0, 1.0)) > 0
+        if self.has_whole_steps and self._length:
+            is_off = np.zeros(self.highs.n_columns, dtype=bool)
+            is_off[self._off[self._off >= 0]] = off[self._off >= 0]
+            taken = [np.logical_and.accumulate(is_off[chain.roots]) for chain in self._chains]
+            self.highs.suggest(np.concatenate([chain.steps for chain in self._chains]), np.concatenate(taken))
+            return
         for gates in circuit.gates:
             mine = gates.children[self._lifting.parents[gates.children] >= 0]
             off[:, mine] |= off[:, self._lifting.parents[mine]]

@@ -1,5 +1,7 @@
 """Test points against a design, and turn each failure into a cut that is known for every point."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -7,6 +9,7 @@ from cvxevent.algorithms.decompose.structure import TwoStage
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Clock, Settings
 from cvxevent.backends.convex.highs import Highs
+from cvxevent.backends.host.shared import beside
 from cvxevent.errors import EventError
 
 # A little above HiGHS's own tolerance, and well inside the final check's.
@@ -18,6 +21,12 @@ _EQUALITY_PENALTY = 100.0
 _NOISE = 1e-11
 # Points are tested together until their linear program has this many rows.
 _BATCH_ROWS = 1000
+# From this many of those programs, two threads share them.
+_WORTH_A_THREAD = 12
+# Rows are evaluated so many at a time.
+_IN_CACHE = 30_000
+# The first sample is the geometric mean of so many points and all.
+_FIRST_TESTED = 40
 
 
 class NumericalTrouble(EventError):
@@ -96,29 +105,41 @@ class BlockSolver:
         height, width = own.shape
         self._batch = int(np.clip(_BATCH_ROWS // height, 1, count))
         slack = sp.eye_array(height, format="csc")[:, equal]
-        block = sp.hstack([own, -1.0 * ~equal[:, None], slack, -slack], format="csr")
-        cost = np.concatenate([np.zeros(width), [1.0], np.full(2 * slack.shape[1], _EQUALITY_PENALTY)])
-        self._highs = Highs(Settings(), presolve="off")
-        index = self._highs.add_columns(np.tile(cost, self._batch), 0.0, np.inf)
-        self._own_columns = index.reshape(self._batch, -1)[:, :width]
-        self._highs.add_rows(sp.kron(sp.eye_array(self._batch), block, format="csr"), -np.inf, np.inf)
+        self._block = sp.hstack([own, -1.0 * ~equal[:, None], slack, -slack], format="csr")
+        self._cost = np.concatenate([np.zeros(width), [1.0], np.full(2 * slack.shape[1], _EQUALITY_PENALTY)])
+        self._own_columns = np.arange(self._batch * len(self._cost)).reshape(self._batch, -1)[:, :width]
+        self._programs: list[Highs] = []  # One for each thread.
+
+    def _program(self) -> Highs:
+        highs = Highs(Settings(), presolve="off")
+        highs.add_columns(np.tile(self._cost, self._batch), 0.0, np.inf)
+        highs.add_rows(sp.kron(sp.eye_array(self._batch), self._block, format="csr"), -np.inf, np.inf)
+        return highs
 
     def solve(self, lo: Array, hi: Array, lb: Array, ub: Array, clock: Clock) -> tuple[Array, Array, Array]:
         """For each point: its least violating y, that violation (0 within the tolerance), and its multipliers."""
         found, misses, multipliers = np.empty(lb.shape), np.empty(len(lo)), np.empty(lo.shape)
-        for start in range(0, len(lo), self._batch):
-            if clock.expired and clock.with_grace().expired:
-                raise NumericalTrouble("the time was up")
-            mine = slice(start, start + self._batch)
-            count, width = lb[mine].shape
-            self._highs.limit_rows(np.arange(hi[mine].size), lo[mine].ravel(), hi[mine].ravel())
-            self._highs.limit_columns(self._own_columns[:count].ravel(), lb[mine].ravel(), ub[mine].ravel())
-            answer = self._highs.solve()
-            if answer.status != "solved" or answer.of_rows is None:
-                raise NumericalTrouble(f"a subproblem ended with: {answer.detail}")
-            x = answer.x.reshape(self._batch, -1)[:count]
-            found[mine], misses[mine] = x[:, :width], x[:, width:].max(axis=1)
-            multipliers[mine] = answer.of_rows.reshape(self._batch, -1)[:count]
+
+        def work(highs: Highs, starts: Array) -> None:
+            for start in starts:
+                if clock.expired and clock.with_grace().expired:
+                    raise NumericalTrouble("the time was up")
+                mine = slice(start, start + self._batch)
+                count, width = lb[mine].shape
+                highs.limit_rows(np.arange(hi[mine].size), lo[mine].ravel(), hi[mine].ravel())
+                highs.limit_columns(self._own_columns[:count].ravel(), lb[mine].ravel(), ub[mine].ravel())
+                answer = highs.solve()
+                if answer.status != "solved" or answer.of_rows is None:
+                    raise NumericalTrouble(f"a subproblem ended with: {answer.detail}")
+                x = answer.x.reshape(self._batch, -1)[:count]
+                found[mine], misses[mine] = x[:, :width], x[:, width:].max(axis=1)
+                multipliers[mine] = answer.of_rows.reshape(self._batch, -1)[:count]
+
+        starts = np.arange(0, len(lo), self._batch)
+        shares = np.array_split(starts, 1 + (len(starts) >= _WORTH_A_THREAD))
+        self._programs += [self._program() for _ in shares[len(self._programs) :]]
+        with beside(lambda: work(self._programs[1], shares[1])) if len(shares) > 1 else nullcontext():
+            work(self._programs[0], shares[0])
         return found, np.where(misses > TOLERANCE, misses, 0.0), multipliers
 
 
@@ -139,9 +160,23 @@ class Recourse:
     def excess(self, z: Array, y: Array, points: Array | slice = slice(None)) -> tuple[Array, Array]:
         """At these points: whether `y` meets the ordinary rows, and the values of the event's rows."""
         stage = self.stage
-        activity = (stage.own @ y.T).T + stage.shared @ z
-        over = np.maximum(activity - stage.hi[points], stage.lo[points] - activity)
-        return (over[:, : stage.event_rows.start] <= TOLERANCE).all(axis=1), over[:, stage.event_rows]
+        used, lo, hi = stage.shared @ z, stage.lo[points], stage.hi[points]
+        over = np.empty(hi.shape)
+        for start in range(0, len(y), step := 1 + _IN_CACHE // hi.shape[1]):
+            mine = slice(start, start + step)
+            activity = (stage.own @ y[mine].T).T + used
+            np.maximum(activity - hi[mine], lo[mine] - activity, out=over[mine])
+        return over[:, : stage.event_rows.start].max(axis=1, initial=0.0) <= TOLERANCE, over[:, stage.event_rows]
+
+    def stock(self, z: Array, points: Array) -> None:
+        """Make the first cuts, with every row enforced, from a sample of the points.
+
+        If most of those hold, the rest are tested too: what works under the cheapest design often does under all.
+        """
+        every = np.ones((len(points), self.stage.circuit.n_rows), dtype=bool)
+        is_drawn = np.arange(len(points)) % (1 + int((len(points) / _FIRST_TESTED) ** 0.5)) == 0
+        if (self.test(z, points[is_drawn], every[is_drawn])[0] < 0).sum() > is_drawn.sum() / 2:
+            self.test(z, points[~is_drawn], every[~is_drawn])
 
     def test(self, z: Array, points: Array, enforced: Array) -> tuple[Array, Array]:
         """For each point under its rows `enforced`: a cut that z violates, or -1; and its least violating y."""
