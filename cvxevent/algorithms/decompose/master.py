@@ -25,6 +25,8 @@ WHOLE = 1e-6
 _DIVES, _DIVE_STEPS = 200, 20
 # With more steps than this in its chains, each solve of a dive is too dear.
 _LONG_CHAINS = 600
+# A pool up to this many times the size of the master is taken whole for the windows.
+_FEW_SPARE = 2
 # Chains of more steps than this in all are narrowed by reduced costs first, while that leaves under this share.
 _FEW_STEPS, _SHRINKS = 300, 0.85
 # Blocks replace the cuts on optional rows once those have this many times their entries.
@@ -198,6 +200,8 @@ class Master:
         return found
 
     def _in_windows(self) -> tuple[Array, Array] | None:
+        if self._pool.size <= _FEW_SPARE * len(self.cuts):  # A cut that the relaxation can do without often binds here.
+            self.extend(list(filter(self.is_mandatory, range(self._pool.size))), [])
         if (answer := self.highs.solve(confirm=False)).status != "solved":
             return None
         self.highs.relax(False)
