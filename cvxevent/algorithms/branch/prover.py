@@ -11,6 +11,7 @@ from cvxevent.algorithms.bookkeeping.run import Run
 from cvxevent.algorithms.branch.master import Master
 from cvxevent.algorithms.branch.patterns import Patterns
 from cvxevent.algorithms.branch.relaxation import VIOLATED, Relaxation
+from cvxevent.algorithms.branch.shaving import shave
 from cvxevent.algorithms.branch.tightening import WORTH, Tightening
 from cvxevent.algorithms.decompose.recourse import NumericalTrouble
 from cvxevent.algorithms.proof import judge
@@ -81,6 +82,8 @@ class Prover:
 
     def tighten(self) -> None:
         self.tightening.repeat(self.cut)
+        if shave(self._run, self.tightening, self._settings.for_helper()):
+            self.cut()
 
     def _hear(self, form: StandardForm, answer: Answer, cutoff: float, label: str) -> None:
         run = self._run

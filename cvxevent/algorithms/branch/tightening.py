@@ -106,15 +106,16 @@ class Tightening:
         """Whether the master is small enough for linear programs to tighten it."""
         return self.master(rough=True).size <= _LARGEST_MASTER
 
+    def is_worth_more(self, master: Master) -> bool:
+        return master.n_free > _FEW_BINARIES / self.patience**0.5 or master.lacks_m
+
     def repeat(self, cut: Callable[[], None]) -> None:
         """The cheap ways first. Each row gets a linear program of its own only when those no longer pay.
 
         `cut` solves the linear relaxation after each round.
         """
         run, r, pairs_pay = self._run, self.relaxation, True
-        while not self.is_over and (
-            (master := self.master(rough=True)).n_free > _FEW_BINARIES / self.patience**0.5 or master.lacks_m
-        ):
+        while not self.is_over and self.is_worth_more(master := self.master(rough=True)):
             size, gap = self.size(), self.cutoff - run.bound
             if master.size <= _LARGEST_MASTER:
                 extremes.design(r, master, self._settings)

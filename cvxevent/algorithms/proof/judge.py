@@ -67,6 +67,17 @@ def hear(run: Run, found: Attempt, take: Take | None = None, ceiling: float = ma
     return not (bound >= run.cutoff and _is_refuted(run, found, bound, take)) and run.admit(bound)
 
 
+def finds_empty(run: Run, found: Attempt, ceiling: float) -> bool:
+    """Whether the evidence bears out that a form, which holds its objective under a ceiling, has no point."""
+    if found.answer.status != "infeasible":
+        return False
+    if not found.form.is_mixed_integer:
+        return certified_bound(found.form, found.answer) == math.inf
+    if doubt(found.form, run.value, run.slack / 10) or find_ray(found.scaled.original.relaxed(), run.settings):
+        return False
+    return not _is_refuted(run, found, ceiling, None)
+
+
 def _any_point(run: Run, found: Attempt) -> Attempt:
     settings = replace(run.settings.for_helper(), strict=True)
     return attempt(found.scaled.original.without_objective(), settings, found.source)
