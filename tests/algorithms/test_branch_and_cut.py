@@ -117,6 +117,23 @@ def test_each_structure(always, kind):
         assert "branch and bound on" in result.history[-1].label or not any(s.label == "big_m" for s in result.history)
 
 
+def test_slices_of_a_rating_are_ruled_out_and_the_optimum_stays(monkeypatch):
+    monkeypatch.setattr(tightening, "_FEW_BINARIES", 0)
+    monkeypatch.setattr(loop._Loop, "_reweight", lambda _: None)
+    slices = 0
+    for seed in range(5):
+        rng, time = np.random.default_rng(seed), ce.Interval(0, 89, 90)
+        size, rate = cp.Variable(bounds=[0, 500]), cp.Variable(integer=seed == 4, bounds=[0, 60])
+        level, inflow = time.variable(nonneg=True), time.variable()
+        rules = [time.ode(level, inflow), level <= size, cp.abs(inflow) <= rate, level[0] == level[-1]]
+        event = ce.EventConstraint(inflow + 15 * np.sin(time.points / 3) + rng.normal(0, 6, 90) <= 7, time, 0.95)
+        problem = cp.Problem(cp.Minimize(size + 2 * rate), [*rules, event])
+        expected, result = ce.solve(problem, "big_m", gap=1e-6).value, ce.solve(problem, time_limit=60)
+        assert (result.status, result.value) == ("optimal", pytest.approx(expected, rel=2e-4)), seed
+        slices += sum("slice" in step.label for step in result.history)
+    assert slices >= 5
+
+
 def test_points_in_one_order_are_given_up_from_the_ends():
     """Units share a random swing, so only the least and the greatest swing that are kept matter."""
     swing, limits = np.sort(np.random.default_rng(0).normal(0, 1, 300)), np.array([2.0, 3, 4, 6])

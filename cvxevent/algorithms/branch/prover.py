@@ -32,6 +32,8 @@ _STUCK = 0.55
 _GAP_LEFT = 0.6
 # A binary is tried both ways so many times before its record is trusted. That shrinks a long proof several times.
 _RELIABLE = 3
+# A slice of the design is searched for so many nodes.
+_SLICE_NODES = 300
 # In scaled units, a point this far out stands in for a ray.
 _FAR = 1e6
 
@@ -82,8 +84,13 @@ class Prover:
 
     def tighten(self) -> None:
         self.tightening.repeat(self.cut)
-        if shave(self._run, self.tightening, self._settings.for_helper()):
-            self.cut()
+        if self.tightening.cutoff >= self._run.value:
+            shave(self._run, self.tightening, self._search_slice, self.cut)
+
+    def _search_slice(self, master: Master, form: StandardForm) -> Answer:
+        return self.run_highs(
+            master, form, from_best=False, mip_max_nodes=_SLICE_NODES, mip_pscost_minreliable=_RELIABLE
+        )[0]
 
     def _hear(self, form: StandardForm, answer: Answer, cutoff: float, label: str) -> None:
         run = self._run
@@ -167,12 +174,12 @@ class Prover:
         return grown or run.value < before, work < math.inf and answer.hit_limit and not (grown or has_gained)
 
     def run_highs(
-        self, master: Master, form: StandardForm, work: float = math.inf, **options: int
+        self, master: Master, form: StandardForm, work: float = math.inf, *, from_best: bool = True, **options: int
     ) -> tuple[Answer, bool]:
         """The answer to the master's form, or to a part of it; and whether the relaxation has grown."""
         run, before, start, grown = self._run, self._run.value, self._run.bound, False
         highs, aim = (
-            Highs.of(form, self._settings, self._start(master), **LEAN | options),
+            Highs.of(form, self._settings, self._start(master) if from_best else None, **LEAN | options),
             min(self.tightening.ceiling, before),
         )
         if run.best is None:
