@@ -255,7 +255,10 @@ class _Loop:
             rows = recourse.excess(z, y, failing)[1]
             enforced[failing] = circuit.implicant(off[failing][:, circuit.owner] + _tie_break(rows))
         enforced[given_up] = False
-        if (key := np.packbits(enforced).tobytes()) in self._tried:
+        # A repair finds only a good integer design, so the same pattern may yet have a better one.
+        whole = z[self._stage.form.integer[self._stage.design]]
+        whole = whole.round().astype(int) if np.allclose(whole, whole.round(), 0, WHOLE) else whole[:0]
+        if (key := np.packbits(enforced).tobytes() + whole.tobytes()) in self._tried:
             return []
         self._tried.add(key)
         settings = replace(self._settings.for_helper(), clock=run.clock.with_grace())

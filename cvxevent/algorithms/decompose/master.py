@@ -23,8 +23,8 @@ from cvxevent.events.requirement import Requirement
 WHOLE = 1e-6
 # A dive takes at most so many solves, and fixes one in so many of the fractional binaries at each.
 _DIVES, _DIVE_STEPS = 200, 20
-# With more steps than this in its chains, each solve of a dive is too dear.
-_LONG_CHAINS = 600
+# With more steps than this in its chains, windows beat a dive; they do so sooner if the steps are whole.
+_LONG_CHAINS = {False: 3000, True: 600}
 # A pool up to this many times the size of the master is taken whole for the windows.
 _FEW_SPARE = 2
 # Chains of more steps than this in all are narrowed by reduced costs first, while that leaves under this share.
@@ -144,7 +144,7 @@ class Master:
 
     @property
     def has_long_chains(self) -> bool:
-        return self._length > _LONG_CHAINS
+        return self._length > _LONG_CHAINS[self.has_whole_steps]
 
     @property
     def _length(self) -> int:

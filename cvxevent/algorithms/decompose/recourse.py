@@ -1,6 +1,7 @@
 """Test points against a design, and turn each failure into a cut that is known for every point."""
 
 from contextlib import nullcontext
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -27,6 +28,8 @@ _WORTH_A_THREAD = 12
 _IN_CACHE = 30_000
 # The first sample is the geometric mean of so many points and all.
 _FIRST_TESTED = 40
+# The variables of so many points of a batch are tried on the others.
+_LENDERS = 60
 
 
 class NumericalTrouble(EventError):
@@ -167,6 +170,28 @@ class Recourse:
             activity = (stage.own @ y[mine].T).T + used
             np.maximum(activity - hi[mine], lo[mine] - activity, out=over[mine])
         return over[:, : stage.event_rows.start].max(axis=1, initial=0.0) <= TOLERANCE, over[:, stage.event_rows]
+
+    @cached_property
+    def _telling_rows(self) -> Array | None:
+        """The rows by which points differ. None if they differ in equalities or bounds, and so cannot share a y."""
+        stage = self.stage
+        differs = (stage.hi != stage.hi[0]).any(axis=0)
+        differs[stage.event_rows] = True
+        is_alike = all((table == table[0]).all() for table in (stage.lo, stage.lb, stage.ub))
+        return np.flatnonzero(differs) if is_alike and stage.columns.size else None
+
+    def lend(self, z: Array, solved: Array, points: Array, enforced: Array) -> Array:
+        """Give points the variables of a harder one that is `solved`, where those work. Returns the rest."""
+        if (rows := self._telling_rows) is None:
+            return points
+        stage, lenders = self.stage, solved[:_LENDERS]
+        limits = stage.hi[points][:, rows] - (stage.shared @ z)[rows]
+        limits[:, len(rows) - stage.circuit.n_rows :][~enforced[points]] = np.inf
+        for lender, activity in zip(lenders, (stage.own[rows] @ self.y[lenders].T).T, strict=True):
+            if (fits := (activity <= limits + TOLERANCE / 2).all(axis=1)).any():
+                self.y[points[fits]] = self.y[lender]
+                points, limits = points[~fits], limits[~fits]
+        return points
 
     def stock(self, z: Array, points: Array) -> None:
         """Make the first cuts, with every row enforced, from a sample of the points.

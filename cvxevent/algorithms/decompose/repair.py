@@ -13,7 +13,7 @@ from cvxevent.backends.convex.highs import LEAN
 _ROUNDS = 100
 # An integer design need not be the best, since the master goes on to find that.
 _BRIEFLY = {"mip_rel_gap": 0.01, "mip_max_nodes": 50, "mip_allow_restart": False}
-_BATCH_ENDS = 30, 200, 1000
+_BATCHES = 30, 60, 150, 800
 
 
 def repair(
@@ -46,12 +46,21 @@ def repair(
         worst = np.where(ordinary, np.where(enforced, rows, -np.inf).max(axis=1), np.inf)
         points = np.flatnonzero(worst > TOLERANCE)
         points = points[np.argsort(-worst[points], kind="stable")]
-        # The likeliest failures go first, since a failure makes testing the rest pointless.
-        if not any((recourse.test(z, part, enforced[part])[0] >= 0).any() for part in np.split(points, _BATCH_ENDS)):
+        if _all_hold(recourse, z, points, enforced):
             return z, binding
         if pool.size == len(needs):
             break
     return None, binding
+
+
+def _all_hold(recourse: Recourse, z: Array, points: Array, enforced: Array) -> bool:
+    """The likeliest failures come first, since a failure makes testing the rest pointless."""
+    for count in (*_BATCHES, len(points)):
+        part, points = np.split(points, [count])
+        if (recourse.test(z, part, enforced[part])[0] >= 0).any():
+            return False
+        points = recourse.lend(z, part, points, enforced)
+    return True
 
 
 def _levels(pool: Pool, cuts: slice, enforced: Array) -> Array:

@@ -201,7 +201,9 @@ class Highs:
         self._check(self._highs.changeRowsBounds(len(rows), rows.astype(np.int32), self._lo[rows], self._hi[rows]))
 
     def limit_columns(self, columns: Array, lb: Any, ub: Any) -> None:
+        is_new = (self._lb[columns] != lb) | (self._ub[columns] != ub)
         self._lb[columns], self._ub[columns] = lb, ub
+        columns = columns[is_new]
         ends = self._lb[columns], self._ub[columns]
         self._check(self._highs.changeColsBounds(len(columns), columns.astype(np.int32), *ends))
 

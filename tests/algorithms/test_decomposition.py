@@ -1,4 +1,4 @@
-"""What the decomposition does among very many points, forced on models that plain big-M can solve."""
+"""The decomposition, with what it does among very many points forced on small models."""
 
 import cvxpy as cp
 import numpy as np
@@ -7,16 +7,17 @@ from models import two_stage_model
 from scipy.optimize import LinearConstraint, milp
 
 import cvxevent as ce
-from cvxevent.algorithms.decompose import master, probing, recourse, windows
+from cvxevent.algorithms.decompose import loop, master, probing, recourse, windows
 
 
 @pytest.fixture(autouse=True)
 def as_if_large(monkeypatch):
-    for module, name in [(master, "_LONG_CHAINS"), (master, "_FEW_STEPS"), (windows, "_NODES")]:
+    for module, name in [(master, "_FEW_STEPS"), (windows, "_NODES")]:
         monkeypatch.setattr(module, name, 1)
     for module, name in [(windows, "_WINDOW"), (recourse, "_WORTH_A_THREAD"), (recourse, "_FIRST_TESTED")]:
         monkeypatch.setattr(module, name, 2)
     monkeypatch.setattr(recourse, "_BATCH_ROWS", 30)
+    monkeypatch.setattr(master, "_LONG_CHAINS", {False: 1, True: 1})
 
 
 def covering(seed, n=50):
@@ -55,3 +56,20 @@ def test_reduced_costs_rule_out_no_design_under_the_cutoff(monkeypatch):
     for seed in range(4):
         assert ce.solve(covering(seed), "decompose").status == "optimal"
     assert np.sum(narrowed, axis=0).min() >= 3
+
+
+def test_a_pattern_is_tried_again_with_a_better_integer_design(monkeypatch):
+    """Only one pattern is worth having, and the first repair of it ends far too high."""
+    demand = ce.Samples(np.outer(np.linspace(1, 9.5, 10), [1, 1.3]))
+    z, served = cp.Variable(2, integer=True, bounds=[0, 30]), demand.variable(2, nonneg=True)
+    rules = [served <= z[None], ce.EventConstraint(served >= demand.expr, demand, 1.0)]
+    repair, designs = loop.repair, []
+
+    def poor_at_first(*arguments):
+        design, binding = repair(*arguments)
+        designs.append(design)
+        return (design + 5 if len(designs) == 1 else design), binding
+
+    monkeypatch.setattr(loop, "repair", poor_at_first)
+    result = ce.solve(cp.Problem(cp.Minimize(cp.sum(z)), rules), "decompose")
+    assert (result.status, result.value, result.method) == ("optimal", pytest.approx(10 + 13), "decompose")
