@@ -21,6 +21,7 @@ PROOFS = {
     "least_risk()": "a free level",
     "drone()": "an OR at every time",
     "battery()": "coupled in time",
+    "balancing()": "one random factor",
     "transport()": "600,000 rows",
     "yields()": "recourse with varying coefficients",
     "knapsacks()": "ten rows with varying coefficients",

@@ -82,6 +82,17 @@ def reserves(n=1000, zones=10):
     return least(rng.uniform(1, 2, zones) @ held, *(ce.EventConstraint(event, need, 0.95) for event in events))
 
 
+def balancing(n=1000, units=24):
+    """Units cover one random swing in shares of their own choice, and must all stay within their limits."""
+    rng = np.random.default_rng(0)
+    swing, most = ce.Samples(rng.normal(0, 12 * units**0.5, n)), rng.uniform(30, 120, units)
+    power, share = cp.Variable(units, bounds=[0.3 * most, most]), cp.Variable(units, bounds=[0, 1])
+    output = power[None] + cp.outer(swing.expr, share)
+    safe = ce.EventConstraint([output >= 0.3 * most[None], output <= most[None]], swing, 0.95)
+    cost = rng.uniform(10, 40, units) @ power + rng.uniform(0.02, 0.2, units) @ (power**2 + 144 * units * share**2)
+    return least(cost, cp.sum(power) == 0.7 * most.sum(), cp.sum(share) == 1, safe)
+
+
 def _links(rng, sources, sinks):
     """Which source and which sink each link joins. Every sink has one at least."""
     linked = rng.random((sources, sinks)) < 0.28

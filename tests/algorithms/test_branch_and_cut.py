@@ -30,9 +30,7 @@ def always(request, monkeypatch):
         monkeypatch.setattr(tightening, "_FIRST_STEPS", 1)
     if request.param == "ladder":
         in_earnest = loop._Loop._is_stuck
-        monkeypatch.setattr(
-            loop._Loop, "_is_stuck", lambda self, work, gap: work < np.inf or in_earnest(self, work, gap)
-        )
+        monkeypatch.setattr(loop._Loop, "_is_stuck", lambda self, work, *_: work < np.inf or in_earnest(self, work))
         monkeypatch.setattr(loop._Loop, "_search_thoroughly", lambda _: None)
         for module, name in [
             (priced, "_MANY_SWITCHES"),

@@ -7,7 +7,7 @@ from models import two_stage_model
 from scipy.optimize import LinearConstraint, milp
 
 import cvxevent as ce
-from cvxevent.algorithms.decompose import loop, master, probing, recourse, windows
+from cvxevent.algorithms.decompose import loop, master, narrowing, recourse, windows
 
 
 @pytest.fixture(autouse=True)
@@ -17,6 +17,7 @@ def as_if_large(monkeypatch):
     for module, name in [(windows, "_WINDOW"), (recourse, "_WORTH_A_THREAD"), (recourse, "_FIRST_TESTED")]:
         monkeypatch.setattr(module, name, 2)
     monkeypatch.setattr(recourse, "_BATCH_ROWS", 30)
+    monkeypatch.setattr(narrowing, "_WORTH_A_THREAD", 50)
     monkeypatch.setattr(master, "_LONG_CHAINS", {False: 1, True: 1})
 
 
@@ -37,7 +38,7 @@ def test_the_optimum_is_that_of_big_m(build):
 
 
 def test_reduced_costs_rule_out_no_design_under_the_cutoff(monkeypatch):
-    ranges, narrowed = probing.ranges, []
+    ranges, narrowed = narrowing.ranges, []
 
     def checked(form, answer, chains, cutoff):
         rows = [LinearConstraint(form.matrix, form.lo, form.hi), LinearConstraint(form.cost, -np.inf, cutoff)]
@@ -52,7 +53,7 @@ def test_reduced_costs_rule_out_no_design_under_the_cutoff(monkeypatch):
             narrowed.append((floor > by_cut[cut].heights[-1], ceiling < np.inf))
             yield cut, floor, ceiling
 
-    monkeypatch.setattr(probing, "ranges", checked)
+    monkeypatch.setattr(narrowing, "ranges", checked)
     for seed in range(4):
         assert ce.solve(covering(seed), "decompose").status == "optimal"
     assert np.sum(narrowed, axis=0).min() >= 3

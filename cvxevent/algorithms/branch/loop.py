@@ -85,21 +85,24 @@ class _Loop:
             self._search_thoroughly()
             self._tightening.patience = _PATIENCE
             has_ladder = not run.is_over and self._tightening.is_within_reach()
-            if self._is_stuck(_SECOND_WORK if has_ladder else math.inf, math.inf):
+            if self._is_stuck(_SECOND_WORK if has_ladder else math.inf):
                 ladder.climb(run, prover)
-                self._is_stuck(math.inf, math.inf)
+                self._is_stuck(math.inf)
         if not (run.is_over or run.is_proved):
             raise NumericalTrouble("its cuts could not close the gap")
 
-    def _is_stuck(self, work: float, first_gap: float) -> bool:
-        """Tighten and branch in turn. Returns True if that was broken off, with the end far away."""
+    def _is_stuck(self, work: float, first_gap: float | None = None) -> bool:
+        """Tighten and branch in turn. Returns True if that was broken off, with the end far away.
+
+        Given the `first_gap`, it does not branch if tightening has left most of that.
+        """
         run, prover, tightened = self._run, self._prover, math.inf
         while not run.is_over:
             if run.value < tightened - run.slack or run.best is None:
                 with run.clock.at_most(_TIGHTENING_TIME * run.clock.remaining):
                     prover.tighten()
             tightened = run.value
-            if run.is_over or (work == _FIRST_WORK and self._is_hopeless(first_gap)):
+            if run.is_over or (first_gap is not None and self._is_hopeless(first_gap)):
                 break
             progressed, is_stuck = prover.branch(work)
             if is_stuck or not progressed:

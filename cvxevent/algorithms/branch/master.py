@@ -56,9 +56,8 @@ class Master:
         matrix = sp.csr_array((data, (row, self._place[column])), shape=(self._height, count))
         matrix.eliminate_zeros()
         ones, (least, most) = np.ones(steps - terms), np.reshape(self._ranges, (-1, 2)).T
-        widened = sp.csr_array((base.matrix.data, base.matrix.indices, base.matrix.indptr), (len(base.hi), count))
         form = replace(
-            base, cost=np.pad(base.cost, (0, count - base.n)), matrix=widened, hessian=None, cones=None,
+            replace(base, hessian=None, cones=None).widened(count),
             lb=np.concatenate([r.lb, r.least[self.used], least, 0 * ones]),
             ub=np.concatenate([r.ub, np.maximum(r.most, r.least)[self.used], most, ones]),
             integer=np.concatenate([base.integer, np.ones(len(self.used), dtype=bool), np.arange(steps) >= terms]),

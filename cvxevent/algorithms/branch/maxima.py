@@ -13,7 +13,7 @@ from cvxevent.arrays import Array
 from cvxevent.backends.base import Settings
 from cvxevent.backends.convex.form import Answer, StandardForm
 from cvxevent.backends.convex.highs import PRIMAL_SIMPLEX, Highs
-from cvxevent.backends.host.shared import beside
+from cvxevent.backends.host.shared import in_halves
 
 # From this many linear programs, two threads share them.
 _WORTH_A_THREAD = 16
@@ -26,7 +26,7 @@ def largest(master: Master, directions: sp.csr_array, known: Array, enough: Arra
     settings, n = replace(settings.for_helper(), limited=False), directions.shape[1]
     dual = Dual.of(form, master.budgets)
 
-    def work(share: Array) -> None:
+    def work(_: int, share: Array) -> None:
         solver, mine = _Primal(form, settings) if dual is None else Priced(dual, settings), directions[share]
         reached, cost = np.full(len(share), -np.inf), np.zeros(form.n)
         open_ = np.ones(len(share), dtype=bool)
@@ -46,12 +46,7 @@ def largest(master: Master, directions: sp.csr_array, known: Array, enough: Arra
                 reached = np.maximum(reached, mine @ answer.x[:n])
                 open_ &= reached < enough[share] - VIOLATED
 
-    shares = np.array_split(_tour(directions), 1 + (len(known) >= _WORTH_A_THREAD))
-    if len(shares) == 1:
-        work(shares[0])
-    else:
-        with beside(lambda: work(shares[1])):
-            work(shares[0])
+    in_halves(work, _tour(directions), len(known) >= _WORTH_A_THREAD)
     return found
 
 

@@ -103,6 +103,9 @@ class Relaxation:
         self.factors = np.zeros(0)  # By which the rows have been scaled.
         self.switch, self.family = np.zeros((2, 0), dtype=int)
         self.active, self.carried = np.zeros((2, 0), dtype=bool)
+        # Which rows have been compared with their family, and which have once left the master.
+        self.compared, self.retired = np.zeros((2, 0), dtype=bool)
+        self.use = np.zeros(0)  # How often each row has lately bound an extreme value.
         self.mixings: list[Mixing] = []
         self.families: list[Family] = []
         self.events: list[Event] = []
@@ -169,7 +172,9 @@ class Relaxation:
         self.least[switch[np.isneginf(hi) & (switch != ALWAYS)]] = 1.0
         self.upper, self.factors = np.append(self.upper, upper), np.append(self.factors, np.ones(len(hi)))
         self.switch, self.family = np.append(self.switch, switch), np.append(self.family, family)
-        self.active, self.carried = (np.pad(mask, (0, len(hi))) for mask in (self.active, self.carried))
+        self.active, self.carried, self.compared, self.retired, self.use = (
+            np.pad(marks, (0, len(hi))) for marks in (self.active, self.carried, self.compared, self.retired, self.use)
+        )
 
     def _add_cut(self, event: Event, matrix: sp.csr_array, hi: Array, needs_event: bool) -> None:
         size = len(hi)

@@ -56,9 +56,7 @@ class Tightening:
     def __init__(self, run: Run, relaxation: Relaxation, outer: Outer, settings: Settings) -> None:
         self._run, self.relaxation, self.outer, self._settings = run, relaxation, outer, settings
         self.centre: Array | None = None
-        self._use = np.zeros(0)  # How often each row has lately bound an extreme value.
         self.patience, self.ceiling = 1.0, math.inf
-        self._compared, self._retired = np.zeros((2, 0), dtype=bool)
 
     def under(self, ceiling: float) -> "Tightening":
         other = copy(self)
@@ -87,9 +85,8 @@ class Tightening:
         extremes.propagate(r, self.cutoff)
         self._compare_new()
         # A row that cannot bind leaves, once. If the master then violates it, it comes back for good.
-        self._retired = np.pad(self._retired, (0, len(r.hi) - len(self._retired)))
-        leaving = r.active & (r.upper <= _NEGLIGIBLE) & ~self._retired
-        r.active[leaving], self._retired[leaving] = False, True
+        leaving = r.active & (r.upper <= _NEGLIGIBLE) & ~r.retired
+        r.active[leaving], r.retired[leaving] = False, True
         if (open_ := r.can_bind & (r.upper > _NEGLIGIBLE) & ~r.is_firm & ~r.from_closed_blocks).sum() <= _FEW_ROWS:
             r.active |= open_
         elif (own := open_ & r.has_own_variables).sum() <= _OWN_ROWS:
@@ -135,8 +132,8 @@ class Tightening:
 
     def _compare_new(self) -> None:
         r = self.relaxation
-        wanted, seen = r.active | ~r.from_closed_blocks, np.pad(self._compared, (0, len(r.hi) - len(self._compared)))
-        self._compared = seen | wanted
+        wanted, seen = r.active | ~r.from_closed_blocks, r.compared
+        r.compared = seen | wanted
         self._compare([r.families[i] for i in np.unique(r.family[wanted & ~seen]) if i >= 0])
 
     def _spared(self) -> Array:
@@ -144,9 +141,9 @@ class Tightening:
         r = self.relaxation
         rows = np.flatnonzero(r.needs_m & ~r.on_lines & ~r.has_own_variables)
         count = max(_BUSY_ROWS, 2 * len(np.unique(r.switch[rows])))
-        if len(rows) <= count or not self._use.any():
+        if len(rows) <= count or not r.use.any():
             return rows[:0]
-        return rows[np.argsort(-np.pad(self._use, (0, len(r.hi) - len(self._use)))[rows], kind="stable")[count:]]
+        return rows[np.argsort(-r.use[rows], kind="stable")[count:]]
 
     def _count_use(self, master: Master) -> None:
         r = self.relaxation
@@ -155,8 +152,8 @@ class Tightening:
             return
         x, off = map(np.column_stack, zip(*map(master.read, master.corners), strict=True))
         share = (r.matrix[rows] @ x - r.hi[rows, None]) / r.upper[rows, None]
-        self._use = 0.8 * np.pad(self._use, (0, len(r.hi) - len(self._use)))
-        self._use[rows] += (np.maximum(share, 0.0) * (share > 0.8 * off[r.switch[rows]])).mean(axis=1)
+        r.use = 0.8 * r.use
+        r.use[rows] += (np.maximum(share, 0.0) * (share > 0.8 * off[r.switch[rows]])).mean(axis=1)
 
     def _compare(self, chosen: list[Family]) -> None:
         r, base = self.relaxation, self.relaxation.base

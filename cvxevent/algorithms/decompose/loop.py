@@ -99,8 +99,9 @@ class _Loop:
                 self._dive()
                 dived = run.value
             elif self._has_gained(narrowed):
-                narrowed, dived = run.value, -math.inf
                 master.narrow((run.value + run.leeway / 10) / self._stage.form.unit)
+                # Windows would end where they did before.
+                narrowed, dived = run.value, dived if master.has_long_chains else -math.inf
                 run.log("narrow to the cutoff")
             elif not self._integer_round(narrowed):
                 break

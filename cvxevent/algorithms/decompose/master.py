@@ -9,7 +9,7 @@ rows the list ends where the budget runs out, and that last d is the quantile cu
 import numpy as np
 import scipy.sparse as sp
 
-from cvxevent.algorithms.decompose import probing, windows
+from cvxevent.algorithms.decompose import narrowing, windows
 from cvxevent.algorithms.decompose.lifting import Lifting
 from cvxevent.algorithms.decompose.recourse import TOLERANCE, NumericalTrouble, Pool
 from cvxevent.algorithms.decompose.structure import TwoStage
@@ -76,7 +76,7 @@ class Master:
         )[0]
         # The column of the binary that switches off each clause at each point, or -1.
         self._off = np.full((circuit.size, circuit.n_clauses), -1)
-        self._chains: list[probing.Chain] = []
+        self._chains: list[narrowing.Chain] = []
         self._add_roots(np.flatnonzero(self._lost))
         points = np.flatnonzero(self.carried & ~self._lost)
         self._add_logic(points)
@@ -125,19 +125,18 @@ class Master:
         The relaxation then bounds each cut's left side on both sides. Points below the floor leave
         the chain, and points above the ceiling must be let off.
         """
-        self.probe(cutoff)
-        for sign in (1.0, -1.0):
-            self._narrow_side(cutoff - self._stage.form.constant, sign)
+        self._narrow_by_prices(cutoff := cutoff - self._stage.form.constant)
+        for side in (0, 1):
+            self._narrow_side(cutoff, side)
             self._build()
 
-    def probe(self, cutoff: float) -> None:
-        """The cheap part of `narrow`."""
+    def _narrow_by_prices(self, cutoff: float) -> None:
         length = np.inf
         while _FEW_STEPS < self._length < _SHRINKS * length:
             self.highs.relax(True)
             if (answer := self.highs.solve(confirm=False)).status != "solved":
                 break
-            for found in probing.ranges(self.highs.form(), answer, self._chains, cutoff - self._stage.form.constant):
+            for found in narrowing.ranges(self.highs.form(), answer, self._chains, cutoff):
                 self._confine(*found)
             length = self._length
             self._build()
@@ -156,23 +155,15 @@ class Master:
         if self.is_mandatory(cut):
             self._lost |= self._pool.levels[cut] > self._ceilings[cut]
 
-    def _narrow_side(self, cutoff: float, sign: float) -> None:
-        """A linear program for each cut's floor or, with the sign -1, its ceiling."""
-        highs, slopes = self.highs, self._pool.slopes[self.cuts]
-        highs.relax(True)
-        highs.set(simplex_strategy=0)
-        highs.add_rows(sp.csr_array(self._stage.form.cost[self._stage.design][None]), -np.inf, cutoff)
-        # A cut needs no solve once some solution has reached the end of its chain.
-        limits = sign * np.array([self._spans[cut][sign < 0] for cut in self.cuts])
-        open_ = np.array([self._spans[cut][0] < self._spans[cut][1] for cut in self.cuts], dtype=bool)
-        for i, cut in enumerate(self.cuts):
-            if not open_[i]:
-                continue
-            highs.set_costs(sign * slopes[i])
-            if (answer := highs.solve(confirm=False)).status == "solved":
-                least = certified_bound(highs.form(), answer)
-                self._confine(cut, *((least, np.inf) if sign > 0 else (-np.inf, -least)))
-                open_ &= sign * (slopes @ answer.x[: slopes.shape[1]]) > limits + TOLERANCE
+    def _narrow_side(self, cutoff: float, side: int) -> None:
+        """A linear program for each cut's floor or, on side 1, its ceiling."""
+        cuts, sign = [cut for cut in self.cuts if self._spans[cut][0] < self._spans[cut][1]], 1.0 - 2 * side
+        form = self.highs.form().relaxed()
+        form = form.with_rows(sp.csr_array(form.cost[None]), np.full(1, cutoff))
+        ends = sign * np.array([self._spans[cut][side] for cut in cuts])
+        found = narrowing.least_values(form, sign * self._pool.slopes[cuts], ends, self._settings)
+        for cut, least in zip(cuts, found, strict=True):
+            self._confine(cut, *((-np.inf, -least) if side else (least, np.inf)))
 
     def dive(self) -> tuple[Array, Array] | None:
         """As `read`, after switching off the most nearly off clauses, a few at a time, until none is fractional."""
@@ -309,7 +300,7 @@ class Master:
         )
         clauses, chain = np.flatnonzero(release), np.arange(count)
         roots = self._off[points, 0] if self.is_mandatory(cut) and clauses.tolist() == [0] else None
-        self._chains.append(probing.Chain(cut, heights, v, highs.n_rows, roots))
+        self._chains.append(narrowing.Chain(cut, heights, v, highs.n_rows, roots))
         entries = [
             (np.zeros(len(slope), dtype=int), np.arange(len(slope)), slope),
             (np.zeros(count, dtype=int), v, -np.diff(heights)),

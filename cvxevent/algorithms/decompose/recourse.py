@@ -1,6 +1,5 @@
 """Test points against a design, and turn each failure into a cut that is known for every point."""
 
-from contextlib import nullcontext
 from functools import cached_property
 
 import numpy as np
@@ -10,7 +9,7 @@ from cvxevent.algorithms.decompose.structure import TwoStage
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Clock, Settings
 from cvxevent.backends.convex.highs import Highs
-from cvxevent.backends.host.shared import beside
+from cvxevent.backends.host.shared import in_halves
 from cvxevent.errors import EventError
 
 # A little above HiGHS's own tolerance, and well inside the final check's.
@@ -111,7 +110,7 @@ class BlockSolver:
         self._block = sp.hstack([own, -1.0 * ~equal[:, None], slack, -slack], format="csr")
         self._cost = np.concatenate([np.zeros(width), [1.0], np.full(2 * slack.shape[1], _EQUALITY_PENALTY)])
         self._own_columns = np.arange(self._batch * len(self._cost)).reshape(self._batch, -1)[:, :width]
-        self._programs: list[Highs] = []  # One for each thread.
+        self._programs: dict[int, Highs] = {}  # One for each thread.
 
     def _program(self) -> Highs:
         highs = Highs(Settings(), presolve="off")
@@ -123,7 +122,8 @@ class BlockSolver:
         """For each point: its least violating y, that violation (0 within the tolerance), and its multipliers."""
         found, misses, multipliers = np.empty(lb.shape), np.empty(len(lo)), np.empty(lo.shape)
 
-        def work(highs: Highs, starts: Array) -> None:
+        def work(thread: int, starts: Array) -> None:
+            highs = self._programs[thread] = self._programs.get(thread) or self._program()
             for start in starts:
                 if clock.expired and clock.with_grace().expired:
                     raise NumericalTrouble("the time was up")
@@ -139,10 +139,7 @@ class BlockSolver:
                 multipliers[mine] = answer.of_rows.reshape(self._batch, -1)[:count]
 
         starts = np.arange(0, len(lo), self._batch)
-        shares = np.array_split(starts, 1 + (len(starts) >= _WORTH_A_THREAD))
-        self._programs += [self._program() for _ in shares[len(self._programs) :]]
-        with beside(lambda: work(self._programs[1], shares[1])) if len(shares) > 1 else nullcontext():
-            work(self._programs[0], shares[0])
+        in_halves(work, starts, len(starts) >= _WORTH_A_THREAD)
         return found, np.where(misses > TOLERANCE, misses, 0.0), multipliers
 
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cvxevent.algorithms.decompose.probing import Chain
+from cvxevent.algorithms.decompose.narrowing import Chain
 from cvxevent.algorithms.decompose.recourse import TOLERANCE
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Settings

@@ -7,7 +7,10 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import cache
 from typing import Any
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
+
+from cvxevent.arrays import Array
 
 
 class Shared:
@@ -95,6 +98,16 @@ def beside(work: Callable[[], Any]) -> Iterator[None]:
         thread.join()
     if errors:
         raise errors[0]
+
+
+def in_halves(work: Callable[[int, Array], Any], items: Array, pays: bool) -> None:
+    """Call `work` with 0 and all the items or, if that `pays`, with 0 and 1 and half of them in each of two threads."""
+    if not pays:
+        work(0, items)
+        return
+    first, second = np.array_split(items, 2)
+    with beside(lambda: work(1, second)):
+        work(0, first)
 
 
 # The products here are small, and BLAS threads that spin between them starve the solver.
