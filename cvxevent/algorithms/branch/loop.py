@@ -75,6 +75,9 @@ class _Loop:
         prover.learn_from_best()
         with run.clock.at_most(_FIRST_CUTS_TIME * run.clock.remaining):
             prover.cut()
+            is_barren = run.clock.expired and run.value - run.bound > first_gap - run.slack
+        if is_barren:  # The relaxation is slow and has taught nothing, so the time is better spent on the point.
+            self._search_thoroughly()
         self._reweight()
         self._search_neighbourhoods(_NEIGHBOURS)
         if self._settings.limited:

@@ -18,7 +18,7 @@ from cvxevent.backends.convex.scaling import SIMPLEX, Scaled, scale
 from cvxevent.bounds.intervals import linear_range
 from cvxevent.events.circuit import Circuit
 from cvxevent.events.requirement import Requirement
-from cvxevent.expressions.linear import entry_rows
+from cvxevent.expressions.linear import before_work_on, entry_rows
 
 # The largest ratio between two scaled coefficients of a point's rows.
 _WIDEST = 1e7
@@ -102,6 +102,7 @@ def two_stage(task: Task, requirement: Requirement) -> TwoStage | str:
     rows, columns = by_point(point_of_row, size), by_point(point_of_column, size)
     if rows is None or columns is None:
         return "the points do not all have the same constraints"
+    before_work_on(compiled.matrix)
     design, source = np.flatnonzero(~local), MatrixSource(compiled)
     scaled = scale(source.form, SIMPLEX, alike=(rows, columns))
     form = scaled.form
@@ -142,6 +143,7 @@ def _points(compiled: Compiled, requirement: Requirement) -> tuple[Array, Array]
     while True:
         local = point[matrix.indices] >= 0
         row, column = rows[local], matrix.indices[local]
+        before_work_on(matrix)
         of_row = given.copy()
         of_row[row] = np.where(given[row] >= 0, given[row], point[column])
         clashes = point[column] != of_row[row]

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from cvxevent.arrays import Array
 from cvxevent.backends.convex.form import Answer, StandardForm
-from cvxevent.expressions.linear import entry_rows
+from cvxevent.expressions.linear import before_work_on, entry_rows
 from cvxevent.expressions.magnitudes import by_row, column_sizes, medians, positive
 
 # A row is scaled by its typical term, unless its largest is more than this many times that.
@@ -89,6 +89,7 @@ def scale(original: StandardForm, band: Band, alike: tuple[Array, Array] | None 
     form = original.folded() if alike is None else original
     sizes = estimate_sizes(form)
     if alike is not None:
+        before_work_on(form.matrix)
         _pool(sizes, alike[1])
     columns = np.where(form.integer, 1.0, band.factor(sizes))
     rows = 1 / _row_divisors(form, sizes, columns, band, None if alike is None else alike[0])
@@ -150,6 +151,7 @@ def _row_divisors(form: StandardForm, sizes: Array, columns: Array, band: Band, 
     typical = np.where(np.isnan(typical), np.fmin(positive(form.hi), positive(form.lo)), typical)
     if alike is not None:
         _pool(typical, alike)
+    before_work_on(matrix)
     divisors = band.factor(np.nan_to_num(typical, nan=band.target))
     if band is not INTERIOR:
         divisors[is_whole & (typical >= 1) & (typical <= _LARGEST_WHOLE)] = 1.0

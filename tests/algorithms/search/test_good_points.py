@@ -5,6 +5,9 @@ import numpy as np
 import pytest
 
 import cvxevent as ce
+from cvxevent.algorithms.bookkeeping.model import Model
+from cvxevent.algorithms.bookkeeping.run import Run
+from cvxevent.backends.base import Outcome, Settings
 
 
 @pytest.mark.parametrize("method", ["auto", "search"])
@@ -59,3 +62,15 @@ def test_an_empty_hand_says_what_to_try():
     radii, x = ce.Samples(np.arange(5, 15)), cp.Variable(2, bounds=[-3, 3])
     result = ce.solve(cp.Problem(cp.Minimize(x[0]), [ce.EventConstraint(x[0] * x[1] >= radii.expr, radii, 0.9)]))
     assert result.status == "no_solution" and "coverage of 0.5" in result.message and "start" in result.message
+
+
+def test_a_share_of_the_time_counts_from_the_first_point(monkeypatch):
+    now, x = [0.0], cp.Variable(value=1.0)
+    monkeypatch.setattr("cvxevent.backends.base.time.perf_counter", lambda: now[0])
+    run = Run(Model.of(cp.Problem(cp.Minimize(x), [x >= 0])).calibrated(), Settings())
+    with run.hurrying(2.0):
+        now[0] = 5.0
+        assert not run.is_over and run.offer("late", Outcome("solved"), None)
+        for now[0], is_over in [(6.9, False), (7.1, True)]:
+            assert run.is_over == is_over
+    assert not run.is_over
