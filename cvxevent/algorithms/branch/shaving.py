@@ -23,8 +23,9 @@ from cvxevent.backends.convex.scaling import Scaled
 _FEW_HUBS = 4
 # A slice reaches this share of the way to the best point.
 _SLICE = 0.6
-# It is tried if it, or what is left without it, takes this share off the sum of the M.
-_PAYS = 0.04
+# It is tried if its loss takes the first share off the sum of the M. Where the best point is the second share of the
+# range away, it is enough that they are so much smaller within it.
+_PAYS, _WIDE = 0.04, 1 / 3
 # Branching can do the rest once this share of the gap is left.
 _ENOUGH = 0.2
 
@@ -58,11 +59,9 @@ def _take_slice(run: Run, tightening: Tightening, search: Search, hub: Array, si
         return False
     piece, width = rest.copy(), rest[1] - rest[0]
     rest[side] = piece[1 - side] = rest[side] + _SLICE * (best - rest[side])
-    is_wide = piece[1] - piece[0] > _SLICE * width / 3
-    if not any(
-        _size_within(tightening, hub, ends) < (1 - _PAYS) * tightening.size()
-        for ends in [rest, piece][: 1 + int(is_wide[0])]
-    ):
+    is_wide = (piece[1] - piece[0] > _SLICE * _WIDE * width).all()
+    worth = (1 - _PAYS) * tightening.size()
+    if not (_size_within(tightening, hub, rest) < worth or (is_wide and _size_within(tightening, hub, piece) < worth)):
         return False
     lb, ub = master.form.lb.copy(), master.form.ub.copy()
     lb[hub], ub[hub] = piece

@@ -184,11 +184,10 @@ class _Loop:
         master.highs.watch(examine_incumbent)
         if self._kept.best is not None:
             master.suggest(*self._kept.best)
-            if master.has_whole_steps:
+            # HiGHS's own designs would mostly be ones that a new cut rules out, or no better than the dive's.
+            if master.has_whole_steps or self._stage.form.integer.any():
                 master.highs.only_prove()
-                master.highs.set(mip_pscost_minreliable=1)
-            if self._stage.form.integer.any():  # HiGHS's own designs would mostly be ones that a new cut rules out.
-                master.highs.only_prove()
+                master.highs.set(mip_pscost_minreliable=int(master.has_whole_steps))
         answer = self._solve_master("master MIP")
         if answer.x.size and not self._run.is_settled:
             examine_incumbent(answer.x)
