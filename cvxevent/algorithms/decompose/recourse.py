@@ -103,7 +103,8 @@ class BlockSolver:
 
     TOLERANCE = TOLERANCE
 
-    def __init__(self, own: sp.csr_array, equal: Array, count: int) -> None:
+    def __init__(self, own: sp.csr_array, equal: Array, count: int, may_share: bool = True) -> None:
+        self._may_share = may_share
         height, width = own.shape
         self._batch = int(np.clip(_BATCH_ROWS // height, 1, count))
         slack = sp.eye_array(height, format="csc")[:, equal]
@@ -139,7 +140,7 @@ class BlockSolver:
                 multipliers[mine] = answer.of_rows.reshape(self._batch, -1)[:count]
 
         starts = np.arange(0, len(lo), self._batch)
-        in_halves(work, starts, len(starts) >= _WORTH_A_THREAD)
+        in_halves(work, starts, self._may_share and len(starts) >= _WORTH_A_THREAD)
         return found, np.where(misses > TOLERANCE, misses, 0.0), multipliers
 
 
@@ -155,7 +156,9 @@ class Recourse:
         height, width = stage.own.shape
         for row in np.eye(height) if width == 0 else ():
             self.pool.add(row)
-        self._solver = BlockSolver(stage.own, np.isfinite(stage.lo[0]), stage.circuit.size) if width else None
+        # Under other logic than AND, the cuts from two threads make the master slower by more than they save.
+        equal, circuit = np.isfinite(stage.lo[0]), stage.circuit
+        self._solver = BlockSolver(stage.own, equal, circuit.size, circuit.is_conjunction) if width else None
 
     def excess(self, z: Array, y: Array, points: Array | slice = slice(None)) -> tuple[Array, Array]:
         """At these points: whether `y` meets the ordinary rows, and the values of the event's rows."""
