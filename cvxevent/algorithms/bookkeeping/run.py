@@ -76,7 +76,7 @@ class Run:
         self.notes: list[str] = []
         self.doubt = ""  # Why the last claim that was thrown out did not stand.
         self._rejection = ""
-        self._first_found = self._hurry = math.inf  # When the first point came, and how long after it to stop.
+        self._first_found, self._hurry = 0.0, math.inf  # When the first point came, and how long after it to stop.
         self._nearest: tuple[float, str] | None = None  # The least shortfall in coverage of a rejected point.
         self._stops: dict[str, str] = {}  # Each solver's last reason for stopping short.
         self._measure = GapMeasure(model)
@@ -131,7 +131,8 @@ class Run:
                 if flaw and self.best is None:
                     self._note_shortfall(coverage)
             if feasible and value < self.value:
-                self._first_found = min(self._first_found, self.clock.elapsed)
+                if self.best is None:
+                    self._first_found = self.clock.elapsed
                 terms = float(gross(self.model.objective, {}).item())
                 self.best = Incumbent(value, snapshot(self.model.variables), solver, outcome.duals, terms, stopped)
                 self.bounds = [bound for bound in self.bounds if not self.refutes(bound)]
@@ -239,15 +240,14 @@ class Run:
 
     @property
     def is_over(self) -> bool:
-        is_late = self.clock.elapsed - self._first_found > self._hurry
+        is_late = self.best is not None and self.clock.elapsed - self._first_found > self._hurry
         return self.clock.expired or self.is_settled or is_late
 
     @contextmanager
     def hurrying(self, seconds: float) -> Iterator[None]:
         """What follows is over after this much time, which counts from the first point if there is none yet."""
-        if self.best is not None:  # It may have been handed over from another run.
-            self._first_found = min(self._first_found, self.clock.elapsed)
-        before, self._hurry = self._hurry, min(self._hurry, max(self.clock.elapsed - self._first_found, 0.0) + seconds)
+        since_first = 0.0 if self.best is None else self.clock.elapsed - self._first_found
+        before, self._hurry = self._hurry, min(self._hurry, since_first + seconds)
         try:
             yield
         finally:

@@ -122,11 +122,8 @@ class Master:
                 self._steps[needs], self._width = self._width, self._width + 1
                 links += [(self._steps[needs], other) for other in needs]
             releases[i] = self._steps[needs]
-        index, ones, (steps, needed) = (
-            np.arange(len(links)),
-            np.ones(len(links)),
-            np.reshape(links, (-1, 2)).T.astype(int),
-        )
+        steps, needed = np.array(links, dtype=int).reshape(-1, 2).T
+        index, ones = np.arange(len(links)), np.ones(len(links))
         self._add(0 * ones, (index, steps, ones), (index, needed, -ones))
 
     def _add_mixing(self, mixing: Mixing) -> int | None:

@@ -42,7 +42,7 @@ def ranges(
     """
     assert answer.of_rows is not None
     prices = np.where(np.isfinite(np.where(answer.of_rows > 0, form.hi, form.lo)), answer.of_rows, 0.0)
-    reduced = form.cost + form.matrix.T @ prices
+    reduced = form.reduced_costs(replace(answer, of_rows=prices))
     is_binary = (form.lb >= 0) & (form.ub <= 1)
     least = np.minimum(reduced * np.clip(form.lb, 0, 1), reduced * np.clip(form.ub, 0, 1))
     at_zero, at_one = np.maximum(-least, 0.0), np.maximum(reduced - least, 0.0)

@@ -31,8 +31,8 @@ class NonlinearProgram:
     def __init__(self, compiled: Compiled, solver: str, settings: Settings, repeated: bool = False) -> None:
         self._compiled, self.solver = compiled, solver
         self._symbols = symbols = Symbols(compiled)
-        rows, jacobian = symbols.rows()
-        nlp = {"x": symbols.x, "f": symbols.objective(), "g": rows, "p": symbols.p}
+        (rows, jacobian), objective = symbols.rows(), symbols.objective()
+        nlp = {"x": symbols.x, "p": symbols.p, "f": objective, "g": rows}
         integer = compiled.integer if solver == "BONMIN" else None
         self._ipopt = Ipopt(nlp, settings, jacobian, integer, compiled.task.shelf)
         outputs = [rows, jacobian, nlp["f"], ca.gradient(nlp["f"], symbols.x)]

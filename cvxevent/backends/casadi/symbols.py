@@ -50,11 +50,13 @@ class Symbols:
 
     def term(self, term: cp.Expression) -> ca.MX:
         if id(term) not in self._values:
-            args = [self._linear(self._compiled.lowering.lower(arg)) for arg in term.args]
-            if kind_of(term) == "QuadForm" and term.args[1].is_constant() and not term.args[1].parameters():
-                args[1] = self._data(sp.csr_array(term.args[1].value))
-            self._values[id(term)] = ca.densify(translate(term, args))
+            self._values[id(term)] = ca.densify(translate(term, [self._argument(term, arg) for arg in term.args]))
         return self._values[id(term)]
+
+    def _argument(self, term: cp.Expression, arg: cp.Expression) -> ca.MX:
+        if kind_of(term) == "QuadForm" and arg is term.args[1] and arg.is_constant() and not arg.parameters():
+            return self._data(sp.csr_array(arg.value))
+        return self._linear(self._compiled.lowering.lower(arg))
 
     def _linear(self, form: Linear) -> ca.MX:
         total = self._data(form.offset) if form.offset.any() or not form.parts else None
