@@ -35,8 +35,7 @@ class Lasting:
         self.plain, self._parameters = model, parameters_of(*model.roots)
         self._is_small = 0 < sum(parameter.size for parameter in self._parameters) <= MOST_PARAMETERS
         if self._parameters:
-            pieces = [piece.expr for requirement in model.requirements for piece in requirement.graph.pieces]
-            self.plain = replace(model, shelf=Shelf(nodes(*model.roots, *pieces)))
+            self.plain = replace(model, shelf=Shelf())
         self._model: Model | None = None
         self.forms: dict[tuple[object, ...], _Compiled | None] = {}
 

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeVar, runtime_checkable
@@ -98,14 +98,10 @@ class Settings:
 
 
 class Shelf:
-    """What has been compiled for a problem with Parameters. `lasting` are the nodes that every solve of it shares."""
+    """What has been compiled for a problem with Parameters."""
 
-    def __init__(self, lasting: Iterable[object]) -> None:
-        self._lasting = {id(item): item for item in lasting}
+    def __init__(self) -> None:
         self._items: dict[Hashable, Any] = {}
-
-    def lasts(self, *items: object) -> bool:
-        return all(id(item) in self._lasting for item in items)
 
     def get(self, key: Hashable, make: Callable[[], _Item]) -> _Item:
         """The item under a key, made if it is new. That may push out the one that was used longest ago."""

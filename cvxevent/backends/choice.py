@@ -12,7 +12,9 @@ from cvxevent.backends.convex.layered import LayeredSource
 from cvxevent.backends.convex.lazy import LazyProgram, should_be_lazy, without_switched
 from cvxevent.backends.convex.program import ConvexProgram
 from cvxevent.errors import BadType, MissingExtra, NotApplicable, WrongSolver
+from cvxevent.expressions.linear import has_varying_factor
 from cvxevent.expressions.private import can_solve, cones_of, installed_solvers
+from cvxevent.expressions.trees import nodes
 from cvxevent.methods import nearest
 
 LOCAL_SOLVERS = ("IPOPT", "BONMIN")
@@ -112,6 +114,12 @@ def open_program(task: Task, settings: Settings, *, repeated: bool = False) -> P
             if shrinks and (reduced := reduce(compiled, not local, settings)):
                 return reduced
         if solver is not None and local:
+            if (
+                repeated
+                and task.shelf is not None
+                and any(map(has_varying_factor, nodes(problem.objective, *problem.constraints)))
+            ):
+                compiled = Compiled(task, keep_factors=True)
             with CASADI.lock:
                 return NonlinearProgram(compiled, solver, settings, repeated)
     source = compile_convex(task, kind in ("LP", "MILP"))

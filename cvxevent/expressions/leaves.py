@@ -80,6 +80,10 @@ def is_integer(variable: cp.Variable) -> bool:
     return bool(variable.attributes["boolean"] or variable.attributes["integer"])
 
 
+def is_structured(variable: cp.Variable) -> bool:
+    return any(variable.attributes[name] for name in STRUCTURED)
+
+
 def declared_bounds(variable: cp.Variable) -> tuple[Array, Array]:
     """The bounds that a variable's attributes give, with Parameters at their current values."""
     attributes = variable.attributes

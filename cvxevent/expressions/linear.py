@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from cvxevent.arrays import Array
 from cvxevent.expressions.deadline import check_time
-from cvxevent.expressions.maps import is_linear, jacobians
+from cvxevent.expressions.maps import is_linear, jacobians, kind_of
 from cvxevent.expressions.trees import evaluate, selection
 
 # Work on more nonzeros than this is long enough to look at the clock first.
@@ -26,16 +26,23 @@ class Linear:
     offset: Array
 
 
+def has_varying_factor(node: cp.Expression) -> bool:
+    """Whether it multiplies variables entrywise by Parameters."""
+    is_product = kind_of(node) == "multiply" and not node.is_constant()
+    return is_product and any(arg.is_constant() and arg.parameters() for arg in node.args)
+
+
 class Lowering:
     """Lowers expressions, sharing the work on common subtrees.
 
     Parameters count as their current values. With `keep_parameters`, each largest subtree that
-    holds Parameters and no variable becomes a term instead.
+    holds Parameters and no variable becomes a term instead. With `keep_factors`, each entrywise product with
+    such a subtree does, so that its zeros do not decide which entries a matrix has.
     """
 
-    def __init__(self, keep_parameters: bool = False) -> None:
+    def __init__(self, keep_parameters: bool = False, keep_factors: bool = False) -> None:
         self.terms: dict[int, cp.Expression] = {}
-        self._keep_parameters = keep_parameters
+        self.keeps_parameters, self._keeps_factors = keep_parameters, keep_factors
         self._done: dict[int, tuple[cp.Expression, Linear]] = {}
 
     def lower(self, expr: cp.Expression) -> Linear:
@@ -48,7 +55,7 @@ class Lowering:
         self._done.clear()
 
     def _varies(self, expr: cp.Expression) -> bool:
-        return not expr.is_constant() or (self._keep_parameters and bool(expr.parameters()))
+        return not expr.is_constant() or (self.keeps_parameters and bool(expr.parameters()))
 
     def _lower(self, expr: cp.Expression) -> Linear:
         if expr.size == 0:
@@ -56,7 +63,8 @@ class Lowering:
         if not self._varies(expr):
             return Linear({}, evaluate(expr).ravel(order="F"))
         varying = [self._varies(arg) for arg in expr.args]
-        if expr.is_constant() or not expr.args or not is_linear(expr, varying):
+        is_kept = self._keeps_factors and has_varying_factor(expr)
+        if is_kept or expr.is_constant() or not expr.args or not is_linear(expr, varying):
             self.terms[id(expr)] = expr
             return Linear({id(expr): selection(np.arange(expr.size), expr.size)}, np.zeros(expr.size))
         parts: dict[int, sp.csr_array] = {}

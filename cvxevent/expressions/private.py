@@ -16,6 +16,7 @@ from cvxpy.reductions.solvers import defines
 from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 
 from cvxevent.arrays import Array
+from cvxevent.errors import NotApplicable
 from cvxevent.expressions.trees import nodes
 
 
@@ -75,6 +76,9 @@ class ConicData:
     """
 
     def __init__(self, problem: cp.Problem, is_parametric: bool = False) -> None:
+        if any(isinstance(node, cp.perspective) for node in nodes(problem.objective, *problem.constraints)):
+            # CVXPY compiles it only for a solver that it knows by name.
+            raise NotApplicable("ce.solve cannot take cp.perspective. Write it with cp.quad_over_lin or cp.rel_entr.")
         self._problem, self._solver, self._is_parametric = problem, _AnyCone(), is_parametric
         self._backend = _backend(problem)
         self.refresh()

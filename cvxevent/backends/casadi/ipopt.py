@@ -2,7 +2,6 @@
 
 import ctypes
 import os
-import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -124,7 +123,12 @@ class Ipopt:
         built, self._is_begun = self._built, True
         built.stopper.clock = self._settings.clock
         settings = self._settings
-        limit = min(max(settings.clock.remaining, 1e-2), 1e9)
+        # Where its flag stops it, Bonmin needs no limit of its own, and so serves solves with any limit.
+        limit = (
+            min(max(settings.clock.remaining, 1e-2), 1e9)
+            if self._integer is not None and _abort_flag() is None
+            else 1e9
+        )
         if self._integer is not None and built.fixed != (fixed := (limit, settings.gap, self._is_careful)):
             built.fixed, built.solvers = fixed, {}
         if warm not in built.solvers:
@@ -137,11 +141,7 @@ class Ipopt:
                 inner |= (_WARM if warm else _COLD) | {"obj_scaling_factor": built.scale}
             else:
                 name, own = "bonmin", {"discrete": self._integer.tolist(), "calc_multipliers": False}
-                inner |= {
-                    "time_limit": limit * (os.cpu_count() or 1) if sys.platform == "linux" else limit,
-                    "max_wall_time": limit,
-                    "allowable_fraction_gap": settings.gap,
-                }
+                inner |= {"time_limit": limit, "max_wall_time": limit, "allowable_fraction_gap": settings.gap}
                 # This heuristic runs a MILP of its own, which heeds neither the time limit nor Ctrl-C.
                 inner |= {"heuristic_dive_MIP_fractional": "no"}
                 inner |= {"mu_strategy": "monotone"} if self._is_careful else {}
@@ -209,15 +209,22 @@ class Ipopt:
         return "solved", Iterate(x, of_bounds, of_rows) if self._integer is None else Iterate(x), detail
 
 
+def _abort_flag() -> ctypes.c_bool | None:
+    """None on a platform that does not expose it."""
+    ca.has_nlpsol("bonmin")  # This loads the library.
+    try:
+        return ctypes.c_bool.in_dll(ctypes.CDLL("libbonmin.so.4", os.RTLD_NOLOAD), "BonminAbortAll")
+    except (AttributeError, OSError, ValueError):
+        return None
+
+
 def _on_bonmin(work: Callable[[], Any], clock: Clock) -> Any:
     """Bonmin's own limit counts CPU time, and its handler of Ctrl-C ends the process the second time.
 
     So this thread keeps the signal and the clock, and stops it by the flag that its handler would set.
+    With no flag, it is left to its own limit and handler.
     """
-    try:
-        abort = ctypes.c_bool.in_dll(ctypes.CDLL("libbonmin.so.4", os.RTLD_NOLOAD), "BonminAbortAll")
-    except (AttributeError, OSError, ValueError):  # On this platform it is left to its own limit and handler.
-        abort = None
+    abort = _abort_flag()
     try:
         return work() if abort is None else run_aside(work, clock, partial(setattr, abort, "value", True))
     finally:

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from cvxevent.arrays import Array
 from cvxevent.backends.casadi.atoms import to_casadi, translate
 from cvxevent.backends.compiled import Compiled
-from cvxevent.expressions.linear import Linear
+from cvxevent.expressions.linear import Linear, Lowering
 from cvxevent.expressions.maps import kind_of
 from cvxevent.expressions.trees import evaluate
 
@@ -21,7 +21,9 @@ class Symbols:
     """
 
     def __init__(self, compiled: Compiled) -> None:
-        self._compiled = compiled
+        self._compiled, self._lowering = compiled, compiled.lowering
+        if compiled.task.shelf is not None and not compiled.lowering.keeps_parameters:
+            self._lowering = Lowering(keep_factors=True)
         self._parameters = [term for term in compiled.nonlinear if term.is_constant()]
         self.x = ca.MX.sym("x", compiled.n)
         self._inputs = [ca.MX.sym("p", sum(term.size for term in self._parameters))]
@@ -56,12 +58,12 @@ class Symbols:
     def _argument(self, term: cp.Expression, arg: cp.Expression) -> ca.MX:
         if kind_of(term) == "QuadForm" and arg is term.args[1] and arg.is_constant() and not arg.parameters():
             return self._data(sp.csr_array(arg.value))
-        return self._linear(self._compiled.lowering.lower(arg))
+        return self._linear(self._lowering.lower(arg), bool(arg.parameters()) and not self._lowering.keeps_parameters)
 
-    def _linear(self, form: Linear) -> ca.MX:
-        total = self._data(form.offset) if form.offset.any() or not form.parts else None
+    def _linear(self, form: Linear, may_shift: bool) -> ca.MX:
+        total = self._data(form.offset) if may_shift or form.offset.any() or not form.parts else None
         for key, matrix in form.parts.items():
-            value = self.term(self._compiled.lowering.terms[key])
+            value = self.term(self._lowering.terms[key])
             picks = matrix.nnz == matrix.shape[0] and (np.diff(matrix.indptr) == 1).all() and (matrix.data == 1).all()
             if not picks:
                 value = ca.densify(ca.mtimes(self._data(matrix), value))

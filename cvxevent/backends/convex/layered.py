@@ -1,6 +1,5 @@
-"""Keep the curved part of a convex model compiled from one solve to the next."""
+"""Keep the cones of a convex model compiled from one solve to the next."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import cvxpy as cp
@@ -10,121 +9,108 @@ import scipy.sparse as sp
 from cvxevent.arrays import Array
 from cvxevent.backends.base import MOST_PARAMETERS, Shelf, Task
 from cvxevent.backends.compiled import Compiled
-from cvxevent.backends.convex.compile import ConicSource, compile_linear, finished
+from cvxevent.backends.convex.compile import ConicSource, MatrixSource, finished
 from cvxevent.backends.convex.form import Answer, StandardForm
-from cvxevent.expressions.leaves import STRUCTURED
-from cvxevent.expressions.maps import is_linear, kind_of
-from cvxevent.expressions.trees import parameters_of, rewrite, selection, sides
-
-_KINKS = ("maximum", "minimum", "max", "min")
-
-
-def _summands(expr: cp.Expression) -> Iterator[cp.Expression]:
-    if kind_of(expr) == "AddExpression":
-        yield from (term for arg in expr.args for term in _summands(arg))
-    else:
-        yield expr
-
-
-def _is_flat(constraint: cp.Constraint) -> bool:
-    return sides(constraint) is not None and all(arg.is_affine() for arg in constraint.args)
-
-
-def _curved_atoms(roots: list[cp.Expression]) -> list[cp.Expression]:
-    """The topmost atoms that are not piecewise linear."""
-    found: dict[int, cp.Expression] = {}
-
-    def note(node: cp.Expression) -> cp.Expression | None:
-        if node.is_pwl():
-            return node
-        if kind_of(node) in _KINKS or is_linear(node, [not arg.is_constant() for arg in node.args]):
-            return None
-        return found.setdefault(id(node), node)
-
-    for root in roots:
-        rewrite(root, note)
-    return list(found.values())
+from cvxevent.backends.convex.skeleton import Bone, Skeleton
+from cvxevent.expressions.leaves import is_structured
+from cvxevent.expressions.trees import parameters_of, selection
 
 
 class _Core:
-    """Some costs and constraints, and a variable on the far side of each atom. No `source` unless they are DPP."""
+    """Bones as CVXPY compiles them. It has no `source` if a whole one is not DPP, or too large for that to pay."""
 
-    def __init__(self, costs: list[cp.Expression], constraints: list[cp.Constraint], atoms: list[cp.Expression]):
-        self.stand_ins = {id(atom): cp.Variable(atom.shape) for atom in atoms}
-        links = [a <= t if a.is_convex() else t <= a for a, t in zip(atoms, self.stand_ins.values(), strict=True)]
-        task = Task(sum(costs, cp.Constant(0.0)), constraints + links)
-        entries = sum(parameter.size for parameter in parameters_of(task.objective, *task.constraints))
+    def __init__(self, bones: list[Bone]) -> None:
+        self._bones, built = bones, [bone.on_ports() for bone in bones]  # Their keys are good only while they live.
+        self.items, self.ports = [item for item, _ in built], [port for _, ports in built for port in ports]
+        costs = [item for item in self.items if isinstance(item, cp.Expression)]
+        task = Task(sum(costs, cp.Constant(0.0)), [item for item in self.items if isinstance(item, cp.Constraint)])
+        parameters = parameters_of(task.objective, *task.constraints)
+        entries = sum(leaf.size for leaf in (*parameters, *filter(is_structured, task.variables)))
         pays = entries <= MOST_PARAMETERS and task.as_problem().is_dpp()
-        self._source, self._is_new = ConicSource(task, is_parametric=True) if pays else None, True
+        self._source = ConicSource(task, is_parametric=True) if pays else None
+        self._is_stale, self._varies = False, bool(parameters)
 
     def source(self) -> ConicSource | None:
         """At the present values of the Parameters."""
-        if self._source is not None and not self._is_new:
+        if self._source is not None and self._is_stale:
             self._source.refresh()
-        self._is_new = False
+        self._is_stale = self._varies
         return self._source
 
 
 class LayeredSource:
-    """A task's curved part, which CVXPY compiles once for all values of the Parameters, under its linear rows.
+    """A task's skeleton, which CVXPY compiles once, with the present numbers put in at its ports.
 
-    Those differ from one solve to the next, as each M and each pattern does, and need no compiler.
+    The columns are those of the flesh and then the skeleton's inner ones. The rows are the skeleton's, the bounds of
+    its ports, and those of the flesh.
     """
 
-    def __init__(self, task: Task, core: ConicSource, rows: Compiled) -> None:
-        self._core, self._rows, self._inner = core, rows, (inner := core.form)
-        self.variables, self.spans, n = task.variables, dict(core.spans), inner.n
-        for variable in rows.variables:
-            if id(variable) not in self.spans:
-                self.spans[id(variable)], n = slice(n, n + variable.size), n + variable.size
-        self._columns = columns = np.concatenate([np.r_[self.spans[id(v)]] for v in rows.variables])
-        form = inner.widened(n)
-        form.lb[columns], form.ub[columns] = (
-            np.maximum(form.lb[columns], rows.lb),
-            np.minimum(form.ub[columns], rows.ub),
-        )
-        form.integer[columns] |= rows.integer
-        matrix = sp.vstack([form.matrix, rows.matrix @ selection(columns, n)], format="csr")
-        form.cost[columns] += rows.cost
-        lo, hi = np.append(form.lo, rows.lo), np.append(form.hi, rows.hi)
-        form = replace(form, constant=form.constant + rows.constant, matrix=matrix, lo=lo, hi=hi)
+    def __init__(self, task: Task, bones: list[Bone], core: _Core, source: ConicSource, flesh: Compiled) -> None:
+        self._core, self._flesh, self._inner = source, flesh, (inner := source.form)
+        pairs = zip(core.items, bones, strict=True)
+        self._ids = {item.id: bone.node.id for item, bone in pairs if isinstance(item, cp.Constraint)}
+        self.variables = task.variables
+        self.spans = {id(v): flesh.layout.span(v) for v in self.variables if not is_structured(v)}
+        outer, height = MatrixSource(flesh).form, flesh.n_fixed + sum(expr.size for expr in task.switched)
+        places = np.concatenate([np.zeros(0, dtype=int)] + [np.r_[source.spans[id(port)]] for port in core.ports])
+        ports, first = np.unique(places, return_index=True)
+        self._own = own = np.delete(np.arange(inner.n), ports)
+        outer = outer.widened(n := outer.n + len(own))
+        stacked = sp.vstack([outer.matrix[height + first], selection(np.arange(flesh.n, n), n)], format="csr")
+        order = np.argsort(np.append(ports, own))
+        self._map, self._shift = stacked[order], np.pad(-outer.hi[height + first], (0, len(own)))[order]
+
+        upper, lower = (ports[np.isfinite(end[ports])] for end in (inner.ub, inner.lb))
+        self._limits = selection(np.append(upper, lower), inner.n, np.repeat([1.0, -1.0], [len(upper), len(lower)]))
+        inner = inner.with_rows(self._limits, np.append(inner.ub[upper], -inner.lb[lower]))
+        moved, outer = inner.matrix @ self._shift, outer.only_rows(slice(height))
+        for name in ("lb", "ub", "integer"):
+            getattr(outer, name)[flesh.n :] = getattr(inner, name)[own]
+        hessian, cones = outer.hessian, inner.cones
+        if inner.hessian is not None:
+            mapped = sp.csr_array(self._map.T @ inner.hessian @ self._map)
+            hessian = mapped if hessian is None else hessian + mapped
+        form = replace(
+            outer,
+            cost=outer.cost + self._map.T @ inner.slope(self._shift),
+            constant=outer.constant + inner.value(self._shift),
+            matrix=sp.vstack([self._through(inner.matrix), outer.matrix], format="csr"),
+            lo=np.append(inner.lo - moved, outer.lo),
+            hi=np.append(inner.hi - moved, outer.hi),
+            hessian=hessian,
+            cones=cones and replace(
+                cones, matrix=self._through(cones.matrix), offset=cones.offset + cones.matrix @ self._shift
+            ),
+        )  # fmt: skip
         self.form = finished(form, task, self.spans)
 
     @staticmethod
     def of(task: Task, shelf: Shelf) -> "LayeredSource | None":
-        """None unless all that is curved in the task is the user's own, and DPP."""
-        costs = [term for term in _summands(task.objective) if not term.is_affine()]
-        own = [c for c in task.constraints if not _is_flat(c) and (shelf.lasts(c) or sides(c) is None)]
-        owned = set(map(id, own))
-        others = [c for c in task.constraints if id(c) not in owned]
-        atoms = _curved_atoms([*(arg for c in others for arg in c.args), *task.switched])
-        if not shelf.lasts(*costs, *own, *atoms) or any(v.attributes[k] for v in task.variables for k in STRUCTURED):
+        """None if the skeleton cannot be kept."""
+        bones = (skeleton := Skeleton(task)).bones
+        core = shelf.get(tuple(bone.key for bone in bones), lambda: _Core(bones))
+        if (source := core.source()) is None or any(id(port) not in source.spans for port in core.ports):
             return None
-        key = tuple(tuple(map(id, items)) for items in (costs, own, atoms))
-        core = shelf.get(key, lambda: _Core(costs, own, atoms))
-        if (source := core.source()) is None or not 0 < len(source.spans) == len(source.variables):
-            return None
-        constraints, switched = (
-            [rewrite(item, lambda node: core.stand_ins.get(id(node))) for item in items]
-            for items in (others, task.switched)
-        )
-        # The rows need a variable, even if there are none.
-        cost = sum((term for term in _summands(task.objective) if term.is_affine()), 0 * cp.sum(source.variables[0]))
-        rows = compile_linear(Task(cost, constraints, switched))
-        return None if rows is None else LayeredSource(task, source, rows)
+        flesh = Compiled(skeleton.flesh)
+        is_flat = set(map(id, flesh.nonlinear)) <= set(map(id, skeleton.squares))
+        has_all = all(id(v) in flesh.layout.starts or is_structured(v) for v in task.variables)
+        return LayeredSource(task, bones, core, source, flesh) if is_flat and has_all else None
+
+    def _through(self, matrix: sp.csr_array) -> sp.csr_array:
+        return sp.csr_array(matrix @ self._map).sorted_indices()
 
     def load(self, x: Array) -> None:
         x = np.clip(x, self.form.lb, self.form.ub)
-        self._core.load(x[: self._inner.n])
-        self._rows.load(x[self._columns])
+        self._core.load(self._map @ x + self._shift)
+        self._flesh.load(x[: self._flesh.n])
 
     def duals(self, answer: Answer, form: StandardForm) -> dict[int, Array]:
         assert answer.of_rows is not None
-        rows, columns, (height, n) = self._rows, self._columns, self._inner.matrix.shape
-        of_bounds = -form.reduced_costs(answer)
-        # A bound's multiplier goes to the layer that set it.
-        is_theirs = np.where(of_bounds[columns] > 0, rows.ub <= form.ub[columns], rows.lb >= form.lb[columns])
-        theirs = np.where(is_theirs, of_bounds[columns], 0.0)
-        of_bounds[columns] -= theirs
-        own = self._core.duals_from(replace(answer, x=answer.x[:n]), of_bounds[:n])
-        return own | rows.duals(np.pad(answer.of_rows[height : height + rows.n_fixed], (0, rows.n_switched)), theirs)
+        flesh, of_bounds = self._flesh, -form.reduced_costs(answer)
+        ends = np.cumsum([len(self._inner.hi), self._limits.shape[0], flesh.n_fixed])
+        _, of_limits, of_flesh, _ = np.split(answer.of_rows, ends)
+        of_inner = self._limits.T @ of_limits
+        of_inner[self._own] = of_bounds[flesh.n :]
+        found = self._core.duals_from(replace(answer, x=self._map @ answer.x + self._shift), of_inner)
+        of_cones = {self._ids[key]: value for key, value in found.items() if key in self._ids}
+        return of_cones | flesh.duals(np.pad(of_flesh, (0, flesh.n_switched)), of_bounds[: flesh.n])
