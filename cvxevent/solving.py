@@ -19,7 +19,6 @@ from cvxevent.backends.host.shared import one_blas_thread
 from cvxevent.backends.host.signals import interruptible
 from cvxevent.constraint import check_against, method_of
 from cvxevent.errors import NotApplicable, warn
-from cvxevent.expressions.deadline import until
 from cvxevent.expressions.private import set_outcome
 from cvxevent.methods import EXACT, GUARANTEES, LOCAL, Method, as_method
 from cvxevent.reformulations import build_form, merge
@@ -63,9 +62,11 @@ def solve(
     model = lasting.plain
     start = snapshot(model.variables)
     try:
-        run = Run(lasting.model(methods), settings)
+        with settings.clock.deadline():
+            model = lasting.model(methods)
+        run = Run(model, settings)
         run.lasting = lasting
-        result = execute(run, methods, warm_start)
+        result = run.result() if model is lasting.plain else execute(run, methods, warm_start)
     except BaseException:
         publish(problem, None, None, None, None)
         if not was_solved:  # The values were the user's own starting point, not an earlier answer.
@@ -94,8 +95,7 @@ def settings_of(
 
 def execute(run: Run, methods: Sequence[Method], warm_start: bool = False) -> Result:
     """Carry out a run. It leaves the variables at arbitrary values."""
-    clock, limit = run.clock, run.clock.limit
-    with interruptible(clock), one_blas_thread(), until(lambda: clock.interrupted or clock.elapsed > limit):
+    with interruptible(run.clock), one_blas_thread(), run.clock.deadline():
         # A conservative method must give its own answer, not a better one that happens to be at hand.
         is_free = all(GUARANTEES[method.name] in (EXACT, LOCAL) for method in methods)
         if warm_start and is_free and all(value is not None for _, value in run.start):

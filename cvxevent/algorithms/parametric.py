@@ -15,6 +15,7 @@ from cvxevent.backends.choice import LOCAL_SOLVERS, choose_solver, open_program
 from cvxevent.backends.convex.compile import ConicSource
 from cvxevent.backends.convex.lazy import should_be_lazy
 from cvxevent.backends.convex.program import ConvexProgram
+from cvxevent.backends.host.signals import unless_late
 from cvxevent.expressions.trees import evaluate, nodes, parameters_of
 from cvxevent.methods import Method
 from cvxevent.reformulations import build_form, merge
@@ -51,7 +52,7 @@ class Lasting:
         return self._model if ((ratios > 1 / _DRIFT) & (ratios < _DRIFT)).all() else self._calibrate()
 
     def _calibrate(self) -> Model:
-        model, self._then = self.plain.calibrated(), self._magnitudes()
+        model, self._then = unless_late(self.plain.calibrated), self._magnitudes()
         self._model = model if self._parameters else None
         return model
 

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeVar, runtime_check
 import cvxpy as cp
 
 from cvxevent.arrays import Array
+from cvxevent.expressions.deadline import until
 from cvxevent.expressions.trees import variables_of
 
 if TYPE_CHECKING:
@@ -61,6 +62,12 @@ class Clock:
         """A clock that runs a little longer, for finishing a point that is in hand."""
         late = (self.limit if self._stopped is None else self._stopped) - self.elapsed
         return Clock(max(late + max(_GRACE, _GRACE_SHARE * min(self.limit, self.elapsed)), 0.0))
+
+    def deadline(self) -> AbstractContextManager[None]:
+        """End what follows at the present limit. A step that cannot be stopped is waited for until the grace ends."""
+        limit = self.limit
+        last = self._start + limit + max(_GRACE, _GRACE_SHARE * limit)
+        return until(lambda: self.interrupted or self.elapsed > limit, last)
 
     def reserving(self, share: float) -> AbstractContextManager[None]:
         """Hold back a share of the limit for what follows."""

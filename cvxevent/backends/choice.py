@@ -1,6 +1,7 @@
 """Classify a task, choose or check its solver, and open a program for it."""
 
 from contextlib import suppress
+from functools import partial
 from importlib.util import find_spec
 
 import cvxpy as cp
@@ -103,24 +104,28 @@ def open_program(task: Task, settings: Settings, *, repeated: bool = False) -> P
     shrinks = repeated and (
         solver == "IPOPT" or (solver == "CLARABEL" and kind in ("LP", "QP") and not settings.options)
     )
-    if shrinks or local:
-        # CasADi takes a while to import, and most models never need it.
-        from cvxevent.backends.casadi.ipopt import CASADI
-        from cvxevent.backends.casadi.program import NonlinearProgram
-        from cvxevent.backends.reduced.program import reduce
-
-        with CASADI.lock, suppress(*[] if local else [NotApplicable]):
-            compiled = Compiled(task, keep_parameters=not repeated)
-            if shrinks and (reduced := reduce(compiled, not local, settings)):
-                return reduced
-        if solver is not None and local:
-            if (
-                repeated
-                and task.shelf is not None
-                and any(map(has_varying_factor, nodes(problem.objective, *problem.constraints)))
-            ):
-                compiled = Compiled(task, keep_factors=True)
-            with CASADI.lock:
-                return NonlinearProgram(compiled, solver, settings, repeated)
+    if (shrinks or local) and (
+        program := _open_on_casadi(task, solver if local else None, settings, repeated, shrinks)
+    ):
+        return program
     source = compile_convex(task, kind in ("LP", "MILP"))
     return ConvexProgram(source, sum(expr.size for expr in task.switched), solver, settings)
+
+
+def _open_on_casadi(task: Task, local: str | None, settings: Settings, repeated: bool, shrinks: bool) -> Program | None:
+    """Reduced, if it `shrinks` and that works; else on the `local` solver, if there is one."""
+    # CasADi takes a while to import, and most models never need it.
+    from cvxevent.backends.casadi.ipopt import in_turn
+    from cvxevent.backends.casadi.program import NonlinearProgram
+    from cvxevent.backends.reduced.program import reduce
+
+    with suppress(*[] if local else [NotApplicable]):
+        compiled = Compiled(task, keep_parameters=not repeated)
+        if shrinks and (reduced := in_turn(partial(reduce, compiled, not local, settings))):
+            return reduced
+    if local is None:
+        return None
+    roots = task.objective, *task.constraints, *task.switched
+    if repeated and task.shelf is not None and any(map(has_varying_factor, nodes(*roots))):
+        compiled = Compiled(task, keep_factors=True)
+    return in_turn(partial(NonlinearProgram, compiled, local, settings, repeated))

@@ -11,15 +11,21 @@ import scipy.sparse as sp
 
 from cvxevent.arrays import Array
 from cvxevent.errors import NotApplicable
+from cvxevent.expressions.linear import before_work_on
 from cvxevent.expressions.maps import kind_of, reduction_index, reduction_members, spread
 from cvxevent.expressions.trees import selection, show
 
 # Keeps x log x and the 2-norm defined at 0, and changes no other value.
 _TINY = 1e-100
+# No other thread runs while CasADi reads a matrix, so it is given no more entries at a time.
+_AT_ONCE = 1_000_000
 
 
 def to_casadi(matrix: Any) -> ca.DM:
     by_column = sp.csc_array(matrix)
+    before_work_on(by_column)
+    if by_column.nnz > _AT_ONCE and (half := by_column.shape[1] // 2):
+        return ca.horzcat(to_casadi(by_column[:, :half]), to_casadi(by_column[:, half:]))
     by_column.sum_duplicates()
     pattern = ca.Sparsity(*by_column.shape, by_column.indptr.tolist(), by_column.indices.tolist())
     return ca.DM(pattern, by_column.data.astype(float).tolist())

@@ -1,21 +1,20 @@
 """Ipopt and Bonmin through CasADi: built once, silent, warm-started, and stopped on time."""
 
-import ctypes
-import os
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from hashlib import sha256
-from typing import Any
+from typing import Any, TypeVar
 
 import casadi as ca
 import numpy as np
 
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Clock, Settings, Shelf, Status
+from cvxevent.backends.casadi.stopping import BonminStopper, IpoptStopper
 from cvxevent.backends.host.output import captured
 from cvxevent.backends.host.shared import Turns
-from cvxevent.backends.host.signals import run_aside, take_back_ctrl_c
+from cvxevent.backends.host.signals import unless_late
 from cvxevent.errors import BadValue
 
 _RELAXATION = 1e-9
@@ -29,9 +28,10 @@ _IPOPT = {
     "bound_relax_factor": _RELAXATION,
 }
 # QAMD orders the dense row of a budget well.
-_COLD = {"mu_strategy": "adaptive", "mumps_pivot_order": 6}
+_QAMD = 6
+_COLD = {"mu_strategy": "adaptive", "mumps_pivot_order": _QAMD}
 _WARM = {
-    "mumps_pivot_order": 6,
+    "mumps_pivot_order": _QAMD,
     "warm_start_init_point": "yes",
     "mu_init": 1e-5,
     "warm_start_bound_push": 1e-5,
@@ -44,6 +44,17 @@ _NEVER_STARTED, _QUOTED = ("Invalid_Option", "Unrecoverable_Exception", "NonIpop
 # Neither CasADi's expressions nor Ipopt's linear solver may be used from two threads at once.
 CASADI = Turns()
 _CONVERGED = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "SUCCESS")
+_Result = TypeVar("_Result")
+
+
+def in_turn(work: Callable[[], _Result]) -> _Result:
+    """Use CasADi, once no other thread does."""
+
+    def locked() -> _Result:
+        with CASADI.lock:
+            return work()
+
+    return unless_late(locked)
 
 
 @dataclass
@@ -55,29 +66,11 @@ class Iterate:
     of_rows: Array | None = None
 
 
-class _Stopper(ca.Callback):
-    """Ends an Ipopt run once the clock has expired."""
-
-    def __init__(self, clock: Clock) -> None:
-        super().__init__()
-        self.clock = clock
-        self.construct("stopper", {})
-
-    def get_n_in(self) -> int:
-        return int(ca.nlpsol_n_out())
-
-    def get_sparsity_in(self, index: int) -> Any:
-        return ca.Sparsity(0, 0)
-
-    def eval(self, arguments: Any) -> list[float]:
-        return [float(self.clock.expired)]
-
-
 @dataclass
 class _Built:
     """The costly part of a program: its derivatives, and its solvers by whether they start warm."""
 
-    stopper: _Stopper
+    stopper: IpoptStopper | BonminStopper
     derivatives: dict[str, ca.Function]
     solvers: dict[bool, Any] = field(default_factory=dict)
     scale: float = 1.0
@@ -99,7 +92,9 @@ class Ipopt:
         inputs = [nlp["x"], nlp["p"]]
 
         def new() -> _Built:
-            return _Built(_Stopper(settings.clock), {"jac_g": ca.Function("jac_g", inputs, [nlp["g"], jacobian])})
+            stopper = (IpoptStopper if integer is None else BonminStopper)(settings.clock)
+            slopes = jacobian if integer is None else jacobian * stopper(nlp["x"][0])
+            return _Built(stopper, {"jac_g": ca.Function("jac_g", inputs, [nlp["g"], slopes])})
 
         if shelf is None:
             self._built = new()
@@ -124,11 +119,8 @@ class Ipopt:
         built.stopper.clock = self._settings.clock
         settings = self._settings
         # Where its flag stops it, Bonmin needs no limit of its own, and so serves solves with any limit.
-        limit = (
-            min(max(settings.clock.remaining, 1e-2), 1e9)
-            if self._integer is not None and _abort_flag() is None
-            else 1e9
-        )
+        has_limit = isinstance(built.stopper, BonminStopper) and built.stopper.flag is None
+        limit = min(max(settings.clock.remaining, 1e-2), 1e9) if has_limit else 1e9
         if self._integer is not None and built.fixed != (fixed := (limit, settings.gap, self._is_careful)):
             built.fixed, built.solvers = fixed, {}
         if warm not in built.solvers:
@@ -143,7 +135,7 @@ class Ipopt:
                 name, own = "bonmin", {"discrete": self._integer.tolist(), "calc_multipliers": False}
                 inner |= {"time_limit": limit, "max_wall_time": limit, "allowable_fraction_gap": settings.gap}
                 # This heuristic runs a MILP of its own, which heeds neither the time limit nor Ctrl-C.
-                inner |= {"heuristic_dive_MIP_fractional": "no"}
+                inner |= {"heuristic_dive_MIP_fractional": "no", "mumps_pivot_order": _QAMD}
                 inner |= {"mu_strategy": "monotone"} if self._is_careful else {}
                 inner |= {} if settings.verbose else _QUIET_BONMIN
             inner |= {key.removeprefix(f"{name}."): value for key, value in settings.options.items()}
@@ -178,56 +170,37 @@ class Ipopt:
             arguments |= {"lam_x0": start.of_bounds, "lam_g0": start.of_rows}
         printed: list[str] = []
 
-        def work() -> Any:
+        def call(solver: Any) -> Any:
             with captured(not self._settings.verbose) as kept:
                 try:
                     return solver(**{key: ca.DM(value) for key, value in arguments.items()})
                 finally:
                     printed.extend(kept)
 
-        with CASADI.lock:
+        def work() -> tuple[list[Array], str]:
             with captured(not self._settings.verbose):
                 solver = self._solver(warm)
             try:
-                found = work() if self._integer is None else _on_bonmin(work, self._settings.clock)
+                found = call(solver) if self._integer is None else self._built.stopper.run(partial(call, solver))
             except RuntimeError as error:
-                if self._integer is not None and not self._is_careful:  # One node's failure has ended it all.
-                    self._is_careful = True
-                    return self.solve(start, p, bounds, limits)
-                return "failed", start, str(error).strip().splitlines()[-1]
-        detail = solver.stats()["return_status"]
+                return [], str(error).strip().splitlines()[-1]
+            if (detail := solver.stats()["return_status"]) in _NEVER_STARTED:
+                solver.thisown = False  # Freeing it would call into the missing library, and crash.
+            return [found[key].full().ravel() for key in ("x", "lam_x", "lam_g")], detail
+
+        found, detail = in_turn(work)
+        if not found and self._integer is not None and not self._is_careful:  # One node's failure has ended it all.
+            self._is_careful = True
+            return self.solve(start, p, bounds, limits)
+        if not found:
+            return "failed", start, detail
         if detail in _NEVER_STARTED:
-            solver.thisown = False  # Freeing it would call into the missing library, and crash.
             given = ", ".join(f"{name}={value!r}" for name, value in self._settings.options.items())
             cause = " ".join(" ".join(printed).split())[-_QUOTED:] or "a linear solver that it names may be missing"
             return "failed", start, f"{detail} ({given}): {cause}"
-        x, of_bounds, of_rows = (found[key].full().ravel() for key in ("x", "lam_x", "lam_g"))
+        x, of_bounds, of_rows = found
         if not (np.abs(x) < 1e19).all():
             return "failed", start, detail
         if detail not in _CONVERGED:
             return "stopped", Iterate(x), detail
         return "solved", Iterate(x, of_bounds, of_rows) if self._integer is None else Iterate(x), detail
-
-
-def _abort_flag() -> ctypes.c_bool | None:
-    """None on a platform that does not expose it."""
-    ca.has_nlpsol("bonmin")  # This loads the library.
-    try:
-        return ctypes.c_bool.in_dll(ctypes.CDLL("libbonmin.so.4", os.RTLD_NOLOAD), "BonminAbortAll")
-    except (AttributeError, OSError, ValueError):
-        return None
-
-
-def _on_bonmin(work: Callable[[], Any], clock: Clock) -> Any:
-    """Bonmin's own limit counts CPU time, and its handler of Ctrl-C ends the process the second time.
-
-    So this thread keeps the signal and the clock, and stops it by the flag that its handler would set.
-    With no flag, it is left to its own limit and handler.
-    """
-    abort = _abort_flag()
-    try:
-        return work() if abort is None else run_aside(work, clock, partial(setattr, abort, "value", True))
-    finally:
-        take_back_ctrl_c()
-        if abort is not None:
-            abort.value = False

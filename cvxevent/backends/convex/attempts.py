@@ -13,6 +13,7 @@ from cvxevent.backends.convex.compile import Source
 from cvxevent.backends.convex.form import Answer, StandardForm
 from cvxevent.backends.convex.highs import Highs
 from cvxevent.backends.convex.scaling import CURVED, INTERIOR, SIMPLEX, Band, Scaled, estimate_sizes, scale
+from cvxevent.backends.host.signals import unless_late
 from cvxevent.expressions.linear import entry_rows
 from cvxevent.expressions.magnitudes import positive
 
@@ -70,13 +71,26 @@ def run_solver(form: StandardForm, solver: str, settings: Settings, start: Array
         return Answer("infeasible", "the bounds conflict")
     if settings.clock.expired:
         return Answer("failed", "no time was left")
-    if solver == "HIGHS" and form.is_linear:
-        return Highs.of(form, settings, start).solve()
-    if solver == "HIGHS" and form.is_mixed_integer:
-        return outer_loop.solve(form, settings, start)
-    if solver == "CLARABEL":
-        return clarabel.solve(form, settings)
-    return scip.solve(form, settings, start) if solver == "SCIP" else through_cvxpy.solve(form, solver, settings)
+    if solver == "SCIP":
+        return scip.solve(form, settings, start)
+    if solver != "CLARABEL" and not (solver == "HIGHS" and (form.is_linear or form.is_mixed_integer)):
+        return through_cvxpy.solve(form, solver, settings)
+    best = [Answer("failed", "no time was left")]
+
+    def note(x: Array) -> bool:
+        best[0] = Answer("stopped", "no time was left", x, hit_limit=True)
+        return False
+
+    def work() -> Answer:
+        if solver == "CLARABEL":
+            return clarabel.solve(form, settings)
+        if not form.is_linear:
+            return outer_loop.solve(form, settings, start)
+        highs = Highs.of(form, settings, start)
+        highs.watch(note)
+        return highs.solve()
+
+    return unless_late(work, lambda: best[0])
 
 
 def attempt(form: StandardForm, settings: Settings, source: Source | None = None, solver: str | None = None) -> Attempt:

@@ -14,6 +14,7 @@ from cvxevent.backends.bound_rows import BoundRows
 from cvxevent.backends.compiled import Compiled, values_hidden
 from cvxevent.backends.convex.cones import Cones
 from cvxevent.backends.convex.form import Answer, StandardForm
+from cvxevent.backends.host.signals import unless_late
 from cvxevent.errors import BadValue, NotApplicable
 from cvxevent.expressions.private import ConicData
 from cvxevent.expressions.trees import flat
@@ -87,7 +88,7 @@ class ConicSource:
         spare = cp.Variable(bounds=[0, 0])  # CVXPY compiles nothing for a problem without variables.
         problem = cp.Problem(cp.Minimize(task.objective + spare), [*task.constraints, *rows])
         with values_hidden(task.variables):
-            self._data = ConicData(problem, is_parametric)
+            self._data = unless_late(lambda: ConicData(problem, is_parametric))
         self._task, self._marks, self.variables = task, marks, task.variables
         self._read()
 
