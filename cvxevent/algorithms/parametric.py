@@ -15,7 +15,7 @@ from cvxevent.backends.choice import LOCAL_SOLVERS, choose_solver, open_program
 from cvxevent.backends.convex.compile import ConicSource
 from cvxevent.backends.convex.lazy import should_be_lazy
 from cvxevent.backends.convex.program import ConvexProgram
-from cvxevent.backends.host.signals import unless_late
+from cvxevent.expressions.deadline import unless_late
 from cvxevent.expressions.trees import evaluate, nodes, parameters_of
 from cvxevent.methods import Method
 from cvxevent.reformulations import build_form, merge

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxevent.arrays import Array, dense
+from cvxevent.expressions.deadline import long_step
 from cvxevent.expressions.leaves import declared_bounds
 from cvxevent.expressions.maps import MOVERS, SUMS, is_linear, jacobians, kind_of
 from cvxevent.expressions.trees import evaluate
@@ -27,6 +28,7 @@ _CHUNK, _PARTS = 500_000, (np.maximum, np.minimum)
 _DOMAINS = {"log": (0.0, np.inf), "log1p": (-1.0, np.inf), "entr": (0.0, np.inf), "atanh": (-1.0, 1.0)}
 
 
+@long_step(lambda expr, *_: expr.size)
 def interval(expr: cp.Expression, box: Box) -> Range:
     """Bounds on each entry of `expr` while the variables stay in the box; ±inf where there is none."""
     done: dict[int, Range] = {}

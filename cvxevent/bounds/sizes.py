@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from cvxevent.arrays import Array
 from cvxevent.bounds.intervals import NORMS, Box
 from cvxevent.bounds.propagation import implied_box
+from cvxevent.expressions.deadline import long_step
 from cvxevent.expressions.leaves import axis_of, declared_bounds, integer_mask, is_integer
 from cvxevent.expressions.linear import Layout, Linear, Lowering, entry_rows
 from cvxevent.expressions.magnitudes import by_row, column_sizes, medians, positive
@@ -177,6 +178,7 @@ class Sizes:
         return unit.reshape(expr.shape, order="F")
 
 
+@long_step(lambda expr, *_: expr.size)
 def gross(expr: cp.Expression, known: dict[int, Array]) -> Array:
     """The present value of `expr` if none of its continuous terms cancelled: what its rounding error scales with."""
     found = _gross(expr, known, {})

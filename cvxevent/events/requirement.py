@@ -16,6 +16,7 @@ from cvxevent.events.circuit import Circuit
 from cvxevent.events.normal_form import Graph
 from cvxevent.events.tolerances import Tolerances
 from cvxevent.events.views import View
+from cvxevent.expressions.deadline import long_step
 from cvxevent.expressions.leaves import axis_of
 from cvxevent.expressions.trees import evaluate, offender, reshaped, show, variables_of
 
@@ -148,6 +149,7 @@ class Requirement:
         first = np.take_along_axis(order, np.argmax(survives, axis=-1)[..., None], axis=-1)
         return np.where(survives.any(axis=-1), np.take_along_axis(values, first, axis=-1)[..., 0], -np.inf)
 
+    @long_step(lambda _, priority, *__: len(priority))
     def give_up(self, priority: Array, share: float = 1.0) -> Array:
         """The points to give up: in falling priority, each that (a share of) the budget still has room for."""
         order = np.argsort(-priority, kind="stable")

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxevent.arrays import Array
-from cvxevent.expressions.deadline import check_time
+from cvxevent.expressions.deadline import check_time, long_step
 from cvxevent.expressions.maps import is_linear, jacobians, kind_of
 from cvxevent.expressions.trees import evaluate, selection
 
@@ -30,6 +30,12 @@ def has_varying_factor(node: cp.Expression) -> bool:
     """Whether it multiplies variables entrywise by Parameters."""
     is_product = kind_of(node) == "multiply" and not node.is_constant()
     return is_product and any(arg.is_constant() and arg.parameters() for arg in node.args)
+
+
+@long_step(lambda _, matrix, part: part.nnz + getattr(matrix, "nnz", 0))
+def _added(total: sp.csr_array | None, matrix: sp.csr_array | float, part: sp.csr_array) -> sp.csr_array:
+    mapped = matrix * part if isinstance(matrix, float) else matrix @ part
+    return mapped if total is None else total + mapped
 
 
 class Lowering:
@@ -78,8 +84,7 @@ class Lowering:
             offset += matrix * inner.offset if isinstance(matrix, float) else matrix @ inner.offset
             for key, part in inner.parts.items():
                 before_work_on(part)
-                mapped = matrix * part if isinstance(matrix, float) else matrix @ part
-                parts[key] = parts[key] + mapped if key in parts else mapped
+                parts[key] = _added(parts.get(key), matrix, part)
         return Linear(parts, offset)
 
     def lower_arguments(self) -> None:
@@ -104,6 +109,7 @@ class Layout:
     def span(self, term: cp.Expression) -> slice:
         return slice(self.starts[id(term)], self.starts[id(term)] + term.size)
 
+    @long_step(lambda _, forms: sum(part.nnz for form in forms for part in form.parts.values()))
     def stack(self, forms: Sequence[Linear]) -> tuple[sp.csr_array, Array]:
         """The matrix and offset of the forms, one under another."""
         offset, parts = (

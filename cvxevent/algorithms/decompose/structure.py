@@ -18,6 +18,7 @@ from cvxevent.backends.convex.scaling import SIMPLEX, Scaled, scale
 from cvxevent.bounds.intervals import linear_range
 from cvxevent.events.circuit import Circuit
 from cvxevent.events.requirement import Requirement
+from cvxevent.expressions.deadline import long_step
 from cvxevent.expressions.linear import before_work_on, entry_rows
 
 # The largest ratio between two scaled coefficients of a point's rows.
@@ -86,18 +87,22 @@ def find_structure(model: Model) -> TwoStage | str:
 
 def two_stage(task: Task, requirement: Requirement) -> TwoStage | str:
     """The structure of a task whose switched rows are the circuit's."""
-    circuit = requirement.circuit
-    size = circuit.size
-    if size == 1:
+    if requirement.circuit.size == 1:
         return "the domain has a single point"
     if not task.as_problem().is_lp() or (compiled := compile_linear(task)) is None:
         return "the model is not linear"
+    return _staged(compiled, requirement)
+
+
+@long_step(lambda compiled, _: compiled.matrix.nnz)
+def _staged(compiled: Compiled, requirement: Requirement) -> TwoStage | str:
+    circuit, size = requirement.circuit, requirement.circuit.size
     point_of_column, point_of_row = _points(compiled, requirement)
     local = point_of_column >= 0
     for flagged, what in ((compiled.integer, "is an integer"), (compiled.cost != 0, "has a cost")):
         for variable in compiled.variables if (local & flagged).any() else ():
             if (local & flagged)[compiled.layout.span(variable)].any():
-                known = any(variable is v for v in task.variables)
+                known = any(variable is v for v in compiled.task.variables)
                 return f"the per-point variable `{variable.name()}` {what}" if known else f"a per-point quantity {what}"
     rows, columns = by_point(point_of_row, size), by_point(point_of_column, size)
     if rows is None or columns is None:

@@ -14,8 +14,9 @@ from cvxevent.backends.base import Clock, Settings, Shelf, Status
 from cvxevent.backends.casadi.stopping import BonminStopper, IpoptStopper
 from cvxevent.backends.host.output import captured
 from cvxevent.backends.host.shared import Turns
-from cvxevent.backends.host.signals import unless_late
+from cvxevent.backends.host.signals import take_back_ctrl_c
 from cvxevent.errors import BadValue
+from cvxevent.expressions.deadline import unless_late
 
 _RELAXATION = 1e-9
 # A solver is kept until its objective needs another scale, by this factor.
@@ -54,7 +55,7 @@ def in_turn(work: Callable[[], _Result]) -> _Result:
         with CASADI.lock:
             return work()
 
-    return unless_late(locked)
+    return unless_late(locked, meanwhile=take_back_ctrl_c)
 
 
 @dataclass

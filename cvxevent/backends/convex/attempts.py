@@ -13,7 +13,7 @@ from cvxevent.backends.convex.compile import Source
 from cvxevent.backends.convex.form import Answer, StandardForm
 from cvxevent.backends.convex.highs import Highs
 from cvxevent.backends.convex.scaling import CURVED, INTERIOR, SIMPLEX, Band, Scaled, estimate_sizes, scale
-from cvxevent.backends.host.signals import unless_late
+from cvxevent.expressions.deadline import unless_late
 from cvxevent.expressions.linear import entry_rows
 from cvxevent.expressions.magnitudes import positive
 
@@ -90,7 +90,7 @@ def run_solver(form: StandardForm, solver: str, settings: Settings, start: Array
         highs.watch(note)
         return highs.solve()
 
-    return unless_late(work, lambda: best[0])
+    return unless_late(work, instead=lambda: best[0])
 
 
 def attempt(form: StandardForm, settings: Settings, source: Source | None = None, solver: str | None = None) -> Attempt:

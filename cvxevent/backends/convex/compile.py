@@ -14,8 +14,8 @@ from cvxevent.backends.bound_rows import BoundRows
 from cvxevent.backends.compiled import Compiled, values_hidden
 from cvxevent.backends.convex.cones import Cones
 from cvxevent.backends.convex.form import Answer, StandardForm
-from cvxevent.backends.host.signals import unless_late
 from cvxevent.errors import BadValue, NotApplicable
+from cvxevent.expressions.deadline import unless_late
 from cvxevent.expressions.private import ConicData
 from cvxevent.expressions.trees import flat
 
