@@ -101,6 +101,8 @@ def execute(run: Run, methods: Sequence[Method], warm_start: bool = False) -> Re
         if warm_start and is_free and all(value is not None for _, value in run.start):
             run.offer("the last answer", Outcome("stopped"), None)
         solve_under_readings(run, methods)
+        return run.result()
+    run.memory.clear()  # A step that was left to end by itself may still be using what is kept there.
     return run.result()
 
 

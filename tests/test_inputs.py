@@ -147,3 +147,10 @@ def test_mistakes_name_their_cause(mistake, message):
     with pytest.raises(ce.EventError, match=message) as caught:
         mistake()
     assert isinstance(caught.value, ValueError | TypeError)
+
+
+def test_a_perspective_is_refused_with_a_way_out():
+    x, t, samples = cp.Variable(bounds=[0, 9]), cp.Variable(nonneg=True), ce.Samples(np.linspace(1, 2, 10))
+    cost = cp.perspective(cp.square(x), t) + t
+    with pytest.raises(ce.EventError, match="quad_over_lin"):
+        ce.solve(cp.Problem(cp.Minimize(cost), [ce.EventConstraint(x >= samples.expr, samples, 0.8)]))

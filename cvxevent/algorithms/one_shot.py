@@ -21,6 +21,7 @@ from cvxevent.backends.convex.lazy import should_be_lazy
 from cvxevent.backends.convex.program import ConvexProgram
 from cvxevent.backends.convex.resizing import OUTGROWN
 from cvxevent.events.requirement import Requirement
+from cvxevent.expressions.deadline import as_far_as_time_allows
 from cvxevent.expressions.rows import Rows
 from cvxevent.expressions.trees import as_rows
 from cvxevent.methods import EXACT, GUARANTEES, Method
@@ -65,7 +66,7 @@ def solve_forms(run: Run, model: Model, methods: Sequence[Method], settings: Set
 
 def _too_many_entries(rows: Sequence[cp.Expression], task: Task, clock: Clock) -> float:
     """About how many nonzeros the rows have, if they are hopeless in the time left: CVXPY's compilation and a
-    solver's first factorisation cannot be interrupted. Otherwise 0."""
+    solver's first factorisation would run on after the solve has ended. Otherwise 0."""
     if math.isinf(clock.limit) or sum(row.size for row in rows) < _FEW_ROWS:
         return 0.0
     entries = sum(Rows(row).entries() for row in rows if row.size > _FEW_ROWS / 100)
@@ -150,7 +151,9 @@ class _Forms:
             run.fill_unset()
             raw = snapshot([*self._task.variables, *self._model.variables])
             run.log(f"{self._label}, before re-solving", run.objective_now())
-            if not (feasible := solve_fixed_pattern(run, self._with_logic_apart(), self._label, solver, bound)):
+            with as_far_as_time_allows():
+                feasible = solve_fixed_pattern(run, self._with_logic_apart(), self._label, solver, bound)
+            if not feasible:
                 restore(raw)
             elif outcome.status == "stopped" and outcome.detail and not run.clock.expired and run.settings.options:
                 run.note(f"{solver} stopped with: {outcome.detail}.")

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeVar, runtime_check
 import cvxpy as cp
 
 from cvxevent.arrays import Array
-from cvxevent.expressions.deadline import until
+from cvxevent.expressions.deadline import until, waiting_longer
 from cvxevent.expressions.trees import variables_of
 
 if TYPE_CHECKING:
@@ -26,6 +26,10 @@ _GRACE, _GRACE_SHARE = 0.3, 0.05
 MOST_PARAMETERS = 20_000
 _SHELF_ROOM = 32
 _Item = TypeVar("_Item")
+
+
+def _grace(seconds: float) -> float:
+    return max(_GRACE, _GRACE_SHARE * seconds)
 
 
 class Clock:
@@ -61,13 +65,17 @@ class Clock:
     def with_grace(self) -> "Clock":
         """A clock that runs a little longer, for finishing a point that is in hand."""
         late = (self.limit if self._stopped is None else self._stopped) - self.elapsed
-        return Clock(max(late + max(_GRACE, _GRACE_SHARE * min(self.limit, self.elapsed)), 0.0))
+        return Clock(max(late + _grace(min(self.limit, self.elapsed)), 0.0))
 
     def deadline(self) -> AbstractContextManager[None]:
         """End what follows at the present limit. A step that cannot be stopped is waited for until the grace ends."""
         limit = self.limit
-        last = self._start + limit + max(_GRACE, _GRACE_SHARE * limit)
+        last = self._start + limit + _grace(limit)
         return until(lambda: self.interrupted or self.elapsed > limit, last)
+
+    def overtime(self, share: float) -> AbstractContextManager[None]:
+        """Move the last moment of the `deadline` by this share of the grace."""
+        return waiting_longer(share * _grace(min(self.limit, self.elapsed)))
 
     def reserving(self, share: float) -> AbstractContextManager[None]:
         """Hold back a share of the limit for what follows."""

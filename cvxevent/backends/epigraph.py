@@ -3,6 +3,7 @@
 import cvxpy as cp
 import numpy as np
 
+from cvxevent.expressions.deadline import check_last_moment
 from cvxevent.expressions.maps import is_linear, kind_of
 from cvxevent.expressions.private import linear_epigraph
 from cvxevent.expressions.trees import reshaped, sides, with_args
@@ -20,6 +21,7 @@ class Epigraphs:
 
     def smooth(self, expr: cp.Expression, push: int) -> cp.Expression:
         if (id(expr), push) not in self._done:
+            check_last_moment()
             self._done[id(expr), push] = expr, self._smooth(expr, push)
         return self._done[id(expr), push][1]
 

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxevent.arrays import Array, dense
-from cvxevent.expressions.deadline import long_step
+from cvxevent.expressions.deadline import check_last_moment, long_step
 from cvxevent.expressions.leaves import declared_bounds
 from cvxevent.expressions.maps import MOVERS, SUMS, is_linear, jacobians, kind_of
 from cvxevent.expressions.trees import evaluate
@@ -35,6 +35,7 @@ def interval(expr: cp.Expression, box: Box) -> Range:
 
     def visit(node: cp.Expression) -> Range:
         if id(node) not in done:
+            check_last_moment()
             if node.is_constant():
                 value = evaluate(node)
                 done[id(node)] = value, value

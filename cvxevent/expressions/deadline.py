@@ -1,14 +1,16 @@
 """Lets the time limit end long steps, which know nothing of the solve that they serve."""
 
 import math
+import os
 import threading
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from contextvars import ContextVar, copy_context
 from functools import partial, wraps
 from typing import ParamSpec, TypeVar
+from weakref import WeakSet
 
 POLL = 0.02
 # Work on more entries than this may overrun a time limit.
@@ -17,6 +19,16 @@ _Result = TypeVar("_Result")
 _Arguments = ParamSpec("_Arguments")
 _is_late: ContextVar[Callable[[], bool]] = ContextVar("is_late", default=lambda: False)
 _last_moment: ContextVar[float] = ContextVar("last_moment", default=math.inf)  # By time.perf_counter().
+_left: WeakSet[threading.Thread] = WeakSet()
+
+
+def _wait_for_those_left() -> None:
+    for thread in list(_left):
+        thread.join()
+
+
+if hasattr(os, "register_at_fork"):  # A child would wait for ever on the locks that such a thread holds in a solver.
+    os.register_at_fork(before=_wait_for_those_left)
 
 
 class _OutOfTime(BaseException):
@@ -24,8 +36,29 @@ class _OutOfTime(BaseException):
 
 
 def check_time() -> None:
+    """Before a long step."""
     if _is_late.get()():
         raise _OutOfTime
+
+
+def check_last_moment() -> None:
+    """Before one of many short steps. Those may go on past the limit, to finish a point that is in hand."""
+    if time.perf_counter() > _last_moment.get():
+        raise _OutOfTime
+
+
+def as_far_as_time_allows() -> AbstractContextManager[None]:
+    """Go on after this block if the limit ends it."""
+    return suppress(_OutOfTime)
+
+
+@contextmanager
+def waiting_longer(seconds: float) -> Iterator[None]:
+    token = _last_moment.set(_last_moment.get() + seconds)
+    try:
+        yield
+    finally:
+        _last_moment.reset(token)
 
 
 @contextmanager
@@ -33,7 +66,7 @@ def until(is_late: Callable[[], bool], last: float = math.inf) -> Iterator[None]
     """Leave the block at the first `check_time` that is late. No step is waited for beyond `last`."""
     tokens = _is_late.set(is_late), _last_moment.set(last)
     try:
-        with suppress(_OutOfTime):
+        with as_far_as_time_allows():
             yield
     finally:
         _is_late.reset(tokens[0])
@@ -58,6 +91,7 @@ def unless_late(
         thread.join(POLL)
         meanwhile()
         if time.perf_counter() > last and not result.done():
+            _left.add(thread)
             if instead is None:
                 raise _OutOfTime
             return instead()

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxevent.arrays import Array
-from cvxevent.expressions.deadline import check_time, long_step
+from cvxevent.expressions.deadline import check_last_moment, check_time, long_step
 from cvxevent.expressions.maps import is_linear, jacobians, kind_of
 from cvxevent.expressions.trees import evaluate, selection
 
@@ -53,6 +53,7 @@ class Lowering:
 
     def lower(self, expr: cp.Expression) -> Linear:
         if id(expr) not in self._done:
+            check_last_moment()
             self._done[id(expr)] = expr, self._lower(expr)
         return self._done[id(expr)][1]
 

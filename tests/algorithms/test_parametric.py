@@ -137,6 +137,72 @@ def test_curved_events_are_compiled_once(monkeypatch, build, method):
     assert (result.status, result.value) == (expected.status, pytest.approx(expected.value, rel=2e-4))
 
 
+def negated(data):
+    samples, x = ce.Samples(data), cp.Variable(2, bounds=[0, 9])
+    return cp.Problem(
+        cp.Minimize(x @ [2, 3]), [ce.EventConstraint(ce.not_(cp.sum(x) <= samples.expr[:, 0]), samples, 0.8)]
+    )
+
+
+def whole(data):
+    samples, x, n = ce.Samples(data), cp.Variable(bounds=[0, 9]), cp.Variable(integer=True, bounds=[0, 1])
+    return cp.Problem(cp.Minimize(x + n / 2), [ce.EventConstraint(samples.expr[:, 0] <= x + n, samples, 0.8)])
+
+
+def normal(data):
+    law, x = ce.Gaussian([1.0, 1.2], 0.01 * np.eye(2), 50, seed=0), cp.Variable(2, bounds=[0, 9])
+    return cp.Problem(cp.Minimize(cp.sum(x)), [ce.EventConstraint(law.expr @ x >= data[0, 0], law, 0.9, tol=1e-4)])
+
+
+def ellipse(data):
+    samples, shape = ce.Samples(data), cp.Variable((2, 2), PSD=True)
+    event = ce.EventConstraint(cp.norm(samples.expr @ shape, axis=1) <= 1, samples, 0.9)
+    return cp.Problem(cp.Minimize(cp.sum_squares(shape - np.eye(2))), [event, cp.trace(shape) <= 3])
+
+
+def not_dpp(data):
+    samples, x = ce.Samples(data), cp.Variable(2, bounds=[0, 9])
+    cost = cp.square(data[0, 0]) * cp.sum_squares(x - data[1] / 2)
+    return cp.Problem(cp.Minimize(cost), [ce.EventConstraint(samples.expr <= x[None], samples, 0.8)])
+
+
+@pytest.mark.parametrize(
+    ("build", "method"),
+    [
+        (negated, "bernstein"), (negated, "chebyshev"), (whole, "bernstein"), (whole, "chebyshev"),
+        (normal, "gaussian"), (ellipse, "search"), (ellipse, "cvar"), (not_dpp, "cvar"), (not_dpp, "auto"),
+    ],
+)  # fmt: skip
+def test_cones_that_cvxpy_could_not_keep_are_compiled_once(monkeypatch, build, method):
+    test_curved_events_are_compiled_once(monkeypatch, build, method)
+
+
+def test_bonmin_is_built_once_under_a_time_limit(monkeypatch):
+    data = cp.Parameter(DATA.shape, value=DATA)
+    problem, expected = product(data), ce.solve(product(1.1 * DATA), "big_m").value
+    ce.solve(problem, "big_m", time_limit=60)
+    monkeypatch.setattr("casadi.nlpsol", lambda *_: pytest.fail("built again"))
+    data.value = 1.1 * DATA
+    assert ce.solve(problem, "big_m", time_limit=50).value == pytest.approx(expected, rel=2e-4)
+
+
+def test_zeros_that_move_through_a_forecast_build_nothing(monkeypatch):
+    def build(sun, start):
+        time = ce.Interval(0, 10, 40)
+        level, dose = time.variable(bounds=[0, 3]), time.variable(bounds=[0, 4], value=np.ones(40))
+        growth = cp.multiply(sun, level) - cp.multiply(dose, level + start) + 0.1
+        rules = [time.ode(level, growth), level[0] == start, ce.EventConstraint(level <= 1, time, 0.85)]
+        return cp.Problem(cp.Minimize(time.integral(dose)), rules)
+
+    before, after = (np.maximum(np.sin(0.3 * np.arange(40) + hour), 0) for hour in (0, 1))
+    sun, start = cp.Parameter(40, value=before), cp.Parameter(value=0.0)
+    problem, expected = build(sun, start), ce.solve(build(after, 0.2)).value
+    ce.solve(problem)
+    monkeypatch.setattr("casadi.nlpsol", lambda *_: pytest.fail("built again"))
+    sun.value, start.value = after, 0.2
+    assert ce.solve(problem).value == pytest.approx(expected, rel=1e-3)
+
+
 @pytest.mark.parametrize("method", ["cvar", "search"])
 def test_a_nonconvex_model_follows_a_parameter_inside_an_atom(method):
     """The slope of huber is 2 min(x, m), so with m < 1 the cost falls all the way to x = 5."""

@@ -116,6 +116,10 @@ class Run:
 
     def offer(self, label: str, outcome: Outcome, solver: str | None, *, only_if_better: bool = False) -> bool:
         """Record a solve, and keep its point if that is the best feasible one. Returns whether it is feasible."""
+        with self.clock.overtime(0.5):  # The point may have come at the last moment.
+            return self._weigh(label, outcome, solver, only_if_better)
+
+    def _weigh(self, label: str, outcome: Outcome, solver: str | None, only_if_better: bool) -> bool:
         value, feasible = None, False
         coverage: tuple[float, ...] = ()
         self.solver = solver or self.solver

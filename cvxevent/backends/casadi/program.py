@@ -8,7 +8,7 @@ import numpy as np
 
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Clock, Outcome, Settings, Status
-from cvxevent.backends.casadi.ipopt import Ipopt, Iterate
+from cvxevent.backends.casadi.ipopt import Ipopt, Iterate, in_turn
 from cvxevent.backends.casadi.linear_steps import LinearSteps
 from cvxevent.backends.casadi.symbols import Symbols
 from cvxevent.backends.compiled import Compiled
@@ -67,7 +67,11 @@ class NonlinearProgram:
         compiled, p = self._compiled, self._symbols.parameter_values()
         limits = compiled.limits(upper)
         run = partial(self._ipopt.solve, p=p, bounds=(compiled.lb, compiled.ub), limits=(compiled.lo, limits))
-        old = Iterate(self._defined_start(p)) if start is None or start.warm is None else start.warm
+        old = (
+            start.warm
+            if start is not None and start.warm is not None
+            else Iterate(in_turn(partial(self._defined_start, p)))
+        )
         status: Status
         nearer, is_solution = (None, False) if self._steps is None else self._steps.follow(old, limits)
         old = nearer or old

@@ -71,9 +71,7 @@ def run_solver(form: StandardForm, solver: str, settings: Settings, start: Array
         return Answer("infeasible", "the bounds conflict")
     if settings.clock.expired:
         return Answer("failed", "no time was left")
-    if solver == "SCIP":
-        return scip.solve(form, settings, start)
-    if solver != "CLARABEL" and not (solver == "HIGHS" and (form.is_linear or form.is_mixed_integer)):
+    if solver not in ("CLARABEL", "SCIP") and not (solver == "HIGHS" and (form.is_linear or form.is_mixed_integer)):
         return through_cvxpy.solve(form, solver, settings)
     best = [Answer("failed", "no time was left")]
 
@@ -84,13 +82,16 @@ def run_solver(form: StandardForm, solver: str, settings: Settings, start: Array
     def work() -> Answer:
         if solver == "CLARABEL":
             return clarabel.solve(form, settings)
+        if solver == "SCIP":
+            return scip.solve(form, settings, start, note)
         if not form.is_linear:
             return outer_loop.solve(form, settings, start)
         highs = Highs.of(form, settings, start)
         highs.watch(note)
         return highs.solve()
 
-    return unless_late(work, instead=lambda: best[0])
+    with settings.clock.overtime(-0.5 * form.is_mixed_integer):  # Its best point has yet to be checked.
+        return unless_late(work, instead=lambda: best[0])
 
 
 def attempt(form: StandardForm, settings: Settings, source: Source | None = None, solver: str | None = None) -> Attempt:

@@ -14,6 +14,7 @@ from cvxevent.arrays import Array
 from cvxevent.backends.base import FEW_NODES, GAP_SHARE, Settings, Status
 from cvxevent.backends.convex.form import Answer, StandardForm
 from cvxevent.errors import BadValue
+from cvxevent.expressions.deadline import unless_late
 from cvxevent.expressions.linear import before_work_on, entry_rows
 
 # The least value that HiGHS can be told to keep in its matrix.
@@ -22,6 +23,8 @@ SMALLEST_ENTRY = 1e-12
 _STRICT = {"mip_feasibility_tolerance": 1e-8, "primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
 # A callback at every pivot is only worth its cost on a model with more entries than this.
 _MANY_ENTRIES = 100_000
+# With more entries than this, a step in which HiGHS does not look at its clock may overrun a time limit.
+_SLOW_ENTRIES = 20_000
 # A strict mixed-integer solve is repeated without presolve up to so many entries times nodes.
 _CHEAP = 20_000
 # The simplex strategy that suits a change of costs.
@@ -69,7 +72,7 @@ class Highs:
         self._integer = np.zeros(0, dtype=bool)
         self._cost, self._lb, self._ub, self._lo, self._hi = (np.zeros(0) for _ in range(5))
         self._matrix, self._new_entries = sp.csr_array((0, 0)), list[tuple[Array, Array, Array]]()
-        self._relaxed = False
+        self._relaxed = self._is_watched = False
         self.set(output_flag=settings.verbose, mip_abs_gap=1e-9, small_matrix_value=SMALLEST_ENTRY, **options)
         self.set_gap(settings.gap)
         if settings.limited:
@@ -236,7 +239,7 @@ class Highs:
     def watch(self, should_stop: Callable[[Array], bool], is_stuck: Callable[[int, float], bool] | None = None) -> None:
         """Show each new incumbent of a mixed-integer solve, and its nodes and bound, to functions that may end it."""
 
-        stop = self._stop
+        stop, self._is_watched = self._stop, True
 
         def show(event: Any) -> None:
             if should_stop(np.array(event.data_out.mip_solution)):
@@ -292,7 +295,11 @@ class Highs:
         self._stop.clear()
         if "threads" in self._given:  # HiGHS refuses to run if its pool has another size.
             highspy.Highs.resetGlobalScheduler(True)
-        highs.run()
+        # A watcher's functions act on the solve, so it must not go on without it.
+        if self.n_entries > _SLOW_ENTRIES and not self._is_watched:
+            unless_late(highs.run)
+        else:
+            highs.run()
         if watch:
             highs.cbSimplexInterrupt.unsubscribe(self._stop_in_time)
         reported, info = highs.getModelStatus(), highs.getInfo()

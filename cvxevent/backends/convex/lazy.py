@@ -16,7 +16,8 @@ from cvxevent.backends.convex.highs import Highs
 from cvxevent.backends.convex.scaling import Scaled, scale
 from cvxevent.backends.working_set import more_rows
 from cvxevent.errors import BadValue
-from cvxevent.expressions.leaves import STRUCTURED
+from cvxevent.expressions.deadline import long_step
+from cvxevent.expressions.leaves import is_structured
 from cvxevent.expressions.linear import entry_rows
 from cvxevent.expressions.rows import Rows
 from cvxevent.expressions.trees import evaluate, flat, selection, show, variables_of
@@ -32,7 +33,7 @@ _VIOLATED, _SLACK = 1e-9, -1e-7
 def can_be_lazy(exprs: Sequence[cp.Expression]) -> bool:
     if not all(expr.is_affine() for expr in exprs):
         return False
-    is_plain = not any(v.attributes[name] for v in variables_of(*exprs) for name in STRUCTURED)
+    is_plain = not any(map(is_structured, variables_of(*exprs)))
     return is_plain and all(Rows(expr).is_linear for expr in exprs)
 
 
@@ -79,6 +80,7 @@ class LazyRows:
     def picked(self, index: Array) -> tuple[sp.csr_array, Array]:
         return self.weighted(selection(index, self.size))
 
+    @long_step(lambda self, weights: weights.nnz * self._source.form.n)
     def weighted(self, weights: sp.csr_array) -> tuple[sp.csr_array, Array]:
         shape, which = (
             (weights.shape[0], self._source.form.n),
