@@ -56,7 +56,7 @@ def stuck(monkeypatch):
 )
 def test_the_solve_ends_without_a_step_that_is_stuck(stuck, owner, name, solver):
     ce.solve(model(cp.square)[0], "cvar", solver)  # This loads the solver.
-    (problem, x), free = model(cp.exp if solver is None else cp.square), stuck(owner, name)
+    (problem, x), free = model(lambda x: cp.exp(x / 10)), stuck(owner, name)
     result = ce.solve(problem, "cvar", solver, time_limit=1.5)
     free()
     assert (result.status, x.value) == ("no_solution", None) and "time limit" in result.message

@@ -16,6 +16,7 @@ from cvxevent.backends.convex.form import Answer, StandardForm
 from cvxevent.errors import BadValue
 from cvxevent.expressions.deadline import unless_late
 from cvxevent.expressions.linear import before_work_on, entry_rows
+from cvxevent.expressions.magnitudes import by_row
 
 # The least value that HiGHS can be told to keep in its matrix.
 SMALLEST_ENTRY = 1e-12
@@ -27,6 +28,8 @@ _MANY_ENTRIES = 100_000
 _SLOW_ENTRIES = 20_000
 # A strict mixed-integer solve is repeated without presolve up to so many entries times nodes.
 _CHEAP = 20_000
+# Without presolve, HiGHS 1.16 can crash on a row with an entry this many times its largest continuous one.
+_LOPSIDED = 5e14
 # The simplex strategy that suits a change of costs.
 PRIMAL_SIMPLEX = 4
 # For a loop that makes its own points. Its rows gain little from HiGHS's cuts or its strong branching.
@@ -272,6 +275,8 @@ class Highs:
         return answer
 
     def _without_presolve(self, **options: int) -> Answer:
+        if self._is_mip and _has_lopsided_row(self._rows(), self._integer):
+            return Answer("failed", "its coefficients are too far apart")
         before = {name: self._highs.getOptionValue(name)[1] for name in ("presolve", *options)}
         self.set(presolve="off", **options)
         answer = self._run()
@@ -321,6 +326,12 @@ class Highs:
         elif status == "infeasible":
             of_rows = -np.array(highs.getDualRay()[2]) if highs.getDualRayExist()[1] else np.zeros(self.n_rows)
         return Answer(status, detail, x, of_rows, is_vertex=info.basis_validity == 1 or status == "infeasible")
+
+
+def _has_lopsided_row(matrix: sp.csr_array, integer: Array) -> bool:
+    sizes = np.abs(matrix.data)
+    continuous = by_row(np.fmax, matrix, np.where(integer[matrix.indices], np.nan, sizes))
+    return bool((by_row(np.fmax, matrix, sizes) > _LOPSIDED * continuous).any())
 
 
 @cache

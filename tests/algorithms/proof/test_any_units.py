@@ -23,3 +23,9 @@ def test_status_and_value_do_not_depend_on_units(build, seeds):
 def test_models_on_which_a_solver_reports_a_false_bound(seed, method):
     model = rescaled_model(seed)
     assert verdict(model, ce.solve(model.problem, method)) == "proved"
+
+
+def test_a_model_whose_second_opinion_would_crash_highs():
+    model = mixed_model(20529)
+    result = ce.solve(model.problem, model.methods[20529 // 2 % len(model.methods)], time_limit=60)
+    assert verdict(model, result) == "proved"
