@@ -31,6 +31,8 @@ def solve_fixed_pattern(run: Run, model: Model, label: str, solver: str | None, 
 
     `bound` is one that the caller hopes to meet.
     """
+    if run.clock.with_grace(0.5).expired:  # The rest is needed to check the point as it is.
+        return False
     run.fill_unset()
     aim = run.objective_now()
     patterns = [

@@ -62,10 +62,10 @@ class Clock:
     def expired(self) -> bool:
         return self.remaining <= 0
 
-    def with_grace(self) -> "Clock":
+    def with_grace(self, share: float = 1.0) -> "Clock":
         """A clock that runs a little longer, for finishing a point that is in hand."""
         late = (self.limit if self._stopped is None else self._stopped) - self.elapsed
-        return Clock(max(late + _grace(min(self.limit, self.elapsed)), 0.0))
+        return Clock(max(late + share * _grace(min(self.limit, self.elapsed)), 0.0))
 
     def deadline(self) -> AbstractContextManager[None]:
         """End what follows at the present limit. A step that cannot be stopped is waited for until the grace ends."""
