@@ -104,8 +104,9 @@ class NonlinearProgram:
         rows, jacobian, value, gradient = self._at(np.clip(x, compiled.lb + push, compiled.ub - push), p)
         free = compiled.lb < compiled.ub
         bad = ~np.isfinite(rows.full().ravel())
-        slopes = jacobian.sparse().tocoo()
-        bad[slopes.row[~np.isfinite(slopes.data) & free[slopes.col]]] = True
+        if not jacobian.is_regular():
+            slopes = jacobian.sparse().tocoo()
+            bad[slopes.row[~np.isfinite(slopes.data) & free[slopes.col]]] = True
         if bad.any():
             where = compiled.describe_row(int(np.argmax(bad)))
         elif not np.isfinite(float(value)) or not np.isfinite(gradient.full().ravel()[free]).all():
