@@ -52,7 +52,8 @@ class Lasting:
         return self._model if ((ratios > 1 / _DRIFT) & (ratios < _DRIFT)).all() else self._calibrate()
 
     def _calibrate(self) -> Model:
-        model, self._then = unless_late(self.plain.calibrated), self._magnitudes()
+        entries = sum(piece.expr.size for r in self.plain.requirements for piece in r.graph.pieces)
+        model, self._then = unless_late(self.plain.calibrated, entries), self._magnitudes()
         self._model = model if self._parameters else None
         return model
 

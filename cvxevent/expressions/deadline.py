@@ -15,6 +15,8 @@ from weakref import WeakSet
 POLL = 0.02
 # Work on more entries than this may overrun a time limit.
 _MANY_ENTRIES = 50_000
+# Work on arrays is taken to end within so many seconds, or so many per entry.
+_SOON, _PACE = 5.0, 2e-6
 _Result = TypeVar("_Result")
 _Arguments = ParamSpec("_Arguments")
 _is_late: ContextVar[Callable[[], bool]] = ContextVar("is_late", default=lambda: False)
@@ -74,14 +76,17 @@ def until(is_late: Callable[[], bool], last: float = math.inf) -> Iterator[None]
 
 
 def unless_late(
-    work: Callable[[], _Result], *, instead: Callable[[], _Result] | None = None,
+    work: Callable[[], _Result], entries: float = math.inf, *, instead: Callable[[], _Result] | None = None,
     meanwhile: Callable[[], None] = lambda: None,
 ) -> _Result:  # fmt: skip
     """Do a step that may overrun the time limit. At the last moment, leave it to end by itself in its own thread.
 
     So it must change nothing that others read. The solve then ends, unless there is something to return `instead`.
+    A thread costs memory, so work on a known number of `entries` gets one only when that moment is near.
     """
-    if (last := _last_moment.get()) == math.inf:
+    if any(thread.is_alive() for thread in list(_left)):  # The work may have to wait for it.
+        entries = math.inf
+    if (last := _last_moment.get()) - time.perf_counter() >= max(_SOON, _PACE * entries):
         return work()
     context = copy_context()
     context.run(_last_moment.set, math.inf)
@@ -104,8 +109,8 @@ def long_step(entries: Callable[..., int]) -> Callable[[Callable[_Arguments, _Re
     def decorate(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
         @wraps(function)
         def step(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
-            if _last_moment.get() < math.inf and entries(*args) > _MANY_ENTRIES:
-                return unless_late(partial(function, *args, **kwargs))
+            if _last_moment.get() < math.inf and (count := entries(*args)) > _MANY_ENTRIES:
+                return unless_late(partial(function, *args, **kwargs), count)
             return function(*args, **kwargs)
 
         return step

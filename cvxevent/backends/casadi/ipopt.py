@@ -1,5 +1,6 @@
 """Ipopt and Bonmin through CasADi: built once, silent, warm-started, and stopped on time."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -19,6 +20,8 @@ from cvxevent.errors import BadValue
 from cvxevent.expressions.deadline import unless_late
 
 _RELAXATION = 1e-9
+# With fewer variables and rows than this, each iteration is short, so the callback keeps the time.
+_SMALL = 1500
 # A solver is kept until its objective needs another scale, by this factor.
 _DRIFT = 30.0
 _IPOPT = {
@@ -48,14 +51,14 @@ _CONVERGED = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "SUCCESS")
 _Result = TypeVar("_Result")
 
 
-def in_turn(work: Callable[[], _Result]) -> _Result:
+def in_turn(work: Callable[[], _Result], entries: float = math.inf) -> _Result:
     """Use CasADi, once no other thread does."""
 
     def locked() -> _Result:
         with CASADI.lock:
             return work()
 
-    return unless_late(locked, meanwhile=take_back_ctrl_c)
+    return unless_late(locked, entries, meanwhile=take_back_ctrl_c)
 
 
 @dataclass
@@ -189,7 +192,8 @@ class Ipopt:
                 solver.thisown = False  # Freeing it would call into the missing library, and crash.
             return [found[key].full().ravel() for key in ("x", "lam_x", "lam_g")], detail
 
-        found, detail = in_turn(work)
+        size = len(lb) + len(limits[0])
+        found, detail = in_turn(work, size if self._integer is None and size < _SMALL else math.inf)
         if not found and self._integer is not None and not self._is_careful:  # One node's failure has ended it all.
             self._is_careful = True
             return self.solve(start, p, bounds, limits)

@@ -302,7 +302,7 @@ class Highs:
             highspy.Highs.resetGlobalScheduler(True)
         # A watcher's functions act on the solve, so it must not go on without it.
         if self.n_entries > _SLOW_ENTRIES and not self._is_watched:
-            unless_late(highs.run)
+            unless_late(highs.run, self.n_entries)
         else:
             highs.run()
         if watch:
