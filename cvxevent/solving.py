@@ -10,6 +10,7 @@ import numpy as np
 from cvxevent.algorithms.bookkeeping.model import Model, events_of, ordinary_constraints
 from cvxevent.algorithms.bookkeeping.run import Run, Values, restore, snapshot
 from cvxevent.algorithms.parametric import Lasting
+from cvxevent.algorithms.routing.dispatch import label_of
 from cvxevent.algorithms.routing.readings import solve_under_readings
 from cvxevent.arrays import real_number
 from cvxevent.backends.base import Clock, Outcome, Settings, Task
@@ -65,7 +66,8 @@ def solve(
         with settings.clock.deadline():
             model = lasting.model(methods)
         run = Run(model, settings)
-        run.lasting = lasting
+        run.lasting, run.method = lasting, label_of(methods)
+        # The model is still the plain one if the time ran out while it was being calibrated.
         result = run.result() if model is lasting.plain else execute(run, methods, warm_start)
     except BaseException:
         publish(problem, None, None, None, None)

@@ -59,7 +59,7 @@ def test_the_solve_ends_without_a_step_that_is_stuck(stuck, owner, name, solver)
     (problem, x), free = model(lambda x: cp.exp(x / 10)), stuck(owner, name)
     result = ce.solve(problem, "cvar", solver, time_limit=1.5)
     free()
-    assert (result.status, x.value) == ("no_solution", None) and "time limit" in result.message
+    assert (result.status, result.method, x.value) == ("no_solution", "cvar", None) and "time limit" in result.message
     assert ce.solve(problem, "cvar", solver, time_limit=60).status == "feasible"
     assert x.value == pytest.approx(18.5, rel=1e-4)
 

@@ -25,10 +25,14 @@ ALGORITHMS: dict[str, Callable[[Run, Model, Sequence[Any]], None]] = {
 }
 
 
+def label_of(methods: Sequence[Method]) -> str:
+    return "+".join(dict.fromkeys(method.name for method in methods)) or "auto"
+
+
 def dispatch(run: Run, methods: Sequence[Method]) -> None:
     """Solve the run's model, with one method per requirement."""
     model = run.model
-    run.method = "+".join(dict.fromkeys(method.name for method in methods)) or "auto"
+    run.method = label_of(methods)
     run.by_samples, run.by_law, parts = list(model.requirements), [], []
     for requirement, method in zip(model.requirements, methods, strict=True):
         expanded = expand(requirement, method)
