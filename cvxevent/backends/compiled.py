@@ -145,9 +145,9 @@ class Compiled:
         hessian, q, r = sp.csr_array((self.n, self.n)), self.cost.copy(), self.constant
         for term in self.nonlinear:
             span = self.layout.span(term)
-            weights = _square_weights(term, q[span]) if q[span].any() else None
-            if weights is None:
+            if not (q[span].any() and is_square(term)):
                 continue
+            weights = _square_weights(term, q[span])
             inner: Linear = self.lowering.lower(term.args[0])
             a, b = self.layout.stack([inner])
             if a[:, self.n :].nnz == 0:
@@ -159,14 +159,20 @@ class Compiled:
         return sp.csr_array(hessian), q, r
 
 
-def _square_weights(term: cp.Expression, cost: Array) -> sp.csr_array | None:
-    """W such that cost @ term == y'Wy for the term's first argument y, if there is one."""
+def is_square(term: cp.Expression) -> bool:
+    """Whether each of its entries is a quadratic form in its first argument."""
     kind = kind_of(term)
-    if kind == "Power" and term.p.value == 2:
+    if kind == "Power":
+        return bool(term.p.value == 2)
+    return kind in ("quad_over_lin", "QuadForm") and term.args[1].is_constant()
+
+
+def _square_weights(term: cp.Expression, cost: Array) -> sp.csr_array:
+    """W such that cost @ term == y'Wy for a square's first argument y."""
+    kind = kind_of(term)
+    if kind == "Power":
         return sp.diags_array(cost, format="csr")
-    if kind == "quad_over_lin" and term.args[1].is_constant():
+    if kind == "quad_over_lin":
         return sp.diags_array(cost[reduction_index(term)] / evaluate(term.args[1]).item(), format="csr")
-    if kind == "QuadForm" and term.args[1].is_constant():
-        form = sp.csr_array(term.args[1].value)
-        return cost[0] * (form + form.T) / 2
-    return None
+    form = sp.csr_array(term.args[1].value)
+    return cost[0] * (form + form.T) / 2

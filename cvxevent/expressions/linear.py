@@ -48,7 +48,7 @@ class Lowering:
 
     def __init__(self, keep_parameters: bool = False, keep_factors: bool = False) -> None:
         self.terms: dict[int, cp.Expression] = {}
-        self.keeps_parameters, self._keeps_factors = keep_parameters, keep_factors
+        self.keeps_parameters, self.keeps_factors = keep_parameters, keep_factors
         self._done: dict[int, tuple[cp.Expression, Linear]] = {}
 
     def lower(self, expr: cp.Expression) -> Linear:
@@ -70,7 +70,7 @@ class Lowering:
         if not self._varies(expr):
             return Linear({}, evaluate(expr).ravel(order="F"))
         varying = [self._varies(arg) for arg in expr.args]
-        is_kept = self._keeps_factors and has_varying_factor(expr)
+        is_kept = self.keeps_factors and has_varying_factor(expr)
         if is_kept or expr.is_constant() or not expr.args or not is_linear(expr, varying):
             self.terms[id(expr)] = expr
             return Linear({id(expr): selection(np.arange(expr.size), expr.size)}, np.zeros(expr.size))

@@ -22,7 +22,7 @@ class Symbols:
 
     def __init__(self, compiled: Compiled) -> None:
         self._compiled, self._lowering = compiled, compiled.lowering
-        if compiled.task.shelf is not None and not compiled.lowering.keeps_parameters:
+        if compiled.task.shelf is not None and not (self._lowering.keeps_parameters or self._lowering.keeps_factors):
             self._lowering = Lowering(keep_factors=True)
         self._parameters = [term for term in compiled.nonlinear if term.is_constant()]
         self.x = ca.MX.sym("x", compiled.n)

@@ -54,9 +54,8 @@ def solve(form: StandardForm, settings: Settings, start: Array | None, show: Cal
     try:
         return _solve(model, form, settings, start, show)
     finally:
-        if hasattr(
-            model, "free"
-        ):  # In the versions that have it, a model with a watcher would wait for the garbage collector.
+        # In the versions that have `free`, a model with a watcher would wait for the garbage collector.
+        if hasattr(model, "free"):
             model.free()
 
 

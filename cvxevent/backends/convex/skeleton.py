@@ -1,6 +1,6 @@
 """Split a convex task into its numbers, which are all in linear rows and squares, and a skeleton of bare cones."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,10 +8,10 @@ import cvxpy as cp
 import numpy as np
 
 from cvxevent.backends.base import Task
-from cvxevent.backends.compiled import values_hidden
+from cvxevent.backends.compiled import is_square, values_hidden
 from cvxevent.expressions.leaves import is_structured
 from cvxevent.expressions.maps import is_linear, kind_of
-from cvxevent.expressions.private import linear_epigraph
+from cvxevent.expressions.private import has_linear_epigraph, linear_epigraph
 from cvxevent.expressions.trees import evaluate, flat, nodes, reshaped, sides, variables_of, with_args
 
 # The atoms and constraints whose cones depend only on their settings and on the shapes of their arguments.
@@ -19,9 +19,6 @@ _BARE = {
     "Pnorm", "Power", "GeoMean", "quad_over_lin", "QuadForm", "huber", "exp", "log", "log1p", "entr", "rel_entr",
     "kl_div", "logistic", "log_sum_exp", "MatrixFrac", "log_det", "lambda_max", "lambda_sum_largest", "normNuc",
     "sigma_max", "tr_inv", "SOC", "ExpCone", "PSD",
-}  # fmt: skip
-_PIECEWISE = {
-    "abs", "maximum", "minimum", "max", "min", "norm1", "norm_inf", "sum_largest", "dotsort", "cummax", "cumsum",
 }  # fmt: skip
 
 
@@ -34,7 +31,7 @@ class Bone:
     """
 
     node: Any
-    inputs: list[cp.Expression]
+    inputs: Sequence[cp.Expression]
     is_whole: bool = False
     is_cost: bool = False
 
@@ -83,15 +80,8 @@ def _is_flat(node: Any) -> bool:
 
 
 def _stays_whole(node: Any) -> bool:
-    is_known = kind_of(node) in _BARE or kind_of(node) in _PIECEWISE or _is_flat(node)
+    is_known = kind_of(node) in _BARE or has_linear_epigraph(node) or _is_flat(node)
     return not is_known or any(arg.is_complex() for arg in node.args)
-
-
-def _is_square(atom: cp.Expression) -> bool:
-    kind = kind_of(atom)
-    if kind == "Power":
-        return bool(atom.p.value == 2)
-    return kind in ("quad_over_lin", "QuadForm") and atom.args[1].is_constant()
 
 
 def _as_squares(atom: cp.Expression) -> cp.Expression:
@@ -122,12 +112,12 @@ class Skeleton:
     def _cost(self, term: cp.Expression) -> cp.Expression:
         if not any(node.args and not node.is_constant() and _stays_whole(node) for node in nodes(term)):
             return self._flatten(term, is_cost=True)
-        self.bones.append(Bone(term, [*_ordinary_variables(term)], is_whole=True, is_cost=True))
+        self.bones.append(Bone(term, _ordinary_variables(term), is_whole=True, is_cost=True))
         return cp.Constant(0.0)
 
     def _constrain(self, constraint: cp.Constraint) -> None:
         if _stays_whole(constraint):
-            self.bones.append(Bone(constraint, [*_ordinary_variables(constraint)], is_whole=True))
+            self.bones.append(Bone(constraint, _ordinary_variables(constraint), is_whole=True))
         elif sides(constraint) is None:
             self.bones.append(Bone(constraint, [self._flatten(arg) for arg in constraint.args]))
         else:
@@ -143,14 +133,14 @@ class Skeleton:
         if expr.is_constant() or not (expr.args or is_structured(expr)):
             return expr
         if not expr.args or _stays_whole(expr):
-            return self._stand_in(expr, [*_ordinary_variables(expr)], is_whole=True)
+            return self._stand_in(expr, _ordinary_variables(expr), is_whole=True)
         if _is_flat(expr):
             return with_args(expr, [self._flatten(arg, is_cost) for arg in expr.args])
         kind = kind_of(expr)
         if kind == "huber":
             near = cp.Variable(expr.shape)
             return self._flatten(cp.square(near) + 2 * evaluate(expr.M) * cp.abs(expr.args[0] - near), is_cost)
-        if is_cost and _is_square(expr):
+        if is_cost and is_square(expr):
             return self._square(expr)
         if kind == "QuadForm" and expr.args[1].parameters():
             return self._flatten(_as_squares(expr))
@@ -160,7 +150,7 @@ class Skeleton:
             return reshaped(epigraph[0], expr.shape)
         return self._stand_in(expr, args[:1] if kind == "QuadForm" else args)
 
-    def _stand_in(self, atom: cp.Expression, inputs: list[cp.Expression], is_whole: bool = False) -> cp.Variable:
+    def _stand_in(self, atom: cp.Expression, inputs: Sequence[cp.Expression], is_whole: bool = False) -> cp.Variable:
         variable = cp.Variable(atom.shape)
         self.bones.append(Bone(atom, [*inputs, variable], is_whole))
         return variable

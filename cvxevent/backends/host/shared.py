@@ -11,6 +11,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from cvxevent.arrays import Array
+from cvxevent.expressions.deadline import started
 
 
 class Shared:
@@ -82,22 +83,12 @@ def _blas_limit() -> Iterator[None]:
 @contextmanager
 def beside(work: Callable[[], Any]) -> Iterator[None]:
     """Run `work` in another thread meanwhile, and wait for it. An executor would refuse once the main thread ends."""
-    errors: list[BaseException] = []
-
-    def target() -> None:
-        try:
-            work()
-        except BaseException as error:
-            errors.append(error)
-
-    thread = threading.Thread(target=target, daemon=True)
-    thread.start()
+    thread, result = started(work, is_daemon=True)
     try:
         yield
     finally:
         thread.join()
-    if errors:
-        raise errors[0]
+    result.result()
 
 
 def in_halves(work: Callable[[int, Array], Any], items: Array, pays: bool) -> None:
