@@ -1,5 +1,7 @@
 """A step that never looks at the clock must not hold up the solve, nor touch its answer afterwards."""
 
+import os
+import sys
 import threading
 
 import cvxpy as cp
@@ -10,9 +12,9 @@ import cvxevent as ce
 from benchmarks import models
 from cvxevent.algorithms.bookkeeping.model import Model
 from cvxevent.backends.casadi.ipopt import Ipopt
-from cvxevent.backends.convex import clarabel, scip
+from cvxevent.backends.convex import clarabel, scip, through_cvxpy
 from cvxevent.backends.convex.highs import Highs
-from cvxevent.expressions.private import ConicData
+from cvxevent.expressions.private import ConicData, Interface
 
 DATA = np.arange(1.0, 21)
 
@@ -52,8 +54,11 @@ def stuck(monkeypatch):
 
 @pytest.mark.parametrize(
     ("owner", "name", "solver"),
-    [(Model, "calibrated", None), (ConicData, "refresh", None), (clarabel, "solve", None), (Ipopt, "_solver", "IPOPT")],
-)
+    [
+        (Model, "calibrated", None), (ConicData, "refresh", None), (clarabel, "solve", None),
+        (Ipopt, "_solver", "IPOPT"), (Interface, "solve", "SCS"),
+    ],
+)  # fmt: skip
 def test_the_solve_ends_without_a_step_that_is_stuck(stuck, owner, name, solver):
     ce.solve(model(cp.square)[0], "cvar", solver)  # This loads the solver.
     (problem, x), free = model(lambda x: cp.exp(x / 10)), stuck(owner, name)
@@ -71,6 +76,38 @@ def test_a_solver_that_is_stuck_leaves_its_best_point(stuck, owner, name, solver
     result = ce.solve(problem, "gdp_big_m", solver, time_limit=1.5)
     free()
     assert (result.status, result.value, x.value) == ("feasible", pytest.approx(16), pytest.approx(16))
+
+
+@pytest.fixture
+def forking(monkeypatch):
+    if sys.platform != "linux":
+        pytest.skip("only Linux forks")
+    monkeypatch.setattr(through_cvxpy, "_DENSE_PACE", 1.0)
+
+
+def test_a_solver_that_holds_pythons_lock_is_killed(forking, monkeypatch, tmp_path):
+    def hold(*_):
+        (tmp_path / str(os.getpid())).touch()
+        sum(range(10**10))  # One step of the interpreter, and minutes long.
+
+    problem, x = model(cp.square)
+    assert ce.solve(problem, "cvar", "OSQP", time_limit=60).solver == "OSQP" and x.value == pytest.approx(18.5)
+    monkeypatch.setattr(Interface, "solve", lambda *_: 1 / 0)
+    with pytest.raises(ce.EventError, match="OSQP raised ZeroDivisionError"):
+        ce.solve(problem, "cvar", "OSQP", time_limit=60)
+    monkeypatch.setattr(Interface, "solve", hold)
+    result = ce.solve(problem, "cvar", "OSQP", time_limit=1.5)
+    assert result.status == "no_solution" and "time limit" in result.message
+    (child,) = tmp_path.iterdir()
+    with pytest.raises(ProcessLookupError):
+        os.kill(int(child.name), 0)
+
+
+def test_a_solver_whose_process_dies_is_replaced(forking, monkeypatch):
+    parent = os.getpid()
+    monkeypatch.setattr(Interface, "solve", lambda *_: os.getpid() == parent or os._exit(1))
+    result = ce.solve(model(cp.square)[0], "cvar", "OSQP", time_limit=60)
+    assert (result.value, result.solver) == (pytest.approx(18.5**2), "CLARABEL") and "process died" in result.message
 
 
 def test_a_sweep_goes_on_after_a_point_that_was_stuck(stuck):

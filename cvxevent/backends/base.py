@@ -40,11 +40,15 @@ class Clock:
         self.restart(limit)
 
     def restart(self, limit: float | None) -> None:
-        self._start = time.perf_counter()
+        self._start, self._spent = time.perf_counter(), -math.inf
         self.limit = math.inf if limit is None else limit
 
     def interrupt(self) -> None:
         self._stopped = self.elapsed
+
+    def run_out(self) -> None:
+        """A solver was given a little less than the time that was left, and has used it up."""
+        self._spent = self.limit
 
     @property
     def interrupted(self) -> bool:
@@ -56,7 +60,7 @@ class Clock:
 
     @property
     def remaining(self) -> float:
-        return 0.0 if self.interrupted else max(self.limit - self.elapsed, 0.0)
+        return 0.0 if self.interrupted or self.limit <= self._spent else max(self.limit - self.elapsed, 0.0)
 
     @property
     def expired(self) -> bool:

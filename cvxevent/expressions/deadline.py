@@ -24,6 +24,10 @@ _last_moment: ContextVar[float] = ContextVar("last_moment", default=math.inf)  #
 _left: WeakSet[threading.Thread] = WeakSet()
 
 
+def is_any_left() -> bool:
+    return any(thread.is_alive() for thread in list(_left))
+
+
 def _wait_for_those_left() -> None:
     for thread in list(_left):
         thread.join()
@@ -84,7 +88,7 @@ def unless_late(
     So it must change nothing that others read. The solve then ends, unless there is something to return `instead`.
     A thread costs memory, so work on a known number of `entries` gets one only when that moment is near.
     """
-    if any(thread.is_alive() for thread in list(_left)):  # The work may have to wait for it.
+    if is_any_left():  # The work may have to wait for it.
         entries = math.inf
     if (last := _last_moment.get()) - time.perf_counter() >= max(_SOON, _PACE * entries):
         return work()

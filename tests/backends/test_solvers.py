@@ -24,7 +24,7 @@ def test_the_limit_and_the_gap_arrive_and_the_bound_comes_back(solver, capfd):
     assert not any(step.label == "certified branching" for step in result.history)
     # Neither of these would ever end if its setting were lost.
     result = ce.solve(hard_split(), "big_m", solver, time_limit=1)
-    assert result.status == "feasible" and "time limit" in result.message and result.bound == pytest.approx(1007)
+    assert result.status == "feasible" and "limit of 1 s" in result.message and result.bound == pytest.approx(1007)
     assert ce.solve(hard_split(), "big_m", solver, gap=0.5).status == "optimal"
     assert capfd.readouterr() == ("", "") or solver == "COPT"  # Unlicensed, it says so whatever it is told.
 

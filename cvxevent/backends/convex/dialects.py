@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from importlib.util import find_spec
+from typing import Any, Literal
 
 # An option's name; a pair is an option inside a dictionary.
 Name = str | tuple[str, str] | None
@@ -20,8 +21,15 @@ _LOADED = 1
 
 @dataclass(frozen=True)
 class Dialect:
-    """`defaults` and `strict` are options for every solve and for a strict one. `takes_ctrl_c` says that the
-    solver stops by itself on that signal; if not, `stop` may end it from another thread, given its interface."""
+    """How to talk to one solver.
+
+    Attributes
+    ----------
+    takes_ctrl_c : it stops by itself on that signal. If not, `stop` may end it from a thread, given its interface.
+    if_late : how to be rid of it at the time limit. "thread": it is left there. "child": it holds Python's lock, so
+        it runs in a process, which is killed. "wait": it keeps its limit, and hears Ctrl-C only in the main thread.
+    defaults, strict : options for every solve, and for a strict one.
+    """
 
     time: Name = None
     gap: Name = None
@@ -29,6 +37,7 @@ class Dialect:
     reason: Reader = None
     takes_ctrl_c: bool = True
     stop: Callable[[Any], Any] | None = None
+    if_late: Literal["thread", "child", "wait"] = "thread"
     in_milliseconds: bool = False
     defaults: dict[str, Any] = field(default_factory=dict)
     strict: dict[str, Any] = field(default_factory=dict)
@@ -69,6 +78,9 @@ DIALECTS = {
     "OSQP": Dialect(
         "time_limit",
         reason=lambda raw: raw.info.status,
+        if_late="thread"
+        if find_spec("osqp_cuda") or find_spec("osqp_mkl")
+        else "child",  # These do not survive a fork.
         defaults={"eps_abs": 1e-8, "eps_rel": 1e-8, "max_iter": 200_000},
     ),
     "HIGHS": Dialect("time_limit", "mip_rel_gap", takes_ctrl_c=False),
@@ -80,14 +92,15 @@ DIALECTS = {
         takes_ctrl_c=False,
         defaults={"scipy_options": {"method": "highs"}},
     ),
-    "GUROBI": Dialect("TimeLimit", "MIPGap", lambda raw: raw["model"].ObjBound, _gurobi_reason),
+    "GUROBI": Dialect("TimeLimit", "MIPGap", lambda raw: raw["model"].ObjBound, _gurobi_reason, if_late="wait"),
     "CPLEX": Dialect(
         ("cplex_params", "timelimit"),
         ("cplex_params", "mip.tolerances.mipgap"),
         lambda raw: raw["model"].solution.MIP.get_best_objective(),
         _cplex_reason,
+        if_late="wait",
     ),
-    "COPT": Dialect("TimeLimit", "RelGap", lambda raw: raw["model"].BestBnd, _copt_reason),
+    "COPT": Dialect("TimeLimit", "RelGap", lambda raw: raw["model"].BestBnd, _copt_reason, if_late="wait"),
     "XPRESS": Dialect(
         "timelimit",
         "miprelstop",
@@ -97,14 +110,18 @@ DIALECTS = {
         stop=lambda interface: interface.prob_.interrupt(),
     ),
     "MOSEK": Dialect(
-        ("mosek_params", "MSK_DPAR_OPTIMIZER_MAX_TIME"), ("mosek_params", "MSK_DPAR_MIO_TOL_REL_GAP"), _mosek_bound
+        ("mosek_params", "MSK_DPAR_OPTIMIZER_MAX_TIME"),
+        ("mosek_params", "MSK_DPAR_MIO_TOL_REL_GAP"),
+        _mosek_bound,
+        if_late="wait",
     ),
-    "CBC": Dialect("maximumSeconds", "allowableFractionGap"),
-    "GLPK_MI": Dialect("tm_lim", "mip_gap", takes_ctrl_c=False, in_milliseconds=True),
-    "GLPK": Dialect("tm_lim", takes_ctrl_c=False, in_milliseconds=True),
-    "KNITRO": Dialect("maxtime", "mip_opt_gap_rel"),
+    "CBC": Dialect("maximumSeconds", "allowableFractionGap", if_late="child"),
+    "GLPK_MI": Dialect("tm_lim", "mip_gap", takes_ctrl_c=False, if_late="child", in_milliseconds=True),
+    "GLPK": Dialect(("glpk", "tm_lim"), takes_ctrl_c=False, if_late="child", in_milliseconds=True),
+    "KNITRO": Dialect("maxtime", "mip_opt_gap_rel", if_late="wait"),
     "CUOPT": Dialect("time_limit", "mip_relative_gap"),
-    "ECOS_BB": Dialect(gap="mi_rel_eps"),
+    "ECOS_BB": Dialect(gap="mi_rel_eps", if_late="child"),
+    **dict.fromkeys(("CVXOPT", "DAQP", "ECOS", "PIQP", "PROXQP"), Dialect(takes_ctrl_c=False, if_late="child")),
 }
 _FOR_INTEGERS = ("GLPK_MI", "KNITRO", "CUOPT", "ECOS_BB")
 
@@ -113,7 +130,7 @@ def shortcomings(solver: str | None, has_time_limit: bool) -> str:
     """What a mixed-integer solver cannot be told, or does not tell; "" if nothing."""
     if solver not in _FOR_INTEGERS:
         return ""
-    untimed = " It takes no time limit, so `time_limit` holds only between its solves."
+    untimed = " It takes no time limit, so a solve that `time_limit` ends has no point."
     return (
         f"{solver} does not report its bound, so `gap` can be proved only on small models. HIGHS and SCIP do."
         + untimed * (has_time_limit and DIALECTS[solver].time is None)

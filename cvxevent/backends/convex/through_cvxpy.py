@@ -13,9 +13,11 @@ from cvxevent.backends.convex import cbc
 from cvxevent.backends.convex.dialects import DIALECTS, Dialect
 from cvxevent.backends.convex.form import Answer, StandardForm
 from cvxevent.backends.convex.stacked import Stacked
+from cvxevent.backends.host.child import can_fork, in_child
 from cvxevent.backends.host.output import captured
 from cvxevent.backends.host.signals import run_aside, take_back_ctrl_c
 from cvxevent.errors import BadValue, EventError, SolverFailed
+from cvxevent.expressions.deadline import unless_late
 
 _STATUSES: dict[str, Status] = {
     cp.OPTIMAL: "solved",
@@ -27,38 +29,69 @@ _STATUSES: dict[str, Status] = {
 }
 
 
-def solve(form: StandardForm, solver: str, settings: Settings) -> Answer:
-    dialect = DIALECTS.get(solver, Dialect(takes_ctrl_c=False))
-    options = _options(dialect, settings, form.is_mixed_integer)
+# At worst, a solve takes so many seconds per cube of its rows and columns.
+_DENSE_PACE = 3e-8
+# CVXPY's interfaces build a model in about so many seconds, and per nonzero, which the solver does not count.
+_BUILDING, _BUILDING_PACE = 0.1, 3e-6
 
+
+def solve(form: StandardForm, solver: str, settings: Settings) -> Answer:
+    dialect, clock = DIALECTS.get(solver, Dialect(takes_ctrl_c=False)), settings.clock
+    begun, seconds = clock.elapsed, max(clock.remaining, 1e-3)
+    if form.is_mixed_integer or dialect.if_late == "wait":
+        seconds -= min(seconds / 2, _BUILDING + _BUILDING_PACE * form.matrix.nnz)
+    options = _options(dialect, settings, form.is_mixed_integer, seconds)
     running: list[Any] = []
 
     def stop() -> None:
         with suppress(IndexError, AttributeError):  # Its model is not built yet.
-            if dialect.stop is not None and settings.clock.interrupted:
+            if dialect.stop is not None and clock.interrupted:
                 dialect.stop(running[0])
 
     def work() -> Answer:
-        with captured(not settings.verbose):
-            if solver == "CBC" and form.is_mixed_integer:
-                return cbc.solve(form, settings, options)
-            return _solve(form, solver, dialect, options, settings.verbose, running)
+        try:
+            with captured(not settings.verbose):
+                if solver == "CBC" and form.is_mixed_integer:
+                    return cbc.solve(form, settings, options)
+                return _solve(form, solver, dialect, options, settings.verbose, running)
+        except EventError:
+            raise
+        except Exception as error:
+            if settings.options and isinstance(error, TypeError | KeyError | ValueError | AttributeError):
+                raise BadValue(f"{solver} refused the options {settings.options}: {error}") from error
+            if isinstance(error, cp.SolverError):
+                return Answer("failed", str(error))
+            raise SolverFailed(f"{solver} raised {type(error).__name__}: {error}") from error
+
+    def watched() -> Answer | None:
+        return work() if dialect.takes_ctrl_c else run_aside(work, clock, stop if dialect.stop else None)
 
     try:
-        answer = work() if dialect.takes_ctrl_c else run_aside(work, settings.clock, stop if dialect.stop else None)
-    except EventError:
-        raise
-    except Exception as error:
-        if settings.options and isinstance(error, TypeError | KeyError | ValueError | AttributeError):
-            raise BadValue(f"{solver} refused the options {settings.options}: {error}") from error
-        if isinstance(error, cp.SolverError):
-            return Answer("failed", str(error))
-        raise SolverFailed(f"{solver} raised {type(error).__name__}: {error}") from error
+        if dialect.if_late == "child" and _may_overrun(form, clock.remaining) and can_fork():
+            last = clock.with_grace(0.5)  # After Ctrl-C, only a branching solver has a point that is worth the wait.
+            answer = in_child(work, lambda: last.expired or (clock.interrupted and not form.is_mixed_integer))
+        elif dialect.if_late == "wait":
+            answer = watched()
+        else:
+            with clock.overtime(-0.5 * form.is_mixed_integer):  # Its point has yet to be checked.
+                meanwhile = (lambda: None) if dialect.takes_ctrl_c else take_back_ctrl_c
+                answer = unless_late(watched, instead=lambda: None, meanwhile=meanwhile)
+    except ChildProcessError as error:
+        return Answer("failed", str(error))
     finally:
         take_back_ctrl_c()
-    if answer is None or any(word in answer.detail.lower() for word in ("interrupt", "abort", "user event")):
-        settings.clock.interrupt()
-    return answer or Answer("failed", "interrupted")
+    if answer is None:
+        return Answer("failed", "interrupted" if clock.interrupted else "no time was left", hit_limit=True)
+    if any(word in answer.detail.lower() for word in ("interrupt", "abort", "user event")):
+        clock.interrupt()
+    elif answer.status in ("stopped", "failed") and clock.elapsed - begun >= seconds:
+        clock.run_out()
+    return answer
+
+
+def _may_overrun(form: StandardForm, seconds: float) -> bool:
+    size = form.n + len(form.lo) + (0 if form.cones is None else len(form.cones.offset))
+    return seconds < (np.inf if form.is_mixed_integer else _DENSE_PACE * size**3)
 
 
 def _solve(
@@ -86,12 +119,11 @@ def _solve(
     return Answer(status, detail, x, *stacked.multipliers(duals))
 
 
-def _options(dialect: Dialect, settings: Settings, is_mip: bool) -> dict[str, Any]:
+def _options(dialect: Dialect, settings: Settings, is_mip: bool, time: float) -> dict[str, Any]:
     defaults = dialect.defaults | (dialect.strict if settings.strict else {})
     options = {k: dict(v) if isinstance(v, dict) else v for k, v in (defaults | settings.options).items()}
-    time = max(settings.clock.remaining, 1e-3)
     wanted = (
-        int(1000 * time) if dialect.in_milliseconds and np.isfinite(time) else time,
+        max(int(1000 * time), 1) if dialect.in_milliseconds and np.isfinite(time) else time,
         GAP_SHARE * settings.gap if is_mip else np.inf,
     )
     for name, value in zip((dialect.time, dialect.gap), wanted, strict=True):
