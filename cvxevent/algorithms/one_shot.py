@@ -15,7 +15,7 @@ from cvxevent.algorithms.fixed_pattern import solve_fixed_pattern
 from cvxevent.algorithms.proof import judge
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Clock, Outcome, Program, Settings, Task, is_integer_problem
-from cvxevent.backends.choice import open_program
+from cvxevent.backends.choice import LOCAL_SOLVERS, open_program
 from cvxevent.backends.convex.attempts import Attempt
 from cvxevent.backends.convex.lazy import should_be_lazy
 from cvxevent.backends.convex.program import ConvexProgram
@@ -93,7 +93,9 @@ class _Forms:
         may_prove = all(GUARANTEES[m.name] == EXACT or (m.name == "hard" and r.is_hard) for r, m in pairs)
         self._model = model = model.for_bounds(run.reading) if may_prove and run.exact and model.is_convex else model
         cutoff = [] if run.best is None else [model.objective <= run.value + run.leeway]
-        context = Context([*model.constraints, *cutoff], once=True, larger=larger)
+        is_local = not model.is_convex or run.settings.solver in LOCAL_SOLVERS
+        steady = is_local and model.shelf is not None
+        context = Context([*model.constraints, *cutoff], once=True, larger=larger, steady=steady)
         self._parts = [(r, m, build_form(r, m, context)) for r, m in zip(model.requirements, methods, strict=True)]
         self._form = merge([form for _, _, form in self._parts])
         task = model.task(self._form.constraints)

@@ -27,8 +27,8 @@ class Linear:
 
 
 def has_varying_factor(node: cp.Expression) -> bool:
-    """Whether it multiplies variables entrywise by Parameters."""
-    is_product = kind_of(node) == "multiply" and not node.is_constant()
+    """Whether it multiplies variables by Parameters."""
+    is_product = kind_of(node) in ("multiply", "MulExpression") and not node.is_constant()
     return is_product and any(arg.is_constant() and arg.parameters() for arg in node.args)
 
 
@@ -42,7 +42,7 @@ class Lowering:
     """Lowers expressions, sharing the work on common subtrees.
 
     Parameters count as their current values. With `keep_parameters`, each largest subtree that
-    holds Parameters and no variable becomes a term instead. With `keep_factors`, each entrywise product with
+    holds Parameters and no variable becomes a term instead. With `keep_factors`, each product with
     such a subtree does, so that its zeros do not decide which entries a matrix has.
     """
 

@@ -44,6 +44,8 @@ class Context:
         values, and is worth tightening.
     plain : the form is for plain `problem.solve()`. An error in a derived number waits until then.
     larger : the flat sizes, by id(), of the variables that are far larger than their rows' data.
+    steady : a solver that is built for the form will serve other values too, so no number may decide which rows
+        and nonzeros the form has.
     """
 
     def __init__(
@@ -53,8 +55,9 @@ class Context:
         once: bool = False,
         plain: bool = False,
         larger: Mapping[int, Array] | None = None,
+        steady: bool = False,
     ):
-        self.larger = larger or {}
+        self.larger, self.steady = larger or {}, steady
         self.constraints, self.once, self.plain = list(constraints), once, plain
         self._parameters = parameters_of(*constraints)
         self.box: Callable[[], Box] = (
@@ -79,6 +82,10 @@ class Context:
             if not (self.plain or (isinstance(error, MissingValue) and parameters)):
                 raise
         return cp.CallbackParam(tracked, shape, nonneg=nonneg)
+
+    def factor(self, numbers: Array) -> cp.Expression:
+        """Numbers that are to multiply variables entrywise."""
+        return cp.Parameter(numbers.shape, value=numbers) if self.steady else cp.Constant(numbers)
 
     def scaled(self, block: Block, rows: cp.Expression) -> cp.Expression:
         """Rows of a block in their own unit, unless the library's back end is going to scale them."""

@@ -99,15 +99,17 @@ class Release:
 
     def add_known(self, block: Block, expr: cp.Expression, index: Array, m: Array, needed: Array | None = None) -> None:
         """As `add`, with numbers for M, and only the rows marked as needed."""
+        context = self._context
+        needed = None if context.steady else needed  # The others have an M of 0, and hold in any case.
         if needed is not None and not needed.any():
             return
         rungs, floor = self._ladder(block, m)
         factor = _per_rung(lambda: m, rungs, floor)
-        if self._times is None or rungs:
-            row = expr + cp.multiply(-factor, columns(self._rung(rungs), index))
+        if self._times is None or rungs or context.steady:
+            row = expr + cp.multiply(context.factor(-factor), columns(self._rung(rungs), index))
         else:
             row = expr + self._times(index, -factor)
-        row = self._context.scaled(block, row)
+        row = context.scaled(block, row)
         if needed is not None and not needed.all():
             row = flat(row)[np.flatnonzero(needed.ravel(order="F"))]
         self.constraints.append(row <= 0)

@@ -186,6 +186,31 @@ def test_bonmin_is_built_once_under_a_time_limit(monkeypatch):
     assert ce.solve(problem, "big_m", time_limit=50).value == pytest.approx(expected, rel=2e-4)
 
 
+def stock(data):
+    samples, x = ce.Samples(data), cp.Variable(2, bounds=[1, 9], value=[5, 5])
+    return cp.Problem(cp.Minimize(x[0] * x[1] + x[0]), [ce.EventConstraint(2 * samples.expr <= x[None], samples, 0.75)])
+
+
+def mixture(data):
+    samples, x = ce.Samples(data), cp.Variable(2, bounds=[0.1, 9], value=[5, 5])
+    return cp.Problem(cp.Minimize(x @ [1, 2]), [ce.EventConstraint(samples.expr @ x + x[0] * x[1] >= 4, samples, 0.75)])
+
+
+@pytest.mark.parametrize(
+    ("build", "method"),
+    [(stock, "big_m"), (stock, "gdp_big_m"), (stock, "hull"), (stock, "mpcc"), (mixture, "search"), (mixture, "big_m")],
+)
+def test_zeros_that_move_through_m_or_a_matrix_build_nothing(monkeypatch, build, method):
+    random = np.random.default_rng(0)
+    first, *later = random.uniform(0, 2, (3, 8, 2)) * (random.random((3, 8, 2)) < 0.7)
+    data = cp.Parameter(first.shape, value=first)
+    problem, expected = build(data), [ce.solve(build(table), method).value for table in later]
+    ce.solve(problem, method)
+    monkeypatch.setattr("casadi.nlpsol", lambda *_: pytest.fail("built again"))
+    for data.value, value in zip(later, expected, strict=True):
+        assert ce.solve(problem, method).value == pytest.approx(value, rel=2e-4)
+
+
 def test_zeros_that_move_through_a_forecast_build_nothing(monkeypatch):
     def build(sun, start):
         time = ce.Interval(0, 10, 40)
