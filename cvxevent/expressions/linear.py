@@ -57,6 +57,10 @@ class Lowering:
             self._done[id(expr)] = expr, self._lower(expr)
         return self._done[id(expr)][1]
 
+    def lowered(self, expr: cp.Expression) -> Linear | None:
+        """Its form, if it has been met."""
+        return self._done[id(expr)][1] if id(expr) in self._done else None
+
     def forget(self) -> None:
         """Free the subtrees' matrices, which together are several times the result. The terms stay."""
         self._done.clear()

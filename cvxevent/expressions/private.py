@@ -89,7 +89,9 @@ class ConicData:
         if any(isinstance(node, cp.perspective) for node in nodes(problem.objective, *problem.constraints)):
             # CVXPY compiles it only for a solver that it knows by name.
             raise NotApplicable("ce.solve cannot take cp.perspective. Write it with cp.quad_over_lin or cp.rel_entr.")
-        self._problem, self._solver, self._is_parametric = problem, _AnyCone(), is_parametric
+        # Compiling for all values, CVXPY would drop the imaginary part of such a Parameter.
+        is_misread = any(isinstance(p, cp.CallbackParam) and p.is_complex() for p in problem.parameters())
+        self._problem, self._solver, self._is_parametric = problem, _AnyCone(), is_parametric and not is_misread
         self._backend = _backend(problem)
         self.refresh()
 

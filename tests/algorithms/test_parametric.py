@@ -247,3 +247,32 @@ def test_a_warm_start_counts_only_if_it_is_still_feasible():
     assert ce.solve(problem, warm_start=True).history[0].value == pytest.approx(first)
     data.value = DATA + 1
     assert ce.solve(problem, warm_start=True).value == pytest.approx(first + 2)
+
+
+@pytest.mark.parametrize("method", ["cvar", "auto"])
+def test_a_complex_callback_keeps_its_imaginary_part(method):
+    shift, z, x = cp.Parameter(), cp.Variable(complex=True), cp.Variable(bounds=[0, 30])
+    aim, samples = cp.CallbackParam(lambda: 3 + 1j * shift.value, complex=True), ce.Samples(np.arange(1.0, 21))
+    rules = [ce.EventConstraint(samples.expr <= x, samples, 0.8), cp.abs(z) <= 1]
+    problem = cp.Problem(cp.Minimize(x + cp.abs(z - aim)), rules)
+    for shift.value in (4, 8):
+        level = 18.5 if method == "cvar" else 16
+        assert ce.solve(problem, method).value == pytest.approx(level + np.hypot(3, shift.value) - 1, rel=1e-5)
+
+
+def test_a_reduced_program_outlasts_zeros_that_move(monkeypatch):
+    def build(sun):
+        time, u = ce.Interval(0, 1, 300), cp.Variable(6, bounds=[0.1, 9], value=np.ones(6))
+        y, heat = time.variable(), cp.multiply(sun, np.repeat(np.eye(6), 50, axis=0) @ cp.square(u))
+        rules = [time.ode(y, heat - y), y[0] == 0, ce.EventConstraint(y <= 9, time, 0.9)]
+        return cp.Problem(cp.Minimize(time.integral(cp.square(y - 0.5)) + 0.01 * cp.sum(u)), rules)
+
+    before, after = (np.maximum(np.sin(0.04 * np.arange(300) + hour), 0) for hour in (0, 1))
+    sun = cp.Parameter(300, value=before)
+    problem, expected = build(sun), ce.solve(build(after), "search").value
+    ce.solve(problem, "search")
+    monkeypatch.setattr("casadi.nlpsol", lambda *_: pytest.fail("built again"))
+    sun.value = after
+    for variable in problem.variables():
+        variable.value = np.ones(6) if variable.size == 6 else None
+    assert ce.solve(problem, "search").value == pytest.approx(expected, rel=1e-3)

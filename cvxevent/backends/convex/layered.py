@@ -12,18 +12,21 @@ from cvxevent.backends.compiled import Compiled
 from cvxevent.backends.convex.compile import ConicSource, MatrixSource, finished
 from cvxevent.backends.convex.form import Answer, StandardForm
 from cvxevent.backends.convex.skeleton import Bone, Skeleton
+from cvxevent.expressions.dpp import as_dpp
 from cvxevent.expressions.leaves import is_structured
 from cvxevent.expressions.trees import parameters_of, selection
 
 
 class _Core:
-    """Bones as CVXPY compiles them. It has no `source` if a whole one is not DPP, or too large for that to pay."""
+    """Bones as CVXPY compiles them. It has no `source` if a whole one cannot be made DPP, or is too large."""
 
     def __init__(self, bones: list[Bone]) -> None:
         self._bones, built = bones, [bone.on_ports() for bone in bones]  # Their keys are good only while they live.
         self.items, self.ports = [item for item, _ in built], [port for _, ports in built for port in ports]
-        costs = [item for item in self.items if isinstance(item, cp.Expression)]
-        task = Task(sum(costs, cp.Constant(0.0)), [item for item in self.items if isinstance(item, cp.Constraint)])
+        respelled = [(item, []) if item.is_dcp(dpp=True) else as_dpp(item) for item in self.items]
+        parts = [part for item, links in respelled for part in (item, *links)]
+        costs = [part for part in parts if isinstance(part, cp.Expression)]
+        task = Task(sum(costs, cp.Constant(0.0)), [part for part in parts if isinstance(part, cp.Constraint)])
         parameters = parameters_of(task.objective, *task.constraints)
         entries = sum(leaf.size for leaf in (*parameters, *filter(is_structured, task.variables)))
         pays = entries <= MOST_PARAMETERS and task.as_problem().is_dpp()

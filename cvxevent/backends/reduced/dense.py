@@ -46,7 +46,9 @@ class Nonlinear:
         settings: Settings, shelf: Shelf | None,
     ) -> None:  # fmt: skip
         self._objective, self._bounds, self._lifted, self._settings = objective, bounds, lifted, settings
-        self._data, self._shelf, self._hessian = data, shelf, ca.sparsify(ca.DM(objective[0]))
+        self._data, self._shelf, self._hessian = data, shelf, ca.DM(objective[0])
+        if shelf is None or not objective[0].any():  # Otherwise, its zeros may move.
+            self._hessian = ca.sparsify(self._hessian)
         self._numbers = np.concatenate([data, self._hessian.nonzeros(), objective[1]])
         self._solvers: dict[int, Ipopt] = {}
 

@@ -8,6 +8,7 @@ from cvxevent.arrays import dense
 from cvxevent.backends.base import Settings, Shelf, Task
 from cvxevent.backends.choice import open_program
 from cvxevent.backends.convex.compile import ConicSource
+from cvxevent.errors import BadValue
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -111,7 +112,24 @@ def complex_valued(x, p):
     return Task(cp.sum_squares(z + (1 + 2j) * x - p) + cp.sum_squares(x - 1), rules)
 
 
+def seldom_used_and_not_dpp(x, p):
+    rules = [cp.PowCone3D(p * (p * x[0]), cp.exp(p), 4 - x[1] / p, 0.3), cp.xexp(p * cp.pos(x[2] / p - p**2 / 4)) <= 1]
+    return Task(cp.sum_squares(x - np.array([0, 1, 4])) + p * cp.xexp(cp.abs(p * x[0])) / (p + 1), rules)
+
+
+def complex_and_not_dpp(x, p):
+    z, turn = cp.Variable(3, complex=True), np.array([[1, 1j, 0], [0, 1, 2], [1j, 0, 1]])
+    rules = [
+        cp.abs(p * (z / 9 - p / 4)) <= x,
+        cp.sum((p * turn) @ (z / p + p)) == p * p + 1j,
+        cp.real(z[0] / (p + 1j)) >= 0.1,
+    ]
+    return Task(p * cp.sum_squares((p + 1j) * (p * z) - x) + cp.sum_squares(x - 1), rules)
+
+
 TASKS = {
+    "seldom used, not DPP": seldom_used_and_not_dpp,
+    "complex, not DPP": complex_and_not_dpp,
     "cones": cones,
     "seldom used": seldom_used,
     "complex": complex_valued,
@@ -125,3 +143,9 @@ def test_cones_and_structured_variables_are_kept(monkeypatch, name):
     p = cp.Parameter(nonneg=True)
     task = TASKS[name](cp.Variable(3, bounds=[0, 5]), p)
     check_twice(monkeypatch, task, lambda random: setattr(p, "value", random.uniform(1, 2)))
+
+
+def test_a_function_of_parameters_that_is_nan_is_named():
+    p, z = cp.Parameter(value=-1.0, name="p"), cp.Variable(complex=True)
+    with pytest.raises(BadValue, match=r"p.* holds NaN"):
+        open_program(Task(cp.abs(cp.sqrt(p) * z - 1j), [], shelf=Shelf()), Settings())
