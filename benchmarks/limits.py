@@ -22,6 +22,7 @@ MODELS = {
     "windy": models.windy,
     "outbreak": models.outbreak,
 }
+OTHER_SOLVERS = [("grid, 100,000 samples", "OSQP"), ("battery, a year", "SCS"), ("transport", "SCIPY")]
 
 
 def wait_for_threads():
@@ -30,21 +31,23 @@ def wait_for_threads():
             thread.join()
 
 
-def overruns(build):
+def overruns(build, solver=None):
     """For each method and limit: the seconds past the limit, and how much longer a step that was left ran on."""
     for method in METHODS:
         for limit in LIMITS:
             problem = build()
             with suppress(ce.EventError):
-                seconds = timed(partial(ce.solve, problem, method, time_limit=limit))[0]
+                seconds = timed(partial(ce.solve, problem, method, solver, time_limit=limit))[0]
                 yield seconds - limit, timed(wait_for_threads)[0], method
 
 
 def main():
     warnings.simplefilter("ignore", ce.EventWarning)
     table("Past the limit", "model", "solves", "most seconds over", "under", "longest step left running")
-    for name, build in MODELS.items():
-        found = list(overruns(build))
+    cases = [(name, build, None) for name, build in MODELS.items()]
+    cases += [(f"{name}, on {solver}", MODELS[name], solver) for name, solver in OTHER_SOLVERS]
+    for name, build, solver in cases:
+        found = list(overruns(build, solver))
         over, _, method = max(found)
         row(name, len(found), f"{over:.2f}", method, f"{max(left for _, left, _ in found):.1f}")
 

@@ -10,6 +10,8 @@ from cvxevent.algorithms.search.restriction import Point, Restriction, Tables
 
 # When points are exchanged one at a time, so many of the dearest are tried.
 _SINGLES = 3
+# A value is out of reach if, at the pace of the last exchange, it would take more than this share of the solves left.
+_REACH = 0.5
 
 
 def key_of(enforced: Tables) -> bytes:
@@ -53,14 +55,17 @@ class Descent:
             point = new
         return point
 
-    def improve(self, point: Point) -> Point:
-        """Exchange binding points for given-up ones: in batches first, then singly."""
+    def improve(self, point: Point, rival: float = math.inf) -> Point:
+        """Exchange binding points for given-up ones: in batches, then singly while the `rival` value is in reach."""
         moves = self.moves
         batch = max(1, min(len(moves.binding(point)), len(moves.given_up(point)) // 2))
         while not self.is_spent:
             new = next((new for new in self._neighbours(point, batch) if self.restriction.is_better(new, point)), None)
             if new is not None:
-                point = self.descend(new)
+                last, point = point, self.descend(new)
+                reach = _REACH * (self.limit - self.restriction.solves) * (last.value - point.value)
+                if batch == 1 and point.value - rival > reach:
+                    break
             elif batch > 1:
                 batch //= 2
             else:

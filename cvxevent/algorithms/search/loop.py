@@ -62,6 +62,6 @@ def _from(found: list[Point], descent: Descent, starts: Starts, thorough: bool) 
     while best is not None and not descent.is_spent and stalls < _MOST_STALLS * (1 + starts.has_few_variables):
         shaken = starts.near(best, stalls // 2) if starts.has_few_variables and stalls % 2 else descent.shake(best)
         stalls += 1
-        if shaken is not None and restriction.is_better(point := descent.improve(shaken), best):
+        if shaken is not None and restriction.is_better(point := descent.improve(shaken, best.value), best):
             best, stalls = point, 0
     return math.inf if best is None else best.value
