@@ -27,8 +27,6 @@ _STATUSES: dict[str, Status] = {
     cp.UNBOUNDED: "unbounded",
     cp.settings.INFEASIBLE_OR_UNBOUNDED: "unbounded",
 }
-
-
 # At worst, a solve takes so many seconds per cube of its rows and columns.
 _DENSE_PACE = 3e-8
 # CVXPY's interfaces build a model in about so many seconds, and per nonzero, which the solver does not count.
@@ -68,7 +66,8 @@ def solve(form: StandardForm, solver: str, settings: Settings) -> Answer:
 
     try:
         if dialect.if_late == "child" and _may_overrun(form, clock.remaining) and can_fork():
-            last = clock.with_grace(0.5)  # After Ctrl-C, only a branching solver has a point that is worth the wait.
+            last = clock.with_grace(0.5)
+            # After Ctrl-C, only a branching solver has a point that is worth the wait.
             answer = in_child(work, lambda: last.expired or (clock.interrupted and not form.is_mixed_integer))
         elif dialect.if_late == "wait":
             answer = watched()
