@@ -41,7 +41,7 @@ class Lasting:
         self.forms: dict[tuple[object, ...], _Compiled | None] = {}
 
     def _magnitudes(self) -> np.ndarray:
-        return np.array([np.abs(evaluate(parameter)).max() for parameter in self._parameters])
+        return np.array([evaluate(cp.abs(parameter)).max() for parameter in self._parameters])
 
     def model(self, methods: Sequence[Method]) -> Model:
         """The calibrated model. Its numbers follow the Parameters only as far as the forms here need."""

@@ -15,7 +15,7 @@ from cvxevent.backends.convex.program import ConvexProgram
 from cvxevent.errors import BadType, MissingExtra, NotApplicable, WrongSolver
 from cvxevent.expressions.linear import has_varying_factor
 from cvxevent.expressions.private import can_solve, cones_of, installed_solvers
-from cvxevent.expressions.trees import nodes
+from cvxevent.expressions.trees import holds_complex, nodes, takes_complex
 from cvxevent.methods import nearest
 
 LOCAL_SOLVERS = ("IPOPT", "BONMIN")
@@ -46,13 +46,18 @@ def problem_class(problem: cp.Problem) -> str:
         return "MINLP" if integer else "NLP"
     cones, quadratic = cones_of(problem)
     cones -= {"Zero", "NonNeg", "NonPos"}
-    if any(variable.is_complex() for variable in problem.variables()):
+    if any(variable.is_complex() for variable in problem.variables()) or _has_modulus(problem):
         cones.add("SOC")  # CVXPY counts a modulus as piecewise linear.
     if integer:
         return "MICP" if cones or quadratic else "MILP"
     if not cones:
         return "QP" if quadratic else "LP"
     return "SDP" if "PSD" in cones else "SOCP" if cones == {"SOC"} else "EXP"
+
+
+def _has_modulus(problem: cp.Problem) -> bool:
+    roots = [arg for part in (problem.objective, *problem.constraints) for arg in part.args if holds_complex(arg)]
+    return any(takes_complex(node) and not node.is_atom_affine() and not node.is_constant() for node in nodes(*roots))
 
 
 def can_take(solver: str, problem: cp.Problem, with_integers: bool = False) -> bool:

@@ -3,10 +3,12 @@
 import cvxpy as cp
 import numpy as np
 
+from cvxevent.errors import NotApplicable
 from cvxevent.expressions.deadline import check_last_moment
+from cvxevent.expressions.imaginary import real_form
 from cvxevent.expressions.maps import is_linear, kind_of
 from cvxevent.expressions.private import linear_epigraph
-from cvxevent.expressions.trees import reshaped, sides, with_args
+from cvxevent.expressions.trees import reshaped, show, sides, takes_complex, with_args
 
 # Which way the problem pushes an expression. Replacing it by a bound on the other side loses nothing.
 DOWN, NEITHER, UP = 1, 0, -1
@@ -28,6 +30,13 @@ class Epigraphs:
     def _smooth(self, expr: cp.Expression, push: int) -> cp.Expression:
         if not expr.args or expr.is_constant() or not hasattr(expr, "is_incr"):
             return expr
+        if takes_complex(expr):
+            if (real := real_form(expr)) is None:
+                raise NotApplicable(
+                    f"`{show(expr)}` is on complex numbers, which only CVXPY's own solvers take. "
+                    "Keep the model DCP, or write it with the real and imaginary parts."
+                )
+            return self.smooth(real, push)
         args = [self.smooth(arg, push * _slope(expr, i)) for i, arg in enumerate(expr.args)]
         kind = kind_of(expr)
         allowed = expr.is_atom_convex() if push == DOWN else push == UP and expr.is_atom_concave()

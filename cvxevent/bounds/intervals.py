@@ -9,9 +9,10 @@ import scipy.sparse as sp
 
 from cvxevent.arrays import Array, dense
 from cvxevent.expressions.deadline import check_last_moment, long_step
+from cvxevent.expressions.imaginary import real_form
 from cvxevent.expressions.leaves import declared_bounds
 from cvxevent.expressions.maps import MOVERS, SUMS, is_linear, jacobians, kind_of
-from cvxevent.expressions.trees import evaluate
+from cvxevent.expressions.trees import evaluate, takes_complex
 
 Range = tuple[Array, Array]
 # Bounds of variables, by id(), that replace the declared ones.
@@ -41,6 +42,9 @@ def interval(expr: cp.Expression, box: Box) -> Range:
                 done[id(node)] = value, value
             elif isinstance(node, cp.Variable):
                 done[id(node)] = box.get(id(node)) or declared_bounds(node)
+            elif takes_complex(node):
+                unknown = np.full(node.shape, 0.0 if node.is_nonneg() else -np.inf), np.full(node.shape, np.inf)
+                done[id(node)] = unknown if (real := real_form(node)) is None else interval(real, box)
             else:
                 lo, hi = (dense(end).reshape(node.shape) for end in _atom_range(node, visit))
                 floor, ceiling = 0.0 if node.is_nonneg() else -np.inf, 0.0 if node.is_nonpos() else np.inf

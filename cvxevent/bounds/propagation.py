@@ -11,7 +11,7 @@ from cvxevent.bounds.intervals import NORMS, Box, interval
 from cvxevent.expressions.deadline import long_step
 from cvxevent.expressions.linear import Layout, Lowering, entry_rows
 from cvxevent.expressions.maps import kind_of, reduction_index
-from cvxevent.expressions.trees import as_rows, evaluate
+from cvxevent.expressions.trees import as_rows, evaluate, takes_complex
 
 _ROUNDS = 4
 # Rounds go on while they turn infinite bounds finite, as along a time grid, up to this many entries in all.
@@ -33,7 +33,11 @@ def implied_box(constraints: Sequence[cp.Constraint]) -> Box:
     layout = Layout(list(lowering.terms.values()))
     matrix, offset = layout.stack(forms)
     curved = [term for term in layout.terms if not isinstance(term, cp.Variable)]
-    inner = [(term, *layout.stack([lowering.lower(term.args[0])])) for term in curved if term.args]
+    inner = [
+        (term, *layout.stack([lowering.lower(term.args[0])]))
+        for term in curved
+        if term.args and not takes_complex(term)
+    ]
     lo, hi = np.full(layout.size, -np.inf), np.full(layout.size, np.inf)
 
     def box() -> Box:

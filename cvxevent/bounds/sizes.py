@@ -17,7 +17,7 @@ from cvxevent.expressions.linear import Layout, Linear, Lowering, entry_rows
 from cvxevent.expressions.magnitudes import by_row, column_sizes, medians, positive
 from cvxevent.expressions.maps import is_linear, kind_of, reduction_index
 from cvxevent.expressions.rows import Rows
-from cvxevent.expressions.trees import as_rows, evaluate, nodes
+from cvxevent.expressions.trees import as_rows, evaluate, holds_complex, takes_complex
 
 # Rows of a size in this range have the unit 1.
 _TIDY = 0.1, 100.0
@@ -64,7 +64,7 @@ class Sizes:
         layout = Layout(list(lowering.terms.values()))
         links, first = [], sum(len(form.offset) for form in forms)
         for term in layout.terms:
-            if degree := _degree(term):
+            if not takes_complex(term) and (degree := _degree(term)):
                 arg = next(arg for arg in term.args if not arg.is_constant())
                 if arg.size == term.size or len(term.args) == 1 or kind_of(term) in ("quad_over_lin", "QuadForm"):
                     index = np.arange(arg.size) if arg.size == term.size else reduction_index(term)
@@ -188,8 +188,10 @@ def gross(expr: cp.Expression, known: dict[int, Array]) -> Array:
 def _gross(node: cp.Expression, known: dict[int, Array], done: dict[int, Array | None]) -> Array | None:
     """None for a part that is exact, since it holds no continuous variable."""
     if id(node) not in done:
-        parts = [_gross(arg, known, done) for arg in node.args]
-        if all(part is None for part in parts) and (not isinstance(node, cp.Variable) or is_integer(node)):
+        parts = [] if takes_complex(node) else [_gross(arg, known, done) for arg in node.args]
+        if takes_complex(node):
+            done[id(node)] = evaluate(cp.abs(node))
+        elif all(part is None for part in parts) and (not isinstance(node, cp.Variable) or is_integer(node)):
             done[id(node)] = None
         elif parts and is_linear(node, [part is not None for part in parts]):
             values = [_magnitudes(a, known) if p is None else p for a, p in zip(node.args, parts, strict=True)]
@@ -205,7 +207,7 @@ def _magnitudes(expr: cp.Expression, known: dict[int, Array]) -> Any:
 
 
 def _is_real(expr: cp.Expression) -> bool:
-    return not any(node.is_complex() for node in nodes(expr) if not node.args)
+    return not holds_complex(expr)
 
 
 def _comparisons(constraint: cp.Constraint) -> list[cp.Expression]:

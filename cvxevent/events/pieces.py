@@ -15,7 +15,7 @@ import numpy as np
 
 from cvxevent.expressions.broadcasts import broadcast
 from cvxevent.expressions.maps import MOVERS, kind_of, reduction_members
-from cvxevent.expressions.trees import evaluate, flat, reshaped, with_args
+from cvxevent.expressions.trees import evaluate, flat, reshaped, takes_complex, with_args
 
 # A sum of n absolute values has 2^n pieces. Past this count an expression stays whole.
 MAX_PIECES = 256
@@ -70,7 +70,7 @@ def _absolute(tree: Tree) -> Tree:
 
 
 def _split(expr: cp.Expression) -> Tree:
-    if expr.is_affine():
+    if expr.is_affine() or takes_complex(expr):
         return expr
     kind = kind_of(expr)
     if kind == "AddExpression":

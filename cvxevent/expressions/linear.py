@@ -9,8 +9,9 @@ import scipy.sparse as sp
 
 from cvxevent.arrays import Array
 from cvxevent.expressions.deadline import check_last_moment, check_time, long_step
+from cvxevent.expressions.imaginary import real_form
 from cvxevent.expressions.maps import is_linear, jacobians, kind_of
-from cvxevent.expressions.trees import evaluate, selection
+from cvxevent.expressions.trees import evaluate, selection, takes_complex
 
 # Work on more nonzeros than this is long enough to look at the clock first.
 _LONG = 500_000
@@ -73,6 +74,8 @@ class Lowering:
             return Linear({}, np.zeros(0))
         if not self._varies(expr):
             return Linear({}, evaluate(expr).ravel(order="F"))
+        if takes_complex(expr) and not expr.is_constant() and (real := real_form(expr)) is not None:
+            return self.lower(real)
         varying = [self._varies(arg) for arg in expr.args]
         is_kept = self.keeps_factors and has_varying_factor(expr)
         if is_kept or expr.is_constant() or not expr.args or not is_linear(expr, varying):
@@ -98,7 +101,7 @@ class Lowering:
         while fresh := [term for key, term in self.terms.items() if key not in seen]:
             for term in fresh:
                 seen.add(id(term))
-                for arg in () if term.is_constant() else term.args:
+                for arg in () if term.is_constant() or takes_complex(term) else term.args:
                     self.lower(arg)
 
 

@@ -9,7 +9,7 @@ from cvxpy.atoms.affine.wraps import Wrap
 
 from cvxevent.arrays import Array, dense
 from cvxevent.expressions.deadline import long_step
-from cvxevent.expressions.trees import evaluate, selection
+from cvxevent.expressions.trees import evaluate, selection, takes_complex
 
 # Atoms that only move entries about.
 MOVERS = {
@@ -30,6 +30,8 @@ def kind_of(atom: Expression) -> str:
 def is_linear(atom: Expression, varying: list[bool]) -> bool:
     """Whether the atom is linear in the arguments marked as varying, all together."""
     kind = kind_of(atom)
+    if takes_complex(atom):
+        return False
     if kind == "cumsum":
         return (atom.size if atom.axis is None else atom.shape[atom.axis]) <= LONGEST_CUMSUM
     if kind in PRODUCTS:

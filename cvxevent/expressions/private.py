@@ -23,7 +23,8 @@ from cvxpy.reductions.solvers.solver_inverse_data import SolverInverseData
 
 from cvxevent.arrays import Array
 from cvxevent.errors import NotApplicable
-from cvxevent.expressions.trees import nodes
+from cvxevent.expressions.imaginary import without_complex_divisors
+from cvxevent.expressions.trees import holds_complex, nodes
 
 
 def set_outcome(problem: cp.Problem, status: str | None, value: float | None) -> None:
@@ -89,6 +90,9 @@ class ConicData:
         if any(isinstance(node, cp.perspective) for node in nodes(problem.objective, *problem.constraints)):
             # CVXPY compiles it only for a solver that it knows by name.
             raise NotApplicable("ce.solve cannot take cp.perspective. Write it with cp.quad_over_lin or cp.rel_entr.")
+        if any(holds_complex(arg) for part in (problem.objective, *problem.constraints) for arg in part.args):
+            goal, *rules = map(without_complex_divisors, (problem.objective, *problem.constraints))
+            problem = cp.Problem(goal, rules)
         # Compiling for all values, CVXPY would drop the imaginary part of such a Parameter.
         is_misread = any(isinstance(p, cp.CallbackParam) and p.is_complex() for p in problem.parameters())
         self._problem, self._solver, self._is_parametric = problem, _AnyCone(), is_parametric and not is_misread

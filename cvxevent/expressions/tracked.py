@@ -8,6 +8,11 @@ import cvxpy as cp
 from cvxevent.expressions.trees import evaluate
 
 
+def _bytes(parameter: cp.Parameter) -> bytes:
+    parts = (cp.real(parameter), cp.imag(parameter)) if parameter.is_complex() else (parameter,)
+    return b"".join(evaluate(part).tobytes() for part in parts)
+
+
 class Tracked:
     """A function of Parameters' values, computed again whenever one of them has changed."""
 
@@ -16,7 +21,7 @@ class Tracked:
         self._seen: list[bytes | None] | None = None
 
     def __call__(self) -> Any:
-        current = [None if p.value is None else evaluate(p).tobytes() for p in self._parameters]
+        current = [None if p.value is None else _bytes(p) for p in self._parameters]
         if current != self._seen:
             self._result = self._function()
             self._seen = current

@@ -42,6 +42,19 @@ def parameters_of(*roots: Any) -> list[cp.Parameter]:
     return list({id(p): p for leaf in leaves for p in leaf.parameters()}.values())
 
 
+def holds_complex(expr: cp.Expression) -> bool:
+    """Whether it has a complex leaf. That is remembered, since CVXPY's own test walks the whole tree each time."""
+    if (found := expr.__dict__.get("cvxevent_holds_complex")) is None:
+        found = any(map(holds_complex, expr.args)) if expr.args else bool(expr.is_complex())
+        expr.__dict__["cvxevent_holds_complex"] = found
+    return found
+
+
+def takes_complex(expr: cp.Expression) -> bool:
+    """Whether an argument is complex. `evaluate` would drop its imaginary part, so nothing may look inside."""
+    return holds_complex(expr) and any(arg.is_complex() for arg in expr.args)
+
+
 def require_values(leaves: Iterable[cp.Expression]) -> None:
     for leaf in leaves:
         if leaf.value is None:
@@ -75,7 +88,8 @@ def substitute(root: Any, values: Mapping[int, Any]) -> Any:
 def evaluate(expr: cp.Expression, known: dict[int, Any] | None = None) -> Array:
     """The value of `expr`. `known` overrides nodes by `id()`, and remembers every node computed."""
     with np.errstate(all="ignore"):
-        return dense(_value(expr, {} if known is None else known))
+        value = _value(expr, {} if known is None else known)
+    return dense(value.real if np.iscomplexobj(value) and expr.is_real() else value)
 
 
 def _value(node: Any, memo: dict[int, Any]) -> Any:

@@ -64,7 +64,7 @@ def _disaggregate(requirement: Requirement, side: Disjunction, context: Context)
     h, y = side.rows[0], flat(side.true)
     # Stand-in values find every coefficient that a Parameter could make nonzero.
     random = np.random.default_rng(0)
-    stand_ins = {id(p): random.uniform(1, 2, p.shape) for p in parameters_of(h)}
+    stand_ins = {id(p): random.uniform(1, 2, p.shape) * (1 + 0.7j if p.is_complex() else 1) for p in parameters_of(h)}
     pattern = _system(substitute(h, stand_ins))[0]
     if not pattern.nnz:
         return [c for release in side.big_m(requirement, context) for c in release.constraints]

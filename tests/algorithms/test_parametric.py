@@ -252,7 +252,10 @@ def test_a_warm_start_counts_only_if_it_is_still_feasible():
 @pytest.mark.parametrize("method", ["cvar", "auto"])
 def test_a_complex_callback_keeps_its_imaginary_part(method):
     shift, z, x = cp.Parameter(), cp.Variable(complex=True), cp.Variable(bounds=[0, 30])
-    aim, samples = cp.CallbackParam(lambda: 3 + 1j * shift.value, complex=True), ce.Samples(np.arange(1.0, 21))
+    aim, samples = (
+        cp.CallbackParam(lambda: np.array(3 + 1j * shift.value), complex=True),
+        ce.Samples(np.arange(1.0, 21)),
+    )
     rules = [ce.EventConstraint(samples.expr <= x, samples, 0.8), cp.abs(z) <= 1]
     problem = cp.Problem(cp.Minimize(x + cp.abs(z - aim)), rules)
     for shift.value in (4, 8):

@@ -9,7 +9,7 @@ from cvxevent.arrays import Array
 from cvxevent.bounds.sizes import Sizes, gross, unit_of
 from cvxevent.expressions.leaves import declared_bounds, integer_mask, is_integer
 from cvxevent.expressions.maps import kind_of
-from cvxevent.expressions.trees import evaluate, sides
+from cvxevent.expressions.trees import evaluate, holds_complex, sides
 
 TOLERANCE = 1e-6
 # Terms that cancel leave a rounding error, of at most this share of the tolerance.
@@ -19,8 +19,8 @@ _CANCELLATION = 1e-7
 def misses(constraint: cp.Constraint, sizes: Sizes, known: dict[int, Array] | None = None) -> Array:
     """Which entries are violated, by more than the tolerance times the size of the summands, or of the row's unit."""
     known = {} if known is None else known
-    if (parts := sides(constraint)) is None:
-        size = max(np.maximum(np.abs(evaluate(arg, known)), sizes.unit(arg)).max() for arg in constraint.args)
+    if (parts := sides(constraint)) is None or any(holds_complex(side) and side.is_complex() for side in parts[:2]):
+        size = max(_size(arg, sizes, known) for arg in constraint.args)
         return ~(np.asarray(constraint.violation()) <= TOLERANCE * size)
     with np.errstate(invalid="ignore"):
         excess = evaluate(parts[0], known) - evaluate(parts[1], known)
@@ -31,6 +31,12 @@ def misses(constraint: cp.Constraint, sizes: Sizes, known: dict[int, Array] | No
             break
         missed &= ~(np.isfinite(excess) & (excess <= TOLERANCE * allowed))
     return missed
+
+
+def _size(arg: cp.Expression, sizes: Sizes, known: dict[int, Array]) -> float:
+    if arg.is_complex():
+        return float(np.maximum(evaluate(cp.abs(arg)), 1.0).max())
+    return float(np.maximum(np.abs(evaluate(arg, known)), sizes.unit(arg)).max())
 
 
 def _row_sizes(

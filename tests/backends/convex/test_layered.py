@@ -122,7 +122,7 @@ def complex_and_not_dpp(x, p):
     rules = [
         cp.abs(p * (z / 9 - p / 4)) <= x,
         cp.sum((p * turn) @ (z / p + p)) == p * p + 1j,
-        cp.real(z[0] / (p + 1j)) >= 0.1,
+        cp.real(z[0] * (p - 1j)) >= 0.3,
     ]
     return Task(p * cp.sum_squares((p + 1j) * (p * z) - x) + cp.sum_squares(x - 1), rules)
 
