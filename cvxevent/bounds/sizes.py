@@ -56,9 +56,9 @@ class Sizes:
         partial: bool = False,
     ) -> None:
         self._constraints, lowering = constraints, self._lowering
-        fixed = [(h[0], len(h) == 2) for c in constraints if (h := _comparisons(c)) and _is_real(h[0])]
+        fixed = [(h[0], len(h) == 2) for c in constraints if (h := _comparisons(c)) and not holds_complex(h[0])]
         forms = [lowering.lower(h) for h, _ in fixed] + [self._lowered(h) for h in rows]
-        if objective is not None and _is_real(objective):
+        if objective is not None and not holds_complex(objective):
             lowering.lower(objective)
         lowering.lower_arguments()
         layout = Layout(list(lowering.terms.values()))
@@ -143,7 +143,7 @@ class Sizes:
 
     def terms(self, expr: cp.Expression, sampled: bool = False) -> tuple[sp.csr_array, Array, Array, Array]:
         """`expr` as a matrix and a constant; and for each stored entry, its term's size and whether that is whole."""
-        if not _is_real(expr):
+        if holds_complex(expr):
             return sp.csr_array((expr.size, 0)), np.zeros(expr.size), np.zeros(0), np.zeros(0, dtype=bool)
         form = self._lowered(expr) if sampled else self._lowering.lower(expr)
         layout = Layout([self._lowering.terms[key] for key in form.parts])
@@ -187,11 +187,11 @@ def gross(expr: cp.Expression, known: dict[int, Array]) -> Array:
 
 def _gross(node: cp.Expression, known: dict[int, Array], done: dict[int, Array | None]) -> Array | None:
     """None for a part that is exact, since it holds no continuous variable."""
+    if takes_complex(node):
+        return evaluate(cp.abs(node))
     if id(node) not in done:
-        parts = [] if takes_complex(node) else [_gross(arg, known, done) for arg in node.args]
-        if takes_complex(node):
-            done[id(node)] = evaluate(cp.abs(node))
-        elif all(part is None for part in parts) and (not isinstance(node, cp.Variable) or is_integer(node)):
+        parts = [_gross(arg, known, done) for arg in node.args]
+        if all(part is None for part in parts) and (not isinstance(node, cp.Variable) or is_integer(node)):
             done[id(node)] = None
         elif parts and is_linear(node, [part is not None for part in parts]):
             values = [_magnitudes(a, known) if p is None else p for a, p in zip(node.args, parts, strict=True)]
@@ -204,10 +204,6 @@ def _gross(node: cp.Expression, known: dict[int, Array], done: dict[int, Array |
 def _magnitudes(expr: cp.Expression, known: dict[int, Array]) -> Any:
     is_sparse = not expr.args and sp.issparse(expr.value)
     return abs(sp.csr_array(expr.value) if is_sparse else evaluate(expr, known))
-
-
-def _is_real(expr: cp.Expression) -> bool:
-    return not holds_complex(expr)
 
 
 def _comparisons(constraint: cp.Constraint) -> list[cp.Expression]:

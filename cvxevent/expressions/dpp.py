@@ -5,10 +5,10 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxevent.arrays import Array, dense
+from cvxevent.arrays import Array
 from cvxevent.errors import BadValue
 from cvxevent.expressions.maps import kind_of
-from cvxevent.expressions.trees import rewrite, show, with_args
+from cvxevent.expressions.trees import evaluate, rewrite, show, with_args
 
 
 def as_dpp(root: Any) -> tuple[Any, list[cp.Constraint]]:
@@ -44,9 +44,7 @@ def as_dpp(root: Any) -> tuple[Any, list[cp.Constraint]]:
 
 def _following(expr: cp.Expression) -> cp.Expression:
     def present() -> Array:
-        with np.errstate(all="ignore"):
-            value = dense(expr.value).reshape(expr.shape)
-        if np.isnan(value).any():
+        if np.isnan(value := evaluate(expr)).any():
             raise BadValue(f"The value of `{show(expr)}` holds NaN. Check its Parameters.")
         return value
 

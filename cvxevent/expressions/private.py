@@ -178,10 +178,8 @@ class Interface:
             signs = np.where(np.arange(len(b)) < cones[0].size, -1.0, 1.0)
             a, b = sp.diags_array(signs) @ a, signs * b
         program = _Finished(None, x, None, [users], {users.id: 0}, cones, [], {}, formatted=True)
-        program.P, program.numbers = (
-            p,
-            (sp.csc_array((x.size, x.size) if p is None else p), c.copy(), 0.0, a.tocsc(), b),
-        )
+        program.P = p
+        program.numbers = sp.csc_array((x.size, x.size) if p is None else p), c.copy(), 0.0, a.tocsc(), b
         data, self._inverse = self.own.apply(program)
         return data
 

@@ -71,9 +71,8 @@ def _disaggregate(requirement: Requirement, side: Disjunction, context: Context)
     rows, cols = entry_rows(pattern), pattern.indices
     numbers = Tracked(partial(_numbers, requirement, side, rows, cols, context), context.parameters(*side.rows))
     lengths = enumerate([len(rows)] * 3 + [h.size] * 2)
-    a, lo, hi, if_true, if_false = (context.derived(partial(_pick, numbers, i), (n,), *side.rows) for i, n in lengths)
-    if context.steady:
-        a, lo, hi, if_true, if_false = map(context.factor, numbers())
+    derived = (context.derived(partial(_pick, numbers, i), (n,), *side.rows) for i, n in lengths)
+    a, lo, hi, if_true, if_false = map(context.factor, numbers()) if context.steady else derived
     x = cp.hstack([flat(variable) for variable in variables_of(h)])
     pick = selection(rows, h.size)
     inside, chosen = cp.Variable(len(rows)), pick @ y

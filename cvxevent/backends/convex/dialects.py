@@ -78,9 +78,8 @@ DIALECTS = {
     "OSQP": Dialect(
         "time_limit",
         reason=lambda raw: raw.info.status,
-        if_late="thread"
-        if find_spec("osqp_cuda") or find_spec("osqp_mkl")
-        else "child",  # These do not survive a fork.
+        # Its optional builds do not survive a fork.
+        if_late="thread" if find_spec("osqp_cuda") or find_spec("osqp_mkl") else "child",
         defaults={"eps_abs": 1e-8, "eps_rel": 1e-8, "max_iter": 200_000},
     ),
     "HIGHS": Dialect("time_limit", "mip_rel_gap", takes_ctrl_c=False),

@@ -42,8 +42,8 @@ def reduce(compiled: Compiled, convex: bool, settings: Settings) -> "ReducedProg
     n = compiled.n
     hessian, cost, constant = compiled.quadratic_split()
     used = np.union1d(compiled.matrix.indices, np.flatnonzero(cost))
-    behind = _behind_factors(compiled) if compiled.task.shelf is not None and not convex else used[:0]
-    used = np.union1d(used, behind)
+    if compiled.task.shelf is not None and not convex:
+        used = np.union1d(used, _behind_factors(compiled))
     used = used[used >= n]
     if convex:
         return None if used.size else _reduce_convex(MatrixSource(compiled), settings)
