@@ -10,15 +10,21 @@ import cvxevent as ce
 
 sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
 from unit_models import mixed_model, rescaled_model, verdict
+from untidy_models import tiny_threshold_model, untidy_model
+
+# Of every ten seeds.
+FAMILIES = [rescaled_model, mixed_model] * 2 + [untidy_model] * 5 + [tiny_threshold_model]
 
 
 def trial(seed):
-    """Even seeds are rescaled models and odd ones mixed; the exact methods take turns."""
+    """The families, and the exact methods, take turns."""
     warnings.simplefilter("ignore", ce.EventWarning)
-    build = mixed_model if seed % 2 else rescaled_model
+    build = FAMILIES[seed % len(FAMILIES)]
     model = build(seed)
-    method = model.methods[seed // 2 % len(model.methods)]
+    method = model.methods[seed // len(FAMILIES) % len(model.methods)]
     try:
+        if hasattr(model, "before"):
+            model.before(method)
         result = ce.solve(model.problem, method, time_limit=20)
     except Exception as error:  # One failure must not lose the count.
         print(f"{build.__name__}({seed}), {method}: {error!r}", flush=True)
@@ -32,7 +38,7 @@ def main(count=10_000, first=0):
     with ProcessPoolExecutor(2) as pool:
         counts = Counter(pool.map(trial, range(first, first + count), chunksize=10))
     for (name, found, status), number in sorted(counts.items()):
-        print(f"{name:16} {found:9} {status:12} {number:6}")
+        print(f"{name:20} {found:9} {status:12} {number:6}")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,5 @@
 """How far past its time limit a solve returns, under every method that takes the model."""
 
-import threading
 import warnings
 from contextlib import suppress
 from functools import partial
@@ -12,7 +11,7 @@ import cvxevent as ce
 from benchmarks import models
 from benchmarks.timing import row, table, timed
 
-LIMITS = (0.5, 3)
+LIMITS, LATE = (0.5, 3), 2
 METHODS = ("auto", "search", "hard", "cvar", "bernstein", "big_m", "hull", "indicator", "sigvar", "mpcc")
 MODELS = {
     "grid, 100,000 samples": lambda: power_grid.build(100_000, 0.99).problem,
@@ -25,31 +24,25 @@ MODELS = {
 OTHER_SOLVERS = [("grid, 100,000 samples", "OSQP"), ("battery, a year", "SCS"), ("transport", "SCIPY")]
 
 
-def wait_for_threads():
-    for thread in threading.enumerate():
-        if not thread.daemon and thread is not threading.current_thread():
-            thread.join()
-
-
 def overruns(build, solver=None):
-    """For each method and limit: the seconds past the limit, and how much longer a step that was left ran on."""
+    """For each method and limit: the seconds past the limit."""
     for method in METHODS:
         for limit in LIMITS:
             problem = build()
             with suppress(ce.EventError):
-                seconds = timed(partial(ce.solve, problem, method, solver, time_limit=limit))[0]
-                yield seconds - limit, timed(wait_for_threads)[0], method
+                yield timed(partial(ce.solve, problem, method, solver, time_limit=limit))[0] - limit, method
 
 
 def main():
     warnings.simplefilter("ignore", ce.EventWarning)
-    table("Past the limit", "model", "solves", "most seconds over", "under", "longest step left running")
+    table("Most seconds past the limit", "model", "default route", "any method", f"methods over {LATE} s late")
     cases = [(name, build, None) for name, build in MODELS.items()]
     cases += [(f"{name}, on {solver}", MODELS[name], solver) for name, solver in OTHER_SOLVERS]
     for name, build, solver in cases:
         found = list(overruns(build, solver))
-        over, _, method = max(found)
-        row(name, len(found), f"{over:.2f}", method, f"{max(left for _, left, _ in found):.1f}")
+        default = max(over for over, method in found if method == "auto")
+        late = dict.fromkeys(f'`"{method}"`' for over, method in found if over > LATE)
+        row(name, f"{default:.1f}", f"{max(found)[0]:.1f}", ", ".join(late) or None)
 
 
 if __name__ == "__main__":

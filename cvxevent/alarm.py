@@ -24,18 +24,15 @@ _looked_at: WeakKeyDictionary[cp.Problem, bool] = WeakKeyDictionary()
 
 
 class Alarm(cp.Variable):
-    """A last, idle variable. Plain solve() hands it its value after the others, so it can check them.
-
-    `checked` is the requirement with the tolerances of the last solve.
-    """
+    """A last, idle variable. Plain solve() hands it its value after the others, so it can check them."""
 
     def __init__(self, requirement: Requirement, method: Method | None) -> None:
         super().__init__(name="cvxevent_check", bounds=[-1, None])
-        self.requirement, self.checked, self._method = requirement, requirement, method
+        self.requirement, self._method = requirement, method
 
     def save_value(self, val: Any, sparse_path: bool = False) -> None:
         super().save_value(val, sparse_path)
-        self.checked = requirement = self.requirement
+        requirement = self.requirement
         if (problem := problem_being_solved()) is not None and problem not in _looked_at:
             _looked_at[problem] = True
             if reason := _odd_range(problem):

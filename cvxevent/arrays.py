@@ -3,6 +3,7 @@
 import datetime
 import math
 import numbers
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ from numpy.typing import NDArray
 from cvxevent.errors import BadType, BadValue
 
 Array = NDArray[Any]
+# Weights that were typed, or counted, have no more distinct values than this.
+_MOST_DISTINCT = 1000
 
 
 def dense(value: Any) -> Array:
@@ -22,15 +25,16 @@ def dense(value: Any) -> Array:
 def clean_array(data: Any, what: str) -> Array:
     """A fresh, finite float array from any array-like, pandas and masked arrays included."""
     _refuse_other_columns(data, what)
-    if np.ma.isMaskedArray(data):
-        data = np.ma.filled(data.astype(float), np.nan)
+    _refuse_masked(data, what)
     try:
         raw = np.asarray(data.toarray() if sp.issparse(data) else data)
     except ValueError:
         raise BadValue(f"The rows of {what} differ in length. Give every row the same length.") from None
+    except TypeError as error:
+        raise BadType(f"Cannot read {what}, a {type(data).__name__}, as one array: {error}") from None
     if raw.dtype.kind in "US":
         raw = np.asarray(data, dtype=object)  # NumPy turns the numbers of a mixed list into text too.
-    if raw.dtype.kind in "cmM":
+    if raw.dtype.kind in "cmMV":
         raise BadType(f"{what} must hold real numbers, not {raw.dtype}. Convert the values first.")
     if raw.dtype.kind == "O":
         values = np.vectorize(_real_or_nan, otypes=[float])(raw)
@@ -44,32 +48,40 @@ def clean_array(data: Any, what: str) -> Array:
         raise BadValue(
             f"{what} has {shown}{_position(where, data)}, where a finite number is needed "
             f"(bad entries: {bad.sum()}). Drop those rows, or fill or convert the values."
+            + ' For "no limit", write a huge number such as 1e30.'
+            * bool(np.isinf(values[where]))
         )
     return values
 
 
-def column_names(data: Any) -> list[Any] | None:
-    """Those of a DataFrame, or the name of a Series."""
-    if hasattr(data, "columns"):
-        return list(data.columns)
-    return [data.name] if hasattr(data, "iloc") and data.name is not None else None
+def _refuse_masked(data: Any, what: str, where: tuple[int, ...] = ()) -> None:
+    """NumPy drops the mask of an array that stands in a list."""
+    if np.ma.is_masked(data):
+        where += tuple(np.argwhere(np.ma.getmaskarray(data))[0])
+        raise BadValue(
+            f"{what} has a masked entry{_position(where, None)}, where a finite number is needed. "
+            "Drop those rows, or fill the values."
+        )
+    if isinstance(data, list | tuple) and not set(map(type, data)) <= {float, int}:
+        for index, item in enumerate(data):
+            _refuse_masked(item, what, (*where, index))
 
 
 def _refuse_other_columns(data: Any, what: str) -> None:
     """A column with no number in it is a label, and no choice of rows would mend it."""
-    for position, name in enumerate(data.columns if hasattr(data, "iloc") and hasattr(data, "columns") else ()):
-        column = data.iloc[:, position].dropna()
-        if column.dtype.kind not in "biuf" and len(column) and np.isnan(list(map(_real_or_nan, column))).all():
-            kind = (
-                "text"
-                if isinstance(column.iloc[0], str)
-                else "dates or times"
-                if _is_time(column.iloc[0])
-                else "labels"
-            )
+    is_pandas = hasattr(data, "iloc")
+    if not (hasattr(data, "columns") and (is_pandas or hasattr(data, "to_series"))):
+        return
+    for position, name in enumerate(data.columns):
+        column = data.iloc[:, position].dropna() if is_pandas else data.to_series(position).drop_nulls()
+        is_numeric = column.dtype.kind in "biuf" if is_pandas else column.dtype.is_numeric()
+        if not is_numeric and len(column) and np.isnan(list(map(_real_or_nan, column))).all():
+            first = next(iter(column))
+            kind = "text" if isinstance(first, str) else "dates or times" if _is_time(first) else "labels"
+            way = f"data.drop(columns={name!r}), make it the index," if is_pandas else f"data.drop({name!r}),"
             raise BadType(
                 f"{what} has {kind} in column {name!r}, where numbers are needed. Leave it out with "
-                f"data.drop(columns={name!r}), make it the index, or convert it to numbers."
+                f"{way} or convert it to numbers."
             )
 
 
@@ -79,7 +91,7 @@ def _is_time(entry: Any) -> bool:
 
 def _real_or_nan(entry: Any) -> float:
     try:
-        return math.nan if isinstance(entry, str | bytes) else float(entry)
+        return math.nan if isinstance(entry, str | bytes) or _is_time(entry) else float(entry)
     except (TypeError, ValueError):
         return math.nan
 
@@ -89,6 +101,19 @@ def _position(where: tuple[Any, ...], data: Any) -> str:
     if len(where) == 2 and hasattr(data, "columns"):
         text += f" ({data.columns[where[1]]!r})"
     return f" at {text}" if text else ""
+
+
+def as_meant(number: float, kind: Any = None) -> float:
+    """The short fraction or decimal that was rounded to this number in single precision, or in a narrower `kind`.
+
+    In float32, 0.8 is a little more, which would ask for nine points of ten.
+    """
+    rounded = np.float16 if kind == np.float16 else np.float32
+    if not 0 < number < 2**14 or float(rounded(number)) != number or (number * 2**16 % 1 == 0 and kind != rounded):
+        return number
+    digits = np.finfo(rounded).precision
+    fraction = Fraction(number).limit_denominator(10 ** (digits // 2))
+    return next((x for x in (float(fraction), float(f"{number:.{digits}g}")) if float(rounded(x)) == number), number)
 
 
 def normalised_weights(weights: Any, size: int, what: str = "weights") -> Array:
@@ -102,6 +127,10 @@ def normalised_weights(weights: Any, size: int, what: str = "weights") -> Array:
         raise BadValue(f"{what} is negative at row {row} ({values[row]:g}). Use numbers >= 0.")
     if not values.any():
         raise BadValue(f"{what} is zero everywhere. At least one entry must be positive.")
+    distinct, which = np.unique(values, return_inverse=True)
+    if len(distinct) <= _MOST_DISTINCT:
+        kind = np.asarray(weights).dtype
+        values = np.array([as_meant(x, kind) for x in distinct.tolist()])[which]
     return values / values.sum()
 
 
@@ -131,7 +160,7 @@ def real_number(value: Any, what: str, above: float = -math.inf, *, or_equal: bo
 
 def fraction(value: Any, what: str, *, allow_one: bool = True) -> float:
     """`value` as a float in (0, 1], or in (0, 1)."""
-    number = real_number(value, what)
+    number = as_meant(real_number(value, what), getattr(value, "dtype", None))
     if not 0 < number <= 1 or (number == 1 and not allow_one):
         hint = f" For {number:g}%, write {number / 100:g}." if 1 < number <= 100 else ""
         raise BadValue(f"{what} must be a fraction in (0, 1{']' if allow_one else ')'}, not {number:g}.{hint}")

@@ -106,12 +106,12 @@ class EventConstraint(Inequality):
     @property
     def satisfied(self) -> Array:
         """Whether the event holds at each point, from the variables' current values."""
-        return self._alarm.checked.satisfied()
+        return self._requirement.satisfied()
 
     @property
     def coverage(self) -> float:
         """The weight of the points where the event holds, from the variables' current values."""
-        return self._alarm.checked.coverage()
+        return self._requirement.coverage()
 
     @property
     def residual(self) -> float | None:
@@ -168,8 +168,3 @@ def requirement_of(constraint: EventConstraint) -> Requirement:
 
 def method_of(constraint: EventConstraint) -> Method | None:
     return constraint._method
-
-
-def check_against(constraint: EventConstraint, requirement: Requirement) -> None:
-    """Let `coverage` use the default tolerances that a solve took from the whole model."""
-    constraint._alarm.checked = requirement

@@ -9,7 +9,7 @@ import numpy as np
 
 from cvxevent.algorithms.bookkeeping.model import Model, events_of, ordinary_constraints
 from cvxevent.algorithms.bookkeeping.run import Run, Values, restore, snapshot
-from cvxevent.algorithms.parametric import Lasting
+from cvxevent.algorithms.parametric import KeptForms
 from cvxevent.algorithms.routing.dispatch import label_of
 from cvxevent.algorithms.routing.readings import solve_under_readings
 from cvxevent.arrays import real_number
@@ -18,7 +18,7 @@ from cvxevent.backends.choice import known_solver, open_program
 from cvxevent.backends.convex.dialects import shortcomings
 from cvxevent.backends.host.shared import one_blas_thread
 from cvxevent.backends.host.signals import interruptible
-from cvxevent.constraint import check_against, method_of
+from cvxevent.constraint import method_of
 from cvxevent.errors import NotApplicable, warn
 from cvxevent.expressions.private import set_outcome
 from cvxevent.methods import EXACT, GUARANTEES, LOCAL, Method, as_method
@@ -26,7 +26,7 @@ from cvxevent.reformulations import build_form, merge
 from cvxevent.reformulations.base import Context
 from cvxevent.result import Result
 
-_lasting: WeakKeyDictionary[cp.Problem, Lasting] = WeakKeyDictionary()
+_kept: WeakKeyDictionary[cp.Problem, KeptForms] = WeakKeyDictionary()
 
 
 def solve(
@@ -57,26 +57,22 @@ def solve(
     """
     methods = methods_of(problem, method)
     settings = settings_of(solver, time_limit, gap, verbose, solver_options)
-    if problem not in _lasting:
-        _lasting[problem] = Lasting(Model.of(problem))
-    lasting, was_solved = _lasting[problem], problem.status is not None
-    model = lasting.plain
-    start = snapshot(model.variables)
+    if problem not in _kept:
+        _kept[problem] = KeptForms(Model.of(problem))
+    kept, was_solved = _kept[problem], problem.status is not None
+    start = snapshot(kept.model.variables)
     try:
-        with settings.clock.deadline():
-            model = lasting.model(methods)
-        run = Run(model, settings)
-        run.lasting, run.method = lasting, label_of(methods)
-        # The model is still the plain one if the time ran out while it was being calibrated.
-        result = run.result() if model is lasting.plain else execute(run, methods, warm_start)
+        run = Run(kept.model.calibrated(), settings)
+        run.kept, run.method = kept, label_of(methods)
+        result = execute(run, methods, warm_start)
     except BaseException:
-        publish(problem, None, None, None, None)
+        publish(problem, None, None, None)
         if not was_solved:  # The values were the user's own starting point, not an earlier answer.
             restore(start)
         raise
     best = run.best if result.status in ("optimal", "feasible") else None
-    duals = best.duals() if best and best.duals and model.constraints else None
-    publish(problem, run.model, None if best is None else best.values, result.status, result.value, duals)
+    duals = best.duals() if best and best.duals and run.model.constraints else None
+    publish(problem, None if best is None else best.values, result.status, result.value, duals)
     return result
 
 
@@ -104,13 +100,12 @@ def execute(run: Run, methods: Sequence[Method], warm_start: bool = False) -> Re
             run.offer("the last answer", Outcome("stopped"), None)
         solve_under_readings(run, methods)
         return run.result()
-    run.memory.clear()  # A step that was left to end by itself may still be using what is kept there.
+    run.memory.clear()  # The limit may have left it half built.
     return run.result()
 
 
 def publish(
     problem: cp.Problem,
-    model: Model | None,
     values: Values | None,
     status: str | None,
     value: float | None,
@@ -124,8 +119,6 @@ def publish(
         restore([(variable, None) for variable in constraint.dual_variables])
         if duals and constraint.id in duals:
             constraint.save_dual_value(duals[constraint.id])
-    for event, requirement in zip(events_of(problem), model.requirements if model else (), strict=False):
-        check_against(event, requirement)
     set_outcome(problem, status, value)
 
 

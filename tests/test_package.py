@@ -13,7 +13,7 @@ import cvxevent as ce
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
-    "errors", "arrays", "methods", "result", "expressions", "domains", "bounds", "events", "reformulations",
+    "errors", "arrays", "labels", "methods", "result", "expressions", "domains", "bounds", "events", "reformulations",
     "alarm", "constraint", "backends", "algorithms", "solving", "analysis", "plot", "__init__",
 ]  # fmt: skip
 

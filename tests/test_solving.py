@@ -11,8 +11,7 @@ from models import CONSERVATIVE_FORMS, EXACT_FORMS, quantile_model, stores
 import cvxevent as ce
 from cvxevent.algorithms.bookkeeping import run
 from cvxevent.algorithms.routing import auto
-from cvxevent.backends import choice
-from cvxevent.backends.convex import highs
+from cvxevent.backends.convex import highs, scip
 
 ALL_METHODS = ["hard", *EXACT_FORMS, *CONSERVATIVE_FORMS, "sigvar", "mpcc", "search", "decompose", "auto"]
 
@@ -177,7 +176,7 @@ def test_only_the_solver_argument_changes():
 
 
 def test_without_scip(monkeypatch):
-    monkeypatch.setattr(choice, "find_spec", lambda name: None)
+    monkeypatch.setattr(scip, "find_spec", lambda name: None)
     model = quantile_model()
     with pytest.raises(ce.EventError, match=r'pip install "cvxevent\[scip\]"'):
         ce.solve(model.problem, "indicator")

@@ -1,5 +1,6 @@
 """Random models in odd units, with references that share no code with the library."""
 
+import functools
 import itertools
 from fractions import Fraction
 from math import inf, lcm
@@ -27,10 +28,14 @@ LOGIC = {
 }
 
 
-def tidy_model(seed):
-    """The numbers of a model: three design variables x, then perhaps one variable y per point."""
+def tidy_model(seed, many=False):
+    """The numbers of a model: three design variables x, then perhaps one variable y per point.
+
+    With `many` points, enough for the search and the cuts to run, only a few may be given up.
+    """
     rng = np.random.default_rng(seed)
     n, kind = int(rng.integers(4, 7)), rng.choice(["LP", "LP", "QP", "SOC"])
+    n = 66 if many else n
     own = n * (rng.random() < 0.3)
     integer = np.append(rng.random(3) < 0.15, np.zeros(own, dtype=bool))
     lb, ub = np.append(rng.choice([0.0, -4.0], 3), np.zeros(own)), np.append(np.full(3, 6.0), np.full(own, 2.0))
@@ -48,6 +53,8 @@ def tidy_model(seed):
                 weights=rng.uniform(0.5, 1, n) if rng.random() < 0.3 else np.ones(n),
             )
         )  # fmt: skip
+    for e in events if many else ():
+        e.logic, e.alpha, e.b = rng.choice(["one", "and"]), 1 - 2.5 / n, e.b / 2 + 1
     return SimpleNamespace(
         n=n, own=own, integer=integer, lb=lb, ub=ub, events=events,
         cost=np.append(rng.uniform(0.3, 2, 3) * rng.choice([1, 1, -1], 3), np.full(own, 0.2 * (rng.random() < 0.4))),
@@ -96,12 +103,22 @@ def optimum(m, clearance=0.0):
         ends = [(j, s, s * e.b[j, k] - clearance * (s < 0)) for j, s in enumerate(way) if s]
         return [(s * np.append(e.a[j, k], e.on_y[j] * own), end) for j, s, end in ends]
 
+    @functools.cache
+    def ways_at(i, k):
+        """An infinite limit is simply met, or simply not."""
+        ways = (way_rows(i, k, way) for way in LOGIC[m.events[i].logic][1])
+        return [[(a, b) for a, b in way if b < inf] for way in ways if all(b > -inf for _, b in way)]
+
+    def miss(i, k, x):
+        return min((max((a @ x - b for a, b in way), default=-inf) for way in ways_at(i, k)), default=inf)
+
     def visit(rows, left, room, lb, ub, best):
         value, x = _convex_solve(m, rows, lb, ub)
         if value >= best - 1e-9 or value == inf:
             return best
-        for i, k in left:
-            ways = [way_rows(i, k, way) for way in LOGIC[m.events[i].logic][1]]
+        far = _convex_solve(m, rows, np.maximum(lb, -1e3), np.minimum(ub, 1e3))[1] if x is None else x
+        for i, k in left if far is None else sorted(left, key=lambda point: -miss(*point, far)):
+            ways = ways_at(i, k)
             if x is None or not any(all(a @ x <= b for a, b in way) for way in ways):
                 rest, weight = [p for p in left if p != (i, k)], m.events[i].weights[k] / m.events[i].weights.sum()
                 if weight <= room[i] + 1e-9:
@@ -216,6 +233,8 @@ def mixed_model(seed):
 def verdict(model, result):
     """ "false", "proved" or "unproved"."""
     best, value = model.best, None if result.value is None else model.sign * result.value
+    if result.status in ("optimal", "feasible") and hasattr(model, "is_feasible") and not model.is_feasible():
+        return "false"
     room = model.room if np.isfinite(best) else 0.0
     bounds = [model.sign * b for b in (result.bound, *(step.bound for step in result.history)) if b is not None]
     top = best

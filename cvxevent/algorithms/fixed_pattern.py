@@ -23,7 +23,7 @@ from cvxevent.expressions.leaves import integer_mask, is_integer
 from cvxevent.expressions.trees import evaluate, flat, substitute
 
 # If the margin costs too much, negated rows are set at these multiples of what the check calls true.
-_CLEARANCES = (3.0, 1.02, 1.0005)
+_CLEARANCES = (3.0, 1.02, 1.0005, 1.00002)
 
 
 def solve_fixed_pattern(run: Run, model: Model, label: str, solver: str | None, bound: float = -math.inf) -> bool:
@@ -45,11 +45,6 @@ def solve_fixed_pattern(run: Run, model: Model, label: str, solver: str | None, 
         for block in requirement.circuit.blocks
         if enforced[:, block.span].any() and not block.piece.atom.is_constant
     ]
-    # A nonlinear solver can serve the next solve too, if it has every row and some are switched off.
-    is_on = None
-    if model.shelf is not None and not model.is_convex and rows:
-        is_on = np.concatenate([enforced.ravel(order="F") for _, enforced in rows])
-        rows = [(block, np.ones_like(enforced)) for block, enforced in rows]
     task = _with_integers_fixed(replace(model, constraints=[*model.constraints, *caps]), rows)
     if not task.variables:
         return False
@@ -58,9 +53,7 @@ def solve_fixed_pattern(run: Run, model: Model, label: str, solver: str | None, 
     settings = replace(run.settings.for_helper(), clock=clock, strict=model.has_negations)
     program, feasible = open_program(task, settings), False
     for upper in _limits(run, rows):
-        feasible |= _offer(
-            run, program, upper if is_on is None else np.where(is_on, upper, np.inf), settings, label, solver
-        )
+        feasible |= _offer(run, program, upper, settings, label, solver)
         if feasible and (run.cutoff <= max(bound, run.bound) or run.value <= aim + run.slack / 10):
             break
     return feasible
@@ -92,7 +85,7 @@ def _with_integers_fixed(model: Model, rows: Sequence[tuple[Block, Array]]) -> T
     integers = list(filter(is_integer, task.variables))
     constraints += [v[m] == values.pop(id(v))[m] for v in integers if not (m := integer_mask(v)).all()]
     constraints, switched = ([substitute(item, values) for item in items] for items in (constraints, switched))
-    return Task(substitute(task.objective, values), constraints, switched, sizes=task.sizes, shelf=task.shelf)
+    return Task(substitute(task.objective, values), constraints, switched, sizes=task.sizes)
 
 
 def _pinned(constraint: cp.Constraint) -> cp.Constraint:
@@ -113,7 +106,7 @@ def _limits(run: Run, rows: Sequence[tuple[Block, Array]]) -> Iterator[Array]:
     for clearance in _CLEARANCES if is_negated.any() or (posed > 0).any() else ():
         known: dict[int, Array] = {}
         allowed = joined([block.pick(block.tolerances.allowance(block.piece, known)) for block, _ in rows])
-        beyond = np.maximum(at_margin, np.minimum(-clearance * allowed, posed * (clearance + 1) / 2))
+        beyond = np.minimum(-clearance * allowed, np.maximum(at_margin, posed * (clearance + 1) / 2))
         within = np.clip(posed, 0.0, allowed / clearance)
         limits = np.where(is_negated, at_margin if run.reading is Reading.AT_MARGIN else beyond, within)
         if not np.array_equal(limits, last):

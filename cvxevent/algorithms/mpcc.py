@@ -35,9 +35,7 @@ def _relaxation(requirement: Requirement, epsilon: cp.Parameter, least: float, c
         # Without a usable M, the product says the same at y = 0 and y = 1.
         usable = (m < _LARGEST_M * block.typical_size()).all()
         constraints.append(
-            block.expr <= cp.multiply(context.factor(np.maximum(m, 0)), 1 - y)
-            if usable
-            else cp.multiply(y, block.expr) <= epsilon
+            block.expr <= cp.multiply(np.maximum(m, 0), 1 - y) if usable else cp.multiply(y, block.expr) <= epsilon
         )
     return constraints + logic(requirement, context, 1 - on)
 
@@ -48,7 +46,7 @@ def solve(run: Run, model: Model, methods: Sequence[MPCC]) -> None:
         restore(run.start)
     if run.is_over:
         return
-    context = Context(model.constraints, once=True, steady=model.shelf is not None)
+    context = Context(model.constraints, once=True)
     epsilons = [cp.Parameter(pos=True) for _ in methods]
     parts = zip(model.requirements, epsilons, methods, strict=True)
     constraints = [c for r, epsilon, options in parts for c in _relaxation(r, epsilon, options.epsilons[-1], context)]

@@ -66,7 +66,7 @@ def solve_forms(run: Run, model: Model, methods: Sequence[Method], settings: Set
 
 def _too_many_entries(rows: Sequence[cp.Expression], task: Task, clock: Clock) -> float:
     """About how many nonzeros the rows have, if they are hopeless in the time left: CVXPY's compilation and a
-    solver's first factorisation would run on after the solve has ended. Otherwise 0."""
+    solver's first factorisation cannot be interrupted. Otherwise 0."""
     if math.isinf(clock.limit) or sum(row.size for row in rows) < _FEW_ROWS:
         return 0.0
     entries = sum(Rows(row).entries() for row in rows if row.size > _FEW_ROWS / 100)
@@ -79,7 +79,7 @@ def _not_begun(run: Run, label: str, entries: float) -> Outcome:
     return outcome
 
 
-def _is_logical(method: Method) -> bool:
+def is_logical(method: Method) -> bool:
     """Whether the form says at which points the rows hold, as opposed to bounding a measure of risk."""
     return method.name == "hard" or GUARANTEES[method.name] == EXACT
 
@@ -93,13 +93,13 @@ class _Forms:
         may_prove = all(GUARANTEES[m.name] == EXACT or (m.name == "hard" and r.is_hard) for r, m in pairs)
         self._model = model = model.for_bounds(run.reading) if may_prove and run.exact and model.is_convex else model
         cutoff = [] if run.best is None else [model.objective <= run.value + run.leeway]
-        is_local = not model.is_convex or run.settings.solver in LOCAL_SOLVERS
-        steady = is_local and model.shelf is not None
-        context = Context([*model.constraints, *cutoff], once=True, larger=larger, steady=steady)
+        is_judged = model.is_convex and run.settings.solver not in LOCAL_SOLVERS
+        context = Context([*model.constraints, *cutoff], once=True, larger=larger, indicators=[] if is_judged else None)
         self._parts = [(r, m, build_form(r, m, context)) for r, m in zip(model.requirements, methods, strict=True)]
         self._form = merge([form for _, _, form in self._parts])
         task = model.task(self._form.constraints)
-        self._task = replace(task, indicators=self._form.indicators, sizes={**task.sizes, **context.larger})
+        indicators, sizes = self._form.indicators + (context.indicators or []), {**task.sizes, **context.larger}
+        self._task = replace(task, indicators=indicators, needs_indicators=bool(self._form.indicators), sizes=sizes)
         self._upper, self._larger = None, context.larger
         self.borne_out: dict[int, Array] = {}
         is_hard = all(m.name == "hard" and r.circuit.is_conjunction and not r.has_variable_level for r, m in pairs)
@@ -169,9 +169,9 @@ class _Forms:
 
     def _with_logic_apart(self) -> Model:
         """The model in which only the logical forms are still events."""
-        logical: list[Requirement] = [r.at(1.0) if m.name == "hard" else r for r, m, _ in self._parts if _is_logical(m)]
+        logical: list[Requirement] = [r.at(1.0) if m.name == "hard" else r for r, m, _ in self._parts if is_logical(m)]
         caps = [r.alpha <= 1 for r, method, _ in self._parts if method.name == "hard" and r.has_variable_level]
-        others = [c for _, method, form in self._parts if not _is_logical(method) for c in form.constraints]
+        others = [c for _, method, form in self._parts if not is_logical(method) for c in form.constraints]
         return replace(self._model, constraints=[*self._model.constraints, *others, *caps], requirements=logical)
 
     def try_apex(self, settings: Settings) -> None:

@@ -15,14 +15,15 @@ import cvxpy as cp
 import numpy as np
 
 from cvxevent.algorithms.bookkeeping.run import Values, restore
+from cvxevent.analysis.holdout import doubt_of_draws, doubt_of_failures, require_unseen
 from cvxevent.analysis.pareto import Sweep
 from cvxevent.analysis.sample_size import sample_size
 from cvxevent.analysis.shared import event_index, progress, untouched
 from cvxevent.analysis.validate import Trial, lower_limit
-from cvxevent.arrays import Array, fraction
+from cvxevent.arrays import fraction
 from cvxevent.constraint import EventConstraint
 from cvxevent.domains import Samples
-from cvxevent.errors import BadValue
+from cvxevent.errors import BadValue, warn
 from cvxevent.events.requirement import Requirement
 from cvxevent.methods import CONSERVATIVE, GUARANTEES
 from cvxevent.result import Result
@@ -30,8 +31,6 @@ from cvxevent.solving import publish
 
 # The levels' risks, in multiples of 1 - alpha: even steps up to a little over 1, and then growing by a factor.
 _STEP, _LAST_EVEN, _FACTOR, _LAST = 0.05, 1.2, 1.1, 6.0
-# Samples with at least this share of distinct values hardly repeat by chance; and so many repeats are an overlap.
-_DISTINCT, _OVERLAP = 0.99, 0.1
 
 
 @dataclass(frozen=True)
@@ -90,14 +89,17 @@ def calibrate(
     index, confidence = event_index(problem, constraint), fraction(confidence, "confidence", allow_one=False)
     verbose = solve_args.pop("verbose", False)
     sweep, trial = Sweep(problem, index, solve_args, "calibrate"), Trial(problem, index, holdout)
-    _require_unseen(trial)
+    require_unseen(trial.samples.points, trial.fresh.points)
+    if trial.omission:
+        raise BadValue(f"{trial.omission}, so nothing can be certified. Join them in one event, or give it alpha=1.")
+    doubt = doubt_of_draws(trial.samples.points, trial.fresh.points, trial.fresh.weights)
     requirement = sweep.model.requirements[index]
     alpha, count = requirement.level, trial.effective_size
     levels = _ladder(requirement, GUARANTEES[sweep.methods[index].name] == CONSERVATIVE)
     rungs: list[Rung] = []
     best: tuple[Rung, Result, Values] | None = None
     last: Result | None = None
-    if lower_limit(count, count, 1 - confidence) < alpha:
+    if _lower_limit(trial, 1.0, count, confidence) < alpha:
         levels = []
     with untouched(problem), closing(sweep.solve(levels, executor)) as solved:
         for level, (last, point) in zip(levels, progress(solved, len(levels), "calibrate", verbose), strict=True):
@@ -105,23 +107,29 @@ def calibrate(
             if point is None or last.value is None:
                 continue
             restore(values := list(zip(sweep.model.variables, point, strict=True)))
-            coverage = trial.measure(executor)[0]
-            rungs.append(Rung(level, last.value, coverage, lower_limit(coverage * count, count, 1 - confidence)))
+            coverage, _, failed = trial.measure(executor)
+            doubt = doubt or doubt_of_failures(failed)
+            rungs.append(Rung(level, last.value, coverage, _lower_limit(trial, coverage, count, confidence)))
             if rungs[-1].lower < alpha:
                 break
             if best is None or sweep.model.sign * (last.value - best[0].value) < 0:
                 best = rungs[-1], last, values
+    if doubt:
+        warn(doubt := f"The confidence does not hold as stated: the held-out samples {doubt}.")
     if best is None:
-        publish(problem, sweep.model, None, "no_solution", None)
-        text = f"not certified: {_why_not(trial, sweep, alpha, confidence, rungs, last)}"
+        publish(problem, None, "no_solution", None)
+        text = f"not certified: {_why_not(trial, sweep, alpha, confidence, rungs, last)}" + f"\n{doubt}" * bool(doubt)
         return Calibration(False, None, None, None, alpha, tuple(rungs), text)
     rung, result, values = best
-    publish(problem, sweep.model, values, result.status, result.value)
+    publish(problem, values, result.status, result.value)
     text = (
         f"certified: the true probability is at least {alpha:g}, with {100 * confidence:g}% confidence\n"
         f"value {rung.value:.6g}, solved at level {rung.level:.4g} on {trial.samples.size:,} samples; "
         f"coverage {rung.coverage:.4f} on {trial.fresh.size:,} held out, so at least {rung.lower:.4f}"
     )
+    if len(sweep.model.requirements) > 1:
+        text += f"\nThis is about {requirement.name} alone."
+    text += f"\n{doubt}" * bool(doubt)
     return Calibration(True, rung.level, rung.coverage, result, alpha, tuple(rungs), text)
 
 
@@ -135,21 +143,11 @@ def _ladder(requirement: Requirement, is_conservative: bool) -> list[float]:
     return (1 - risks[risks < 1]).tolist()
 
 
-def _require_unseen(trial: Trial) -> None:
-    def keys(points: Array) -> list[bytes]:
-        return [row.tobytes() for row in points.reshape(len(points), -1) + 0.0]
-
-    own, new = keys(trial.samples.points), keys(trial.fresh.points)
-    shared = len(set(own) & set(new))
-    # A law with few values repeats them by chance, but not as a whole table.
-    is_distinct = min(len(set(rows)) / len(rows) for rows in (own, new)) >= _DISTINCT
-    by_chance = len(own) * len(new) * (len(new) - len(set(new))) / max(len(new) ** 2 / 2, 1)
-    is_same = sorted(own) == sorted(new) or b"".join(own) in b"".join(new)
-    if is_same or (is_distinct and shared > max(_OVERLAP * min(len(own), len(new)), 3 * by_chance)):
-        raise BadValue(
-            "The held-out samples include the model's own, on which any design looks better than it is. "
-            "Split the data first: solve on one part, and hold out the other."
-        )
+def _lower_limit(trial: Trial, coverage: float, count: float, confidence: float) -> float:
+    """The mean of shares has a tail of at most e times the binomial's (Bentkus 2004)."""
+    if trial.is_fractional:
+        return lower_limit(math.floor(coverage * count + 1e-9), count, (1 - confidence) / math.e)
+    return lower_limit(coverage * count, count, 1 - confidence)
 
 
 def _why_not(
@@ -159,7 +157,7 @@ def _why_not(
     if alpha == 1:
         return "no number of samples can show that a probability is 1. Ask for an alpha below 1."
     if last is None:
-        needed = math.ceil(math.log1p(-confidence) / math.log(alpha))
+        needed = math.ceil((math.log1p(-confidence) - trial.is_fractional) / math.log(alpha))
         return (
             f"{held_out:,} held-out samples are too few to show {alpha:g} with {100 * confidence:g}% confidence, even "
             f"if none fails. That takes at least {needed:,} of equal weight, and a cheap design many times as many."
@@ -170,7 +168,7 @@ def _why_not(
     head = f"the safest design, at level {first.level:.4g}, holds on {first.coverage:.4f} of the held-out samples"
     if first.coverage > alpha:
         needed = held_out
-        while lower_limit(first.coverage * needed, needed, 1 - confidence) < alpha:
+        while _lower_limit(trial, first.coverage, needed, confidence) < alpha:
             needed = math.ceil(1.05 * needed)
         return f"{head}, but {held_out:,} are too few to show {alpha:g}. About {needed:,} held-out samples would."
     if first.level < 1:

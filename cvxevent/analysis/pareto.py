@@ -2,7 +2,6 @@
 
 from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import Executor
-from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -130,8 +129,6 @@ class Sweep:
         requirements = list(self.model.requirements)
         requirements[self._index] = requirements[self._index].at(alpha)
         restore(self._start)
-        if self._memory.is_empty:  # For a solver that was left running, the last clock must stay expired.
-            self._settings = replace(self._settings, clock=copy(self._settings.clock))
         self._settings.clock.restart(self._limit)
         run = Run(replace(self.model, requirements=requirements), self._settings, self._memory)
         if all(GUARANTEES[method.name] == EXACT for method in self.methods):

@@ -6,7 +6,7 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 
-from cvxevent.algorithms.bookkeeping.check import TOLERANCE, misses, within_bounds
+from cvxevent.algorithms.bookkeeping.check import misses, within_bounds
 from cvxevent.algorithms.bookkeeping.model import Model
 from cvxevent.algorithms.bookkeeping.run import Run, restore, snapshot
 from cvxevent.algorithms.decompose.assess import assess
@@ -23,6 +23,7 @@ from cvxevent.errors import EventError
 from cvxevent.events.circuit import Block
 from cvxevent.events.patterns import Conflict, clause_set, find_patterns
 from cvxevent.events.requirement import Requirement
+from cvxevent.expressions.terms import NOISE, TOL
 from cvxevent.expressions.trees import as_rows, flat, require_values, reshaped, selection, substitute
 from cvxevent.methods import Method
 
@@ -39,6 +40,7 @@ class Rerun:
     def __init__(self, model: Model, requirement: Requirement) -> None:
         self._model, self._requirement, self._circuit = model, requirement, requirement.circuit
         self._part = part = Resampling(model, requirement)
+        self.ignored = part.ignored
         self.samples, self.design, self._size = part.samples, part.design, part.samples.size
         stride = axis_of_domain(requirement.domain).stride(axis_of_domain(self.samples))
         self.sample_of = np.arange(requirement.domain.size) // stride % self._size
@@ -84,9 +86,9 @@ class Rerun:
 
     def _possible(self, known: dict[int, Array]) -> Array:
         """For which samples the present values of their own variables meet the constraints."""
-        part, sizes, known = self._part, self._model.sizes, dict(known)
-        missed = [part.table(c, misses(c, sizes, known)) for c in part.constraints]
-        missed += [part.table(variable, ~within_bounds(variable, sizes)) for variable in part.own]
+        part, known = self._part, dict(known)
+        missed = [part.table(c, misses(c, known, NOISE)) for c in part.constraints]
+        missed += [part.table(variable, ~within_bounds(variable)) for variable in part.own]
         return np.hstack([np.zeros((self._size, 0)), *missed]).sum(axis=1) == 0
 
     def _evaluated(self, known: dict[int, Array]) -> tuple[Array, Array]:
@@ -142,7 +144,7 @@ class Rerun:
             outcome = program.solve(upper.ravel(order="F"))
             if not outcome.has_point:
                 raise EventError(f"Could not re-solve the per-point variables on the new samples: {outcome.detail}.")
-            holds = self._evaluated(known)[0] | (worst.value <= TOLERANCE)
+            holds = self._evaluated(known)[0] | (worst.value <= TOL)
             support = np.isfinite(upper)
             if is_convex and outcome.multipliers is not None:
                 support &= outcome.multipliers.reshape(upper.shape, order="F") * circuit.units > _PRICED

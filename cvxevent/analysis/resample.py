@@ -15,7 +15,7 @@ from cvxevent.errors import BadValue
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.leaves import Points, axis_of, declared_bounds
 from cvxevent.expressions.probes import PerPoint, by_point, stride_of
-from cvxevent.expressions.trees import nodes, parameters_of, require_values, show, sides, variables_of
+from cvxevent.expressions.trees import nodes, parameters_of, require_values, show, sides, spelled, variables_of
 
 _HOW = (
     "Write the model with `samples.expr` wherever the samples enter, "
@@ -34,8 +34,19 @@ def samples_of(requirement: Requirement) -> Samples:
     return found[0]
 
 
+def _as_constraints(requirement: Requirement) -> list[cp.Constraint]:
+    """The event as ordinary constraints, if it is an AND of plain atoms at every point."""
+    circuit = requirement.circuit
+    is_plain = circuit.is_conjunction and not any(block.negated for block in circuit.blocks)
+    if not (is_plain and requirement.is_hard and requirement.level == 1):
+        return []
+    return [spelled(block.h <= 0, show(block.piece.atom.source)) for block in circuit.blocks]
+
+
 class Resampling:
     """The event, its per-sample variables `own`, the `constraints` that tie those down, and the `design`.
+
+    Other events on those variables are among the constraints if they say the same, and otherwise `ignored`.
 
     `strides` says, by id(), how the entries of each of those constraints and variables belong to the samples.
     """
@@ -46,7 +57,9 @@ class Resampling:
             raise BadValue(
                 "The model's samples are all alike, so they cannot be told from its constants. Solve on two or more."
             )
-        self._model, self._circuit, self._axis = model, requirement.circuit, axis_of_domain(samples)
+        self._circuit, self._axis = requirement.circuit, axis_of_domain(samples)
+        others = [other for other in model.requirements if other is not requirement]
+        self._rules = model.constraints + [rule for other in others for rule in _as_constraints(other)]
         leaves = [node for node in nodes(*model.roots) if not node.args]
         marked = [(leaf, stride) for leaf in leaves if (axis := axis_of(leaf)) and (stride := axis.stride(self._axis))]
         self._data = [(leaf, stride) for leaf, stride in marked if leaf.is_constant()]
@@ -58,6 +71,7 @@ class Resampling:
             if self._flaw():
                 raise BadValue(f"Cannot validate {requirement.name}: {flaw}. {_HOW}")
         own = set(map(id, self.own))
+        self.ignored = [r for r in others if not _as_constraints(r) and own & set(map(id, r.variables))]
         self.design = [v for v in variables_of(*self._circuit.exprs, *self.constraints) if id(v) not in own]
 
     def _link(self, candidates: list[PerPoint]) -> None:
@@ -67,7 +81,7 @@ class Resampling:
             reached = set(map(id, variables_of(*self._circuit.exprs, *self.constraints)))
             self._own = [(variable, stride) for variable, stride in candidates if id(variable) in reached]
             own = {id(variable) for variable, _ in self._own}
-            linked = [c for c in self._model.constraints if own & set(map(id, c.variables()))]
+            linked = [c for c in self._rules if own & set(map(id, c.variables()))]
             if len(linked) == len(self.constraints):
                 self.own = [variable for variable, _ in self._own]
                 return

@@ -16,6 +16,7 @@ from cvxevent.arrays import Array, fraction
 from cvxevent.constraint import EventConstraint
 from cvxevent.domains import Samples
 from cvxevent.domains.samples import like
+from cvxevent.errors import warn
 from cvxevent.events.circuit import Circuit
 from cvxevent.events.requirement import Requirement
 
@@ -70,8 +71,10 @@ def validate(
     """
     index, confidence = event_index(problem, constraint), fraction(confidence, "confidence", allow_one=False)
     trial = Trial(problem, index, fresh)
+    if trial.omission:
+        warn(f"{trial.omission}, so the coverage may be too high.")
     with untouched(problem):
-        coverage, failures = trial.measure(executor, verbose)
+        coverage, failures, _ = trial.measure(executor, verbose)
     tail, count = (1 - confidence) / 2, trial.effective_size
     interval = lower_limit(coverage * count, count, tail), 1 - lower_limit((1 - coverage) * count, count, tail)
     return Validation(coverage, interval, confidence, trial.fresh.size, failures)
@@ -93,26 +96,41 @@ class Trial:
         self.fresh = like(self.samples, fresh)
 
     @property
+    def omission(self) -> str:
+        """What the test leaves out of the model; "" if nothing."""
+        if not (ignored := self._rerun.ignored):
+            return ""
+        name = ignored[0].name.replace("the event", "another event")
+        return f"The per-sample variables of {self._requirement.name} are also in {name}, which the test leaves out"
+
+    @property
+    def is_fractional(self) -> bool:
+        """Whether a sample counts by the share of its points that hold."""
+        return self._requirement.domain.size > self.samples.size
+
+    @property
     def effective_size(self) -> float:
         """With uneven weights this is Kish's, and what follows from it is approximate."""
         weights = self.fresh.weights
         return float(len(weights) if (weights == weights[0]).all() else 1 / (weights @ weights))
 
-    def measure(self, executor: Executor | None = None, verbose: bool = False) -> tuple[float, dict[str, float]]:
-        """The coverage, and the weight of the failures that each atom has a part in."""
+    def measure(self, executor: Executor | None = None, verbose: bool = False) -> tuple[float, dict[str, float], Array]:
+        """The coverage, the weight of the failures that each atom has a part in, and which samples fail anywhere."""
         fresh, size = self.fresh, self.samples.size
         step = size * max(1, _BATCH // self._requirement.domain.size)
         starts = range(0, fresh.size, step)
         batches = ((fresh.points[i : i + step], fresh.weights[i : i + step]) for i in starts)
-        tallies: Iterator[Array]
+        tallies: Iterator[tuple[Array, Array]]
         if executor is None:
             tallies = (_tally(self._rerun, self._requirement, *batch) for batch in batches)
         else:
             jobs = ((self._index, *batch) for batch in batches)
             tallies = (future.result() for future in spread(executor, _tally_alone, self._problem, jobs))
-        total: Any = sum(progress(tallies, len(starts), "validate", verbose))
+        totals, failed = zip(*progress(tallies, len(starts), "validate", verbose), strict=True)
+        total = np.sum(totals, axis=0)
         blame = sorted(zip(_atoms(self._requirement.circuit), total[2:].tolist(), strict=True), key=lambda x: -x[1])
-        return float(total[0] / (total[0] + total[1])), {label: share for label, share in blame if share > 0}
+        failures = {label: share for label, share in blame if share > 0}
+        return float(total[0] / (total[0] + total[1])), failures, np.concatenate(failed)
 
 
 def _atoms(circuit: Circuit) -> dict[str, list[int]]:
@@ -124,15 +142,15 @@ def _atoms(circuit: Circuit) -> dict[str, list[int]]:
     return rows
 
 
-def _tally(rerun: Rerun, requirement: Requirement, points: Array, weights: Array) -> Array:
-    """The weight that holds, the weight that fails, and the failing weight that each atom is blamed for."""
+def _tally(rerun: Rerun, requirement: Requirement, points: Array, weights: Array) -> tuple[Array, Array]:
+    """The weight that holds, the weight that fails, and what each atom is blamed for; and which samples fail."""
     size, sample_of = rerun.samples.size, rerun.sample_of
     slots, shares = np.arange(size), np.ones(size)
     if len(sample_of) > size:  # Each point of a product has its share of one sample.
         slots = np.flatnonzero(rerun.samples.weights)
         shares = requirement.domain.weights / np.maximum(rerun.samples.weights, np.finfo(float).tiny)[sample_of]
     atoms = list(_atoms(requirement.circuit).values())
-    total = np.zeros(2 + len(atoms))
+    total, failed = np.zeros(2 + len(atoms)), np.zeros(len(points), dtype=bool)
     for first in range(0, len(points), len(slots)):
         # A short last table is filled up with repeats, which are not counted.
         new = np.arange(first, min(first + len(slots), len(points)))
@@ -141,12 +159,13 @@ def _tally(rerun: Rerun, requirement: Requirement, points: Array, weights: Array
         holds, blamed = rerun(points[table])
         counted = counted[sample_of] * shares
         failing = counted * ~holds
+        failed[new] = np.bincount(sample_of, failing, size)[slots[: len(new)]] > 0
         blame = (failing @ blamed[:, rows].any(axis=1) for rows in atoms)
         total += np.array([counted[holds].sum(), failing.sum(), *blame])
-    return total
+    return total, failed
 
 
-def _tally_alone(problem: cp.Problem, index: int, points: Array, weights: Array) -> Array:
+def _tally_alone(problem: cp.Problem, index: int, points: Array, weights: Array) -> tuple[Array, Array]:
     model = Model.of(problem).calibrated()
     requirement = model.requirements[index]
     return _tally(Rerun(model, requirement), requirement, points, weights)

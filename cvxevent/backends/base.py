@@ -2,15 +2,15 @@
 
 import math
 import time
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeVar, runtime_checkable
+from typing import TYPE_CHECKING, Any, Literal, Protocol, runtime_checkable
 
 import cvxpy as cp
 
 from cvxevent.arrays import Array
-from cvxevent.expressions.deadline import until, waiting_longer
+from cvxevent.expressions.deadline import until
 from cvxevent.expressions.trees import variables_of
 
 if TYPE_CHECKING:
@@ -22,10 +22,6 @@ FEW_NODES = 200
 GAP_SHARE = 0.9
 # Past the limit, a point in hand may still take so many seconds, or this share of the time.
 _GRACE, _GRACE_SHARE = 0.3, 0.05
-# To compile for all values of the Parameters pays up to this many entries.
-MOST_PARAMETERS = 20_000
-_SHELF_ROOM = 32
-_Item = TypeVar("_Item")
 
 
 def _grace(seconds: float) -> float:
@@ -66,20 +62,26 @@ class Clock:
     def expired(self) -> bool:
         return self.remaining <= 0
 
+    @property
+    def overrun(self) -> float:
+        """The seconds past the limit, if they are more than finishing a point explains."""
+        late = self.elapsed - self.limit
+        return late if late > 2 * _grace(self.limit) else 0.0
+
     def with_grace(self, share: float = 1.0) -> "Clock":
         """A clock that runs a little longer, for finishing a point that is in hand."""
         late = (self.limit if self._stopped is None else self._stopped) - self.elapsed
         return Clock(max(late + share * _grace(min(self.limit, self.elapsed)), 0.0))
 
     def deadline(self) -> AbstractContextManager[None]:
-        """End what follows at the present limit. A step that cannot be stopped is waited for until the grace ends."""
+        """End what follows at its first look at the clock after the present limit and its grace."""
         limit = self.limit
-        last = self._start + limit + _grace(limit)
-        return until(lambda: self.interrupted or self.elapsed > limit, last)
 
-    def overtime(self, share: float) -> AbstractContextManager[None]:
-        """Move the last moment of the `deadline` by this share of the grace."""
-        return waiting_longer(share * _grace(min(self.limit, self.elapsed)))
+        def is_late() -> bool:
+            end = limit if self._stopped is None else min(limit, self._stopped)
+            return self.elapsed > end + _grace(end)
+
+        return until(is_late)
 
     def reserving(self, share: float) -> AbstractContextManager[None]:
         """Hold back a share of the limit for what follows."""
@@ -116,21 +118,6 @@ class Settings:
         return replace(self, solver=None, options={}, verbose=False, is_automatic=True)
 
 
-class Shelf:
-    """What has been compiled for a problem with Parameters."""
-
-    def __init__(self) -> None:
-        self._items: dict[Hashable, Any] = {}
-
-    def get(self, key: Hashable, make: Callable[[], _Item]) -> _Item:
-        """The item under a key, made if it is new. That may push out the one that was used longest ago."""
-        item: _Item = self._items.pop(key) if key in self._items else make()
-        self._items[key] = item
-        if len(self._items) > _SHELF_ROOM:
-            del self._items[next(iter(self._items))]
-        return item
-
-
 @dataclass
 class Task:
     """Minimise `objective` subject to `constraints`, and to `switched <= upper`.
@@ -146,9 +133,9 @@ class Task:
     constraints: Sequence[cp.Constraint]
     switched: Sequence[cp.Expression] = ()
     indicators: Sequence[tuple[cp.Variable, cp.Variable]] = ()
+    needs_indicators: bool = True  # If not, a solver that has none solves the relaxation without them.
     sizes: Mapping[int, Array] = field(default_factory=dict)
     fixed: Mapping[int, Array] = field(default_factory=dict)
-    shelf: Shelf | None = None
 
     @property
     def variables(self) -> list[cp.Variable]:

@@ -1,29 +1,22 @@
 """Classify a task, choose or check its solver, and open a program for it."""
 
 from contextlib import suppress
-from functools import partial
-from importlib.util import find_spec
 
 import cvxpy as cp
 
 from cvxevent.backends.base import Program, Settings, Task, is_integer_problem
 from cvxevent.backends.compiled import Compiled
 from cvxevent.backends.convex.compile import ConicSource, MatrixSource, Source, compile_linear
-from cvxevent.backends.convex.layered import LayeredSource
 from cvxevent.backends.convex.lazy import LazyProgram, should_be_lazy, without_switched
 from cvxevent.backends.convex.program import ConvexProgram
+from cvxevent.backends.convex.scip import has_scip
 from cvxevent.errors import BadType, MissingExtra, NotApplicable, WrongSolver
-from cvxevent.expressions.linear import has_varying_factor
 from cvxevent.expressions.private import can_solve, cones_of, installed_solvers
 from cvxevent.expressions.trees import holds_complex, nodes, takes_complex
 from cvxevent.methods import nearest
 
 LOCAL_SOLVERS = ("IPOPT", "BONMIN")
 _DEFAULTS = {"LP": "HIGHS", "MILP": "HIGHS", "MICP": "HIGHS", "NLP": "IPOPT", "MINLP": "BONMIN"}
-
-
-def has_scip() -> bool:
-    return find_spec("pyscipopt") is not None
 
 
 def known_solver(solver: object) -> str | None:
@@ -89,9 +82,7 @@ def choose_solver(problem: cp.Problem, asked: str | None, indicators: bool = Fal
 
 def compile_convex(task: Task, is_linear: bool) -> Source:
     compiled = compile_linear(task) if is_linear else None
-    if compiled is not None:
-        return MatrixSource(compiled)
-    return (None if task.shelf is None else LayeredSource.of(task, task.shelf)) or ConicSource(task)
+    return ConicSource(task) if compiled is None else MatrixSource(compiled)
 
 
 def open_program(task: Task, settings: Settings, *, repeated: bool = False) -> Program:
@@ -99,8 +90,10 @@ def open_program(task: Task, settings: Settings, *, repeated: bool = False) -> P
     problem = task.as_problem()
     kind = problem_class(problem)
     # Once the integers are fixed, the compiled form tells which solver it needs.
-    asked = settings.solver or ("HIGHS" if kind == "MICP" and settings.is_automatic and not task.indicators else None)
-    solver = None if task.fixed else choose_solver(problem, asked, bool(task.indicators), kind)
+    can_indicate = not settings.solver and has_scip() and bool(task.indicators) and can_take("SCIP", problem)
+    indicators = can_indicate or (bool(task.indicators) and task.needs_indicators)
+    asked = settings.solver or ("HIGHS" if kind == "MICP" and settings.is_automatic and not indicators else None)
+    solver = None if task.fixed else choose_solver(problem, asked, indicators, kind)
     local = solver in LOCAL_SOLVERS
     if not local and should_be_lazy(task.switched) and (task.fixed or not is_integer_problem(problem)):
         return LazyProgram(
@@ -120,17 +113,15 @@ def open_program(task: Task, settings: Settings, *, repeated: bool = False) -> P
 def _open_on_casadi(task: Task, local: str | None, settings: Settings, repeated: bool, shrinks: bool) -> Program | None:
     """Reduced, if it `shrinks` and that works; else on the `local` solver, if there is one."""
     # CasADi takes a while to import, and most models never need it.
-    from cvxevent.backends.casadi.ipopt import in_turn
+    from cvxevent.backends.casadi.ipopt import CASADI
     from cvxevent.backends.casadi.program import NonlinearProgram
     from cvxevent.backends.reduced.program import reduce
 
     with suppress(*[] if local else [NotApplicable]):
         compiled = Compiled(task, keep_parameters=not repeated)
-        if shrinks and (reduced := in_turn(partial(reduce, compiled, not local, settings))):
-            return reduced
-    if local is None:
-        return None
-    roots = task.objective, *task.constraints, *task.switched
-    if repeated and task.shelf is not None and any(map(has_varying_factor, nodes(*roots))):
-        compiled = Compiled(task, keep_factors=True)
-    return in_turn(partial(NonlinearProgram, compiled, local, settings, repeated))
+        with CASADI.lock:
+            if shrinks and (reduced := reduce(compiled, not local, settings)):
+                return reduced
+            if local is not None:
+                return NonlinearProgram(compiled, local, settings, repeated)
+    return None

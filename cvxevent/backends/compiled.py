@@ -38,8 +38,8 @@ class Compiled:
     with limits for `upper` = 0. A row on one variable alone has become a bound.
     """
 
-    def __init__(self, task: Task, keep_parameters: bool = False, keep_factors: bool = False) -> None:
-        self.task, self.lowering = task, Lowering(keep_parameters, keep_factors)
+    def __init__(self, task: Task, keep_parameters: bool = False) -> None:
+        self.task, self.lowering = task, Lowering(keep_parameters)
         rows, objective, switched = self._smoothed(task)
         forms = [self.lowering.lower(h) for _, h, _ in rows] + [self.lowering.lower(e) for e in switched]
         goal = self.lowering.lower(objective)

@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxevent.errors import NotApplicable
-from cvxevent.expressions.deadline import check_last_moment
+from cvxevent.expressions.deadline import check_time
 from cvxevent.expressions.imaginary import real_form
 from cvxevent.expressions.maps import is_linear, kind_of
 from cvxevent.expressions.private import linear_epigraph
@@ -23,7 +23,7 @@ class Epigraphs:
 
     def smooth(self, expr: cp.Expression, push: int) -> cp.Expression:
         if (id(expr), push) not in self._done:
-            check_last_moment()
+            check_time()
             self._done[id(expr), push] = expr, self._smooth(expr, push)
         return self._done[id(expr), push][1]
 

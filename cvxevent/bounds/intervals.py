@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxevent.arrays import Array, dense
-from cvxevent.expressions.deadline import check_last_moment, long_step
+from cvxevent.expressions.deadline import check_time
 from cvxevent.expressions.imaginary import real_form
 from cvxevent.expressions.leaves import declared_bounds
 from cvxevent.expressions.maps import MOVERS, SUMS, is_linear, jacobians, kind_of
@@ -29,14 +29,13 @@ _CHUNK, _PARTS = 500_000, (np.maximum, np.minimum)
 _DOMAINS = {"log": (0.0, np.inf), "log1p": (-1.0, np.inf), "entr": (0.0, np.inf), "atanh": (-1.0, 1.0)}
 
 
-@long_step(lambda expr, *_: expr.size)
 def interval(expr: cp.Expression, box: Box) -> Range:
     """Bounds on each entry of `expr` while the variables stay in the box; ±inf where there is none."""
     done: dict[int, Range] = {}
 
     def visit(node: cp.Expression) -> Range:
         if id(node) not in done:
-            check_last_moment()
+            check_time()
             if node.is_constant():
                 value = evaluate(node)
                 done[id(node)] = value, value

@@ -8,7 +8,6 @@ import scipy.sparse as sp
 
 from cvxevent.arrays import Array
 from cvxevent.bounds.intervals import NORMS, Box, interval
-from cvxevent.expressions.deadline import long_step
 from cvxevent.expressions.linear import Layout, Lowering, entry_rows
 from cvxevent.expressions.maps import kind_of, reduction_index
 from cvxevent.expressions.trees import as_rows, evaluate, takes_complex
@@ -18,7 +17,6 @@ _ROUNDS = 4
 _WORK = 100_000_000
 
 
-@long_step(lambda constraints: sum(constraint.size for constraint in constraints))
 def implied_box(constraints: Sequence[cp.Constraint]) -> Box:
     """A box that holds every point that satisfies the constraints."""
     lowering = Lowering()

@@ -1,4 +1,4 @@
-"""How large a model's variables and rows are. Default tolerances and the solvers' scaling follow these sizes."""
+"""How large a model's variables and rows are. It is an estimate, which steers scaling and decides nothing."""
 
 from collections.abc import Collection, Sequence
 from functools import cached_property
@@ -11,13 +11,12 @@ import scipy.sparse as sp
 from cvxevent.arrays import Array
 from cvxevent.bounds.intervals import NORMS, Box
 from cvxevent.bounds.propagation import implied_box
-from cvxevent.expressions.deadline import long_step
-from cvxevent.expressions.leaves import axis_of, declared_bounds, integer_mask, is_integer
+from cvxevent.expressions.leaves import axis_of, declared_bounds, integer_mask
 from cvxevent.expressions.linear import Layout, Linear, Lowering, entry_rows
-from cvxevent.expressions.magnitudes import by_row, column_sizes, medians, positive
-from cvxevent.expressions.maps import is_linear, kind_of, reduction_index
+from cvxevent.expressions.magnitudes import HUGE, by_row, column_sizes, medians, positive
+from cvxevent.expressions.maps import kind_of, reduction_index
 from cvxevent.expressions.rows import Rows
-from cvxevent.expressions.trees import as_rows, evaluate, holds_complex, takes_complex
+from cvxevent.expressions.trees import as_rows, holds_complex, takes_complex
 
 # Rows of a size in this range have the unit 1.
 _TIDY = 0.1, 100.0
@@ -29,7 +28,7 @@ _DEGREE_ONE = NORMS | {"max", "min", "maximum", "minimum", "cumsum", "cummax", "
 
 
 def unit_of(size: Array | float) -> Array:
-    """What tolerances are relative to when all else is 0: 1 for tidy sizes, and in proportion beyond them."""
+    """What a margin is relative to: 1 for tidy sizes, and in proportion beyond them."""
     size = np.where(np.isnan(size), 1.0, size)
     return np.where(size < _TIDY[0], size, np.maximum(1.0, size / _TIDY[1]))
 
@@ -55,7 +54,12 @@ class Sizes:
         *,
         partial: bool = False,
     ) -> None:
-        self._constraints, lowering = constraints, self._lowering
+        self._constraints, self._rest = constraints, (rows, objective, lengths, partial)
+
+    @cached_property
+    def _table(self) -> list[tuple[cp.Expression, Array, Array, Array]]:
+        """Each term, with its sizes and bounds."""
+        constraints, (rows, objective, lengths, partial), lowering = self._constraints, self._rest, self._lowering
         fixed = [(h[0], len(h) == 2) for c in constraints if (h := _comparisons(c)) and not holds_complex(h[0])]
         forms = [lowering.lower(h) for h, _ in fixed] + [self._lowered(h) for h in rows]
         if objective is not None and not holds_complex(objective):
@@ -96,7 +100,7 @@ class Sizes:
         typical = medians(groups, np.where(lo < hi, sizes, np.nan), layout.size)[groups]
         typical = np.where(np.isnan(typical), sizes, typical)
         sizes = np.where(pooled | np.isnan(positive(sizes)), typical, sizes)
-        self._table = [(term, *(a[layout.span(term)] for a in (sizes, lo, hi))) for term in layout.terms]
+        return [(term, *(a[layout.span(term)] for a in (sizes, lo, hi))) for term in layout.terms]
 
     @cached_property
     def _lowering(self) -> Lowering:
@@ -143,6 +147,7 @@ class Sizes:
 
     def terms(self, expr: cp.Expression, sampled: bool = False) -> tuple[sp.csr_array, Array, Array, Array]:
         """`expr` as a matrix and a constant; and for each stored entry, its term's size and whether that is whole."""
+        _ = self._table  # Measuring decides which tables are sampled, and frees their matrices.
         if holds_complex(expr):
             return sp.csr_array((expr.size, 0)), np.zeros(expr.size), np.zeros(0), np.zeros(0, dtype=bool)
         form = self._lowered(expr) if sampled else self._lowering.lower(expr)
@@ -178,34 +183,6 @@ class Sizes:
         return unit.reshape(expr.shape, order="F")
 
 
-@long_step(lambda expr, *_: expr.size)
-def gross(expr: cp.Expression, known: dict[int, Array]) -> Array:
-    """The present value of `expr` if none of its continuous terms cancelled: what its rounding error scales with."""
-    found = _gross(expr, known, {})
-    return np.zeros(expr.shape) if found is None else np.nan_to_num(found, posinf=0.0)
-
-
-def _gross(node: cp.Expression, known: dict[int, Array], done: dict[int, Array | None]) -> Array | None:
-    """None for a part that is exact, since it holds no continuous variable."""
-    if takes_complex(node):
-        return evaluate(cp.abs(node))
-    if id(node) not in done:
-        parts = [_gross(arg, known, done) for arg in node.args]
-        if all(part is None for part in parts) and (not isinstance(node, cp.Variable) or is_integer(node)):
-            done[id(node)] = None
-        elif parts and is_linear(node, [part is not None for part in parts]):
-            values = [_magnitudes(a, known) if p is None else p for a, p in zip(node.args, parts, strict=True)]
-            done[id(node)] = abs(evaluate(node, {id(a): v for a, v in zip(node.args, values, strict=True)}))
-        else:
-            done[id(node)] = abs(evaluate(node, known))
-    return done[id(node)]
-
-
-def _magnitudes(expr: cp.Expression, known: dict[int, Array]) -> Any:
-    is_sparse = not expr.args and sp.issparse(expr.value)
-    return abs(sp.csr_array(expr.value) if is_sparse else evaluate(expr, known))
-
-
 def _comparisons(constraint: cp.Constraint) -> list[cp.Expression]:
     if isinstance(constraint, cp.SOC):
         t, x = constraint.args
@@ -215,7 +192,8 @@ def _comparisons(constraint: cp.Constraint) -> list[cp.Expression]:
 
 def _cleaned(data: Array) -> Array:
     data = np.where(np.isfinite(data), data, 0.0)
-    return np.where(np.abs(data) > _ROUNDED_ZERO * np.abs(data).max(initial=0.0), data, 0.0)
+    sizes = np.abs(data)
+    return np.where(sizes > _ROUNDED_ZERO * sizes.max(initial=0.0, where=sizes < HUGE), data, 0.0)
 
 
 def _degree(term: cp.Expression) -> float:

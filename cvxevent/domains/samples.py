@@ -5,11 +5,12 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxevent.arrays import Array, clean_array, column_names, normalised_weights, whole_number
+from cvxevent.arrays import Array, clean_array, normalised_weights, whole_number
 from cvxevent.domains.base import Domain, check_size
 from cvxevent.errors import BadName, BadType, BadValue, warn
 from cvxevent.expressions.leaves import axis_of
 from cvxevent.expressions.trees import reshaped, spelled
+from cvxevent.labels import Labels, column_names, matched
 
 
 class Samples(Domain):
@@ -19,7 +20,7 @@ class Samples(Domain):
     ----------
     data : an array-like whose first axis counts the samples, such as (N,), (N, d) or (N, m, n); it is copied.
         A DataFrame's columns are then `samples["name"]`. With a cp.Parameter the samples may change between solves.
-    weights : N nonnegative numbers, which are normalised; equal by default.
+    weights : N nonnegative numbers, which are normalised; equal by default. With labels, they are matched by those.
     """
 
     _label = "samples"
@@ -34,6 +35,8 @@ class Samples(Domain):
             raise BadValue("Samples must have shape (N,), (N, d) or (N, m, n), not (). Give one row per sample.")
         size = check_size(len(points))
         shares = np.full(size, 1 / size) if weights is None else normalised_weights(weights, size)
+        self._labels = Labels.of(data)
+        shares = matched(shares, Labels.of(weights)[0], self._labels[0], "weights", "the samples")
         super().__init__(points, shares, shares)
         self._names, self._is_read_by_name = column_names(data), False
         if self._is_parametric:
@@ -42,6 +45,7 @@ class Samples(Domain):
 
     def __getitem__(self, names: Any) -> cp.Expression:
         """A DataFrame's column of shape (N,), or for a list of names its columns, as an expression."""
+        names = list(names) if len(getattr(names, "shape", ())) == 1 else names
         index = self._positions(names if isinstance(names, list) else [names])
         self._is_read_by_name = True
         table = reshaped(self.expr, (self.size, self.expr.size // self.size))
@@ -74,6 +78,7 @@ def like(model: Samples, fresh: Any) -> Samples:
     """New samples with the columns of the model's: matched by name where both have names, else by position."""
     if isinstance(fresh, Domain) and not isinstance(fresh, Samples):
         raise BadType(f"The new samples must be ce.Samples(...), not {fresh!r}.")
+    fresh = _with_axes_of(model._labels, fresh)
     wanted, names = model._names, fresh._names if isinstance(fresh, Samples) else column_names(fresh)
     by_name = wanted is not None and names is not None and all(names.count(name) == 1 for name in wanted)
     if wanted is not None and names is not None and not by_name and wanted != names:
@@ -94,11 +99,32 @@ def like(model: Samples, fresh: Any) -> Samples:
     return Samples(points.reshape(fresh.size, *shape), fresh.weights)
 
 
+def _with_axes_of(labels: Labels, fresh: Any) -> Any:
+    """New samples from xarray, with their axes in the model's order; and past two axes, the labels along each too."""
+    given = fresh._labels if isinstance(fresh, Samples) else Labels.of(fresh)
+    if labels.dims is None or given.dims is None or len(labels.dims) != len(given.dims):
+        return fresh
+    if not isinstance(fresh, Samples):
+        fresh = Samples(fresh.transpose(..., *labels.dims[1:]) if set(labels.dims[1:]) < set(given.dims) else fresh)
+        given = fresh._labels
+    assert given.dims is not None
+    if given.dims[0] in labels.dims[1:]:
+        raise BadName(f"The new samples have the axes {given.dims}, and the model's {labels.dims}. Transpose them.")
+    if len(labels.dims) <= 2:
+        return fresh
+    is_named = set(labels.dims[1:]) == set(given.dims[1:])
+    order = [0, *map(given.dims.index, labels.dims[1:])] if is_named else list(range(len(given.dims)))
+    points = fresh.points.transpose(order)
+    for axis, source in enumerate(order[1:], 1):
+        points = matched(points, given[source], labels[axis], f"axis {given.dims[source]!r}", "the model's", axis)
+    return Samples(points, fresh.weights)
+
+
 class Gaussian(Samples):
     """`n` samples of a normal law, which `method="gaussian"` uses in place of the samples.
 
     `mean` is a number or a vector; `cov` is a variance, a vector of variances, or a positive
-    semidefinite matrix, which may be singular.
+    semidefinite matrix, which may be singular. Where both have labels, they are matched by those.
     """
 
     def __init__(self, mean: Any, cov: Any, n: int = 1000, seed: Any = None) -> None:
@@ -109,11 +135,18 @@ class Gaussian(Samples):
         given = clean_array(cov, "cov")
         if given.shape not in ((), (d,), (d, d)):
             raise BadValue(f"cov has shape {given.shape}; for this mean it must be {d} × {d}.")
+        labels = Labels.of(cov)
+        names = next((found for found in (Labels.of(mean)[0], labels[1], labels[0]) if found is not None), None)
+        for axis in range(given.ndim):
+            # A Polars table names only its columns, and its rows are in their order.
+            own = labels[axis] if labels[axis] is not None or given.ndim == 1 else labels[1 - axis]
+            given = matched(given, own, names, "cov", "the mean", axis)
         self.cov = given if given.ndim == 2 else np.eye(d) * given
         root = covariance_root(self.cov)
         n = check_size(whole_number(n, "n", 1))
         noise = np.random.default_rng(seed).standard_normal((n, root.shape[1])) @ root.T
         super().__init__(self.mean + noise.reshape((n, *self.mean.shape)))
+        self._names = None if names is None or list(names) == list(range(d)) else list(names)
 
 
 def covariance_root(cov: Array) -> Array:

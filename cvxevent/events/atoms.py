@@ -12,7 +12,8 @@ from cvxevent.events.views import View
 from cvxevent.expressions.broadcasts import broadcast, mended
 from cvxevent.expressions.leaves import axes_in, axis_of
 from cvxevent.expressions.maps import kind_of
-from cvxevent.expressions.trees import evaluate, nodes, reshaped, selection, show, sides, variables_of
+from cvxevent.expressions.terms import side_sizes
+from cvxevent.expressions.trees import nodes, reshaped, selection, show, sides, variables_of
 
 
 @dataclass(eq=False)
@@ -60,8 +61,7 @@ class Atom:
 
     def scale(self, known: dict[int, Array]) -> Array:
         """The size of the two sides at the current values; N × width."""
-        sizes = np.maximum(np.abs(evaluate(self.lhs, known)), np.abs(evaluate(self.rhs, known)))
-        return self.as_table(np.where(np.isfinite(sizes), sizes, 0.0))
+        return self.as_table(side_sizes((self.lhs, self.rhs), known))
 
     def labels(self, columns: Array) -> list[str]:
         text = self.source.label or show(self.source)

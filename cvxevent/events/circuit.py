@@ -50,7 +50,7 @@ class Block:
 
     @cached_property
     def expr(self) -> cp.Expression:
-        return self.rows_of(self.h)
+        return self.tolerances.tamed(self.rows_of(self.h), self.unit)
 
     def rows_of(self, h: cp.Expression) -> cp.Expression:
         row, limit = -h if self.negated else h, self.limit
@@ -240,15 +240,15 @@ class Circuit:
         """`values` with each row in its own unit, so that rows can be ranked against each other."""
         return self.values() / self.units
 
-    def excess(self, known: dict[int, Array] | None = None) -> Array:
+    def excess(self, known: dict[int, Array] | None = None, strict: bool = False) -> Array:
         """By how much each row misses what the check allows: it holds where this is <= 0."""
         known = {} if known is None else known
-        table = self.table(lambda block: self.excess_of(block, known))
+        table = self.table(lambda block: self.excess_of(block, known, strict))
         return np.where(np.isnan(table), np.inf, table)
 
-    def excess_of(self, block: Block, known: dict[int, Array]) -> Array:
+    def excess_of(self, block: Block, known: dict[int, Array], strict: bool = False) -> Array:
         h = block.piece.values(known)
-        allowed = self.tolerances.allowance(block.piece, known, h)
+        allowed = self.tolerances.allowance(block.piece, known, h, strict and not block.negated)
         if (forced := block.piece.forced) is not None:
             h, allowed = np.where(forced == 0, h, -forced), np.where(forced == 0, allowed, 0.0)
         return block.pick(np.nextafter(allowed, np.inf) - h if block.negated else h - allowed)

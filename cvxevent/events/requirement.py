@@ -14,9 +14,9 @@ from cvxevent.domains.base import axis_of_domain
 from cvxevent.domains.weights import SLACK, STRETCH, lattice
 from cvxevent.events.circuit import Circuit
 from cvxevent.events.normal_form import Graph
+from cvxevent.events.outliers import has_huge_data
 from cvxevent.events.tolerances import Tolerances
 from cvxevent.events.views import View
-from cvxevent.expressions.deadline import long_step
 from cvxevent.expressions.leaves import axis_of
 from cvxevent.expressions.trees import evaluate, offender, reshaped, show, variables_of
 
@@ -149,7 +149,6 @@ class Requirement:
         first = np.take_along_axis(order, np.argmax(survives, axis=-1)[..., None], axis=-1)
         return np.where(survives.any(axis=-1), np.take_along_axis(values, first, axis=-1)[..., 0], -np.inf)
 
-    @long_step(lambda _, priority, *__: len(priority))
     def give_up(self, priority: Array, share: float = 1.0) -> Array:
         """The points to give up: in falling priority, each that (a share of) the budget still has room for."""
         order = np.argsort(-priority, kind="stable")
@@ -168,11 +167,12 @@ class Requirement:
             return self.circuit.implicant(rows) & ~given_up[:, None]
         return self.circuit.implicant(rows) & ~self.give_up(self.circuit.violation(rows))[:, None]
 
-    def satisfied(self) -> Array:
-        return self.circuit.violation(self.circuit.excess()) <= 0
+    def satisfied(self, strict: bool = False) -> Array:
+        """Unless `strict`, a solver's noise around 0 is forgiven."""
+        return self.circuit.violation(self.circuit.excess(strict=strict)) <= 0
 
-    def coverage(self) -> float:
-        return self.weight_of(self.satisfied())
+    def coverage(self, strict: bool = False) -> float:
+        return self.weight_of(self.satisfied(strict))
 
     def weight_of(self, points: Array) -> float:
         sizes = self.sizes if self._lattice and self.weights is self.domain.weights else self.domain.weights
@@ -199,6 +199,11 @@ class Requirement:
 
     def under(self, tolerances: Tolerances) -> "Requirement":
         return replace(self, circuit=self.circuit.under(tolerances))
+
+    def tamed(self) -> "Requirement":
+        """With its outlying data made modest, for a method that only asks where the rows hold."""
+        is_wild = any(has_huge_data(piece.expr) for piece in self.graph.pieces)
+        return self.under(self.circuit.tolerances.taming()) if is_wild else self
 
     def at(self, alpha: float) -> "Requirement":
         return replace(self, alpha=alpha, share=1.0)

@@ -3,6 +3,8 @@
 The check calls h <= 0 true up to an allowance, and false beyond it. A solver that looks for a point
 gets h <= 0, or for a negated row h >= margin, well clear of the allowance. A solver that proves a
 bound gets the allowance itself in place of the margin, so that no accepted point is left out.
+
+The allowance follows from the row's own terms. Its unit is an estimate, which sets only the margin and the scaling.
 """
 
 from copy import copy
@@ -15,18 +17,22 @@ import scipy.sparse as sp
 
 from cvxevent.arrays import Array
 from cvxevent.bounds.intervals import Box, interval, magnitude
-from cvxevent.bounds.sizes import Sizes, gross
+from cvxevent.bounds.sizes import Sizes
 from cvxevent.events.normal_form import Graph, Piece
+from cvxevent.events.outliers import tamed
 from cvxevent.expressions.leaves import declared_bounds
 from cvxevent.expressions.linear import entry_rows
 from cvxevent.expressions.magnitudes import by_row
+from cvxevent.expressions.terms import NOISE, TOL, Row, allowed
 from cvxevent.expressions.tracked import Tracked
 from cvxevent.expressions.trees import nodes, parameters_of, rewrite, variables_of
 
-# The defaults, in a row's own unit.
-TOL, MARGIN = 1e-6, 1e-4
+# The default margin, in a row's unit.
+MARGIN = 1e-4
+# What is forgiven around 0 in an atom that the logic negates, which must leave room for the margin in small units.
+_NOISE_IF_NEGATED = 1e-11
 # The thinnest strip, in a row's unit, that a solver can tell from nothing.
-_RESOLUTION = 1e-7
+_RESOLUTION, _WIDENING = 1e-7, 10.0
 # A column keeps one unit for all its points unless they differ by more than this.
 _SPREAD = 1e3
 # The share of the allowance that a lenient solve uses; the rest is left for the solver's own error.
@@ -57,12 +63,12 @@ class Tolerances:
         self._measures = Tracked(partial(_measure, graph, sizes), self._parameters)
         # For bounds: the box that the variables keep to, and how the rows are read.
         self._box: Box | None = None
-        self._reading = Reading.ACCEPTED
+        self._reading, self._tames = Reading.ACCEPTED, False
 
     def on(self, graph: Graph, sizes: Sizes | None = None) -> "Tolerances":
         """The same rules for another graph of the event, or with the sizes of a whole model."""
         other = Tolerances(graph, self._margin, self.tol, sizes or self._sizes)
-        other._box, other._reading = self._box, self._reading
+        other._box, other._reading, other._tames = self._box, self._reading, self._tames
         return other
 
     def for_bounds(self, reading: Reading) -> "Tolerances":
@@ -70,6 +76,15 @@ class Tolerances:
         other = copy(self)
         other._box, other._reading = self._sizes.box if self._sizes else {}, reading
         return other
+
+    def taming(self) -> "Tolerances":
+        other = copy(self)
+        other._tames = True
+        return other
+
+    def tamed(self, rows: cp.Expression, unit: Array) -> cp.Expression:
+        sizes = self._sizes
+        return tamed(rows, unit, lambda: sizes.implied_box) if self._tames and sizes is not None else rows
 
     @property
     def are_for_bounds(self) -> bool:
@@ -83,25 +98,42 @@ class Tolerances:
         return self._measures().get(piece, (np.ones((1, 1)),))[-1]
 
     def margin(self, piece: Piece) -> Array:
-        return MARGIN * self.unit(piece) if self._margin is None else np.full((1, 1), self._margin)
+        if self._margin is not None:
+            return np.full((1, 1), self._margin)
+        return np.maximum(MARGIN * self.unit(piece), min(2 * (self.tol or 0.0), MARGIN))
 
     def is_margin_wide(self, piece: Piece) -> bool:
         """Whether the user asked for more distance than the default, which is only a numerical device."""
         return self._margin is not None and bool((self._margin > MARGIN * self.unit(piece) * (1 + 1e-9)).any())
 
-    def allowance(self, piece: Piece, known: dict[int, Array], h: Array | None = None) -> Array:
+    def allowance(self, piece: Piece, known: dict[int, Array], h: Array | None = None, strict: bool = False) -> Array:
         """The largest h that is true at the present values. With `h`, exact only where that decides the matter."""
         atom = piece.atom
-        allowed = self._allowance(piece, atom.scale(known))
-        if self.tol is None and not atom.negated and h is not None and ((h > allowed) & (h <= TOL)).any():
-            terms = gross(piece.expr, known)
-            allowed = np.maximum(allowed, TOL * np.minimum(terms, 1.0))
-        return allowed
+        if self.tol is not None:
+            return self._given(piece, atom.scale(known))
+        noise = 0.0 if strict else _NOISE_IF_NEGATED if atom.negated else NOISE
+        row = Row(piece.expr, known, atom.size, noise)
+        return self._under_margin(piece, row.allowance(atom.scale(known), h, _shrunk if atom.negated else np.asarray))
 
-    def _allowance(self, piece: Piece, size: Array) -> Array:
-        allowed = TOL * np.maximum(size, self.unit(piece)) if self.tol is None else self.tol * np.maximum(size, 1.0)
-        # What a solver made false, at the margin, must not be read as true.
-        return np.minimum(allowed, self.margin(piece) / 2) if piece.atom.negated else allowed
+    def _given(self, piece: Piece, size: Array) -> Array:
+        assert self.tol is not None
+        found = self.tol * np.maximum(size, 1.0)
+        if piece.atom.negated and self._margin is None:
+            return np.minimum(found, MARGIN / 2 * np.maximum(size / 100, 1.0))
+        return self._under_margin(piece, found)
+
+    def _under_margin(self, piece: Piece, found: Array) -> Array:
+        """What a solver made false, at a given margin, must not be read as true."""
+        return np.minimum(found, self._margin / 2) if piece.atom.negated and self._margin is not None else found
+
+    def _least_allowance(self, piece: Piece, box: Box) -> Array:
+        """The allowance is at least this wherever the row is tight."""
+        size = self._side_sizes(piece, box, 0)
+        if self.tol is not None:
+            return self._given(piece, size)
+        data = Row(piece.expr, {}).data() if piece.expr.is_affine() else np.zeros((1, 1))
+        size = np.where(np.isfinite(size), size, 0.0)
+        return self._under_margin(piece, allowed(size, data, data, _shrunk if piece.atom.negated else np.asarray))
 
     def limit(self, piece: Piece, negated: bool) -> Array | cp.Expression:
         """What a solver gets as the right side of h <= limit, or of -h <= limit for a negated row."""
@@ -133,9 +165,12 @@ class Tolerances:
             return np.where(holds, np.maximum(plain, row), np.minimum(plain, row - self.margin(piece)))
         if self._box is None or (negated and self._reading is Reading.AT_MARGIN):
             return plain
-        edge = self._allowance(piece, self._side_sizes(piece, self._box, 0))
+        edge = self._least_allowance(piece, self._box)
         if negated:
-            limit = -np.maximum(edge, np.minimum(_RESOLUTION * self.unit(piece), self.margin(piece) / 2))
+            # A solver needs some strip between true and false. An estimate may thin it, and widen it only a little.
+            unit = self.unit(piece)
+            strip = np.where(edge > 0, np.minimum(_RESOLUTION * unit, _WIDENING * edge), TOL * np.minimum(unit, 1.0))
+            limit = -np.maximum(edge, np.minimum(strip, self.margin(piece) / 2))
         elif self._is_loose(piece):
             limit = self._largest_allowance(piece)
         elif self._reading is Reading.LENIENT:
@@ -160,7 +195,7 @@ class Tolerances:
         size = self._side_sizes(piece, self._box, 1)
         if np.isinf(size).any() and self._sizes is not None:
             size = self._side_sizes(piece, self._sizes.implied_box, 1)
-        return self._allowance(piece, size / (1 - self.tol) if self.tol < 1 else np.full(size.shape, np.inf))
+        return self._given(piece, size / (1 - self.tol) if self.tol < 1 else np.full(size.shape, np.inf))
 
     def _rounded(self, piece: Piece, negated: bool, limit: Array, edge: Array) -> Array:
         """For entries h = step * n + b with n whole, the limit moved onto the nearest such value that is accepted."""
@@ -177,6 +212,11 @@ class Tolerances:
         with np.errstate(invalid="ignore"):
             last_true = step * np.floor((np.maximum(edge, limit) - b) / step) + b
         return np.where(edge < step / 2, -(last_true + step) if negated else last_true, limit)
+
+
+def _shrunk(size: Array) -> Array:
+    """What the tolerance of a negated atom is relative to. It stays well under the margin, which grows as slowly."""
+    return np.maximum(np.minimum(size, 10.0), size / 100)
 
 
 def _measure(graph: Graph, sizes: Sizes | None) -> dict[Piece, tuple[Array, Array]]:

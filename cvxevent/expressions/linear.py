@@ -8,9 +8,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxevent.arrays import Array
-from cvxevent.expressions.deadline import check_last_moment, check_time, long_step
+from cvxevent.expressions.deadline import check_time
 from cvxevent.expressions.imaginary import real_form
-from cvxevent.expressions.maps import is_linear, jacobians, kind_of
+from cvxevent.expressions.maps import is_linear, jacobians
 from cvxevent.expressions.trees import evaluate, selection, takes_complex
 
 # Work on more nonzeros than this is long enough to look at the clock first.
@@ -27,40 +27,23 @@ class Linear:
     offset: Array
 
 
-def has_varying_factor(node: cp.Expression) -> bool:
-    """Whether it multiplies variables by Parameters."""
-    is_product = kind_of(node) in ("multiply", "MulExpression") and not node.is_constant()
-    return is_product and any(arg.is_constant() and arg.parameters() for arg in node.args)
-
-
-@long_step(lambda _, matrix, part: part.nnz + getattr(matrix, "nnz", 0))
-def _added(total: sp.csr_array | None, matrix: sp.csr_array | float, part: sp.csr_array) -> sp.csr_array:
-    mapped = matrix * part if isinstance(matrix, float) else matrix @ part
-    return mapped if total is None else total + mapped
-
-
 class Lowering:
     """Lowers expressions, sharing the work on common subtrees.
 
     Parameters count as their current values. With `keep_parameters`, each largest subtree that
-    holds Parameters and no variable becomes a term instead. With `keep_factors`, each product with
-    such a subtree does, so that its zeros do not decide which entries a matrix has.
+    holds Parameters and no variable becomes a term instead.
     """
 
-    def __init__(self, keep_parameters: bool = False, keep_factors: bool = False) -> None:
+    def __init__(self, keep_parameters: bool = False) -> None:
         self.terms: dict[int, cp.Expression] = {}
-        self.keeps_parameters, self.keeps_factors = keep_parameters, keep_factors
+        self.keeps_parameters = keep_parameters
         self._done: dict[int, tuple[cp.Expression, Linear]] = {}
 
     def lower(self, expr: cp.Expression) -> Linear:
         if id(expr) not in self._done:
-            check_last_moment()
+            check_time()
             self._done[id(expr)] = expr, self._lower(expr)
         return self._done[id(expr)][1]
-
-    def lowered(self, expr: cp.Expression) -> Linear | None:
-        """Its form, if it has been met."""
-        return self._done[id(expr)][1] if id(expr) in self._done else None
 
     def forget(self) -> None:
         """Free the subtrees' matrices, which together are several times the result. The terms stay."""
@@ -77,8 +60,7 @@ class Lowering:
         if takes_complex(expr) and not expr.is_constant() and (real := real_form(expr)) is not None:
             return self.lower(real)
         varying = [self._varies(arg) for arg in expr.args]
-        is_kept = self.keeps_factors and has_varying_factor(expr)
-        if is_kept or expr.is_constant() or not expr.args or not is_linear(expr, varying):
+        if expr.is_constant() or not expr.args or not is_linear(expr, varying):
             self.terms[id(expr)] = expr
             return Linear({id(expr): selection(np.arange(expr.size), expr.size)}, np.zeros(expr.size))
         parts: dict[int, sp.csr_array] = {}
@@ -92,7 +74,8 @@ class Lowering:
             offset += matrix * inner.offset if isinstance(matrix, float) else matrix @ inner.offset
             for key, part in inner.parts.items():
                 before_work_on(part)
-                parts[key] = _added(parts.get(key), matrix, part)
+                mapped = matrix * part if isinstance(matrix, float) else matrix @ part
+                parts[key] = parts[key] + mapped if key in parts else mapped
         return Linear(parts, offset)
 
     def lower_arguments(self) -> None:
@@ -117,7 +100,6 @@ class Layout:
     def span(self, term: cp.Expression) -> slice:
         return slice(self.starts[id(term)], self.starts[id(term)] + term.size)
 
-    @long_step(lambda _, forms: sum(part.nnz for form in forms for part in form.parts.values()))
     def stack(self, forms: Sequence[Linear]) -> tuple[sp.csr_array, Array]:
         """The matrix and offset of the forms, one under another."""
         offset, parts = (

@@ -1,6 +1,6 @@
 """Guess how large each column of a linear system is, from its data.
 
-Every step commutes with rescaling rows and columns, so the guess is the same in any units.
+Every step commutes with rescaling rows and columns, so the guess is the same in any units. Only huge data is doubted.
 """
 
 from collections.abc import Callable
@@ -16,6 +16,8 @@ _STEPS, _BITS = 64, 18
 # Sizes drift along a long chain of rows, such as an ODE's; after this many links a group's median takes over.
 _LINKS = 6
 _MOST_ROUNDS = 40
+# From here on, a number may be someone's way to write "no limit"; and from the second, it is.
+HUGE, _NO_LIMIT = 1e8, 1e20
 
 # Given the sizes of the rows and the columns (NaN if unknown), fills in more of either.
 Link = Callable[[Array, Array], None]
@@ -66,8 +68,8 @@ def column_sizes(
 
     A column is as large as the data that it alone is compared with; other rows tell less, as their terms
     may cancel. Failing that, it is as large as it must be to matter in the median of its rows. Rows get their size from
-    their data and from the columns found so far. Bounds may be loose and integers may carry a big M,
-    so those are asked only when the data has no more to say, and the `cost` last of all.
+    their data and from the columns found so far. Huge data may mean "no limit", integers may carry a big M and
+    bounds may be loose, so those are asked in turn when the data has no more to say, and the `cost` last of all.
     """
     sizes = np.full(matrix.shape[1], np.nan) if known is None else known.copy()
     inner, outer = np.abs(np.clip(0.0, *bounds)), np.maximum(-bounds[0], bounds[1])
@@ -79,10 +81,11 @@ def column_sizes(
     switched = matrix @ integer.astype(float)
     # In x <= b + M (1 - z) the data is b, which is the right side at z = 1.
     data = np.fmin(positive(data), positive(data - switched))
+    huge, data = np.where(data >= HUGE, data, np.nan), np.where(data >= HUGE, np.nan, data)
     alone = (np.diff(matrix.indptr) == 1)[rows] & np.isnan(sizes)[columns]
     found = medians(columns[alone], data[rows[alone]] / weights[alone], len(sizes))
     sizes = np.where(np.isnan(sizes) & wanted, np.clip(found, np.maximum(inner, integer), outer), sizes)
-    speaks, stage, links = ~integer, 0, 0
+    speaks, stage, links = ~integer, int(np.isnan(huge).all()), 0
     for _ in range(_MOST_ROUNDS):
         missing = np.isnan(sizes) & wanted
         if not missing.any():
@@ -99,11 +102,13 @@ def column_sizes(
         if np.isnan(np.fmax(found, sizes)[missing]).all():
             stage += 1
             if stage == 1:
-                speaks = np.ones(len(sizes), dtype=bool)
+                data = np.fmin(data, np.where(huge < _NO_LIMIT, huge, np.nan))
             elif stage == 2:
+                speaks = np.ones(len(sizes), dtype=bool)
+            elif stage == 3:
                 ends = positive(inner), positive(outer)
                 found = np.sqrt(np.fmin(*ends) * np.fmax(*ends))
-            elif stage == 3 and cost is not None:
+            elif stage == 4 and cost is not None:
                 spent = medians(np.zeros(len(sizes), dtype=int), np.abs(cost) * sizes, 1)[0]
                 found = (1.0 if np.isnan(spent) else spent) / positive(cost)
             else:

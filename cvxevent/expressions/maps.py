@@ -8,7 +8,6 @@ from cvxpy import Expression
 from cvxpy.atoms.affine.wraps import Wrap
 
 from cvxevent.arrays import Array, dense
-from cvxevent.expressions.deadline import long_step
 from cvxevent.expressions.trees import evaluate, selection, takes_complex
 
 # Atoms that only move entries about.
@@ -41,7 +40,6 @@ def is_linear(atom: Expression, varying: list[bool]) -> bool:
     return kind in MOVERS or kind in SUMS or kind == "NegExpression"
 
 
-@long_step(lambda atom, _: atom.size)
 def jacobians(atom: Expression, varying: list[bool]) -> list[sp.csr_array | float | None]:
     """For each argument of a linear atom: its matrix, a multiple of the identity, or None for a factor."""
     kind = kind_of(atom)

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxevent.arrays import Array
-from cvxevent.expressions.deadline import check_last_moment
+from cvxevent.expressions.deadline import check_time
 from cvxevent.expressions.linear import Linear, entry_rows
 from cvxevent.expressions.maps import is_linear, jacobians, kind_of
 from cvxevent.expressions.trees import evaluate, selection
@@ -56,7 +56,7 @@ class Rows:
         for node in reversed(self._order):
             if (left := reached.pop(id(node), None)) is None:
                 continue
-            check_last_moment()
+            check_time()
             if id(node) in self.terms:
                 parts[id(node)] = left
             elif node.is_constant():

@@ -87,9 +87,14 @@ def substitute(root: Any, values: Mapping[int, Any]) -> Any:
 
 def evaluate(expr: cp.Expression, known: dict[int, Any] | None = None) -> Array:
     """The value of `expr`. `known` overrides nodes by `id()`, and remembers every node computed."""
-    with np.errstate(all="ignore"):
-        value = _value(expr, {} if known is None else known)
+    value = raw_value(expr, {} if known is None else known)
     return dense(value.real if np.iscomplexobj(value) and expr.is_real() else value)
+
+
+def raw_value(expr: cp.Expression, known: dict[int, Any]) -> Any:
+    """As `evaluate`, but it may be complex or sparse."""
+    with np.errstate(all="ignore"):
+        return _value(expr, known)
 
 
 def _value(node: Any, memo: dict[int, Any]) -> Any:

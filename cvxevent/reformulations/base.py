@@ -43,9 +43,8 @@ class Context:
     once : the form is solved at once and dropped, so it may depend on the Parameters' present
         values, and is worth tightening.
     plain : the form is for plain `problem.solve()`. An error in a derived number waits until then.
+    indicators : where the form's M would be beyond any solver, it may add to this list of indicator constraints.
     larger : the flat sizes, by id(), of the variables that are far larger than their rows' data.
-    steady : a solver that is built for the form will serve other values too, so no number may decide which rows
-        and nonzeros the form has.
     """
 
     def __init__(
@@ -55,9 +54,9 @@ class Context:
         once: bool = False,
         plain: bool = False,
         larger: Mapping[int, Array] | None = None,
-        steady: bool = False,
+        indicators: list[tuple[cp.Variable, cp.Variable]] | None = None,
     ):
-        self.larger, self.steady = larger or {}, steady
+        self.larger, self.indicators = larger or {}, indicators
         self.constraints, self.once, self.plain = list(constraints), once, plain
         self._parameters = parameters_of(*constraints)
         self.box: Callable[[], Box] = (
@@ -82,10 +81,6 @@ class Context:
             if not (self.plain or (isinstance(error, MissingValue) and parameters)):
                 raise
         return cp.CallbackParam(tracked, shape, nonneg=nonneg)
-
-    def factor(self, numbers: Array) -> cp.Expression:
-        """Numbers that are to multiply variables entrywise."""
-        return cp.Parameter(numbers.shape, value=numbers) if self.steady else cp.Constant(numbers)
 
     def scaled(self, block: Block, rows: cp.Expression) -> cp.Expression:
         """Rows of a block in their own unit, unless the library's back end is going to scale them."""

@@ -37,7 +37,6 @@ def build(requirement: Requirement, method: Method, context: Context) -> Form:
     given = method.M if isinstance(method, BigM) else None
     switches = Switches(requirement, context)
     release, constraints = Release(switches.off, requirement, context, switches.times), switches.constraints()
-    can_fail = []
     for block in circuit.blocks:
         owners = circuit.owner[block.span]
         if switches.is_hard and circuit.mandatory[block.span].all():
@@ -52,10 +51,6 @@ def build(requirement: Requirement, method: Method, context: Context) -> Form:
         if np.isposinf(loose if isinstance(method, BigM) else m).any():
             raise no_m(requirement, block, block.expr, context)
         release.add_known(block, block.expr, owners, m, needed)
-        can_fail.append(needed.any(axis=1))
-    if context.steady and can_fail and circuit.is_conjunction and isinstance(switches.off, cp.Variable):
-        # A steady form has rows for the other points too. With their binaries fixed, those cost little.
-        constraints.append(switches.off[:, 0] <= 1.0 * np.any(can_fail, axis=0))
     constraints = release.constraints + constraints
     if given is None or all(covers(given, expr, context) for expr in circuit.exprs):
         return Form(constraints, exact=True, seeds=switches.seeds)

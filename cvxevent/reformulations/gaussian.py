@@ -17,9 +17,9 @@ from cvxevent.domains.samples import covariance_root
 from cvxevent.errors import NotApplicable
 from cvxevent.events.circuit import Block
 from cvxevent.events.requirement import Requirement
-from cvxevent.events.tolerances import TOL
 from cvxevent.expressions.maps import is_linear, kind_of
 from cvxevent.expressions.probes import pointwise_flaw
+from cvxevent.expressions.terms import TOL
 from cvxevent.expressions.trees import evaluate, nodes, offender, rewrite, show, substitute, variables_of, with_args
 from cvxevent.methods import Method
 from cvxevent.reformulations.base import Context, Form
@@ -49,7 +49,7 @@ def holds_for_law(requirement: Requirement) -> bool:
     for steps in _steps(law):
         variance += np.square(circuit.values({id(law.expr): _table(law, steps)})[: len(steps)] - mean).sum(axis=0)
     reach, tol = factor * np.sqrt(variance), circuit.tolerances.tol or TOL
-    return bool((circuit.excess(at_mean)[0] + reach * (1 - tol) <= 0).all())
+    return bool((circuit.excess(at_mean, strict=True)[0] + reach * (1 - tol) <= 0).all())
 
 
 def _law(requirement: Requirement) -> Gaussian:

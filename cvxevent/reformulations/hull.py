@@ -72,7 +72,7 @@ def _disaggregate(requirement: Requirement, side: Disjunction, context: Context)
     numbers = Tracked(partial(_numbers, requirement, side, rows, cols, context), context.parameters(*side.rows))
     lengths = enumerate([len(rows)] * 3 + [h.size] * 2)
     derived = (context.derived(partial(_pick, numbers, i), (n,), *side.rows) for i, n in lengths)
-    a, lo, hi, if_true, if_false = map(context.factor, numbers()) if context.steady else derived
+    a, lo, hi, if_true, if_false = derived
     x = cp.hstack([flat(variable) for variable in variables_of(h)])
     pick = selection(rows, h.size)
     inside, chosen = cp.Variable(len(rows)), pick @ y
@@ -82,7 +82,10 @@ def _disaggregate(requirement: Requirement, side: Disjunction, context: Context)
         cp.multiply(if_false, 1 - y) - pick.T @ cp.multiply(a, outside),
     )
     # The hull implies the big-M rows, but only they can be guarded against a leak through huge bounds.
-    guards = [c for release in side.big_m(requirement, context) if release.has_ladder for c in release.constraints]
+    releases = side.big_m(requirement, context)
+    if context.once and any(release.is_vast for release in releases):
+        return [c for release in releases for c in release.constraints]
+    guards = [c for release in releases if release.has_ladder for c in release.constraints]
     return [
         cp.multiply(lo, chosen) <= inside,
         inside <= cp.multiply(hi, chosen),

@@ -13,7 +13,7 @@ from cvxevent.bounds.intervals import interval
 from cvxevent.errors import EventError, MissingValue, NotApplicable
 from cvxevent.events.circuit import Block
 from cvxevent.events.requirement import Requirement
-from cvxevent.events.tolerances import TOL
+from cvxevent.expressions.terms import TOL
 from cvxevent.expressions.trees import columns, evaluate, flat, parameters_of, show, substitute
 from cvxevent.reformulations.base import Context
 
@@ -21,7 +21,8 @@ from cvxevent.reformulations.base import Context
 _INTEGRALITY = 1e-6
 # The same for a proof under negation, which runs at the solver's tightest tolerances (`_STRICT` for HiGHS).
 _STRICT_INTEGRALITY = 1e-8
-_RUNG = 1000.0
+# HiGHS can crash on integers that reach further than two rungs do.
+_RUNG, _MOST_RUNGS = 1000.0, 2
 # The share of a row's data that a leak may reach; the solve with the logic fixed removes it.
 _HARMLESS = 0.01
 
@@ -76,6 +77,7 @@ class Release:
         self._times = times  # A quicker spelling of a factor times some columns of z.
         self._rungs, self._requirement, self._context = [z], requirement, context
         self.constraints: list[cp.Constraint] = []
+        self._slacks: cp.Variable | None = None
 
     def add(self, block: Block, expr: cp.Expression, index: Array, given: float | None = None) -> None:
         """Release the rows `expr <= 0` by the columns `index` of z, with the derived or the given M."""
@@ -100,13 +102,14 @@ class Release:
     def add_known(self, block: Block, expr: cp.Expression, index: Array, m: Array, needed: Array | None = None) -> None:
         """As `add`, with numbers for M, and only the rows marked as needed."""
         context = self._context
-        needed = None if context.steady else needed  # The others have an M of 0, and hold in any case.
         if needed is not None and not needed.any():
             return
         rungs, floor = self._ladder(block, m)
         factor = _per_rung(lambda: m, rungs, floor)
-        if self._times is None or rungs or context.steady:
-            row = expr + cp.multiply(context.factor(-factor), columns(self._rung(rungs), index))
+        if rungs > _MOST_RUNGS and context.indicators is not None:
+            row = expr - columns(self._slack(context.indicators), index)
+        elif self._times is None or rungs:
+            row = expr + cp.multiply(-factor, columns(self._rung(rungs), index))
         else:
             row = expr + self._times(index, -factor)
         row = context.scaled(block, row)
@@ -117,6 +120,11 @@ class Release:
     @property
     def has_ladder(self) -> bool:
         return len(self._rungs) > 1
+
+    @property
+    def is_vast(self) -> bool:
+        """Whether a row that held the M itself as a coefficient would be beyond a solver."""
+        return len(self._rungs) > _MOST_RUNGS or self._slacks is not None
 
     def _ladder(self, block: Block, m: Array) -> tuple[int, Array]:
         """How many rungs keep the leak harmless, and the least coefficients to use on the last."""
@@ -138,9 +146,19 @@ class Release:
         rungs = math.ceil(math.log(max(float(excess.max()), 1.0), _RUNG))
         return rungs, harmless * bool(rungs)
 
+    def _slack(self, indicators: list[tuple[cp.Variable, cp.Variable]]) -> cp.Variable:
+        """Slacks that are 0 where z is, with no M at all."""
+        if self._slacks is None:
+            z = self._rungs[0]
+            on, self._slacks = cp.Variable(z.shape, boolean=True), cp.Variable(z.shape, nonneg=True)
+            self.constraints.append(on == 1 - z)
+            indicators.append((on, self._slacks))
+        return self._slacks
+
     def _rung(self, count: int) -> cp.Expression:
         while len(self._rungs) <= count:
-            rung = cp.Variable(self._rungs[0].shape, integer=True, bounds=[0, _RUNG ** len(self._rungs)])
+            top = _RUNG ** len(self._rungs) if len(self._rungs) <= _MOST_RUNGS else None
+            rung = cp.Variable(self._rungs[0].shape, integer=True, bounds=[0, top])
             self.constraints.append(rung <= _RUNG * self._rungs[-1])
             self._rungs.append(rung)
         return self._rungs[count]

@@ -13,7 +13,7 @@ from cvxevent.arrays import Array
 from cvxevent.bounds.intervals import Box, interval
 from cvxevent.events.circuit import Block
 from cvxevent.events.requirement import Requirement
-from cvxevent.expressions.deadline import check_time, long_step
+from cvxevent.expressions.deadline import check_time
 from cvxevent.expressions.linear import Layout, Lowering
 from cvxevent.expressions.trees import sides
 
@@ -72,7 +72,6 @@ def _side_rows(
     return []
 
 
-@long_step(lambda _, a, *__: a.size)
 def _pairwise(
     requirement: Requirement, a: Array, b: Array, box: tuple[Array, Array], side: list[tuple[Array, float]], work: int
 ) -> tuple[Array, Array]:

@@ -37,7 +37,9 @@ def _disjunction(block: Block, true: cp.Variable, senses: set[bool], context: Co
     so it closes that strip wherever the logic needs only one side of it."""
     is_true, is_false = (replace(block, negated=negated).expr for negated in (False, True))
     if context.once and len(senses) == 1:
-        is_true, is_false = (-is_false, is_false) if True in senses else (is_true, -is_true)
+        row = replace(block, negated=True in senses).rows_of(block.h)
+        opposite = block.tolerances.tamed(-row, block.unit)
+        is_true, is_false = (opposite, is_false) if True in senses else (is_true, opposite)
     return Disjunction(block, true, (is_true, is_false))
 
 

@@ -150,7 +150,7 @@ def test_points_in_one_order_are_given_up_from_the_ends():
 @pytest.mark.parametrize("n", [8, 80])
 def test_curved_models_need_no_extra(monkeypatch, cone, n):
     """The optimum gives up the highest few of one column and the rest of the other."""
-    monkeypatch.setattr("cvxevent.backends.choice.find_spec", lambda _: None)
+    monkeypatch.setattr("cvxevent.backends.convex.scip.find_spec", lambda _: None)
     data, x = np.random.default_rng(0).uniform(1, 3, (n, 2)), cp.Variable(2, bounds=[0, 5])
     cost = {
         "square": cp.sum_squares(x), "norm": cp.norm(x - 0.5), "exp": cp.log_sum_exp(x),

@@ -40,55 +40,15 @@ def test_nothing_is_compiled_again(monkeypatch, method):
         ce.solve(model(DATA, np.ones(2), 0.8), method)
 
 
-def test_a_nonconvex_form_is_built_once(monkeypatch):
+def test_a_nonconvex_form_follows_its_samples():
     """The least x + y with x y >= d is 2 sqrt(d)."""
     data, x = cp.Parameter(20, value=DATA[:, 0]), cp.Variable(2, bounds=[0.1, 9], value=[5, 5])
     samples = ce.Samples(data)
     problem = cp.Problem(cp.Minimize(cp.sum(x)), [ce.EventConstraint(x[0] * x[1] >= samples.expr, samples, 0.8)])
     assert ce.solve(problem, "cvar", time_limit=0).status == "no_solution"
     assert ce.solve(problem, "cvar").value == pytest.approx(2 * np.sort(data.value)[-4:].mean() ** 0.5)
-    monkeypatch.setattr("casadi.nlpsol", lambda *_: pytest.fail("built again"))
     data.value = 3 * DATA[:, 1]
     assert ce.solve(problem, "cvar").value == pytest.approx(2 * np.sort(data.value)[-4:].mean() ** 0.5)
-
-
-def curved(data, target, kind):
-    samples, x = ce.Samples(data), cp.Variable(2, bounds=[0, 9])
-    cost = cp.sum_squares(x - target) if kind == "square" else cp.norm(x - target) + cp.sum(x)
-    rules = [x[0] >= 1.9, x[1] >= 0.8 * x[0], cp.norm(x) <= 8, cp.exp(-x[1]) <= 0.135]
-    return cp.Problem(cp.Minimize(cost), [*rules, ce.EventConstraint(samples.expr <= x[None], samples, 0.8)])
-
-
-@pytest.mark.parametrize("kind", ["square", "cone"])
-@pytest.mark.parametrize(("method", "copies"), [("auto", 1), ("auto", 4), ("search", 4), ("big_m", 1), ("hull", 1)])
-def test_cvxpy_compiles_a_curved_model_once_for_every_route(monkeypatch, kind, method, copies):
-    table = np.vstack([DATA + 0.01 * k for k in range(copies)])
-    data, target = cp.Parameter(table.shape, value=table), cp.Parameter(2, value=[0.5, 1])
-    problem, changes = curved(data, target, kind), [(table**2, [1, 0]), (table / 2, [0, 0.3])]
-    ce.solve(problem, method)
-    expected = [curved(new, np.array(aim), kind) for new, aim in changes]
-    results = [ce.solve(other, method) for other in expected]
-    monkeypatch.setattr(compiling.ConicSource, "__init__", lambda *_, **__: pytest.fail("compiled again"))
-    for (data.value, target.value), other, right in zip(changes, expected, results, strict=True):
-        result = ce.solve(problem, method)
-        assert (result.status, result.value) == (right.status, pytest.approx(right.value, rel=2e-4))
-        for mine, theirs in zip(problem.constraints[:4], other.constraints, strict=False):
-            assert mine.dual_value == pytest.approx(theirs.dual_value, rel=1e-2, abs=1e-3)
-
-
-def test_a_nonconvex_search_builds_its_solvers_once(monkeypatch):
-    def build(rate):
-        time = ce.Interval(0, 10, 60)
-        level, dose = time.variable(bounds=[0, 3]), time.variable(bounds=[0, 4], value=np.ones(60))
-        rules = [time.ode(level, cp.multiply(rate + np.sin(time.points) - dose, level)), level[0] == 0.5]
-        return cp.Problem(cp.Minimize(time.integral(dose)), [*rules, ce.EventConstraint(level <= 1, time, 0.9)])
-
-    rate = cp.Parameter(value=1.0)
-    problem, expected = build(rate), ce.solve(build(1.3)).value
-    ce.solve(problem)
-    monkeypatch.setattr("casadi.nlpsol", lambda *_: pytest.fail("built again"))
-    rate.value = 1.3
-    assert ce.solve(problem).value == pytest.approx(expected, rel=1e-3)
 
 
 def ball(data):
@@ -125,13 +85,11 @@ def heating(data):
         (product, "big_m"), (product, "mpcc"), (product, "sigvar"), (heating, "search"),
     ],
 )  # fmt: skip
-def test_curved_events_are_compiled_once(monkeypatch, build, method):
+def test_a_second_solve_is_that_of_a_new_model(build, method):
     changed = DATA * np.random.default_rng(1).uniform(0.9, 1.2, DATA.shape)
     data = cp.Parameter(DATA.shape, value=DATA)
     problem, expected = build(data), ce.solve(build(changed), method)
     assert ce.solve(problem, method).value != pytest.approx(expected.value, rel=1e-3)
-    monkeypatch.setattr("casadi.nlpsol", lambda *_: pytest.fail("built again"))
-    monkeypatch.setattr(compiling.ConicSource, "__init__", lambda *_, **__: pytest.fail("compiled again"))
     data.value = changed
     result = ce.solve(problem, method)
     assert (result.status, result.value) == (expected.status, pytest.approx(expected.value, rel=2e-4))
@@ -173,59 +131,28 @@ def not_dpp(data):
         (normal, "gaussian"), (ellipse, "search"), (ellipse, "cvar"), (not_dpp, "cvar"), (not_dpp, "auto"),
     ],
 )  # fmt: skip
-def test_cones_that_cvxpy_could_not_keep_are_compiled_once(monkeypatch, build, method):
-    test_curved_events_are_compiled_once(monkeypatch, build, method)
+def test_forms_that_are_not_dpp_are_built_afresh(build, method):
+    test_a_second_solve_is_that_of_a_new_model(build, method)
 
 
-def test_bonmin_is_built_once_under_a_time_limit(monkeypatch):
-    data = cp.Parameter(DATA.shape, value=DATA)
-    problem, expected = product(data), ce.solve(product(1.1 * DATA), "big_m").value
-    ce.solve(problem, "big_m", time_limit=60)
-    monkeypatch.setattr("casadi.nlpsol", lambda *_: pytest.fail("built again"))
-    data.value = 1.1 * DATA
-    assert ce.solve(problem, "big_m", time_limit=50).value == pytest.approx(expected, rel=2e-4)
-
-
-def stock(data):
-    samples, x = ce.Samples(data), cp.Variable(2, bounds=[1, 9], value=[5, 5])
-    return cp.Problem(cp.Minimize(x[0] * x[1] + x[0]), [ce.EventConstraint(2 * samples.expr <= x[None], samples, 0.75)])
-
-
-def mixture(data):
-    samples, x = ce.Samples(data), cp.Variable(2, bounds=[0.1, 9], value=[5, 5])
-    return cp.Problem(cp.Minimize(x @ [1, 2]), [ce.EventConstraint(samples.expr @ x + x[0] * x[1] >= 4, samples, 0.75)])
-
-
-@pytest.mark.parametrize(
-    ("build", "method"),
-    [(stock, "big_m"), (stock, "gdp_big_m"), (stock, "hull"), (stock, "mpcc"), (mixture, "search"), (mixture, "big_m")],
-)
-def test_zeros_that_move_through_m_or_a_matrix_build_nothing(monkeypatch, build, method):
-    random = np.random.default_rng(0)
-    first, *later = random.uniform(0, 2, (3, 8, 2)) * (random.random((3, 8, 2)) < 0.7)
-    data = cp.Parameter(first.shape, value=first)
-    problem, expected = build(data), [ce.solve(build(table), method).value for table in later]
+@pytest.mark.parametrize("method", ["auto", "cvar", "big_m"])
+@pytest.mark.parametrize("before", [[5, 12, 30], [1, 2, 3]])
+def test_a_finite_set_follows_its_parameter(before, method):
+    samples, x, menu = ce.Samples(np.arange(1.0, 11)), cp.Variable(bounds=[0, 50]), cp.Parameter(3, value=before)
+    problem = cp.Problem(cp.Minimize(x), [cp.FiniteSet(x, menu), ce.EventConstraint(samples.expr <= x, samples, 0.8)])
     ce.solve(problem, method)
-    monkeypatch.setattr("casadi.nlpsol", lambda *_: pytest.fail("built again"))
-    for data.value, value in zip(later, expected, strict=True):
-        assert ce.solve(problem, method).value == pytest.approx(value, rel=2e-4)
+    menu.value = [7, 10, 30]
+    assert ce.solve(problem, method).value == pytest.approx(10)
 
 
-def test_zeros_that_move_through_a_forecast_build_nothing(monkeypatch):
-    def build(sun, start):
-        time = ce.Interval(0, 10, 40)
-        level, dose = time.variable(bounds=[0, 3]), time.variable(bounds=[0, 4], value=np.ones(40))
-        growth = cp.multiply(sun, level) - cp.multiply(dose, level + start) + 0.1
-        rules = [time.ode(level, growth), level[0] == start, ce.EventConstraint(level <= 1, time, 0.85)]
-        return cp.Problem(cp.Minimize(time.integral(dose)), rules)
-
-    before, after = (np.maximum(np.sin(0.3 * np.arange(40) + hour), 0) for hour in (0, 1))
-    sun, start = cp.Parameter(40, value=before), cp.Parameter(value=0.0)
-    problem, expected = build(sun, start), ce.solve(build(after, 0.2)).value
-    ce.solve(problem)
-    monkeypatch.setattr("casadi.nlpsol", lambda *_: pytest.fail("built again"))
-    sun.value, start.value = after, 0.2
-    assert ce.solve(problem).value == pytest.approx(expected, rel=1e-3)
+@pytest.mark.parametrize("method", ["auto", "cvar"])
+def test_coverage_and_the_next_solve_keep_nothing_of_the_last(method):
+    samples, x, base = ce.Samples(np.arange(1.0, 11)), cp.Variable(nonneg=True), cp.Parameter(value=1e9)
+    problem = cp.Problem(cp.Minimize(x), [event := ce.EventConstraint(samples.expr + base <= x, samples, 0.7)])
+    ce.solve(problem, method)
+    base.value, x.value = 0, 6
+    assert (event.coverage, event.violation()) == pytest.approx((0.6, 0.1))
+    assert ce.solve(problem, method).value == pytest.approx(7 if method == "auto" else 9)
 
 
 @pytest.mark.parametrize("method", ["cvar", "search"])
@@ -261,21 +188,3 @@ def test_a_complex_callback_keeps_its_imaginary_part(method):
     for shift.value in (4, 8):
         level = 18.5 if method == "cvar" else 16
         assert ce.solve(problem, method).value == pytest.approx(level + np.hypot(3, shift.value) - 1, rel=1e-5)
-
-
-def test_a_reduced_program_outlasts_zeros_that_move(monkeypatch):
-    def build(sun):
-        time, u = ce.Interval(0, 1, 300), cp.Variable(6, bounds=[0.1, 9], value=np.ones(6))
-        y, heat = time.variable(), cp.multiply(sun, np.repeat(np.eye(6), 50, axis=0) @ cp.square(u))
-        rules = [time.ode(y, heat - y), y[0] == 0, ce.EventConstraint(y <= 9, time, 0.9)]
-        return cp.Problem(cp.Minimize(time.integral(cp.square(y - 0.5)) + 0.01 * cp.sum(u)), rules)
-
-    before, after = (np.maximum(np.sin(0.04 * np.arange(300) + hour), 0) for hour in (0, 1))
-    sun = cp.Parameter(300, value=before)
-    problem, expected = build(sun), ce.solve(build(after), "search").value
-    ce.solve(problem, "search")
-    monkeypatch.setattr("casadi.nlpsol", lambda *_: pytest.fail("built again"))
-    sun.value = after
-    for variable in problem.variables():
-        variable.value = np.ones(6) if variable.size == 6 else None
-    assert ce.solve(problem, "search").value == pytest.approx(expected, rel=1e-3)

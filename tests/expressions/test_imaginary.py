@@ -6,7 +6,6 @@ import pytest
 
 import cvxevent as ce
 from cvxevent.algorithms.bookkeeping.check import misses
-from cvxevent.bounds.sizes import Sizes
 from cvxevent.expressions.imaginary import real_form
 from cvxevent.expressions.trees import evaluate
 
@@ -63,7 +62,7 @@ def test_real_forms_have_the_same_values():
 
 def test_the_check_sees_an_imaginary_miss():
     x = cp.Variable(value=1.0)
-    assert misses(x + 1j * x == 1 + 2j, Sizes([])).any() and not misses(x + 1j * x == 1 + 1j, Sizes([])).any()
+    assert misses(x + 1j * x == 1 + 2j).any() and not misses(x + 1j * x == 1 + 1j).any()
 
 
 def test_a_nonconvex_model_takes_a_modulus_and_names_what_it_cannot():

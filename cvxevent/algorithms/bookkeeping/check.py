@@ -1,69 +1,83 @@
 """The independent feasibility check: constraints are evaluated at the point, whatever a solver said."""
 
-from collections.abc import Iterator
-
 import cvxpy as cp
 import numpy as np
 
-from cvxevent.arrays import Array
-from cvxevent.bounds.sizes import Sizes, gross, unit_of
+from cvxevent.arrays import Array, dense
 from cvxevent.expressions.leaves import declared_bounds, integer_mask, is_integer
-from cvxevent.expressions.maps import kind_of
-from cvxevent.expressions.trees import evaluate, holds_complex, sides
+from cvxevent.expressions.terms import TOL, Row, gross, side_sizes
+from cvxevent.expressions.trees import evaluate, raw_value, sides
 
-TOLERANCE = 1e-6
-# Terms that cancel leave a rounding error, of at most this share of the tolerance.
-_CANCELLATION = 1e-7
+# A diagonal entry of a semidefinite matrix counts as at least this share of the largest, or of 100.
+_OF_LARGEST = 0.01
 
 
-def misses(constraint: cp.Constraint, sizes: Sizes, known: dict[int, Array] | None = None) -> Array:
-    """Which entries are violated, by more than the tolerance times the size of the summands, or of the row's unit."""
+def misses(constraint: cp.Constraint, known: dict[int, Array] | None = None, noise: float = 0.0) -> Array:
+    """Which entries are violated by more than their own terms allow. `noise` is as in `Row`."""
     known = {} if known is None else known
-    if (parts := sides(constraint)) is None or any(holds_complex(side) and side.is_complex() for side in parts[:2]):
-        size = max(_size(arg, sizes, known) for arg in constraint.args)
-        return ~(np.asarray(constraint.violation()) <= TOLERANCE * size)
-    with np.errstate(invalid="ignore"):
-        excess = evaluate(parts[0], known) - evaluate(parts[1], known)
-    excess = np.abs(excess) if parts[2] else excess
-    missed = ~(excess <= 0)
-    for allowed in _row_sizes(constraint, parts[:2], sizes, known):
-        if not missed.any():
-            break
-        missed &= ~(np.isfinite(excess) & (excess <= TOLERANCE * allowed))
-    return missed
+    if isinstance(constraint, cp.SOC):
+        t, x = constraint.args
+        cone = cp.vec(cp.norm(x, 2, axis=constraint.axis if x.ndim == 2 else None), order="F") <= cp.vec(t, order="F")
+        return misses(cone, dict(known), noise)
+    if (parts := sides(constraint)) is None:
+        with np.errstate(all="ignore"):
+            return ~_is_in_cone(constraint, known)
+    if constraint.expr.is_complex():
+        real, imaginary = (misses(part(parts[0]) == part(parts[1]), dict(known), noise) for part in (cp.real, cp.imag))
+        return real | imaginary
+    h = raw_value(constraint.expr, known)
+    excess = dense(abs(h) if parts[2] else -h if isinstance(constraint, cp.NonNeg) else h.real)
+    if (excess <= 0).all():
+        return np.zeros(constraint.shape, dtype=bool)
+    size = side_sizes(parts[:2], dict(known))
+    return ~(excess <= Row(constraint.expr, known, noise=noise).allowance(size, excess))
 
 
-def _size(arg: cp.Expression, sizes: Sizes, known: dict[int, Array]) -> float:
-    if arg.is_complex():
-        return float(np.maximum(evaluate(cp.abs(arg)), 1.0).max())
-    return float(np.maximum(np.abs(evaluate(arg, known)), sizes.unit(arg)).max())
+def _is_in_cone(constraint: cp.Constraint, known: dict[int, Array]) -> Array:
+    """Cone by cone, once the arguments have moved inwards by the tolerance."""
+    values, sizes = zip(*((raw_value(arg, known), gross(arg, known)) for arg in constraint.args), strict=True)
+    if isinstance(constraint, cp.FiniteSet):
+        nearest = np.abs(values[0][..., None] - np.ravel(values[1])).min(axis=-1)
+        return np.asarray(nearest <= TOL * sizes[0])
+    if isinstance(constraint, cp.PSD):
+        return _is_semidefinite(values[0], sizes[0])
+    if isinstance(constraint, cp.ExpCone | cp.PowCone3D):
+        (x, y, z), room = values, TOL * np.maximum.reduce(sizes)
+        if isinstance(constraint, cp.ExpCone):
+            return np.asarray((y >= -room) & (_perspective(x - room, np.maximum(y, 0.0)) <= z + room))
+        alpha = evaluate(constraint.alpha)
+        return np.asarray(np.abs(z) - room <= (x + room) ** alpha * (y + room) ** (1 - alpha))
+    return np.asarray(constraint.violation()) <= TOL * max(size.max() for size in sizes)
 
 
-def _row_sizes(
-    constraint: cp.Constraint, two_sides: tuple[cp.Expression, cp.Expression], sizes: Sizes, known: dict[int, Array]
-) -> Iterator[Array]:
-    """What the tolerance may be relative to, the cheapest to find first."""
-    for side in two_sides:
-        for summand in side.args if kind_of(side) == "AddExpression" else [side]:
-            yield np.abs(evaluate(summand, known))
-    yield sizes.unit(constraint.expr)
-    terms = gross(constraint.expr, known)
-    yield np.maximum(np.minimum(terms, 1.0), _CANCELLATION * terms)
+def _perspective(x: Array, y: Array) -> Array:
+    return np.where(y > 0, y * np.exp(x / y), np.where(x <= 0, 0.0, np.inf))
 
 
-def within_bounds(variable: cp.Variable, sizes: Sizes) -> Array:
+def _is_semidefinite(matrix: Array, sizes: Array) -> Array:
+    """Each row and column is measured in the unit of its diagonal entry."""
+    matrix = matrix.toarray() if hasattr(matrix, "toarray") else matrix
+    if not np.isfinite(matrix).all():
+        return np.array(False)
+    diagonal = sizes.diagonal(axis1=-2, axis2=-1)
+    root = np.sqrt(np.maximum(diagonal, _OF_LARGEST * min(sizes.max(), 100.0) or 1.0))
+    scaled = matrix / root[..., None] / root[..., None, :]
+    return np.asarray(np.linalg.eigvalsh(scaled + scaled.conj().swapaxes(-1, -2))[..., 0] >= -2 * TOL)
+
+
+def within_bounds(variable: cp.Variable) -> Array:
     value, (lo, hi) = evaluate(variable), declared_bounds(variable)
-    room = TOLERANCE * np.maximum(unit_of(sizes.of_variable(variable)), np.abs(value))
+    room = TOL * np.abs(value)
     return np.isfinite(value) & (value >= lo - room) & (value <= hi + room)
 
 
-def respects_attributes(variable: cp.Variable, sizes: Sizes) -> bool:
+def respects_attributes(variable: cp.Variable) -> bool:
     if variable.is_complex():
         return bool(np.isfinite(variable.value).all())
     value = evaluate(variable)
-    if not within_bounds(variable, sizes).all():
+    if not within_bounds(variable).all():
         return False
-    if is_integer(variable) and (np.abs(value - value.round())[integer_mask(variable)] > TOLERANCE).any():
+    if is_integer(variable) and (np.abs(value - value.round())[integer_mask(variable)] > TOL).any():
         return False
     is_cone = variable.attributes["PSD"] or variable.attributes["NSD"]
-    return not is_cone or not any(misses(constraint, sizes).any() for constraint in variable.domain)
+    return not is_cone or not any(misses(constraint).any() for constraint in variable.domain)

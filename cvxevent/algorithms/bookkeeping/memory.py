@@ -16,9 +16,5 @@ class Memory:
             self._states[kind] = kind()
         return self._states[kind]
 
-    @property
-    def is_empty(self) -> bool:
-        return not self._states
-
     def clear(self) -> None:
         self._states.clear()

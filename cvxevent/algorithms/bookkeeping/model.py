@@ -6,7 +6,7 @@ from functools import cached_property
 
 import cvxpy as cp
 
-from cvxevent.backends.base import Shelf, Task, is_integer_problem
+from cvxevent.backends.base import Task, is_integer_problem
 from cvxevent.bounds.sizes import Sizes
 from cvxevent.constraint import EventConstraint, requirement_of
 from cvxevent.errors import BadType, warn
@@ -38,7 +38,6 @@ class Model:
     constraints: list[cp.Constraint]
     requirements: list[Requirement]
     sizes: Sizes = field(default_factory=lambda: Sizes([]))
-    shelf: Shelf | None = None
 
     @staticmethod
     def of(problem: cp.Problem) -> "Model":
@@ -86,7 +85,7 @@ class Model:
         return is_integer_problem(Task(self.objective, self.constraints, self.rows).as_problem())
 
     def calibrated(self) -> "Model":
-        """With the sizes of its variables, and default tolerances that follow them. Parameters must have values."""
+        """With the sizes of its variables, and default margins that follow them. Parameters must have values."""
         require_values(parameters_of(*self.roots))
         rows = [piece.expr for r in self.requirements for piece in r.graph.pieces]
         rows += [r.alpha - 1 for r in self.requirements if r.has_variable_level]
@@ -111,4 +110,4 @@ class Model:
         return any(requirement.circuit.has_negations for requirement in self.requirements)
 
     def task(self, extra: Sequence[cp.Constraint] = (), switched: Sequence[cp.Expression] = ()) -> Task:
-        return Task(self.objective, [*self.constraints, *extra], switched, sizes=self.sizes.by_id, shelf=self.shelf)
+        return Task(self.objective, [*self.constraints, *extra], switched, sizes=self.sizes.by_id)

@@ -10,12 +10,12 @@ import cvxpy as cp
 import numpy as np
 
 from cvxevent.algorithms.bookkeeping.check import misses, respects_attributes
+from cvxevent.algorithms.bookkeeping.cleaning import cleaned
 from cvxevent.algorithms.bookkeeping.gap import GapMeasure
 from cvxevent.algorithms.bookkeeping.memory import Memory
 from cvxevent.algorithms.bookkeeping.model import Model
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Outcome, Settings
-from cvxevent.bounds.sizes import gross
 from cvxevent.domains.weights import SLACK
 from cvxevent.events.requirement import Requirement
 from cvxevent.events.tolerances import Reading
@@ -31,6 +31,8 @@ _LEAST_GAP = 1e-7
 # A checked point may be under a true bound, by using its tolerances, but not by this relative amount.
 _REFUTED = 1e-4
 _LEEWAY = 1e-6
+# A value under this share of the objective's unit may be the noise around 0.
+_NEAR_ZERO = 1e-5
 
 
 def snapshot(variables: Sequence[cp.Variable]) -> Values:
@@ -57,19 +59,19 @@ class Run:
 
     All values are of the minimised objective. `exact` is cleared when the algorithm is given a
     restriction of the model, so that its bounds and its "infeasible" prove nothing. `reading` says
-    how exact methods are to read the events' rows.
+    how exact methods are to read the events' rows, and `tames` whether outlying data is made modest.
     """
 
     def __init__(self, model: Model, settings: Settings, memory: Memory | None = None) -> None:
         self.model, self.settings, self.clock = model, settings, settings.clock
         self.memory = memory or Memory()
-        self.lasting: object = None  # What the problem keeps between solves, if this run may use it.
+        self.kept: Any = None  # What the problem keeps between solves, if this run may use it.
         self.start = snapshot(model.variables)
         self.by_samples: list[Requirement] = list(model.requirements)
         self.by_law: list[Requirement] = []
         self.best: Incumbent | None = None
         self.bounds: list[float] = []
-        self.exact = True
+        self.exact = self.tames = True
         self.reading: Reading | None = Reading.ACCEPTED
         self.method, self.solver = "", settings.solver
         self.history: list[Step] = []
@@ -100,12 +102,11 @@ class Run:
 
     def flaw(self) -> tuple[str, tuple[float, ...]]:
         """What is wrong with the variables' present values ("" if nothing), and each event's coverage."""
-        coverage = {requirement: requirement.coverage() for requirement in self.model.requirements}
+        coverage = {requirement: requirement.coverage(strict=True) for requirement in self.model.requirements}
         known: dict[int, Array] = {}
-        sizes = self.model.sizes
-        odd = [variable for variable in self.model.variables if not respects_attributes(variable, sizes)]
+        odd = [variable for variable in self.model.variables if not respects_attributes(variable)]
         flaws = [f"variable `{variable.name()}` breaks its attributes" for variable in odd]
-        broken = next((c for c in self.model.constraints if misses(c, sizes, known).any()), None)
+        broken = next((c for c in self.model.constraints if misses(c, known).any()), None)
         flaws += [f"{r.name} has coverage {coverage[r]:.6g}" for r in self.by_samples if coverage[r] < r.level - SLACK]
         flaws += [f"{r.name} fails under its law" for r in self.by_law if not holds_for_law(r)]
         if broken is not None and not flaws:
@@ -114,12 +115,26 @@ class Run:
             flaws.append("the objective is not finite")
         return flaws[0] if flaws else "", tuple(coverage.values())
 
+    def _cleaned_flaw(self, outcome: Outcome) -> tuple[str, tuple[float, ...]]:
+        """As `flaw`. A point that has one, or whose value is hardly more than noise, is cleaned if that helps."""
+        found, value = self.flaw(), self.objective_now()
+        if not found[0]:
+            unit = self._measure.least_unit if outcome.evidence is None else outcome.evidence.form.unit
+            if not 0 < self._measure.terms() <= _NEAR_ZERO * unit:
+                return found
+        kept = snapshot(self.model.variables)
+        for _ in cleaned(self.model):
+            is_wanted = bool(found[0]) or not self._measure.terms()
+            if is_wanted and not (again := self.flaw())[0] and (found[0] or self._is_no_loss(value)):
+                return again
+        restore(kept)
+        return found
+
+    def _is_no_loss(self, value: float) -> bool:
+        return self.objective_now() - value <= _LEEWAY * min(self._measure.least_unit, 1.0)
+
     def offer(self, label: str, outcome: Outcome, solver: str | None, *, only_if_better: bool = False) -> bool:
         """Record a solve, and keep its point if that is the best feasible one. Returns whether it is feasible."""
-        with self.clock.overtime(0.5):  # The point may have come at the last moment.
-            return self._weigh(label, outcome, solver, only_if_better)
-
-    def _weigh(self, label: str, outcome: Outcome, solver: str | None, only_if_better: bool) -> bool:
         value, feasible = None, False
         coverage: tuple[float, ...] = ()
         self.solver = solver or self.solver
@@ -130,14 +145,15 @@ class Run:
             self.fill_unset()
             value = self.objective_now()
             if value < self.value or not only_if_better:
-                flaw, coverage = self.flaw()
+                flaw, coverage = self._cleaned_flaw(outcome)
+                value = self.objective_now()
                 feasible, self._rejection = (not flaw, f"The solver's point was rejected: {flaw}." if flaw else "")
                 if flaw and self.best is None:
                     self._note_shortfall(coverage)
             if feasible and value < self.value:
                 if self.best is None:
                     self._first_found = self.clock.elapsed
-                terms = float(gross(self.model.objective, {}).item())
+                terms = self._measure.terms()
                 self.best = Incumbent(value, snapshot(self.model.variables), solver, outcome.duals, terms, stopped)
                 self.bounds = [bound for bound in self.bounds if not self.refutes(bound)]
             elif feasible and self.best is not None and not self.best.duals and value <= self.value + self.slack:
@@ -200,7 +216,7 @@ class Run:
 
     def size_of(self, value: float) -> float:
         """What a change of this value of the objective is relative to."""
-        return self._measure.scale(value, 0.0, False)
+        return self._measure.scale(value, 0.0 if self.best is None else self.best.terms, False)
 
     def _scale(self, reported: bool) -> float:
         assert self.best is not None
@@ -285,6 +301,8 @@ class Run:
             notes.insert(
                 0, "Interrupted." if self.clock.interrupted else f"Stopped at the time limit of {self.clock.limit:g} s."
             )
+        if overrun := self.clock.overrun:
+            notes.append(f"A step that cannot be interrupted ran {overrun:.1f} s past the time limit.")
         has_bound = gap is not None or (status == "no_solution" and math.isfinite(self.bound))
         return Result(
             status,

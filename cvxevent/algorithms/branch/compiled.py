@@ -14,8 +14,8 @@ from cvxevent.backends.convex.form import Answer, StandardForm
 from cvxevent.backends.convex.lazy import LazyRows, should_be_lazy, without_switched
 from cvxevent.backends.convex.scaling import CURVED, SIMPLEX, scale
 
-# Rows whose values at random points agree to this share of their size have the same coefficients.
-_SAME = 1e-12
+# Rows are compared so many at a time.
+_AT_ONCE = 50_000
 
 
 class CompiledModel:
@@ -39,8 +39,6 @@ class CompiledModel:
         self._rows = source.form.only_rows(slice(first, None))
         self.kept: Array | slice = slice(None)  # The columns of `scaled` that `form` has.
         self.at_zero = self.values(np.zeros(self.form.n))
-        random = np.random.default_rng(0)
-        self._probes = [self.values(self.form.sizes * random.uniform(1, 2, self.form.n)) for _ in range(2)]
 
     def without(self, columns: Array, rows: Array) -> "CompiledModel":
         """With these columns left out, and the rows that hold them. They have no cost and no curvature."""
@@ -77,12 +75,17 @@ class CompiledModel:
 
     def has_fixed_coefficients(self, requirement: int, size: int) -> Array:
         """For each of a requirement's columns, whether the points differ only in their constants."""
-        span = slice(*self.starts[requirement : requirement + 2])
-        zero, same = self.at_zero[span].reshape(-1, size), True
-        with np.errstate(invalid="ignore"):
-            for probe in (values[span].reshape(-1, size) for values in self._probes):
-                same &= np.ptp(probe - zero, axis=1) <= _SAME * (np.abs(probe) + np.abs(zero)).max(axis=1)
-        return np.asarray(same)
+        first, last = self.starts[requirement : requirement + 2]
+        same = np.ones((last - first) // size, dtype=bool)
+        # Two points settle it for most columns that vary, which spares compiling them.
+        for count in (min(size, 2), size):
+            columns = np.flatnonzero(same)
+            for part in np.array_split(columns, 1 + len(columns) * count // _AT_ONCE):
+                starts = first + size * part[:, None]
+                rows = self.unscaled_rows((starts + np.arange(count)).ravel())[0]
+                differs = rows != rows[np.repeat(np.arange(len(part)) * count, count)]
+                same[part] = ~np.diff(differs.indptr).reshape(len(part), count).any(axis=1)
+        return same
 
     def load(self, whole: Array) -> None:
         self.source.load(whole * self.scaled.columns)

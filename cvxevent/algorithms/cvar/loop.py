@@ -28,6 +28,9 @@ _REACH, _LEAST_REACH = 4, 200
 # It takes over after at least so many rounds, once a round moves no more than this share of it into the tail.
 _LEAST_ROUNDS, _SETTLED = 12, 0.25
 
+# It stands in for a row of -inf, which could not be averaged.
+_NO_LIMIT = -1e100
+
 
 def applies(model: Model, settings: Settings) -> bool:
     requirements, rows = model.requirements, model.rows
@@ -56,7 +59,7 @@ def solve(run: Run, model: Model, settings: Settings, label: str) -> Outcome | N
         answer, x = form.solve()
         if answer.status != "solved":
             return _ended(run, label, form.attempt(answer).outcome(), solver)
-        tails = violated_tails(requirements, risks, values := rows.values(x))
+        tails = violated_tails(requirements, risks, values := np.maximum(rows.values(x), _NO_LIMIT))
         if not tails.shape[0]:
             run.offer(f"{label}, {round_ + 1} rounds of cuts", outcome := form.attempt(answer).outcome(), solver)
             return outcome

@@ -16,6 +16,7 @@ ACCURACY = 1e-7
 WIDER = 1.5
 # The first cuts are means over at least this many points.
 _FIRST_POINTS = 100
+_TIDY = 1e4
 
 
 def first_cuts(requirement: Requirement) -> sp.csr_array:
@@ -46,8 +47,9 @@ def violated_tails(requirements: Sequence[Requirement], risks: Sequence[float], 
         table = values[start : start + size * width].reshape(width, size)
         worst = table[0] if width == 1 else table.max(axis=0)
         points, weights = tail_of(requirement, worst, share)
-        spread = max(weights @ np.abs(worst[points]), ACCURACY * weights.sum() * np.abs(worst).max())
-        if weights @ worst[points] > ACCURACY * spread:
+        excess = weights @ worst[points] - ACCURACY * weights @ np.abs(worst[points])
+        # A tail that is all 0 has no spread. Its rounding errors are far under the typical row's slack.
+        if excess > 0 and excess > ACCURACY**2 * weights.sum() * min(np.median(np.abs(worst)), _TIDY):
             rows = start + points + size * table[:, points].argmax(axis=0)
             cuts.append(sp.csr_array((weights / weights.sum(), rows, [0, len(rows)]), shape=(1, len(values))))
         start += size * width

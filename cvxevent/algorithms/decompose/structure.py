@@ -18,7 +18,6 @@ from cvxevent.backends.convex.scaling import SIMPLEX, Scaled, scale
 from cvxevent.bounds.intervals import linear_range
 from cvxevent.events.circuit import Circuit
 from cvxevent.events.requirement import Requirement
-from cvxevent.expressions.deadline import long_step
 from cvxevent.expressions.linear import before_work_on, entry_rows
 
 # The largest ratio between two scaled coefficients of a point's rows.
@@ -94,7 +93,6 @@ def two_stage(task: Task, requirement: Requirement) -> TwoStage | str:
     return _staged(compiled, requirement)
 
 
-@long_step(lambda compiled, _: compiled.matrix.nnz)
 def _staged(compiled: Compiled, requirement: Requirement) -> TwoStage | str:
     circuit, size = requirement.circuit, requirement.circuit.size
     point_of_column, point_of_row = _points(compiled, requirement)

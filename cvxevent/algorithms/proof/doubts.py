@@ -4,6 +4,7 @@ import numpy as np
 
 from cvxevent.algorithms.proof.certificates import implied_bounds
 from cvxevent.backends.convex.form import StandardForm
+from cvxevent.backends.convex.highs import HUGE_ENTRY
 
 # Solvers drop entries of 1e-9, and their presolve takes little notice of those not far above.
 _FAINT_ENTRY = 1e-7
@@ -13,14 +14,12 @@ _FAINT_COST = 1e-6
 _NO_MATTER = 1e-7
 # An entry this small is a rounded zero, as sin(π) is, unless its variable is known to go far.
 _ROUNDED_ZERO, _FAR = 1e-14, 1e6
-# Past this, rounding errors alone exceed the feasibility tolerance.
-_HUGE_ENTRY = 1e9
 
 
 def doubt(form: StandardForm, cutoff: float, slack: float) -> str:
     """Why the solver's bound cannot be taken; "" if it can. An error of `slack` in the objective is no matter."""
     entries, columns, costs = np.abs(form.matrix.data), form.matrix.indices, np.abs(form.cost)
-    if entries.max(initial=0.0) > _HUGE_ENTRY:
+    if entries.max(initial=0.0) > HUGE_ENTRY:
         return "a constraint's coefficients are too far apart for the solver"
     faint, cheap = entries < _FAINT_ENTRY, (costs > 0) & (costs < _FAINT_COST)
     if not (faint.any() or cheap.any()):

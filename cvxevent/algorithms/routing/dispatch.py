@@ -8,7 +8,7 @@ from cvxevent.algorithms import mpcc, sigvar
 from cvxevent.algorithms.bookkeeping.memory import Memory
 from cvxevent.algorithms.bookkeeping.model import Model
 from cvxevent.algorithms.bookkeeping.run import Run
-from cvxevent.algorithms.one_shot import solve_forms
+from cvxevent.algorithms.one_shot import is_logical, solve_forms
 from cvxevent.algorithms.routing import auto
 from cvxevent.domains import Gaussian
 from cvxevent.errors import BadValue
@@ -43,6 +43,8 @@ def dispatch(run: Run, methods: Sequence[Method]) -> None:
             run.by_law += [part for part, _ in expanded]
     name = _algorithm([method.name for _, method in parts])
     parts = [(r, as_method(name or "big_m") if method.name in ("auto", "decompose") else method) for r, method in parts]
+    if run.tames:
+        parts = [(r.tamed() if is_logical(m) or m.name == "search" else r, m) for r, m in parts]
     if name is None:
         outcome = solve_forms(
             run, replace(model, requirements=[r for r, _ in parts]), [m for _, m in parts], run.settings, run.method

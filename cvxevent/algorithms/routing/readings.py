@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from cvxevent.algorithms.bookkeeping.memory import Memory
 from cvxevent.algorithms.bookkeeping.run import Run, restore
 from cvxevent.algorithms.routing.dispatch import dispatch
+from cvxevent.errors import EventError
 from cvxevent.events.tolerances import Reading
 from cvxevent.methods import Method
 
@@ -26,8 +28,18 @@ def solve_under_readings(run: Run, methods: Sequence[Method]) -> None:
         _keep_margin(run, methods)
     else:
         dispatch(run, methods)
+    if run.exact and not (run.is_over or run.is_proved) and any(r.tamed() is not r for r in run.model.requirements):
+        _take_outliers_literally(run, methods)
     if blocks and run.bound == math.inf and not run.clock.expired:
         _try_allowances(run, methods)
+
+
+def _take_outliers_literally(run: Run, methods: Sequence[Method]) -> None:
+    """The optimum may really have to meet a huge number, and then the tamed rows cannot prove it."""
+    if run.bounds and run.reading is Reading.ACCEPTED:
+        run.tames, run.memory = False, Memory()
+        with suppress(EventError):  # A solver may refuse such numbers.
+            dispatch(run, methods)
 
 
 def _require_finite_allowances(run: Run) -> None:

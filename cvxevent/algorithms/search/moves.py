@@ -7,7 +7,6 @@ import numpy as np
 from cvxevent.algorithms.search.restriction import Point, Tables
 from cvxevent.arrays import Array
 from cvxevent.events.requirement import Requirement
-from cvxevent.expressions.deadline import long_step
 
 _HUGE = 1e30
 
@@ -49,7 +48,6 @@ class Moves:
         points = np.flatnonzero(~np.concatenate([mask.any(axis=1) for mask in point.enforced]) & (self.weights > 0))
         return points[np.argsort(self.violations(point)[points], kind="stable")]
 
-    @long_step(lambda self, *_: len(self.weights))
     def rerank(
         self, point: Point, release: Array | Sequence[int] = (), keep: Array | Sequence[int] = (), share: float = 1.0
     ) -> Tables:

@@ -1,29 +1,21 @@
 """Ipopt and Bonmin through CasADi: built once, silent, warm-started, and stopped on time."""
 
-import math
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from functools import partial
-from hashlib import sha256
-from typing import Any, TypeVar
+from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from cvxevent.arrays import Array
-from cvxevent.backends.base import Clock, Settings, Shelf, Status
+from cvxevent.backends.base import Settings, Status
 from cvxevent.backends.casadi.stopping import BonminStopper, IpoptStopper
 from cvxevent.backends.host.output import captured
 from cvxevent.backends.host.shared import Turns
-from cvxevent.backends.host.signals import take_back_ctrl_c
 from cvxevent.errors import BadValue
-from cvxevent.expressions.deadline import unless_late
 
 _RELAXATION = 1e-9
-# With fewer variables and rows than this, each iteration is short, so the callback keeps the time.
-_SMALL = 1500
-# A solver is kept until its objective needs another scale, by this factor.
-_DRIFT = 30.0
+
 _IPOPT = {
     "sb": "yes",
     "tol": 1e-8,
@@ -48,17 +40,6 @@ _NEVER_STARTED, _QUOTED = ("Invalid_Option", "Unrecoverable_Exception", "NonIpop
 # Neither CasADi's expressions nor Ipopt's linear solver may be used from two threads at once.
 CASADI = Turns()
 _CONVERGED = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "SUCCESS")
-_Result = TypeVar("_Result")
-
-
-def in_turn(work: Callable[[], _Result], entries: float = math.inf) -> _Result:
-    """Use CasADi, once no other thread does."""
-
-    def locked() -> _Result:
-        with CASADI.lock:
-            return work()
-
-    return unless_late(locked, entries, meanwhile=take_back_ctrl_c)
 
 
 @dataclass
@@ -70,71 +51,37 @@ class Iterate:
     of_rows: Array | None = None
 
 
-@dataclass
-class _Built:
-    """The costly part of a program: its derivatives, and its solvers by whether they start warm."""
-
-    stopper: IpoptStopper | BonminStopper
-    derivatives: dict[str, ca.Function]
-    solvers: dict[bool, Any] = field(default_factory=dict)
-    scale: float = 1.0
-    fixed: tuple[object, ...] = ()  # What Bonmin cannot be told once it is built, such as its time limit.
-
-
 class Ipopt:
-    """One nonlinear program, given as CasADi's dictionary of x, p, f and g. With `integer`, on Bonmin.
+    """One nonlinear program, given as CasADi's dictionary of x, p, f and g. With `integer`, on Bonmin."""
 
-    Programs whose expressions are the same share their solvers through a `shelf`.
-    """
-
-    def __init__(
-        self, nlp: dict[str, Any], settings: Settings, jacobian: Any, integer: Array | None = None,
-        shelf: Shelf | None = None,
-    ) -> None:  # fmt: skip
+    def __init__(self, nlp: dict[str, Any], settings: Settings, jacobian: Any, integer: Array | None = None) -> None:
         self._nlp, self._settings, self._integer = nlp, settings, integer
-        self._is_careful = self._is_begun = False
-        inputs = [nlp["x"], nlp["p"]]
-
-        def new() -> _Built:
-            stopper = (IpoptStopper if integer is None else BonminStopper)(settings.clock)
-            slopes = jacobian if integer is None else jacobian * stopper(nlp["x"][0])
-            return _Built(stopper, {"jac_g": ca.Function("jac_g", inputs, [nlp["g"], slopes])})
-
-        if shelf is None:
-            self._built = new()
-        else:
-            text = ca.Function("nlp", inputs, [nlp["f"], nlp["g"]]).serialize()
-            options = repr(settings.options), settings.verbose, settings.limited, integer is None or integer.tobytes()
-            self._built = shelf.get((sha256(text.encode()).digest(), *options), new)
-
-    def follow(self, clock: Clock) -> None:
-        self._settings, self._is_begun = replace(self._settings, clock=clock), False
+        self._stopper = (IpoptStopper if integer is None else BonminStopper)(settings.clock)
+        slopes = jacobian if integer is None else jacobian * self._stopper(nlp["x"][0])
+        self._derivatives = {"jac_g": ca.Function("jac_g", [nlp["x"], nlp["p"]], [nlp["g"], slopes])}
+        self._solvers: dict[bool, Any] = {}  # By whether they start warm.
+        self._scale, self._is_careful = 1.0, False
 
     def scale_objective(self, gradients: Array) -> None:
         """Before the first solve. Ipopt scales a steep objective down but not a flat one up, and an
         integral over a fine grid is so flat that the barrier terms drown it."""
-        built, steepest = self._built, np.abs(gradients[np.isfinite(gradients)]).max(initial=0.0)
-        scale = min(1 / float(steepest), 1e8) if 0 < steepest < 1 else 1.0
-        if not self._is_begun and not (built.solvers and 1 / _DRIFT < scale / built.scale < _DRIFT):
-            built.scale, built.solvers = scale, {}
+        steepest = np.abs(gradients[np.isfinite(gradients)]).max(initial=0.0)
+        if not self._solvers:
+            self._scale = min(1 / float(steepest), 1e8) if 0 < steepest < 1 else 1.0
 
     def _solver(self, warm: bool) -> Any:
-        built, self._is_begun = self._built, True
-        built.stopper.clock = self._settings.clock
-        settings = self._settings
-        # Where its flag stops it, Bonmin needs no limit of its own, and so serves solves with any limit.
-        has_limit = isinstance(built.stopper, BonminStopper) and built.stopper.flag is None
-        limit = min(max(settings.clock.remaining, 1e-2), 1e9) if has_limit else 1e9
-        if self._integer is not None and built.fixed != (fixed := (limit, settings.gap, self._is_careful)):
-            built.fixed, built.solvers = fixed, {}
-        if warm not in built.solvers:
+        settings, limit = self._settings, 1e9
+        if isinstance(self._stopper, BonminStopper) and self._stopper.flag is None:
+            # Without its flag Bonmin needs a limit of its own, which it cannot be told once it is built.
+            limit, self._solvers = min(max(settings.clock.remaining, 1e-2), limit), {}
+        if warm not in self._solvers:
             inner = _IPOPT | {"print_level": 5 if settings.verbose else 0}
             options = {"print_time": False, "show_eval_warnings": False, "no_nlp_grad": True, "calc_lam_p": False}
             own: dict[str, Any]
             if self._integer is None:
-                name, own = "ipopt", {"iteration_callback": built.stopper}
+                name, own = "ipopt", {"iteration_callback": self._stopper}
                 inner |= {"max_iter": 500} if settings.limited else {}
-                inner |= (_WARM if warm else _COLD) | {"obj_scaling_factor": built.scale}
+                inner |= (_WARM if warm else _COLD) | {"obj_scaling_factor": self._scale}
             else:
                 name, own = "bonmin", {"discrete": self._integer.tolist(), "calc_multipliers": False}
                 inner |= {"time_limit": limit, "max_wall_time": limit, "allowable_fraction_gap": settings.gap}
@@ -144,18 +91,18 @@ class Ipopt:
                 inner |= {} if settings.verbose else _QUIET_BONMIN
             inner |= {key.removeprefix(f"{name}."): value for key, value in settings.options.items()}
             try:
-                solver = ca.nlpsol("solver", name, self._nlp, options | own | built.derivatives | {name: inner})
+                solver = ca.nlpsol("solver", name, self._nlp, options | own | self._derivatives | {name: inner})
             except RuntimeError as error:
                 if not settings.options:
                     raise
                 reason = str(error).strip().splitlines()[-1]
                 raise BadValue(f"{name.title()} refused the options {settings.options}: {reason}") from error
-            built.solvers[warm] = solver
-            built.derivatives = {
+            self._solvers[warm] = solver
+            self._derivatives = {
                 key: solver.get_function(f"nlp_{stem}")
                 for key, stem in (("jac_g", "jac_g"), ("grad_f", "grad_f"), ("hess_lag", "hess_l"))
             }
-        return built.solvers[warm]
+        return self._solvers[warm]
 
     def solve(
         self, start: Iterate, p: Array, bounds: tuple[Array, Array], limits: tuple[Array, Array]
@@ -185,17 +132,17 @@ class Ipopt:
             with captured(not self._settings.verbose):
                 solver = self._solver(warm)
             try:
-                found = call(solver) if self._integer is None else self._built.stopper.run(partial(call, solver))
+                found = call(solver) if self._integer is None else self._stopper.run(partial(call, solver))
             except RuntimeError as error:
                 return [], str(error).strip().splitlines()[-1]
             if (detail := solver.stats()["return_status"]) in _NEVER_STARTED:
                 solver.thisown = False  # Freeing it would call into the missing library, and crash.
             return [found[key].full().ravel() for key in ("x", "lam_x", "lam_g")], detail
 
-        size = len(lb) + len(limits[0])
-        found, detail = in_turn(work, size if self._integer is None and size < _SMALL else math.inf)
+        with CASADI.lock:
+            found, detail = work()
         if not found and self._integer is not None and not self._is_careful:  # One node's failure has ended it all.
-            self._is_careful = True
+            self._is_careful, self._solvers = True, {}
             return self.solve(start, p, bounds, limits)
         if not found:
             return "failed", start, detail

@@ -1,14 +1,13 @@
 """Tasks that need not be DCP, on Ipopt or Bonmin."""
 
-from dataclasses import replace
 from functools import partial
 
 import casadi as ca
 import numpy as np
 
 from cvxevent.arrays import Array
-from cvxevent.backends.base import Clock, Outcome, Settings, Status
-from cvxevent.backends.casadi.ipopt import Ipopt, Iterate, in_turn
+from cvxevent.backends.base import Outcome, Settings, Status
+from cvxevent.backends.casadi.ipopt import CASADI, Ipopt, Iterate
 from cvxevent.backends.casadi.linear_steps import LinearSteps
 from cvxevent.backends.casadi.symbols import Symbols
 from cvxevent.backends.compiled import Compiled
@@ -34,13 +33,13 @@ class NonlinearProgram:
         (rows, jacobian), objective = symbols.rows(), symbols.objective()
         nlp = {"x": symbols.x, "p": symbols.p, "f": objective, "g": rows}
         integer = compiled.integer if solver == "BONMIN" else None
-        self._ipopt = Ipopt(nlp, settings, jacobian, integer, compiled.task.shelf)
+        self._ipopt = Ipopt(nlp, settings, jacobian, integer)
         outputs = [rows, jacobian, nlp["f"], ca.gradient(nlp["f"], symbols.x)]
         self._at = ca.Function("at", [symbols.x, nlp["p"]], outputs)
-        self._settings = settings
         self._steps: LinearSteps | None = None
-        self._takes_steps = repeated and solver == "IPOPT" and compiled.n_switched > 0 and not settings.options
-        self.follow(settings.clock)
+        if repeated and solver == "IPOPT" and compiled.n_switched > 0 and not settings.options:
+            bounds = compiled.lb, compiled.ub
+            self._steps = LinearSteps(self._at, symbols.parameter_values(), bounds, compiled.lo, settings)
 
     def roughly(self, upper: Array, start: Outcome, above: float) -> tuple[Outcome, float] | None:
         compiled, steps = self._compiled, self._steps
@@ -55,23 +54,12 @@ class NonlinearProgram:
         compiled.load(iterate.x)
         return Outcome("stopped", multipliers=iterate.of_rows[compiled.n_fixed :], warm=iterate), value
 
-    def follow(self, clock: Clock) -> None:
-        """Take the clock of a later run, and its values of the Parameters."""
-        self._ipopt.follow(clock)
-        if self._takes_steps:
-            compiled, p = self._compiled, self._symbols.parameter_values()
-            settings = replace(self._settings, clock=clock)
-            self._steps = LinearSteps(self._at, p, (compiled.lb, compiled.ub), compiled.lo, settings)
-
     def solve(self, upper: Array | None = None, start: Outcome | None = None) -> Outcome:
         compiled, p = self._compiled, self._symbols.parameter_values()
         limits = compiled.limits(upper)
         run = partial(self._ipopt.solve, p=p, bounds=(compiled.lb, compiled.ub), limits=(compiled.lo, limits))
-        old = (
-            start.warm
-            if start is not None and start.warm is not None
-            else Iterate(in_turn(partial(self._defined_start, p)))
-        )
+        with CASADI.lock:
+            old = start.warm if start is not None and start.warm is not None else Iterate(self._defined_start(p))
         status: Status
         nearer, is_solution = (None, False) if self._steps is None else self._steps.follow(old, limits)
         old = nearer or old

@@ -8,47 +8,31 @@ import scipy.sparse as sp
 from cvxevent.arrays import Array
 from cvxevent.backends.casadi.atoms import to_casadi, translate
 from cvxevent.backends.compiled import Compiled
-from cvxevent.expressions.linear import Linear, Lowering
+from cvxevent.expressions.linear import Linear
 from cvxevent.expressions.maps import kind_of
 from cvxevent.expressions.trees import evaluate
 
 
-class Symbols:
-    """The variables x, the inputs p, and the nonlinear terms as functions of both.
+def _data(numbers: Array | sp.csr_array) -> ca.MX:
+    return ca.MX(to_casadi(numbers) if sp.issparse(numbers) else ca.DM(numbers))
 
-    The inputs are the Parameters. In a task with a shelf every other number is one too, so that the expressions
-    come out the same whatever the data. `p` grows as they are built.
-    """
+
+class Symbols:
+    """The variables x, the Parameters p, and the nonlinear terms as functions of both."""
 
     def __init__(self, compiled: Compiled) -> None:
         self._compiled, self._lowering = compiled, compiled.lowering
-        if compiled.task.shelf is not None and not (self._lowering.keeps_parameters or self._lowering.keeps_factors):
-            self._lowering = Lowering(keep_factors=True)
         self._parameters = [term for term in compiled.nonlinear if term.is_constant()]
         self.x = ca.MX.sym("x", compiled.n)
-        self._inputs = [ca.MX.sym("p", sum(term.size for term in self._parameters))]
-        self._numbers: list[Array] = []
+        self.p = ca.MX.sym("p", sum(term.size for term in self._parameters))
         self._values: dict[int, ca.MX] = {}
-        for vector, terms in ((self.x, compiled.variables), (self._inputs[0], self._parameters)):
+        for vector, terms in ((self.x, compiled.variables), (self.p, self._parameters)):
             if terms:
                 pieces = ca.vertsplit(vector, np.cumsum([0] + [term.size for term in terms]).tolist())
                 self._values.update(zip(map(id, terms), pieces, strict=True))
 
-    @property
-    def p(self) -> ca.MX:
-        return ca.vertcat(*self._inputs)
-
     def parameter_values(self) -> Array:
-        values = [evaluate(term).ravel(order="F") for term in self._parameters]
-        return np.concatenate([np.zeros(0), *values, *self._numbers])
-
-    def _data(self, numbers: Array | sp.csr_array) -> ca.MX:
-        matrix = to_casadi(numbers) if sp.issparse(numbers) else ca.DM(numbers)
-        if self._compiled.task.shelf is None or not matrix.nnz():
-            return ca.MX(matrix)
-        self._inputs.append(ca.MX.sym("data", matrix.nnz()))
-        self._numbers.append(np.array(matrix.nonzeros()))
-        return ca.sparsity_cast(self._inputs[-1], matrix.sparsity())
+        return np.concatenate([np.zeros(0), *(evaluate(term).ravel(order="F") for term in self._parameters)])
 
     def term(self, term: cp.Expression) -> ca.MX:
         if id(term) not in self._values:
@@ -57,16 +41,16 @@ class Symbols:
 
     def _argument(self, term: cp.Expression, arg: cp.Expression) -> ca.MX:
         if kind_of(term) == "QuadForm" and arg is term.args[1] and arg.is_constant() and not arg.parameters():
-            return self._data(sp.csr_array(arg.value))
-        return self._linear(self._lowering.lower(arg), bool(arg.parameters()) and not self._lowering.keeps_parameters)
+            return _data(sp.csr_array(arg.value))
+        return self._linear(self._lowering.lower(arg))
 
-    def _linear(self, form: Linear, may_shift: bool) -> ca.MX:
-        total = self._data(form.offset) if may_shift or form.offset.any() or not form.parts else None
+    def _linear(self, form: Linear) -> ca.MX:
+        total = _data(form.offset) if form.offset.any() or not form.parts else None
         for key, matrix in form.parts.items():
             value = self.term(self._lowering.terms[key])
             picks = matrix.nnz == matrix.shape[0] and (np.diff(matrix.indptr) == 1).all() and (matrix.data == 1).all()
             if not picks:
-                value = ca.densify(ca.mtimes(self._data(matrix), value))
+                value = ca.densify(ca.mtimes(_data(matrix), value))
             elif not np.array_equal(matrix.indices, np.arange(matrix.shape[1])):
                 value = ca.vec(value[matrix.indices.tolist()])
             total = value if total is None else total + value
@@ -85,8 +69,8 @@ class Symbols:
     def objective(self) -> ca.MX:
         compiled, n = self._compiled, self._compiled.n
         used = n + np.flatnonzero(compiled.cost[n:])
-        curved = ca.dot(self._data(compiled.cost[used]), self.terms(used)) if used.size else 0
-        return ca.dot(self._data(compiled.cost[:n]), self.x) + curved + self._data(np.array([compiled.constant]))
+        curved = ca.dot(_data(compiled.cost[used]), self.terms(used)) if used.size else 0
+        return ca.dot(_data(compiled.cost[:n]), self.x) + curved + _data(np.array([compiled.constant]))
 
     def rows(self) -> tuple[ca.MX, ca.MX]:
         """The rows and their Jacobian.
@@ -95,11 +79,11 @@ class Symbols:
         would cost CasADi one sweep per variable.
         """
         matrix, n = self._compiled.matrix, self._compiled.n
-        linear = self._data(matrix[:, :n])
+        linear = _data(matrix[:, :n])
         used = np.unique(matrix.indices[matrix.indices >= n])
         rows, jacobian = ca.mtimes(linear, self.x), linear
         if used.size:
-            terms, weights = self.terms(used), self._data(matrix[:, used])
+            terms, weights = self.terms(used), _data(matrix[:, used])
             rows, jacobian = (
                 rows + ca.mtimes(weights, terms),
                 jacobian + ca.mtimes(weights, ca.jacobian(terms, self.x)),

@@ -13,7 +13,6 @@ from cvxevent.backends.convex.compile import Source
 from cvxevent.backends.convex.form import Answer, StandardForm
 from cvxevent.backends.convex.highs import Highs
 from cvxevent.backends.convex.scaling import CURVED, INTERIOR, SIMPLEX, Band, Scaled, estimate_sizes, scale
-from cvxevent.expressions.deadline import unless_late
 from cvxevent.expressions.linear import entry_rows
 from cvxevent.expressions.magnitudes import positive
 
@@ -55,7 +54,7 @@ class Attempt:
 
 def default_solver(form: StandardForm) -> str:
     if form.is_mixed_integer:
-        return "SCIP" if len(form.indicators) else "HIGHS"
+        return "SCIP" if len(form.indicators) and scip.has_scip() else "HIGHS"
     return "HIGHS" if form.is_linear else "CLARABEL"
 
 
@@ -73,25 +72,11 @@ def run_solver(form: StandardForm, solver: str, settings: Settings, start: Array
         return Answer("failed", "no time was left")
     if solver not in ("CLARABEL", "SCIP") and not (solver == "HIGHS" and (form.is_linear or form.is_mixed_integer)):
         return through_cvxpy.solve(form, solver, settings)
-    best = [Answer("failed", "no time was left")]
-
-    def note(x: Array) -> bool:
-        best[0] = Answer("stopped", "no time was left", x, hit_limit=True)
-        return False
-
-    def work() -> Answer:
-        if solver == "CLARABEL":
-            return clarabel.solve(form, settings)
-        if solver == "SCIP":
-            return scip.solve(form, settings, start, note)
-        if not form.is_linear:
-            return outer_loop.solve(form, settings, start)
-        highs = Highs.of(form, settings, start)
-        highs.watch(note)
-        return highs.solve()
-
-    with settings.clock.overtime(-0.5 * form.is_mixed_integer):  # Its best point has yet to be checked.
-        return unless_late(work, instead=lambda: best[0])
+    if solver == "CLARABEL":
+        return clarabel.solve(form, settings)
+    if solver == "SCIP":
+        return scip.solve(form, settings, start)
+    return Highs.of(form, settings, start).solve() if form.is_linear else outer_loop.solve(form, settings, start)
 
 
 def attempt(form: StandardForm, settings: Settings, source: Source | None = None, solver: str | None = None) -> Attempt:

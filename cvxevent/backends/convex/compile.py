@@ -1,6 +1,5 @@
 """Compile a convex task to the standard form: by the library's own lowering if it is linear, else by CVXPY."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Protocol
 
@@ -15,7 +14,6 @@ from cvxevent.backends.compiled import Compiled, values_hidden
 from cvxevent.backends.convex.cones import Cones
 from cvxevent.backends.convex.form import Answer, StandardForm
 from cvxevent.errors import BadValue, NotApplicable
-from cvxevent.expressions.deadline import unless_late
 from cvxevent.expressions.private import ConicData
 from cvxevent.expressions.trees import flat
 
@@ -88,18 +86,13 @@ class ConicSource:
         spare = cp.Variable(bounds=[0, 0])  # CVXPY compiles nothing for a problem without variables.
         problem = cp.Problem(cp.Minimize(task.objective + spare), [*task.constraints, *rows])
         with values_hidden(task.variables):
-            self._data = unless_late(lambda: ConicData(problem, is_parametric))
+            self._data = ConicData(problem, is_parametric)
         self._task, self._marks, self.variables = task, marks, task.variables
         self._read()
 
     def refresh(self) -> None:
         self._data.refresh()
         self._read()
-
-    def resize(self, sizes: Mapping[int, Array]) -> None:
-        if sizes is not self._task.sizes:
-            self._task = replace(self._task, sizes=sizes)
-            self._read()
 
     def _read(self) -> None:
         data, task, marks = self._data, self._task, self._marks
@@ -146,11 +139,8 @@ class ConicSource:
             variable.save_value(values[variable.id])
 
     def duals(self, answer: Answer, form: StandardForm) -> dict[int, Array]:
-        return self.duals_from(answer, -form.reduced_costs(answer))
-
-    def duals_from(self, answer: Answer, of_bounds: Array) -> dict[int, Array]:
         assert answer.of_rows is not None
         of_rows = np.zeros(len(self._order))
         own = np.pad(answer.of_rows[: len(self.form.hi) - self._n_switched], (0, self._n_switched))
-        of_rows[self._order] = self._bound_rows.multipliers(own, of_bounds)
+        of_rows[self._order] = self._bound_rows.multipliers(own, -form.reduced_costs(answer))
         return self._data.invert(self._spread(answer.x), np.append(of_rows, answer.of_cones))[1]

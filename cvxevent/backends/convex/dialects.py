@@ -2,8 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from importlib.util import find_spec
-from typing import Any, Literal
+from typing import Any
 
 # An option's name; a pair is an option inside a dictionary.
 Name = str | tuple[str, str] | None
@@ -25,9 +24,7 @@ class Dialect:
 
     Attributes
     ----------
-    takes_ctrl_c : it stops by itself on that signal. If not, `stop` may end it from a thread, given its interface.
-    if_late : how to be rid of it at the time limit. "thread": it is left there. "child": it holds Python's lock, so
-        it runs in a process, which is killed. "wait": it keeps its limit, and hears Ctrl-C only in the main thread.
+    stop : given its interface, ends a solver that does not hear Ctrl-C, from another thread.
     defaults, strict : options for every solve, and for a strict one.
     """
 
@@ -35,9 +32,7 @@ class Dialect:
     gap: Name = None
     bound: Reader = None
     reason: Reader = None
-    takes_ctrl_c: bool = True
     stop: Callable[[Any], Any] | None = None
-    if_late: Literal["thread", "child", "wait"] = "thread"
     in_milliseconds: bool = False
     defaults: dict[str, Any] = field(default_factory=dict)
     strict: dict[str, Any] = field(default_factory=dict)
@@ -78,49 +73,40 @@ DIALECTS = {
     "OSQP": Dialect(
         "time_limit",
         reason=lambda raw: raw.info.status,
-        # Its optional builds do not survive a fork.
-        if_late="thread" if find_spec("osqp_cuda") or find_spec("osqp_mkl") else "child",
         defaults={"eps_abs": 1e-8, "eps_rel": 1e-8, "max_iter": 200_000},
     ),
-    "HIGHS": Dialect("time_limit", "mip_rel_gap", takes_ctrl_c=False),
+    "HIGHS": Dialect("time_limit", "mip_rel_gap"),
     "SCIPY": Dialect(
         ("scipy_options", "time_limit"),
         ("scipy_options", "mip_rel_gap"),
         lambda raw: raw["mip_dual_bound"],
         lambda raw: raw["message"],
-        takes_ctrl_c=False,
         defaults={"scipy_options": {"method": "highs"}},
     ),
-    "GUROBI": Dialect("TimeLimit", "MIPGap", lambda raw: raw["model"].ObjBound, _gurobi_reason, if_late="wait"),
+    "GUROBI": Dialect("TimeLimit", "MIPGap", lambda raw: raw["model"].ObjBound, _gurobi_reason),
     "CPLEX": Dialect(
         ("cplex_params", "timelimit"),
         ("cplex_params", "mip.tolerances.mipgap"),
         lambda raw: raw["model"].solution.MIP.get_best_objective(),
         _cplex_reason,
-        if_late="wait",
     ),
-    "COPT": Dialect("TimeLimit", "RelGap", lambda raw: raw["model"].BestBnd, _copt_reason, if_late="wait"),
+    "COPT": Dialect("TimeLimit", "RelGap", lambda raw: raw["model"].BestBnd, _copt_reason),
     "XPRESS": Dialect(
         "timelimit",
         "miprelstop",
         lambda raw: raw["problem"].attributes.bestbound,
         lambda raw: _XPRESS_STOPS.get(int(raw["problem"].attributes.stopstatus)),
-        takes_ctrl_c=False,
         stop=lambda interface: interface.prob_.interrupt(),
     ),
     "MOSEK": Dialect(
-        ("mosek_params", "MSK_DPAR_OPTIMIZER_MAX_TIME"),
-        ("mosek_params", "MSK_DPAR_MIO_TOL_REL_GAP"),
-        _mosek_bound,
-        if_late="wait",
+        ("mosek_params", "MSK_DPAR_OPTIMIZER_MAX_TIME"), ("mosek_params", "MSK_DPAR_MIO_TOL_REL_GAP"), _mosek_bound
     ),
-    "CBC": Dialect("maximumSeconds", "allowableFractionGap", if_late="child"),
-    "GLPK_MI": Dialect("tm_lim", "mip_gap", takes_ctrl_c=False, if_late="child", in_milliseconds=True),
-    "GLPK": Dialect(("glpk", "tm_lim"), takes_ctrl_c=False, if_late="child", in_milliseconds=True),
-    "KNITRO": Dialect("maxtime", "mip_opt_gap_rel", if_late="wait"),
+    "CBC": Dialect("maximumSeconds", "allowableFractionGap"),
+    "GLPK_MI": Dialect("tm_lim", "mip_gap", in_milliseconds=True),
+    "GLPK": Dialect(("glpk", "tm_lim"), in_milliseconds=True),
+    "KNITRO": Dialect("maxtime", "mip_opt_gap_rel"),
     "CUOPT": Dialect("time_limit", "mip_relative_gap"),
-    "ECOS_BB": Dialect(gap="mi_rel_eps", if_late="child"),
-    **dict.fromkeys(("CVXOPT", "DAQP", "ECOS", "PIQP", "PROXQP"), Dialect(takes_ctrl_c=False, if_late="child")),
+    "ECOS_BB": Dialect(gap="mi_rel_eps"),
 }
 _FOR_INTEGERS = ("GLPK_MI", "KNITRO", "CUOPT", "ECOS_BB")
 

@@ -14,7 +14,6 @@ from cvxevent.arrays import Array
 from cvxevent.backends.base import FEW_NODES, GAP_SHARE, Settings, Status
 from cvxevent.backends.convex.form import Answer, StandardForm
 from cvxevent.errors import BadValue
-from cvxevent.expressions.deadline import unless_late
 from cvxevent.expressions.linear import before_work_on, entry_rows
 from cvxevent.expressions.magnitudes import by_row
 
@@ -24,12 +23,12 @@ SMALLEST_ENTRY = 1e-12
 _STRICT = {"mip_feasibility_tolerance": 1e-8, "primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
 # A callback at every pivot is only worth its cost on a model with more entries than this.
 _MANY_ENTRIES = 100_000
-# With more entries than this, a step in which HiGHS does not look at its clock may overrun a time limit.
-_SLOW_ENTRIES = 20_000
 # A strict mixed-integer solve is repeated without presolve up to so many entries times nodes.
 _CHEAP = 20_000
 # Without presolve, HiGHS 1.16 can crash on a row with an entry this many times its largest continuous one.
 _LOPSIDED = 5e14
+# Past the first, rounding errors alone exceed the feasibility tolerance. Branching can crash on either.
+HUGE_ENTRY, _FAR_INTEGER = 1e9, 1e9
 # The simplex strategy that suits a change of costs.
 PRIMAL_SIMPLEX = 4
 # For a loop that makes its own points. Its rows gain little from HiGHS's cuts or its strong branching.
@@ -75,7 +74,7 @@ class Highs:
         self._integer = np.zeros(0, dtype=bool)
         self._cost, self._lb, self._ub, self._lo, self._hi = (np.zeros(0) for _ in range(5))
         self._matrix, self._new_entries = sp.csr_array((0, 0)), list[tuple[Array, Array, Array]]()
-        self._relaxed = self._is_watched = False
+        self._relaxed = False
         self.set(output_flag=settings.verbose, mip_abs_gap=1e-9, small_matrix_value=SMALLEST_ENTRY, **options)
         self.set_gap(settings.gap)
         if settings.limited:
@@ -166,7 +165,7 @@ class Highs:
         entries = np.arange(len(data), dtype=np.int32), np.full(len(data), index, dtype=np.int32), data
         new = np.arange(self.n_columns, self.n_columns + count)
         lb, ub = _full(lb, count), _full(ub, count)
-        self._check(self._highs.addCols(count, cost, lb, ub, len(data), *entries))
+        self._check(self._highs.addCols(count, cost, *_without_far_ends(lb, ub, integer), len(data), *entries))
         self._cost, self._lb, self._ub = np.append(self._cost, cost), np.append(self._lb, lb), np.append(self._ub, ub)
         self._new_entries.append((entries[1], new[: len(data)], data))
         self._integer = np.append(self._integer, np.broadcast_to(integer, count))
@@ -179,7 +178,7 @@ class Highs:
         matrix.sum_duplicates()
         index = matrix.indptr[:-1].astype(np.int32), matrix.indices.astype(np.int32)
         lo, hi = _full(lo, count), _full(hi, count)
-        self._check(self._highs.addRows(count, lo, hi, matrix.nnz, *index, matrix.data))
+        self._check(self._highs.addRows(count, *_short_of_infinity(lo, hi), matrix.nnz, *index, matrix.data))
         self._new_entries.append((self.n_rows + entry_rows(matrix), matrix.indices, matrix.data))
         self._lo, self._hi = np.append(self._lo, lo), np.append(self._hi, hi)
         return np.arange(self.n_rows - count, self.n_rows)
@@ -204,13 +203,14 @@ class Highs:
 
     def limit_rows(self, rows: Array, lo: Any, hi: Any) -> None:
         self._lo[rows], self._hi[rows] = lo, hi
-        self._check(self._highs.changeRowsBounds(len(rows), rows.astype(np.int32), self._lo[rows], self._hi[rows]))
+        limits = _short_of_infinity(self._lo[rows], self._hi[rows])
+        self._check(self._highs.changeRowsBounds(len(rows), rows.astype(np.int32), *limits))
 
     def limit_columns(self, columns: Array, lb: Any, ub: Any) -> None:
         is_new = (self._lb[columns] != lb) | (self._ub[columns] != ub)
         self._lb[columns], self._ub[columns] = lb, ub
         columns = columns[is_new]
-        ends = self._lb[columns], self._ub[columns]
+        ends = _without_far_ends(self._lb[columns], self._ub[columns], self._integer[columns])
         self._check(self._highs.changeColsBounds(len(columns), columns.astype(np.int32), *ends))
 
     def set_costs(self, cost: Array) -> None:
@@ -242,7 +242,7 @@ class Highs:
     def watch(self, should_stop: Callable[[Array], bool], is_stuck: Callable[[int, float], bool] | None = None) -> None:
         """Show each new incumbent of a mixed-integer solve, and its nodes and bound, to functions that may end it."""
 
-        stop, self._is_watched = self._stop, True
+        stop = self._stop
 
         def show(event: Any) -> None:
             if should_stop(np.array(event.data_out.mip_solution)):
@@ -287,11 +287,15 @@ class Highs:
     def _is_mip(self) -> bool:
         return bool(self._integer.any()) and not self._relaxed
 
+    def _is_beyond_branching(self) -> bool:
+        return bool(np.abs(self._rows().data).max(initial=0.0) > HUGE_ENTRY)
+
     def _run(self) -> Answer:
         highs, clock = self._highs, self._settings.clock
         if clock.expired:
             return Answer("failed", "no time was left")
-        is_mip = self._is_mip
+        if (is_mip := self._is_mip) and self._is_beyond_branching():
+            return Answer("failed", "its coefficients are too far apart")
         # The limit on a linear program counts the time of earlier runs too.
         self.set(time_limit=clock.remaining + (0.0 if is_mip else highs.getRunTime()))
         watch = not is_mip and self.n_entries > _MANY_ENTRIES
@@ -300,11 +304,7 @@ class Highs:
         self._stop.clear()
         if "threads" in self._given:  # HiGHS refuses to run if its pool has another size.
             highspy.Highs.resetGlobalScheduler(True)
-        # A watcher's functions act on the solve, so it must not go on without it.
-        if self.n_entries > _SLOW_ENTRIES and not self._is_watched:
-            unless_late(highs.run, self.n_entries)
-        else:
-            highs.run()
+        highs.run()
         if watch:
             highs.cbSimplexInterrupt.unsubscribe(self._stop_in_time)
         reported, info = highs.getModelStatus(), highs.getInfo()
@@ -326,6 +326,16 @@ class Highs:
         elif status == "infeasible":
             of_rows = -np.array(highs.getDualRay()[2]) if highs.getDualRayExist()[1] else np.zeros(self.n_rows)
         return Answer(status, detail, x, of_rows, is_vertex=info.basis_validity == 1 or status == "infeasible")
+
+
+def _short_of_infinity(lo: Array, hi: Array) -> tuple[Array, Array]:
+    """HiGHS refuses a row that asks for 1e20 or more. One that asks for a little less is a relaxation."""
+    return np.minimum(lo, 1e19), np.maximum(hi, -1e19)
+
+
+def _without_far_ends(lb: Array, ub: Array, integer: Any) -> tuple[Array, Array]:
+    far = np.where(integer, _FAR_INTEGER, np.inf)
+    return np.where(lb < -far, -np.inf, np.minimum(lb, 1e19)), np.where(ub > far, np.inf, np.maximum(ub, -1e19))
 
 
 def _has_lopsided_row(matrix: sp.csr_array, integer: Array) -> bool:

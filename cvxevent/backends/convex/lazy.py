@@ -16,7 +16,6 @@ from cvxevent.backends.convex.highs import Highs
 from cvxevent.backends.convex.scaling import Scaled, scale
 from cvxevent.backends.working_set import more_rows
 from cvxevent.errors import BadValue
-from cvxevent.expressions.deadline import long_step
 from cvxevent.expressions.leaves import is_structured
 from cvxevent.expressions.linear import entry_rows
 from cvxevent.expressions.rows import Rows
@@ -80,7 +79,6 @@ class LazyRows:
     def picked(self, index: Array) -> tuple[sp.csr_array, Array]:
         return self.weighted(selection(index, self.size))
 
-    @long_step(lambda self, weights: weights.nnz * self._source.form.n)
     def weighted(self, weights: sp.csr_array) -> tuple[sp.csr_array, Array]:
         shape, which = (
             (weights.shape[0], self._source.form.n),

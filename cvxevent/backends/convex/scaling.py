@@ -10,7 +10,6 @@ import scipy.sparse as sp
 
 from cvxevent.arrays import Array
 from cvxevent.backends.convex.form import Answer, StandardForm
-from cvxevent.expressions.deadline import long_step
 from cvxevent.expressions.linear import before_work_on, entry_rows
 from cvxevent.expressions.magnitudes import by_row, column_sizes, medians, positive
 
@@ -85,7 +84,6 @@ class Scaled:
         return replace(answer, of_rows=answer.of_rows * self.rows * ratio, of_cones=of_cones)
 
 
-@long_step(lambda form, *_: form.matrix.nnz)
 def scale(original: StandardForm, band: Band, alike: tuple[Array, Array] | None = None) -> Scaled:
     """`alike` has tables of rows and of columns; those in one column of a table get the same factor."""
     form = original.folded() if alike is None else original

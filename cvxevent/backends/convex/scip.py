@@ -1,8 +1,9 @@
 """A standard form on SCIP: integers, indicators, a quadratic objective and second-order cones."""
 
 import ctypes
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, nullcontext
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,10 @@ _STATUSES: dict[str, Status] = {
 _HANDLING = 0.25
 
 
+def has_scip() -> bool:
+    return find_spec("pyscipopt") is not None
+
+
 @contextmanager
 def _error_messages_off() -> Iterator[None]:
     """They ignore `hideOutput`, and PySCIPOpt's way to redirect them crashes a solve that has let go of the GIL."""
@@ -46,22 +51,10 @@ def _error_messages_off() -> Iterator[None]:
 _no_error_messages = Shared(_error_messages_off)
 
 
-def solve(form: StandardForm, settings: Settings, start: Array | None, show: Callable[[Array], Any]) -> Answer:
-    """Under a time limit, `show` is given each new best point."""
+def solve(form: StandardForm, settings: Settings, start: Array | None) -> Answer:
     from pyscipopt import Model
 
     model = Model()
-    try:
-        return _solve(model, form, settings, start, show)
-    finally:
-        # In the versions that have `free`, a model with a watcher would wait for the garbage collector.
-        if hasattr(model, "free"):
-            model.free()
-
-
-def _solve(
-    model: Any, form: StandardForm, settings: Settings, start: Array | None, show: Callable[[Array], Any]
-) -> Answer:
     model.hideOutput(not settings.verbose)
     clock = settings.clock
     begun = clock.elapsed
@@ -72,8 +65,6 @@ def _solve(
     if (seconds := clock.remaining - _HANDLING * (clock.elapsed - begun)) <= 0:
         return Answer("failed", "no time was left", hit_limit=True)
     _set_options(model, form, settings, seconds)
-    if np.isfinite(seconds):
-        _watch(model, x, show)
     if start is not None:
         guess = model.createPartialSol()
         for column in np.flatnonzero(~np.isnan(start) & form.integer):
@@ -97,20 +88,6 @@ def _solve(
         bound=bound,
         hit_limit=status != "solved",
     )
-
-
-def _watch(model: Any, x: list[Any], show: Callable[[Array], Any]) -> None:
-    from pyscipopt import SCIP_EVENTTYPE, Eventhdlr
-
-    class Watcher(Eventhdlr):
-        def eventinit(self) -> None:
-            self.model.catchEvent(SCIP_EVENTTYPE.BESTSOLFOUND, self)
-
-        def eventexec(self, event: Any) -> None:
-            best = self.model.getBestSol()
-            show(np.array([best[column] for column in x]))
-
-    model.includeEventhdlr(Watcher(), "watcher", "Shows each new best point.")
 
 
 def _sums(matrix: sp.csr_array, x: list[Any]) -> Iterator[Any]:

@@ -13,11 +13,9 @@ from cvxevent.backends.convex import cbc
 from cvxevent.backends.convex.dialects import DIALECTS, Dialect
 from cvxevent.backends.convex.form import Answer, StandardForm
 from cvxevent.backends.convex.stacked import Stacked
-from cvxevent.backends.host.child import can_fork, in_child
 from cvxevent.backends.host.output import captured
 from cvxevent.backends.host.signals import run_aside, take_back_ctrl_c
 from cvxevent.errors import BadValue, EventError, SolverFailed
-from cvxevent.expressions.deadline import unless_late
 
 _STATUSES: dict[str, Status] = {
     cp.OPTIMAL: "solved",
@@ -27,16 +25,14 @@ _STATUSES: dict[str, Status] = {
     cp.UNBOUNDED: "unbounded",
     cp.settings.INFEASIBLE_OR_UNBOUNDED: "unbounded",
 }
-# At worst, a solve takes so many seconds per cube of its rows and columns.
-_DENSE_PACE = 3e-8
 # CVXPY's interfaces build a model in about so many seconds, and per nonzero, which the solver does not count.
 _BUILDING, _BUILDING_PACE = 0.1, 3e-6
 
 
 def solve(form: StandardForm, solver: str, settings: Settings) -> Answer:
-    dialect, clock = DIALECTS.get(solver, Dialect(takes_ctrl_c=False)), settings.clock
+    dialect, clock = DIALECTS.get(solver, Dialect()), settings.clock
     begun, seconds = clock.elapsed, max(clock.remaining, 1e-3)
-    if form.is_mixed_integer or dialect.if_late == "wait":
+    if form.is_mixed_integer:
         seconds -= min(seconds / 2, _BUILDING + _BUILDING_PACE * form.matrix.nnz)
     options = _options(dialect, settings, form.is_mixed_integer, seconds)
     running: list[Any] = []
@@ -61,36 +57,15 @@ def solve(form: StandardForm, solver: str, settings: Settings) -> Answer:
                 return Answer("failed", str(error))
             raise SolverFailed(f"{solver} raised {type(error).__name__}: {error}") from error
 
-    def watched() -> Answer | None:
-        return work() if dialect.takes_ctrl_c else run_aside(work, clock, stop if dialect.stop else None)
-
     try:
-        if dialect.if_late == "child" and _may_overrun(form, clock.remaining) and can_fork():
-            last = clock.with_grace(0.5)
-            # After Ctrl-C, only a branching solver has a point that is worth the wait.
-            answer = in_child(work, lambda: last.expired or (clock.interrupted and not form.is_mixed_integer))
-        elif dialect.if_late == "wait":
-            answer = watched()
-        else:
-            with clock.overtime(-0.5 * form.is_mixed_integer):  # Its point has yet to be checked.
-                meanwhile = (lambda: None) if dialect.takes_ctrl_c else take_back_ctrl_c
-                answer = unless_late(watched, instead=lambda: None, meanwhile=meanwhile)
-    except ChildProcessError as error:
-        return Answer("failed", str(error))
+        answer = work() if dialect.stop is None else run_aside(work, clock, stop)
     finally:
         take_back_ctrl_c()
-    if answer is None:
-        return Answer("failed", "interrupted" if clock.interrupted else "no time was left", hit_limit=True)
     if any(word in answer.detail.lower() for word in ("interrupt", "abort", "user event")):
         clock.interrupt()
     elif answer.status in ("stopped", "failed") and clock.elapsed - begun >= seconds:
         clock.run_out()
     return answer
-
-
-def _may_overrun(form: StandardForm, seconds: float) -> bool:
-    size = form.n + len(form.lo) + (0 if form.cones is None else len(form.cones.offset))
-    return seconds < (np.inf if form.is_mixed_integer else _DENSE_PACE * size**3)
 
 
 def _solve(

@@ -3,6 +3,7 @@
 import os
 import threading
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import cache
 from typing import Any
@@ -11,7 +12,6 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from cvxevent.arrays import Array
-from cvxevent.expressions.deadline import started
 
 
 class Shared:
@@ -80,10 +80,25 @@ def _blas_limit() -> Iterator[None]:
             is_done.set()
 
 
+def started(work: Callable[[], Any]) -> tuple[threading.Thread, Future[Any]]:
+    """A thread that the caller must join. An executor would refuse work once the main thread has ended."""
+    result: Future[Any] = Future()
+
+    def target() -> None:
+        try:
+            result.set_result(work())
+        except BaseException as error:
+            result.set_exception(error)
+
+    thread = threading.Thread(target=target, daemon=True)
+    thread.start()
+    return thread, result
+
+
 @contextmanager
 def beside(work: Callable[[], Any]) -> Iterator[None]:
-    """Run `work` in another thread meanwhile, and wait for it. An executor would refuse once the main thread ends."""
-    thread, result = started(work, is_daemon=True)
+    """Run `work` in another thread meanwhile, and wait for it."""
+    thread, result = started(work)
     try:
         yield
     finally:

@@ -7,7 +7,9 @@ from contextlib import contextmanager
 from typing import Any
 
 from cvxevent.backends.base import Clock
-from cvxevent.expressions.deadline import POLL, started
+from cvxevent.backends.host.shared import started
+
+_POLL = 0.02
 
 
 def _is_main() -> bool:
@@ -43,22 +45,20 @@ def take_back_ctrl_c() -> None:
         signal.signal(signal.SIGINT, handler)
 
 
-def run_aside(work: Callable[[], Any], clock: Clock, stop: Callable[[], Any] | None) -> Any:
-    """Run a solver that has no callback in another thread, so that this one can watch the clock and Ctrl-C.
+def run_aside(work: Callable[[], Any], clock: Clock, stop: Callable[[], Any]) -> Any:
+    """Run a solver that has no callback in another thread, and wait for it while watching the clock and Ctrl-C.
 
-    Once the clock has expired, `stop` asks it to end. With no `stop`, after Ctrl-C it is left to run
-    to its own limit, and the result is None.
+    Once the clock has expired, `stop` asks it to end.
     """
-    thread, result = started(work, is_daemon=True)
+    thread, result = started(work)
     try:
-        while thread.is_alive() and not (stop is None and clock.interrupted):
-            thread.join(POLL)
+        while thread.is_alive():
+            thread.join(_POLL)
             take_back_ctrl_c()
-            if stop is not None and clock.expired:
+            if clock.expired:
                 stop()
-    except KeyboardInterrupt:
-        while stop is not None and thread.is_alive():  # The caller is about to free the solver's model.
+    finally:
+        while thread.is_alive():  # After a second Ctrl-C, the caller is about to free the solver's model.
             stop()
-            thread.join(POLL)
-        raise
-    return result.result() if result.done() else None
+            thread.join(_POLL)
+    return result.result()

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxevent.arrays import Array
-from cvxevent.backends.base import Settings, Shelf, Status
+from cvxevent.backends.base import Settings, Status
 from cvxevent.backends.casadi.ipopt import CASADI, Ipopt, Iterate
 from cvxevent.backends.convex.clarabel import FAR
 
@@ -43,26 +43,20 @@ class Nonlinear:
 
     def __init__(
         self, objective: tuple[Array, Array], bounds: tuple[Array, Array], lifted: ca.Function, data: Array,
-        settings: Settings, shelf: Shelf | None,
+        settings: Settings,
     ) -> None:  # fmt: skip
         self._objective, self._bounds, self._lifted, self._settings = objective, bounds, lifted, settings
-        self._data, self._shelf, self._hessian = data, shelf, ca.DM(objective[0])
-        if shelf is None or not objective[0].any():  # Otherwise, its zeros may move.
-            self._hessian = ca.sparsify(self._hessian)
-        self._numbers = np.concatenate([data, self._hessian.nonzeros(), objective[1]])
+        self._data, self._hessian = data, ca.sparsify(ca.DM(objective[0]))
         self._solvers: dict[int, Ipopt] = {}
 
     def _solver(self, capacity: int) -> Ipopt:
-        """The numbers are inputs, so one build serves every working set that fits."""
+        """The rows are inputs, so one build serves every working set that fits."""
         if capacity not in self._solvers:
-            width, pattern = len(self._objective[1]), self._hessian.sparsity()
-            u, data, entries, cost = (
-                ca.MX.sym("u", size) for size in (len(self._bounds[0]), len(self._data), pattern.nnz(), width)
-            )
-            w, rows = self._lifted(u, data), ca.MX.sym("rows", capacity, width)
-            f = ca.dot(cost, w) + (ca.bilin(ca.sparsity_cast(entries, pattern), w, w) / 2 if pattern.nnz() else 0)
-            nlp = {"x": u, "p": ca.vertcat(data, entries, cost, ca.vec(rows)), "f": f, "g": ca.mtimes(rows, w)}
-            self._solvers[capacity] = Ipopt(nlp, self._settings, ca.mtimes(rows, ca.jacobian(w, u)), None, self._shelf)
+            u, cost = ca.MX.sym("u", len(self._bounds[0])), self._objective[1]
+            w, rows = self._lifted(u, self._data), ca.MX.sym("rows", capacity, len(cost))
+            f = ca.dot(ca.DM(cost), w) + (ca.bilin(self._hessian, w, w) / 2 if self._hessian.nnz() else 0)
+            nlp = {"x": u, "p": ca.vec(rows), "f": f, "g": ca.mtimes(rows, w)}
+            self._solvers[capacity] = Ipopt(nlp, self._settings, ca.mtimes(rows, ca.jacobian(w, u)))
             self._solvers[capacity].scale_objective(np.append(*self._objective))
         return self._solvers[capacity]
 
@@ -71,7 +65,7 @@ class Nonlinear:
         lo = np.full(len(rows) + spare, -np.inf)
         lo[:equalities] = limits[:equalities]
         arguments = (
-            np.append(self._numbers, np.pad(rows, ((0, spare), (0, 0))).ravel(order="F")),
+            np.pad(rows, ((0, spare), (0, 0))).ravel(order="F"),
             self._bounds,
             (lo, np.append(limits, np.ones(spare))),
         )

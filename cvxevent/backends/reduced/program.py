@@ -24,8 +24,6 @@ from cvxevent.backends.convex.scaling import INTERIOR, Scaled, scale
 from cvxevent.backends.reduced.dense import Nonlinear, Quadratic
 from cvxevent.backends.reduced.elimination import Elimination, eliminate
 from cvxevent.backends.working_set import more_rows, most_violated
-from cvxevent.expressions.linear import has_varying_factor
-from cvxevent.expressions.trees import nodes
 
 # With nothing to eliminate, a task is still worth treating as dense up to so many columns and entries.
 _SMALL, _MOST_ENTRIES = 200, 2e7
@@ -42,8 +40,6 @@ def reduce(compiled: Compiled, convex: bool, settings: Settings) -> "ReducedProg
     n = compiled.n
     hessian, cost, constant = compiled.quadratic_split()
     used = np.union1d(compiled.matrix.indices, np.flatnonzero(cost))
-    if compiled.task.shelf is not None and not convex:
-        used = np.union1d(used, _behind_factors(compiled))
     used = used[used >= n]
     if convex:
         return None if used.size else _reduce_convex(MatrixSource(compiled), settings)
@@ -77,16 +73,8 @@ def reduce(compiled: Compiled, convex: bool, settings: Settings) -> "ReducedProg
     except RuntimeError:  # A linear solve inside a term has no scalar expansion.
         return None
     data, bounds = np.append(data, found.origin[held]), (form.lb[free], form.ub[free])
-    inner = Nonlinear(_objective(form, found), bounds, lifted, data, settings, compiled.task.shelf)
+    inner = Nonlinear(_objective(form, found), bounds, lifted, data, settings)
     return ReducedProgram(compiled, Scaled.not_at_all(form), found, inner)
-
-
-def _behind_factors(compiled: Compiled) -> Array:
-    """The columns that Parameters multiply. They count even behind a zero, so that one build serves all values."""
-    task = compiled.task
-    products = filter(has_varying_factor, nodes(task.objective, *task.constraints, *task.switched))
-    forms = [compiled.lowering.lowered(arg) for product in products for arg in product.args]
-    return np.unique(compiled.layout.stack([form for form in forms if form is not None])[0].indices)
 
 
 def _reduce_convex(source: MatrixSource, settings: Settings) -> "ReducedProgram | None":

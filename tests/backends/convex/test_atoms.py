@@ -1,14 +1,11 @@
-"""Kept cones with new numbers put in, against CVXPY's own solve of the same task."""
+"""Atoms, cones and structured variables pass the check, at CVXPY's own answer, also when solved again."""
 
 import cvxpy as cp
 import numpy as np
 import pytest
 
+import cvxevent as ce
 from cvxevent.arrays import dense
-from cvxevent.backends.base import Settings, Shelf, Task
-from cvxevent.backends.choice import open_program
-from cvxevent.backends.convex.compile import ConicSource
-from cvxevent.errors import BadValue
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -44,77 +41,65 @@ CONVEX = {
 }
 
 
-def build(function, place):
-    x, p, P = cp.Variable(3, bounds=[0.3, 9]), cp.Parameter(nonneg=True), cp.Parameter((3, 3), PSD=True)
-    term, cost = function(p * (p * x) / 2, p, P), cp.sum_squares(x - np.array([2, 1, 3]))
-    if place == "cost":
-        return Task(cost + term, [cp.sum(x) >= 4, x[0] >= 1.5]), p, P
-    t = cp.Variable()
-    rules = [x[0] >= 1.5, cp.sum(x) >= 4]
-    return Task(cost + t, *(([*rules, term <= t],) if place == "rule" else (rules, [term - t]))), p, P
+def task(cost, rules):
+    return cp.Problem(cp.Minimize(cost), rules)
 
 
-def check_twice(monkeypatch, task, change):
-    task.shelf = Shelf()
+def check_twice(problem, change):
     for seed in (0, 1):
         change(np.random.default_rng(seed))
-        problem = task.as_problem()
-        problem.solve("CLARABEL", ignore_dpp=True)
-        values = [variable.value for variable in task.variables]
+        right = problem.solve("CLARABEL", ignore_dpp=True)
+        values = [variable.value for variable in problem.variables()]
         duals = [[dual.value for dual in rule.dual_variables] for rule in problem.constraints]
-        outcome = open_program(task, Settings()).solve(np.zeros(len(task.switched)))
-        assert outcome.evidence.form.value(outcome.evidence.answer.x) == pytest.approx(problem.value, rel=1e-5)
-        for variable, value in zip(task.variables, values, strict=True):
+        result = ce.solve(problem)
+        assert result.value == pytest.approx(right, rel=1e-5) and result.status == "optimal"
+        for variable, value in zip(problem.variables(), values, strict=True):
             assert dense(variable.value) == pytest.approx(dense(value), rel=5e-3, abs=5e-3)
-        found = outcome.duals()
-        for rule, expected in zip(task.constraints, duals, strict=False):
-            rule.save_dual_value(found[rule.id])
+        for rule, expected in zip(problem.constraints, duals, strict=True):
             for dual, value in zip(rule.dual_variables, expected, strict=True):
                 assert np.ravel(dual.value) == pytest.approx(np.ravel(value), rel=1e-2, abs=1e-2)
-        assert outcome.multipliers == pytest.approx(np.ones(len(task.switched)), rel=1e-4)
-        monkeypatch.setattr(ConicSource, "__init__", lambda *_, **__: pytest.fail("compiled again"))
 
 
-@pytest.mark.parametrize("place", ["cost", "rule", "switched"])
 @pytest.mark.parametrize("name", CONVEX)
-def test_an_atom_follows_parameters_that_are_not_dpp(monkeypatch, name, place):
-    task, p, P = build(CONVEX[name], place)
+def test_an_atom_follows_parameters_that_are_not_dpp(name):
+    x, p, P = cp.Variable(3, bounds=[0.3, 9]), cp.Parameter(nonneg=True), cp.Parameter((3, 3), PSD=True)
+    t, cost = cp.Variable(), cp.sum_squares(x - np.array([2, 1, 3]))
 
     def change(random):
         root = random.uniform(-1, 1, (3, 3))
         p.value, P.value = random.uniform(1, 2), root @ root.T + np.eye(3)
 
-    check_twice(monkeypatch, task, change)
+    check_twice(task(cost + t, [x[0] >= 1.5, cp.sum(x) >= 4, CONVEX[name](p * (p * x) / 2, p, P) <= t]), change)
 
 
 def cones(x, p):
     rules = [cp.SOC(p * p * x[0], x[1:] + 3), cp.ExpCone(x[1], p, 9 - x[2]), square(p * p * x) >> 3 * np.eye(3)]
-    return Task(cp.sum_squares(x - np.array([0, 2, 1])), rules)
+    return task(cp.sum_squares(x - np.array([0, 2, 1])), rules)
 
 
 def seldom_used(x, p):
     rules = [cp.PowCone3D(x[0], p, 4 - x[1], 0.3), cp.xexp(cp.pos(x[2] - p)) <= 1]
-    return Task(cp.sum_squares(x - np.array([0, 1, 4])) + cp.xexp(cp.abs(x[0])), rules)
+    return task(cp.sum_squares(x - np.array([0, 1, 4])) + cp.xexp(cp.abs(x[0])), rules)
 
 
 def structured(attribute):
-    def task(x, p):
+    def build(x, p):
         X = cp.Variable((3, 3), **attribute)
         aim = p * p * np.array([[1, -2, 0], [0, -1, 3], [1, 0, 2]])
-        return Task(cp.sum_squares(X - aim) + cp.sum_squares(x - 1), [cp.trace(X) >= x[0], cp.norm(X @ [1, 1, 0]) <= p])
+        return task(cp.sum_squares(X - aim) + cp.sum_squares(x - 1), [cp.trace(X) >= x[0], cp.norm(X @ [1, 1, 0]) <= p])
 
-    return task
+    return build
 
 
 def complex_valued(x, p):
     z = cp.Variable(3, complex=True)
     rules = [cp.abs(z) <= x, cp.sum(z) == p + 1j, cp.real(z[0]) >= x[1], cp.norm(p * p * x) <= 9]
-    return Task(cp.sum_squares(z + (1 + 2j) * x - p) + cp.sum_squares(x - 1), rules)
+    return task(cp.sum_squares(z + (1 + 2j) * x - p) + cp.sum_squares(x - 1), rules)
 
 
 def seldom_used_and_not_dpp(x, p):
     rules = [cp.PowCone3D(p * (p * x[0]), cp.exp(p), 4 - x[1] / p, 0.3), cp.xexp(p * cp.pos(x[2] / p - p**2 / 4)) <= 1]
-    return Task(cp.sum_squares(x - np.array([0, 1, 4])) + p * cp.xexp(cp.abs(p * x[0])) / (p + 1), rules)
+    return task(cp.sum_squares(x - np.array([0, 1, 4])) + p * cp.xexp(cp.abs(p * x[0])) / (p + 1), rules)
 
 
 def complex_and_not_dpp(x, p):
@@ -124,7 +109,7 @@ def complex_and_not_dpp(x, p):
         cp.sum((p * turn) @ (z / p + p)) == p * p + 1j,
         cp.real(z[0] * (p - 1j)) >= 0.3,
     ]
-    return Task(p * cp.sum_squares((p + 1j) * (p * z) - x) + cp.sum_squares(x - 1), rules)
+    return task(p * cp.sum_squares((p + 1j) * (p * z) - x) + cp.sum_squares(x - 1), rules)
 
 
 TASKS = {
@@ -139,13 +124,7 @@ TASKS = {
 
 
 @pytest.mark.parametrize("name", TASKS)
-def test_cones_and_structured_variables_are_kept(monkeypatch, name):
+def test_cones_and_structured_variables(name):
     p = cp.Parameter(nonneg=True)
-    task = TASKS[name](cp.Variable(3, bounds=[0, 5]), p)
-    check_twice(monkeypatch, task, lambda random: setattr(p, "value", random.uniform(1, 2)))
-
-
-def test_a_function_of_parameters_that_is_nan_is_named():
-    p, z = cp.Parameter(value=-1.0, name="p"), cp.Variable(complex=True)
-    with pytest.raises(BadValue, match=r"p.* holds NaN"):
-        open_program(Task(cp.abs(cp.sqrt(p) * z - 1j), [], shelf=Shelf()), Settings())
+    problem = TASKS[name](cp.Variable(3, bounds=[0, 5]), p)
+    check_twice(problem, lambda random: setattr(p, "value", random.uniform(1, 2)))

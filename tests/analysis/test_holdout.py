@@ -1,0 +1,82 @@
+"""`calibrate` certifies only what its test covers."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from scipy import signal
+
+import cvxevent as ce
+from cvxevent.analysis.holdout import doubt_of_draws, doubt_of_failures, require_unseen
+
+pytestmark = pytest.mark.filterwarnings("error::cvxevent.EventWarning")
+OWN = np.random.default_rng(0).normal(size=100)
+
+
+def calibrated(holdout):
+    samples, x = ce.Samples(OWN), cp.Variable(bounds=[-10, 10])
+    return ce.calibrate(cp.Problem(cp.Minimize(x), [ce.EventConstraint(samples.expr <= x, samples, 0.9)]), holdout)
+
+
+def with_a_second_event(alpha):
+    rng = np.random.default_rng(0)
+    samples, own = ce.Samples(rng.uniform(0, 10, 40)), cp.Variable(bounds=[0, 20])
+    bought = samples.variable(bounds=[0, 20])
+    events = [
+        ce.EventConstraint(samples.expr <= own + bought, samples, 0.9),
+        ce.EventConstraint(bought <= 2, samples, alpha, name="cap"),
+    ]
+    return cp.Problem(cp.Minimize(own), events), events[0], own, ce.Samples(rng.uniform(0, 10, 400))
+
+
+def test_a_second_event_that_always_holds_is_imposed():
+    problem, served, own, holdout = with_a_second_event(1)
+    found = ce.calibrate(problem, holdout, constraint=served)
+    assert found.certified and found.coverage == pytest.approx(np.mean(holdout.points <= own.value + 2))
+
+
+def test_any_other_second_event_is_named():
+    problem, served, _, holdout = with_a_second_event(0.95)
+    with pytest.raises(ce.EventError, match='event "cap"'):
+        ce.calibrate(problem, holdout, constraint=served)
+    ce.solve(problem)
+    with pytest.warns(ce.EventWarning, match="too high"):
+        ce.validate(problem, holdout, constraint=served)
+
+
+@pytest.mark.parametrize("share", [1, 0.3])
+@pytest.mark.parametrize("kind", [float, np.float32])
+def test_draws_from_the_models_own_samples_are_refused(share, kind):
+    rng = np.random.default_rng(1)
+    with pytest.raises(ce.EventError, match="model's own"):
+        calibrated(np.where(rng.random(2000) < share, rng.choice(OWN, 2000), rng.normal(size=2000)).astype(kind))
+
+
+DOUBTFUL = {
+    "uneven weights": lambda z: ce.Samples(z, np.exp(z)),
+    "repeat each other": lambda z: np.random.default_rng(0).choice(z[:200], 2000),
+    "at lag 1": lambda z: signal.lfilter([0.6], [1, -0.8], z),
+    "at lag 24": lambda z: signal.lfilter([0.6], [1, *[0] * 23, -0.8], z),
+    "fail in runs": lambda z: z * np.repeat([0.2, 0.2, 0.2, 1.6], 500),
+}
+
+
+@pytest.mark.parametrize("sign", DOUBTFUL)
+def test_draws_that_are_not_independent_or_even_warn(sign):
+    with pytest.warns(ce.EventWarning, match=sign):
+        assert sign in str(calibrated(DOUBTFUL[sign](np.random.default_rng(2).normal(size=2000))))
+
+
+@pytest.mark.parametrize("law", ["normal", "coin", "poisson", "rounded", "rare"])
+def test_independent_draws_raise_no_doubt(law):
+    rng = np.random.default_rng(3)
+    draw = {
+        "normal": lambda n: rng.normal(size=(n, 3)),
+        "coin": lambda n: rng.integers(2, size=(n, 2)),
+        "poisson": lambda n: rng.poisson(30, (n, 2)),
+        "rounded": lambda n: rng.normal(size=n).round(2),
+        "rare": lambda n: rng.exponential(size=n) * (rng.random(n) < 0.05),
+    }[law]
+    for _ in range(40):
+        own, new = 1.0 * draw(100), 1.0 * draw(1000)
+        require_unseen(own, new)
+        assert not doubt_of_draws(own, new, np.ones(1000)) and not doubt_of_failures(rng.random(1000) < 0.03)
