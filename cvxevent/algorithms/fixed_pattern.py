@@ -75,7 +75,7 @@ def _offer(run: Run, program: Program, upper: Array, settings: Settings, label: 
 def _with_integers_fixed(model: Model, rows: Sequence[tuple[Block, Array]]) -> Task:
     switched = []
     for block, enforced in rows:
-        row = flat(-block.h if block.negated else block.h)
+        row = flat(block.signed)
         switched.append(row if enforced.all() else row[np.flatnonzero(enforced.ravel(order="F"))])
     constraints = [_pinned(c) if isinstance(c, cp.constraints.FiniteSet) else c for c in model.constraints]
     task = replace(model.task(switched=switched), constraints=constraints)

@@ -14,6 +14,7 @@ from cvxevent.arrays import Array
 from cvxevent.events.atoms import Atom
 from cvxevent.events.gates import Gates, Threshold
 from cvxevent.events.normal_form import FALSE, TRUE, Graph, Piece
+from cvxevent.events.outliers import tamed
 from cvxevent.events.tolerances import Tolerances
 from cvxevent.events.views import View
 from cvxevent.expressions.broadcasts import broadcast
@@ -41,6 +42,11 @@ class Block:
         return columns(self.piece.expr, self.columns)
 
     @cached_property
+    def signed(self) -> cp.Expression:
+        """The rows without their limits, which take measuring."""
+        return -self.h if self.negated else self.h
+
+    @cached_property
     def limit(self) -> Any:
         """The rows are h <= limit, or negated -h <= limit. It is a table, or follows Parameters."""
         limit = self.tolerances.limit(self.piece, self.negated)
@@ -50,7 +56,10 @@ class Block:
 
     @cached_property
     def expr(self) -> cp.Expression:
-        return self.tolerances.tamed(self.rows_of(self.h), self.unit)
+        return self.tamed(self.rows_of(self.h))
+
+    def tamed(self, rows: cp.Expression) -> cp.Expression:
+        return tamed(rows, self.unit, self.tolerances.implied_box) if self.tolerances.tames else rows
 
     def rows_of(self, h: cp.Expression) -> cp.Expression:
         row, limit = -h if self.negated else h, self.limit

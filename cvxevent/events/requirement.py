@@ -211,14 +211,14 @@ class Requirement:
     def nonconvexity(self, both_ways: bool = False, explained: bool = True) -> str | None:
         """Why the rows (and their negations, if `both_ways`) are not DCP, in the user's terms; None if they are."""
         for block in self.circuit.blocks:
-            if not (block.expr.is_affine() if both_ways else block.expr.is_convex()):
+            if not (block.h.is_affine() if both_ways else block.signed.is_convex()):
                 atom = block.piece.atom
                 where = f"`{show(atom.source)}` in {self.name}"
                 for side in (atom.lhs, atom.rhs):
                     if not side.is_dcp():
                         return f"{where} is not DCP because of `{show(offender(side))}`"
                 curved = atom.rhs if atom.lhs.is_affine() else atom.lhs
-                if block.expr.is_convex() and not block.negated:
+                if block.h.is_convex() and not block.negated:
                     return f"{where} is curved because of `{show(curved)}`{_TWO_SIDED * explained}"
                 if atom.source.is_dcp():
                     return f"the negation of {where} is not convex because of `{show(curved)}`"

@@ -19,7 +19,6 @@ from cvxevent.arrays import Array
 from cvxevent.bounds.intervals import Box, interval, magnitude
 from cvxevent.bounds.sizes import Sizes
 from cvxevent.events.normal_form import Graph, Piece
-from cvxevent.events.outliers import tamed
 from cvxevent.expressions.leaves import declared_bounds
 from cvxevent.expressions.linear import entry_rows
 from cvxevent.expressions.magnitudes import by_row
@@ -63,12 +62,12 @@ class Tolerances:
         self._measures = Tracked(partial(_measure, graph, sizes), self._parameters)
         # For bounds: the box that the variables keep to, and how the rows are read.
         self._box: Box | None = None
-        self._reading, self._tames = Reading.ACCEPTED, False
+        self._reading, self.tames = Reading.ACCEPTED, False
 
     def on(self, graph: Graph, sizes: Sizes | None = None) -> "Tolerances":
         """The same rules for another graph of the event, or with the sizes of a whole model."""
         other = Tolerances(graph, self._margin, self.tol, sizes or self._sizes)
-        other._box, other._reading, other._tames = self._box, self._reading, self._tames
+        other._box, other._reading, other.tames = self._box, self._reading, self.tames
         return other
 
     def for_bounds(self, reading: Reading) -> "Tolerances":
@@ -79,12 +78,11 @@ class Tolerances:
 
     def taming(self) -> "Tolerances":
         other = copy(self)
-        other._tames = True
+        other.tames = self._sizes is not None
         return other
 
-    def tamed(self, rows: cp.Expression, unit: Array) -> cp.Expression:
-        sizes = self._sizes
-        return tamed(rows, unit, lambda: sizes.implied_box) if self._tames and sizes is not None else rows
+    def implied_box(self) -> Box:
+        return {} if self._sizes is None else self._sizes.implied_box
 
     @property
     def are_for_bounds(self) -> bool:

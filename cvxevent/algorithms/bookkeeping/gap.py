@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from cvxevent.algorithms.bookkeeping.model import Model
+from cvxevent.arrays import Array
 from cvxevent.bounds.sizes import unit_of
 from cvxevent.expressions.linear import Lowering
 from cvxevent.expressions.terms import gross, own_unit
@@ -34,9 +35,9 @@ class GapMeasure:
         terms = terms[(terms > 0) & np.isfinite(terms)]
         return float(unit_of(terms.min())) if terms.size else 1.0
 
-    def terms(self) -> float:
+    def terms(self, known: dict[int, Array]) -> float:
         """The objective at the present values, without its constant, if none of its terms cancelled."""
-        return max(float(gross(self._model.objective, {}, step=_STEP).item()) - abs(self.constant), 0.0)
+        return max(float(gross(self._model.objective, known, step=_STEP).item()) - abs(self.constant), 0.0)
 
     def scale(self, value: float, terms: float, reported: bool) -> float:
         """The divisor of the gap that is reported; or of the one that a run aims at, which no constant loosens.

@@ -91,8 +91,8 @@ class Run:
     def value(self) -> float:
         return math.inf if self.best is None else self.best.value
 
-    def objective_now(self) -> float:
-        return float(evaluate(self.model.objective).item())
+    def objective_now(self, known: dict[int, Array] | None = None) -> float:
+        return float(evaluate(self.model.objective, known).item())
 
     def fill_unset(self) -> None:
         """Give a value within its bounds to each variable that no imposed constraint mentions."""
@@ -100,10 +100,10 @@ class Run:
             if variable.value is None:
                 variable.save_value(np.clip(0.0, *declared_bounds(variable)))
 
-    def flaw(self) -> tuple[str, tuple[float, ...]]:
+    def flaw(self, known: dict[int, Array] | None = None) -> tuple[str, tuple[float, ...]]:
         """What is wrong with the variables' present values ("" if nothing), and each event's coverage."""
+        known = {} if known is None else known
         coverage = {requirement: requirement.coverage(strict=True) for requirement in self.model.requirements}
-        known: dict[int, Array] = {}
         odd = [variable for variable in self.model.variables if not respects_attributes(variable)]
         flaws = [f"variable `{variable.name()}` breaks its attributes" for variable in odd]
         broken = next((c for c in self.model.constraints if misses(c, known).any()), None)
@@ -111,24 +111,24 @@ class Run:
         flaws += [f"{r.name} fails under its law" for r in self.by_law if not holds_for_law(r)]
         if broken is not None and not flaws:
             flaws.append(f"`{show(broken)}` is violated")
-        if not math.isfinite(self.objective_now()):
+        if not math.isfinite(self.objective_now(known)):
             flaws.append("the objective is not finite")
         return flaws[0] if flaws else "", tuple(coverage.values())
 
-    def _cleaned_flaw(self, outcome: Outcome) -> tuple[str, tuple[float, ...]]:
-        """As `flaw`. A point that has one, or whose value is hardly more than noise, is cleaned if that helps."""
-        found, value = self.flaw(), self.objective_now()
+    def _checked(self, outcome: Outcome, known: dict[int, Array]) -> tuple[str, tuple[float, ...], float, float]:
+        """As `flaw`, with the objective and its terms. A point with a flaw, or a value that is noise, is cleaned."""
+        found, value, terms = self.flaw(known), self.objective_now(known), self._measure.terms(known)
         if not found[0]:
             unit = self._measure.least_unit if outcome.evidence is None else outcome.evidence.form.unit
-            if not 0 < self._measure.terms() <= _NEAR_ZERO * unit:
-                return found
+            if not 0 < terms <= _NEAR_ZERO * unit:
+                return *found, value, terms
         kept = snapshot(self.model.variables)
         for _ in cleaned(self.model):
-            is_wanted = bool(found[0]) or not self._measure.terms()
+            is_wanted = bool(found[0]) or not self._measure.terms({})
             if is_wanted and not (again := self.flaw())[0] and (found[0] or self._is_no_loss(value)):
-                return again
+                return *again, self.objective_now(), self._measure.terms({})
         restore(kept)
-        return found
+        return *found, value, terms
 
     def _is_no_loss(self, value: float) -> bool:
         return self.objective_now() - value <= _LEEWAY * min(self._measure.least_unit, 1.0)
@@ -143,17 +143,16 @@ class Run:
             self._stops[solver] = stopped
         if outcome.has_point:
             self.fill_unset()
-            value = self.objective_now()
+            known: dict[int, Array] = {}
+            value = self.objective_now(known)
             if value < self.value or not only_if_better:
-                flaw, coverage = self._cleaned_flaw(outcome)
-                value = self.objective_now()
+                flaw, coverage, value, terms = self._checked(outcome, known)
                 feasible, self._rejection = (not flaw, f"The solver's point was rejected: {flaw}." if flaw else "")
                 if flaw and self.best is None:
                     self._note_shortfall(coverage)
             if feasible and value < self.value:
                 if self.best is None:
                     self._first_found = self.clock.elapsed
-                terms = self._measure.terms()
                 self.best = Incumbent(value, snapshot(self.model.variables), solver, outcome.duals, terms, stopped)
                 self.bounds = [bound for bound in self.bounds if not self.refutes(bound)]
             elif feasible and self.best is not None and not self.best.duals and value <= self.value + self.slack:

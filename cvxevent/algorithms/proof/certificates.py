@@ -26,10 +26,11 @@ _ROUNDING = 1e-13
 _PROPAGATIONS = 3
 
 
-def certified_bound(form: StandardForm, answer: Answer, *, trusting: bool = False) -> float:
+def certified_bound(form: StandardForm, answer: Answer, *, trusting: bool = False, enough: float = math.inf) -> float:
     """A lower bound on the task's objective: +inf if no point is feasible, and -inf if nothing is proved.
 
-    With `trusting`, every residual counts as noise, which gives an estimate and no proof.
+    With `trusting`, every residual counts as noise, which gives an estimate and no proof. No work is spent
+    on a bound above `enough`.
     """
     if answer.status == "infeasible":
         return math.inf if trusting or _is_infeasible(form, answer) else -math.inf
@@ -37,7 +38,8 @@ def certified_bound(form: StandardForm, answer: Answer, *, trusting: bool = Fals
         return -math.inf
     x = np.clip(answer.x, form.lb, form.ub)
     bound = -math.inf if answer.of_rows is None else _tangent_bound(form, replace(answer, x=x), trusting)[0]
-    if not (answer.is_vertex and bound > -math.inf):  # With no multipliers at all, a sum of squares is at least 0.
+    if not (answer.is_vertex and bound > -math.inf) and form.unit * (bound + form.constant) < enough:
+        # With no multipliers at all, a sum of squares is at least 0.
         bare = replace(form.only_rows(slice(0)), cones=None)
         bound = max(bound, _tangent_bound(bare, replace(answer, x=x, of_rows=np.zeros(0)), False)[0])
     return form.unit * (bound + form.constant)

@@ -133,9 +133,9 @@ def _pursue_continuous(run: Run, found: Attempt, settings: Settings, take: Take,
         if is_relaxation:
             hear(run, last)
         if answer.has_point and take(last):
-            value = last.form.value(answer.x)
-            reached = certified_bound(last.form, answer, trusting=not is_relaxation)
-            if value - reached <= run.slack / 10 or (answer.of_rows is None and not is_relaxation):
+            enough = last.form.value(answer.x) - run.slack / 10
+            reached = certified_bound(last.form, answer, trusting=not is_relaxation, enough=enough)
+            if reached >= enough or (answer.of_rows is None and not is_relaxation):
                 return
         elif answer.status == "infeasible" and certified_bound(last.form, answer) == math.inf:
             return

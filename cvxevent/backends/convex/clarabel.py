@@ -22,6 +22,7 @@ _STATUSES: dict[str, Status] = {
     "AlmostDualInfeasible": "unbounded",
 }
 _STRICT = {"tol_feas": 1e-11, "tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "max_step_fraction": 0.9, "max_iter": 500}
+_CONCLUSIVE = ("Solved", "PrimalInfeasible", "DualInfeasible", "CallbackTerminated")
 # Options that CVXPY takes for itself.
 _NOT_ITS_OWN = ("use_quad_obj", "accept_unknown")
 
@@ -64,9 +65,14 @@ def _solve(form: StandardForm, settings: Settings, far: float) -> Answer:
         kinds += map(clarabel.PowerConeT, cones.power.tolist())
     hessian = sp.csr_array((form.n, form.n)) if form.hessian is None else form.hessian
     triangle = sp.triu(hessian if is_whole else hessian[free][:, free], format="csc")
-    solver = clarabel.DefaultSolver(triangle, form.cost[free], rows.tocsc(), right, kinds, _options(settings))
-    solver.set_termination_callback(lambda _: settings.clock.expired)
-    found = solver.solve()
+    rows, options = rows.tocsc(), _options(settings)
+    # Refining each step takes a third of the time, and a scaled program without cones seldom needs it.
+    for refines in (False, True) if cones is None and not (settings.strict or settings.options) else (True,):
+        options.iterative_refinement_enable = settings.options.get("iterative_refinement_enable", refines)
+        solver = clarabel.DefaultSolver(triangle, form.cost[free], rows, right, kinds, options)
+        solver.set_termination_callback(lambda _: settings.clock.expired)
+        if str((found := solver.solve()).status) in _CONCLUSIVE:
+            break
     x, z = form.lb.copy(), np.array(found.z)
     x[free] = found.x
     if not (np.isfinite(x).all() and np.isfinite(z).all()):
