@@ -11,8 +11,7 @@ from cvxevent.errors import BadValue, EventError, warn
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.private import problem_being_solved
 from cvxevent.expressions.trees import as_rows, evaluate
-from cvxevent.methods import BigM, Method
-from cvxevent.reformulations import expand
+from cvxevent.methods import BigM, Method, is_for_law
 from cvxevent.reformulations.m_values import is_bounded
 
 # Solvers' tolerances are absolute, so they resolve sizes only within a range; that of the cone solvers is narrower.
@@ -43,12 +42,12 @@ class Alarm(cp.Variable):
         if val is None or any(variable.value is None for variable in requirement.variables):
             return
         method = self._method or BigM()
-        if all(inner.name == "gaussian" for _, inner in expand(requirement, method)):
+        if is_for_law(method):
             return
-        if not requirement.is_met():
+        if short := requirement.shortfall(requirement.coverages()):
             warn(
-                f"The solver's point gives {requirement.name} a coverage of {requirement.coverage():.6g}, below "
-                f"alpha = {requirement.level:g}. Call ce.solve(problem), which checks its answer."
+                "The solver's point gives {} a coverage of {:.6g}, below alpha = {:g}. ".format(*short)
+                + "Call ce.solve(problem), which checks its answer."
             )
         elif isinstance(method, BigM) and method.M is not None:
             unbounded = [expr for expr in requirement.circuit.exprs if not is_bounded(expr)]

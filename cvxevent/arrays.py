@@ -158,6 +158,12 @@ def real_number(value: Any, what: str, above: float = -math.inf, *, or_equal: bo
     return number
 
 
+def fractions(values: Array, what: str) -> Array:
+    """Each as in `fraction`."""
+    distinct, which = np.unique(values, return_inverse=True)
+    return np.array([fraction(value, what) for value in distinct])[which].reshape(values.shape)
+
+
 def fraction(value: Any, what: str, *, allow_one: bool = True) -> float:
     """`value` as a float in (0, 1], or in (0, 1)."""
     number = as_meant(real_number(value, what), getattr(value, "dtype", None))

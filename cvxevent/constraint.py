@@ -8,17 +8,18 @@ import numpy as np
 from cvxpy.constraints import Inequality
 
 from cvxevent.alarm import Alarm
-from cvxevent.arrays import Array, fraction, real_number
+from cvxevent.arrays import Array, clean_array, fraction, fractions, real_number
 from cvxevent.domains import Domain, Samples
+from cvxevent.domains.samples import in_column_order
 from cvxevent.domains.weights import SLACK
 from cvxevent.errors import BadType, BadValue, EventError, NotApplicable, NotConvex
 from cvxevent.events.circuit import Circuit
-from cvxevent.events.logic import whole
+from cvxevent.events.logic import Event, by_column, whole
 from cvxevent.events.normal_form import Graph
 from cvxevent.events.requirement import Requirement
 from cvxevent.events.tolerances import Tolerances
 from cvxevent.expressions.private import reserve_ids
-from cvxevent.expressions.trees import as_rows, flat, parameters_of, show, variables_of
+from cvxevent.expressions.trees import as_rows, flat, parameters_of, reshaped, show, variables_of
 from cvxevent.methods import BigM, Method, as_method
 from cvxevent.reformulations import build_form
 from cvxevent.reformulations.base import Context
@@ -31,11 +32,12 @@ class EventConstraint(Inequality):
     ----------
     event : an Event, a constraint, or a list of them (their AND).
     domain : the points. With no domain and no `alpha`, the event simply holds.
-    alpha : a number in (0, 1], a scalar cp.Parameter, or an affine scalar expression of variables.
+    alpha : a number in (0, 1], a cp.Parameter, or an affine expression of variables.
     method : a name or an options object. Plain `problem.solve()` uses exact big-M when it is None.
     margin : to a solver, an atom h <= 0 is false when h >= margin. By default 1e-4 of the atom's unit.
-    tol : an atom is true when h <= tol * max(1, |lhs|, |rhs|). By default 1e-6, with the atom's unit for that 1.
+    tol : an atom is true when h <= tol * max(1, |lhs|, |rhs|). By default, when h is 1e-6 of its own terms.
     name : used in messages.
+    each : each column of the event is a requirement of its own, and `alpha` may have one level for each.
     """
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
@@ -48,17 +50,21 @@ class EventConstraint(Inequality):
         self,
         event: Any,
         domain: Domain | None = None,
-        alpha: float | cp.Expression | None = None,
+        alpha: Any = None,
         method: str | Method | None = None,
         *,
         margin: float | None = None,
         tol: float | None = None,
         name: str | None = None,
+        each: bool = False,
     ) -> None:
         has_domain = domain is not None
         domain, alpha = _domain_and_alpha(domain, alpha)
         self._method = None if method is None else as_method(method)
-        graph = Graph(whole(event), domain)
+        if not isinstance(each, bool | np.bool_):
+            raise BadType(f"each must be True or False, not {each!r}.")
+        graph = Graph(by_column(event) if each else whole(event), domain)
+        alpha = _levels(alpha, graph.shape if each else None, domain)
         if not has_domain and any(atom.view.is_direct and atom.is_over_points for atom in graph.atoms):
             raise BadType(
                 "The event varies over a domain's points, but no domain was given. "
@@ -66,7 +72,7 @@ class EventConstraint(Inequality):
             )
         margin = None if margin is None else real_number(margin, "margin", 0)
         tol = None if tol is None else real_number(tol, "tol", 0, or_equal=True)
-        circuit = Circuit(graph, graph.root, Tolerances(graph, margin, tol))
+        circuit = Circuit(graph, graph.roots, Tolerances(graph, margin, tol))
         self._title = None if name is None else str(name)
         self._requirement = Requirement(
             graph, circuit, domain, alpha, "the event" if name is None else f'event "{name}"'
@@ -105,33 +111,38 @@ class EventConstraint(Inequality):
 
     @property
     def satisfied(self) -> Array:
-        """Whether the event holds at each point, from the variables' current values."""
-        return self._requirement.satisfied()
+        """Whether the event holds at each point, from the variables' current values; with `each`, in each column."""
+        return self._requirement.shaped(self._requirement.satisfied())
 
     @property
-    def coverage(self) -> float:
-        """The weight of the points where the event holds, from the variables' current values."""
-        return self._requirement.coverage()
+    def coverage(self) -> Any:
+        """The weight of the points where the event holds; with `each`, an array with one for each column."""
+        return self._requirement.shaped(self._requirement.coverages())
 
     @property
-    def residual(self) -> float | None:
+    def residual(self) -> Any:
         return None if any(v.value is None for v in self._requirement.variables) else self.violation()
 
-    def violation(self) -> float:
+    def violation(self) -> Any:
         """How far `coverage` falls short of alpha."""
-        shortfall = self._requirement.level - self.coverage
-        return shortfall if shortfall > SLACK else 0.0
+        shortfall = self._requirement.levels - self._requirement.coverages()
+        return self._requirement.shaped(np.where(shortfall > SLACK, shortfall, 0.0))
 
     def value(self, tolerance: float = 1e-8) -> bool:
         """Whether `coverage` reaches alpha."""
-        return self.violation() <= tolerance
+        return bool(np.all(self.violation() <= tolerance))
 
     def save_dual_value(self, value: Any) -> None:
         """The multipliers of a reformulation's rows say nothing of the event, so none are kept."""
 
     def name(self) -> str:
         requirement = self._requirement
-        text = f"P[{requirement.graph.event!r}] >= {requirement.alpha}"
+        event, alpha = requirement.graph.event, requirement.alpha
+        text = f"P[{event!r}] >= {alpha}"
+        if event._each:
+            items = ", ".join(repr(op) if isinstance(op, Event) else show(op) for op in event._operands)
+            levels = alpha if isinstance(alpha, float) else show(cp.Expression.cast_to_const(alpha))
+            text = f"P[{items}] >= {levels} in each column"
         return text if self._title is None else f"{self._title}: {text}"
 
     def __repr__(self) -> str:
@@ -142,7 +153,7 @@ def _raise(error: EventError) -> None:
     raise error.with_traceback(None)
 
 
-def _domain_and_alpha(domain: Any, alpha: Any) -> tuple[Domain, float | cp.Expression]:
+def _domain_and_alpha(domain: Any, alpha: Any) -> tuple[Domain, Any]:
     if domain is None:
         domain, alpha = Samples(np.zeros(1)), 1.0 if alpha is None else alpha
     if not isinstance(domain, Domain):
@@ -152,14 +163,36 @@ def _domain_and_alpha(domain: Any, alpha: Any) -> tuple[Domain, float | cp.Expre
         )
     if alpha is None:
         raise BadType("alpha is missing. Give the fraction of the domain on which the event must hold, such as 0.95.")
-    if not isinstance(alpha, cp.Expression):
-        return domain, fraction(alpha, "alpha")
-    if not alpha.is_affine() or alpha.size != 1:
-        raise BadValue(
-            f"alpha must be a number, a scalar cp.Parameter or an affine scalar expression, not `{show(alpha)}`. "
-            "To sweep it, use ce.pareto."
-        )
     return domain, alpha
+
+
+def _levels(alpha: Any, columns: tuple[int, ...] | None, domain: Domain) -> float | Array | cp.Expression:
+    """A scalar, or flat with one level for each of the `columns`, which are None without `each`."""
+    if isinstance(alpha, list | tuple) and any(isinstance(item, cp.Expression) for item in alpha):
+        alpha = cp.hstack(alpha)
+    if isinstance(alpha, cp.Expression):
+        if not alpha.is_affine():
+            raise BadValue(f"alpha must be a number, a cp.Parameter or an affine expression, not `{show(alpha)}`.")
+        levels = alpha
+    elif isinstance(alpha, list | tuple) or np.ndim(alpha):
+        levels = fractions(clean_array(alpha, "alpha"), "alpha")
+    else:
+        return fraction(alpha, "alpha")
+    if levels.size == 1:
+        return reshaped(levels, ()) if isinstance(levels, cp.Expression) else float(levels.item())
+    if columns is None:
+        raise (BadValue if levels is alpha else BadType)(
+            f"alpha has {levels.size} levels, and must be a number, a scalar cp.Parameter or an affine scalar "
+            "expression. For one level per column, pass each=True. To sweep it, use ce.pareto."
+        )
+    if tuple(n for n in levels.shape if n > 1) != columns:
+        raise BadValue(
+            f"alpha has the shape {levels.shape}, but the event has columns of the shape {columns or (1,)}. Give one "
+            "level, or one per column. Logic keeps its columns only with each=True, as in ce.any_of(a, b, each=True)."
+        )
+    return (
+        flat(levels) if isinstance(levels, cp.Expression) else in_column_order(levels.ravel(order="F"), alpha, domain)
+    )
 
 
 def requirement_of(constraint: EventConstraint) -> Requirement:

@@ -118,6 +118,10 @@ _WITH_OPTIONS: dict[str, Method] = {
 }
 
 
+def is_for_law(method: Method) -> bool:
+    return as_method(method.inner if isinstance(method, Bonferroni) else method).name == "gaussian"
+
+
 def nearest(word: str, known: Sequence[str]) -> str:
     """A sentence that suggests the closest known word, if one is close."""
     matches = get_close_matches(word, known, n=1, cutoff=0.5)

@@ -39,6 +39,10 @@ def _domain(event: EventConstraint) -> Domain:
     return requirement_of(event).domain
 
 
+def _failing(event: EventConstraint) -> np.ndarray:
+    return np.asarray(~requirement_of(event).satisfied().all(axis=1))
+
+
 def frontier(frontier: Frontier, ax: Axes | None = None, **style: Any) -> Axes:
     """The cost against alpha. Points that are not proved optimal are hollow, with a bar to their bound."""
     ax, order = _axes(ax), np.argsort(frontier.alphas)
@@ -64,12 +68,20 @@ def calibration(calibration: Calibration, ax: Axes | None = None) -> Axes:
         raise BadType(f"The first argument must be the result of ce.calibrate, not {type(calibration).__name__}.")
     ax, (alpha, rungs) = _axes(ax), rungs_of(calibration)
     for label, colour, passed in (("certified", "tab:blue", True), ("not certified", _VIOLATED, False)):
-        if shown := [rung for rung in rungs if (rung.lower >= alpha) == passed]:
-            values, coverages, lowers = np.array([(rung.value, rung.coverage, rung.lower) for rung in shown]).T
+        if shown := [rung for rung in rungs if (rung.lower >= alpha).all() == passed]:
+            values, coverages, lowers = np.hstack([np.broadcast_arrays(r.value, r.coverage, r.lower) for r in shown])
             ax.errorbar(values, coverages, [coverages - lowers, 0 * lowers], fmt="o", color=colour, label=label)
     if calibration.result is not None and calibration.result.value is not None and calibration.coverage is not None:
-        ax.plot(calibration.result.value, calibration.coverage, "k*", markersize=14, zorder=3, label="chosen")
-    ax.axhline(alpha, color="black", linestyle="--", linewidth=1, label="alpha")
+        ax.plot(
+            np.full(len(alpha), calibration.result.value),
+            np.ravel(calibration.coverage),
+            "k*",
+            markersize=14,
+            zorder=3,
+            label="chosen",
+        )
+    for index, level in enumerate(np.unique(alpha)):
+        ax.axhline(level, color="black", linestyle="--", linewidth=1, label=None if index else "alpha")
     ax.set(xlabel="objective", ylabel="held-out coverage")
     ax.legend()
     return ax
@@ -82,9 +94,9 @@ def _over_time(event: EventConstraint, values: Any) -> tuple[Domain, np.ndarray,
     for inner, product in reversed(requirement.graph.parts_along()):
         if length == (product.size,) != (domain.size,):
             graph = Graph(inner, product, is_first=False)
-            circuit = Circuit(graph, graph.root, requirement.circuit.tolerances.on(graph))
-            return product, circuit.violation(circuit.excess()) > 0, ~event.satisfied
-    return domain, ~event.satisfied, None
+            circuit = Circuit(graph, graph.roots, requirement.circuit.tolerances.on(graph))
+            return product, circuit.violation(circuit.excess()) > 0, _failing(event)
+    return domain, _failing(event), None
 
 
 def trajectory(event: EventConstraint, values: Any, ax: Axes | None = None, *, limit: Any = None, **style: Any) -> Axes:
@@ -132,7 +144,7 @@ def field(event: EventConstraint, values: Any, ax: Axes | None = None, **style: 
     if len(factors) != 2 or not all(isinstance(factor, Interval) for factor in factors):
         raise BadValue(f"field() needs a Product of two Intervals, not {domain!r}. For one, use trajectory().")
     x, y = (factor.points for factor in factors)
-    table, failing = domain.reshape(values).reshape(domain.shape).T, domain.reshape(~event.satisfied).T
+    table, failing = domain.reshape(values).reshape(domain.shape).T, domain.reshape(_failing(event)).T
     ax = _axes(ax)
     ax.figure.colorbar(ax.pcolormesh(x, y, table, **({"shading": "nearest"} | style)), ax=ax)
     if failing.any() and not failing.all():

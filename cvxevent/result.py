@@ -16,7 +16,8 @@ class Step:
     value : the objective at its point; None if it gave no point.
     feasible : whether that point passed the check. A point that cannot improve on the best is not
         checked by "search", and counts as not feasible.
-    coverage : of each event at that point, where it was checked.
+    coverage : of each event at that point, or under `each` of each column, where it was checked. Under
+        "gaussian" it is the probability by the law.
     bound : the best bound proved so far.
     time : seconds since the solve began.
     """

@@ -1,13 +1,14 @@
 """ce.solve and ce.reformulate."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import cvxpy as cp
 import numpy as np
 
-from cvxevent.algorithms.bookkeeping.model import Model, events_of, ordinary_constraints
+from cvxevent.algorithms.bookkeeping.model import Model, events_of
 from cvxevent.algorithms.bookkeeping.run import Run, Values, restore, snapshot
 from cvxevent.algorithms.parametric import KeptForms
 from cvxevent.algorithms.routing.dispatch import label_of
@@ -21,9 +22,10 @@ from cvxevent.backends.host.signals import interruptible
 from cvxevent.constraint import method_of
 from cvxevent.errors import NotApplicable, warn
 from cvxevent.expressions.private import set_outcome
-from cvxevent.methods import EXACT, GUARANTEES, LOCAL, Method, as_method
+from cvxevent.methods import EXACT, GUARANTEES, LOCAL, Method, as_method, is_for_law
 from cvxevent.reformulations import build_form, merge
 from cvxevent.reformulations.base import Context
+from cvxevent.reformulations.normal_rows import on_few_draws
 from cvxevent.result import Result
 
 _kept: WeakKeyDictionary[cp.Problem, KeptForms] = WeakKeyDictionary()
@@ -62,7 +64,7 @@ def solve(
     kept, was_solved = _kept[problem], problem.status is not None
     start = snapshot(kept.model.variables)
     try:
-        run = Run(kept.model.calibrated(), settings)
+        run = Run(prepared(kept.model, methods), settings)
         run.kept, run.method = kept, label_of(methods)
         result = execute(run, methods, warm_start)
     except BaseException:
@@ -79,6 +81,11 @@ def solve(
 def methods_of(problem: cp.Problem, method: str | Method | None, default: str = "auto") -> list[Method]:
     override = None if method is None else as_method(method)
     return [override or method_of(event) or as_method(default) for event in events_of(problem)]
+
+
+def prepared(model: Model, methods: Sequence[Method]) -> Model:
+    pairs = zip(model.requirements, methods, strict=True)
+    return replace(model, requirements=[on_few_draws(r) if is_for_law(m) else r for r, m in pairs]).calibrated()
 
 
 def settings_of(
@@ -127,13 +134,13 @@ def reformulate(problem: cp.Problem, method: str | Method | None = None) -> cp.P
 
     Each M also uses the bounds among the problem's constraints, and follows its Parameters.
     """
-    return reformulated(problem, methods_of(problem, method, default="big_m"))
+    return reformulated(problem, Model.of(problem), methods_of(problem, method, default="big_m"))
 
 
-def reformulated(problem: cp.Problem, methods: Sequence[Method]) -> cp.Problem:
-    constraints = ordinary_constraints(problem)
+def reformulated(problem: cp.Problem, model: Model, methods: Sequence[Method]) -> cp.Problem:
+    constraints = model.constraints
     context = Context(constraints)
-    form = merge([build_form(r, m, context) for r, m in zip(Model.of(problem).requirements, methods, strict=True)])
+    form = merge([build_form(r, m, context) for r, m in zip(model.requirements, methods, strict=True)])
     if form.indicators:
         return _IndicatorProblem(problem.objective, constraints + form.constraints, form.indicators)
     return cp.Problem(problem.objective, constraints + form.constraints)

@@ -38,7 +38,11 @@ def solve_fixed_pattern(run: Run, model: Model, label: str, solver: str | None, 
     patterns = [
         (requirement, requirement.pattern(requirement.circuit.violations())) for requirement in model.requirements
     ]
-    caps = [r.alpha <= r.weight_of(r.circuit.allows(enforced)) for r, enforced in patterns if r.has_variable_level]
+    caps = [
+        r.alpha <= r.weight_of(r.circuit.by_root(1.0 * ~enforced) <= 0)
+        for r, enforced in patterns
+        if r.has_variable_level
+    ]
     rows = [
         (block, enforced[:, block.span])
         for requirement, enforced in patterns

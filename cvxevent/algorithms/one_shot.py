@@ -38,7 +38,8 @@ _FEW_ROWS = 20_000
 def solve_forms(run: Run, model: Model, methods: Sequence[Method], settings: Settings, label: str) -> Outcome:
     """Solve `model` with one method per requirement. The run's best point, if any, is the start and cutoff."""
     is_cvar = all(method.name == "cvar" for method in methods)
-    if is_cvar and large_cvar.applies(model, settings) and (found := large_cvar.solve(run, model, settings, label)):
+    is_large = is_cvar and large_cvar.applies(model, settings)
+    if is_large and (found := large_cvar.solve(run, model.by_column(), settings, label)):
         return found
     if found := parametric.solve(run, model, methods, settings, label):
         return found

@@ -20,7 +20,7 @@ from cvxevent.analysis.pareto import Sweep
 from cvxevent.analysis.sample_size import sample_size
 from cvxevent.analysis.shared import event_index, progress, untouched
 from cvxevent.analysis.validate import Trial, lower_limit
-from cvxevent.arrays import fraction
+from cvxevent.arrays import Array, fraction
 from cvxevent.constraint import EventConstraint
 from cvxevent.domains import Samples
 from cvxevent.errors import BadValue, warn
@@ -31,16 +31,20 @@ from cvxevent.solving import publish
 
 # The levels' risks, in multiples of 1 - alpha: even steps up to a little over 1, and then growing by a factor.
 _STEP, _LAST_EVEN, _FACTOR, _LAST = 0.05, 1.2, 1.1, 6.0
+_SHOWN = 4
 
 
 @dataclass(frozen=True)
 class Rung:
-    """One level's design on the held-out samples. `lower` is the one-sided limit on its true probability."""
+    """One level's design on the held-out samples. `lower` is the one-sided limit on its true probability.
 
-    level: float
+    The arrays have an entry for each root of the event.
+    """
+
+    level: Array
     value: float
-    coverage: float
-    lower: float
+    coverage: Array
+    lower: Array
 
 
 @dataclass(frozen=True)
@@ -52,13 +56,15 @@ class Calibration:
     level : the alpha at which it was solved, on the model's own samples; or None.
     coverage : its coverage on the held-out samples; or None.
     result : the Result of that solve; or None.
+
+    Under `each=True`, `level` and `coverage` have an entry for each column.
     """
 
     certified: bool
-    level: float | None
-    coverage: float | None
+    level: Any
+    coverage: Any
     result: Result | None
-    _alpha: float = field(repr=False)
+    _alpha: Array = field(repr=False)
     _rungs: tuple[Rung, ...] = field(repr=False)
     _text: str = field(repr=False)
 
@@ -77,7 +83,8 @@ def calibrate(
 ) -> Calibration:
     """Find a cheap design whose true probability is at least the event's alpha, with this confidence.
 
-    The variables are set to that design, or to None if none is certified.
+    The variables are set to that design, or to None if none is certified. Under `each=True` all the columns are
+    certified at once: a design passes only if each does, so the tests need no correction.
 
     Parameters
     ----------
@@ -93,13 +100,13 @@ def calibrate(
     if trial.omission:
         raise BadValue(f"{trial.omission}, so nothing can be certified. Join them in one event, or give it alpha=1.")
     doubt = doubt_of_draws(trial.samples.points, trial.fresh.points, trial.fresh.weights)
-    requirement = sweep.model.requirements[index]
-    alpha, count = requirement.level, trial.effective_size
+    requirement = trial.requirement
+    alpha, count = requirement.levels, trial.effective_size
     levels = _ladder(requirement, GUARANTEES[sweep.methods[index].name] == CONSERVATIVE)
     rungs: list[Rung] = []
     best: tuple[Rung, Result, Values] | None = None
     last: Result | None = None
-    if _lower_limit(trial, 1.0, count, confidence) < alpha:
+    if _lower_limit(trial, 1.0, count, confidence) < alpha.max():
         levels = []
     with untouched(problem), closing(sweep.solve(levels, executor)) as solved:
         for level, (last, point) in zip(levels, progress(solved, len(levels), "calibrate", verbose), strict=True):
@@ -110,7 +117,7 @@ def calibrate(
             coverage, _, failed = trial.measure(executor)
             doubt = doubt or doubt_of_failures(failed)
             rungs.append(Rung(level, last.value, coverage, _lower_limit(trial, coverage, count, confidence)))
-            if rungs[-1].lower < alpha:
+            if (rungs[-1].lower < alpha).any():
                 break
             if best is None or sweep.model.sign * (last.value - best[0].value) < 0:
                 best = rungs[-1], last, values
@@ -122,38 +129,50 @@ def calibrate(
         return Calibration(False, None, None, None, alpha, tuple(rungs), text)
     rung, result, values = best
     publish(problem, values, result.status, result.value)
+    claim = f"the true probability is at least {_figures(alpha, 'g')}" + " in each column" * (len(alpha) > 1)
     text = (
-        f"certified: the true probability is at least {alpha:g}, with {100 * confidence:g}% confidence\n"
-        f"value {rung.value:.6g}, solved at level {rung.level:.4g} on {trial.samples.size:,} samples; "
-        f"coverage {rung.coverage:.4f} on {trial.fresh.size:,} held out, so at least {rung.lower:.4f}"
+        f"certified: {claim}, with {100 * confidence:g}% confidence\n"
+        f"value {rung.value:.6g}, solved at level {_figures(rung.level, '.4g')} on {trial.samples.size:,} samples; "
+        f"coverage {_figures(rung.coverage, '.4f')} on {trial.fresh.size:,} held out, "
+        f"so at least {_figures(rung.lower, '.4f')}"
     )
     if len(sweep.model.requirements) > 1:
         text += f"\nThis is about {requirement.name} alone."
     text += f"\n{doubt}" * bool(doubt)
-    return Calibration(True, rung.level, rung.coverage, result, alpha, tuple(rungs), text)
+    return Calibration(
+        True, requirement.shaped(rung.level), requirement.shaped(rung.coverage), result, alpha, tuple(rungs), text
+    )
 
 
-def _ladder(requirement: Requirement, is_conservative: bool) -> list[float]:
+def _figures(values: Array, style: str) -> str:
+    if len(values) > _SHOWN and np.ptp(values):
+        return f"{values.min():{style}} to {values.max():{style}}"
+    return ", ".join(format(value, style) for value in values[: len(values) if np.ptp(values) else 1])
+
+
+def _ladder(requirement: Requirement, is_conservative: bool) -> list[Array]:
     """Falling levels from 1. They go well under alpha, for a conservative method or a cautious draw of samples."""
     further = _LAST_EVEN * _FACTOR ** np.arange(1, math.log(_LAST / _LAST_EVEN, _FACTOR) + 1)
     multiples = np.append(np.arange(0.0, _LAST_EVEN + _STEP / 2, _STEP), further)
-    risks, weights = multiples * (1 - requirement.level), requirement.weights
+    risks, weights = np.outer(multiples, 1 - requirement.levels), requirement.weights
     if not is_conservative and (weights == weights[0]).all():  # Only whole samples can be given up.
-        risks = np.unique(np.floor(risks * len(weights) + 1e-6)) / len(weights)
-    return (1 - risks[risks < 1]).tolist()
+        risks = np.unique(np.floor(risks * len(weights) + 1e-6), axis=0) / len(weights)
+    return list(1 - risks[(risks < 1).all(axis=1)])
 
 
-def _lower_limit(trial: Trial, coverage: float, count: float, confidence: float) -> float:
+def _lower_limit(trial: Trial, coverage: Array | float, count: float, confidence: float) -> Array:
     """The mean of shares has a tail of at most e times the binomial's (Bentkus 2004)."""
     if trial.is_fractional:
-        return lower_limit(math.floor(coverage * count + 1e-9), count, (1 - confidence) / math.e)
+        return lower_limit(np.floor(coverage * count + 1e-9), count, (1 - confidence) / math.e)
     return lower_limit(coverage * count, count, 1 - confidence)
 
 
 def _why_not(
-    trial: Trial, sweep: Sweep, alpha: float, confidence: float, rungs: list[Rung], last: Result | None
+    trial: Trial, sweep: Sweep, alphas: Array, confidence: float, rungs: list[Rung], last: Result | None
 ) -> str:
     size, held_out = trial.samples.size, trial.fresh.size
+    root = int(np.argmax(alphas - rungs[0].lower if rungs else alphas))
+    alpha = float(alphas[root])
     if alpha == 1:
         return "no number of samples can show that a probability is 1. Ask for an alpha below 1."
     if last is None:
@@ -164,17 +183,18 @@ def _why_not(
         )
     if not rungs:
         return f"no level gave a design; the lowest ended {last.status!r}. {last.message}".strip()
-    first = rungs[0]
-    head = f"the safest design, at level {first.level:.4g}, holds on {first.coverage:.4f} of the held-out samples"
-    if first.coverage > alpha:
+    level, coverage = rungs[0].level[root], rungs[0].coverage[root]
+    head = f"the safest design, at level {level:.4g}, holds on {coverage:.4f} of the held-out samples"
+    head += f" in {trial.requirement.name_of(root)}" * (len(alphas) > 1)
+    if coverage > alpha:
         needed = held_out
-        while _lower_limit(trial, first.coverage, needed, confidence) < alpha:
+        while _lower_limit(trial, coverage, needed, confidence) < alpha:
             needed = math.ceil(1.05 * needed)
         return f"{head}, but {held_out:,} are too few to show {alpha:g}. About {needed:,} held-out samples would."
-    if first.level < 1:
+    if level < 1:
         return f"{head}, and no higher level has a design. Loosen the other constraints, or lower alpha."
     # The risk of a design that meets every sample falls as 1 / N, and the test needs some room under 1 - alpha.
-    guess = math.ceil(2 * size * (1 - first.coverage) / (1 - alpha))
+    guess = math.ceil(2 * size * (1 - coverage) / (1 - alpha))
     design = sum(variable.size for variable in trial.design)
     enough = sample_size(alpha, max(design, 1), confidence)
     return f"{head}, though it meets all {size:,} of its own. Solve on more samples: about {guess:,} should do" + (
@@ -182,6 +202,6 @@ def _why_not(
     )
 
 
-def rungs_of(calibration: Calibration) -> tuple[float, tuple[Rung, ...]]:
+def rungs_of(calibration: Calibration) -> tuple[Array, tuple[Rung, ...]]:
     """The alpha that was asked for, and the levels that were tested."""
     return calibration._alpha, calibration._rungs

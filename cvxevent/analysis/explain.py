@@ -3,6 +3,7 @@
 import html
 import textwrap
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import cvxpy as cp
@@ -10,6 +11,7 @@ import cvxpy as cp
 from cvxevent.algorithms.bookkeeping.model import Model, events_of
 from cvxevent.algorithms.decompose.structure import find_structure
 from cvxevent.algorithms.routing.auto import route
+from cvxevent.algorithms.routing.dispatch import by_columns
 from cvxevent.backends.choice import choose_solver, problem_class
 from cvxevent.bounds.causes import causes
 from cvxevent.bounds.intervals import interval
@@ -102,17 +104,29 @@ class Report(Mapping[str, Entry]):
 def explain(problem: cp.Problem) -> Report:
     """For each method: whether it applies, and the class, size, guarantee and solver of what it would solve."""
     model = Model.of(problem)
+    with suppress(EventError):  # A Parameter may have no value yet.
+        model = replace(model, requirements=[r.at_present_counts() for r in model.requirements])
     entries = {name: _one_shot(problem, model, name) for name in GUARANTEES if name in FORMS or name == "bonferroni"}
     base = _describe(model.task(switched=model.rows).as_problem(), LOCAL, model.nonconvexity)
-    points = sum(r.domain.size for r in model.requirements)
+    points = sum(r.domain.size * r.circuit.n_roots for r in model.requirements)
     clauses = sum(r.domain.size * r.circuit.n_clauses for r in model.requirements)
     gates = sum(r.domain.size * r.circuit.n_gates for r in model.requirements)
-    count = len(model.requirements)
+    count = sum(r.circuit.n_roots for r in model.requirements)
     entries["sigvar"] = _smooth(model, base, "sigvar", points, count)
     entries["mpcc"] = _smooth(model, base, "mpcc", 2 * clauses, 4 * clauses + gates + count)
     entries["search"] = base
-    entries["decompose"] = _decompose(model, entries)
-    entries["auto"] = _auto(model, entries)
+    rows: list[cp.Constraint] = []
+    rest = model.by_column().requirements
+    with suppress(EventError):
+        rows, parts = by_columns([(r, Method("auto")) for r in model.requirements], None)
+        rest = [r for r, _ in parts]
+    inner = replace(model, constraints=model.constraints + rows, requirements=rest)
+    if rows and not rest:
+        done = _describe(inner.task().as_problem(), "exact" if model.is_convex else LOCAL, model.nonconvexity)
+        entries["decompose"] = entries["auto"] = replace(done, reason="finds each row's quantile by sorting.")
+    else:
+        entries["decompose"] = _decompose(inner, entries)
+        entries["auto"] = _auto(inner, entries)
     return Report(entries, *_largest_m(model))
 
 
@@ -142,7 +156,7 @@ def _one_shot(problem: cp.Problem, model: Model, name: str) -> Entry:
         return own if own is not None and own.name == name else as_method(name)
 
     try:
-        plain = reformulated(problem, [options(method_of(event)) for event in events_of(problem)])
+        plain = reformulated(problem, model, [options(method_of(event)) for event in events_of(problem)])
     except EventError as error:
         return Entry(False, GUARANTEES[name], reason=str(error))
     negations = (r.fully_split().nonconvexity(both_ways=True) for r in model.requirements)
@@ -186,6 +200,7 @@ def _auto(model: Model, entries: dict[str, Entry]) -> Entry:
     except EventError as error:
         return Entry(False, "exact", reason=str(error))
     done = "searches for a good point, tightens big-M and its cuts around that, and branches."
+    done = 'runs "big_m", which has tight rows for run lengths and variable counts.' if model.has_own_rows else done
     decomposes = entries["decompose"].applicable and entries["decompose"].n_variables is None
     if chosen == "exact" and not decomposes:
         if entries["big_m"].applicable:

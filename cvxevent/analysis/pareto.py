@@ -17,7 +17,7 @@ from cvxevent.constraint import EventConstraint
 from cvxevent.errors import BadValue, MissingExtra
 from cvxevent.methods import EXACT, GUARANTEES
 from cvxevent.result import Result, Status
-from cvxevent.solving import execute, methods_of, settings_of
+from cvxevent.solving import execute, methods_of, prepared, settings_of
 
 # A result, and the values of the model's variables in order.
 _Solved = tuple[Result, list[Array] | None]
@@ -64,6 +64,8 @@ def pareto(
 ) -> Frontier:
     """Solve at each alpha, leaving the problem as it was. The curve is monotone.
 
+    Under `each=True`, all the columns of the event take that alpha.
+
     Parameters
     ----------
     constraint : the event whose alpha varies; needed when there are several.
@@ -95,12 +97,13 @@ class Sweep:
 
     def __init__(self, problem: cp.Problem, index: int, solve_args: dict[str, Any], caller: str) -> None:
         self._problem, self._index, self._solve_args = problem, index, solve_args
-        self.model, options = Model.of(problem).calibrated(), dict(solve_args)
+        options = dict(solve_args)
+        self.methods = methods_of(problem, options.pop("method", None))
+        self.model = prepared(Model.of(problem), self.methods)
         if (requirement := self.model.requirements[index]).has_variable_level:
             raise BadValue(
                 f"{caller}() sets the alpha of {requirement.name}, so it cannot be a variable. Give a number."
             )
-        self.methods = methods_of(problem, options.pop("method", None))
         options.pop("warm_start", None)  # Each point starts from the one before in any case.
         solver, limit, gap = options.pop("solver", None), options.pop("time_limit", None), options.pop("gap", 1e-4)
         self._settings = settings_of(solver, limit, gap, False, options)
@@ -108,7 +111,7 @@ class Sweep:
         self._memory = Memory()
         self._best: Incumbent | None = None
 
-    def solve(self, falling: Sequence[float], executor: Executor | None) -> Generator[_Solved, None, None]:
+    def solve(self, falling: Sequence[float | Array], executor: Executor | None) -> Generator[_Solved, None, None]:
         """One after another, as they are asked for. If every solve fails, the first error is raised."""
         attempts: Iterator[Any] = map(self.attempt, falling)
         if executor is not None:
@@ -125,7 +128,7 @@ class Sweep:
 
         yield from _monotone(noted(), self.model.sign)
 
-    def attempt(self, alpha: float) -> _Solved | Exception:
+    def attempt(self, alpha: float | Array) -> _Solved | Exception:
         requirements = list(self.model.requirements)
         requirements[self._index] = requirements[self._index].at(alpha)
         restore(self._start)
@@ -144,7 +147,9 @@ class Sweep:
         return result, [value for _, value in run.best.values]
 
 
-def _solve_alone(problem: cp.Problem, index: int, alpha: float, solve_args: dict[str, Any]) -> _Solved | Exception:
+def _solve_alone(
+    problem: cp.Problem, index: int, alpha: float | Array, solve_args: dict[str, Any]
+) -> _Solved | Exception:
     return Sweep(problem, index, solve_args, "pareto").attempt(alpha)
 
 

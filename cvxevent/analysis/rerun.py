@@ -1,6 +1,7 @@
 """Evaluate a solved design on other samples, choosing each sample's own variables anew."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import cvxpy as cp
@@ -19,7 +20,7 @@ from cvxevent.arrays import Array
 from cvxevent.backends.base import Clock, Settings, Task
 from cvxevent.backends.choice import open_program
 from cvxevent.domains.base import axis_of_domain
-from cvxevent.errors import EventError
+from cvxevent.errors import EventError, NotApplicable
 from cvxevent.events.circuit import Block
 from cvxevent.events.patterns import Conflict, clause_set, find_patterns
 from cvxevent.events.requirement import Requirement
@@ -45,8 +46,13 @@ class Rerun:
         stride = axis_of_domain(requirement.domain).stride(axis_of_domain(self.samples))
         self.sample_of = np.arange(requirement.domain.size) // stride % self._size
 
+    @property
+    def takes_any_slot(self) -> bool:
+        """Whether a new sample may stand in for one without weight, which nobody would try to serve."""
+        return len(self.sample_of) == self._size and self._circuit.n_roots == 1
+
     def __call__(self, points: Array) -> tuple[Array, Array]:
-        """With N new samples: at which points the event holds, and which rows are to blame where it does not."""
+        """With N new samples: at which points each root holds, and which rows are to blame where it does not."""
         part = self._part
         require_values(part.design)
         known = part.known(points)
@@ -69,7 +75,7 @@ class Rerun:
                 return self._evaluated(known)
             if solve_linear(part.own, rows):
                 return self._evaluated(known)
-        if len(self.sample_of) > self._size:
+        if not self.takes_any_slot:
             return self._by_most_coverage(task, fixed, points)
         task = replace(task, switched=[self._rows(block, fixed) for block in self._circuit.blocks])
         stage = two_stage(task, self._requirement)
@@ -93,7 +99,7 @@ class Rerun:
 
     def _evaluated(self, known: dict[int, Array]) -> tuple[Array, Array]:
         excess = self._circuit.excess(dict(known))
-        return (self._circuit.violation(excess) <= 0) & self._possible(known)[self.sample_of], excess > 0
+        return (self._circuit.by_root(excess) <= 0) & self._possible(known)[self.sample_of, None], excess > 0
 
     def _by_cuts(self, stage: TwoStage, known: dict[int, Array]) -> tuple[Array, Array]:
         recourse = Recourse(replace(stage, ub=np.maximum(stage.lb, stage.ub)))
@@ -144,7 +150,7 @@ class Rerun:
             outcome = program.solve(upper.ravel(order="F"))
             if not outcome.has_point:
                 raise EventError(f"Could not re-solve the per-point variables on the new samples: {outcome.detail}.")
-            holds = self._evaluated(known)[0] | (worst.value <= TOL)
+            holds = self._evaluated(known)[0][:, 0] | (worst.value <= TOL)
             support = np.isfinite(upper)
             if is_convex and outcome.multipliers is not None:
                 support &= outcome.multipliers.reshape(upper.shape, order="F") * circuit.units > _PRICED
@@ -156,10 +162,10 @@ class Rerun:
         verdicts = find_patterns(circuit, conflicts, test).values()
         if not all(verdict.decided for verdict in verdicts):
             raise EventError(_UNDECIDED)
-        return np.array([verdict.enforced is not None for verdict in verdicts]), blamed
+        return np.array([[verdict.enforced is not None] for verdict in verdicts]), blamed
 
     def _by_most_coverage(self, task: Task, fixed: dict[int, Array], points: Array) -> tuple[Array, Array]:
-        """On a product, a sample's variables serve many points at once. Choose them so that the most hold."""
+        """A sample's variables serve many points of a product, or many columns. Choose them so that the most hold."""
         part, known = self._part, self._part.known(points)
         restore([(variable, np.zeros(variable.shape)) for variable in part.own if variable.value is None])
         self._meet_constraints(task)
@@ -167,11 +173,17 @@ class Rerun:
             return self._evaluated(known)
         # A sample that has no choice at all would make the whole table infeasible, so another stands in for it.
         known = part.known(points[np.where(possible, np.arange(self._size), possible.argmax())])
-        fixed, share, before = fixed | known, cp.Variable(), snapshot(part.own)
+        fixed, share, before = fixed | known, cp.Variable(self._circuit.n_roots), snapshot(part.own)
         constraints = [substitute(constraint, fixed) for constraint in part.constraints]
-        model = Model(-share, 1.0, constraints, [self._requirement.substituted(fixed, share)], self._model.sizes)
+        model = Model(
+            -cp.sum(share), 1.0, constraints, [self._requirement.substituted(fixed, share)], self._model.sizes
+        )
         run = Run(model, Settings(clock=Clock(_EFFORT)))
-        dispatch(run, [Method("auto")])
+        with suppress(NotApplicable):  # A search over the levels of many columns would be slow.
+            if self._circuit.n_roots > 1 and model.is_convex:
+                dispatch(run, [Method("big_m")])
+        if run.best is None:
+            dispatch(run, [Method("auto")])
         restore(before if run.best is None else run.best.values)
         holds, blamed = self._evaluated(known)
-        return holds & possible[self.sample_of], blamed
+        return holds & possible[self.sample_of, None], blamed

@@ -38,7 +38,7 @@ def _as_constraints(requirement: Requirement) -> list[cp.Constraint]:
     """The event as ordinary constraints, if it is an AND of plain atoms at every point."""
     circuit = requirement.circuit
     is_plain = circuit.is_conjunction and not any(block.negated for block in circuit.blocks)
-    if not (is_plain and requirement.is_hard and requirement.level == 1):
+    if not (is_plain and requirement.is_hard and (requirement.levels == 1).all()):
         return []
     return [spelled(block.h <= 0, show(block.piece.atom.source)) for block in circuit.blocks]
 

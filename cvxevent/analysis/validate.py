@@ -20,7 +20,7 @@ from cvxevent.errors import warn
 from cvxevent.events.circuit import Circuit
 from cvxevent.events.requirement import Requirement
 
-_BATCH = 2000
+_BATCH, _SHOWN = 2000, 5
 
 
 @dataclass(frozen=True)
@@ -28,15 +28,15 @@ class Validation:
     """
     Attributes
     ----------
-    coverage : the weight of the new samples on which the event holds.
-    interval : the Clopper–Pearson interval for the true probability.
+    coverage : the weight of the new samples on which the event holds; under `each=True`, one for each column.
+    interval : the Clopper–Pearson interval for the true probability; under `each=True`, two arrays.
     confidence : the interval's level.
     n : the number of new samples.
     failures : for each atom, the weight of the samples where it helps the event fail; largest first.
     """
 
-    coverage: float
-    interval: tuple[float, float]
+    coverage: Any
+    interval: tuple[Any, Any]
     confidence: float
     n: int
     failures: dict[str, float]
@@ -44,10 +44,17 @@ class Validation:
     def __str__(self) -> str:
         lo, hi = self.interval
         level = f"{100 * self.confidence:g}%"
-        head = f"coverage {self.coverage:.4f} on {self.n:,} new samples; {level} interval [{lo:.4f}, {hi:.4f}]"
-        return "\n".join(
-            [head, *(f"  {share:7.2%} fail with {atom}" for atom, share in list(self.failures.items())[:5])]
-        )
+        if np.ndim(self.coverage) == 0:
+            lines = [f"coverage {self.coverage:.4f} on {self.n:,} new samples; {level} interval [{lo:.4f}, {hi:.4f}]"]
+        else:
+            lines = [f"coverage on {self.n:,} new samples, lowest first, with a {level} interval for each column"]
+            for at in sorted(np.ndindex(lo.shape), key=lambda at: self.coverage[at])[:_SHOWN]:
+                lines.append(
+                    f"  column {', '.join(map(str, at))}: {self.coverage[at]:.4f} [{lo[at]:.4f}, {hi[at]:.4f}]"
+                )
+            lines += [f"  and {lo.size - _SHOWN:,} more"] * (lo.size > _SHOWN)
+        failures = list(self.failures.items())[:_SHOWN]
+        return "\n".join([*lines, *(f"  {share:7.2%} fail with {atom}" for atom, share in failures)])
 
 
 def validate(
@@ -76,13 +83,14 @@ def validate(
     with untouched(problem):
         coverage, failures, _ = trial.measure(executor, verbose)
     tail, count = (1 - confidence) / 2, trial.effective_size
-    interval = lower_limit(coverage * count, count, tail), 1 - lower_limit((1 - coverage) * count, count, tail)
-    return Validation(coverage, interval, confidence, trial.fresh.size, failures)
+    lo, hi = lower_limit(coverage * count, count, tail), 1 - lower_limit((1 - coverage) * count, count, tail)
+    shaped = trial.requirement.shaped
+    return Validation(shaped(coverage), (shaped(lo), shaped(hi)), confidence, trial.fresh.size, failures)
 
 
-def lower_limit(successes: float, count: float, tail: float) -> float:
+def lower_limit(successes: Array | float, count: float, tail: float) -> Array:
     """Clopper and Pearson's: the probability under which so many successes or more have the chance `tail`."""
-    return float(betaincinv(successes, count - successes + 1, tail)) if successes > 0 else 0.0
+    return np.where(np.greater(successes, 0), betaincinv(successes, count - successes + 1, tail), 0.0)
 
 
 class Trial:
@@ -90,8 +98,8 @@ class Trial:
 
     def __init__(self, problem: cp.Problem, index: int, fresh: Any) -> None:
         model = Model.of(problem).calibrated()
-        self._problem, self._index, self._requirement = problem, index, model.requirements[index]
-        self._rerun = Rerun(model, self._requirement)
+        self._problem, self._index, self.requirement = problem, index, model.requirements[index]
+        self._rerun = Rerun(model, self.requirement)
         self.samples, self.design = self._rerun.samples, self._rerun.design
         self.fresh = like(self.samples, fresh)
 
@@ -101,12 +109,12 @@ class Trial:
         if not (ignored := self._rerun.ignored):
             return ""
         name = ignored[0].name.replace("the event", "another event")
-        return f"The per-sample variables of {self._requirement.name} are also in {name}, which the test leaves out"
+        return f"The per-sample variables of {self.requirement.name} are also in {name}, which the test leaves out"
 
     @property
     def is_fractional(self) -> bool:
         """Whether a sample counts by the share of its points that hold."""
-        return self._requirement.domain.size > self.samples.size
+        return self.requirement.domain.size > self.samples.size
 
     @property
     def effective_size(self) -> float:
@@ -114,23 +122,24 @@ class Trial:
         weights = self.fresh.weights
         return float(len(weights) if (weights == weights[0]).all() else 1 / (weights @ weights))
 
-    def measure(self, executor: Executor | None = None, verbose: bool = False) -> tuple[float, dict[str, float], Array]:
-        """The coverage, the weight of the failures that each atom has a part in, and which samples fail anywhere."""
+    def measure(self, executor: Executor | None = None, verbose: bool = False) -> tuple[Array, dict[str, float], Array]:
+        """Each coverage, the weight of the failures that each atom has a part in, and which samples fail anywhere."""
         fresh, size = self.fresh, self.samples.size
-        step = size * max(1, _BATCH // self._requirement.domain.size)
+        step = size * max(1, _BATCH // self.requirement.domain.size)
         starts = range(0, fresh.size, step)
         batches = ((fresh.points[i : i + step], fresh.weights[i : i + step]) for i in starts)
         tallies: Iterator[tuple[Array, Array]]
         if executor is None:
-            tallies = (_tally(self._rerun, self._requirement, *batch) for batch in batches)
+            tallies = (_tally(self._rerun, self.requirement, *batch) for batch in batches)
         else:
             jobs = ((self._index, *batch) for batch in batches)
             tallies = (future.result() for future in spread(executor, _tally_alone, self._problem, jobs))
         totals, failed = zip(*progress(tallies, len(starts), "validate", verbose), strict=True)
-        total = np.sum(totals, axis=0)
-        blame = sorted(zip(_atoms(self._requirement.circuit), total[2:].tolist(), strict=True), key=lambda x: -x[1])
+        circuit = self.requirement.circuit
+        holding, failing, blamed = np.split(np.sum(totals, axis=0), [circuit.n_roots, 2 * circuit.n_roots])
+        blame = sorted(zip(_atoms(circuit), blamed.tolist(), strict=True), key=lambda x: -x[1])
         failures = {label: share for label, share in blame if share > 0}
-        return float(total[0] / (total[0] + total[1])), failures, np.concatenate(failed)
+        return holding / (holding + failing), failures, np.concatenate(failed)
 
 
 def _atoms(circuit: Circuit) -> dict[str, list[int]]:
@@ -143,14 +152,13 @@ def _atoms(circuit: Circuit) -> dict[str, list[int]]:
 
 
 def _tally(rerun: Rerun, requirement: Requirement, points: Array, weights: Array) -> tuple[Array, Array]:
-    """The weight that holds, the weight that fails, and what each atom is blamed for; and which samples fail."""
+    """Each root's weight that holds and that fails, and what each atom is blamed for; and which samples fail."""
     size, sample_of = rerun.samples.size, rerun.sample_of
-    slots, shares = np.arange(size), np.ones(size)
+    slots, shares = np.flatnonzero(rerun.samples.weights + rerun.takes_any_slot), np.ones(size)
     if len(sample_of) > size:  # Each point of a product has its share of one sample.
-        slots = np.flatnonzero(rerun.samples.weights)
         shares = requirement.domain.weights / np.maximum(rerun.samples.weights, np.finfo(float).tiny)[sample_of]
     atoms = list(_atoms(requirement.circuit).values())
-    total, failed = np.zeros(2 + len(atoms)), np.zeros(len(points), dtype=bool)
+    total, failed = np.zeros(2 * requirement.circuit.n_roots + len(atoms)), np.zeros(len(points), dtype=bool)
     for first in range(0, len(points), len(slots)):
         # A short last table is filled up with repeats, which are not counted.
         new = np.arange(first, min(first + len(slots), len(points)))
@@ -158,10 +166,10 @@ def _tally(rerun: Rerun, requirement: Requirement, points: Array, weights: Array
         table[slots[: len(new)]], counted[slots[: len(new)]] = new, weights[new]
         holds, blamed = rerun(points[table])
         counted = counted[sample_of] * shares
-        failing = counted * ~holds
+        failing = counted * ~holds.all(axis=1)
         failed[new] = np.bincount(sample_of, failing, size)[slots[: len(new)]] > 0
         blame = (failing @ blamed[:, rows].any(axis=1) for rows in atoms)
-        total += np.array([counted[holds].sum(), failing.sum(), *blame])
+        total += np.array([*(counted[marks].sum() for marks in (*holds.T, *~holds.T)), *blame])
     return total, failed
 
 

@@ -206,6 +206,11 @@ def factors_of(domain: Domain) -> tuple[Domain, ...]:
     return domain._factors
 
 
+def raw_points(domain: Domain) -> Array:
+    """With NaN for those that are a Parameter."""
+    return domain._points
+
+
 def axis_of_domain(domain: Domain) -> Axis:
     return domain._axis
 

@@ -62,16 +62,37 @@ class Samples(Domain):
 
     @staticmethod
     def draw(distribution: Any, n: int, seed: Any = None) -> "Samples":
-        """`n` samples from a frozen scipy.stats distribution."""
-        if not hasattr(distribution, "rvs"):
-            raise BadType(
-                f"Cannot draw from a {type(distribution).__name__}. "
-                "Pass a frozen scipy.stats distribution, such as scipy.stats.norm(0, 1)."
-            )
-        n = check_size(whole_number(n, "n", 1))
-        data = np.asarray(distribution.rvs(size=n, random_state=np.random.default_rng(seed)))
-        # SciPy squeezes out the sample axis of a single draw.
-        return Samples(data.reshape(1, -1) if n == 1 and data.size > 1 else np.atleast_1d(data))
+        """`n` samples from a scipy.stats distribution, or from a list of independent ones, a column for each."""
+        n, random = check_size(whole_number(n, "n", 1)), np.random.default_rng(seed)
+        if isinstance(distribution, list | tuple) and distribution:
+            return Samples(np.hstack([_drawn(marginal, n, random).reshape(n, -1) for marginal in distribution]))
+        return Samples(_drawn(distribution, n, random))
+
+
+def _drawn(distribution: Any, n: int, random: np.random.Generator) -> Array:
+    if hasattr(distribution, "sample") and hasattr(distribution, "icdf") and not isinstance(distribution, type):
+        return np.asarray(distribution.sample(n, rng=random))
+    if not hasattr(distribution, "rvs"):
+        raise BadType(
+            f"Cannot draw from a {type(distribution).__name__}. Pass a frozen scipy.stats distribution, such as "
+            "scipy.stats.norm(0, 1) or scipy.stats.Normal(mu=0, sigma=1), or a list of them."
+        )
+    data = np.asarray(distribution.rvs(size=n, random_state=random))
+    # SciPy squeezes out the sample axis of a single draw.
+    return data.reshape(1, -1) if n == 1 and data.size > 1 else np.atleast_1d(data)
+
+
+def in_column_order(levels: Array, labelled: Any, domain: Domain) -> Array:
+    """Levels that are labelled with the samples' column names, in the order of those."""
+    given, names = Labels.of(labelled)[0], domain._names if isinstance(domain, Samples) else None
+    if given is None or names is None or set(given) != set(names) or list(given) == names:
+        return levels
+    if isinstance(domain, Samples) and domain._is_read_by_name:
+        raise BadName(
+            f"alpha is labelled {list(given)}, and the samples {names}, but the event's columns were picked by name. "
+            "Pass the levels as an array, in the event's order."
+        )
+    return matched(levels, given, names, "alpha", "the samples")
 
 
 def like(model: Samples, fresh: Any) -> Samples:
@@ -142,11 +163,22 @@ class Gaussian(Samples):
             own = labels[axis] if labels[axis] is not None or given.ndim == 1 else labels[1 - axis]
             given = matched(given, own, names, "cov", "the mean", axis)
         self.cov = given if given.ndim == 2 else np.eye(d) * given
-        root = covariance_root(self.cov)
+        self._root = root = covariance_root(self.cov)
+        self._stand_ins: dict[int, Gaussian] = {}
         n = check_size(whole_number(n, "n", 1))
         noise = np.random.default_rng(seed).standard_normal((n, root.shape[1])) @ root.T
         super().__init__(self.mean + noise.reshape((n, *self.mean.shape)))
         self._names = None if names is None or list(names) == list(range(d)) else list(names)
+
+
+def root_of(law: Gaussian) -> Array:
+    return law._root
+
+
+def with_few_draws(law: Gaussian, n: int) -> Gaussian:
+    if n not in law._stand_ins:
+        law._stand_ins[n] = Gaussian(law.mean, law.cov, n, seed=0)
+    return law._stand_ins[n]
 
 
 def covariance_root(cov: Array) -> Array:

@@ -32,8 +32,7 @@ class Atom:
         self.lhs, self.rhs, self.is_equality = parts
         self.shape: tuple[int, ...] = paired.shape
         self.per_point = self.shape[:1] == (self.size,)
-        self.column_shape = tuple(n for n in self.shape[int(self.per_point) :] if n > 1)
-        self.columns = int(np.prod(self.column_shape))
+        self.columns = int(np.prod(self.shape[int(self.per_point) :]))
         self.width = self.columns * self.view.copies
 
     @property

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from cvxevent.arrays import Array
 from cvxevent.events.atoms import Atom
 from cvxevent.events.gates import Gates, Threshold
-from cvxevent.events.normal_form import FALSE, TRUE, Graph, Piece
+from cvxevent.events.normal_form import FALSE, Graph, Piece
 from cvxevent.events.outliers import tamed
 from cvxevent.events.tolerances import Tolerances
 from cvxevent.events.views import View
@@ -88,39 +88,42 @@ class Block:
 class Circuit:
     """A clause holds when all of its rows and gates do; the event is clause 0.
 
+    Where each column of the event is a requirement of its own, those are the first `n_roots` clauses.
+
     Every row and gate belongs to exactly one clause, and gates come parents first. So a
     mixed-integer form needs one binary per clause and point, and an AND of atoms needs just one.
     Tables of row values are N × n_rows.
     """
 
-    def __init__(self, graph: Graph, root: int, tolerances: Tolerances) -> None:
+    def __init__(self, graph: Graph, roots: Array, tolerances: Tolerances) -> None:
         self.size, self.tolerances = graph.size, tolerances
         self.gates: list[Gates] = []
         self.blocks: list[Block] = []
-        self.n_rows, self.n_clauses = 0, 1
-        # Clauses that say the same of the same point, as in a rolling window, share a number here.
-        self.twins: Array | None = None
-        if root in (TRUE, FALSE):
-            atom = Atom(cp.Constant(float(root == FALSE)) <= 0.5, View((), np.zeros((self.size, 1), dtype=int)))
-            self._add_block(Piece(atom, atom.table(atom.lhs - atom.rhs)), np.zeros(1, dtype=int), False)
-            self.owner = np.zeros(1, dtype=int)
-            return
-        clause_of, is_head = self._assign_clauses(graph, root)
-        owners = []
+        self.n_rows, self.n_roots, self.n_clauses = 0, len(roots), len(roots)
+        # The clause and the row of each vertex of the graph, or -1.
+        self.clause_of, is_head = self._assign_clauses(graph, roots)
+        self.row_of, owners = np.full(graph.n_vertices, -1), []
         for batch in graph.batches:
-            clauses = clause_of[batch.start : batch.start + batch.count]
+            clauses = self.clause_of[batch.start : batch.start + batch.count]
             if batch.piece is not None and (used := np.flatnonzero(clauses >= 0)).size:
+                self.row_of[batch.start + used] = self.n_rows + np.arange(len(used))
                 self._add_block(batch.piece, used, batch.negated)
                 owners.append(clauses[used])
+        if (constants := np.flatnonzero(roots <= FALSE)).size:
+            values = cp.Constant(1.0 * (roots[None, constants] == FALSE))
+            atom = Atom(values <= 0.5, View((), np.zeros((self.size, 1), dtype=int)))
+            self._add_block(Piece(atom, atom.table(atom.lhs - atom.rhs)), np.arange(len(constants)), False)
+            owners.append(constants)
         self.owner = np.concatenate(owners)
-        if any(view.repeats for view in graph.views):
-            self.twins = self._find_twins(graph, clause_of, is_head)
+        # Clauses that say the same of the same point, as in a rolling window, share a number here.
+        has_twins = is_head.any() and any(view.repeats for view in graph.views)
+        self.twins = self._find_twins(graph, self.clause_of, is_head) if has_twins else None
 
-    def _assign_clauses(self, graph: Graph, root: int) -> tuple[Array, Array]:
-        """The clause of each vertex, or -1 if the root does not need it; and which vertices have one of their own."""
-        uses, clause_of = np.zeros(graph.n_vertices, dtype=int), np.full(graph.n_vertices, -1)
+    def _assign_clauses(self, graph: Graph, roots: Array) -> tuple[Array, Array]:
+        """The clause of each vertex, or -1 if no root needs it; and which vertices have one of their own."""
+        tops = np.flatnonzero(roots > FALSE)
+        uses, clause_of = np.bincount(roots[tops], minlength=graph.n_vertices), np.full(graph.n_vertices, -1)
         is_head = np.zeros(graph.n_vertices, dtype=bool)
-        uses[root], clause_of[root] = 1, 0
         needed = []
         for batch in reversed(graph.batches):
             if batch.children is not None and batch.threshold is not None:
@@ -135,16 +138,19 @@ class Circuit:
             self.n_clauses += len(new)
             return clause_of[children]
 
-        for vertices, children, threshold in needed:
-            if not threshold.is_conjunction:
-                self.gates.append(Gates(clause_of[vertices], own_clauses(children), threshold))
-                continue
-            owners, is_shared = np.broadcast_to(clause_of[vertices, None], children.shape), uses[children] > 1
+        def conjoin(owners: Array, children: Array) -> None:
+            owners, is_shared = np.broadcast_to(owners[:, None], children.shape), uses[children] > 1
             clause_of[children[~is_shared]] = owners[~is_shared]
             if is_shared.any():
-                self.gates.append(
-                    Gates(owners[is_shared], own_clauses(children[is_shared, None]), Threshold.count(1, 1))
-                )
+                shared = own_clauses(children[is_shared, None])
+                self.gates.append(Gates(owners[is_shared], shared, Threshold.count(1, 1)))
+
+        conjoin(tops, roots[tops, None])
+        for vertices, children, threshold in needed:
+            if threshold.is_conjunction:
+                conjoin(clause_of[vertices], children)
+            else:
+                self.gates.append(Gates(clause_of[vertices], own_clauses(children), threshold))
         return clause_of, is_head
 
     def _find_twins(self, graph: Graph, clause_of: Array, is_head: Array) -> Array:
@@ -201,8 +207,8 @@ class Circuit:
 
     @cached_property
     def mandatory_clauses(self) -> Array:
-        """Which clauses hold wherever the event does."""
-        needed = np.arange(self.n_clauses) == 0
+        """Which clauses hold wherever every root does."""
+        needed = np.arange(self.n_clauses) < self.n_roots
         for gates in self.gates:
             if gates.threshold.is_conjunction:
                 needed[gates.children[needed[gates.owners]]] = True
@@ -233,7 +239,8 @@ class Circuit:
 
     @property
     def is_conjunction(self) -> bool:
-        return bool(self.mandatory.all())
+        are_alone = self.n_roots == 1 or all(gates.threshold.is_conjunction for gates in self.gates)
+        return are_alone and bool(self.mandatory.all())
 
     def gate_matrix(self) -> sp.csr_array:
         """G such that binaries y, one per clause, respect every gate when G @ y <= 0."""
@@ -272,19 +279,21 @@ class Circuit:
 
     def violation(self, rows: Array) -> Array:
         """The event's violation at each point; it holds where this is <= 0."""
-        return self.clause_values(rows)[:, 0]
+        return self.by_root(rows).squeeze(axis=1)
+
+    def by_root(self, rows: Array) -> Array:
+        """The same for each root."""
+        return self.clause_values(rows)[:, : self.n_roots]
 
     def allows(self, enforced: Array) -> Array:
         """Whether the rows marked at each point are enough to make the event true."""
         return self.violation(np.where(enforced, 0.0, 1.0)) <= 0
 
-    def implicant(self, rows: Array) -> Array:
-        """At each point, just enough rows to make the event true: each gate takes its least violated children."""
-        if not self.gates:
-            return np.ones(rows.shape, dtype=bool)
-        values = self.clause_values(rows)
-        needed = np.zeros(values.shape, dtype=bool)
-        needed[:, 0] = True
+    def implicant(self, rows: Array, roots: Array | bool = True) -> Array:
+        """At each point, just enough rows to make the marked roots true; a gate takes its least violated children."""
+        values = self.clause_values(rows) if self.gates else rows
+        needed = np.zeros((len(rows), self.n_clauses), dtype=bool)
+        needed[:, : self.n_roots] = roots
         for gates in self.gates:
             points, which = np.nonzero(needed[:, gates.owners])
             points, children = np.broadcast_arrays(points[:, None], gates.children[which])

@@ -1,20 +1,23 @@
 """Events as users write them. How many operands a constraint holds is settled later, by the domain."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import cvxpy as cp
 import numpy as np
 
-from cvxevent.arrays import fraction, whole_number
+from cvxevent.arrays import Array, fraction, whole_number
 from cvxevent.domains.base import Domain, axis_position
 from cvxevent.errors import BadType, BadValue, Site, caller
-from cvxevent.events.operands import as_atom, is_group
+from cvxevent.events.operands import as_atom, as_axes, as_count, is_group
 from cvxevent.expressions.trees import show
 
 MAX_DEPTH = 10_000
 # Printing shows so many levels, and so many operands at each.
 _SHOWN_DEPTH, _SHOWN_OPERANDS = 3, 4
+
+Count: TypeAlias = int | Array | cp.Expression
+Axes = int | tuple[int, ...] | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +33,7 @@ class Call:
 
 @dataclass(frozen=True, eq=False)
 class Along:
-    """The arguments of `throughout` and `rolling`."""
+    """The arguments of `throughout`, `rolling` and `persists`."""
 
     domain: Domain
     axis: int
@@ -53,14 +56,26 @@ class Event(metaclass=_EventType):
 
     __array_ufunc__ = None
 
-    def __init__(self, kind: str, operands: tuple[Any, ...], k: int | None = None, each: bool | None = None) -> None:
+    def __init__(
+        self, kind: str, operands: tuple[Any, ...], k: Count | None = None, each: bool | None = None, axis: Axes = None
+    ) -> None:
         if not isinstance(each, bool | np.bool_ | None):
             raise BadType(f"each must be True or False, not {each!r}.")
-        self._kind, self._k, self._each = kind, k, bool(each)
+        self._kind, self._k, self._each, self._axes = kind, k, bool(each), as_axes(axis)
         groups = [_flatten(operand) for operand in operands]
         self._operands = [operand for group in groups for operand in group]
         if not self._operands:
             raise BadValue(f"{kind}() has no operands. Give it at least one constraint or event.")
+        if self._axes and each:
+            raise BadValue(
+                f"{kind}() got both each=True and axis={axis}. Combine the operands column by column first, and then "
+                f"reduce: {kind}(..., all_of(a, b, each=True), axis={axis})."
+            )
+        if self._axes and any(len(group) > 1 for group in groups):
+            raise BadValue(
+                f"{kind}() got a list and axis={axis}, which is an axis of each operand and not of the list. To go "
+                f"across the list, write {kind}(..., a, b, each=True); to pool their entries, unpack it with *."
+            )
         has_list = len(groups) > 1 and any(len(group) > 1 for group in groups)
         self._call = Call(kind, self._operands, None if each is None else self._each, caller(), has_list)
         self._along: Along | None = None
@@ -70,6 +85,11 @@ class Event(metaclass=_EventType):
                 f"This event is nested more than {MAX_DEPTH:,} levels deep. "
                 "Pass many operands at once, as in all_of(*operands), rather than chaining & or |."
             )
+
+    @property
+    def _has_columns(self) -> bool:
+        """Whether it stands where a constraint with columns can, and not as one operand."""
+        return self._each or bool(self._axes) or self._kind == "persists"
 
     def __and__(self, other: Any) -> "Event":
         return all_of(self, other, each=_is_entrywise(self, other))
@@ -92,7 +112,7 @@ class Event(metaclass=_EventType):
         return xor(other, self, each=_is_entrywise(self, other))
 
     def __invert__(self) -> "Event":
-        return not_(self, each=self._each)
+        return not_(self, each=self._has_columns)
 
     def __bool__(self) -> bool:
         raise BadType(
@@ -108,26 +128,35 @@ class Event(metaclass=_EventType):
 
     def _code(self, depth: int) -> str:
         call = self._call
-        parts = [] if self._k is None or call.name != self._kind else [str(self._k)]
+        parts = [] if self._k is None or call.name != self._kind else [_count_text(self._k)]
         shown = call.operands[:_SHOWN_OPERANDS] if depth else []
         parts += [op._code(depth - 1) if isinstance(op, Event) else show(op) for op in shown]
         parts += ["..."] * (len(shown) < len(call.operands)) + ["each=True"] * self._each
+        parts += [f"axis={self._axis_text}"] * bool(self._axes)
         return f"{call.name}({', '.join(parts)})"
+
+    @property
+    def _axis_text(self) -> str:
+        return str(self._axes[0] if len(self._axes) == 1 else self._axes)
 
     def _words(self, depth: int) -> str:
         call, along = self._call, self._along
         is_count = call.name in _COUNTS and not self._each
         shown = call.operands[:_SHOWN_OPERANDS] if depth else []
-        parts = [_operand_words(op, depth - 1, self._each, is_count) for op in shown]
+        parts = [_operand_words(op, depth - 1, self._has_columns, is_count) for op in shown]
         parts += ["..."] * (len(call.operands) - len(shown))
+        if along is not None and self._kind == "persists":
+            return f"once {parts[0]} turns true, it stays so for {along.window} points along axis {along.axis}"
         if along is not None and along.window:
             return f"{parts[0]} at {self._k} or more of the last {along.window} points along axis {along.axis}"
         if along is not None:
             return f"{parts[0]} on {100 * along.alpha:g}% of axis {along.axis} of {along.domain!r}"
         if call.name in _COUNTS:
-            text = f"{_COUNTS[call.name].format(self._k)} of [{'; '.join(parts[: len(shown) + 1])}]"
+            text = f"{_COUNTS[call.name].format(_count_text(self._k))} of [{'; '.join(parts[: len(shown) + 1])}]"
         else:
             text = _CONNECTIVES[call.name].format(*parts)
+        if self._axes:
+            return f"along axis {self._axis_text}, {text}"
         return f"column by column, {text}" if self._each else text
 
 
@@ -141,10 +170,14 @@ _CONNECTIVES = {
 }  # fmt: skip
 
 
+def _count_text(k: Count | None) -> str:
+    return show(cp.Expression.cast_to_const(k)) if isinstance(k, np.ndarray | cp.Expression) else str(k)
+
+
 def _operand_words(operand: Any, depth: int, is_entrywise: bool, is_count: bool) -> str:
     is_event = isinstance(operand, Event)
     text = f"({operand._words(depth)})" if is_event else f"`{show(operand)}`"
-    if is_entrywise or not (operand._each if is_event else operand.size > 1):
+    if is_entrywise or not (operand._has_columns if is_event else operand.size > 1):
         return text
     if not is_event and operand.ndim == 1:  # Whether these are points or columns depends on the domain.
         return f"{text} ({'each entry an operand' if is_count else 'in all entries'}, unless they are the points)"
@@ -160,7 +193,7 @@ def _flatten(operand: Any) -> list[Any]:
 
 
 def _is_entrywise(*operands: Any) -> bool:
-    return any(isinstance(operand, Event) and operand._each for operand in operands)
+    return any(isinstance(operand, Event) and operand._has_columns for operand in operands)
 
 
 def _single(operand: Any, each: bool | None) -> Any:
@@ -177,7 +210,13 @@ def _one(operand: Any, each: bool | None) -> Any:
 
 def whole(operand: Any) -> Event:
     """The AND of all the columns of an event, a constraint or a list."""
-    return operand if isinstance(operand, Event) and not operand._each else all_of(operand, each=False)
+    return operand if isinstance(operand, Event) and not operand._has_columns else all_of(operand, each=False)
+
+
+def by_column(operand: Any) -> Event:
+    """What `EventConstraint(operand, each=True)` asks of each column: a list is its AND, column by column."""
+    event = all_of(operand, each=True)
+    return _written(event, "EventConstraint", event._operands, True)
 
 
 def _written(event: Event, name: str, operands: list[Any], each: bool | None) -> Event:
@@ -185,33 +224,37 @@ def _written(event: Event, name: str, operands: list[Any], each: bool | None) ->
     return event
 
 
-def all_of(*ops: Any, each: bool | None = None) -> Event:
+def all_of(*ops: Any, each: bool | None = None, axis: Axes = None) -> Event:
     """Every operand holds.
 
     A constraint of shape (N, k) is k operands, one per column. With `each=True` it is one operand, the
     operands are combined column by column, and the result has k columns. So it is in every logic function.
+    With `axis`, the entries along that axis of the operand are combined, and the result has its other axes.
     """
-    return Event("all_of", ops, each=each)
+    return Event("all_of", ops, None, each, axis)
 
 
-def any_of(*ops: Any, each: bool | None = None) -> Event:
-    """At least one operand holds; with `each=True`, in each column."""
-    return Event("any_of", ops, each=each)
+def any_of(*ops: Any, each: bool | None = None, axis: Axes = None) -> Event:
+    """At least one operand holds; with `each=True`, in each column; with `axis`, along it."""
+    return Event("any_of", ops, None, each, axis)
 
 
-def at_least(k: int, *ops: Any, each: bool | None = None) -> Event:
-    """At least `k` of the operands hold; with `each=True`, in each column."""
-    return Event("at_least", ops, whole_number(k, "k, the first argument of at_least,", 0), each)
+def at_least(k: Any, *ops: Any, each: bool | None = None, axis: Axes = None) -> Event:
+    """At least `k` of the operands hold; with `each=True`, in each column; with `axis`, along it.
+
+    `k` is a whole number, an array with one per result, a Parameter, or an affine expression of variables.
+    """
+    return Event("at_least", ops, as_count(k, "at_least"), each, axis)
 
 
-def at_most(k: int, *ops: Any, each: bool | None = None) -> Event:
-    """At most `k` of the operands hold; with `each=True`, in each column."""
-    return Event("at_most", ops, whole_number(k, "k, the first argument of at_most,", 0), each)
+def at_most(k: Any, *ops: Any, each: bool | None = None, axis: Axes = None) -> Event:
+    """At most `k` of the operands hold. The arguments are those of `at_least`."""
+    return Event("at_most", ops, as_count(k, "at_most"), each, axis)
 
 
-def exactly(k: int, *ops: Any, each: bool | None = None) -> Event:
-    """Exactly `k` of the operands hold; with `each=True`, in each column."""
-    return Event("exactly", ops, whole_number(k, "k, the first argument of exactly,", 0), each)
+def exactly(k: Any, *ops: Any, each: bool | None = None, axis: Axes = None) -> Event:
+    """Exactly `k` of the operands hold. The arguments are those of `at_least`."""
+    return Event("exactly", ops, as_count(k, "exactly"), each, axis)
 
 
 def not_(a: Any, *, each: bool | None = None) -> Event:
@@ -270,6 +313,18 @@ def rolling(event: Any, domain: Domain, window: int, at_least: int = 1, axis: in
         )
     result = Event("rolling", (whole(event),), at_least)
     result._along = Along(domain, axis, window=window)
+    return result
+
+
+def persists(event: Any, domain: Domain, points: int, axis: int = 0) -> Event:
+    """Wherever `event` turns true along factor `axis`, it stays true for `points` points, or to the end.
+
+    Being true at the first point counts as turning true. The result is an event over the same domain, which fails at
+    the first point of each run that is too short. It goes column by column, so each unit has its own runs.
+    """
+    axis, points = _axis_of(domain, axis, "persists(event, domain, points)"), whole_number(points, "points", 1)
+    result = Event("persists", (_single(event, each=True),))
+    result._along = Along(domain, axis, window=min(points, domain.shape[axis]))
     return result
 
 

@@ -1,7 +1,8 @@
 """Push negations down to the rows, leaving a graph of threshold gates with shared subtrees."""
 
+from collections.abc import Callable
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -9,15 +10,17 @@ import cvxpy as cp
 import numpy as np
 
 from cvxevent.arrays import Array
-from cvxevent.domains.base import Domain, factors_of
-from cvxevent.errors import BadValue
+from cvxevent.domains.base import Domain, factors_of, raw_points
 from cvxevent.events.atoms import Atom, check_lengths
 from cvxevent.events.gates import Threshold
-from cvxevent.events.logic import Event
-from cvxevent.events.misreadings import check_reading
+from cvxevent.events.logic import Along, Event
+from cvxevent.events.misreadings import check_reading, check_reductions
 from cvxevent.events.pieces import MAX_PIECES, Extreme, Tree, negate, split
+from cvxevent.events.shapes import Shape, counts_of, grouped, shape_of
 from cvxevent.events.views import View
-from cvxevent.expressions.trees import evaluate, substitute, variables_of
+from cvxevent.expressions.leaves import axes_in
+from cvxevent.expressions.terms import TOL
+from cvxevent.expressions.trees import columns, evaluate, show, spelled, substitute, variables_of
 
 TRUE, FALSE = 0, 1
 # A convex atom that is never negated is right as it stands; splitting pays only while it stays small.
@@ -63,6 +66,25 @@ class Batch:
         return np.arange(self.start, self.start + self.count).reshape(self.view.copies, -1, order="F")
 
 
+@dataclass(frozen=True, eq=False)
+class VariableCount:
+    """The vertices of the rows k <= m, one per count, and of each one's m steps k <= 0, ..., k <= m - 1."""
+
+    caps: Array
+    steps: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Runs:
+    """The vertices, copies × columns, of `persists`, and of its operand being true and being false there."""
+
+    view: View
+    along: Along
+    gates: Array
+    true: Array
+    false: Array
+
+
 class Graph:
     """An event in negation normal form. Vertices are numbered children first; equal batches are merged.
 
@@ -72,8 +94,10 @@ class Graph:
 
     Attributes
     ----------
-    root : the vertex of the whole event.
-    parts : the vertices of the operands that the event is the AND of.
+    roots, shape : the vertex of each column of the event, and the shape of those columns.
+    parts : the operands that the event is the AND of, each with a vertex per root.
+    counts, runs : the parts for which big-M has tighter rows than those of their gates.
+    open_count : a count whose k is not one number at all points, if there is one.
     """
 
     def __init__(self, event: Event, domain: Domain, split_all: bool = False, is_first: bool = True) -> None:
@@ -83,10 +107,15 @@ class Graph:
         self.pieces: list[Piece] = []
         self.atoms: list[Atom] = []
         self.batches: list[Batch] = []
+        self.counts: list[VariableCount] = []
+        self.runs: list[Runs] = []
+        self.open_count: Event | None = None
         self.n_vertices = 2
         top = View.of(domain)
         walk = _Walk(self, order, top, is_first)
-        self.root = int(walk.built[id(event), top, False][0, 0])
+        if is_first:
+            check_reductions(self.atoms, raw_points(domain))
+        self.roots, self.shape = walk.built[id(event), top, False][0], walk.shapes[id(event), top].columns
         self.parts = walk.conjuncts(event, top)
 
     @property
@@ -103,13 +132,24 @@ class Graph:
 
     def substituted(self, values: dict[int, Array]) -> "Graph":
         """The same event with constants in place of some leaves, given by id()."""
+        return self.mapped(lambda item: substitute(item, values))
+
+    def at_present_counts(self) -> "Graph":
+        """With numbers for each k that is a Parameter."""
+        counts = [node._k for node in self._order if isinstance(node._k, cp.Expression)]
+        fixed = {id(k): evaluate(k) for k in counts if k.is_constant() and not axes_in(k)}
+        return self.mapped(lambda item: fixed.get(id(item), item)) if fixed else self
+
+    def mapped(self, change: Callable[[Any], Any], domain: Domain | None = None) -> "Graph":
+        """The same logic, with a change to each constraint and to each k that is an expression."""
         new: dict[int, Any] = {}
         for node in self._order:
-            new[id(node)] = copy(node)
+            new[id(node)] = twin = copy(node)
             for op in (op for op in node._operands if id(op) not in new):
-                new[id(op)] = substitute(op, values)
-            new[id(node)]._operands = [new[id(op)] for op in node._operands]
-        return Graph(new[id(self.event)], self._domain, is_first=False)
+                new[id(op)] = change(op)
+            twin._operands = [new[id(op)] for op in node._operands]
+            twin._k = change(node._k) if isinstance(node._k, cp.Expression) else node._k
+        return Graph(new[id(self.event)], domain or self._domain, is_first=False)
 
     def parts_along(self) -> list[tuple[Event, Domain]]:
         """The events inside each `throughout`, and the products that they are over."""
@@ -128,7 +168,7 @@ class _Walk:
         self._graph = graph
         self._inner: dict[tuple[int, View, bool], View] = {}
         self._merged: dict[tuple[Any, ...], Array] = {}
-        self._shapes: dict[tuple[int, View], tuple[int, ...]] = {}
+        self.shapes: dict[tuple[int, View], Shape] = {}
         self.built: dict[tuple[int, View, bool], Array] = {}
         needs: dict[int, dict[Need, None]] = {id(order[-1]): {(top, False): None}}
         for node in reversed(order):
@@ -143,16 +183,21 @@ class _Walk:
         }
         check_lengths(list(atoms.values()), is_first)
         for (key, view), atom in atoms.items():
-            self._shapes[key, view] = atom.column_shape
+            self.shapes[key, view] = Shape.of(atom)
             for negated, vertices in self._literals(atom, sorted(n for v, n in needs[key] if v is view)).items():
                 self.built[key, view, negated] = vertices
         for node in order:
             for view, _ in needs[id(node)]:
-                self._shapes[id(node), view] = self._column_shape(node, view)
+                self.shapes[id(node), view] = shape_of(node, self._operand_shapes(node, view), view.size)
             if is_first and node._along is None:
-                check_reading(node, [int(np.prod(self._shapes[id(op), view])) for op in node._call.operands])
+                self._check(node, view)
             for view, negated in needs[id(node)]:
                 self.built[id(node), view, negated] = self._combine(node, view, negated)
+
+    def _check(self, node: Event, view: View) -> None:
+        shapes = self._operand_shapes(node, view)
+        count = grouped(node, [np.zeros((1, shape.width)) for shape in shapes], shapes).shape[-1]
+        check_reading(node, lambda op: self.shapes[id(op), view].width, count)
 
     def _operand_needs(self, node: Event, view: View, negated: bool) -> list[Need]:
         if (along := node._along) is None:
@@ -160,19 +205,14 @@ class _Walk:
             return [(view, sense) for sense in senses]
         key = id(node), view, negated and bool(along.window)
         if key not in self._inner and along.window:
-            self._inner[key] = view.rolling(along.domain, along.axis, along.window, -1 if negated else 1)
+            widened = view.ahead if node._kind == "persists" else view.rolling
+            self._inner[key] = widened(along.domain, along.axis, along.window, -1 if negated else 1)
         elif key not in self._inner:
             self._inner[key] = view.throughout(along.domain, along.axis)
-        return [(self._inner[key], negated)]
+        return [(self._inner[key], negated), *[(view, not negated)] * (node._kind == "persists")]
 
-    def _column_shape(self, node: Event, view: View) -> tuple[int, ...]:
-        shapes = {self._shapes[id(op), view] for op in node._operands} - {()} if node._each else set()
-        if len(shapes) > 1:
-            raise BadValue(
-                f"`{node!r}` goes column by column, but its operands have columns of the shapes "
-                f"{' and '.join(map(str, sorted(shapes)))}. Give them the same columns, or a single one."
-            )
-        return shapes.pop() if shapes else ()
+    def _operand_shapes(self, node: Event, view: View) -> list[Shape]:
+        return [] if node._kind in ("throughout", "rolling") else [self.shapes[id(op), view] for op in node._operands]
 
     def _literals(self, atom: Atom, senses: list[bool]) -> dict[bool, Array]:
         graph, view, h = self._graph, atom.view, _difference(atom.lhs, atom.rhs)
@@ -199,8 +239,23 @@ class _Walk:
         tree = Extreme(True, [tree, negate(tree)]) if atom.is_equality else tree
         return {negated: visit(tree, negated) for negated in senses}
 
-    def _gate(self, threshold: Threshold, children: Array, view: View) -> Array:
-        """One gate for each copy and column; `children` has a last axis for the gate's children."""
+    def _gate(self, threshold: Threshold, children: Array, view: View, k: Array | None = None) -> Array:
+        """One gate for each copy and column; `children` has a last axis for the gate's children.
+
+        `k` replaces the threshold's, column by column.
+        """
+        kinds = np.c_[np.broadcast_to(threshold.k if k is None else k, children.shape[1]), np.minimum(children[0], 2)]
+        if (kinds == kinds[0]).all():
+            return self._alike_gates(replace(threshold, k=kinds[0, 0]), children, view)
+        vertices = np.empty(children.shape[:2], dtype=int)
+        kinds, which = np.unique(kinds, return_inverse=True, axis=0)
+        for index, kind in enumerate(kinds):
+            chosen = which.ravel() == index
+            vertices[:, chosen] = self._alike_gates(replace(threshold, k=kind[0]), children[:, chosen], view)
+        return vertices
+
+    def _alike_gates(self, threshold: Threshold, children: Array, view: View) -> Array:
+        """Gates whose constant children are the same."""
         shape, first = children.shape[:-1], children[0, 0]
         kept = (first > FALSE) & (threshold.weights > 0)
         if not kept.all():
@@ -216,62 +271,97 @@ class _Walk:
             self._merged[key] = self._graph.add(len(rows), view, children=rows, threshold=threshold)
         return self._merged[key]
 
+    def _operands(self, node: Event, view: View, negated: bool) -> Array:
+        tables = [self.built[id(op), view, negated] for op in node._operands]
+        return grouped(node, tables, self._operand_shapes(node, view))
+
     def _combine(self, node: Event, view: View, negated: bool) -> Array:
         if node._along is not None:
             return self._along(node, view, negated)
-
-        def operands(negate: bool) -> Array:
-            tables = [self.built[id(op), view, negate] for op in node._operands]
-            return np.stack(np.broadcast_arrays(*tables), axis=-1) if node._each else np.hstack(tables)[:, None]
-
-        def at_least(k: int, negate: bool) -> Array:
-            children = operands(negate)
-            threshold = Threshold.count(k, children.shape[-1])
-            return self._gate(threshold.negated() if negate else threshold, children, view)
-
-        k = node._k or 0
         if node._kind == "not_":
-            return operands(not negated)[..., 0]
-        if node._kind == "at_most":
-            return at_least(k + 1, not negated)
-        if node._kind == "exactly":
-            both = np.stack([at_least(k, negated), at_least(k + 1, not negated)], axis=-1)
-            return self._gate(Threshold.count(1 if negated else 2, 2), both, view)
-        return at_least({"all_of": operands(negated).shape[-1], "any_of": 1}.get(node._kind, k), negated)
+            return self._operands(node, view, not negated)[..., 0]
+        sides = []
+        for counts_false in {"at_most": [True], "exactly": [False, True]}.get(node._kind, [False]):
+            children = self._operands(node, view, counts_false != negated)
+            m = children.shape[-1]
+            if node._k is None:
+                k: Any = np.full(1, m if node._kind == "all_of" else 1)
+            else:
+                k = counts_of(node, self.shapes[id(node), view], view.size)
+            k = m - k if counts_false else k
+            if isinstance(k, cp.Expression):
+                sides.append(self._stepped(node, k, children, view, negated))
+            else:
+                k = np.ceil(k - TOL * np.maximum(k, 1))
+                sides.append(self._gate(Threshold.count(0, m), children, view, m - k + 1 if negated else k))
+        return sides[0] if len(sides) == 1 else self._both(sides[0], sides[1], view, negated)
+
+    def _both(self, first: Array, second: Array, view: View, negated: bool) -> Array:
+        return self._gate(Threshold.count(1 if negated else 2, 2), np.stack([first, second], axis=-1), view)
+
+    def _stepped(self, node: Event, k: cp.Expression, children: Array, view: View, negated: bool) -> Array:
+        """At least k of m children hold where k <= m, and m hold of them and the steps k <= 0, ..., k <= m - 1."""
+        copies, width, m = children.shape
+        levels = np.broadcast_to(np.repeat(np.arange(m, dtype=float), width), (k.shape[0], width * m))
+        rows = k <= m, columns(k, np.tile(np.arange(width), m)) <= levels
+        text = f"k = {show(cp.Expression.cast_to_const(node._k))} of {node._kind}"
+        caps, steps = (self._literals(Atom(spelled(row, text), view, negated), [negated])[negated] for row in rows)
+        steps, threshold = steps.reshape(copies, width, m, order="F"), Threshold.count(m, 2 * m)
+        enough = self._gate(threshold.negated() if negated else threshold, np.dstack([children, steps]), view)
+        self._graph.open_count = node
+        if not (negated or k.is_constant()) and view.forced is None:
+            self._graph.counts.append(VariableCount(caps.ravel(), steps.reshape(-1, m)))
+        return self._both(caps, enough, view, negated)
 
     def _along(self, node: Event, view: View, negated: bool) -> Array:
-        along, [(inner, _)] = node._along, self._operand_needs(node, view, negated)
+        along, operand, (inner, _) = node._along, node._operands[0], self._operand_needs(node, view, negated)[0]
         assert along is not None
-        children = self.built[id(node._operands[0]), inner, negated]
-        if along.window and children[0, 0] <= FALSE:  # A constant has no rows that the view could force.
-            constant = cp.Constant(float(children[0, 0] == FALSE)) <= 0.5
-            children = self._literals(Atom(constant, inner), [False])[False]
-        if along.window:
-            threshold = Threshold.count(node._k or 1, along.window)
+        children = self.built[id(operand), inner, negated]
+        for constant in (TRUE, FALSE) if along.window else ():  # A constant has no rows that the view could force.
+            if (children == constant).any():
+                rows = self._literals(Atom(cp.Constant(float(constant == FALSE)) <= 0.5, inner), [False])[False]
+                children = np.where(children == constant, rows, children)
+        children = children.reshape(view.copies, -1, children.shape[1], order="F").swapaxes(1, 2)
+        if node._kind == "persists":
+            return self._persisting(along, children, self.built[id(operand), view, not negated], view, negated)
+        if isinstance(node._k, int):
+            threshold = Threshold.count(node._k, along.window)
         else:
             threshold = Threshold.share(along.alpha, factors_of(along.domain)[along.axis].weights)
-        children = children.reshape(view.copies, -1, order="F")[:, None]
         return self._gate(threshold.negated() if negated else threshold, children, view)
 
-    def conjuncts(self, event: Event, top: View) -> list[int]:
-        parts: list[int] = []
+    def _persisting(self, along: Along, ahead: Array, false: Array, view: View, negated: bool) -> Array:
+        """It was true a point before, or is true at all the points ahead, or is false here."""
+        if (length := along.window) == 1:
+            return np.full(false.shape, FALSE if negated else TRUE)
+        threshold = Threshold(length, np.r_[length, np.ones(length), length])
+        gates = self._gate(threshold.negated() if negated else threshold, np.dstack([ahead, false]), view)
+        if not (negated or view.repeats) and (false > FALSE).all():
+            self._graph.runs.append(Runs(view, along, gates, ahead[..., 1], false))
+        return gates
+
+    def conjuncts(self, event: Event, top: View) -> list[Array]:
+        parts: list[Array] = []
         seen: set[int] = set()
-        stack = [event]
+        stack = [(event, False)]  # With whether its columns are operands of their own.
         while stack:
-            node = stack.pop()
+            node, is_pooled = stack.pop()
             if id(node) in seen:
                 continue
             seen.add(id(node))
-            if isinstance(node, Event) and self._is_conjunction(node, top):
-                stack.extend(reversed(node._operands))
+            if not (isinstance(node, Event) and self._is_conjunction(node, top)) or (is_pooled and node._has_columns):
+                vertices = self.built[id(node), top, False][0]
+                parts += list(vertices) if is_pooled else [vertices]
+            elif node._axes:
+                parts += list(self._operands(node, top, False)[0].T)
             else:
-                parts += self.built[id(node), top, False][0].tolist()
-        return parts
+                stack += [(op, not node._each) for op in reversed(node._operands)]
+        return [np.broadcast_to(part, self.shapes[id(event), top].width) for part in parts]
 
     def _is_conjunction(self, node: Event, top: View) -> bool:
-        if node._kind == "at_least" and not node._each:
-            return node._k == sum(self.built[id(op), top, False].size for op in node._operands)
-        return node._kind == "all_of" and not node._each
+        if node._kind == "at_least" and isinstance(node._k, int):
+            return bool(node._k == self._operands(node, top, False).shape[-1])
+        return node._kind == "all_of"
 
 
 def _difference(lhs: cp.Expression, rhs: cp.Expression) -> cp.Expression:

@@ -1,12 +1,13 @@
-"""What may be an atom of an event, and what to say about the rest."""
+"""What may be an atom, a count or an axis of an event, and what to say about the rest."""
 
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
-from cvxevent.arrays import clean_array
+from cvxevent.arrays import Array, clean_array, whole_number
 from cvxevent.errors import BadType, BadValue
+from cvxevent.expressions.leaves import axes_in
 from cvxevent.expressions.maps import MOVERS, kind_of
 from cvxevent.expressions.trees import nodes, show, sides, spelled, variables_of
 
@@ -21,6 +22,33 @@ def _is_boolean(expr: cp.Expression) -> bool:
         kind_of(node) in MOVERS if node.args else isinstance(node, cp.Variable) and node.attributes["boolean"] is True
         for node in nodes(expr)
     )
+
+
+def as_count(k: Any, function: str) -> int | Array | cp.Expression:
+    what = f"k, the first argument of {function},"
+    if isinstance(k, cp.Expression):
+        if not k.is_affine() or k.is_complex():
+            raise BadValue(f"{what} must be real and affine, not `{show(k)}`. Bound it by a variable, and pass that.")
+        if k.is_constant() and not k.parameters() and not axes_in(k):
+            return as_count(k.value, function)
+        return k
+    if not (isinstance(k, list | tuple) or hasattr(k, "__array__")) or isinstance(k, np.generic):
+        return whole_number(k, what, 0)
+    if isinstance(k, list | tuple) and any(isinstance(item, cp.Constraint) or hasattr(item, "_kind") for item in k):
+        raise BadType(f"{what} is missing. Write {function}(k, operands).")
+    if isinstance(k, list | tuple) and any(isinstance(item, cp.Expression) for item in k):
+        return as_count(cp.hstack(k), function)
+    counts = clean_array(k, what)
+    for count in np.unique(counts).tolist():
+        whole_number(count, f"Each entry of {what}", 0)
+    return int(counts.item()) if counts.size == 1 else counts.astype(int)
+
+
+def as_axes(axis: Any) -> tuple[int, ...]:
+    axes = () if axis is None else axis if isinstance(axis, tuple) else (axis,)
+    if (axis is not None and not axes) or any(isinstance(a, bool) or not isinstance(a, int | np.integer) for a in axes):
+        raise BadType(f"axis must be a whole number or a tuple of them, as in axis=1, not {axis!r}.")
+    return tuple(map(int, axes))
 
 
 def as_atom(operand: Any) -> cp.Constraint:

@@ -1,5 +1,6 @@
 """An event, a domain and a level: what an EventConstraint asks for, apart from any method."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxevent.arrays import Array, fraction
+from cvxevent.arrays import Array, fractions
 from cvxevent.bounds.intervals import interval
 from cvxevent.domains import Domain
 from cvxevent.domains.base import axis_of_domain
@@ -18,7 +19,7 @@ from cvxevent.events.outliers import has_huge_data
 from cvxevent.events.tolerances import Tolerances
 from cvxevent.events.views import View
 from cvxevent.expressions.leaves import axis_of
-from cvxevent.expressions.trees import evaluate, offender, reshaped, show, variables_of
+from cvxevent.expressions.trees import evaluate, offender, show, variables_of
 
 # What a sum of weights may be off by.
 _ROUNDING = 1e-14
@@ -32,15 +33,20 @@ class Requirement:
     """The event holds on points of total weight at least `level`.
 
     `share` is the part of the budget 1 - alpha that this requirement may spend.
+
+    Under `each=True` the circuit has several roots, and `alpha` is a scalar or flat, with one level for each.
+    One-shot forms and the check take them together, through `levels`, `budgets` and `coverages`. Algorithms
+    take the `columns` one by one.
     """
 
     graph: Graph
     circuit: Circuit
     domain: Domain
-    alpha: float | cp.Expression
+    alpha: float | Array | cp.Expression
     name: str
     share: float = 1.0
     part_index: int | None = None
+    column_index: int | None = None
 
     @cached_property
     def weights(self) -> Array:
@@ -58,30 +64,49 @@ class Requirement:
         return isinstance(self.alpha, cp.Expression) and not self.alpha.is_constant()
 
     @property
+    def has_own_rows(self) -> bool:
+        """Whether its big-M form is tighter than what its gates say."""
+        return bool(self.graph.counts or self.graph.runs)
+
+    @property
+    def _levels(self) -> Any:
+        alpha: Any = self.alpha
+        if isinstance(alpha, cp.Expression):
+            alpha = evaluate(alpha) if self.has_variable_level else fractions(evaluate(alpha), f"alpha of {self.name}")
+        return alpha if self.share == 1 else 1 - self.share * (1 - alpha)
+
+    @property
+    def _budgets(self) -> Any:
+        levels = np.maximum(interval(self.alpha, {})[0], 0.0) if self.has_variable_level else self._levels
+        return 1 - np.minimum(levels, 1.0) + SLACK - _ROUNDING
+
+    @property
     def level(self) -> float:
         """Alpha, at the present values."""
-        alpha: Any = self.alpha
-        if self.has_variable_level:
-            return float(evaluate(alpha).item())
-        if isinstance(alpha, cp.Expression):
-            alpha = fraction(evaluate(alpha), f"alpha of {self.name}")
-        return alpha if self.share == 1 else 1 - self.share * (1 - alpha)
+        return float(np.asarray(self._levels).item())
 
     @property
     def budget(self) -> float:
         """The weight that may be given up; if alpha is a variable, at its least."""
-        level = max(float(interval(self.alpha, {})[0].item()), 0.0) if self.has_variable_level else self.level
-        return 1 - min(level, 1.0) + SLACK - _ROUNDING
+        return float(self._budgets.item())
+
+    @property
+    def levels(self) -> Array:
+        return np.full(self.circuit.n_roots, self._levels)
+
+    @property
+    def budgets(self) -> Array:
+        return np.full(self.circuit.n_roots, self._budgets)
 
     @property
     def is_hard(self) -> bool:
         """Whether the budget is too small for any point that has weight."""
-        return not self.has_variable_level and bool(self.budget < self.weights[self.weights > 0].min())
+        return not self.has_variable_level and bool(self._budgets.max() < self.weights[self.weights > 0].min())
 
     @property
     def is_always_hard(self) -> bool:
         """The same, whatever values the Parameters take."""
-        return isinstance(self.alpha, float) and self.is_hard
+        return not isinstance(self.alpha, cp.Expression) and self.is_hard
 
     @property
     def roots(self) -> list[cp.Expression]:
@@ -116,13 +141,13 @@ class Requirement:
             return np.round(self.weights * self._lattice)
         return np.minimum(self.weights, 2 * self._most) * self._stretch
 
-    def capacity(self) -> float:
-        """The budget in the units of `sizes`."""
-        return float(np.floor(self.budget * self._lattice)) if self._lattice else self.budget * self._stretch
+    def capacity(self) -> Array:
+        """Each root's budget in the units of `sizes`."""
+        return np.floor(self.budgets * self._lattice) if self._lattice else self.budgets * self._stretch
 
     def variable_capacity(self) -> cp.Expression:
         """The same for an alpha that is a variable. It has no slack, so the greatest alpha is a coverage."""
-        return (1 - reshaped(self.alpha, ())) * (self._lattice or self._stretch)
+        return (1 - self.alpha) * (self._lattice or self._stretch)
 
     @property
     def _stretch(self) -> float:
@@ -131,7 +156,7 @@ class Requirement:
     @property
     def _most(self) -> float:
         """A weight that the budget never exceeds, and is near to if it is tiny."""
-        return min(1.0, 100 * self.budget) if isinstance(self.alpha, float) else 1.0
+        return 1.0 if isinstance(self.alpha, cp.Expression) else min(1.0, 100 * float(self._budgets.max()))
 
     def quantile(self, values: Array, points: Array | None = None) -> Array:
         """Along the last axis, the largest value that survives when the budget is spent on the largest.
@@ -161,25 +186,58 @@ class Requirement:
 
     def pattern(self, rows: Array) -> Array:
         """The rows to enforce (N × n_rows) that meet the requirement and are closest to the values `rows`."""
-        if self.has_variable_level:
-            violation = self.circuit.violation(rows)
-            given_up = self.at(self.level - _OVERSHOOT).give_up(violation) & (violation > 0)
-            return self.circuit.implicant(rows) & ~given_up[:, None]
-        return self.circuit.implicant(rows) & ~self.give_up(self.circuit.violation(rows))[:, None]
+        given_up = []
+        for root, violation in enumerate(self.circuit.by_root(rows).T):
+            own = self.at_level_of(root)
+            if self.has_variable_level:
+                given_up.append(own.at(own.level - _OVERSHOOT).give_up(violation) & (violation > 0))
+            else:
+                given_up.append(own.give_up(violation))
+        return self.circuit.implicant(rows, ~np.column_stack(given_up))
 
-    def satisfied(self, strict: bool = False) -> Array:
-        """Unless `strict`, a solver's noise around 0 is forgiven."""
-        return self.circuit.violation(self.circuit.excess(strict=strict)) <= 0
+    def satisfied(self, strict: bool = False, known: dict[int, Array] | None = None) -> Array:
+        """N × roots. Unless `strict`, a solver's noise around 0 is forgiven."""
+        return self.circuit.by_root(self.circuit.excess(known, strict)) <= 0
 
-    def coverage(self, strict: bool = False) -> float:
-        return self.weight_of(self.satisfied(strict))
+    def coverages(self, strict: bool = False, known: dict[int, Array] | None = None) -> Array:
+        return self.weight_of(self.satisfied(strict, known))
 
-    def weight_of(self, points: Array) -> float:
+    def weight_of(self, points: Array) -> Array:
+        """That of the points marked in each column."""
         sizes = self.sizes if self._lattice and self.weights is self.domain.weights else self.domain.weights
-        return float(sizes[points].sum() / sizes.sum())
+        return np.array([sizes[marked].sum() for marked in points.T]) / sizes.sum()
 
-    def is_met(self) -> bool:
-        return self.coverage() >= self.level - SLACK
+    def shortfall(self, coverages: Array) -> tuple[str, float, float] | None:
+        """The name, coverage and level of the root that is furthest short, if any is."""
+        levels = self.levels
+        root = int(np.argmax(levels - coverages))
+        return None if coverages[root] >= levels[root] - SLACK else (self.name_of(root), coverages[root], levels[root])
+
+    def name_of(self, root: int) -> str:
+        if self.circuit.n_roots == 1:
+            return self.name
+        place = np.unravel_index(root, self.graph.shape, order="F")
+        return f"column {', '.join(map(str, place))} of {self.name}"
+
+    def shaped(self, values: Array) -> Any:
+        """Values whose last axis is the roots, as users get them: in the columns' shape under `each=True`."""
+        if self.graph.event._each:
+            return values.reshape(values.shape[:-1] + (self.graph.shape or (1,)), order="F")
+        return values[:, 0] if values.ndim > 1 else values.item()
+
+    def at_level_of(self, root: int) -> "Requirement":
+        alpha: Any = self.alpha
+        if isinstance(alpha, float) or alpha.size == 1:
+            return self
+        return replace(self, alpha=alpha[root] if isinstance(alpha, cp.Expression) else float(alpha[root]))
+
+    def column(self, root: int) -> "Requirement":
+        if self.circuit.n_roots == 1:
+            return self
+        return replace(self.at_level_of(root), name=self.name_of(root), column_index=root)._on(self.graph)
+
+    def columns(self) -> list["Requirement"]:
+        return [self.column(root) for root in range(self.circuit.n_roots)]
 
     def part(self, index: int, share: float) -> "Requirement":
         """The requirement on one operand of a joint event, with a share of the budget."""
@@ -188,10 +246,18 @@ class Requirement:
     def fully_split(self) -> "Requirement":
         return self if all(expr.is_affine() for expr in self.circuit.exprs) else self._on(self.graph.fully_split())
 
+    def at_present_counts(self) -> "Requirement":
+        return self if (graph := self.graph.at_present_counts()) is self.graph else self._on(graph)
+
+    def mapped(self, change: Callable[[Any], Any], domain: Domain) -> "Requirement":
+        """On another domain, with a change to each constraint."""
+        return replace(self, domain=domain)._on(self.graph.mapped(change, domain))
+
     def _on(self, graph: Graph) -> "Requirement":
-        root = graph.root if self.part_index is None else graph.parts[self.part_index]
+        roots = graph.roots if self.part_index is None else graph.parts[self.part_index]
+        roots = roots if self.column_index is None else roots[[self.column_index]]
         tolerances = self.circuit.tolerances if graph is self.graph else self.circuit.tolerances.on(graph)
-        return replace(self, graph=graph, circuit=Circuit(graph, root, tolerances))
+        return replace(self, graph=graph, circuit=Circuit(graph, roots, tolerances))
 
     def substituted(self, values: dict[int, Array], alpha: cp.Expression) -> "Requirement":
         """At another alpha, and with constants in place of some leaves, given by id()."""
@@ -205,8 +271,10 @@ class Requirement:
         is_wild = any(has_huge_data(piece.expr) for piece in self.graph.pieces)
         return self.under(self.circuit.tolerances.taming()) if is_wild else self
 
-    def at(self, alpha: float) -> "Requirement":
-        return replace(self, alpha=alpha, share=1.0)
+    def at(self, alpha: float | Array | cp.Expression) -> "Requirement":
+        return replace(
+            self, alpha=alpha.item() if isinstance(alpha, np.ndarray) and alpha.size == 1 else alpha, share=1.0
+        )
 
     def nonconvexity(self, both_ways: bool = False, explained: bool = True) -> str | None:
         """Why the rows (and their negations, if `both_ways`) are not DCP, in the user's terms; None if they are."""

@@ -55,6 +55,15 @@ class View:
         table = points - stride * np.arange(window) * is_full
         return self._then(domain, table, np.broadcast_to(np.where(is_full, 0, unfilled), table.shape))
 
+    def ahead(self, domain: Domain, axis: int, length: int, true: int) -> "View":
+        """Copies for the point before, forced to `-true` at the start, and for `length` points, `true` past the end."""
+        self._require(factors_of(domain), "persists(...)")
+        points, stride = np.arange(domain.size)[:, None], int(np.prod(domain.shape[axis + 1 :]))
+        steps = np.arange(-1, length)
+        places = points // stride % domain.shape[axis] + steps
+        forced = np.where(places < 0, -true, np.where(places >= domain.shape[axis], true, 0))
+        return self._then(domain, points + stride * steps * (forced == 0), forced)
+
     def _then(self, domain: Domain, table: Array, forced: Array | None) -> "View":
         def composed(values: Array) -> Array:
             return values[self.points].reshape(len(self.points), -1, order="F")

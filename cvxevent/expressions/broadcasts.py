@@ -22,7 +22,7 @@ from cvxevent.expressions.trees import (
     with_args,
 )
 
-_ENTRYWISE = ("AddExpression", "NegExpression", "multiply", "DivExpression")
+ENTRYWISE = ("AddExpression", "NegExpression", "multiply", "DivExpression")
 
 
 def broadcast(expr: cp.Expression, shape: tuple[int, ...]) -> cp.Expression:
@@ -113,7 +113,7 @@ def _holds_table(node: Any, square: tuple[int, ...], rule: Any) -> bool:
     if getattr(node, "shape", None) == square and rule(node) is not None:
         return False
     is_source = getattr(node, "shape", None) == square and not any(arg.shape == square for arg in node.args)
-    is_entrywise = isinstance(node, cp.Constraint | Elementwise) or kind_of(node) in _ENTRYWISE
+    is_entrywise = isinstance(node, cp.Constraint | Elementwise) or kind_of(node) in ENTRYWISE
     if is_source or (getattr(node, "shape", None) == square and not is_entrywise):
         return True
     return any(_holds_table(arg, square, rule) for arg in node.args)

@@ -1,5 +1,6 @@
 """A few rows of a huge affine expression, or a few sums of its rows, without lowering the rest."""
 
+from collections.abc import Callable
 from typing import Any
 
 import cvxpy as cp
@@ -13,6 +14,8 @@ from cvxevent.expressions.maps import is_linear, jacobians, kind_of
 from cvxevent.expressions.trees import evaluate, selection
 
 _PROBES = 16
+# Rows are compared so many at a time.
+_AT_ONCE = 50_000
 
 
 class Rows:
@@ -81,6 +84,19 @@ class Rows:
             self._kept[id(node)] = jacobians(node, varying)
         pairs = zip(node.args, self._kept[id(node)], strict=True)
         return [(arg, left * m if isinstance(m, float) else left @ m) for arg, m in pairs if m is not None]
+
+
+def alike_at_all_points(rows_at: Callable[[Array], sp.csr_array], starts: Array, size: int) -> Array:
+    """For each start, whether the `size` rows from there on have exactly the same coefficients."""
+    same = np.ones(len(starts), dtype=bool)
+    # Two points settle it for most that vary, which spares compiling them.
+    for count in (min(size, 2), size):
+        left = np.flatnonzero(same)
+        for part in np.array_split(left, min(len(left), 1 + len(left) * count // _AT_ONCE)) if left.size else ():
+            rows = rows_at((starts[part, None] + np.arange(count)).ravel())
+            differs = rows != rows[np.repeat(np.arange(len(part)) * count, count)]
+            same[part] = ~np.diff(differs.indptr).reshape(len(part), count).any(axis=1)
+    return same
 
 
 def _through_product(node: cp.Expression, position: int, factor: Array, left: sp.csr_array) -> sp.csr_array:

@@ -15,7 +15,7 @@ from cvxevent.errors import EventError, MissingValue
 from cvxevent.events.circuit import Block
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.tracked import Tracked
-from cvxevent.expressions.trees import parameters_of, reshaped
+from cvxevent.expressions.trees import columns, parameters_of, reshaped
 
 
 @dataclass
@@ -87,18 +87,21 @@ class Context:
         divisor = np.ones((1, 1)) if self.once else block.pick(block.tolerances.divisor(block.piece))
         return rows if (divisor == 1).all() else cp.multiply(np.broadcast_to(1 / divisor, rows.shape), rows)
 
-    def from_level(self, function: Callable[[Requirement], float], requirement: Requirement) -> cp.Expression:
-        """A nonnegative number that depends on alpha, and on no other Parameter."""
+    def from_level(
+        self, function: Callable[[Requirement], Array], requirement: Requirement, shape: tuple[int, ...] | None = None
+    ) -> cp.Expression:
+        """Nonnegative numbers, by default one per root, that depend on alpha and on no other Parameter."""
         if self.once or not isinstance(requirement.alpha, cp.Expression):
             return cp.Constant(function(requirement))
-        return cp.CallbackParam(partial(function, requirement), nonneg=True)
+        return cp.CallbackParam(partial(function, requirement), shape or requirement.circuit.n_roots, nonneg=True)
 
 
-def within_budget(requirement: Requirement, context: Context, given_up: cp.Expression) -> cp.Constraint:
-    """The points marked in the binary vector `given_up` weigh at most 1 - alpha."""
+def within_budget(requirement: Requirement, context: Context, off: cp.Expression) -> cp.Constraint:
+    """In the binaries `off`, N × clauses, the points marked for each root weigh at most 1 - alpha."""
+    given_up = requirement.sizes @ columns(off, np.arange(requirement.circuit.n_roots))
     if requirement.has_variable_level:
-        return requirement.sizes @ given_up <= requirement.variable_capacity()
-    return requirement.sizes @ given_up <= context.from_level(Requirement.capacity, requirement)
+        return given_up <= requirement.variable_capacity()
+    return given_up <= context.from_level(Requirement.capacity, requirement)
 
 
 def column(vector: cp.Expression) -> cp.Expression:

@@ -3,20 +3,21 @@
 import cvxpy as cp
 
 from cvxevent.events.requirement import Requirement
+from cvxevent.expressions.broadcasts import broadcast
 from cvxevent.methods import Method
 from cvxevent.reformulations.base import Context, Form
-from cvxevent.reformulations.convex import never_violated, risk, violation_below
+from cvxevent.reformulations.convex import never_violated, risks, violation_below
 
 
 def build(requirement: Requirement, method: Method, context: Context) -> Form:
     if requirement.is_always_hard:
         return Form(never_violated(requirement))
-    size = requirement.domain.size
-    violation, t, moment = cp.Variable(size), cp.Variable(nonneg=True), cp.Variable(size)
+    shape = size, roots = requirement.domain.size, requirement.circuit.n_roots
+    violation, t, moment = cp.Variable(shape), cp.Variable(roots, nonneg=True), cp.Variable(shape)
     return Form(
         [
-            *violation_below(requirement.circuit, violation),
-            violation + cp.rel_entr(cp.promote(t, (size,)), moment) <= 0,  # t exp(violation / t) <= moment
-            (size * requirement.weights) @ moment <= context.from_level(risk, requirement) * (size * t),
+            *violation_below(requirement, violation),
+            violation + cp.rel_entr(broadcast(t, shape), moment) <= 0,  # t exp(violation / t) <= moment
+            (size * requirement.weights) @ moment <= cp.multiply(context.from_level(risks, requirement), size * t),
         ]
     )

@@ -4,22 +4,23 @@ import cvxpy as cp
 import numpy as np
 
 from cvxevent.bounds.intervals import interval
-from cvxevent.events.circuit import Block
 from cvxevent.events.requirement import Requirement
 from cvxevent.methods import BigM, Method
 from cvxevent.reformulations.base import Context, Form
+from cvxevent.reformulations.counts import count_rows
 from cvxevent.reformulations.m_values import Release, covers, no_m
 from cvxevent.reformulations.quantiles import tightened
+from cvxevent.reformulations.runs import run_rows
 from cvxevent.reformulations.switches import Switches
 
 
 def everywhere(requirement: Requirement, context: Context) -> list[cp.Constraint]:
     """Every row at every point that has weight."""
-    return [_at_every_point(requirement, block, context) for block in requirement.circuit.blocks]
+    return [_at_every_point(requirement, context.scaled(block, block.expr)) for block in requirement.circuit.blocks]
 
 
-def _at_every_point(requirement: Requirement, block: Block, context: Context) -> cp.Constraint:
-    points, rows = np.flatnonzero(requirement.weights), context.scaled(block, block.expr)
+def _at_every_point(requirement: Requirement, rows: cp.Expression) -> cp.Constraint:
+    points = np.flatnonzero(requirement.weights)
     return (rows if len(points) == requirement.domain.size else rows[points]) <= 0
 
 
@@ -29,7 +30,7 @@ def unproved(given: float, requirement: Requirement) -> str:
 
 def build(requirement: Requirement, method: Method, context: Context) -> Form:
     circuit = requirement.circuit
-    if circuit.is_conjunction and isinstance(requirement.alpha, float) and requirement.level == 1:
+    if circuit.is_conjunction and not isinstance(requirement.alpha, cp.Expression) and (requirement.levels == 1).all():
         # The slack may cover some of many very light points. A proof has to weigh those, if there is an M.
         can_weigh = context.once and not requirement.is_hard
         if not (can_weigh and all(covers(np.finfo(float).max, expr, context) for expr in circuit.exprs)):
@@ -37,13 +38,17 @@ def build(requirement: Requirement, method: Method, context: Context) -> Form:
     given = method.M if isinstance(method, BigM) else None
     switches = Switches(requirement, context)
     release, constraints = Release(switches.off, requirement, context, switches.times), switches.constraints()
+    constraints += run_rows(requirement, switches.off)
+    counted = count_rows(requirement, switches.off)
     for block in circuit.blocks:
-        owners = circuit.owner[block.span]
-        if switches.is_hard and circuit.mandatory[block.span].all():
-            constraints.append(_at_every_point(requirement, block, context))
+        owners, rows = circuit.owner[block.span], counted.get(block, block.expr)
+        if rows is None:
             continue
-        if given is not None or not context.once:
-            release.add(block, block.expr, owners, given)
+        if switches.is_hard and circuit.mandatory[block.span].all():
+            constraints.append(_at_every_point(requirement, context.scaled(block, rows)))
+            continue
+        if given is not None or not context.once or block in counted:
+            release.add(block, rows, owners, given)
             continue
         loose = interval(block.expr, context.box())[1]
         m, needed = tightened(requirement, block, loose, context.box(), context.constraints)

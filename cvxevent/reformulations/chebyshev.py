@@ -3,20 +3,24 @@
 import cvxpy as cp
 import numpy as np
 
+from cvxevent.arrays import Array
 from cvxevent.events.requirement import Requirement
+from cvxevent.expressions.broadcasts import broadcast
 from cvxevent.methods import Method
 from cvxevent.reformulations.base import Context, Form
-from cvxevent.reformulations.convex import never_violated, risk, violation_below
+from cvxevent.reformulations.convex import never_violated, risks, violation_below
 
 
-def _root_risk(requirement: Requirement) -> float:
-    return (requirement.domain.size * risk(requirement)) ** 0.5
+def _root_risks(requirement: Requirement) -> Array:
+    return np.sqrt(requirement.domain.size * risks(requirement))
 
 
 def build(requirement: Requirement, method: Method, context: Context) -> Form:
     if requirement.is_always_hard:
         return Form(never_violated(requirement))
-    t, shifted = cp.Variable(nonneg=True), cp.Variable(requirement.domain.size, nonneg=True)
-    spread = cp.norm(cp.multiply(np.sqrt(requirement.domain.size * requirement.weights), shifted), 2)
-    limit = context.from_level(_root_risk, requirement) * t
-    return Form([*violation_below(requirement.circuit, shifted - t), spread <= limit])
+    shape = size, roots = requirement.domain.size, requirement.circuit.n_roots
+    t, shifted = cp.Variable(roots, nonneg=True), cp.Variable(shape, nonneg=True)
+    weights = np.broadcast_to(np.sqrt(size * requirement.weights)[:, None], shape)
+    spread = cp.norm(cp.multiply(weights, shifted), 2, axis=0)
+    limit = cp.multiply(context.from_level(_root_risks, requirement), t)
+    return Form([*violation_below(requirement, shifted - broadcast(t, shape)), spread <= limit])

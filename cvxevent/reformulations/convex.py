@@ -3,21 +3,27 @@
 import cvxpy as cp
 import numpy as np
 
-from cvxevent.events.circuit import Circuit
+from cvxevent.arrays import Array
+from cvxevent.errors import NotApplicable
 from cvxevent.events.requirement import Requirement
-from cvxevent.expressions.trees import columns, selection
-from cvxevent.reformulations.base import column
+from cvxevent.expressions.trees import columns, reshaped, selection
 
 
-def violation_below(circuit: Circuit, top: cp.Expression) -> list[cp.Constraint]:
-    """Constraints under which `top`, one entry per point, is at least a multiple of the event's violation.
+def violation_below(requirement: Requirement, top: cp.Expression) -> list[cp.Constraint]:
+    """Constraints under which `top`, one entry per point and root, is at least a multiple of the event's violation.
 
     A gate's violation is the k-th smallest of its m children's. The mean of the m - k + 1 largest
     is no less, and is convex: it is the least t + sum((child - t)+) / (m - k + 1). Weights count likewise.
     """
-    levels, constraints = column(top), []
+    circuit = requirement.circuit
+    if (count := requirement.graph.open_count) is not None:
+        raise NotApplicable(
+            f"The convex forms need a fixed k, the same at all points, and `{count!r}` in {requirement.name} has none. "
+            'Use method="auto" or "big_m"; for a k that is a Parameter, ce.solve(problem) takes any method.'
+        )
+    levels, constraints = reshaped(top, (circuit.size, circuit.n_roots)), []
     if gates := circuit.gates:
-        levels = cp.hstack([levels, cp.Variable((circuit.size, circuit.n_clauses - 1))])
+        levels = cp.hstack([levels, cp.Variable((circuit.size, circuit.n_clauses - circuit.n_roots))])
         children = np.concatenate([batch.children.ravel() for batch in gates])
         parent = np.repeat(np.arange(circuit.n_gates), circuit.per_gate(lambda rule: len(rule.weights)))
         shares = np.concatenate([np.tile(b.threshold.weights / b.threshold.spare, len(b)) for b in gates])
@@ -39,11 +45,15 @@ def violation_below(circuit: Circuit, top: cp.Expression) -> list[cp.Constraint]
 
 def never_violated(requirement: Requirement) -> list[cp.Constraint]:
     """The bound is at most 0 at every point that has weight: each convex form at alpha = 1."""
-    limit = np.where(requirement.weights > 0, 0.0, np.inf)
-    return violation_below(requirement.circuit, cp.Variable(len(limit), bounds=[None, limit]))
+    limit = np.repeat(np.where(requirement.weights > 0, 0.0, np.inf)[:, None], requirement.circuit.n_roots, axis=1)
+    return violation_below(requirement, cp.Variable(limit.shape, bounds=[None, limit]))
+
+
+def risks(requirement: Requirement) -> Array:
+    """1 - alpha for each root. Every value below the least weight gives the same form, so it is kept clear of 0."""
+    weights = requirement.weights
+    return np.maximum(1 - requirement.levels, weights[weights > 0].min() / 2)
 
 
 def risk(requirement: Requirement) -> float:
-    """1 - alpha. Every value below the least weight gives the same form, so it is kept clear of 0."""
-    weights = requirement.weights
-    return max(1 - requirement.level, float(weights[weights > 0].min()) / 2)
+    return float(risks(requirement).item())

@@ -3,14 +3,15 @@
 import cvxpy as cp
 
 from cvxevent.events.requirement import Requirement
+from cvxevent.expressions.broadcasts import broadcast
 from cvxevent.methods import Method
 from cvxevent.reformulations.base import Context, Form
-from cvxevent.reformulations.convex import risk, violation_below
+from cvxevent.reformulations.convex import risks, violation_below
 
 
 def build(requirement: Requirement, method: Method, context: Context) -> Form:
-    size = requirement.domain.size
-    threshold, excess = cp.Variable(), cp.Variable(size, nonneg=True)
+    shape = size, roots = requirement.domain.size, requirement.circuit.n_roots
+    threshold, excess = cp.Variable(roots), cp.Variable(shape, nonneg=True)
     # In units of one point's weight, so that the solver's tolerance does not grow with N.
-    tail = (size * requirement.weights) @ excess + context.from_level(risk, requirement) * (size * threshold)
-    return Form([*violation_below(requirement.circuit, threshold + excess), tail <= 0])
+    tail = (size * requirement.weights) @ excess + cp.multiply(context.from_level(risks, requirement), size * threshold)
+    return Form([*violation_below(requirement, broadcast(threshold, shape) + excess), tail <= 0])

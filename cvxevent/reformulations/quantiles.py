@@ -26,7 +26,9 @@ def tightened(
 ) -> tuple[Array, Array]:
     """(M, needed) for a block whose interval bounds are `m`; the other rows imply those not needed."""
     m, needed = m.copy(), m > 0
-    mandatory = np.flatnonzero(requirement.circuit.mandatory[block.span])
+    circuit = requirement.circuit
+    roots = circuit.owner[block.span] * (circuit.n_roots > 1)
+    mandatory = np.flatnonzero(circuit.mandatory[block.span] & (roots < circuit.n_roots))
     if not mandatory.size or not block.expr.is_affine() or block.expr.is_constant():
         return m, needed
     lowering = Lowering()
@@ -37,17 +39,17 @@ def tightened(
     n = requirement.domain.size
     for column in mandatory:
         check_time()
-        rows = matrix[column * n : (column + 1) * n]
+        own, rows = requirement.at_level_of(roots[column]), matrix[column * n : (column + 1) * n]
         used = np.unique(rows.indices)
         if not 0 < len(used) * n <= min(_WORK, 50 * rows.nnz) or len(used) >= n > 50:
             continue  # Rows with variables of their own say nothing about each other.
         a, b = rows[:, used].toarray(), offset[column * n : (column + 1) * n]
         if (a == a[0]).all():
-            bound = b - requirement.quantile(b)
+            bound = b - own.quantile(b)
             implied = bound < 0
         elif np.isfinite(lo[used]).all() and np.isfinite(hi[used]).all():
             side = _side_rows(constraints, lowering, layout, used)
-            bound, implied = _pairwise(requirement, a, b, (lo[used], hi[used]), side, _WORK // len(mandatory))
+            bound, implied = _pairwise(own, a, b, (lo[used], hi[used]), side, _WORK // len(mandatory))
         else:
             continue
         m[:, column] = np.minimum(m[:, column], bound)

@@ -8,15 +8,14 @@ import scipy.sparse as sp
 
 from cvxevent.arrays import Array
 from cvxevent.events.requirement import Requirement
-from cvxevent.expressions.trees import columns, flat, reshaped, selection
+from cvxevent.expressions.trees import columns, reshaped, selection
 from cvxevent.reformulations.base import Context, repeated, within_budget
 
 
 def logic(requirement: Requirement, context: Context, off: cp.Expression) -> list[cp.Constraint]:
     """The gates and the budget, for indicators (N × clauses) of the clauses that need not hold."""
-    if not requirement.circuit.gates:
-        return [within_budget(requirement, context, flat(off))]
-    return [_respects(off, requirement.circuit.gate_matrix()), within_budget(requirement, context, off[:, 0])]
+    gates = [_respects(off, requirement.circuit.gate_matrix())] if requirement.circuit.gates else []
+    return [*gates, within_budget(requirement, context, off)]
 
 
 def _respects(off: cp.Expression, gates: sp.csr_array) -> cp.Constraint:

@@ -63,7 +63,7 @@ def disjunctions(requirement: Requirement, context: Context) -> tuple[list[Disju
         members.append(1 - truth if block.negated else truth)
 
     clauses = cp.Variable((size, circuit.n_clauses), boolean=True)
-    constraints = [within_budget(requirement, context, 1 - clauses[:, 0])]
+    constraints = [within_budget(requirement, context, 1 - clauses)]
     owners = np.append(circuit.owner, circuit.gate_owners)
     if circuit.gates:
         gates = cp.Variable((size, circuit.n_gates), boolean=True)

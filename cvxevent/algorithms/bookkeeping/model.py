@@ -87,10 +87,11 @@ class Model:
     def calibrated(self) -> "Model":
         """With the sizes of its variables, and default margins that follow them. Parameters must have values."""
         require_values(parameters_of(*self.roots))
-        rows = [piece.expr for r in self.requirements for piece in r.graph.pieces]
+        requirements = [r.at_present_counts() for r in self.requirements]
+        rows = [piece.expr for r in requirements for piece in r.graph.pieces]
         rows += [r.alpha - 1 for r in self.requirements if r.has_variable_level]
         sizes = Sizes(rows, self.constraints, self.objective, [r.domain.size for r in self.requirements])
-        requirements = [r.under(r.circuit.tolerances.on(r.graph, sizes)) for r in self.requirements]
+        requirements = [r.under(r.circuit.tolerances.on(r.graph, sizes)) for r in requirements]
         return replace(self, requirements=requirements, sizes=sizes)
 
     def for_bounds(self, reading: Reading | None) -> "Model":
@@ -104,6 +105,14 @@ class Model:
     @property
     def has_variable_level(self) -> bool:
         return any(requirement.has_variable_level for requirement in self.requirements)
+
+    @property
+    def has_own_rows(self) -> bool:
+        return any(requirement.has_own_rows for requirement in self.requirements)
+
+    def by_column(self) -> "Model":
+        """With each root a requirement of its own."""
+        return replace(self, requirements=[column for r in self.requirements for column in r.columns()])
 
     @property
     def has_negations(self) -> bool:

@@ -16,12 +16,11 @@ from cvxevent.algorithms.bookkeeping.memory import Memory
 from cvxevent.algorithms.bookkeeping.model import Model
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Outcome, Settings
-from cvxevent.domains.weights import SLACK
 from cvxevent.events.requirement import Requirement
 from cvxevent.events.tolerances import Reading
 from cvxevent.expressions.leaves import declared_bounds
 from cvxevent.expressions.trees import evaluate, show
-from cvxevent.reformulations.gaussian import holds_for_law
+from cvxevent.reformulations.normal_rows import NormalRows
 from cvxevent.result import Result, Status, Step
 
 Values = list[tuple[cp.Variable, Any]]
@@ -67,7 +66,6 @@ class Run:
         self.memory = memory or Memory()
         self.kept: Any = None  # What the problem keeps between solves, if this run may use it.
         self.start = snapshot(model.variables)
-        self.by_samples: list[Requirement] = list(model.requirements)
         self.by_law: list[Requirement] = []
         self.best: Incumbent | None = None
         self.bounds: list[float] = []
@@ -103,17 +101,22 @@ class Run:
     def flaw(self, known: dict[int, Array] | None = None) -> tuple[str, tuple[float, ...]]:
         """What is wrong with the variables' present values ("" if nothing), and each event's coverage."""
         known = {} if known is None else known
-        coverage = {requirement: requirement.coverage(strict=True) for requirement in self.model.requirements}
+        coverage = {
+            r: NormalRows(r).probabilities() if r in self.by_law else r.coverages(strict=True)
+            for r in self.model.requirements
+        }
         odd = [variable for variable in self.model.variables if not respects_attributes(variable)]
         flaws = [f"variable `{variable.name()}` breaks its attributes" for variable in odd]
         broken = next((c for c in self.model.constraints if misses(c, known).any()), None)
-        flaws += [f"{r.name} has coverage {coverage[r]:.6g}" for r in self.by_samples if coverage[r] < r.level - SLACK]
-        flaws += [f"{r.name} fails under its law" for r in self.by_law if not holds_for_law(r)]
+        for requirement, shares in coverage.items():
+            if short := requirement.shortfall(shares):
+                fault = "fails under its law" if requirement in self.by_law else f"has coverage {short[1]:.6g}"
+                flaws.append(f"{short[0]} {fault}")
         if broken is not None and not flaws:
             flaws.append(f"`{show(broken)}` is violated")
         if not math.isfinite(self.objective_now(known)):
             flaws.append("the objective is not finite")
-        return flaws[0] if flaws else "", tuple(coverage.values())
+        return flaws[0] if flaws else "", tuple(share for shares in coverage.values() for share in shares.tolist())
 
     def _checked(self, outcome: Outcome, known: dict[int, Array]) -> tuple[str, tuple[float, ...], float, float]:
         """As `flaw`, with the objective and its terms. A point with a flaw, or a value that is noise, is cleaned."""
@@ -163,13 +166,14 @@ class Run:
         return feasible
 
     def _note_shortfall(self, coverage: Sequence[float]) -> None:
-        short = [
-            (r.level - share, f"The nearest point gave {r.name} a coverage of {share:.4g}, of {r.level:.4g} asked.")
-            for r, share in zip(self.model.requirements, coverage, strict=True)
-            if r in self.by_samples and share < r.level - SLACK
-        ]
-        if short and (self._nearest is None or max(short) < self._nearest):
-            self._nearest = max(short)
+        requirements, shortfalls = self.model.requirements, []
+        ends = np.cumsum([r.circuit.n_roots for r in requirements])
+        for requirement, shares in zip(requirements, np.split(np.array(coverage), ends), strict=False):
+            if requirement not in self.by_law and (short := requirement.shortfall(shares)):
+                text = "The nearest point gave {} a coverage of {:.4g}, of {:.4g} asked.".format(*short)
+                shortfalls.append((short[2] - short[1], text))
+        if shortfalls and (self._nearest is None or max(shortfalls) < self._nearest):
+            self._nearest = max(shortfalls)
 
     def _advice(self) -> list[str]:
         """After no solution: what was reached, and what to try."""

@@ -13,9 +13,7 @@ from cvxevent.backends.choice import compile_convex, problem_class
 from cvxevent.backends.convex.form import Answer, StandardForm
 from cvxevent.backends.convex.lazy import LazyRows, should_be_lazy, without_switched
 from cvxevent.backends.convex.scaling import CURVED, SIMPLEX, scale
-
-# Rows are compared so many at a time.
-_AT_ONCE = 50_000
+from cvxevent.expressions.rows import alike_at_all_points
 
 
 class CompiledModel:
@@ -76,16 +74,7 @@ class CompiledModel:
     def has_fixed_coefficients(self, requirement: int, size: int) -> Array:
         """For each of a requirement's columns, whether the points differ only in their constants."""
         first, last = self.starts[requirement : requirement + 2]
-        same = np.ones((last - first) // size, dtype=bool)
-        # Two points settle it for most columns that vary, which spares compiling them.
-        for count in (min(size, 2), size):
-            columns = np.flatnonzero(same)
-            for part in np.array_split(columns, 1 + len(columns) * count // _AT_ONCE):
-                starts = first + size * part[:, None]
-                rows = self.unscaled_rows((starts + np.arange(count)).ravel())[0]
-                differs = rows != rows[np.repeat(np.arange(len(part)) * count, count)]
-                same[part] = ~np.diff(differs.indptr).reshape(len(part), count).any(axis=1)
-        return same
+        return alike_at_all_points(lambda index: self.unscaled_rows(index)[0], np.arange(first, last, size), size)
 
     def load(self, whole: Array) -> None:
         self.source.load(whole * self.scaled.columns)

@@ -161,7 +161,7 @@ class Master:
             columns = self._n + switches[points].ravel()[rows.indices]
             self._add(np.tile(-gates.sum(axis=1), len(points)), (entry_rows(rows), columns, -rows.data))
         budget = np.zeros(len(points), dtype=int), self._n + event.roots[points], requirement.sizes[points]
-        self._add(np.full(1, requirement.capacity()), budget)
+        self._add(requirement.capacity(), budget)
         return self._height - 1
 
     def read(self, point: Array) -> tuple[Array, Array]:

@@ -38,7 +38,11 @@ def applies(model: Model, settings: Settings) -> bool:
         return False
     width = sum(variable.size for variable in variables_of(*rows))
     is_tall = sum(expr.size for expr in rows) >= _ROWS_PER_VARIABLE * width
-    is_plain = all(r.circuit.is_conjunction for r in requirements) and model.is_convex and not model.has_integers
+    is_plain = (
+        all(r.circuit.is_conjunction and not r.graph.open_count for r in requirements)
+        and model.is_convex
+        and not model.has_integers
+    )
     return is_tall and is_plain and can_be_lazy(rows)
 
 

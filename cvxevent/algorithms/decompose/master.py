@@ -72,7 +72,7 @@ class Master:
         circuit = self._stage.circuit
         self.highs = design_problem(self._stage, self._settings, **LEAN)
         self._budget_row = self.highs.add_rows(
-            sp.csr_array((1, self.highs.n_columns)), -np.inf, self._requirement.capacity()
+            sp.csr_array((1, self.highs.n_columns)), -np.inf, self._requirement.capacity().item()
         )[0]
         # The column of the binary that switches off each clause at each point, or -1.
         self._off = np.full((circuit.size, circuit.n_clauses), -1)

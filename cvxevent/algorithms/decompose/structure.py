@@ -77,6 +77,8 @@ def find_structure(model: Model) -> TwoStage | str:
         return "the model does not have exactly one event"
     if model.has_variable_level:
         return "alpha is a variable"
+    if model.has_own_rows:
+        return "big-M has tighter rows for its run lengths or variable counts"
     if model.nonconvexity:
         return model.nonconvexity
     if should_be_lazy(model.rows):

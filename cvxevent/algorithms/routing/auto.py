@@ -33,8 +33,11 @@ def _binaries(model: Model) -> int:
 
 
 def _can_cut(run: Run, model: Model) -> bool:
-    is_ours = run.settings.solver in (None, "HIGHS")
-    return is_ours and model.is_convex and not model.has_variable_level and _binaries(model) > _FEW_BINARIES
+    return _suits_the_master(run, model) and model.is_convex and _binaries(model) > _FEW_BINARIES
+
+
+def _suits_the_master(run: Run, model: Model) -> bool:
+    return run.settings.solver in (None, "HIGHS") and not (model.has_variable_level or model.has_own_rows)
 
 
 def solve_by_search(run: Run, model: Model) -> None:
@@ -90,7 +93,7 @@ def _search_and_cut(run: Run, model: Model) -> bool:
     helper = run.settings.for_helper()
     with run.hurrying(_SEARCH_SHARE * run.clock.remaining):
         search.solve(run, model, helper, thorough=False)
-    if run.is_over or run.settings.solver not in (None, "HIGHS") or model.has_variable_level:
+    if run.is_over or not _suits_the_master(run, model):
         return run.is_over
     run.method = "big_m"
     if branch.solve(run, model, run.settings, partial(search.improve, run, model, helper)) is not None:
@@ -100,7 +103,7 @@ def _search_and_cut(run: Run, model: Model) -> bool:
 
 
 def _as_one_problem(run: Run, model: Model) -> None:
-    searched = model.is_convex and _binaries(model) > _FEW_BINARIES
+    searched = model.is_convex and _binaries(model) > _FEW_BINARIES and not model.has_own_rows
     if searched and _search_and_cut(run, model):
         return
     try:

@@ -4,17 +4,24 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
+import cvxpy as cp
+
 from cvxevent.algorithms import mpcc, sigvar
 from cvxevent.algorithms.bookkeeping.memory import Memory
 from cvxevent.algorithms.bookkeeping.model import Model
 from cvxevent.algorithms.bookkeeping.run import Run
 from cvxevent.algorithms.one_shot import is_logical, solve_forms
 from cvxevent.algorithms.routing import auto
+from cvxevent.algorithms.routing.sorting import by_sorting
 from cvxevent.domains import Gaussian
 from cvxevent.errors import BadValue
-from cvxevent.methods import CONSERVATIVE, EXACT, GUARANTEES, Method, as_method
+from cvxevent.events.requirement import Requirement
+from cvxevent.events.tolerances import Reading
+from cvxevent.methods import CONSERVATIVE, EXACT, GUARANTEES, Method, as_method, is_for_law
 from cvxevent.reformulations import FORMS, build_form, expand, merge
 from cvxevent.reformulations.base import Context
+
+Part = tuple[Requirement, Method]
 
 ALGORITHMS: dict[str, Callable[[Run, Model, Sequence[Any]], None]] = {
     "sigvar": sigvar.solve,
@@ -33,14 +40,12 @@ def dispatch(run: Run, methods: Sequence[Method]) -> None:
     """Solve the run's model, with one method per requirement."""
     model = run.model
     run.method = label_of(methods)
-    run.by_samples, run.by_law, parts = list(model.requirements), [], []
+    run.by_law, parts = [], []
     for requirement, method in zip(model.requirements, methods, strict=True):
         expanded = expand(requirement, method)
         run.exact &= len(expanded) == 1
         parts += expanded
-        if expanded[0][1].name == "gaussian":
-            run.by_samples.remove(requirement)
-            run.by_law += [part for part, _ in expanded]
+        run.by_law += [requirement] * is_for_law(method)
     name = _algorithm([method.name for _, method in parts])
     parts = [(r, as_method(name or "big_m") if method.name in ("auto", "decompose") else method) for r, method in parts]
     if run.tames:
@@ -57,22 +62,37 @@ def dispatch(run: Run, methods: Sequence[Method]) -> None:
         fixed = merge([build_form(r, method, context) for r, method in parts if method.name != name])
         if fixed.indicators:
             raise BadValue(f'Methods "indicator" and "{name}" cannot be mixed. Use "big_m" in place of "indicator".')
-        if fixed.constraints:
-            run.memory = Memory()
         # Their negated rows keep the margin, which a proof may not.
         run.exact &= fixed.exact and not any(r.circuit.has_negations for r, method in parts if method.name != name)
         run.note(fixed.note)
-        rest = [(r, method) for r, method in parts if method.name == name]
-        inner = replace(model, constraints=model.constraints + fixed.constraints, requirements=[r for r, _ in rest])
+        rows, rest = by_columns([(r, method) for r, method in parts if method.name == name], run.reading)
+        if rows:
+            run.note("Where only a row's constant varies, its quantile was found by sorting.")
+        if fixed.constraints or rows:
+            run.memory = Memory()
+        constraints = model.constraints + fixed.constraints + rows
         run.settings = replace(run.settings, is_automatic=True)
-        ALGORITHMS[name](run, inner, [method for _, method in rest])
-    if any(isinstance(r.domain, Gaussian) for r in run.by_samples):
+        inner = replace(model, constraints=constraints, requirements=[r for r, _ in rest])
+        ALGORITHMS[name if rest else "auto"](run, inner, [method for _, method in rest])
+    if any(isinstance(r.domain, Gaussian) and r not in run.by_law for r in model.requirements):
         run.note('The answer is for the drawn samples, not for the normal law; see method="gaussian" and ce.calibrate.')
     if run.best is not None and not run.is_proved and not run.clock.expired:
         if any(GUARANTEES[method.name] == CONSERVATIVE for method in methods):
             run.note("The method is conservative, so a better point may exist.")
         elif not model.is_convex and not run.best.stopped:
             run.note("The model is not convex, so this is a local solution.")
+
+
+def by_columns(parts: Sequence[Part], reading: Reading | None) -> tuple[list[cp.Constraint], list[Part]]:
+    """What an algorithm gets: constraints for the columns that a sort settles, and the others one by one."""
+    constraints, rest = [], []
+    for requirement, method in parts:
+        # On a lone event, the algorithm's first cut is that sort.
+        sorts = method.name in ("auto", "decompose", "search") and len(parts) + requirement.circuit.n_roots > 2
+        rows, columns = by_sorting(requirement, reading) if sorts else ([], requirement.columns())
+        constraints += rows
+        rest += [(column, method) for column in columns]
+    return constraints, rest
 
 
 def _algorithm(names: list[str]) -> str | None:

@@ -71,7 +71,7 @@ class _Scan:
         requirements, caps = list(model.requirements), []
         for index, requirement in enumerate(model.requirements):
             if requirement.has_variable_level:
-                fixed = level if index in self._moving or run.best is None else requirement.coverage()
+                fixed = level if index in self._moving or run.best is None else requirement.coverages().item()
                 requirements[index] = requirement.at(fixed)
                 caps.append(requirement.alpha <= fixed)
         run.memory, before = Memory(), run.value

@@ -1,0 +1,177 @@
+"""An event's rows under a normal law: their means, their loadings on the noise, and how likely they are to hold."""
+
+from functools import reduce
+from operator import add
+
+import cvxpy as cp
+import numpy as np
+from scipy.special import ndtr
+
+from cvxevent.arrays import Array
+from cvxevent.domains import Gaussian
+from cvxevent.domains.base import belongs_to
+from cvxevent.domains.samples import root_of, with_few_draws
+from cvxevent.errors import NotApplicable
+from cvxevent.events.circuit import Block
+from cvxevent.events.requirement import Requirement
+from cvxevent.expressions.maps import MOVERS, kind_of
+from cvxevent.expressions.probes import pointwise_flaw
+from cvxevent.expressions.resize import on_points
+from cvxevent.expressions.terms import TOL
+from cvxevent.expressions.trees import (
+    evaluate,
+    nodes,
+    offender,
+    rewrite,
+    show,
+    spelled,
+    substitute,
+    variables_of,
+    with_args,
+)
+
+WAY_OUT = 'Or use a method that works on the samples, such as "cvar".'
+# A stand-in has about so many draws.
+_FEW = 7
+# Unit vectors that differ by less than this are one direction.
+_PARALLEL = 1e-9
+
+
+def on_few_draws(requirement: Requirement) -> Requirement:
+    """A stand-in with the same law. What only needs the law then costs the same however many draws there are."""
+    law, atoms = requirement.domain, requirement.graph.atoms
+    if not isinstance(law, Gaussian) or requirement.graph.open_count or not all(a.view.is_direct for a in atoms):
+        return requirement
+    taken = {n for node in nodes(*requirement.roots) for n in node.shape} - {law.size}
+    size = min(set(range(_FEW, _FEW + len(taken) + 1)) - taken)
+    if law.size <= size:
+        return requirement
+    few, new = with_few_draws(law, size), {}
+    for atom in atoms:
+        sides = [
+            on_points(side, law.expr, few.expr) if atom.per_point and side.size > 1 else side
+            for side in (atom.lhs, atom.rhs)
+        ]
+        if sides[0] is None or sides[1] is None or any(_is_random(side, law) for side in sides):
+            return requirement
+        new[id(atom.source)] = spelled(
+            sides[0] == sides[1] if atom.is_equality else sides[0] <= sides[1], show(atom.source)
+        )
+    return requirement.mapped(lambda source: new[id(source)], few)
+
+
+class NormalRows:
+    """Row `rows[i]` of the circuit is needed by root `roots[i]`."""
+
+    def __init__(self, requirement: Requirement) -> None:
+        self.requirement, circuit = requirement, requirement.circuit
+        self.law = _law(requirement)
+        if circuit.gates:
+            every = np.eye(circuit.n_roots, dtype=bool)
+            self.roots, self.rows = np.nonzero(circuit.implicant(np.zeros((len(every), circuit.n_rows)), every))
+        else:
+            self.roots, self.rows = circuit.owner, np.arange(circuit.n_rows)
+
+    def mean(self, block: Block) -> cp.Expression:
+        return self._at(block.expr, self.law.mean.reshape(1, -1))[0]
+
+    def loadings(self, block: Block) -> cp.Expression:
+        """Noise × columns: the rows are their means plus standard normal noise times this."""
+        random, steps = _random_part(block.signed, self.law), root_of(self.law).T
+        if random is None or not len(steps):
+            return cp.Constant(np.zeros((max(len(steps), 1), len(block.columns))))
+        return self._at(random, steps)
+
+    def _at(self, expr: cp.Expression, samples: Array) -> cp.Expression:
+        law, samples = self.law, samples.reshape(len(samples), *self.law.mean.shape)
+        if (found := on_points(expr, law.expr, cp.Constant(samples))) is not None:
+            return found
+        batches = np.split(samples, range(law.size, len(samples), law.size))
+        return cp.vstack([substitute(expr, {id(law.expr): np.resize(b, law.expr.shape)})[: len(b)] for b in batches])
+
+    def quantities(self, loadings: Array) -> tuple[Array, Array]:
+        """For each row, the number of its root's random quantity, and the signed factor that it has on that."""
+        loadings = loadings[:, self.rows]
+        norms = np.linalg.norm(loadings, axis=0)
+        units = loadings / np.where(norms > 0, norms, 1.0)
+        keys = np.random.default_rng(0).standard_normal(len(units)) @ units
+        order, units = np.lexsort((np.abs(keys), self.roots)), units * np.sign(keys)
+        is_new = (np.diff(self.roots[order]) != 0) | (np.abs(np.diff(units[:, order])).max(axis=0) > _PARALLEL)
+        numbers = np.empty(len(order), dtype=int)
+        numbers[order] = np.cumsum(np.append(0, is_new))
+        return numbers, np.sign(keys) * norms
+
+    def probabilities(self) -> Array:
+        """What each root has at least, at the variables' present values. For one random quantity it is exact."""
+        circuit, law = self.requirement.circuit, self.law
+        excess = circuit.excess({id(law.expr): np.broadcast_to(law.mean, law.expr.shape)}, strict=True)[0, self.rows]
+        numbers, factors = self.quantities(np.hstack([evaluate(self.loadings(block)) for block in circuit.blocks]))
+        deviations = np.abs(factors) * (1 - (circuit.tolerances.tol or TOL))
+        with np.errstate(all="ignore"):
+            risks = np.nan_to_num(np.where(deviations == 0, excess > 0, ndtr(excess / deviations)), nan=1.0)
+        tails, roots = np.zeros((numbers.max() + 1, 2)), np.zeros(numbers.max() + 1, dtype=int)
+        np.maximum.at(tails, (numbers, 1 * (factors > 0)), risks)
+        roots[numbers] = self.roots
+        return np.maximum(1 - np.bincount(roots, tails.sum(axis=1), circuit.n_roots), 0.0)
+
+
+def _law(requirement: Requirement) -> Gaussian:
+    law, blocks = requirement.domain, requirement.circuit.blocks
+    if not isinstance(law, Gaussian):
+        raise NotApplicable(
+            f'Method "gaussian" needs a normal law, but {requirement.name} is on {law!r}. '
+            f"Use ce.Gaussian(mean, cov) as the domain. {WAY_OUT}"
+        )
+    if not requirement.circuit.is_conjunction:
+        raise NotApplicable(
+            f'Method "gaussian" takes one atom or an AND of atoms, but {requirement.name} has other logic. {WAY_OUT}'
+        )
+    if not any(_is_random(block.h, law) for block in blocks) and requirement.part_index is None:
+        raise NotApplicable(
+            f"No atom of {requirement.name} holds the random vector. Write it with `domain.expr`, not `domain.points`."
+        )
+    return law
+
+
+def _is_random(expr: cp.Expression, law: Gaussian) -> bool:
+    return any(node is law.expr for node in nodes(expr))
+
+
+def require_normal(block: Block, requirement: Requirement, law: Gaussian) -> None:
+    def refuse(reason: str) -> NotApplicable:
+        where = f"`{show(block.piece.atom.source)}` in {requirement.name}"
+        return NotApplicable(f'Method "gaussian" cannot take {where}: {reason}. {WAY_OUT}')
+
+    variables = variables_of(block.h)
+    for variable in variables:
+        if belongs_to(variable, law):
+            raise refuse(f"`{variable.name()}` is a per-point variable, which may depend on the random vector")
+    stand_ins = {id(v): cp.Parameter(v.shape, name=v.name()) for v in variables}
+    stand_ins[id(law.expr)] = cp.Variable(law.expr.shape, name=law.expr.name())
+    in_noise = rewrite(block.h, lambda node: stand_ins.get(id(node)))
+    if not in_noise.is_affine():
+        curved = [node for node in nodes(in_noise) if not node.is_affine() and all(a.is_affine() for a in node.args)]
+        raise refuse(f"`{show(curved[0])}` is not affine in the random vector")
+    random = _random_part(block.h, law)
+    if random is not None and not random.is_affine():
+        raise refuse(f"the random coefficients in `{show(offender(random))}` are not affine in the variables")
+    unset = {id(p): np.ones(p.shape) for p in block.h.parameters() if p.value is None}
+    if on_points(block.h, law.expr, cp.Constant(law.points[:2])) is None and pointwise_flaw(
+        substitute(block.h, unset), [law.expr]
+    ):
+        raise refuse(
+            "it differs from point to point other than through `domain.expr`. "
+            "Write it with `domain.expr` rather than NumPy data or per-point variables"
+        )
+
+
+def _random_part(expr: cp.Expression, law: Gaussian) -> cp.Expression | None:
+    """The part that is linear in the random vector, of an expression that is affine in it."""
+    parts = [_random_part(arg, law) for arg in expr.args]
+    if all(part is None for part in parts):
+        return expr if expr is law.expr else None
+    if kind_of(expr) == "AddExpression":
+        total = reduce(add, [part for part in parts if part is not None])
+        return total if total.shape == expr.shape else total + np.zeros(expr.shape)
+    others = [cp.Constant(np.zeros(arg.shape)) if kind_of(expr) in MOVERS else arg for arg in expr.args]
+    return with_args(expr, [other if part is None else part for part, other in zip(parts, others, strict=True)])
