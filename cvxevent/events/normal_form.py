@@ -15,7 +15,7 @@ from cvxevent.events.atoms import Atom, check_lengths
 from cvxevent.events.gates import Threshold
 from cvxevent.events.logic import Along, Event
 from cvxevent.events.misreadings import check_reading, check_reductions
-from cvxevent.events.pieces import MAX_PIECES, Extreme, Tree, negate, split
+from cvxevent.events.pieces import MAX_PIECES, Extreme, Tree, negate, split, split_through
 from cvxevent.events.shapes import Shape, counts_of, grouped, shape_of
 from cvxevent.events.views import View
 from cvxevent.expressions.leaves import axes_in
@@ -97,13 +97,17 @@ class Graph:
     roots, shape : the vertex of each column of the event, and the shape of those columns.
     parts : the operands that the event is the AND of, each with a vertex per root.
     counts, runs : the parts for which big-M has tighter rows than those of their gates.
+    by_law : the domain's points stand for a random vector, so extremes of them alone are split too.
     open_count : a count whose k is not one number at all points, if there is one.
     """
 
-    def __init__(self, event: Event, domain: Domain, split_all: bool = False, is_first: bool = True) -> None:
+    def __init__(
+        self, event: Event, domain: Domain, split_all: bool = False, is_first: bool = True, by_law: bool = False
+    ) -> None:
         # Children come first, so pickling this list never recurses far, however deep the event.
         self._order = order = _children_first(event)
         self._domain, self.size, self._split_all = domain, domain.size, split_all
+        self.by_law = by_law
         self.pieces: list[Piece] = []
         self.atoms: list[Atom] = []
         self.batches: list[Batch] = []
@@ -140,8 +144,8 @@ class Graph:
         fixed = {id(k): evaluate(k) for k in counts if k.is_constant() and not axes_in(k)}
         return self.mapped(lambda item: fixed.get(id(item), item)) if fixed else self
 
-    def mapped(self, change: Callable[[Any], Any], domain: Domain | None = None) -> "Graph":
-        """The same logic, with a change to each constraint and to each k that is an expression."""
+    def mapped(self, change: Callable[[Any], Any], law: Domain | None = None) -> "Graph":
+        """The same logic, with a change to each constraint and to each k that is an expression; and under a `law`."""
         new: dict[int, Any] = {}
         for node in self._order:
             new[id(node)] = twin = copy(node)
@@ -149,7 +153,7 @@ class Graph:
                 new[id(op)] = change(op)
             twin._operands = [new[id(op)] for op in node._operands]
             twin._k = change(node._k) if isinstance(node._k, cp.Expression) else node._k
-        return Graph(new[id(self.event)], domain or self._domain, is_first=False)
+        return Graph(new[id(self.event)], law or self._domain, is_first=False, by_law=law is not None)
 
     def parts_along(self) -> list[tuple[Event, Domain]]:
         """The events inside each `throughout`, and the products that they are over."""
@@ -218,7 +222,8 @@ class _Walk:
         graph, view, h = self._graph, atom.view, _difference(atom.lhs, atom.rhs)
         graph.atoms.append(atom)
         fine_whole = not (graph._split_all or atom.negated or atom.is_equality) and h.is_convex()
-        tree = split(h, _FEW_PIECES if fine_whole else MAX_PIECES)
+        limit = _FEW_PIECES if fine_whole else MAX_PIECES
+        tree = split_through(h, graph._domain.expr, limit) if graph.by_law else split(h, limit)
         pieces: dict[tuple[int, bool], Piece] = {}
 
         def visit(tree: Tree, negated: bool) -> Array:

@@ -15,7 +15,7 @@ import numpy as np
 
 from cvxevent.expressions.broadcasts import broadcast
 from cvxevent.expressions.maps import MOVERS, kind_of, reduction_members
-from cvxevent.expressions.trees import evaluate, flat, reshaped, takes_complex, with_args
+from cvxevent.expressions.trees import evaluate, flat, reshaped, rewrite, takes_complex, with_args
 
 # A sum of n absolute values has 2^n pieces. Past this count an expression stays whole.
 MAX_PIECES = 256
@@ -43,6 +43,15 @@ def split(expr: cp.Expression, limit: int = MAX_PIECES) -> Tree:
     except _TooManyPieces:
         return expr
     return tree if _count(tree) <= limit else expr
+
+
+def split_through(expr: cp.Expression, data: cp.Expression, limit: int) -> Tree:
+    """As `split`, also where an extreme holds no variable but the leaf `data`."""
+    unknown = cp.Variable(data.shape)
+    tree = split(rewrite(expr, lambda node: unknown if node is data else None), limit)
+    if not isinstance(tree, Extreme):
+        return expr
+    return _map(tree, lambda piece: rewrite(piece, lambda node: data if node is unknown else None))
 
 
 def _count(tree: Tree) -> int:

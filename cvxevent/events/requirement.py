@@ -249,9 +249,9 @@ class Requirement:
     def at_present_counts(self) -> "Requirement":
         return self if (graph := self.graph.at_present_counts()) is self.graph else self._on(graph)
 
-    def mapped(self, change: Callable[[Any], Any], domain: Domain) -> "Requirement":
-        """On another domain, with a change to each constraint."""
-        return replace(self, domain=domain)._on(self.graph.mapped(change, domain))
+    def under_law(self, law: Domain, change: Callable[[Any], Any]) -> "Requirement":
+        """On a domain that stands for its law, with a change to each constraint."""
+        return replace(self, domain=law)._on(self.graph.mapped(change, law))
 
     def _on(self, graph: Graph) -> "Requirement":
         roots = graph.roots if self.part_index is None else graph.parts[self.part_index]

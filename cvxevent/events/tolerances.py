@@ -161,6 +161,8 @@ class Tolerances:
             if self._box is not None:
                 return row - np.where(holds, -1.0, 1.0) * np.maximum(np.abs(row), self.unit(piece))
             return np.where(holds, np.maximum(plain, row), np.minimum(plain, row - self.margin(piece)))
+        if negated and self._sizes is None and not self._parameters:
+            return self._rounded(piece, True, plain, -plain * (1 - TOL))
         if self._box is None or (negated and self._reading is Reading.AT_MARGIN):
             return plain
         edge = self._least_allowance(piece, self._box)
@@ -197,9 +199,9 @@ class Tolerances:
 
     def _rounded(self, piece: Piece, negated: bool, limit: Array, edge: Array) -> Array:
         """For entries h = step * n + b with n whole, the limit moved onto the nearest such value that is accepted."""
-        if self._sizes is None or not any(v.attributes["integer"] or v.attributes["boolean"] for v in piece.variables):
+        if not any(v.attributes["integer"] or v.attributes["boolean"] for v in piece.variables):
             return limit
-        matrix, b, _, whole = self._sizes.terms(piece.expr)
+        matrix, b, _, whole = (self._sizes or Sizes([])).terms(piece.expr)
         a, step = np.abs(matrix.data), np.full(piece.expr.size, np.nan)
         least, rows = by_row(np.minimum, matrix, a), entry_rows(matrix)
         for trial in (np.ones(len(least)), *(least / count for count in range(_MOST_STEPS, 0, -1))):

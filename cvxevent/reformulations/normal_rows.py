@@ -12,6 +12,7 @@ from cvxevent.domains import Gaussian
 from cvxevent.domains.base import belongs_to
 from cvxevent.domains.samples import root_of, with_few_draws
 from cvxevent.errors import NotApplicable
+from cvxevent.events.atoms import Atom
 from cvxevent.events.circuit import Block
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.maps import MOVERS, kind_of
@@ -39,25 +40,24 @@ _PARALLEL = 1e-9
 
 def on_few_draws(requirement: Requirement) -> Requirement:
     """A stand-in with the same law. What only needs the law then costs the same however many draws there are."""
-    law, atoms = requirement.domain, requirement.graph.atoms
-    if not isinstance(law, Gaussian) or requirement.graph.open_count or not all(a.view.is_direct for a in atoms):
+    law = requirement.domain
+    if not isinstance(law, Gaussian) or requirement.graph.by_law:
         return requirement
     taken = {n for node in nodes(*requirement.roots) for n in node.shape} - {law.size}
     size = min(set(range(_FEW, _FEW + len(taken) + 1)) - taken)
-    if law.size <= size:
-        return requirement
-    few, new = with_few_draws(law, size), {}
-    for atom in atoms:
-        sides = [
-            on_points(side, law.expr, few.expr) if atom.per_point and side.size > 1 else side
-            for side in (atom.lhs, atom.rhs)
-        ]
-        if sides[0] is None or sides[1] is None or any(_is_random(side, law) for side in sides):
-            return requirement
-        new[id(atom.source)] = spelled(
-            sides[0] == sides[1] if atom.is_equality else sides[0] <= sides[1], show(atom.source)
-        )
-    return requirement.mapped(lambda source: new[id(source)], few)
+    if law.size > size and not requirement.graph.open_count:
+        few = with_few_draws(law, size)
+        new = {id(atom.source): _on_draws(atom, law, few) for atom in requirement.graph.atoms}
+        if all(source is not None for source in new.values()):
+            return requirement.under_law(few, lambda source: new[id(source)])
+    return requirement.under_law(law, lambda source: source)
+
+
+def _on_draws(atom: Atom, law: Gaussian, few: Gaussian) -> cp.Constraint | None:
+    lhs, rhs = (on_points(s, law.expr, few.expr) if atom.per_point and s.size > 1 else s for s in (atom.lhs, atom.rhs))
+    if lhs is None or rhs is None or not atom.view.is_direct or _is_random(lhs, law) or _is_random(rhs, law):
+        return None
+    return spelled(lhs == rhs if atom.is_equality else lhs <= rhs, show(atom.source))
 
 
 class NormalRows:
