@@ -22,7 +22,7 @@ from cvxevent.arrays import Array
 from cvxevent.backends.base import Outcome, Settings
 from cvxevent.backends.convex.attempts import Attempt, attempt, retries, sizes_at
 from cvxevent.backends.convex.form import Answer
-from cvxevent.backends.convex.resizing import outgrown
+from cvxevent.backends.convex.resizing import at_wider_scale, outgrown
 from cvxevent.backends.convex.scaling import Scaled
 
 # Turns a solver's point into one of the model and offers it. Returns whether that passed the check.
@@ -84,8 +84,10 @@ def _any_point(run: Run, found: Attempt) -> Attempt:
 
 
 def _is_refuted(run: Run, found: Attempt, bound: float, take: Take | None) -> bool:
-    """Whether a few certified nodes find a point of the form that is under the solver's bound."""
+    """Whether another scale, or a few certified nodes, find a point of the form that is under the solver's bound."""
     form = found.scaled.original
+    if take and (wide := at_wider_scale(found, replace(run.settings, limited=True))) and wide.answer.has_point:
+        take(wide)
     nodes = min(
         _REFUTING_NODES[form.is_linear or bool(len(form.indicators))], _REFUTING_WORK // (form.matrix.nnz + form.n)
     )

@@ -50,22 +50,38 @@ def outgrown(found: Attempt) -> Array | None:
 
 def relaxed_sizes(scaled: Scaled, source: Source, settings: Settings) -> dict[int, Array]:
     """The larger sizes, if a form's M are vast and its continuous relaxation makes use of them."""
-    form, original = scaled.form, scaled.original
-    reach = np.where(form.integer, np.maximum(-form.lb, form.ub), 0.0)
-    terms = np.abs(form.matrix.data) * np.where(np.isinf(reach), 1.0, reach)[form.matrix.indices]
-    if len(form.indicators) or terms.max(initial=0.0) > _VAST:
+    original = scaled.original
+    if len(original.indicators) or _is_vast(scaled.form):
         for found in _probes(original.relaxed(), source, settings.for_helper()):
             if found.answer.has_point and (larger := larger_sizes(found.x, original, source)):
                 return larger
     return {}
 
 
+def at_wider_scale(found: Attempt, settings: Settings) -> Attempt | None:
+    """Another solve, if the form's numbers are vast and neither a point nor the relaxation could have shown why."""
+    form = found.scaled.original
+    if (found.answer.has_point and not len(form.indicators)) or not _is_vast(found.form):
+        return None
+    return attempt(_widened(form), settings, found.source, found.solver)
+
+
+def _is_vast(form: StandardForm) -> bool:
+    """Whether a scaled form has such an M, or a row that the origin misses by so much."""
+    reach = np.where(form.integer, np.maximum(-form.lb, form.ub), 0.0)
+    terms = np.abs(form.matrix.data) * np.where(np.isinf(reach), 1.0, reach)[form.matrix.indices]
+    return bool(np.concatenate([terms, form.lo, -form.hi]).max(initial=0.0) > _VAST)
+
+
+def _widened(form: StandardForm) -> StandardForm:
+    most = np.fmax(form.sizes, np.maximum(-form.lb, form.ub))
+    return replace(form, sizes=np.minimum(form.sizes * OUTGROWN**2, most))
+
+
 def _probes(relaxed: StandardForm, source: Source, settings: Settings) -> Iterator[Attempt]:
     """Solves of a continuous form. At too small a scale, a solver may also overlook what a variable could do."""
     yield (first := attempt(relaxed, settings, source))
-    ends = np.maximum(-relaxed.lb, relaxed.ub)
-    wide = np.minimum(relaxed.sizes * OUTGROWN**2, np.fmax(relaxed.sizes, ends))
-    second = attempt(replace(relaxed, sizes=wide), settings, source)
+    second = attempt(_widened(relaxed), settings, source)
     if second.answer.has_point:
         value = relaxed.value(second.x)
         if not first.answer.has_point or value < relaxed.value(first.x) - _GAIN * abs(value):

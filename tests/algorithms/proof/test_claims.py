@@ -184,6 +184,11 @@ def test_a_tiny_threshold_does_not_set_the_scale(seed):
     assert_proved(ce.solve(model.problem, time_limit=60), model.by_hand.solve("SCIP"))
 
 
+def test_infeasible_at_a_thresholds_scale_is_tried_at_a_wider_one():
+    model = threshold_model(599)
+    assert_proved(ce.solve(model.problem, "indicator", time_limit=60), model.by_hand.solve("HIGHS"))
+
+
 @pytest.mark.parametrize(("n", "k", "tiny"), [(4, 2, 1e-5), (25, 3, 1e-6), (5, 2, 1e-7), (8, 3, 1e-9)])
 def test_a_few_shares_above_a_tiny_threshold(n, k, tiny):
     w, cost = cp.Variable(n, bounds=[0, 1]), np.linspace(1, 3, n)
