@@ -6,7 +6,9 @@ After "Event Constrained Programming", by Ovalle, Mazzadi, Laird, Grossmann and 
 from importlib import import_module as _import_module
 
 from cvxevent.analysis.calibrate import calibrate
+from cvxevent.analysis.diagnosis.diagnose import diagnose
 from cvxevent.analysis.explain import explain
+from cvxevent.analysis.export.write import write
 from cvxevent.analysis.pareto import pareto
 from cvxevent.analysis.sample_size import sample_size
 from cvxevent.analysis.validate import validate
@@ -51,6 +53,7 @@ __all__ = [
     "at_least",
     "at_most",
     "calibrate",
+    "diagnose",
     "exactly",
     "explain",
     "iff",
@@ -64,6 +67,7 @@ __all__ = [
     "solve",
     "throughout",
     "validate",
+    "write",
     "xor",
 ]
 

@@ -171,3 +171,7 @@ def fraction(value: Any, what: str, *, allow_one: bool = True) -> float:
         hint = f" For {number:g}%, write {number / 100:g}." if 1 < number <= 100 else ""
         raise BadValue(f"{what} must be a fraction in (0, 1{']' if allow_one else ')'}, not {number:g}.{hint}")
     return number
+
+
+def time_limit_of(value: Any) -> float | None:
+    return None if value in (None, float("inf")) else real_number(value, "time_limit", 0, or_equal=True)

@@ -199,5 +199,9 @@ def requirement_of(constraint: EventConstraint) -> Requirement:
     return constraint._requirement
 
 
+def title_of(constraint: EventConstraint) -> str | None:
+    return constraint._title
+
+
 def method_of(constraint: EventConstraint) -> Method | None:
     return constraint._method

@@ -52,6 +52,10 @@ class MissingValue(BadValue, ParameterError):
     """A Parameter or a Variable has no value where one is needed."""
 
 
+class CannotWrite(EventError, OSError):
+    """A file could not be written."""
+
+
 class NotApplicable(EventError):
     """A method cannot take this model; another may."""
 

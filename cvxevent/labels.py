@@ -38,6 +38,13 @@ def column_names(data: Any) -> list[Any] | None:
     return [data.name] if hasattr(data, "iloc") and data.name is not None else None
 
 
+def label_text(label: Any) -> str:
+    """A date at midnight is shown without its time."""
+    if isinstance(label, np.datetime64):
+        return str(np.datetime_as_string(label, unit="auto")).replace("T", " ")
+    return str(label).removesuffix(" 00:00:00")
+
+
 def matched(values: Array, given: Any, wanted: Any, what: str, whose: str, axis: int = 0) -> Array:
     """`values`, whose labels along an axis are `given`, in the order of `wanted`. As they are if either is None."""
     if (

@@ -13,7 +13,7 @@ from cvxevent.algorithms.bookkeeping.run import Run, Values, restore, snapshot
 from cvxevent.algorithms.parametric import KeptForms
 from cvxevent.algorithms.routing.dispatch import label_of
 from cvxevent.algorithms.routing.readings import solve_under_readings
-from cvxevent.arrays import real_number
+from cvxevent.arrays import real_number, time_limit_of
 from cvxevent.backends.base import Clock, Outcome, Settings, Task
 from cvxevent.backends.choice import known_solver, open_program
 from cvxevent.backends.convex.dialects import shortcomings
@@ -91,7 +91,7 @@ def prepared(model: Model, methods: Sequence[Method]) -> Model:
 def settings_of(
     solver: str | None, time_limit: float | None, gap: float, verbose: bool, options: dict[str, Any]
 ) -> Settings:
-    limit = None if time_limit in (None, float("inf")) else real_number(time_limit, "time_limit", 0, or_equal=True)
+    limit = time_limit_of(time_limit)
     gap = real_number(gap, "gap", 0, or_equal=True)
     if lacking := shortcomings(solver := known_solver(solver), limit is not None):
         warn(lacking)

@@ -27,7 +27,7 @@ def test_public_names():
         "Samples", "Gaussian", "Interval", "Product", "Event", "all_of", "any_of", "at_least", "at_most", "exactly",
         "not_", "xor", "implies", "iff", "EventConstraint", "BigM", "Bonferroni", "SigVaR", "MPCC", "solve",
         "reformulate", "Result", "EventError", "EventWarning", "throughout", "rolling", "persists",
-        "calibrate", "explain", "pareto", "validate", "sample_size",
+        "calibrate", "diagnose", "write", "explain", "pareto", "validate", "sample_size",
     }  # fmt: skip
     assert ce.plot.__all__ == ["calibration", "convergence", "field", "frontier", "trajectory"]
     reference = (ROOT / "docs/api.md").read_text(encoding="utf-8")

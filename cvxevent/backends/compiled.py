@@ -35,10 +35,10 @@ class Compiled:
     """Minimise cost @ t + constant subject to lo <= matrix @ t <= hi and lb <= x <= ub.
 
     The vector t is the n variables x followed by the nonlinear terms. The switched rows come last,
-    with limits for `upper` = 0. A row on one variable alone has become a bound.
+    with limits for `upper` = 0. A row on one variable alone has become a bound, unless `keep_rows`.
     """
 
-    def __init__(self, task: Task, keep_parameters: bool = False) -> None:
+    def __init__(self, task: Task, keep_parameters: bool = False, keep_rows: bool = False) -> None:
         self.task, self.lowering = task, Lowering(keep_parameters)
         rows, objective, switched = self._smoothed(task)
         forms = [self.lowering.lower(h) for _, h, _ in rows] + [self.lowering.lower(e) for e in switched]
@@ -59,14 +59,16 @@ class Compiled:
         matrix, offset = self.layout.stack(forms)
         del forms
         self.n_switched = sum(e.size for e in switched)
-        self._sources = [source for source, _, _ in rows]
+        self.sources = [source for source, _, _ in rows]
         self._starts = np.cumsum([0] + [h.size for _, h, _ in rows])
         equal = np.repeat(
             [is_equality for _, _, is_equality in rows] + [False], [*np.diff(self._starts), self.n_switched]
         )
         self._check_numbers(matrix, offset)
         lo, hi = np.where(equal, -offset, -np.inf), -offset
-        self._bound_rows = BoundRows(matrix, (lo, hi), self._starts[-1], self.lb, self.ub, self.integer)
+        self._bound_rows = BoundRows(
+            matrix, (lo, hi), 0 if keep_rows else self._starts[-1], self.lb, self.ub, self.integer
+        )
         self._kept = self._bound_rows.kept
         self.matrix, self.lo, self.hi = matrix[self._kept], lo[self._kept], hi[self._kept]
         self.n_fixed = len(self._kept) - self.n_switched
@@ -110,7 +112,7 @@ class Compiled:
 
     def _describe(self, row: int) -> str:
         if row < self._starts[-1]:
-            return f"constraint `{show(self._sources[np.searchsorted(self._starts, row, side='right') - 1])}`"
+            return f"constraint `{show(self.sources[np.searchsorted(self._starts, row, side='right') - 1])}`"
         ends = self._starts[-1] + np.cumsum([expr.size for expr in self.task.switched])
         return f"constraint `{show(self.task.switched[int((ends <= row).sum())])} <= 0`"
 
@@ -136,7 +138,7 @@ class Compiled:
         full = self._bound_rows.multipliers(of_rows, of_bounds)
         return {
             source.id: full[start:stop].reshape(source.shape, order="F")
-            for source, start, stop in zip(self._sources, self._starts, self._starts[1:], strict=False)
+            for source, start, stop in zip(self.sources, self._starts, self._starts[1:], strict=False)
             if not isinstance(source, cp.SOC)
         }
 

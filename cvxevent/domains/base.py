@@ -59,6 +59,9 @@ class Domain:
     def __repr__(self) -> str:
         return f"{type(self).__name__}({' × '.join(map(str, self.shape))} points)"
 
+    def _label_of(self, point: int) -> str:
+        return str(point)
+
     @cached_property
     def expr(self) -> cp.Expression:
         """The points as a CVXPY constant. Use it, not `points`, wherever samples enter the model."""
@@ -256,3 +259,10 @@ def _apply(matrix: Any, e: Any, name: str | None = None) -> Any:
         return matrix @ e
     product = matrix @ e.reshape((e.shape[0], e.size // e.shape[0]), order="F")
     return product.reshape(matrix.shape[:-1] + e.shape[1:], order="F")
+
+
+def label_of_point(domain: Domain, point: int) -> str:
+    """Its label, date or coordinate, or else its index; in a product, those along each factor."""
+    places = np.unravel_index(point, domain.shape)
+    labels = [factor._label_of(int(place)) for factor, place in zip(domain._factors, places, strict=True)]
+    return labels[0] if len(labels) == 1 else f"({', '.join(labels)})"

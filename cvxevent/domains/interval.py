@@ -10,6 +10,7 @@ from cvxevent.domains.base import Domain, check_size
 from cvxevent.domains.stencils import radau_rule
 from cvxevent.domains.times import elapsed
 from cvxevent.errors import BadType, BadValue
+from cvxevent.labels import label_text
 
 Density = Callable[[Array], Any] | None
 
@@ -27,6 +28,9 @@ class Interval(Domain):
 
     def __init__(self, lo: float, hi: float, n: int, density: Density = None) -> None:
         self._set_grid(_even(lo, hi, whole_number(n, "n", 2)), None, density)
+
+    def _label_of(self, point: int) -> str:
+        return f"{self.points[point]:g}" if self._dates is None else label_text(self._dates[point])
 
     @classmethod
     def from_points(cls, points: Any, density: Density = None, *, unit: str | None = None) -> "Interval":

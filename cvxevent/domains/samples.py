@@ -10,7 +10,7 @@ from cvxevent.domains.base import Domain, check_size
 from cvxevent.errors import BadName, BadType, BadValue, warn
 from cvxevent.expressions.leaves import axis_of
 from cvxevent.expressions.trees import reshaped, spelled
-from cvxevent.labels import Labels, column_names, matched
+from cvxevent.labels import Labels, column_names, label_text, matched
 
 
 class Samples(Domain):
@@ -50,6 +50,9 @@ class Samples(Domain):
         self._is_read_by_name = True
         table = reshaped(self.expr, (self.size, self.expr.size // self.size))
         return spelled(table[:, index] if isinstance(names, list) else table[:, index[0]], f"samples[{names!r}]")
+
+    def _label_of(self, point: int) -> str:
+        return label_text(point if self._labels[0] is None else self._labels[0][point])
 
     def _positions(self, names: list[Any]) -> list[int]:
         if self._names is None:

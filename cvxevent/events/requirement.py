@@ -14,6 +14,7 @@ from cvxevent.domains import Domain
 from cvxevent.domains.base import axis_of_domain
 from cvxevent.domains.weights import SLACK, STRETCH, lattice
 from cvxevent.events.circuit import Circuit
+from cvxevent.events.logic import whole
 from cvxevent.events.normal_form import Graph
 from cvxevent.events.outliers import has_huge_data
 from cvxevent.events.tolerances import Tolerances
@@ -47,11 +48,16 @@ class Requirement:
     share: float = 1.0
     part_index: int | None = None
     column_index: int | None = None
+    own_weights: Array | None = None  # In place of the domain's.
+
+    @property
+    def _given_weights(self) -> Array:
+        return self.domain.weights if self.own_weights is None else self.own_weights
 
     @cached_property
     def weights(self) -> Array:
         """The domain's weights, without the lightest if the slack covers them all: every method gives those up."""
-        weights = self.domain.weights
+        weights = self._given_weights
         light = weights < SLACK
         return np.where(light, 0.0, weights) if 0 < weights[light].sum() <= SLACK - _ROUNDING else weights
 
@@ -204,7 +210,7 @@ class Requirement:
 
     def weight_of(self, points: Array) -> Array:
         """That of the points marked in each column."""
-        sizes = self.sizes if self._lattice and self.weights is self.domain.weights else self.domain.weights
+        sizes = self.sizes if self._lattice and self.weights is self._given_weights else self._given_weights
         return np.array([sizes[marked].sum() for marked in points.T]) / sizes.sum()
 
     def shortfall(self, coverages: Array) -> tuple[str, float, float] | None:
@@ -262,6 +268,21 @@ class Requirement:
     def substituted(self, values: dict[int, Array], alpha: cp.Expression) -> "Requirement":
         """At another alpha, and with constants in place of some leaves, given by id()."""
         return replace(self, alpha=alpha)._on(self.graph.substituted(values))
+
+    def mapped(self, change: Callable[[Any], Any]) -> "Requirement":
+        """With a change to each constraint and expression."""
+        alpha = change(self.alpha) if isinstance(self.alpha, cp.Expression) else self.alpha
+        return replace(self, alpha=alpha)._on(self.graph.mapped(change))
+
+    def joint(self) -> "Requirement":
+        """With the AND of its columns as its one root. It needs a new level."""
+        is_one = self.circuit.n_roots == 1
+        return self if is_one else self._on(Graph(whole(self.graph.event), self.domain, is_first=False))
+
+    def at_some_of(self, points: Array, count: int) -> "Requirement":
+        """That the event holds at so many of these points."""
+        weights = np.bincount(points, minlength=self.domain.size) / len(points)
+        return replace(self.at(count / len(points)), own_weights=weights)
 
     def under(self, tolerances: Tolerances) -> "Requirement":
         return replace(self, circuit=self.circuit.under(tolerances))

@@ -20,6 +20,8 @@ def on_points(expr: cp.Expression, old: cp.Expression, new: cp.Expression) -> cp
 
     None unless it is plainly the same function of each row.
     """
+    if old.shape[0] == 1:  # An axis of one point cannot be told from one that is broadcast.
+        return None
     done: dict[tuple[int, int], cp.Expression] = {}
 
     def visit(node: Any, axis: int | None) -> cp.Expression:

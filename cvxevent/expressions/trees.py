@@ -165,6 +165,9 @@ def show(item: Any, limit: int = 100) -> str:
             return cp.Variable(node.shape, name=f"({text})" if type(repeated).__name__ == "AddExpression" else text)
         if kind in ("index", "special_index") and (text := _with_new_axes(node, limit)):
             return cp.Variable(node.shape, name=text)
+        if kind == "Sum":
+            axis = "" if node.axis is None else f", axis={node.axis}"
+            return cp.Variable(node.shape, name=f"sum({show(node.args[0], limit)}{axis})")
         if type(node) is cp.Constant and node.size > 4 and node.name()[0] in "[<":
             return cp.Constant(node.value, name=f"array{list(node.shape)}")
         return None

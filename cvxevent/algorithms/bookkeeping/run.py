@@ -18,7 +18,7 @@ from cvxevent.arrays import Array
 from cvxevent.backends.base import Outcome, Settings
 from cvxevent.events.requirement import Requirement
 from cvxevent.events.tolerances import Reading
-from cvxevent.expressions.leaves import declared_bounds
+from cvxevent.expressions.leaves import fill_unset
 from cvxevent.expressions.trees import evaluate, show
 from cvxevent.reformulations.normal_rows import NormalRows
 from cvxevent.result import Result, Status, Step
@@ -58,7 +58,8 @@ class Run:
 
     All values are of the minimised objective. `exact` is cleared when the algorithm is given a
     restriction of the model, so that its bounds and its "infeasible" prove nothing. `reading` says
-    how exact methods are to read the events' rows, and `tames` whether outlying data is made modest.
+    how exact methods are to read the events' rows, `tames` whether outlying data is made modest, and `probes`
+    whether a proof of infeasibility is followed by a look for a point within the check's tolerances.
     """
 
     def __init__(self, model: Model, settings: Settings, memory: Memory | None = None) -> None:
@@ -69,7 +70,8 @@ class Run:
         self.by_law: list[Requirement] = []
         self.best: Incumbent | None = None
         self.bounds: list[float] = []
-        self.exact = self.tames = True
+        self.ray: Values = []  # Of an unbounded problem: each variable's step from the best point.
+        self.exact = self.tames = self.probes = True
         self.reading: Reading | None = Reading.ACCEPTED
         self.method, self.solver = "", settings.solver
         self.history: list[Step] = []
@@ -94,9 +96,7 @@ class Run:
 
     def fill_unset(self) -> None:
         """Give a value within its bounds to each variable that no imposed constraint mentions."""
-        for variable in self.model.variables:
-            if variable.value is None:
-                variable.save_value(np.clip(0.0, *declared_bounds(variable)))
+        fill_unset(self.model.variables)
 
     def flaw(self, known: dict[int, Array] | None = None) -> tuple[str, tuple[float, ...]]:
         """What is wrong with the variables' present values ("" if nothing), and each event's coverage."""
@@ -212,10 +212,11 @@ class Run:
             self.bounds.append(bound)
         return True
 
-    def admit_ray(self) -> None:
+    def admit_ray(self, steps: list[Array]) -> None:
         """For the judge alone: the objective falls for ever along a ray of feasible points."""
         assert self.best is not None
         self.best, self.bounds = Incumbent(-math.inf, self.best.values, self.best.solver), []
+        self.ray = list(zip(self.model.variables, steps, strict=True))
 
     def size_of(self, value: float) -> float:
         """What a change of this value of the objective is relative to."""
@@ -298,6 +299,8 @@ class Run:
         notes += self._about_solvers()
         if status == "no_solution":
             notes += self._advice()
+        if status in ("infeasible", "unbounded"):
+            notes.append("print(ce.diagnose(problem)) says why.")
         if not self.is_proved:
             notes.append(self.doubt)
         if self.clock.expired and not self.is_proved:

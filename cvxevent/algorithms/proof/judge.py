@@ -220,5 +220,5 @@ def _walks(run: Run, start: Values, steps: list[Array], fall: float, solver: str
             return False
     if not run.objective_now() <= first - _WALK[-1] * fall / 2:
         return False
-    run.admit_ray()
+    run.admit_ray(steps)
     return True

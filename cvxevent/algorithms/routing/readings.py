@@ -30,7 +30,7 @@ def solve_under_readings(run: Run, methods: Sequence[Method]) -> None:
         dispatch(run, methods)
     if run.exact and not (run.is_over or run.is_proved) and any(r.tamed() is not r for r in run.model.requirements):
         _take_outliers_literally(run, methods)
-    if blocks and run.bound == math.inf and not run.clock.expired:
+    if blocks and run.probes and run.bound == math.inf and not run.clock.expired:
         _try_allowances(run, methods)
 
 

@@ -1,0 +1,1 @@
+"""Why a problem has no answer. Every statement rests on ordinary solves of parts of it."""

@@ -1,0 +1,226 @@
+"""ce.diagnose."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import cvxpy as cp
+
+from cvxevent.algorithms.bookkeeping.model import Model, events_of
+from cvxevent.algorithms.bookkeeping.run import snapshot
+from cvxevent.algorithms.routing.auto import DEFAULT_EFFORT
+from cvxevent.analysis.diagnosis import words
+from cvxevent.analysis.diagnosis.conflicts import components, conflict_among
+from cvxevent.analysis.diagnosis.entries import Bound, Narrowing, Part, parts_of
+from cvxevent.analysis.diagnosis.levels import Reach
+from cvxevent.analysis.diagnosis.oracle import Member, Oracle, Rule, model_of, rules_of
+from cvxevent.analysis.diagnosis.rays import runaways
+from cvxevent.analysis.shared import untouched
+from cvxevent.arrays import Array, time_limit_of
+from cvxevent.backends.base import Clock
+from cvxevent.constraint import EventConstraint, method_of
+from cvxevent.errors import NotApplicable
+from cvxevent.events.requirement import Requirement
+from cvxevent.expressions.trees import parameters_of, require_values
+from cvxevent.methods import CONSERVATIVE, GUARANTEES
+
+# Entries and bounds, and then amounts, only add to the text. Each gets so many seconds, or half of the time so far.
+_DETAILS = 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class Diagnosis:
+    """Why a problem has no answer; print it. An event is missing from a field where that was not established.
+
+    Attributes
+    ----------
+    conflict : constraints that cannot hold together, and can once any one is removed. Empty if none was proved.
+    alphas : for each event in it, the greatest level at which the problem is feasible; None if there is none.
+    points : for each event in it, the indices of the points at which no design makes it true.
+    """
+
+    conflict: list[cp.Constraint]
+    alphas: dict[EventConstraint, float | None]
+    points: dict[EventConstraint, Array]
+    _text: str = field(repr=False)
+
+    def __str__(self) -> str:
+        return self._text
+
+    __repr__ = __str__
+
+
+def diagnose(problem: cp.Problem, *, time_limit: float | None = None) -> Diagnosis:
+    """Say why a problem is infeasible or unbounded, and what to change. The problem is left as it was.
+
+    At `time_limit`, by default 120 seconds, it returns what it has and says what is open.
+    """
+    limit, model = time_limit_of(time_limit), Model.of(problem)
+    require_values(parameters_of(*model.roots))
+    oracle = Oracle(Clock(DEFAULT_EFFORT if time_limit is None else limit), snapshot(model.variables))
+    with untouched(problem):
+        inquiry = _Inquiry(oracle, model, _members(problem, model))
+        lines = inquiry.findings(problem.status == "no_solution")
+    if inquiry.open:
+        cause = (
+            "Interrupted"
+            if oracle.clock.interrupted
+            else "Try a longer time_limit" * (oracle.ran_out or oracle.clock.expired)
+        )
+        lines += ["Not established:", *words.indented(inquiry.open), *[f"{cause}."] * bool(cause)]
+    return Diagnosis([member.source for member in inquiry.conflict], inquiry.alphas, inquiry.points, "\n".join(lines))
+
+
+def _members(problem: cp.Problem, model: Model) -> list[Member]:
+    events, ordinary = dict(zip(events_of(problem), model.requirements, strict=True)), iter(model.constraints)
+    members: dict[cp.Constraint, Member] = {}
+    for place, c in enumerate(problem.constraints):
+        members.setdefault(c, Member(c, place, *((events[c], method_of(c)) if c in events else (next(ordinary),))))
+    return list(members.values())
+
+
+def _is_event(member: Member) -> bool:
+    return isinstance(member.rule, Requirement)
+
+
+class _Inquiry:
+    def __init__(self, oracle: Oracle, model: Model, members: list[Member]) -> None:
+        self._oracle, self._model, self._members = oracle, model, members
+        self.conflict: list[Member] = []
+        self.alphas: dict[EventConstraint, float | None] = {}
+        self.points: dict[EventConstraint, Array] = {}
+        self.open: list[str] = []
+        # A group with events, integers or nonconvex rows is solved alone. The others are quick together.
+        groups = components(members)
+        self._apart = [group for group in groups if not self._is_plain(group)]
+        self._plain = [member for group in groups if group not in self._apart for member in group]
+        self._verdicts: dict[tuple[Member, ...], bool | None] = {}
+
+    @staticmethod
+    def _is_plain(members: list[Member]) -> bool:
+        model = model_of(rules_of(members))
+        return not any(map(_is_event, members)) and model.is_convex and not model.has_integers
+
+    def _is_feasible(self, members: list[Member]) -> bool | None:
+        if (key := tuple(members)) not in self._verdicts:
+            self._verdicts[key] = self._oracle.is_feasible(rules_of(members), probes=True)
+        return self._verdicts[key]
+
+    def _suspects(self) -> Iterator[list[Member]]:
+        """Sets of members, the easier to decide first."""
+        yield self._plain
+        for group in self._apart:
+            convex = [member for member in group if model_of(member.rules).is_convex]
+            yield from ([member for member in convex if not _is_event(member)], convex, group)
+
+    def findings(self, has_failed: bool) -> list[str]:
+        if members := next((members for members in self._suspects() if self._is_feasible(members) is False), None):
+            return self._infeasible(members)
+        if all(map(self._is_feasible, [self._plain, *self._apart])):
+            return self._feasible(has_failed)
+        self.open.append("whether the problem is feasible")
+        lines = ["No design was found, and no conflict was proved."]
+        if reason := self._model.nonconvexity:
+            lines.append(f"The model is not convex, since {reason}. Try another start, set in Variable.value.")
+        return lines
+
+    def _feasible(self, has_failed: bool) -> list[str]:
+        objective = self._model.objective
+        run = None if objective.is_constant() else self._oracle.solve(rules_of(self._members), objective)
+        if run is not None and run.value == -math.inf:
+            advice = "Bound one of them, or look for a missing constraint or a wrong sign in the objective."
+            return ["Unbounded: the objective improves for ever.", *words.runaway_lines(runaways(run)), advice]
+        if run is not None and not math.isfinite(run.bound):
+            self.open.append("whether the objective is bounded")
+        if cautious := self._too_cautious():
+            whose = words.listed(cautious, lambda m: f'method "{m.method.name}" of {words.name_of(m)}')
+            return [
+                f"The problem is feasible. Only the conservative {whose} makes it infeasible.",
+                'Use ce.solve(problem, "auto"), which is exact.',
+            ]
+        advice = 'The last solve found no design: its method was too cautious, or its time too short. Try "auto".'
+        return ["The problem is feasible.", *[advice] * has_failed]
+
+    def _too_cautious(self) -> list[Member]:
+        """The events whose conservative forms are proved to leave no design."""
+        for group in self._apart:
+            forms: dict[Member, list[Rule]] = {}
+            for member in group:
+                if member.method is not None and GUARANTEES[member.method.name] == CONSERVATIVE:
+                    try:
+                        forms[member] = member.form(member.rule)
+                    except NotApplicable:
+                        self.open.append(f'whether method "{member.method.name}" finds a design')
+            rules = [rule for member in group for rule in forms.get(member, member.rules)]
+            if forms and self._oracle.is_feasible(rules) is False:
+                return list(forms)
+        return []
+
+    def _infeasible(self, members: list[Member]) -> list[str]:
+        oracle = self._oracle
+        self.conflict, unsure = conflict_among(oracle, members)
+        if unsure:
+            self.open.append(f"whether the conflict needs {words.listed(unsure, words.name_of)}")
+        groups = [self._plain, *self._apart]
+        home = next(group for group in groups if self.conflict[0] in group)
+        verdicts = {self._is_feasible(group) for group in groups if group is not home}
+        elsewhere = False if False in verdicts else None if None in verdicts else True
+        remedies, notes = list[str](), list[str]()
+        for member in filter(_is_event, self.conflict):
+            remedies += self._level_and_points(member, home, elsewhere, notes)
+        seconds = max(_DETAILS, oracle.clock.elapsed / 2)
+        with oracle.clock.at_most(seconds):
+            narrowing = Narrowing(oracle, self.conflict, [] if oracle.clock.expired else parts_of(home))
+            narrowing.drop_bounds()
+            narrowing.drop_entries()
+        with oracle.clock.at_most(seconds):
+            remedies += [words.remedy_text(*remedy) for remedy in (narrowing.remedies() if elsewhere else ())]
+        lines = self._conflict_lines(narrowing.parts) + notes
+        if remedies:
+            return [*lines, "Any one of these changes makes the problem feasible:", *words.indented(remedies)]
+        more = " There is a further conflict among the other constraints." * (elsewhere is False)
+        return [*lines, f"Relax or remove {'one of them' if len(self.conflict) > 1 else 'it'}.{more}"]
+
+    def _conflict_lines(self, parts: list[Part]) -> list[str]:
+        count, total = len(self.conflict), len(self._members)
+        head = "this constraint cannot hold"
+        head = f"these {count:,} of the {total:,} constraints cannot hold together" if count > 1 else head
+        lines = [f"Infeasible: {head}.", *words.indented([words.member_text(m, parts) for m in self.conflict])]
+        if bounds := [part for part in parts if isinstance(part.owner, Bound)]:
+            lines.append(f"  with the bounds {words.listed(bounds, words.bound_text)}")
+        for member in self.conflict:
+            if member.is_for_law and member.rule.circuit.n_rows > member.rule.circuit.n_roots:
+                lines.append(f'That is for the "gaussian" form of {words.name_of(member)}, which may be conservative.')
+        return lines
+
+    def _level_and_points(
+        self, member: Member, home: list[Member], elsewhere: bool | None, notes: list[str]
+    ) -> list[str]:
+        """Fill in the fields for an event. Returns the remedy, if there is one."""
+        oracle, event, name, domain = self._oracle, member.source, words.name_of(member), member.rule.domain
+        others = rules_of(other for other in home if other is not member)
+        without = oracle.is_feasible(others)
+        if without is False or elsewhere is False:
+            self.alphas[event] = None
+            notes.append(f"No alpha of {name} helps, since the problem is infeasible without it too.")
+        if without is False:  # Every point would be listed, so the conflict alone counts.
+            without = oracle.is_feasible(others := rules_of(m for m in self.conflict if m is not member))
+        if not without:
+            self.open.append(f"how often, and where, {name} can hold")
+            return []
+        reach, remedies = Reach(oracle, member, others), []
+        if event not in self.alphas:
+            level, is_proved = reach.greatest_level() if elsewhere else (0.0, False)
+            if is_proved:
+                self.alphas[event] = level or None
+            else:
+                self.open.append(f"the greatest alpha of {name}")
+            if level:
+                whole = " in every column" * (member.rule.circuit.n_roots > 1) + ", the most it can have" * is_proved
+                remedies.append(f"set alpha of {name} to {words.level_text(level)}{whole}")
+        if (points := reach.unserved_points()) is None:
+            self.open.append(f"at which points no design meets {name}")
+        else:
+            self.points[event] = points
+            notes += [words.points_text(member, domain, points)] if points.size and domain.size > 1 else []
+        return remedies

@@ -1,0 +1,126 @@
+"""Solves of some of a problem's constraints, under one clock."""
+
+import math
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TypeAlias
+
+import cvxpy as cp
+
+from cvxevent.algorithms.bookkeeping.check import misses
+from cvxevent.algorithms.bookkeeping.memory import Memory
+from cvxevent.algorithms.bookkeeping.model import Model
+from cvxevent.algorithms.bookkeeping.run import Run, Values, restore
+from cvxevent.backends.base import Clock, Settings
+from cvxevent.errors import NotApplicable
+from cvxevent.events.requirement import Requirement
+from cvxevent.expressions.trees import variables_of
+from cvxevent.methods import Method, is_for_law
+from cvxevent.reformulations import build_form
+from cvxevent.reformulations.base import Context
+from cvxevent.solving import execute
+
+Rule: TypeAlias = cp.Constraint | Requirement
+
+# One solve may take this share of the time that is left.
+_SHARE = 0.5
+# With this gap, a solve ends once it has a point and any bound.
+ANY_BOUND = 1e12
+
+
+@dataclass(frozen=True, eq=False)
+class Member:
+    """One of the user's constraints, and its place in `problem.constraints`."""
+
+    source: cp.Constraint
+    place: int
+    rule: Rule
+    method: Method | None = None
+
+    @property
+    def is_for_law(self) -> bool:
+        return self.method is not None and is_for_law(self.method)
+
+    @cached_property
+    def rules(self) -> list[Rule]:
+        """What it means, whatever its method. Only a law's form changes the meaning."""
+        return self.form(self.rule) if self.is_for_law else [self.rule]
+
+    def form(self, requirement: Requirement) -> list[Rule]:
+        assert self.method is not None
+        return list(build_form(requirement, self.method, Context(once=True)).constraints)
+
+    @cached_property
+    def variables(self) -> list[cp.Variable]:
+        return self.rule.variables if isinstance(self.rule, Requirement) else variables_of(self.rule)
+
+
+def rules_of(members: Iterable[Member]) -> list[Rule]:
+    return [rule for member in members for rule in member.rules]
+
+
+def model_of(rules: Iterable[Rule], objective: cp.Expression | None = None) -> Model:
+    rules = list(rules)
+    constraints, events = ([r for r in rules if isinstance(r, Requirement) == kind] for kind in (False, True))
+    return Model(cp.Constant(0.0) if objective is None else objective, 1.0, constraints, events)
+
+
+def holds(rule: Rule) -> bool:
+    """At the variables' present values."""
+    return (
+        rule.shortfall(rule.coverages(strict=True)) is None if isinstance(rule, Requirement) else not misses(rule).any()
+    )
+
+
+def verdict_of(run: Run) -> bool | None:
+    """True for a checked point, False for a proof that there is none, and otherwise None."""
+    return True if run.best is not None else False if run.bound == math.inf else None
+
+
+class Oracle:
+    """Each solve begins at `start`, and leaves the variables at the point that it found."""
+
+    def __init__(self, clock: Clock, start: Values) -> None:
+        self.clock, self._start = clock, start
+        self.ran_out = False  # Whether a solve has lacked time.
+
+    def solve(
+        self,
+        rules: Iterable[Rule],
+        objective: cp.Expression | None = None,
+        gap: float = ANY_BOUND,
+        probes: bool = False,
+    ) -> Run:
+        """If it `probes`, a point that only the check's tolerances allow is looked for too, as in `ce.solve`."""
+        model = model_of(rules, objective)
+        return self._execute(model if self.clock.expired else model.calibrated(), Settings(gap=gap), Memory(), probes)
+
+    def is_feasible(self, rules: Iterable[Rule], probes: bool = False) -> bool | None:
+        rules = list(rules)
+        return verdict_of(self.solve(rules, probes=probes)) if rules else True
+
+    def sweep(self, others: list[Rule], event: Requirement) -> Callable[..., bool | None]:
+        """`is_feasible` for one model under changes to an event's level and weights. They share their cuts."""
+        model, memory = model_of([*others, event]).calibrated(), Memory()
+
+        def is_feasible(change: Callable[[Requirement], Requirement], briefly: bool = False) -> bool | None:
+            changed = replace(model, requirements=[*model.requirements[:-1], change(model.requirements[-1])])
+            return verdict_of(self._execute(changed, Settings(gap=ANY_BOUND, limited=briefly), memory, False))
+
+        return is_feasible
+
+    def _execute(self, model: Model, settings: Settings, memory: Memory, probes: bool) -> Run:
+        restore(self._start)
+        run = Run(model, replace(settings, clock=Clock(_SHARE * self.clock.remaining)), memory)
+        run.probes = probes
+        if not self.clock.expired:
+            with suppress(NotApplicable):
+                execute(run, [Method("auto")] * len(model.requirements))
+        self.ran_out |= run.clock.expired
+        if run.clock.interrupted:
+            self.clock.interrupt()
+        if run.best is not None:
+            restore(run.best.values)
+        return run

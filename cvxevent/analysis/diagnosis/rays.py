@@ -1,0 +1,30 @@
+"""The variables that run away in an unbounded problem."""
+
+import numpy as np
+
+from cvxevent.algorithms.bookkeeping.run import Run, Values, restore
+
+# The ray is tried at so many of its steps from the start.
+_FAR = 1e6
+# Entries are put back one by one up to so many.
+_FEW_ENTRIES = 30
+
+
+def runaways(run: Run) -> Values:
+    """The ray's steps, without those that the objective can do without."""
+    assert run.best is not None
+    steps = [(variable, np.array(step)) for variable, step in run.ray]
+
+    def value_far_out() -> float:
+        assert run.best is not None
+        restore([(v, start + _FAR * step) for (v, start), (_, step) in zip(run.best.values, steps, strict=True)])
+        return np.inf if run.flaw()[0] else run.objective_now()
+
+    lowest = value_far_out()
+    for _, step in steps:
+        moving = np.flatnonzero(step)
+        for entries in [moving, *(moving[:, None] if 1 < len(moving) <= _FEW_ENTRIES else ())] if moving.size else ():
+            kept, step.flat[entries] = step.flat[entries], 0.0
+            if value_far_out() > lowest:
+                step.flat[entries] = kept
+    return [(variable, step) for variable, step in steps if step.any()]

@@ -1,0 +1,128 @@
+"""ce.write."""
+
+import os
+from pathlib import Path
+
+import cvxpy as cp
+
+from cvxevent.algorithms.bookkeeping.model import Model, events_of
+from cvxevent.analysis.export.names import Names
+from cvxevent.analysis.shared import untouched
+from cvxevent.arrays import Array
+from cvxevent.backends.compiled import Compiled, is_square
+from cvxevent.backends.convex.compile import MatrixSource
+from cvxevent.backends.convex.files import FORMATS, write_form
+from cvxevent.constraint import method_of, title_of
+from cvxevent.errors import BadType, BadValue, NotApplicable, warn
+from cvxevent.expressions.leaves import STRUCTURED, is_integer
+from cvxevent.expressions.trees import nodes, show, sides, takes_complex, variables_of
+from cvxevent.methods import EXACT, GUARANTEES, Method, as_method
+from cvxevent.reformulations import FORMS, build_form
+from cvxevent.reformulations.base import Context, Form
+from cvxevent.solving import prepared
+
+_HOLDS = "LP and MPS files hold linear rows and a convex quadratic cost."
+
+
+def write(
+    problem: cp.Problem, path: str | os.PathLike[str], method: str | Method | None = None
+) -> dict[cp.Variable, Array]:
+    """Write a one-shot form of the problem as an LP or MPS file, by the suffix of `path`.
+
+    `method` overrides each event's own; with neither, the form is exact big-M. Parameters are written at their present
+    values. Returns the names of each variable's columns, in an array of its shape.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise BadType(f'path must be a file name, such as "model.lp", not {type(path).__name__}.')
+    if (path := Path(path)).suffix.lower() not in FORMATS:
+        raise BadValue(f"Cannot tell the format of {path.name!r}. Let its name end in {' or '.join(FORMATS)}.")
+    events = events_of(problem)
+    methods = [_one_shot(method_of(event)) if method is None else _named(as_method(method)) for event in events]
+    with untouched(problem):
+        model = prepared(Model.of(problem), methods)
+        _require_writable(model)
+        forms = _forms(model, methods)
+        compiled = Compiled(model.task([c for form in forms for c in form.constraints]), keep_rows=True)
+    if compiled.matrix[:, compiled.n :].nnz or compiled.quadratic_split()[1][compiled.n :].any():
+        raise NotApplicable(f"Cannot write `{show(compiled.nonlinear[0])}`, which is not linear there. {_HOLDS}")
+    titles = [title_of(event) or event.label or f"event{problem.constraints.index(event)}" for event in events]
+    titled = list(zip(titles, forms, strict=True))
+    columns, rows = _column_names(compiled, model, titled), _row_names(compiled, problem, titled)
+    flat_columns = [name for variable in compiled.variables for name in columns[variable].ravel(order="F")]
+    write_form(MatrixSource(compiled).form, model.sign, flat_columns, rows, path)
+    return {variable: columns[variable] for variable in model.variables if variable in columns}
+
+
+def _one_shot(own: Method | None) -> Method:
+    """An event's own method if that is a form; else the exact one."""
+    return own if own is not None and own.name in {*FORMS, "bonferroni"} - {"indicator"} else Method("big_m")
+
+
+def _named(method: Method) -> Method:
+    if method.name != "auto" and _one_shot(method) is not method:
+        raise NotApplicable(f'Method "{method.name}" has no form that a file can hold. Use "big_m", "hull" or "cvar".')
+    return _one_shot(method)
+
+
+def _forms(model: Model, methods: list[Method]) -> list[Form]:
+    context, forms = Context(model.constraints, once=True), []
+    for requirement, method in zip(model.requirements, methods, strict=True):
+        is_logical = method.name == "hard" or GUARANTEES[method.name] == EXACT
+        forms.append(form := build_form(requirement.tamed() if is_logical else requirement, method, context))
+        if GUARANTEES[method.name] == EXACT and not form.exact and form.note:
+            warn(form.note)
+        if not all(map(_is_linear, form.constraints)):
+            curved = next((a.source for a in requirement.graph.atoms if not _is_linear(a.source)), None)
+            if curved is not None:
+                raise NotApplicable(f"Cannot write `{show(curved)}` in {requirement.name}: it is curved. {_HOLDS}")
+            raise NotApplicable(
+                f'The "{method.name}" form of {requirement.name} has cones. {_HOLDS} Use method="big_m" or "cvar".'
+            )
+    return forms
+
+
+def _is_linear(constraint: cp.Constraint) -> bool:
+    return sides(constraint) is not None and _curved_part(*constraint.args) is None
+
+
+def _curved_part(*roots: cp.Expression, allows_squares: bool = False) -> cp.Expression | None:
+    """An atom that is not piecewise linear. A square may stand above those that are."""
+    for node in nodes(*roots):
+        if not node.args or node.is_constant() or node.is_atom_affine():
+            continue
+        is_curved = takes_complex(node) or not (node.is_pwl() or (allows_squares and is_square(node)))
+        if is_curved and all(_curved_part(arg, allows_squares=allows_squares) is None for arg in node.args):
+            return node
+    return None
+
+
+def _require_writable(model: Model) -> None:
+    for constraint in model.constraints:
+        if not _is_linear(constraint):
+            kind = "curved" if sides(constraint) else type(constraint).__name__
+            raise NotApplicable(f"Cannot write the {kind} constraint `{show(constraint)}`. {_HOLDS}")
+    for variable in model.variables:
+        if special := [name for name in STRUCTURED if variable.attributes[name] and name != "symmetric"]:
+            raise NotApplicable(f"Cannot write the variable `{variable.name()}`, which is {special[0]}. {_HOLDS}")
+    if (curved := _curved_part(model.objective, allows_squares=True)) is not None:
+        raise NotApplicable(f"Cannot write `{show(curved)}` in the objective. {_HOLDS}")
+    if reason := model.nonconvexity:
+        raise NotApplicable(f"Cannot write a model that is not convex: {reason}. {_HOLDS}")
+
+
+def _column_names(compiled: Compiled, model: Model, forms: list[tuple[str, Form]]) -> dict[cp.Variable, Array]:
+    """The user's variables choose first. Those that an event adds are named for it."""
+    names, wanted = Names(), {variable: variable.name() for variable in model.variables}
+    for title, form in forms:
+        for variable in variables_of(*form.constraints):
+            wanted.setdefault(variable, f"{title}_{'switch' if is_integer(variable) else 'aux'}")
+    for variable in compiled.variables:
+        wanted.setdefault(variable, "aux")
+    return {variable: names.table(name, variable.shape) for variable, name in wanted.items()}
+
+
+def _row_names(compiled: Compiled, problem: cp.Problem, forms: list[tuple[str, Form]]) -> list[str]:
+    wanted = {c.id: c.label or f"c{place}" for place, c in enumerate(problem.constraints)}
+    wanted |= {c.id: title for title, form in forms for c in form.constraints}
+    names = Names()
+    return [n for c in compiled.sources for n in names.table(wanted.get(c.id, "aux"), c.shape).ravel(order="F")]
