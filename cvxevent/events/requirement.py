@@ -279,10 +279,10 @@ class Requirement:
         is_one = self.circuit.n_roots == 1
         return self if is_one else self._on(Graph(whole(self.graph.event), self.domain, is_first=False))
 
-    def at_some_of(self, points: Array, count: int) -> "Requirement":
-        """That the event holds at so many of these points."""
+    def at_one_of(self, points: Array) -> "Requirement":
+        """That the event holds at one of these points."""
         weights = np.bincount(points, minlength=self.domain.size) / len(points)
-        return replace(self.at(count / len(points)), own_weights=weights)
+        return replace(self.at(1 / len(points)), own_weights=weights)
 
     def under(self, tolerances: Tolerances) -> "Requirement":
         return replace(self, circuit=self.circuit.under(tolerances))

@@ -73,13 +73,10 @@ class Rows:
 
     def _passed(self, node: cp.Expression, left: sp.csr_array) -> list[tuple[cp.Expression, sp.csr_array]]:
         varying = [not arg.is_constant() for arg in node.args]
-        if kind_of(node) == "MulExpression" and all(1 <= arg.ndim <= 2 for arg in node.args):
-            position = varying.index(True)
-            other = node.args[1 - position]
-            if other.args or not sp.issparse(other.value):
-                if id(node) not in self._kept:
-                    self._kept[id(node)] = evaluate(other)
-                return [(node.args[position], _through_product(node, position, self._kept[id(node)], left))]
+        if has_dense_factor(node, position := varying.index(True)):
+            if id(node) not in self._kept:
+                self._kept[id(node)] = evaluate(node.args[1 - position])
+            return [(node.args[position], through_product(node, position, self._kept[id(node)], left))]
         if id(node) not in self._kept:
             self._kept[id(node)] = jacobians(node, varying)
         pairs = zip(node.args, self._kept[id(node)], strict=True)
@@ -99,7 +96,14 @@ def alike_at_all_points(rows_at: Callable[[Array], sp.csr_array], starts: Array,
     return same
 
 
-def _through_product(node: cp.Expression, position: int, factor: Array, left: sp.csr_array) -> sp.csr_array:
+def has_dense_factor(node: cp.Expression, position: int) -> bool:
+    """Whether it is a matrix product of the argument at `position` with a dense constant."""
+    if kind_of(node) != "MulExpression" or not all(1 <= arg.ndim <= 2 for arg in node.args):
+        return False
+    return bool((other := node.args[1 - position]).args) or not sp.issparse(other.value)
+
+
+def through_product(node: cp.Expression, position: int, factor: Array, left: sp.csr_array) -> sp.csr_array:
     """The weights on the varying side of a product with a dense matrix, whose Jacobian is never formed."""
     inner = node.args[0].shape[-1]
     height = node.args[0].size // inner

@@ -176,7 +176,9 @@ def show(item: Any, limit: int = 100) -> str:
         text = getattr(item, "cvxevent_text", None) or str(rewrite(item, abbreviate))
     except (ValueError, TypeError):  # A few atoms refuse the stand-ins.
         text = f"{type(item).__name__} of {', '.join(show(arg, limit) for arg in item.args)}"
-    text = re.sub(r"\s+", " ", text).replace("+ -", "- ").replace("PowerApprox", "power")
+    text = (
+        re.sub(r"\s+", " ", text).replace("+ -", "- ").replace("PowerApprox", "power").replace("PnormApprox", "pnorm")
+    )
     return text if len(text) <= limit else text[: limit - 3] + "..."
 
 

@@ -173,3 +173,12 @@ def test_the_problem_is_left_as_it_was():
     assert (problem.status, problem.value, alpha.value) == ("optimal", value, 0.9)
     assert np.array_equal(stock.value, design) and np.array_equal(cap.dual_value, dual)
     assert "ce.diagnose" in ce.solve(problem).message
+
+
+def test_a_store_that_cannot_fill_in_time_names_the_hours():
+    day = ce.Interval(0, 23, 24)
+    energy, power = day.variable(bounds=[0, 10], name="energy"), day.variable(bounds=[-1, 1], name="power")
+    reserve = ce.EventConstraint(energy >= 5, day, 0.9)
+    found = ce.diagnose(cp.Problem(cp.Minimize(0), [day.ode(energy, power), energy[0] == 0, reserve]))
+    assert found.points[reserve].tolist() == [0, 1, 2, 3, 4] and "power <= 1" in str(found)
+    assert found.alphas[reserve] == pytest.approx(18.5 / 23)

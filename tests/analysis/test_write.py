@@ -81,7 +81,7 @@ def test_maximisation_constants_and_every_kind_of_variable(path):
 
 @pytest.mark.parametrize("sense", [1, -1])
 def test_a_quadratic_cost(path, sense):
-    model, y = stores(k=3), cp.Variable(2)
+    model, y = stores(k=3), cp.Variable(2, bounds=[-9, 9])
     cost = cp.sum_squares(model.stock - 20) / 7 + cp.quad_form(y - 1, np.array([[2, 1], [1, 3]])) + y[0] + 5
     problem = cp.Problem(cp.Minimize(cost) if sense > 0 else cp.Maximize(-cost), [model.event, y[1] >= 2])
     assert_read_back(problem, path, "hard")

@@ -320,7 +320,7 @@ class Master:
 
     def read(self, x: Array) -> tuple[Array, Array]:
         """The design, and how far each clause is off at each point (0 where there is no binary)."""
-        return x[: len(self._stage.design)], np.where(self._off >= 0, x[self._off], 0.0)
+        return x[: len(self._stage.design)], np.append(x, 0.0)[self._off]
 
     def suggest(self, z: Array, enforced: Array) -> None:
         """Start from a feasible design and the rows that it enforces."""

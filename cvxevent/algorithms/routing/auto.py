@@ -9,6 +9,7 @@ from cvxevent.algorithms.branch import loop as branch
 from cvxevent.algorithms.decompose import loop as decompose
 from cvxevent.algorithms.decompose.structure import TwoStage
 from cvxevent.algorithms.one_shot import solve_forms
+from cvxevent.algorithms.quantile import loop as quantile
 from cvxevent.algorithms.search import concave
 from cvxevent.algorithms.search import loop as search
 from cvxevent.algorithms.search.baselines import baseline
@@ -42,6 +43,10 @@ def _suits_the_master(run: Run, model: Model) -> bool:
 
 def solve_by_search(run: Run, model: Model) -> None:
     """Where points have variables of their own and the model decomposes, the search runs over cuts."""
+    if quantile.applies(run, model):
+        quantile.solve(run, model)
+        if run.best is not None:
+            return
     stage, limited = decompose.structure_of(run, model), replace(run.settings, limited=True)
     if isinstance(stage, TwoStage) and stage.columns.size and decompose.solve(run, model, limited) is None and run.best:
         for name in ("cvar", "hard"):

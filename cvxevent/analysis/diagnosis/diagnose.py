@@ -183,8 +183,10 @@ class _Inquiry:
 
     def _conflict_lines(self, parts: list[Part]) -> list[str]:
         count, total = len(self.conflict), len(self._members)
-        head = "this constraint cannot hold"
-        head = f"these {count:,} of the {total:,} constraints cannot hold together" if count > 1 else head
+        among = f" of the {total:,}" * (count < total)
+        head = (
+            f"these {count:,}{among} constraints cannot hold together" if count > 1 else "this constraint cannot hold"
+        )
         lines = [f"Infeasible: {head}.", *words.indented([words.member_text(m, parts) for m in self.conflict])]
         if bounds := [part for part in parts if isinstance(part.owner, Bound)]:
             lines.append(f"  with the bounds {words.listed(bounds, words.bound_text)}")

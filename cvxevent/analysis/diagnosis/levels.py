@@ -17,6 +17,8 @@ _FINE, _FINE_BY_LAW = 1e-7, 1e-5
 _FIRST_RISK = 1 / 32
 # A normal law's form takes no lower level.
 _LEAST_BY_LAW = 0.5
+# To prove that none of more points than this can be served is slower than to take them apart.
+_AT_ONCE = 6
 
 
 class Reach:
@@ -84,19 +86,16 @@ class Reach:
     def unserved_points(self) -> Array | None:
         """The points at which no design makes the event true; None if that was not settled.
 
-        Each solve asks for a design that serves some of the points that none has yet.
+        Each solve asks for a design that serves one of a few points that none has yet.
         """
         if self._member.is_for_law:
             return np.zeros(0, dtype=int)
-        is_feasible, count, growth = self._sweep(self._event.joint().at(1.0)), 1, 2
-        while (left := np.flatnonzero(~self._served)).size:
-            count = min(count, left.size)
-            verdict = is_feasible(partial(Requirement.at_some_of, points=left, count=count), briefly=count > 1)
+        is_feasible = self._sweep(self._event.joint().at(1.0))
+        is_never = np.zeros(len(self._served), dtype=bool)
+        while (some := np.flatnonzero(~self._served & ~is_never)[:_AT_ONCE]).size:
+            if (verdict := is_feasible(partial(Requirement.at_one_of, points=some))) is None:
+                return None
             if verdict:
                 self._look()
-                count *= growth
-            elif count > 1:
-                count, growth = max(count // 4, 1), 1
-            else:
-                return None if verdict is None else left
-        return left
+            is_never[some] = not verdict
+        return np.flatnonzero(is_never & ~self._served)

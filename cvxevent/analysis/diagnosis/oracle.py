@@ -105,9 +105,9 @@ class Oracle:
         """`is_feasible` for one model under changes to an event's level and weights. They share their cuts."""
         model, memory = model_of([*others, event]).calibrated(), Memory()
 
-        def is_feasible(change: Callable[[Requirement], Requirement], briefly: bool = False) -> bool | None:
+        def is_feasible(change: Callable[[Requirement], Requirement]) -> bool | None:
             changed = replace(model, requirements=[*model.requirements[:-1], change(model.requirements[-1])])
-            return verdict_of(self._execute(changed, Settings(gap=ANY_BOUND, limited=briefly), memory, False))
+            return verdict_of(self._execute(changed, Settings(gap=ANY_BOUND), memory, False))
 
         return is_feasible
 

@@ -1,0 +1,135 @@
+"""From each start, follow the smoothed quantile through ever narrower bands, and make each stage's point exact."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from cvxevent.algorithms.bookkeeping.model import Model
+from cvxevent.algorithms.bookkeeping.run import Run, restore
+from cvxevent.algorithms.quantile.program import DenseProgram, EventRows, Solution
+from cvxevent.arrays import Array
+from cvxevent.backends.base import Outcome
+from cvxevent.expressions.leaves import is_structured
+from cvxevent.expressions.trees import holds_complex, sides
+
+# It applies from so many points, and up to so many variables and ordinary rows: SLSQP is dense.
+_MANY_POINTS, _FEW_VARIABLES, _FEW_ROWS = 200, 500, 1000
+# Each stage's band spans this share of the tail's points on each side of the quantile.
+_BANDS = (1, 1 / 3, 1 / 9, 1 / 27, 1 / 81)
+# The most starts under AND and under other logic, and the rows that one evaluation of them all may have.
+_STARTS, _STARTS_WORK = {True: 4, False: 24}, 2_000_000
+# So many distinct ends of the first stage go on.
+_FINALISTS = 3
+_ROUNDS, _ITERATIONS = 30, 100
+# In scaled units: the tolerance of a smoothed solve and of an exact one; and how near two ends count as one.
+_ROUGH, _EXACT, _SAME = 1e-6, 1e-10, 1e-2
+
+
+def applies(run: Run, model: Model) -> bool:
+    size = sum(variable.size for variable in model.variables)
+    points = max((r.domain.size for r in model.requirements), default=0)
+    return (
+        points >= _MANY_POINTS
+        and 0 < size <= min(_FEW_VARIABLES, points / 2)
+        and run.settings.solver is None
+        and not (run.settings.options or model.has_variable_level or model.has_integers)
+        and sum(c.size for c in model.constraints) <= _FEW_ROWS
+        and all(sides(c) is not None for c in model.constraints)
+        and not any(map(is_structured, model.variables))
+        and not any(holds_complex(e) for e in (model.objective, *model.rows, *(c.expr for c in model.constraints)))
+    )
+
+
+def solve(run: Run, model: Model) -> None:
+    search = _Search(run, model)
+    with np.errstate(all="ignore"):
+        ends = [search.smooth(start, _BANDS[0]) for start in search.starts()]
+        for end in search.finalists(ends):
+            search.refine(end)
+
+
+class _Search:
+    def __init__(self, run: Run, model: Model) -> None:
+        self._run, self._model, self._program = run, model, DenseProgram(model, run.clock)
+        self._tails = self._program.tails
+
+    def starts(self) -> Iterator[Array]:
+        """The user's values, the middle of the box, where limit states are seldom flat, and then random points."""
+        program, model, random = self._program, self._model, np.random.default_rng(0)
+        centre = np.clip(0.0, program.lo, program.hi)
+        lo, hi = np.maximum(program.lo, centre - 2 * program.sizes), np.minimum(program.hi, centre + 2 * program.sizes)
+        lo, hi = np.where(program.is_boxed, program.lo, lo), np.where(program.is_boxed, program.hi, hi)
+        own = {id(v): value for v, value in self._run.start if value is not None}
+        given = program.joined([own.get(id(v), np.full(v.shape, np.nan)) for v in model.variables])
+        starts = [np.where(np.isnan(given), (lo + hi) / 2, given)] * bool(own) + [(lo + hi) / 2]
+        is_and = all(r.circuit.is_conjunction for r in model.requirements)
+        if not (is_and and model.is_convex):
+            count = min(_STARTS[is_and], _STARTS_WORK // sum(row.size for row in model.rows))
+            strata = random.permuted(np.tile(np.arange(count - 1), (len(lo), 1)), axis=1).T
+            starts += list(lo + (hi - lo) * (strata + random.random(strata.shape)) / max(count - 1, 1))
+        for start in starts:
+            if not self._run.is_over:
+                start = np.clip(start, program.lb, program.ub)
+                yield program.solve(start, None, _ROUGH, _ITERATIONS).x if model.constraints else start
+
+    def finalists(self, ends: list[Solution]) -> list[Solution]:
+        """The best distinct ones; if none met its rows, the nearest, since a wide band asks for too much."""
+        chosen: list[Solution] = []
+        for end in sorted(ends, key=lambda end: (max(end.miss, _SAME / 10), end.value)):
+            units = self._program.units(end.x)
+            if all(np.abs((end.x - other.x) / units).max() > _SAME for other in chosen):
+                chosen.append(end)
+        return [end for end in chosen[:_FINALISTS] if end is chosen[0] or self._may_win(end, chosen[0])]
+
+    def _may_win(self, end: Solution, best: Solution) -> bool:
+        return end.miss <= max(best.miss, _SAME) and end.value <= best.value + 5 * _SAME * abs(best.value)
+
+    def smooth(self, x: Array, band: float) -> Solution:
+        program, tails = self._program, self._tails
+        rows = EventRows(
+            lambda: np.array([tail.smoothed() for tail in tails]),
+            lambda: np.array([tail.smoothed_gradient() for tail in tails]),
+        )
+        for _ in range(_ROUNDS):
+            program.go_to(x)
+            for tail in tails:
+                tail.rescale(program.units(x))
+                tail.set_band(band)
+            x = (found := program.solve(x, rows, _ROUGH, _ITERATIONS)).x
+            if not found.is_held:
+                break
+        self._run.log(f"smoothed quantile, band {band:.2g}", found.value if np.isfinite(found.value) else None)
+        return found
+
+    def refine(self, end: Solution) -> None:
+        longest = max(tail.count for tail in self._tails)
+        for band in _BANDS:
+            if self._run.is_over or (band < 1 and band * longest < 0.5):
+                break
+            end = end if band == _BANDS[0] else self.smooth(end.x, band)
+            self._make_exact(end.x)
+
+    def _make_exact(self, x: Array) -> None:
+        """Give up the worst points, and solve on the highest rows of the others until a count finds no more failing."""
+        program, tails, run = self._program, self._tails, self._run
+        program.go_to(x)
+        given_up = [top[:first] for top, first in (tail.ranked(0) for tail in tails)]
+        carried = [np.zeros((2, 0), dtype=int) for _ in tails]
+        rows = EventRows(
+            lambda: np.concatenate([tail.values(*some) for tail, some in zip(tails, carried, strict=True)]),
+            lambda: np.vstack([tail.gradients(*some) for tail, some in zip(tails, carried, strict=True)]),
+        )
+        for _ in range(_ROUNDS):
+            for i, tail in enumerate(tails):
+                new = tail.highest_kept_rows(len(x) + 5, given_up[i])
+                carried[i] = np.unique(np.hstack([carried[i], new]), axis=1)
+            x = (found := program.solve(x, rows, _EXACT, _ITERATIONS)).x
+            if run.is_over or (found.miss > _ROUGH and not found.is_held):
+                return
+            if not found.is_held and max(tail.quantile() for tail in tails) <= found.miss + _EXACT:
+                break
+        if found.value < run.value:
+            restore(program.split(x))
+            duals = None if found.duals is None else partial(dict, found.duals)
+            run.offer("exact count", Outcome("solved", duals=duals), "SLSQP")
