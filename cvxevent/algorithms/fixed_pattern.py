@@ -26,18 +26,19 @@ from cvxevent.expressions.trees import evaluate, flat, substitute
 _CLEARANCES = (3.0, 1.02, 1.0005, 1.00002)
 
 
-def solve_fixed_pattern(run: Run, model: Model, label: str, solver: str | None, bound: float = -math.inf) -> bool:
+def solve_fixed_pattern(
+    run: Run, model: Model, label: str, solver: str | None, bound: float = -math.inf, tables: list[Array] | None = None
+) -> bool:
     """Offer the best point with the pattern of the variables' present values. Returns whether it is feasible.
 
-    `bound` is one that the caller hopes to meet.
+    `bound` is one that the caller hopes to meet. `tables` marks the rows of another pattern.
     """
     if run.clock.with_grace(0.5).expired:  # The rest is needed to check the point as it is.
         return False
     run.fill_unset()
     aim = run.objective_now()
-    patterns = [
-        (requirement, requirement.pattern(requirement.circuit.violations())) for requirement in model.requirements
-    ]
+    tables = tables or [r.pattern(r.circuit.violations()) for r in model.requirements]
+    patterns = list(zip(model.requirements, tables, strict=True))
     caps = [
         r.alpha <= r.weight_of(r.circuit.by_root(1.0 * ~enforced) <= 0)
         for r, enforced in patterns

@@ -38,9 +38,11 @@ class Compiled:
     with limits for `upper` = 0. A row on one variable alone has become a bound, unless `keep_rows`.
     """
 
-    def __init__(self, task: Task, keep_parameters: bool = False, keep_rows: bool = False) -> None:
+    def __init__(
+        self, task: Task, keep_parameters: bool = False, keep_rows: bool = False, keep_norms: bool = False
+    ) -> None:
         self.task, self.lowering = task, Lowering(keep_parameters)
-        rows, objective, switched = self._smoothed(task)
+        rows, objective, switched = self._smoothed(task, Epigraphs(keep_norms))
         forms = [self.lowering.lower(h) for _, h, _ in rows] + [self.lowering.lower(e) for e in switched]
         goal = self.lowering.lower(objective)
         self.lowering.lower_arguments()
@@ -79,9 +81,9 @@ class Compiled:
 
     @staticmethod
     def _smoothed(
-        task: Task,
+        task: Task, epigraphs: Epigraphs
     ) -> tuple[list[tuple[cp.Constraint, cp.Expression, bool]], cp.Expression, list[cp.Expression]]:
-        epigraphs, rows = Epigraphs(), []
+        rows = []
         constraints = list(task.constraints)
         for variable in task.variables:
             if special := [name for name in STRUCTURED if variable.attributes[name] and name != "symmetric"]:

@@ -32,6 +32,8 @@ _DOMAINS = {"log": (0.0, np.inf), "log1p": (-1.0, np.inf), "entr": (0.0, np.inf)
 def interval(expr: cp.Expression, box: Box) -> Range:
     """Bounds on each entry of `expr` while the variables stay in the box; ±inf where there is none."""
     done: dict[int, Range] = {}
+    # CVXPY takes every power for nonnegative. In a nonconvex model an odd one need not be, nor what holds it.
+    unsigned: set[int] = set()
 
     def visit(node: cp.Expression) -> Range:
         if id(node) not in done:
@@ -46,7 +48,10 @@ def interval(expr: cp.Expression, box: Box) -> Range:
                 done[id(node)] = unknown if (real := real_form(node)) is None else interval(real, box)
             else:
                 lo, hi = (dense(end).reshape(node.shape) for end in _atom_range(node, visit))
-                floor, ceiling = 0.0 if node.is_nonneg() else -np.inf, 0.0 if node.is_nonpos() else np.inf
+                if (kind_of(node) == "Power" and (lo < 0).any()) or any(id(arg) in unsigned for arg in node.args):
+                    unsigned.add(id(node))
+                floor = 0.0 if node.is_nonneg() and id(node) not in unsigned else -np.inf
+                ceiling = 0.0 if node.is_nonpos() and id(node) not in unsigned else np.inf
                 done[id(node)] = np.fmax(lo, floor), np.fmin(hi, ceiling)  # NaN means no bound.
         return done[id(node)]
 

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from cvxevent.arrays import Array
 from cvxevent.expressions.deadline import check_time
-from cvxevent.expressions.linear import Linear, entry_rows
+from cvxevent.expressions.linear import Layout, Linear, entry_rows
 from cvxevent.expressions.maps import is_linear, jacobians, kind_of
 from cvxevent.expressions.trees import evaluate, selection
 
@@ -94,6 +94,14 @@ def alike_at_all_points(rows_at: Callable[[Array], sp.csr_array], starts: Array,
             differs = rows != rows[np.repeat(np.arange(len(part)) * count, count)]
             same[part] = ~np.diff(differs.indptr).reshape(len(part), count).any(axis=1)
     return same
+
+
+def has_fixed_coefficients(table: cp.Expression) -> bool:
+    """Whether the rows of each column, one per point, differ only in their constants."""
+    rows, size = Rows(table), table.shape[0]
+    layout = Layout(list(rows.terms.values()))
+    starts = np.arange(0, table.size, size)
+    return bool(alike_at_all_points(lambda index: layout.stack([rows.picked(index)])[0], starts, size).all())
 
 
 def has_dense_factor(node: cp.Expression, position: int) -> bool:

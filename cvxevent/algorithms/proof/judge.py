@@ -3,6 +3,7 @@
 - A continuous form's bound or infeasibility needs multipliers that `certified_bound` accepts.
 - A mixed-integer form's needs the solver's own bound, no cause for `doubt`, no ray, and no refutation
   from a little certified branching. Failing that, it needs certified branching to the end.
+- A nonconvex form's needs the solver's own bound, no cause for `doubt`, and no refutation from the local search.
 - "Unbounded" needs a checked point, and a ray along which the user's own model is evaluated.
 """
 
@@ -52,19 +53,33 @@ def hear(run: Run, found: Attempt, take: Take | None = None, ceiling: float = ma
         return anywhere.answer.status == "infeasible" and hear(run, anywhere, ceiling=ceiling)
     if answer.status != "infeasible" and answer.bound is None:
         return answer.status not in ("solved", "unbounded")
-    bound = math.inf if answer.bound is None else form.unit * (answer.bound + form.constant)
-    if reason := doubt(form, run.value, run.slack / 10):
-        run.doubt = f"The solver's bound was not taken: {reason}."
+    if (claimed := _solvers_bound(run, found)) is None:
         return False
     if outgrown(found) is not None:
         run.doubt = "The solver's bound was not taken: a variable is far larger than the scale at which it was solved."
         return False
     # A solver that stopped at the limit has left no time for this, and its bound is worth a moment more.
-    if bound < math.inf and find_ray(found.scaled.original, replace(run.settings, clock=run.clock.with_grace())):
+    if claimed < math.inf and find_ray(found.scaled.original, replace(run.settings, clock=run.clock.with_grace())):
         run.doubt = "The solver's bound was not taken: the problem may be unbounded."
         return False
-    bound = min(bound, ceiling)
+    bound = min(claimed, ceiling)
     return not (bound >= run.cutoff and _is_refuted(run, found, bound, take)) and run.admit(bound)
+
+
+def _solvers_bound(run: Run, found: Attempt) -> float | None:
+    """None if the form is beyond what the solver's tolerances resolve."""
+    form, answer = found.form, found.answer
+    if reason := doubt(form, run.value, run.slack / 10):
+        run.doubt = f"The solver's bound was not taken: {reason}."
+        return None
+    return math.inf if answer.bound is None else form.unit * (answer.bound + form.constant)
+
+
+def hear_global(run: Run, found: Attempt) -> bool:
+    """The same for spatial branching within a box. The solver was told of no point, so the best one can refute it."""
+    if found.answer.status != "infeasible" and found.answer.bound is None:
+        return True
+    return (bound := _solvers_bound(run, found)) is not None and run.admit(bound)
 
 
 def finds_empty(run: Run, found: Attempt, ceiling: float) -> bool:

@@ -1,7 +1,6 @@
 """From each start, follow the smoothed quantile through ever narrower bands, and make each stage's point exact."""
 
-from collections.abc import Iterator
-from functools import partial
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -13,14 +12,18 @@ from cvxevent.backends.base import Outcome
 from cvxevent.expressions.leaves import is_structured
 from cvxevent.expressions.trees import holds_complex, sides
 
-# It applies from so many points, and up to so many variables and ordinary rows: SLSQP is dense.
-_MANY_POINTS, _FEW_VARIABLES, _FEW_ROWS = 200, 500, 1000
+# It applies from so many points, by whether the model is convex: with fewer, exchanges do as well.
+MANY_POINTS = {True: 2000, False: 200}
+# SLSQP is dense, so it takes up to so many variables and ordinary rows.
+_FEW_VARIABLES, _FEW_ROWS = 500, 1000
 # Each stage's band spans this share of the tail's points on each side of the quantile.
-_BANDS = (1, 1 / 3, 1 / 9, 1 / 27, 1 / 81)
+_BANDS = (0.75, 1 / 3, 1 / 9, 1 / 27, 1 / 81)
 # The most starts under AND and under other logic, and the rows that one evaluation of them all may have.
-_STARTS, _STARTS_WORK = {True: 4, False: 24}, 2_000_000
+_STARTS, _STARTS_WORK = {True: 3, False: 24}, 2_000_000
 # So many distinct ends of the first stage go on.
 _FINALISTS = 3
+# A smoothed solve's tolerance is this share of its band's width. It is repeated if the width has fallen by the factor.
+_OF_WIDTH, _STALE = 1e-3, 3
 _ROUNDS, _ITERATIONS = 30, 100
 # In scaled units: the tolerance of a smoothed solve and of an exact one; and how near two ends count as one.
 _ROUGH, _EXACT, _SAME = 1e-6, 1e-10, 1e-2
@@ -30,7 +33,7 @@ def applies(run: Run, model: Model) -> bool:
     size = sum(variable.size for variable in model.variables)
     points = max((r.domain.size for r in model.requirements), default=0)
     return (
-        points >= _MANY_POINTS
+        points >= MANY_POINTS[model.is_convex]
         and 0 < size <= min(_FEW_VARIABLES, points / 2)
         and run.settings.solver is None
         and not (run.settings.options or model.has_variable_level or model.has_integers)
@@ -41,18 +44,22 @@ def applies(run: Run, model: Model) -> bool:
     )
 
 
-def solve(run: Run, model: Model) -> None:
+def solve(run: Run, model: Model) -> float:
+    """Returns the best value that it met."""
     search = _Search(run, model)
     with np.errstate(all="ignore"):
-        ends = [search.smooth(start, _BANDS[0]) for start in search.starts()]
-        for end in search.finalists(ends):
+        for start in search.starts():
+            search.explore(start)
+        for end in search.finalists():
             search.refine(end)
+    return search.value
 
 
 class _Search:
     def __init__(self, run: Run, model: Model) -> None:
         self._run, self._model, self._program = run, model, DenseProgram(model, run.clock)
-        self._tails = self._program.tails
+        self._ends: list[Solution] = []
+        self._tails, self.value = self._program.tails, np.inf
 
     def starts(self) -> Iterator[Array]:
         """The user's values, the middle of the box, where limit states are seldom flat, and then random points."""
@@ -73,42 +80,51 @@ class _Search:
                 start = np.clip(start, program.lb, program.ub)
                 yield program.solve(start, None, _ROUGH, _ITERATIONS).x if model.constraints else start
 
-    def finalists(self, ends: list[Solution]) -> list[Solution]:
-        """The best distinct ones; if none met its rows, the nearest, since a wide band asks for too much."""
-        chosen: list[Solution] = []
-        for end in sorted(ends, key=lambda end: (max(end.miss, _SAME / 10), end.value)):
-            units = self._program.units(end.x)
-            if all(np.abs((end.x - other.x) / units).max() > _SAME for other in chosen):
-                chosen.append(end)
-        return [end for end in chosen[:_FINALISTS] if end is chosen[0] or self._may_win(end, chosen[0])]
+    def explore(self, start: Array) -> None:
+        """The first stage, for as long as it does not come to where an earlier one ended."""
+        if not self._is_known((end := self.smooth(start, _BANDS[0], self._is_known)).x):
+            self._ends.append(end)
+
+    def _is_known(self, x: Array) -> bool:
+        return any(np.abs((x - end.x) / self._program.units(x)).max() < _SAME for end in self._ends)
+
+    def finalists(self) -> list[Solution]:
+        """The best ends; if none met its rows, the nearest, since a wide band asks for too much."""
+        ends = sorted(self._ends, key=lambda end: (max(end.miss, _SAME / 10), end.value))
+        return [end for end in ends[:_FINALISTS] if end is ends[0] or self._may_win(end, ends[0])]
 
     def _may_win(self, end: Solution, best: Solution) -> bool:
         return end.miss <= max(best.miss, _SAME) and end.value <= best.value + 5 * _SAME * abs(best.value)
 
-    def smooth(self, x: Array, band: float) -> Solution:
+    def smooth(self, x: Array, band: float, is_known: Callable[[Array], bool] | None = None) -> Solution:
         program, tails = self._program, self._tails
         rows = EventRows(
             lambda: np.array([tail.smoothed() for tail in tails]),
             lambda: np.array([tail.smoothed_gradient() for tail in tails]),
         )
+        widths = self._set_bands(x, band)
         for _ in range(_ROUNDS):
-            program.go_to(x)
-            for tail in tails:
-                tail.rescale(program.units(x))
-                tail.set_band(band)
-            x = (found := program.solve(x, rows, _ROUGH, _ITERATIONS)).x
-            if not found.is_held:
+            x = (found := program.solve(x, rows, _OF_WIDTH * widths.min(), _ITERATIONS)).x
+            if self._run.is_over or (is_known and is_known(x)):
+                break
+            before, widths = widths, self._set_bands(x, band)
+            if not (found.is_held or (widths < before / _STALE).any()):
                 break
         self._run.log(f"smoothed quantile, band {band:.2g}", found.value if np.isfinite(found.value) else None)
         return found
 
+    def _set_bands(self, x: Array, band: float) -> Array:
+        self._program.go_to(x)
+        for tail in self._tails:
+            tail.rescale(self._program.units(x))
+            tail.set_band(band)
+        return np.array([tail.width for tail in self._tails])
+
     def refine(self, end: Solution) -> None:
         longest = max(tail.count for tail in self._tails)
-        for band in _BANDS:
-            if self._run.is_over or (band < 1 and band * longest < 0.5):
-                break
-            end = end if band == _BANDS[0] else self.smooth(end.x, band)
-            self._make_exact(end.x)
+        for band in [band for band in _BANDS[1:] if band * longest > 0.5] or _BANDS[:1]:
+            if not self._run.is_over:
+                self._make_exact((end := self.smooth(end.x, band)).x)
 
     def _make_exact(self, x: Array) -> None:
         """Give up the worst points, and solve on the highest rows of the others until a count finds no more failing."""
@@ -129,7 +145,8 @@ class _Search:
                 return
             if not found.is_held and max(tail.quantile() for tail in tails) <= found.miss + _EXACT:
                 break
-        if found.value < run.value:
+        if found.value < self.value:
             restore(program.split(x))
-            duals = None if found.duals is None else partial(dict, found.duals)
-            run.offer("exact count", Outcome("solved", duals=duals), "SLSQP")
+            duals = None if found.duals is None else found.duals.copy
+            if run.offer("exact count", Outcome("solved", duals=duals), "SLSQP"):
+                self.value = found.value

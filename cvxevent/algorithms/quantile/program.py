@@ -115,7 +115,9 @@ class DenseProgram:
         def cost(z: Array) -> float:
             at(z)
             return (
-                ((self._values([self._objective]) - first) / cost_scale).item() + _PENALTY * z[n] if events else z @ z
+                ((self._values([self._objective]) - first) / cost_scale).item() + _PENALTY * z[n]
+                if events
+                else float(z @ z)
             )
 
         def slope(z: Array) -> Array:

@@ -31,7 +31,7 @@ class Tail:
         self._counted = len(lightest)
         # The weight above the smoothed quantile. Half a point more than can go centres it on the first that stays.
         self._above = (self.count + 0.5) * lightest[0] if self._is_even else max(self._budget, lightest[0] / 2)
-        self.scales, self._width = np.ones(self._circuit.n_rows), 0.0
+        self.scales, self.width = np.ones(self._circuit.n_rows), 0.0
 
     def look(self, known: dict[int, Any]) -> None:
         self._known, self._table = known, np.empty((self._circuit.size, self._circuit.n_rows), order="F")
@@ -77,21 +77,21 @@ class Tail:
         above, below = values[max(first - reach, 0)], values[min(first + reach, len(top) - 1)]
         # Outliers and undefined rows above the quantile say nothing of its surroundings.
         below = values[first] - below
-        self._width = max(min((above - values[first] + below) / 2, 10 * below or np.inf, 1.0), 1e-9)
+        self.width = max(min((above - values[first] + below) / 2, 10 * below or np.inf, 1.0), 1e-9)
 
     def smoothed(self) -> float:
         """The level at which a smoothed count of the points above it spends the budget."""
-        exact, width = self.quantile(), self._width
+        exact, width = self.quantile(), self.width
         near = np.flatnonzero(self.violation >= exact - 2 * width)
         offsets, weights = (self.violation[near] - exact) / width, self._weights[near]
         room = self._above - weights[offsets > 2].sum()
-        near, offsets, weights = (part[offsets <= 2] for part in (near, offsets, weights))
+        near, weights, offsets = near[offsets <= 2], weights[offsets <= 2], offsets[offsets <= 2]
 
         def excess(level: float) -> float:
-            y = np.clip(offsets - level, -1, 1)
+            y = np.minimum(np.maximum(offsets - level, -1), 1)
             return float(weights @ (0.5 + y * (15 / 16 - y * y * (5 / 8 - 3 / 16 * y * y))) - room)
 
-        level = brentq(excess, -1, 1) if excess(-1) > 0 > excess(1) else 0.0
+        level = brentq(excess, -1, 1, xtol=1e-7) if excess(-1) > 0 > excess(1) else 0.0
         density = weights * np.maximum(1 - (offsets - level) ** 2, 0) ** 2
         self._band = near[density > 0], density[density > 0] / (density.sum() or 1.0)
         return exact + level * width

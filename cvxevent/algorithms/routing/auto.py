@@ -3,6 +3,7 @@
 from dataclasses import replace
 from functools import partial
 
+from cvxevent.algorithms import spatial
 from cvxevent.algorithms.bookkeeping.model import Model
 from cvxevent.algorithms.bookkeeping.run import Run
 from cvxevent.algorithms.branch import loop as branch
@@ -10,12 +11,13 @@ from cvxevent.algorithms.decompose import loop as decompose
 from cvxevent.algorithms.decompose.structure import TwoStage
 from cvxevent.algorithms.one_shot import solve_forms
 from cvxevent.algorithms.quantile import loop as quantile
-from cvxevent.algorithms.search import concave
+from cvxevent.algorithms.search import concave, outer_approximation
 from cvxevent.algorithms.search import loop as search
 from cvxevent.algorithms.search.baselines import baseline
 from cvxevent.backends.choice import LOCAL_SOLVERS, can_take, has_scip
 from cvxevent.backends.convex.lazy import should_be_lazy
 from cvxevent.errors import NotApplicable
+from cvxevent.expressions.rows import has_fixed_coefficients
 from cvxevent.methods import Method
 
 # With no time_limit, "auto" gives up a proof after this many seconds.
@@ -27,6 +29,8 @@ _MANY_POINTS = 500
 # Once it has a point, the search before a proof may take this share of the time that is left.
 _SEARCH_SHARE = 0.2
 _CROWD, _CROWD_PER_VARIABLE = 600, 10
+# With so many points to give up, and so many variables whose coefficients differ among them, no proof ends.
+_LONG_TAIL, _MANY_VARIABLES = 200, 10
 
 
 def _binaries(model: Model) -> int:
@@ -43,16 +47,15 @@ def _suits_the_master(run: Run, model: Model) -> bool:
 
 def solve_by_search(run: Run, model: Model) -> None:
     """Where points have variables of their own and the model decomposes, the search runs over cuts."""
-    if quantile.applies(run, model):
-        quantile.solve(run, model)
-        if run.best is not None:
-            return
-    stage, limited = decompose.structure_of(run, model), replace(run.settings, limited=True)
+    if outer_approximation.applies(run, model) and outer_approximation.solve(run, model):
+        return
+    is_smooth = quantile.applies(run, model)
+    stage, limited = None if is_smooth else decompose.structure_of(run, model), replace(run.settings, limited=True)
     if isinstance(stage, TwoStage) and stage.columns.size and decompose.solve(run, model, limited) is None and run.best:
         for name in ("cvar", "hard"):
             baseline(run, model, name, run.settings.for_helper())
         return
-    if concave.applies(model) and run.settings.solver not in LOCAL_SOLVERS:
+    if concave.applies(model) and not is_smooth and run.settings.solver not in LOCAL_SOLVERS:
         concave.solve(run, model, solve)
         if run.best is not None and should_be_lazy(model.rows):
             return
@@ -93,11 +96,26 @@ def _monolithic(run: Run, model: Model) -> None:
         run.note("Some rows have no M, so the event went to SCIP as indicator constraints.")
 
 
+def _is_out_of_reach(run: Run, model: Model) -> bool:
+    """Whether an event has a long tail of rows on many variables, among which no sort or cut tells much."""
+    return quantile.applies(run, model) and any(
+        r.budget * r.domain.size >= _LONG_TAIL
+        and sum(v.size for v in r.variables) >= _MANY_VARIABLES
+        and not all(map(has_fixed_coefficients, r.circuit.exprs))
+        for r in model.requirements
+    )
+
+
 def _search_and_cut(run: Run, model: Model) -> bool:
     """Find a point, and branch and cut where that applies. Returns whether nothing is left to do."""
     helper = run.settings.for_helper()
     with run.hurrying(_SEARCH_SHARE * run.clock.remaining):
         search.solve(run, model, helper, thorough=False)
+    if run.best is not None and not run.is_over and _is_out_of_reach(run, model):
+        run.note(
+            'No proof was tried: too many points may be given up, and their coefficients differ. "big_m" tries one.'
+        )
+        return True
     if run.is_over or not _suits_the_master(run, model):
         return run.is_over
     run.method = "big_m"
@@ -144,6 +162,27 @@ def _is_large_two_stage(run: Run, model: Model) -> bool:
     return isinstance(stage, TwoStage) and stage.columns.size > 0
 
 
+def _solve_hard(run: Run, model: Model) -> None:
+    run.method = "hard" if model.requirements else "direct"
+    solve_forms(run, model, [Method("hard")] * len(model.requirements), run.settings, run.method)
+
+
+def _solve_nonconvex(run: Run, model: Model, chosen: str) -> None:
+    """Local steps, and then a global bound where the model is small."""
+    settings = run.settings
+    run.settings = settings.for_helper() if settings.solver == "SCIP" else settings
+    is_direct = chosen == "hard" and not quantile.applies(run, model)
+    if is_direct:
+        _solve_hard(run, model)
+    if is_direct and not model.requirements:
+        if outer_approximation.applies(run, model):
+            outer_approximation.solve(run, model)
+    elif not (run.is_over or (is_direct and run.best is not None)):
+        solve_by_search(run, model)
+    run.settings = settings
+    spatial.solve(run, model)
+
+
 def solve(run: Run, model: Model) -> None:
     chosen = route(model, run.settings.solver)
     # Only branching can go on for hours.
@@ -151,11 +190,10 @@ def solve(run: Run, model: Model) -> None:
     if by_default:
         run.clock.limit = DEFAULT_EFFORT
     run.method = "search"
-    if chosen == "hard" and not _is_large_two_stage(run, model):
-        run.method = "hard" if model.requirements else "direct"
-        solve_forms(run, model, [Method("hard")] * len(model.requirements), run.settings, run.method)
-        if run.best is None and model.requirements and not model.is_convex and not run.is_over:
-            solve_by_search(run, model)
+    if not model.is_convex:
+        _solve_nonconvex(run, model, chosen)
+    elif chosen == "hard" and not _is_large_two_stage(run, model):
+        _solve_hard(run, model)
     elif chosen == "search":
         solve_by_search(run, model)
     elif _decomposed(run, model) is not None and not run.is_over:

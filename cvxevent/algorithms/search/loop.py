@@ -6,6 +6,7 @@ from dataclasses import replace
 from cvxevent.algorithms.bookkeeping.model import Model
 from cvxevent.algorithms.bookkeeping.run import Run, restore
 from cvxevent.algorithms.fixed_pattern import solve_fixed_pattern
+from cvxevent.algorithms.quantile import loop as quantile
 from cvxevent.algorithms.search import levels
 from cvxevent.algorithms.search.descent import Descent
 from cvxevent.algorithms.search.restriction import Point, Restriction
@@ -44,6 +45,10 @@ def improve(run: Run, model: Model, settings: Settings, thorough: bool = False) 
 
 def _search(run: Run, model: Model, settings: Settings, thorough: bool) -> float:
     """Returns the best value that it met."""
+    if quantile.applies(run, model) and (value := quantile.solve(run, model)) < math.inf:
+        if thorough and not run.is_over and max(r.domain.size for r in model.requirements) < quantile.MANY_POINTS[True]:
+            improve(run, model, settings)
+        return value
     descent = Descent(Restriction(run, model, settings, thorough))
     starts = Starts(descent, settings, thorough)
     found = sorted(starts.points(), key=lambda point: point.value)

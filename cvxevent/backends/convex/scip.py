@@ -1,7 +1,7 @@
 """A standard form on SCIP: integers, indicators, a quadratic objective and second-order cones."""
 
 import ctypes
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, nullcontext
 from importlib.util import find_spec
 from typing import Any
@@ -51,7 +51,10 @@ def _error_messages_off() -> Iterator[None]:
 _no_error_messages = Shared(_error_messages_off)
 
 
-def solve(form: StandardForm, settings: Settings, start: Array | None) -> Answer:
+def solve(
+    form: StandardForm, settings: Settings, start: Array | None, extend: Callable[[Any, list[Any]], None] | None = None
+) -> Answer:
+    """`extend` may add nonlinear rows to SCIP's model, on its variables."""
     from pyscipopt import Model
 
     model = Model()
@@ -65,6 +68,9 @@ def solve(form: StandardForm, settings: Settings, start: Array | None) -> Answer
     if (seconds := clock.remaining - _HANDLING * (clock.elapsed - begun)) <= 0:
         return Answer("failed", "no time was left", hit_limit=True)
     _set_options(model, form, settings, seconds)
+    if extend is not None:
+        extend(model, x)
+        model.setParam("limits/gap", GAP_SHARE * settings.gap)
     if start is not None:
         guess = model.createPartialSol()
         for column in np.flatnonzero(~np.isnan(start) & form.integer):
