@@ -66,6 +66,7 @@ def test_links_in_the_manual_resolve():
         ("heated_plate", ["--linear", "--methods", "search", "hard"], r"hard +feasible +0\.94654"),
         ("portfolio", [], r"(?s)coverage 0.94\d+ on 50,000 new.*\ncertified: .* at least 0.95"),
         ("building", [], r"auto: optimal; .* on 9\d% of the days\ncoverage 0.[89]\d+ on 1,000 new"),
+        ("reliability", [], r"(?s)feasible: value 6\.7008.*200,000 new samples.*certified"),
         ("supply_network", [], r"optimal: value 235\.46"),
     ],
 )

@@ -34,26 +34,27 @@ from cvxevent.reformulations.base import Context
 _SECONDS, _FEW_VARIABLES, _FEW_ROWS = 10.0, 40, 400
 
 
-def solve(run: Run, model: Model) -> None:
-    is_named = run.settings.solver == "SCIP"
-    if (
-        run.is_over
-        or not run.exact
-        or not (is_named or (run.settings.solver is None and not run.settings.options and _is_small(model)))
-    ):
-        return
-    box = implied_box(model.constraints)
-    if reason := _obstacle(model, box):
+def applies(run: Run, model: Model) -> bool:
+    """If not, and the model is small, the run gets a note that says why."""
+    solver = run.settings.solver
+    if not run.exact or not (solver == "SCIP" or (solver is None and not run.settings.options and _is_small(model))):
+        return False
+    if reason := _obstacle(model, implied_box(model.constraints)):
         run.note(f"There is no global bound, since {reason}.")
     elif not scip.has_scip():
         run.note('Installing the extra, `pip install "cvxevent[scip]"`, would add a global bound, and perhaps a proof.')
+    return not reason and scip.has_scip()
+
+
+def solve(run: Run, model: Model) -> None:
+    is_named = run.settings.solver == "SCIP"
+    try:
+        with run.clock.at_most(run.clock.remaining if is_named else min(_SECONDS, run.clock.remaining / 2)):
+            _branch(run, model.for_bounds(run.reading), implied_box(model.constraints))
+    except NotApplicable as error:
+        run.note(f"There is no global bound: {str(error).rstrip('.')}.")
     else:
-        try:
-            with run.clock.at_most(run.clock.remaining if is_named else _SECONDS):
-                _branch(run, model.for_bounds(run.reading), box)
-        except NotApplicable as error:
-            run.note(f"There is no global bound: {str(error).rstrip('.')}.")
-        if not (run.is_proved or run.is_over or is_named):
+        if not (run.is_proved or is_named):
             run.note('SCIP had a few seconds for a global bound; with solver="SCIP" it gets all of time_limit.')
 
 

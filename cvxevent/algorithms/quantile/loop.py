@@ -22,11 +22,15 @@ _BANDS = (0.75, 1 / 3, 1 / 9, 1 / 27, 1 / 81)
 _STARTS, _STARTS_WORK = {True: 3, False: 24}, 2_000_000
 # So many distinct ends of the first stage go on.
 _FINALISTS = 3
-# A smoothed solve's tolerance is this share of its band's width. It is repeated if the width has fallen by the factor.
-_OF_WIDTH, _STALE = 1e-3, 3
-_ROUNDS, _ITERATIONS = 30, 100
+# A smoothed solve's tolerance is this share of its band's width; from a start, the second.
+_OF_WIDTH, _OF_FIRST = 1e-3, 3e-2
+# It is repeated if a width has fallen by this factor.
+_STALE = 3
+# After a step that went wrong, the trust region shrinks by this factor, down to the second.
+_ZOOM, _LEAST_ZOOM = 16, 1e-4
+_ROUNDS, _ITERATIONS = 40, 100
 # In scaled units: the tolerance of a smoothed solve and of an exact one; and how near two ends count as one.
-_ROUGH, _EXACT, _SAME = 1e-6, 1e-10, 1e-2
+_ROUGH, _EXACT, _SAME = 1e-6, 1e-9, 1e-2
 
 
 def applies(run: Run, model: Model) -> bool:
@@ -78,6 +82,7 @@ class _Search:
         for start in starts:
             if not self._run.is_over:
                 start = np.clip(start, program.lb, program.ub)
+                program.reset()
                 yield program.solve(start, None, _ROUGH, _ITERATIONS).x if model.constraints else start
 
     def explore(self, start: Array) -> None:
@@ -102,25 +107,29 @@ class _Search:
             lambda: np.array([tail.smoothed() for tail in tails]),
             lambda: np.array([tail.smoothed_gradient() for tail in tails]),
         )
-        widths = self._set_bands(x, band)
+        widths = program.set_bands(x, band)
         for _ in range(_ROUNDS):
-            x = (found := program.solve(x, rows, _OF_WIDTH * widths.min(), _ITERATIONS)).x
-            if self._run.is_over or (is_known and is_known(x)):
+            allowed, units = max(2 * rows.values().max(), 0.0) + _STALE * widths.max(), program.units(x)
+            found = program.solve(x, rows, (_OF_WIDTH if is_known is None else _OF_FIRST) * widths.min(), _ITERATIONS)
+            if self._run.is_over or (is_known and is_known(found.x)):
                 break
-            before, widths = widths, self._set_bands(x, band)
-            if not (found.is_held or (widths < before / _STALE).any()):
+            before, widths = widths, program.set_bands(found.x, band)
+            if found.miss > allowed and program.zoom > _LEAST_ZOOM:
+                program.zoom /= _ZOOM  # The step left the region in which the slopes say anything.
+            elif any(not tail.slopes.any() and tail.quantile() > 0 for tail in tails) and (x != found.x).any():
+                x = found.x + (x - found.x) / _ZOOM  # No slope leads back from a flat spot, as at 0 in x y >= 1.
+            elif found.is_held or (widths < before / _STALE).any() or (program.units(found.x) < units / _ZOOM).any():
+                x, program.zoom = found.x, min(program.zoom * (2 if found.is_held else 1), 1.0)
+                continue
+            else:
                 break
+            widths = program.set_bands(x, band)
         self._run.log(f"smoothed quantile, band {band:.2g}", found.value if np.isfinite(found.value) else None)
         return found
 
-    def _set_bands(self, x: Array, band: float) -> Array:
-        self._program.go_to(x)
-        for tail in self._tails:
-            tail.rescale(self._program.units(x))
-            tail.set_band(band)
-        return np.array([tail.width for tail in self._tails])
-
     def refine(self, end: Solution) -> None:
+        self._program.reset()
+        self._program.zoom = end.zoom
         longest = max(tail.count for tail in self._tails)
         for band in [band for band in _BANDS[1:] if band * longest > 0.5] or _BANDS[:1]:
             if not self._run.is_over:

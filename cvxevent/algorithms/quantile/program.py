@@ -21,6 +21,8 @@ from cvxevent.expressions.trees import as_rows, evaluate, nodes, raw_value
 
 # A box that is more than this many times its variable's size says nothing of its scale.
 _LOOSE = 1e3
+# Nor does one that is so many times its value.
+_FAR = 30
 # The trust region's share of a box.
 _REACH = 0.2
 # The events' rows may be missed at this price, in units in which every gradient has length 1.
@@ -43,6 +45,7 @@ class Solution:
     value: float
     miss: float
     is_held: bool
+    zoom: float
     duals: dict[int, Array] | None
 
 
@@ -69,6 +72,7 @@ class DenseProgram:
         self.sizes = np.nan_to_num(self.joined([model.sizes.of_variable(v) for v in model.variables]), nan=1.0)
         self.is_boxed = (self.hi - self.lo <= _LOOSE * self.sizes) & (self.hi > self.lo)
         self._x: Array | None = None
+        self.reset()
 
     @staticmethod
     def joined(values: list[Array]) -> Array:
@@ -85,7 +89,31 @@ class DenseProgram:
                 tail.look(self._known)
 
     def units(self, x: Array) -> Array:
-        return np.where(self.is_boxed, self.hi - self.lo, np.maximum(np.abs(x), self.sizes))
+        return self.zoom * np.minimum(
+            self._caps, np.where(self.is_boxed, self.hi - self.lo, np.fmax(abs(x), self.sizes))
+        )
+
+    def reset(self) -> None:
+        self.zoom = 1.0  # The share of the units, and so of the trust region, that is in use.
+        self._caps = np.full(self.layout.size, np.inf)
+
+    def set_bands(self, x: Array, share: float) -> Array:
+        """Scale the variables and the rows at x, and return the bands' widths.
+
+        A box says nothing of a variable's scale if it is far wider than both its value and the step across a band.
+        """
+        self.go_to(x)
+        for _ in range(2):
+            units = self.units(x)
+            for tail in self.tails:
+                tail.rescale(units)
+                tail.set_band(share)
+            steps = np.array([tail.spread / tail.slopes for tail in self.tails]) / share
+            steps = np.where(np.isfinite(steps), steps, 0.0).max(axis=0)
+            self._caps = np.where(steps > 0, np.maximum(_FAR * np.abs(x), _LOOSE * steps), self._caps)
+            if np.allclose(self.units(x), units, rtol=0.5, atol=0.0):
+                break
+        return np.array([tail.width for tail in self.tails])
 
     def _values(self, parts: list[Gradients]) -> Array:
         return np.fmin(self.joined([evaluate(part.expr, self._known) for part in parts]), HUGE)
@@ -148,11 +176,11 @@ class DenseProgram:
             x = at(z := np.append(np.nan_to_num(found.x[:n]), 0.0))
             miss = np.append(np.abs(rows(z, slice(split))), -rows(z, slice(split, None))).max(initial=0.0)
         except _OutOfTime:
-            return Solution(start, np.inf, np.inf, False, None)
+            return Solution(start, np.inf, np.inf, False, self.zoom, None)
         is_held = bool((np.abs(z[:n]) >= 0.999 * reach).any())
         prices = found.get("multipliers") if found.success and not is_held else None
         duals = None if prices is None else self._duals(prices[: len(row_scales)] * cost_scale / row_scales)
-        return Solution(x, self._values([self._objective]).item(), float(miss), is_held, duals)
+        return Solution(x, self._values([self._objective]).item(), float(miss), is_held, self.zoom, duals)
 
     def _duals(self, prices: Array) -> dict[int, Array]:
         parts = np.split(prices, np.cumsum([c.size for c in self._constraints]))

@@ -15,6 +15,8 @@ from cvxevent.expressions.trees import evaluate
 HUGE = 1e30
 # A row's scale follows its gradient at so many points.
 _PROBES = 5
+# An event with this much room is not smoothed, and keeps its last gradient.
+_IDLE = 0.02
 
 
 class Tail:
@@ -32,6 +34,7 @@ class Tail:
         # The weight above the smoothed quantile. Half a point more than can go centres it on the first that stays.
         self._above = (self.count + 0.5) * lightest[0] if self._is_even else max(self._budget, lightest[0] / 2)
         self.scales, self.width = np.ones(self._circuit.n_rows), 0.0
+        self._gradient: Array | None = None
 
     def look(self, known: dict[int, Any]) -> None:
         self._known, self._table = known, np.empty((self._circuit.size, self._circuit.n_rows), order="F")
@@ -66,8 +69,11 @@ class Tail:
         top, first = self.ranked(_PROBES)
         points, n_rows = top[first:][:_PROBES], self._circuit.n_rows
         points, rows = np.tile(points, n_rows), np.repeat(np.arange(n_rows), len(points))
-        lengths = np.linalg.norm(self.gradients(points, rows) * units, axis=1).reshape(n_rows, -1).mean(axis=1)
-        self.scales = self.scales * np.where((lengths > 1 / HUGE) & (lengths < HUGE), lengths, 1.0)
+        slopes = np.abs(self.gradients(points, rows)).reshape(n_rows, -1, self._n).mean(axis=1)
+        lengths = np.linalg.norm(slopes * units, axis=1)
+        lengths = np.where((lengths > 1 / HUGE) & (lengths < HUGE), lengths, 1.0)
+        self.scales, self.slopes = self.scales * lengths, (slopes / lengths[:, None]).max(axis=0)
+        self._gradient = None
         self.look(self._known)
 
     def set_band(self, share: float) -> None:
@@ -77,11 +83,15 @@ class Tail:
         above, below = values[max(first - reach, 0)], values[min(first + reach, len(top) - 1)]
         # Outliers and undefined rows above the quantile say nothing of its surroundings.
         below = values[first] - below
-        self.width = max(min((above - values[first] + below) / 2, 10 * below or np.inf, 1.0), 1e-9)
+        self.spread = min((above - values[first] + below) / 2, 10 * below or np.inf)
+        self.width = min(max(self.spread, 1e-12), 1.0)
 
     def smoothed(self) -> float:
         """The level at which a smoothed count of the points above it spends the budget."""
         exact, width = self.quantile(), self.width
+        self._is_idle = self._gradient is not None and exact < -max(_IDLE, 10 * width)
+        if self._is_idle:
+            return exact
         near = np.flatnonzero(self.violation >= exact - 2 * width)
         offsets, weights = (self.violation[near] - exact) / width, self._weights[near]
         room = self._above - weights[offsets > 2].sum()
@@ -98,9 +108,11 @@ class Tail:
 
     def smoothed_gradient(self) -> Array:
         """After `smoothed`. Only the points in the band have a part in it, each by the row that decides it."""
-        points, shares = self._band
-        rows = np.abs(self._table[points] - self.violation[points, None]).argmin(axis=1)
-        return self._sums(points, rows, shares, np.zeros(len(points), dtype=int), 1)[0]
+        if self._gradient is None or not self._is_idle:
+            points, shares = self._band
+            rows = np.abs(self._table[points] - self.violation[points, None]).argmin(axis=1)
+            self._gradient = self._sums(points, rows, shares, np.zeros(len(points), dtype=int), 1)[0]
+        return self._gradient
 
     def highest_kept_rows(self, count: int, given_up: Array) -> tuple[Array, Array]:
         """The points and rows of the highest among the rows that the other points need."""

@@ -5,7 +5,7 @@ from functools import partial
 
 from cvxevent.algorithms import spatial
 from cvxevent.algorithms.bookkeeping.model import Model
-from cvxevent.algorithms.bookkeeping.run import Run
+from cvxevent.algorithms.bookkeeping.run import Run, restore
 from cvxevent.algorithms.branch import loop as branch
 from cvxevent.algorithms.decompose import loop as decompose
 from cvxevent.algorithms.decompose.structure import TwoStage
@@ -28,6 +28,8 @@ _FEW_BINARIES = 60
 _MANY_POINTS = 500
 # Once it has a point, the search before a proof may take this share of the time that is left.
 _SEARCH_SHARE = 0.2
+# The seconds of local search before a global solve.
+_BEFORE_SCIP = 2.0
 _CROWD, _CROWD_PER_VARIABLE = 600, 10
 # With so many points to give up, and so many variables whose coefficients differ among them, no proof ends.
 _LONG_TAIL, _MANY_VARIABLES = 200, 10
@@ -168,19 +170,31 @@ def _solve_hard(run: Run, model: Model) -> None:
 
 
 def _solve_nonconvex(run: Run, model: Model, chosen: str) -> None:
-    """Local steps, and then a global bound where the model is small."""
+    """Where SCIP can give a global bound, it follows a short search, whose point could refute it."""
+    if not spatial.applies(run, model):
+        _solve_locally(run, model, chosen)
+        return
+    with run.clock.at_most(min(_BEFORE_SCIP, _SEARCH_SHARE * run.clock.remaining)):
+        _solve_locally(run, model, chosen)
+        was_cut_short = run.clock.expired
+    if not run.is_over:
+        spatial.solve(run, model)
+    if was_cut_short and not (run.is_over or run.is_proved):
+        _solve_locally(run, model, chosen)
+
+
+def _solve_locally(run: Run, model: Model, chosen: str) -> None:
     settings = run.settings
     run.settings = settings.for_helper() if settings.solver == "SCIP" else settings
+    restore(run.start)
     is_direct = chosen == "hard" and not quantile.applies(run, model)
     if is_direct:
         _solve_hard(run, model)
-    if is_direct and not model.requirements:
-        if outer_approximation.applies(run, model):
-            outer_approximation.solve(run, model)
-    elif not (run.is_over or (is_direct and run.best is not None)):
+    if not is_direct or (run.best is None and model.requirements and not run.is_over):
         solve_by_search(run, model)
+    elif outer_approximation.applies(run, model):
+        outer_approximation.solve(run, model)
     run.settings = settings
-    spatial.solve(run, model)
 
 
 def solve(run: Run, model: Model) -> None:

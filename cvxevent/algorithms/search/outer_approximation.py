@@ -6,6 +6,7 @@ The master knows the nonlinear terms by their ranges and tangents. Nothing is pr
 
 from contextlib import suppress
 from dataclasses import replace
+from itertools import cycle, islice
 
 import numpy as np
 import scipy.sparse as sp
@@ -26,10 +27,12 @@ from cvxevent.expressions.linear import Layout
 from cvxevent.expressions.trees import evaluate, selection, sides
 
 _FEW_CHOICES, _FEW_VARIABLES = 120, 300
+# With no choices there are only the random starts, which improve on a point only among so few variables.
+_TINY = 10
 # It gives up after so many patterns in a row that bring nothing.
 _PATIENCE = 40
-# At the end, so many patterns get so many random starts each.
-_BEST_PATTERNS, _RESTARTS = 3, 3
+# At the end, so many patterns share so many random starts.
+_BEST_PATTERNS, _RESTARTS = 4, 12
 
 
 def applies(run: Run, model: Model) -> bool:
@@ -38,7 +41,8 @@ def applies(run: Run, model: Model) -> bool:
     return (
         not (model.is_convex or run.is_over or run.settings.solver or run.settings.options)
         and all(r.is_hard for r in model.requirements)
-        and (run.best is not None) <= choices <= _FEW_CHOICES
+        and choices <= _FEW_CHOICES
+        and (choices > 0 or run.best is None or sum(v.size for v in model.variables) <= _TINY)
         and sum(v.size for v in model.variables) + sum(r.domain.size for r in model.requirements) <= _FEW_VARIABLES
         and all((widths <= 1).all() for widths in ranges)
         and all(sides(c) is not None for c in model.constraints)
@@ -58,8 +62,9 @@ def solve(run: Run, model: Model) -> bool:
         stalls = 0 if run.value < before else stalls + 1
     # A local solver's "infeasible" may be its start's fault, and so may its optimum.
     random = np.random.default_rng(0)
-    for _, start, tables in sorted(tried, key=lambda entry: entry[0])[: _BEST_PATTERNS if run.best else None]:
-        for _ in range(0 if run.is_over else _RESTARTS):
+    tried = sorted(tried, key=lambda entry: entry[0])[: _BEST_PATTERNS if run.best else None]
+    for _, start, tables in islice(cycle(tried), max(_RESTARTS, len(tried))):
+        if not run.is_over:
             restore(start)
             master.scatter(random)
             _solve(run, model, tables, "pattern from a random start")
