@@ -14,14 +14,16 @@ from cvxevent.expressions.trees import holds_complex, sides
 
 # It applies from so many points, by whether the model is convex: with fewer, exchanges do as well.
 MANY_POINTS = {True: 2000, False: 200}
+# From so many points that may be given up, no exchange of a few gains much, and branching on them does not end.
+LONG_TAIL = 200
 # SLSQP is dense, so it takes up to so many variables and ordinary rows.
 _FEW_VARIABLES, _FEW_ROWS = 500, 1000
 # Each stage's band spans this share of the tail's points on each side of the quantile.
 _BANDS = (0.75, 1 / 3, 1 / 9, 1 / 27, 1 / 81)
 # The most starts under AND and under other logic, and the rows that one evaluation of them all may have.
 _STARTS, _STARTS_WORK = {True: 3, False: 24}, 2_000_000
-# So many distinct ends of the first stage go on.
-_FINALISTS = 3
+# It stops after so many starts in a row that gain nothing.
+_PATIENCE = 10
 # A smoothed solve's tolerance is this share of its band's width; from a start, the second.
 _OF_WIDTH, _OF_FIRST = 1e-3, 3e-2
 # It is repeated if a width has fallen by this factor.
@@ -52,10 +54,16 @@ def solve(run: Run, model: Model) -> float:
     """Returns the best value that it met."""
     search = _Search(run, model)
     with np.errstate(all="ignore"):
+        stalls = 0
         for start in search.starts():
-            search.explore(start)
-        for end in search.finalists():
-            search.refine(end)
+            before = search.value
+            if (end := search.explore(start)) is not None and search.may_win(end):
+                search.refine(end)
+            stalls = (
+                0 if search.value < before - _SAME / 10 * abs(search.value) or search.value == np.inf else stalls + 1
+            )
+            if stalls == _PATIENCE:
+                break
     return search.value
 
 
@@ -85,21 +93,20 @@ class _Search:
                 program.reset()
                 yield program.solve(start, None, _ROUGH, _ITERATIONS).x if model.constraints else start
 
-    def explore(self, start: Array) -> None:
-        """The first stage, for as long as it does not come to where an earlier one ended."""
-        if not self._is_known((end := self.smooth(start, _BANDS[0], self._is_known)).x):
-            self._ends.append(end)
+    def explore(self, start: Array) -> Solution | None:
+        """The first stage's end; None if it comes to where an earlier one ended."""
+        if self._is_known((end := self.smooth(start, _BANDS[0], self._is_known)).x):
+            return None
+        self._ends.append(end)
+        return end
 
     def _is_known(self, x: Array) -> bool:
         return any(np.abs((x - end.x) / self._program.units(x)).max() < _SAME for end in self._ends)
 
-    def finalists(self) -> list[Solution]:
-        """The best ends; if none met its rows, the nearest, since a wide band asks for too much."""
-        ends = sorted(self._ends, key=lambda end: (max(end.miss, _SAME / 10), end.value))
-        return [end for end in ends[:_FINALISTS] if end is ends[0] or self._may_win(end, ends[0])]
-
-    def _may_win(self, end: Solution, best: Solution) -> bool:
-        return end.miss <= max(best.miss, _SAME) and end.value <= best.value + 5 * _SAME * abs(best.value)
+    def may_win(self, end: Solution) -> bool:
+        """A wide band asks for too much, so an end that misses its rows a little may yet lead to a point."""
+        best = min(self._ends, key=lambda end: (max(end.miss, _SAME / 10), end.value))
+        return end.miss <= max(best.miss, _SAME) and end.value <= max(best.value, self.value) + _SAME * abs(best.value)
 
     def smooth(self, x: Array, band: float, is_known: Callable[[Array], bool] | None = None) -> Solution:
         program, tails = self._program, self._tails
@@ -139,7 +146,8 @@ class _Search:
         """Give up the worst points, and solve on the highest rows of the others until a count finds no more failing."""
         program, tails, run = self._program, self._tails, self._run
         program.go_to(x)
-        given_up = [top[:first] for top, first in (tail.ranked(0) for tail in tails)]
+        for tail in tails:
+            tail.fix_pattern()
         carried = [np.zeros((2, 0), dtype=int) for _ in tails]
         rows = EventRows(
             lambda: np.concatenate([tail.values(*some) for tail, some in zip(tails, carried, strict=True)]),
@@ -147,7 +155,7 @@ class _Search:
         )
         for _ in range(_ROUNDS):
             for i, tail in enumerate(tails):
-                new = tail.highest_kept_rows(len(x) + 5, given_up[i])
+                new = tail.highest_kept_rows(len(x) + 5)
                 carried[i] = np.unique(np.hstack([carried[i], new]), axis=1)
             x = (found := program.solve(x, rows, _EXACT, _ITERATIONS)).x
             if run.is_over or (found.miss > _ROUGH and not found.is_held):

@@ -114,11 +114,16 @@ class Tail:
             self._gradient = self._sums(points, rows, shares, np.zeros(len(points), dtype=int), 1)[0]
         return self._gradient
 
-    def highest_kept_rows(self, count: int, given_up: Array) -> tuple[Array, Array]:
-        """The points and rows of the highest among the rows that the other points need."""
+    def fix_pattern(self) -> None:
+        """Choose the points to give up, and the operands that carry each gate, as they are here."""
+        top, first = self.ranked(0)
+        self._given_up, self._chosen_at = top[:first], self._table
+
+    def highest_kept_rows(self, count: int) -> tuple[Array, Array]:
+        """The points and rows of the highest among the rows that the pattern enforces."""
         top = self.ranked(count)[0]
-        top = top[~np.isin(top, given_up)]
-        table = np.where(self._circuit.implicant(self._table[top]), self._table[top], -np.inf)
+        top = top[~np.isin(top, self._given_up)]
+        table = np.where(self._circuit.implicant(self._chosen_at[top]), self._table[top], -np.inf)
         best = np.argsort(-table, axis=None, kind="stable")[:count]
         places, rows = np.unravel_index(best[np.isfinite(table.flat[best])], table.shape)
         return top[places], rows

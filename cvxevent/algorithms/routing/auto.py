@@ -31,8 +31,8 @@ _SEARCH_SHARE = 0.2
 # The seconds of local search before a global solve.
 _BEFORE_SCIP = 2.0
 _CROWD, _CROWD_PER_VARIABLE = 600, 10
-# With so many points to give up, and so many variables whose coefficients differ among them, no proof ends.
-_LONG_TAIL, _MANY_VARIABLES = 200, 10
+# With fewer variables than this, even a long tail may be proved.
+_MANY_VARIABLES = 10
 
 
 def _binaries(model: Model) -> int:
@@ -65,7 +65,7 @@ def solve_by_search(run: Run, model: Model) -> None:
         return
     # Among thousands of points that share their variables, a neighbourhood gains little over exchanges.
     is_crowded = _binaries(model) > max(_CROWD, _CROWD_PER_VARIABLE * sum(v.size for v in model.variables))
-    can_cut = _can_cut(run, model) and not is_crowded
+    can_cut = _can_cut(run, model) and not (is_crowded or is_smooth)
     with run.hurrying(_SEARCH_SHARE * run.clock.remaining if can_cut else run.clock.remaining):
         search.solve(run, model, run.settings)
     if can_cut and not run.is_over:
@@ -101,7 +101,7 @@ def _monolithic(run: Run, model: Model) -> None:
 def _is_out_of_reach(run: Run, model: Model) -> bool:
     """Whether an event has a long tail of rows on many variables, among which no sort or cut tells much."""
     return quantile.applies(run, model) and any(
-        r.budget * r.domain.size >= _LONG_TAIL
+        r.budget * r.domain.size >= quantile.LONG_TAIL
         and sum(v.size for v in r.variables) >= _MANY_VARIABLES
         and not all(map(has_fixed_coefficients, r.circuit.exprs))
         for r in model.requirements
