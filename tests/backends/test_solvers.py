@@ -65,7 +65,7 @@ def test_a_point_at_which_ipopt_gave_up_is_no_local_solution():
         message = ce.solve(curve(), method, max_iter=1).message
         assert "Maximum_Iterations_Exceeded" in message
         assert method == "search" or "local solution" not in message
-    assert "local solution" in ce.solve(curve()).message
+    assert "local solution" in ce.solve(curve(), "search").message
 
 
 def test_a_missing_linear_solver_is_named():

@@ -45,8 +45,16 @@ def applies(run: Run, model: Model) -> bool:
         and not (run.settings.options or model.has_variable_level or model.has_integers)
         and sum(c.size for c in model.constraints) <= _FEW_ROWS
         and all(sides(c) is not None for c in model.constraints)
+        and not (model.is_convex and _has_short_linear_tails(model))
         and not any(map(is_structured, model.variables))
         and not any(holds_complex(e) for e in (model.objective, *model.rows, *(c.expr for c in model.constraints)))
+    )
+
+
+def _has_short_linear_tails(model: Model) -> bool:
+    """Then exchanges by the simplex method do better."""
+    return all(r.budget * r.domain.size < LONG_TAIL for r in model.requirements) and all(
+        e.is_affine() for e in model.rows
     )
 
 

@@ -46,20 +46,13 @@ def improve(run: Run, model: Model, settings: Settings, thorough: bool = False) 
 def _search(run: Run, model: Model, settings: Settings, thorough: bool) -> float:
     """Returns the best value that it met."""
     if quantile.applies(run, model) and (value := quantile.solve(run, model)) < math.inf:
-        if thorough and not run.is_over and _exchanges_pay(model):
-            improve(run, model, settings, thorough=model.is_convex)
+        if thorough and not run.is_over and max(r.domain.size for r in model.requirements) < quantile.MANY_POINTS[True]:
+            improve(run, model, settings)  # Among so few, single points matter.
         return value
     descent = Descent(Restriction(run, model, settings, thorough))
     starts = Starts(descent, settings, thorough)
     found = sorted(starts.points(), key=lambda point: point.value)
     return run.value if run.is_over else _from(found, descent, starts, thorough)
-
-
-def _exchanges_pay(model: Model) -> bool:
-    """In a short tail single points matter. A solve over all rows is quick if they are few, or linear."""
-    points = max(r.domain.size for r in model.requirements)
-    is_quick = points < quantile.MANY_POINTS[True] or (model.is_convex and all(row.is_affine() for row in model.rows))
-    return is_quick and max(r.budget * r.domain.size for r in model.requirements) < quantile.LONG_TAIL
 
 
 def _from(found: list[Point], descent: Descent, starts: Starts, thorough: bool) -> float:

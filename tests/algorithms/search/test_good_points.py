@@ -23,7 +23,7 @@ def test_a_concave_cost(concave):
     """One supplier takes all, and the first is the cheaper."""
     need, x = ce.Samples(np.arange(1, 21)), cp.Variable(2, bounds=[0, 20])
     cost = np.array([1, 1.5]) @ concave(x)
-    result = ce.solve(cp.Problem(cp.Minimize(cost), [ce.EventConstraint(need.expr <= cp.sum(x), need, 0.8)]))
+    result = ce.solve(cp.Problem(cp.Minimize(cost), [ce.EventConstraint(need.expr <= cp.sum(x), need, 0.8)]), "search")
     assert result.value == pytest.approx(concave(cp.Constant(16.0)).value, rel=1e-4) and result.status == "feasible"
 
 
@@ -60,7 +60,9 @@ def test_a_whole_peak_is_given_up():
 
 def test_an_empty_hand_says_what_to_try():
     radii, x = ce.Samples(np.arange(5, 15)), cp.Variable(2, bounds=[-3, 3])
-    result = ce.solve(cp.Problem(cp.Minimize(x[0]), [ce.EventConstraint(x[0] * x[1] >= radii.expr, radii, 0.9)]))
+    result = ce.solve(
+        cp.Problem(cp.Minimize(x[0]), [ce.EventConstraint(x[0] * x[1] >= radii.expr, radii, 0.9)]), "search"
+    )
     assert result.status == "no_solution" and "coverage of 0.5" in result.message and "start" in result.message
 
 
