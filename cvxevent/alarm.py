@@ -44,7 +44,7 @@ class Alarm(cp.Variable):
         method = self._method or BigM()
         if is_for_law(method):
             return
-        if short := requirement.shortfall(requirement.coverages()):
+        if short := requirement.shortfall(requirement.worst_coverages()):
             warn(
                 "The solver's point gives {} a coverage of {:.6g}, below alpha = {:g}. ".format(*short)
                 + "Call ce.solve(problem), which checks its answer."

@@ -13,6 +13,7 @@ from cvxevent.domains import Domain, Samples
 from cvxevent.domains.samples import in_column_order
 from cvxevent.domains.weights import SLACK
 from cvxevent.errors import BadType, BadValue, EventError, NotApplicable, NotConvex
+from cvxevent.events.ball import Ball, require_distances
 from cvxevent.events.circuit import Circuit
 from cvxevent.events.logic import Event, by_column, whole
 from cvxevent.events.normal_form import Graph
@@ -38,6 +39,9 @@ class EventConstraint(Inequality):
     tol : an atom is true when h <= tol * max(1, |lhs|, |rhs|). By default, when h is 1e-6 of its own terms.
     name : used in messages.
     each : each column of the event is a requirement of its own, and `alpha` may have one level for each.
+    radius : a number or a cp.Parameter, in the samples' units. The event must then reach `alpha` under every law
+        within that type-1 Wasserstein distance of the samples.
+    norm : 1, 2 or np.inf; the distance between two samples.
     """
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
@@ -57,13 +61,16 @@ class EventConstraint(Inequality):
         tol: float | None = None,
         name: str | None = None,
         each: bool = False,
+        radius: Any = None,
+        norm: float = 2,
     ) -> None:
         has_domain = domain is not None
         domain, alpha = _domain_and_alpha(domain, alpha)
         self._method = None if method is None else as_method(method)
         if not isinstance(each, bool | np.bool_):
             raise BadType(f"each must be True or False, not {each!r}.")
-        graph = Graph(by_column(event) if each else whole(event), domain)
+        ball = Ball.of(radius, norm)
+        graph = Graph(by_column(event) if each else whole(event), domain, by_law=ball is not None)
         alpha = _levels(alpha, graph.shape if each else None, domain)
         if not has_domain and any(atom.view.is_direct and atom.is_over_points for atom in graph.atoms):
             raise BadType(
@@ -74,9 +81,12 @@ class EventConstraint(Inequality):
         tol = None if tol is None else real_number(tol, "tol", 0, or_equal=True)
         circuit = Circuit(graph, graph.roots, Tolerances(graph, margin, tol))
         self._title = None if name is None else str(name)
-        self._requirement = Requirement(
-            graph, circuit, domain, alpha, "the event" if name is None else f'event "{name}"'
-        )
+        name = "the event" if name is None else f'event "{name}"'
+        self._requirement = Requirement(graph, circuit, domain, alpha, name, ball=ball)
+        if ball is not None:
+            require_distances(circuit, domain, name)
+            if self._requirement.has_variable_level:
+                raise BadValue(f"A radius needs a fixed alpha, and that of {name} is a variable. Use ce.pareto.")
         self._alarm = Alarm(self._requirement, self._method)
         super().__init__(self._rows(), cp.Constant(0.0))
 
@@ -120,12 +130,17 @@ class EventConstraint(Inequality):
         return self._requirement.shaped(self._requirement.coverages())
 
     @property
+    def worst_coverage(self) -> Any:
+        """The least probability of the event under a law within `radius` of the samples; with none, `coverage`."""
+        return self._requirement.shaped(self._requirement.worst_coverages(forgiving=False))
+
+    @property
     def residual(self) -> Any:
         return None if any(v.value is None for v in self._requirement.variables) else self.violation()
 
     def violation(self) -> Any:
-        """How far `coverage` falls short of alpha."""
-        shortfall = self._requirement.levels - self._requirement.coverages()
+        """How far `coverage`, or with a radius `worst_coverage`, falls short of alpha."""
+        shortfall = self._requirement.levels - self._requirement.worst_coverages()
         return self._requirement.shaped(np.where(shortfall > SLACK, shortfall, 0.0))
 
     def value(self, tolerance: float = 1e-8) -> bool:
@@ -143,6 +158,7 @@ class EventConstraint(Inequality):
             items = ", ".join(repr(op) if isinstance(op, Event) else show(op) for op in event._operands)
             levels = alpha if isinstance(alpha, float) else show(cp.Expression.cast_to_const(alpha))
             text = f"P[{items}] >= {levels} in each column"
+        text += "" if requirement.ball is None else f" within the radius {requirement.ball.radius}"
         return text if self._title is None else f"{self._title}: {text}"
 
     def __repr__(self) -> str:

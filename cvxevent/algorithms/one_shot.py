@@ -37,7 +37,7 @@ _FEW_ROWS = 20_000
 
 def solve_forms(run: Run, model: Model, methods: Sequence[Method], settings: Settings, label: str) -> Outcome:
     """Solve `model` with one method per requirement. The run's best point, if any, is the start and cutoff."""
-    is_cvar = all(method.name == "cvar" for method in methods)
+    is_cvar = all(method.name == "cvar" for method in methods) and not any(r.ball for r in model.requirements)
     is_large = is_cvar and large_cvar.applies(model, settings)
     if is_large and (found := large_cvar.solve(run, model.by_column(), settings, label)):
         return found
@@ -80,9 +80,9 @@ def _not_begun(run: Run, label: str, entries: float) -> Outcome:
     return outcome
 
 
-def is_logical(method: Method) -> bool:
+def is_logical(requirement: Requirement, method: Method) -> bool:
     """Whether the form says at which points the rows hold, as opposed to bounding a measure of risk."""
-    return method.name == "hard" or GUARANTEES[method.name] == EXACT
+    return requirement.ball is None and (method.name == "hard" or GUARANTEES[method.name] == EXACT)
 
 
 class _Forms:
@@ -170,9 +170,11 @@ class _Forms:
 
     def _with_logic_apart(self) -> Model:
         """The model in which only the logical forms are still events."""
-        logical: list[Requirement] = [r.at(1.0) if m.name == "hard" else r for r, m, _ in self._parts if is_logical(m)]
+        logical: list[Requirement] = [
+            r.at(1.0) if m.name == "hard" else r for r, m, _ in self._parts if is_logical(r, m)
+        ]
         caps = [r.alpha <= 1 for r, method, _ in self._parts if method.name == "hard" and r.has_variable_level]
-        others = [c for _, method, form in self._parts if not is_logical(method) for c in form.constraints]
+        others = [c for r, method, form in self._parts if not is_logical(r, method) for c in form.constraints]
         return replace(self._model, constraints=[*self._model.constraints, *others, *caps], requirements=logical)
 
     def try_apex(self, settings: Settings) -> None:

@@ -71,7 +71,12 @@ def solve(run: Run, model: Model, methods: Sequence[Method], settings: Settings,
     """None if this is not such a solve, or if it gave no point and no proof."""
     kept: KeptForms | None = run.kept
     is_whole = model.requirements == run.model.requirements and model.objective is run.model.objective
-    if not (kept and is_whole and run.best is None and (compiled := kept.get(methods, settings.solver))):
+    if not (kept and is_whole and run.best is None):
+        return None
+    # A radius that is now 0 has been dropped, but not from the model that is kept.
+    if [r.ball for r in kept.model.requirements] != [r.ball for r in model.requirements]:
+        return None
+    if not (compiled := kept.get(methods, settings.solver)):
         return None
     run.note(compiled.note)
     outcome = ConvexProgram(compiled.source, 0, compiled.solver, settings).solve()

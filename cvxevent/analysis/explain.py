@@ -11,17 +11,18 @@ import cvxpy as cp
 from cvxevent.algorithms.bookkeeping.model import Model, events_of
 from cvxevent.algorithms.decompose.structure import find_structure
 from cvxevent.algorithms.routing.auto import route
-from cvxevent.algorithms.routing.dispatch import by_columns
+from cvxevent.algorithms.routing.dispatch import by_columns, form_for_ball
 from cvxevent.backends.choice import choose_solver, problem_class
 from cvxevent.bounds.causes import causes
 from cvxevent.bounds.intervals import interval
 from cvxevent.bounds.propagation import implied_box
 from cvxevent.constraint import method_of
 from cvxevent.errors import EventError
+from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.leaves import integer_mask
 from cvxevent.expressions.trees import show
 from cvxevent.methods import GUARANTEES, LOCAL, Method, as_method
-from cvxevent.reformulations import FORMS
+from cvxevent.reformulations import COMPOSED, FORMS
 from cvxevent.solving import reformulated
 
 
@@ -105,7 +106,7 @@ def explain(problem: cp.Problem) -> Report:
     """For each method: whether it applies, and the class, size, guarantee and solver of what it would solve."""
     model = Model.of(problem)
     with suppress(EventError):  # A Parameter may have no value yet.
-        model = replace(model, requirements=[r.at_present_counts() for r in model.requirements])
+        model = replace(model, requirements=[_as_solved(r.at_present_values()) for r in model.requirements])
     entries = {name: _one_shot(problem, model, name) for name in GUARANTEES if name in FORMS or name == "bonferroni"}
     base = _describe(model.task(switched=model.rows).as_problem(), LOCAL, model.nonconvexity)
     points = sum(r.domain.size * r.circuit.n_roots for r in model.requirements)
@@ -115,6 +116,8 @@ def explain(problem: cp.Problem) -> Report:
     entries["sigvar"] = _smooth(model, base, "sigvar", points, count)
     entries["mpcc"] = _smooth(model, base, "mpcc", 2 * clauses, 4 * clauses + gates + count)
     entries["search"] = base
+    if any(r.ball for r in model.requirements):
+        return Report(entries | _with_radius(model, entries), None, "")
     rows: list[cp.Constraint] = []
     rest = model.by_column().requirements
     with suppress(EventError):
@@ -128,6 +131,24 @@ def explain(problem: cp.Problem) -> Report:
         entries["decompose"] = _decompose(inner, entries)
         entries["auto"] = _auto(inner, entries)
     return Report(entries, *_largest_m(model))
+
+
+def _as_solved(requirement: Requirement) -> Requirement:
+    if (ball := requirement.ball) is None:
+        return requirement
+    return replace(requirement.at(requirement.levels), ball=replace(ball, radius=ball.value))
+
+
+def _with_radius(model: Model, entries: dict[str, Entry]) -> dict[str, Entry]:
+    """The entries of the algorithms, when an event has a radius."""
+    refused = {name: Entry(False, GUARANTEES[name], reason="it cannot take a radius.") for name in ("sigvar", "mpcc")}
+    try:
+        is_exact = all(form_for_ball(r, Method("auto")).name == "big_m" for r in model.requirements if r.ball)
+    except EventError as error:
+        return refused | dict.fromkeys(COMPOSED, Entry(False, "exact", reason=str(error)))
+    entry = entries[name := "big_m" if is_exact else "cvar"]
+    reason = f'takes the "{name}" form of an event with a radius.' if entry.applicable else entry.reason
+    return refused | dict.fromkeys(COMPOSED, replace(entry, reason=reason))
 
 
 def _describe(plain: cp.Problem, guarantee: str, why_not_dcp: str | None, indicators: bool = False) -> Entry:

@@ -153,7 +153,7 @@ class Graph:
                 new[id(op)] = change(op)
             twin._operands = [new[id(op)] for op in node._operands]
             twin._k = change(node._k) if isinstance(node._k, cp.Expression) else node._k
-        return Graph(new[id(self.event)], law or self._domain, is_first=False, by_law=law is not None)
+        return Graph(new[id(self.event)], law or self._domain, is_first=False, by_law=self.by_law or law is not None)
 
     def parts_along(self) -> list[tuple[Event, Domain]]:
         """The events inside each `throughout`, and the products that they are over."""

@@ -13,6 +13,7 @@ from cvxevent.bounds.intervals import interval
 from cvxevent.domains import Domain
 from cvxevent.domains.base import axis_of_domain
 from cvxevent.domains.weights import SLACK, STRETCH, lattice
+from cvxevent.events.ball import Ball, Distances, least_probability
 from cvxevent.events.circuit import Circuit
 from cvxevent.events.logic import whole
 from cvxevent.events.normal_form import Graph
@@ -49,6 +50,7 @@ class Requirement:
     part_index: int | None = None
     column_index: int | None = None
     own_weights: Array | None = None  # In place of the domain's.
+    ball: Ball | None = None  # The level must be reached under every law in it.
 
     @property
     def _given_weights(self) -> Array:
@@ -117,8 +119,8 @@ class Requirement:
     @property
     def roots(self) -> list[cp.Expression]:
         """Every expression that the requirement reads."""
-        alpha = [self.alpha] if isinstance(self.alpha, cp.Expression) else []
-        return [side for atom in self.graph.atoms for side in (atom.lhs, atom.rhs)] + alpha
+        levels = [e for e in (self.alpha, self.ball and self.ball.radius) if isinstance(e, cp.Expression)]
+        return [side for atom in self.graph.atoms for side in (atom.lhs, atom.rhs)] + levels
 
     @cached_property
     def variables(self) -> list[cp.Variable]:
@@ -208,6 +210,17 @@ class Requirement:
     def coverages(self, strict: bool = False, known: dict[int, Array] | None = None) -> Array:
         return self.weight_of(self.satisfied(strict, known))
 
+    @cached_property
+    def distances(self) -> Distances:
+        assert self.ball is not None
+        return Distances(self.circuit, self.domain, self.ball.dual)
+
+    def worst_coverages(self, strict: bool = False, forgiving: bool = True) -> Array:
+        """What is held against the levels: the least probability within the radius, or with none the coverage."""
+        if self.ball is None or not (radius := self.ball.value):
+            return self.coverages(strict)
+        return np.array([least_probability(d, self.domain.weights, radius) for d in self.distances.now(forgiving).T])
+
     def weight_of(self, points: Array) -> Array:
         """That of the points marked in each column."""
         sizes = self.sizes if self._lattice and self.weights is self._given_weights else self._given_weights
@@ -252,8 +265,10 @@ class Requirement:
     def fully_split(self) -> "Requirement":
         return self if all(expr.is_affine() for expr in self.circuit.exprs) else self._on(self.graph.fully_split())
 
-    def at_present_counts(self) -> "Requirement":
-        return self if (graph := self.graph.at_present_counts()) is self.graph else self._on(graph)
+    def at_present_values(self) -> "Requirement":
+        """With numbers for the counts that are Parameters, and without a radius that is 0."""
+        now = self if self.ball is None or self.ball.value else replace(self, ball=None)
+        return now if (graph := self.graph.at_present_counts()) is self.graph else now._on(graph)
 
     def under_law(self, law: Domain, change: Callable[[Any], Any]) -> "Requirement":
         """On a domain that stands for its law, with a change to each constraint."""
@@ -282,7 +297,7 @@ class Requirement:
     def at_one_of(self, points: Array) -> "Requirement":
         """That the event holds at one of these points."""
         weights = np.bincount(points, minlength=self.domain.size) / len(points)
-        return replace(self.at(1 / len(points)), own_weights=weights)
+        return replace(self.at(1 / len(points)), own_weights=weights, ball=None)
 
     def under(self, tolerances: Tolerances) -> "Requirement":
         return replace(self, circuit=self.circuit.under(tolerances))

@@ -17,6 +17,7 @@ from cvxevent.reformulations import (
     hard,
     hull,
     indicator,
+    wasserstein,
 )
 from cvxevent.reformulations.base import Context, Form
 
@@ -31,6 +32,8 @@ FORMS: dict[str, Callable[[Requirement, Any, Context], Form]] = {
     "chebyshev": chebyshev.build,
     "gaussian": gaussian.build,
 }
+# These methods choose a form for an event with a radius.
+COMPOSED = ("auto", "decompose", "search")
 
 
 def expand(requirement: Requirement, method: Method) -> list[tuple[Requirement, Method]]:
@@ -48,6 +51,9 @@ def expand(requirement: Requirement, method: Method) -> list[tuple[Requirement, 
 def build_form(requirement: Requirement, method: Method, context: Context) -> Form:
     forms = []
     for part, inner in expand(requirement, method):
+        if part.ball is not None and inner.name not in COMPOSED:
+            forms.append(wasserstein.build(part, inner, context))
+            continue
         if inner.name not in FORMS:
             raise NotApplicable(
                 f"Method {inner.name!r} of {requirement.name} takes several solves, so it has no plain CVXPY "

@@ -1,35 +1,20 @@
 """An event's rows under a normal law: their means, their loadings on the noise, and how likely they are to hold."""
 
-from functools import reduce
-from operator import add
-
 import cvxpy as cp
 import numpy as np
 from scipy.special import ndtr
 
 from cvxevent.arrays import Array
 from cvxevent.domains import Gaussian
-from cvxevent.domains.base import belongs_to
 from cvxevent.domains.samples import root_of, with_few_draws
 from cvxevent.errors import NotApplicable
 from cvxevent.events.atoms import Atom
 from cvxevent.events.circuit import Block
+from cvxevent.events.random_rows import at_samples, is_random, loadings, rows_of_roots, why_not_affine
 from cvxevent.events.requirement import Requirement
-from cvxevent.expressions.maps import MOVERS, kind_of
-from cvxevent.expressions.probes import pointwise_flaw
 from cvxevent.expressions.resize import on_points
 from cvxevent.expressions.terms import TOL
-from cvxevent.expressions.trees import (
-    evaluate,
-    nodes,
-    offender,
-    rewrite,
-    show,
-    spelled,
-    substitute,
-    variables_of,
-    with_args,
-)
+from cvxevent.expressions.trees import evaluate, nodes, show, spelled
 
 WAY_OUT = 'Or use a method that works on the samples, such as "cvar".'
 # A stand-in has about so many draws.
@@ -55,7 +40,7 @@ def on_few_draws(requirement: Requirement) -> Requirement:
 
 def _on_draws(atom: Atom, law: Gaussian, few: Gaussian) -> cp.Constraint | None:
     lhs, rhs = (on_points(s, law.expr, few.expr) if atom.per_point and s.size > 1 else s for s in (atom.lhs, atom.rhs))
-    if lhs is None or rhs is None or not atom.view.is_direct or _is_random(lhs, law) or _is_random(rhs, law):
+    if lhs is None or rhs is None or not atom.view.is_direct or is_random(lhs, law) or is_random(rhs, law):
         return None
     return spelled(lhs == rhs if atom.is_equality else lhs <= rhs, show(atom.source))
 
@@ -64,30 +49,15 @@ class NormalRows:
     """Row `rows[i]` of the circuit is needed by root `roots[i]`."""
 
     def __init__(self, requirement: Requirement) -> None:
-        self.requirement, circuit = requirement, requirement.circuit
-        self.law = _law(requirement)
-        if circuit.gates:
-            every = np.eye(circuit.n_roots, dtype=bool)
-            self.roots, self.rows = np.nonzero(circuit.implicant(np.zeros((len(every), circuit.n_rows)), every))
-        else:
-            self.roots, self.rows = circuit.owner, np.arange(circuit.n_rows)
+        self.requirement, self.law = requirement, _law(requirement)
+        self.roots, self.rows = rows_of_roots(requirement.circuit)
 
     def mean(self, block: Block) -> cp.Expression:
-        return self._at(block.expr, self.law.mean.reshape(1, -1))[0]
+        return at_samples(block.expr, self.law, self.law.mean.reshape(1, -1))[0]
 
     def loadings(self, block: Block) -> cp.Expression:
         """Noise × columns: the rows are their means plus standard normal noise times this."""
-        random, steps = _random_part(block.signed, self.law), root_of(self.law).T
-        if random is None or not len(steps):
-            return cp.Constant(np.zeros((max(len(steps), 1), len(block.columns))))
-        return self._at(random, steps)
-
-    def _at(self, expr: cp.Expression, samples: Array) -> cp.Expression:
-        law, samples = self.law, samples.reshape(len(samples), *self.law.mean.shape)
-        if (found := on_points(expr, law.expr, cp.Constant(samples))) is not None:
-            return found
-        batches = np.split(samples, range(law.size, len(samples), law.size))
-        return cp.vstack([substitute(expr, {id(law.expr): np.resize(b, law.expr.shape)})[: len(b)] for b in batches])
+        return loadings(block, self.law, root_of(self.law).T)
 
     def quantities(self, loadings: Array) -> tuple[Array, Array]:
         """For each row, the number of its root's random quantity, and the signed factor that it has on that."""
@@ -126,52 +96,14 @@ def _law(requirement: Requirement) -> Gaussian:
         raise NotApplicable(
             f'Method "gaussian" takes one atom or an AND of atoms, but {requirement.name} has other logic. {WAY_OUT}'
         )
-    if not any(_is_random(block.h, law) for block in blocks) and requirement.part_index is None:
+    if not any(is_random(block.h, law) for block in blocks) and requirement.part_index is None:
         raise NotApplicable(
             f"No atom of {requirement.name} holds the random vector. Write it with `domain.expr`, not `domain.points`."
         )
     return law
 
 
-def _is_random(expr: cp.Expression, law: Gaussian) -> bool:
-    return any(node is law.expr for node in nodes(expr))
-
-
 def require_normal(block: Block, requirement: Requirement, law: Gaussian) -> None:
-    def refuse(reason: str) -> NotApplicable:
+    if reason := why_not_affine(block, law):
         where = f"`{show(block.piece.atom.source)}` in {requirement.name}"
-        return NotApplicable(f'Method "gaussian" cannot take {where}: {reason}. {WAY_OUT}')
-
-    variables = variables_of(block.h)
-    for variable in variables:
-        if belongs_to(variable, law):
-            raise refuse(f"`{variable.name()}` is a per-point variable, which may depend on the random vector")
-    stand_ins = {id(v): cp.Parameter(v.shape, name=v.name()) for v in variables}
-    stand_ins[id(law.expr)] = cp.Variable(law.expr.shape, name=law.expr.name())
-    in_noise = rewrite(block.h, lambda node: stand_ins.get(id(node)))
-    if not in_noise.is_affine():
-        curved = [node for node in nodes(in_noise) if not node.is_affine() and all(a.is_affine() for a in node.args)]
-        raise refuse(f"`{show(curved[0])}` is not affine in the random vector")
-    random = _random_part(block.h, law)
-    if random is not None and not random.is_affine():
-        raise refuse(f"the random coefficients in `{show(offender(random))}` are not affine in the variables")
-    unset = {id(p): np.ones(p.shape) for p in block.h.parameters() if p.value is None}
-    if on_points(block.h, law.expr, cp.Constant(law.points[:2])) is None and pointwise_flaw(
-        substitute(block.h, unset), [law.expr]
-    ):
-        raise refuse(
-            "it differs from point to point other than through `domain.expr`. "
-            "Write it with `domain.expr` rather than NumPy data or per-point variables"
-        )
-
-
-def _random_part(expr: cp.Expression, law: Gaussian) -> cp.Expression | None:
-    """The part that is linear in the random vector, of an expression that is affine in it."""
-    parts = [_random_part(arg, law) for arg in expr.args]
-    if all(part is None for part in parts):
-        return expr if expr is law.expr else None
-    if kind_of(expr) == "AddExpression":
-        total = reduce(add, [part for part in parts if part is not None])
-        return total if total.shape == expr.shape else total + np.zeros(expr.shape)
-    others = [cp.Constant(np.zeros(arg.shape)) if kind_of(expr) in MOVERS else arg for arg in expr.args]
-    return with_args(expr, [other if part is None else part for part, other in zip(parts, others, strict=True)])
+        raise NotApplicable(f'Method "gaussian" cannot take {where}: {reason}. {WAY_OUT}')

@@ -87,7 +87,7 @@ class Model:
     def calibrated(self) -> "Model":
         """With the sizes of its variables, and default margins that follow them. Parameters must have values."""
         require_values(parameters_of(*self.roots))
-        requirements = [r.at_present_counts() for r in self.requirements]
+        requirements = [r.at_present_values() for r in self.requirements]
         rows = [piece.expr for r in requirements for piece in r.graph.pieces]
         rows += [r.alpha - 1 for r in self.requirements if r.has_variable_level]
         sizes = Sizes(rows, self.constraints, self.objective, [r.domain.size for r in self.requirements])

@@ -102,7 +102,7 @@ class Run:
         """What is wrong with the variables' present values ("" if nothing), and each event's coverage."""
         known = {} if known is None else known
         coverage = {
-            r: NormalRows(r).probabilities() if r in self.by_law else r.coverages(strict=True)
+            r: NormalRows(r).probabilities() if r in self.by_law else r.worst_coverages(strict=True)
             for r in self.model.requirements
         }
         odd = [variable for variable in self.model.variables if not respects_attributes(variable)]

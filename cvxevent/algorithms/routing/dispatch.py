@@ -18,7 +18,7 @@ from cvxevent.errors import BadValue
 from cvxevent.events.requirement import Requirement
 from cvxevent.events.tolerances import Reading
 from cvxevent.methods import CONSERVATIVE, EXACT, GUARANTEES, Method, as_method, is_for_law
-from cvxevent.reformulations import FORMS, build_form, expand, merge
+from cvxevent.reformulations import COMPOSED, FORMS, build_form, expand, merge, wasserstein
 from cvxevent.reformulations.base import Context
 
 Part = tuple[Requirement, Method]
@@ -47,9 +47,10 @@ def dispatch(run: Run, methods: Sequence[Method]) -> None:
         parts += expanded
         run.by_law += [requirement] * is_for_law(method)
     name = _algorithm([method.name for _, method in parts])
+    parts = [(r, method if r.ball is None else form_for_ball(r, method)) for r, method in parts]
     parts = [(r, as_method(name or "big_m") if method.name in ("auto", "decompose") else method) for r, method in parts]
     if run.tames:
-        parts = [(r.tamed() if is_logical(m) or m.name == "search" else r, m) for r, m in parts]
+        parts = [(r.tamed() if is_logical(r, m) or m.name == "search" else r, m) for r, m in parts]
     if name is None:
         outcome = solve_forms(
             run, replace(model, requirements=[r for r, _ in parts]), [m for _, m in parts], run.settings, run.method
@@ -63,7 +64,7 @@ def dispatch(run: Run, methods: Sequence[Method]) -> None:
         if fixed.indicators:
             raise BadValue(f'Methods "indicator" and "{name}" cannot be mixed. Use "big_m" in place of "indicator".')
         # Their negated rows keep the margin, which a proof may not.
-        run.exact &= fixed.exact and not any(r.circuit.has_negations for r, method in parts if method.name != name)
+        run.exact &= fixed.exact and not any(r.circuit.has_negations and not r.ball for r, m in parts if m.name != name)
         run.note(fixed.note)
         rows, rest = by_columns([(r, method) for r, method in parts if method.name == name], run.reading)
         if rows:
@@ -83,12 +84,19 @@ def dispatch(run: Run, methods: Sequence[Method]) -> None:
             run.note("The model is not convex, so this is a local solution.")
 
 
+def form_for_ball(requirement: Requirement, method: Method) -> Method:
+    """No algorithm knows of a radius, so such an event is always a form: the exact one, if it has one."""
+    if method.name in COMPOSED:
+        return Method("big_m" if wasserstein.has_exact_form(requirement) else "cvar")
+    return method if method.name in FORMS else wasserstein.refuse(requirement, method)
+
+
 def by_columns(parts: Sequence[Part], reading: Reading | None) -> tuple[list[cp.Constraint], list[Part]]:
     """What an algorithm gets: constraints for the columns that a sort settles, and the others one by one."""
     constraints, rest = [], []
     for requirement, method in parts:
         # On a lone event, the algorithm's first cut is that sort.
-        sorts = method.name in ("auto", "decompose", "search") and len(parts) + requirement.circuit.n_roots > 2
+        sorts = method.name in COMPOSED and len(parts) + requirement.circuit.n_roots > 2
         rows, columns = by_sorting(requirement, reading) if sorts else ([], requirement.columns())
         constraints += rows
         rest += [(column, method) for column in columns]

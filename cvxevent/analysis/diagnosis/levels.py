@@ -41,7 +41,7 @@ class Reach:
         fill_unset(self._event.variables)
         holds = self._event.satisfied(strict=True)
         self._served |= holds.all(axis=1)
-        return float(self._event.weight_of(holds).min())
+        return float(self._event.worst_coverages(strict=True).min())
 
     def greatest_level(self) -> tuple[float, bool]:
         """The highest level that was reached, or 0; and whether no higher one can be."""
@@ -61,8 +61,10 @@ class Reach:
             return is_feasible(lambda r: r.at(level)) and self._look()
 
         scale = lattice(event.weights)
-        step = 1 / scale if scale else _FINE
-        return self._bisect(by_count, self._first, event.levels[0] if is_one else 1 + step, step, bool(scale))
+        step = _FINE_BY_LAW if event.ball else 1 / scale if scale else _FINE
+        return self._bisect(
+            by_count, self._first, event.levels[0] if is_one else 1 + step, step, bool(scale or event.ball)
+        )
 
     def _bisect(
         self, reached_at: Callable[[float], float | bool | None], lo: float, hi: float, step: float, in_steps: bool

@@ -70,7 +70,9 @@ def model_of(rules: Iterable[Rule], objective: cp.Expression | None = None) -> M
 def holds(rule: Rule) -> bool:
     """At the variables' present values."""
     return (
-        rule.shortfall(rule.coverages(strict=True)) is None if isinstance(rule, Requirement) else not misses(rule).any()
+        rule.shortfall(rule.worst_coverages(strict=True)) is None
+        if isinstance(rule, Requirement)
+        else not misses(rule).any()
     )
 
 

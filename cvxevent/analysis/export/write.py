@@ -6,6 +6,7 @@ from pathlib import Path
 import cvxpy as cp
 
 from cvxevent.algorithms.bookkeeping.model import Model, events_of
+from cvxevent.algorithms.one_shot import is_logical
 from cvxevent.analysis.export.names import Names
 from cvxevent.analysis.shared import untouched
 from cvxevent.arrays import Array
@@ -67,8 +68,9 @@ def _named(method: Method) -> Method:
 def _forms(model: Model, methods: list[Method]) -> list[Form]:
     context, forms = Context(model.constraints, once=True), []
     for requirement, method in zip(model.requirements, methods, strict=True):
-        is_logical = method.name == "hard" or GUARANTEES[method.name] == EXACT
-        forms.append(form := build_form(requirement.tamed() if is_logical else requirement, method, context))
+        forms.append(
+            form := build_form(requirement.tamed() if is_logical(requirement, method) else requirement, method, context)
+        )
         if GUARANTEES[method.name] == EXACT and not form.exact and form.note:
             warn(form.note)
         if not all(map(_is_linear, form.constraints)):

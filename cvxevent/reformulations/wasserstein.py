@@ -1,0 +1,243 @@
+"""An event under every law within the radius θ. With d each sample's distance to failure, it holds if and only if
+
+    ε t >= θ + E[(t - d)+]    for some t >= 0
+
+(Chen, Kuhn and Wiesemann 2024; Xie 2021). Binaries mark the samples that fail, where d is 0 and not negative.
+Without them the same row is the worst-case CVaR.
+"""
+
+import math
+from dataclasses import replace
+from typing import NoReturn
+
+import cvxpy as cp
+import numpy as np
+
+from cvxevent.arrays import Array
+from cvxevent.bounds.intervals import interval
+from cvxevent.domains.weights import SLACK, lattice
+from cvxevent.errors import NotApplicable
+from cvxevent.events.random_rows import at_samples, random_part
+from cvxevent.events.requirement import Requirement
+from cvxevent.expressions.broadcasts import broadcast
+from cvxevent.expressions.trees import columns, evaluate, parameters_of, selection, show
+from cvxevent.methods import BigM, Method
+from cvxevent.reformulations.base import Context, Form, column
+from cvxevent.reformulations.m_values import Release, no_m
+from cvxevent.reformulations.quantiles import tightened
+
+# The least t is convex in the weight that fails, and is bounded by so many of its tangents.
+_TANGENTS = 20
+
+
+def build(requirement: Requirement, method: Method, context: Context) -> Form:
+    if method.name == "cvar":
+        return _worst_case_cvar(requirement, context)
+    if method.name != "big_m" or (isinstance(method, BigM) and method.M is not None):
+        refuse(requirement, method)
+    return _exact(requirement, context)
+
+
+def refuse(requirement: Requirement, method: Method) -> NoReturn:
+    given = "A given M" if method.name == "big_m" else f'Method "{method.name}"'
+    raise NotApplicable(f'{given} cannot take the radius of {requirement.name}. Use "auto", "big_m" or "cvar".')
+
+
+class _Rows:
+    """`norms` are those of the rows' loadings, and NaN where they are not fixed numbers."""
+
+    def __init__(self, requirement: Requirement, context: Context) -> None:
+        self.requirement, distances = requirement, requirement.distances
+        self.roots, self.rows = distances.roots, distances.rows
+        self.norms = np.concatenate(
+            [
+                distances.norm_of(table)
+                if table.is_constant() and not context.parameters(table)
+                else np.full(table.shape[1], np.nan)
+                for table in distances.loadings
+            ]
+        )
+        self.varies = np.bincount(self.roots, np.isnan(self.norms[self.rows]), requirement.circuit.n_roots) > 0
+        self.is_random = self.norms[self.rows] != 0
+
+    def of_root(self, root: int) -> Array:
+        return self.rows[(self.roots == root) & self.is_random]
+
+    def certain(self) -> list[cp.Constraint]:
+        """The rows that no sample moves simply hold."""
+        blocks, is_certain = self.requirement.circuit.blocks, self.norms == 0
+        return [b.expr[0, np.flatnonzero(is_certain[b.span])] <= 0 for b in blocks if is_certain[b.span].any()]
+
+
+def has_exact_form(requirement: Requirement) -> bool:
+    rows = _Rows(requirement, Context(once=True))
+    return all(len(rows.of_root(root)) == 1 for root in np.flatnonzero(rows.varies).tolist())
+
+
+def _worst_case_cvar(requirement: Requirement, context: Context) -> Form:
+    """Fixed loadings are scaled to norm 1, which is the best scaling. Others share the largest of their norms."""
+    rows, circuit, ball = _Rows(requirement, context), requirement.circuit, requirement.ball
+    assert ball is not None
+    roots, chosen = rows.roots[rows.is_random], rows.rows[rows.is_random]
+    if not chosen.size:
+        return Form(rows.certain())
+    factors = np.where(rows.varies[roots], 1.0, 1 / rows.norms[chosen])
+    t, slope = cp.Variable(circuit.n_roots, nonneg=True), cp.Variable(circuit.n_roots, nonneg=True)
+    excess = cp.Variable((circuit.size, circuit.n_roots), nonneg=True)
+    constraints = rows.certain()
+    for block, loadings in zip(circuit.blocks, requirement.distances.loadings, strict=True):
+        if (mine := (chosen >= block.span.start) & (chosen < block.span.stop)).any():
+            picking = selection(chosen[mine] - block.span.start, len(block.columns), factors[mine])
+            constraints += [
+                block.signed @ picking.T <= columns(excess - broadcast(t, excess.shape), roots[mine]),
+                picking @ cp.norm(loadings, ball.dual, axis=0) <= slope[roots[mine]]
+                if np.isnan(rows.norms[block.span]).any()
+                else picking @ rows.norms[block.span] <= slope[roots[mine]],
+            ]
+    radius = ball.value if context.once else ball.radius
+    risks, size = context.from_level(_risks, requirement), circuit.size
+    constraints.append(size * radius * slope + (size * requirement.weights) @ excess <= cp.multiply(risks, size * t))
+    note = f"The radius of {requirement.name} was met by the worst-case CVaR, which is a safe approximation."
+    return Form(constraints, note=note)
+
+
+def _risks(requirement: Requirement) -> Array:
+    return 1 - requirement.levels
+
+
+def _exact(requirement: Requirement, context: Context) -> Form:
+    rows, ball, domain, blocks = (
+        _Rows(requirement, context),
+        requirement.ball,
+        requirement.domain,
+        requirement.circuit.blocks,
+    )
+    assert ball is not None
+    numbers = [e for e in (requirement.alpha, ball.radius, domain.expr) if isinstance(e, cp.Expression)]
+    if not context.once and parameters_of(*numbers, *requirement.distances.loadings):
+        raise NotApplicable(
+            f"The exact form of {requirement.name} is built for the present radius, alpha and samples, so it cannot "
+            'follow Parameters. Call ce.solve(problem), or use method="cvar".'
+        )
+    radius, zero = ball.value, np.zeros((1, domain.expr.size // domain.size))
+    constraints = rows.certain()
+    for root in np.flatnonzero(rows.varies).tolist():
+        constraints += _one_norm(requirement.at_level_of(root), rows.of_root(root), radius, context)
+    # A row with fixed loadings is offset(x) + shift(sample) <= 0. In these units, a sample's distance is its slack.
+    units = np.where(rows.norms > 0, rows.norms, 1.0)
+    offsets = cp.multiply(1 / units, cp.hstack([at_samples(block.signed, domain, zero)[0] for block in blocks]))
+    parts = [random_part(block.signed, domain) for block in blocks]
+    shifts = np.hstack(
+        [
+            evaluate(part) if part is not None and part.is_constant() else np.zeros(block.h.shape)
+            for part, block in zip(parts, blocks, strict=True)
+        ]
+    )
+    alone, limits = [], []
+    for root in np.flatnonzero(~rows.varies).tolist():
+        own, mine = requirement.at_level_of(root), rows.of_root(root)
+        if mine.size and own.level == 1:
+            constraints.append(cp.Constant(1.0) <= 0)  # Some law within any radius reaches failure.
+        elif mine.size == 1:
+            alone.append(mine[0])
+            limits.append(_least_limit(shifts[:, mine[0]] / units[mine[0]], own.weights, 1 - own.level, radius))
+        elif mine.size:
+            constraints += _fixed_norms(own, offsets[mine], shifts[:, mine] / units[mine], radius)
+    constraints += [offsets[alone] + np.array(limits) <= 0] if alone else []
+    has_margin = any(block.negated and (rows.norms[block.span] == 0).any() for block in blocks)
+    return Form(constraints, exact=not has_margin)
+
+
+def _least_limit(shifts: Array, weights: Array, risk: float, radius: float) -> float:
+    """For one row: the least y at which moving the worst `risk` of the samples up to y costs the radius."""
+    order = np.argsort(-shifts)
+    moved = np.diff(np.minimum(np.cumsum(weights[order]), risk), prepend=0.0)
+    shifts, moved = shifts[order][moved > SLACK * risk][::-1], moved[moved > SLACK * risk][::-1]
+    return float(((radius + np.cumsum(moved * shifts)) / np.cumsum(moved)).min())
+
+
+def _most_failing(requirement: Requirement) -> float:
+    """The greatest weight that may fail. That is less than the risk, since the worst law moves some more."""
+    risk, scale = 1 - requirement.level, lattice(requirement.weights)
+    return max(math.ceil((risk - SLACK) * scale) - 1, 0) / scale if scale else risk
+
+
+def _within_budget(requirement: Requirement, points: Array, fails: cp.Variable) -> cp.Constraint:
+    sizes = requirement.sizes
+    most = _most_failing(requirement) * sizes.sum() if lattice(requirement.weights) else requirement.capacity().max()
+    return sizes[points] @ fails <= most + SLACK
+
+
+def _fixed_norms(requirement: Requirement, offsets: cp.Expression, shifts: Array, radius: float) -> list[cp.Constraint]:
+    """The quantile form of Ho-Nguyen, Kılınç-Karzan, Küçükyavuz and Lee (2022), with two changes.
+
+    A sample's (t - d)+ is split into the t that it costs if it fails, and what it costs if it does not. And
+    t (ε - W) >= θ, for the weight W that fails, gives cuts on t. No bound on a variable is needed.
+    """
+    risk, weights, most = 1 - requirement.level, requirement.weights, _most_failing(requirement)
+    quantiles = requirement.quantile(shifts.T)
+    quantiles = np.where(np.isfinite(quantiles), quantiles, shifts.min(axis=0))
+    i, j = np.nonzero((shifts > quantiles) & (weights[:, None] > 0))
+    heights, least = shifts[i, j] - quantiles[j], radius / risk
+    if not heights.size:
+        return [offsets + quantiles + least <= 0]
+    points, i = np.unique(i, return_inverse=True)
+    largest = min(heights.max() + least, radius / (risk - most) if most < risk else np.inf)
+    fails, t = cp.Variable(len(points), boolean=True), cp.Variable(bounds=[least, max(largest, least)])
+    near, lost, room = (cp.Variable(size, nonneg=True) for size in (len(points), len(points), len(quantiles)))
+    size, count, closeness = len(weights), cp.Variable(nonneg=True), cp.Variable(nonneg=True)
+    counts = size * weights[points]  # In units of one sample's weight.
+    at = np.linspace(0, min(most, 0.95 * risk), _TANGENTS)
+    tangents = radius / (risk - at) + cp.multiply(radius / (risk - at) ** 2, count / size - at)
+    return [
+        offsets + quantiles + t + room <= 0,
+        cp.multiply(heights, 1 - fails[i]) <= room[j] + near[i],
+        least * fails <= lost,
+        t - largest * (1 - fails) <= lost,
+        counts @ fails == count,
+        counts @ near == closeness,
+        size * radius + closeness + counts @ lost <= size * risk * t,
+        tangents + closeness / (size * risk) <= t,
+        _within_budget(requirement, points, fails),
+    ]
+
+
+def _one_norm(requirement: Requirement, mine: Array, radius: float, context: Context) -> list[cp.Constraint]:
+    """One row whose loadings depend on the design. The whole constraint is multiplied by their norm."""
+    blocks, size, risk = requirement.circuit.blocks, requirement.domain.size, 1 - requirement.level
+    place = next(k for k, block in enumerate(blocks) if block.span.start <= mine[0] < block.span.stop)
+    block, ball = blocks[place], requirement.ball
+    assert ball is not None
+    if len(mine) > 1:
+        raise NotApplicable(
+            f"With a radius, {requirement.name} has no exact form: it joins several rows, and the sample's "
+            f"coefficients depend on the design, as in `{show(block.piece.atom.source)}`. "
+            'Use method="cvar", which is safe, or each=True.'
+        )
+    index = mine - block.span.start
+    h, norm = columns(block.signed, index), cp.norm(requirement.distances.loadings[place][:, index[0]], ball.dual)
+    if context.parameters(h):
+        raise NotApplicable(
+            f"The M of {requirement.name} cannot follow Parameters under a radius. Call ce.solve(problem)."
+        )
+    lo, m = interval(block.signed, context.box())
+    if context.once and not block.negated and requirement.circuit.n_roots == 1:
+        m = np.minimum(m, np.maximum(tightened(requirement, block, m, context.box(), context.constraints)[0], 0.0))
+    most = _most_failing(requirement)
+    largest = min(
+        -lo[:, index].min(), radius * interval(norm, context.box())[1] / (risk - most) if most < risk else np.inf
+    )
+    if np.isinf(m[:, index]).any() or np.isinf(largest):
+        raise no_m(requirement, block, h if np.isinf(m[:, index]).any() else -h, context)
+    fails, t, slack = cp.Variable(size, boolean=True), cp.Variable(nonneg=True), cp.Variable(size, nonneg=True)
+    release = Release(column(fails), requirement, context)
+    release.add_known(
+        replace(block, columns=block.columns[index]), h + column(slack), np.zeros(1, dtype=int), m[:, index]
+    )
+    return [
+        *release.constraints,
+        slack <= t,
+        slack <= max(largest, 0.0) * (1 - fails),
+        size * radius * norm + (size * requirement.weights) @ (t - slack) <= size * risk * t,
+        _within_budget(requirement, np.arange(size), fails),
+    ]
