@@ -67,6 +67,7 @@ def test_links_in_the_manual_resolve():
         ("portfolio", [], r"(?s)coverage 0.94\d+ on 50,000 new.*\ncertified: .* at least 0.95"),
         ("building", [], r"auto: optimal; .* on 9\d% of the days\ncoverage 0.[89]\d+ on 1,000 new"),
         ("reliability", [], r"(?s)feasible: value 6\.7008.*200,000 new samples.*certified"),
+        ("radius", [], r"(?s) 0 .* 0\.8\d\d\n.* 1\.6 .* 0\.9\d\d\nThe least radius"),
         ("supply_network", [], r"optimal: value 235\.46"),
     ],
 )

@@ -22,6 +22,7 @@ from cvxevent.backends.convex.program import ConvexProgram
 from cvxevent.backends.convex.resizing import OUTGROWN
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.deadline import as_far_as_time_allows
+from cvxevent.expressions.leaves import is_integer
 from cvxevent.expressions.rows import Rows
 from cvxevent.expressions.trees import as_rows
 from cvxevent.methods import EXACT, GUARANTEES, Method
@@ -98,6 +99,7 @@ class _Forms:
         context = Context([*model.constraints, *cutoff], once=True, larger=larger, indicators=[] if is_judged else None)
         self._parts = [(r, m, build_form(r, m, context)) for r, m in zip(model.requirements, methods, strict=True)]
         self._form = merge([form for _, _, form in self._parts])
+        self._own_seeds = [seed for r, m, form in self._parts if not is_logical(r, m) for seed in form.seeds]
         task = model.task(self._form.constraints)
         indicators, sizes = self._form.indicators + (context.indicators or []), {**task.sizes, **context.larger}
         self._task = replace(task, indicators=indicators, needs_indicators=bool(self._form.indicators), sizes=sizes)
@@ -124,6 +126,8 @@ class _Forms:
 
     def solve(self, program: Program, settings: Settings) -> Outcome:
         run, settings = self._run, self._strict(settings)
+        if run.best is None:
+            self._first_point(program.solver)
         if run.best is not None and self._form.seeds:
             restore(run.best.values)
             if isinstance(program, ConvexProgram):
@@ -156,6 +160,8 @@ class _Forms:
             run.log(f"{self._label}, before re-solving", run.objective_now())
             with as_far_as_time_allows():
                 feasible = solve_fixed_pattern(run, self._with_logic_apart(), self._label, solver, bound)
+                if feasible:
+                    self._descend(solver)
             if not feasible:
                 restore(raw)
             elif outcome.status == "stopped" and outcome.detail and not run.clock.expired and run.settings.options:
@@ -167,6 +173,24 @@ class _Forms:
             solve_fixed_pattern(run, self._with_logic_apart(), self._label, solver)
         self.has_point |= feasible
         return feasible
+
+    def _descend(self, solver: str) -> None:
+        """Set the binaries that are not the logic's to what the design makes them, and solve, while that gains."""
+        run, before = self._run, math.inf
+        while run.value < before - run.slack / 10:
+            before = run.value
+            moved = [(z, new) for z, seed in self._own_seeds if not np.array_equal(new := seed(), z.value)]
+            restore(moved)
+            if not (moved and solve_fixed_pattern(run, self._with_logic_apart(), self._label, solver)):
+                return
+
+    def _first_point(self, solver: str) -> None:
+        """Where those are the only integers, descend from all of them at 0."""
+        binaries = [z for z, _ in self._own_seeds]
+        if binaries and len(binaries) == sum(map(is_integer, self._task.variables)):
+            restore([(z, np.zeros(z.shape)) for z in binaries])
+            if solve_fixed_pattern(self._run, self._with_logic_apart(), self._label, solver):
+                self._descend(solver)
 
     def _with_logic_apart(self) -> Model:
         """The model in which only the logical forms are still events."""

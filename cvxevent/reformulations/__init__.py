@@ -19,7 +19,7 @@ from cvxevent.reformulations import (
     indicator,
     wasserstein,
 )
-from cvxevent.reformulations.base import Context, Form
+from cvxevent.reformulations.base import Context, Form, merge
 
 FORMS: dict[str, Callable[[Requirement, Any, Context], Form]] = {
     "hard": hard.build,
@@ -61,13 +61,3 @@ def build_form(requirement: Requirement, method: Method, context: Context) -> Fo
             )
         forms.append(FORMS[inner.name](part, inner, context))
     return merge(forms, exact=len(forms) == 1)
-
-
-def merge(forms: list[Form], exact: bool = True) -> Form:
-    return Form(
-        [constraint for form in forms for constraint in form.constraints],
-        exact and all(form.exact for form in forms),
-        [pair for form in forms for pair in form.indicators],
-        " ".join(dict.fromkeys(form.note for form in forms if form.note)),
-        [seed for form in forms for seed in form.seeds],
-    )

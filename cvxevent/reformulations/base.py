@@ -34,6 +34,16 @@ class Form:
     seeds: list[tuple[cp.Variable, Callable[[], Array]]] = field(default_factory=list)
 
 
+def merge(forms: list[Form], exact: bool = True) -> Form:
+    return Form(
+        [constraint for form in forms for constraint in form.constraints],
+        exact and all(form.exact for form in forms),
+        [pair for form in forms for pair in form.indicators],
+        " ".join(dict.fromkeys(form.note for form in forms if form.note)),
+        [seed for form in forms for seed in form.seeds],
+    )
+
+
 class Context:
     """The surroundings in which a form is built.
 

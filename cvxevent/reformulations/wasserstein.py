@@ -15,14 +15,16 @@ import numpy as np
 
 from cvxevent.arrays import Array
 from cvxevent.bounds.intervals import interval
+from cvxevent.domains import Domain
 from cvxevent.domains.weights import SLACK, lattice
 from cvxevent.errors import NotApplicable
+from cvxevent.events.circuit import Block
 from cvxevent.events.random_rows import at_samples, random_part
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.broadcasts import broadcast
 from cvxevent.expressions.trees import columns, evaluate, parameters_of, selection, show
 from cvxevent.methods import BigM, Method
-from cvxevent.reformulations.base import Context, Form, column
+from cvxevent.reformulations.base import Context, Form, column, merge
 from cvxevent.reformulations.m_values import Release, no_m
 from cvxevent.reformulations.quantiles import tightened
 
@@ -47,16 +49,13 @@ class _Rows:
     """`norms` are those of the rows' loadings, and NaN where they are not fixed numbers."""
 
     def __init__(self, requirement: Requirement, context: Context) -> None:
+        def norm_of(table: cp.Expression) -> Array:
+            is_fixed = table.is_constant() and not context.parameters(table)
+            return distances.norm_of(table) if is_fixed else np.full(table.shape[1], np.nan)
+
         self.requirement, distances = requirement, requirement.distances
         self.roots, self.rows = distances.roots, distances.rows
-        self.norms = np.concatenate(
-            [
-                distances.norm_of(table)
-                if table.is_constant() and not context.parameters(table)
-                else np.full(table.shape[1], np.nan)
-                for table in distances.loadings
-            ]
-        )
+        self.norms = np.concatenate([norm_of(table) for table in distances.loadings])
         self.varies = np.bincount(self.roots, np.isnan(self.norms[self.rows]), requirement.circuit.n_roots) > 0
         self.is_random = self.norms[self.rows] != 0
 
@@ -88,11 +87,11 @@ def _worst_case_cvar(requirement: Requirement, context: Context) -> Form:
     for block, loadings in zip(circuit.blocks, requirement.distances.loadings, strict=True):
         if (mine := (chosen >= block.span.start) & (chosen < block.span.stop)).any():
             picking = selection(chosen[mine] - block.span.start, len(block.columns), factors[mine])
+            norms = rows.norms[block.span]
             constraints += [
                 block.signed @ picking.T <= columns(excess - broadcast(t, excess.shape), roots[mine]),
-                picking @ cp.norm(loadings, ball.dual, axis=0) <= slope[roots[mine]]
-                if np.isnan(rows.norms[block.span]).any()
-                else picking @ rows.norms[block.span] <= slope[roots[mine]],
+                picking @ (cp.norm(loadings, ball.dual, axis=0) if np.isnan(norms).any() else norms)
+                <= slope[roots[mine]],
             ]
     radius = ball.value if context.once else ball.radius
     risks, size = context.from_level(_risks, requirement), circuit.size
@@ -106,12 +105,8 @@ def _risks(requirement: Requirement) -> Array:
 
 
 def _exact(requirement: Requirement, context: Context) -> Form:
-    rows, ball, domain, blocks = (
-        _Rows(requirement, context),
-        requirement.ball,
-        requirement.domain,
-        requirement.circuit.blocks,
-    )
+    rows, ball = _Rows(requirement, context), requirement.ball
+    domain, blocks = requirement.domain, requirement.circuit.blocks
     assert ball is not None
     numbers = [e for e in (requirement.alpha, ball.radius, domain.expr) if isinstance(e, cp.Expression)]
     if not context.once and parameters_of(*numbers, *requirement.distances.loadings):
@@ -126,14 +121,8 @@ def _exact(requirement: Requirement, context: Context) -> Form:
     # A row with fixed loadings is offset(x) + shift(sample) <= 0. In these units, a sample's distance is its slack.
     units = np.where(rows.norms > 0, rows.norms, 1.0)
     offsets = cp.multiply(1 / units, cp.hstack([at_samples(block.signed, domain, zero)[0] for block in blocks]))
-    parts = [random_part(block.signed, domain) for block in blocks]
-    shifts = np.hstack(
-        [
-            evaluate(part) if part is not None and part.is_constant() else np.zeros(block.h.shape)
-            for part, block in zip(parts, blocks, strict=True)
-        ]
-    )
-    alone, limits = [], []
+    shifts = requirement.circuit.table(lambda block: _shift(block, domain))
+    alone, limits, joint = [], [], []
     for root in np.flatnonzero(~rows.varies).tolist():
         own, mine = requirement.at_level_of(root), rows.of_root(root)
         if mine.size and own.level == 1:
@@ -142,10 +131,16 @@ def _exact(requirement: Requirement, context: Context) -> Form:
             alone.append(mine[0])
             limits.append(_least_limit(shifts[:, mine[0]] / units[mine[0]], own.weights, 1 - own.level, radius))
         elif mine.size:
-            constraints += _fixed_norms(own, offsets[mine], shifts[:, mine] / units[mine], radius)
+            joint.append(_fixed_norms(own, offsets[mine], shifts[:, mine] / units[mine], radius))
     constraints += [offsets[alone] + np.array(limits) <= 0] if alone else []
     has_margin = any(block.negated and (rows.norms[block.span] == 0).any() for block in blocks)
-    return Form(constraints, exact=not has_margin)
+    return merge([Form(constraints, exact=not has_margin), *joint])
+
+
+def _shift(block: Block, domain: Domain) -> Array:
+    """What each sample adds to the rows; 0 where that depends on the design."""
+    part = random_part(block.signed, domain)
+    return evaluate(part) if part is not None and part.is_constant() else np.zeros(1)
 
 
 def _least_limit(shifts: Array, weights: Array, risk: float, radius: float) -> float:
@@ -168,7 +163,7 @@ def _within_budget(requirement: Requirement, points: Array, fails: cp.Variable) 
     return sizes[points] @ fails <= most + SLACK
 
 
-def _fixed_norms(requirement: Requirement, offsets: cp.Expression, shifts: Array, radius: float) -> list[cp.Constraint]:
+def _fixed_norms(requirement: Requirement, offsets: cp.Expression, shifts: Array, radius: float) -> Form:
     """The quantile form of Ho-Nguyen, Kılınç-Karzan, Küçükyavuz and Lee (2022), with two changes.
 
     A sample's (t - d)+ is split into the t that it costs if it fails, and what it costs if it does not. And
@@ -180,7 +175,7 @@ def _fixed_norms(requirement: Requirement, offsets: cp.Expression, shifts: Array
     i, j = np.nonzero((shifts > quantiles) & (weights[:, None] > 0))
     heights, least = shifts[i, j] - quantiles[j], radius / risk
     if not heights.size:
-        return [offsets + quantiles + least <= 0]
+        return Form([offsets + quantiles + least <= 0], exact=True)
     points, i = np.unique(i, return_inverse=True)
     largest = min(heights.max() + least, radius / (risk - most) if most < risk else np.inf)
     fails, t = cp.Variable(len(points), boolean=True), cp.Variable(bounds=[least, max(largest, least)])
@@ -189,7 +184,7 @@ def _fixed_norms(requirement: Requirement, offsets: cp.Expression, shifts: Array
     counts = size * weights[points]  # In units of one sample's weight.
     at = np.linspace(0, min(most, 0.95 * risk), _TANGENTS)
     tangents = radius / (risk - at) + cp.multiply(radius / (risk - at) ** 2, count / size - at)
-    return [
+    constraints = [
         offsets + quantiles + t + room <= 0,
         cp.multiply(heights, 1 - fails[i]) <= room[j] + near[i],
         least * fails <= lost,
@@ -200,6 +195,8 @@ def _fixed_norms(requirement: Requirement, offsets: cp.Expression, shifts: Array
         tangents + closeness / (size * risk) <= t,
         _within_budget(requirement, points, fails),
     ]
+    seeds = [(fails, lambda: 1.0 * ((evaluate(offsets) + shifts[points]).max(axis=1) > 0))]
+    return Form(constraints, exact=True, seeds=seeds)
 
 
 def _one_norm(requirement: Requirement, mine: Array, radius: float, context: Context) -> list[cp.Constraint]:

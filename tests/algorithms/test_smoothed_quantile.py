@@ -73,3 +73,9 @@ def test_with_no_proof_in_reach_the_default_route_returns_and_beats_cvar():
     result = solved(cp.Maximize(level), *rules)
     assert "No proof was tried" in result.message and "time limit" not in result.message
     assert result.value > ce.solve(cp.Problem(cp.Maximize(level), list(rules)), "cvar").value + 0.02
+
+
+def test_an_unbounded_model_is_still_found_out():
+    xi, x = ce.Samples(np.random.default_rng(0).normal(1, 0.1, (2000, 10))), cp.Variable(10, nonneg=True)
+    problem = cp.Problem(cp.Maximize(cp.sum(x)), [ce.EventConstraint(xi.expr @ x >= 1, xi, 0.8)])
+    assert ce.solve(problem, time_limit=60).status == "unbounded"

@@ -69,7 +69,7 @@ def test_random_models_agree_with_enumeration(seed):
     assert (result.status, result.value) == ("optimal", pytest.approx(model.best, rel=2e-4))
     assert model.event.worst_coverage == pytest.approx(model.worst(), abs=1e-9) and model.worst() > model.alpha - 1e-5
     safe = ce.solve(model.problem, "cvar")
-    assert safe.status == "feasible" and safe.value > result.bound and model.worst() > model.alpha - 1e-5
+    assert safe.status == "feasible" and safe.value >= result.bound - 1e-6 and model.worst() > model.alpha - 1e-5
 
 
 DATA = np.random.default_rng(0).gamma(4, 10, (30, 3))

@@ -170,7 +170,7 @@ class _Search:
                 return
             if not found.is_held and max(tail.quantile() for tail in tails) <= found.miss + _EXACT:
                 break
-        if found.value < self.value:
+        if found.value < self.value and not found.is_held:  # If it is still held, it may be on a ray.
             restore(program.split(x))
             duals = None if found.duals is None else found.duals.copy
             if run.offer("exact count", Outcome("solved", duals=duals), "SLSQP"):

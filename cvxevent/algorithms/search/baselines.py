@@ -23,8 +23,8 @@ from cvxevent.reformulations.convex import risk
 # With logic other than AND the hard form is itself mixed-integer; it is tried up to this many binaries,
 # or for a convex model with no point yet, this many.
 _FEW_BINARIES, _MOST_BINARIES = 150, 10_000
-# A baseline may take this share of the time that is left, unless it is the one hope of a point.
-_SHARE = 0.4
+# A baseline may take this share of the time that is left, or the second while there is no point.
+_SHARE, _FIRST_SHARE = 0.4, 0.7
 # With more rows than this, the plain CVaR form costs more than the whole search.
 _MANY_ROWS = 3000
 _TAIL_ROUNDS, _TAILS = 20, 20
@@ -83,7 +83,7 @@ def baseline(run: Run, model: Model, name: str, settings: Settings) -> bool:
     if run.is_over or (is_huge and (run.best is not None or should_be_lazy(model.rows))):
         return False
     restore(run.start)
-    share = 1.0 if run.best is None and name == "hard" else _SHARE
+    share = _FIRST_SHARE if run.best is None and name == "hard" else _SHARE
     with suppress(NotApplicable, WrongSolver), run.clock.at_most(share * run.clock.remaining):
         return solve_forms(run, model, [Method(name)] * len(model.requirements), settings, name).has_point
     return False
