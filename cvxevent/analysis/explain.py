@@ -143,7 +143,7 @@ def _with_radius(model: Model, entries: dict[str, Entry]) -> dict[str, Entry]:
     """The entries of the algorithms, when an event has a radius."""
     refused = {name: Entry(False, GUARANTEES[name], reason="it cannot take a radius.") for name in ("sigvar", "mpcc")}
     try:
-        is_exact = all(form_for_ball(r, Method("auto")).name == "big_m" for r in model.requirements if r.ball)
+        is_exact = all(form_for_ball(r, Method("auto"), model).name == "big_m" for r in model.requirements if r.ball)
     except EventError as error:
         return refused | dict.fromkeys(COMPOSED, Entry(False, "exact", reason=str(error)))
     entry = entries[name := "big_m" if is_exact else "cvar"]

@@ -14,7 +14,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxevent.arrays import Array
-from cvxevent.bounds.intervals import interval
+from cvxevent.bounds.intervals import interval, linear_range
 from cvxevent.domains import Domain
 from cvxevent.domains.weights import SLACK, lattice
 from cvxevent.errors import NotApplicable
@@ -25,7 +25,7 @@ from cvxevent.expressions.broadcasts import broadcast
 from cvxevent.expressions.trees import columns, evaluate, parameters_of, selection, show
 from cvxevent.methods import BigM, Method
 from cvxevent.reformulations.base import Context, Form, column, merge
-from cvxevent.reformulations.m_values import Release, no_m
+from cvxevent.reformulations.m_values import Release
 from cvxevent.reformulations.quantiles import tightened
 
 # The least t is convex in the weight that fails, and is bounded by so many of its tangents.
@@ -68,9 +68,14 @@ class _Rows:
         return [b.expr[0, np.flatnonzero(is_certain[b.span])] <= 0 for b in blocks if is_certain[b.span].any()]
 
 
-def has_exact_form(requirement: Requirement) -> bool:
-    rows = _Rows(requirement, Context(once=True))
-    return all(len(rows.of_root(root)) == 1 for root in np.flatnonzero(rows.varies).tolist())
+def has_exact_form(requirement: Requirement, context: Context) -> bool:
+    rows = _Rows(requirement, context)
+    try:
+        for root in np.flatnonzero(rows.varies).tolist():
+            _bounded_row(requirement, rows.of_root(root), context)
+    except NotApplicable:
+        return False
+    return True
 
 
 def _worst_case_cvar(requirement: Requirement, context: Context) -> Form:
@@ -199,42 +204,46 @@ def _fixed_norms(requirement: Requirement, offsets: cp.Expression, shifts: Array
     return Form(constraints, exact=True, seeds=seeds)
 
 
+def _bounded_row(requirement: Requirement, mine: Array, context: Context) -> tuple[Block, Array, cp.Expression]:
+    """The block, the column and the loadings of a root's one row, if those have bounds."""
+    pairs = zip(requirement.circuit.blocks, requirement.distances.loadings, strict=True)
+    block, table = next(pair for pair in pairs if pair[0].span.start <= mine[0] < pair[0].span.stop)
+    index, row = mine - block.span.start, show(block.piece.atom.source)
+    if len(mine) > 1:
+        reason, fix = "it joins several rows, whose coefficients depend on the design", "each=True"
+    elif not np.isfinite(interval(loadings := table[:, index[0]], context.box())).all():
+        reason, fix = "the sample's coefficients have no bounds", "give their variables bounds=[lo, hi]"
+    else:
+        return block, index, loadings
+    raise NotApplicable(
+        f'With a radius, {requirement.name} has no exact form: {reason}, as in `{row}`. Use method="cvar", or {fix}.'
+    )
+
+
 def _one_norm(requirement: Requirement, mine: Array, radius: float, context: Context) -> list[cp.Constraint]:
     """One row whose loadings depend on the design. The whole constraint is multiplied by their norm."""
-    blocks, size, risk = requirement.circuit.blocks, requirement.domain.size, 1 - requirement.level
-    place = next(k for k, block in enumerate(blocks) if block.span.start <= mine[0] < block.span.stop)
-    block, ball = blocks[place], requirement.ball
-    assert ball is not None
-    if len(mine) > 1:
-        raise NotApplicable(
-            f"With a radius, {requirement.name} has no exact form: it joins several rows, and the sample's "
-            f"coefficients depend on the design, as in `{show(block.piece.atom.source)}`. "
-            'Use method="cvar", which is safe, or each=True.'
-        )
-    index = mine - block.span.start
-    h, norm = columns(block.signed, index), cp.norm(requirement.distances.loadings[place][:, index[0]], ball.dual)
+    assert requirement.ball is not None
+    (block, index, loadings), box = _bounded_row(requirement, mine, context), context.box()
+    size, risk, most = requirement.domain.size, 1 - requirement.level, _most_failing(requirement)
+    h, norm = columns(block.signed, index), cp.norm(loadings, requirement.ball.dual)
     if context.parameters(h):
-        raise NotApplicable(
-            f"The M of {requirement.name} cannot follow Parameters under a radius. Call ce.solve(problem)."
-        )
-    lo, m = interval(block.signed, context.box())
+        raise NotApplicable(f"The M of {requirement.name} cannot follow Parameters under a radius. Call ce.solve.")
+    # Some sample of any set too heavy to fail holds, and another's row differs from it only through the loadings.
+    points = requirement.domain.points.reshape(size, -1)
+    lo, hi = linear_range(points - np.median(points, axis=0), *interval(loadings, box))
+    spread, cost = np.maximum(hi - max(requirement.quantile(lo), lo.min()), 0.0), radius * interval(norm, box)[1]
+    largest = min(spread.max() + cost / risk, cost / (risk - most) if most < risk else np.inf) if risk else 0.0
+    m = interval(block.signed, box)[1].copy()
+    m[:, index] = np.minimum(m[:, index], spread[:, None])
     if context.once and not block.negated and requirement.circuit.n_roots == 1:
-        m = np.minimum(m, np.maximum(tightened(requirement, block, m, context.box(), context.constraints)[0], 0.0))
-    most = _most_failing(requirement)
-    largest = min(
-        -lo[:, index].min(), radius * interval(norm, context.box())[1] / (risk - most) if most < risk else np.inf
-    )
-    if np.isinf(m[:, index]).any() or np.isinf(largest):
-        raise no_m(requirement, block, h if np.isinf(m[:, index]).any() else -h, context)
+        m = tightened(requirement, block, m, box, context.constraints)[0]
     fails, t, slack = cp.Variable(size, boolean=True), cp.Variable(nonneg=True), cp.Variable(size, nonneg=True)
     release = Release(column(fails), requirement, context)
-    release.add_known(
-        replace(block, columns=block.columns[index]), h + column(slack), np.zeros(1, dtype=int), m[:, index]
-    )
+    release.add_known(replace(block, columns=block.columns[index]), h + column(slack), np.zeros(1, int), m[:, index])
     return [
         *release.constraints,
         slack <= t,
-        slack <= max(largest, 0.0) * (1 - fails),
+        slack <= largest * (1 - fails),
         size * radius * norm + (size * requirement.weights) @ (t - slack) <= size * risk * t,
         _within_budget(requirement, np.arange(size), fails),
     ]

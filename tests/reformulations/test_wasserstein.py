@@ -117,6 +117,18 @@ def test_a_band_and_a_row_that_no_sample_moves():
     assert (result.status, result.value) == ("optimal", pytest.approx(1.5 + 0.5 * 4, rel=1e-4))
 
 
+def test_a_robust_value_at_risk_needs_no_bound_on_its_level():
+    gains, w, level = ce.Samples(DATA[:8]), cp.Variable(3, nonneg=True), cp.Variable()
+    event = ce.EventConstraint(gains.expr @ w >= level, gains, 0.7, radius=0.2)
+    shares = cp.hstack([first := cp.Variable(2, bounds=[0, 1]), 1 - cp.sum(first)])
+    best = enumerated(
+        -level + 1e4 * cp.pos(-shares[2]), [DATA[:8] @ shares - level], cp.norm(shares), gains.weights, 0.7, 0.2
+    )
+    result = ce.solve(cp.Problem(cp.Minimize(-level), [event, cp.sum(w) == 1]))
+    assert (result.status, result.value) == ("optimal", pytest.approx(best, rel=2e-4))
+    assert "safe approximation" in ce.solve(cp.Problem(cp.Minimize(cp.sum(w)), [event, level >= 1])).message
+
+
 def test_beside_another_event():
     (first, robust, stock), other = stores(radius=0.1), cp.Variable(3, bounds=[0, 500])
     samples = ce.Samples(DATA[::-1] * 2)

@@ -47,7 +47,7 @@ def dispatch(run: Run, methods: Sequence[Method]) -> None:
         parts += expanded
         run.by_law += [requirement] * is_for_law(method)
     name = _algorithm([method.name for _, method in parts])
-    parts = [(r, method if r.ball is None else form_for_ball(r, method)) for r, method in parts]
+    parts = [(r, method if r.ball is None else form_for_ball(r, method, model)) for r, method in parts]
     parts = [(r, as_method(name or "big_m") if method.name in ("auto", "decompose") else method) for r, method in parts]
     if run.tames:
         parts = [(r.tamed() if is_logical(r, m) or m.name == "search" else r, m) for r, m in parts]
@@ -84,10 +84,11 @@ def dispatch(run: Run, methods: Sequence[Method]) -> None:
             run.note("The model is not convex, so this is a local solution.")
 
 
-def form_for_ball(requirement: Requirement, method: Method) -> Method:
+def form_for_ball(requirement: Requirement, method: Method, model: Model) -> Method:
     """No algorithm knows of a radius, so such an event is always a form: the exact one, if it has one."""
     if method.name in COMPOSED:
-        return Method("big_m" if wasserstein.has_exact_form(requirement) else "cvar")
+        is_exact = wasserstein.has_exact_form(requirement, Context(model.constraints, once=True))
+        return Method("big_m" if is_exact else "cvar")
     return method if method.name in FORMS else wasserstein.refuse(requirement, method)
 
 
