@@ -20,18 +20,25 @@ def trial(seed):
     """The families, and the exact methods, take turns."""
     warnings.simplefilter("ignore", ce.EventWarning)
     build = FAMILIES[seed % len(FAMILIES)]
-    model = build(seed)
+    try:
+        return build.__name__, *judged(build(seed), build.__name__, seed)
+    except TimeoutError:
+        print(f"{build.__name__}({seed}): too large to enumerate", flush=True)
+        return build.__name__, "skipped", ""
+
+
+def judged(model, name, seed):
     method = model.methods[seed // len(FAMILIES) % len(model.methods)]
     try:
         if hasattr(model, "before"):
             model.before(method)
         result = ce.solve(model.problem, method, time_limit=20)
     except Exception as error:  # One failure must not lose the count.
-        print(f"{build.__name__}({seed}), {method}: {error!r}", flush=True)
-        return build.__name__, "raised", type(error).__name__
+        print(f"{name}({seed}), {method}: {error!r}", flush=True)
+        return "raised", type(error).__name__
     if (found := verdict(model, result)) != "proved":
-        print(f"{build.__name__}({seed}), {method}: {found}; right {model.sign * model.best:.8g}; {result}", flush=True)
-    return build.__name__, found, result.status
+        print(f"{name}({seed}), {method}: {found}; right {model.sign * model.best:.8g}; {result}", flush=True)
+    return found, result.status
 
 
 def main(count=10_000, first=0):

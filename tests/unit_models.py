@@ -90,12 +90,15 @@ def _convex_solve(m, rows, lb, ub, with_cost=True):
     return -inf if is_feasible else inf, None
 
 
+MOST_VISITS = 50_000
+
+
 def optimum(m, clearance=0.0):
     """By enumerating the integers and each point's ways to hold or be given up, skipping what cannot be best.
 
     A false atom must be past its edge by `clearance`.
     """
-    points = [(i, k) for i in range(len(m.events)) for k in range(m.n)]
+    points, visits = [(i, k) for i in range(len(m.events)) for k in range(m.n)], itertools.count()
 
     def way_rows(i, k, way):
         e = m.events[i]
@@ -113,6 +116,8 @@ def optimum(m, clearance=0.0):
         return min((max((a @ x - b for a, b in way), default=-inf) for way in ways_at(i, k)), default=inf)
 
     def visit(rows, left, room, lb, ub, best):
+        if next(visits) > MOST_VISITS:
+            raise TimeoutError("The model is too large to enumerate.")
         value, x = _convex_solve(m, rows, lb, ub)
         if value >= best - 1e-9 or value == inf:
             return best
@@ -238,7 +243,8 @@ def verdict(model, result):
     room = model.room if np.isfinite(best) else 0.0
     bounds = [model.sign * b for b in (result.bound, *(step.bound for step in result.history)) if b is not None]
     top = best
-    if hasattr(model, "clear_of_edges") and max([*bounds, -inf if value is None else value]) > best + room > -inf:
+    claims = [*bounds, value if result.status in ("optimal", "infeasible") else -inf]
+    if hasattr(model, "clear_of_edges") and max(claims) > best + room > -inf:
         top = top if (clear := model.clear_of_edges()) == inf else clear
     if any(bound > top + room for bound in bounds) or (value is not None and value < best - room):
         return "false"

@@ -211,7 +211,7 @@ class Tolerances:
         step, b = (values.reshape(piece.expr.shape, order="F") for values in (step, b))
         with np.errstate(invalid="ignore"):
             last_true = step * np.floor((np.maximum(edge, limit) - b) / step) + b
-        return np.where(edge < step / 2, -(last_true + step) if negated else last_true, limit)
+        return np.where((edge < step / 2) & np.isfinite(b), -(last_true + step) if negated else last_true, limit)
 
 
 def _shrunk(size: Array) -> Array:

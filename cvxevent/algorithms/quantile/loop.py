@@ -53,9 +53,8 @@ def applies(run: Run, model: Model) -> bool:
 
 def _has_short_linear_tails(model: Model) -> bool:
     """Then exchanges by the simplex method do better."""
-    return all(r.budget * r.domain.size < LONG_TAIL for r in model.requirements) and all(
-        e.is_affine() for e in model.rows
-    )
+    are_short = all(r.budget * r.domain.size < LONG_TAIL for r in model.requirements)
+    return are_short and all(row.is_affine() for row in model.rows)
 
 
 def solve(run: Run, model: Model) -> float:
@@ -67,9 +66,8 @@ def solve(run: Run, model: Model) -> float:
             before = search.value
             if (end := search.explore(start)) is not None and search.may_win(end):
                 search.refine(end)
-            stalls = (
-                0 if search.value < before - _SAME / 10 * abs(search.value) or search.value == np.inf else stalls + 1
-            )
+            has_stalled = np.inf > search.value >= before - _SAME / 10 * abs(search.value)
+            stalls = stalls + 1 if has_stalled else 0
             if stalls == _PATIENCE:
                 break
     return search.value

@@ -51,8 +51,8 @@ def solve_by_search(run: Run, model: Model) -> None:
     """Where points have variables of their own and the model decomposes, the search runs over cuts."""
     if outer_approximation.applies(run, model) and outer_approximation.solve(run, model):
         return
-    is_smooth = quantile.applies(run, model)
-    stage, limited = None if is_smooth else decompose.structure_of(run, model), replace(run.settings, limited=True)
+    is_smooth, limited = quantile.applies(run, model), replace(run.settings, limited=True)
+    stage = None if is_smooth else decompose.structure_of(run, model)
     if isinstance(stage, TwoStage) and stage.columns.size and decompose.solve(run, model, limited) is None and run.best:
         for name in ("cvar", "hard"):
             baseline(run, model, name, run.settings.for_helper())
@@ -111,9 +111,10 @@ def _is_out_of_reach(run: Run, model: Model) -> bool:
 def _search_and_cut(run: Run, model: Model) -> bool:
     """Find a point, and branch and cut where that applies. Returns whether nothing is left to do."""
     helper = run.settings.for_helper()
-    with run.hurrying(_SEARCH_SHARE * run.clock.remaining):
+    is_last = _is_out_of_reach(run, model)
+    with run.hurrying(run.clock.remaining * (1 if is_last else _SEARCH_SHARE)):
         search.solve(run, model, helper, thorough=False)
-    if run.best is not None and not run.is_over and _is_out_of_reach(run, model):
+    if is_last and run.best is not None and not run.is_settled:
         run.note(
             'No proof was tried: too many points may be given up, and their coefficients differ. "big_m" tries one.'
         )

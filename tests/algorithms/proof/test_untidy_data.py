@@ -73,3 +73,9 @@ def test_rows_without_data_in_any_unit(unit, far):
     x = cp.Variable(4, bounds=[-far * unit, far * unit])
     result = least(cp.norm1(x / unit - [1, 2, 3, 4]), ce.EventConstraint(ce.at_least(2, x == 0)))
     assert (result.status, result.value) == ("optimal", pytest.approx(3)) and not x.value[:2].any()
+
+
+def test_no_limit_on_a_row_of_integers():
+    n, limits = cp.Variable(integer=True), np.array([np.inf, np.inf, 2.5, 7.5])
+    event = ce.EventConstraint(n <= limits, ce.Samples(np.arange(4)), 0.75)
+    assert ce.solve(cp.Problem(cp.Maximize(n), [event, n <= 99, n >= 0]), "big_m").value == 7
