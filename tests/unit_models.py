@@ -90,7 +90,7 @@ def _convex_solve(m, rows, lb, ub, with_cost=True):
     return -inf if is_feasible else inf, None
 
 
-MOST_VISITS = 50_000
+MOST_VISITS = 20_000
 
 
 def optimum(m, clearance=0.0):

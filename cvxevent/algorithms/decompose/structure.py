@@ -60,7 +60,8 @@ class TwoStage:
         """The most by which each event row can be violated at each point."""
         rows, form = self.event_rows, self.form
         by_design = linear_range(self.shared[rows], form.lb[self.design], form.ub[self.design])[1]
-        return np.maximum(linear_range(self.own[rows], self.lb.T, self.ub.T)[1].T + by_design - self.hi[:, rows], 0.0)
+        most, hi = linear_range(self.own[rows], self.lb.T, self.ub.T)[1].T + by_design, self.hi[:, rows]
+        return np.maximum(np.where(np.isposinf(hi), 0.0, most) - hi, 0.0)
 
     def joined(self, z: Array, y: Array) -> Array:
         x = np.zeros(self.form.n)

@@ -10,6 +10,7 @@ from cvxevent.algorithms.bookkeeping.model import Model
 from cvxevent.algorithms.bookkeeping.run import Run, restore
 from cvxevent.algorithms.cvar import loop as large_cvar
 from cvxevent.algorithms.one_shot import solve_forms
+from cvxevent.algorithms.search.moves import HUGE
 from cvxevent.algorithms.search.restriction import Point, Restriction, limits
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Settings
@@ -58,7 +59,7 @@ def cvar_is_beaten(restriction: Restriction, point: Point) -> bool:
 
 def _violated_tails(requirement: Requirement, rows: Array) -> sp.csr_array:
     """The weights on `rows` of the worst tail, the next worst and so on, while their mean is positive."""
-    worst = rows.max(axis=1)
+    worst = np.clip(rows.max(axis=1), -HUGE, HUGE)
     order = np.argsort(-worst, kind="stable")
     edges = np.arange(_TAILS + 1) * risk(requirement)
     reached = np.append(0.0, np.cumsum(requirement.weights[order]))

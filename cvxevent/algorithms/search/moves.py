@@ -8,7 +8,7 @@ from cvxevent.algorithms.search.restriction import Point, Tables
 from cvxevent.arrays import Array
 from cvxevent.events.requirement import Requirement
 
-_HUGE = 1e30
+HUGE = 1e30
 
 
 class Moves:
@@ -66,7 +66,7 @@ class Moves:
             strict=True,
         )
         for requirement, rows, prices, released, kept in parts:
-            violation = np.clip(requirement.circuit.violation(rows), -_HUGE, _HUGE)
+            violation = np.clip(requirement.circuit.violation(rows), -HUGE, HUGE)
             violated = violation > 1e-7 * np.median(np.abs(violation))
             tier = np.select([kept, released, violated, prices > 0], [-1, 3, 2, 1], 0)
             rank = np.empty(len(rows))
@@ -89,7 +89,7 @@ class Moves:
         price = np.sort(everything)[::-1][min(rank, len(everything) - 1)]
         patterns = []
         for requirement, mask, rows, total in zip(self._requirements, point.enforced, point.rows, totals, strict=True):
-            blocked = np.where((total == price) & (total > 0), _HUGE, rows)
+            blocked = np.where((total == price) & (total > 0), HUGE, rows)
             patterns.append(requirement.circuit.implicant(blocked) & mask.any(axis=1, keepdims=True))
         return patterns
 
@@ -102,7 +102,7 @@ class Moves:
             optional = np.where(requirement.circuit.mandatory, 0.0, prices)
             chosen = np.flatnonzero(marks & (optional.max(axis=1) > 0))
             blocked, pattern = rows[chosen], mask.copy()
-            blocked[np.arange(len(chosen)), optional[chosen].argmax(axis=1)] = _HUGE
+            blocked[np.arange(len(chosen)), optional[chosen].argmax(axis=1)] = HUGE
             pattern[chosen] = requirement.circuit.implicant(blocked)
             patterns.append(pattern)
         return patterns

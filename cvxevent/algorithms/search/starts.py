@@ -116,7 +116,9 @@ class Starts:
             enforced = []
             for requirement, rows, (place, is_optional) in zip(requirements, free.rows, places, strict=True):
                 barred = is_optional & (mask >> place % 8 & 1 > 0) & (rows > 0)
-                implicant = requirement.circuit.implicant(np.where(barred, rows + np.abs(rows).max() + 1, rows))
+                implicant = requirement.circuit.implicant(
+                    rows + barred * (np.abs(rows[np.isfinite(rows)]).max(initial=0.0) + 1)
+                )
                 enforced.append(implicant & requirement.pattern(rows).any(axis=1, keepdims=True))
             if point := self._descent.attempt("another way round", enforced, free):
                 yield self._descent.descend(point)

@@ -49,6 +49,8 @@ def _solve(form: StandardForm, settings: Settings, far: float) -> Answer:
         [form.matrix if is_whole else form.matrix[:, free], selection(np.arange(len(free)), len(free))], format="csr"
     )
     lo, hi = np.append(form.lo, form.lb[free]), np.append(form.hi, form.ub[free])
+    if np.isposinf(lo).any() or np.isneginf(hi).any():
+        return Answer("infeasible", "a limit is infinite")
     equal = np.flatnonzero(lo == hi)
     upper, lower = (np.flatnonzero((lo != hi) & (limit < far)) for limit in (hi, -lo))
     index, signs = np.concatenate([equal, upper, lower]), np.repeat([1.0, -1.0], [len(equal) + len(upper), len(lower)])

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 from models import EXACT_FORMS, quantile_model, stores
 from threshold_models import threshold_model
+from unit_models import mixed_model
 
 import cvxevent as ce
 from cvxevent.backends.convex import highs
@@ -182,6 +183,11 @@ def test_plain_solve_is_scaled_where_it_can_be_and_warns_where_it_cannot():
 def test_a_tiny_threshold_does_not_set_the_scale(seed):
     model = threshold_model(seed)
     assert_proved(ce.solve(model.problem, time_limit=60), model.by_hand.solve("SCIP"))
+
+
+def test_no_bound_is_taken_from_entries_fourteen_orders_apart():
+    model = mixed_model(3581)
+    assert_proved(ce.solve(model.problem, "hull", time_limit=60), model.best)
 
 
 def test_infeasible_at_a_thresholds_scale_is_tried_at_a_wider_one():
