@@ -3,6 +3,7 @@
 Each is a tidy model in disguise, so its optimum comes from enumeration, and its points are counted in tidy numbers.
 """
 
+import copy
 from math import inf
 from types import SimpleNamespace
 
@@ -32,11 +33,21 @@ def _with_outliers(m, rng):
     return written
 
 
+def _runs_past_its_outliers(m):
+    if np.isfinite(m.ub - m.lb).all() or all(np.isfinite(e.b).all() for e in m.events):
+        return False
+    modest = copy.deepcopy(m)
+    for e in modest.events:
+        e.b = np.clip(e.b, -100, 100)
+    return optimum(modest) == -np.inf
+
+
 def untidy_model(seed, traps=None):
     rng = np.random.default_rng([seed, 2])
     m, traps = tidy_model(seed, many=rng.random() < 0.25), traps or rng.choice(TRAPS, rng.integers(1, 3), replace=False)
     huge = _with_outliers(m, rng) if "outliers" in traps else [0.0] * len(m.events)
-    if not np.isfinite(best := optimum(m)):  # Far enough out, a huge number is no longer the same as no limit.
+    # Far enough out, a huge number is no longer the same as no limit.
+    if not np.isfinite(best := optimum(m)) or _runs_past_its_outliers(m):
         m.lb, m.ub = np.maximum(m.lb, -9), np.minimum(m.ub, 9)
         best = optimum(m)
     units = np.where(m.integer[:3], 1.0, 10 ** rng.uniform(-6, 9, 3)) if "columns" in traps else np.ones(3)

@@ -155,6 +155,8 @@ def _set_options(model: Any, form: StandardForm, settings: Settings, seconds: fl
         # Its LP solver prints a complaint each time that this takes a tolerance too low.
         "constraints/nonlinear/tightenlpfeastol": False,
     }
+    if len(form.indicators):  # Its other dual reductions lose optima there too, even within bounds.
+        options |= {"misc/allowstrongdualreds": False, "misc/allowweakdualreds": False}
     if settings.limited:
         options["limits/totalnodes"] = FEW_NODES
     if settings.strict:  # Below this, its LP solver prints complaints that no setting silences.

@@ -79,3 +79,8 @@ def test_no_limit_on_a_row_of_integers():
     n, limits = cp.Variable(integer=True), np.array([np.inf, np.inf, 2.5, 7.5])
     event = ce.EventConstraint(n <= limits, ce.Samples(np.arange(4)), 0.75)
     assert ce.solve(cp.Problem(cp.Maximize(n), [event, n <= 99, n >= 0]), "big_m").value == 7
+
+
+def test_scips_dual_reductions_lose_no_optimum_under_indicators():
+    model = untidy_model(5514)
+    assert ce.solve(model.problem, "indicator", time_limit=60).value == pytest.approx(model.best, rel=2e-4)
