@@ -59,19 +59,10 @@ def design(data, radius=0.0, held_out=None):
     return stock.value
 
 
-def cross_validated(data, radii=(0.03, 0.1, 0.3, 1.0)):
-    folds = np.arange(len(data)) % 4
-    for radius in radii:
-        if np.mean([(data[folds == k] <= design(data[folds != k], radius)).all(axis=1) for k in range(4)]) >= 1 - RISK:
-            break
-    return design(data, radius)
-
-
 WAYS = {
     "plain": design,
     "radius 0.1": lambda data: design(data, 0.1),
     "radius 0.5": lambda data: design(data, 0.5),
-    "radius by cross-validation": cross_validated,
     "calibrated, 50 + 50 held out": lambda data: design(data[:50], held_out=data[50:]),
 }
 

@@ -129,6 +129,11 @@ def test_a_robust_value_at_risk_needs_no_bound_on_its_level():
     assert "safe approximation" in ce.solve(cp.Problem(cp.Minimize(cp.sum(w)), [event, level >= 1])).message
 
 
+def test_the_default_route_has_a_point_before_it_branches():
+    result = ce.solve(stores(radius=0.05)[0])
+    assert result.method == "big_m" and result.history[0].feasible and result.history[0].bound is None
+
+
 def test_beside_another_event():
     (first, robust, stock), other = stores(radius=0.1), cp.Variable(3, bounds=[0, 500])
     samples = ce.Samples(DATA[::-1] * 2)

@@ -49,6 +49,11 @@ def dispatch(run: Run, methods: Sequence[Method]) -> None:
     name = _algorithm([method.name for _, method in parts])
     parts = [(r, method if r.ball is None else form_for_ball(r, method, model)) for r, method in parts]
     parts = [(r, as_method(name or "big_m") if method.name in ("auto", "decompose") else method) for r, method in parts]
+    if name is not None and parts and model.is_convex and all(method.name != name for _, method in parts):
+        # Every event has a radius or a form of its own, which leaves the algorithm nothing to do.
+        name, run.method = None, label_of([method for _, method in parts])
+        run.settings = replace(run.settings, is_automatic=True)
+        run.clock.limit = auto.DEFAULT_EFFORT if run.clock.limit == float("inf") else run.clock.limit
     if run.tames:
         parts = [(r.tamed() if is_logical(r, m) or m.name == "search" else r, m) for r, m in parts]
     if name is None:
