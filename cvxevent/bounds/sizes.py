@@ -75,10 +75,11 @@ class Sizes:
                     links.append((slice(first, first + arg.size), layout.span(term).start + index, degree))
                     forms.append(lowering.lower(arg))
                     first += arg.size
+        if sum(part.nnz for form in forms for part in form.parts.values()) > _HUGE:
+            lowering.forget()
         matrix, offset = layout.stack(forms)
         data = -np.concatenate([np.zeros(0)] + [_cleaned(form.offset) for form in forms])
-        if matrix.nnz > _HUGE:
-            lowering.forget()
+        del forms  # These arrays set the peak memory of a large solve.
         lo, hi, integer, groups, pooled = _columns(layout, lengths)
         equal = np.repeat([is_equality for _, is_equality in fixed], [h.size for h, _ in fixed]).astype(bool)
         data[_take_bounds(matrix, -offset, equal, lo, hi)] = 0.0
