@@ -3,6 +3,7 @@
 import datetime
 import math
 import numbers
+from collections.abc import Iterable
 from fractions import Fraction
 from typing import Any
 
@@ -175,3 +176,8 @@ def fraction(value: Any, what: str, *, allow_one: bool = True) -> float:
 
 def time_limit_of(value: Any) -> float | None:
     return None if value in (None, float("inf")) else real_number(value, "time_limit", 0, or_equal=True)
+
+
+def joined(arrays: Iterable[Array]) -> Array:
+    """One flat vector of them all, each in column-major order."""
+    return np.concatenate([np.zeros(0), *(np.ravel(array, order="F") for array in arrays)])

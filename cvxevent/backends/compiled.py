@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxevent.arrays import Array
+from cvxevent.arrays import Array, joined
 from cvxevent.backends.base import Task
 from cvxevent.backends.bound_rows import BoundRows
 from cvxevent.backends.epigraph import DOWN, Epigraphs
@@ -53,8 +53,8 @@ class Compiled:
             self.lowering.forget()
         self.layout = Layout(self.variables + self.nonlinear)
         self.n = sum(variable.size for variable in self.variables)
-        self.lb, self.ub = (self._join([declared_bounds(v)[end] for v in self.variables]) for end in (0, 1))
-        self.integer = self._join([integer_mask(v) for v in self.variables]).astype(bool)
+        self.lb, self.ub = (joined([declared_bounds(v)[end] for v in self.variables]) for end in (0, 1))
+        self.integer = joined([integer_mask(v) for v in self.variables]).astype(bool)
         cost, constant = self.layout.stack([goal])
         self.cost, self.constant = cost.toarray()[0], float(constant[0])
 
@@ -74,10 +74,6 @@ class Compiled:
         self._kept = self._bound_rows.kept
         self.matrix, self.lo, self.hi = matrix[self._kept], lo[self._kept], hi[self._kept]
         self.n_fixed = len(self._kept) - self.n_switched
-
-    @staticmethod
-    def _join(arrays: list[Array]) -> Array:
-        return np.concatenate([np.zeros(0)] + [array.ravel(order="F") for array in arrays])
 
     @staticmethod
     def _smoothed(
@@ -127,7 +123,7 @@ class Compiled:
 
     def current(self) -> Array:
         """The variables' values, with NaN where there is none."""
-        return self._join([np.full(v.shape, np.nan) if v.value is None else evaluate(v) for v in self.variables])
+        return joined([np.full(v.shape, np.nan) if v.value is None else evaluate(v) for v in self.variables])
 
     def load(self, x: Array) -> None:
         """Give the variables the values x, rounded and clipped to their bounds."""

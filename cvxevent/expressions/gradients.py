@@ -82,6 +82,7 @@ class Gradients:
     def _add_differences(self, total: Array, node: cp.Expression, weights: Weights, known: dict[int, Any]) -> None:
         which, entries, values = weights
         fixed = {id(n): known[id(n)] for n in nodes(node) if id(n) in known and (not n.args or n.is_constant())}
+        here = _at(known[id(node)], entries)
         for variable in variables_of(node):
             x, first = np.ravel(known[id(variable)], order="F"), self._layout.span(variable).start
             for i, step in enumerate(_STEP * np.maximum(np.abs(x), _SMALL * (np.abs(x).max() or 1.0))):
@@ -89,7 +90,7 @@ class Gradients:
                     (x + sign * step * (np.arange(len(x)) == i)).reshape(variable.shape, order="F") for sign in (1, -1)
                 )
                 above, below = (_at(evaluate(node, fixed | {id(variable): y}), entries) for y in moved)
-                slopes = _difference(above, _at(known[id(node)], entries), below, step)
+                slopes = _difference(above, here, below, step)
                 total[:, first + i] += np.bincount(which, values * slopes, len(total))
 
 

@@ -208,13 +208,14 @@ def _bounded_row(requirement: Requirement, mine: Array, context: Context) -> tup
     """The block, the column and the loadings of a root's one row, if those have bounds."""
     pairs = zip(requirement.circuit.blocks, requirement.distances.loadings, strict=True)
     block, table = next(pair for pair in pairs if pair[0].span.start <= mine[0] < pair[0].span.stop)
-    index, row = mine - block.span.start, show(block.piece.atom.source)
+    index = mine - block.span.start
     if len(mine) > 1:
         reason, fix = "it joins several rows, whose coefficients depend on the design", "each=True"
     elif not np.isfinite(interval(loadings := table[:, index[0]], context.box())).all():
         reason, fix = "the sample's coefficients have no bounds", "give their variables bounds=[lo, hi]"
     else:
         return block, index, loadings
+    row = show(block.piece.atom.source)
     raise NotApplicable(
         f'With a radius, {requirement.name} has no exact form: {reason}, as in `{row}`. Use method="cvar", or {fix}.'
     )

@@ -7,7 +7,7 @@ import numpy as np
 from cvxevent.algorithms.bookkeeping.model import Model
 from cvxevent.algorithms.bookkeeping.run import Run, restore
 from cvxevent.algorithms.quantile.program import DenseProgram, EventRows, Solution
-from cvxevent.arrays import Array
+from cvxevent.arrays import Array, joined
 from cvxevent.backends.base import Outcome
 from cvxevent.expressions.leaves import is_structured
 from cvxevent.expressions.trees import holds_complex, sides
@@ -86,7 +86,7 @@ class _Search:
         lo, hi = np.maximum(program.lo, centre - 2 * program.sizes), np.minimum(program.hi, centre + 2 * program.sizes)
         lo, hi = np.where(program.is_boxed, program.lo, lo), np.where(program.is_boxed, program.hi, hi)
         own = {id(v): value for v, value in self._run.start if value is not None}
-        given = program.joined([own.get(id(v), np.full(v.shape, np.nan)) for v in model.variables])
+        given = joined([own.get(id(v), np.full(v.shape, np.nan)) for v in model.variables])
         starts = [np.where(np.isnan(given), (lo + hi) / 2, given)] * bool(own) + [(lo + hi) / 2]
         is_and = all(r.circuit.is_conjunction for r in model.requirements)
         if not (is_and and model.is_convex):

@@ -11,7 +11,7 @@ from scipy.optimize import minimize
 
 from cvxevent.algorithms.bookkeeping.model import Model
 from cvxevent.algorithms.quantile.tail import HUGE, Tail
-from cvxevent.arrays import Array
+from cvxevent.arrays import Array, joined
 from cvxevent.backends.base import Clock
 from cvxevent.bounds.propagation import implied_box
 from cvxevent.expressions.gradients import Gradients
@@ -64,19 +64,13 @@ class DenseProgram:
         self._n_equalities = sum(c.size for c in model.constraints if len(as_rows(c)) == 2)
         varying = [n for n in nodes(*(g.expr for g in self._rows), model.objective, *model.rows) if not n.is_constant()]
         self._constants = {id(a): raw_value(a, {}) for node in varying for a in node.args if a.is_constant()}
-        self.lb, self.ub = (self.joined([declared_bounds(v)[end] for v in model.variables]) for end in (0, 1))
+        self.lb, self.ub = (joined([declared_bounds(v)[end] for v in model.variables]) for end in (0, 1))
         box = implied_box(model.constraints)
-        self.lo, self.hi = (
-            self.joined([box.get(id(v), declared_bounds(v))[i] for v in model.variables]) for i in (0, 1)
-        )
-        self.sizes = np.nan_to_num(self.joined([model.sizes.of_variable(v) for v in model.variables]), nan=1.0)
+        self.lo, self.hi = (joined([box.get(id(v), declared_bounds(v))[i] for v in model.variables]) for i in (0, 1))
+        self.sizes = np.nan_to_num(joined([model.sizes.of_variable(v) for v in model.variables]), nan=1.0)
         self.is_boxed = (self.hi - self.lo <= _LOOSE * self.sizes) & (self.hi > self.lo)
         self._x: Array | None = None
         self.reset()
-
-    @staticmethod
-    def joined(values: list[Array]) -> Array:
-        return np.concatenate([np.zeros(0), *(np.ravel(value, order="F") for value in values)])
 
     def split(self, x: Array) -> list[tuple[cp.Variable, Array]]:
         return [(v, x[self.layout.span(v)].reshape(v.shape, order="F")) for v in self._model.variables]
@@ -116,7 +110,7 @@ class DenseProgram:
         return np.array([tail.width for tail in self.tails])
 
     def _values(self, parts: list[Gradients]) -> Array:
-        return np.fmin(self.joined([evaluate(part.expr, self._known) for part in parts]), HUGE)
+        return np.fmin(joined([evaluate(part.expr, self._known) for part in parts]), HUGE)
 
     def _gradients(self, parts: list[Gradients]) -> Array:
         self._values(parts)

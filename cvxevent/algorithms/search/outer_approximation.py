@@ -36,11 +36,12 @@ _BEST_PATTERNS, _RESTARTS = 4, 12
 
 
 def applies(run: Run, model: Model) -> bool:
+    if model.is_convex or run.is_over or run.settings.solver or run.settings.options:
+        return False
     ranges = [(hi - lo)[integer_mask(v)] for v in model.variables for lo, hi in [declared_bounds(v)]]
     choices = sum(map(len, ranges)) + sum(r.domain.size * (r.circuit.n_clauses - 1) for r in model.requirements)
     return (
-        not (model.is_convex or run.is_over or run.settings.solver or run.settings.options)
-        and all(r.is_hard for r in model.requirements)
+        all(r.is_hard for r in model.requirements)
         and choices <= _FEW_CHOICES
         and (choices > 0 or run.best is None or sum(v.size for v in model.variables) <= _TINY)
         and sum(v.size for v in model.variables) + sum(r.domain.size for r in model.requirements) <= _FEW_VARIABLES
