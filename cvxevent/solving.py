@@ -8,18 +8,18 @@ from weakref import WeakKeyDictionary
 import cvxpy as cp
 import numpy as np
 
-from cvxevent.algorithms.bookkeeping.model import Model, events_of
-from cvxevent.algorithms.bookkeeping.run import Run, Values, restore, snapshot
-from cvxevent.algorithms.parametric import KeptForms
-from cvxevent.algorithms.routing.dispatch import label_of
-from cvxevent.algorithms.routing.readings import solve_under_readings
 from cvxevent.arrays import real_number, time_limit_of
 from cvxevent.backends.base import Clock, Outcome, Settings, Task
 from cvxevent.backends.choice import known_solver, open_program
 from cvxevent.backends.convex.dialects import shortcomings
 from cvxevent.backends.host.shared import one_blas_thread
 from cvxevent.backends.host.signals import interruptible
+from cvxevent.certify.model import Model, events_of
+from cvxevent.certify.points import Values, restore, snapshot
+from cvxevent.certify.report import result_of
+from cvxevent.certify.run import Run
 from cvxevent.constraint import method_of
+from cvxevent.direct.parametric import KeptForms
 from cvxevent.errors import NotApplicable, warn
 from cvxevent.expressions.private import set_outcome
 from cvxevent.methods import EXACT, GUARANTEES, LOCAL, Method, as_method, is_for_law
@@ -27,6 +27,8 @@ from cvxevent.reformulations import build_form, merge
 from cvxevent.reformulations.base import Context
 from cvxevent.reformulations.normal_rows import on_few_draws
 from cvxevent.result import Result
+from cvxevent.routing.dispatch import label_of
+from cvxevent.routing.readings import solve_under_readings
 
 _kept: WeakKeyDictionary[cp.Problem, KeptForms] = WeakKeyDictionary()
 
@@ -72,6 +74,8 @@ def solve(
         if not was_solved:  # The values were the user's own starting point, not an earlier answer.
             restore(start)
         raise
+    if verbose and run.journal.tables:
+        print(*run.journal.tables, sep="\n")
     best = run.best if result.status in ("optimal", "feasible") else None
     duals = best.duals() if best and best.duals and run.model.constraints else None
     publish(problem, None if best is None else best.values, result.status, result.value, duals)
@@ -106,9 +110,9 @@ def execute(run: Run, methods: Sequence[Method], warm_start: bool = False) -> Re
         if warm_start and is_free and all(value is not None for _, value in run.start):
             run.offer("the last answer", Outcome("stopped"), None)
         solve_under_readings(run, methods)
-        return run.result()
+        return result_of(run)
     run.memory.clear()  # The limit may have left it half built.
-    return run.result()
+    return result_of(run)
 
 
 def publish(

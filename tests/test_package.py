@@ -3,6 +3,7 @@
 import ast
 import importlib
 import re
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -14,7 +15,8 @@ ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
     "errors", "arrays", "labels", "methods", "result", "expressions", "domains", "bounds", "events", "reformulations",
-    "alarm", "constraint", "backends", "algorithms", "solving", "analysis", "plot", "__init__",
+    "alarm", "constraint", "backends", "certify", "direct", "local", "mip", "routing", "solving", "analysis", "plot",
+    "__init__",
 ]  # fmt: skip
 
 
@@ -42,6 +44,21 @@ def test_imports_point_one_way():
                 target = node.module.split(".")[1]
                 assert LAYERS.index(target) <= LAYERS.index(layer), path
                 assert layer != "backends" or target not in ("domains", "events", "reformulations", "constraint"), path
+
+
+def test_no_modules_import_each_other():
+    paths = {".".join(p.relative_to(ROOT).with_suffix("").parts): p for p in (ROOT / "cvxevent").rglob("*.py")}
+    paths = {name.removesuffix(".__init__"): path for name, path in paths.items()}
+    graph = {
+        name: {
+            whole if (whole := f"{node.module}.{alias.name}") in paths else node.module
+            for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+            if isinstance(node, ast.ImportFrom)
+            for alias in node.names
+        }
+        for name, path in paths.items()
+    }
+    assert paths.keys() <= set(TopologicalSorter(graph).static_order())
 
 
 @pytest.mark.filterwarnings("error::cvxevent.EventWarning")

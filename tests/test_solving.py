@@ -9,9 +9,8 @@ import pytest
 from models import CONSERVATIVE_FORMS, EXACT_FORMS, quantile_model, stores
 
 import cvxevent as ce
-from cvxevent.algorithms.bookkeeping import run
-from cvxevent.algorithms.routing import auto
 from cvxevent.backends.convex import highs, scip
+from cvxevent.certify import run
 
 ALL_METHODS = ["hard", *EXACT_FORMS, *CONSERVATIVE_FORMS, "sigvar", "mpcc", "search", "decompose", "auto"]
 
@@ -133,7 +132,7 @@ def test_ctrl_c_returns_the_best_point(method, monkeypatch, terminal):
 
 
 def test_auto_stops_a_hopeless_proof(monkeypatch):
-    monkeypatch.setattr(auto, "DEFAULT_EFFORT", 3.0)
+    monkeypatch.setattr("cvxevent.routing.dispatch.DEFAULT_EFFORT", 3.0)
     result = ce.solve(power_grid.build(5000, 0.97, (5, 18)).problem)
     assert result.status == "feasible" and result.gap > 0 and "time_limit" in result.message
 

@@ -14,13 +14,13 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxevent.algorithms.bookkeeping.run import Values, restore
 from cvxevent.analysis.holdout import doubt_of_draws, doubt_of_failures, require_unseen
 from cvxevent.analysis.pareto import Sweep
 from cvxevent.analysis.sample_size import sample_size
 from cvxevent.analysis.shared import event_index, progress, untouched
 from cvxevent.analysis.validate import Trial, lower_limit
 from cvxevent.arrays import Array, fraction
+from cvxevent.certify.points import Values, restore
 from cvxevent.constraint import EventConstraint
 from cvxevent.domains import Samples
 from cvxevent.errors import BadValue, warn

@@ -8,21 +8,23 @@ from dataclasses import dataclass, replace
 
 import cvxpy as cp
 
-from cvxevent.algorithms.bookkeeping.model import Model, events_of
-from cvxevent.algorithms.decompose.structure import find_structure
-from cvxevent.algorithms.routing.auto import route
-from cvxevent.algorithms.routing.dispatch import by_columns, form_for_ball
+from cvxevent.backends.base import Settings
 from cvxevent.backends.choice import choose_solver, problem_class
 from cvxevent.bounds.causes import causes
 from cvxevent.bounds.intervals import interval
-from cvxevent.bounds.propagation import implied_box
+from cvxevent.certify.model import Model, events_of
+from cvxevent.certify.run import Run
 from cvxevent.constraint import method_of
+from cvxevent.direct import spatial
 from cvxevent.errors import EventError
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.leaves import integer_mask
 from cvxevent.expressions.trees import show
-from cvxevent.methods import GUARANTEES, LOCAL, Method, as_method
+from cvxevent.methods import EXACT, GUARANTEES, LOCAL, Method, as_method
+from cvxevent.mip import loop as mip
 from cvxevent.reformulations import COMPOSED, FORMS
+from cvxevent.routing.auto import for_the_engine, route
+from cvxevent.routing.dispatch import by_columns, form_for_ball
 from cvxevent.solving import reformulated
 
 
@@ -128,8 +130,10 @@ def explain(problem: cp.Problem) -> Report:
         done = _describe(inner.task().as_problem(), "exact" if model.is_convex else LOCAL, model.nonconvexity)
         entries["decompose"] = entries["auto"] = replace(done, reason="finds each row's quantile by sorting.")
     else:
-        entries["decompose"] = _decompose(inner, entries)
-        entries["auto"] = _auto(inner, entries)
+        try:
+            entries |= _routed(inner, entries)
+        except EventError as error:  # A Parameter has no value yet.
+            entries |= dict.fromkeys(("decompose", "auto"), replace(entries["big_m"], reason=str(error)))
     return Report(entries, *_largest_m(model))
 
 
@@ -196,49 +200,38 @@ def _smooth(model: Model, base: Entry, name: str, variables: int, rows: int) -> 
     return Entry(True, GUARANTEES[name], False, kind, *sizes, solver, reason)
 
 
-def _decompose(model: Model, entries: dict[str, Entry]) -> Entry:
-    try:
-        stage = find_structure(model)
-    except EventError as error:
-        stage = str(error).rstrip(".")
-    if isinstance(stage, str):
-        fallback = entries[
-            "indicator" if entries["indicator"].applicable and not entries["big_m"].applicable else "big_m"
-        ]
-        solver = "HIGHS" if fallback.problem_class == "MICP" and fallback is entries["big_m"] else fallback.solver
-        return replace(fallback, solver=solver, reason=f"falls back to the monolithic form, since {stage}.")
-    rows, variables = stage.own.shape
-    found = (
-        f"{len(stage.design)} design variables, and blocks of {variables} variables and {rows} rows "
-        "that differ only in their right-hand sides."
-    )
-    return Entry(True, "exact", True, "MILP", solver="HIGHS", reason=found)
-
-
-def _auto(model: Model, entries: dict[str, Entry]) -> Entry:
-    try:
-        chosen = route(model, None)
-    except EventError as error:
-        return Entry(False, "exact", reason=str(error))
-    done = "searches for a good point, tightens big-M and its cuts around that, and branches."
-    done = 'runs "big_m", which has tight rows for run lengths and variable counts.' if model.has_own_rows else done
-    decomposes = entries["decompose"].applicable and entries["decompose"].n_variables is None
-    if chosen == "exact" and not decomposes:
-        if entries["big_m"].applicable:
-            return replace(entries["decompose"], reason=done)
-        if entries["indicator"].applicable:
-            return replace(entries["indicator"], reason=f'{done} If even then a row has no M, it runs "indicator".')
-        return replace(entries["search"], reason=f"{done} That is a proof only if it finds an M for every row.")
-    if chosen == "exact":
-        chosen = "decompose"
-    guarantee = "exact" if chosen == "hard" and model.is_convex else entries[chosen].guarantee
+def _routed(model: Model, entries: dict[str, Entry]) -> dict[str, Entry]:
+    """The entries of "decompose" and "auto", by what the routing says."""
+    run = Run(model, Settings())
+    exact = entries["indicator" if entries["indicator"].applicable and not entries["big_m"].applicable else "big_m"]
+    if model.is_convex and (inner := for_the_engine(model)) is not None:
+        compiled = mip.compiled_of(run, inner)
+        solver, linear = mip.solver_for(compiled, run.settings), compiled.form.is_linear
+        exact = Entry(
+            True, EXACT, True, "MILP" if linear else "MICP", solver=solver, reason=mip.describe(compiled, inner)[1]
+        )
+        if not entries["big_m"].applicable:
+            otherwise = 'runs "indicator"' if entries["indicator"].applicable else "proves nothing"
+            exact = replace(exact, reason=f"{exact.reason} If even a good point gives a row no M, it {otherwise}.")
+    else:
+        exact = replace(
+            exact, reason=exact.reason or 'runs "big_m", which has rows for variable levels, counts and runs.'
+        )
+    if (chosen := route(run, model)) in ("branch and cut", "big_m"):
+        return {"decompose": exact, "auto": exact}
+    name = "hard" if chosen == "hard" else "search"
     cause = "" if model.is_convex else f", since {model.nonconvexity}"
-    return replace(entries[chosen], guarantee=guarantee, reason=f'runs "{chosen}"{cause}.')
+    bound = " SCIP then looks for a global bound." * (not model.is_convex and spatial.applies(run, model))
+    guarantee = EXACT if chosen == "hard" and model.is_convex else entries[name].guarantee
+    return {
+        "decompose": exact,
+        "auto": replace(entries[name], guarantee=guarantee, reason=f'runs "{name}"{cause}.{bound}'),
+    }
 
 
 def _largest_m(model: Model) -> tuple[float | None, str]:
     try:
-        box = implied_box(model.constraints)
+        box = model.box
         sized = [
             (float(interval(block.expr, box)[1].max()), block) for r in model.requirements for block in r.circuit.blocks
         ]

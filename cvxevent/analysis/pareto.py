@@ -8,11 +8,12 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxevent.algorithms.bookkeeping.memory import Memory
-from cvxevent.algorithms.bookkeeping.model import Model
-from cvxevent.algorithms.bookkeeping.run import Incumbent, Run, restore, snapshot
 from cvxevent.analysis.shared import event_index, progress, spread, untouched
 from cvxevent.arrays import Array, clean_array, fraction
+from cvxevent.certify.memory import Memory
+from cvxevent.certify.model import Model
+from cvxevent.certify.points import Incumbent, restore, snapshot
+from cvxevent.certify.run import Run
 from cvxevent.constraint import EventConstraint
 from cvxevent.errors import BadValue, MissingExtra
 from cvxevent.methods import EXACT, GUARANTEES

@@ -7,18 +7,15 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 
-from cvxevent.algorithms.bookkeeping.check import misses, within_bounds
-from cvxevent.algorithms.bookkeeping.model import Model
-from cvxevent.algorithms.bookkeeping.run import Run, restore, snapshot
-from cvxevent.algorithms.decompose.assess import assess
-from cvxevent.algorithms.decompose.recourse import Recourse
-from cvxevent.algorithms.decompose.structure import TwoStage, two_stage
-from cvxevent.algorithms.routing.dispatch import dispatch
 from cvxevent.analysis.resample import Resampling
 from cvxevent.analysis.states import equalities, is_square, solve_linear
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Clock, Settings, Task
 from cvxevent.backends.choice import open_program
+from cvxevent.certify.check import misses, within_bounds
+from cvxevent.certify.model import Model
+from cvxevent.certify.points import restore, snapshot
+from cvxevent.certify.run import Run
 from cvxevent.domains.base import axis_of_domain
 from cvxevent.errors import EventError, NotApplicable
 from cvxevent.events.circuit import Block
@@ -27,6 +24,9 @@ from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.terms import NOISE, TOL
 from cvxevent.expressions.trees import as_rows, flat, require_values, reshaped, selection, substitute
 from cvxevent.methods import Method
+from cvxevent.mip.compiled import CompiledModel
+from cvxevent.mip.subproblems import Subproblems
+from cvxevent.routing.dispatch import dispatch
 
 # A row is part of a conflict if its multiplier is above this.
 _PRICED = 1e-7
@@ -78,9 +78,10 @@ class Rerun:
         if not self.takes_any_slot:
             return self._by_most_coverage(task, fixed, points)
         task = replace(task, switched=[self._rows(block, fixed) for block in self._circuit.blocks])
-        stage = two_stage(task, self._requirement)
-        if isinstance(stage, TwoStage) and not stage.design.size:
-            return self._by_cuts(stage, known)
+        if task.as_problem().is_lp():
+            compiled = CompiledModel(task, [self._requirement])
+            if (subproblems := compiled.events[0].subproblems) and not (compiled.form.n or compiled.is_doubtful):
+                return self._by_cuts(compiled, subproblems, known)
         return self._by_solver(task, known)
 
     def _rows(self, block: Block, fixed: dict[int, Array]) -> cp.Expression:
@@ -101,16 +102,17 @@ class Rerun:
         excess = self._circuit.excess(dict(known))
         return (self._circuit.by_root(excess) <= 0) & self._possible(known)[self.sample_of, None], excess > 0
 
-    def _by_cuts(self, stage: TwoStage, known: dict[int, Array]) -> tuple[Array, Array]:
-        recourse = Recourse(replace(stage, ub=np.maximum(stage.lb, stage.ub)))
-        none = np.zeros(0)
-        found = assess(recourse, none, np.ones(self._size, dtype=bool))
-        if not found.decided:
+    def _by_cuts(
+        self, compiled: CompiledModel, subproblems: Subproblems, known: dict[int, Array]
+    ) -> tuple[Array, Array]:
+        found = subproblems.assess(x := np.zeros(0), np.ones(self._size, dtype=bool), Settings())
+        if not found.is_decided:
             raise EventError(_UNDECIDED)
+        supports = subproblems.pool.supports
         blamed = np.zeros((self._size, self._circuit.n_rows), dtype=bool)
         for point, cuts in found.proofs.items():
-            blamed[point] = recourse.pool.supports[cuts].any(axis=0)
-        stage.load(none, recourse.y)
+            blamed[point] = supports[cuts].any(axis=0)
+        compiled.source.load(compiled.solution(x))
         return self._evaluated(known)[0], blamed
 
     def _elastic(self, task: Task, worst: cp.Variable) -> Task:

@@ -7,8 +7,8 @@ shape changes.
 import cvxpy as cp
 import numpy as np
 
-from cvxevent.algorithms.bookkeeping.model import Model
 from cvxevent.arrays import Array
+from cvxevent.certify.model import Model
 from cvxevent.domains import Samples
 from cvxevent.domains.base import axis_of_domain, factors_of
 from cvxevent.errors import BadValue

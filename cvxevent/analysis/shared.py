@@ -9,8 +9,8 @@ from typing import Any
 
 import cvxpy as cp
 
-from cvxevent.algorithms.bookkeeping.model import events_of
-from cvxevent.algorithms.bookkeeping.run import restore, snapshot
+from cvxevent.certify.model import events_of
+from cvxevent.certify.points import restore, snapshot
 from cvxevent.constraint import EventConstraint
 from cvxevent.errors import BadType, BadValue
 

@@ -9,10 +9,10 @@ import cvxpy as cp
 import numpy as np
 from scipy.special import betaincinv
 
-from cvxevent.algorithms.bookkeeping.model import Model
 from cvxevent.analysis.rerun import Rerun
 from cvxevent.analysis.shared import event_index, progress, spread, untouched
 from cvxevent.arrays import Array, fraction
+from cvxevent.certify.model import Model
 from cvxevent.constraint import EventConstraint
 from cvxevent.domains import Samples
 from cvxevent.domains.samples import like

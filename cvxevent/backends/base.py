@@ -5,16 +5,13 @@ import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, Literal, Protocol, runtime_checkable
+from typing import Any, Literal, Protocol, runtime_checkable
 
 import cvxpy as cp
 
 from cvxevent.arrays import Array
 from cvxevent.expressions.deadline import until
 from cvxevent.expressions.trees import variables_of
-
-if TYPE_CHECKING:
-    from cvxevent.backends.convex.attempts import Attempt
 
 # How far a mixed-integer solve branches when it is one of many.
 FEW_NODES = 200
@@ -98,6 +95,34 @@ class Clock:
             self.limit = limit
 
 
+class Meter:
+    """Work, in LP iterations that are weighted by their matrix. Unlike seconds, it is the same on every machine."""
+
+    def __init__(self) -> None:
+        self.work, self._limit = 0, math.inf
+
+    def add(self, work: float) -> None:
+        self.work += int(work)
+
+    @property
+    def remaining(self) -> float:
+        return self._limit - self.work
+
+    @contextmanager
+    def at_most(self, work: float) -> Iterator[None]:
+        """Give what follows no more than this much work."""
+        limit, self._limit = self._limit, min(self._limit, self.work + work)
+        try:
+            yield
+        finally:
+            self._limit = limit
+
+
+def weight_of(matrix: Any) -> float:
+    """What an iteration on a sparse matrix counts as; 1 on a small one."""
+    return 1 + (sum(matrix.shape) + matrix.nnz / 10) / 1000
+
+
 @dataclass(frozen=True)
 class Settings:
     solver: str | None = None
@@ -106,6 +131,7 @@ class Settings:
     verbose: bool = False  # Print the solver's own log.
     options: dict[str, Any] = field(default_factory=dict)
     clock: Clock = field(default_factory=Clock)
+    meter: Meter = field(default_factory=Meter)
     # Use the solver's tightest tolerances, after an answer has failed its check.
     strict: bool = False
     # One solve of many: stop after a few nodes or a few hundred iterations.
@@ -153,11 +179,11 @@ Status = Literal["solved", "stopped", "infeasible", "unbounded", "failed"]
 class Outcome:
     """What a solver claims. After "solved" and "stopped", the variables hold its point.
 
-    A status proves nothing. A convex solver also hands in `evidence`, from which the judge may draw a bound.
+    A status proves nothing. A convex solver also hands in an `Attempt` as `evidence`, for the judge to weigh.
     """
 
     status: Status
-    evidence: "Attempt | None" = None
+    evidence: Any = None
     multipliers: Array | None = None  # Of the switched rows.
     duals: Callable[[], dict[int, Array]] | None = None  # By constraint id.
     warm: Any = None  # Lets the same program start again from here.

@@ -96,9 +96,8 @@ def open_program(task: Task, settings: Settings, *, repeated: bool = False) -> P
     solver = None if task.fixed else choose_solver(problem, asked, indicators, kind)
     local = solver in LOCAL_SOLVERS
     if not local and should_be_lazy(task.switched) and (task.fixed or not is_integer_problem(problem)):
-        return LazyProgram(
-            compile_convex(without_switched(task), kind in ("LP", "MILP")), task.switched, solver, settings
-        )
+        source = compile_convex(without_switched(task), kind in ("LP", "MILP"))
+        return LazyProgram(source, task.switched, solver, settings, compiled=False)
     shrinks = repeated and (
         solver == "IPOPT" or (solver == "CLARABEL" and kind in ("LP", "QP") and not settings.options)
     )
@@ -107,6 +106,8 @@ def open_program(task: Task, settings: Settings, *, repeated: bool = False) -> P
     ):
         return program
     source = compile_convex(task, kind in ("LP", "MILP"))
+    if task.switched and solver in (None, "HIGHS") and source.form.is_linear and not source.form.is_mixed_integer:
+        return LazyProgram(source, task.switched, solver, settings, compiled=True)
     return ConvexProgram(source, sum(expr.size for expr in task.switched), solver, settings)
 
 

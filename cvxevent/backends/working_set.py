@@ -1,8 +1,34 @@
-"""Carry only the rows that matter: solve on a few, add those that the answer violates, and repeat."""
+"""Row generation: solve on a few rows, add those that the answer violates, and repeat."""
+
+from collections.abc import Callable
 
 import numpy as np
 
 from cvxevent.arrays import Array
+from cvxevent.backends.base import Status
+
+# Rows join in batches of at least this many. With so many batches carried, the slack ones leave.
+LEAST_BATCH, BATCHES = 20, 8
+
+
+def generate_rows(
+    solve: Callable[[Array], Status], violated: Callable[[], Array], limits: Array, carried: Array, batch: int
+) -> Status:
+    """`carried` marks the rows in the program, and grows. `solve` is told which have joined since its last call.
+
+    After a solve that succeeded, `violated` names the rows to add.
+    """
+    new = np.zeros(0, dtype=int)
+    while True:
+        if (status := solve(new)) == "solved":
+            new = violated()
+        elif status == "unbounded" or (status != "infeasible" and carried.sum() <= BATCHES * batch):
+            new = more_rows(limits, carried, batch)
+        else:
+            return status
+        if not new.size:
+            return status
+        carried[new] = True
 
 
 def most_violated(excess: Array, carried: Array, count: int, tolerance: float) -> Array:
@@ -12,6 +38,6 @@ def most_violated(excess: Array, carried: Array, count: int, tolerance: float) -
 
 
 def more_rows(limits: Array, carried: Array, count: int) -> Array:
-    """For an unbounded answer, which points to no row: as many again as are carried, evenly spread."""
+    """For an answer that points to no row: as many again as are carried, evenly spread."""
     rows = np.flatnonzero(np.isfinite(limits) & ~carried)
     return rows[:: max(1, len(rows) // max(count, int(carried.sum())))]

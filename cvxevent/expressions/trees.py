@@ -1,7 +1,7 @@
 """Walk, rewrite, evaluate and print CVXPY expression trees."""
 
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import cvxpy as cp
@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from cvxpy.constraints import Equality, Inequality, NonNeg, NonPos, Zero
 from cvxpy.transforms.indicator import indicator
 from cvxpy.transforms.partial_optimize import PartialProblem
+from scipy.sparse.csgraph import connected_components
 
 from cvxevent.arrays import Array, dense
 from cvxevent.errors import BadType, MissingValue
@@ -137,6 +138,15 @@ def flat(expr: cp.Expression) -> cp.Expression:
 
 def reshaped(expr: cp.Expression, shape: tuple[int, ...]) -> cp.Expression:
     return expr if expr.shape == shape else cp.reshape(expr, shape, order="F")
+
+
+def linked(variables: Sequence[Sequence[cp.Variable]]) -> Array:
+    """A label for each list, which is the same for lists that are joined by shared variables."""
+    numbers: dict[int, int] = {}
+    links = [(i, numbers.setdefault(id(v), len(numbers))) for i, own in enumerate(variables) for v in own]
+    (rows, columns), size = np.array(links, dtype=int).reshape(-1, 2).T, len(variables) + len(numbers)
+    graph = sp.coo_array((np.ones(len(rows)), (rows, len(variables) + columns)), (size, size))
+    return connected_components(graph)[1][: len(variables)]
 
 
 def selection(index: Array, width: int, weights: Array | None = None) -> sp.csr_array:

@@ -12,7 +12,7 @@ from models import quantile_model, stores
 from scipy import stats
 
 import cvxevent as ce
-from cvxevent.algorithms.routing import dispatch
+from cvxevent.routing import dispatch
 
 FRESH = np.random.default_rng(5).uniform(0, 8, (333, 2))
 

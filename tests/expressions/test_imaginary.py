@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import cvxevent as ce
-from cvxevent.algorithms.bookkeeping.check import misses
+from cvxevent.certify.check import misses
 from cvxevent.expressions.imaginary import real_form
 from cvxevent.expressions.trees import evaluate
 

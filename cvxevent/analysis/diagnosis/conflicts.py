@@ -7,14 +7,12 @@ from typing import TypeVar
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
 from cvxevent.analysis.diagnosis.oracle import Member, Oracle, Rule, holds, model_of, rules_of
 from cvxevent.arrays import Array
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.leaves import fill_unset
-from cvxevent.expressions.trees import as_rows, flat
+from cvxevent.expressions.trees import as_rows, flat, linked
 
 Item = TypeVar("Item")
 
@@ -26,13 +24,8 @@ _FEW = 4
 
 def components(members: Sequence[Member]) -> list[list[Member]]:
     """The groups that share no variable."""
-    numbers: dict[int, int] = {}
-    links = [(i, numbers.setdefault(id(v), len(numbers))) for i, m in enumerate(members) for v in m.variables]
-    rows, columns = np.array(links, dtype=int).reshape(-1, 2).T
-    size = len(members) + len(numbers)
-    labels = connected_components(sp.coo_array((np.ones(len(rows)), (rows, len(members) + columns)), (size, size)))[1]
     groups: dict[int, list[Member]] = {}
-    for member, label in zip(members, labels.tolist(), strict=False):
+    for member, label in zip(members, linked([member.variables for member in members]).tolist(), strict=True):
         groups.setdefault(label, []).append(member)
     return list(groups.values())
 

@@ -6,9 +6,6 @@ from dataclasses import dataclass, field
 
 import cvxpy as cp
 
-from cvxevent.algorithms.bookkeeping.model import Model, events_of
-from cvxevent.algorithms.bookkeeping.run import snapshot
-from cvxevent.algorithms.routing.auto import DEFAULT_EFFORT
 from cvxevent.analysis.diagnosis import words
 from cvxevent.analysis.diagnosis.conflicts import components, conflict_among
 from cvxevent.analysis.diagnosis.entries import Bound, Narrowing, Part, parts_of
@@ -18,11 +15,14 @@ from cvxevent.analysis.diagnosis.rays import runaways
 from cvxevent.analysis.shared import untouched
 from cvxevent.arrays import Array, time_limit_of
 from cvxevent.backends.base import Clock
+from cvxevent.certify.model import Model, events_of
+from cvxevent.certify.points import snapshot
 from cvxevent.constraint import EventConstraint, method_of
 from cvxevent.errors import NotApplicable
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.trees import parameters_of, require_values
 from cvxevent.methods import CONSERVATIVE, GUARANTEES
+from cvxevent.routing.dispatch import DEFAULT_EFFORT
 
 # Entries and bounds, and then amounts, only add to the text. Each gets so many seconds, or half of the time so far.
 _DETAILS = 3.0

@@ -9,11 +9,12 @@ from typing import TypeAlias
 
 import cvxpy as cp
 
-from cvxevent.algorithms.bookkeeping.check import misses
-from cvxevent.algorithms.bookkeeping.memory import Memory
-from cvxevent.algorithms.bookkeeping.model import Model
-from cvxevent.algorithms.bookkeeping.run import Run, Values, restore
 from cvxevent.backends.base import Clock, Settings
+from cvxevent.certify.check import misses
+from cvxevent.certify.memory import Memory
+from cvxevent.certify.model import Model
+from cvxevent.certify.points import Values, restore
+from cvxevent.certify.run import Run
 from cvxevent.errors import NotApplicable
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.trees import variables_of

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from cvxevent.algorithms.bookkeeping.run import Run, Values, restore
+from cvxevent.certify.points import Values, restore
+from cvxevent.certify.run import Run
 
 # The ray is tried at so many of its steps from the start.
 _FAR = 1e6
@@ -18,7 +19,7 @@ def runaways(run: Run) -> Values:
     def value_far_out() -> float:
         assert run.best is not None
         restore([(v, start + _FAR * step) for (v, start), (_, step) in zip(run.best.values, steps, strict=True)])
-        return np.inf if run.flaw()[0] else run.objective_now()
+        return np.inf if run.check.flaw()[0] else run.check.objective_now()
 
     lowest = value_far_out()
     for _, step in steps:

@@ -8,10 +8,10 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxevent.algorithms.bookkeeping.run import Values
 from cvxevent.analysis.diagnosis.entries import Bound, Part
 from cvxevent.analysis.diagnosis.oracle import Member
 from cvxevent.arrays import Array
+from cvxevent.certify.points import Values
 from cvxevent.domains import Samples
 from cvxevent.domains.base import Domain, label_of_point
 from cvxevent.events.requirement import Requirement

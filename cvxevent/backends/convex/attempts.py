@@ -41,14 +41,15 @@ class Attempt:
 
     def outcome(self, n_switched: int = 0) -> Outcome:
         """Give the task's variables the point, if there is one."""
-        assert self.source is not None
+        source = self.source
+        assert source is not None
         outcome = Outcome(self.answer.status, self, detail=self.answer.detail)
         if outcome.has_point:
             answer = self.scaled.back(self.answer)
-            self.source.load(answer.x)
+            source.load(answer.x)
             if answer.of_rows is not None:
                 outcome.multipliers = answer.of_rows[len(answer.of_rows) - n_switched :]
-                outcome.duals = partial(self.source.duals, answer, self.scaled.original)
+                outcome.duals = lambda: source.duals(answer, self.scaled.original.reduced_costs(answer))
         return outcome
 
 

@@ -6,7 +6,7 @@ import clarabel
 import numpy as np
 import scipy.sparse as sp
 
-from cvxevent.backends.base import Settings, Status
+from cvxevent.backends.base import Settings, Status, weight_of
 from cvxevent.backends.convex.form import Answer, StandardForm
 from cvxevent.errors import BadValue
 from cvxevent.expressions.trees import selection
@@ -23,6 +23,8 @@ _STATUSES: dict[str, Status] = {
 }
 _STRICT = {"tol_feas": 1e-11, "tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "max_step_fraction": 0.9, "max_iter": 500}
 _CONCLUSIVE = ("Solved", "PrimalInfeasible", "DualInfeasible", "CallbackTerminated")
+# An iteration counts as so many of the simplex method.
+_ITERATION = 20
 # Options that CVXPY takes for itself.
 _NOT_ITS_OWN = ("use_quad_obj", "accept_unknown")
 
@@ -73,7 +75,9 @@ def _solve(form: StandardForm, settings: Settings, far: float) -> Answer:
         options.iterative_refinement_enable = settings.options.get("iterative_refinement_enable", refines)
         solver = clarabel.DefaultSolver(triangle, form.cost[free], rows, right, kinds, options)
         solver.set_termination_callback(lambda _: settings.clock.expired)
-        if str((found := solver.solve()).status) in _CONCLUSIVE:
+        found = solver.solve()
+        settings.meter.add(_ITERATION * (found.iterations + 5) * weight_of(rows))
+        if str(found.status) in _CONCLUSIVE:
             break
     x, z = form.lb.copy(), np.array(found.z)
     x[free] = found.x

@@ -21,6 +21,7 @@ from cvxevent.expressions.trees import flat
 class Source(Protocol):
     """A task's standard form, whose last rows are the switched ones, and the way back to the task."""
 
+    task: Task
     form: StandardForm
     variables: list[cp.Variable]
     spans: dict[int, slice]  # The columns of each variable that has its own, by id().
@@ -28,7 +29,7 @@ class Source(Protocol):
     def load(self, x: Array) -> None:
         """Give the task's variables the values x."""
 
-    def duals(self, answer: Answer, form: StandardForm) -> dict[int, Array]:
+    def duals(self, answer: Answer, reduced_costs: Array) -> dict[int, Array]:
         """The multipliers of the task's constraints, by id, from an answer to the form with perhaps more rows."""
 
 
@@ -63,17 +64,17 @@ class MatrixSource:
         matrix = c.matrix[:, : c.n] if c.nonlinear else c.matrix
         form = StandardForm(cost[: c.n], constant, matrix, c.lo, c.hi, c.lb, c.ub, c.integer, np.full(c.n, np.nan))
         form = replace(form, hessian=hessian if hessian.nnz else None)
-        self.variables = c.variables
+        self.task, self.variables = c.task, c.variables
         self.spans = {id(v): c.layout.span(v) for v in c.variables}
         self.form = finished(form, c.task, self.spans)
 
     def load(self, x: Array) -> None:
         self.compiled.load(x)
 
-    def duals(self, answer: Answer, form: StandardForm) -> dict[int, Array]:
+    def duals(self, answer: Answer, reduced_costs: Array) -> dict[int, Array]:
         assert answer.of_rows is not None
         of_rows = np.pad(answer.of_rows[: self.compiled.n_fixed], (0, self.compiled.n_switched))
-        return self.compiled.duals(of_rows, -form.reduced_costs(answer))
+        return self.compiled.duals(of_rows, -reduced_costs)
 
 
 class ConicSource:
@@ -87,7 +88,7 @@ class ConicSource:
         problem = cp.Problem(cp.Minimize(task.objective + spare), [*task.constraints, *rows])
         with values_hidden(task.variables):
             self._data = ConicData(problem, is_parametric)
-        self._task, self._marks, self.variables = task, marks, task.variables
+        self.task, self._marks, self.variables = task, marks, task.variables
         self._read()
 
     def refresh(self) -> None:
@@ -95,7 +96,7 @@ class ConicSource:
         self._read()
 
     def _read(self) -> None:
-        data, task, marks = self._data, self._task, self._marks
+        data, task, marks = self._data, self.task, self._marks
         if np.isnan(data.b).any() or not (np.isfinite(data.a.data).all() and np.isfinite(data.c).all()):
             raise BadValue("The model's data holds NaN or inf. Check its constants and Parameters.")
         n, height = len(data.c), data.n_equalities + data.n_inequalities
@@ -138,9 +139,9 @@ class ConicSource:
         for variable in self.variables:
             variable.save_value(values[variable.id])
 
-    def duals(self, answer: Answer, form: StandardForm) -> dict[int, Array]:
+    def duals(self, answer: Answer, reduced_costs: Array) -> dict[int, Array]:
         assert answer.of_rows is not None
         of_rows = np.zeros(len(self._order))
         own = np.pad(answer.of_rows[: len(self.form.hi) - self._n_switched], (0, self._n_switched))
-        of_rows[self._order] = self._bound_rows.multipliers(own, -form.reduced_costs(answer))
+        of_rows[self._order] = self._bound_rows.multipliers(own, -reduced_costs)
         return self._data.invert(self._spread(answer.x), np.append(of_rows, answer.of_cones))[1]

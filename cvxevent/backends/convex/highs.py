@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxevent.arrays import Array
-from cvxevent.backends.base import FEW_NODES, GAP_SHARE, Settings, Status
+from cvxevent.backends.base import FEW_NODES, GAP_SHARE, Settings, Status, weight_of
 from cvxevent.backends.convex.form import Answer, StandardForm
 from cvxevent.errors import BadValue
 from cvxevent.expressions.linear import before_work_on, entry_rows
@@ -29,17 +29,20 @@ _CHEAP = 20_000
 _LOPSIDED = 5e14
 # Past the first, rounding errors alone exceed the feasibility tolerance. Branching can crash on either.
 HUGE_ENTRY, _FAR_INTEGER = 1e9, 1e9
+# What a linear and a mixed-integer solve count as beside their iterations.
+_OVERHEAD = 30, 1000
 # The simplex strategy that suits a change of costs.
 PRIMAL_SIMPLEX = 4
 # For a loop that makes its own points. Its rows gain little from HiGHS's cuts or its strong branching.
-LEAN = {
+LEAN: dict[str, Any] = {
     "mip_heuristic_run_feasibility_jump": False,
     "mip_find_analytic_centre": False,
     "mip_pscost_minreliable": 0,
     "mip_detect_symmetry": False,
     "mip_allow_cut_separation_at_nodes": False,
 }
-_NO_HEURISTICS = {
+# With a good point in hand, they cost more than they find.
+NO_HEURISTICS: dict[str, Any] = {
     "mip_heuristic_effort": 0.0,
     "mip_heuristic_run_rins": False,
     "mip_heuristic_run_rens": False,
@@ -55,6 +58,8 @@ _STATUSES: dict[Any, Status] = {
     _MODEL.kUnbounded: "unbounded",
     _MODEL.kUnboundedOrInfeasible: "unbounded",
 }
+_BASIS_STATUSES = np.array([highspy.HighsBasisStatus(value) for value in range(5)], dtype=object)
+_BASIC, _NONBASIC = highspy.HighsBasisStatus.kBasic.value, highspy.HighsBasisStatus.kNonbasic.value
 _LIMITS = (_MODEL.kTimeLimit, _MODEL.kInterrupt, _MODEL.kSolutionLimit, _MODEL.kIterationLimit)
 
 
@@ -64,17 +69,14 @@ if hasattr(os, "register_at_fork"):
 
 
 class Highs:
-    """Minimise cost @ x over columns and rows that are added in batches.
-
-    It keeps its own copy of the model, for the judge: HiGHS drops what it finds too small.
-    """
+    """Minimise cost @ x over columns and rows that are added in batches."""
 
     def __init__(self, settings: Settings, **options: Any) -> None:
         self._highs, self._settings = highspy.Highs(), settings
         self._integer = np.zeros(0, dtype=bool)
         self._cost, self._lb, self._ub, self._lo, self._hi = (np.zeros(0) for _ in range(5))
         self._matrix, self._new_entries = sp.csr_array((0, 0)), list[tuple[Array, Array, Array]]()
-        self._relaxed = False
+        self.work = 0
         self.set(output_flag=settings.verbose, mip_abs_gap=1e-9, small_matrix_value=SMALLEST_ENTRY, **options)
         self.set_gap(settings.gap)
         if settings.limited:
@@ -111,23 +113,6 @@ class Highs:
     def set_gap(self, gap: float) -> None:
         self.set(mip_rel_gap=GAP_SHARE * gap)
 
-    def only_prove(self, slack: float | None = None) -> None:
-        """With a good point in hand, heuristics cost more than they find. `slack` is an absolute gap to stop at.
-
-        A cutoff has to be a row or a suggested point: HiGHS ignores `objective_bound` when it branches.
-        """
-        self.set(**_NO_HEURISTICS)
-        if slack is not None:
-            self.set(mip_rel_gap=0.0, mip_abs_gap=slack)
-
-    def form(self, constant: float = 0.0, unit: float = 1.0) -> StandardForm:
-        """The model as it stands."""
-        lo, hi, lb, ub = (a.copy() for a in (self._lo, self._hi, self._lb, self._ub))
-        integer = self._integer & (not self._relaxed)
-        return StandardForm(
-            self._cost, constant, self._rows(), lo, hi, lb, ub, integer, np.ones(self.n_columns), unit=unit
-        )
-
     def _rows(self) -> sp.csr_array:
         shape = self.n_rows, self.n_columns
         if self._new_entries or self._matrix.shape != shape:
@@ -156,20 +141,14 @@ class Highs:
             if _is_known(name) and name not in self._given:
                 self._highs.setOptionValue(name, value)
 
-    def add_columns(
-        self, cost: Array, lb: Any, ub: Any, integer: Any = False, row: tuple[int, Array] | None = None
-    ) -> Array:
-        """New columns. `row` is a row that they all enter, and their coefficients there."""
-        count = len(cost)
-        index, data = (0, np.zeros(0)) if row is None else row
-        entries = np.arange(len(data), dtype=np.int32), np.full(len(data), index, dtype=np.int32), data
-        new = np.arange(self.n_columns, self.n_columns + count)
-        lb, ub = _full(lb, count), _full(ub, count)
-        self._check(self._highs.addCols(count, cost, *_without_far_ends(lb, ub, integer), len(data), *entries))
+    def add_columns(self, cost: Array, lb: Any, ub: Any, integer: Any = False) -> Array:
+        count, none = len(cost), np.zeros(0, dtype=np.int32)
+        new, lb, ub = np.arange(self.n_columns, self.n_columns + count), _full(lb, count), _full(ub, count)
+        self._check(self._highs.addCols(count, cost, *_without_far_ends(lb, ub, integer), 0, none, none, np.zeros(0)))
         self._cost, self._lb, self._ub = np.append(self._cost, cost), np.append(self._lb, lb), np.append(self._ub, ub)
-        self._new_entries.append((entries[1], new[: len(data)], data))
         self._integer = np.append(self._integer, np.broadcast_to(integer, count))
-        self._mark(new[self._integer[new]], not self._relaxed)
+        if (whole := new[self._integer[new]].astype(np.int32)).size:
+            self._highs.changeColsIntegrality(len(whole), whole, np.ones(len(whole), dtype=np.uint8))
         return new
 
     def add_rows(self, matrix: sp.csr_array, lo: Any, hi: Any) -> Array:
@@ -218,16 +197,6 @@ class Highs:
         self._cost = np.append(cost, self._cost[len(cost) :])
         self._highs.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), cost)
 
-    def relax(self, relaxed: bool) -> None:
-        """Treat the integer columns as continuous, or as integers again."""
-        self._relaxed = relaxed
-        self._mark(np.flatnonzero(self._integer), not relaxed)
-
-    def _mark(self, columns: Array, integer: bool) -> None:
-        if len(columns):
-            kinds = np.full(len(columns), integer, dtype=np.uint8)
-            self._highs.changeColsIntegrality(len(columns), columns.astype(np.int32), kinds)
-
     @staticmethod
     def _check(status: Any) -> None:
         if status == highspy.HighsStatus.kError:
@@ -235,27 +204,48 @@ class Highs:
                 "HiGHS refuses numbers as large as this model has (1e15). Rescale it, or tighten its bounds."
             )
 
+    def basis(self) -> Array | None:
+        """The status of each column and then of each row, as HiGHS numbers them."""
+        basis = self._highs.getBasis()
+        return np.array([status.value for status in basis.col_status + basis.row_status]) if basis.valid else None
+
+    def start_from(self, statuses: Array) -> None:
+        """A basis in which -1 marks what is new. HiGHS mends one that is singular, or has too many members."""
+        basis, n, kinds = highspy.HighsBasis(), self.n_columns, _BASIS_STATUSES
+        basis.col_status = kinds[np.where(statuses[:n] < 0, _NONBASIC, statuses[:n])].tolist()
+        basis.row_status = kinds[np.where(statuses[n:] < 0, _BASIC, statuses[n:])].tolist()
+        basis.alien = True
+        self._highs.setBasis(basis)
+
     def suggest(self, columns: Array, values: Array) -> None:
         """Start the next mixed-integer solve from these values; HiGHS fills in the other columns."""
         self._highs.setSolution(len(columns), columns.astype(np.int32), values.astype(float))
 
-    def watch(self, should_stop: Callable[[Array], bool], is_stuck: Callable[[int, float], bool] | None = None) -> None:
-        """Show each new incumbent of a mixed-integer solve, and its nodes and bound, to functions that may end it."""
+    def watch(
+        self,
+        examine: Callable[[Array], bool],
+        follow: Callable[[int, float], bool] | None = None,
+        news: Callable[[], Array | None] | None = None,
+    ) -> None:
+        """Show each new incumbent of a mixed-integer solve, and its nodes and bound, to functions that may end it.
 
+        `news` may hand it a solution that was found elsewhere.
+        """
         stop = self._stop
 
-        def show(event: Any) -> None:
-            if should_stop(np.array(event.data_out.mip_solution)):
+        def on_solution(event: Any) -> None:
+            if not stop.is_set() and examine(np.array(event.data_out.mip_solution)):
                 stop.set()
 
-        def follow(event: Any) -> None:
-            if is_stuck is not None and is_stuck(event.data_out.mip_node_count, event.data_out.mip_dual_bound):
+        def on_pause(event: Any) -> None:
+            if follow and not stop.is_set() and follow(event.data_out.mip_node_count, event.data_out.mip_dual_bound):
                 stop.set()
+            if news and not stop.is_set() and (x := news()) is not None:
+                event.data_in.setSolution(x)
 
-        if is_stuck is not None:
-            self._highs.cbMipInterrupt.subscribe(follow)
         self._highs.cbMipImprovingSolution.clear()
-        self._highs.cbMipImprovingSolution.subscribe(show)
+        self._highs.cbMipImprovingSolution.subscribe(on_solution)
+        self._highs.cbMipUserSolution.subscribe(on_pause)
 
     def solve(self, confirm: bool = True) -> Answer:
         """Solve; with `confirm`, an error or a claim of infeasibility is tried again without presolve."""
@@ -285,7 +275,7 @@ class Highs:
 
     @property
     def _is_mip(self) -> bool:
-        return bool(self._integer.any()) and not self._relaxed
+        return bool(self._integer.any())
 
     def _is_beyond_branching(self) -> bool:
         return bool(np.abs(self._rows().data).max(initial=0.0) > HUGE_ENTRY)
@@ -308,6 +298,11 @@ class Highs:
         if watch:
             highs.cbSimplexInterrupt.unsubscribe(self._stop_in_time)
         reported, info = highs.getModelStatus(), highs.getInfo()
+        steps = _OVERHEAD[is_mip] + max(info.simplex_iteration_count, 0) * (1 + 2 * is_mip)
+        # Presolve leaves little of a neighbourhood, in which most integers are fixed.
+        free = (self._lb < self._ub)[self._integer].mean() if is_mip else 1.0
+        self.work += (work := int(steps * (1 + free * (weight_of(self._rows()) - 1))))
+        self._settings.meter.add(work)
         feasible = info.primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible
         status, detail = (
             _STATUSES.get(reported, "stopped" if feasible else "failed"),

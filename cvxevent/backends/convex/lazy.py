@@ -1,4 +1,4 @@
-"""A convex task whose switched rows are too many to compile. They are evaluated, and lowered once violated."""
+"""A convex task whose switched rows join as they are violated. Very many are evaluated, and not compiled."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,13 +8,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxevent.arrays import Array
-from cvxevent.backends.base import Outcome, Settings, Task
+from cvxevent.backends.base import Outcome, Settings, Status, Task
 from cvxevent.backends.convex.attempts import Attempt, band_of, default_solver, run_solver
 from cvxevent.backends.convex.compile import Source
 from cvxevent.backends.convex.form import Answer
 from cvxevent.backends.convex.highs import Highs
 from cvxevent.backends.convex.scaling import Scaled, scale
-from cvxevent.backends.working_set import more_rows
+from cvxevent.backends.working_set import BATCHES, LEAST_BATCH, generate_rows
 from cvxevent.errors import BadValue
 from cvxevent.expressions.leaves import is_structured
 from cvxevent.expressions.linear import entry_rows
@@ -23,8 +23,8 @@ from cvxevent.expressions.trees import evaluate, flat, selection, show, variable
 
 # Rows stay uncompiled from this many nonzeros, if they outnumber their variables so many times.
 _MANY_ENTRIES, _TIMES = 200_000, 10
-# Rows join in batches of at least this many. With so many batches carried, the slack ones leave.
-_LEAST_BATCH, _BATCHES = 30, 6
+# Up to this many columns, a warm simplex solve is several times cheaper than the search's other work.
+_FEW_COLUMNS = 2000
 # Relative to the size of a row's terms.
 _VIOLATED, _SLACK = 1e-9, -1e-7
 
@@ -58,11 +58,6 @@ class LazyRows:
         self._rows, self._source = [Rows(expr) for expr in exprs], source
         self._variables, self._starts = variables_of(*exprs), np.cumsum([0] + [expr.size for expr in exprs])
         self.size = int(self._starts[-1])
-        self._lengths = np.array([(expr.shape or (1,))[0] for expr in exprs])
-
-    def first_in_column(self, rows: Array) -> Array:
-        part = np.searchsorted(self._starts, rows, "right") - 1
-        return rows - (rows - self._starts[part]) % self._lengths[part]
 
     def values(self, x: Array) -> Array:
         known = {id(v): x[self._source.spans[id(v)]].reshape(v.shape, order="F") for v in self._variables}
@@ -103,13 +98,29 @@ class LazyRows:
         return matrix, -offset
 
 
+class MatrixRows:
+    """The same for rows that are compiled."""
+
+    def __init__(self, matrix: sp.csr_array, hi: Array) -> None:
+        self._matrix, self._hi = matrix, hi
+
+    def values(self, x: Array) -> Array:
+        return self._matrix @ x - self._hi
+
+    def picked(self, index: Array) -> tuple[sp.csr_array, Array]:
+        return self._matrix[index], self._hi[index]
+
+
 class GrowingForm:
     """A scaled form that gains and loses rows between solves. On HiGHS it keeps its basis."""
 
-    def __init__(self, source: Source, solver: str | None, settings: Settings) -> None:
+    def __init__(self, source: Source, solver: str | None, settings: Settings, n_left_out: int = 0) -> None:
+        """The last `n_left_out` rows of the source only have a say in the scaling."""
         self._source, self._settings, self.solver = source, settings, solver or default_solver(source.form)
         self._band = band_of(source.form, self.solver)
-        self._base = base = scale(source.form, self._band)
+        whole, kept = scale(source.form, self._band), slice(len(source.form.hi) - n_left_out)
+        forms = whole.original.only_rows(kept), whole.form.only_rows(kept)
+        self._base = base = Scaled(*forms, whole.columns, whole.rows[kept], whole.cone_maps)
         is_simplex = self.solver == "HIGHS" and base.form.is_linear and not base.form.is_mixed_integer
         self._highs = Highs.of(base.form, settings) if is_simplex else None
         self._first, self.sizes = len(base.rows), base.form.sizes * base.columns
@@ -160,36 +171,49 @@ class GrowingForm:
 
 
 class LazyProgram:
-    resolves, is_reduced = 150, False
+    """It carries the switched rows that have mattered lately. If they are `compiled`, they are the source's last."""
+
+    is_reduced = False
 
     def __init__(
-        self, source: Source, switched: Sequence[cp.Expression], solver: str | None, settings: Settings
+        self, source: Source, switched: Sequence[cp.Expression], solver: str | None, settings: Settings, compiled: bool
     ) -> None:
-        self._rows, self._form = LazyRows(switched, source), GrowingForm(source, solver, settings)
-        self.solver, self._carried = self._form.solver, np.zeros(0, dtype=int)
-        self._batch = max(min(source.form.n, sum(v.size for v in variables_of(*switched))), _LEAST_BATCH)
-        self._last: Array | None = None
+        whole, count = source.form, sum(expr.size for expr in switched)
+        self._rows = MatrixRows(whole.matrix[-count:], whole.hi[-count:]) if compiled else LazyRows(switched, source)
+        self._form, self._carried = GrowingForm(source, solver, settings, count * compiled), np.zeros(0, dtype=int)
+        self.solver, self.resolves = self._form.solver, (300 if whole.n <= _FEW_COLUMNS else 60) if compiled else 150
+        self._batch = max(min(whole.n, sum(v.size for v in variables_of(*switched))), LEAST_BATCH)
+        heights = [np.full(expr.size // (height := (expr.shape or (1,))[0]), height) for expr in switched]
+        self._column_ends, self._last = np.cumsum(np.concatenate(heights)), np.zeros(count)
+        if compiled and count <= BATCHES * max(whole.n, LEAST_BATCH):
+            self._batch = count
+            self._carry(np.arange(count))
 
     def solve(self, upper: Array | None = None, start: Outcome | None = None) -> Outcome:
-        form, upper = self._form, np.zeros(self._rows.size) if upper is None else upper
-        if self._last is not None:  # What the last point violates is likely to matter again.
-            self._carry(self._most_violated(self._last - upper))
-        while True:
-            answer, x = form.solve(upper[self._carried])
-            new = np.zeros(0, dtype=int)
-            if answer.status == "solved":
-                self._last = self._rows.values(x)
-                new = self._most_violated(self._last - upper)
-            elif answer.status == "unbounded":
-                new = more_rows(upper, np.isin(np.arange(len(upper)), self._carried), self._batch)
-            if not self._carry(new, x if answer.status == "solved" else None, upper):
-                break
+        form, limits = self._form, np.zeros(len(self._last)) if upper is None else upper
+        answer, x = Answer("failed", ""), np.zeros(0)
+
+        def solve(new: Array) -> Status:
+            nonlocal answer, x
+            self._carry(new)
+            answer, x = form.solve(limits[self._carried])
+            return answer.status
+
+        def violated() -> Array:
+            self._last = self._rows.values(x)
+            if (new := self._most_violated(self._last - limits)).size:
+                matrix, hi = self._rows.picked(new)
+                return new[matrix @ x - hi - limits[new] > _VIOLATED * _term_sizes(matrix, np.abs(x))]
+            return new
+
+        self._carry(self._most_violated(self._last - limits))  # What the last point violates may well matter again.
+        generate_rows(solve, violated, limits, np.bincount(self._carried, minlength=len(limits)) > 0, self._batch)
         outcome = form.attempt(answer).outcome(len(self._carried))
         if outcome.multipliers is not None:
-            outcome.multipliers = np.bincount(self._carried, outcome.multipliers, len(upper))
-        if answer.status == "solved" and len(self._carried) > _BATCHES * self._batch:
-            excess = (form.matrix @ x - form.hi - upper[self._carried]) / _term_sizes(form.matrix, form.sizes)
-            kept = excess >= min(np.sort(excess)[-_BATCHES * self._batch // 2], _SLACK)
+            outcome.multipliers = np.bincount(self._carried, outcome.multipliers, len(limits))
+        if answer.status == "solved" and len(self._carried) > BATCHES * self._batch:
+            excess = (form.matrix @ x - form.hi - limits[self._carried]) / _term_sizes(form.matrix, form.sizes)
+            kept = excess >= min(np.sort(excess)[-BATCHES * self._batch // 2], _SLACK)
             form.keep(kept := kept & np.isfinite(excess))
             self._carried = self._carried[kept]
         return outcome
@@ -199,21 +223,15 @@ class LazyProgram:
         excess[self._carried] = 0.0
         rows = np.flatnonzero(excess > 0)
         rows = rows[np.argsort(-excess[rows], kind="stable")]
-        grouped = np.argsort(columns := self._rows.first_in_column(rows), kind="stable")
+        grouped = np.argsort(columns := np.searchsorted(self._column_ends, rows, "right"), kind="stable")
         rank = np.empty(len(rows), dtype=int)
         rank[grouped] = np.arange(len(rows)) - np.searchsorted(columns[grouped], columns[grouped])
         return rows[np.argsort(rank, kind="stable")[: self._batch]]
 
-    def _carry(self, new: Array, x: Array | None = None, upper: Array | None = None) -> bool:
-        """Returns whether any row was added. At a point `x`, only those that it truly violates are."""
+    def _carry(self, new: Array) -> None:
         if new.size:
-            matrix, hi = self._rows.picked(new)
-            if x is not None and upper is not None:
-                real = np.flatnonzero(matrix @ x - hi - upper[new] > _VIOLATED * _term_sizes(matrix, np.abs(x)))
-                new, matrix, hi = new[real], matrix[real], hi[real]
-            self._form.add(matrix, hi)
+            self._form.add(*self._rows.picked(new))
             self._carried = np.append(self._carried, new)
-        return bool(new.size)
 
 
 def _term_sizes(matrix: sp.csr_array, sizes: Array) -> Array:

@@ -9,7 +9,7 @@ from cvxevent.arrays import Array
 from cvxevent.backends.base import GAP_SHARE, Settings
 from cvxevent.backends.convex import clarabel
 from cvxevent.backends.convex.form import Answer, StandardForm
-from cvxevent.backends.convex.highs import LEAN, Highs
+from cvxevent.backends.convex.highs import LEAN, NO_HEURISTICS, Highs
 from cvxevent.backends.convex.outer import Outer
 
 _MOST_ROUNDS, _FEW_ROUNDS = 200, 4
@@ -50,7 +50,7 @@ def solve(form: StandardForm, settings: Settings, start: Array | None = None) ->
         highs = Highs.of(linear, replace(settings, gap=settings.gap / 2), best if best.size else None, **LEAN)
         cutoff = value - tolerance()
         if best.size:
-            highs.only_prove()
+            highs.set(**NO_HEURISTICS)
         highs.watch(solve_pattern)
         answer = highs.solve(confirm=not best.size)
         if answer.status == "unbounded":

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from cvxevent.arrays import Array
 from cvxevent.backends.convex.form import Answer, StandardForm
 from cvxevent.expressions.linear import before_work_on, entry_rows
-from cvxevent.expressions.magnitudes import by_row, column_sizes, medians, positive
+from cvxevent.expressions.magnitudes import by_row, column_sizes, positive
 
 # A row is scaled by its typical term, unless its largest is more than this many times that.
 _ROW_RANGE = 1e5
@@ -69,7 +69,7 @@ class Scaled:
         """Rows over the original's columns, scaled as the form's own are; and their factors."""
         limits, original = np.full(matrix.shape[0], np.inf), self.original
         rows = replace(original, matrix=matrix, lo=-limits, hi=limits)
-        factors = 1 / _row_divisors(rows, self.form.sizes * self.columns, self.columns, band, None)
+        factors = 1 / _row_divisors(rows, self.form.sizes * self.columns, self.columns, band)
         data = matrix.data * factors[entry_rows(matrix)] * self.columns[matrix.indices]
         return sp.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape), factors
 
@@ -84,15 +84,11 @@ class Scaled:
         return replace(answer, of_rows=answer.of_rows * self.rows * ratio, of_cones=of_cones)
 
 
-def scale(original: StandardForm, band: Band, alike: tuple[Array, Array] | None = None) -> Scaled:
-    """`alike` has tables of rows and of columns; those in one column of a table get the same factor."""
-    form = original.folded() if alike is None else original
-    sizes = estimate_sizes(form)
-    if alike is not None:
-        before_work_on(form.matrix)
-        _pool(sizes, alike[1])
+def scale(original: StandardForm, band: Band) -> Scaled:
+    sizes = estimate_sizes(form := original.folded())
+    before_work_on(form.matrix)
     columns = np.where(form.integer, 1.0, band.factor(sizes))
-    rows = 1 / _row_divisors(form, sizes, columns, band, None if alike is None else alike[0])
+    rows = 1 / _row_divisors(form, sizes, columns, band)
     matrix = form.matrix
     data = matrix.data * rows[entry_rows(matrix)] * columns[matrix.indices]
     stretch = sp.diags_array(columns)
@@ -134,7 +130,7 @@ def estimate_sizes(form: StandardForm) -> Array:
     return np.nan_to_num(positive(sizes), nan=1.0)
 
 
-def _row_divisors(form: StandardForm, sizes: Array, columns: Array, band: Band, alike: Array | None) -> Array:
+def _row_divisors(form: StandardForm, sizes: Array, columns: Array, band: Band) -> Array:
     """An integer's coefficient may be a big M, so a row is judged by its continuous terms if it has any."""
     matrix = form.matrix
     weights, continuous = np.abs(matrix.data), ~form.integer[matrix.indices]
@@ -149,8 +145,6 @@ def _row_divisors(form: StandardForm, sizes: Array, columns: Array, band: Band, 
         mean = by_row(np.add, matrix, np.log2(terms, out=terms)) / by_row(np.add, matrix, 1.0 * counted)
     typical = np.fmax(np.exp2(mean), least)
     typical = np.where(np.isnan(typical), np.fmin(positive(form.hi), positive(form.lo)), typical)
-    if alike is not None:
-        _pool(typical, alike)
     before_work_on(matrix)
     divisors = band.factor(np.nan_to_num(typical, nan=band.target))
     if band is not INTERIOR:
@@ -164,11 +158,6 @@ def _objective_unit(slopes: Array, band: Band) -> float:
     if not slopes.size or (band is SIMPLEX and slopes.min() >= 0.1 and slopes.max() <= band.most):
         return 1.0
     return float(_power_of_two(max(slopes.min(), slopes.max() / band.dearest)))
-
-
-def _pool(sizes: Array, table: Array) -> None:
-    groups = np.broadcast_to(np.arange(table.shape[1]), table.shape)
-    sizes[table] = medians(groups.ravel(), sizes[table].ravel(), table.shape[1])[groups]
 
 
 def _power_of_two(values: Array | float) -> Array:

@@ -26,6 +26,8 @@ _STATUSES: dict[str, Status] = {
 }
 # To copy a model at the start of a solve, and to free it at the end, each take up to this share of its building.
 _HANDLING = 0.25
+# A bound this far out, in scaled units, is loose.
+_WIDE = 1e4
 
 
 def has_scip() -> bool:
@@ -136,10 +138,16 @@ def _build(model: Any, form: StandardForm, clock: Clock) -> list[Any]:
         for row in map(named, in_time(_sums(square_root(form.hessian), x))):
             model.addCons(row * row <= model.addVar(obj=0.5))
     if (cones := form.cones) is not None:
-        entries = [row + b for row, b in in_time(zip(_sums(cones.matrix, x), cones.offset, strict=True))]
-        for start, length in in_time(zip(cones.starts[0], cones.second_order, strict=True)):
-            top, rest = named(entries[start], 0.0), map(named, entries[start + 1 : start + length])
-            model.addCons(sqrt(quicksum(w * w for w in rest)) <= top)  # Squared, it stalls on its tolerances.
+        # SCIP cuts a rotated cone better as a product, but in a very wide box it branches on the factors for ever.
+        is_narrow = np.abs(np.nan_to_num([form.lb, form.ub], posinf=0, neginf=0)).max() < _WIDE
+        turned = cones.mapped(cones.rotation(0.5)) if is_narrow else cones
+        entries = [row + b for row, b in in_time(zip(_sums(turned.matrix, x), turned.offset, strict=True))]
+        is_rotated = np.isin(cones.starts[0], cones.rotated) & is_narrow
+        for start, length, rotated in in_time(zip(cones.starts[0], cones.second_order, is_rotated, strict=True)):
+            tops = [named(row, 0.0) for row in entries[start : start + 1 + rotated]]
+            squares = quicksum(w * w for w in map(named, entries[start + 1 + rotated : start + length]))
+            # With its top squared too, a plain cone stalls on SCIP's tolerances.
+            model.addCons(squares <= 4 * tops[0] * tops[1] if rotated else sqrt(squares) <= tops[0])
     return x
 
 
@@ -157,6 +165,9 @@ def _set_options(model: Any, form: StandardForm, settings: Settings, seconds: fl
     }
     if len(form.indicators):  # Its other dual reductions lose optima there too, even within bounds.
         options |= {"misc/allowstrongdualreds": False, "misc/allowweakdualreds": False}
+    if form.cones is not None:  # Beside tangents, these cost more than they prune.
+        slow = "separating/aggregation", "separating/gomory", "separating/rlt", "separating/minor", "propagating/obbt"
+        options |= {f"{name}/freq": -1 for name in slow}
     if settings.limited:
         options["limits/totalnodes"] = FEW_NODES
     if settings.strict:  # Below this, its LP solver prints complaints that no setting silences.

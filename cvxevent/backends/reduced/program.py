@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxevent.arrays import Array
-from cvxevent.backends.base import Outcome, Settings
+from cvxevent.backends.base import Outcome, Settings, Status
 from cvxevent.backends.casadi.ipopt import Iterate
 from cvxevent.backends.casadi.program import starting_point
 from cvxevent.backends.casadi.symbols import Symbols
@@ -23,14 +23,13 @@ from cvxevent.backends.convex.form import Answer, StandardForm
 from cvxevent.backends.convex.scaling import INTERIOR, Scaled, scale
 from cvxevent.backends.reduced.dense import Nonlinear, Quadratic
 from cvxevent.backends.reduced.elimination import Elimination, eliminate
-from cvxevent.backends.working_set import more_rows, most_violated
+from cvxevent.backends.working_set import BATCHES, LEAST_BATCH, generate_rows, more_rows, most_violated
 
 # With nothing to eliminate, a task is still worth treating as dense up to so many columns and entries.
 _SMALL, _MOST_ENTRIES = 200, 2e7
 _VIOLATED = 1e-8
 # A row is carried into the next solve if its multiplier is at least this share of the largest.
 _BINDING = 1e-3
-_LEAST_BATCH, _BATCHES = 20, 8
 
 
 def reduce(compiled: Compiled, convex: bool, settings: Settings) -> "ReducedProgram | None":
@@ -58,7 +57,7 @@ def reduce(compiled: Compiled, convex: bool, settings: Settings) -> "ReducedProg
     known[used] = terms(starting_point(compiled), data).full().ravel()
     known[used[entries[np.isnan(known[inputs])]]] = np.nan
     found = eliminate(*rows, known, candidates)
-    if found is None and compiled.n_switched > _BATCHES * max(size, _LEAST_BATCH):
+    if found is None and compiled.n_switched > BATCHES * max(size, LEAST_BATCH):
         found = _as_it_is(form, known)
     if found is None or not np.isfinite(found.origin).all():
         return None
@@ -124,7 +123,7 @@ class ReducedProgram:
         limits = np.concatenate([form.hi[fixed], form.ub[states], -form.lb[states], form.hi[first:]])
         self._matrix, self._limits = matrix, limits - matrix @ found.origin
         self._free = found.free[found.free < compiled.n]
-        self._batch = max(len(found.free), _LEAST_BATCH)
+        self._batch = max(len(found.free), LEAST_BATCH)
 
     def solve(self, upper: Array | None = None, start: Outcome | None = None) -> Outcome:
         return self.solve_with_sums(upper, start, sp.csr_array((0, self._compiled.n_switched)))
@@ -144,42 +143,35 @@ class ReducedProgram:
         summed_limits = sums @ self._limits[switched]
         carried = np.arange(len(limits)) < self._equalities
         if start is None or start.warm is None:
-            iterate, multipliers = (Iterate(starting_point(compiled)[self._free]), None)
+            iterate, multipliers, values = Iterate(starting_point(compiled)[self._free]), None, limits
             if not len(found.states):  # With no row at all, the first solve may run off to infinity.
                 carried[more_rows(limits, carried, self._batch)] = True
         else:
             iterate, multipliers, values = start.warm
             carried |= (multipliers > _BINDING * multipliers.max(initial=0.0)) & np.isfinite(limits)
             carried[most_violated(values - limits, carried, self._batch, -np.inf)] = True
-        while True:
+        step = found.origin
+
+        def solve(_: Array) -> Status:
+            nonlocal iterate, multipliers, step, values
             rows = np.flatnonzero(carried)
-            guess = Iterate(
-                iterate.x,
-                iterate.of_bounds,
-                None if multipliers is None else np.pad(multipliers[rows], (0, len(summed))),
-            )
+            guess = None if multipliers is None else np.pad(multipliers[rows], (0, len(summed)))
+            matrix, hi = np.vstack([self._matrix[rows] @ found.basis, summed]), np.append(limits[rows], summed_limits)
             status, iterate, w = self._inner.solve(
-                np.vstack([self._matrix[rows] @ found.basis, summed]),
-                np.append(limits[rows], summed_limits),
-                self._equalities,
-                guess,
+                matrix, hi, self._equalities, Iterate(iterate.x, iterate.of_bounds, guess)
             )
             if status == "solved":
-                multipliers = np.zeros(len(limits))
                 assert iterate.of_rows is not None
-                multipliers[rows] = iterate.of_rows[: len(rows)]
-                step = found.basis @ w
-                values = self._matrix @ step
-                if not most_violated(values - limits, carried, 1, _VIOLATED).size:
-                    break
-                new = most_violated(values - limits, carried, self._batch, -np.inf)
-            elif (
-                status == "infeasible"
-                or not (new := more_rows(limits, carried, self._batch)).size
-                or (status == "failed" and len(rows) > _BATCHES * self._batch)
-            ):
-                return Outcome(status, self._evidence(upper, Answer(status, status)))
-            carried[new] = True
+                multipliers = np.bincount(rows, iterate.of_rows[: len(rows)], len(limits)).astype(float)
+                values = self._matrix @ (step := found.basis @ w)
+            return status
+
+        def violated() -> Array:
+            is_any = most_violated(values - limits, carried, 1, _VIOLATED).size
+            return most_violated(values - limits, carried, self._batch * is_any, -np.inf)
+
+        if (status := generate_rows(solve, violated, limits, carried, self._batch)) != "solved":
+            return Outcome(status, self._evidence(upper, Answer(status, status)))
         assert multipliers is not None
         x = step + found.origin
         compiled.load((x * self._scaled.columns)[: compiled.n])
@@ -207,7 +199,8 @@ class ReducedProgram:
     def _duals(self, x: Array, multipliers: Array, iterate: Iterate) -> dict[int, Array]:
         answer = self._answer(x, multipliers)
         if self._source is not None:
-            return self._source.duals(self._scaled.back(answer), self._source.form)
+            answer = self._scaled.back(answer)
+            return self._source.duals(answer, self._source.form.reduced_costs(answer))
         assert answer.of_rows is not None
         of_bounds = -self._scaled.form.reduced_costs(answer)[: self._compiled.n]
         of_bounds[self._free] = iterate.of_bounds

@@ -1,0 +1,112 @@
+"""Families of mixed-integer models from operations research. Each takes a seed and its size."""
+
+from itertools import combinations, pairwise
+
+import cvxpy as cp
+import numpy as np
+
+import cvxevent as ce
+from benchmarks.models import least
+
+
+def depots(seed=0, n=150, sites=15, towns=25):
+    """Open depots and route goods ahead of time, so that all towns are supplied on nine days in ten."""
+    rng = np.random.default_rng(seed)
+    usual = rng.uniform(20, 60, towns)
+    need = ce.Samples(usual * rng.lognormal(0, 0.2, (n, towns)))
+    distance = np.linalg.norm(rng.random((sites, 1, 2)) - rng.random((towns, 2)), axis=2)
+    opened, sent = cp.Variable(sites, boolean=True), cp.Variable((sites, towns), nonneg=True)
+    room = rng.uniform(3, 6, sites) * usual.sum() / sites
+    cost = (100 + 20 * np.sqrt(room)) @ opened + 10 * cp.sum(cp.multiply(distance, sent))
+    supplied = ce.EventConstraint(need.expr <= cp.sum(sent, axis=0, keepdims=True), need, 0.9)
+    return least(cost, cp.sum(sent, axis=1) <= cp.multiply(room, opened), supplied)
+
+
+def roster(seed=0, n=400, hours=24, length=8):
+    """Whole numbers of agents on overlapping shifts, enough at every hour of most days."""
+    rng = np.random.default_rng(seed)
+    calls = ce.Samples(rng.poisson(rng.gamma(60, 1 / 60, (n, 1)) * (30 + 20 * np.sin(np.arange(hours) / 4))))
+    works = 1.0 * ((np.arange(hours) - np.arange(hours)[:, None]) % hours < length)
+    agents = cp.Variable(hours, integer=True, bounds=[0, 100])
+    enough = ce.EventConstraint(calls.expr <= (agents @ works)[None], calls, 0.9)
+    return least(rng.uniform(1, 1.5, hours) @ agents, enough)
+
+
+def projects(seed=0, n=100, count=25, years=3):
+    """Choose projects whose uncertain outlays fit every year's budget."""
+    rng = np.random.default_rng(seed)
+    usual = rng.uniform(5, 30, (years, count))
+    outlay, chosen = (
+        ce.Samples(usual.ravel() * rng.lognormal(0, 0.2, (n, usual.size))),
+        cp.Variable(count, boolean=True),
+    )
+    fits = [outlay.expr[:, k * count : (k + 1) * count] @ chosen <= 0.4 * usual[k].sum() for k in range(years)]
+    return least(-(usual.sum(axis=0) * rng.uniform(0.8, 1.4, count)) @ chosen, ce.EventConstraint(fits, outlay, 0.9))
+
+
+def feed(seed=0, n=200, grains=12, nutrients=3):
+    """The cheapest blend that is rich enough in most batches."""
+    rng = np.random.default_rng(seed)
+    usual = rng.uniform(0.2, 1, (nutrients, grains))
+    content, mix = ce.Samples(usual.ravel() * rng.normal(1, 0.2, (n, usual.size))), cp.Variable(grains, bounds=[0, 3])
+    rich = [content.expr[:, k * grains : (k + 1) * grains] @ mix >= 1 for k in range(nutrients)]
+    return least((usual.mean(axis=0) * rng.uniform(0.9, 1.1, grains)) @ mix, ce.EventConstraint(rich, content, 0.92))
+
+
+def trimmed_fit(seed=0, n=60, features=3):
+    """The narrowest band around a linear fit that holds four fifths of the observations."""
+    rng = np.random.default_rng(seed)
+    inputs = rng.normal(size=(n, features))
+    seen = ce.Samples(np.column_stack([inputs, inputs.sum(axis=1) + rng.standard_t(2, n) / 2]))
+    slope, width = cp.Variable(features, bounds=[-5, 5]), cp.Variable(bounds=[0, 20])
+    return least(width, ce.EventConstraint(cp.abs(seen.expr[:, :-1] @ slope - seen.expr[:, -1]) <= width, seen, 0.8))
+
+
+def siren(seed=0, n=120):
+    """The smallest ball that holds most of the homes."""
+    homes = ce.Samples(np.random.default_rng(seed).normal(0, [1, 2, 0.5], (n, 3)))
+    place, reach = cp.Variable(3, bounds=[-6, 6]), cp.Variable(bounds=[0, 15])
+    return least(reach, ce.EventConstraint(cp.norm(homes.expr - place[None], axis=1) <= reach, homes, 0.85))
+
+
+def backup(seed=0, n=120, sites=6):
+    """Stock such that all but one of the sites cope, on most days."""
+    rng = np.random.default_rng(seed)
+    need, stock = ce.Samples(rng.gamma(5, rng.uniform(4, 12, sites), (n, sites))), cp.Variable(sites, bounds=[0, 300])
+    copes = ce.EventConstraint(ce.at_least(sites - 1, need.expr <= stock), need, 0.9)
+    return least(rng.uniform(1, 2, sites) @ stock, copes)
+
+
+def runway(seed=0, planes=11):
+    """Land each plane near its own time, and every pair far enough apart in one order or the other."""
+    rng = np.random.default_rng(seed)
+    due, apart = rng.uniform(0, 4 * planes, planes), rng.integers(3, 9, (planes, planes))
+    lands = cp.Variable(planes, bounds=[0, 12 * planes])
+    pairs = combinations(range(planes), 2)
+    orders = [ce.any_of(lands[i] + apart[i, j] <= lands[j], lands[j] + apart[j, i] <= lands[i]) for i, j in pairs]
+    return least(rng.uniform(1, 3, planes) @ cp.abs(lands - due), *map(ce.EventConstraint, orders))
+
+
+def tariffs(seed=0, plants=8, towns=8, pieces=4):
+    """Shipping at rates that fall with the amount, piece by piece."""
+    rng = np.random.default_rng(seed)
+    sent, paid = cp.Variable(plants * towns, bounds=[0, 40]), cp.Variable(plants * towns, bounds=[0, 400])
+    ends, rates = np.linspace(0, 40, pieces + 1), -np.sort(-rng.uniform(1, 9, (pieces, sent.size)), axis=0)
+    before = np.cumsum(np.vstack([0 * rates[0], rates * ends[1]]), axis=0)
+    ranges = enumerate(pairwise(ends))
+    on = [[sent >= a, sent <= b, paid >= before[k] + cp.multiply(rates[k], sent - a)] for k, (a, b) in ranges]
+    table, need = cp.reshape(sent, (plants, towns), order="F"), rng.uniform(20, 60, towns)
+    rules = [cp.sum(table, axis=0) >= need, cp.sum(table, axis=1) <= 1.1 * need.sum() / plants]
+    return least(cp.sum(paid), *rules, ce.EventConstraint(ce.any_of(*on, each=True)))
+
+
+def pipes(seed=0, n=60, count=30, districts=10):
+    """Each pipe comes in a few sizes, and together they must carry most days' peaks."""
+    rng = np.random.default_rng(seed)
+    serves = rng.uniform(0.3, 1, (count, districts)) * (rng.random((count, districts)) < 0.35)
+    peak = ce.Samples(serves.sum(axis=0) * rng.gamma(20, 0.1, (n, districts)))
+    size, price = cp.Variable(count, bounds=[0, 8]), cp.Variable(count, bounds=[0, 100])
+    unit = rng.uniform(4, 10, count)
+    sizes = ce.any_of(*([size == s, price == unit * s**0.7] for s in (0, 1, 2, 4, 8)), each=True)
+    carried = ce.EventConstraint(peak.expr <= (size @ serves)[None], peak, 0.9)
+    return least(cp.sum(price), ce.EventConstraint(sizes), carried)

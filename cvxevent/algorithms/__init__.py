@@ -1,1 +1,0 @@
-"""Methods that take several solves, and the bookkeeping that they share."""

@@ -1,1 +1,0 @@
-"""The model, the check of points, and the state of a solve."""

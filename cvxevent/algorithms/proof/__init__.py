@@ -1,1 +1,0 @@
-"""The evidence for claims: certificates, and branch and bound on top of them."""

@@ -1,0 +1,237 @@
+"""The judge. A bound, "infeasible" or "unbounded" reaches a run only from here, and only on evidence.
+
+- A continuous form's bound or infeasibility needs multipliers that `certified_bound` accepts.
+- A mixed-integer form's needs the solver's own bound, no cause for `doubt`, no ray, and no refutation
+  from a little certified branching. Failing that, it needs certified branching to the end.
+- A nonconvex form's needs the solver's own bound, no cause for `doubt`, and no refutation from the local search.
+- "Unbounded" needs a checked point, and a ray along which the user's own model is evaluated.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import chain
+
+import numpy as np
+
+from cvxevent.arrays import Array
+from cvxevent.backends.base import Outcome, Settings
+from cvxevent.backends.convex.attempts import Attempt, attempt, retries, sizes_at
+from cvxevent.backends.convex.form import Answer
+from cvxevent.backends.convex.resizing import at_wider_scale, outgrown
+from cvxevent.backends.convex.scaling import Scaled
+from cvxevent.certify.branching import Tree
+from cvxevent.certify.certificates import certified_bound, implied_bounds
+from cvxevent.certify.doubts import doubt
+from cvxevent.certify.points import Values, restore, snapshot
+from cvxevent.certify.rays import Ray, find_ray
+from cvxevent.certify.run import Run
+from cvxevent.expressions.leaves import fill_unset
+
+# Turns a solver's point into one of the model and offers it. Returns whether that passed the check.
+Take = Callable[[Attempt], bool]
+
+# The try at refuting a solver solves at most so many nodes, and so many times the form's entries. It takes the more
+# nodes where they are cheap, and under indicators, where solvers err most.
+_REFUTING_NODES, _REFUTING_WORK = {True: 40, False: 12}, 10_000
+# Where the solver's word is no good, branching goes on for this many seconds, or as long again as the run has taken.
+_BRANCHING_TIME = 10.0
+# The steps along a ray at which the model is evaluated, in multiples of the variables' sizes.
+_WALK = (1.0, 1e2, 1e4, 1e6)
+
+
+def hear(run: Run, found: Attempt, take: Take | None = None, ceiling: float = math.inf) -> bool:
+    """Admit what one solve of a relaxation of the model proves. Returns False if its claim was thrown out.
+
+    The form may leave out points whose objective is above `ceiling`.
+    """
+    form, answer = found.form, found.answer
+    if not form.is_mixed_integer:
+        bound = certified_bound(form, answer)
+        return run.admit(min(bound, ceiling)) and (bound == math.inf or answer.status != "infeasible")
+    if answer.status in ("infeasible", "unbounded") and find_ray(found.scaled.original.relaxed(), run.settings):
+        # Solvers confuse the two where the objective can fall for ever. Without it they cannot.
+        anywhere = _any_point(run, found)
+        return anywhere.answer.status == "infeasible" and hear(run, anywhere, ceiling=ceiling)
+    if answer.status != "infeasible" and answer.bound is None:
+        return answer.status not in ("solved", "unbounded")
+    if (claimed := _solvers_bound(run, found)) is None:
+        return False
+    if outgrown(found) is not None:
+        run.journal.doubt = (
+            "The solver's bound was not taken: a variable is far larger than the scale at which it was solved."
+        )
+        return False
+    # A solver that stopped at the limit has left no time for this, and its bound is worth a moment more.
+    if claimed < math.inf and find_ray(found.scaled.original, replace(run.settings, clock=run.clock.with_grace())):
+        run.journal.doubt = "The solver's bound was not taken: the problem may be unbounded."
+        return False
+    bound = min(claimed, ceiling)
+    return not (bound >= run.cutoff and _is_refuted(run, found, bound, take)) and run.admit(bound)
+
+
+def _solvers_bound(run: Run, found: Attempt) -> float | None:
+    """None if the form is beyond what the solver's tolerances resolve."""
+    form, answer = found.form, found.answer
+    if reason := doubt(form, run.value, run.slack / 10):
+        run.journal.doubt = f"The solver's bound was not taken: {reason}."
+        return None
+    return math.inf if answer.bound is None else form.unit * (answer.bound + form.constant)
+
+
+def hear_global(run: Run, found: Attempt) -> bool:
+    """The same for spatial branching within a box. The solver was told of no point, so the best one can refute it."""
+    if found.answer.status != "infeasible" and found.answer.bound is None:
+        return True
+    return (bound := _solvers_bound(run, found)) is not None and run.admit(bound)
+
+
+def hear_parts(run: Run, parts: list[Run]) -> bool:
+    """The bounds of all independent parts add up. One that is infeasible speaks for the whole."""
+    return run.admit(sum(part.bound for part in parts))
+
+
+def _any_point(run: Run, found: Attempt) -> Attempt:
+    settings = replace(run.settings.for_helper(), strict=True)
+    return attempt(found.scaled.original.without_objective(), settings, found.source)
+
+
+def _is_refuted(run: Run, found: Attempt, bound: float, take: Take | None) -> bool:
+    """Whether another scale, or a few certified nodes, find a point of the form that is under the solver's bound."""
+    form = found.scaled.original
+    if take and (wide := at_wider_scale(found, replace(run.settings, limited=True))) and wide.answer.has_point:
+        take(wide)
+    nodes = min(
+        _REFUTING_NODES[form.is_linear or bool(len(form.indicators))], _REFUTING_WORK // (form.matrix.nnz + form.n)
+    )
+    if nodes < 2 or run.refutes(bound):
+        return run.refutes(bound)
+    cutoff = min(bound, run.value) - run.slack / 2
+    for x in Tree(form, run.settings, lambda: cutoff).points(nodes):
+        if take is None:
+            return True
+        take(_point_of(found, x))
+        if run.refutes(bound):
+            return True
+    return False
+
+
+def pursue(run: Run, found: Attempt, settings: Settings, take: Take, *, is_relaxation: bool) -> None:
+    """Take a solve's point and hear its claim; where either does not stand up, solve the form in other ways.
+
+    A form that is no relaxation of the model can give points and rays, but no bound.
+    """
+    is_relaxation &= run.exact
+    if not found.form.is_mixed_integer:
+        _pursue_continuous(run, found, settings, take, is_relaxation)
+        return
+    last = found
+    for is_first in (True, False):
+        feasible = last.answer.has_point and take(last)
+        stands = hear(run, last, take) if is_relaxation else feasible or last.answer.status == "infeasible"
+        if is_first and (not stands or last.answer.status in ("unbounded", "failed")) and not run.is_over:
+            hear_ray(run, last, take)
+        # A solver that stopped at a limit, or within a gap that its options set, has done as it was asked.
+        is_done = not is_relaxation or bool(settings.options and feasible)
+        if run.is_over or settings.limited or last.answer.hit_limit or (stands and is_done):
+            return
+        if is_first:
+            last = _second_opinion(run, last, settings)
+    if is_relaxation:
+        _branch(run, last, take)
+
+
+def _pursue_continuous(run: Run, found: Attempt, settings: Settings, take: Take, is_relaxation: bool) -> None:
+    looked_for_ray = False
+    for last in chain([found], retries(found, settings)):
+        answer = last.answer
+        if is_relaxation:
+            hear(run, last)
+        if answer.has_point and take(last):
+            enough = last.form.value(answer.x) - run.slack / 10
+            reached = certified_bound(last.form, answer, trusting=not is_relaxation, enough=enough)
+            if reached >= enough or (answer.of_rows is None and not is_relaxation):
+                return
+        elif answer.status == "infeasible" and certified_bound(last.form, answer) == math.inf:
+            return
+        if not (run.is_over or looked_for_ray or answer.status == "infeasible"):
+            looked_for_ray = True
+            hear_ray(run, last, take)
+        if run.is_over or (settings.limited and last is not found):
+            return
+
+
+def _second_opinion(run: Run, found: Attempt, settings: Settings) -> Attempt:
+    """A strict solve, within the bounds that the best value implies and scaled to the solver's point."""
+    form = found.scaled.original
+    if found.answer.has_point:
+        larger = outgrown(found)
+        form = replace(form, sizes=sizes_at(found) if larger is None else larger)
+    gap = run.gap_without(found.form.unit * found.form.constant) / 2
+    if run.best is not None:
+        lb, ub = implied_bounds(form, run.value + 2 * run.slack)
+        lb, ub = (np.where(form.integer, old, new) for old, new in ((form.lb, lb), (form.ub, ub)))
+        form = replace(form, lb=lb, ub=ub, sizes=np.minimum(form.sizes, np.maximum(-lb, ub)))
+    return attempt(form, replace(settings, strict=True, gap=gap), found.source, found.solver)
+
+
+def _branch(run: Run, found: Attempt, take: Take) -> None:
+    form = found.scaled.original
+    with run.clock.at_most(max(_BRANCHING_TIME, run.clock.elapsed)):
+        tree = Tree(form, run.settings, lambda: run.value - 0.9 * run.slack)
+        for x in tree.points(math.inf):
+            take(_point_of(found, x))
+            if run.is_over:
+                break
+    run.admit(tree.bound)
+    run.log("certified branching")
+
+
+def _point_of(found: Attempt, x: Array) -> Attempt:
+    return replace(found, scaled=Scaled.not_at_all(found.scaled.original), answer=Answer("stopped", "", x))
+
+
+def hear_ray(run: Run, found: Attempt, take: Take) -> None:
+    """Look for a ray of the form and a point to start it from, and walk the model along it."""
+    form = found.scaled.original
+    ray = find_ray(form, run.settings)
+    if ray is None or not ray.is_checked:
+        return
+    origin = ray.origin
+    if origin is None:
+        if not (anywhere := _any_point(run, found)).answer.has_point:
+            return
+        origin = anywhere.x
+    assert found.source is not None
+    ends = []
+    for x in (origin + ray.direction, origin):
+        found.source.load(x)
+        fill_unset(run.model.variables)
+        ends.append(snapshot(run.model.variables))
+    steps = [after - before for (_, after), (_, before) in zip(*ends, strict=True)]
+    fall = -form.unit * float(form.cost @ ray.direction)
+    if _walks(run, ends[1], steps, fall, found.solver):
+        return
+    # The point needs mending. Far along the ray, the rows that it meets are those that the ray keeps.
+    if take(_point_of(found, _far_along(origin, ray))) and run.value > -math.inf:
+        _walks(run, snapshot(run.model.variables), steps, fall, found.solver)
+
+
+def _far_along(origin: Array, ray: Ray) -> Array:
+    return origin if ray.origin is None else origin + _WALK[1] * ray.direction
+
+
+def _walks(run: Run, start: Values, steps: list[Array], fall: float, solver: str) -> bool:
+    """Whether the model is feasible all along the ray while its objective falls; if so, the run is unbounded."""
+    restore(start)
+    if not run.offer("start of a ray", Outcome("stopped"), solver):
+        return False
+    first = run.check.objective_now()
+    for t in _WALK:
+        restore([(variable, value + t * step) for (variable, value), step in zip(start, steps, strict=True)])
+        if run.check.flaw()[0]:
+            return False
+    if not run.check.objective_now() <= first - _WALK[-1] * fall / 2:
+        return False
+    run.admit_ray(steps)
+    return True

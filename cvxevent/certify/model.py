@@ -1,0 +1,129 @@
+"""A user's problem taken apart: a minimised objective, ordinary constraints and requirements."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import cvxpy as cp
+
+from cvxevent.backends.base import Task, is_integer_problem
+from cvxevent.bounds.intervals import Box
+from cvxevent.bounds.propagation import implied_box
+from cvxevent.bounds.sizes import Sizes
+from cvxevent.constraint import EventConstraint, requirement_of
+from cvxevent.errors import BadType, warn
+from cvxevent.events.requirement import Requirement
+from cvxevent.events.tolerances import Reading
+from cvxevent.expressions.broadcasts import mended, pair_columns
+from cvxevent.expressions.private import reserve_ids
+from cvxevent.expressions.trees import offender, parameters_of, require_values, show, sides, variables_of
+
+
+def events_of(problem: cp.Problem) -> list[EventConstraint]:
+    if not isinstance(problem, cp.Problem):
+        raise BadType(f"Expected a cp.Problem, not {type(problem).__name__}. Pass cp.Problem(objective, constraints).")
+    return list({id(c): c for c in problem.constraints if isinstance(c, EventConstraint)}.values())
+
+
+def ordinary_constraints(problem: cp.Problem) -> list[cp.Constraint]:
+    """The constraints that are not events, with their broadcasting mended. They keep their ids."""
+    kept = [c for c in problem.constraints if not isinstance(c, EventConstraint)]
+    return [c if sides(c) is None else mended(c) for c in kept]
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """Minimise `objective`, which is `sign` times the user's."""
+
+    objective: cp.Expression
+    sign: float
+    constraints: list[cp.Constraint]
+    requirements: list[Requirement]
+    sizes: Sizes = field(default_factory=lambda: Sizes([]))
+
+    @staticmethod
+    def of(problem: cp.Problem) -> "Model":
+        requirements = [requirement_of(event) for event in events_of(problem)]
+        reserve_ids([problem.objective, *problem.constraints])
+        goal, sign = problem.objective.expr, -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
+        if pair_columns(goal) is not goal:
+            warn(
+                f"The objective `{show(goal)}` sets a column (N, 1) against a vector (N,), which makes an N × N table. "
+                "For one term per point, flatten the column with [:, 0]; for the table, write the vector as v[None, :]."
+            )
+        return Model(goal if sign > 0 else -goal, sign, ordinary_constraints(problem), requirements)
+
+    @property
+    def roots(self) -> list[cp.Expression]:
+        return [self.objective, *self.constraints, *(root for r in self.requirements for root in r.roots)]
+
+    @cached_property
+    def variables(self) -> list[cp.Variable]:
+        return variables_of(*self.roots)
+
+    @property
+    def rows(self) -> list[cp.Expression]:
+        """Every requirement's rows; flattened, they are its N × n_rows tables in column-major order."""
+        return [expr for requirement in self.requirements for expr in requirement.circuit.exprs]
+
+    @cached_property
+    def nonconvexity(self) -> str | None:
+        """Why the model is not DCP even with its logic fixed; None if it is."""
+        if not self.objective.is_convex():
+            return f"the objective is not DCP because of `{show(offender(self.objective))}`"
+        for constraint in self.constraints:
+            if not constraint.is_dcp():
+                curved = [arg for arg in constraint.args if not arg.is_affine()]
+                worst = next((arg for arg in curved if not arg.is_dcp()), curved[0])
+                return f"`{show(constraint)}` is not DCP because of `{show(offender(worst))}`"
+        return next(filter(None, (requirement.nonconvexity() for requirement in self.requirements)), None)
+
+    @property
+    def is_convex(self) -> bool:
+        return self.nonconvexity is None
+
+    @cached_property
+    def box(self) -> Box:
+        """The bounds that its ordinary constraints imply."""
+        return implied_box(self.constraints)
+
+    @cached_property
+    def has_integers(self) -> bool:
+        return is_integer_problem(Task(self.objective, self.constraints, self.rows).as_problem())
+
+    def calibrated(self) -> "Model":
+        """With the sizes of its variables, and default margins that follow them. Parameters must have values."""
+        require_values(parameters_of(*self.roots))
+        requirements = [r.at_present_values() for r in self.requirements]
+        rows = [piece.expr for r in requirements for piece in r.graph.pieces]
+        rows += [r.alpha - 1 for r in self.requirements if r.has_variable_level]
+        sizes = Sizes(rows, self.constraints, self.objective, [r.domain.size for r in self.requirements])
+        requirements = [r.under(r.circuit.tolerances.on(r.graph, sizes)) for r in requirements]
+        return replace(self, requirements=requirements, sizes=sizes)
+
+    def for_bounds(self, reading: Reading | None) -> "Model":
+        """With the limits on its events' rows that a proof needs. With no `reading`, as it is."""
+        if reading is None:
+            return self
+        return replace(
+            self, requirements=[r.under(r.circuit.tolerances.for_bounds(reading)) for r in self.requirements]
+        )
+
+    @property
+    def has_variable_level(self) -> bool:
+        return any(requirement.has_variable_level for requirement in self.requirements)
+
+    @property
+    def has_own_rows(self) -> bool:
+        return any(requirement.has_own_rows for requirement in self.requirements)
+
+    def by_column(self) -> "Model":
+        """With each root a requirement of its own."""
+        return replace(self, requirements=[column for r in self.requirements for column in r.columns()])
+
+    @property
+    def has_negations(self) -> bool:
+        return any(requirement.circuit.has_negations for requirement in self.requirements)
+
+    def task(self, extra: Sequence[cp.Constraint] = (), switched: Sequence[cp.Expression] = ()) -> Task:
+        return Task(self.objective, [*self.constraints, *extra], switched, sizes=self.sizes.by_id)

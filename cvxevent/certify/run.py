@@ -1,0 +1,158 @@
+"""The state of one solve: the best checked point and the best proved bound."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+from cvxevent.arrays import Array
+from cvxevent.backends.base import Outcome, Settings
+from cvxevent.certify.journal import Journal, line_of
+from cvxevent.certify.memory import Memory
+from cvxevent.certify.model import Model
+from cvxevent.certify.points import LEEWAY, Incumbent, PointCheck, Values, snapshot
+from cvxevent.events.tolerances import Reading
+from cvxevent.expressions.leaves import fill_unset
+from cvxevent.result import Step
+
+# No solver resolves a relative gap below this.
+_LEAST_GAP = 1e-7
+# A checked point may be under a true bound, by using its tolerances, but not by this relative amount.
+_REFUTED = 1e-4
+
+
+class Run:
+    """Algorithms offer points, and only what passes the check on `model` is kept. Bounds come from the judge.
+
+    All values are of the minimised objective. `exact` is cleared when the algorithm is given a
+    restriction of the model, so that its bounds and its "infeasible" prove nothing. `reading` says
+    how exact methods are to read the events' rows, `tames` whether outlying data is made modest, and `probes`
+    whether a proof of infeasibility is followed by a look for a point within the check's tolerances.
+    """
+
+    def __init__(self, model: Model, settings: Settings, memory: Memory | None = None) -> None:
+        self.model, self.settings, self.clock = model, settings, settings.clock
+        self.memory = memory or Memory()
+        self.kept: Any = None  # What the problem keeps between solves, if this run may use it.
+        self.start = snapshot(model.variables)
+        self.check, self.journal = PointCheck(model), Journal()
+        self.best: Incumbent | None = None
+        self.bounds: list[float] = []
+        self.ray: Values = []  # Of an unbounded problem: each variable's step from the best point.
+        self.exact = self.tames = self.probes = True
+        self.reading: Reading | None = Reading.ACCEPTED
+        self.method, self.solver = "", settings.solver
+
+    def note(self, text: str) -> None:
+        if text and text not in self.journal.notes:
+            self.journal.notes.append(text)
+
+    @property
+    def value(self) -> float:
+        return math.inf if self.best is None else self.best.value
+
+    def offer(self, label: str, outcome: Outcome, solver: str | None, *, only_if_better: bool = False) -> bool:
+        """Record a solve, and keep its point if that is the best feasible one. Returns whether it is feasible."""
+        value, feasible = None, False
+        coverage: tuple[float, ...] = ()
+        self.solver = solver or self.solver
+        stopped = "" if outcome.status == "solved" else outcome.detail
+        if stopped and solver is not None and outcome.status in ("stopped", "failed") and not self.clock.expired:
+            self.journal.stops[solver] = stopped
+        if outcome.has_point:
+            fill_unset(self.model.variables)
+            known: dict[int, Array] = {}
+            value = self.check.objective_now(known)
+            if value < self.value or not only_if_better:
+                flaw, coverage, value, terms = self.check.checked(outcome, known)
+                feasible, self.journal.rejection = not flaw, flaw and f"The solver's point was rejected: {flaw}."
+                if flaw and self.best is None:
+                    self.journal.shortfalls += sorted(self.check.shortfalls(coverage))[-1:]
+            if feasible and value < self.value:
+                self.best = Incumbent(value, snapshot(self.model.variables), solver, outcome.duals, terms, stopped)
+                self.bounds = [bound for bound in self.bounds if not self.refutes(bound)]
+            elif feasible and self.best is not None and not self.best.duals and value <= self.value + self.slack:
+                self.best = replace(self.best, duals=outcome.duals, stopped=self.best.stopped and stopped)
+        elif outcome.detail:
+            self.journal.rejection = f"The last solve ({label}) ended with: {outcome.detail}."
+        self.log(label, value, feasible, coverage)
+        return feasible
+
+    def log(
+        self, label: str, value: float | None = None, feasible: bool = False, coverage: tuple[float, ...] = ()
+    ) -> None:
+        sign = self.model.sign
+        bound = sign * self.bound if math.isfinite(self.bound) else None
+        step = Step(label, None if value is None else sign * value, feasible, coverage, bound, self.clock.elapsed)
+        self.journal.history.append(step)
+        if self.settings.progress:
+            print(line_of(step, None if self.best is None else sign * self.value), flush=True)
+
+    @property
+    def bound(self) -> float:
+        return max(self.bounds, default=-math.inf)
+
+    def refutes(self, bound: float) -> bool:
+        """Whether the best point is further under a bound than tolerances explain."""
+        return self.best is not None and (self.value == -math.inf or bound > self.value + _REFUTED * self._scale(True))
+
+    def admit(self, bound: float) -> bool:
+        """For the judge alone: a lower bound, +inf if no point is feasible. Returns False if it is refuted."""
+        if self.refutes(bound):
+            return False
+        if self.exact and bound > -math.inf:
+            self.bounds.append(bound)
+        return True
+
+    def admit_ray(self, steps: list[Array]) -> None:
+        """For the judge alone: the objective falls for ever along a ray of feasible points."""
+        assert self.best is not None
+        self.best, self.bounds = Incumbent(-math.inf, self.best.values, self.best.solver), []
+        self.ray = list(zip(self.model.variables, steps, strict=True))
+
+    def size_of(self, value: float) -> float:
+        """What a change of this value of the objective is relative to."""
+        return self.check.measure.scale(value, 0.0 if self.best is None else self.best.terms, False)
+
+    def _scale(self, reported: bool) -> float:
+        assert self.best is not None
+        return self.check.measure.scale(self.value, self.best.terms, reported)
+
+    @property
+    def slack(self) -> float:
+        """How near a bound must come to the best value to end the run."""
+        return max(self.settings.gap, _LEAST_GAP) * self._scale(False) if math.isfinite(self.value) else 0.0
+
+    def gap_without(self, constant: float) -> float:
+        """The gap to ask of a solver, which measures it without the objective's constant."""
+        if not math.isfinite(self.value):
+            return self.settings.gap
+        return min(self.settings.gap, self.slack / max(abs(self.value - constant), self.slack))
+
+    @property
+    def leeway(self) -> float:
+        """What to add to the best value in a constraint on the objective, so that the best point stays inside."""
+        return LEEWAY * self._scale(True)
+
+    @property
+    def cutoff(self) -> float:
+        """A bound from this value up ends the run."""
+        return self.value - self.slack
+
+    @property
+    def gap(self) -> float | None:
+        if not (math.isfinite(self.value) and math.isfinite(self.bound)):
+            return None
+        return max(self.value - self.bound, 0.0) / self._scale(True)
+
+    @property
+    def is_settled(self) -> bool:
+        return self.bound >= self.cutoff
+
+    @property
+    def is_proved(self) -> bool:
+        """Whether the status is a claim. That can be so a little before the run is settled."""
+        return self.is_settled or ((gap := self.gap) is not None and gap <= max(self.settings.gap, _LEAST_GAP))
+
+    @property
+    def is_over(self) -> bool:
+        return self.clock.expired or self.is_settled or (self.best is not None and self.settings.meter.remaining <= 0)

@@ -1,0 +1,118 @@
+"""Solve again with the logic and the integers fixed, so that no M and no integrality tolerance remain.
+
+This solve gives the point that is reported, and the multipliers of the ordinary constraints.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import cvxpy as cp
+import numpy as np
+
+from cvxevent.arrays import Array
+from cvxevent.backends.base import Program, Settings, Task
+from cvxevent.backends.choice import open_program
+from cvxevent.backends.convex.attempts import Attempt
+from cvxevent.certify import judge
+from cvxevent.certify.model import Model
+from cvxevent.certify.run import Run
+from cvxevent.events.circuit import Block
+from cvxevent.events.tolerances import Reading
+from cvxevent.expressions.leaves import fill_unset, integer_mask, is_integer
+from cvxevent.expressions.trees import evaluate, flat, substitute
+
+# If the margin costs too much, negated rows are set at these multiples of what the check calls true.
+_CLEARANCES = (3.0, 1.02, 1.0005, 1.00002)
+
+
+def solve_fixed_pattern(
+    run: Run, model: Model, label: str, solver: str | None, bound: float = -math.inf, tables: list[Array] | None = None
+) -> bool:
+    """Offer the best point with the pattern of the variables' present values. Returns whether it is feasible.
+
+    `bound` is one that the caller hopes to meet. `tables` marks the rows of another pattern.
+    """
+    if run.clock.with_grace(0.5).expired:  # The rest is needed to check the point as it is.
+        return False
+    fill_unset(run.model.variables)
+    aim = run.check.objective_now()
+    tables = tables or [r.pattern(r.circuit.violations()) for r in model.requirements]
+    patterns = list(zip(model.requirements, tables, strict=True))
+    caps = [
+        r.alpha <= r.weight_of(r.circuit.by_root(1.0 * ~enforced) <= 0)
+        for r, enforced in patterns
+        if r.has_variable_level
+    ]
+    rows = [
+        (block, enforced[:, block.span])
+        for requirement, enforced in patterns
+        for block in requirement.circuit.blocks
+        if enforced[:, block.span].any() and not block.piece.atom.is_constant
+    ]
+    task = _with_integers_fixed(replace(model, constraints=[*model.constraints, *caps]), rows)
+    if not task.variables:
+        return False
+    if (clock := run.clock.with_grace()).expired:
+        return False
+    settings = replace(run.settings.for_helper(), clock=clock, strict=model.has_negations)
+    program, feasible = open_program(task, settings), False
+    for upper in _limits(run, rows):
+        feasible |= _offer(run, program, upper, settings, label, solver)
+        if feasible and (run.cutoff <= max(bound, run.bound) or run.value <= aim + run.slack / 10):
+            break
+    return feasible
+
+
+def _offer(run: Run, program: Program, upper: Array, settings: Settings, label: str, solver: str | None) -> bool:
+    outcome, passed = program.solve(upper), []
+    if outcome.evidence is None:
+        return run.offer(label, outcome, solver)
+
+    def take(found: Attempt) -> bool:
+        passed.append(run.offer(label, found.outcome(), solver))
+        return passed[-1]
+
+    judge.pursue(run, outcome.evidence, settings, take, is_relaxation=False)
+    return any(passed) or run.value == -math.inf
+
+
+def _with_integers_fixed(model: Model, rows: Sequence[tuple[Block, Array]]) -> Task:
+    switched = []
+    for block, enforced in rows:
+        row = flat(block.signed)
+        switched.append(row if enforced.all() else row[np.flatnonzero(enforced.ravel(order="F"))])
+    constraints = [_pinned(c) if isinstance(c, cp.constraints.FiniteSet) else c for c in model.constraints]
+    task = replace(model.task(switched=switched), constraints=constraints)
+    values = {id(v): np.where(integer_mask(v), np.round(v.value), v.value) for v in task.variables if is_integer(v)}
+    if task.as_problem().is_dcp():
+        return replace(task, fixed=values)
+    integers = list(filter(is_integer, task.variables))
+    constraints += [v[m] == values.pop(id(v))[m] for v in integers if not (m := integer_mask(v)).all()]
+    constraints, switched = ([substitute(item, values) for item in items] for items in (constraints, switched))
+    return Task(substitute(task.objective, values), constraints, switched, sizes=task.sizes)
+
+
+def _pinned(constraint: cp.Constraint) -> cp.Constraint:
+    expr, allowed = constraint.args[0], evaluate(constraint.args[1]).ravel()
+    return expr == allowed[np.abs(evaluate(expr)[..., None] - allowed).argmin(axis=-1)]
+
+
+def _limits(run: Run, rows: Sequence[tuple[Block, Array]]) -> Iterator[Array]:
+    """The rows' limits: at the margin first, and then ever nearer to the edge of what the check accepts."""
+
+    def joined(tables: Sequence[Array]) -> Array:
+        pairs = zip(tables, (enforced for _, enforced in rows), strict=True)
+        return np.concatenate([np.zeros(0)] + [np.broadcast_to(table, on.shape).T[on.T] for table, on in pairs])
+
+    at_margin = joined([-block.margin * block.negated for block, _ in rows])
+    yield (last := at_margin)
+    is_negated, posed = at_margin < 0, joined([block.limit for block, _ in rows])
+    for clearance in _CLEARANCES if is_negated.any() or (posed > 0).any() else ():
+        known: dict[int, Array] = {}
+        allowed = joined([block.pick(block.tolerances.allowance(block.piece, known)) for block, _ in rows])
+        beyond = np.minimum(-clearance * allowed, np.maximum(at_margin, posed * (clearance + 1) / 2))
+        within = np.clip(posed, 0.0, allowed / clearance)
+        limits = np.where(is_negated, at_margin if run.reading is Reading.AT_MARGIN else beyond, within)
+        if not np.array_equal(limits, last):
+            yield (last := limits)

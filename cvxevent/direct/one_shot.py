@@ -1,0 +1,213 @@
+"""Solve the one-shot forms: their points go to the check, and their claims to the judge."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import cvxpy as cp
+import numpy as np
+
+from cvxevent.arrays import Array
+from cvxevent.backends.base import Clock, Outcome, Program, Settings, Task, is_integer_problem
+from cvxevent.backends.choice import LOCAL_SOLVERS, open_program
+from cvxevent.backends.convex.attempts import Attempt
+from cvxevent.backends.convex.lazy import should_be_lazy
+from cvxevent.backends.convex.program import ConvexProgram
+from cvxevent.backends.convex.resizing import OUTGROWN
+from cvxevent.certify import judge
+from cvxevent.certify.model import Model
+from cvxevent.certify.points import restore, snapshot
+from cvxevent.certify.run import Run
+from cvxevent.direct import parametric
+from cvxevent.direct.cvar import loop as large_cvar
+from cvxevent.direct.fixed_pattern import solve_fixed_pattern
+from cvxevent.events.requirement import Requirement
+from cvxevent.expressions.deadline import as_far_as_time_allows
+from cvxevent.expressions.leaves import fill_unset, is_integer
+from cvxevent.expressions.rows import Rows
+from cvxevent.expressions.trees import as_rows
+from cvxevent.methods import EXACT, GUARANTEES, Method
+from cvxevent.reformulations import build_form, merge
+from cvxevent.reformulations.base import Context
+from cvxevent.reformulations.convex import never_violated
+
+# No form is compiled and solved in less than so many seconds per nonzero: a linear one, and any other.
+_PACE = 3e-7, 1.5e-6
+# A form with fewer rows than this is not measured.
+_FEW_ROWS = 20_000
+
+
+def solve_forms(run: Run, model: Model, methods: Sequence[Method], settings: Settings, label: str) -> Outcome:
+    """Solve `model` with one method per requirement. The run's best point, if any, is the start and cutoff."""
+    is_cvar = all(method.name == "cvar" for method in methods) and not any(r.ball for r in model.requirements)
+    is_large = is_cvar and large_cvar.applies(model, settings)
+    if is_large and (found := large_cvar.solve(run, model.by_column(), settings, label)):
+        return found
+    if found := parametric.solve(run, model, methods, settings, label):
+        return found
+    # The hull lowers every row while it is being built.
+    lowered = [e for r, m in zip(model.requirements, methods, strict=True) if m.name == "hull" for e in r.circuit.exprs]
+    if entries := _too_many_entries(lowered, model.task(), settings.clock):
+        return _not_begun(run, label, entries)
+    forms = _Forms(run, model, methods, label)
+    if entries := forms.too_many_entries(settings.clock):
+        return _not_begun(run, label, entries)
+    program = forms.open(settings)
+    larger = program.larger_sizes() if isinstance(program, ConvexProgram) else {}
+    # A relaxation also runs out to bounds that are merely loose, so the form's own point must bear the sizes out.
+    while larger and not run.is_over:
+        wide = _Forms(run, model, methods, label, larger)
+        outcome = wide.solve(wide.open(settings), settings)
+        if len(wide.borne_out) == len(larger):
+            return outcome
+        larger = wide.borne_out
+    outcome = forms.solve(program, settings)
+    if not forms.has_point and not run.is_over and outcome.status != "infeasible":
+        forms.try_apex(settings)
+    return outcome
+
+
+def _too_many_entries(rows: Sequence[cp.Expression], task: Task, clock: Clock) -> float:
+    """About how many nonzeros the rows have, if they are hopeless in the time left: CVXPY's compilation and a
+    solver's first factorisation cannot be interrupted. Otherwise 0."""
+    if math.isinf(clock.limit) or sum(row.size for row in rows) < _FEW_ROWS:
+        return 0.0
+    entries = sum(Rows(row).entries() for row in rows if row.size > _FEW_ROWS / 100)
+    return entries if entries * _PACE[not task.as_problem().is_lp()] > clock.with_grace().remaining else 0.0
+
+
+def _not_begun(run: Run, label: str, entries: float) -> Outcome:
+    detail = f'its {entries:,.0f} nonzeros need more than the time limit; "auto" carries only the rows that matter'
+    run.offer(label, outcome := Outcome("failed", detail=detail), None)
+    return outcome
+
+
+def is_logical(requirement: Requirement, method: Method) -> bool:
+    """Whether the form says at which points the rows hold, as opposed to bounding a measure of risk."""
+    return requirement.ball is None and (method.name == "hard" or GUARANTEES[method.name] == EXACT)
+
+
+class _Forms:
+    def __init__(
+        self, run: Run, model: Model, methods: Sequence[Method], label: str, larger: dict[int, Array] | None = None
+    ) -> None:
+        self._run, self._label, self.has_point = run, label, False
+        pairs = list(zip(model.requirements, methods, strict=True))
+        may_prove = all(GUARANTEES[m.name] == EXACT or (m.name == "hard" and r.is_hard) for r, m in pairs)
+        self._model = model = model.for_bounds(run.reading) if may_prove and run.exact and model.is_convex else model
+        cutoff = [] if run.best is None else [model.objective <= run.value + run.leeway]
+        is_judged = model.is_convex and run.settings.solver not in LOCAL_SOLVERS
+        context = Context([*model.constraints, *cutoff], once=True, larger=larger, indicators=[] if is_judged else None)
+        self._parts = [(r, m, build_form(r, m, context)) for r, m in zip(model.requirements, methods, strict=True)]
+        self._form = merge([form for _, _, form in self._parts])
+        self._own_seeds = [seed for r, m, form in self._parts if not is_logical(r, m) for seed in form.seeds]
+        task = model.task(self._form.constraints)
+        indicators, sizes = self._form.indicators + (context.indicators or []), {**task.sizes, **context.larger}
+        self._task = replace(task, indicators=indicators, needs_indicators=bool(self._form.indicators), sizes=sizes)
+        self._upper, self._larger = None, context.larger
+        self.borne_out: dict[int, Array] = {}
+        is_hard = all(m.name == "hard" and r.circuit.is_conjunction and not r.has_variable_level for r, m in pairs)
+        if is_hard and model.is_convex and not model.has_integers and should_be_lazy(model.rows):
+            self._task = model.task(switched=model.rows)
+            self._upper = np.concatenate(
+                [np.tile(np.where(r.weights > 0, 0.0, np.inf), r.circuit.n_rows) for r in model.requirements]
+            )
+        self._is_posed_for_bounds = any(r.circuit.tolerances.are_for_bounds for r in model.requirements)
+        run.note(self._form.note)
+
+    def too_many_entries(self, clock: Clock) -> float:
+        return _too_many_entries([h[0] for c in self._task.constraints if (h := as_rows(c))], self._task, clock)
+
+    def _strict(self, settings: Settings) -> Settings:
+        """Under negation, the strip between a true row and a false one is as thin as a solver's usual tolerance."""
+        return replace(settings, strict=self._is_posed_for_bounds and self._model.has_negations)
+
+    def open(self, settings: Settings) -> Program:
+        return open_program(self._task, self._strict(settings))
+
+    def solve(self, program: Program, settings: Settings) -> Outcome:
+        run, settings = self._run, self._strict(settings)
+        if run.best is None:
+            self._first_point(program.solver)
+        if run.best is not None and self._form.seeds:
+            restore(run.best.values)
+            if isinstance(program, ConvexProgram):
+                program.suggest({id(v): x for v, x in run.best.values} | {id(v): f() for v, f in self._form.seeds})
+        outcome = program.solve(self._upper)
+        if not outcome.has_point:
+            run.offer(self._label, outcome, program.solver)
+        for v in self._model.variables if outcome.has_point else ():
+            if id(v) in self._larger and (np.abs(v.value) > OUTGROWN * self._model.sizes.of_variable(v)).any():
+                self.borne_out[id(v)] = self._larger[id(v)]
+        if outcome.evidence is not None:
+            proves = self._form.exact and len(self.borne_out) == len(self._larger)
+            judge.pursue(run, outcome.evidence, settings, self._take, is_relaxation=proves)
+        elif outcome.has_point:
+            self._offer(outcome, program.solver, is_integer_problem(self._task.as_problem()))
+        return replace(outcome, status="stopped") if self.has_point and not outcome.has_point else outcome
+
+    def _take(self, found: Attempt) -> bool:
+        form, bound = found.form, found.answer.bound
+        hoped = -math.inf if bound is None else form.unit * (bound + form.constant)
+        return self._offer(found.outcome(), found.solver, form.is_mixed_integer, hoped)
+
+    def _offer(self, outcome: Outcome, solver: str, has_integers: bool, bound: float = -math.inf) -> bool:
+        run = self._run
+        is_at_the_edge = self._is_posed_for_bounds and self._model.has_negations
+        feasible = False
+        if has_integers or is_at_the_edge:
+            fill_unset(run.model.variables)
+            raw = snapshot([*self._task.variables, *self._model.variables])
+            run.log(f"{self._label}, before re-solving", run.check.objective_now())
+            with as_far_as_time_allows():
+                feasible = solve_fixed_pattern(run, self._with_logic_apart(), self._label, solver, bound)
+                if feasible:
+                    self._descend(solver)
+            if not feasible:
+                restore(raw)
+            elif outcome.status == "stopped" and outcome.detail and not run.clock.expired and run.settings.options:
+                run.note(f"{solver} stopped with: {outcome.detail}.")
+        feasible = feasible or run.offer(self._label, outcome, solver)
+        if not (feasible or has_integers or is_at_the_edge) and self._is_posed_for_bounds:
+            feasible = solve_fixed_pattern(run, self._with_logic_apart(), self._label, solver)
+        if feasible and outcome.duals is None and solver == "SCIP" and not has_integers and self._model.constraints:
+            solve_fixed_pattern(run, self._with_logic_apart(), self._label, solver)
+        self.has_point |= feasible
+        return feasible
+
+    def _descend(self, solver: str) -> None:
+        """Set the binaries that are not the logic's to what the design makes them, and solve, while that gains."""
+        run, before = self._run, math.inf
+        while run.value < before - run.slack / 10:
+            before = run.value
+            moved = [(z, new) for z, seed in self._own_seeds if not np.array_equal(new := seed(), z.value)]
+            restore(moved)
+            if not (moved and solve_fixed_pattern(run, self._with_logic_apart(), self._label, solver)):
+                return
+
+    def _first_point(self, solver: str) -> None:
+        """Where those are the only integers, descend from all of them at 0."""
+        binaries = [z for z, _ in self._own_seeds]
+        if binaries and len(binaries) == sum(map(is_integer, self._task.variables)):
+            restore([(z, np.zeros(z.shape)) for z in binaries])
+            if solve_fixed_pattern(self._run, self._with_logic_apart(), self._label, solver):
+                self._descend(solver)
+
+    def _with_logic_apart(self) -> Model:
+        """The model in which only the logical forms are still events."""
+        logical: list[Requirement] = [
+            r.at(1.0) if m.name == "hard" else r for r, m, _ in self._parts if is_logical(r, m)
+        ]
+        caps = [r.alpha <= 1 for r, method, _ in self._parts if method.name == "hard" and r.has_variable_level]
+        others = [c for r, method, form in self._parts if not is_logical(r, method) for c in form.constraints]
+        return replace(self._model, constraints=[*self._model.constraints, *others, *caps], requirements=logical)
+
+    def try_apex(self, settings: Settings) -> None:
+        """Cone solvers lose accuracy when a Bernstein or Chebyshev form has its best t at 0. Solve that case."""
+        conic = [method.name in ("bernstein", "chebyshev") for _, method, _ in self._parts]
+        if any(conic):
+            rows = [
+                never_violated(r) if apex else f.constraints for (r, _, f), apex in zip(self._parts, conic, strict=True)
+            ]
+            program = open_program(self._model.task([c for part in rows for c in part]), settings)
+            self._run.offer(f"{self._label}, t = 0", program.solve(), program.solver)

@@ -1,0 +1,91 @@
+"""The one thing that is kept between solves: CVXPY's compilation of a continuous DPP form, which holds no values."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from cvxevent.backends.base import Outcome, Settings
+from cvxevent.backends.choice import LOCAL_SOLVERS, choose_solver
+from cvxevent.backends.convex.compile import ConicSource
+from cvxevent.backends.convex.lazy import should_be_lazy
+from cvxevent.backends.convex.program import ConvexProgram
+from cvxevent.certify import judge
+from cvxevent.certify.model import Model
+from cvxevent.certify.run import Run
+from cvxevent.expressions.trees import parameters_of
+from cvxevent.methods import Method
+from cvxevent.reformulations import build_form, merge
+from cvxevent.reformulations.base import Context
+
+_FORMS = ("hard", "cvar", "bernstein", "chebyshev", "gaussian")
+# To compile for all values of the Parameters pays up to this many entries.
+_MOST_PARAMETERS = 20_000
+
+
+@dataclass
+class _Compiled:
+    source: ConicSource
+    solver: str
+    note: str
+
+
+class KeptForms:
+    """A problem's compiled forms, by their methods and solver."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self._forms: dict[tuple[object, ...], _Compiled | None] = {}
+
+    def get(self, methods: Sequence[Method], solver: str | None) -> _Compiled | None:
+        """The form at the Parameters' present values; None if it is not of a kind that can be kept."""
+        if (key := (*methods, solver)) not in self._forms:
+            self._forms[key] = _compile(self.model, methods, solver) if _suits(self.model, methods) else None
+        elif (compiled := self._forms[key]) is not None:
+            compiled.source.refresh()
+        return self._forms[key]
+
+
+def _suits(model: Model, methods: Sequence[Method]) -> bool:
+    blocks = (block for requirement in model.requirements for block in requirement.circuit.blocks)
+    return (
+        all(m.name in _FORMS for m in methods)
+        and 0 < sum(parameter.size for parameter in parameters_of(*model.roots)) <= _MOST_PARAMETERS
+        and all(r.circuit.is_conjunction or m.name != "hard" for r, m in zip(model.requirements, methods, strict=True))
+        and not any(b.negated or b.piece.atom.is_constant or b.tolerances.tol is not None for b in blocks)
+        and model.is_convex
+        and not (model.has_integers or model.has_variable_level or should_be_lazy(model.rows))
+    )
+
+
+def _compile(model: Model, methods: Sequence[Method], asked: str | None) -> _Compiled | None:
+    context = Context(model.constraints)
+    form = merge([build_form(r, method, context) for r, method in zip(model.requirements, methods, strict=True)])
+    task = replace(model.task(form.constraints), sizes={})
+    solver = choose_solver(problem := task.as_problem(), asked)
+    # SCIP gives no multipliers, so a second solve has to follow.
+    if solver in ("SCIP", *LOCAL_SOLVERS) or not problem.is_dpp():
+        return None
+    return _Compiled(ConicSource(task, is_parametric=True), solver, form.note)
+
+
+def solve(run: Run, model: Model, methods: Sequence[Method], settings: Settings, label: str) -> Outcome | None:
+    """None if this is not such a solve, or if it gave no point and no proof."""
+    kept: KeptForms | None = run.kept
+    is_whole = model.requirements == run.model.requirements and model.objective is run.model.objective
+    if not (kept and is_whole and run.best is None):
+        return None
+    # A radius that is now 0 has been dropped, but not from the model that is kept.
+    if [r.ball for r in kept.model.requirements] != [r.ball for r in model.requirements]:
+        return None
+    if not (compiled := kept.get(methods, settings.solver)):
+        return None
+    run.note(compiled.note)
+    outcome = ConvexProgram(compiled.source, 0, compiled.solver, settings).solve()
+    assert outcome.evidence is not None
+    is_exact = all(method.name == "hard" and r.is_hard for r, method in zip(model.requirements, methods, strict=True))
+    if not outcome.has_point:
+        run.offer(label, outcome, compiled.solver)
+    judge.pursue(
+        run, outcome.evidence, settings, is_relaxation=is_exact,
+        take=lambda found: run.offer(label, outcome if found is outcome.evidence else found.outcome(), found.solver),
+    )  # fmt: skip
+    return outcome if run.best is not None or (outcome.status == "infeasible" and not is_exact) else None

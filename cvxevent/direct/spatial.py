@@ -1,0 +1,140 @@
+"""A global bound on a small nonconvex model, by SCIP's spatial branch and bound (Vigerske and Gleixner 2018)."""
+
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxevent.arrays import Array
+from cvxevent.backends.base import Outcome
+from cvxevent.backends.compiled import Compiled
+from cvxevent.backends.convex import scip
+from cvxevent.backends.convex.attempts import Attempt
+from cvxevent.backends.convex.form import StandardForm
+from cvxevent.backends.convex.relaxation import with_term_columns
+from cvxevent.backends.convex.scaling import CURVED, scale
+from cvxevent.bounds.intervals import Box, interval
+from cvxevent.certify import judge
+from cvxevent.certify.model import Model
+from cvxevent.certify.points import restore, snapshot
+from cvxevent.certify.run import Run
+from cvxevent.direct.fixed_pattern import solve_fixed_pattern
+from cvxevent.errors import BadValue, NotApplicable
+from cvxevent.expressions.leaves import fill_unset
+from cvxevent.expressions.linear import entry_rows
+from cvxevent.expressions.maps import kind_of
+from cvxevent.expressions.rows import Rows
+from cvxevent.expressions.trees import as_rows, nodes, show, variables_of
+from cvxevent.methods import Method
+from cvxevent.reformulations import build_form, merge
+from cvxevent.reformulations.base import Context
+
+# Unless SCIP is asked for by name, it gets so many seconds, on up to so many nonlinear variables and events' rows.
+_SECONDS, _FEW_VARIABLES, _FEW_ROWS = 10.0, 40, 400
+
+
+def applies(run: Run, model: Model) -> bool:
+    """If not, and the model is small, the run gets a note that says why."""
+    solver = run.settings.solver
+    if not run.exact or not (solver == "SCIP" or (solver is None and not run.settings.options and _is_small(model))):
+        return False
+    if reason := _obstacle(model):
+        run.note(f"There is no global bound, since {reason}.")
+    elif not scip.has_scip():
+        run.note('Installing the extra, `pip install "cvxevent[scip]"`, would add a global bound, and perhaps a proof.')
+    return not reason and scip.has_scip()
+
+
+def solve(run: Run, model: Model) -> None:
+    is_named = run.settings.solver == "SCIP"
+    try:
+        with run.clock.at_most(run.clock.remaining if is_named else min(_SECONDS, run.clock.remaining / 2)):
+            _branch(run, model.for_bounds(run.reading), model.box)
+    except NotApplicable as error:
+        run.note(f"There is no global bound: {str(error).rstrip('.')}.")
+    else:
+        if not (run.is_proved or is_named):
+            run.note('SCIP had a few seconds for a global bound; with solver="SCIP" it gets all of time_limit.')
+
+
+def _terms(*roots: cp.Expression) -> list[cp.Expression]:
+    return [term for root in roots for term in Rows(root).terms.values() if term.args]
+
+
+def _all_terms(model: Model) -> list[cp.Expression]:
+    return _terms(model.objective, *model.rows, *(arg for c in model.constraints for arg in c.args))
+
+
+def _is_small(model: Model) -> bool:
+    is_short = sum(row.size for row in model.rows) <= _FEW_ROWS
+    return is_short and sum(v.size for v in variables_of(*_all_terms(model))) <= _FEW_VARIABLES
+
+
+def _obstacle(model: Model) -> str:
+    box = model.box
+    for variable in variables_of(*_all_terms(model)):
+        if not np.isfinite(interval(variable, box)).all():
+            return f"`{variable.name()}` has no bounds"
+    # SCIP keeps a function's argument in its domain even where the row need not hold.
+    for node in nodes(*_terms(*model.rows)):
+        if node.args and not node.is_constant() and not _is_defined(node, box):
+            return f"`{show(node)}` in an event is not defined over the whole box"
+    return ""
+
+
+def _is_defined(atom: cp.Expression, box: Box) -> bool:
+    kind = kind_of(atom)
+    if kind == "DivExpression" or (kind == "Power" and atom.p.value == round(float(atom.p.value))):
+        lo, hi = interval(atom.args[-1], box)
+        return (kind == "Power" and atom.p.value >= 0) or bool(((lo > 0) | (hi < 0)).all())
+    is_inside = all((interval(h, box)[1] <= 0).all() for limit in atom.domain for h in as_rows(limit))
+    return is_inside and bool(np.isfinite(interval(atom, box)).all())
+
+
+def _branch(run: Run, model: Model, box: Box) -> None:
+    from cvxevent.backends.casadi.to_scip import term_expressions
+
+    context = Context(model.constraints, once=True, indicators=[])
+    forms = merge([build_form(r, Method("big_m"), context) for r in model.requirements])
+    task = replace(model.task(forms.constraints), indicators=forms.indicators + (context.indicators or []))
+    compiled = Compiled(task, keep_norms=True)
+    scaled = scale(with_term_columns(compiled, box), CURVED)
+    may_fall, may_rise = _locks(scaled.form)
+    used = compiled.n + np.flatnonzero((may_fall | may_rise)[compiled.n :])
+
+    def define_terms(solver: Any, x: list[Any]) -> None:
+        for column, term in zip(used, term_expressions(compiled, used, x, scaled.columns), strict=True):
+            gap = x[column] - term
+            solver.addCons(
+                gap == 0 if may_fall[column] and may_rise[column] else gap >= 0 if may_fall[column] else gap <= 0
+            )
+
+    settings = replace(run.settings, strict=model.has_negations, gap=run.gap_without(compiled.constant))
+    found = Attempt(scaled, scip.solve(scaled.form, settings, None, define_terms), "SCIP")
+    if found.answer.has_point and (run.best is None or scaled.original.value(found.x) < run.value - run.slack / 10):
+        compiled.load(found.x[: compiled.n])
+        _take(run, model)
+    if forms.exact:
+        judge.hear_global(run, found)
+    run.log("spatial branching")
+
+
+def _take(run: Run, model: Model) -> None:
+    fill_unset(run.model.variables)
+    raw = snapshot(model.variables)
+    with suppress(BadValue):  # Ipopt may find no slope there.
+        solve_fixed_pattern(run, model, "SCIP's pattern", "IPOPT")
+    restore(raw)
+    if run.check.objective_now() < run.cutoff:
+        run.offer("SCIP's point", Outcome("stopped"), "SCIP")
+
+
+def _locks(form: StandardForm) -> tuple[Array, Array]:
+    """Which columns a row or the cost would have smaller than their terms, and which larger."""
+    matrix, rows = form.matrix, entry_rows(form.matrix)
+    has_hi, has_lo = np.isfinite(form.hi)[rows], np.isfinite(form.lo)[rows]
+    down, up = (np.where(sign * matrix.data > 0, has_hi, has_lo) for sign in (1, -1))
+    falls, rises = (np.bincount(matrix.indices, marks, form.n) > 0 for marks in (down, up))
+    return falls | (form.cost > 0), rises | (form.cost < 0)

@@ -1,0 +1,1 @@
+"""Methods that look for good points and prove nothing: search, smoothed quantile, SigVaR and MPCC."""

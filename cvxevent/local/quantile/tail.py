@@ -1,0 +1,144 @@
+"""The upper tail of an event's violation: its quantile, exact and smoothed, and the rows that set it."""
+
+from typing import Any
+
+import numpy as np
+from scipy.optimize import brentq
+
+from cvxevent.arrays import Array
+from cvxevent.events.requirement import Requirement
+from cvxevent.expressions.gradients import Gradients
+from cvxevent.expressions.linear import Layout
+from cvxevent.expressions.trees import evaluate
+
+# What an undefined row counts as.
+HUGE = 1e30
+# A row's scale follows its gradient at so many points.
+_PROBES = 5
+# An event with this much room is not smoothed, and keeps its last gradient.
+_IDLE = 0.02
+
+
+class Tail:
+    """`look` evaluates the rows, and the other methods speak of that point. Rows are divided by `scales`."""
+
+    def __init__(self, requirement: Requirement, layout: Layout) -> None:
+        self._requirement = requirement
+        self._circuit, self._weights, self._budget = requirement.circuit, requirement.weights, requirement.budget
+        self._gradients = [Gradients(block.expr, layout) for block in self._circuit.blocks]
+        self._n, self._is_even = layout.size, requirement.has_even_weights
+        self._weightless = np.flatnonzero(self._weights == 0)
+        lightest = np.sort(self._weights[self._weights > 0])
+        # At most so many points can be given up.
+        self.count = min(int(np.searchsorted(np.cumsum(lightest), self._budget, "right")), len(lightest) - 1)
+        self._counted = len(lightest)
+        # The weight above the smoothed quantile. Half a point more than can go centres it on the first that stays.
+        self._above = (self.count + 0.5) * lightest[0] if self._is_even else max(self._budget, lightest[0] / 2)
+        self.scales, self.width = np.ones(self._circuit.n_rows), 0.0
+        self._gradient: Array | None = None
+
+    def look(self, known: dict[int, Any]) -> None:
+        self._known, self._table = known, np.empty((self._circuit.size, self._circuit.n_rows), order="F")
+        for block in self._circuit.blocks:
+            np.divide(evaluate(block.expr, known), self.scales[block.span], out=self._table[:, block.span])
+        self._violation: Array | None = None
+
+    @property
+    def violation(self) -> Array:
+        if self._violation is None:
+            table = np.fmin(self._table, HUGE, out=self._table)
+            self._violation = table.max(axis=1) if self._circuit.is_conjunction else self._circuit.violation(table)
+            self._violation[self._weightless] = -np.inf
+        return self._violation
+
+    def ranked(self, more: int) -> tuple[Array, int]:
+        """The worst points in order, to so many past the budget; and the place of the first that must be kept."""
+        count = min(self.count + 1 + more, self._counted)
+        top = np.argpartition(self.violation, -count)[-count:]
+        top = top[np.argsort(-self.violation[top], kind="stable")]
+        return top, min(int(np.searchsorted(np.cumsum(self._weights[top]), self._budget, "right")), self.count)
+
+    def quantile(self) -> float:
+        """The event holds often enough where this is at most 0."""
+        if self._is_even:
+            return float(self._requirement.quantile(self.violation))
+        top, first = self.ranked(0)
+        return float(self.violation[top[first]])
+
+    def rescale(self, units: Array) -> None:
+        """Give each row a gradient of length 1 near the quantile, so that their maximum compares distances."""
+        top, first = self.ranked(_PROBES)
+        points, n_rows = top[first:][:_PROBES], self._circuit.n_rows
+        points, rows = np.tile(points, n_rows), np.repeat(np.arange(n_rows), len(points))
+        slopes = np.abs(self.gradients(points, rows)).reshape(n_rows, -1, self._n).mean(axis=1)
+        lengths = np.linalg.norm(slopes * units, axis=1)
+        lengths = np.where((lengths > 1 / HUGE) & (lengths < HUGE), lengths, 1.0)
+        self.scales, self.slopes = self.scales * lengths, (slopes / lengths[:, None]).max(axis=0)
+        self._gradient = None
+        self.look(self._known)
+
+    def set_band(self, share: float) -> None:
+        """Smooth over this share of the tail's points, on each side of the quantile."""
+        top, first = self.ranked(self.count + 1)
+        reach, values = max(round(share * first), 1), self.violation[top]
+        above, below = values[max(first - reach, 0)], values[min(first + reach, len(top) - 1)]
+        # Outliers and undefined rows above the quantile say nothing of its surroundings.
+        below = values[first] - below
+        self.spread = min((above - values[first] + below) / 2, 10 * below or np.inf)
+        self.width = min(max(self.spread, 1e-12), 1.0)
+
+    def smoothed(self) -> float:
+        """The level at which a smoothed count of the points above it spends the budget."""
+        exact, width = self.quantile(), self.width
+        self._is_idle = self._gradient is not None and exact < -max(_IDLE, 10 * width)
+        if self._is_idle:
+            return exact
+        near = np.flatnonzero(self.violation >= exact - 2 * width)
+        offsets, weights = (self.violation[near] - exact) / width, self._weights[near]
+        room = self._above - weights[offsets > 2].sum()
+        near, weights, offsets = near[offsets <= 2], weights[offsets <= 2], offsets[offsets <= 2]
+
+        def excess(level: float) -> float:
+            y = np.minimum(np.maximum(offsets - level, -1), 1)
+            return float(weights @ (0.5 + y * (15 / 16 - y * y * (5 / 8 - 3 / 16 * y * y))) - room)
+
+        level = brentq(excess, -1, 1, xtol=1e-7) if excess(-1) > 0 > excess(1) else 0.0
+        density = weights * np.maximum(1 - (offsets - level) ** 2, 0) ** 2
+        self._band = near[density > 0], density[density > 0] / (density.sum() or 1.0)
+        return exact + level * width
+
+    def smoothed_gradient(self) -> Array:
+        """After `smoothed`. Only the points in the band have a part in it, each by the row that decides it."""
+        if self._gradient is None or not self._is_idle:
+            points, shares = self._band
+            rows = np.abs(self._table[points] - self.violation[points, None]).argmin(axis=1)
+            self._gradient = self._sums(points, rows, shares, np.zeros(len(points), dtype=int), 1)[0]
+        return self._gradient
+
+    def fix_pattern(self) -> None:
+        """Choose the points to give up, and the operands that carry each gate, as they are here."""
+        top, first = self.ranked(0)
+        self._given_up, self._chosen_at = top[:first], self._table
+
+    def highest_kept_rows(self, count: int) -> tuple[Array, Array]:
+        """The points and rows of the highest among the rows that the pattern enforces."""
+        top = self.ranked(count)[0]
+        top = top[~np.isin(top, self._given_up)]
+        table = np.where(self._circuit.implicant(self._chosen_at[top]), self._table[top], -np.inf)
+        best = np.argsort(-table, axis=None, kind="stable")[:count]
+        places, rows = np.unravel_index(best[np.isfinite(table.flat[best])], table.shape)
+        return top[places], rows
+
+    def values(self, points: Array, rows: Array) -> Array:
+        return np.fmin(self._table[points, rows], HUGE)
+
+    def gradients(self, points: Array, rows: Array) -> Array:
+        return self._sums(points, rows, np.ones(len(points)), np.arange(len(points)), len(points))
+
+    def _sums(self, points: Array, rows: Array, weights: Array, which: Array, count: int) -> Array:
+        total, weights = np.zeros((count, self._n)), weights / self.scales[rows]
+        for block, gradients in zip(self._circuit.blocks, self._gradients, strict=True):
+            if (mine := (rows >= block.span.start) & (rows < block.span.stop)).any():
+                entries = points[mine] + self._circuit.size * (rows[mine] - block.span.start)
+                total += gradients((which[mine], entries, weights[mine]), count, self._known)
+        return total

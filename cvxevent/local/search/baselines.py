@@ -1,0 +1,84 @@
+"""The hard and CVaR solutions, which the local methods start from and must not be worse than."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxevent.backends.base import Settings
+from cvxevent.backends.convex.lazy import should_be_lazy
+from cvxevent.certify.model import Model
+from cvxevent.certify.points import restore
+from cvxevent.certify.run import Run
+from cvxevent.direct.cvar import loop as large_cvar
+from cvxevent.direct.cvar.tails import violated_tails
+from cvxevent.direct.one_shot import solve_forms
+from cvxevent.errors import NotApplicable, WrongSolver
+from cvxevent.local.search.moves import HUGE
+from cvxevent.local.search.restriction import Point, Restriction, limits
+from cvxevent.methods import Method
+from cvxevent.reformulations.convex import risk
+
+# With logic other than AND the hard form is itself mixed-integer; it is tried up to this many binaries,
+# or for a convex model with no point yet, this many.
+_FEW_BINARIES, _MOST_BINARIES = 150, 10_000
+# A local solver's baseline may take this share of the time that is left, or the second while there is no point.
+_SHARE, _FIRST_SHARE = 0.4, 0.7
+# With more rows than this, the plain CVaR form costs more than the whole search.
+_MANY_ROWS = 3000
+_TAIL_ROUNDS = 30
+
+
+def cvar_is_beaten(restriction: Restriction, point: Point) -> bool:
+    """Whether CVaR is seen to be no better than the best point, without its N extra variables.
+
+    CVaR <= 0 says that the mean violation over any set of weight 1 - alpha is at most 0. A few such
+    rows make a relaxation, which a reduced program solves far quicker than the form itself.
+    """
+    run, requirements, program = restriction.run, restriction.model.requirements, restriction.program
+    if not hasattr(program, "solve_with_sums") or not all(r.circuit.is_conjunction for r in requirements):
+        return False
+    rows, units, outcome, sums = point.rows, restriction.units, point.outcome, []
+    for _ in range(_TAIL_ROUNDS):
+        values = np.concatenate([(table * unit).ravel(order="F") for table, unit in zip(rows, units, strict=True)])
+        tails = violated_tails(requirements, list(map(risk, requirements)), np.clip(values, -HUGE, HUGE))
+        if not tails.nnz:
+            break
+        sums.append(tails)
+        outcome = program.solve_with_sums(limits(restriction.uniform(False)), outcome, sp.vstack(sums, format="csr"))
+        if outcome.status != "solved":
+            break
+        run.log("cvar relaxed", run.check.objective_now())
+        if run.check.objective_now() >= run.value:
+            return True
+        rows = restriction.rows()
+    return False
+
+
+def baseline(run: Run, model: Model, name: str, settings: Settings) -> bool:
+    """Solve the form "hard" or "cvar" from the user's start. Returns whether the variables now hold its point."""
+    binaries = sum(r.domain.size * r.circuit.n_clauses for r in model.requirements if not r.circuit.is_conjunction)
+    if name == "hard" and binaries:
+        if binaries > (_MOST_BINARIES if model.is_convex and run.best is None else _FEW_BINARIES):
+            return False
+        settings = replace(settings.for_helper(), limited=True)
+    is_huge = (
+        name == "cvar"
+        and sum(e.size for e in model.rows) > _MANY_ROWS
+        and model.is_convex
+        and not large_cvar.applies(model, settings)
+    )
+    if run.is_over or (is_huge and (run.best is not None or should_be_lazy(model.rows))):
+        return False
+    restore(run.start)
+    share = 1.0 if model.is_convex else _FIRST_SHARE if run.best is None and name == "hard" else _SHARE
+    with suppress(NotApplicable, WrongSolver), run.clock.at_most(share * run.clock.remaining):
+        return solve_forms(run, model, [Method(name)] * len(model.requirements), settings, name).has_point
+    return False
+
+
+def smooth_settings(run: Run, model: Model) -> Settings:
+    """The settings for the sequence of smooth problems that follows a baseline."""
+    solver = run.settings.solver or ("BONMIN" if model.has_integers else "IPOPT")
+    return replace(run.settings, solver=solver, verbose=False, limited=True)

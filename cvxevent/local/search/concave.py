@@ -1,0 +1,55 @@
+"""A concave cost over convex constraints. Its tangent lies above it, so minimising that never does worse."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import cvxpy as cp
+import numpy as np
+
+from cvxevent.arrays import dense
+from cvxevent.backends.base import Outcome
+from cvxevent.certify.model import Model
+from cvxevent.certify.points import restore
+from cvxevent.certify.run import Run
+from cvxevent.direct.fixed_pattern import solve_fixed_pattern
+from cvxevent.expressions.leaves import fill_unset
+from cvxevent.expressions.trees import flat, variables_of
+
+# The first tangent is minimised over all patterns, for at most this share of the time left or so many seconds.
+_SHARE, _SECONDS = 0.6, 30.0
+_MOST_TANGENTS = 20
+
+
+def applies(model: Model) -> bool:
+    is_concave = model.objective.is_concave() and not model.objective.is_convex()
+    return is_concave and replace(model, objective=cp.Constant(0.0)).is_convex
+
+
+def _tangent(run: Run, model: Model) -> Model | None:
+    """The model with its objective's tangent at the present values, less a constant."""
+    fill_unset(run.model.variables)
+    with np.errstate(all="ignore"):
+        gradient = model.objective.grad
+    slopes = [(gradient[variable], variable) for variable in variables_of(model.objective)]
+    if any(slope is None or not np.isfinite(dense(slope)).all() for slope, _ in slopes):
+        return None
+    return replace(model, objective=sum(dense(slope).ravel() @ flat(variable) for slope, variable in slopes))
+
+
+def solve(run: Run, model: Model, solve_convex: Callable[[Run, Model], None]) -> None:
+    restore(run.start)
+    # Where the cost is infinitely steep, any feasible point is a better place to start.
+    linear = _tangent(run, model) or replace(model, objective=cp.Constant(0.0))
+    inner = Run(linear, replace(run.settings.for_helper(), progress=False))
+    with run.clock.at_most(min(_SHARE * run.clock.remaining, _SECONDS)):
+        solve_convex(inner, linear)
+    for step in range(_MOST_TANGENTS):
+        if inner.best is None:
+            return
+        restore(inner.best.values)
+        before = run.value
+        run.offer(f"tangent {step + 1} of the concave cost", Outcome("stopped"), inner.best.solver)
+        if run.value >= before - run.slack or run.is_over or (following := _tangent(run, model)) is None:
+            return
+        inner = Run(following, inner.settings)
+        solve_fixed_pattern(inner, following, "tangent", None)

@@ -1,0 +1,186 @@
+"""The user's ordinary problem that remains once it is fixed which rows hold at which points."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import cvxpy as cp
+import numpy as np
+
+from cvxevent.arrays import Array
+from cvxevent.backends.base import Forecasting, Outcome, Program, Settings
+from cvxevent.backends.choice import open_program
+from cvxevent.backends.convex.lazy import should_be_lazy
+from cvxevent.certify import judge
+from cvxevent.certify.model import Model
+from cvxevent.certify.points import Values, restore, snapshot
+from cvxevent.certify.run import Run
+from cvxevent.expressions.broadcasts import broadcast
+from cvxevent.expressions.leaves import declared_bounds, fill_unset
+from cvxevent.expressions.trees import sides, variables_of
+
+# One N × n_rows table per requirement.
+Tables = list[Array]
+# A relative change of the objective that is a solver's noise.
+_NO_COST = 1e-7
+# A row is tight if it is this near to the tightest of its kind.
+_TIGHT = 1e-9
+# The work of evaluating and ranking a point's rows, beside that for their number.
+_OVERHEAD = 200
+# No one local solve may take more than this share of the time that is left.
+_ONE_SOLVE = 0.5
+
+
+def limits(enforced: Tables) -> Array:
+    return np.concatenate([np.zeros(0)] + [np.where(mask, 0.0, np.inf).ravel(order="F") for mask in enforced])
+
+
+@dataclass(frozen=True)
+class Point:
+    """A solution under the pattern `enforced`, with the rows' values and multipliers."""
+
+    value: float
+    enforced: Tables
+    rows: Tables
+    multipliers: Tables
+    outcome: Outcome
+    values: Values
+
+
+@dataclass
+class _Programs:
+    """They do not depend on alpha."""
+
+    restriction: Program | None = None
+    least_violation: Program | None = None
+    settle: Program | None = None
+
+
+class Restriction:
+    """Solves the model under one pattern after another, on programs that are built once."""
+
+    def __init__(self, run: Run, model: Model, settings: Settings, thorough: bool = True) -> None:
+        self.run, self.model, self._settings, self._thorough = run, model, settings, thorough
+        self.solves = 0
+        self._programs = run.memory.of(_Programs)
+        self.units = [requirement.circuit.units for requirement in model.requirements]
+
+    @property
+    def program(self) -> Program:
+        if self._programs.restriction is None:
+            task = self.model.task(switched=self.model.rows)
+            self._programs.restriction = open_program(task, self._settings, repeated=True)
+        return self._programs.restriction
+
+    def uniform(self, enforced: bool) -> Tables:
+        return [np.outer(r.weights > 0, np.full(r.circuit.n_rows, enforced)) for r in self.model.requirements]
+
+    def rows(self) -> Tables:
+        """The rows' present values, each in its own unit."""
+        fill_unset(self.run.model.variables)
+        return [r.circuit.values() / units for r, units in zip(self.model.requirements, self.units, strict=True)]
+
+    def patterns(self, rows: Tables) -> Tables:
+        return [r.pattern(table) for r, table in zip(self.model.requirements, rows, strict=True)]
+
+    def is_better(self, new: Point, old: Point) -> bool:
+        return new.value < old.value - _NO_COST * self.run.size_of(old.value)
+
+    def meets_requirements(self, enforced: Tables) -> bool:
+        pairs = zip(self.model.requirements, enforced, strict=True)
+        return all(r.weights[~r.circuit.allows(mask)].sum() <= r.budget for r, mask in pairs)
+
+    def solve(self, label: str, enforced: Tables, start: Point | None = None) -> Point | Outcome:
+        """The point, which is also offered to the run; or the outcome that gave none."""
+        run, program = self.run, self.program
+        self.solves += 1
+        if start is not None and (rough := self._roughly(enforced, start)):
+            run.log(f"{label}, roughly")
+            return rough
+        run.settings.meter.add(_OVERHEAD + sum(mask.size for mask in enforced) / 100)
+        with run.clock.at_most(run.clock.remaining * (1 if self.model.is_convex else _ONE_SOLVE)):
+            outcome = program.solve(limits(enforced), None if start is None else start.outcome)
+        if outcome.status == "unbounded" and outcome.evidence is not None and self.meets_requirements(enforced):
+            judge.hear_ray(run, outcome.evidence, lambda found: run.offer(label, found.outcome(), found.solver))
+            return outcome
+        feasible = run.offer(label, outcome, program.solver, only_if_better=True)
+        if outcome.status != "solved" and not feasible:
+            return outcome
+        return self.point(enforced, outcome)
+
+    def _roughly(self, enforced: Tables, start: Point) -> Point | None:
+        """A point that cannot be the best only shows the way, for which it need not be exact."""
+        if self.run.best is None or not isinstance(program := self.program, Forecasting):
+            return None
+        above = self.run.value if self.meets_requirements(enforced) else -np.inf
+        found = program.roughly(limits(enforced), start.outcome, above)
+        return found and replace(self.point(enforced, found[0]), value=found[1])
+
+    def point(self, enforced: Tables, outcome: Outcome) -> Point:
+        """The variables' present values as a Point."""
+        rows = self.rows()
+        if outcome.multipliers is None:  # With integers there are none; the tightest rows stand in.
+            tight = [np.where(mask, table, -np.inf) for mask, table in zip(enforced, rows, strict=True)]
+            multipliers = [1.0 * (t >= t.max(axis=0) - _TIGHT) * np.isfinite(t) for t in tight]
+        else:
+            ends = np.cumsum([table.size for table in rows])
+            pieces = zip(np.split(outcome.multipliers, ends[:-1]), self.units, strict=False)
+            multipliers = [np.maximum(piece, 0.0).reshape(units.shape, order="F") * units for piece, units in pieces]
+        return Point(
+            self.run.check.objective_now(), enforced, rows, multipliers, outcome, snapshot(self.model.variables)
+        )
+
+    def _elastic(self) -> tuple[cp.Expression, list[cp.Expression]]:
+        """The weighted total of slacks, and the rows less their slacks."""
+        total, rows = cp.Constant(0.0), []
+        is_huge = should_be_lazy(self.model.rows)  # Each point's rows then share one slack.
+        for requirement in self.model.requirements:
+            shared = cp.Variable((requirement.domain.size, 1), nonneg=True)
+            for block in requirement.circuit.blocks:
+                expr, slack = block.expr, shared if is_huge else cp.Variable(block.expr.shape, nonneg=True)
+                total = total + cp.sum((requirement.domain.size * requirement.weights) @ slack)
+                slack = broadcast(slack, expr.shape)
+                unit = np.broadcast_to(block.unit, expr.shape)
+                rows.append(expr - (slack if (unit == 1).all() else cp.multiply(unit, slack)))
+        return total, rows
+
+    def _helper(self, extra: Sequence[cp.Expression] | None) -> Program:
+        total, soft = self._elastic()
+        task = replace(self.model.task(switched=soft), objective=total)
+        if extra is not None:
+            task = replace(task, constraints=[*task.constraints, *(row <= 0 for row in soft)], switched=extra)
+        return open_program(task, self._settings.for_helper(), repeated=True)
+
+    def least_violation(self, enforced: Tables) -> Tables | None:
+        """The rows where the total violation of the enforced ones is least, as in ALSO-X (Jiang and Xie 2022)."""
+        self.solves += 1
+        programs = self._programs
+        programs.least_violation = programs.least_violation or self._helper(None)
+        outcome = programs.least_violation.solve(limits(enforced))
+        self.run.log("least violation")
+        return self.rows() if outcome.has_point else None
+
+    @cached_property
+    def has_idle_variables(self) -> bool:
+        """Whether each point seems to have variables that neither the objective nor an equality pins down."""
+        model = self.model
+        costed = set(map(id, variables_of(model.objective)))
+        idle = sum(int(np.less(*declared_bounds(v)).sum()) for v in model.variables if id(v) not in costed)
+        pinned = sum(c.size for c in model.constraints if (parts := sides(c)) and parts[2])
+        return idle - pinned >= min(r.domain.size for r in model.requirements) / 2
+
+    def settle(self, point: Point) -> Point:
+        """Move idle variables to where the rows that are not enforced are least violated, at no cost.
+
+        That is dear, and a brief search does it only until there is a point.
+        """
+        if not self.has_idle_variables or not (self._thorough or self.run.best is None):
+            return point
+        self.solves += 1
+        restore(point.values)
+        programs = self._programs
+        programs.settle = programs.settle or self._helper([*self.model.rows, self.model.objective])
+        cost = point.value + _NO_COST * self.run.size_of(point.value)
+        outcome = programs.settle.solve(np.append(limits(point.enforced), cost))
+        self.run.log("settle idle variables")
+        return replace(point, rows=self.rows()) if outcome.status == "solved" else point

@@ -1,0 +1,154 @@
+"""Find an event's blocks: the variables and rows of each point, where they enter alike at every point."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxevent.arrays import Array
+from cvxevent.backends.convex.compile import Source
+from cvxevent.backends.convex.scaling import Scaled
+from cvxevent.events.circuit import Circuit
+from cvxevent.events.requirement import Requirement
+from cvxevent.expressions.linear import before_work_on, entry_rows
+from cvxevent.mip import tuning
+
+
+@dataclass(frozen=True, eq=False)
+class Blocks:
+    """Point k has variables y in [lb[k], ub[k]] and rows lo[k] <= own @ y + shared @ x <= hi[k], in scaled units.
+
+    The last rows of a block are the circuit's. `shared` has one block's rows, or if those differ, every point's.
+    In the compiled form a point has `columns`, which are y times `units`, and `rows`, which times `factors` are these.
+    `obstacle` says why a master problem cannot do without the blocks, and is "" if it can.
+    """
+
+    circuit: Circuit
+    columns: Array
+    rows: Array
+    units: Array
+    factors: Array
+    own: sp.csr_array
+    shared: sp.csr_array
+    lo: Array
+    hi: Array
+    lb: Array
+    ub: Array
+    obstacle: str
+
+    @property
+    def event_rows(self) -> slice:
+        return slice(self.own.shape[0] - self.circuit.n_rows, None)
+
+    @property
+    def has_fixed_coefficients(self) -> bool:
+        return self.shared.shape[0] == self.own.shape[0]
+
+    def taken_by(self, x: Array, points: Array | slice) -> Array:
+        """shared @ x at these points, or one row that stands for all."""
+        table = (self.shared @ x[: self.shared.shape[1]]).reshape(-1, self.own.shape[0])
+        return table if self.has_fixed_coefficients else table[points]
+
+
+def find_blocks(
+    source: Source, scaled: Scaled, requirement: Requirement, event_rows: slice, first: int
+) -> Blocks | str:
+    """The blocks, or why there are none. The form's rows before `first` are ordinary, and the rest are events'."""
+    form, circuit, size = scaled.original, requirement.circuit, requirement.domain.size
+    point = _point_of_columns(source, requirement, form.matrix[event_rows])
+    if size == 1 or (point < 0).all():
+        return ""
+    ordinary = by_point(_point_of_rows(form.matrix[:first], point), size)
+    if ordinary is None or (columns := by_point(point, size)) is None:
+        return "the points do not all have the same constraints"
+    rows = np.hstack([ordinary, np.arange(event_rows.start, event_rows.stop).reshape(-1, size).T])
+    before_work_on(form.matrix)
+
+    design, sample = np.flatnonzero(point < 0), form.matrix[rows[0]]
+    own, shared, is_fixed = sample[:, columns[0]], sample[:, design], True
+    for points in np.array_split(np.arange(size), min(size, 1 + form.matrix.nnz // tuning.ENTRIES_AT_ONCE)):
+        part = form.matrix[rows[points].ravel()]
+        if not _is_repeated(part[:, columns[points].ravel()], own, len(points), columns.shape[1]):
+            return "the coefficients of the per-point variables vary"
+        is_fixed = is_fixed and _is_repeated(part[:, design], shared, len(points), 0)
+
+    factors, units = (
+        np.exp2(np.rint(np.median(np.log2(t), axis=0))) for t in (scaled.rows[rows], scaled.columns[columns])
+    )
+    own = sp.csr_array(own * factors[:, None] * units)
+    shared = shared if is_fixed else form.matrix[rows.ravel()][:, design]
+    data = (
+        shared.data * np.resize(factors, shared.shape[0])[entry_rows(shared)] * scaled.columns[design][shared.indices]
+    )
+    shared = sp.csr_array((data, design[shared.indices], shared.indptr), shape=(shared.shape[0], form.n))
+    if np.abs(own.data).max(initial=0.0) > tuning.WIDEST_BLOCK * np.abs(own.data).min(initial=np.inf):
+        return "its coefficients are too far apart for cuts to be accurate"
+    obstacle = _obstacle(source, columns, own) or "the coefficients vary by point" * (
+        not (is_fixed or circuit.is_conjunction)
+    )
+    lo, hi, lb, ub = (
+        form.lo[rows] * factors,
+        form.hi[rows] * factors,
+        form.lb[columns] / units,
+        form.ub[columns] / units,
+    )
+    return Blocks(circuit, columns, rows, units, factors, own, shared, lo, hi, lb, ub, obstacle)
+
+
+def _point_of_columns(source: Source, requirement: Requirement, event_rows: sp.csr_array) -> Array:
+    """The point that each column belongs to, or -1. A variable that the event reads at other points is shared."""
+    point = np.full(source.form.n, -1)
+    spans = [(v, source.spans[id(v)]) for v in source.variables if id(v) in source.spans]
+    for variable, span in spans:
+        if (points := requirement.point_of(variable)) is not None:
+            point[span] = np.resize(points, variable.size)
+    is_foreign = np.zeros(len(point), dtype=bool)
+    is_foreign[event_rows.indices[point[event_rows.indices] != entry_rows(event_rows) % requirement.domain.size]] = True
+    for _, span in spans:
+        if is_foreign[span].any():
+            point[span] = -1
+    return point
+
+
+def _point_of_rows(matrix: sp.csr_array, point: Array) -> Array:
+    """The one point whose columns each row holds; -1 for none or several."""
+    is_local = point[matrix.indices] >= 0
+    rows, points = entry_rows(matrix)[is_local], point[matrix.indices[is_local]]
+    found = np.full(matrix.shape[0], -1)
+    found[rows] = points
+    found[rows[found[rows] != points]] = -1
+    return found
+
+
+def _obstacle(source: Source, columns: Array, own: sp.csr_array) -> str:
+    form = source.form
+    is_curved = np.zeros(form.n, dtype=bool)
+    for matrix in (form.hessian, None if form.cones is None else form.cones.matrix):
+        is_curved[[] if matrix is None else matrix.indices] = True
+    for flagged, what in ((form.integer, "is an integer"), (form.cost != 0, "has a cost"), (is_curved, "is curved")):
+        for column in columns[flagged[columns]][:1]:
+            spans = ((v, source.spans.get(id(v), slice(0, 0))) for v in source.task.variables)
+            name = next((v.name() for v, span in spans if span.start <= column < span.stop), None)
+            return f"a per-point quantity {what}" if name is None else f"the per-point variable `{name}` {what}"
+    uses = np.bincount(form.matrix.indices, minlength=form.n)[columns]
+    return "other constraints or events couple the points" * bool((uses > np.diff(own.tocsc().indptr)).any())
+
+
+def by_point(point: Array, size: int) -> Array | None:
+    """The indices that belong to each point, one row per point; None if their counts differ."""
+    index = np.flatnonzero(point >= 0)
+    if np.ptp(np.bincount(point[index], minlength=size)):
+        return None
+    return index[np.argsort(point[index], kind="stable")].reshape(size, -1)
+
+
+def _is_repeated(blocks: sp.csr_array, first: sp.csr_array, size: int, shift: int) -> bool:
+    """Whether `blocks` is `first`, `size` times over, each copy moved `shift` columns to the right."""
+    blocks.sort_indices()
+    first.sort_indices()
+    return (
+        blocks.nnz == size * first.nnz
+        and bool((np.diff(blocks.indptr).reshape(size, -1) == np.diff(first.indptr)).all())
+        and bool((blocks.indices.reshape(size, -1) == first.indices + shift * np.arange(size)[:, None]).all())
+        and bool((blocks.data.reshape(size, -1) == first.data).all())
+    )

@@ -1,0 +1,127 @@
+"""A convex model as one scaled form, beside the rows and the blocks of its events. Nothing here depends on alpha."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxevent.arrays import Array
+from cvxevent.backends.base import Task
+from cvxevent.backends.choice import compile_convex, problem_class
+from cvxevent.backends.convex.form import Answer
+from cvxevent.backends.convex.lazy import LazyRows, MatrixRows, should_be_lazy, without_switched
+from cvxevent.backends.convex.scaling import CURVED, SIMPLEX, scale
+from cvxevent.certify.doubts import doubt
+from cvxevent.events.requirement import Requirement
+from cvxevent.expressions.rows import alike_at_all_points
+from cvxevent.mip.blocks import Blocks, find_blocks
+from cvxevent.mip.subproblems import Subproblems
+
+
+@dataclass(frozen=True, eq=False)
+class CompiledEvent:
+    """An event's rows, numbered as its N × n_rows table is in column-major order, and its subproblems.
+
+    If it `is_projected`, its rows and per-point variables are not in the master, which knows them by cuts alone.
+    Otherwise the columns that are `fixed` differ only in their constants, and `obstacle` says why not all do.
+    """
+
+    rows: LazyRows | MatrixRows | None
+    subproblems: Subproblems | None
+    fixed: Array = field(default_factory=lambda: np.zeros(0, dtype=int))
+    obstacle: str = ""
+
+    @property
+    def is_projected(self) -> bool:
+        return self.rows is None
+
+
+class CompiledModel:
+    """`form` has the objective and the ordinary constraints, without what is projected out. x is a point of it.
+
+    The task's switched rows are those of the requirements, in order.
+    """
+
+    def __init__(self, task: Task, requirements: Sequence[Requirement]) -> None:
+        is_linear = problem_class(task.as_problem()) in ("LP", "MILP")
+        self.is_lazy = should_be_lazy(task.switched)
+        self.source = source = compile_convex(without_switched(task) if self.is_lazy else task, is_linear)
+        whole, self._band = source.form, SIMPLEX if source.form.is_linear else CURVED
+        scaled = scale(whole, self._band)
+        starts = np.cumsum([0] + [r.domain.size * r.circuit.n_rows for r in requirements])
+        first = len(whole.hi) - (0 if self.is_lazy else starts[-1])
+        spans = [slice(first + start, first + stop) for start, stop in pairwise(starts)]
+        pairs = list(zip(requirements, spans, strict=True))
+        found = ["" if self.is_lazy else find_blocks(source, scaled, r, span, first) for r, span in pairs]
+
+        is_kept, is_ordinary = np.ones(whole.n, dtype=bool), np.arange(len(whole.hi)) < first
+        for blocks in found:
+            if not isinstance(blocks, str) and not blocks.obstacle:
+                is_kept[blocks.columns], is_ordinary[blocks.rows] = False, False
+        self._columns, self._rows = np.flatnonzero(is_kept), np.flatnonzero(is_ordinary)
+        self.form = scaled.form.only_rows(self._rows).only_columns(self._columns)
+        self.is_doubtful = bool(doubt(scaled.form, np.inf, 0.0))
+        self._scaled = replace(scaled, form=scaled.form.only_rows(slice(0)))
+
+        self.events = [self._event(r, span, blocks) for (r, span), blocks in zip(pairs, found, strict=True)]
+
+    def _event(self, requirement: Requirement, span: slice, blocks: Blocks | str) -> CompiledEvent:
+        subproblems, obstacle = None, blocks if isinstance(blocks, str) else blocks.obstacle
+        if not isinstance(blocks, str):
+            subproblems = Subproblems(replace(blocks, shared=blocks.shared[:, self._columns]))
+            if not obstacle:
+                return CompiledEvent(None, subproblems)
+        circuit, whole, size = requirement.circuit, self.source.form, requirement.domain.size
+        rows = LazyRows(circuit.exprs, self.source) if self.is_lazy else MatrixRows(whole.matrix[span], whole.hi[span])
+        is_fixed = alike_at_all_points(lambda i: rows.picked(i)[0], size * np.arange(circuit.n_rows), size) & (size > 1)
+        otherwise = "its domain has a single point" if size == 1 else "the coefficients vary by point"
+        subproblems = subproblems if circuit.mandatory.any() else None
+        return CompiledEvent(rows, subproblems, np.flatnonzero(is_fixed), obstacle or otherwise * (not is_fixed.all()))
+
+    def unscaled(self, x: Array) -> Array:
+        """In the task's units, with 0 in the columns that are projected out."""
+        whole = np.zeros(self._scaled.form.n)
+        whole[self._columns] = x[: self.form.n] * self._scaled.columns[self._columns]
+        return whole
+
+    def columns_at(self, values: Mapping[int, Array], missing: float) -> Array:
+        """x for the values of some variables, given by id()."""
+        x = np.full(self._scaled.form.n, missing)
+        for key in values.keys() & self.source.spans.keys():
+            x[self.source.spans[key]] = np.ravel(values[key], order="F")
+        return (x / self._scaled.columns)[self._columns]
+
+    def scaled_rows(self, matrix: sp.csr_array) -> tuple[sp.csr_array, Array]:
+        """Rows in the task's units as rows on x, and the factors by which they were scaled."""
+        matrix, factors = self._scaled.further_rows(matrix, self._band)
+        return matrix if self.form.n == matrix.shape[1] else matrix[:, self._columns], factors
+
+    def solution(self, x: Array) -> Array:
+        """`unscaled`, with the last per-point variables that worked."""
+        whole = self.unscaled(x)
+        for event in self.events:
+            if event.subproblems is not None and event.is_projected:
+                whole[event.subproblems.blocks.columns] = event.subproblems.y * event.subproblems.blocks.units
+        return whole
+
+    def duals(
+        self,
+        solution: Array,
+        of_rows: Array,
+        of_cones: Array,
+        reduced: Array,
+        of_blocks: list[tuple[Subproblems, int, Array]],
+    ) -> dict[int, Array]:
+        """The constraints' multipliers, from those of `form`, its reduced costs, and those of some points' blocks."""
+        scaled = self._scaled
+        rows, costs = np.zeros(len(scaled.rows)), np.zeros(scaled.form.n)
+        rows[self._rows], costs[self._columns] = of_rows, reduced
+        for subproblems, point, multipliers in of_blocks:
+            blocks = subproblems.blocks
+            index, columns = blocks.rows[point], blocks.columns[point]
+            rows[index] += multipliers * blocks.factors / scaled.rows[index]
+            costs[columns] += multipliers @ blocks.own * scaled.columns[columns] / blocks.units
+        answer = scaled.back(Answer("solved", "", solution / scaled.columns, rows, of_cones))
+        return self.source.duals(answer, costs / scaled.columns * scaled.form.unit / scaled.original.unit)

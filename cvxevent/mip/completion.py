@@ -1,0 +1,187 @@
+"""From a solution of the master to a checked point: round it to a pattern, and solve the model with that fixed.
+
+A *pattern* has values for the relaxation's columns, of which only the integers count.
+"""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxevent.arrays import Array
+from cvxevent.backends.base import Outcome, Settings
+from cvxevent.backends.convex.attempts import attempt
+from cvxevent.backends.convex.form import Answer, StandardForm
+from cvxevent.backends.convex.highs import LEAN, Highs
+from cvxevent.certify.model import Model
+from cvxevent.certify.points import restore
+from cvxevent.certify.run import Run
+from cvxevent.direct.fixed_pattern import solve_fixed_pattern
+from cvxevent.expressions.trees import selection
+from cvxevent.mip import tuning
+from cvxevent.mip.event import Event
+from cvxevent.mip.relaxation import Relaxation
+from cvxevent.mip.subproblems import Subproblems
+from cvxevent.mip.tuning import VIOLATED, WHOLE
+
+_LABEL = "point for the master's pattern"
+# An integer design need not be the best, since the master goes on to find that.
+_BRIEFLY = {"mip_rel_gap": 0.01, "mip_max_nodes": 50, "mip_allow_restart": False}
+
+# For each projected event, the pairs of a cut and a point that have a row.
+Carried = dict[Subproblems, list[tuple[int, int]]]
+
+
+class Completion:
+    def __init__(self, run: Run, model: Model, relaxation: Relaxation, settings: Settings) -> None:
+        self._run, self._model, self._relaxation = run, model, relaxation
+        self._settings = replace(settings.for_helper(), limited=False)
+        self._tried, self._carried = set[bytes](), np.zeros(0, dtype=bool)
+
+    def of_best(self) -> Array:
+        """The run's best point as a pattern, with its variables as far as they are columns."""
+        run, r = self._run, self._relaxation
+        assert run.best is not None
+        restore(run.best.values)
+        values = r.filled(r.compiled.columns_at({id(variable): value for variable, value in run.best.values}, 0.0))
+        return self._with_binaries(values, [e.requirement.pattern(e.circuit.violations()) for e in r.events])
+
+    def rounded(self, values: Array) -> Array:
+        """A pattern that meets the requirements: it gives up what is most nearly off, and then most violated."""
+        return self._with_binaries(values, [self._enforced(event, values) for event in self._relaxation.events])
+
+    def _with_binaries(self, values: Array, tables: list[Array]) -> Array:
+        values = self._relaxation.filled(values)
+        for event, enforced in zip(self._relaxation.events, tables, strict=True):
+            values[event.binaries] = 1.0
+            values[event.binaries[~event.switched_off(enforced)]] = 0.0
+        return values
+
+    def _enforced(self, event: Event, values: Array) -> Array:
+        def score(violations: Array, off: Array | float) -> Array:
+            return np.where(violations > VIOLATED, off, 0.0) + 1e-3 * np.tanh(violations / 100)
+
+        requirement, subproblems = event.requirement, event.compiled.subproblems
+        if subproblems is None or not event.compiled.is_projected:
+            table = event.values(self._relaxation.compiled.unscaled(values))
+            return requirement.pattern(score(table, values[event.binaries][:, event.owner]))
+        if event.circuit.is_conjunction:
+            worst = subproblems.pool.violations(values).max(axis=0, initial=-np.inf)
+            is_kept = ~requirement.give_up(score(worst, values[event.roots]))
+            return np.broadcast_to(is_kept[:, None], (len(worst), event.circuit.n_rows))
+        found = event.assess(values, self._settings)
+        is_kept = ~requirement.give_up(np.where(found.holds, -1.0, values[event.roots] + score(found.shortfall, 0.0)))
+        enforced, failing = found.enforced & is_kept[:, None], np.flatnonzero(is_kept & ~found.holds)
+        y = subproblems.test(values, failing, np.ones((len(failing), event.circuit.n_rows), bool), self._settings)[1]
+        rows = score(subproblems.excess(values, y, failing)[1], 0.0)
+        enforced[failing] = event.circuit.implicant(values[event.binaries[failing]][:, event.owner] + rows)
+        return enforced
+
+    def solve(self, pattern: Array, always: bool = False) -> Array | None:
+        """Offer the best point that has this pattern, and return it.
+
+        None if there is none, if it was tried before, or unless `always` if it cannot be the best. Under projection
+        the design's integers are chosen anew, since the master's seldom survive the next cut.
+        """
+        run, r, base = self._run, self._relaxation, self._relaxation.base
+        design, may_move = pattern[: base.n][base.integer], any(event.compiled.is_projected for event in r.events)
+        is_whole = bool(np.allclose(design, design.round(), 0, WHOLE))
+        key = b"".join(np.packbits(pattern[event.binaries] > 0).tobytes() for event in r.events)
+        if (key := key + (design.round() + 0.0).tobytes() * is_whole) in self._tried or not (is_whole or may_move):
+            return None
+        self._tried.add(key)
+        x, cuts = pattern[: base.n], Carried()
+        self._add_rows(pattern, x, cuts, -np.inf)
+        for _ in range(2 * tuning.LP_ROUNDS):
+            if may_move and design.size:
+                if not (answer := self._choose_integers(self._restricted(base, pattern, cuts), x)).has_point:
+                    return None
+                design = answer.x[: base.n][base.integer]
+            lb, ub = base.lb.copy(), base.ub.copy()
+            lb[base.integer] = ub[base.integer] = design.round()
+            found = attempt(form := self._restricted(base.relaxed(lb, ub), pattern, cuts), self._settings)
+            if found.answer.status == "unbounded" and not self._carried.all():
+                self._carried[:] = True
+                continue
+            if not found.answer.has_point or (form.value(x := found.x) >= run.value and not always):
+                return None
+            if not self._add_rows(pattern, x, cuts, VIOLATED):
+                if self._all_hold(pattern, x):
+                    break
+                if not self._add_rows(pattern, x, cuts, VIOLATED / 2):
+                    return None
+        else:
+            return None
+        if form.value(x) < run.value:
+            self._offer(form, found.scaled.back(found.answer), cuts)
+        return r.filled(np.append(x, pattern[base.n :]))
+
+    def _choose_integers(self, form: StandardForm, near: Array) -> Answer:
+        linear = self._relaxation.outer.linearised(replace(form, hessian=None, cones=None))
+        highs = Highs.of(linear, self._settings, near.round(), **LEAN)
+        highs.set(**_BRIEFLY)
+        return highs.solve()
+
+    def _add_rows(self, pattern: Array, x: Array, cuts: Carried, above: float) -> bool:
+        """Carry the enforced rows and cuts that are most violated at x. Returns whether there were any."""
+        r, values = self._relaxation, np.append(x, pattern[len(x) :])
+        r.add_violated_columns(values)
+        rows, excess = r.rows, r.row_values(values)
+        self._carried = carried = np.pad(self._carried, (0, len(excess) - len(self._carried)))
+        is_new, before = (
+            (pattern[rows.binary] == 0) & ~carried & (excess > above),
+            carried.sum() + sum(map(len, cuts.values())),
+        )
+        is_cut, is_shared = (
+            np.array([*marks, False])[rows.group]
+            for marks in ([g.is_cut for g in r.groups], [g.columns.size > 0 for g in r.groups])
+        )
+        carried[
+            rows.worst_of_each_group(np.where(is_new & ~is_cut, 2 + np.tanh(excess / 100), 0.0), tuning.ROWS_PER_GROUP)
+        ] = True
+        carried |= ~is_shared & ~is_cut
+        for event, subproblems in r.projected:
+            pool, is_dropped = subproblems.pool, pattern[event.binaries].astype(np.float32)
+            is_enforced = event.clauses_of(pool.supports).astype(np.float32) @ is_dropped.T == 0
+            violations, known = np.where(is_enforced, pool.violations(x), -np.inf), cuts.setdefault(subproblems, [])
+            points = violations.argmax(axis=1)
+            is_wanted = violations.max(axis=1, initial=-np.inf) > (
+                -np.inf if subproblems.blocks.has_fixed_coefficients else above
+            )
+            known += sorted(
+                set(zip(np.flatnonzero(is_wanted).tolist(), points[is_wanted].tolist(), strict=True)) - set(known)
+            )
+        return carried.sum() + sum(map(len, cuts.values())) > before
+
+    def _restricted(self, base: StandardForm, pattern: Array, cuts: Carried) -> StandardForm:
+        """With the cuts' rows first."""
+        r, parts = self._relaxation, list[tuple[sp.csr_array, Array]]()
+        for subproblems, pairs in cuts.items():
+            index, points = np.array(pairs, dtype=int).reshape(-1, 2).T
+            parts.append((subproblems.pool.slopes(index, points), -subproblems.pool.levels[index, points]))
+        mixings = [mixing for mixing in r.mixings if not mixing.is_cut]
+        levels = [mixing.levels[mixing.released(pattern) == 0].max(initial=-np.inf) for mixing in mixings]
+        parts.append((r.on_x(selection(np.array([m.term for m in mixings], dtype=int), r.width)), -np.array(levels)))
+        rows = np.flatnonzero(self._carried & (pattern[r.rows.binary[: len(self._carried)]] == 0))
+        parts.append((r.on_x(r.rows.matrix[rows]), r.rows.hi[rows]))
+        return base.with_rows(sp.vstack([m for m, _ in parts], format="csr"), np.concatenate([hi for _, hi in parts]))
+
+    def _all_hold(self, pattern: Array, x: Array) -> bool:
+        return all(
+            subproblems.all_hold(x, (pattern[event.binaries] == 0)[:, event.owner], self._settings)
+            for event, subproblems in self._relaxation.projected
+        )
+
+    def _offer(self, form: StandardForm, answer: Answer, cuts: Carried) -> None:
+        run, compiled = self._run, self._relaxation.compiled
+        compiled.source.load(solution := compiled.solution(answer.x))
+        duals = None
+        if answer.of_rows is not None:  # A cut is a combination of one point's rows, which share its multiplier.
+            ordinary, of_cuts = np.split(answer.of_rows, [len(compiled.form.hi)])
+            pairs = ((subproblems, *pair) for subproblems, known in cuts.items() for pair in known)
+            of_blocks = [(s, k, y * s.pool.multipliers[j]) for (s, j, k), y in zip(pairs, of_cuts, strict=False) if y]
+            duals = partial(compiled.duals, solution, ordinary, answer.of_cones, form.reduced_costs(answer), of_blocks)
+        # Rows that were relaxed for the bound leave the point at the edge of what the check accepts.
+        if self._model.has_negations or not run.offer(_LABEL, Outcome("solved", duals=duals), "HIGHS"):
+            solve_fixed_pattern(run, self._model, _LABEL, "HIGHS")

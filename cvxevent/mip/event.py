@@ -1,0 +1,156 @@
+"""An event as the master sees it: its binaries, and the rows of its logic."""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxevent.arrays import Array
+from cvxevent.backends.base import Settings
+from cvxevent.bounds.intervals import linear_range
+from cvxevent.events.requirement import Requirement
+from cvxevent.expressions.trees import selection
+from cvxevent.mip import tuning
+from cvxevent.mip.compiled import CompiledEvent
+from cvxevent.mip.subproblems import Assessment
+
+# Stands for an infinite M in sums. A relief this large is always capped, or leaves a level far below any bound.
+_NO_BOUND = 1e30
+
+
+class Event:
+    """`binaries` has the relaxation's column for each point and clause; with twins, some are shared.
+
+    The rows that the logic can do without are in the master only at the points that it `is_carried` for. A column of
+    the event's table `is_pending` until it has been compiled, and `factors` scale that table.
+    """
+
+    def __init__(self, requirement: Requirement, compiled: CompiledEvent, binaries: Array, has_twins: bool) -> None:
+        self.requirement, self.compiled, self.binaries, self.has_twins = requirement, compiled, binaries, has_twins
+        self.circuit = circuit = requirement.circuit
+        self.roots, self.owner = binaries[:, 0], np.where(circuit.mandatory, 0, circuit.owner)
+        self.is_pending = np.full(circuit.n_rows, not compiled.is_projected)
+        self.factors = np.zeros(0) if compiled.is_projected else 1 / circuit.units
+        is_small = circuit.size * circuit.n_rows <= tuning.FEW_OPTIONAL_ROWS or has_twins
+        self.is_carried = np.full(circuit.size, is_small and not compiled.is_projected)
+        self.optional_rows = slice(0)
+        # The cuts of its pool that the relaxation has; with their term, if the logic can release them.
+        self.cuts: dict[int, int | None] = {}
+        self._assessed: tuple[bytes, Assessment] | None = None
+
+    def claimed(self, values: Array) -> Array:
+        """How far a solution says that each point holds."""
+        return np.where(values[self.roots] < 1 - tuning.WHOLE, 1 - values[self.roots], 0.0)
+
+    def assess(self, values: Array, settings: Settings) -> Assessment:
+        """Whether the points that a solution claims can hold. The separator and the rounding both ask."""
+        subproblems, wanted = self.compiled.subproblems, self.claimed(values) > 0
+        assert subproblems is not None
+        key = values[: subproblems.blocks.shared.shape[1]].tobytes() + wanted.tobytes()
+        if self._assessed is None or self._assessed[0] != key:
+            self._assessed = key, subproblems.assess(values, wanted, settings)
+        return self._assessed[1]
+
+    def clauses_of(self, rows: Array) -> Array:
+        return (rows @ selection(self.owner, self.circuit.n_clauses)) > 0
+
+    def relief(self, cut: int, lb: Array, ub: Array, points: Array | slice = slice(None)) -> Array:
+        """By how much dropping each row can lower a cut at these points: its multiplier times its M."""
+        assert self.compiled.subproblems is not None
+        blocks, n = self.compiled.subproblems.blocks, self.compiled.subproblems.blocks.shared.shape[1]
+        most = self._own_m[points] + linear_range(blocks.shared[blocks.event_rows], lb[:n], ub[:n])[1]
+        multipliers = self.compiled.subproblems.pool.multipliers[cut, blocks.event_rows]
+        return multipliers * np.clip(np.nan_to_num(most, nan=0.0), 0.0, _NO_BOUND)
+
+    @cached_property
+    def _own_m(self) -> Array:
+        assert self.compiled.subproblems is not None
+        blocks = self.compiled.subproblems.blocks
+        with np.errstate(invalid="ignore"):
+            return (
+                linear_range(blocks.own[blocks.event_rows], blocks.lb.T, blocks.ub.T)[1].T
+                - blocks.hi[:, blocks.event_rows]
+            )
+
+    def most_relief(self, relief: Array) -> Array:
+        """At each point, a bound on the total relief of the rows that can be dropped while the event holds."""
+        circuit = self.circuit
+        whole = relief @ selection(circuit.owner, circuit.n_clauses)
+        kept = np.zeros(whole.shape)
+        for gates in reversed(circuit.gates):
+            mine, all_of_it = kept[:, gates.children], whole[:, gates.children]
+            dropped = np.sort(all_of_it - mine, axis=2)[:, :, gates.threshold.fewest :].sum(axis=2)
+            np.add.at(whole.T, gates.owners, all_of_it.sum(axis=2).T)
+            np.add.at(kept.T, gates.owners, (mine.sum(axis=2) + dropped).T)
+        return kept[:, 0]
+
+    def values(self, unscaled: Array) -> Array:
+        """The table of its rows, scaled."""
+        assert self.compiled.rows is not None
+        return self.compiled.rows.values(unscaled).reshape(-1, self.circuit.size).T * self.factors
+
+    def switched_off(self, enforced: Array) -> Array:
+        """The binaries' values for a table of enforced rows."""
+        off = self.circuit.clause_values(np.where(enforced, 0.0, 1.0)) > 0
+        for gates in self.circuit.gates:
+            children = gates.children[self.parents[gates.children] >= 0]
+            off[:, children] |= off[:, self.parents[children]]
+        return off
+
+    def carry(self, failing: Array) -> Array:
+        """Carry the first of these points. Fewer than the budget can give up would teach the master nothing."""
+        weights, new = self.requirement.weights, failing[~self.is_carried[failing]]
+        spare = max(self.requirement.budget - weights[self.is_carried].sum(), 0.0)
+        count = np.searchsorted(np.cumsum(weights[new]), spare) + max(
+            tuning.POINTS_PER_ROUND, self.is_carried.sum() // 4
+        )
+        self.is_carried[new[:count]] = True
+        return new[:count]
+
+    @cached_property
+    def parents(self) -> Array:
+        """For each clause, the one clause that needs it, or -1."""
+        parents = np.full(self.circuit.n_clauses, -1)
+        for gates in self.circuit.gates:
+            parents[gates.children] = gates.owners[:, None]
+        return np.where((self.circuit.uses == 1) & (not self.has_twins), parents, -1)
+
+    @cached_property
+    def cut_off(self) -> sp.csr_array:
+        """Times a point's binaries: which clauses are off although their parent is on."""
+        count, children = self.circuit.n_clauses, np.flatnonzero(self.parents >= 0)
+        up = sp.csr_array((np.ones(len(children)), (children, self.parents[children])), shape=(count, count))
+        return sp.csr_array(sp.eye_array(count) - up)
+
+    def coefficients(self, relief: Array, cap: Array | float) -> Array:
+        """On a point's binaries: they sum to at least the `relief` of the rows that are dropped, or to `cap`.
+
+        A row is dropped only if a clause on its path from the root is cut off. Counting those, and not the rows that
+        are off, keeps a point that is partly given up from counting once per row.
+        """
+        paths = step = selection(self.owner, self.circuit.n_clauses)
+        while (step := step - step @ self.cut_off).nnz:
+            paths = paths + step
+        return np.minimum(relief @ paths, cap) @ self.cut_off
+
+    @cached_property
+    def exclusive_ors(self) -> list[Array]:
+        """For each batch of gates, which are ORs that share no child."""
+        return [
+            np.all(self.parents[gates.children] >= 0, axis=1) & (gates.threshold.is_count and gates.threshold.k == 1)
+            for gates in self.circuit.gates
+        ]
+
+    @cached_property
+    def logic(self) -> tuple[sp.csr_array, Array, Array]:
+        """lo <= matrix @ (a point's binaries) <= hi.
+
+        A clause that is not needed may as well be off. So such an OR has exactly one child on, and a child is off
+        where its parent is.
+        """
+        gates, is_child = self.circuit.gate_matrix(), self.parents >= 0
+        for batch, is_or in zip(self.circuit.gates, self.exclusive_ors, strict=True):
+            is_child[batch.children[is_or]] = False
+        children, lo = np.flatnonzero(is_child), gates.sum(axis=1)
+        hi = np.append(np.where(np.concatenate(self.exclusive_ors), lo, np.inf), np.full(len(children), np.inf))
+        return sp.vstack([gates, self.cut_off[children]], format="csr"), np.pad(lo, (0, len(children))), hi

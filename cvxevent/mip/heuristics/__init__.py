@@ -1,0 +1,1 @@
+"""Each file looks for a better incumbent: `run(state)`."""

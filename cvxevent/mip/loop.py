@@ -1,0 +1,227 @@
+"""Branch and cut: separate, let the plugins that are due tighten and search, and branch, until the bounds meet."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from cvxevent.arrays import Array
+from cvxevent.backends.base import Settings, weight_of
+from cvxevent.backends.convex import scip
+from cvxevent.backends.convex.attempts import Attempt
+from cvxevent.backends.convex.form import Answer, StandardForm
+from cvxevent.backends.convex.highs import NO_HEURISTICS, Highs
+from cvxevent.backends.convex.scaling import Scaled
+from cvxevent.bounds.propagation import implied_box
+from cvxevent.certify import judge
+from cvxevent.certify.model import Model
+from cvxevent.certify.run import Run
+from cvxevent.mip import tuning
+from cvxevent.mip.compiled import CompiledModel
+from cvxevent.mip.master import Master
+from cvxevent.mip.relaxation import Relaxation
+from cvxevent.mip.scheduler import Scheduler, share_of
+from cvxevent.mip.state import State
+from cvxevent.mip.subproblems import NumericalTrouble
+
+
+@dataclass
+class _Kept:
+    """What another alpha can use again, the pools of cuts included."""
+
+    compiled: CompiledModel | None = None
+
+
+def compiled_of(run: Run, model: Model) -> CompiledModel:
+    kept, model = run.memory.of(_Kept), model.for_bounds(run.reading)
+    kept.compiled = kept.compiled or CompiledModel(model.task(switched=model.rows), model.requirements)
+    return kept.compiled
+
+
+def solver_for(compiled: CompiledModel, settings: Settings) -> str:
+    """SCIP separates cones within its own tree, where HiGHS has to start again after each cut."""
+    is_conic = compiled.form.cones is not None and compiled.form.cones.are_second_order
+    return "SCIP" if is_conic and scip.has_scip() and not (settings.solver or settings.options) else "HIGHS"
+
+
+def describe(compiled: CompiledModel, model: Model) -> tuple[str, str]:
+    """The name of the method, and what it does with the model."""
+    reasons = [
+        f"{r.name} has big-M rows, since {e.obstacle}"
+        for r, e in zip(model.requirements, compiled.events, strict=True)
+        if e.obstacle
+    ]
+    text = "Branch and cut" + ", with the per-point variables projected out" * any(
+        e.is_projected for e in compiled.events
+    )
+    reasons += ["the model is not linear, so its curvature is cut as well"] * (not compiled.form.is_linear)
+    return "big_m" if reasons else "decompose", "; ".join([text, *reasons[:3]]) + "."
+
+
+def solve(run: Run, model: Model, settings: Settings) -> str | None:
+    """Solve, or with `settings.limited` only branch a little. Returns why it had to give up, if it did."""
+    compiled, model = compiled_of(run, model), model.for_bounds(run.reading)
+    if compiled.is_doubtful:
+        return "its coefficients are too far apart for cuts to be accurate"
+    if (
+        settings.limited
+        and (hessian := compiled.form.hessian) is not None
+        and hessian.diagonal().astype(bool).sum() > tuning.FEW_SQUARES
+    ):
+        return "it has too many squares for a quick search"
+    under = [] if run.best is None else [model.objective <= run.value + run.leeway]
+    is_linear = compiled.form.is_linear and all(expr.is_affine() for expr in model.rows)
+    relaxation = Relaxation(
+        compiled, model.requirements, {} if is_linear else implied_box([*model.constraints, *under])
+    )
+    loop = Loop(State(run, model, relaxation, replace(settings, verbose=False, strict=model.has_negations)))
+    try:
+        loop.solve()
+    except NumericalTrouble as trouble:
+        return None if run.clock.expired else str(trouble)
+    finally:
+        run.journal.tables.append(loop.scheduler.table())
+    return None
+
+
+class Loop:
+    def __init__(self, state: State) -> None:
+        self._state, self._run, self.scheduler = state, state.run, Scheduler(state)
+        self._first_bounds, self._claimed = list(state.run.bounds), -math.inf
+
+    def solve(self) -> None:
+        run, state = self._run, self._state
+        state.adopt_best()
+        while not run.is_over:
+            self._cut()
+            self.scheduler.improve(self._cut)
+            if not (run.is_over or self._branch()):
+                break
+        if not (run.is_over or run.is_proved or state.settings.limited):
+            raise NumericalTrouble("its cuts could not close the gap")
+
+    def _cut(self) -> None:
+        """Solve the linear relaxation and add what it violates, until that no longer moves the bound."""
+        run, state, scheduler, values = self._run, self._state, self.scheduler, list[float]()
+        for _ in range(tuning.LP_ROUNDS):
+            if run.is_over:
+                return
+            scheduler.propagate()
+            master, before = state.master(), run.bound
+            answer = (highs := state.linear_program(master, form := master.form.relaxed(), state.settings)).solve()
+            state.keep_basis(master, highs)
+            scheduler.expect(master, highs.work)
+            if answer.status == "unbounded":
+                self._bound_the_relaxation(master)
+                continue
+            self._hear(form, answer, state.cutoff, f"relaxation with {len(master.free_integers)} binaries")
+            if answer.status != "solved" or run.is_over:
+                return
+            state.lp, solution = (master, answer), master.read(answer.x)
+            scheduler.credit_cuts(share_of(run.bound - before, run.value - before))
+            values.append(solution.objective)
+            gap = run.value - values[-1] if run.best else values[-1] - values[0]
+            is_flat = len(values) > 3 and values[-1] - values[-4] < tuning.FLAT * gap
+            if run.best is None:
+                state.offer(solution.values)
+            if not scheduler.separate(solution) or is_flat:
+                # To complete a pattern tests every point, and may bring cuts to light.
+                state.offer(solution.values)
+                if is_flat or not (state.relaxation.projected and state.enforce(solution)):
+                    return
+
+    def _bound_the_relaxation(self, master: Master) -> None:
+        """It lacks the rows that bound it, and a point far along its ray will violate them."""
+        form, state = master.form, self._state
+        far = form.relaxed(np.maximum(form.lb, -tuning.FAR), np.minimum(form.ub, tuning.FAR))
+        if (answer := Highs.of(far, state.settings.for_helper()).solve()).has_point:
+            before, solution = self._run.value, master.read(answer.x)
+            if state.enforce(solution):
+                return
+            state.offer(solution.values)
+            if self._run.value < before:
+                return
+        raise NumericalTrouble("its relaxation is unbounded")
+
+    def _hear(self, form: StandardForm, answer: Answer, cutoff: float, label: str, solver: str = "HIGHS") -> None:
+        """A false bound means a false cut, which voids the other bounds too."""
+        run = self._run
+        stands = judge.hear(run, Attempt(Scaled.not_at_all(form), answer, solver), ceiling=cutoff)
+        run.log(label)
+        if not stands or run.refutes(self._claimed):
+            run.bounds = [bound for bound in self._first_bounds if not run.refutes(bound)]
+            run.memory.clear()
+            raise NumericalTrouble("the bounds from its cuts did not stand up")
+        self._claimed = max(self._claimed, run.bound)
+
+    def _branch(self) -> bool:
+        """Returns whether another round would differ."""
+        run, state = self._run, self._state
+        self.scheduler.propagate()
+        master, cutoff, before = state.master(), state.cutoff, run.value
+        if master.lacks_m:
+            raise NumericalTrouble("some of its rows have no M, or a huge one")
+        label = f"branch and bound on {len(master.free_integers)} binaries"
+        if solver_for(state.relaxation.compiled, state.settings) == "SCIP":
+            start = None if state.incumbent is None else master.start(state.incumbent)[: master.curved.n]
+            answer, form, solver, has_changed = (
+                scip.solve(master.curved, state.settings, start),
+                master.curved,
+                "SCIP",
+                False,
+            )
+        else:
+            form = master.under_cutoff if state.relaxation.outer.width else master.form
+            (answer, has_changed), solver = self._on_highs(master, form), "HIGHS"
+        has_changed |= answer.has_point and state.examine(master, answer.x)
+        self._hear(form, answer, cutoff, label, solver)
+        return has_changed or (run.value < before and not answer.hit_limit)
+
+    def _on_highs(self, master: Master, form: StandardForm) -> tuple[Answer, bool]:
+        """Plugins go on beside it, and their points join its own. Also returns whether it stopped for a new master."""
+        run, state, r = self._run, self._state, self._state.relaxation
+        highs = Highs.of(
+            form, state.settings, None if state.incumbent is None else master.start(state.incumbent), **self._options()
+        )
+        if run.best is None:
+            highs.set_gap(run.gap_without(form.unit * form.constant))
+        else:
+            highs.set(mip_rel_gap=0.0, mip_abs_gap=(1 - 2 * tuning.GAP_MARGIN) * run.slack / form.unit)
+        total, first_bound, known, counted, is_stale = r.total_m(), run.bound, run.value, 0, False
+
+        def examine(raw: Array) -> bool:
+            nonlocal is_stale, known
+            is_stale |= state.examine(master, raw)
+            known = min(known, form.value(raw))
+            return is_stale or run.is_over
+
+        def follow(nodes: int, bound: float) -> bool:
+            nonlocal is_stale, counted
+            self.scheduler.count_branching((nodes - counted) * tuning.NODE_ITERATIONS * weight_of(form.matrix))
+            counted = nodes
+            is_far = not run.value - form.unit * (bound + form.constant) < tuning.NEARLY_DONE * (
+                run.value - first_bound
+            )
+            if is_far and self.scheduler.improve(self._cut):
+                is_stale |= r.total_m() < tuning.RESTART * total
+            return is_stale or run.is_over
+
+        def news() -> Array | None:
+            nonlocal known
+            if state.incumbent is None or run.value >= known - run.slack:
+                return None
+            known, start = run.value, master.start(state.incumbent)
+            fixed = form.relaxed(np.fmax(form.lb, start), np.fmin(form.ub, start))
+            return found.x if (found := Highs.of(fixed, state.settings.for_helper()).solve()).has_point else None
+
+        highs.watch(examine, follow, news)
+        return highs.solve(confirm=run.best is None), is_stale
+
+    def _options(self) -> dict[str, Any]:
+        """HiGHS's heuristics pay on logic and on the user's integers. On the rest, the plugins find better points."""
+        r = self._state.relaxation
+        if r.base.is_mixed_integer and not r.projected:
+            return tuning.BRANCHING | {"mip_detect_symmetry": True}
+        has_logic = not r.projected and any(event.circuit.gates for event in r.events)
+        return tuning.BRANCHING | ({} if has_logic or self._run.best is None else NO_HEURISTICS)

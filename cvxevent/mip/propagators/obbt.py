@@ -1,0 +1,46 @@
+"""Optimisation-based bound tightening (Gleixner, Berthold, Müller and Weltge 2017) of the columns that set many M.
+
+A smaller M gives a tighter linear relaxation, whose extreme values give a smaller M again.
+"""
+
+import numpy as np
+
+from cvxevent.arrays import Array
+from cvxevent.expressions.trees import selection
+from cvxevent.mip import tuning
+from cvxevent.mip.maxima import largest
+from cvxevent.mip.relaxation import Relaxation
+from cvxevent.mip.state import State
+
+PRIORITY = 70
+
+
+def _columns(r: Relaxation) -> Array:
+    """The terms of open mixing sets, and the columns that many points share."""
+    live = r.rows.matrix[np.flatnonzero(r.needs_m & r.rows.active)]
+    counts = np.bincount(np.append(live.indices, r.base.matrix.indices), minlength=r.width)
+    most = max((len(event.roots) for event in r.events), default=0)
+    is_wanted = (
+        (counts > max(min(most, live.shape[0]) / 4, 4)) & (live.shape[0] > 0) & ~(r.integer & (r.ub - r.lb <= 1))
+    )
+    if is_wanted.sum() > tuning.MANY_DIRECTIONS:  # The rows' own maxima then say more for the same work.
+        is_wanted &= np.isinf(r.ub - r.lb)
+    is_wanted[np.intersect1d(live.indices, r.terms)] = True
+    is_wanted[[mixing.term for mixing in r.mixings if r.open_points(mixing).size]] = True
+    return np.flatnonzero(is_wanted & (r.lb < r.ub))
+
+
+def applies(state: State) -> bool:
+    return bool(_columns(state.relaxation).size) and (
+        state.incumbent is not None or not np.isfinite(state.relaxation.rows.m).all()
+    )
+
+
+def run(state: State) -> None:
+    r = state.relaxation
+    columns = _columns(r)
+    known = np.append(r.ub[columns], -r.lb[columns])
+    room = np.tile(np.nan_to_num(tuning.REACHED * (r.ub - r.lb)[columns], posinf=0.0), 2)
+    directions = selection(np.tile(columns, 2), r.width, np.repeat([1.0, -1.0], len(columns)))
+    most, negated = np.split(largest(state, directions, known, known - room)[0], 2)
+    r.narrow(columns, -negated, most)

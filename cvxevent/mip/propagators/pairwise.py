@@ -1,0 +1,69 @@
+"""Lower each M by comparing the rows of a group in pairs (Song, Luedtke and Küçükyavuz 2014).
+
+Among points too heavy to all be given up, one holds, and that bounds every other row.
+"""
+
+import math
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxevent.arrays import Array
+from cvxevent.mip import tuning
+from cvxevent.mip.relaxation import Group, Relaxation, widened
+from cvxevent.mip.state import State
+from cvxevent.reformulations.quantiles import largest_given
+
+PRIORITY = 80
+
+
+def _groups(r: Relaxation) -> list[Group]:
+    is_open = r.needs_m & (r.rows.active | r.of_groups(lambda group: not group.is_cut))
+    return [
+        g
+        for g in r.groups
+        if g.along is None and g.columns.size and is_open[g.span].any() and np.isfinite((r.ub - r.lb)[g.columns]).all()
+    ]
+
+
+def applies(state: State) -> bool:
+    return bool(_groups(state.relaxation))
+
+
+def run(state: State) -> None:
+    r = state.relaxation
+    centre = state.incumbent if state.incumbent is not None else np.nan_to_num((r.lb + r.ub) / 2)
+    for group in _groups(r):
+        if not state.run.clock.expired:
+            state.settings.meter.add(_compare(r, group, r.filled(centre), _side_rows(state, group.columns)) // 100)
+
+
+def _side_rows(state: State, columns: Array) -> list[tuple[Array, float]]:
+    """One ordinary row on these columns alone, such as a budget; or else the cutoff."""
+    base = state.relaxation.base
+    matrix = sp.vstack([base.matrix, sp.csr_array(base.cost[None])], format="csr")
+    lo, hi = np.append(base.lo, -np.inf), np.append(base.hi, state.cutoff / base.unit - base.constant)
+    inside = np.diff(matrix[:, columns].indptr)
+    for row in np.flatnonzero((inside == np.diff(matrix.indptr)) & (inside > len(columns) / 2))[:1]:
+        a = matrix[[row]][:, columns].toarray()[0]
+        return [(sign * a, limit) for sign, limit in ((1.0, hi[row]), (-1.0, -lo[row])) if limit < math.inf]
+    return []
+
+
+def _compare(r: Relaxation, group: Group, centre: Array, sides: list[tuple[Array, float]]) -> int:
+    """Returns the pairs times columns that it took."""
+    event, span, used = group.event, group.span, group.columns
+    a, b, weights = r.rows.matrix[span][:, used].toarray(), -r.rows.hi[span], event.requirement.weights
+    values = np.where(r.lb[event.roots] > 0, -np.inf, a @ centre[used] + b)
+    order = np.argsort(-values, kind="stable")
+    witnesses = order[: np.searchsorted(np.cumsum(weights[order]), tuning.WITNESSES * event.requirement.budget) + 2]
+    if not (witnesses := witnesses[np.isfinite(values[witnesses])]).size:
+        return 0
+    is_wanted = r.needs_m[span] & (r.rows.active[span] | (not group.is_cut))
+    rows = order[is_wanted[order]][: 1 + tuning.PAIRS // (len(witnesses) * len(used))]
+    pairs = np.full((len(rows), len(b)), np.inf)
+    pairs[:, witnesses] = largest_given(
+        (a[rows], b[rows]), (a[witnesses], b[witnesses]), (r.lb[used], r.ub[used]), sides
+    )
+    r.rows.m[span.start + rows] = np.minimum(r.rows.m[span.start + rows], widened(-r.quantile(event, -pairs)))
+    return len(rows) * len(witnesses) * len(used) * (1 + len(sides))

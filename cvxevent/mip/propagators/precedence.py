@@ -1,0 +1,42 @@
+"""Dominance among rows u + along[k] v <= hi[k] (Ruszczyński 2002): a row can fail only if all that lie above it do.
+
+A row under more than a budget's worth of others cannot bind. Any other is released by a step, which needs its own
+binary and the steps of those above. Groups that put the points in one order, as one random factor does, share steps.
+"""
+
+import numpy as np
+
+from cvxevent.arrays import Array
+from cvxevent.mip import tuning
+from cvxevent.mip.relaxation import Group, Relaxation
+from cvxevent.mip.state import State
+
+PRIORITY, ESSENTIAL = 85, True
+
+
+class _Ranges(dict[Group, tuple[float, float]]):
+    """The range of v for which each group was last ranked."""
+
+
+def run(state: State) -> None:
+    r, known = state.relaxation, state.kept(_Ranges)
+    for group in r.groups:
+        if group.along is not None and r.has_narrowed(group, known):
+            _rank(r, group, group.along)
+
+
+def _rank(r: Relaxation, group: Group, along: Array) -> None:
+    points, v, requirement = np.flatnonzero(r.needs_m[group.span]), group.columns[1], group.event.requirement
+    if len(points) > tuning.MOST_COMPARED:
+        return
+    ends = np.outer([r.lb[v], r.ub[v]], along[points]) - r.rows.hi[group.span][points]
+    order = np.argsort(-ends.sum(axis=0), kind="stable")
+    is_under = np.tril((ends[:, order, None] - ends[:, None, order]).max(axis=0) <= tuning.NOISE)
+    can_bind = is_under @ requirement.weights[points[order]] <= requirement.budget
+    rows = group.span.start + points[order]
+    r.rows.m[rows[~can_bind]] = 0.0
+
+    rows, above = rows[can_bind], np.tril(is_under[can_bind][:, can_bind], -1).astype(np.float32)
+    if above.sum() > tuning.ORDERED * len(rows) * (len(rows) - 1) / 2:
+        for row, is_parent in zip(rows, (above > 0) & (above @ above == 0), strict=True):
+            r.rows.release[row] = r.conjunction((int(r.rows.binary[row]), *r.rows.release[rows[is_parent]].tolist()))

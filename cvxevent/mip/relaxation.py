@@ -1,0 +1,302 @@
+"""What is known of the solutions under the cutoff: bounds, big-M rows, mixing sets and cuts.
+
+The columns are x, the events' binaries, and whatever plugins add. A binary is 1 where its clause is switched off. A
+*term* is a column that equals a linear function of x, so that many rows can share it and its bounds.
+"""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxevent.arrays import Array
+from cvxevent.backends.convex.outer import Outer
+from cvxevent.bounds.intervals import Box, interval, linear_range
+from cvxevent.events.requirement import Requirement
+from cvxevent.expressions.trees import selection
+from cvxevent.mip import tuning
+from cvxevent.mip.compiled import CompiledEvent, CompiledModel
+from cvxevent.mip.event import Event
+from cvxevent.mip.subproblems import Subproblems
+from cvxevent.mip.tuning import NOISE, VIOLATED
+
+
+@dataclass(eq=False)
+class Mixing:
+    """Column `term` + levels[k] <= 0 at each point k, unless `release` @ (the point's binaries) is at least 1.
+
+    With no `release`, it holds wherever the event does, and only the `length` highest levels are in the master.
+    One that `is_cut` follows from other rows.
+    """
+
+    event: Event
+    term: int
+    levels: Array
+    release: Array | None = None
+    is_cut: bool = False
+    length: int = 0
+
+    def released(self, values: Array) -> Array:
+        binaries = self.event.binaries
+        return values[binaries[:, 0]] if self.release is None else values[binaries] @ self.release
+
+
+@dataclass(eq=False)
+class Group:
+    """The big-M rows `span`: the same row at every point of an event, which holds wherever the event does.
+
+    `columns` are those that the rows share, and none if each has its own. If they are two terms u and v, row k
+    is u + along[k] v.
+    """
+
+    event: Event
+    span: slice
+    columns: Array
+    is_cut: bool
+    along: Array | None = None
+
+
+@dataclass(eq=False)
+class BigMRows:
+    """matrix @ columns - hi <= m * columns[release], which is their `binary` or a conjunction that needs it.
+
+    The `active` ones are in the master.
+    """
+
+    matrix: sp.csr_array
+    hi: Array = field(default_factory=lambda: np.zeros(0))
+    m: Array = field(default_factory=lambda: np.zeros(0))
+    binary: Array = field(default_factory=lambda: np.zeros(0, dtype=int))
+    release: Array = field(default_factory=lambda: np.zeros(0, dtype=int))
+    group: Array = field(default_factory=lambda: np.zeros(0, dtype=int))  # -1 for none.
+    active: Array = field(default_factory=lambda: np.zeros(0, dtype=bool))
+
+    def worst_of_each_group(self, excess: Array, count: int) -> Array:
+        """The rows of positive excess: all that have no group, and of each group the `count` largest."""
+        rows = np.flatnonzero(excess > VIOLATED)
+        rows = rows[np.lexsort((-excess[rows], self.group[rows]))]
+        group = self.group[rows]
+        return rows[(np.arange(len(rows)) - np.searchsorted(group, group) < count) | (group < 0)]
+
+
+def padded(matrix: sp.csr_array, width: int) -> sp.csr_array:
+    return sp.csr_array((matrix.data, matrix.indices, matrix.indptr), shape=(matrix.shape[0], width))
+
+
+def widened(values: Array) -> Array:
+    """Upper bounds, raised so that a solver's tolerance cannot cut off what lies on them."""
+    return values + tuning.SAFETY * np.maximum(np.abs(np.nan_to_num(values, posinf=0.0, neginf=0.0)), 1.0)
+
+
+class Relaxation:
+    def __init__(self, compiled: CompiledModel, requirements: Sequence[Requirement], box: Box) -> None:
+        self.compiled, self.base, self.outer = compiled, (base := compiled.form), Outer(compiled.form)
+        self.lb, self.ub, self.integer = base.lb.copy(), base.ub.copy(), base.integer.copy()
+        self.rows, self.groups, self.mixings = BigMRows(base.matrix[:0]), list[Group](), list[Mixing]()
+        self.cuts: dict[Hashable, tuple[sp.csr_array, Array, Array]] = {}
+        self.conjunctions: dict[tuple[int, ...], int] = {}
+        self.terms, self.term_matrix, self._known_terms = np.zeros(0, dtype=int), base.matrix[:0], dict[bytes, int]()
+        ends = (compiled.columns_at({key: box[key][i] for key in box}, end) for i, end in enumerate((-np.inf, np.inf)))
+        self.narrow(np.arange(base.n), *ends)
+        self.events = [self._add_event(*pair, box) for pair in zip(requirements, compiled.events, strict=True)]
+
+    @property
+    def width(self) -> int:
+        return len(self.lb)
+
+    def add_columns(self, lb: Array, ub: Array, integer: bool = False) -> Array:
+        self.lb, self.ub = np.append(self.lb, lb), np.append(self.ub, ub)
+        self.integer = np.append(self.integer, np.full(len(lb), integer))
+        self.rows.matrix = padded(self.rows.matrix, self.width)
+        return np.arange(self.width - len(lb), self.width)
+
+    def add_cuts(self, matrix: sp.csr_array, hi: Array, lo: Array | float = -np.inf, key: Hashable = None) -> None:
+        """Rows that every solution under the cutoff meets. They replace those that were given the same `key`."""
+        self.cuts[object() if key is None else key] = sp.csr_array(matrix), np.broadcast_to(lo, len(hi)), hi
+
+    def term(self, row: sp.csr_array) -> int:
+        """The column that equals row @ x."""
+        row.sort_indices()
+        if (key := row.indices.astype(int).tobytes() + row.data.tobytes()) not in self._known_terms:
+            row, n = padded(row, self.base.n), self.base.n
+            self._known_terms[key] = column = int(self.add_columns(*linear_range(row, self.lb[:n], self.ub[:n]))[0])
+            self.terms, self.term_matrix = np.append(self.terms, column), sp.vstack([self.term_matrix, row], "csr")
+        return self._known_terms[key]
+
+    @property
+    def definitions(self) -> sp.csr_array:
+        """The rows that are 0 when each term has its value."""
+        return padded(self.term_matrix, self.width) - selection(self.terms, self.width)
+
+    def conjunction(self, needs: tuple[int, ...]) -> int:
+        """A binary column that can be 1 only if these all are."""
+        if needs not in self.conjunctions:
+            self.conjunctions[needs] = int(self.add_columns(np.zeros(1), np.ones(1))[0])
+        return self.conjunctions[needs]
+
+    def has_narrowed(self, group: Group, known: dict[Group, tuple[float, float]]) -> bool:
+        """Whether the range of a group's v is finite, and narrower than when that was last so."""
+        ends = self.lb[group.columns[1]], self.ub[group.columns[1]]
+        if is_new := bool(ends[1] - ends[0] < (1 - tuning.LEAST_GAIN) * np.ptp(known.get(group, (0, tuning.FAR)))):
+            known[group] = ends
+        return is_new
+
+    def filled(self, values: Array) -> Array:
+        """Values for all columns, from those for the first. The terms follow from x."""
+        values = np.pad(values, (0, self.width - len(values)))
+        values[self.terms] = self.term_matrix @ values[: self.base.n]
+        return values
+
+    def on_x(self, matrix: sp.csr_array) -> sp.csr_array:
+        """Rows on x and terms, as rows on x alone."""
+        matrix = padded(matrix, self.width)
+        return sp.csr_array(matrix[:, : self.base.n] + matrix[:, self.terms] @ self.term_matrix)
+
+    def _add_event(self, requirement: Requirement, compiled: CompiledEvent, box: Box) -> Event:
+        circuit, size = requirement.circuit, requirement.domain.size
+        has_twins = circuit.twins is not None and not compiled.is_projected
+        numbers = circuit.twins if has_twins else np.arange(size * circuit.n_clauses).reshape(-1, size).T
+        distinct, numbers = np.unique(np.asarray(numbers), return_inverse=True)
+        binaries = self.add_columns(np.zeros(len(distinct)), np.ones(len(distinct)), True)[numbers].reshape(size, -1)
+        self.lb[binaries[requirement.weights == 0, 0]] = 1.0
+        self.ub[binaries[requirement.weights > requirement.budget][:, circuit.mandatory_clauses]] = 0.0
+        event = Event(requirement, compiled, binaries, has_twins)
+        if (rows := compiled.rows) is None:
+            return event
+        fixed = compiled.fixed
+        directions, factors = self.compiled.scaled_rows(rows.picked(size * fixed)[0])
+        event.factors[:, fixed], event.is_pending[fixed] = factors, False
+        levels = event.values(self.compiled.unscaled(np.zeros(self.base.n)))
+        for i, column in enumerate(fixed):
+            release = None if circuit.mandatory[column] else 1.0 * (np.arange(circuit.n_clauses) == event.owner[column])
+            self.mixings.append(Mixing(event, self.term(directions[[i]]), levels[:, column].copy(), release))
+        if not self.compiled.is_lazy or circuit.gates:
+            # The epigraph variables of a curved row have no upper bounds, so its M comes from the expression.
+            known = circuit.table(lambda b: np.full(1, np.inf) if b.expr.is_affine() else interval(b.expr, box)[1])
+            self.add_event_rows(event, np.flatnonzero(event.is_pending), known)
+        return event
+
+    def add_event_rows(self, event: Event, columns: Array, m: Array | None = None) -> None:
+        """Some columns of the event's table, as big-M rows."""
+        assert event.compiled.rows is not None
+        size, is_grouped = len(event.binaries), event.requirement.circuit.mandatory[columns] & (len(event.binaries) > 1)
+        event.is_pending[columns] = False
+        for part in filter(len, [*columns[is_grouped, None], columns[~is_grouped]]):
+            matrix, hi = event.compiled.rows.picked((size * part[:, None] + np.arange(size)).ravel())
+            matrix, factors = self.compiled.scaled_rows(matrix)
+            event.factors[:, part], first = factors.reshape(-1, size).T, len(self.rows.hi)
+            if part[0] in columns[is_grouped]:
+                event.factors[:, part[0]] = factors = self.add_group(event, matrix, hi * factors, factors)
+            else:
+                self.add_rows(matrix, hi * factors, event.binaries[:, event.owner[part]].T.ravel())
+                event.optional_rows = slice(first, len(self.rows.hi))
+                self.rows.active[first:] = np.tile(event.is_carried, len(part))
+            if m is not None:
+                self.rows.m[first:] = np.minimum(self.rows.m[first:], m[:, part].T.ravel() * factors)
+
+    def add_group(self, event: Event, matrix: sp.csr_array, hi: Array, factors: Array, is_cut: bool = False) -> Array:
+        """One row per point, each already scaled by its factor. Returns the factors that they end with.
+
+        Coefficients that vary along one line only, as under one random factor, are written on two terms.
+        """
+        columns = np.flatnonzero(np.bincount(matrix.indices, minlength=1))
+        if len(columns) > tuning.MOST_SHARED_COLUMNS or matrix.nnz < tuning.DENSE * len(columns) * len(hi):
+            columns = columns[:0]
+        line = None
+        if len(columns) > 1:
+            common = np.median(factors)
+            table = matrix[:, columns].toarray() * (common / factors)[:, None]
+            mean = table.mean(axis=0)
+            slope = (spread := table - mean)[np.abs(spread).sum(axis=1).argmax()]
+            along, noise = spread @ slope / ((slope @ slope) or 1.0), NOISE * np.abs(table).max(axis=0)
+            if slope.any() and (np.abs(spread - along[:, None] * slope) <= noise).all():
+                spread_out = selection(columns, self.base.n)
+                lines = [
+                    sp.csr_array(np.where(np.abs(row) > noise, row, 0.0)[None]) @ spread_out for row in (mean, slope)
+                ]
+                columns = np.array([self.term(line) for line in lines])
+                table = np.column_stack([np.ones(len(hi)), np.where(np.abs(along) > NOISE, along, 0.0)])
+                matrix, hi = sp.csr_array(table) @ selection(columns, self.width), hi * common / factors
+                factors, line = np.full(len(hi), common), table[:, 1]
+        self.groups.append(Group(event, slice(len(self.rows.hi), len(self.rows.hi) + len(hi)), columns, is_cut, line))
+        self.add_rows(matrix, hi, event.roots, len(self.groups) - 1)
+        return factors
+
+    def of_groups(self, is_marked: Callable[[Group], bool]) -> Array:
+        """Which rows are of such a group."""
+        return np.array([*map(is_marked, self.groups), False])[self.rows.group]
+
+    @property
+    def projected(self) -> list[tuple[Event, Subproblems]]:
+        return [(e, e.compiled.subproblems) for e in self.events if e.compiled.subproblems and e.compiled.is_projected]
+
+    def bound_term(self, column: int, most: float) -> None:
+        """Unlike `narrow`, it may push the lower bound down: the term's definition then shows the conflict."""
+        self.ub[column] = min(self.ub[column], most)
+        self.lb[column] = min(self.lb[column], self.ub[column])
+
+    def switch_off(self, binaries: Array) -> None:
+        """One that must be on stays so, and the master proves the conflict."""
+        self.lb[binaries] = self.ub[binaries]
+
+    def add_rows(self, matrix: sp.csr_array, hi: Array, binary: Array, group: int = -1) -> None:
+        rows, matrix = self.rows, padded(matrix, self.width)
+        with np.errstate(invalid="ignore"):
+            m = np.where(np.isfinite(hi), linear_range(matrix, self.lb, self.ub)[1] - hi, -np.inf)
+        self.lb[binary[np.isneginf(hi)]] = 1.0
+        rows.matrix, rows.hi, rows.m = (
+            sp.vstack([rows.matrix, matrix], "csr"),
+            np.append(rows.hi, hi),
+            np.append(rows.m, m),
+        )
+        rows.binary, rows.group = np.append(rows.binary, binary), np.append(rows.group, np.full(len(hi), group))
+        rows.release, rows.active = np.append(rows.release, binary), np.pad(rows.active, (0, len(hi)))
+
+    def add_violated_columns(self, values: Array) -> bool:
+        """Of the columns that are too many to compile, add those that are violated at the most points."""
+        before = len(self.rows.hi)
+        for event in self.events:
+            if event.is_pending.any():
+                claimed = 1 - values[event.roots]
+                is_violated = event.values(self.compiled.unscaled(values)) > 0
+                weights = np.where(claimed > VIOLATED, claimed, 0.0) @ is_violated * event.is_pending
+                count = min(tuning.COLUMNS_PER_ROUND, np.count_nonzero(weights))
+                self.add_event_rows(event, np.sort(np.argsort(-weights, kind="stable")[:count]))
+        return len(self.rows.hi) > before
+
+    def row_values(self, values: Array) -> Array:
+        return self.rows.matrix @ self.filled(values) - self.rows.hi
+
+    def narrow(self, columns: Array, lb: Array, ub: Array) -> None:
+        """Take bounds on columns. Rounding can make them cross, and a proof of that is left to the master."""
+        whole = self.integer[columns]
+        lb, ub = np.where(whole, np.ceil(lb - VIOLATED), lb), np.where(whole, np.floor(ub + VIOLATED), ub)
+        lb = np.clip(lb, self.lb[columns], self.ub[columns])
+        self.lb[columns], self.ub[columns] = lb, np.clip(ub, lb, self.ub[columns])
+
+    def quantile(self, event: Event, levels: Array) -> Array:
+        """Along the last axis, the highest level among the points that hold, at its least."""
+        quantile = event.requirement.quantile(np.where(self.lb[event.roots] > 0, np.inf, levels))
+        firm = np.where(self.ub[event.roots] == 0, levels, -np.inf).max(axis=-1)
+        # If the points that are known to fail overspend the budget, the master is left to prove it.
+        return np.maximum(np.where(np.isposinf(quantile), -np.inf, quantile), firm)
+
+    @property
+    def needs_m(self) -> Array:
+        """Which big-M rows may be violated, and have a binary that is free."""
+        rows = self.rows
+        return (rows.m > tuning.LEAST_M) & (self.lb[rows.binary] < self.ub[rows.binary])
+
+    def open_points(self, mixing: Mixing) -> Array:
+        """The points whose level the term's bound does not settle, highest first."""
+        is_open = (mixing.levels > VIOLATED / 4 - self.ub[mixing.term]) & (self.lb[mixing.event.roots] == 0)
+        points = np.flatnonzero(is_open & (mixing.release is None or mixing.event.is_carried))
+        return points[np.argsort(-mixing.levels[points], kind="stable")]
+
+    def total_m(self) -> float:
+        """The sum of all M, by which tightening is measured."""
+        total = np.minimum(self.rows.m[self.needs_m & self.rows.active], tuning.LARGEST_M).sum()
+        for mixing in self.mixings:
+            total += np.minimum(mixing.levels[self.open_points(mixing)] + self.ub[mixing.term], tuning.LARGEST_M).sum()
+        return float(total)

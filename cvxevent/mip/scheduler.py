@@ -1,0 +1,167 @@
+"""Find the plugins, and give each as much work as it has earned (after Chmiela, Gleixner, Lichocki and Pokutta 2023).
+
+A plugin is a file in `separators/`, `propagators/` or `heuristics/`. Beside its function it has a `PRIORITY`, and may
+have `applies(state)`. One that is `ESSENTIAL` always runs, since the master is not the model without it.
+
+Any other has a credit. It gets a small share of what branching costs; and if it closes a share of the gap, or removes
+one of the sum of all M, it is taken to have spared branching that share. A call that gains nothing uses up the credit,
+and doubles the price of the next.
+"""
+
+import importlib
+import math
+import pkgutil
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass
+from types import ModuleType
+
+from cvxevent.backends.base import weight_of
+from cvxevent.mip import heuristics, propagators, separators, tuning
+from cvxevent.mip.master import Master, Solution
+from cvxevent.mip.state import State
+
+# The names of plugins to do without, for tests and the ablation benchmark.
+switched_off: set[str] = set()
+
+
+@dataclass(eq=False)
+class Plugin:
+    """`gain` is the sum of the shares that its calls have gained, and `balance` its credit beyond the common share."""
+
+    name: str
+    module: ModuleType
+    calls: int = 0
+    work: int = 0
+    seconds: float = 0.0
+    gain: float = 0.0
+    balance: float = 0.0
+    failures: int = 0
+
+    @property
+    def is_essential(self) -> bool:
+        return getattr(self.module, "ESSENTIAL", False)
+
+
+def plugins_in(package: ModuleType) -> list[Plugin]:
+    names = [found.name for found in pkgutil.iter_modules(package.__path__) if found.name not in switched_off]
+    found = [Plugin(name, importlib.import_module(f"{package.__name__}.{name}")) for name in names]
+    return sorted(found, key=lambda plugin: (-plugin.module.PRIORITY, plugin.name))
+
+
+def share_of(part: float, whole: float) -> float:
+    return max(part / whole, 0.0) if 0 < whole < math.inf else 0.0
+
+
+class Scheduler:
+    def __init__(self, state: State) -> None:
+        self._state, self._enforced, self._have_cut = state, 0, list[Plugin]()
+        self.separators, self.propagators, self.heuristics = map(plugins_in, (separators, propagators, heuristics))
+        self._expected = self._granted = self._done = 0.0  # Branching's work: as expected, as shared out, and so far.
+        self._overhead = float(tuning.LEAST_BUDGET)
+        self._start = state.settings.meter.work
+        state.enforce = self._enforce
+
+    def expect(self, master: Master, lp_work: float) -> None:
+        """Foresee what branching will cost, from a master and the work that its linear relaxation took."""
+        weight = weight_of(master.form.matrix)
+        work = math.inf if master.lacks_m else tuning.WORK_PER_BINARY * len(master.free_integers) * weight
+        self._expected = max(min(work, tuning.MOST_EXPECTED), tuning.WORK_PER_LP * lp_work)
+        self._granted = max(self._granted, min(work, tuning.MOST_GRANTED), tuning.WORK_PER_LP * lp_work)
+        self._overhead = tuning.LEAST_BUDGET * weight
+
+    def count_branching(self, work: float) -> None:
+        self._done += work
+
+    def _credit(self, plugin: Plugin) -> float:
+        share = tuning.HEURISTIC_SHARE if plugin in self.heuristics else tuning.SHARE
+        return (
+            tuning.SHARE * self._granted
+            + share * (self._done + self._state.settings.meter.work - self._start)
+            + plugin.balance
+        )
+
+    def _is_due(self, plugin: Plugin) -> bool:
+        if not plugin.is_essential and (self._credit(plugin) < self._overhead or self._state.run.is_over):
+            return False
+        return not hasattr(plugin.module, "applies") or plugin.module.applies(self._state)
+
+    @contextmanager
+    def _calling(self, plugin: Plugin) -> Iterator[None]:
+        run, meter = self._state.run, self._state.settings.meter
+        seconds, work = run.clock.elapsed, meter.work
+        with nullcontext() if plugin.is_essential else meter.at_most(self._credit(plugin)):
+            yield
+        plugin.calls += 1
+        plugin.work += meter.work - work
+        plugin.seconds += run.clock.elapsed - seconds
+        plugin.balance -= (meter.work - work + self._overhead) * 2**plugin.failures
+
+    def _reward(self, plugin: Plugin, gain: float) -> None:
+        plugin.gain += gain
+        plugin.balance += tuning.REWARD * gain * max(self._expected, self._done)
+
+    def separate(self, solution: Solution) -> bool:
+        """Returns whether the relaxation has grown."""
+        self._have_cut = [plugin for plugin in self.separators if self._separates(plugin, solution)]
+        return bool(self._have_cut)
+
+    def _enforce(self, solution: Solution) -> bool:
+        has_cut = sum(self._separates(plugin, solution) for plugin in self.separators if plugin.is_essential) > 0
+        self._enforced += has_cut
+        return has_cut
+
+    def _separates(self, plugin: Plugin, solution: Solution) -> bool:
+        if not self._is_due(plugin):
+            return False
+        with self._calling(plugin):
+            return bool(plugin.module.separate(self._state, solution))
+
+    def credit_cuts(self, gain: float) -> None:
+        """Share out what the linear relaxation has gained from the last round of cuts."""
+        for plugin in self._have_cut:
+            self._reward(plugin, gain / len(self._have_cut))
+        self._have_cut = []
+
+    def propagate(self) -> None:
+        for plugin in self.propagators:
+            if plugin.is_essential:
+                with self._calling(plugin):
+                    plugin.module.run(self._state)
+
+    def improve(self, cut: Callable[[], None]) -> bool:
+        """Call heuristics and propagators for as long as any is due. Returns whether any was.
+
+        `cut` solves the linear relaxation again, which shows what a call has gained.
+        """
+        plugins, count = [p for p in (*self.heuristics, *self.propagators) if not p.is_essential], 0
+        while sum(self._try(plugin, cut) for plugin in plugins if self._is_due(plugin)):
+            count += 1
+        return count > 0
+
+    def _try(self, plugin: Plugin, cut: Callable[[], None]) -> bool:
+        run, r = self._state.run, self._state.relaxation
+        value, bound, total, enforced = run.value, run.bound, r.total_m(), self._enforced
+        with self._calling(plugin):
+            plugin.module.run(self._state)
+        run.log(plugin.name.replace("_", " "))
+        self.propagate()
+        shrunk = share_of(total - r.total_m(), total) * (plugin in self.propagators)
+        if run.value < value - run.slack or shrunk > tuning.LEAST_GAIN / 4 or self._enforced > enforced:
+            cut()
+        gain = max(share_of(value - run.value + run.bound - bound, value - bound), tuning.WORTH_OF_M * shrunk)
+        self._reward(plugin, gain := max(gain, tuning.LEAST_GAIN * (run.value < value - run.slack)))
+        if gain >= tuning.LEAST_GAIN:
+            plugin.failures = 0
+        elif self._enforced == enforced:  # One whose solution has brought new cuts may try again.
+            plugin.failures += 1
+            plugin.balance -= max(self._credit(plugin), 0.0)
+        return True
+
+    def table(self) -> str:
+        lines = [f"{'plugin':<28}{'calls':>7}{'work':>12}{'seconds':>9}{'gain':>8}"]
+        for plugin in (*self.separators, *self.propagators, *self.heuristics):
+            lines.append(
+                f"{plugin.name:<28}{plugin.calls:>7}{plugin.work:>12,}{plugin.seconds:>9.2f}{plugin.gain:>8.0%}"
+            )
+        return "\n".join(lines)

@@ -1,0 +1,32 @@
+"""Bring the big-M rows of an event into the master: all if they are few, and otherwise as they are violated."""
+
+import numpy as np
+
+from cvxevent.mip import tuning
+from cvxevent.mip.master import Solution
+from cvxevent.mip.state import State
+from cvxevent.mip.tuning import VIOLATED
+
+PRIORITY, ESSENTIAL = 80, True
+
+
+def separate(state: State, solution: Solution) -> bool:
+    r = state.relaxation
+    r.add_violated_columns(solution.values)
+    rows, before = r.rows, r.rows.active.sum()
+    off, is_open = solution.values[rows.binary], r.needs_m & r.of_groups(lambda group: not group.is_cut)
+    # No other row stands in for one with variables of its own.
+    for marked, most in (
+        (is_open, tuning.FEW_ROWS),
+        (is_open & r.of_groups(lambda g: not g.columns.size), tuning.FEW_OPTIONAL_ROWS),
+    ):
+        rows.active |= marked & (marked.sum() <= most)
+    with np.errstate(invalid="ignore"):
+        released = np.where((off > VIOLATED) & r.needs_m, rows.m * off, 0.0)
+    excess = np.where(
+        ~rows.active & (rows.group >= 0) & (off < 1 - tuning.WHOLE), r.row_values(solution.values) - released, 0.0
+    )
+    # Fewer rows than the budget can give up would teach the master nothing.
+    count = max((int(2 * e.requirement.budget * len(e.roots)) + 5 for e in r.events), default=0)
+    rows.active[rows.worst_of_each_group(excess, count)] = True
+    return bool(rows.active.sum() > before)

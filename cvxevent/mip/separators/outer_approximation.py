@@ -1,0 +1,17 @@
+"""Tangents to the squares and the cones that a solution violates (Coey, Lubin and Vielma 2020)."""
+
+from cvxevent.mip import tuning
+from cvxevent.mip.master import Solution
+from cvxevent.mip.state import State
+
+PRIORITY, ESSENTIAL = 50, True
+
+
+def applies(state: State) -> bool:
+    return not state.relaxation.base.is_linear
+
+
+def separate(state: State, solution: Solution) -> bool:
+    run, r = state.run, state.relaxation
+    slack = run.slack or state.settings.gap * run.size_of(solution.objective)
+    return solution.outer is r.outer and r.outer.separate(solution.raw, tuning.GAP_MARGIN * slack / r.base.unit)

@@ -1,0 +1,22 @@
+"""Scenario generation: among very many points, the logic and its rows join the master where the event fails."""
+
+import numpy as np
+
+from cvxevent.mip import tuning
+from cvxevent.mip.master import Solution
+from cvxevent.mip.state import State
+
+PRIORITY, ESSENTIAL = 60, True
+
+
+def separate(state: State, solution: Solution) -> bool:
+    r, has_grown = state.relaxation, False
+    for event in r.events:
+        if event.circuit.gates and not (event.compiled.is_projected or event.is_carried.all()):
+            violation = event.circuit.violation(event.values(r.compiled.unscaled(solution.values)))
+            violation = np.where(violation > tuning.VIOLATED, violation, 0.0).clip(0, tuning.FAR) * event.claimed(
+                solution.values
+            )
+            has_grown |= bool(event.carry(np.argsort(-violation, kind="stable")[: np.count_nonzero(violation)]).size)
+            r.rows.active[event.optional_rows] = np.resize(event.is_carried, len(r.rows.active[event.optional_rows]))
+    return has_grown

@@ -1,0 +1,104 @@
+"""What plugins work on: the relaxation, the incumbent, and the last solution of the linear relaxation."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from cvxevent.arrays import Array
+from cvxevent.backends.base import Settings
+from cvxevent.backends.convex.form import Answer, StandardForm
+from cvxevent.backends.convex.highs import LEAN, NO_HEURISTICS, Highs
+from cvxevent.certify.memory import Memory
+from cvxevent.certify.model import Model
+from cvxevent.certify.run import Run
+from cvxevent.mip import tuning
+from cvxevent.mip.completion import Completion
+from cvxevent.mip.master import Master, Solution
+from cvxevent.mip.relaxation import Relaxation
+
+Kept = TypeVar("Kept")
+
+
+class State:
+    """`incumbent` is the run's best point in the relaxation's columns. A plugin stops when `run.is_over`, which is
+    also so once it has spent its budget."""
+
+    def __init__(self, run: Run, model: Model, relaxation: Relaxation, settings: Settings) -> None:
+        self.run, self.model, self.relaxation, self.settings = run, model, relaxation, settings
+        self.completion, self._memory = Completion(run, model, relaxation, settings), Memory()
+        self.incumbent: Array | None = None
+        self.lp: tuple[Master, Answer] | None = None
+        self.enforce: Callable[[Solution], bool] = lambda _: False  # The essential separators.
+        self._basis: tuple[Array, Array] | None = None
+        self._value = math.inf
+
+    def kept(self, kind: type[Kept]) -> Kept:
+        """A plugin's own notes: the one object of this class, made on first use."""
+        return self._memory.of(kind)
+
+    @property
+    def cutoff(self) -> float:
+        """No point under this is lost. That includes the incumbent, from which branching starts."""
+        return math.inf if self.run.best is None else self.run.value + self.run.leeway
+
+    def master(self, error: float | None = None) -> Master:
+        """The relaxation as it stands. Its objective may lose `error` to fewer tangents."""
+        return Master(self.relaxation, self.cutoff, max(error or 0.0, tuning.GAP_MARGIN * self.run.slack / 2))
+
+    def linear_program(self, master: Master, form: StandardForm, settings: Settings | None = None) -> Highs:
+        """A continuous form of the master, started from the last basis as far as that knows it."""
+        highs = Highs.of(form, settings or self.settings.for_helper())
+        if self._basis is not None:
+            keys, statuses = self._basis
+            wanted = np.append(master.keys, np.full(form.n + len(form.hi) - len(master.keys), -1))
+            place = np.searchsorted(keys, wanted).clip(max=len(keys) - 1)
+            highs.start_from(np.where(keys[place] == wanted, statuses[place], -1))
+        return highs
+
+    def keep_basis(self, master: Master, highs: Highs) -> None:
+        if (statuses := highs.basis()) is not None:
+            order = np.argsort(master.keys)
+            self._basis = master.keys[order], statuses[order]
+
+    def offer(self, values: Array) -> None:
+        """Round values of the relaxation's columns to a pattern, and try its best point."""
+        before, outer = self.run.value, self.relaxation.outer
+        found = self.completion.solve(self.completion.rounded(values), always=bool(outer.width))
+        if found is not None and self.run.value < before:
+            self._accept(found)
+        elif found is not None:
+            outer.touch(found)
+
+    def examine(self, master: Master, raw: Array) -> bool:
+        """Try a solution of the master. Returns whether it is too good to be true, and cuts now rule it out."""
+        run, solution = self.run, master.read(raw)
+        if solution.objective < run.value - tuning.GAP_MARGIN * run.slack:
+            self.offer(solution.values)
+        return solution.objective < run.value - tuning.GAP_MARGIN * run.slack and self.enforce(solution)
+
+    def adopt_best(self) -> None:
+        """Take the run's best point as the incumbent, if it was found elsewhere."""
+        if -math.inf < self.run.value < self._value:
+            pattern, r = self.completion.of_best(), self.relaxation
+            found = None if r.projected else self.completion.solve(pattern, always=True)
+            self._accept(pattern if found is None else found)
+
+    def _accept(self, values: Array) -> None:
+        run, r = self.run, self.relaxation
+        self.incumbent, self._value, x = values, run.value, values[: r.base.n]
+        if r.outer.width:
+            reach = run.value - run.bound if math.isfinite(run.bound) else run.size_of(run.value)
+            r.outer = r.outer.around(x)
+            r.outer.touch(x, run.slack / r.base.unit, reach / r.base.unit)
+
+    def search(self, master: Master, fixed: Array, values: Array) -> Answer:
+        """Branch a little on the master, with some of the relaxation's columns `fixed` at their `values`."""
+        lb, ub, index = master.form.lb.copy(), master.form.ub.copy(), master.place[fixed]
+        lb[index] = ub[index] = np.clip(values[fixed], lb[index], ub[index])
+        start = None if self.incumbent is None else master.start(self.incumbent)
+        options = LEAN | NO_HEURISTICS | {"mip_max_nodes": tuning.SUB_MIP_NODES}
+        highs = Highs.of(replace(master.form, lb=lb, ub=ub), self.settings.for_helper(), start, **options)
+        return highs.solve(confirm=False)

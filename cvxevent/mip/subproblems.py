@@ -1,0 +1,234 @@
+"""The subproblems of Benders decomposition: test points against a design, and turn each failure into a cut.
+
+The Farkas multipliers of one point give a valid row for every point (Luedtke 2014).
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxevent.arrays import Array
+from cvxevent.backends.base import Settings
+from cvxevent.backends.convex.highs import Highs
+from cvxevent.backends.host.shared import in_halves
+from cvxevent.errors import EventError
+from cvxevent.events.patterns import Conflict, clause_set, find_patterns
+from cvxevent.mip import tuning
+from cvxevent.mip.blocks import Blocks
+from cvxevent.mip.tuning import NOISE, VIOLATED
+
+
+class NumericalTrouble(EventError):
+    """The engine cannot vouch for its numbers on this model, which then goes to a one-shot form."""
+
+
+class Pool:
+    """Feasibility cuts: slopes(j)[k] @ x + levels[j, k] <= 0 wherever point k enforces the rows supports[j]."""
+
+    def __init__(self, blocks: Blocks) -> None:
+        self._blocks, self._known = blocks, dict[bytes, int]()
+        self._levels = np.zeros((16, blocks.circuit.size))
+        self.multipliers = np.zeros((0, blocks.own.shape[0]))
+
+    def __len__(self) -> int:
+        return len(self.multipliers)
+
+    @property
+    def levels(self) -> Array:
+        return self._levels[: len(self)]
+
+    @property
+    def supports(self) -> Array:
+        return self.multipliers[:, self._blocks.event_rows] != 0
+
+    def violations(self, x: Array, points: Array | slice = slice(None)) -> Array:
+        """Cuts × points."""
+        return self.levels[:, points] + self.multipliers @ self._blocks.taken_by(x, points).T
+
+    def slopes(self, cuts: Array, points: Array) -> sp.csr_array:
+        """One row for each pair of a cut and a point."""
+        return self._combined(self.multipliers[cuts], points)
+
+    def _combined(self, multipliers: Array, points: Array) -> sp.csr_array:
+        blocks, (count, height) = self._blocks, multipliers.shape
+        columns = np.arange(height) + height * points[:, None] * (not blocks.has_fixed_coefficients)
+        pointers, shape = height * np.arange(count + 1), (count, blocks.shared.shape[0])
+        weights = sp.csr_array((multipliers.ravel(), columns.ravel(), pointers), shape=shape)
+        sums = weights @ blocks.shared
+        return sp.csr_array(sums.multiply(abs(sums) > NOISE * (abs(weights) @ abs(blocks.shared))))
+
+    def add(self, multipliers: Array, point: int) -> int:
+        """The cut that a combination of a block's rows gives. It is valid whatever the multipliers are."""
+        blocks, count = self._blocks, len(self)
+        multipliers = np.where(np.abs(multipliers) > NOISE * np.abs(multipliers).max(), multipliers, 0.0)
+        key = (np.round(multipliers / np.abs(multipliers).max(), 9) + 0.0).tobytes()
+        if self._known.setdefault(key, count) == count:
+            slope = self._combined(multipliers[None], np.array([point]))
+            multipliers = multipliers / (min(np.abs(slope.data).max(initial=0.0), 1.0) or 1.0)
+            own = multipliers @ blocks.own
+            own[np.abs(own) <= NOISE * (np.abs(multipliers) @ abs(blocks.own))] = 0.0
+            if count == len(self._levels):
+                self._levels = np.vstack([self._levels, np.empty(self._levels.shape)])
+            self._levels[count] = _least(own, blocks.lb, blocks.ub) + _least(-multipliers, blocks.lo, blocks.hi)
+            self.multipliers = np.vstack([self.multipliers, multipliers])
+        return self._known[key]
+
+
+def _least(coefficients: Array, lo: Array, hi: Array) -> Array:
+    up, down = coefficients > 0, coefficients < 0
+    return lo[:, up] @ coefficients[up] + hi[:, down] @ coefficients[down]
+
+
+@dataclass
+class Assessment:
+    """Where the event can hold and by which rows; elsewhere, the cuts that rule it out and by how much."""
+
+    holds: Array
+    enforced: Array
+    proofs: dict[int, list[int]]
+    shortfall: Array
+    is_decided: bool = True
+
+
+class Subproblems:
+    """`y` holds the last variables that worked for each point; they often work for the next design too.
+
+    A point's linear program minimises the largest violation of its inequalities, plus a penalty on that of its
+    equalities. Several points share one solve.
+    """
+
+    def __init__(self, blocks: Blocks) -> None:
+        self.blocks, self.pool, self.y = blocks, Pool(blocks), np.clip(0.0, blocks.lb, blocks.ub)
+        (height, width), equal = blocks.own.shape, np.isfinite(blocks.lo[0])
+        self._batch = int(np.clip(tuning.SUBPROBLEM_ROWS // height, 1, len(self.y)))
+        slack = sp.eye_array(height, format="csc")[:, equal]
+        self._matrix = sp.hstack([blocks.own, -1.0 * ~equal[:, None], slack, -slack], format="csr")
+        self._cost = np.concatenate([np.zeros(width), [1.0], np.full(2 * slack.shape[1], tuning.EQUALITY_PENALTY)])
+        self._programs: dict[int, Highs] = {}  # One for each thread.
+
+    def excess(self, x: Array, y: Array, points: Array | slice = slice(None)) -> tuple[Array, Array]:
+        """At these points: whether `y` meets the ordinary rows, and the values of the event's rows."""
+        blocks = self.blocks
+        lo, hi = blocks.lo[points], blocks.hi[points]
+        taken, over = np.broadcast_to(blocks.taken_by(x, points), hi.shape), np.empty(hi.shape)
+        for start in range(0, len(y), step := 1 + tuning.ENTRIES_IN_CACHE // hi.shape[1]):
+            mine = slice(start, start + step)
+            activity = (blocks.own @ y[mine].T).T + taken[mine]
+            np.maximum(activity - hi[mine], lo[mine] - activity, out=over[mine])
+        return over[:, : blocks.event_rows.start].max(axis=1, initial=0.0) <= VIOLATED, over[:, blocks.event_rows]
+
+    def test(self, x: Array, points: Array, enforced: Array, settings: Settings) -> tuple[Array, Array]:
+        """For each point under its rows `enforced`: a cut that x violates, or -1; and its least violating y."""
+        blocks, batch, clock = self.blocks, self._batch, settings.clock
+        taken = blocks.taken_by(x, points)
+        lo, hi, lb, ub = blocks.lo[points] - taken, blocks.hi[points] - taken, blocks.lb[points], blocks.ub[points]
+        ub = np.maximum(lb, ub)  # Bounds that cross are left to the check.
+        hi[:, blocks.event_rows][~enforced] = np.inf
+        found, misses, multipliers = np.empty(lb.shape), np.empty(len(lo)), np.empty(lo.shape)
+        own = np.arange(batch * len(self._cost)).reshape(batch, -1)[:, : lb.shape[1]]
+
+        def solve(thread: int, starts: Array) -> None:
+            highs = self._programs[thread] = self._programs.get(thread) or self._program()
+            before = highs.work
+            for start in starts:
+                if clock.expired and clock.with_grace().expired:
+                    raise NumericalTrouble("the time was up")
+                mine = slice(start, start + batch)
+                count, width = lb[mine].shape
+                highs.limit_rows(np.arange(hi[mine].size), lo[mine].ravel(), hi[mine].ravel())
+                highs.limit_columns(own[:count].ravel(), lb[mine].ravel(), ub[mine].ravel())
+                if (answer := highs.solve()).status != "solved" or answer.of_rows is None:
+                    raise NumericalTrouble(f"a subproblem ended with: {answer.detail}")
+                solved = answer.x.reshape(batch, -1)[:count]
+                found[mine], misses[mine] = solved[:, :width], solved[:, width:].max(axis=1)
+                multipliers[mine] = answer.of_rows.reshape(batch, -1)[:count]
+            settings.meter.add(highs.work - before)
+
+        # Under other logic than AND, the cuts from two threads make the master slower by more than they save.
+        starts = np.arange(0, len(points), batch)
+        in_halves(solve, starts, blocks.circuit.is_conjunction and len(starts) >= tuning.WORTH_A_THREAD)
+        cuts, fails = np.full(len(points), -1), misses > VIOLATED
+        cuts[fails] = list(map(self.pool.add, multipliers[fails], points[fails]))
+        self.y[points[~fails]] = found[~fails]
+        return cuts, found
+
+    def _program(self) -> Highs:
+        highs = Highs(Settings(), presolve="off")
+        highs.add_columns(np.tile(self._cost, self._batch), 0.0, np.inf)
+        highs.add_rows(sp.kron(sp.eye_array(self._batch), self._matrix, format="csr"), -np.inf, np.inf)
+        return highs
+
+    def all_hold(self, x: Array, enforced: Array, settings: Settings) -> bool:
+        """Whether every point has a y under its enforced rows. The likeliest failures come first."""
+        ordinary, rows = self.excess(x, self.y)
+        worst = np.where(ordinary, np.where(enforced, rows, -np.inf).max(axis=1), np.inf)
+        points = np.flatnonzero(worst > VIOLATED)
+        points = points[np.argsort(-worst[points], kind="stable")]
+        for count in (*tuning.TEST_BATCHES, len(points)):
+            part, points = np.split(points, [count])
+            if (self.test(x, part, enforced[part], settings)[0] >= 0).any():
+                return False
+            points = self._lend(x, part[: tuning.TEST_BATCHES[1]], points, enforced)
+        return True
+
+    @cached_property
+    def _differing_rows(self) -> Array | None:
+        """The rows by which points differ. None if they differ in more than those limits, and cannot share a y."""
+        blocks = self.blocks
+        differs = (blocks.hi != blocks.hi[0]).any(axis=0)
+        differs[blocks.event_rows] = True
+        is_alike = all((table == table[0]).all() for table in (blocks.lo, blocks.lb, blocks.ub))
+        return np.flatnonzero(differs) if is_alike and blocks.has_fixed_coefficients else None
+
+    def _lend(self, x: Array, solved: Array, points: Array, enforced: Array) -> Array:
+        """Give points the variables of a harder one that is `solved`, where those work. Returns the rest."""
+        if (rows := self._differing_rows) is None:
+            return points
+        blocks = self.blocks
+        limits = blocks.hi[points][:, rows] - blocks.taken_by(x, points)[:, rows]
+        limits[:, len(rows) - blocks.circuit.n_rows :][~enforced[points]] = np.inf
+        for lender, activity in zip(solved, (blocks.own[rows] @ self.y[solved].T).T, strict=True):
+            if (fits := (activity <= limits + VIOLATED / 2).all(axis=1)).any():
+                self.y[points[fits]] = self.y[lender]
+                points, limits = points[~fits], limits[~fits]
+        return points
+
+    def assess(self, x: Array, wanted: Array, settings: Settings) -> Assessment:
+        """Decide the logic at the points marked in `wanted`; the others hold only if that is known for free."""
+        circuit, pool = self.blocks.circuit, self.pool
+        ordinary, rows = self.excess(x, self.y)
+        holds = ordinary & (circuit.violation(rows) <= VIOLATED)
+        found = Assessment(holds, circuit.implicant(rows), {}, np.zeros(circuit.size))
+        clause_sets: list[int] = []
+
+        def conflicts(violations: Array) -> list[Conflict]:
+            if len(clause_sets) < len(pool):
+                clause_sets.extend(clause_set(circuit, support) for support in pool.supports[len(clause_sets) :])
+            cuts = np.flatnonzero(violations > VIOLATED / 2)
+            return [(clause_sets[cut], cut) for cut in cuts[np.argsort(-violations[cuts], kind="stable")].tolist()]
+
+        def test(points: Array, enforced: Array) -> list[list[Conflict] | None]:
+            failed = self.test(x, points, enforced, settings)[0] >= 0
+            violations = iter(pool.violations(x, points[failed]).T)
+            return [conflicts(next(violations)) if fails else None for fails in failed]
+
+        points = np.flatnonzero(wanted & ~holds)
+        violations = pool.violations(x, points)
+        # A violated cut on mandatory rows alone settles a point with no search.
+        decisive = np.where((pool.supports <= circuit.mandatory).all(axis=1, keepdims=True), violations, -np.inf)
+        settled = decisive.max(axis=0, initial=0.0) > VIOLATED
+        found.proofs = {int(points[i]): [int(decisive[:, i].argmax())] for i in np.flatnonzero(settled)}
+        known = {int(points[i]): conflicts(violations[:, i]) for i in np.flatnonzero(~settled)}
+        for point, verdict in find_patterns(circuit, known, test).items():
+            found.is_decided &= verdict.decided
+            if verdict.enforced is None:
+                found.proofs[point] = sorted(verdict.proof)
+        failing = np.array(list(found.proofs), dtype=int)
+        for point, violated in zip(failing, pool.violations(x, failing).T, strict=True):
+            found.shortfall[point] = violated[found.proofs[point]].min(initial=np.inf)
+        solved = np.array([point for point in known if point not in found.proofs], dtype=int)
+        found.holds[solved] = True
+        found.enforced[solved] = circuit.implicant(self.excess(x, self.y[solved], solved)[1])
+        return found

@@ -1,0 +1,240 @@
+"""The methods that compose a route: "search", "decompose" and "auto"."""
+
+from contextlib import suppress
+from dataclasses import replace
+from typing import Literal
+
+from cvxevent.backends.choice import LOCAL_SOLVERS, can_take, has_scip
+from cvxevent.backends.convex.lazy import should_be_lazy
+from cvxevent.certify.memory import Memory
+from cvxevent.certify.model import Model
+from cvxevent.certify.points import restore
+from cvxevent.certify.run import Run
+from cvxevent.direct import spatial
+from cvxevent.direct.one_shot import solve_forms
+from cvxevent.errors import NotApplicable
+from cvxevent.expressions.rows import has_fixed_coefficients
+from cvxevent.local.quantile import loop as quantile
+from cvxevent.local.search import concave, outer_approximation
+from cvxevent.local.search import loop as search
+from cvxevent.local.search.baselines import baseline
+from cvxevent.methods import Method
+from cvxevent.mip import loop as mip
+from cvxevent.reformulations import build_form, merge
+from cvxevent.reformulations.base import Context
+from cvxevent.routing import components
+
+# Up to this many binaries, plain branch and bound is quicker than a search for its start.
+_FEW_BINARIES = 60
+# From this many points, cuts are quicker than the whole linear program.
+_MANY_POINTS = 500
+# The work of a search that something else follows, once it has a point.
+_BRIEF_SEARCH = 200_000
+# The seconds of local search before a global solve, and its greatest share of the time.
+_BEFORE_SCIP, _SHARE_BEFORE_SCIP = 2.0, 0.2
+# Among so many points, and so many for each variable, a neighbourhood gains little over exchanges.
+_CROWD, _CROWD_PER_VARIABLE = 600, 10
+# With fewer variables than this, even a long tail may be proved.
+_MANY_VARIABLES = 10
+
+Route = Literal["hard", "search", "quantile", "branch and cut", "big_m"]
+
+
+def route(run: Run, model: Model) -> Route:
+    """What "auto" does with a model. Asking solves nothing."""
+    solver = run.settings.solver
+    if all(r.is_hard and r.circuit.is_conjunction for r in model.requirements):
+        is_large = any(r.domain.size >= _MANY_POINTS for r in model.requirements)
+        return "branch and cut" if is_large and _is_projected(run, model) else "hard"
+    if not model.is_convex or solver in LOCAL_SOLVERS:
+        return "search"
+    if solver is not None and not can_take(solver, model.task(switched=model.rows).as_problem(), with_integers=True):
+        return "search"
+    if _is_out_of_reach(run, model):
+        return "quantile"
+    return "branch and cut" if solver in (None, "HIGHS") and for_the_engine(model) is not None else "big_m"
+
+
+def _binaries(model: Model) -> int:
+    return sum(r.domain.size * r.circuit.n_clauses for r in model.requirements)
+
+
+def _suits_the_engine(run: Run, model: Model) -> bool:
+    is_plain = model.is_convex and not (model.has_variable_level or model.has_own_rows)
+    return is_plain and run.settings.solver in (None, "HIGHS")
+
+
+def _is_projected(run: Run, model: Model) -> bool:
+    """Whether some event's per-point variables are left to subproblems."""
+    may_be = any(r.point_of(v) is not None for r in model.requirements for v in r.variables if r.domain.size > 1)
+    return may_be and _suits_the_engine(run, model) and any(e.is_projected for e in mip.compiled_of(run, model).events)
+
+
+def _is_out_of_reach(run: Run, model: Model) -> bool:
+    """Whether an event has a long tail of rows on many variables, among which no sort or cut tells much."""
+    return any(
+        r.budget * r.domain.size >= quantile.LONG_TAIL
+        and sum(v.size for v in r.variables) >= _MANY_VARIABLES
+        and quantile.applies(run, model)
+        and not all(map(has_fixed_coefficients, r.circuit.exprs))
+        for r in model.requirements
+    )
+
+
+def for_the_engine(model: Model) -> Model | None:
+    """An event with a variable alpha, variable counts or run lengths joins as its big-M form, which knows those."""
+    special = [r for r in model.requirements if r.has_variable_level or r.has_own_rows]
+    if not special:
+        return model
+    # The form's negated rows keep the margin, which a proof may not.
+    if len(special) < len(model.requirements) and not any(
+        r.circuit.has_negations or r.circuit.tolerances.tol for r in special
+    ):
+        with suppress(NotApplicable):
+            form = merge([build_form(r, Method("big_m"), Context(model.constraints, once=True)) for r in special])
+            rest = [r for r in model.requirements if r not in special]
+            return (
+                replace(model, constraints=model.constraints + form.constraints, requirements=rest)
+                if form.exact
+                else None
+            )
+    return None
+
+
+def solve(run: Run, model: Model) -> None:
+    run.method = "search"
+    if not model.is_convex:
+        _solve_nonconvex(run, model, route(run, model))
+    elif len(parts := components.split(model)) > 1 and components.solve(run, parts, _solve_convex):
+        run.note(f"The model has {len(parts)} independent parts, which were solved apart.")
+    else:
+        _solve_convex(run, model)
+
+
+def _solve_convex(run: Run, model: Model) -> None:
+    chosen, run.method = route(run, model), "search"
+    if chosen == "hard":
+        _solve_hard(run, model)
+    elif chosen == "search":
+        solve_by_search(run, model)
+    else:
+        if chosen == "quantile":
+            search.solve(run, model, run.settings.for_helper(), thorough=False)
+        if chosen == "quantile" and run.best is not None and not run.is_settled:
+            run.note(
+                'No proof was tried: too many points may be given up, and their coefficients differ. "big_m" tries one.'
+            )
+            return
+        try:
+            solve_exactly(run, model)
+        except NotApplicable as error:
+            search.solve(run, model, run.settings.for_helper())
+            if not run.is_settled:
+                run.note(f"No proof was attempted. {error}")
+
+
+def solve_exactly(run: Run, model: Model) -> None:
+    """Branch and cut; and where that does not apply or gives up, big-M."""
+    inner = for_the_engine(model) if model.is_convex and run.settings.solver in (None, "HIGHS") else None
+    if inner is None or not (model.has_integers or _is_projected(run, model)):
+        _find_a_start(run, model)
+    if inner is not None and not run.is_over:
+        if inner is not model:
+            run.memory = Memory()
+        run.method, description = mip.describe(mip.compiled_of(run, inner), inner)
+        if (reason := mip.solve(run, inner, run.settings)) is None:
+            run.note(description)
+            return
+        run.note(f"Solved as one big-M form, without cuts, since {reason}.")
+    if not run.is_over:
+        _solve_one_form(run, model)
+
+
+def _find_a_start(run: Run, model: Model) -> None:
+    if run.best is None and model.is_convex and _binaries(model) > _FEW_BINARIES and not model.has_own_rows:
+        with run.settings.meter.at_most(_BRIEF_SEARCH):
+            search.solve(run, model, run.settings.for_helper(), thorough=False)
+
+
+def _solve_one_form(run: Run, model: Model) -> None:
+    """Big-M or, where no M exists, indicator constraints."""
+    count = len(model.requirements)
+    try:
+        solve_forms(run, model, [Method("big_m")] * count, run.settings, "big_m")
+        run.method = "big_m"
+    except NotApplicable as no_m:
+        if run.best is None and model.is_convex:  # An M may follow from the cutoff.
+            search.solve(run, model, run.settings.for_helper(), thorough=False)
+            if run.best is not None:
+                return None if run.is_over else solve_exactly(run, model)
+        if not (has_scip() and model.is_convex and run.settings.solver in (None, "SCIP")):
+            raise
+        try:
+            solve_forms(run, model, [Method("indicator")] * count, run.settings, "indicator")
+        except NotApplicable:
+            raise no_m from None
+        run.method = "indicator"
+        run.note("Some rows have no M, so the event went to SCIP as indicator constraints.")
+
+
+def _solve_hard(run: Run, model: Model) -> None:
+    run.method = "hard" if model.requirements else "direct"
+    solve_forms(run, model, [Method("hard")] * len(model.requirements), run.settings, run.method)
+
+
+def solve_by_decomposition(run: Run, model: Model) -> None:
+    parts = components.split(model) if model.is_convex else [model]
+    if len(parts) == 1 or not components.solve(run, parts, solve_exactly):
+        solve_exactly(run, model)
+
+
+def solve_by_search(run: Run, model: Model) -> None:
+    """Where per-point variables can be projected out, the search runs over cuts."""
+    if outer_approximation.applies(run, model) and outer_approximation.solve(run, model):
+        return
+    is_smooth, limited = quantile.applies(run, model), replace(run.settings, limited=True)
+    if not is_smooth and _is_projected(run, model) and mip.solve(run, model, limited) is None and run.best:
+        for name in ("cvar", "hard"):
+            baseline(run, model, name, run.settings.for_helper())
+        return
+    if concave.applies(model) and not is_smooth and run.settings.solver not in LOCAL_SOLVERS:
+        concave.solve(run, model, solve)
+        if run.best is not None and should_be_lazy(model.rows):
+            return
+    if run.is_over:
+        return
+    binaries = _binaries(model)
+    is_crowded = binaries > max(_CROWD, _CROWD_PER_VARIABLE * sum(v.size for v in model.variables))
+    branches = _suits_the_engine(run, model) and binaries > _FEW_BINARIES and not (is_crowded or is_smooth)
+    with run.settings.meter.at_most(_BRIEF_SEARCH if branches else float("inf")):
+        search.solve(run, model, run.settings)
+    if branches and not run.is_over:
+        mip.solve(run, model, limited)
+
+
+def _solve_nonconvex(run: Run, model: Model, chosen: Route) -> None:
+    """Where SCIP can give a global bound, it follows a short search, whose point could refute it."""
+    if not spatial.applies(run, model):
+        _solve_locally(run, model, chosen)
+        return
+    with run.clock.at_most(min(_BEFORE_SCIP, _SHARE_BEFORE_SCIP * run.clock.remaining)):
+        _solve_locally(run, model, chosen)
+        was_cut_short = run.clock.expired
+    if not run.is_over:
+        spatial.solve(run, model)
+    if was_cut_short and not (run.is_over or run.is_proved):
+        _solve_locally(run, model, chosen)
+
+
+def _solve_locally(run: Run, model: Model, chosen: Route) -> None:
+    settings = run.settings
+    run.settings = settings.for_helper() if settings.solver == "SCIP" else settings
+    restore(run.start)
+    is_direct = chosen == "hard" and not quantile.applies(run, model)
+    if is_direct:
+        _solve_hard(run, model)
+    if not is_direct or (run.best is None and model.requirements and not run.is_over):
+        solve_by_search(run, model)
+    elif outer_approximation.applies(run, model):
+        outer_approximation.solve(run, model)
+    run.settings = settings

@@ -1,0 +1,115 @@
+"""Parts of a model that share no Variable are solved apart. Their points are joined, and their bounds added."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import cast
+
+import cvxpy as cp
+import numpy as np
+
+from cvxevent.arrays import Array
+from cvxevent.backends.base import Outcome
+from cvxevent.certify import judge
+from cvxevent.certify.memory import Memory
+from cvxevent.certify.model import Model
+from cvxevent.certify.points import restore
+from cvxevent.certify.run import Run
+from cvxevent.expressions.leaves import is_integer
+from cvxevent.expressions.maps import kind_of
+from cvxevent.expressions.trees import evaluate, linked, substitute, variables_of
+
+
+class _Memories(dict[int, Memory]):
+    """Each component's own."""
+
+
+def _summands(expr: cp.Expression) -> Iterator[cp.Expression]:
+    if kind_of(expr) == "AddExpression":
+        yield from (term for arg in expr.args for term in _summands(arg))
+    elif kind_of(expr) == "NegExpression":
+        yield from (-term for term in _summands(expr.args[0]))
+    else:
+        yield expr
+
+
+def split(model: Model) -> list[Model]:
+    """The components, smallest first; the objective's constant goes to the last. Those with no choice are one."""
+    terms = list(_summands(model.objective))
+    curved, affine = ([term for term in terms if term.is_affine() == kind] for kind in (False, True))
+    items = [*model.requirements, *model.constraints, *curved, *model.variables]
+    variables = [r.variables for r in model.requirements] + [
+        variables_of(item) for item in items[len(model.requirements) :]
+    ]
+    labels = linked(variables)
+    pairs = enumerate(zip(labels.tolist(), variables, strict=True))
+    with_choices = {label for i, (label, own) in pairs if i < len(model.requirements) or any(map(is_integer, own))}
+    labels[~np.isin(labels, list(with_choices))] = -1
+    if len(distinct := np.unique(labels[[bool(own) for own in variables]])) < 2:
+        return [model]
+    labels[~np.isin(labels, distinct)] = distinct[0]  # What has no variable at all.
+    label_of, zeros = (
+        dict(zip(map(id, items), labels, strict=True)),
+        {id(v): np.zeros(v.shape) for v in model.variables},
+    )
+    linear, parts = sum(affine, cp.Constant(0.0)), []
+    constant = evaluate(linear, dict(zeros)).item()
+    for label in distinct:
+        requirements, constraints, own = (
+            [i for i in kind if label_of[id(i)] == label] for kind in (model.requirements, model.constraints, curved)
+        )
+        others = {key: zero for key, zero in zeros.items() if label_of[key] != label}
+        objective = sum(cast(list[cp.Expression], own), substitute(linear, others) - constant)
+        parts.append(replace(model, objective=objective, constraints=constraints, requirements=requirements))
+    parts.sort(key=lambda part: sum(e.size for e in (*part.rows, *part.variables)))
+    return [*parts[:-1], replace(parts[-1], objective=parts[-1].objective + constant)]
+
+
+def solve(run: Run, parts: list[Model], solve_part: Callable[[Run, Model], None]) -> bool:
+    """Returns False if the model has to be solved whole after all, as when a part is unbounded."""
+    memories = run.memory.of(_Memories)
+    runs = [Run(part, run.settings, memories.setdefault(i, Memory())) for i, part in enumerate(parts)]
+    for part in runs:
+        part.exact, part.reading, part.journal.tables = run.exact, run.reading, run.journal.tables
+        if run.best is not None:
+            restore(run.best.values)
+            part.offer("the last answer", Outcome("stopped"), run.best.solver)
+    # No part may take all of a time limit. A second turn uses what is left, and closes gaps that add up to too much.
+    for _ in range(2):
+        unsettled = [part for part in runs if not part.is_settled]
+        for count, part in enumerate(unsettled):
+            with run.clock.at_most(run.clock.remaining / (len(unsettled) - count)):
+                solve_part(part, part.model)
+                is_cut_short = run.clock.expired
+            run.method, run.solver, run.journal.doubt = (
+                part.method,
+                part.solver,
+                part.journal.doubt or run.journal.doubt,
+            )
+            run.journal.notes += [note for note in part.journal.notes if note not in run.journal.notes]
+            run.log(f"component {runs.index(part) + 1} of {len(runs)}")
+            if part.bound == math.inf or part.value == -math.inf or not (part.best or is_cut_short):
+                return part.bound == math.inf and judge.hear_parts(run, [part])
+        if not _join(run, runs):
+            return False
+        if run.is_over or not any(part.is_settled for part in runs):
+            break
+        for part in runs:
+            share = run.slack / sum(other.slack for other in runs) if run.best else 1.0
+            part.settings = replace(part.settings, gap=run.settings.gap * min(share / 2, 1.0))
+    return True
+
+
+def _join(run: Run, runs: list[Run]) -> bool:
+    found = [part.best for part in runs if part.best is not None]
+    if len(found) == len(runs):
+        restore([pair for best in found for pair in best.values])
+        duals = [best.duals for best in found if best.duals]
+        if not run.offer("the components together", Outcome("solved", duals=partial(_merged, duals)), found[-1].solver):
+            return False
+    return judge.hear_parts(run, runs)
+
+
+def _merged(duals: list[Callable[[], dict[int, Array]]]) -> dict[int, Array]:
+    return {key: values for of_part in duals for key, values in of_part().items()}

@@ -1,0 +1,135 @@
+"""Run the method that each event asks for."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import cvxpy as cp
+
+from cvxevent.certify.memory import Memory
+from cvxevent.certify.model import Model
+from cvxevent.certify.run import Run
+from cvxevent.direct.one_shot import is_logical, solve_forms
+from cvxevent.domains import Gaussian
+from cvxevent.errors import BadValue
+from cvxevent.events.requirement import Requirement
+from cvxevent.events.tolerances import Reading
+from cvxevent.local import mpcc, sigvar
+from cvxevent.methods import CONSERVATIVE, EXACT, GUARANTEES, Method, as_method, is_for_law
+from cvxevent.reformulations import COMPOSED, FORMS, build_form, expand, merge, wasserstein
+from cvxevent.reformulations.base import Context
+from cvxevent.routing import auto
+from cvxevent.routing.sorting import by_sorting
+
+# With no time_limit, "auto" gives up a proof after this many seconds.
+DEFAULT_EFFORT = 120.0
+
+Part = tuple[Requirement, Method]
+
+ALGORITHMS: dict[str, Callable[[Run, Model, Sequence[Any]], None]] = {
+    "sigvar": sigvar.solve,
+    "mpcc": mpcc.solve,
+    "search": lambda run, model, _: auto.solve_by_search(run, model),
+    "decompose": lambda run, model, _: auto.solve_by_decomposition(run, model),
+    "auto": lambda run, model, _: auto.solve(run, model),
+}
+
+
+def label_of(methods: Sequence[Method]) -> str:
+    return "+".join(dict.fromkeys(method.name for method in methods)) or "auto"
+
+
+def dispatch(run: Run, methods: Sequence[Method]) -> None:
+    """Solve the run's model, with one method per requirement."""
+    model = run.model
+    run.method = label_of(methods)
+    run.check.by_law, parts = [], []
+    for requirement, method in zip(model.requirements, methods, strict=True):
+        expanded = expand(requirement, method)
+        run.exact &= len(expanded) == 1
+        parts += expanded
+        run.check.by_law += [requirement] * is_for_law(method)
+    name = _algorithm([method.name for _, method in parts])
+    # Only branching can go on for hours.
+    may_branch = model.has_integers or (
+        model.is_convex and not all(r.is_hard and r.circuit.is_conjunction for r, _ in parts)
+    )
+    if by_default := name == "auto" and may_branch and run.clock.limit == float("inf"):
+        run.clock.limit = DEFAULT_EFFORT
+    parts = [(r, method if r.ball is None else form_for_ball(r, method, model)) for r, method in parts]
+    parts = [(r, as_method(name or "big_m") if method.name in ("auto", "decompose") else method) for r, method in parts]
+    if name is not None and parts and model.is_convex and all(method.name != name for _, method in parts):
+        # Every event has a radius or a form of its own, which leaves the algorithm nothing to do.
+        name, run.method = None, label_of([method for _, method in parts])
+        run.settings = replace(run.settings, is_automatic=True)
+    if run.tames:
+        parts = [(r.tamed() if is_logical(r, m) or m.name == "search" else r, m) for r, m in parts]
+    if name is None:
+        outcome = solve_forms(
+            run, replace(model, requirements=[r for r, _ in parts]), [m for _, m in parts], run.settings, run.method
+        )
+        if outcome.status == "infeasible" and not run.is_settled:
+            run.note(f'The {run.method} form is infeasible, which proves nothing about the event. Try method="auto".')
+    else:
+        # Events with a one-shot method become ordinary constraints of the algorithm's model.
+        context = Context(model.constraints, once=True)
+        fixed = merge([build_form(r, method, context) for r, method in parts if method.name != name])
+        if fixed.indicators:
+            raise BadValue(f'Methods "indicator" and "{name}" cannot be mixed. Use "big_m" in place of "indicator".')
+        # Their negated rows keep the margin, which a proof may not.
+        run.exact &= fixed.exact and not any(r.circuit.has_negations and not r.ball for r, m in parts if m.name != name)
+        run.note(fixed.note)
+        rows, rest = by_columns([(r, method) for r, method in parts if method.name == name], run.reading)
+        if rows:
+            run.note("Where only a row's constant varies, its quantile was found by sorting.")
+        if fixed.constraints or rows:
+            run.memory = Memory()
+        constraints = model.constraints + fixed.constraints + rows
+        run.settings = replace(run.settings, is_automatic=True)
+        inner = replace(model, constraints=constraints, requirements=[r for r, _ in rest])
+        ALGORITHMS[name if rest else "auto"](run, inner, [method for _, method in rest])
+    if by_default and run.clock.expired and not (run.is_settled or run.clock.interrupted):
+        run.note("That is the default effort; pass time_limit to go on for longer.")
+    if any(isinstance(r.domain, Gaussian) and r not in run.check.by_law for r in model.requirements):
+        run.note('The answer is for the drawn samples, not for the normal law; see method="gaussian" and ce.calibrate.')
+    if run.best is not None and not run.is_proved and not run.clock.expired:
+        if any(GUARANTEES[method.name] == CONSERVATIVE for method in methods):
+            run.note("The method is conservative, so a better point may exist.")
+        elif not model.is_convex and not run.best.stopped:
+            run.note("The model is not convex, so this is a local solution.")
+
+
+def form_for_ball(requirement: Requirement, method: Method, model: Model) -> Method:
+    """No algorithm knows of a radius, so such an event is always a form: the exact one, if it has one."""
+    if method.name in COMPOSED:
+        is_exact = wasserstein.has_exact_form(requirement, Context(model.constraints, once=True))
+        return Method("big_m" if is_exact else "cvar")
+    return method if method.name in FORMS else wasserstein.refuse(requirement, method)
+
+
+def by_columns(parts: Sequence[Part], reading: Reading | None) -> tuple[list[cp.Constraint], list[Part]]:
+    """What an algorithm gets: constraints for the columns that a sort settles, and the others one by one."""
+    constraints, rest = [], []
+    for requirement, method in parts:
+        # On a lone event, the algorithm's first cut is that sort.
+        sorts = method.name in COMPOSED and len(parts) + requirement.circuit.n_roots > 2
+        rows, columns = by_sorting(requirement, reading) if sorts else ([], requirement.columns())
+        constraints += rows
+        rest += [(column, method) for column in columns]
+    return constraints, rest
+
+
+def _algorithm(names: list[str]) -> str | None:
+    """The one algorithm that runs; None if one solve of one-shot forms does it all."""
+    chosen = set(names) - set(FORMS)
+    local = sorted(chosen - {"auto", "decompose"})
+    if len(local) > 1:
+        raise BadValue(
+            f"The methods {' and '.join(local)} each run their own sequence of solves, so one problem cannot "
+            "mix them. Choose one, or pass method= to ce.solve."
+        )
+    if local:
+        return local[0]
+    if names and (not chosen or any(name in FORMS and GUARANTEES[name] == EXACT for name in names)):
+        return None
+    return "decompose" if "decompose" in chosen else "auto"

@@ -1,0 +1,91 @@
+"""Solve under each reading of the events' rows that a claim must hold for. Most often one is enough."""
+
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from cvxevent.certify.memory import Memory
+from cvxevent.certify.points import restore
+from cvxevent.certify.run import Run
+from cvxevent.errors import EventError
+from cvxevent.events.tolerances import Reading
+from cvxevent.methods import Method
+from cvxevent.routing.dispatch import dispatch
+
+# After a proof of infeasibility, the look for a nearly feasible point may take as long again, or this many seconds.
+_PROBE = 1.0
+
+
+def solve_under_readings(run: Run, methods: Sequence[Method]) -> None:
+    blocks = [block for requirement in run.model.requirements for block in requirement.circuit.blocks]
+    if any(block.tolerances.tol is not None for block in blocks):
+        _require_finite_allowances(run)
+    if run.reading and any(
+        b.negated and not b.piece.atom.is_constant and b.tolerances.is_margin_wide(b.piece) for b in blocks
+    ):
+        _keep_margin(run, methods)
+    else:
+        dispatch(run, methods)
+    if run.exact and not (run.is_over or run.is_proved) and any(r.tamed() is not r for r in run.model.requirements):
+        _take_outliers_literally(run, methods)
+    if blocks and run.probes and run.bound == math.inf and not run.clock.expired:
+        _try_allowances(run, methods)
+
+
+def _take_outliers_literally(run: Run, methods: Sequence[Method]) -> None:
+    """The optimum may really have to meet a huge number, and then the tamed rows cannot prove it."""
+    if run.bounds and run.reading is Reading.ACCEPTED:
+        run.tames, run.memory = False, Memory()
+        with suppress(EventError):  # A solver may refuse such numbers.
+            dispatch(run, methods)
+
+
+def _require_finite_allowances(run: Run) -> None:
+    for requirement in run.model.for_bounds(run.reading).requirements:
+        if any(np.isinf(block.limit).any() for block in requirement.circuit.blocks):
+            run.exact, run.reading = False, None
+            run.note(
+                f"Nothing is proved, since the tol of {requirement.name} grows with sides that have no bounds. "
+                "Bound the variables, or leave tol out."
+            )
+
+
+def _read_as(run: Run, reading: Reading) -> None:
+    run.reading, run.bounds, run.memory = reading, [], Memory()
+    restore(run.start)
+
+
+def _keep_margin(run: Run, methods: Sequence[Method]) -> None:
+    """The user asked for a distance, so the point keeps it. The bound still speaks of every accepted point."""
+    _read_as(run, Reading.AT_MARGIN)
+    dispatch(run, methods)
+    kept, had_bounds = run.best, bool(run.bounds)
+    _read_as(run, Reading.ACCEPTED)
+    try:
+        if had_bounds and not run.clock.expired:
+            dispatch(run, methods)
+    finally:
+        run.best = kept if kept is not None and run.value > -math.inf else run.best
+    if kept is not None:
+        if had_bounds and not run.is_proved:
+            run.note("The point keeps the given margin; the bound is for every point that `coverage` accepts.")
+    elif run.best is not None:
+        run.note("No point keeps the given margin, so this one is nearer to the edge of a negated atom.")
+
+
+def _try_allowances(run: Run, methods: Sequence[Method]) -> None:
+    """No point meets the rows exactly. One may still come near enough for `coverage`."""
+    settings, proof = run.settings, (run.bounds, run.method, list(run.journal.notes))
+    _read_as(run, Reading.LENIENT)
+    run.settings = replace(settings, limited=True)
+    with run.clock.at_most(max(_PROBE, run.clock.elapsed)):
+        dispatch(run, methods)
+    run.settings = settings
+    if run.best is None:
+        run.bounds, run.method, run.journal.notes = proof
+    elif not run.is_over:
+        run.memory = Memory()
+        dispatch(run, methods)

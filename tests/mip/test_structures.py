@@ -1,0 +1,182 @@
+"""Cuts, fixings and bounds never remove an optimum: each structure against enumeration or plain big-M."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from models import convex_model, logic_model, two_stage_model
+from unit_models import mixed_model, rescaled_model, verdict
+
+import cvxevent as ce
+from cvxevent.backends.convex import lazy, squares
+from cvxevent.mip import tuning
+
+AS_IF_LARGE = {
+    "FEW_ROWS": 0, "FEW_OPTIONAL_ROWS": 0, "FEW_STEPS": 0, "FIRST_STEPS": 1, "POINTS_PER_ROUND": 1, "CUTS_PER_ROUND": 1,
+    "COLUMNS_PER_ROUND": 1, "ROWS_PER_GROUP": 1, "SUBPROBLEM_ROWS": 30, "TEST_BATCHES": (2, 4), "WORTH_A_THREAD": 2,
+}  # fmt: skip
+
+
+@pytest.fixture(params=["as it is", "as if hard", "as if large"])
+def always(request, monkeypatch):
+    """A small model earns its plugins no work, so they are given some. A large one also starts with few of its rows."""
+    if request.param != "as it is":
+        for name, value in {"WORK_PER_BINARY": 30_000, "NEIGHBOURS": 2}.items():
+            monkeypatch.setattr(tuning, name, value)
+    if request.param == "as if large":
+        for name, value in AS_IF_LARGE.items():
+            monkeypatch.setattr(tuning, name, value)
+        for module, name in [(lazy, "_MANY_ENTRIES"), (lazy, "_TIMES"), (squares, "_MANY_SQUARES")]:
+            monkeypatch.setattr(module, name, 2)
+
+
+@pytest.mark.parametrize(("build", "count"), [(rescaled_model, 24), (mixed_model, 8)])
+def test_in_any_units(always, build, count):
+    for seed in range(100, 100 + count):
+        model = build(seed)
+        assert verdict(model, result := ce.solve(model.problem, time_limit=60)) == "proved", (seed, result, model.best)
+
+
+def test_nested_logic_and_varying_coefficients(always):
+    for seed in range(10):
+        model = logic_model(seed)
+        result = ce.solve(model.problem, time_limit=60)
+        assert result.status == ("infeasible" if model.best is None else "optimal")
+        assert model.best is None or result.value == pytest.approx(model.best, abs=1e-3)
+    for seed in range(3):
+        model = convex_model(seed)
+        assert ce.solve(model.problem).value == pytest.approx(model.best(), rel=2e-4, abs=1e-6)
+
+
+def structured(kind, seed, n=14):
+    rng = np.random.default_rng(seed)
+    xi = ce.Samples(rng.uniform(0.5, 1.5, (n, 5)), rng.uniform(0.5, 1, n) if seed % 2 else None)
+    x, y, rules = cp.Variable(3, bounds=[0, 6]), xi.variable(3, bounds=[0, 9]), []
+    cost, event = rng.uniform(1, 2, 3) @ x, xi.expr[:, :3] <= x[None]
+    if kind == "several events":
+        rules = [ce.EventConstraint(2 * xi.expr[:, 3] <= x[0] + x[1] / 2, xi, 0.7)]
+    elif kind == "a cost per point":
+        rules, event = [y <= x[None]], y[:, :2] + y[:, 2:] >= 2 * xi.expr[:, :2]
+        cost += xi.expect(cp.sum(y, axis=1))
+    elif kind == "random yields":
+        rules, event = [y <= cp.multiply(xi.expr[:, 2:], x[None])], y[:, :2] + y[:, 2:] / 2 >= xi.expr[:, :2]
+    elif kind == "on a line":
+        event = [x[0] + xi.expr[:, 0] * x[1] >= 2 * xi.expr[:, 1], x[2] - xi.expr[:, 0] * x[1] >= xi.expr[:, 2] - 2]
+    elif kind == "one random factor":
+        share, swing = cp.Variable(3, nonneg=True), 4 * xi.expr[:, :1] - 4
+        output, rules = x[None] + swing @ share[None], [cp.sum(share) == 1, cp.sum(x) == 6]
+        event = [output >= 0.5, output <= np.array([[2.5, 3, 4]])]
+    elif kind == "a free level":
+        level = cp.Variable()
+        cost, rules, event = -level, [cp.sum(x) == 1], xi.expr[:, :3] @ x >= level
+        return cp.Problem(cp.Minimize(cost), [*rules, ce.EventConstraint(event, xi, 0.75)]), [level <= 9]
+    elif kind == "coupled in time":
+        rules, event = (
+            [y[:, 0] <= x[0], y[1:, 1] == y[:-1, 1] + 1 - y[1:, 0], y[:, 1] <= x[1]],
+            y[:, 0] >= xi.expr[:, 0],
+        )
+    elif kind == "few live squares":
+        x, mix = cp.Variable(8, bounds=[0, 6]), rng.normal(0, 0.3, (8, 8))
+        cost = np.geomspace(1, 4, 8) @ x + cp.quad_form(x, mix @ mix.T)
+        event = xi.expr @ rng.uniform(0, 1, (5, 8)) @ x >= 4
+    elif kind == "a cone":
+        cost, event = cp.norm(x - 0.5), cp.norm(xi.expr[:, :2] - x[None, :2], axis=1) <= x[2]
+    return cp.Problem(cp.Minimize(cost), [*rules, ce.EventConstraint(event, xi, 0.75)]), []
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [
+        "several events", "a cost per point", "random yields", "on a line", "a free level", "coupled in time",
+        "few live squares", "a cone", "one random factor",
+    ],
+)  # fmt: skip
+def test_each_structure(always, kind):
+    for seed in range(3):
+        problem, bounds = structured(kind, seed)
+        expected = ce.solve(cp.Problem(problem.objective, problem.constraints + bounds), "big_m", gap=1e-6).value
+        result = ce.solve(problem, time_limit=60)
+        assert (result.status, result.value) == ("optimal", pytest.approx(expected, rel=2e-4)), seed
+        assert all(step.bound is None or step.bound <= expected + 1e-5 for step in result.history)
+        assert "Branch and cut" in result.message
+
+
+def covering(seed, n=50):
+    rng = np.random.default_rng(seed)
+    demand = ce.Samples(np.round(rng.gamma(4, size=(n, 5)), 1 + seed % 3), rng.uniform(1, 3, n) if seed % 2 else None)
+    z, served = cp.Variable(4, nonneg=True), demand.variable(5, nonneg=True)
+    reach = rng.uniform(0.2, 1, (4, 5)) * (rng.random((4, 5)) < 0.4) + np.eye(4, 5) + np.eye(4, 5, 4)
+    rules = [served <= (z @ reach)[None], ce.EventConstraint(served >= demand.expr, demand, 0.7)]
+    return cp.Problem(cp.Minimize(rng.uniform(1, 2, 4) @ z + 7), [*rules, z <= 99])
+
+
+@pytest.mark.parametrize("build", [covering, lambda seed: two_stage_model(seed, 16).problem], ids=["covering", "any"])
+def test_projection_keeps_the_optimum_of_big_m(always, build):
+    for seed in range(6):
+        expected, result = (ce.solve(build(seed), method, gap=1e-6, time_limit=60) for method in ("big_m", "decompose"))
+        assert (result.status, result.value) == (expected.status, pytest.approx(expected.value, rel=1e-5)), seed
+
+
+def test_one_event_is_projected_beside_another_that_cannot_be():
+    projected, other = covering(0, 20), structured("on a line", 0)[0]
+    z, x = projected.objective.variables()[0], other.objective.variables()[0]
+    rules = [*projected.constraints, *other.constraints, z[0] + x[0] >= 4]
+    problem = cp.Problem(cp.Minimize(projected.objective.expr + other.objective.expr), rules)
+    expected, result = ce.solve(problem, "big_m", gap=1e-6), ce.solve(problem)
+    assert (result.status, result.value) == ("optimal", pytest.approx(expected.value, rel=2e-4))
+    assert "projected out" in result.message and "coefficients vary" in result.message
+
+
+def test_an_integer_design_under_projection():
+    demand = ce.Samples(np.outer(np.linspace(1, 9.5, 10), [1, 1.3]))
+    z, served = cp.Variable(2, integer=True, bounds=[0, 30]), demand.variable(2, nonneg=True)
+    rules = [served <= z[None], ce.EventConstraint(served >= demand.expr, demand, 1.0)]
+    result = ce.solve(cp.Problem(cp.Minimize(cp.sum(z)), rules), "decompose")
+    assert (result.status, result.value, result.method) == ("optimal", pytest.approx(10 + 13), "decompose")
+
+
+def test_a_solve_that_finishes_takes_the_same_steps_under_any_limit():
+    results = (ce.solve(structured("random yields", 0, 80)[0], time_limit=limit) for limit in (40, 4000))
+    first, second = ([(step.label, step.value, step.bound) for step in result.history] for result in results)
+    assert first == second and len(first) > 10
+
+
+def test_verbose_ends_with_a_table_of_the_plugins(capsys):
+    ce.solve(covering(0), verbose=True)
+    header, *rows = (line.split() for line in capsys.readouterr().out.rpartition("plugin ")[2].splitlines())
+    assert header == ["calls", "work", "seconds", "gain"]
+    assert {name: int(calls) for name, calls, *_ in rows}["benders"] > 0
+
+
+def test_points_in_one_order_are_given_up_from_the_ends():
+    """Units share a random swing, so only the least and the greatest swing that are kept matter."""
+    swing, limits = np.sort(np.random.default_rng(0).normal(0, 1, 300)), np.array([2.0, 3, 4, 6])
+    power, share = cp.Variable(4, bounds=[0, 6]), cp.Variable(4, nonneg=True)
+    cost = cp.Minimize(np.array([1, 2, 3, 5]) @ power + 3 * cp.sum_squares(share))
+    rules, samples = [cp.sum(share) == 1, cp.sum(power) == 8], ce.Samples(swing)
+    ends = [[power + swing[k] * share >= 0.5, power + swing[k - 31] * share <= limits] for k in range(31)]
+    expected = min(cp.Problem(cost, rules + pair).solve() for pair in ends)
+    output = power[None] + cp.outer(samples.expr, share)
+    event = ce.EventConstraint([output >= 0.5, output <= limits[None]], samples, 0.9)
+    result = ce.solve(cp.Problem(cost, [*rules, event]), time_limit=60)
+    assert (result.status, result.value) == ("optimal", pytest.approx(expected, rel=2e-4))
+
+
+@pytest.mark.parametrize("cone", ["square", "norm", "exp", "power", "psd"])
+@pytest.mark.parametrize("n", [8, 80])
+def test_curved_models_need_no_extra(monkeypatch, cone, n):
+    """The optimum gives up the highest few of one column and the rest of the other."""
+    monkeypatch.setattr("cvxevent.backends.convex.scip.find_spec", lambda _: None)
+    data, x = np.random.default_rng(0).uniform(1, 3, (n, 2)), cp.Variable(2, bounds=[0, 5])
+    cost = {
+        "square": cp.sum_squares(x), "norm": cp.norm(x - 0.5), "exp": cp.log_sum_exp(x),
+        "power": cp.sum(cp.power(x, 1.5, approx=False)), "psd": cp.lambda_max(cp.bmat([[x[0], 1], [1, x[1]]])),
+    }[cone]  # fmt: skip
+    values = []
+    for first in range(n // 8 + 1):
+        kept = data[np.argsort(data[:, 0])][: n - first]
+        x.value = [kept[-1, 0], np.sort(kept[:, 1])[n - n // 8 - 1]]
+        values.append(cost.value)
+    samples = ce.Samples(data)
+    result = ce.solve(cp.Problem(cp.Minimize(cost), [ce.EventConstraint(samples.expr <= x, samples, 7 / 8)]))
+    assert (result.status, result.value) == ("optimal", pytest.approx(min(values), rel=2e-4))
+    assert not result.message.startswith("Not")
