@@ -32,7 +32,7 @@ def roster(seed=0, n=400, hours=24, length=8):
     return least(rng.uniform(1, 1.5, hours) @ agents, enough)
 
 
-def projects(seed=0, n=100, count=25, years=3):
+def projects(seed=0, n=60, count=18, years=3):
     """Choose projects whose uncertain outlays fit every year's budget."""
     rng = np.random.default_rng(seed)
     usual = rng.uniform(5, 30, (years, count))
@@ -44,7 +44,7 @@ def projects(seed=0, n=100, count=25, years=3):
     return least(-(usual.sum(axis=0) * rng.uniform(0.8, 1.4, count)) @ chosen, ce.EventConstraint(fits, outlay, 0.9))
 
 
-def feed(seed=0, n=200, grains=12, nutrients=3):
+def feed(seed=0, n=120, grains=10, nutrients=3):
     """The cheapest blend that is rich enough in most batches."""
     rng = np.random.default_rng(seed)
     usual = rng.uniform(0.2, 1, (nutrients, grains))
@@ -87,6 +87,10 @@ def runway(seed=0, planes=11):
     return least(rng.uniform(1, 3, planes) @ cp.abs(lands - due), *map(ce.EventConstraint, orders))
 
 
+def _one_of(sides):
+    return ce.any_of(*(ce.all_of(*side, each=True) for side in sides), each=True)
+
+
 def tariffs(seed=0, plants=8, towns=8, pieces=4):
     """Shipping at rates that fall with the amount, piece by piece."""
     rng = np.random.default_rng(seed)
@@ -97,7 +101,7 @@ def tariffs(seed=0, plants=8, towns=8, pieces=4):
     on = [[sent >= a, sent <= b, paid >= before[k] + cp.multiply(rates[k], sent - a)] for k, (a, b) in ranges]
     table, need = cp.reshape(sent, (plants, towns), order="F"), rng.uniform(20, 60, towns)
     rules = [cp.sum(table, axis=0) >= need, cp.sum(table, axis=1) <= 1.1 * need.sum() / plants]
-    return least(cp.sum(paid), *rules, ce.EventConstraint(ce.any_of(*on, each=True)))
+    return least(cp.sum(paid), *rules, ce.EventConstraint(_one_of(on)))
 
 
 def pipes(seed=0, n=60, count=30, districts=10):
@@ -107,6 +111,6 @@ def pipes(seed=0, n=60, count=30, districts=10):
     peak = ce.Samples(serves.sum(axis=0) * rng.gamma(20, 0.1, (n, districts)))
     size, price = cp.Variable(count, bounds=[0, 8]), cp.Variable(count, bounds=[0, 100])
     unit = rng.uniform(4, 10, count)
-    sizes = ce.any_of(*([size == s, price == unit * s**0.7] for s in (0, 1, 2, 4, 8)), each=True)
+    sizes = _one_of([[size == s, price == unit * s**0.7] for s in (0, 1, 2, 4, 8)])
     carried = ce.EventConstraint(peak.expr <= (size @ serves)[None], peak, 0.9)
     return least(cp.sum(price), ce.EventConstraint(sizes), carried)

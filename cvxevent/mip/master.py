@@ -205,8 +205,8 @@ class Master:
         requirement, binaries = event.requirement, event.binaries
         if event.circuit.gates and (points := np.flatnonzero(event.is_carried)).size:
             gates, lo, hi = event.logic
-            rows = sp.kron(sp.eye_array(len(points)), gates, format="csr")
-            entries = entry_rows(rows), binaries[points].ravel()[rows.indices], rows.data
+            rows = (np.arange(len(points))[:, None] * len(lo) + entry_rows(gates)).ravel()
+            entries = rows, binaries[points][:, gates.indices].ravel(), np.tile(gates.data, len(points))
             keys = _keys(event, (points[:, None] * len(lo) + np.arange(len(lo))).ravel())
             self._add(keys, np.tile(lo, len(points)), np.tile(hi, len(points)), entries)
         is_counted = (

@@ -46,6 +46,7 @@ ENTRIES_AT_ONCE, ENTRIES_IN_CACHE = 2_000_000, 30_000
 
 # Plugins
 PAIRS, WITNESSES = 3_000_000, 2.5  # Pairs of rows times columns; the budgets that the hardest points weigh.
+PAIRS_PER_WORK = 200
 REACHED = 0.02  # A bound needs no solve once a solution has come within this share of its range.
 MANY_DIRECTIONS = 60  # To bound in one call.
 COARSE = 0.05  # The share of the gap that such bounds may lose to fewer tangents.

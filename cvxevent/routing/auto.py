@@ -20,6 +20,7 @@ from cvxevent.local.search import loop as search
 from cvxevent.local.search.baselines import baseline
 from cvxevent.methods import Method
 from cvxevent.mip import loop as mip
+from cvxevent.mip.heuristics import local_search
 from cvxevent.reformulations import build_form, merge
 from cvxevent.reformulations.base import Context
 from cvxevent.routing import components
@@ -29,7 +30,7 @@ _FEW_BINARIES = 60
 # From this many points, cuts are quicker than the whole linear program.
 _MANY_POINTS = 500
 # The work of a search that something else follows, once it has a point.
-_BRIEF_SEARCH = 200_000
+_BRIEF_SEARCH = 50_000
 # The seconds of local search before a global solve, and its greatest share of the time.
 _BEFORE_SCIP, _SHARE_BEFORE_SCIP = 2.0, 0.2
 # Among so many points, and so many for each variable, a neighbourhood gains little over exchanges.
@@ -136,11 +137,11 @@ def _solve_convex(run: Run, model: Model) -> None:
 def solve_exactly(run: Run, model: Model) -> None:
     """Branch and cut; and where that does not apply or gives up, big-M."""
     inner = for_the_engine(model) if model.is_convex and run.settings.solver in (None, "HIGHS") else None
-    if inner is None or not (model.has_integers or _is_projected(run, model)):
-        _find_a_start(run, model)
+    if inner is not None and inner is not model:
+        run.memory = Memory()
+    if inner is None or local_search.suits(mip.compiled_of(run, inner), inner):
+        _find_a_start(run, inner or model)
     if inner is not None and not run.is_over:
-        if inner is not model:
-            run.memory = Memory()
         run.method, description = mip.describe(mip.compiled_of(run, inner), inner)
         if (reason := mip.solve(run, inner, run.settings)) is None:
             run.note(description)

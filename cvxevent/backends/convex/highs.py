@@ -30,7 +30,7 @@ _LOPSIDED = 5e14
 # Past the first, rounding errors alone exceed the feasibility tolerance. Branching can crash on either.
 HUGE_ENTRY, _FAR_INTEGER = 1e9, 1e9
 # What a linear and a mixed-integer solve count as beside their iterations.
-_OVERHEAD = 30, 1000
+_OVERHEAD = 30, 1500
 # The simplex strategy that suits a change of costs.
 PRIMAL_SIMPLEX = 4
 # For a loop that makes its own points. Its rows gain little from HiGHS's cuts or its strong branching.
@@ -298,7 +298,7 @@ class Highs:
         if watch:
             highs.cbSimplexInterrupt.unsubscribe(self._stop_in_time)
         reported, info = highs.getModelStatus(), highs.getInfo()
-        steps = _OVERHEAD[is_mip] + max(info.simplex_iteration_count, 0) * (1 + 2 * is_mip)
+        steps = _OVERHEAD[is_mip] + max(info.simplex_iteration_count, 0) * (1 + 4 * is_mip)
         # Presolve leaves little of a neighbourhood, in which most integers are fixed.
         free = (self._lb < self._ub)[self._integer].mean() if is_mip else 1.0
         self.work += (work := int(steps * (1 + free * (weight_of(self._rows()) - 1))))

@@ -10,6 +10,9 @@ from cvxevent.backends.base import Settings, Status
 from cvxevent.backends.casadi.ipopt import CASADI, Ipopt, Iterate
 from cvxevent.backends.convex.clarabel import FAR
 
+# So many products in a factorisation count as one unit of work.
+_PRODUCTS = 10_000
+
 
 class Quadratic:
     solver, resolves = "CLARABEL", 300
@@ -20,7 +23,7 @@ class Quadratic:
         # Clarabel's tolerances are relative to the largest limit.
         factors = 1 / np.maximum(np.abs(limits[np.isfinite(limits)]) / FAR, 1.0)
         self._box, self._limits = factors[:, None] * box[np.isfinite(limits)], factors * limits[np.isfinite(limits)]
-        self._clock, self._options = settings.clock, clarabel.DefaultSettings()
+        self._clock, self._meter, self._options = settings.clock, settings.meter, clarabel.DefaultSettings()
         self._options.verbose, self._options.direct_solve_method, self._options.max_threads = False, "qdldl", 1
 
     def solve(self, rows: Array, limits: Array, equalities: int, start: Iterate) -> tuple[Status, Iterate, Array]:
@@ -29,6 +32,7 @@ class Quadratic:
         matrix, right = sp.csc_matrix(np.vstack([rows, self._box])), np.append(limits, self._limits)
         cones = [clarabel.ZeroConeT(equalities), clarabel.NonnegativeConeT(len(right) - equalities)]
         found = clarabel.DefaultSolver(self._hessian, self._cost, matrix, right, cones, self._options).solve()
+        self._meter.add(found.iterations * matrix.nnz * len(self._cost) / _PRODUCTS)
         statuses: dict[str, Status] = {
             "Solved": "solved",
             "PrimalInfeasible": "infeasible",

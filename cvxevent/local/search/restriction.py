@@ -26,7 +26,7 @@ _NO_COST = 1e-7
 # A row is tight if it is this near to the tightest of its kind.
 _TIGHT = 1e-9
 # The work of evaluating and ranking a point's rows, beside that for their number.
-_OVERHEAD = 200
+_OVERHEAD = 70
 # No one local solve may take more than this share of the time that is left.
 _ONE_SOLVE = 0.5
 
@@ -97,7 +97,9 @@ class Restriction:
         if start is not None and (rough := self._roughly(enforced, start)):
             run.log(f"{label}, roughly")
             return rough
-        run.settings.meter.add(_OVERHEAD + sum(mask.size for mask in enforced) / 100)
+        run.settings.meter.add(
+            _OVERHEAD * (2 + len(self.model.rows) ** 0.5) + sum(mask.size for mask in enforced) / 100
+        )
         with run.clock.at_most(run.clock.remaining * (1 if self.model.is_convex else _ONE_SOLVE)):
             outcome = program.solve(limits(enforced), None if start is None else start.outcome)
         if outcome.status == "unbounded" and outcome.evidence is not None and self.meets_requirements(enforced):

@@ -1,15 +1,21 @@
 """Exchange kept points for given-up ones by their multipliers, as `"search"` does, from the incumbent."""
 
+from cvxevent.certify.model import Model
 from cvxevent.local.search import loop as search
+from cvxevent.mip.compiled import CompiledModel
 from cvxevent.mip.state import State
 
 PRIORITY = 90
 
 
+def suits(compiled: CompiledModel, model: Model) -> bool:
+    """A step must be a continuous problem that is smaller than the master. Linear logic is best left to branching."""
+    is_logic = compiled.form.is_linear and all(requirement.is_hard for requirement in model.requirements)
+    return not (is_logic or compiled.form.is_mixed_integer or any(event.is_projected for event in compiled.events))
+
+
 def applies(state: State) -> bool:
-    """A step must be a smaller problem than the master, and a continuous one."""
-    r = state.relaxation
-    return state.incumbent is not None and not (r.projected or r.base.is_mixed_integer or state.settings.limited)
+    return state.incumbent is not None and suits(state.relaxation.compiled, state.model) and not state.settings.limited
 
 
 def run(state: State) -> None:

@@ -35,7 +35,9 @@ def run(state: State) -> None:
     centre = state.incumbent if state.incumbent is not None else np.nan_to_num((r.lb + r.ub) / 2)
     for group in _groups(r):
         if not state.run.clock.expired:
-            state.settings.meter.add(_compare(r, group, r.filled(centre), _side_rows(state, group.columns)) // 100)
+            state.settings.meter.add(
+                _compare(r, group, r.filled(centre), _side_rows(state, group.columns)) // tuning.PAIRS_PER_WORK
+            )
 
 
 def _side_rows(state: State, columns: Array) -> list[tuple[Array, float]]:
