@@ -64,8 +64,9 @@ class Scheduler:
 
     def expect(self, master: Master, lp_work: float) -> None:
         """Foresee what branching will cost, from a master and the work that its linear relaxation took."""
-        weight = weight_of(master.form.matrix)
-        work = math.inf if master.lacks_m else tuning.WORK_PER_BINARY * len(master.free_integers) * weight
+        weight, count = weight_of(master.form.matrix), len(master.free_integers)
+        per_binary = math.inf if master.lacks_m else tuning.WORK_PER_BINARY * min(count / tuning.FEW_BINARIES, 1.0)
+        work = per_binary * max(count, 1) * weight
         self._expected = max(min(work, tuning.MOST_EXPECTED), tuning.WORK_PER_LP * lp_work)
         self._granted = max(self._granted, min(work, tuning.MOST_GRANTED), tuning.WORK_PER_LP * lp_work)
         self._overhead = tuning.LEAST_BUDGET * weight
@@ -74,12 +75,8 @@ class Scheduler:
         self._done += work
 
     def _credit(self, plugin: Plugin) -> float:
-        share = tuning.HEURISTIC_SHARE if plugin in self.heuristics else tuning.SHARE
-        return (
-            tuning.SHARE * self._granted
-            + share * (self._done + self._state.settings.meter.work - self._start)
-            + plugin.balance
-        )
+        spent, extra = self._state.settings.meter.work - self._start, tuning.HEURISTIC_SHARE * (plugin in self.heuristics)
+        return tuning.SHARE * (self._granted + spent + self._done) + extra * self._done + plugin.balance
 
     def _is_due(self, plugin: Plugin) -> bool:
         if not plugin.is_essential and (self._credit(plugin) < self._overhead or self._state.run.is_over):

@@ -14,14 +14,15 @@ GAP_MARGIN = 0.1  # The share of the gap that is left to rounding and to the out
 
 # The scheduler
 WORK_PER_BINARY = 300  # What branching is expected to cost, in iterations of the master per free binary;
+FEW_BINARIES = 200  # less in proportion where they are fewer than this;
 MOST_EXPECTED, MOST_GRANTED = 5e6, 1e6  # at most, for rewards and for the common share;
 WORK_PER_LP = 25  # and at least, in solves of its linear relaxation.
-SHARE = 0.04  # Of branching's work, expected or done, each plugin gets this share whatever it gains,
-HEURISTIC_SHARE = 0.1
+SHARE = 0.03  # Of branching's work, expected or done, each plugin gets this share whatever it gains,
+HEURISTIC_SHARE = 0.06  # a heuristic this much more of what is done,
 REWARD = 1.0  # and this times the share of the gap, or of the sum of all M, that it removes.
-WORTH_OF_M = 0.4
+WORTH_OF_M = 0.25
 LEAST_GAIN = 0.02  # Less counts as none; but any better point counts as this much.
-LEAST_BUDGET = 500  # A plugin waits until it has this much.
+LEAST_BUDGET = 1000  # A plugin waits until it has this much.
 
 # The loop
 LP_ROUNDS = 60

@@ -9,8 +9,11 @@ PRIORITY = 90
 
 
 def suits(compiled: CompiledModel, model: Model) -> bool:
-    """A step must be a continuous problem that is smaller than the master. Linear logic is best left to branching."""
-    is_logic = compiled.form.is_linear and all(requirement.is_hard for requirement in model.requirements)
+    """A step must be a continuous problem that is smaller than the master.
+
+    Where no point can be given up, branching finds better points, unless it first needs one for its tangents.
+    """
+    is_logic = compiled.form.hessian is None and all(requirement.is_hard for requirement in model.requirements)
     return not (is_logic or compiled.form.is_mixed_integer or any(event.is_projected for event in compiled.events))
 
 
