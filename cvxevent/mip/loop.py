@@ -123,13 +123,12 @@ class Loop:
             values.append(solution.objective)
             gap = run.value - values[-1] if run.best else values[-1] - values[0]
             is_flat = len(values) > 3 and values[-1] - values[-4] < tuning.FLAT * gap
-            if run.best is None:
+            is_done = not scheduler.separate(solution) or is_flat
+            if is_done or run.best is None:
                 state.offer(solution.values)
-            if not scheduler.separate(solution) or is_flat:
-                # To complete a pattern tests every point, and may bring cuts to light.
-                state.offer(solution.values)
-                if is_flat or not (state.relaxation.projected and state.enforce(solution)):
-                    return
+            # To complete a pattern tests every point, and may bring cuts to light.
+            if is_done and (is_flat or not (state.relaxation.projected and state.enforce(solution))):
+                return
 
     def _bound_the_relaxation(self, master: Master) -> None:
         """It lacks the rows that bound it, and a point far along its ray will violate them."""

@@ -37,6 +37,7 @@ class Plugin:
     gain: float = 0.0
     balance: float = 0.0
     failures: int = 0
+    cutoff: float = math.inf  # The best value at its last call.
 
     @property
     def is_essential(self) -> bool:
@@ -75,7 +76,10 @@ class Scheduler:
         self._done += work
 
     def _credit(self, plugin: Plugin) -> float:
-        spent, extra = self._state.settings.meter.work - self._start, tuning.HEURISTIC_SHARE * (plugin in self.heuristics)
+        spent, extra = (
+            self._state.settings.meter.work - self._start,
+            tuning.HEURISTIC_SHARE * (plugin in self.heuristics),
+        )
         return tuning.SHARE * (self._granted + spent + self._done) + extra * self._done + plugin.balance
 
     def _is_due(self, plugin: Plugin) -> bool:
@@ -132,12 +136,23 @@ class Scheduler:
         `cut` solves the linear relaxation again, which shows what a call has gained.
         """
         plugins, count = [p for p in (*self.heuristics, *self.propagators) if not p.is_essential], 0
-        while sum(self._try(plugin, cut) for plugin in plugins if self._is_due(plugin)):
+        while sum(self._try(plugin, cut) for plugin in map(self._renew, plugins) if self._is_due(plugin)):
             count += 1
         return count > 0
 
+    def _renew(self, plugin: Plugin) -> Plugin:
+        """Under a much lower cutoff, a propagator may succeed where it has failed."""
+        run = self._state.run
+        if (
+            plugin in self.propagators
+            and share_of(plugin.cutoff - run.value, plugin.cutoff - run.bound) > tuning.RENEWED
+        ):
+            plugin.balance += max(tuning.RENEWAL * self._expected - self._credit(plugin), 0.0)
+            plugin.cutoff, plugin.failures = run.value, 0
+        return plugin
+
     def _try(self, plugin: Plugin, cut: Callable[[], None]) -> bool:
-        run, r = self._state.run, self._state.relaxation
+        run, r, plugin.cutoff = self._state.run, self._state.relaxation, self._state.run.value
         value, bound, total, enforced = run.value, run.bound, r.total_m(), self._enforced
         with self._calling(plugin):
             plugin.module.run(self._state)

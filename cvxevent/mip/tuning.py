@@ -21,6 +21,7 @@ SHARE = 0.03  # Of branching's work, expected or done, each plugin gets this sha
 HEURISTIC_SHARE = 0.06  # a heuristic this much more of what is done,
 REWARD = 1.0  # and this times the share of the gap, or of the sum of all M, that it removes.
 WORTH_OF_M = 0.25
+RENEWED, RENEWAL = 0.3, 0.03  # Once points close this share of the gap, a propagator has at least that credit.
 LEAST_GAIN = 0.02  # Less counts as none; but any better point counts as this much.
 LEAST_BUDGET = 1000  # A plugin waits until it has this much.
 
@@ -52,7 +53,7 @@ REACHED = 0.02  # A bound needs no solve once a solution has come within this sh
 MANY_DIRECTIONS = 60  # To bound in one call.
 COARSE = 0.05  # The share of the gap that such bounds may lose to fewer tangents.
 CELLS, FACETS = 128, 12  # Of a quantile's envelope.
-DIVE_STEPS = 20, 5  # A dive fixes one in so many fractional binaries at a time; and once its budget is spent.
+DIVE_STEPS = 20, 3  # A dive fixes one in so many fractional binaries at a time; and once its budget is spent.
 MOST_COMPARED = 2000  # So many rows, or directions, are compared with each other.
 ORDERED = 0.8  # A group gets steps if this share of its pairs of rows are in order.
 NEIGHBOURS, SUB_MIP_NODES = 60, 200
