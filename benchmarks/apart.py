@@ -1,87 +1,90 @@
-"""Solve models in a process of their own: by this code, by the first release, or as textbook big-M on HiGHS."""
+"""Solve a model in a process of its own: by the library, or as textbook big-M."""
 
-import json
+import importlib
+import io
+import multiprocessing
 import resource
-import subprocess
-import sys
-import tarfile
-import tempfile
 import time
 import warnings
-from functools import cache
-from io import BytesIO
-from pathlib import Path
+from contextlib import redirect_stdout
 from types import SimpleNamespace
 
-ROOT, RELEASE = Path(__file__).parent.parent, "7c34701"
+import epidemic
+import heated_plate
+import numpy as np
+import power_grid
+
+import cvxevent as ce
+from benchmarks import families, models
+from cvxevent.mip import scheduler
+
+NAMES = vars(models) | vars(families)
+NAMES |= {"epidemic": epidemic.build, "plate": heated_plate.build, "grid": power_grid.build}
 
 
-@cache
-def _release():
-    folder = tempfile.TemporaryDirectory()
-    archive = subprocess.check_output(["git", "archive", RELEASE, "cvxevent"], cwd=ROOT)
-    with tarfile.open(fileobj=BytesIO(archive)) as files:
-        files.extractall(folder.name, filter="data")
-    return folder
+def learn_models_of(module):
+    NAMES.update(vars(importlib.import_module(module)))
 
 
-def measure(call, way="now", method=None, limit=60):
-    """`call` builds the model, `way` is "now", "release" or "textbook". None if the process died or far overran."""
-    found = measure_in_turn([call], way, method, limit)
-    return found and found[0]
+def measure(call, method=None, limit=60, without=()):
+    """`call` builds the model, and `method` may also be "textbook". `without` names plugins to switch off."""
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        try:
+            return pool.apply_async(_solve, (call, method, limit, without)).get(2 * limit + 10)
+        except multiprocessing.TimeoutError:
+            return _found("crash or overrun", None, None, 2 * limit)
 
 
-def measure_in_turn(calls, way="now", method=None, limit=60):
-    code = _release().name if way == "release" else str(ROOT)
-    command = [sys.executable, "-m", "benchmarks.apart", json.dumps([code, calls, way, method, limit])]
-    patience = 2 * limit * len(calls) + 10
-    try:
-        done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=patience, check=False)
-    except subprocess.TimeoutExpired:
-        return None
-    if done.returncode > 0:
-        raise RuntimeError(done.stderr)
-    return None if done.returncode else [SimpleNamespace(**found) for found in json.loads(done.stdout.splitlines()[-1])]
+def outcome(found):
+    if found.status == "optimal":
+        return f"{found.seconds:.1f} s"
+    if found.gap is not None:
+        return f"gap {found.gap:.2%}"
+    return "no bound" if found.value is not None else found.status.replace("_solution", " point")
 
 
-def _textbook(ce, problem, limit):
-    """An M for each row from the bounds, and nothing else. HiGHS takes no squares beside integers."""
+def mean_time(runs, limit):
+    """Geometric, shifted by a second. A run with no proof counts as the limit."""
+    return np.expm1(np.log1p([run.seconds if run.status == "optimal" else limit for run in runs]).mean())
+
+
+def _found(status, value, gap, seconds, plugins=()):
+    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024
+    return SimpleNamespace(status=status, value=value, gap=gap, seconds=seconds, plugins=plugins, megabytes=megabytes)
+
+
+def _solve(call, method, limit, without):
+    warnings.simplefilter("ignore")
+    problem = eval(call, NAMES)
+    problem = getattr(problem, "problem", problem)
+    if method == "textbook":
+        return _textbook(problem, limit)
+    scheduler.switched_off.update(without)
+    with redirect_stdout(io.StringIO()) as log:
+        result = ce.solve(problem, method, time_limit=limit, verbose=True)
+    tables = log.getvalue().split("\nplugin ")[1:]
+    called = {line.split()[0] for table in tables for line in table.splitlines()[1:]}
+    return _found(result.status, result.value, result.gap, result.time, called)
+
+
+def _textbook(problem, limit):
+    """The big-M form through plain CVXPY: on HiGHS if it is linear, and else on SCIP."""
+    start = time.perf_counter()
     try:
         plain = ce.reformulate(problem, "big_m")
     except ce.EventError:
-        plain = None
-    if plain is None or not plain.objective.expr.is_affine():
-        return {"status": "does not apply"}
-    start = time.perf_counter()
-    plain.solve(solver="HIGHS", time_limit=limit)
-    info = plain.solver_stats.extra_stats
-    found = {"value": plain.value, "gap": info.mip_gap} if info.primal_solution_status == 2 else {}
-    return {"status": plain.status, "seconds": time.perf_counter() - start, **found}
-
-
-def _solve(code, call, way, method, limit):
-    import epidemic
-    import heated_plate
-    import power_grid
-
-    import cvxevent as ce
-    from benchmarks import models
-
-    assert Path(ce.__file__).is_relative_to(code)
-    warnings.simplefilter("ignore")
-    studies = {"epidemic": epidemic, "plate": heated_plate, "grid": power_grid}
-    problem = eval(call, vars(models) | {name: module.build for name, module in studies.items()})
-    problem = getattr(problem, "problem", problem)
-    if way == "textbook":
-        found = _textbook(ce, problem, limit)
+        return _found("no M", None, None, limit)
+    solver = "HIGHS" if plain.is_lp() else "SCIP"
+    options = {"time_limit": limit} if solver == "HIGHS" else {"limits/time": limit, "limits/gap": 1e-4}
+    data, chain, inverse = plain.get_problem_data(solver)
+    raw = chain.solve_via_data(plain, data, solver_opts=options)
+    if solver == "HIGHS":
+        has_point, gap = raw["info"].primal_solution_status == 2, raw["info"].mip_gap
     else:
-        result = ce.solve(problem, method, time_limit=limit)
-        found = {"status": result.status, "value": result.value, "gap": result.gap, "seconds": result.time}
-    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024
-    return {"value": None, "gap": None, "megabytes": megabytes} | found
-
-
-if __name__ == "__main__":
-    code, calls, *options = json.loads(sys.argv[1])
-    sys.path.insert(0, code)
-    print(json.dumps([_solve(code, call, *options) for call in calls]))
+        upper, lower = raw["model"].getPrimalbound(), raw["model"].getDualbound()
+        has_point, gap = "primal" in raw, (upper - lower) / abs(upper)
+    seconds = time.perf_counter() - start
+    if not has_point:
+        return _found("no_solution", None, None, seconds)
+    plain.unpack(chain.invert(raw, inverse))
+    return _found("optimal" if gap <= 1e-4 else "feasible", plain.objective.value, gap, seconds)

@@ -1,4 +1,4 @@
-"""Models unlike the paper's, one of each kind of structure. They use only what the first release had."""
+"""Models unlike the paper's, one of each kind of structure."""
 
 from pathlib import Path
 

@@ -126,7 +126,7 @@ class Scheduler:
 
     def propagate(self) -> None:
         for plugin in self.propagators:
-            if plugin.is_essential:
+            if plugin.is_essential and self._is_due(plugin):
                 with self._calling(plugin):
                     plugin.module.run(self._state)
 
@@ -172,7 +172,7 @@ class Scheduler:
 
     def table(self) -> str:
         lines = [f"{'plugin':<28}{'calls':>7}{'work':>12}{'seconds':>9}{'gain':>8}"]
-        for plugin in (*self.separators, *self.propagators, *self.heuristics):
+        for plugin in (plugin for plugin in (*self.separators, *self.propagators, *self.heuristics) if plugin.calls):
             lines.append(
                 f"{plugin.name:<28}{plugin.calls:>7}{plugin.work:>12,}{plugin.seconds:>9.2f}{plugin.gain:>8.0%}"
             )

@@ -18,6 +18,10 @@ class _Ranges(dict[Group, tuple[float, float]]):
     """The range of v for which each group's envelope was last found."""
 
 
+def applies(state: State) -> bool:
+    return any(group.along is not None for group in state.relaxation.groups)
+
+
 def run(state: State) -> None:
     r, known = state.relaxation, state.kept(_Ranges)
     for group in r.groups:

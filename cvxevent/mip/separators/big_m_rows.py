@@ -10,6 +10,10 @@ from cvxevent.mip.tuning import VIOLATED
 PRIORITY, ESSENTIAL = 80, True
 
 
+def applies(state: State) -> bool:
+    return bool(state.relaxation.groups) or any(event.is_pending.any() for event in state.relaxation.events)
+
+
 def separate(state: State, solution: Solution) -> bool:
     r = state.relaxation
     r.add_violated_columns(solution.values)

@@ -7,6 +7,10 @@ from cvxevent.mip.state import State
 PRIORITY, ESSENTIAL = 70, True
 
 
+def applies(state: State) -> bool:
+    return bool(state.relaxation.mixings)
+
+
 def separate(state: State, solution: Solution) -> bool:
     r, has_grown = state.relaxation, False
     values, points = r.filled(solution.values), {m: r.open_points(m) for m in r.mixings if m.release is None}
