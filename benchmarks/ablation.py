@@ -8,6 +8,8 @@ from benchmarks.kinds import FAMILIES
 from benchmarks.timing import row, table
 
 LIMIT = 15
+# These bring the model's own rows into the master, so without one the solve falls back to plain big-M.
+NEEDED = {"benders", "big_m_rows", "mixing", "outer_approximation", "scenarios"}
 
 
 def is_worse(run, other):
@@ -21,7 +23,7 @@ def main(calls):
     pairs = defaultdict(dict)
     for call in calls:
         whole = measure(call, limit=LIMIT)
-        for plugin in sorted(whole.plugins):
+        for plugin in sorted(set(whole.plugins) - NEEDED):
             pairs[plugin][call] = whole, (without := measure(call, limit=LIMIT, without=[plugin]))
             print(f"{call}: {outcome(whole)}; without {plugin}, {outcome(without)}", flush=True)
     table(f"Without each plugin, {LIMIT} s", "plugin", "called on", "helps", "hinders", "mean time without, over with")

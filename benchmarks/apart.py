@@ -3,6 +3,7 @@
 import importlib
 import io
 import multiprocessing
+import os
 import resource
 import time
 import warnings
@@ -60,6 +61,7 @@ def _solve(call, method, limit, without):
     if method == "textbook":
         return _textbook(problem, limit)
     scheduler.switched_off.update(without)
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # For the solvers' own logs.
     with redirect_stdout(io.StringIO()) as log:
         result = ce.solve(problem, method, time_limit=limit, verbose=True)
     tables = log.getvalue().split("\nplugin ")[1:]

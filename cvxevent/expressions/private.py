@@ -41,10 +41,6 @@ def reserve_ids(roots: Iterable[Any]) -> None:
         lin_utils.ID_COUNTER.count = used + 2
 
 
-def has_linear_epigraph(node: object) -> bool:
-    return type(node) in CANON_METHODS
-
-
 def linear_epigraph(atom: cp.Expression, args: list[cp.Expression]) -> tuple[cp.Expression, list[Any]] | None:
     """CVXPY's epigraph (or hypograph) of a piecewise-linear atom; None for other atoms."""
     method = CANON_METHODS.get(type(atom))
