@@ -1,7 +1,7 @@
 """Find the plugins, and give each as much work as it has earned (after Chmiela, Gleixner, Lichocki and Pokutta 2023).
 
 A plugin is a file in `separators/`, `propagators/` or `heuristics/`. Beside its function it has a `PRIORITY`, and may
-have `applies(state)`. One that is `ESSENTIAL` always runs, since the master is not the model without it.
+have `applies(state)`. One that sets `ALWAYS` needs no credit: it is cheap, or it brings the model's own rows.
 
 Any other has a credit. It gets a small share of what branching costs; and if it closes a share of the gap, or removes
 one of the sum of all M, it is taken to have spared branching that share. A call that gains nothing uses up the credit,
@@ -40,8 +40,8 @@ class Plugin:
     cutoff: float = math.inf  # The best value at its last call.
 
     @property
-    def is_essential(self) -> bool:
-        return getattr(self.module, "ESSENTIAL", False)
+    def runs_always(self) -> bool:
+        return getattr(self.module, "ALWAYS", False)
 
 
 def plugins_in(package: ModuleType) -> list[Plugin]:
@@ -83,7 +83,7 @@ class Scheduler:
         return tuning.SHARE * (self._granted + spent + self._done) + extra * self._done + plugin.balance
 
     def _is_due(self, plugin: Plugin) -> bool:
-        if not plugin.is_essential and (self._credit(plugin) < self._overhead or self._state.run.is_over):
+        if not plugin.runs_always and (self._credit(plugin) < self._overhead or self._state.run.is_over):
             return False
         return not hasattr(plugin.module, "applies") or plugin.module.applies(self._state)
 
@@ -91,7 +91,7 @@ class Scheduler:
     def _calling(self, plugin: Plugin) -> Iterator[None]:
         run, meter = self._state.run, self._state.settings.meter
         seconds, work = run.clock.elapsed, meter.work
-        with nullcontext() if plugin.is_essential else meter.at_most(self._credit(plugin)):
+        with nullcontext() if plugin.runs_always else meter.at_most(self._credit(plugin)):
             yield
         plugin.calls += 1
         plugin.work += meter.work - work
@@ -108,7 +108,7 @@ class Scheduler:
         return bool(self._have_cut)
 
     def _enforce(self, solution: Solution) -> bool:
-        has_cut = sum(self._separates(plugin, solution) for plugin in self.separators if plugin.is_essential) > 0
+        has_cut = sum(self._separates(plugin, solution) for plugin in self.separators if plugin.runs_always) > 0
         self._enforced += has_cut
         return has_cut
 
@@ -126,7 +126,7 @@ class Scheduler:
 
     def propagate(self) -> None:
         for plugin in self.propagators:
-            if plugin.is_essential and self._is_due(plugin):
+            if plugin.runs_always and self._is_due(plugin):
                 with self._calling(plugin):
                     plugin.module.run(self._state)
 
@@ -135,7 +135,7 @@ class Scheduler:
 
         `cut` solves the linear relaxation again, which shows what a call has gained.
         """
-        plugins, count = [p for p in (*self.heuristics, *self.propagators) if not p.is_essential], 0
+        plugins, count = [p for p in (*self.heuristics, *self.propagators) if not p.runs_always], 0
         while sum(self._try(plugin, cut) for plugin in map(self._renew, plugins) if self._is_due(plugin)):
             count += 1
         return count > 0

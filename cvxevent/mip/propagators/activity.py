@@ -12,7 +12,7 @@ from cvxevent.mip.relaxation import Group, Relaxation, widened
 from cvxevent.mip.state import State
 from cvxevent.mip.tuning import VIOLATED
 
-PRIORITY, ESSENTIAL = 100, True
+PRIORITY, ALWAYS = 100, True
 
 
 def run(state: State) -> None:

@@ -11,7 +11,7 @@ from cvxevent.mip import tuning
 from cvxevent.mip.relaxation import Group, Mixing, Relaxation, widened
 from cvxevent.mip.state import State
 
-PRIORITY, ESSENTIAL = 90, True
+PRIORITY, ALWAYS = 90, True
 
 
 class _Ranges(dict[Group, tuple[float, float]]):

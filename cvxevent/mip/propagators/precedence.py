@@ -11,7 +11,7 @@ from cvxevent.mip import tuning
 from cvxevent.mip.relaxation import Group, Relaxation
 from cvxevent.mip.state import State
 
-PRIORITY, ESSENTIAL = 85, True
+PRIORITY, ALWAYS = 85, True
 
 
 class _Ranges(dict[Group, tuple[float, float]]):

@@ -16,7 +16,7 @@ from cvxevent.mip.state import State
 from cvxevent.mip.subproblems import Subproblems
 from cvxevent.mip.tuning import VIOLATED
 
-PRIORITY, ESSENTIAL = 100, True
+PRIORITY, ALWAYS = 100, True
 
 
 def applies(state: State) -> bool:

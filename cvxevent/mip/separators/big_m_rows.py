@@ -7,7 +7,7 @@ from cvxevent.mip.master import Solution
 from cvxevent.mip.state import State
 from cvxevent.mip.tuning import VIOLATED
 
-PRIORITY, ESSENTIAL = 80, True
+PRIORITY, ALWAYS = 80, True
 
 
 def applies(state: State) -> bool:

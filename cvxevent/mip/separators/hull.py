@@ -15,7 +15,7 @@ from cvxevent.mip.master import Solution
 from cvxevent.mip.relaxation import Relaxation
 from cvxevent.mip.state import State
 
-PRIORITY = 90
+PRIORITY, ALWAYS = 90, True
 
 
 def applies(state: State) -> bool:

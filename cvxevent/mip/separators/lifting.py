@@ -8,7 +8,7 @@ from cvxevent.mip import tuning
 from cvxevent.mip.master import Solution
 from cvxevent.mip.state import State
 
-PRIORITY, ESSENTIAL = 40, True
+PRIORITY, ALWAYS = 40, True
 
 
 def applies(state: State) -> bool:

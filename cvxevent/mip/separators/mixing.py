@@ -4,7 +4,7 @@ from cvxevent.mip import tuning
 from cvxevent.mip.master import Solution
 from cvxevent.mip.state import State
 
-PRIORITY, ESSENTIAL = 70, True
+PRIORITY, ALWAYS = 70, True
 
 
 def applies(state: State) -> bool:

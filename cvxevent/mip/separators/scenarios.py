@@ -7,7 +7,7 @@ from cvxevent.mip.event import Event
 from cvxevent.mip.master import Solution
 from cvxevent.mip.state import State
 
-PRIORITY, ESSENTIAL = 60, True
+PRIORITY, ALWAYS = 60, True
 
 
 def _lacks_points(event: Event) -> bool:
