@@ -120,7 +120,7 @@ class Meter:
 
 def weight_of(matrix: Any) -> float:
     """What an iteration on a sparse matrix counts as; 1 on a small one."""
-    return 1 + (sum(matrix.shape) + matrix.nnz / 10) / 1000
+    return 1 + ((sum(matrix.shape) + matrix.nnz / 10) / 1000) ** 0.75
 
 
 @dataclass(frozen=True)

@@ -135,13 +135,6 @@ class Relaxation:
             self.conjunctions[needs] = int(self.add_columns(np.zeros(1), np.ones(1))[0])
         return self.conjunctions[needs]
 
-    def has_narrowed(self, group: Group, known: dict[Group, tuple[float, float]]) -> bool:
-        """Whether the range of a group's v is finite, and narrower than when that was last so."""
-        ends = self.lb[group.columns[1]], self.ub[group.columns[1]]
-        if is_new := bool(ends[1] - ends[0] < (1 - tuning.LEAST_GAIN) * np.ptp(known.get(group, (0, tuning.FAR)))):
-            known[group] = ends
-        return is_new
-
     def filled(self, values: Array) -> Array:
         """Values for all columns, from those for the first. The terms follow from x."""
         values = np.pad(values, (0, self.width - len(values)))

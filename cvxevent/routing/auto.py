@@ -30,7 +30,7 @@ _FEW_BINARIES = 60
 # From this many points, cuts are quicker than the whole linear program.
 _MANY_POINTS = 500
 # The work of a search that something else follows, once it has a point.
-_BRIEF_SEARCH = 50_000
+_BRIEF_SEARCH, _SEARCH_PER_VARIABLE = 30_000, 20
 # The seconds of local search before a global solve, and its greatest share of the time.
 _BEFORE_SCIP, _SHARE_BEFORE_SCIP = 2.0, 0.2
 # Among so many points, and so many for each variable, a neighbourhood gains little over exchanges.
@@ -151,9 +151,13 @@ def solve_exactly(run: Run, model: Model) -> None:
         _solve_one_form(run, model)
 
 
+def _brief(model: Model) -> float:
+    return _BRIEF_SEARCH + _SEARCH_PER_VARIABLE * sum(v.size for v in model.variables)
+
+
 def _find_a_start(run: Run, model: Model) -> None:
     if run.best is None and model.is_convex and _binaries(model) > _FEW_BINARIES and not model.has_own_rows:
-        with run.settings.meter.at_most(_BRIEF_SEARCH):
+        with run.settings.meter.at_most(_brief(model)):
             search.solve(run, model, run.settings.for_helper(), thorough=False)
 
 
@@ -207,7 +211,7 @@ def solve_by_search(run: Run, model: Model) -> None:
     binaries = _binaries(model)
     is_crowded = binaries > max(_CROWD, _CROWD_PER_VARIABLE * sum(v.size for v in model.variables))
     branches = _suits_the_engine(run, model) and binaries > _FEW_BINARIES and not (is_crowded or is_smooth)
-    with run.settings.meter.at_most(_BRIEF_SEARCH if branches else float("inf")):
+    with run.settings.meter.at_most(_brief(model) if branches else float("inf")):
         search.solve(run, model, run.settings)
     if branches and not run.is_over:
         mip.solve(run, model, limited)

@@ -17,7 +17,8 @@ def run(state: State) -> None:
     master, found = state.master(), None
     highs, binaries = state.linear_program(master, master.form.relaxed()), master.place[master.free_integers]
     fixed = binaries[:0]
-    while not state.run.clock.expired:
+    spare = -tuning.OVERDRAFT * state.settings.meter.remaining
+    while not state.run.clock.expired and (state.incumbent is None or state.settings.meter.remaining > spare):
         if (answer := highs.solve(confirm=False)).status == "solved":
             found = x = answer.x
             fractional = binaries[np.abs(x[binaries] - 0.5) < 0.5 - tuning.WHOLE]

@@ -18,7 +18,7 @@ def suits(compiled: CompiledModel, model: Model) -> bool:
 
 
 def applies(state: State) -> bool:
-    return state.incumbent is not None and suits(state.relaxation.compiled, state.model) and not state.settings.limited
+    return state.incumbent is not None and suits(state.relaxation.compiled, state.model)
 
 
 def run(state: State) -> None:

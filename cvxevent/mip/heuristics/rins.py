@@ -10,7 +10,10 @@ PRIORITY = 85
 
 
 def applies(state: State) -> bool:
-    return state.incumbent is not None and state.lp is not None
+    """Where it is only which points to give up, those near to changing are the better neighbourhood."""
+    r = state.relaxation
+    has_choices = r.base.is_mixed_integer or any(e.circuit.gates or e.compiled.is_projected for e in r.events)
+    return has_choices and state.incumbent is not None and state.lp is not None
 
 
 def run(state: State) -> None:

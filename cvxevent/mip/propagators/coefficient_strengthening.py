@@ -16,7 +16,10 @@ class _Turns(dict[int, int]):
 
 
 def _rows(r: Relaxation) -> Array:
-    return np.flatnonzero(r.needs_m & r.rows.active & ~r.of_groups(lambda group: group.along is not None))
+    """Those that share their variables with many others. On the rest, a smaller M spares less than it costs."""
+    return np.flatnonzero(
+        r.needs_m & r.rows.active & r.of_groups(lambda group: group.along is None and group.columns.size > 0)
+    )
 
 
 def applies(state: State) -> bool:

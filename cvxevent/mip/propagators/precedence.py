@@ -14,8 +14,8 @@ from cvxevent.mip.state import State
 PRIORITY, ALWAYS = 85, True
 
 
-class _Ranges(dict[Group, tuple[float, float]]):
-    """The range of v for which each group was last ranked."""
+class _Ranges(dict[Group, float]):
+    """The width of v's range for which each group was last ranked."""
 
 
 def applies(state: State) -> bool:
@@ -25,8 +25,11 @@ def applies(state: State) -> bool:
 def run(state: State) -> None:
     r, known = state.relaxation, state.kept(_Ranges)
     for group in r.groups:
-        if group.along is not None and r.has_narrowed(group, known):
-            _rank(r, group, group.along)
+        if group.along is not None:
+            width = (r.ub - r.lb)[group.columns[1]]
+            if width < (1 - tuning.LEAST_GAIN) * known.get(group, tuning.FAR):
+                known[group] = width
+                _rank(r, group, group.along)
 
 
 def _rank(r: Relaxation, group: Group, along: Array) -> None:

@@ -1,0 +1,114 @@
+"""What each plugin achieves before any branching, against the same solve without it."""
+
+import re
+from pathlib import Path
+from types import SimpleNamespace
+
+import cvxpy as cp
+import numpy as np
+import power_grid
+import pytest
+
+import cvxevent as ce
+from cvxevent.mip import heuristics, loop, propagators, scheduler, separators, tuning
+
+PLUGINS = [plugin for kind in (separators, propagators, heuristics) for plugin in scheduler.plugins_in(kind)]
+OPTIONAL = {plugin.name for plugin in PLUGINS if not plugin.runs_always}
+
+
+def least(cost, *rules):
+    return cp.Problem(cp.Minimize(cost), list(rules))
+
+
+def stores(logic=ce.all_of, integer=False):
+    rng = np.random.default_rng(1)
+    need, stock = ce.Samples(rng.gamma(4, 10, (60, 6))), cp.Variable(6, integer=integer, bounds=[0, 200])
+    return least(rng.uniform(1, 2, 6) @ stock, ce.EventConstraint(logic(need.expr <= stock), need, 0.8))
+
+
+def blend():
+    content, mix = ce.Samples(np.random.default_rng(0).uniform(0.2, 1, (50, 5))), cp.Variable(5, bounds=[0, 3])
+    return least(cp.sum(mix), ce.EventConstraint(content.expr @ mix >= 1, content, 0.85))
+
+
+def swing():
+    xi, most = ce.Samples(np.random.default_rng(0).normal(0, 1, 60)), np.array([2.0, 3, 4, 6])
+    power, share = cp.Variable(4, bounds=[0, 6]), cp.Variable(4, bounds=[0, 1])
+    output = power[None] + cp.outer(xi.expr, share)
+    safe = ce.EventConstraint([output >= 0.5, output <= most[None]], xi, 0.9)
+    return least(np.arange(1, 5) @ power + share[3], cp.sum(share) == 1, cp.sum(power) == 8, safe)
+
+
+def sizes():
+    size, price = cp.Variable(3, bounds=[0, 8]), cp.Variable(3, bounds=[0, 30])
+    sides = (ce.all_of(size == s, price == np.array([3, 4, 5]) * s**0.5, each=True) for s in (0, 1, 4, 8))
+    return least(cp.sum(price), cp.sum(size) >= 10, ce.EventConstraint(ce.any_of(*sides, each=True)))
+
+
+def storage():
+    time, size, rate = ce.Interval(0, 119, 120), cp.Variable(bounds=[0, 500]), cp.Variable(bounds=[0, 60])
+    level, inflow = time.variable(nonneg=True), time.variable()
+    load = 15 * np.sin(time.points / 3) + np.random.default_rng(1).normal(0, 6, 120)
+    rules = [time.ode(level, inflow), level <= size, cp.abs(inflow) <= rate, level[0] == level[-1]]
+    return least(size + 2 * rate, *rules, ce.EventConstraint(inflow + load <= 7, time, 0.9))
+
+
+def all_but_one():
+    return stores(lambda rows: ce.at_least(5, rows))
+
+
+def curved():
+    linear = stores()
+    return least(cp.sum_squares(linear.objective.variables()[0]), *linear.constraints)
+
+
+# The model, and what the plugin lowers.
+GAINS = {
+    "benders": (lambda: power_grid.build(50, 0.9).problem, "bound"),
+    "hull": (sizes, "bound"),
+    "big_m_rows": (blend, "bound"),
+    "mixing": (stores, "bound"),
+    "scenarios": (all_but_one, "bound"),
+    "outer_approximation": (curved, "bound"),
+    "lifting": (lambda: power_grid.build(200, 0.95, (5, 19)).problem, "rows"),
+    "activity": (stores, "bound"),
+    "precedence": (swing, "m"),
+    "reduced_costs": (stores, "m"),
+    "pairwise": (blend, "m"),
+    "obbt": (stores, "m"),
+    "coefficient_strengthening": (blend, "m"),
+    "reweighting": (storage, "value"),
+    "diving": (all_but_one, "value"),
+    "local_search": (blend, "value"),
+    "rins": (lambda: stores(integer=True), "value"),
+    "neighbourhood": (blend, "value"),
+}
+
+
+def before_branching(problem, monkeypatch, without):
+    found = SimpleNamespace()
+
+    def stop(self):
+        run, r = self._state.run, self._state.relaxation
+        found.value, found.bound, found.m = run.value, -run.bound, r.total_m()
+        found.rows = -len(self._state.master().form.hi)
+        run.clock.interrupt()
+
+    monkeypatch.setattr(scheduler, "switched_off", without)
+    monkeypatch.setattr(loop.Loop, "_branch", stop)
+    result = ce.solve(problem, time_limit=60)
+    if result.status == "optimal" and not vars(found):
+        found.value, found.bound, found.m = result.value, -result.bound, 0.0
+    return found
+
+
+@pytest.mark.parametrize("name", [plugin.name for plugin in PLUGINS])
+def test_it_gains_and_keeps_the_optimum(name, monkeypatch):
+    build, measure = GAINS[name]
+    optimum = ce.solve(build(), "big_m" if name != "lifting" else "auto", time_limit=60).value
+    monkeypatch.setattr("cvxevent.routing.auto._FEW_BINARIES", np.inf)  # No search for a start.
+    for setting, value in {"WORK_PER_BINARY": 1e5, "NEIGHBOURS": 12, "FEW_OPTIONAL_ROWS": 200}.items():
+        monkeypatch.setattr(tuning, setting, value)
+    on, off = (before_branching(build(), monkeypatch, others) for others in (OPTIONAL - {name}, OPTIONAL | {name}))
+    assert getattr(on, measure) < getattr(off, measure) - 1e-4
+    assert -on.bound <= optimum * (1 + 1e-6) and on.value >= optimum * (1 - 2e-4)
