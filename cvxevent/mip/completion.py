@@ -81,11 +81,11 @@ class Completion:
     def solve(self, pattern: Array, always: bool = False) -> Array | None:
         """Offer the best point that has this pattern, and return it.
 
-        None if there is none, if it was tried before, or unless `always` if it cannot be the best. Under projection
-        the design's integers are chosen anew, since the master's seldom survive the next cut.
+        None if there is none, if it was tried before, or unless `always` if it cannot be the best. The design's integers
+        are chosen anew for a first point; and under projection, since the master's seldom survive the next cut.
         """
         run, r, base = self._run, self._relaxation, self._relaxation.base
-        design, may_move = pattern[: base.n][base.integer], any(event.compiled.is_projected for event in r.events)
+        design, may_move = pattern[: base.n][base.integer], bool(r.projected) or run.best is None
         is_whole = bool(np.allclose(design, design.round(), 0, WHOLE))
         key = b"".join(np.packbits(pattern[event.binaries] > 0).tobytes() for event in r.events)
         if (key := key + (design.round() + 0.0).tobytes() * is_whole) in self._tried or not (is_whole or may_move):

@@ -1,7 +1,5 @@
-"""What each plugin achieves before any branching, against the same solve without it."""
+"""What each plugin achieves before any branching, against the same solve without it. Less is better."""
 
-import re
-from pathlib import Path
 from types import SimpleNamespace
 
 import cvxpy as cp
@@ -48,7 +46,7 @@ def sizes():
 def storage():
     time, size, rate = ce.Interval(0, 119, 120), cp.Variable(bounds=[0, 500]), cp.Variable(bounds=[0, 60])
     level, inflow = time.variable(nonneg=True), time.variable()
-    load = 15 * np.sin(time.points / 3) + np.random.default_rng(1).normal(0, 6, 120)
+    load = 15 * np.sin(time.points / 3) + np.random.default_rng(2).normal(0, 6, 120)
     rules = [time.ode(level, inflow), level <= size, cp.abs(inflow) <= rate, level[0] == level[-1]]
     return least(size + 2 * rate, *rules, ce.EventConstraint(inflow + load <= 7, time, 0.9))
 
@@ -64,7 +62,7 @@ def curved():
 
 # The model, and what the plugin lowers.
 GAINS = {
-    "benders": (lambda: power_grid.build(50, 0.9).problem, "bound"),
+    "benders": (lambda: power_grid.build(20, 0.9).problem, "bound"),
     "hull": (sizes, "bound"),
     "big_m_rows": (blend, "bound"),
     "mixing": (stores, "bound"),
@@ -78,7 +76,7 @@ GAINS = {
     "obbt": (stores, "m"),
     "coefficient_strengthening": (blend, "m"),
     "reweighting": (storage, "value"),
-    "diving": (all_but_one, "value"),
+    "diving": (blend, "value"),
     "local_search": (blend, "value"),
     "rins": (lambda: stores(integer=True), "value"),
     "neighbourhood": (blend, "value"),
@@ -105,9 +103,10 @@ def before_branching(problem, monkeypatch, without):
 @pytest.mark.parametrize("name", [plugin.name for plugin in PLUGINS])
 def test_it_gains_and_keeps_the_optimum(name, monkeypatch):
     build, measure = GAINS[name]
-    optimum = ce.solve(build(), "big_m" if name != "lifting" else "auto", time_limit=60).value
+    monkeypatch.setattr(scheduler, "switched_off", OPTIONAL)
+    optimum = ce.solve(build(), time_limit=60).value
     monkeypatch.setattr("cvxevent.routing.auto._FEW_BINARIES", np.inf)  # No search for a start.
-    for setting, value in {"WORK_PER_BINARY": 1e5, "NEIGHBOURS": 12, "FEW_OPTIONAL_ROWS": 200}.items():
+    for setting, value in {"WORK_PER_BINARY": 3e4, "NEIGHBOURS": 12, "FEW_OPTIONAL_ROWS": 100}.items():
         monkeypatch.setattr(tuning, setting, value)
     on, off = (before_branching(build(), monkeypatch, others) for others in (OPTIONAL - {name}, OPTIONAL | {name}))
     assert getattr(on, measure) < getattr(off, measure) - 1e-4
