@@ -81,8 +81,8 @@ class Completion:
     def solve(self, pattern: Array, always: bool = False) -> Array | None:
         """Offer the best point that has this pattern, and return it.
 
-        None if there is none, if it was tried before, or unless `always` if it cannot be the best. The design's integers
-        are chosen anew for a first point; and under projection, since the master's seldom survive the next cut.
+        None if there is none, if it was tried before, or unless `always` if it cannot be the best. The design's
+        integers are chosen anew for a first point; and under projection, where the master's seldom survive a new cut.
         """
         run, r, base = self._run, self._relaxation, self._relaxation.base
         design, may_move = pattern[: base.n][base.integer], bool(r.projected) or run.best is None

@@ -95,10 +95,11 @@ class State:
             r.outer.touch(x, run.slack / r.base.unit, reach / r.base.unit)
 
     def search(self, master: Master, fixed: Array, values: Array) -> Answer:
-        """Branch a little on the master, with some of the relaxation's columns `fixed` at their `values`."""
+        """Branch a little on the master, from a point's `values`, with some of the relaxation's columns `fixed`."""
         lb, ub, index = master.form.lb.copy(), master.form.ub.copy(), master.place[fixed]
         lb[index] = ub[index] = np.clip(values[fixed], lb[index], ub[index])
-        start = None if self.incumbent is None else master.start(self.incumbent)
         options = LEAN | NO_HEURISTICS | {"mip_max_nodes": tuning.SUB_MIP_NODES}
-        highs = Highs.of(replace(master.form, lb=lb, ub=ub), self.settings.for_helper(), start, **options)
+        highs = Highs.of(
+            replace(master.form, lb=lb, ub=ub), self.settings.for_helper(), master.start(values), **options
+        )
         return highs.solve(confirm=False)

@@ -58,4 +58,5 @@ MOST_COMPARED = 2000  # So many rows, or directions, are compared with each othe
 ORDERED = 0.8  # A group gets steps if this share of its pairs of rows are in order.
 SOFTNESS, JITTER = (0.3, 0.1, 0.05, 0.02, 0.01, 0.003), 0.3  # Reweighting's prices are 1 / (value + softness).
 FIRST_AIM, RETREAT = 0.25, 0.7  # It aims at this share of the gap, and at so much less after a failure.
-NEIGHBOURS, SUB_MIP_NODES = 60, 200
+NEIGHBOURS, PER_CHAIN, SUB_MIP_NODES = 60, 20, 200  # A neighbourhood's first size, and its nodes.
+WORTH_A_MOVE = 0.1  # It moves on if it has closed this share of the gap.

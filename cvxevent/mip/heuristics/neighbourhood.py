@@ -9,7 +9,7 @@ from cvxevent.mip import tuning
 from cvxevent.mip.relaxation import Relaxation
 from cvxevent.mip.state import State
 
-PRIORITY = 80
+PRIORITY = 86
 
 
 @dataclass
@@ -25,18 +25,28 @@ def applies(state: State) -> bool:
 
 def run(state: State) -> None:
     assert state.incumbent is not None
-    r, size, master, before = state.relaxation, state.kept(_Size), state.master(), state.run.value
-    values, binaries = r.filled(state.incumbent), master.free_integers[master.free_integers >= r.base.n]
-    size.count = count = size.count or tuning.NEIGHBOURS
+    run, r, size, master = state.run, state.relaxation, state.kept(_Size), state.master()
+    binaries, before = master.free_integers[master.free_integers >= r.base.n], run.value
+    size.count = count = size.count or max(
+        tuning.NEIGHBOURS, min(tuning.PER_CHAIN * len(master.chains), len(binaries) // 4)
+    )
     if len(binaries) <= 2 * count and not state.settings.limited:
         return
-    order = binaries[np.argsort(_distances(r, values)[binaries], kind="stable")]
-    are_off, are_on = order[values[order] > 0], order[values[order] == 0]
-    free = np.append(are_off[: max(count // 2, count - len(are_on))], are_on)[:count]
-    if (answer := state.search(master, np.setdiff1d(binaries, free), values)).has_point:
-        state.examine(master, answer.x)
-    if state.run.value >= before - state.run.slack:
-        size.count = int(count * (0.75 if answer.hit_limit else 1.5)) + 1
+    # To check a point may cost more than to find it, so the neighbourhood first moves on for as long as that pays.
+    values, value, best, gain = r.filled(state.incumbent), before, None, np.inf
+    while not run.is_over and gain > tuning.WORTH_A_MOVE * (value - run.bound):
+        order, is_off = binaries[np.argsort(_distances(r, values)[binaries], kind="stable")], values > 1 - tuning.WHOLE
+        are_off, are_on = order[is_off[order]], order[~is_off[order]]
+        free = np.append(are_off[: max(count // 2, count - len(are_on))], are_on)[:count]
+        values[binaries] = is_off[binaries]
+        if not (answer := state.search(master, np.setdiff1d(binaries, free), values)).has_point:
+            break
+        best, found = answer, master.read(answer.x)
+        values, value, gain = found.values, found.objective, value - found.objective
+    if best is not None:
+        state.examine(master, best.x)
+    if run.value >= before - run.slack:
+        size.count = int(count * (0.75 if best is None or best.hit_limit else 1.5)) + 1
 
 
 def _distances(r: Relaxation, values: Array) -> Array:
