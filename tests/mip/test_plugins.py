@@ -1,5 +1,6 @@
 """What each plugin achieves before any branching, against the same solve without it. Less is better."""
 
+from pathlib import Path
 from types import SimpleNamespace
 
 import cvxpy as cp
@@ -111,3 +112,20 @@ def test_it_gains_and_keeps_the_optimum(name, monkeypatch):
     on, off = (before_branching(build(), monkeypatch, others) for others in (OPTIONAL - {name}, OPTIONAL | {name}))
     assert getattr(on, measure) < getattr(off, measure) - 1e-4
     assert -on.bound <= optimum * (1 + 1e-6) and on.value >= optimum * (1 - 2e-4)
+
+
+def test_the_separator_in_the_manual_needs_only_its_file(tmp_path, monkeypatch, capsys):
+    manual = (Path(__file__).parents[2] / "docs/architecture.md").read_text(encoding="utf-8")
+    (tmp_path / "cover.py").write_text(manual.split("```python\n")[1].split("```")[0])
+    need = ce.Samples([[9, 1], [1, 8], [1, 1], [1, 1]], weights=[0.2, 0.2, 0.3, 0.3])
+    stock = cp.Variable(2, bounds=[0, 10])
+    problem = least(cp.sum(stock), ce.EventConstraint(need.expr <= stock, need, 0.7))
+
+    def root_bound():
+        result = ce.solve(problem, verbose=True)
+        assert (result.status, result.value) == ("optimal", pytest.approx(9))
+        return max(step.bound for step in result.history if step.label.startswith("relaxation"))
+
+    assert root_bound() == pytest.approx(5.5) and "\ncover" not in capsys.readouterr().out
+    monkeypatch.setattr(separators, "__path__", [*separators.__path__, str(tmp_path)])
+    assert root_bound() == pytest.approx(9) and "\ncover" in capsys.readouterr().out

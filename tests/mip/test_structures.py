@@ -135,7 +135,7 @@ def test_an_integer_design_under_projection():
 
 
 def test_a_solve_that_finishes_takes_the_same_steps_under_any_limit():
-    results = (ce.solve(structured("random yields", 0, 80)[0], time_limit=limit) for limit in (40, 4000))
+    results = (ce.solve(structured("random yields", 0, 200)[0], time_limit=limit) for limit in (40, 4000))
     first, second = ([(step.label, step.value, step.bound) for step in result.history] for result in results)
     assert first == second and len(first) > 10
 
