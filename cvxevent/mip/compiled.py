@@ -16,6 +16,7 @@ from cvxevent.backends.convex.scaling import CURVED, SIMPLEX, scale
 from cvxevent.certify.doubts import doubt
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.rows import alike_at_all_points
+from cvxevent.mip import tuning
 from cvxevent.mip.blocks import Blocks, find_blocks
 from cvxevent.mip.subproblems import Subproblems
 
@@ -79,6 +80,11 @@ class CompiledModel:
         otherwise = "its domain has a single point" if size == 1 else "the coefficients vary by point"
         subproblems = subproblems if circuit.mandatory.any() else None
         return CompiledEvent(rows, subproblems, np.flatnonzero(is_fixed), obstacle or otherwise * (not is_fixed.all()))
+
+    @property
+    def has_many_squares(self) -> bool:
+        """Their tangents make even the linear relaxation slow."""
+        return self.form.hessian is not None and bool((self.form.hessian.diagonal() != 0).sum() > tuning.FEW_SQUARES)
 
     def unscaled(self, x: Array) -> Array:
         """In the task's units, with 0 in the columns that are projected out."""

@@ -31,7 +31,7 @@ FLAT = 0.01  # Separation stops when three rounds close less than this share of 
 RESTART = 0.6  # Branching starts again once the sum of all M has fallen to this share,
 NEARLY_DONE = 0.25  # unless only this share of its gap is left.
 BRANCHING = LEAN | {"mip_pscost_minreliable": 3, "mip_allow_restart": False}  # The options of HiGHS.
-FEW_SQUARES = 300  # With more, the tangents make even the linear relaxation too slow for a search.
+FEW_SQUARES = 300  # Beyond so many, points are left to the search.
 NODE_ITERATIONS = 40  # What a node counts as, since HiGHS tells no iterations while it runs.
 
 # What is in the master from the start, and how fast the rest joins

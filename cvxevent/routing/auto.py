@@ -1,5 +1,6 @@
 """The methods that compose a route: "search", "decompose" and "auto"."""
 
+import math
 from contextlib import suppress
 from dataclasses import replace
 from typing import Literal
@@ -139,8 +140,10 @@ def solve_exactly(run: Run, model: Model) -> None:
     inner = for_the_engine(model) if model.is_convex and run.settings.solver in (None, "HIGHS") else None
     if inner is not None and inner is not model:
         run.memory = Memory()
-    if inner is None or local_search.suits(mip.compiled_of(run, inner), inner):
-        _find_a_start(run, inner or model)
+    if inner is None:
+        _find_a_start(run, model, thorough=False)
+    elif local_search.suits(compiled := mip.compiled_of(run, inner), inner):
+        _find_a_start(run, inner, thorough=compiled.has_many_squares)
     if inner is not None and not run.is_over:
         run.method, description = mip.describe(mip.compiled_of(run, inner), inner)
         if (reason := mip.solve(run, inner, run.settings)) is None:
@@ -155,10 +158,10 @@ def _brief(model: Model) -> float:
     return _BRIEF_SEARCH + _SEARCH_PER_VARIABLE * sum(v.size for v in model.variables)
 
 
-def _find_a_start(run: Run, model: Model) -> None:
+def _find_a_start(run: Run, model: Model, thorough: bool) -> None:
     if run.best is None and model.is_convex and _binaries(model) > _FEW_BINARIES and not model.has_own_rows:
-        with run.settings.meter.at_most(_brief(model)):
-            search.solve(run, model, run.settings.for_helper(), thorough=False)
+        with run.settings.meter.at_most(math.inf if thorough else _brief(model)):
+            search.solve(run, model, run.settings.for_helper(), thorough)
 
 
 def _solve_one_form(run: Run, model: Model) -> None:
@@ -211,7 +214,7 @@ def solve_by_search(run: Run, model: Model) -> None:
     binaries = _binaries(model)
     is_crowded = binaries > max(_CROWD, _CROWD_PER_VARIABLE * sum(v.size for v in model.variables))
     branches = _suits_the_engine(run, model) and binaries > _FEW_BINARIES and not (is_crowded or is_smooth)
-    with run.settings.meter.at_most(_brief(model) if branches else float("inf")):
+    with run.settings.meter.at_most(_brief(model) if branches else math.inf):
         search.solve(run, model, run.settings)
     if branches and not run.is_over:
         mip.solve(run, model, limited)
