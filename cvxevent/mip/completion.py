@@ -129,14 +129,9 @@ class Completion:
         r.add_violated_columns(values)
         rows, excess = r.rows, r.row_values(values)
         self._carried = carried = np.pad(self._carried, (0, len(excess) - len(self._carried)))
-        is_new, before = (
-            (pattern[rows.binary] == 0) & ~carried & (excess > above),
-            carried.sum() + sum(map(len, cuts.values())),
-        )
-        is_cut, is_shared = (
-            np.array([*marks, False])[rows.group]
-            for marks in ([g.is_cut for g in r.groups], [g.columns.size > 0 for g in r.groups])
-        )
+        before = carried.sum() + sum(map(len, cuts.values()))
+        is_new = (pattern[rows.binary] == 0) & ~carried & (excess > above)
+        is_cut, is_shared = r.of_groups(lambda group: group.is_cut), r.of_groups(lambda group: group.columns.size > 0)
         carried[
             rows.worst_of_each_group(np.where(is_new & ~is_cut, 2 + np.tanh(excess / 100), 0.0), tuning.ROWS_PER_GROUP)
         ] = True

@@ -34,8 +34,9 @@ class _Kept:
 
 
 def compiled_of(run: Run, model: Model) -> CompiledModel:
-    kept, model = run.memory.of(_Kept), model.for_bounds(run.reading)
-    kept.compiled = kept.compiled or CompiledModel(model.task(switched=model.rows), model.requirements)
+    if (kept := run.memory.of(_Kept)).compiled is None:
+        model = model.for_bounds(run.reading)
+        kept.compiled = CompiledModel(model.task(switched=model.rows), model.requirements)
     return kept.compiled
 
 

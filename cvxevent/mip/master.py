@@ -108,7 +108,7 @@ class Master:
 
     @property
     def under_cutoff(self) -> StandardForm:
-        """With a last row on the objective, if there is a cutoff."""
+        """With a last row on the objective, if there is a cutoff: HiGHS ignores `objective_bound` when it branches."""
         form, limit = self.form, np.full(1, self._cutoff / self.form.unit - self.form.constant)
         return form.with_rows(sp.csr_array(form.cost[None]), limit) if np.isfinite(limit) else form
 

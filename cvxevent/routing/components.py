@@ -87,7 +87,8 @@ def solve(run: Run, parts: list[Model], solve_part: Callable[[Run, Model], None]
                 part.solver,
                 part.journal.doubt or run.journal.doubt,
             )
-            run.journal.notes += [note for note in part.journal.notes if note not in run.journal.notes]
+            for note in part.journal.notes:
+                run.note(note)
             run.log(f"component {runs.index(part) + 1} of {len(runs)}")
             if part.bound == math.inf or part.value == -math.inf or not (part.best or is_cut_short):
                 return part.bound == math.inf and judge.hear_parts(run, [part])

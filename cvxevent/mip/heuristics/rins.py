@@ -19,7 +19,7 @@ def applies(state: State) -> bool:
 def run(state: State) -> None:
     assert state.incumbent is not None and state.lp is not None
     r, master = state.relaxation, state.master()
-    values, relaxed = r.filled(state.incumbent), r.filled(state.lp[0].read(state.lp[1].x).values)
+    values, relaxed = r.filled(state.incumbent), state.lp[0].read(state.lp[1].x).values
     integers = master.free_integers
     fixed = integers[np.abs(values - relaxed)[integers] < tuning.WHOLE]
     if len(integers) / 2 < len(fixed) < len(integers) and (answer := state.search(master, fixed, values)).has_point:
