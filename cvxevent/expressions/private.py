@@ -10,16 +10,12 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.atoms.quad_form import decomp_quad
-from cvxpy.constraints import SvecPSD
 from cvxpy.lin_ops import lin_utils
 from cvxpy.problems.problem_form import ProblemForm
-from cvxpy.reductions.dcp2cone.cone_matrix_stuffing import ParamConeProg
 from cvxpy.reductions.eliminate_pwl.canonicalizers import CANON_METHODS
 from cvxpy.reductions.solution import Solution
 from cvxpy.reductions.solvers import defines
 from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
-from cvxpy.reductions.solvers.solver_inverse_data import SolverInverseData
 
 from cvxevent.arrays import Array
 from cvxevent.errors import NotApplicable
@@ -127,78 +123,29 @@ class ConicData:
         return solution.primal_vars, solution.dual_vars
 
 
-class _Finished(ParamConeProg):
-    """A program whose numbers are already in the solver's order."""
-
-    numbers: tuple[Any, ...]
-
-    def apply_parameters(self, *_: Any, quad_obj: bool = False, **__: Any) -> tuple[Any, ...]:
-        return self.numbers if quad_obj else self.numbers[1:]
-
-
 class Interface:
-    """CVXPY's interface to a solver, for one solve of finished matrices. Some solvers have a second one for QPs."""
+    """CVXPY's interface to a solver, for one solve whose raw answer is wanted."""
 
-    def __init__(self, solver: str, prefers_qp: bool, is_mixed_integer: bool) -> None:
-        conic, qp = defines.SOLVER_MAP_CONIC.get(solver), defines.SOLVER_MAP_QP.get(solver)
-        self.is_qp = qp is not None and (conic is None or prefers_qp)
+    def __init__(self, problem: cp.Problem, solver: str, options: dict[str, Any]) -> None:
+        self._data, self._chain, self._inverse = problem.get_problem_data(solver, solver_opts=options)
         # All threads share the original, and Xpress keeps its model on it, only to delete it after the solve.
-        self.own: Any = copy(qp if self.is_qp else conic)
+        self.own, self._options = copy(self._chain.solver), options
         self.own.__class__ = _keeping(self.own.__class__)
-        self._cones = self.own.SUPPORTED_CONSTRAINTS
-        if is_mixed_integer:
-            self._cones = getattr(self.own, "MI_SUPPORTED_CONSTRAINTS", self._cones) if self.own.MIP_CAPABLE else ()
-        self.takes_squares: bool = self.own.supports_quad_obj()
-        self.exponential_order: list[int] = getattr(self.own, "EXP_CONE_ORDER", None) or [0, 1, 2]
 
-    def takes(self, cone: type) -> bool:
-        return cone in self._cones
-
-    def semidefinite(self, side: int) -> tuple[cp.Constraint, tuple[Array, ...], float, float]:
-        """A placeholder, the entries that it lists, and off the diagonal their factor and that of their multipliers."""
-        if not self.takes(SvecPSD):
-            return cp.PSD(cp.Variable((side, side))), tuple(np.indices((side, side)).reshape(2, -1)), 1.0, 1.0
-        entries = (np.triu_indices if self.own.PSD_TRIANGLE_KIND.name == "LOWER" else np.tril_indices)(side)
-        stretch, repeats = (2**0.5, 1.0) if self.own.PSD_SQRT2_SCALING else (1.0, 2.0)
-        return SvecPSD(cp.Variable(len(entries[0])), n=side), entries, stretch, repeats
-
-    def load(
-        self, p: sp.csr_array | None, c: Array, a: sp.csr_array, b: Array, cones: list[cp.Constraint], integer: Array
-    ) -> dict[str, Any]:
-        """The solver's data to minimise x'px / 2 + c @ x with a @ x + b in the cones, which are in CVXPY's order."""
-        if not all(self.takes(type(cone)) for cone in cones):
-            raise cp.SolverError(f"The solver {self.own.name()} cannot solve this problem.")
-        whole = np.flatnonzero(integer)  # A program's variable lists them in another way than a user's.
-        x, users = (cp.Variable(len(c), integer=i) for i in ([(i,) for i in whole], [whole] * bool(whole.size)))
-        if not self.is_qp and isinstance(cones[0], cp.Zero):
-            signs = np.where(np.arange(len(b)) < cones[0].size, -1.0, 1.0)
-            a, b = sp.diags_array(signs) @ a, signs * b
-        program = _Finished(None, x, None, [users], {users.id: 0}, cones, [], {}, formatted=True)
-        program.P = p
-        program.numbers = sp.csc_array((x.size, x.size) if p is None else p), c.copy(), 0.0, a.tocsc(), b
-        data, self._inverse = self.own.apply(program)
-        return data
-
-    def solve(self, data: dict[str, Any], verbose: bool, options: dict[str, Any]) -> Any:
-        """The solver's raw answer, with Xpress's own problem added."""
-        raw = self.own.solve_via_data(data, False, verbose, options, {})
+    def solve(self, verbose: bool) -> Any:
+        """With Xpress's own problem added."""
+        raw = self.own.solve_via_data(self._data, False, verbose, self._options, {})
         return raw | {"problem": self.own.prob_} if hasattr(self.own, "prob_") else raw
 
-    def invert(self, raw: Any, options: dict[str, Any]) -> tuple[str, Any, dict[int, Any]]:
-        """CVXPY's status, the point if there is one, and the multipliers by the ids of the cones."""
-        solution = self.own.invert(raw, SolverInverseData(self._inverse, self.own, options))
-        return solution.status, next(iter((solution.primal_vars or {}).values()), None), solution.dual_vars or {}
+    def invert(self, raw: Any) -> tuple[str, dict[int, Any], dict[int, Any]]:
+        """CVXPY's status, and by their ids the values and the multipliers."""
+        solution = self._chain.invert(raw, self._inverse)
+        return solution.status, solution.primal_vars, solution.dual_vars or {}
 
 
 @cache
 def _keeping(interface: type) -> type:
     return type("Keeping", (interface,), {"__delattr__": lambda *_: None})
-
-
-def quadratic_root(p: sp.csr_array) -> tuple[float, sp.csr_array]:
-    """A scale and R with p = scale R'R, by a sparse factorisation if p allows one."""
-    scale, root, _ = decomp_quad(sp.csc_array(p))
-    return float(scale), sp.csr_array(root.T)
 
 
 def _backend(problem: cp.Problem) -> str | None:

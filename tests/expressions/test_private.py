@@ -3,7 +3,6 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-import scipy.sparse as sp
 from cvxpy.lin_ops import lin_utils
 
 from cvxevent.expressions import private
@@ -58,21 +57,8 @@ def test_problem_unpack_hands_out_the_values():
 
 
 @pytest.mark.parametrize("solver", ["SCS", "OSQP"])
-def test_param_cone_prog_and_the_interfaces_of_solvers(solver):
-    interface, cones = private.Interface(solver, True, False), [cp.Zero(cp.Variable(1)), cp.NonNeg(cp.Variable(1))]
-    eye = sp.eye_array(2, format="csr")
-    data = interface.load(eye, np.zeros(2), eye, np.array([-1.0, -2.0]), cones, np.zeros(2, dtype=bool))
-    status, x, duals = interface.invert(interface.solve(data, False, {}), {})
-    assert status == "optimal" and [*x, *(duals[c.id] for c in cones)] == pytest.approx([1, 2, -1, 2], abs=1e-3)
-
-
-def test_svec_psd_and_its_conventions():
-    for solver, columns in (("SCS", [0, 1, 2, 1, 2, 2]), ("CLARABEL", [0, 0, 1, 0, 1, 2])):
-        cone, entries, stretch, _ = private.Interface(solver, False, False).semidefinite(3)
-        assert (cone.size, entries[1].tolist(), stretch) == (6, columns, 2**0.5)
-
-
-def test_decomp_quad():
-    p = np.array([[4.0, 2, 0], [2, 1, 0], [0, 0, 9]])
-    scale, root = private.quadratic_root(sp.csr_array(p))
-    assert scale * (root.T @ root).toarray() == pytest.approx(p)
+def test_the_interfaces_of_solvers(solver):
+    x = cp.Variable()
+    interface = private.Interface(cp.Problem(cp.Minimize(x**2), [floor := x >= 2]), solver, {})
+    status, values, duals = interface.invert(interface.solve(False))
+    assert (status, values[x.id], duals[floor.id]) == ("optimal", pytest.approx(2, 1e-3), pytest.approx(4, 1e-3))

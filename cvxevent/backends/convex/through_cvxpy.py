@@ -7,15 +7,16 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxevent.arrays import dense
+from cvxevent.arrays import Array, dense
 from cvxevent.backends.base import GAP_SHARE, Settings, Status
 from cvxevent.backends.convex import cbc
+from cvxevent.backends.convex.cones import Cones
 from cvxevent.backends.convex.dialects import DIALECTS, Dialect
 from cvxevent.backends.convex.form import Answer, StandardForm
-from cvxevent.backends.convex.stacked import Stacked
 from cvxevent.backends.host.output import captured
 from cvxevent.backends.host.signals import run_aside, take_back_ctrl_c
 from cvxevent.errors import BadValue, EventError, SolverFailed
+from cvxevent.expressions.private import Interface
 
 _STATUSES: dict[str, Status] = {
     cp.OPTIMAL: "solved",
@@ -71,14 +72,15 @@ def solve(form: StandardForm, solver: str, settings: Settings) -> Answer:
 def _solve(
     form: StandardForm, solver: str, dialect: Dialect, options: dict[str, Any], verbose: bool, running: list[Any]
 ) -> Answer:
-    stacked = Stacked(form, solver, options)
-    running.append(stacked.interface.own)
-    raw = stacked.interface.solve(stacked.data, verbose, options)
+    problem, point, sides = _as_problem(form)
+    interface = Interface(problem, solver, options)
+    running.append(interface.own)
+    raw = interface.solve(verbose)
     reason, bound = dialect.reason and dialect.reason(raw), None
     with suppress(Exception):  # Each solver raises its own class when it has no bound yet.
         bound = float(dialect.bound(raw)) if dialect.bound and form.is_mixed_integer else None
     with np.errstate(all="ignore"):
-        word, x, duals = stacked.interface.invert(raw, options)
+        word, values, duals = interface.invert(raw)
     status, detail = _STATUSES.get(word, "failed"), reason or word
     is_limit = status != "solved" and any(word in detail.lower() for word in ("limit", "max", "inaccurate"))
     if status in ("infeasible", "unbounded") and not is_limit:
@@ -86,11 +88,47 @@ def _solve(
     answer = Answer(
         "failed", detail, bound=bound if bound is not None and abs(bound) < 1e20 else None, hit_limit=is_limit
     )
-    if status not in ("solved", "stopped") or not np.isfinite(x := dense(x).ravel()[: form.n]).all():
+    if status not in ("solved", "stopped") or not np.isfinite(x := dense(values[point.id]).ravel()).all():
         return answer
     if form.is_mixed_integer:
         return replace(answer, status=status, x=x)
-    return Answer(status, detail, x, *stacked.multipliers(duals))
+    found = np.zeros(len(form.hi) + (0 if form.cones is None else len(form.cones.offset)))
+    for constraint, rows, sign in sides:
+        if (dual := duals.get(constraint.id)) is None or np.size(dual) != len(rows):
+            return Answer(status, detail, x)
+        found[rows] += sign * np.ravel(dual)
+    return Answer(status, detail, x, found[: len(form.hi)], found[len(form.hi) :])
+
+
+def _as_problem(form: StandardForm) -> tuple[cp.Problem, cp.Variable, list[tuple[cp.Constraint, Array, float]]]:
+    """With its variable, and the constraints whose multipliers, times a sign, are those of its rows and then cones."""
+    x = cp.Variable(form.n, integer=form.is_mixed_integer and [np.flatnonzero(form.integer)], bounds=[form.lb, form.ub])
+    cost = form.cost @ x + (0 if form.hessian is None else cp.quad_form(x, form.hessian / 2, assume_PSD=True))
+    sides, is_equality = [], form.lo == form.hi
+    if (rows := np.flatnonzero(is_equality)).size:
+        sides.append((form.matrix[rows] @ x == form.hi[rows], rows, 1.0))
+    for sign, limits in ((1.0, form.hi), (-1.0, -form.lo)):
+        if (rows := np.flatnonzero(~is_equality & (limits < np.inf))).size:
+            sides.append((sign * form.matrix[rows] @ x <= limits[rows], rows, sign))
+    rules = [cp.Variable() == 0]  # Some solvers need a row.
+    if (cones := form.cones) is not None:
+        entries = cp.Variable(len(cones.offset))
+        sides.append((entries == cones.matrix @ x + cones.offset, len(form.hi) + np.arange(entries.size), 1.0))
+        rules += _in_cones(entries, cones)
+    return cp.Problem(cp.Minimize(cost), [side[0] for side in sides] + rules), x, sides
+
+
+def _in_cones(s: cp.Variable, cones: Cones) -> list[cp.Constraint]:
+    second_order, _, exponential, power = cones.starts
+    rules = [cp.PSD(cp.multiply(factors, s[rows.start + index])) for rows, index, factors in cones.triangles()]
+    for length in np.unique(cones.second_order):
+        tops = second_order[cones.second_order == length]
+        rules.append(cp.SOC(s[tops], s[tops + np.arange(1, length)[:, None]]))
+    if exponential.size:
+        rules.append(cp.ExpCone(s[exponential], s[exponential + 1], s[exponential + 2]))
+    if power.size:
+        rules.append(cp.PowCone3D(s[power], s[power + 1], s[power + 2], cones.power))
+    return rules
 
 
 def _options(dialect: Dialect, settings: Settings, is_mip: bool, time: float) -> dict[str, Any]:

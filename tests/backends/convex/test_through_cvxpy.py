@@ -1,13 +1,10 @@
-"""Finished matrices on each installed solver, against CVXPY's own solve of the model and the optimality conditions."""
+"""A standard form on each installed solver, against CVXPY's own solve of the model and the optimality conditions."""
 
 from itertools import product
 
 import cvxpy as cp
 import numpy as np
 import pytest
-from cvxpy.reductions.dcp2cone.cone_matrix_stuffing import ConeMatrixStuffing
-from cvxpy.reductions.solvers.conic_solvers.scs_conif import SCS
-from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
 
 import cvxevent as ce
 from cvxevent.backends.base import Settings, Task
@@ -60,19 +57,6 @@ def test_points_and_multipliers(solver, cost, cones):
     check(solver, model(cost, cones))
 
 
-@pytest.mark.parametrize("cost", COSTS)
-@pytest.mark.parametrize("cones", ["second-order", "all"])
-def test_a_solver_without_squares_or_second_order_cones(monkeypatch, cost, cones):
-    class Lesser(SCS):
-        SUPPORTED_CONSTRAINTS = tuple(cone for cone in SCS.SUPPORTED_CONSTRAINTS if cone is not cp.SOC)
-
-        def supports_quad_obj(self):
-            return False
-
-    monkeypatch.setitem(SOLVER_MAP_CONIC, "SCS", Lesser())
-    check("SCS", model(cost, cones))
-
-
 def test_integers():
     task = model("linear", "none", integer=True)
     form = ConicSource(task).form
@@ -96,12 +80,11 @@ def test_a_form_without_rows():
 @pytest.mark.parametrize(
     ("method", "solver", "level"), [("cvar", "SCS", 18.5), ("cvar", "OSQP", 18.5), ("big_m", "SCIPY", 16)]
 )
-def test_new_values_never_meet_the_compiler(monkeypatch, method, solver, level):
+def test_new_values_reach_the_solver(method, solver, level):
     data, x = cp.Parameter(20, value=np.arange(1.0, 21)), cp.Variable(bounds=[0, 99])
     samples = ce.Samples(data)
     problem = cp.Problem(cp.Minimize(x), [ce.EventConstraint(samples.expr <= x, samples, 0.8)])
     ce.solve(problem, method, solver)
-    monkeypatch.delattr(ConeMatrixStuffing, "stuffed_objective")
     data.value = 2 * data.value + 1
     result = ce.solve(problem, method, solver)
     assert (result.solver, result.value) == (solver, pytest.approx(2 * level + 1, rel=1e-5))
