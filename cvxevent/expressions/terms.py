@@ -27,6 +27,7 @@ _SHORT, _OF_SERIES = 20, 0.01
 # To an entry this near to 0, a solver that nobody checks may have meant 0.
 NOISE = 1e-8
 _CHUNK = 500_000
+_SizeOf = Callable[[cp.Variable, Array], Array]
 
 
 def own_unit(terms: Array | float) -> Array:
@@ -89,44 +90,38 @@ def side_sizes(sides: Sequence[cp.Expression], known: dict[int, Array]) -> Array
 
 
 def gross(
-    expr: cp.Expression,
-    known: dict[int, Array],
-    size_of: Callable[[cp.Variable, Array], Array] = lambda _, size: size,
-    step: float = TOL,
+    expr: cp.Expression, known: dict[int, Array], size_of: _SizeOf = lambda _, size: size, step: float = TOL
 ) -> Array:
     """The present value of `expr` if none of its terms cancelled.
 
     A curved atom adds its change, per `step`, when each argument grows by that share of its own terms.
     """
-    done: dict[int, Any] = {}
+    known = dict(known)
+    with np.errstate(all="ignore"):
+        found = _gross(expr, known, size_of, step, {})
+    return _finite(abs(raw_value(expr, known)) if found is None else found)
 
-    def visit(node: cp.Expression) -> Any:
-        """None for a part that is exact, since it holds no continuous variable."""
-        if id(node) not in done:
-            done[id(node)] = measure(node)
-        return done[id(node)]
 
-    def measure(node: cp.Expression) -> Any:
-        if isinstance(node, cp.Variable):
-            size = dense(abs(raw_value(node, known)))
-            return None if is_integer(node) else size_of(node, size)
-        if takes_complex(node) and not node.is_constant() and (real := real_form(node)) is not None:
-            kept.append(real)
-            return visit(real)
-        parts = [visit(arg) for arg in node.args]
-        if all(part is None for part in parts):
-            return None
+def _gross(
+    node: cp.Expression, known: dict[int, Array], size_of: _SizeOf, step: float, done: dict[int, tuple[Any, Any]]
+) -> Any:
+    """None for a part that is exact, since it holds no continuous variable."""
+    if id(node) in done:
+        return done[id(node)][1]
+    size = None
+    if isinstance(node, cp.Variable):
+        size = None if is_integer(node) else size_of(node, dense(abs(raw_value(node, known))))
+    elif takes_complex(node) and not node.is_constant() and (real := real_form(node)) is not None:
+        size = _gross(real, known, size_of, step, done)
+    elif (parts := [_gross(arg, known, size_of, step, done) for arg in node.args]) and any(
+        p is not None for p in parts
+    ):
         values = [raw_value(arg, known) for arg in node.args]
         if (size := _without_signs(node, values, parts)) is None:
             size = _with_sensitivity(node, values, parts, raw_value(node, known), step)
-        return _finite(size).reshape(node.shape)
-
-    kept: list[cp.Expression] = []  # New nodes must outlive their ids in `known` and `done`.
-    known = dict(known)
-    with np.errstate(all="ignore"):
-        found = visit(expr)
-    done.clear()  # `visit` refers to itself, so the arrays would wait for the garbage collector.
-    return _finite(abs(raw_value(expr, known)) if found is None else found)
+        size = _finite(size).reshape(node.shape)
+    done[id(node)] = node, size  # A new node must outlive its id.
+    return size
 
 
 def _without_signs(node: cp.Expression, values: list[Any], parts: list[Any]) -> Any:

@@ -1,11 +1,15 @@
 """What the check allows a row follows from that row's own terms."""
 
+import gc
+import weakref
+
 import cvxpy as cp
 import numpy as np
 import pytest
 
 import cvxevent as ce
 from cvxevent.certify.check import misses
+from cvxevent.expressions.terms import gross
 
 UNITS = np.array([1e9, 1e-6])
 # Each is tight at x = UNITS, in both entries, and violated below.
@@ -57,3 +61,16 @@ def test_an_optimum_of_zero_is_proved(unit, cost):
     event = ce.EventConstraint(samples.expr <= x[0], samples, 0.8)
     result = ce.solve(cp.Problem(cp.Minimize(cost(x / unit - [9, 3])), [event]))
     assert (result.status, result.value) == ("optimal", pytest.approx(0, abs=1e-6))
+
+
+def test_measuring_terms_leaves_no_array_to_the_garbage_collector():
+    x = cp.Variable(5, value=np.arange(5.0))
+    gc.disable()
+    try:
+        data = np.ones(5)
+        left = weakref.ref(data)
+        assert gross(2 * x - 1, {id(x): data}).tolist() == [3] * 5
+        del data
+        assert left() is None
+    finally:
+        gc.enable()
