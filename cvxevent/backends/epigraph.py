@@ -8,7 +8,7 @@ from cvxevent.expressions.deadline import check_time
 from cvxevent.expressions.imaginary import real_form
 from cvxevent.expressions.maps import is_linear, kind_of
 from cvxevent.expressions.private import linear_epigraph
-from cvxevent.expressions.trees import reshaped, show, sides, takes_complex, with_args
+from cvxevent.expressions.trees import as_comparison, reshaped, show, sides, takes_complex, with_args
 
 # Which way the problem pushes an expression. Replacing it by a bound on the other side loses nothing.
 DOWN, NEITHER, UP = 1, 0, -1
@@ -58,10 +58,7 @@ class Epigraphs:
 
     def row(self, constraint: cp.Constraint) -> tuple[cp.Expression, bool] | None:
         """(h, is equality) for h <= 0 or h == 0; None for a cone that has no such form."""
-        if isinstance(constraint, cp.SOC):
-            t, x = constraint.args
-            constraint = cp.norm(x, 2, axis=constraint.axis if x.ndim == 2 else None) <= t
-        if (parts := sides(constraint)) is None:
+        if (parts := sides(as_comparison(constraint))) is None:
             return None
         return self.smooth(parts[0] - parts[1], NEITHER if parts[2] else DOWN), parts[2]
 

@@ -10,7 +10,7 @@ from cvxevent.arrays import Array
 from cvxevent.bounds.intervals import NORMS, Box, interval
 from cvxevent.expressions.linear import Layout, Lowering, entry_rows
 from cvxevent.expressions.maps import kind_of, reduction_index
-from cvxevent.expressions.trees import as_rows, evaluate, takes_complex
+from cvxevent.expressions.trees import as_comparison, as_rows, evaluate, takes_complex
 
 _ROUNDS = 4
 # Rounds go on while they turn infinite bounds finite, as along a time grid, up to this many entries in all.
@@ -20,11 +20,7 @@ _WORK = 100_000_000
 def implied_box(constraints: Sequence[cp.Constraint]) -> Box:
     """A box that holds every point that satisfies the constraints."""
     lowering = Lowering()
-    forms = []
-    for constraint in constraints:
-        if isinstance(constraint, cp.SOC):
-            constraint = cp.norm(constraint.args[1], 2, axis=constraint.axis) <= constraint.args[0]
-        forms += [lowering.lower(row) for row in as_rows(constraint)]
+    forms = [lowering.lower(row) for constraint in constraints for row in as_rows(as_comparison(constraint))]
     if not forms:
         return {}
     lowering.lower_arguments()

@@ -16,7 +16,7 @@ from cvxevent.expressions.linear import Layout, Linear, Lowering, entry_rows
 from cvxevent.expressions.magnitudes import HUGE, by_row, column_sizes, medians, positive
 from cvxevent.expressions.maps import kind_of, reduction_index
 from cvxevent.expressions.rows import Rows
-from cvxevent.expressions.trees import as_rows, holds_complex, takes_complex
+from cvxevent.expressions.trees import as_comparison, as_rows, holds_complex, takes_complex
 
 # Rows of a size in this range have the unit 1.
 _TIDY = 0.1, 100.0
@@ -60,7 +60,8 @@ class Sizes:
     def _table(self) -> list[tuple[cp.Expression, Array, Array, Array]]:
         """Each term, with its sizes and bounds."""
         constraints, (rows, objective, lengths, partial), lowering = self._constraints, self._rest, self._lowering
-        fixed = [(h[0], len(h) == 2) for c in constraints if (h := _comparisons(c)) and not holds_complex(h[0])]
+        compared = [as_rows(as_comparison(c)) for c in constraints]
+        fixed = [(h[0], len(h) == 2) for h in compared if h and not holds_complex(h[0])]
         forms = [lowering.lower(h) for h, _ in fixed] + [self._lowered(h) for h in rows]
         if objective is not None and not holds_complex(objective):
             lowering.lower(objective)
@@ -182,13 +183,6 @@ class Sizes:
         if unit.size < expr.size:
             return np.broadcast_to(np.median(unit.reshape(_SAMPLED, -1, order="F"), axis=0), expr.shape)
         return unit.reshape(expr.shape, order="F")
-
-
-def _comparisons(constraint: cp.Constraint) -> list[cp.Expression]:
-    if isinstance(constraint, cp.SOC):
-        t, x = constraint.args
-        constraint = cp.norm(x, 2, axis=constraint.axis if x.ndim == 2 else None) <= t
-    return as_rows(constraint)
 
 
 def _cleaned(data: Array) -> Array:

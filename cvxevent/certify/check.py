@@ -6,7 +6,7 @@ import numpy as np
 from cvxevent.arrays import Array, dense
 from cvxevent.expressions.leaves import declared_bounds, integer_mask, is_integer
 from cvxevent.expressions.terms import TOL, Row, gross, side_sizes
-from cvxevent.expressions.trees import evaluate, raw_value, sides
+from cvxevent.expressions.trees import as_comparison, evaluate, raw_value, sides
 
 # A diagonal entry of a semidefinite matrix counts as at least this share of the largest, or of 100.
 _OF_LARGEST = 0.01
@@ -16,9 +16,7 @@ def misses(constraint: cp.Constraint, known: dict[int, Array] | None = None, noi
     """Which entries are violated by more than their own terms allow. `noise` is as in `Row`."""
     known = {} if known is None else known
     if isinstance(constraint, cp.SOC):
-        t, x = constraint.args
-        cone = cp.vec(cp.norm(x, 2, axis=constraint.axis if x.ndim == 2 else None), order="F") <= cp.vec(t, order="F")
-        return misses(cone, dict(known), noise)
+        return misses(as_comparison(constraint), dict(known), noise)
     if (parts := sides(constraint)) is None:
         with np.errstate(all="ignore"):
             return ~_is_in_cone(constraint, known)

@@ -9,9 +9,9 @@ from cvxpy.atoms.elementwise.elementwise import Elementwise
 
 from cvxevent.arrays import Array
 from cvxevent.expressions.linear import Layout, entry_rows
-from cvxevent.expressions.maps import is_linear, jacobians, kind_of
-from cvxevent.expressions.rows import has_dense_factor, through_product
-from cvxevent.expressions.trees import evaluate, nodes, variables_of
+from cvxevent.expressions.maps import jacobians, kind_of
+from cvxevent.expressions.rows import has_dense_factor, passes_linearly, through_product
+from cvxevent.expressions.trees import evaluate, nodes, parents_first, variables_of
 
 # Weights on a node's flat entries: which result each is for, its entry, and its value. Repeats add up.
 Weights = tuple[Array, Array, Array]
@@ -24,27 +24,14 @@ class Gradients:
     """Affine and elementwise atoms cost only the entries that are asked for. Any other is differenced as a whole."""
 
     def __init__(self, expr: cp.Expression, layout: Layout) -> None:
-        self.expr, self._layout = expr, layout
-        self._order: list[cp.Expression] = []  # Parents last.
-        self._varying: dict[int, list[bool]] = {}
-        self._maps: dict[int, Any] = {}
-        self._visit(expr, set())
-
-    def _visit(self, node: cp.Expression, seen: set[int]) -> None:
-        if id(node) in seen or node.is_constant():
-            return
-        seen.add(id(node))
-        varying = [not arg.is_constant() for arg in node.args]
-        if node.args and (_is_entrywise(node) or is_linear(node, varying)):
-            self._varying[id(node)] = varying
-            for arg in node.args:
-                self._visit(arg, seen)
-        self._order.append(node)
+        self.expr, self._layout, self._maps = expr, layout, dict[int, Any]()
+        self._order = [node for node in parents_first(expr, _opens) if not node.is_constant()]
+        self._varying = {id(n): [not arg.is_constant() for arg in n.args] for n in self._order if _opens(n)}
 
     def __call__(self, weights: Weights, count: int, known: dict[int, Any]) -> Array:
         """The gradients of `count` weighted sums of entries. `known` has the values of the variables and the nodes."""
         total, reached = np.zeros((count, self._layout.size)), {id(self.expr): [weights]}
-        for node in reversed(self._order):
+        for node in self._order:
             parts = reached.pop(id(node))
             which, entries, values = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
             if not node.args or len(entries) > count * node.size:
@@ -92,6 +79,10 @@ class Gradients:
                 above, below = (_at(evaluate(node, fixed | {id(variable): y}), entries) for y in moved)
                 slopes = _difference(above, here, below, step)
                 total[:, first + i] += np.bincount(which, values * slopes, len(total))
+
+
+def _opens(node: cp.Expression) -> bool:
+    return passes_linearly(node) or (_is_entrywise(node) and not node.is_constant())
 
 
 def _is_entrywise(node: cp.Expression) -> bool:

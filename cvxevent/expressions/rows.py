@@ -11,7 +11,7 @@ from cvxevent.arrays import Array
 from cvxevent.expressions.deadline import check_time
 from cvxevent.expressions.linear import Layout, Linear, entry_rows
 from cvxevent.expressions.maps import is_linear, jacobians, kind_of
-from cvxevent.expressions.trees import evaluate, selection
+from cvxevent.expressions.trees import evaluate, parents_first, selection
 
 _PROBES = 16
 # Rows are compared so many at a time.
@@ -22,23 +22,8 @@ class Rows:
     """Weights on the entries of `expr` are passed down its tree, as in reverse-mode differentiation."""
 
     def __init__(self, expr: cp.Expression) -> None:
-        self.expr = expr
-        self.terms: dict[int, cp.Expression] = {}
-        self._order: list[cp.Expression] = []  # Parents last.
-        self._kept: dict[int, Any] = {}
-        self._visit(expr, set())
-
-    def _visit(self, node: cp.Expression, seen: set[int]) -> None:
-        if id(node) in seen:
-            return
-        seen.add(id(node))
-        varying = [not arg.is_constant() for arg in node.args]
-        if not node.is_constant() and not (node.args and is_linear(node, varying)):
-            self.terms[id(node)] = node
-        elif not node.is_constant():
-            for arg in node.args:
-                self._visit(arg, seen)
-        self._order.append(node)
+        self.expr, self._order, self._kept = expr, parents_first(expr, passes_linearly), dict[int, Any]()
+        self.terms = {id(n): n for n in reversed(self._order) if not (n.is_constant() or passes_linearly(n))}
 
     @property
     def is_linear(self) -> bool:
@@ -56,7 +41,7 @@ class Rows:
     def weighted(self, weights: sp.csr_array) -> Linear:
         """weights @ expr, with `expr` flat."""
         reached, parts, offset = {id(self.expr): weights}, {}, np.zeros(weights.shape[0])
-        for node in reversed(self._order):
+        for node in self._order:
             if (left := reached.pop(id(node), None)) is None:
                 continue
             check_time()
@@ -102,6 +87,10 @@ def has_fixed_coefficients(table: cp.Expression) -> bool:
     layout = Layout(list(rows.terms.values()))
     starts = np.arange(0, table.size, size)
     return bool(alike_at_all_points(lambda index: layout.stack([rows.picked(index)])[0], starts, size).all())
+
+
+def passes_linearly(node: cp.Expression) -> bool:
+    return bool(node.args) and not node.is_constant() and is_linear(node, [not a.is_constant() for a in node.args])
 
 
 def has_dense_factor(node: cp.Expression, position: int) -> bool:

@@ -33,6 +33,20 @@ def nodes(*roots: Any) -> Iterator[Any]:
             stack.extend(reversed(node.args))
 
 
+def parents_first(root: cp.Expression, opens: Callable[[cp.Expression], bool]) -> list[cp.Expression]:
+    """The nodes in the order of a reverse pass, which goes into the arguments only of those that it `opens`."""
+    order: dict[int, cp.Expression] = {}
+    stack = [(root, False)]
+    while stack:
+        node, is_opened = stack.pop()
+        if id(node) not in order:
+            if is_opened or not (node.args and opens(node)):
+                order[id(node)] = node
+            else:
+                stack += [(node, True), *((arg, False) for arg in reversed(node.args))]
+    return list(order.values())[::-1]
+
+
 def variables_of(*roots: Any) -> list[cp.Variable]:
     return [node for node in nodes(*roots) if isinstance(node, cp.Variable)]
 
@@ -121,6 +135,14 @@ def sides(constraint: cp.Constraint) -> tuple[cp.Expression, cp.Expression, bool
     if type(constraint) is NonNeg:
         return cp.Constant(0.0), constraint.args[0], False
     return None
+
+
+def as_comparison(constraint: cp.Constraint) -> cp.Constraint:
+    """A second-order cone as `norm <= t`, and any other constraint as it is."""
+    if not isinstance(constraint, cp.SOC):
+        return constraint
+    t, x = constraint.args
+    return flat(cp.norm(x, 2, axis=constraint.axis if x.ndim == 2 else None)) <= flat(t)
 
 
 def as_rows(constraint: cp.Constraint) -> list[cp.Expression]:

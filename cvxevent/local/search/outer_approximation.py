@@ -8,6 +8,7 @@ from contextlib import suppress
 from dataclasses import replace
 from itertools import cycle, islice
 
+import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
@@ -15,16 +16,19 @@ from cvxevent.arrays import Array
 from cvxevent.backends.compiled import Compiled
 from cvxevent.backends.convex.attempts import attempt
 from cvxevent.backends.convex.relaxation import with_term_columns
-from cvxevent.bounds.intervals import linear_range
+from cvxevent.bounds.intervals import interval
 from cvxevent.certify.model import Model
 from cvxevent.certify.points import Values, restore, snapshot
 from cvxevent.certify.run import Run
 from cvxevent.direct.fixed_pattern import solve_fixed_pattern
 from cvxevent.errors import BadValue
+from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.gradients import Gradients
 from cvxevent.expressions.leaves import declared_bounds, integer_mask
 from cvxevent.expressions.linear import Layout
-from cvxevent.expressions.trees import evaluate, selection, sides
+from cvxevent.expressions.trees import columns, evaluate, flat, sides
+from cvxevent.reformulations.base import Context
+from cvxevent.reformulations.switches import logic
 
 _FEW_CHOICES, _FEW_VARIABLES = 120, 300
 # With no choices there are only the random starts, which improve on a point only among so few variables.
@@ -79,29 +83,22 @@ def _solve(run: Run, model: Model, tables: list[Array], label: str) -> bool:
 
 
 class _Master:
-    """Its columns are the variables, the nonlinear terms, and a binary for each clause at each point: 1 if it holds."""
+    """Big-M, without the rows that have no M. Each nonlinear term is a column of its own."""
 
     def __init__(self, run: Run, model: Model) -> None:
-        self._run, self._requirements = run, model.requirements
-        self._compiled = compiled = Compiled(model.task(switched=model.rows))
-        form = with_term_columns(compiled, model.box)
-        self._starts = np.cumsum([form.n] + [r.domain.size * r.circuit.n_clauses for r in model.requirements])
-        self._binaries = np.flatnonzero(form.integer & (form.lb < form.ub))
-        events, n = form.only_rows(slice(compiled.n_fixed, None)), self._starts[-1]
-        m = np.maximum(linear_range(events.matrix, form.lb, form.ub)[1] - events.hi, 0.0)
-        wide, roots = form.only_rows(slice(compiled.n_fixed)).widened(n), np.zeros(n - form.n)
-        owners, gates = [np.zeros(0, dtype=int)], [sp.csr_array((0, form.n))]
-        for r, first in zip(model.requirements, self._starts, strict=False):
-            points, circuit = np.arange(r.domain.size), r.circuit
-            owners.append(first + (circuit.owner[:, None] * len(points) + points).ravel())
-            roots[first - form.n + points] = r.weights > 0
-            logic = circuit.gate_matrix() if circuit.gates else sp.csr_array((0, circuit.n_clauses))
-            gates.append(sp.kron(logic, sp.eye_array(len(points))))
-        kept, logic = np.flatnonzero(np.isfinite(m)), sp.block_diag(gates, format="csr")
-        released = events.widened(n).matrix[kept] + selection(np.concatenate(owners)[kept], n, m[kept])
-        wide = wide.with_rows(released, (events.hi + m)[kept]).with_rows(logic, np.zeros(logic.shape[0]))
-        lb, ub = np.append(form.lb, roots), np.append(form.ub, np.ones(len(roots)))
-        self._form = replace(wide, lb=lb, ub=ub, integer=np.pad(form.integer, (0, len(roots)), constant_values=True))
+        self._run, self._switches, rows = run, list[tuple[Requirement, cp.Variable]](), []
+        for r in model.requirements:
+            self._switches.append((r, on := cp.Variable((r.circuit.size, r.circuit.n_clauses), boolean=True)))
+            rows += logic(r, Context(once=True), 1 - on)
+            for block in r.circuit.blocks:
+                m = np.maximum(interval(block.expr, model.box)[1], 0.0)
+                released = cp.multiply(np.where(m < np.inf, m, 0.0), 1 - columns(on, r.circuit.owner[block.span]))
+                rows.append(flat(block.expr - released)[np.flatnonzero(np.ravel(m < np.inf, order="F"))] <= 0)
+        self._compiled = compiled = Compiled(model.task(rows))
+        self._form = with_term_columns(compiled, model.box)
+        self._is_own = np.zeros(self._form.n, dtype=bool)
+        for variable in model.variables:
+            self._is_own[compiled.layout.span(variable)] = True
         layout = Layout(compiled.variables)
         self._curved = [Gradients(term, layout) for term in compiled.nonlinear if term.is_dcp()]
 
@@ -117,12 +114,12 @@ class _Master:
             return None
         x, tables, cut = found.x, [], np.zeros(form.n)
         self._compiled.load(x[: self._compiled.n])
-        for r, first, last in zip(self._requirements, self._starts, self._starts[1:], strict=False):
-            on = x[first:last].reshape(r.domain.size, -1, order="F").round()
-            tables.append(r.circuit.implicant(1 - on[:, r.circuit.owner], r.weights[:, None] > 0))
+        for r, on in self._switches:
+            tables.append(r.circuit.implicant(1 - on.value[:, r.circuit.owner], r.weights[:, None] > 0))
             points, rows = np.nonzero(tables[-1])
-            cut[first + points + r.domain.size * r.circuit.owner[rows]] = 1.0
-        cut[self._binaries] = np.where(x[self._binaries] > form.lb[self._binaries] + 0.5, 1.0, -1.0)
+            cut[self._compiled.layout.span(on).start + points + r.domain.size * r.circuit.owner[rows]] = 1.0
+        binaries = self._is_own & form.integer & (form.lb < form.ub)
+        cut[binaries] = np.where(x[binaries] > form.lb[binaries] + 0.5, 1.0, -1.0)
         self._form = form.with_rows(sp.csr_array(cut[None]), np.array([cut @ x.round() - 1]))
         return tables
 
