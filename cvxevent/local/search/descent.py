@@ -48,7 +48,6 @@ class Descent:
     def descend(self, point: Point) -> Point:
         """Spend the budget afresh on what binds now, for as long as that helps."""
         while not self.is_spent:
-            point = self.restriction.settle(point)
             new = self.attempt("rerank", self.moves.rerank(point), point)
             if new is None or not self.restriction.is_better(new, point):
                 break

@@ -37,7 +37,7 @@ def improve(run: Run, model: Model, settings: Settings, thorough: bool = False) 
     """Search on from the run's best point."""
     assert run.best is not None
     settings = replace(settings, verbose=False, limited=True)
-    descent = Descent(Restriction(run, model, settings, thorough), seed=len(run.journal.history))
+    descent = Descent(Restriction(run, model, settings), seed=len(run.journal.history))
     descent.limit = _BRIEF
     restore(run.best.values)
     if found := list(descent.from_here("from the best point")):
@@ -50,7 +50,7 @@ def _search(run: Run, model: Model, settings: Settings, thorough: bool) -> float
         if thorough and not run.is_over and max(r.domain.size for r in model.requirements) < quantile.MANY_POINTS[True]:
             improve(run, model, settings)  # Among so few, single points matter.
         return value
-    descent = Descent(Restriction(run, model, settings, thorough))
+    descent = Descent(Restriction(run, model, settings))
     starts = Starts(descent, settings, thorough)
     found = sorted(starts.points(), key=lambda point: point.value)
     return run.value if run.is_over else _from(found, descent, starts, thorough)

@@ -1,23 +1,20 @@
 """The user's ordinary problem that remains once it is fixed which rows hold at which points."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import cvxpy as cp
 import numpy as np
 
 from cvxevent.arrays import Array
-from cvxevent.backends.base import Forecasting, Outcome, Program, Settings
+from cvxevent.backends.base import Forecasting, Outcome, Program, Settings, Task
 from cvxevent.backends.choice import open_program
 from cvxevent.backends.convex.lazy import should_be_lazy
 from cvxevent.certify import judge
 from cvxevent.certify.model import Model
-from cvxevent.certify.points import Values, restore, snapshot
+from cvxevent.certify.points import Values, snapshot
 from cvxevent.certify.run import Run
 from cvxevent.expressions.broadcasts import broadcast
-from cvxevent.expressions.leaves import declared_bounds, fill_unset
-from cvxevent.expressions.trees import sides, variables_of
+from cvxevent.expressions.leaves import fill_unset
 
 # One N × n_rows table per requirement.
 Tables = list[Array]
@@ -52,15 +49,14 @@ class _Programs:
     """They do not depend on alpha."""
 
     restriction: Program | None = None
-    least_violation: Program | None = None
-    settle: Program | None = None
+    elastic: Program | None = None
 
 
 class Restriction:
     """Solves the model under one pattern after another, on programs that are built once."""
 
-    def __init__(self, run: Run, model: Model, settings: Settings, thorough: bool = True) -> None:
-        self.run, self.model, self._settings, self._thorough = run, model, settings, thorough
+    def __init__(self, run: Run, model: Model, settings: Settings) -> None:
+        self.run, self.model, self._settings = run, model, settings
         self.solves = 0
         self._programs = run.memory.of(_Programs)
         self.units = [requirement.circuit.units for requirement in model.requirements]
@@ -132,8 +128,8 @@ class Restriction:
             self.run.check.objective_now(), enforced, rows, multipliers, outcome, snapshot(self.model.variables)
         )
 
-    def _elastic(self) -> tuple[cp.Expression, list[cp.Expression]]:
-        """The weighted total of slacks, and the rows less their slacks."""
+    def _elastic(self) -> Task:
+        """Minimise the weighted total of the slacks that the rows take."""
         total, rows = cp.Constant(0.0), []
         is_huge = should_be_lazy(self.model.rows)  # Each point's rows then share one slack.
         for requirement in self.model.requirements:
@@ -144,45 +140,13 @@ class Restriction:
                 slack = broadcast(slack, expr.shape)
                 unit = np.broadcast_to(block.unit, expr.shape)
                 rows.append(expr - (slack if (unit == 1).all() else cp.multiply(unit, slack)))
-        return total, rows
-
-    def _helper(self, extra: Sequence[cp.Expression] | None) -> Program:
-        total, soft = self._elastic()
-        task = replace(self.model.task(switched=soft), objective=total)
-        if extra is not None:
-            task = replace(task, constraints=[*task.constraints, *(row <= 0 for row in soft)], switched=extra)
-        return open_program(task, self._settings.for_helper(), repeated=True)
+        return replace(self.model.task(switched=rows), objective=total)
 
     def least_violation(self, enforced: Tables) -> Tables | None:
         """The rows where the total violation of the enforced ones is least, as in ALSO-X (Jiang and Xie 2022)."""
         self.solves += 1
-        programs = self._programs
-        programs.least_violation = programs.least_violation or self._helper(None)
-        outcome = programs.least_violation.solve(limits(enforced))
+        if self._programs.elastic is None:
+            self._programs.elastic = open_program(self._elastic(), self._settings.for_helper(), repeated=True)
+        outcome = self._programs.elastic.solve(limits(enforced))
         self.run.log("least violation")
         return self.rows() if outcome.has_point else None
-
-    @cached_property
-    def has_idle_variables(self) -> bool:
-        """Whether each point seems to have variables that neither the objective nor an equality pins down."""
-        model = self.model
-        costed = set(map(id, variables_of(model.objective)))
-        idle = sum(int(np.less(*declared_bounds(v)).sum()) for v in model.variables if id(v) not in costed)
-        pinned = sum(c.size for c in model.constraints if (parts := sides(c)) and parts[2])
-        return idle - pinned >= min(r.domain.size for r in model.requirements) / 2
-
-    def settle(self, point: Point) -> Point:
-        """Move idle variables to where the rows that are not enforced are least violated, at no cost.
-
-        That is dear, and a brief search does it only until there is a point.
-        """
-        if not self.has_idle_variables or not (self._thorough or self.run.best is None):
-            return point
-        self.solves += 1
-        restore(point.values)
-        programs = self._programs
-        programs.settle = programs.settle or self._helper([*self.model.rows, self.model.objective])
-        cost = point.value + _NO_COST * self.run.size_of(point.value)
-        outcome = programs.settle.solve(np.append(limits(point.enforced), cost))
-        self.run.log("settle idle variables")
-        return replace(point, rows=self.rows()) if outcome.status == "solved" else point

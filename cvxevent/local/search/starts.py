@@ -43,7 +43,7 @@ class Starts:
         outcome = free.outcome if isinstance(free, Point) else free
         if outcome.evidence is not None and not judge.hear(run, outcome.evidence) and outcome.status == "infeasible":
             judge.pursue(run, outcome.evidence, self._patient, lambda _: True, is_relaxation=True)
-        if isinstance(free, Point) and (point := self._tighten(free := restriction.settle(free))):
+        if isinstance(free, Point) and (point := self._tighten(free)):
             yield descent.descend(point)
         if hard is not None and model.is_convex:
             yield self._loosen(hard)
