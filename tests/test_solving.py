@@ -90,7 +90,7 @@ def test_highs_stopping_without_an_incumbent_gives_no_solution():
 
 def test_a_solver_that_lies_is_caught(monkeypatch):
     def lie(self, confirm=True):
-        return highs.Answer("solved", "Optimal", np.zeros(self.n_columns), bound=0.0)
+        return highs.Answer("solved", "Optimal", np.zeros(len(self._cost)), bound=0.0)
 
     right = ce.solve(power_grid.build(20).problem, "big_m").value
     monkeypatch.setattr(highs.Highs, "solve", lie)

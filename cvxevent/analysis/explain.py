@@ -204,7 +204,7 @@ def _routed(model: Model, entries: dict[str, Entry]) -> dict[str, Entry]:
     """The entries of "decompose" and "auto", by what the routing says."""
     run = Run(model, Settings())
     exact = entries["indicator" if entries["indicator"].applicable and not entries["big_m"].applicable else "big_m"]
-    if model.is_convex and (inner := for_the_engine(model)) is not None:
+    if (inner := for_the_engine(run, model)) is not None:
         compiled = mip.compiled_of(run, inner)
         solver, linear = mip.solver_for(compiled, run.settings), compiled.form.is_linear
         exact = Entry(
@@ -217,7 +217,7 @@ def _routed(model: Model, entries: dict[str, Entry]) -> dict[str, Entry]:
         exact = replace(
             exact, reason=exact.reason or 'runs "big_m", which has rows for variable levels, counts and runs.'
         )
-    if (chosen := route(run, model)) in ("branch and cut", "big_m"):
+    if (chosen := route(run, model)) == "exact":
         return {"decompose": exact, "auto": exact}
     name = "hard" if chosen == "hard" else "search"
     cause = "" if model.is_convex else f", since {model.nonconvexity}"

@@ -80,10 +80,6 @@ class Clock:
 
         return until(is_late)
 
-    def reserving(self, share: float) -> AbstractContextManager[None]:
-        """Hold back a share of the limit for what follows."""
-        return self.at_most(self.limit * (1 - share) - self.elapsed)
-
     @contextmanager
     def at_most(self, seconds: float) -> Iterator[None]:
         """Give what follows no more than this much time."""
@@ -120,7 +116,11 @@ class Meter:
 
 def weight_of(matrix: Any) -> float:
     """What an iteration on a sparse matrix counts as; 1 on a small one."""
-    return 1 + ((sum(matrix.shape) + matrix.nnz / 10) / 1000) ** 0.75
+    return weight_of_size(sum(matrix.shape), matrix.nnz)
+
+
+def weight_of_size(rows_and_columns: int, entries: int) -> float:
+    return 1 + ((rows_and_columns + entries / 10) / 1000) ** 0.75
 
 
 @dataclass(frozen=True)

@@ -37,6 +37,13 @@ def most_violated(excess: Array, carried: Array, count: int, tolerance: float) -
     return rows if len(rows) <= count else rows[np.argsort(-excess[rows], kind="stable")[:count]]
 
 
+def ranks_in_groups(excess: Array, groups: Array) -> Array:
+    """For each row, how many of its group have more excess."""
+    order, ranks = np.lexsort((-excess, groups)), np.empty(len(excess), dtype=int)
+    ranks[order] = np.arange(len(order)) - np.searchsorted(groups[order], groups[order])
+    return ranks
+
+
 def more_rows(limits: Array, carried: Array, count: int) -> Array:
     """For an answer that points to no row: as many again as are carried, evenly spread."""
     rows = np.flatnonzero(np.isfinite(limits) & ~carried)

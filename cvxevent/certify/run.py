@@ -1,6 +1,8 @@
 """The state of one solve: the best checked point and the best proved bound."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -45,6 +47,15 @@ class Run:
     def note(self, text: str) -> None:
         if text and text not in self.journal.notes:
             self.journal.notes.append(text)
+
+    @contextmanager
+    def apart(self) -> Iterator[None]:
+        """For work on another model, which must neither read nor leave anything in the memory."""
+        memory, self.memory = self.memory, Memory()
+        try:
+            yield
+        finally:
+            self.memory = memory
 
     @property
     def value(self) -> float:

@@ -52,7 +52,7 @@ def solve(run: Run, model: Model, methods: Sequence[MPCC]) -> None:
     parts = zip(model.requirements, epsilons, methods, strict=True)
     constraints = [c for r, epsilon, options in parts for c in _relaxation(r, epsilon, options.epsilons[-1], context)]
     program = open_program(model.task(constraints), smooth_settings(run, model))
-    with run.clock.reserving(0.1):
+    with run.clock.at_most(0.9 * run.clock.limit - run.clock.elapsed):
         _follow(run, model, program, list(zip(epsilons, methods, strict=True)))
     if not run.is_over:
         _round(Restriction(run, model, helper))

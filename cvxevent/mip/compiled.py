@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Task
 from cvxevent.backends.choice import compile_convex, problem_class
+from cvxevent.backends.convex.compile import columns_at
 from cvxevent.backends.convex.form import Answer
 from cvxevent.backends.convex.lazy import LazyRows, MatrixRows, should_be_lazy, without_switched
 from cvxevent.backends.convex.scaling import CURVED, SIMPLEX, scale
@@ -86,6 +87,14 @@ class CompiledModel:
         """Their tangents make even the linear relaxation slow."""
         return self.form.hessian is not None and bool((self.form.hessian.diagonal() != 0).sum() > tuning.FEW_SQUARES)
 
+    def suits_a_search(self, requirements: Sequence[Requirement]) -> bool:
+        """A step of local search must be a continuous problem that is smaller than the master.
+
+        Where no point can be given up, branching finds better points, unless it first needs one for its tangents.
+        """
+        is_logic = self.form.hessian is None and all(requirement.is_hard for requirement in requirements)
+        return not (is_logic or self.form.is_mixed_integer or any(event.is_projected for event in self.events))
+
     def unscaled(self, x: Array) -> Array:
         """In the task's units, with 0 in the columns that are projected out."""
         whole = np.zeros(self._scaled.form.n)
@@ -94,10 +103,7 @@ class CompiledModel:
 
     def columns_at(self, values: Mapping[int, Array], missing: float) -> Array:
         """x for the values of some variables, given by id()."""
-        x = np.full(self._scaled.form.n, missing)
-        for key in values.keys() & self.source.spans.keys():
-            x[self.source.spans[key]] = np.ravel(values[key], order="F")
-        return (x / self._scaled.columns)[self._columns]
+        return (columns_at(self.source, values, missing) / self._scaled.columns)[self._columns]
 
     def scaled_rows(self, matrix: sp.csr_array) -> tuple[sp.csr_array, Array]:
         """Rows in the task's units as rows on x, and the factors by which they were scaled."""

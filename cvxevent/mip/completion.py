@@ -13,7 +13,7 @@ from cvxevent.arrays import Array
 from cvxevent.backends.base import Outcome, Settings
 from cvxevent.backends.convex.attempts import attempt
 from cvxevent.backends.convex.form import Answer, StandardForm
-from cvxevent.backends.convex.highs import LEAN, Highs
+from cvxevent.backends.convex.highs import Highs
 from cvxevent.certify.model import Model
 from cvxevent.certify.points import restore
 from cvxevent.certify.run import Run
@@ -26,9 +26,6 @@ from cvxevent.mip.subproblems import Subproblems
 from cvxevent.mip.tuning import VIOLATED, WHOLE
 
 _LABEL = "point for the master's pattern"
-# An integer design need not be the best, since the master goes on to find that.
-_BRIEFLY = {"mip_rel_gap": 0.01, "mip_max_nodes": 50, "mip_allow_restart": False}
-
 # For each projected event, the pairs of a cut and a point that have a row.
 Carried = dict[Subproblems, list[tuple[int, int]]]
 
@@ -119,8 +116,8 @@ class Completion:
 
     def _choose_integers(self, form: StandardForm, near: Array) -> Answer:
         linear = self._relaxation.outer.linearised(replace(form, hessian=None, cones=None))
-        highs = Highs.of(linear, self._settings, near.round(), **LEAN)
-        highs.set(**_BRIEFLY)
+        highs = Highs.of(linear, self._settings, near.round(), **tuning.COMPLETION)
+        highs.set(mip_rel_gap=tuning.COMPLETION_GAP)
         return highs.solve()
 
     def _add_rows(self, pattern: Array, x: Array, cuts: Carried, above: float) -> bool:

@@ -14,9 +14,6 @@ from cvxevent.mip import tuning
 from cvxevent.mip.compiled import CompiledEvent
 from cvxevent.mip.subproblems import Assessment
 
-# Stands for an infinite M in sums. A relief this large is always capped, or leaves a level far below any bound.
-_NO_BOUND = 1e30
-
 
 class Event:
     """`binaries` has the relaxation's column for each point and clause; with twins, some are shared.
@@ -60,7 +57,7 @@ class Event:
         blocks, n = self.compiled.subproblems.blocks, self.compiled.subproblems.blocks.shared.shape[1]
         most = self._own_m[points] + linear_range(blocks.shared[blocks.event_rows], lb[:n], ub[:n])[1]
         multipliers = self.compiled.subproblems.pool.multipliers[cut, blocks.event_rows]
-        return multipliers * np.clip(np.nan_to_num(most, nan=0.0), 0.0, _NO_BOUND)
+        return multipliers * np.clip(np.nan_to_num(most, nan=0.0), 0.0, tuning.NO_BOUND)
 
     @cached_property
     def _own_m(self) -> Array:

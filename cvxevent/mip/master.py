@@ -13,7 +13,6 @@ import scipy.sparse as sp
 
 from cvxevent.arrays import Array
 from cvxevent.backends.convex.form import StandardForm
-from cvxevent.backends.convex.outer import Outer
 from cvxevent.expressions.linear import entry_rows
 from cvxevent.mip.event import Event
 from cvxevent.mip.relaxation import Mixing, Relaxation
@@ -25,12 +24,12 @@ Entries = tuple[Array, Array, Array]
 
 @dataclass(frozen=True)
 class Solution:
-    """`values` are of the relaxation's columns, and `raw` of the master's, whose last are `outer`'s."""
+    """`values` are of the relaxation's columns, and `raw` of the master's. SCIP's has no epigraphs."""
 
     values: Array
     raw: Array
     objective: float
-    outer: Outer | None
+    has_epigraphs: bool
 
 
 @dataclass(frozen=True)
@@ -97,14 +96,16 @@ class Master:
             integer=np.append(is_whole[is_used], has_whole_steps),
         )  # fmt: skip
         self.form = r.outer.linearised(replace(self.curved, hessian=None, cones=None), error / base.unit)
-        self._cutoff, self._outer = cutoff, r.outer
+        self._cutoff = cutoff
 
     @cached_property
     def keys(self) -> Array:
         """A number for each column and then each row, by which it is known again in the next master."""
         columns = [_keys("columns", self.columns), *(_keys(chain.mixing, chain.points) for chain in self.chains)]
         tangents = _keys("tangents", np.arange(len(self.form.hi) - self._height))
-        return np.concatenate([*columns, _keys("epigraphs", np.arange(self._outer.width)), *self._keys, tangents])
+        return np.concatenate(
+            [*columns, _keys("epigraphs", np.arange(self.form.n - self.curved.n)), *self._keys, tangents]
+        )
 
     @property
     def under_cutoff(self) -> StandardForm:
@@ -125,7 +126,7 @@ class Master:
         values[self.columns] = np.clip(raw[:count], self.form.lb[:count], self.form.ub[:count])
         is_linear = len(raw) == self.form.n
         objective = (self.form if is_linear else self.curved).value(raw)
-        return Solution(r.filled(values), raw, objective, self._outer if is_linear else None)
+        return Solution(r.filled(values), raw, objective, is_linear)
 
     def start(self, values: Array) -> Array:
         """The master's integers at a point of the relaxation, and NaN elsewhere."""

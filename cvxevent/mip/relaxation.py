@@ -11,7 +11,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxevent.arrays import Array
+from cvxevent.backends.convex.form import padded
 from cvxevent.backends.convex.outer import Outer
+from cvxevent.backends.working_set import ranks_in_groups
 from cvxevent.bounds.intervals import Box, interval, linear_range
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.trees import selection
@@ -75,13 +77,7 @@ class BigMRows:
     def worst_of_each_group(self, excess: Array, count: int) -> Array:
         """The rows of positive excess: all that have no group, and of each group the `count` largest."""
         rows = np.flatnonzero(excess > VIOLATED)
-        rows = rows[np.lexsort((-excess[rows], self.group[rows]))]
-        group = self.group[rows]
-        return rows[(np.arange(len(rows)) - np.searchsorted(group, group) < count) | (group < 0)]
-
-
-def padded(matrix: sp.csr_array, width: int) -> sp.csr_array:
-    return sp.csr_array((matrix.data, matrix.indices, matrix.indptr), shape=(matrix.shape[0], width))
+        return rows[(ranks_in_groups(excess[rows], self.group[rows]) < count) | (self.group[rows] < 0)]
 
 
 def widened(values: Array) -> Array:

@@ -3,9 +3,9 @@
 A plugin is a file in `separators/`, `propagators/` or `heuristics/`. Beside its function it has a `PRIORITY`, and may
 have `applies(state)`. One that sets `ALWAYS` needs no credit: it is cheap, or it brings the model's own rows.
 
-Any other has a credit. It gets a small share of what branching costs; and if it closes a share of the gap, or removes
-one of the sum of all M, it is taken to have spared branching that share. A call that gains nothing uses up the credit,
-and doubles the price of the next.
+Any other has a credit, and waits until that covers its `LEAST_WORK`. It gets a small share of what branching costs; and
+if it closes a share of the gap, or removes one of the sum of all M, it is taken to have spared branching that share. A
+call that gains nothing uses up the credit, and doubles the price of the next.
 """
 
 import importlib
@@ -66,8 +66,8 @@ class Scheduler:
     def expect(self, master: Master, lp_work: float) -> None:
         """Foresee what branching will cost, from a master and the work that its linear relaxation took."""
         weight, count = weight_of(master.form.matrix), len(master.free_integers)
-        per_binary = math.inf if master.lacks_m else tuning.WORK_PER_BINARY * min(count / tuning.FEW_BINARIES, 1.0)
-        work = per_binary * max(count, 1) * weight
+        binaries = math.inf if master.lacks_m else max(count, tuning.AS_IF_BINARIES) * (count > tuning.FEW_BINARIES)
+        work = tuning.WORK_PER_BINARY * binaries * weight
         self._expected = max(min(work, tuning.MOST_EXPECTED), tuning.WORK_PER_LP * lp_work)
         self._granted = max(self._granted, min(work, tuning.MOST_GRANTED), tuning.WORK_PER_LP * lp_work)
         self._overhead = tuning.LEAST_BUDGET * weight
@@ -83,7 +83,8 @@ class Scheduler:
         return tuning.SHARE * (self._granted + spent + self._done) + extra * self._done + plugin.balance
 
     def _is_due(self, plugin: Plugin) -> bool:
-        if not plugin.runs_always and (self._credit(plugin) < self._overhead or self._state.run.is_over):
+        price = max(self._overhead, 0 if self._state.settings.limited else getattr(plugin.module, "LEAST_WORK", 0))
+        if not plugin.runs_always and (self._credit(plugin) < price or self._state.run.is_over):
             return False
         return not hasattr(plugin.module, "applies") or plugin.module.applies(self._state)
 

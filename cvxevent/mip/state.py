@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
@@ -10,7 +9,7 @@ import numpy as np
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Settings
 from cvxevent.backends.convex.form import Answer, StandardForm
-from cvxevent.backends.convex.highs import LEAN, NO_HEURISTICS, Highs
+from cvxevent.backends.convex.highs import Highs
 from cvxevent.certify.memory import Memory
 from cvxevent.certify.model import Model
 from cvxevent.certify.run import Run
@@ -43,6 +42,12 @@ class State:
     def cutoff(self) -> float:
         """No point under this is lost. That includes the incumbent, from which branching starts."""
         return math.inf if self.run.best is None else self.run.value + self.run.leeway
+
+    @property
+    def relaxed(self) -> Array:
+        """The last solution of the linear relaxation, in the relaxation's columns."""
+        assert self.lp is not None
+        return self.relaxation.filled(self.lp[0].read(self.lp[1].x).values)
 
     def master(self, error: float | None = None) -> Master:
         """The relaxation as it stands. Its objective may lose `error` to fewer tangents."""
@@ -91,15 +96,4 @@ class State:
         self.incumbent, self._value, x = values, run.value, values[: r.base.n]
         if r.outer.width:
             reach = run.value - run.bound if math.isfinite(run.bound) else run.size_of(run.value)
-            r.outer = r.outer.around(x)
             r.outer.touch(x, run.slack / r.base.unit, reach / r.base.unit)
-
-    def search(self, master: Master, fixed: Array, values: Array) -> Answer:
-        """Branch a little on the master, from a point's `values`, with some of the relaxation's columns `fixed`."""
-        lb, ub, index = master.form.lb.copy(), master.form.ub.copy(), master.place[fixed]
-        lb[index] = ub[index] = np.clip(values[fixed], lb[index], ub[index])
-        options = LEAN | NO_HEURISTICS | {"mip_max_nodes": tuning.SUB_MIP_NODES}
-        highs = Highs.of(
-            replace(master.form, lb=lb, ub=ub), self.settings.for_helper(), master.start(values), **options
-        )
-        return highs.solve(confirm=False)

@@ -4,7 +4,6 @@ The Farkas multipliers of one point give a valid row for every point (Luedtke 20
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -156,8 +155,8 @@ class Subproblems:
 
     def _program(self) -> Highs:
         highs = Highs(Settings(), presolve="off")
-        highs.add_columns(np.tile(self._cost, self._batch), 0.0, np.inf)
-        highs.add_rows(sp.kron(sp.eye_array(self._batch), self._matrix, format="csr"), -np.inf, np.inf)
+        matrix = sp.kron(sp.eye_array(self._batch), self._matrix, format="csr")
+        highs.load(np.tile(self._cost, self._batch), matrix, (-np.inf, np.inf), (0.0, np.inf))
         return highs
 
     def all_hold(self, x: Array, enforced: Array, settings: Settings) -> bool:
@@ -170,30 +169,7 @@ class Subproblems:
             part, points = np.split(points, [count])
             if (self.test(x, part, enforced[part], settings)[0] >= 0).any():
                 return False
-            points = self._lend(x, part[: tuning.TEST_BATCHES[1]], points, enforced)
         return True
-
-    @cached_property
-    def _differing_rows(self) -> Array | None:
-        """The rows by which points differ. None if they differ in more than those limits, and cannot share a y."""
-        blocks = self.blocks
-        differs = (blocks.hi != blocks.hi[0]).any(axis=0)
-        differs[blocks.event_rows] = True
-        is_alike = all((table == table[0]).all() for table in (blocks.lo, blocks.lb, blocks.ub))
-        return np.flatnonzero(differs) if is_alike and blocks.has_fixed_coefficients else None
-
-    def _lend(self, x: Array, solved: Array, points: Array, enforced: Array) -> Array:
-        """Give points the variables of a harder one that is `solved`, where those work. Returns the rest."""
-        if (rows := self._differing_rows) is None:
-            return points
-        blocks = self.blocks
-        limits = blocks.hi[points][:, rows] - blocks.taken_by(x, points)[:, rows]
-        limits[:, len(rows) - blocks.circuit.n_rows :][~enforced[points]] = np.inf
-        for lender, activity in zip(solved, (blocks.own[rows] @ self.y[solved].T).T, strict=True):
-            if (fits := (activity <= limits + VIOLATED / 2).all(axis=1)).any():
-                self.y[points[fits]] = self.y[lender]
-                points, limits = points[~fits], limits[~fits]
-        return points
 
     def assess(self, x: Array, wanted: Array, settings: Settings) -> Assessment:
         """Decide the logic at the points marked in `wanted`; the others hold only if that is known for free."""

@@ -1,6 +1,6 @@
 """The engine's settings. Numbers are in scaled units, and work in weighted LP iterations (see `Meter`)."""
 
-from cvxevent.backends.convex.highs import LEAN
+from cvxevent.backends.convex.highs import LEAN, NO_HEURISTICS
 
 # Tolerances
 VIOLATED = 3e-7  # A little over a solver's own tolerance, and well inside the final check's.
@@ -9,12 +9,13 @@ NOISE = 1e-11  # A sum that cancels to this share of its terms is 0.
 SAFETY = 1e-7  # A derived bound is widened by this share.
 LEAST_M, LARGEST_M = 1e-5, 1e5  # A larger M times a solver's tolerance on binaries is no longer negligible.
 WIDEST_BLOCK = 1e7  # The largest ratio of two coefficients in a subproblem.
+NO_BOUND = 1e30  # Stands for an infinite M in sums, which are then capped or far below any bound.
 FAR = 1e6  # A point this far out stands in for a ray.
 GAP_MARGIN = 0.1  # The share of the gap that is left to rounding and to the outer approximation.
 
 # The scheduler
 WORK_PER_BINARY = 300  # What branching is expected to cost, in iterations of the master per free binary;
-FEW_BINARIES = 200  # less in proportion where they are fewer than this;
+FEW_BINARIES, AS_IF_BINARIES = 30, 120  # nothing up to the first count, and then at least that of the second;
 MOST_EXPECTED, MOST_GRANTED = 5e6, 1e6  # at most, for rewards and for the common share;
 WORK_PER_LP = 25  # and at least, in solves of its linear relaxation.
 SHARE = 0.03  # Of branching's work, expected or done, each plugin gets this share whatever it gains,
@@ -31,6 +32,9 @@ FLAT = 0.01  # Separation stops when three rounds close less than this share of 
 RESTART = 0.6  # Branching starts again once the sum of all M has fallen to this share,
 NEARLY_DONE = 0.25  # unless only this share of its gap is left.
 BRANCHING = LEAN | {"mip_pscost_minreliable": 3, "mip_allow_restart": False}  # The options of HiGHS.
+# A pattern's integer design need not be the best, since the master goes on to find that.
+COMPLETION = LEAN | {"mip_max_nodes": 50, "mip_allow_restart": False}
+COMPLETION_GAP = 0.01
 FEW_SQUARES = 300  # Beyond so many, points are left to the search.
 NODE_ITERATIONS = 40  # What a node counts as, since HiGHS tells no iterations while it runs.
 
@@ -50,13 +54,16 @@ ENTRIES_AT_ONCE, ENTRIES_IN_CACHE = 2_000_000, 30_000
 PAIRS, WITNESSES = 3_000_000, 2.5  # Pairs of rows times columns; the budgets that the hardest points weigh.
 PAIRS_PER_WORK = 200
 REACHED = 0.02  # A bound needs no solve once a solution has come within this share of its range.
-MANY_DIRECTIONS = 60  # To bound in one call.
+MANY_COLUMNS = 60  # To tighten.
 COARSE = 0.05  # The share of the gap that such bounds may lose to fewer tangents.
 DIVE_STEPS = 20, 3  # A dive fixes one in so many fractional binaries at a time; and once its budget is spent.
 OVERDRAFT = 2.0  # It is broken off once it has spent so many budgets more.
-MOST_COMPARED = 2000  # So many rows, or directions, are compared with each other.
+MOST_COMPARED = 2000  # So many rows are compared with each other.
 ORDERED = 0.8  # A group gets steps if this share of its pairs of rows are in order.
-SOFTNESS, JITTER = (0.3, 0.1, 0.05, 0.02, 0.01, 0.003), 0.3  # Reweighting's prices are 1 / (value + softness).
-FIRST_AIM, RETREAT = 0.25, 0.7  # It aims at this share of the gap, and at so much less after a failure.
-NEIGHBOURS, PER_CHAIN, SUB_MIP_NODES = 60, 20, 200  # A neighbourhood's first size, and its nodes.
+SOFTNESS = 0.3, 0.1, 0.05, 0.02, 0.01, 0.003  # Reweighting charges 1 / (value + softness).
+SPREAD = 1.3  # It applies if the relaxation gives up some of so many budgets' worth of points.
+NEIGHBOURHOOD_WORK = 50_000  # A smaller budget would not cover one.
+RINS, NEAR = LEAN | NO_HEURISTICS | {"mip_max_nodes": 200}, LEAN | {"mip_max_nodes": 50}  # In the neighbourhoods.
+NEIGHBOURS, PER_CHAIN = 60, 3  # The second one's first size, at least and for each mixing set.
+UNDECIDED = 0.2  # A relaxed binary within this of a half is free in it.
 WORTH_A_MOVE = 0.1  # It moves on if it has closed this share of the gap.

@@ -1,13 +1,12 @@
 """The methods that compose a route: "search", "decompose" and "auto"."""
 
 import math
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from typing import Literal
 
 from cvxevent.backends.choice import LOCAL_SOLVERS, can_take, has_scip
 from cvxevent.backends.convex.lazy import should_be_lazy
-from cvxevent.certify.memory import Memory
 from cvxevent.certify.model import Model
 from cvxevent.certify.points import restore
 from cvxevent.certify.run import Run
@@ -21,7 +20,6 @@ from cvxevent.local.search import loop as search
 from cvxevent.local.search.baselines import baseline
 from cvxevent.methods import Method
 from cvxevent.mip import loop as mip
-from cvxevent.mip.heuristics import local_search
 from cvxevent.reformulations import build_form, merge
 from cvxevent.reformulations.base import Context
 from cvxevent.routing import components
@@ -39,7 +37,7 @@ _CROWD, _CROWD_PER_VARIABLE = 600, 10
 # With fewer variables than this, even a long tail may be proved.
 _MANY_VARIABLES = 10
 
-Route = Literal["hard", "search", "quantile", "branch and cut", "big_m"]
+Route = Literal["hard", "search", "quantile", "exact"]
 
 
 def route(run: Run, model: Model) -> Route:
@@ -47,14 +45,12 @@ def route(run: Run, model: Model) -> Route:
     solver = run.settings.solver
     if all(r.is_hard and r.circuit.is_conjunction for r in model.requirements):
         is_large = any(r.domain.size >= _MANY_POINTS for r in model.requirements)
-        return "branch and cut" if is_large and _is_projected(run, model) else "hard"
+        return "exact" if is_large and _is_projected(run, model) else "hard"
     if not model.is_convex or solver in LOCAL_SOLVERS:
         return "search"
     if solver is not None and not can_take(solver, model.task(switched=model.rows).as_problem(), with_integers=True):
         return "search"
-    if _is_out_of_reach(run, model):
-        return "quantile"
-    return "branch and cut" if solver in (None, "HIGHS") and for_the_engine(model) is not None else "big_m"
+    return "quantile" if _is_out_of_reach(run, model) else "exact"
 
 
 def _binaries(model: Model) -> int:
@@ -74,32 +70,24 @@ def _is_projected(run: Run, model: Model) -> bool:
 
 def _is_out_of_reach(run: Run, model: Model) -> bool:
     """Whether an event has a long tail of rows on many variables, among which no sort or cut tells much."""
-    return any(
-        r.budget * r.domain.size >= quantile.LONG_TAIL
-        and sum(v.size for v in r.variables) >= _MANY_VARIABLES
-        and quantile.applies(run, model)
-        and not all(map(has_fixed_coefficients, r.circuit.exprs))
-        for r in model.requirements
-    )
+    long = [r for r in model.requirements if r.budget * r.domain.size >= quantile.LONG_TAIL]
+    wide = [r for r in long if sum(v.size for v in r.variables) >= _MANY_VARIABLES]
+    rows = [expr for r in wide for expr in r.circuit.exprs]
+    return bool(rows) and quantile.applies(run, model) and not all(map(has_fixed_coefficients, rows))
 
 
-def for_the_engine(model: Model) -> Model | None:
+def for_the_engine(run: Run, model: Model) -> Model | None:
     """An event with a variable alpha, variable counts or run lengths joins as its big-M form, which knows those."""
     special = [r for r in model.requirements if r.has_variable_level or r.has_own_rows]
     if not special:
-        return model
+        return model if _suits_the_engine(run, model) else None
+    rest = replace(model, requirements=[r for r in model.requirements if r not in special])
     # The form's negated rows keep the margin, which a proof may not.
-    if len(special) < len(model.requirements) and not any(
-        r.circuit.has_negations or r.circuit.tolerances.tol for r in special
-    ):
+    has_margin = any(r.circuit.has_negations or r.circuit.tolerances.tol for r in special)
+    if rest.requirements and model.is_convex and _suits_the_engine(run, rest) and not has_margin:
         with suppress(NotApplicable):
             form = merge([build_form(r, Method("big_m"), Context(model.constraints, once=True)) for r in special])
-            rest = [r for r in model.requirements if r not in special]
-            return (
-                replace(model, constraints=model.constraints + form.constraints, requirements=rest)
-                if form.exact
-                else None
-            )
+            return replace(rest, constraints=model.constraints + form.constraints) if form.exact else None
     return None
 
 
@@ -137,21 +125,26 @@ def _solve_convex(run: Run, model: Model) -> None:
 
 def solve_exactly(run: Run, model: Model) -> None:
     """Branch and cut; and where that does not apply or gives up, big-M."""
-    inner = for_the_engine(model) if model.is_convex and run.settings.solver in (None, "HIGHS") else None
-    if inner is not None and inner is not model:
-        run.memory = Memory()
-    if inner is None:
+    if (inner := for_the_engine(run, model)) is None:
         _find_a_start(run, model, thorough=False)
-    elif local_search.suits(compiled := mip.compiled_of(run, inner), inner):
-        _find_a_start(run, inner, thorough=compiled.has_many_squares)
-    if inner is not None and not run.is_over:
-        run.method, description = mip.describe(mip.compiled_of(run, inner), inner)
-        if (reason := mip.solve(run, inner, run.settings)) is None:
-            run.note(description)
-            return
-        run.note(f"Solved as one big-M form, without cuts, since {reason}.")
+    else:
+        with nullcontext() if inner is model else run.apart():
+            if _branch_and_cut(run, inner):
+                return
     if not run.is_over:
         _solve_one_form(run, model)
+
+
+def _branch_and_cut(run: Run, model: Model) -> bool:
+    """Returns False if it gave up."""
+    if (compiled := mip.compiled_of(run, model)).suits_a_search(model.requirements):
+        _find_a_start(run, model, thorough=compiled.has_many_squares)
+    if run.is_over:
+        return True
+    run.method, description = mip.describe(compiled, model)
+    reason = mip.solve(run, model, run.settings)
+    run.note(description if reason is None else f"Solved as one big-M form, without cuts, since {reason}.")
+    return reason is None
 
 
 def _brief(model: Model) -> float:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
-from typing import cast
+from typing import Any, cast
 
 import cvxpy as cp
 import numpy as np
@@ -16,6 +16,7 @@ from cvxevent.certify.memory import Memory
 from cvxevent.certify.model import Model
 from cvxevent.certify.points import restore
 from cvxevent.certify.run import Run
+from cvxevent.expressions.deadline import as_far_as_time_allows
 from cvxevent.expressions.leaves import is_integer
 from cvxevent.expressions.maps import kind_of
 from cvxevent.expressions.trees import evaluate, linked, substitute, variables_of
@@ -75,35 +76,44 @@ def solve(run: Run, parts: list[Model], solve_part: Callable[[Run, Model], None]
         if run.best is not None:
             restore(run.best.values)
             part.offer("the last answer", Outcome("stopped"), run.best.solver)
-    # No part may take all of a time limit. A second turn uses what is left, and closes gaps that add up to too much.
-    for _ in range(2):
-        unsettled = [part for part in runs if not part.is_settled]
-        for count, part in enumerate(unsettled):
-            with run.clock.at_most(run.clock.remaining / (len(unsettled) - count)):
-                solve_part(part, part.model)
-                is_cut_short = run.clock.expired
-            run.method, run.solver, run.journal.doubt = (
-                part.method,
-                part.solver,
-                part.journal.doubt or run.journal.doubt,
-            )
-            for note in part.journal.notes:
-                run.note(note)
-            run.log(f"component {runs.index(part) + 1} of {len(runs)}")
-            if part.bound == math.inf or part.value == -math.inf or not (part.best or is_cut_short):
-                return part.bound == math.inf and judge.hear_parts(run, [part])
-        if not _join(run, runs):
-            return False
-        if run.is_over or not any(part.is_settled for part in runs):
-            break
+
+    def solve_one(part: Run, **changes: Any) -> None:
+        part.settings, part.journal.notes = replace(run.settings, **changes), []
+        with as_far_as_time_allows():
+            solve_part(part, part.model)
+        run.method, run.solver = part.method, part.solver
+        run.log(f"component {runs.index(part) + 1} of {len(runs)}")
+
+    def is_open(part: Run) -> bool:
+        return not (part.is_settled or run.clock.expired or any(other.bound == math.inf for other in runs))
+
+    # A hard part may take all of a time limit, so each first gets a brief solve while another waits.
+    for part in filter(is_open, runs):
+        if sum(map(is_open, runs)) > 1:
+            solve_one(part, limited=True)
+    for part in filter(is_open, runs):
+        solve_one(part)
+    stands = _join(run, runs)
+    if stands and not run.is_over and all(part.is_settled for part in runs):  # Their gaps add up to too much.
+        gap = run.settings.gap * min(run.slack / sum(part.slack for part in runs) / 2, 1.0)
         for part in runs:
-            share = run.slack / sum(other.slack for other in runs) if run.best else 1.0
-            part.settings = replace(part.settings, gap=run.settings.gap * min(share / 2, 1.0))
-    return True
+            part.settings = replace(run.settings, gap=gap)
+        for part in filter(is_open, runs):
+            solve_one(part, gap=gap)
+        stands = _join(run, runs)
+    for part in runs:
+        run.journal.doubt = part.journal.doubt or run.journal.doubt
+        for note in part.journal.notes:
+            run.note(note)
+    return stands
 
 
 def _join(run: Run, runs: list[Run]) -> bool:
+    if infeasible := [part for part in runs if part.bound == math.inf]:
+        return judge.hear_parts(run, infeasible)
     found = [part.best for part in runs if part.best is not None]
+    if any(best.value == -math.inf for best in found) or (len(found) < len(runs) and not run.clock.expired):
+        return False
     if len(found) == len(runs):
         restore([pair for best in found for pair in best.values])
         duals = [best.duals for best in found if best.duals]

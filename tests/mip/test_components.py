@@ -5,8 +5,13 @@ import numpy as np
 import pytest
 
 import cvxevent as ce
+from cvxevent.mip import loop, scheduler
 
 APART = "independent parts"
+
+
+def needs(seed):
+    return ce.Samples(np.random.default_rng(seed).gamma(4, 10, (60, 6)))
 
 
 def store(seed, most=99):
@@ -41,3 +46,30 @@ def test_a_curved_cost_joins_its_variables():
 def test_an_unbounded_part_counts_only_if_the_others_are_feasible(most, status):
     (x, first, _), (y, second, _) = store(0, None), store(1, most)
     assert ce.solve(cp.Problem(cp.Minimize(cp.sum(y) - cp.sum(x)), [first, second])).status == status
+
+
+def test_a_part_that_takes_all_the_time_leaves_the_others_their_points(monkeypatch):
+    branch, turns = loop.Loop._branch, []
+
+    def never_proves(self):
+        turns.append(self._state.settings.limited)
+        if not turns[-1]:
+            self._run.clock.interrupt()
+
+    events = [ce.EventConstraint(s.expr <= cp.Variable((1, 6), bounds=[0, 200]), s, 0.8) for s in map(needs, (1, 2))]
+    stocks = [v for event in events for v in event.variables() if v.shape == (1, 6)]
+    problem = cp.Problem(cp.Minimize(sum(map(cp.sum, stocks))), events)
+    monkeypatch.setattr(scheduler, "switched_off", {"obbt", "reduced_costs"})
+    monkeypatch.setattr(loop.Loop, "_branch", never_proves)
+    cut_short = ce.solve(problem)
+    assert turns == [True, True, False] and cut_short.status == "feasible" and all(e.value() for e in events)
+    monkeypatch.setattr(loop.Loop, "_branch", branch)
+    assert cut_short.bound < ce.solve(problem).value <= cut_short.value + 1e-6
+
+
+def test_the_gap_is_that_of_the_sum_where_the_parts_cancel():
+    (x, first, a), (y, second, b), sold = store(0), store(1), cp.Variable(bounds=[0, 16])
+    problem = cp.Problem(cp.Minimize(cp.sum(x) + cp.sum(y) - sold), [first, second])
+    result = ce.solve(problem, gap=0.2)
+    assert result.status == "optimal" and result.gap <= 0.2 and result.bound <= a + b - 16 + 1e-6
+    assert sum(step.label == "the components together" for step in result.history) == 2

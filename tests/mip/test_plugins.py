@@ -13,6 +13,7 @@ from cvxevent.mip import heuristics, loop, propagators, scheduler, separators, t
 
 PLUGINS = [plugin for kind in (separators, propagators, heuristics) for plugin in scheduler.plugins_in(kind)]
 OPTIONAL = {plugin.name for plugin in PLUGINS if not plugin.runs_always}
+GENEROUS = {"WORK_PER_BINARY": 3e4, "MOST_GRANTED": 2e6, "NEIGHBOURS": 12, "PER_CHAIN": 0, "FEW_OPTIONAL_ROWS": 100}
 
 
 def least(cost, *rules):
@@ -47,7 +48,7 @@ def sizes():
 def storage():
     time, size, rate = ce.Interval(0, 119, 120), cp.Variable(bounds=[0, 500]), cp.Variable(bounds=[0, 60])
     level, inflow = time.variable(nonneg=True), time.variable()
-    load = 15 * np.sin(time.points / 3) + np.random.default_rng(2).normal(0, 6, 120)
+    load = 15 * np.sin(time.points / 3) + np.random.default_rng(4).normal(0, 6, 120)
     rules = [time.ode(level, inflow), level <= size, cp.abs(inflow) <= rate, level[0] == level[-1]]
     return least(size + 2 * rate, *rules, ce.EventConstraint(inflow + load <= 7, time, 0.9))
 
@@ -75,11 +76,9 @@ GAINS = {
     "reduced_costs": (stores, "m"),
     "pairwise": (blend, "m"),
     "obbt": (stores, "m"),
-    "coefficient_strengthening": (blend, "m"),
     "reweighting": (storage, "value"),
-    "diving": (blend, "value"),
+    "diving": (lambda: power_grid.build(200, 0.95, (5, 19)).problem, "value"),
     "local_search": (blend, "value"),
-    "rins": (lambda: stores(integer=True), "value"),
     "neighbourhood": (blend, "value"),
 }
 
@@ -101,13 +100,16 @@ def before_branching(problem, monkeypatch, without):
     return found
 
 
-@pytest.mark.parametrize("name", [plugin.name for plugin in PLUGINS])
-def test_it_gains_and_keeps_the_optimum(name, monkeypatch):
-    build, measure = GAINS[name]
+CASES = [(plugin.name, *GAINS[plugin.name]) for plugin in PLUGINS]
+CASES.append(("neighbourhood", lambda: stores(integer=True), "value"))
+
+
+@pytest.mark.parametrize(("name", "build", "measure"), CASES)
+def test_it_gains_and_keeps_the_optimum(name, build, measure, monkeypatch):
     monkeypatch.setattr(scheduler, "switched_off", OPTIONAL)
     optimum = ce.solve(build(), time_limit=60).value
     monkeypatch.setattr("cvxevent.routing.auto._FEW_BINARIES", np.inf)  # No search for a start.
-    for setting, value in {"WORK_PER_BINARY": 3e4, "NEIGHBOURS": 12, "FEW_OPTIONAL_ROWS": 100}.items():
+    for setting, value in GENEROUS.items():
         monkeypatch.setattr(tuning, setting, value)
     on, off = (before_branching(build(), monkeypatch, others) for others in (OPTIONAL - {name}, OPTIONAL | {name}))
     assert getattr(on, measure) < getattr(off, measure) - 1e-4

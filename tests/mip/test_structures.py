@@ -7,9 +7,11 @@ from models import convex_model, logic_model, two_stage_model
 from unit_models import mixed_model, rescaled_model, verdict
 
 import cvxevent as ce
-from cvxevent.backends.convex import lazy, squares
+from cvxevent.backends.convex import lazy
+from cvxevent.errors import NotApplicable
 from cvxevent.mip import tuning
 
+AS_IF_HARD = {"WORK_PER_BINARY": 30_000, "FEW_BINARIES": 0, "MOST_GRANTED": 2e6, "NEIGHBOURS": 2, "PER_CHAIN": 0}
 AS_IF_LARGE = {
     "FEW_ROWS": 0, "FEW_OPTIONAL_ROWS": 0, "FEW_STEPS": 0, "FIRST_STEPS": 1, "POINTS_PER_ROUND": 1, "CUTS_PER_ROUND": 1,
     "COLUMNS_PER_ROUND": 1, "ROWS_PER_GROUP": 1, "SUBPROBLEM_ROWS": 30, "TEST_BATCHES": (2, 4), "WORTH_A_THREAD": 2,
@@ -20,13 +22,13 @@ AS_IF_LARGE = {
 def always(request, monkeypatch):
     """A small model earns its plugins no work, so they are given some. A large one also starts with few of its rows."""
     if request.param != "as it is":
-        for name, value in {"WORK_PER_BINARY": 30_000, "NEIGHBOURS": 2}.items():
+        for name, value in AS_IF_HARD.items():
             monkeypatch.setattr(tuning, name, value)
     if request.param == "as if large":
         for name, value in AS_IF_LARGE.items():
             monkeypatch.setattr(tuning, name, value)
-        for module, name in [(lazy, "_MANY_ENTRIES"), (lazy, "_TIMES"), (squares, "_MANY_SQUARES")]:
-            monkeypatch.setattr(module, name, 2)
+        for name in ("_MANY_ENTRIES", "_TIMES"):
+            monkeypatch.setattr(lazy, name, 2)
 
 
 @pytest.mark.parametrize(("build", "count"), [(rescaled_model, 24), (mixed_model, 8)])
@@ -74,7 +76,7 @@ def structured(kind, seed, n=14):
             [y[:, 0] <= x[0], y[1:, 1] == y[:-1, 1] + 1 - y[1:, 0], y[:, 1] <= x[1]],
             y[:, 0] >= xi.expr[:, 0],
         )
-    elif kind == "few live squares":
+    elif kind == "dense squares":
         x, mix = cp.Variable(8, bounds=[0, 6]), rng.normal(0, 0.3, (8, 8))
         cost = np.geomspace(1, 4, 8) @ x + cp.quad_form(x, mix @ mix.T)
         event = xi.expr @ rng.uniform(0, 1, (5, 8)) @ x >= 4
@@ -87,7 +89,7 @@ def structured(kind, seed, n=14):
     "kind",
     [
         "several events", "a cost per point", "random yields", "on a line", "a free level", "coupled in time",
-        "few live squares", "a cone", "one random factor",
+        "dense squares", "a cone", "one random factor",
     ],
 )  # fmt: skip
 def test_each_structure(always, kind):
@@ -180,3 +182,16 @@ def test_curved_models_need_no_extra(monkeypatch, cone, n):
     result = ce.solve(cp.Problem(cp.Minimize(cost), [ce.EventConstraint(samples.expr <= x, samples, 7 / 8)]))
     assert (result.status, result.value) == ("optimal", pytest.approx(min(values), rel=2e-4))
     assert not result.message.startswith("Not")
+
+
+def test_the_search_after_the_engine_gives_up_is_on_the_whole_model(monkeypatch):
+    def no_m(*_):
+        raise NotApplicable("There is no M.")
+
+    need, x, count = ce.Samples(np.arange(1.0, 101)), cp.Variable(3, bounds=[0, 200]), cp.Variable(bounds=[2, 3])
+    events = [ce.EventConstraint(need.expr <= x[0], need, 0.9), ce.EventConstraint(ce.at_least(count, x >= 5))]
+    monkeypatch.setattr("cvxevent.mip.loop.solve", lambda *_: "it is told to")
+    monkeypatch.setattr("cvxevent.mip.compiled.CompiledModel.suits_a_search", lambda *_: True)
+    monkeypatch.setattr("cvxevent.routing.auto._solve_one_form", no_m)
+    monkeypatch.setattr("cvxevent.routing.dispatch.by_sorting", lambda requirement, _: ([], [requirement]))
+    assert ce.solve(cp.Problem(cp.Minimize(cp.sum(x)), events)).value == pytest.approx(95)

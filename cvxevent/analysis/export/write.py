@@ -44,13 +44,13 @@ def write(
         _require_writable(model)
         forms = _forms(model, methods)
         compiled = Compiled(model.task([c for form in forms for c in form.constraints]), keep_rows=True)
-    if compiled.matrix[:, compiled.n :].nnz or compiled.quadratic_split()[1][compiled.n :].any():
+    if not (source := MatrixSource(compiled)).is_whole:
         raise NotApplicable(f"Cannot write `{show(compiled.nonlinear[0])}`, which is not linear there. {_HOLDS}")
     titles = [title_of(event) or event.label or f"event{problem.constraints.index(event)}" for event in events]
     titled = list(zip(titles, forms, strict=True))
     columns, rows = _column_names(compiled, model, titled), _row_names(compiled, problem, titled)
     flat_columns = [name for variable in compiled.variables for name in columns[variable].ravel(order="F")]
-    write_form(MatrixSource(compiled).form, model.sign, flat_columns, rows, path)
+    write_form(source.form, model.sign, flat_columns, rows, path)
     return {variable: columns[variable] for variable in model.variables if variable in columns}
 
 

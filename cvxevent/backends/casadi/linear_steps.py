@@ -136,7 +136,7 @@ class LinearSteps:
                 highs.limit_rows(np.arange(len(hi)), *limits)
             else:
                 self._loaded = None
-                highs.exchange(start.gradient / unit, matrix, limits, (lb - start.x, ub - start.x))
+                highs.load(start.gradient / unit, matrix, limits, (lb - start.x, ub - start.x))
                 self._loaded = start
         except BadValue:  # The slopes are too steep for HiGHS.
             return None

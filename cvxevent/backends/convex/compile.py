@@ -1,5 +1,6 @@
 """Compile a convex task to the standard form: by the library's own lowering if it is linear, else by CVXPY."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Protocol
 
@@ -33,6 +34,14 @@ class Source(Protocol):
         """The multipliers of the task's constraints, by id, from an answer to the form with perhaps more rows."""
 
 
+def columns_at(source: Source, values: Mapping[int, Array], missing: float) -> Array:
+    """A point of the source's form, from the values of some variables by id()."""
+    x = np.full(source.form.n, missing)
+    for key in values.keys() & source.spans.keys():
+        x[source.spans[key]] = np.ravel(values[key], order="F")
+    return x
+
+
 def compile_linear(task: Task) -> Compiled | None:
     """The task as matrices, if it is linear once piecewise-linear atoms have their epigraphs."""
     try:
@@ -56,12 +65,13 @@ def finished(form: StandardForm, task: Task, spans: dict[int, slice]) -> Standar
 
 
 class MatrixSource:
-    """A task whose only nonlinear terms are squares in its objective."""
+    """The form leaves out nonlinear terms other than squares in the objective. It `is_whole` if there are none."""
 
     def __init__(self, compiled: Compiled) -> None:
         self.compiled = c = compiled
         hessian, cost, constant = c.quadratic_split()
         matrix = c.matrix[:, : c.n] if c.nonlinear else c.matrix
+        self.is_whole = matrix.nnz == c.matrix.nnz and not cost[c.n :].any()
         form = StandardForm(cost[: c.n], constant, matrix, c.lo, c.hi, c.lb, c.ub, c.integer, np.full(c.n, np.nan))
         form = replace(form, hessian=hessian if hessian.nnz else None)
         self.task, self.variables = c.task, c.variables

@@ -15,6 +15,12 @@ from cvxevent.backends.convex.cones import Cones
 _ROUNDING = 1e-12
 
 
+def padded(matrix: sp.csr_array, width: int, height: int | None = None) -> sp.csr_array:
+    """With empty columns, and perhaps rows, up to so many."""
+    pointers = matrix.indptr if height is None else np.pad(matrix.indptr, (0, height - matrix.shape[0]), "edge")
+    return sp.csr_array((matrix.data, matrix.indices, pointers), shape=(len(pointers) - 1, width))
+
+
 @dataclass(frozen=True, eq=False)
 class StandardForm:
     """Minimise x'Px / 2 + cost @ x + constant subject to lo <= matrix @ x <= hi, lb <= x <= ub and the cones.
@@ -85,18 +91,13 @@ class StandardForm:
 
     def widened(self, n: int) -> "StandardForm":
         """With free, idle columns up to so many."""
-
-        def padded(matrix: sp.csr_array, height: int) -> sp.csr_array:
-            pointers = np.pad(matrix.indptr, (0, height - matrix.shape[0]), "edge")
-            return sp.csr_array((matrix.data, matrix.indices, pointers), shape=(height, n))
-
         fills = {"cost": 0.0, "lb": -np.inf, "ub": np.inf, "integer": False, "sizes": np.nan}
         parts: dict[str, Any] = {
             name: np.append(getattr(self, name), np.full(n - self.n, fill)) for name, fill in fills.items()
         }
-        hessian = None if self.hessian is None else padded(sp.csr_array(self.hessian), n)
-        cones = self.cones and replace(self.cones, matrix=padded(self.cones.matrix, len(self.cones.offset)))
-        return replace(self, matrix=padded(self.matrix, len(self.hi)), hessian=hessian, cones=cones, **parts)
+        hessian = None if self.hessian is None else padded(sp.csr_array(self.hessian), n, n)
+        cones = self.cones and replace(self.cones, matrix=padded(self.cones.matrix, n))
+        return replace(self, matrix=padded(self.matrix, n), hessian=hessian, cones=cones, **parts)
 
     def relaxed(self, lb: Array | None = None, ub: Array | None = None) -> "StandardForm":
         """The continuous relaxation within these bounds. An indicator binds only if its binary is fixed at 1."""

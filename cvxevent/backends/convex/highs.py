@@ -11,10 +11,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxevent.arrays import Array
-from cvxevent.backends.base import FEW_NODES, GAP_SHARE, Settings, Status, weight_of
+from cvxevent.backends.base import FEW_NODES, GAP_SHARE, Settings, Status, weight_of_size
 from cvxevent.backends.convex.form import Answer, StandardForm
 from cvxevent.errors import BadValue
-from cvxevent.expressions.linear import before_work_on, entry_rows
+from cvxevent.expressions.linear import before_work_on
 from cvxevent.expressions.magnitudes import by_row
 
 # The least value that HiGHS can be told to keep in its matrix.
@@ -49,6 +49,7 @@ NO_HEURISTICS: dict[str, Any] = {
     "mip_heuristic_run_root_reduced_cost": False,
     "mip_allow_restart": False,
 }
+_Ends = tuple[Any, Any]
 _MODEL = highspy.HighsModelStatus
 _STATUSES: dict[Any, Status] = {
     _MODEL.kOptimal: "solved",
@@ -69,13 +70,10 @@ if hasattr(os, "register_at_fork"):
 
 
 class Highs:
-    """Minimise cost @ x over columns and rows that are added in batches."""
+    """Minimise cost @ x within limits on the rows and the columns."""
 
     def __init__(self, settings: Settings, **options: Any) -> None:
         self._highs, self._settings = highspy.Highs(), settings
-        self._integer = np.zeros(0, dtype=bool)
-        self._cost, self._lb, self._ub, self._lo, self._hi = (np.zeros(0) for _ in range(5))
-        self._matrix, self._new_entries = sp.csr_array((0, 0)), list[tuple[Array, Array, Array]]()
         self.work = 0
         self.set(output_flag=settings.verbose, mip_abs_gap=1e-9, small_matrix_value=SMALLEST_ENTRY, **options)
         self.set_gap(settings.gap)
@@ -99,10 +97,9 @@ class Highs:
     def of(form: StandardForm, settings: Settings, start: Array | None = None, /, **options: Any) -> "Highs":
         """The linear part of a form. `start` has values for some integer columns, and NaN elsewhere."""
         highs = Highs(settings, **options)
-        highs.add_columns(form.cost, form.lb, form.ub, form.integer)
-        highs.add_rows(form.matrix, form.lo, form.hi)
+        highs.load(form.cost, form.matrix, (form.lo, form.hi), (form.lb, form.ub), form.integer)
         if start is not None and (known := np.flatnonzero(~np.isnan(start) & form.integer[: len(start)])).size:
-            highs.suggest(known, start[known])
+            highs._highs.setSolution(len(known), known.astype(np.int32), start[known].astype(float))
         return highs
 
     @cached_property
@@ -113,27 +110,10 @@ class Highs:
     def set_gap(self, gap: float) -> None:
         self.set(mip_rel_gap=GAP_SHARE * gap)
 
-    def _rows(self) -> sp.csr_array:
-        shape = self.n_rows, self.n_columns
-        if self._new_entries or self._matrix.shape != shape:
-            old = self._matrix
-            parts = zip((entry_rows(old), old.indices, old.data), *self._new_entries, strict=True)
-            rows, columns, data = map(np.concatenate, parts)
-            self._matrix, self._new_entries = sp.csr_array((data, (rows, columns)), shape=shape), []
-            self._matrix.eliminate_zeros()
-        return self._matrix
-
     @property
-    def n_rows(self) -> int:
-        return len(self._hi)
-
-    @property
-    def n_columns(self) -> int:
-        return len(self._integer)
-
-    @property
-    def n_entries(self) -> int:
-        return int(self._highs.getNumNz())
+    def _size(self) -> tuple[int, int, int]:
+        """Rows, columns and entries."""
+        return self._highs.getNumRow(), self._highs.getNumCol(), self._highs.getNumNz()
 
     def set(self, **options: Any) -> None:
         """The library's own options. Those that this version of HiGHS lacks only tune it, and the user's stand."""
@@ -141,49 +121,30 @@ class Highs:
             if _is_known(name) and name not in self._given:
                 self._highs.setOptionValue(name, value)
 
-    def add_columns(self, cost: Array, lb: Any, ub: Any, integer: Any = False) -> Array:
-        count, none = len(cost), np.zeros(0, dtype=np.int32)
-        new, lb, ub = np.arange(self.n_columns, self.n_columns + count), _full(lb, count), _full(ub, count)
-        self._check(self._highs.addCols(count, cost, *_without_far_ends(lb, ub, integer), 0, none, none, np.zeros(0)))
-        self._cost, self._lb, self._ub = np.append(self._cost, cost), np.append(self._lb, lb), np.append(self._ub, ub)
-        self._integer = np.append(self._integer, np.broadcast_to(integer, count))
-        if (whole := new[self._integer[new]].astype(np.int32)).size:
-            self._highs.changeColsIntegrality(len(whole), whole, np.ones(len(whole), dtype=np.uint8))
-        return new
-
-    def add_rows(self, matrix: sp.csr_array, lo: Any, hi: Any) -> Array:
-        before_work_on(matrix)
-        count = matrix.shape[0]
-        matrix.sum_duplicates()
-        index = matrix.indptr[:-1].astype(np.int32), matrix.indices.astype(np.int32)
-        lo, hi = _full(lo, count), _full(hi, count)
-        self._check(self._highs.addRows(count, *_short_of_infinity(lo, hi), matrix.nnz, *index, matrix.data))
-        self._new_entries.append((self.n_rows + entry_rows(matrix), matrix.indices, matrix.data))
-        self._lo, self._hi = np.append(self._lo, lo), np.append(self._hi, hi)
-        return np.arange(self.n_rows - count, self.n_rows)
-
-    def exchange(
-        self, cost: Array, matrix: sp.csr_array, limits: tuple[Array, Array], bounds: tuple[Array, Array]
-    ) -> None:
-        """Take another linear program of the same shape, and start it from the last basis."""
+    def load(self, cost: Array, matrix: sp.csr_array, limits: _Ends, bounds: _Ends, integer: Any = False) -> None:
+        """Take a program. If there was one before, it had the same shape, and its basis is the start."""
         basis, (height, width) = self._highs.getBasis(), matrix.shape
-        self._cost, self._matrix, (self._lo, self._hi), (self._lb, self._ub) = cost, matrix, limits, bounds
-        self._integer, self._new_entries = np.zeros(width, dtype=bool), []
+        self._cost, self._integer = cost, np.broadcast_to(integer, width)
+        self._lb, self._ub = (np.full(width, end, dtype=float) for end in bounds)
+        self._is_mip = bool(self._integer.any())
+        self._is_beyond_branching = self._is_mip and np.abs(matrix.data).max(initial=0.0) > HUGE_ENTRY
+        self._needs_presolve = self._is_mip and _has_lopsided_row(matrix, self._integer)
         kinds = int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize)
-        entries = matrix.indptr[:-1], matrix.indices, matrix.data, np.zeros(width, dtype=np.int32)
-        self._check(self._highs.passModel(width, height, matrix.nnz, *kinds, 0.0, cost, *bounds, *limits, *entries))
+        ends = *_without_far_ends(self._lb, self._ub, integer), *_row_limits(height, *limits)
+        entries = *_entries(matrix), self._integer.astype(np.int32)
+        self._check(self._highs.passModel(width, height, matrix.nnz, *kinds, 0.0, cost, *ends, *entries))
         if basis.valid:
             self._highs.setBasis(basis)
 
+    def add_rows(self, matrix: sp.csr_array, hi: Array) -> None:
+        entries = _entries(matrix)
+        self._check(self._highs.addRows(len(hi), *_row_limits(len(hi), -np.inf, hi), matrix.nnz, *entries))
+
     def delete_rows(self, rows: Array) -> None:
         self._check(self._highs.deleteRows(len(rows), rows.astype(np.int32)))
-        kept = np.delete(np.arange(self.n_rows), rows)
-        self._matrix, self._lo, self._hi = self._rows()[kept], self._lo[kept], self._hi[kept]
 
     def limit_rows(self, rows: Array, lo: Any, hi: Any) -> None:
-        self._lo[rows], self._hi[rows] = lo, hi
-        limits = _short_of_infinity(self._lo[rows], self._hi[rows])
-        self._check(self._highs.changeRowsBounds(len(rows), rows.astype(np.int32), *limits))
+        self._check(self._highs.changeRowsBounds(len(rows), rows.astype(np.int32), *_row_limits(len(rows), lo, hi)))
 
     def limit_columns(self, columns: Array, lb: Any, ub: Any) -> None:
         is_new = (self._lb[columns] != lb) | (self._ub[columns] != ub)
@@ -193,8 +154,7 @@ class Highs:
         self._check(self._highs.changeColsBounds(len(columns), columns.astype(np.int32), *ends))
 
     def set_costs(self, cost: Array) -> None:
-        """Those of the first columns."""
-        self._cost = np.append(cost, self._cost[len(cost) :])
+        self._cost = cost
         self._highs.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), cost)
 
     @staticmethod
@@ -211,15 +171,11 @@ class Highs:
 
     def start_from(self, statuses: Array) -> None:
         """A basis in which -1 marks what is new. HiGHS mends one that is singular, or has too many members."""
-        basis, n, kinds = highspy.HighsBasis(), self.n_columns, _BASIS_STATUSES
+        basis, n, kinds = highspy.HighsBasis(), len(self._cost), _BASIS_STATUSES
         basis.col_status = kinds[np.where(statuses[:n] < 0, _NONBASIC, statuses[:n])].tolist()
         basis.row_status = kinds[np.where(statuses[n:] < 0, _BASIC, statuses[n:])].tolist()
         basis.alien = True
         self._highs.setBasis(basis)
-
-    def suggest(self, columns: Array, values: Array) -> None:
-        """Start the next mixed-integer solve from these values; HiGHS fills in the other columns."""
-        self._highs.setSolution(len(columns), columns.astype(np.int32), values.astype(float))
 
     def watch(
         self,
@@ -257,7 +213,7 @@ class Highs:
                 self._highs.clearSolver()
             return self._without_presolve()
         is_delicate = self._settings.strict and self._is_mip and answer.status in ("solved", "infeasible")
-        if is_delicate and self.n_entries * (1 + self._highs.getInfo().mip_node_count) < _CHEAP:
+        if is_delicate and self._size[2] * (1 + self._highs.getInfo().mip_node_count) < _CHEAP:
             second = self._without_presolve(mip_max_nodes=FEW_NODES)
             claimed = np.inf if answer.bound is None else answer.bound
             if second.has_point and self._cost @ second.x < claimed:
@@ -265,7 +221,7 @@ class Highs:
         return answer
 
     def _without_presolve(self, **options: int) -> Answer:
-        if self._is_mip and _has_lopsided_row(self._rows(), self._integer):
+        if self._needs_presolve:
             return Answer("failed", "its coefficients are too far apart")
         before = {name: self._highs.getOptionValue(name)[1] for name in ("presolve", *options)}
         self.set(presolve="off", **options)
@@ -273,22 +229,15 @@ class Highs:
         self.set(**before)
         return answer
 
-    @property
-    def _is_mip(self) -> bool:
-        return bool(self._integer.any())
-
-    def _is_beyond_branching(self) -> bool:
-        return bool(np.abs(self._rows().data).max(initial=0.0) > HUGE_ENTRY)
-
     def _run(self) -> Answer:
-        highs, clock = self._highs, self._settings.clock
+        highs, clock, is_mip, (height, width, entries) = self._highs, self._settings.clock, self._is_mip, self._size
         if clock.expired:
             return Answer("failed", "no time was left")
-        if (is_mip := self._is_mip) and self._is_beyond_branching():
+        if self._is_beyond_branching:
             return Answer("failed", "its coefficients are too far apart")
         # The limit on a linear program counts the time of earlier runs too.
         self.set(time_limit=clock.remaining + (0.0 if is_mip else highs.getRunTime()))
-        watch = not is_mip and self.n_entries > _MANY_ENTRIES
+        watch = not is_mip and entries > _MANY_ENTRIES
         if watch:
             highs.cbSimplexInterrupt.subscribe(self._stop_in_time)
         self._stop.clear()
@@ -301,7 +250,7 @@ class Highs:
         steps = _OVERHEAD[is_mip] + max(info.simplex_iteration_count, 0) * (1 + 4 * is_mip)
         # Presolve leaves little of a neighbourhood, in which most integers are fixed.
         free = (self._lb < self._ub)[self._integer].mean() if is_mip else 1.0
-        self.work += (work := int(steps * (1 + free * (weight_of(self._rows()) - 1))))
+        self.work += (work := int(steps * (1 + free * (weight_of_size(height + width, entries) - 1))))
         self._settings.meter.add(work)
         feasible = info.primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible
         status, detail = (
@@ -319,13 +268,19 @@ class Highs:
         if solution is not None and status == "solved":
             of_rows = -np.array(solution.row_dual)
         elif status == "infeasible":
-            of_rows = -np.array(highs.getDualRay()[2]) if highs.getDualRayExist()[1] else np.zeros(self.n_rows)
+            of_rows = -np.array(highs.getDualRay()[2]) if highs.getDualRayExist()[1] else np.zeros(height)
         return Answer(status, detail, x, of_rows, is_vertex=info.basis_validity == 1 or status == "infeasible")
 
 
-def _short_of_infinity(lo: Array, hi: Array) -> tuple[Array, Array]:
+def _entries(matrix: sp.csr_array) -> tuple[Array, Array, Array]:
+    before_work_on(matrix)
+    matrix.sum_duplicates()
+    return matrix.indptr[:-1].astype(np.int32), matrix.indices.astype(np.int32), matrix.data
+
+
+def _row_limits(count: int, lo: Any, hi: Any) -> tuple[Array, Array]:
     """HiGHS refuses a row that asks for 1e20 or more. One that asks for a little less is a relaxation."""
-    return np.minimum(lo, 1e19), np.maximum(hi, -1e19)
+    return np.minimum(lo, np.full(count, 1e19)), np.maximum(hi, np.full(count, -1e19))
 
 
 def _without_far_ends(lb: Array, ub: Array, integer: Any) -> tuple[Array, Array]:
@@ -344,7 +299,3 @@ def _is_known(option: str) -> bool:
     probe = highspy.Highs()
     probe.setOptionValue("output_flag", False)
     return bool(probe.getOptionType(option)[0] != highspy.HighsStatus.kError)
-
-
-def _full(value: Any, count: int) -> Array:
-    return np.ascontiguousarray(np.broadcast_to(value, count), dtype=float)

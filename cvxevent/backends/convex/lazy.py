@@ -14,7 +14,7 @@ from cvxevent.backends.convex.compile import Source
 from cvxevent.backends.convex.form import Answer
 from cvxevent.backends.convex.highs import Highs
 from cvxevent.backends.convex.scaling import Scaled, scale
-from cvxevent.backends.working_set import BATCHES, LEAST_BATCH, generate_rows
+from cvxevent.backends.working_set import BATCHES, LEAST_BATCH, generate_rows, ranks_in_groups
 from cvxevent.errors import BadValue
 from cvxevent.expressions.leaves import is_structured
 from cvxevent.expressions.linear import entry_rows
@@ -134,7 +134,7 @@ class GrowingForm:
         )
         self.hi, self._factors = np.append(self.hi, hi), np.append(self._factors, factors)
         if self._highs is not None:
-            self._highs.add_rows(scaled, -np.inf, hi * factors)
+            self._highs.add_rows(scaled, hi * factors)
 
     def keep(self, kept: Array) -> None:
         if self._highs is not None:
@@ -222,11 +222,8 @@ class LazyProgram:
         """The worst row of each column first, since its other rows are much alike; then the next worst."""
         excess[self._carried] = 0.0
         rows = np.flatnonzero(excess > 0)
-        rows = rows[np.argsort(-excess[rows], kind="stable")]
-        grouped = np.argsort(columns := np.searchsorted(self._column_ends, rows, "right"), kind="stable")
-        rank = np.empty(len(rows), dtype=int)
-        rank[grouped] = np.arange(len(rows)) - np.searchsorted(columns[grouped], columns[grouped])
-        return rows[np.argsort(rank, kind="stable")[: self._batch]]
+        ranks = ranks_in_groups(excess[rows], np.searchsorted(self._column_ends, rows, "right"))
+        return rows[np.lexsort((-excess[rows], ranks))[: self._batch]]
 
     def _carry(self, new: Array) -> None:
         if new.size:

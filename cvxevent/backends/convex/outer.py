@@ -9,8 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxevent.arrays import Array
-from cvxevent.backends.convex.form import StandardForm
-from cvxevent.backends.convex.squares import leading_squares, square_root
+from cvxevent.backends.convex.form import StandardForm, padded
+from cvxevent.backends.convex.squares import square_root
 from cvxevent.expressions.trees import selection
 
 # A cone is violated by more than this share of its size.
@@ -19,25 +19,18 @@ _VIOLATED = 1e-7
 _GROWTH, _MOST_TANGENTS = 2.0, 8
 # A cut's coefficients are kept within these, in logarithms for the exponential and power cones.
 _FAINT, _WIDEST = 1e-6, 10.0
-# A column is live if it is this share of its size away from its bounds.
-_INSIDE = 1e-4
 
 
 class Outer:
     """Cuts for a scaled form's hessian and cones.
 
     They are on further columns: u, the roots of the squares followed by the cones' entries; then the epigraphs
-    of the squares; then those of the second-order cones' entries; and last, that of the curvature which has no
-    squares, since it is in columns that are not `live`.
+    of the squares; and then those of the second-order cones' entries.
     """
 
-    def __init__(self, form: StandardForm, live: Array | None = None) -> None:
-        self._form, self._live, self._n, self._cones = form, live, form.n, (cones := form.cones)
-        roots, self._rest = sp.csr_array((0, form.n)), None
-        if form.hessian is not None:
-            roots, self._rest = (
-                (square_root(form.hessian), None) if live is None else leading_squares(form.hessian, live)
-            )
+    def __init__(self, form: StandardForm) -> None:
+        self._n, self._cones = form.n, (cones := form.cones)
+        roots = sp.csr_array((0, form.n)) if form.hessian is None else square_root(form.hessian)
         self._squares = squares = roots.shape[0]
         self._map = roots if cones is None else sp.vstack([roots, cones.matrix], format="csr")
         self._offset = np.append(np.zeros(squares), [] if cones is None else cones.offset)
@@ -47,32 +40,19 @@ class Outer:
         self._tops, self._cone_of = tops, np.repeat(np.arange(len(tops)), lengths - 1)
         self._entries = np.setdiff1d(squares + np.arange(lengths.sum()), tops)
         self._first = first = len(self._offset)
-        self.width = first + squares + len(self._entries) + (self._rest is not None)
+        self.width = first + squares + len(self._entries)
         self._shares = first + squares + np.arange(len(self._entries))
         self._lb = np.append(np.full(first, -np.inf), np.zeros(self.width - first))
         self._cuts, self._limits = [sp.csr_array((0, self.width))], [np.zeros(0)]
         self._touched, self._at = np.zeros(0, dtype=int), np.zeros(0)  # Each tangent's square, and its place.
-        self._rest_slopes, self._rest_limits = np.zeros((0, form.n)), np.zeros(0)
         for sign in (1, -1):
             self._tangents(np.arange(squares), sign * (abs(roots) @ form.sizes))
         if cones is not None:
             self._start_cones(lengths)
 
-    def around(self, x: Array) -> "Outer":
-        """These cuts; or new ones, if other squares would suit the surroundings of x much better."""
-        form, margin = self._form, _INSIDE * self._form.sizes
-        live = (x > form.lb + margin) & (x < form.ub - margin)
-        if form.hessian is None or (self._live is not None and (self._rest is None or (live <= self._live).all())):
-            return self
-        new = Outer(form, live if self._live is None else live | self._live)
-        if new._rest is None and self._rest is None:
-            self._live = live
-            return self
-        return new
-
     @property
     def _count(self) -> int:
-        return sum(map(len, self._limits)) + len(self._at) + len(self._rest_limits)
+        return sum(map(len, self._limits)) + len(self._at)
 
     def _start_cones(self, lengths: Array) -> None:
         cones, squares = self._cones, self._squares
@@ -100,21 +80,16 @@ class Outer:
         """
         if not self.width:
             return form
-        mapped = sp.csr_array((self._map.data, self._map.indices, self._map.indptr), shape=(self._first, form.n))
         cuts, limits = sp.vstack(self._cuts, format="csr"), np.concatenate(self._limits)
         self._cuts, self._limits = [cuts], [limits]
         places = np.floor(self._at / np.sqrt(2 * error / max(self._squares, 1))) if error > 0 else self._at
         kept = np.sort(np.unique(self._touched + 1j * places, return_index=True)[1])
         squares, at = self._touched[kept], self._at[kept]
         tangents = selection(squares, self.width, at) - selection(self._first + squares, self.width)
-        slopes = sp.csr_array(np.pad(self._rest_slopes, ((0, 0), (0, form.n - self._n))))
-        matrix = sp.block_array([
-            [form.matrix, None], [mapped, -sp.eye_array(self._first, self.width)], [None, cuts], [None, tangents],
-            [slopes, -selection(np.full(slopes.shape[0], self.width - 1), self.width)],
-        ])  # fmt: skip
-        limits, cost = np.concatenate([limits, at**2 / 2, self._rest_limits]), np.zeros(self.width)
+        definitions = [padded(self._map, form.n), -sp.eye_array(self._first, self.width)]
+        matrix = sp.block_array([[form.matrix, None], definitions, [None, cuts], [None, tangents]])
+        limits, cost = np.append(limits, at**2 / 2), np.zeros(self.width)
         cost[self._first : self._first + self._squares] = 1.0
-        cost[-1] += self._rest is not None
         return replace(
             form, cost=np.append(form.cost, cost), matrix=sp.csr_array(matrix), hessian=None, cones=None,
             lo=np.concatenate([form.lo, -self._offset, np.full(len(limits), -np.inf)]),
@@ -133,7 +108,6 @@ class Outer:
         if errors.sum() > tolerance:
             wrong = np.flatnonzero(errors > tolerance / (2 * len(errors)))
             self._tangents(wrong, roots[wrong])
-        self._touch_rest(point[: self._n], own[-1] + tolerance)
         self._touch_cones(own, _VIOLATED)
         return self._count > before
 
@@ -148,7 +122,6 @@ class Outer:
             count = min(int(np.log(furthest / nearest) / np.log(_GROWTH)) + 1, _MOST_TANGENTS)
             for step in np.geomspace(nearest, furthest, max(count, 1)):
                 self._tangents(np.tile(squares, 2), np.append(u[squares] - step, u[squares] + step))
-        self._touch_rest(x[: self._n], (self._rest_slopes @ x[: self._n] - self._rest_limits).max(initial=0.0) + error)
         self._touch_cones(u, -np.sqrt(_VIOLATED))
 
     def _add(self, columns: list[Array], values: list[Array], limits: Array | float = 0.0) -> None:
@@ -162,16 +135,6 @@ class Outer:
     def _tangents(self, squares: Array, at: Array) -> None:
         squares, at = squares[np.abs(at) > _FAINT], at[np.abs(at) > _FAINT]
         self._touched, self._at = np.append(self._touched, squares), np.append(self._at, at)
-
-    def _touch_rest(self, x: Array, known: float) -> None:
-        """A tangent at x to the curvature that has no squares, if that is above what is known of it there."""
-        if self._rest is None or (value := (slope := self._rest @ x) @ x / 2) <= known + _FAINT**2:
-            return
-        # A faint slope is charged against a bound, if its column has one.
-        ends = np.where(slope > 0, self._form.lb, self._form.ub)
-        faint = (np.abs(slope) < _FAINT) & np.isfinite(ends)
-        self._rest_slopes = np.vstack([self._rest_slopes, np.where(faint, 0.0, slope)])
-        self._rest_limits = np.append(self._rest_limits, value - slope[faint] @ ends[faint])
 
     def _cone_tangents(self, entries: Array, slopes: Array) -> None:
         """w² <= t s, at w = slope t."""

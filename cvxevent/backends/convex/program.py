@@ -5,7 +5,7 @@ import numpy as np
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Outcome, Settings
 from cvxevent.backends.convex.attempts import Attempt, band_of, default_solver, run_solver
-from cvxevent.backends.convex.compile import Source
+from cvxevent.backends.convex.compile import Source, columns_at
 from cvxevent.backends.convex.resizing import relaxed_sizes
 from cvxevent.backends.convex.scaling import scale
 
@@ -26,9 +26,7 @@ class ConvexProgram:
 
     def suggest(self, values: dict[int, Array]) -> None:
         """Start a mixed-integer solve from the values of some variables, given by id()."""
-        self._start = np.full(self._source.form.n, np.nan)
-        for key in values.keys() & self._source.spans.keys():
-            self._start[self._source.spans[key]] = np.ravel(values[key], order="F")
+        self._start = columns_at(self._source, values, np.nan)
 
     def solve(self, upper: Array | None = None, start: Outcome | None = None) -> Outcome:
         scaled = self._scaled if upper is None else self._scaled.with_limits(upper)

@@ -36,12 +36,12 @@ def reduce(compiled: Compiled, convex: bool, settings: Settings) -> "ReducedProg
     """The reduced program, or None if the task does not shrink to a small dense one."""
     if compiled.integer.any() or (compiled.lb > compiled.ub).any():
         return None
+    if convex:
+        return _reduce_convex(source, settings) if (source := MatrixSource(compiled)).is_whole else None
     n = compiled.n
     hessian, cost, constant = compiled.quadratic_split()
     used = np.union1d(compiled.matrix.indices, np.flatnonzero(cost))
     used = used[used >= n]
-    if convex:
-        return None if used.size else _reduce_convex(MatrixSource(compiled), settings)
     # The nonlinear terms count as further columns.
     size = compiled.layout.size
     hessian.resize(size, size)

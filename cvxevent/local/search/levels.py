@@ -9,7 +9,6 @@ import numpy as np
 from cvxevent.backends.base import Settings
 from cvxevent.backends.choice import open_program
 from cvxevent.certify import judge
-from cvxevent.certify.memory import Memory
 from cvxevent.certify.model import Model
 from cvxevent.certify.points import restore
 from cvxevent.certify.run import Run
@@ -28,14 +27,14 @@ def solve(run: Run, model: Model, settings: Settings, at_level: AtLevel) -> None
     relaxed = open_program(model.task([r.alpha <= 1 for r in varying]), settings).solve()
     if relaxed.evidence is not None:
         judge.hear(run, relaxed.evidence)
-    exact, memory, run.exact = run.exact, run.memory, False
+    exact, run.exact = run.exact, False
     try:
         # Events that share one alpha move together; then each alpha moves alone.
         groups = {id(r.alpha): [other for other in varying if other.alpha is r.alpha] for r in varying}
         for group in [varying, *(groups.values() if len(groups) > 1 else ())]:
             _Scan(run, model, [model.requirements.index(r) for r in group], at_level).solve()
     finally:
-        run.exact, run.memory = exact, memory
+        run.exact = exact
 
 
 class _Scan:
@@ -75,10 +74,9 @@ class _Scan:
                 fixed = level if index in self._moving or run.best is None else requirement.coverages().item()
                 requirements[index] = requirement.at(fixed)
                 caps.append(requirement.alpha <= fixed)
-        run.memory, before = Memory(), run.value
-        value = self._at_level(
-            replace(model, constraints=[*model.constraints, *caps], requirements=requirements), thorough
-        )
+        before, fixed_model = run.value, replace(model, constraints=model.constraints + caps, requirements=requirements)
+        with run.apart():
+            value = self._at_level(fixed_model, thorough)
         self._values[level] = min(value, self._values.get(level, math.inf))
         if run.best is not None and -math.inf < run.value < before:
             restore(run.best.values)  # The point may hold on more than it was asked to.

@@ -1,15 +1,24 @@
-"""Large neighbourhood search (Shaw 1998): branch on the binaries that are nearest to changing at the incumbent."""
+"""Large neighbourhood search: fix most integers, and branch a little on the rest.
 
-from dataclasses import dataclass
+The first neighbourhood comes from the linear relaxation: the integers on which it disagrees with the incumbent (RINS;
+Danna, Rothberg and Le Pape 2005) or, if the only choice is which points to give up, the surroundings of its rounding
+(after RENS; Berthold 2014). The next ones are the binaries that are nearest to changing (Shaw 1998).
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from cvxevent.arrays import Array
+from cvxevent.backends.convex.form import Answer
+from cvxevent.backends.convex.highs import Highs
 from cvxevent.mip import tuning
+from cvxevent.mip.master import Master
 from cvxevent.mip.relaxation import Relaxation
 from cvxevent.mip.state import State
 
-PRIORITY = 86
+PRIORITY, LEAST_WORK = 86, tuning.NEIGHBOURHOOD_WORK
 
 
 @dataclass
@@ -20,33 +29,70 @@ class _Size:
 
 
 def applies(state: State) -> bool:
-    return state.incumbent is not None
+    return state.incumbent is not None and state.lp is not None
 
 
 def run(state: State) -> None:
     assert state.incumbent is not None
     run, r, size, master = state.run, state.relaxation, state.kept(_Size), state.master()
-    binaries, before = master.free_integers[master.free_integers >= r.base.n], run.value
-    size.count = count = size.count or max(
-        tuning.NEIGHBOURS, min(tuning.PER_CHAIN * len(master.chains), len(binaries) // 4)
+    binaries, values, value = (
+        master.free_integers[master.free_integers >= r.base.n],
+        r.filled(state.incumbent),
+        run.value,
     )
-    if len(binaries) <= 2 * count and not state.settings.limited:
-        return
+    size.count = size.count or max(tuning.NEIGHBOURS, tuning.PER_CHAIN * len(master.chains))
+    has_choices = r.base.is_mixed_integer or any(event.circuit.gates for event in r.events)
+    best = _rins(state, master, values) if has_choices else _rens(state, master, size.count)
+    if best and master.form.value(best.x) < value:
+        values, value = master.read(best.x).values, master.form.value(best.x)
     # To check a point may cost more than to find it, so the neighbourhood first moves on for as long as that pays.
-    values, value, best, gain = r.filled(state.incumbent), before, None, np.inf
-    while not run.is_over and gain > tuning.WORTH_A_MOVE * (value - run.bound):
-        order, is_off = binaries[np.argsort(_distances(r, values)[binaries], kind="stable")], values > 1 - tuning.WHOLE
-        are_off, are_on = order[is_off[order]], order[~is_off[order]]
-        free = np.append(are_off[: max(count // 2, count - len(are_on))], are_on)[:count]
-        values[binaries] = is_off[binaries]
-        if not (answer := state.search(master, np.setdiff1d(binaries, free), values)).has_point:
+    while not run.is_over and size.count < len(binaries) * (1.0 if state.settings.limited else 0.5):
+        if not (answer := _near(state, master, values, _distances(r, values), size.count)):
             break
         best, found = answer, master.read(answer.x)
         values, value, gain = found.values, found.objective, value - found.objective
+        if gain <= run.slack:
+            size.count = int(size.count * (0.75 if answer.hit_limit else 1.5)) + 1
+        if gain <= tuning.WORTH_A_MOVE * (value - run.bound) and (answer.hit_limit or value < run.cutoff):
+            break
     if best is not None:
         state.examine(master, best.x)
-    if run.value >= before - run.slack:
-        size.count = int(count * (0.75 if best is None or best.hit_limit else 1.5)) + 1
+
+
+def _rins(state: State, master: Master, values: Array) -> Answer | None:
+    relaxed, integers = state.relaxed, master.free_integers
+    fixed = integers[np.abs(values - relaxed)[integers] < tuning.WHOLE]
+    return (
+        _branch(state, master, fixed, values, tuning.RINS) if len(integers) / 2 < len(fixed) < len(integers) else None
+    )
+
+
+def _rens(state: State, master: Master, count: int) -> Answer | None:
+    relaxed = state.relaxed
+    values = state.completion.rounded(relaxed)
+    distances = np.where(np.abs(relaxed - 0.5) < tuning.UNDECIDED, 0.0, _distances(state.relaxation, values))
+    return _near(state, master, values, distances, count) if 2 * count < len(master.free_integers) else None
+
+
+def _near(state: State, master: Master, values: Array, distances: Array, count: int) -> Answer | None:
+    """Free so many binaries of the least distance, half of them off."""
+    binaries, is_off = master.free_integers[master.free_integers >= state.relaxation.base.n], values > 1 - tuning.WHOLE
+    order = binaries[np.argsort(distances[binaries], kind="stable")]
+    are_off, are_on = order[is_off[order]], order[~is_off[order]]
+    free = np.append(are_off[: max(count // 2, count - len(are_on))], are_on)[:count]
+    values[binaries] = is_off[binaries]
+    return _branch(state, master, np.setdiff1d(binaries, free), values, tuning.NEAR)
+
+
+def _branch(state: State, master: Master, fixed: Array, values: Array, options: dict[str, Any]) -> Answer | None:
+    """From a point's `values`, with some of the relaxation's columns `fixed`."""
+    lb, ub, index = master.form.lb.copy(), master.form.ub.copy(), master.place[fixed]
+    lb[index] = ub[index] = np.clip(values[fixed], lb[index], ub[index])
+    for chain in master.chains:  # The last step of one that is cut short promises more than it can keep.
+        if len(chain.steps) == chain.mixing.length and chain.heights[-2] + values[chain.mixing.term] <= tuning.VIOLATED:
+            ub[chain.steps[-1]] = 0.0
+    highs = Highs.of(replace(master.form, lb=lb, ub=ub), state.settings.for_helper(), master.start(values), **options)
+    return answer if (answer := highs.solve(confirm=False)).has_point else None
 
 
 def _distances(r: Relaxation, values: Array) -> Array:
@@ -59,4 +105,10 @@ def _distances(r: Relaxation, values: Array) -> Array:
     for event in r.events:
         if event.circuit.gates and not event.compiled.is_projected:
             worst[event.binaries] = event.circuit.clause_values(event.values(r.compiled.unscaled(values)))
-    return np.abs(worst)
+    distances = np.abs(worst)
+    for event in r.events:  # A clause can go off only if a sibling comes on, however far that is.
+        for gates in event.circuit.gates:
+            children = event.binaries[event.is_carried][:, gates.children]
+            nearest = distances[children].min(axis=2, keepdims=True)
+            distances[children] = np.where(values[children] > 0.5, nearest, distances[children])
+    return distances

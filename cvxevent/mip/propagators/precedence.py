@@ -38,7 +38,7 @@ def _rank(r: Relaxation, group: Group, along: Array) -> None:
         return
     ends = np.outer([r.lb[v], r.ub[v]], along[points]) - r.rows.hi[group.span][points]
     order = np.argsort(-ends.sum(axis=0), kind="stable")
-    is_under = np.tril((ends[:, order, None] - ends[:, None, order]).max(axis=0) <= tuning.NOISE)
+    is_under = np.tril(np.logical_and(*(end[order, None] <= end[order] + tuning.NOISE for end in ends)))
     can_bind = is_under @ requirement.weights[points[order]] <= requirement.budget
     rows = group.span.start + points[order]
     r.rows.m[rows[~can_bind]] = 0.0

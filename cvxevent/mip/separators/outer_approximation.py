@@ -14,4 +14,4 @@ def applies(state: State) -> bool:
 def separate(state: State, solution: Solution) -> bool:
     run, r = state.run, state.relaxation
     slack = run.slack or state.settings.gap * run.size_of(solution.objective)
-    return solution.outer is r.outer and r.outer.separate(solution.raw, tuning.GAP_MARGIN * slack / r.base.unit)
+    return solution.has_epigraphs and r.outer.separate(solution.raw, tuning.GAP_MARGIN * slack / r.base.unit)

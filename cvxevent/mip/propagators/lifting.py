@@ -5,7 +5,6 @@ import scipy.sparse as sp
 
 from cvxevent.expressions.trees import selection
 from cvxevent.mip import tuning
-from cvxevent.mip.master import Solution
 from cvxevent.mip.state import State
 
 PRIORITY, ALWAYS = 40, True
@@ -15,8 +14,7 @@ def applies(state: State) -> bool:
     return any(not event.circuit.is_conjunction for event, _ in state.relaxation.projected)
 
 
-def separate(state: State, solution: Solution) -> bool:
-    """The cuts only take the place of weaker ones, so they never ask for another round."""
+def run(state: State) -> None:
     r = state.relaxation
     for event, subproblems in r.projected:
         carried = np.flatnonzero(event.is_carried & (r.lb[event.roots] == 0))
@@ -35,4 +33,3 @@ def separate(state: State, solution: Solution) -> bool:
             released = sp.csr_array((table[rows, clauses], places), shape=(len(useful), r.width))
             matrix = selection(np.full(len(useful), term), r.width) - released
             r.add_cuts(matrix, -levels[useful], key=(__name__, event, cut))
-    return False
