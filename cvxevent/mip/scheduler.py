@@ -137,9 +137,14 @@ class Scheduler:
         `cut` solves the linear relaxation again, which shows what a call has gained.
         """
         plugins, count = [p for p in (*self.heuristics, *self.propagators) if not p.runs_always], 0
-        while sum(self._try(plugin, cut) for plugin in map(self._renew, plugins) if self._is_due(plugin)):
-            count += 1
-        return count > 0
+        while True:
+            before = count
+            for plugin in map(self._renew, plugins):
+                gain = tuning.GOOD_GAIN
+                while gain >= tuning.GOOD_GAIN and self._is_due(plugin):
+                    gain, count = self._try(plugin, cut), count + 1
+            if count == before:
+                return count > 0
 
     def _renew(self, plugin: Plugin) -> Plugin:
         """Under a much lower cutoff, a propagator may succeed where it has failed."""
@@ -152,7 +157,8 @@ class Scheduler:
             plugin.cutoff, plugin.failures = run.value, 0
         return plugin
 
-    def _try(self, plugin: Plugin, cut: Callable[[], None]) -> bool:
+    def _try(self, plugin: Plugin, cut: Callable[[], None]) -> float:
+        """Returns its gain."""
         run, r, plugin.cutoff = self._state.run, self._state.relaxation, self._state.run.value
         value, bound, total, enforced = run.value, run.bound, r.total_m(), self._enforced
         with self._calling(plugin):
@@ -169,7 +175,7 @@ class Scheduler:
         elif self._enforced == enforced:  # One whose solution has brought new cuts may try again.
             plugin.failures += 1
             plugin.balance -= max(self._credit(plugin), 0.0)
-        return True
+        return gain
 
     def table(self) -> str:
         lines = [f"{'plugin':<28}{'calls':>7}{'work':>12}{'seconds':>9}{'gain':>8}"]

@@ -24,6 +24,7 @@ REWARD = 1.0  # and this times the share of the gap, or of the sum of all M, tha
 WORTH_OF_M = 0.25
 RENEWED, RENEWAL = 0.3, 0.03  # Once points close this share of the gap, a propagator has at least that credit.
 LEAST_GAIN = 0.02  # Less counts as none; but any better point counts as this much.
+GOOD_GAIN = 0.1  # After so much, a plugin is called again at once, and a neighbourhood moves on.
 LEAST_BUDGET = 1000  # A plugin waits until it has this much.
 
 # The loop
@@ -39,7 +40,7 @@ FEW_SQUARES = 300  # Beyond so many, points are left to the search.
 NODE_ITERATIONS = 40  # What a node counts as, since HiGHS tells no iterations while it runs.
 
 # What is in the master from the start, and how fast the rest joins
-FEW_ROWS, FEW_OPTIONAL_ROWS, FEW_STEPS = 1500, 20_000, 8000
+FEW_ROWS, FEW_OPTIONAL_ROWS, FEW_SETS, FEW_STEPS = 1500, 20_000, 60, 8000
 FIRST_STEPS, POINTS_PER_ROUND, CUTS_PER_ROUND, COLUMNS_PER_ROUND, ROWS_PER_GROUP = 8, 10, 10, 30, 20
 MOST_SHARED_COLUMNS, DENSE = 1000, 0.2  # A group's rows share their columns if they are this few and this dense.
 
@@ -66,4 +67,3 @@ NEIGHBOURHOOD_WORK = 50_000  # A smaller budget would not cover one.
 RINS, NEAR = LEAN | NO_HEURISTICS | {"mip_max_nodes": 200}, LEAN | {"mip_max_nodes": 50}  # In the neighbourhoods.
 NEIGHBOURS, PER_CHAIN = 60, 3  # The second one's first size, at least and for each mixing set.
 UNDECIDED = 0.2  # A relaxed binary within this of a half is free in it.
-WORTH_A_MOVE = 0.1  # It moves on if it has closed this share of the gap.

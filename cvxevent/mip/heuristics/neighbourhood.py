@@ -53,7 +53,7 @@ def run(state: State) -> None:
         values, value, gain = found.values, found.objective, value - found.objective
         if gain <= run.slack:
             size.count = int(size.count * (0.75 if answer.hit_limit else 1.5)) + 1
-        if gain <= tuning.WORTH_A_MOVE * (value - run.bound) and (answer.hit_limit or value < run.cutoff):
+        if gain <= tuning.GOOD_GAIN * (value - run.bound) and (answer.hit_limit or value < run.cutoff):
             break
     if best is not None:
         state.examine(master, best.x)

@@ -14,15 +14,13 @@ def applies(state: State) -> bool:
 def separate(state: State, solution: Solution) -> bool:
     r, has_grown = state.relaxation, False
     values, points = r.filled(solution.values), {m: r.open_points(m) for m in r.mixings if m.release is None}
-    are_few = sum(map(len, points.values())) <= tuning.FEW_STEPS
+    # Few sets share the budget, so each goes deep, and whole ones make the easier linear program.
+    are_few = len(points) <= tuning.FEW_SETS or sum(map(len, points.values())) <= tuning.FEW_STEPS
     for mixing, order in points.items():
         # The last step stands for all the lower levels, and makes it too cheap to go part of the way down.
         takes_last = mixing.released(values)[order[: mixing.length]].min(initial=1.0) > tuning.VIOLATED
         if len(order) > mixing.length and (
             are_few or (takes_last and mixing.levels[order[0]] + values[mixing.term] > tuning.VIOLATED)
         ):
-            mixing.length, has_grown = (
-                len(order) if are_few else max(2 * mixing.length, tuning.FIRST_STEPS, len(order) // 4),
-                True,
-            )
+            mixing.length, has_grown = (len(order) if are_few else max(2 * mixing.length, tuning.FIRST_STEPS), True)
     return has_grown
