@@ -1,10 +1,12 @@
 """Switch each plugin off in turn, on every family where it is called: python -m benchmarks.ablation [CALL ...]"""
 
 import argparse
+import multiprocessing
 from collections import defaultdict
+from concurrent.futures import ProcessPoolExecutor
 
 from benchmarks.apart import learn_models_of, mean_time, measure, outcome
-from benchmarks.kinds import FAMILIES
+from benchmarks.kinds import FAMILIES, LARGE
 from benchmarks.timing import row, table
 
 LIMIT = 15
@@ -13,19 +15,27 @@ NEEDED = {"benders", "big_m_rows", "mixing", "outer_approximation", "scenarios"}
 
 
 def is_worse(run, other):
-    """Beyond the noise: a quarter slower, a gap a quarter wider, or a proof lost."""
+    """Beyond the noise: a quarter slower, a proof lost, a gap a quarter wider, or a value worse by 0.1%."""
     if other.status == "optimal":
         return run.status != "optimal" or run.seconds > 1.25 * other.seconds + 0.2
-    return run.status != "optimal" and other.gap is not None and (run.gap is None or run.gap > 1.25 * other.gap)
+    if run.status == "optimal" or None in (run.gap, other.gap):
+        return run.gap is None and other.gap is not None
+    return run.gap > 1.25 * other.gap or run.sign * (run.value - other.value) > 1e-3 * abs(other.value)
 
 
-def main(calls):
+def ablate(call):
+    whole = measure(call, limit=LIMIT)
+    return {plugin: (whole, measure(call, limit=LIMIT, without=[plugin])) for plugin in set(whole.plugins) - NEEDED}
+
+
+def main(calls, jobs):
     pairs = defaultdict(dict)
-    for call in calls:
-        whole = measure(call, limit=LIMIT)
-        for plugin in sorted(set(whole.plugins) - NEEDED):
-            pairs[plugin][call] = whole, (without := measure(call, limit=LIMIT, without=[plugin]))
-            print(f"{call}: {outcome(whole)}; without {plugin}, {outcome(without)}", flush=True)
+    with ProcessPoolExecutor(jobs, multiprocessing.get_context("fork")) as pool:
+        for call, runs in zip(calls, pool.map(ablate, calls), strict=True):
+            for plugin, (whole, without) in sorted(runs.items()):
+                pairs[plugin][call] = whole, without
+                verdict = "helps" if is_worse(without, whole) else "hinders" if is_worse(whole, without) else "is idle"
+                print(f"{plugin} {verdict} on {call}: {outcome(whole)}, and without it {outcome(without)}", flush=True)
     table(f"Without each plugin, {LIMIT} s", "plugin", "called on", "helps", "hinders", "mean time without, over with")
     for plugin, runs in sorted(pairs.items()):
         helps, hinders = (sum(is_worse(*pair[::way]) for pair in runs.values()) for way in (-1, 1))
@@ -35,9 +45,10 @@ def main(calls):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("calls", nargs="*", default=FAMILIES, help="such as 'depots(seed=1)'")
+    parser.add_argument("calls", nargs="*", default=[*FAMILIES, *LARGE], help="such as 'depots(seed=1)'")
     parser.add_argument("--module", action="append", default=[], help="a further module of models")
+    parser.add_argument("--jobs", type=int, default=1, help="solves at a time")
     args = parser.parse_args()
     for name in args.module:
         learn_models_of(name)
-    main(args.calls)
+    main(args.calls, args.jobs)

@@ -10,6 +10,7 @@ import warnings
 from contextlib import redirect_stdout
 from types import SimpleNamespace
 
+import cvxpy as cp
 import epidemic
 import heated_plate
 import numpy as np
@@ -66,7 +67,9 @@ def _solve(call, method, limit, without):
         result = ce.solve(problem, method, time_limit=limit, verbose=True)
     tables = log.getvalue().split("\nplugin ")[1:]
     called = {line.split()[0] for table in tables for line in table.splitlines()[1:]}
-    return _found(result.status, result.value, result.gap, result.time, called)
+    found = _found(result.status, result.value, result.gap, result.time, called)
+    found.sign = -1 if isinstance(problem.objective, cp.Maximize) else 1
+    return found
 
 
 def _textbook(problem, limit):

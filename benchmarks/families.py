@@ -114,3 +114,35 @@ def pipes(seed=0, n=60, count=30, districts=10):
     sizes = _one_of([[size == s, price == unit * s**0.7] for s in (0, 1, 2, 4, 8)])
     carried = ce.EventConstraint(peak.expr <= (size @ serves)[None], peak, 0.9)
     return least(cp.sum(price), ce.EventConstraint(sizes), carried)
+
+
+def reservoirs(seed=0, n=400, dams=8):
+    """Each dam releases a plan plus a share of one random inflow. The rivers below must mostly keep their limits."""
+    rng = np.random.default_rng(seed)
+    rain, feeds = ce.Samples(rng.gamma(4, 5, n) - 20), np.tril(rng.uniform(0.2, 1, (dams, dams)))
+    plan, share = cp.Variable(dams, bounds=[0, 40]), cp.Variable(dams, bounds=[0, 1])
+    release = plan[None] + cp.outer(rain.expr, share)
+    limits = [release >= 0, release <= 40, release @ feeds.T <= 22 * feeds.sum(axis=1)[None]]
+    return least(-rng.uniform(1, 3, dams) @ plan, cp.sum(share) == 1, ce.EventConstraint(limits, rain, 0.85))
+
+
+def clinics(seed=0, n=300, sites=4, towns=8):
+    """Beds, to which each day's patients are sent. On most days, all towns but one must be served."""
+    rng = np.random.default_rng(seed)
+    patients = ce.Samples(rng.gamma(8, rng.uniform(2, 5, towns), (n, towns)))
+    site, town = np.nonzero((np.arange(sites)[:, None] - np.arange(towns)) % sites < 2)
+    beds, sent = cp.Variable((1, sites), bounds=[0, 300]), patients.variable(len(site), bounds=[0, 150])
+    served = ce.at_least(towns - 1, patients.expr <= sent @ np.eye(towns)[town])
+    rules = [sent @ np.eye(sites)[site] <= beds, ce.EventConstraint(served, patients, 0.9)]
+    return least(beds[0] @ rng.uniform(1, 2, sites), *rules)
+
+
+def chiller(seed=0, hours=1500):
+    """The size and the use of a chiller that keeps a building cool in most hours of a summer."""
+    rng = np.random.default_rng(seed)
+    time = ce.Interval(0, hours - 1, hours)
+    weather = np.convolve(rng.standard_normal(hours + 47), np.ones(48) / 48**0.5, "valid")
+    outside = 26 + 5 * np.sin(2 * np.pi * time.points / 24) + 3 * weather
+    size, cooling, inside = cp.Variable(bounds=[0, 5]), time.variable(bounds=[0, 5]), time.variable(bounds=[0, 45])
+    rules = [time.ode(inside, 0.15 * (outside - inside) - cooling), cooling <= size]
+    return least(size + cp.mean(cooling), *rules, ce.EventConstraint(inside <= 25, time, 0.97))

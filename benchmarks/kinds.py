@@ -31,6 +31,9 @@ FAMILIES = {
     "runway()": "sequencing, an event per pair",
     "tariffs()": "piecewise-linear costs",
     "pipes()": "a choice among sizes",
+    "reservoirs()": "a rule on one random factor",
+    "clinics()": "recourse for all towns but one",
+    "chiller()": "comfort over a summer",
     "grid(1000, 0.95, (5, 19))": "recourse under k of n",
 }
 LARGE = {
