@@ -31,8 +31,7 @@ class Event:
         is_small = circuit.size * circuit.n_rows <= tuning.FEW_OPTIONAL_ROWS or has_twins
         self.is_carried = np.full(circuit.size, is_small and not compiled.is_projected)
         self.optional_rows = slice(0)
-        # The cuts of its pool that the relaxation has; with their term, if the logic can release them.
-        self.cuts: dict[int, int | None] = {}
+        self.cuts = set[int]()  # Those of its pool that the relaxation has.
         self._assessed: tuple[bytes, Assessment] | None = None
 
     def claimed(self, values: Array) -> Array:

@@ -177,6 +177,9 @@ class Master:
             return None
         if not (points := points[: mixing.length if mixing.release is None else None]).size:
             return None
+        if mixing.lifted is not None:
+            self._add_lifted(mixing, mixing.lifted, points)
+            return None
         release = np.ones(1) if mixing.release is None else mixing.release
         count, heights, clauses = len(points), np.append(mixing.levels[points], -cap), np.flatnonzero(release)
         chain = Chain(mixing, points, self._width + np.arange(count), heights, self._height)
@@ -201,6 +204,16 @@ class Master:
             (count + index[1:], v[:-1], -ones[1:]),
         )
         return chain
+
+    def _add_lifted(self, mixing: Mixing, cut: int, points: Array) -> None:
+        """A row for each point, in which a dropped clause lowers the cut only by its multipliers times their M."""
+        r, event, index = self._relaxation, mixing.event, np.arange(len(points))
+        room = np.maximum(mixing.levels[points] + r.ub[mixing.term], LEAST_M)
+        table = event.coefficients(event.relief(cut, r.lb, r.ub, points), room[:, None])
+        rows, clauses = np.nonzero(table)
+        terms = index, np.full(len(points), mixing.term), np.ones(len(points))
+        releases = rows, event.binaries[points[rows], clauses], -table[rows, clauses]
+        self._add(_keys(mixing, points), -np.inf, -mixing.levels[points], terms, releases)
 
     def _add_logic(self, event: Event, used: Array) -> None:
         requirement, binaries = event.requirement, event.binaries

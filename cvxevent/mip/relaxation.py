@@ -29,7 +29,8 @@ class Mixing:
     """Column `term` + levels[k] <= 0 at each point k, unless `release` @ (the point's binaries) is at least 1.
 
     With no `release`, it holds wherever the event does, and only the `length` highest levels are in the master.
-    One that `is_cut` follows from other rows.
+    One that `is_cut` follows from other rows. If logic can release that, the master gets it `lifted` from this cut of
+    the pool, which is quicker to solve than steps are.
     """
 
     event: Event
@@ -38,6 +39,7 @@ class Mixing:
     release: Array | None = None
     is_cut: bool = False
     length: int = 0
+    lifted: int | None = None
 
     def released(self, values: Array) -> Array:
         binaries = self.event.binaries

@@ -70,7 +70,6 @@ GAINS = {
     "mixing": (stores, "bound"),
     "scenarios": (all_but_one, "bound"),
     "outer_approximation": (curved, "bound"),
-    "lifting": (lambda: power_grid.build(200, 0.95, (5, 19)).problem, "rows"),
     "activity": (stores, "bound"),
     "precedence": (swing, "m"),
     "reduced_costs": (stores, "m"),
@@ -89,7 +88,6 @@ def before_branching(problem, monkeypatch, without):
     def stop(self):
         run, r = self._state.run, self._state.relaxation
         found.value, found.bound, found.m = run.value, -run.bound, r.total_m()
-        found.rows = -len(self._state.master().form.hi)
         run.clock.interrupt()
 
     monkeypatch.setattr(scheduler, "switched_off", without)

@@ -85,7 +85,8 @@ def _add(r: Relaxation, event: Event, subproblems: Subproblems, cut: int) -> boo
     if cut in event.cuts:
         return False
     pool, size = subproblems.pool, len(event.roots)
-    levels, support, event.cuts[cut] = pool.levels[cut].copy(), pool.supports[cut], None
+    levels, support = pool.levels[cut].copy(), pool.supports[cut]
+    event.cuts.add(cut)
     slopes = pool.slopes(
         np.full(count := 1 if subproblems.blocks.has_fixed_coefficients else size, cut), np.arange(count)
     )
@@ -101,10 +102,9 @@ def _add(r: Relaxation, event: Event, subproblems: Subproblems, cut: int) -> boo
     elif (support <= event.circuit.mandatory).all():
         r.mixings.append(Mixing(event, term, levels, is_cut=True, length=tuning.FIRST_STEPS))
     else:
-        event.cuts[cut] = term
         least = levels - event.most_relief(event.relief(cut, r.lb, r.ub))
         r.mixings.append(Mixing(event, term, least, is_cut=True, length=tuning.FIRST_STEPS))
-        r.mixings.append(Mixing(event, term, levels, event.coefficients(1.0 * support, 1.0), is_cut=True))
+        r.mixings.append(Mixing(event, term, levels, event.coefficients(1.0 * support, 1.0), is_cut=True, lifted=cut))
     return True
 
 
