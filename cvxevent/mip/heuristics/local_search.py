@@ -1,9 +1,10 @@
 """Exchange kept points for given-up ones by their multipliers, as `"search"` does, from the incumbent."""
 
 from cvxevent.local.search import loop as search
+from cvxevent.mip import tuning
 from cvxevent.mip.state import State
 
-PRIORITY = 90
+PRIORITY, LEAST_WORK = 90, tuning.SEARCH_WORK
 
 
 def applies(state: State) -> bool:
