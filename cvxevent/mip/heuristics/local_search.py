@@ -4,7 +4,11 @@ from cvxevent.local.search import loop as search
 from cvxevent.mip import tuning
 from cvxevent.mip.state import State
 
-PRIORITY, LEAST_WORK = 90, tuning.SEARCH_WORK
+PRIORITY = 90
+
+
+def least_work(state: State) -> float:
+    return tuning.SEARCH_WORK
 
 
 def applies(state: State) -> bool:

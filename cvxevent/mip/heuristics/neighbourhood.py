@@ -18,7 +18,7 @@ from cvxevent.mip.master import Master
 from cvxevent.mip.relaxation import Relaxation
 from cvxevent.mip.state import State
 
-PRIORITY, LEAST_WORK = 86, tuning.NEIGHBOURHOOD_WORK
+PRIORITY = 86
 
 
 @dataclass
@@ -26,6 +26,11 @@ class _Size:
     """It grows while the incumbent is the best in its neighbourhood."""
 
     count: int = 0
+
+
+def least_work(state: State) -> float:
+    """No other plugin finds points for the user's own integers."""
+    return 0 if state.relaxation.base.is_mixed_integer else tuning.NEIGHBOURHOOD_WORK
 
 
 def applies(state: State) -> bool:
