@@ -3,8 +3,8 @@
 A plugin is a file in `separators/`, `propagators/` or `heuristics/`. Beside its function it has a `PRIORITY`, and may
 have `applies(state)`. One that sets `ALWAYS` needs no credit: it is cheap, or it brings the model's own rows.
 
-Any other has a credit, and may wait for `least_work(state)` of it. It gets a small share of what branching costs; and if
-it closes a share of the gap, or removes one of the sum of all M, it is taken to have spared branching that share. A
+Any other has a credit, and may wait for `least_work(state)` of it. It gets a small share of what branching costs; and
+if it closes a share of the gap, or removes one of the sum of all M, it is taken to have spared branching that share. A
 call that gains nothing uses up the credit, and doubles the price of the next.
 """
 

@@ -29,7 +29,7 @@ class _Size:
 
 
 def least_work(state: State) -> float:
-    """No other plugin finds points for the user's own integers."""
+    """RINS waits for nothing where the design has integers, since no other plugin finds points there."""
     return 0 if state.relaxation.base.is_mixed_integer else tuning.NEIGHBOURHOOD_WORK
 
 
@@ -46,12 +46,13 @@ def run(state: State) -> None:
         run.value,
     )
     size.count = size.count or max(tuning.NEIGHBOURS, tuning.PER_CHAIN * len(master.chains))
+    share = 1.0 if state.settings.limited else 0.5 * (state.settings.meter.remaining >= tuning.NEIGHBOURHOOD_WORK)
     has_choices = r.base.is_mixed_integer or any(event.circuit.gates for event in r.events)
     best = _rins(state, master, values) if has_choices else _rens(state, master, size.count)
     if best and master.form.value(best.x) < value:
         values, value = master.read(best.x).values, master.form.value(best.x)
     # To check a point may cost more than to find it, so the neighbourhood first moves on for as long as that pays.
-    while not run.is_over and size.count < len(binaries) * (1.0 if state.settings.limited else 0.5):
+    while not run.is_over and size.count < len(binaries) * share:
         if not (answer := _near(state, master, values, _distances(r, values), size.count)):
             break
         best, found = answer, master.read(answer.x)
