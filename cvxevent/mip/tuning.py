@@ -64,6 +64,7 @@ ORDERED = 0.8  # A group gets steps if this share of its pairs of rows are in or
 SOFTNESS = 0.3, 0.1, 0.05, 0.02, 0.01, 0.003  # Reweighting charges 1 / (value + softness).
 SPREAD = 1.3  # It applies if the relaxation gives up some of so many budgets' worth of points.
 SEARCH_WORK, NEIGHBOURHOOD_WORK = 15_000, 50_000  # With less, a local search and a neighbourhood only delay a proof.
+WORK_ON_MIXING_SETS = 8000  # On those alone, a neighbourhood pays from here.
 RINS, NEAR = LEAN | NO_HEURISTICS | {"mip_max_nodes": 200}, LEAN | {"mip_max_nodes": 50}  # In the neighbourhoods.
 NEIGHBOURS, PER_CHAIN = 60, 3  # The second one's first size, at least and for each mixing set.
 UNDECIDED = 0.2  # A relaxed binary within this of a half is free in it.

@@ -29,8 +29,12 @@ class _Size:
 
 
 def least_work(state: State) -> float:
-    """RINS waits for nothing where the design has integers, since no other plugin finds points there."""
-    return 0 if state.relaxation.base.is_mixed_integer else tuning.NEIGHBOURHOOD_WORK
+    """It is the only source of points for a design with integers, and by far the best one on mixing sets alone."""
+    r = state.relaxation
+    if r.base.is_mixed_integer:
+        return 0
+    has_logic = any(event.circuit.gates for event in r.events)
+    return tuning.NEIGHBOURHOOD_WORK if r.groups or has_logic else tuning.WORK_ON_MIXING_SETS
 
 
 def applies(state: State) -> bool:
