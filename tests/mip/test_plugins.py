@@ -9,6 +9,7 @@ import power_grid
 import pytest
 
 import cvxevent as ce
+from benchmarks import families
 from cvxevent.mip import heuristics, loop, propagators, scheduler, separators, tuning
 
 PLUGINS = [plugin for kind in (separators, propagators, heuristics) for plugin in scheduler.plugins_in(kind)]
@@ -76,7 +77,7 @@ GAINS = {
     "pairwise": (blend, "m"),
     "obbt": (stores, "m"),
     "reweighting": (storage, "value"),
-    "diving": (lambda: power_grid.build(200, 0.95, (5, 19)).problem, "value"),
+    "diving": (lambda: families.backup(n=30), "value"),
     "local_search": (blend, "value"),
     "neighbourhood": (blend, "value"),
 }
