@@ -113,13 +113,13 @@ def _gross(
         size = None if is_integer(node) else size_of(node, dense(abs(raw_value(node, known))))
     elif takes_complex(node) and not node.is_constant() and (real := real_form(node)) is not None:
         size = _gross(real, known, size_of, step, done)
-    elif (parts := [_gross(arg, known, size_of, step, done) for arg in node.args]) and any(
-        p is not None for p in parts
-    ):
-        values = [raw_value(arg, known) for arg in node.args]
-        if (size := _without_signs(node, values, parts)) is None:
-            size = _with_sensitivity(node, values, parts, raw_value(node, known), step)
-        size = _finite(size).reshape(node.shape)
+    else:
+        parts = [_gross(arg, known, size_of, step, done) for arg in node.args]
+        if any(part is not None for part in parts):
+            values = [raw_value(arg, known) for arg in node.args]
+            if (size := _without_signs(node, values, parts)) is None:
+                size = _with_sensitivity(node, values, parts, raw_value(node, known), step)
+            size = _finite(size).reshape(node.shape)
     done[id(node)] = node, size  # A new node must outlive its id.
     return size
 

@@ -219,5 +219,5 @@ class Loop:
         r = self._state.relaxation
         if r.base.is_mixed_integer and not r.projected:
             return tuning.BRANCHING | {"mip_detect_symmetry": True}
-        has_logic = not r.projected and any(event.circuit.gates for event in r.events)
+        has_logic = not r.projected and r.has_logic
         return tuning.BRANCHING | ({} if has_logic or self._run.best is None else NO_HEURISTICS)

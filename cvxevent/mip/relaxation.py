@@ -219,6 +219,10 @@ class Relaxation:
         return np.array([*map(is_marked, self.groups), False])[self.rows.group]
 
     @property
+    def has_logic(self) -> bool:
+        return any(event.circuit.gates for event in self.events)
+
+    @property
     def projected(self) -> list[tuple[Event, Subproblems]]:
         return [(e, e.compiled.subproblems) for e in self.events if e.compiled.subproblems and e.compiled.is_projected]
 

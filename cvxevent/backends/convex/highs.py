@@ -124,11 +124,10 @@ class Highs:
     def load(self, cost: Array, matrix: sp.csr_array, limits: _Ends, bounds: _Ends, integer: Any = False) -> None:
         """Take a program. If there was one before, it had the same shape, and its basis is the start."""
         basis, (height, width) = self._highs.getBasis(), matrix.shape
-        self._cost, self._integer = cost, np.broadcast_to(integer, width)
+        self._cost, self._loaded, self._integer = cost, matrix, np.broadcast_to(integer, width)
         self._lb, self._ub = (np.full(width, end, dtype=float) for end in bounds)
         self._is_mip = bool(self._integer.any())
         self._is_beyond_branching = self._is_mip and np.abs(matrix.data).max(initial=0.0) > HUGE_ENTRY
-        self._needs_presolve = self._is_mip and _has_lopsided_row(matrix, self._integer)
         kinds = int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize)
         ends = *_without_far_ends(self._lb, self._ub, integer), *_row_limits(height, *limits)
         entries = *_entries(matrix), self._integer.astype(np.int32)
@@ -221,7 +220,7 @@ class Highs:
         return answer
 
     def _without_presolve(self, **options: int) -> Answer:
-        if self._needs_presolve:
+        if self._is_mip and _has_lopsided_row(self._loaded, self._integer):
             return Answer("failed", "its coefficients are too far apart")
         before = {name: self._highs.getOptionValue(name)[1] for name in ("presolve", *options)}
         self.set(presolve="off", **options)

@@ -11,8 +11,7 @@ PRIORITY = 100
 def applies(state: State) -> bool:
     """Without logic, reweighting rounds better."""
     r = state.relaxation
-    has_logic = any(event.circuit.gates for event in r.events)
-    return has_logic and not r.base.is_mixed_integer and not all(event.requirement.is_hard for event in r.events)
+    return r.has_logic and not r.base.is_mixed_integer and not all(event.requirement.is_hard for event in r.events)
 
 
 def run(state: State) -> None:

@@ -33,8 +33,7 @@ def least_work(state: State) -> float:
     r = state.relaxation
     if r.base.is_mixed_integer:
         return 0
-    has_logic = any(event.circuit.gates for event in r.events)
-    return tuning.NEIGHBOURHOOD_WORK if r.groups or has_logic else tuning.WORK_ON_MIXING_SETS
+    return tuning.NEIGHBOURHOOD_WORK if r.groups or r.has_logic else tuning.WORK_ON_MIXING_SETS
 
 
 def applies(state: State) -> bool:
@@ -44,14 +43,11 @@ def applies(state: State) -> bool:
 def run(state: State) -> None:
     assert state.incumbent is not None
     run, r, size, master = state.run, state.relaxation, state.kept(_Size), state.master()
-    binaries, values, value = (
-        master.free_integers[master.free_integers >= r.base.n],
-        r.filled(state.incumbent),
-        run.value,
-    )
+    binaries = master.free_integers[master.free_integers >= r.base.n]
+    values, value = r.filled(state.incumbent), run.value
     size.count = size.count or max(tuning.NEIGHBOURS, tuning.PER_CHAIN * len(master.chains))
     share = 1.0 if state.settings.limited else 0.5 * (state.settings.meter.remaining >= tuning.NEIGHBOURHOOD_WORK)
-    has_choices = r.base.is_mixed_integer or any(event.circuit.gates for event in r.events)
+    has_choices = r.base.is_mixed_integer or r.has_logic
     best = _rins(state, master, values) if has_choices else _rens(state, master, size.count)
     if best and master.form.value(best.x) < value:
         values, value = master.read(best.x).values, master.form.value(best.x)
@@ -78,10 +74,12 @@ def _rins(state: State, master: Master, values: Array) -> Answer | None:
 
 
 def _rens(state: State, master: Master, count: int) -> Answer | None:
+    if 2 * count >= len(master.free_integers):
+        return None
     relaxed = state.relaxed
     values = state.completion.rounded(relaxed)
     distances = np.where(np.abs(relaxed - 0.5) < tuning.UNDECIDED, 0.0, _distances(state.relaxation, values))
-    return _near(state, master, values, distances, count) if 2 * count < len(master.free_integers) else None
+    return _near(state, master, values, distances, count)
 
 
 def _near(state: State, master: Master, values: Array, distances: Array, count: int) -> Answer | None:

@@ -15,7 +15,7 @@ PRIORITY = 110
 
 def applies(state: State) -> bool:
     r = state.relaxation
-    if state.lp is None or r.base.is_mixed_integer or any(event.circuit.gates for event in r.events):
+    if state.lp is None or r.base.is_mixed_integer or r.has_logic:
         return False
     is_touched = state.relaxed > tuning.WHOLE
     return any(e.requirement.weights @ is_touched[e.roots] > tuning.SPREAD * e.requirement.budget for e in r.events)
@@ -24,13 +24,14 @@ def applies(state: State) -> bool:
 def run(state: State) -> None:
     r, master = state.relaxation, state.master()
     relaxed, values, highs = master.form.relaxed(), state.relaxed, None
+    are_here = [np.isin(event.roots, master.columns) for event in r.events]
+    capacities = np.concatenate([event.requirement.capacity() for event in r.events])
     for softness in tuning.SOFTNESS:
         charges = sp.lil_array((len(r.events), relaxed.n))
-        for row, event in enumerate(r.events):
-            is_here = np.isin(event.roots, master.columns)
+        for row, (event, is_here) in enumerate(zip(r.events, are_here, strict=True)):
             slopes = event.requirement.sizes * (1 + softness) / (values[event.roots] + softness)
             charges[row, master.place[event.roots[is_here]]] = slopes[is_here]
-        form = relaxed.with_rows(charges.tocsr(), np.concatenate([event.requirement.capacity() for event in r.events]))
+        form = relaxed.with_rows(charges.tocsr(), capacities)
         if highs is None:
             highs = state.linear_program(master, form)
         else:

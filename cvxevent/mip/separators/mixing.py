@@ -22,5 +22,5 @@ def separate(state: State, solution: Solution) -> bool:
         if len(order) > mixing.length and (
             are_few or (takes_last and mixing.levels[order[0]] + values[mixing.term] > tuning.VIOLATED)
         ):
-            mixing.length, has_grown = (len(order) if are_few else max(2 * mixing.length, tuning.FIRST_STEPS), True)
+            mixing.length, has_grown = len(order) if are_few else max(2 * mixing.length, tuning.FIRST_STEPS), True
     return has_grown
