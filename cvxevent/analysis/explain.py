@@ -206,7 +206,7 @@ def _routed(model: Model, entries: dict[str, Entry]) -> dict[str, Entry]:
     exact = entries["indicator" if entries["indicator"].applicable and not entries["big_m"].applicable else "big_m"]
     if (inner := for_the_engine(run, model)) is not None:
         compiled = mip.compiled_of(run, inner)
-        solver, linear = mip.solver_for(compiled, run.settings), compiled.form.is_linear
+        solver, linear = mip.solver_for(compiled, inner, run.settings), compiled.form.is_linear
         exact = Entry(
             True, EXACT, True, "MILP" if linear else "MICP", solver=solver, reason=mip.describe(compiled, inner)[1]
         )

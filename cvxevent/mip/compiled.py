@@ -90,9 +90,9 @@ class CompiledModel:
     def suits_a_search(self, requirements: Sequence[Requirement]) -> bool:
         """A step of local search must be a continuous problem that is smaller than the master.
 
-        Where no point can be given up, branching finds better points, unless it first needs one for its tangents.
+        Where no point can be given up, branching finds better points.
         """
-        is_logic = self.form.hessian is None and all(requirement.is_hard for requirement in requirements)
+        is_logic = all(requirement.is_hard for requirement in requirements)
         return not (is_logic or self.form.is_mixed_integer or any(event.is_projected for event in self.events))
 
     def unscaled(self, x: Array) -> Array:

@@ -40,10 +40,15 @@ def compiled_of(run: Run, model: Model) -> CompiledModel:
     return kept.compiled
 
 
-def solver_for(compiled: CompiledModel, settings: Settings) -> str:
-    """SCIP separates cones within its own tree, where HiGHS has to start again after each cut."""
-    is_conic = compiled.form.cones is not None and compiled.form.cones.are_second_order
-    return "SCIP" if is_conic and scip.has_scip() and not (settings.solver or settings.options) else "HIGHS"
+def solver_for(compiled: CompiledModel, model: Model, settings: Settings) -> str:
+    """SCIP cuts curvature within its own tree, where HiGHS has to start again.
+
+    That pays on cones, and on squares beside logic or integers, whose many patterns each need their own tangents.
+    """
+    form = compiled.form
+    has_choices = form.is_mixed_integer or any(r.circuit.gates for r in model.requirements)
+    suits = form.hessian is not None and has_choices if form.cones is None else form.cones.are_second_order
+    return "SCIP" if suits and scip.has_scip() and not (settings.solver or settings.options) else "HIGHS"
 
 
 def describe(compiled: CompiledModel, model: Model) -> tuple[str, str]:
@@ -155,11 +160,11 @@ class Loop:
         """Returns whether another round would differ."""
         run, state = self._run, self._state
         self.scheduler.propagate()
-        master, cutoff, before = state.master(), state.cutoff, run.value
+        master, cutoff, before = self._master_to_branch_on(), state.cutoff, run.value
         if master.lacks_m:
             raise NumericalTrouble("some of its rows have no M, or a huge one")
         label = f"branch and bound on {len(master.free_integers)} binaries"
-        if solver_for(state.relaxation.compiled, state.settings) == "SCIP":
+        if solver_for(state.relaxation.compiled, state.model, state.settings) == "SCIP":
             start = None if state.incumbent is None else master.start(state.incumbent)[: master.curved.n]
             answer, form, solver, has_changed = (
                 scip.solve(master.curved, state.settings, start),
@@ -173,6 +178,16 @@ class Loop:
         has_changed |= answer.has_point and state.examine(master, answer.x)
         self._hear(form, answer, cutoff, label, solver)
         return has_changed or (run.value < before and not answer.hit_limit)
+
+    def _master_to_branch_on(self) -> Master:
+        """Steps under logic make each node several times slower, so they stay only if they raise the bound."""
+        run, state, master = self._run, self._state, self._state.master()
+        if run.best is None or all(chain.mixing.release is None for chain in master.chains):
+            return master
+        plain = state.master(is_plain=True)
+        answer = Highs.of(plain.form.relaxed(), state.settings.for_helper()).solve()
+        bound = plain.form.value(answer.x) if answer.has_point else -math.inf
+        return plain if run.bound - bound < tuning.WORTH_STEPS * (run.value - bound) else master
 
     def _on_highs(self, master: Master, form: StandardForm) -> tuple[Answer, bool]:
         """Plugins go on beside it, and their points join its own. Also returns whether it stopped for a new master."""

@@ -52,8 +52,11 @@ class Master:
     If it `lacks_m`, rows were left out for want of an M.
     """
 
-    def __init__(self, relaxation: Relaxation, cutoff: float, error: float) -> None:
-        """`error` is what the objective may lose to fewer tangents."""
+    def __init__(self, relaxation: Relaxation, cutoff: float, error: float, is_plain: bool = False) -> None:
+        """`error` is what the objective may lose to fewer tangents.
+
+        If it `is_plain`, the mixing sets that logic can release are big-M rows and have no steps.
+        """
         self._relaxation, r, base = relaxation, relaxation, relaxation.base
         self._entries, self._limits = list[Entries](), list[tuple[Array, Array]]()
         self._height, self._width, self.lacks_m = len(base.hi), r.width, False
@@ -63,7 +66,7 @@ class Master:
             self._add(_keys(key, np.arange(len(hi))), lo, hi, _entries_of(matrix))
         self._add_conjunctions()
         is_whole = np.append(r.integer[: base.n], np.zeros(r.width - base.n, dtype=bool)) | self._used()
-        chains = [chain for mixing in r.mixings if (chain := self._add_chain(mixing))]
+        chains = [chain for mixing in r.mixings if (chain := self._add_mixing(mixing, is_plain))]
         used = self._used()
         for event in r.events:
             self._add_logic(event, used)
@@ -169,51 +172,47 @@ class Master:
         keys, ones = _keys("conjunctions", columns * 1_000_003 + needed), np.ones(len(links))
         self._add(keys, -np.inf, 0 * ones, (index, columns, ones), (index, needed, -ones))
 
-    def _add_chain(self, mixing: Mixing) -> Chain | None:
-        r, binaries = self._relaxation, mixing.event.binaries
+    def _add_mixing(self, mixing: Mixing, is_plain: bool) -> Chain | None:
+        r = self._relaxation
         points, cap = r.open_points(mixing), r.ub[mixing.term]
         if points.size and not mixing.levels[points[0]] + cap < LARGEST_M:
             self.lacks_m = True
+        elif mixing.release is None:
+            return self._add_chain(mixing, points[: mixing.length], 0)
+        elif mixing.lifted is None and not is_plain:
+            return self._add_chain(mixing, points, int(mixing.release.argmax()))
+        elif points.size:
+            self._add_rows_of(mixing, mixing.release, points)
+        return None
+
+    def _add_chain(self, mixing: Mixing, points: Array, clause: int) -> Chain | None:
+        """Each step needs that clause of its point to be off."""
+        if not (count := len(points)):
             return None
-        if not (points := points[: mixing.length if mixing.release is None else None]).size:
-            return None
-        if mixing.lifted is not None:
-            self._add_lifted(mixing, mixing.lifted, points)
-            return None
-        release = np.ones(1) if mixing.release is None else mixing.release
-        count, heights, clauses = len(points), np.append(mixing.levels[points], -cap), np.flatnonzero(release)
+        heights = np.append(mixing.levels[points], -self._relaxation.ub[mixing.term])
         chain = Chain(mixing, points, self._width + np.arange(count), heights, self._height)
         v, index, drops, ones = chain.steps, np.arange(count), np.diff(heights), np.ones(count)
         self._width += count
-        self._add(
-            np.append(_keys((mixing, "release"), np.append(-1, points)), _keys((mixing, "pair"), points[1:])),
-            -np.inf,
-            np.append(-heights[0], np.zeros(2 * count - 1)),
-            (
-                np.zeros(count + 1, dtype=int),
-                np.append(mixing.term, v),
-                np.append(1.0, np.minimum(drops, -VIOLATED * (drops < 0))),
-            ),
-            (1 + index, v, ones),
-            (
-                np.repeat(1 + index, len(clauses)),
-                binaries[points][:, clauses].ravel(),
-                -np.tile(release[clauses], count),
-            ),
-            (count + index[1:], v[1:], ones[1:]),
-            (count + index[1:], v[:-1], -ones[1:]),
-        )
+        slopes = np.append(1.0, np.minimum(drops, -VIOLATED * (drops < 0)))
+        level = np.zeros(count + 1, dtype=int), np.append(mixing.term, v), slopes
+        releases = (1 + index, v, ones), (1 + index, mixing.event.binaries[points, clause], -ones)
+        pairs = (count + index[1:], v[1:], ones[1:]), (count + index[1:], v[:-1], -ones[1:])
+        keys = np.append(_keys((mixing, "release"), np.append(-1, points)), _keys((mixing, "pair"), points[1:]))
+        self._add(keys, -np.inf, np.append(-heights[0], np.zeros(2 * count - 1)), level, *releases, *pairs)
         return chain
 
-    def _add_lifted(self, mixing: Mixing, cut: int, points: Array) -> None:
-        """A row for each point, in which a dropped clause lowers the cut only by its multipliers times their M."""
+    def _add_rows_of(self, mixing: Mixing, release: Array, points: Array) -> None:
+        """A big-M row for each point. A dropped clause lowers a lifted cut only by its multipliers times their M."""
         r, event, index = self._relaxation, mixing.event, np.arange(len(points))
-        room = np.maximum(mixing.levels[points] + r.ub[mixing.term], LEAST_M)
-        table = event.coefficients(event.relief(cut, r.lb, r.ub, points), room[:, None])
+        table = np.maximum(mixing.levels[points] + r.ub[mixing.term], LEAST_M)[:, None]
+        if mixing.lifted is None:
+            table = table * release
+        else:
+            table = event.coefficients(event.relief(mixing.lifted, r.lb, r.ub, points), table)
         rows, clauses = np.nonzero(table)
         terms = index, np.full(len(points), mixing.term), np.ones(len(points))
         releases = rows, event.binaries[points[rows], clauses], -table[rows, clauses]
-        self._add(_keys(mixing, points), -np.inf, -mixing.levels[points], terms, releases)
+        self._add(_keys((mixing, "rows"), points), -np.inf, -mixing.levels[points], terms, releases)
 
     def _add_logic(self, event: Event, used: Array) -> None:
         requirement, binaries = event.requirement, event.binaries

@@ -49,9 +49,9 @@ class State:
         assert self.lp is not None
         return self.relaxation.filled(self.lp[0].read(self.lp[1].x).values)
 
-    def master(self, error: float | None = None) -> Master:
-        """The relaxation as it stands. Its objective may lose `error` to fewer tangents."""
-        return Master(self.relaxation, self.cutoff, max(error or 0.0, tuning.GAP_MARGIN * self.run.slack / 2))
+    def master(self, error: float = 0.0, is_plain: bool = False) -> Master:
+        """The relaxation as it stands. The arguments are those of `Master`."""
+        return Master(self.relaxation, self.cutoff, max(error, tuning.GAP_MARGIN * self.run.slack / 2), is_plain)
 
     def linear_program(self, master: Master, form: StandardForm, settings: Settings | None = None) -> Highs:
         """A continuous form of the master, started from the last basis as far as that knows it."""

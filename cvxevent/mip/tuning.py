@@ -30,6 +30,7 @@ LEAST_BUDGET = 1000  # A plugin waits until it has this much.
 # The loop
 LP_ROUNDS = 60
 FLAT = 0.01  # Separation stops when three rounds close less than this share of the gap.
+WORTH_STEPS = 0.1  # Steps under logic must close this share of the gap that big-M rows leave.
 RESTART = 0.6  # Branching starts again once the sum of all M has fallen to this share,
 NEARLY_DONE = 0.25  # unless only this share of its gap is left.
 BRANCHING = LEAN | {"mip_pscost_minreliable": 3, "mip_allow_restart": False}  # The options of HiGHS.

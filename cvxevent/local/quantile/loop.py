@@ -19,6 +19,8 @@ MANY_POINTS = {True: 2000, False: 200}
 LONG_TAIL = 200
 # SLSQP is dense, so it takes up to so many variables and ordinary rows.
 _FEW_VARIABLES, _FEW_ROWS = 500, 1000
+# Its work is the cube of the variables' number over this.
+_PER_WORK = 40
 # Each stage's band spans this share of the tail's points on each side of the quantile.
 _BANDS = (0.75, 1 / 3, 1 / 9, 1 / 27, 1 / 81)
 # The most starts under AND and under other logic, and the rows that one evaluation of them all may have.
@@ -42,6 +44,7 @@ def applies(run: Run, model: Model) -> bool:
     return (
         points >= MANY_POINTS[model.is_convex]
         and 0 < size <= min(_FEW_VARIABLES, points / 2)
+        and size**3 <= _PER_WORK * run.settings.meter.remaining
         and run.settings.solver is None
         and not (run.settings.options or model.has_variable_level or model.has_integers)
         and sum(c.size for c in model.constraints) <= _FEW_ROWS
