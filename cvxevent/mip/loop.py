@@ -235,4 +235,4 @@ class Loop:
         if r.base.is_mixed_integer and not r.projected:
             return tuning.BRANCHING | {"mip_detect_symmetry": True}
         has_logic = not r.projected and r.has_logic
-        return tuning.BRANCHING | ({} if has_logic or self._run.best is None else NO_HEURISTICS)
+        return tuning.BRANCHING | tuning.FEW_CUTS | ({} if has_logic or self._run.best is None else NO_HEURISTICS)

@@ -14,8 +14,10 @@ from cvxevent.backends.convex.highs import Highs
 from cvxevent.backends.host.shared import in_halves
 from cvxevent.errors import EventError
 from cvxevent.events.patterns import Conflict, clause_set, find_patterns
+from cvxevent.expressions.deadline import check_time
 from cvxevent.mip import tuning
 from cvxevent.mip.blocks import Blocks
+from cvxevent.mip.projection import Projection
 from cvxevent.mip.tuning import NOISE, VIOLATED
 
 
@@ -105,6 +107,7 @@ class Subproblems:
         slack = sp.eye_array(height, format="csc")[:, equal]
         self._matrix = sp.hstack([blocks.own, -1.0 * ~equal[:, None], slack, -slack], format="csr")
         self._cost = np.concatenate([np.zeros(width), [1.0], np.full(2 * slack.shape[1], tuning.EQUALITY_PENALTY)])
+        self._projection = Projection(blocks.own.toarray(), equal) if height * width <= tuning.DENSE_BLOCK else None
         self._programs: dict[int, Highs] = {}  # One for each thread.
 
     def excess(self, x: Array, y: Array, points: Array | slice = slice(None)) -> tuple[Array, Array]:
@@ -125,7 +128,8 @@ class Subproblems:
         lo, hi, lb, ub = blocks.lo[points] - taken, blocks.hi[points] - taken, blocks.lb[points], blocks.ub[points]
         ub = np.maximum(lb, ub)  # Bounds that cross are left to the check.
         hi[:, blocks.event_rows][~enforced] = np.inf
-        found, misses, multipliers = np.empty(lb.shape), np.empty(len(lo)), np.empty(lo.shape)
+        found, misses, multipliers = self.y[points], np.zeros(len(lo)), np.empty(lo.shape)
+        left = self._left_by_projection(found, hi, lb, ub)
         own = np.arange(batch * len(self._cost)).reshape(batch, -1)[:, : lb.shape[1]]
 
         def solve(thread: int, starts: Array) -> None:
@@ -134,7 +138,7 @@ class Subproblems:
             for start in starts:
                 if clock.expired and clock.with_grace().expired:
                     raise NumericalTrouble("the time was up")
-                mine = slice(start, start + batch)
+                mine = left[start : start + batch]
                 count, width = lb[mine].shape
                 highs.limit_rows(np.arange(hi[mine].size), lo[mine].ravel(), hi[mine].ravel())
                 highs.limit_columns(own[:count].ravel(), lb[mine].ravel(), ub[mine].ravel())
@@ -146,12 +150,21 @@ class Subproblems:
             settings.meter.add(highs.work - before)
 
         # Under other logic than AND, the cuts from two threads make the master slower by more than they save.
-        starts = np.arange(0, len(points), batch)
+        starts = np.arange(0, len(left), batch)
         in_halves(solve, starts, blocks.circuit.is_conjunction and len(starts) >= tuning.WORTH_A_THREAD)
         cuts, fails = np.full(len(points), -1), misses > VIOLATED
         cuts[fails] = list(map(self.pool.add, multipliers[fails], points[fails]))
         self.y[points[~fails]] = found[~fails]
         return cuts, found
+
+    def _left_by_projection(self, y: Array, hi: Array, lb: Array, ub: Array) -> Array:
+        """The places of the points that still need a linear program. For the others, `y` now works."""
+        holds, step = np.zeros(len(y), dtype=bool), tuning.PROJECTED_AT_ONCE
+        if self._projection is not None and len(y) > self._batch:
+            for mine in (slice(start, start + step) for start in range(0, len(y), step)):
+                check_time()
+                holds[mine] = self._projection(y[mine], hi[mine], lb[mine], ub[mine])
+        return np.flatnonzero(~holds)
 
     def _program(self) -> Highs:
         highs = Highs(Settings(), presolve="off")

@@ -33,7 +33,9 @@ FLAT = 0.01  # Separation stops when three rounds close less than this share of 
 WORTH_STEPS = 0.1  # Steps under logic must close this share of the gap that big-M rows leave.
 RESTART = 0.6  # Branching starts again once the sum of all M has fallen to this share,
 NEARLY_DONE = 0.25  # unless only this share of its gap is left.
-BRANCHING = LEAN | {"mip_pscost_minreliable": 3, "mip_allow_restart": False}  # The options of HiGHS.
+# The options of HiGHS. Its own cuts pay on the user's integers, and otherwise mostly slow the nodes down.
+BRANCHING = LEAN | {"mip_pscost_minreliable": 3, "mip_allow_restart": False}
+FEW_CUTS = {"mip_pool_soft_limit": 1, "mip_lp_age_limit": 2}
 # A pattern's integer design need not be the best, since the master goes on to find that.
 COMPLETION = LEAN | {"mip_max_nodes": 50, "mip_allow_restart": False}
 COMPLETION_GAP = 0.01
@@ -48,6 +50,8 @@ MOST_SHARED_COLUMNS, DENSE = 1000, 0.2  # A group's rows share their columns if 
 # Subproblems
 SUBPROBLEM_ROWS = 1000  # Points are tested together up to so many rows,
 TEST_BATCHES = 30, 60, 150, 800  # and a failure in one of these batches spares the rest.
+DENSE_BLOCK, PROJECTED_AT_ONCE = 20_000, 1000  # The relaxation method takes so many entries, and points at a time.
+PROJECTIONS, OVERSHOOT = 60, 1.8  # Its steps, and their length over the distance to a row.
 EQUALITY_PENALTY = 100.0
 WORTH_A_THREAD = 12  # From so many linear programs, two threads share them.
 ENTRIES_AT_ONCE, ENTRIES_IN_CACHE = 2_000_000, 30_000
@@ -66,6 +70,6 @@ SOFTNESS = 0.3, 0.1, 0.05, 0.02, 0.01, 0.003  # Reweighting charges 1 / (value +
 SPREAD = 1.3  # It applies if the relaxation gives up some of so many budgets' worth of points.
 SEARCH_WORK, NEIGHBOURHOOD_WORK = 15_000, 50_000  # With less, a local search and a neighbourhood only delay a proof.
 WORK_ON_MIXING_SETS = 8000  # On those alone, a neighbourhood pays from here.
-RINS, NEAR = LEAN | NO_HEURISTICS | {"mip_max_nodes": 200}, LEAN | {"mip_max_nodes": 50}  # In the neighbourhoods.
+RINS, NEAR = LEAN | NO_HEURISTICS | {"mip_max_nodes": 200}, LEAN | FEW_CUTS | {"mip_max_nodes": 50}
 NEIGHBOURS, PER_CHAIN = 60, 3  # The second one's first size, at least and for each mixing set.
 UNDECIDED = 0.2  # A relaxed binary within this of a half is free in it.
