@@ -19,9 +19,8 @@ from cvxevent.arrays import Array
 from cvxevent.bounds.intervals import Box, interval, magnitude
 from cvxevent.bounds.sizes import Sizes
 from cvxevent.events.normal_form import Graph, Piece
-from cvxevent.expressions.leaves import declared_bounds
-from cvxevent.expressions.linear import entry_rows
-from cvxevent.expressions.magnitudes import by_row
+from cvxevent.expressions.leaves import declared_bounds, is_integer
+from cvxevent.expressions.steps import whole_steps
 from cvxevent.expressions.terms import NOISE, TOL, Row, allowed
 from cvxevent.expressions.tracked import Tracked
 from cvxevent.expressions.trees import nodes, parameters_of, rewrite, variables_of
@@ -36,8 +35,6 @@ _RESOLUTION, _WIDENING = 1e-7, 10.0
 _SPREAD = 1e3
 # The share of the allowance that a lenient solve uses; the rest is left for the solver's own error.
 _LENIENCE = 0.9
-# Coefficients count as multiples of one step if the least of them is at most this many steps.
-_MOST_STEPS = 20
 # Data is tidy if each column's mean magnitude, over so many rows, is in this range.
 _LOOKED_AT, _TIDY_DATA = 200, (0.01, 100.0)
 
@@ -199,16 +196,9 @@ class Tolerances:
 
     def _rounded(self, piece: Piece, negated: bool, limit: Array, edge: Array) -> Array:
         """For entries h = step * n + b with n whole, the limit moved onto the nearest such value that is accepted."""
-        if not any(v.attributes["integer"] or v.attributes["boolean"] for v in piece.variables):
+        if not any(map(is_integer, piece.variables)):
             return limit
-        matrix, b, _, whole = (self._sizes or Sizes([])).terms(piece.expr)
-        a, step = np.abs(matrix.data), np.full(piece.expr.size, np.nan)
-        least, rows = by_row(np.minimum, matrix, a), entry_rows(matrix)
-        for trial in (np.ones(len(least)), *(least / count for count in range(_MOST_STEPS, 0, -1))):
-            multiples = a / trial[rows]
-            fits = whole & (np.abs(multiples - multiples.round()) <= 1e-12 * multiples)
-            step = np.where(by_row(np.minimum, matrix, 1.0 * fits) == 1, np.fmax(step, trial), step)
-        step, b = (values.reshape(piece.expr.shape, order="F") for values in (step, b))
+        step, b = whole_steps(piece.expr)
         with np.errstate(invalid="ignore"):
             last_true = step * np.floor((np.maximum(edge, limit) - b) / step) + b
         return np.where((edge < step / 2) & np.isfinite(b), -(last_true + step) if negated else last_true, limit)

@@ -14,8 +14,8 @@ from cvxevent.expressions.maps import is_linear, jacobians, kind_of
 from cvxevent.expressions.trees import evaluate, parents_first, selection
 
 _PROBES = 16
-# Rows are compared so many at a time.
-_AT_ONCE = 50_000
+# Coefficients that differ by this share are the same but for rounding.
+_ALIKE = 1e-12
 
 
 class Rows:
@@ -34,6 +34,10 @@ class Rows:
         """About how many nonzeros all its rows have."""
         index = np.linspace(0, self.expr.size - 1, _PROBES).astype(int)
         return sum(part.nnz for part in self.picked(index).parts.values()) * self.expr.size / _PROBES
+
+    def constants(self) -> Array:
+        """Its value with every term at 0."""
+        return evaluate(self.expr, {key: np.zeros(term.shape) for key, term in self.terms.items()})
 
     def picked(self, index: Array) -> Linear:
         return self.weighted(selection(index, self.expr.size))
@@ -68,25 +72,24 @@ class Rows:
         return [(arg, left * m if isinstance(m, float) else left @ m) for arg, m in pairs if m is not None]
 
 
-def alike_at_all_points(rows_at: Callable[[Array], sp.csr_array], starts: Array, size: int) -> Array:
-    """For each start, whether the `size` rows from there on have exactly the same coefficients."""
-    same = np.ones(len(starts), dtype=bool)
-    # Two points settle it for most that vary, which spares compiling them.
-    for count in (min(size, 2), size):
-        left = np.flatnonzero(same)
-        for part in np.array_split(left, min(len(left), 1 + len(left) * count // _AT_ONCE)) if left.size else ():
-            rows = rows_at((starts[part, None] + np.arange(count)).ravel())
-            differs = rows != rows[np.repeat(np.arange(len(part)) * count, count)]
-            same[part] = ~np.diff(differs.indptr).reshape(len(part), count).any(axis=1)
-    return same
+def alike_at_all_points(sums: Callable[[sp.csr_array], sp.csr_array], count: int, size: int) -> Array:
+    """For each of `count` columns of `size` rows, whether those have the same coefficients. `sums` weighs the rows.
+
+    Only then do they cancel under random weights that sum to 0 (Freivalds 1979), which spares compiling them.
+    """
+    random, starts = np.random.default_rng(0), size * np.arange(count + 1)
+    weights = random.uniform(1, 2, size) * random.choice([-1, 1], size)
+    weights[0] -= weights.sum()
+    left = sums(sp.csr_array((np.tile(weights, count), np.arange(starts[-1]), starts)))
+    noise = _ALIKE * np.sqrt(size) * abs(sums(selection(starts[:-1], starts[-1])))
+    return np.diff(sp.csr_array(abs(left) > noise).indptr) == 0
 
 
-def has_fixed_coefficients(table: cp.Expression) -> bool:
-    """Whether the rows of each column, one per point, differ only in their constants."""
+def fixed_columns(table: cp.Expression) -> Array:
+    """In which columns the rows, one per point, differ only in their constants."""
     rows, size = Rows(table), table.shape[0]
     layout = Layout(list(rows.terms.values()))
-    starts = np.arange(0, table.size, size)
-    return bool(alike_at_all_points(lambda index: layout.stack([rows.picked(index)])[0], starts, size).all())
+    return alike_at_all_points(lambda weights: layout.stack([rows.weighted(weights)])[0], table.size // size, size)
 
 
 def passes_linearly(node: cp.Expression) -> bool:

@@ -77,7 +77,7 @@ class CompiledModel:
                 return CompiledEvent(None, subproblems)
         circuit, whole, size = requirement.circuit, self.source.form, requirement.domain.size
         rows = LazyRows(circuit.exprs, self.source) if self.is_lazy else MatrixRows(whole.matrix[span], whole.hi[span])
-        is_fixed = alike_at_all_points(lambda i: rows.picked(i)[0], size * np.arange(circuit.n_rows), size) & (size > 1)
+        is_fixed = alike_at_all_points(lambda weights: rows.weighted(weights)[0], circuit.n_rows, size) & (size > 1)
         otherwise = "its domain has a single point" if size == 1 else "the coefficients vary by point"
         subproblems = subproblems if circuit.mandatory.any() else None
         return CompiledEvent(rows, subproblems, np.flatnonzero(is_fixed), obstacle or otherwise * (not is_fixed.all()))

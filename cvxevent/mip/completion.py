@@ -33,8 +33,20 @@ Carried = dict[Subproblems, list[tuple[int, int]]]
 class Completion:
     def __init__(self, run: Run, model: Model, relaxation: Relaxation, settings: Settings) -> None:
         self._run, self._model, self._relaxation = run, model, relaxation
-        self._settings = replace(settings.for_helper(), limited=False)
-        self._tried, self._carried = set[bytes](), np.zeros(0, dtype=bool)
+        self._helper = replace(settings.for_helper(), limited=False)
+        self._tried, self._carried, self._work = set[bytes](), np.zeros(0, dtype=bool), 0
+
+    @property
+    def _settings(self) -> Settings:
+        """A solver's last point may come at the time limit."""
+        clock = self._run.clock
+        return replace(self._helper, clock=clock.with_grace()) if clock.expired else self._helper
+
+    @property
+    def _may_move(self) -> bool:
+        """Whether the design's integers are chosen anew: under projection, where the master's seldom survive a new
+        cut; and for a first point, unless that proves as hard as the master is."""
+        return bool(self._relaxation.projected) or (self._run.best is None and self._work < tuning.FIRST_POINT_WORK)
 
     def of_best(self) -> Array:
         """The run's best point as a pattern, with its variables as far as they are columns."""
@@ -78,11 +90,10 @@ class Completion:
     def solve(self, pattern: Array, always: bool = False) -> Array | None:
         """Offer the best point that has this pattern, and return it.
 
-        None if there is none, if it was tried before, or unless `always` if it cannot be the best. The design's
-        integers are chosen anew for a first point; and under projection, where the master's seldom survive a new cut.
+        None if there is none, if it was tried before, or unless `always` if it cannot be the best.
         """
         run, r, base = self._run, self._relaxation, self._relaxation.base
-        design, may_move = pattern[: base.n][base.integer], bool(r.projected) or run.best is None
+        design, may_move = pattern[: base.n][base.integer], self._may_move
         is_whole = bool(np.allclose(design, design.round(), 0, WHOLE))
         key = b"".join(np.packbits(pattern[event.binaries] > 0).tobytes() for event in r.events)
         if (key := key + (design.round() + 0.0).tobytes() * is_whole) in self._tried or not (is_whole or may_move):
@@ -92,7 +103,10 @@ class Completion:
         self._add_rows(pattern, x, cuts, -np.inf)
         for _ in range(2 * tuning.LP_ROUNDS):
             if may_move and design.size:
-                if not (answer := self._choose_integers(self._restricted(base, pattern, cuts), x)).has_point:
+                if (
+                    not self._may_move
+                    or not (answer := self._choose_integers(self._restricted(base, pattern, cuts), x)).has_point
+                ):
                     return None
                 design = answer.x[: base.n][base.integer]
             lb, ub = base.lb.copy(), base.ub.copy()
@@ -118,7 +132,9 @@ class Completion:
         linear = self._relaxation.outer.linearised(replace(form, hessian=None, cones=None))
         highs = Highs.of(linear, self._settings, near.round(), **tuning.COMPLETION)
         highs.set(mip_rel_gap=tuning.COMPLETION_GAP)
-        return highs.solve()
+        answer = highs.solve()
+        self._work += highs.work
+        return answer
 
     def _add_rows(self, pattern: Array, x: Array, cuts: Carried, above: float) -> bool:
         """Carry the enforced rows and cuts that are most violated at x. Returns whether there were any."""

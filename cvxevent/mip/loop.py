@@ -231,8 +231,8 @@ class Loop:
 
     def _options(self) -> dict[str, Any]:
         """HiGHS's heuristics pay on logic and on the user's integers. On the rest, the plugins find better points."""
-        r = self._state.relaxation
-        if r.base.is_mixed_integer and not r.projected:
-            return tuning.BRANCHING | {"mip_detect_symmetry": True}
-        has_logic = not r.projected and r.has_logic
-        return tuning.BRANCHING | tuning.FEW_CUTS | ({} if has_logic or self._run.best is None else NO_HEURISTICS)
+        r, has_point = self._state.relaxation, self._run.best is not None
+        options = tuning.BRANCHING | {"mip_heuristic_run_feasibility_jump": not has_point}
+        if r.projected or not (r.base.is_mixed_integer or r.has_logic):
+            return options | tuning.FEW_CUTS | (NO_HEURISTICS if has_point else {})
+        return options | {"mip_detect_symmetry": r.base.is_mixed_integer}

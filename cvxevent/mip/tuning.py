@@ -33,12 +33,12 @@ FLAT = 0.01  # Separation stops when three rounds close less than this share of 
 WORTH_STEPS = 0.1  # Steps under logic must close this share of the gap that big-M rows leave.
 RESTART = 0.6  # Branching starts again once the sum of all M has fallen to this share,
 NEARLY_DONE = 0.25  # unless only this share of its gap is left.
-# The options of HiGHS. Its own cuts pay on the user's integers, and otherwise mostly slow the nodes down.
+# The options of HiGHS. Its own cuts pay on logic and on the user's integers, and otherwise slow the nodes down.
 BRANCHING = LEAN | {"mip_pscost_minreliable": 3, "mip_allow_restart": False}
 FEW_CUTS = {"mip_pool_soft_limit": 1, "mip_lp_age_limit": 2}
 # A pattern's integer design need not be the best, since the master goes on to find that.
 COMPLETION = LEAN | {"mip_max_nodes": 50, "mip_allow_restart": False}
-COMPLETION_GAP = 0.01
+COMPLETION_GAP, FIRST_POINT_WORK = 0.01, 30_000
 FEW_SQUARES = 300  # Beyond so many, points are left to the search.
 NODE_ITERATIONS = 40  # What a node counts as, since HiGHS tells no iterations while it runs.
 

@@ -7,9 +7,8 @@ from cvxevent.arrays import Array
 from cvxevent.events.circuit import Block
 from cvxevent.events.requirement import Requirement
 from cvxevent.events.tolerances import Reading
-from cvxevent.expressions.linear import Layout
-from cvxevent.expressions.rows import Rows, alike_at_all_points
-from cvxevent.expressions.trees import evaluate, flat, holds_complex
+from cvxevent.expressions.rows import Rows, fixed_columns
+from cvxevent.expressions.trees import flat, holds_complex
 
 
 def by_sorting(requirement: Requirement, reading: Reading | None) -> tuple[list[cp.Constraint], list[Requirement]]:
@@ -33,10 +32,9 @@ def by_sorting(requirement: Requirement, reading: Reading | None) -> tuple[list[
 
 def _sorted(requirement: Requirement, block: Block, columns: Array) -> tuple[Array, list[cp.Constraint]]:
     rows, size = Rows(block.expr), requirement.circuit.size
-    layout = Layout(list(rows.terms.values()))
-    columns = columns[alike_at_all_points(lambda index: layout.stack([rows.picked(index)])[0], size * columns, size)]
+    columns = columns[fixed_columns(block.expr)[columns]]
     roots = requirement.circuit.owner[block.span][columns]
-    constants = evaluate(block.expr, {key: np.zeros(term.shape) for key, term in rows.terms.items()}).T[columns]
+    constants = rows.constants().T[columns]
     order = np.argsort(-constants, axis=1)
     is_kept = np.cumsum(requirement.weights[order], axis=1) > requirement.budgets[roots, None]
     worst = np.take_along_axis(order, is_kept.argmax(axis=1)[:, None], axis=1)[:, 0]

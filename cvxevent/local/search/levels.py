@@ -14,8 +14,8 @@ from cvxevent.certify.points import restore
 from cvxevent.certify.run import Run
 from cvxevent.direct.fixed_pattern import solve_fixed_pattern
 
-# The levels of the first pass, as shares of the way from the least alpha to 1.
-_FIRST = (1.0, 0.97, 0.9, 0.75, 0.5, 0.25, 0.0)
+# The levels of the first pass, as shares of the way from the least alpha to 1. The easiest gives a point.
+_FIRST = (0.0, 1.0, 0.97, 0.9, 0.75, 0.5, 0.25)
 _MOST_LEVELS = 30
 
 # Searches a model whose levels are numbers, thoroughly or not; returns the best value that it met.
