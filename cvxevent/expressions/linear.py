@@ -102,10 +102,8 @@ class Layout:
 
     def stack(self, forms: Sequence[Linear]) -> tuple[sp.csr_array, Array]:
         """The matrix and offset of the forms, one under another."""
-        offset, parts = (
-            np.concatenate([np.zeros(0)] + [f.offset for f in forms]),
-            [p for f in forms for p in f.parts.values()],
-        )
+        offset = np.concatenate([np.zeros(0)] + [f.offset for f in forms])
+        parts = [p for f in forms for p in f.parts.values()]
         is_large = sum(part.nnz for part in parts) > _LONG * max(len(parts) / _FEW_PARTS, 1)
         matrix = sp.vstack([self._rows(form) for form in forms], format="csr") if is_large else self._at_once(forms)
         before_work_on(matrix)

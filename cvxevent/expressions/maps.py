@@ -146,10 +146,8 @@ def _batched(atom: Expression, position: int) -> sp.csr_array:
 def _kronecker(atom: Expression, position: int) -> sp.csr_array:
     arg, other = atom.args[position], atom.args[1 - position]
     factor, (p, q) = sp.coo_array(other.value), atom.args[1].shape
-    fixed, free = (
-        (factor.row[:, None], factor.col[:, None]),
-        np.unravel_index(np.arange(arg.size), arg.shape, order="F"),
-    )
+    fixed = (factor.row[:, None], factor.col[:, None])
+    free = np.unravel_index(np.arange(arg.size), arg.shape, order="F")
     (i, j), (k, m) = (free, fixed) if position == 0 else (fixed, free)
     rows = i.astype(np.int64) * p + k + (j.astype(np.int64) * q + m) * atom.shape[0]
     return _matrix(atom, arg, rows, np.arange(arg.size), factor.data[:, None])

@@ -19,10 +19,8 @@ def whole_steps(table: cp.Expression) -> tuple[Array, Array]:
     terms, every = list(rows.terms.values()), size if fixed_columns(table).all() else 1
     matrix = Layout(terms).stack([rows.picked(np.arange(0, table.size, every))])[0]
     is_whole = joined(integer_mask(t) if isinstance(t, cp.Variable) else np.zeros(t.shape) for t in terms)
-    step, left = (
-        np.full(matrix.shape[0], np.nan),
-        np.flatnonzero(by_row(np.minimum, matrix, is_whole[matrix.indices]) == 1),
-    )
+    step = np.full(matrix.shape[0], np.nan)
+    left = np.flatnonzero(by_row(np.minimum, matrix, is_whole[matrix.indices]) == 1)
     least = by_row(np.minimum, matrix, np.abs(matrix.data))
     for trial in (*(least / count for count in range(1, _MOST_STEPS + 1)), np.ones(len(step))):
         part = matrix[left]

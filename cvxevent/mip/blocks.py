@@ -86,12 +86,10 @@ def find_blocks(
     obstacle = _obstacle(source, columns, own) or "the coefficients vary by point" * (
         not (is_fixed or circuit.is_conjunction)
     )
-    lo, hi, lb, ub = (
-        form.lo[rows] * factors,
-        form.hi[rows] * factors,
-        form.lb[columns] / units,
-        form.ub[columns] / units,
-    )
+    lo = form.lo[rows] * factors
+    hi = form.hi[rows] * factors
+    lb = form.lb[columns] / units
+    ub = form.ub[columns] / units
     return Blocks(circuit, columns, rows, units, factors, own, shared, lo, hi, lb, ub, obstacle)
 
 

@@ -166,12 +166,10 @@ class Loop:
         label = f"branch and bound on {len(master.free_integers)} binaries"
         if solver_for(state.relaxation.compiled, state.model, state.settings) == "SCIP":
             start = None if state.incumbent is None else master.start(state.incumbent)[: master.curved.n]
-            answer, form, solver, has_changed = (
-                scip.solve(master.curved, state.settings, start),
-                master.curved,
-                "SCIP",
-                False,
-            )
+            answer = scip.solve(master.curved, state.settings, start)
+            form = master.curved
+            solver = "SCIP"
+            has_changed = False
         else:
             form = master.under_cutoff if state.relaxation.outer.width else master.form
             (answer, has_changed), solver = self._on_highs(master, form), "HIGHS"

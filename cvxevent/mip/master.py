@@ -74,10 +74,8 @@ class Master:
 
         is_used, steps = self._used(), self._width - r.width
         is_used[: base.n] = True
-        self.columns, self.place = (
-            np.flatnonzero(is_used),
-            np.cumsum(np.append(is_used, np.ones(steps, dtype=bool))) - 1,
-        )
+        self.columns = np.flatnonzero(is_used)
+        self.place = np.cumsum(np.append(is_used, np.ones(steps, dtype=bool))) - 1
         self.chains = [replace(chain, steps=self.place[chain.steps]) for chain in chains]
         # To branch on a step halves a chain. Whole steps leave whole the binaries that only release steps.
         has_whole_steps = np.zeros(steps, dtype=bool)
@@ -121,6 +119,11 @@ class Master:
         """The relaxation's integer columns that are here, and not fixed."""
         columns, form = self.columns, self.form
         return columns[self._relaxation.integer[columns] & (form.lb < form.ub)[: len(columns)]]
+
+    @property
+    def free_binaries(self) -> Array:
+        """Those of them that are the events'."""
+        return self.free_integers[self.free_integers >= self._relaxation.base.n]
 
     def read(self, raw: Array) -> Solution:
         """A binary that is not in the master is 0."""

@@ -240,11 +240,9 @@ class Relaxation:
         with np.errstate(invalid="ignore"):
             m = np.where(np.isfinite(hi), linear_range(matrix, self.lb, self.ub)[1] - hi, -np.inf)
         self.lb[binary[np.isneginf(hi)]] = 1.0
-        rows.matrix, rows.hi, rows.m = (
-            sp.vstack([rows.matrix, matrix], "csr"),
-            np.append(rows.hi, hi),
-            np.append(rows.m, m),
-        )
+        rows.matrix = sp.vstack([rows.matrix, matrix], "csr")
+        rows.hi = np.append(rows.hi, hi)
+        rows.m = np.append(rows.m, m)
         rows.binary, rows.group = np.append(rows.binary, binary), np.append(rows.group, np.full(len(hi), group))
         rows.release, rows.active = np.append(rows.release, binary), np.pad(rows.active, (0, len(hi)))
 

@@ -3,7 +3,7 @@
 A plugin is a file in `separators/`, `propagators/` or `heuristics/`. Beside its function it has a `PRIORITY`, and may
 have `applies(state)`. One that sets `ALWAYS` needs no credit: it is cheap, or it brings the model's own rows.
 
-Any other has a credit, and may wait for `least_work(state)` of it. It gets a small share of what branching costs; and
+Any other has a credit, and may wait for `LEAST_WORK` of it. It gets a small share of what branching costs; and
 if it closes a share of the gap, or removes one of the sum of all M, it is taken to have spared branching that share. A
 call that gains nothing uses up the credit, and doubles the price of the next.
 """
@@ -76,15 +76,12 @@ class Scheduler:
         self._done += work
 
     def _credit(self, plugin: Plugin) -> float:
-        spent, extra = (
-            self._state.settings.meter.work - self._start,
-            tuning.HEURISTIC_SHARE * (plugin in self.heuristics),
-        )
+        spent = self._state.settings.meter.work - self._start
+        extra = tuning.HEURISTIC_SHARE * (plugin in self.heuristics)
         return tuning.SHARE * (self._granted + spent + self._done) + extra * self._done + plugin.balance
 
     def _is_due(self, plugin: Plugin) -> bool:
-        waits = hasattr(plugin.module, "least_work") and not self._state.settings.limited
-        price = max(self._overhead, plugin.module.least_work(self._state) if waits else 0)
+        price = max(self._overhead, 0 if self._state.settings.limited else getattr(plugin.module, "LEAST_WORK", 0))
         if not plugin.runs_always and (self._credit(plugin) < price or self._state.run.is_over):
             return False
         return not hasattr(plugin.module, "applies") or plugin.module.applies(self._state)

@@ -50,10 +50,8 @@ def split(model: Model) -> list[Model]:
     if len(distinct := np.unique(labels[[bool(own) for own in variables]])) < 2:
         return [model]
     labels[~np.isin(labels, distinct)] = distinct[0]  # What has no variable at all.
-    label_of, zeros = (
-        dict(zip(map(id, items), labels, strict=True)),
-        {id(v): np.zeros(v.shape) for v in model.variables},
-    )
+    label_of = dict(zip(map(id, items), labels, strict=True))
+    zeros = {id(v): np.zeros(v.shape) for v in model.variables}
     linear, parts = sum(affine, cp.Constant(0.0)), []
     constant = evaluate(linear, dict(zeros)).item()
     for label in distinct:

@@ -84,8 +84,6 @@ class Symbols:
         rows, jacobian = ca.mtimes(linear, self.x), linear
         if used.size:
             terms, weights = self.terms(used), _data(matrix[:, used])
-            rows, jacobian = (
-                rows + ca.mtimes(weights, terms),
-                jacobian + ca.mtimes(weights, ca.jacobian(terms, self.x)),
-            )
+            rows = rows + ca.mtimes(weights, terms)
+            jacobian = jacobian + ca.mtimes(weights, ca.jacobian(terms, self.x))
         return ca.densify(rows), jacobian

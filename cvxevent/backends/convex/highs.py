@@ -252,10 +252,8 @@ class Highs:
         self.work += (work := int(steps * (1 + free * (weight_of_size(height + width, entries) - 1))))
         self._settings.meter.add(work)
         feasible = info.primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible
-        status, detail = (
-            _STATUSES.get(reported, "stopped" if feasible else "failed"),
-            highs.modelStatusToString(reported),
-        )
+        status = _STATUSES.get(reported, "stopped" if feasible else "failed")
+        detail = highs.modelStatusToString(reported)
         solution = highs.getSolution() if status in ("solved", "stopped") else None
         x = np.array([] if solution is None else solution.col_value)
         if is_mip:

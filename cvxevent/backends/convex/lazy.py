@@ -75,15 +75,11 @@ class LazyRows:
         return self.weighted(selection(index, self.size))
 
     def weighted(self, weights: sp.csr_array) -> tuple[sp.csr_array, Array]:
-        shape, which = (
-            (weights.shape[0], self._source.form.n),
-            np.searchsorted(self._starts, weights.indices, "right") - 1,
-        )
-        entries, offset, rows = (
-            [(np.zeros(0), np.zeros(0, dtype=int), np.zeros(0, dtype=int))],
-            np.zeros(shape[0]),
-            entry_rows(weights),
-        )
+        shape = (weights.shape[0], self._source.form.n)
+        which = np.searchsorted(self._starts, weights.indices, "right") - 1
+        entries = [(np.zeros(0), np.zeros(0, dtype=int), np.zeros(0, dtype=int))]
+        offset = np.zeros(shape[0])
+        rows = entry_rows(weights)
         for part in np.unique(which):
             mine, expr = which == part, self._rows[part].expr
             places = rows[mine], weights.indices[mine] - self._starts[part]
@@ -198,7 +194,7 @@ class LazyProgram:
 
         def solve(new: Array) -> Status:
             nonlocal answer, x
-            self._carry(new)
+            self._carry(new[~np.isin(new, self._carried)])
             answer, x = form.solve(limits[self._carried])
             return answer.status
 
@@ -206,7 +202,8 @@ class LazyProgram:
             self._last = self._rows.values(x)
             if (new := self._most_violated(self._last - limits)).size:
                 matrix, hi = self._rows.picked(new)
-                return new[matrix @ x - hi - limits[new] > _VIOLATED * _term_sizes(matrix, np.abs(x))]
+                kept = np.flatnonzero(matrix @ x - hi - limits[new] > _VIOLATED * _term_sizes(matrix, np.abs(x)))
+                self._carry(new := new[kept], (matrix[kept], hi[kept]))
             return new
 
         self._carry(self._most_violated(self._last - limits))  # What the last point violates may well matter again.
@@ -228,9 +225,9 @@ class LazyProgram:
         ranks = ranks_in_groups(excess[rows], np.searchsorted(self._column_ends, rows, "right"))
         return rows[np.lexsort((-excess[rows], ranks))[: self._batch]]
 
-    def _carry(self, new: Array) -> None:
+    def _carry(self, new: Array, rows: tuple[sp.csr_array, Array] | None = None) -> None:
         if new.size:
-            self._form.add(*self._rows.picked(new))
+            self._form.add(*(rows or self._rows.picked(new)))
             self._carried = np.append(self._carried, new)
 
 

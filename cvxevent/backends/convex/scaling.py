@@ -92,10 +92,8 @@ def scale(original: StandardForm, band: Band) -> Scaled:
     matrix = form.matrix
     data = matrix.data * rows[entry_rows(matrix)] * columns[matrix.indices]
     stretch = sp.diags_array(columns)
-    cost, hessian = (
-        form.cost * columns,
-        None if form.hessian is None else sp.csr_array(stretch @ form.hessian @ stretch),
-    )
+    cost = form.cost * columns
+    hessian = None if form.hessian is None else sp.csr_array(stretch @ form.hessian @ stretch)
     slopes = np.abs(cost) if hessian is None else np.maximum(np.abs(cost), hessian.diagonal() * sizes / columns)
     unit = _objective_unit(slopes, band)
     cones = form.cones

@@ -132,10 +132,8 @@ class ReducedProgram:
         """Each row of `sums` weighs the switched rows into one more row, which must be <= 0."""
         compiled, found = self._compiled, self._found
         limits, switched = self._limits.copy(), slice(len(self._limits) - compiled.n_switched, None)
-        upper, factors = (
-            np.zeros(compiled.n_switched) if upper is None else upper,
-            self._scaled.rows[compiled.n_fixed :],
-        )
+        upper = np.zeros(compiled.n_switched) if upper is None else upper
+        factors = self._scaled.rows[compiled.n_fixed :]
         limits[switched] += upper * factors
         if sums.nnz:
             sums = sp.csr_array(sums @ sp.diags_array(factors.min() / factors))

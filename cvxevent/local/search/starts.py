@@ -49,7 +49,7 @@ class Starts:
             yield self._loosen(hard)
         if descent.has_gates:
             yield from self._ways_round(free) if isinstance(free, Point) else ()
-            if (run.best is None or self._thorough) and baseline(run, model, "hard", self._settings):
+            if self._thorough and baseline(run, model, "hard", self._settings):
                 yield from descent.from_here("from hard")
         if not model.is_convex and self.has_few_variables:
             yield from self._at_random()

@@ -4,11 +4,7 @@ from cvxevent.local.search import loop as search
 from cvxevent.mip import tuning
 from cvxevent.mip.state import State
 
-PRIORITY = 90
-
-
-def least_work(state: State) -> float:
-    return tuning.SEARCH_WORK
+PRIORITY, LEAST_WORK = 90, tuning.DEAR
 
 
 def applies(state: State) -> bool:

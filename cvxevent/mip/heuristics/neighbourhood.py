@@ -18,7 +18,7 @@ from cvxevent.mip.master import Master
 from cvxevent.mip.relaxation import Relaxation
 from cvxevent.mip.state import State
 
-PRIORITY = 86
+PRIORITY, LEAST_WORK = 86, tuning.DEAR
 
 
 @dataclass
@@ -28,14 +28,6 @@ class _Size:
     count: int = 0
 
 
-def least_work(state: State) -> float:
-    """It is the only source of points for a design with integers, and by far the best one on mixing sets alone."""
-    r = state.relaxation
-    if r.base.is_mixed_integer:
-        return 0
-    return tuning.NEIGHBOURHOOD_WORK if r.groups or r.has_logic else tuning.WORK_ON_MIXING_SETS
-
-
 def applies(state: State) -> bool:
     return state.incumbent is not None and state.lp is not None
 
@@ -43,16 +35,14 @@ def applies(state: State) -> bool:
 def run(state: State) -> None:
     assert state.incumbent is not None
     run, r, size, master = state.run, state.relaxation, state.kept(_Size), state.master()
-    binaries = master.free_integers[master.free_integers >= r.base.n]
     values, value = r.filled(state.incumbent), run.value
     size.count = size.count or max(tuning.NEIGHBOURS, tuning.PER_CHAIN * len(master.chains))
-    share = 1.0 if state.settings.limited else 0.5 * (state.settings.meter.remaining >= tuning.NEIGHBOURHOOD_WORK)
     has_choices = r.base.is_mixed_integer or r.has_logic
     best = _rins(state, master, values) if has_choices else _rens(state, master, size.count)
     if best and master.form.value(best.x) < value:
         values, value = master.read(best.x).values, master.form.value(best.x)
     # To check a point may cost more than to find it, so the neighbourhood first moves on for as long as that pays.
-    while not run.is_over and size.count < len(binaries) * share:
+    while not run.is_over and size.count < len(master.free_binaries) * (1 if state.settings.limited else 0.5):
         if not (answer := _near(state, master, values, _distances(r, values), size.count)):
             break
         best, found = answer, master.read(answer.x)
@@ -84,7 +74,7 @@ def _rens(state: State, master: Master, count: int) -> Answer | None:
 
 def _near(state: State, master: Master, values: Array, distances: Array, count: int) -> Answer | None:
     """Free so many binaries of the least distance, half of them off."""
-    binaries, is_off = master.free_integers[master.free_integers >= state.relaxation.base.n], values > 1 - tuning.WHOLE
+    binaries, is_off = master.free_binaries, values > 1 - tuning.WHOLE
     order = binaries[np.argsort(distances[binaries], kind="stable")]
     are_off, are_on = order[is_off[order]], order[~is_off[order]]
     free = np.append(are_off[: max(count // 2, count - len(are_on))], are_on)[:count]
