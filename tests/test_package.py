@@ -14,9 +14,9 @@ import cvxevent as ce
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
-    "errors", "arrays", "labels", "methods", "result", "expressions", "domains", "bounds", "events", "reformulations",
-    "alarm", "constraint", "backends", "certify", "direct", "local", "mip", "routing", "solving", "analysis", "plot",
-    "__init__",
+    "errors", "arrays", "labels", "methods", "result", "tuning", "expressions", "domains", "bounds", "events",
+    "reformulations", "alarm", "constraint", "backends", "certify", "direct", "local", "mip", "routing", "solving",
+    "analysis", "plot", "__init__",
 ]  # fmt: skip
 
 

@@ -132,7 +132,7 @@ def test_ctrl_c_returns_the_best_point(method, monkeypatch, terminal):
 
 
 def test_auto_stops_a_hopeless_proof(monkeypatch):
-    monkeypatch.setattr("cvxevent.routing.dispatch.DEFAULT_EFFORT", 3.0)
+    monkeypatch.setattr("cvxevent.tuning.DEFAULT_EFFORT", 3.0)
     result = ce.solve(power_grid.build(5000, 0.97, (5, 18)).problem)
     assert result.status == "feasible" and result.gap > 0 and "time_limit" in result.message
 

@@ -7,6 +7,7 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 
+from cvxevent import tuning
 from cvxevent.analysis.resample import Resampling
 from cvxevent.analysis.states import equalities, is_square, solve_linear
 from cvxevent.arrays import Array
@@ -30,8 +31,6 @@ from cvxevent.routing.dispatch import dispatch
 
 # A row is part of a conflict if its multiplier is above this.
 _PRICED = 1e-7
-# Seconds for making an event hold on as much of a product as one table of samples allows.
-_EFFORT = 10.0
 _UNDECIDED = "The event's logic has too many cases to decide at some new sample, so there is no exact figure."
 
 
@@ -180,7 +179,7 @@ class Rerun:
         model = Model(
             -cp.sum(share), 1.0, constraints, [self._requirement.substituted(fixed, share)], self._model.sizes
         )
-        run = Run(model, Settings(clock=Clock(_EFFORT)))
+        run = Run(model, Settings(clock=Clock(tuning.RERUN_SECONDS)))
         with suppress(NotApplicable):  # A search over the levels of many columns would be slow.
             if self._circuit.n_roots > 1 and model.is_convex:
                 dispatch(run, [Method("big_m")])

@@ -13,8 +13,6 @@ from cvxevent.arrays import Array
 from cvxevent.expressions.deadline import until
 from cvxevent.expressions.trees import variables_of
 
-# How far a mixed-integer solve branches when it is one of many.
-FEW_NODES = 200
 # A solver is asked for this share of the gap, since its point is solved again before it is judged.
 GAP_SHARE = 0.9
 # Past the limit, a point in hand may still take so many seconds, or this share of the time.

@@ -14,6 +14,7 @@ from itertools import chain
 
 import numpy as np
 
+from cvxevent import tuning
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Outcome, Settings
 from cvxevent.backends.convex.attempts import Attempt, attempt, retries, sizes_at
@@ -31,11 +32,6 @@ from cvxevent.expressions.leaves import fill_unset
 # Turns a solver's point into one of the model and offers it. Returns whether that passed the check.
 Take = Callable[[Attempt], bool]
 
-# The try at refuting a solver solves at most so many nodes, and so many times the form's entries. It takes the more
-# nodes where they are cheap, and under indicators, where solvers err most.
-_REFUTING_NODES, _REFUTING_WORK = {True: 40, False: 12}, 10_000
-# Where the solver's word is no good, branching goes on for this many seconds, or as long again as the run has taken.
-_BRANCHING_TIME = 10.0
 # The steps along a ray at which the model is evaluated, in multiples of the variables' sizes.
 _WALK = (1.0, 1e2, 1e4, 1e6)
 
@@ -102,7 +98,8 @@ def _is_refuted(run: Run, found: Attempt, bound: float, take: Take | None) -> bo
     if take and (wide := at_wider_scale(found, replace(run.settings, limited=True))) and wide.answer.has_point:
         take(wide)
     nodes = min(
-        _REFUTING_NODES[form.is_linear or bool(len(form.indicators))], _REFUTING_WORK // (form.matrix.nnz + form.n)
+        tuning.REFUTING_NODES[form.is_linear or bool(len(form.indicators))],
+        tuning.REFUTING_WORK // (form.matrix.nnz + form.n),
     )
     if nodes < 2 or run.refutes(bound):
         return run.refutes(bound)
@@ -177,7 +174,7 @@ def _second_opinion(run: Run, found: Attempt, settings: Settings) -> Attempt:
 
 def _branch(run: Run, found: Attempt, take: Take) -> None:
     form = found.scaled.original
-    with run.clock.at_most(max(_BRANCHING_TIME, run.clock.elapsed)):
+    with run.clock.at_most(max(tuning.CERTIFYING_SECONDS, run.clock.elapsed)):
         tree = Tree(form, run.settings, lambda: run.value - 0.9 * run.slack)
         for x in tree.points(math.inf):
             take(_point_of(found, x))

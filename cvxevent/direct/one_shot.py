@@ -7,6 +7,7 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 
+from cvxevent import tuning
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Clock, Outcome, Program, Settings, Task, is_integer_problem
 from cvxevent.backends.choice import LOCAL_SOLVERS, open_program
@@ -30,11 +31,6 @@ from cvxevent.methods import EXACT, GUARANTEES, Method
 from cvxevent.reformulations import build_form, merge
 from cvxevent.reformulations.base import Context
 from cvxevent.reformulations.convex import never_violated
-
-# No form is compiled and solved in less than so many seconds per nonzero: a linear one, and any other.
-_PACE = 3e-7, 1.5e-6
-# A form with fewer rows than this is not measured.
-_FEW_ROWS = 20_000
 
 
 def solve_forms(run: Run, model: Model, methods: Sequence[Method], settings: Settings, label: str) -> Outcome:
@@ -70,10 +66,10 @@ def solve_forms(run: Run, model: Model, methods: Sequence[Method], settings: Set
 def _too_many_entries(rows: Sequence[cp.Expression], task: Task, clock: Clock) -> float:
     """About how many nonzeros the rows have, if they are hopeless in the time left: CVXPY's compilation and a
     solver's first factorisation cannot be interrupted. Otherwise 0."""
-    if math.isinf(clock.limit) or sum(row.size for row in rows) < _FEW_ROWS:
+    if math.isinf(clock.limit) or sum(row.size for row in rows) < tuning.PACED_ROWS:
         return 0.0
-    entries = sum(Rows(row).entries() for row in rows if row.size > _FEW_ROWS / 100)
-    return entries if entries * _PACE[not task.as_problem().is_lp()] > clock.with_grace().remaining else 0.0
+    entries = sum(Rows(row).entries() for row in rows if row.size > tuning.PACED_ROWS / 100)
+    return entries if entries * tuning.PACE[not task.as_problem().is_lp()] > clock.with_grace().remaining else 0.0
 
 
 def _not_begun(run: Run, label: str, entries: float) -> Outcome:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from cvxevent import tuning
 from cvxevent.backends.base import Outcome, Settings
 from cvxevent.backends.choice import LOCAL_SOLVERS, choose_solver
 from cvxevent.backends.convex.compile import ConicSource
@@ -17,8 +18,6 @@ from cvxevent.reformulations import build_form, merge
 from cvxevent.reformulations.base import Context
 
 _FORMS = ("hard", "cvar", "bernstein", "chebyshev", "gaussian")
-# To compile for all values of the Parameters pays up to this many entries.
-_MOST_PARAMETERS = 20_000
 
 
 @dataclass
@@ -48,7 +47,7 @@ def _suits(model: Model, methods: Sequence[Method]) -> bool:
     blocks = (block for requirement in model.requirements for block in requirement.circuit.blocks)
     return (
         all(m.name in _FORMS for m in methods)
-        and 0 < sum(parameter.size for parameter in parameters_of(*model.roots)) <= _MOST_PARAMETERS
+        and 0 < sum(parameter.size for parameter in parameters_of(*model.roots)) <= tuning.MOST_PARAMETERS
         and all(r.circuit.is_conjunction or m.name != "hard" for r, m in zip(model.requirements, methods, strict=True))
         and not any(b.negated or b.piece.atom.is_constant or b.tolerances.tol is not None for b in blocks)
         and model.is_convex

@@ -7,6 +7,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from cvxevent import tuning
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Outcome
 from cvxevent.backends.compiled import Compiled
@@ -31,9 +32,6 @@ from cvxevent.methods import Method
 from cvxevent.reformulations import build_form, merge
 from cvxevent.reformulations.base import Context
 
-# Unless SCIP is asked for by name, it gets so many seconds, on up to so many nonlinear variables and events' rows.
-_SECONDS, _FEW_VARIABLES, _FEW_ROWS = 10.0, 40, 400
-
 
 def applies(run: Run, model: Model) -> bool:
     """If not, and the model is small, the run gets a note that says why."""
@@ -50,7 +48,7 @@ def applies(run: Run, model: Model) -> bool:
 def solve(run: Run, model: Model) -> None:
     is_named = run.settings.solver == "SCIP"
     try:
-        with run.clock.at_most(run.clock.remaining if is_named else min(_SECONDS, run.clock.remaining / 2)):
+        with run.clock.at_most(run.clock.remaining if is_named else min(tuning.SCIP_SECONDS, run.clock.remaining / 2)):
             _branch(run, model.for_bounds(run.reading), model.box)
     except NotApplicable as error:
         run.note(f"There is no global bound: {str(error).rstrip('.')}.")
@@ -68,8 +66,8 @@ def _all_terms(model: Model) -> list[cp.Expression]:
 
 
 def _is_small(model: Model) -> bool:
-    is_short = sum(row.size for row in model.rows) <= _FEW_ROWS
-    return is_short and sum(v.size for v in variables_of(*_all_terms(model))) <= _FEW_VARIABLES
+    is_short = sum(row.size for row in model.rows) <= tuning.SCIP_ROWS
+    return is_short and sum(v.size for v in variables_of(*_all_terms(model))) <= tuning.SCIP_VARIABLES
 
 
 def _obstacle(model: Model) -> str:

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
+from cvxevent import tuning
 from cvxevent.arrays import Array
 from cvxevent.backends.convex.compile import Source
 from cvxevent.backends.convex.scaling import Scaled
 from cvxevent.events.circuit import Circuit
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.linear import before_work_on, entry_rows
-from cvxevent.mip import tuning
 
 
 @dataclass(frozen=True, eq=False)

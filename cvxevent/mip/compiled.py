@@ -7,6 +7,7 @@ from itertools import pairwise
 import numpy as np
 import scipy.sparse as sp
 
+from cvxevent import tuning
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Task
 from cvxevent.backends.choice import compile_convex, problem_class
@@ -17,7 +18,6 @@ from cvxevent.backends.convex.scaling import CURVED, SIMPLEX, scale
 from cvxevent.certify.doubts import doubt
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.rows import alike_at_all_points
-from cvxevent.mip import tuning
 from cvxevent.mip.blocks import Blocks, find_blocks
 from cvxevent.mip.subproblems import Subproblems
 

@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 
+from cvxevent import tuning
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Outcome, Settings
 from cvxevent.backends.convex.attempts import attempt
@@ -19,11 +20,10 @@ from cvxevent.certify.points import restore
 from cvxevent.certify.run import Run
 from cvxevent.direct.fixed_pattern import solve_fixed_pattern
 from cvxevent.expressions.trees import selection
-from cvxevent.mip import tuning
 from cvxevent.mip.event import Event
 from cvxevent.mip.relaxation import Relaxation
 from cvxevent.mip.subproblems import Subproblems
-from cvxevent.mip.tuning import VIOLATED, WHOLE
+from cvxevent.tuning import VIOLATED, WHOLE
 
 _LABEL = "point for the master's pattern"
 # For each projected event, the pairs of a cut and a point that have a row.

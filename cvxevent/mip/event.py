@@ -5,12 +5,12 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from cvxevent import tuning
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Settings
 from cvxevent.bounds.intervals import linear_range
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.trees import selection
-from cvxevent.mip import tuning
 from cvxevent.mip.compiled import CompiledEvent
 from cvxevent.mip.subproblems import Assessment
 

@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
+from cvxevent import tuning
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Settings, weight_of
 from cvxevent.backends.convex import scip
 from cvxevent.backends.convex.attempts import Attempt
 from cvxevent.backends.convex.form import Answer, StandardForm
-from cvxevent.backends.convex.highs import NO_HEURISTICS, Highs
+from cvxevent.backends.convex.highs import Highs
 from cvxevent.backends.convex.scaling import Scaled
 from cvxevent.bounds.propagation import implied_box
 from cvxevent.certify import judge
 from cvxevent.certify.model import Model
 from cvxevent.certify.run import Run
-from cvxevent.mip import tuning
 from cvxevent.mip.compiled import CompiledModel
 from cvxevent.mip.master import Master
 from cvxevent.mip.relaxation import Relaxation
@@ -232,5 +232,5 @@ class Loop:
         r, has_point = self._state.relaxation, self._run.best is not None
         options = tuning.BRANCHING | {"mip_heuristic_run_feasibility_jump": not has_point}
         if r.projected or not (r.base.is_mixed_integer or r.has_logic):
-            return options | tuning.FEW_CUTS | (NO_HEURISTICS if has_point else {})
+            return options | tuning.FEW_CUTS | (tuning.NO_HEURISTICS if has_point else {})
         return options | {"mip_detect_symmetry": r.base.is_mixed_integer}

@@ -16,7 +16,7 @@ from cvxevent.backends.convex.form import StandardForm
 from cvxevent.expressions.linear import entry_rows
 from cvxevent.mip.event import Event
 from cvxevent.mip.relaxation import Mixing, Relaxation
-from cvxevent.mip.tuning import LARGEST_M, LEAST_M, VIOLATED
+from cvxevent.tuning import LARGEST_M, LEAST_M, VIOLATED
 
 # Rows, columns and values.
 Entries = tuple[Array, Array, Array]

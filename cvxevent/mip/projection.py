@@ -5,8 +5,8 @@ It finds the variables of most points that have any, far sooner than a linear pr
 
 import numpy as np
 
+from cvxevent import tuning
 from cvxevent.arrays import Array
-from cvxevent.mip import tuning
 
 
 class Projection:

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import scipy.sparse as sp
 
+from cvxevent import tuning
 from cvxevent.arrays import Array
 from cvxevent.backends.convex.form import padded
 from cvxevent.backends.convex.outer import Outer
@@ -17,11 +18,10 @@ from cvxevent.backends.working_set import ranks_in_groups
 from cvxevent.bounds.intervals import Box, interval, linear_range
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.trees import selection
-from cvxevent.mip import tuning
 from cvxevent.mip.compiled import CompiledEvent, CompiledModel
 from cvxevent.mip.event import Event
 from cvxevent.mip.subproblems import Subproblems
-from cvxevent.mip.tuning import NOISE, VIOLATED
+from cvxevent.tuning import NOISE, VIOLATED
 
 
 @dataclass(eq=False)

@@ -16,8 +16,9 @@ from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from types import ModuleType
 
+from cvxevent import tuning
 from cvxevent.backends.base import weight_of
-from cvxevent.mip import heuristics, propagators, separators, tuning
+from cvxevent.mip import heuristics, propagators, separators
 from cvxevent.mip.master import Master, Solution
 from cvxevent.mip.state import State
 

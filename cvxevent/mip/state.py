@@ -6,6 +6,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from cvxevent import tuning
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Settings
 from cvxevent.backends.convex.form import Answer, StandardForm
@@ -13,7 +14,6 @@ from cvxevent.backends.convex.highs import Highs
 from cvxevent.certify.memory import Memory
 from cvxevent.certify.model import Model
 from cvxevent.certify.run import Run
-from cvxevent.mip import tuning
 from cvxevent.mip.completion import Completion
 from cvxevent.mip.master import Master, Solution
 from cvxevent.mip.relaxation import Relaxation

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
+from cvxevent import tuning
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Settings
 from cvxevent.backends.convex.highs import Highs
@@ -15,10 +16,9 @@ from cvxevent.backends.host.shared import in_halves
 from cvxevent.errors import EventError
 from cvxevent.events.patterns import Conflict, clause_set, find_patterns
 from cvxevent.expressions.deadline import check_time
-from cvxevent.mip import tuning
 from cvxevent.mip.blocks import Blocks
 from cvxevent.mip.projection import Projection
-from cvxevent.mip.tuning import NOISE, VIOLATED
+from cvxevent.tuning import NOISE, VIOLATED
 
 
 class NumericalTrouble(EventError):

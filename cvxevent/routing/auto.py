@@ -5,6 +5,7 @@ from contextlib import nullcontext, suppress
 from dataclasses import replace
 from typing import Literal
 
+from cvxevent import tuning
 from cvxevent.backends.choice import LOCAL_SOLVERS, can_take, has_scip
 from cvxevent.backends.convex.lazy import should_be_lazy
 from cvxevent.certify.model import Model
@@ -24,19 +25,6 @@ from cvxevent.reformulations import build_form, merge
 from cvxevent.reformulations.base import Context
 from cvxevent.routing import components
 
-# Up to this many binaries, plain branch and bound is quicker than a search for its start.
-_FEW_BINARIES = 60
-# From this many points, cuts are quicker than the whole linear program.
-_MANY_POINTS = 500
-# The work of a search that something else follows, once it has a point.
-_BRIEF_SEARCH, _SEARCH_PER_VARIABLE = 30_000, 20
-# The seconds of local search before a global solve, and its greatest share of the time.
-_BEFORE_SCIP, _SHARE_BEFORE_SCIP = 2.0, 0.2
-# Among so many points, and so many for each variable, a neighbourhood gains little over exchanges.
-_CROWD, _CROWD_PER_VARIABLE = 600, 10
-# With fewer variables than this, even a long tail may be proved.
-_MANY_VARIABLES = 10
-
 Route = Literal["hard", "search", "quantile", "exact"]
 
 
@@ -44,7 +32,7 @@ def route(run: Run, model: Model) -> Route:
     """What "auto" does with a model. Asking solves nothing."""
     solver = run.settings.solver
     if all(r.is_hard and r.circuit.is_conjunction for r in model.requirements):
-        is_large = any(r.domain.size >= _MANY_POINTS for r in model.requirements)
+        is_large = any(r.domain.size >= tuning.CUTS_FROM_POINTS for r in model.requirements)
         return "exact" if is_large and _is_projected(run, model) else "hard"
     if not model.is_convex or solver in LOCAL_SOLVERS:
         return "search"
@@ -70,8 +58,8 @@ def _is_projected(run: Run, model: Model) -> bool:
 
 def _is_out_of_reach(run: Run, model: Model) -> bool:
     """Whether an event has a long tail of rows on many variables, among which no sort or cut tells much."""
-    long = [r for r in model.requirements if r.budget * r.domain.size >= quantile.LONG_TAIL]
-    wide = [r for r in long if sum(v.size for v in r.variables) >= _MANY_VARIABLES]
+    long = [r for r in model.requirements if r.budget * r.domain.size >= tuning.LONG_TAIL]
+    wide = [r for r in long if sum(v.size for v in r.variables) >= tuning.WIDE_EVENT]
     rows = [expr for r in wide for expr in r.circuit.exprs]
     return bool(rows) and quantile.applies(run, model) and not all(fixed_columns(row).all() for row in rows)
 
@@ -148,11 +136,16 @@ def _branch_and_cut(run: Run, model: Model) -> bool:
 
 
 def _brief(model: Model) -> float:
-    return _BRIEF_SEARCH + _SEARCH_PER_VARIABLE * sum(v.size for v in model.variables)
+    return tuning.BRIEF_SEARCH + tuning.SEARCH_PER_VARIABLE * sum(v.size for v in model.variables)
 
 
 def _find_a_start(run: Run, model: Model, thorough: bool) -> None:
-    if run.best is None and model.is_convex and _binaries(model) > _FEW_BINARIES and not model.has_own_rows:
+    if (
+        run.best is None
+        and model.is_convex
+        and _binaries(model) > tuning.SEARCH_FROM_BINARIES
+        and not model.has_own_rows
+    ):
         with run.settings.meter.at_most(math.inf if thorough else _brief(model)):
             search.solve(run, model, run.settings.for_helper(), thorough)
 
@@ -205,8 +198,10 @@ def solve_by_search(run: Run, model: Model) -> None:
     if run.is_over:
         return
     binaries = _binaries(model)
-    is_crowded = binaries > max(_CROWD, _CROWD_PER_VARIABLE * sum(v.size for v in model.variables))
-    branches = _suits_the_engine(run, model) and binaries > _FEW_BINARIES and not (is_crowded or is_smooth)
+    is_crowded = binaries > max(tuning.CROWD, tuning.CROWD_PER_VARIABLE * sum(v.size for v in model.variables))
+    branches = (
+        _suits_the_engine(run, model) and binaries > tuning.SEARCH_FROM_BINARIES and not (is_crowded or is_smooth)
+    )
     with run.settings.meter.at_most(_brief(model) if branches else math.inf):
         search.solve(run, model, run.settings)
     if branches and not run.is_over:
@@ -218,7 +213,7 @@ def _solve_nonconvex(run: Run, model: Model, chosen: Route) -> None:
     if not spatial.applies(run, model):
         _solve_locally(run, model, chosen)
         return
-    with run.clock.at_most(min(_BEFORE_SCIP, _SHARE_BEFORE_SCIP * run.clock.remaining)):
+    with run.clock.at_most(min(tuning.BEFORE_SCIP, tuning.SHARE_BEFORE_SCIP * run.clock.remaining)):
         _solve_locally(run, model, chosen)
         was_cut_short = run.clock.expired
     if not run.is_over:

@@ -6,6 +6,7 @@ from typing import Any
 
 import cvxpy as cp
 
+from cvxevent import tuning
 from cvxevent.certify.memory import Memory
 from cvxevent.certify.model import Model
 from cvxevent.certify.run import Run
@@ -20,9 +21,6 @@ from cvxevent.reformulations import COMPOSED, FORMS, build_form, expand, merge, 
 from cvxevent.reformulations.base import Context
 from cvxevent.routing import auto
 from cvxevent.routing.sorting import by_sorting
-
-# With no time_limit, "auto" gives up a proof after this many seconds.
-DEFAULT_EFFORT = 120.0
 
 Part = tuple[Requirement, Method]
 
@@ -55,7 +53,7 @@ def dispatch(run: Run, methods: Sequence[Method]) -> None:
         model.is_convex and not all(r.is_hard and r.circuit.is_conjunction for r, _ in parts)
     )
     if by_default := name == "auto" and may_branch and run.clock.limit == float("inf"):
-        run.clock.limit = DEFAULT_EFFORT
+        run.clock.limit = tuning.DEFAULT_EFFORT
     parts = [(r, method if r.ball is None else form_for_ball(r, method, model)) for r, method in parts]
     parts = [(r, as_method(name or "big_m") if method.name in ("auto", "decompose") else method) for r, method in parts]
     if name is not None and parts and model.is_convex and all(method.name != name for _, method in parts):

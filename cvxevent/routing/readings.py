@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from cvxevent import tuning
 from cvxevent.certify.memory import Memory
 from cvxevent.certify.points import restore
 from cvxevent.certify.run import Run
@@ -14,9 +15,6 @@ from cvxevent.errors import EventError
 from cvxevent.events.tolerances import Reading
 from cvxevent.methods import Method
 from cvxevent.routing.dispatch import dispatch
-
-# After a proof of infeasibility, the look for a nearly feasible point may take as long again, or this many seconds.
-_PROBE = 1.0
 
 
 def solve_under_readings(run: Run, methods: Sequence[Method]) -> None:
@@ -81,7 +79,7 @@ def _try_allowances(run: Run, methods: Sequence[Method]) -> None:
     settings, proof = run.settings, (run.bounds, run.method, list(run.journal.notes))
     _read_as(run, Reading.LENIENT)
     run.settings = replace(settings, limited=True)
-    with run.clock.at_most(max(_PROBE, run.clock.elapsed)):
+    with run.clock.at_most(max(tuning.PROBE, run.clock.elapsed)):
         dispatch(run, methods)
     run.settings = settings
     if run.best is None:

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import cvxevent as ce
+from cvxevent import tuning
 from cvxevent.direct.cvar import loop as large_cvar
 
 
@@ -12,8 +13,8 @@ from cvxevent.direct.cvar import loop as large_cvar
 @pytest.mark.parametrize("cost", ["linear", "square", "norm"])
 @pytest.mark.parametrize(("columns", "uneven", "unit"), [(1, False, 1), (2, True, 1), (2, False, 1e6)])
 def test_the_value_is_the_plain_forms(monkeypatch, way, cost, columns, uneven, unit):
-    monkeypatch.setattr(large_cvar, "_MANY_ROWS", 100)
-    monkeypatch.setattr(large_cvar, "_FEW_VARIABLES", 0 if way == "a band" else 300)
+    monkeypatch.setattr(tuning, "CVAR_ROWS", 100)
+    monkeypatch.setattr(tuning, "CVAR_VARIABLES", 0 if way == "a band" else 300)
     monkeypatch.setattr(large_cvar, "_LEAST_ROUNDS", 1000 if way == "cuts" else 1)
     monkeypatch.setattr(large_cvar, "_SETTLED", 100)
     monkeypatch.setattr(large_cvar, "_reach", lambda _: 6)
@@ -38,7 +39,7 @@ def test_an_infeasible_or_unbounded_form_is_not_misread():
 
 
 def test_rows_that_differ_only_in_their_data(monkeypatch):
-    monkeypatch.setattr(large_cvar, "_FEW_VARIABLES", 0)
+    monkeypatch.setattr(tuning, "CVAR_VARIABLES", 0)
     need, sent = ce.Samples(np.random.default_rng(0).gamma(4, 10, (900, 3))), cp.Variable((2, 3), nonneg=True)
     cost = cp.sum(cp.multiply(np.array([[1, 3, 2], [2, 1, 2.5]]), sent))
     problem = cp.Problem(cp.Minimize(cost), [ce.EventConstraint(need.expr <= cp.sum(sent, axis=0), need, 0.9)])

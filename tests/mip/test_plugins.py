@@ -10,7 +10,8 @@ import pytest
 
 import cvxevent as ce
 from benchmarks import families
-from cvxevent.mip import heuristics, loop, propagators, scheduler, separators, tuning
+from cvxevent import tuning
+from cvxevent.mip import heuristics, loop, propagators, scheduler, separators
 
 PLUGINS = [plugin for kind in (separators, propagators, heuristics) for plugin in scheduler.plugins_in(kind)]
 OPTIONAL = {plugin.name for plugin in PLUGINS if not plugin.runs_always}
@@ -107,7 +108,7 @@ CASES.append(("neighbourhood", lambda: stores(integer=True), "value"))
 def test_it_gains_and_keeps_the_optimum(name, build, measure, monkeypatch):
     monkeypatch.setattr(scheduler, "switched_off", OPTIONAL)
     optimum = ce.solve(build(), time_limit=60).value
-    monkeypatch.setattr("cvxevent.routing.auto._FEW_BINARIES", np.inf)  # No search for a start.
+    monkeypatch.setattr(tuning, "SEARCH_FROM_BINARIES", np.inf)  # No search for a start.
     for setting, value in GENEROUS.items():
         monkeypatch.setattr(tuning, setting, value)
     on, off = (before_branching(build(), monkeypatch, others) for others in (OPTIONAL - {name}, OPTIONAL | {name}))

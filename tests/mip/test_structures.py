@@ -7,15 +7,14 @@ from models import convex_model, logic_model, two_stage_model
 from unit_models import mixed_model, rescaled_model, verdict
 
 import cvxevent as ce
-from cvxevent.backends.convex import lazy
+from cvxevent import tuning
 from cvxevent.errors import NotApplicable
-from cvxevent.mip import tuning
 
 AS_IF_HARD = {"WORK_PER_BINARY": 30_000, "FEW_BINARIES": 0, "MOST_GRANTED": 2e6, "NEIGHBOURS": 2, "PER_CHAIN": 0}
 AS_IF_LARGE = {
     "FEW_ROWS": 0, "FEW_OPTIONAL_ROWS": 0, "FEW_SETS": 0, "FEW_STEPS": 0, "FIRST_STEPS": 1, "POINTS_PER_ROUND": 1,
     "CUTS_PER_ROUND": 1, "COLUMNS_PER_ROUND": 1, "ROWS_PER_GROUP": 1, "SUBPROBLEM_ROWS": 30, "TEST_BATCHES": (2, 4),
-    "WORTH_A_THREAD": 2,
+    "WORTH_A_THREAD": 2, "LAZY_ENTRIES": 2, "LAZY_ROWS_PER_VARIABLE": 2,
 }  # fmt: skip
 
 
@@ -28,8 +27,6 @@ def always(request, monkeypatch):
     if request.param == "as if large":
         for name, value in AS_IF_LARGE.items():
             monkeypatch.setattr(tuning, name, value)
-        for name in ("_MANY_ENTRIES", "_TIMES"):
-            monkeypatch.setattr(lazy, name, 2)
 
 
 @pytest.mark.parametrize(("build", "count"), [(rescaled_model, 24), (mixed_model, 8)])

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import cvxpy as cp
 
+from cvxevent import tuning
 from cvxevent.analysis.diagnosis import words
 from cvxevent.analysis.diagnosis.conflicts import components, conflict_among
 from cvxevent.analysis.diagnosis.entries import Bound, Narrowing, Part, parts_of
@@ -22,10 +23,6 @@ from cvxevent.errors import NotApplicable
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.trees import parameters_of, require_values
 from cvxevent.methods import CONSERVATIVE, GUARANTEES
-from cvxevent.routing.dispatch import DEFAULT_EFFORT
-
-# Entries and bounds, and then amounts, only add to the text. Each gets so many seconds, or half of the time so far.
-_DETAILS = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +54,7 @@ def diagnose(problem: cp.Problem, *, time_limit: float | None = None) -> Diagnos
     """
     limit, model = time_limit_of(time_limit), Model.of(problem)
     require_values(parameters_of(*model.roots))
-    oracle = Oracle(Clock(DEFAULT_EFFORT if time_limit is None else limit), snapshot(model.variables))
+    oracle = Oracle(Clock(tuning.DEFAULT_EFFORT if time_limit is None else limit), snapshot(model.variables))
     with untouched(problem):
         inquiry = _Inquiry(oracle, model, _members(problem, model))
         lines = inquiry.findings(problem.status == "no_solution")
@@ -168,7 +165,7 @@ class _Inquiry:
         remedies, notes = list[str](), list[str]()
         for member in filter(_is_event, self.conflict):
             remedies += self._level_and_points(member, home, elsewhere, notes)
-        seconds = max(_DETAILS, oracle.clock.elapsed / 2)
+        seconds = max(tuning.DETAILS_SECONDS, oracle.clock.elapsed / 2)
         with oracle.clock.at_most(seconds):
             narrowing = Narrowing(oracle, self.conflict, [] if oracle.clock.expired else parts_of(home))
             narrowing.drop_bounds()

@@ -9,6 +9,7 @@ from typing import TypeAlias
 
 import cvxpy as cp
 
+from cvxevent import tuning
 from cvxevent.backends.base import Clock, Settings
 from cvxevent.certify.check import misses
 from cvxevent.certify.memory import Memory
@@ -25,8 +26,6 @@ from cvxevent.solving import execute
 
 Rule: TypeAlias = cp.Constraint | Requirement
 
-# One solve may take this share of the time that is left.
-_SHARE = 0.5
 # With this gap, a solve ends once it has a point and any bound.
 ANY_BOUND = 1e12
 
@@ -116,7 +115,7 @@ class Oracle:
 
     def _execute(self, model: Model, settings: Settings, memory: Memory, probes: bool) -> Run:
         restore(self._start)
-        run = Run(model, replace(settings, clock=Clock(_SHARE * self.clock.remaining)), memory)
+        run = Run(model, replace(settings, clock=Clock(tuning.DIAGNOSIS_SHARE * self.clock.remaining)), memory)
         run.probes = probes
         if not self.clock.expired:
             with suppress(NotApplicable):

@@ -10,8 +10,9 @@ import highspy
 import numpy as np
 import scipy.sparse as sp
 
+from cvxevent import tuning
 from cvxevent.arrays import Array
-from cvxevent.backends.base import FEW_NODES, GAP_SHARE, Settings, Status, weight_of_size
+from cvxevent.backends.base import GAP_SHARE, Settings, Status, weight_of_size
 from cvxevent.backends.convex.form import Answer, StandardForm
 from cvxevent.errors import BadValue
 from cvxevent.expressions.linear import before_work_on
@@ -33,22 +34,6 @@ HUGE_ENTRY, _FAR_INTEGER = 1e9, 1e9
 _OVERHEAD = 30, 1500
 # The simplex strategy that suits a change of costs.
 PRIMAL_SIMPLEX = 4
-# For a loop that makes its own points. Its rows gain little from HiGHS's cuts or its strong branching.
-LEAN: dict[str, Any] = {
-    "mip_heuristic_run_feasibility_jump": False,
-    "mip_find_analytic_centre": False,
-    "mip_pscost_minreliable": 0,
-    "mip_detect_symmetry": False,
-    "mip_allow_cut_separation_at_nodes": False,
-}
-# With a good point in hand, they cost more than they find.
-NO_HEURISTICS: dict[str, Any] = {
-    "mip_heuristic_effort": 0.0,
-    "mip_heuristic_run_rins": False,
-    "mip_heuristic_run_rens": False,
-    "mip_heuristic_run_root_reduced_cost": False,
-    "mip_allow_restart": False,
-}
 _Ends = tuple[Any, Any]
 _MODEL = highspy.HighsModelStatus
 _STATUSES: dict[Any, Status] = {
@@ -78,7 +63,7 @@ class Highs:
         self.set(output_flag=settings.verbose, mip_abs_gap=1e-9, small_matrix_value=SMALLEST_ENTRY, **options)
         self.set_gap(settings.gap)
         if settings.limited:
-            self.set(mip_max_nodes=FEW_NODES)
+            self.set(mip_max_nodes=tuning.FEW_NODES)
         if settings.strict:
             self.set(**_STRICT)
         for name, value in self._given.items():
@@ -213,7 +198,7 @@ class Highs:
             return self._without_presolve()
         is_delicate = self._settings.strict and self._is_mip and answer.status in ("solved", "infeasible")
         if is_delicate and self._size[2] * (1 + self._highs.getInfo().mip_node_count) < _CHEAP:
-            second = self._without_presolve(mip_max_nodes=FEW_NODES)
+            second = self._without_presolve(mip_max_nodes=tuning.FEW_NODES)
             claimed = np.inf if answer.bound is None else answer.bound
             if second.has_point and self._cost @ second.x < claimed:
                 return self._without_presolve() if second.hit_limit else second

@@ -7,6 +7,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from cvxevent import tuning
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Outcome, Settings, Status, Task
 from cvxevent.backends.convex.attempts import Attempt, band_of, default_solver, run_solver
@@ -21,8 +22,6 @@ from cvxevent.expressions.linear import entry_rows
 from cvxevent.expressions.rows import Rows
 from cvxevent.expressions.trees import evaluate, flat, selection, show, variables_of
 
-# Rows stay uncompiled from this many nonzeros, if they outnumber their variables so many times.
-_MANY_ENTRIES, _TIMES = 200_000, 10
 # Up to this many columns, a warm simplex solve is several times cheaper than the search's other work.
 _FEW_COLUMNS = 2000
 # Relative to the size of a row's terms.
@@ -38,9 +37,9 @@ def can_be_lazy(exprs: Sequence[cp.Expression]) -> bool:
 
 def should_be_lazy(exprs: Sequence[cp.Expression]) -> bool:
     count, width = sum(expr.size for expr in exprs), sum(variable.size for variable in variables_of(*exprs))
-    if count * width < _MANY_ENTRIES or count < _TIMES * width or not can_be_lazy(exprs):
+    if count * width < tuning.LAZY_ENTRIES or count < tuning.LAZY_ROWS_PER_VARIABLE * width or not can_be_lazy(exprs):
         return False
-    return sum(Rows(expr).entries() for expr in exprs) > _MANY_ENTRIES
+    return sum(Rows(expr).entries() for expr in exprs) > tuning.LAZY_ENTRIES
 
 
 def without_switched(task: Task) -> Task:

@@ -5,11 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from cvxevent import tuning
 from cvxevent.arrays import Array
 from cvxevent.backends.base import GAP_SHARE, Settings
 from cvxevent.backends.convex import clarabel
 from cvxevent.backends.convex.form import Answer, StandardForm
-from cvxevent.backends.convex.highs import LEAN, NO_HEURISTICS, Highs
+from cvxevent.backends.convex.highs import Highs
 from cvxevent.backends.convex.outer import Outer
 
 _MOST_ROUNDS, _FEW_ROUNDS = 200, 4
@@ -47,10 +48,10 @@ def solve(form: StandardForm, settings: Settings, start: Array | None = None) ->
         solve_pattern(start)
     for _ in range(_FEW_ROUNDS if settings.limited else _MOST_ROUNDS):
         linear, known = outer.linearised(form), len(tried)
-        highs = Highs.of(linear, replace(settings, gap=settings.gap / 2), best if best.size else None, **LEAN)
+        highs = Highs.of(linear, replace(settings, gap=settings.gap / 2), best if best.size else None, **tuning.LEAN)
         cutoff = value - tolerance()
         if best.size:
-            highs.set(**NO_HEURISTICS)
+            highs.set(**tuning.NO_HEURISTICS)
         highs.watch(solve_pattern)
         answer = highs.solve(confirm=not best.size)
         if answer.status == "unbounded":

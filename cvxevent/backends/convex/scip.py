@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from cvxevent import tuning
 from cvxevent.arrays import Array
-from cvxevent.backends.base import FEW_NODES, GAP_SHARE, Clock, Settings, Status
+from cvxevent.backends.base import GAP_SHARE, Clock, Settings, Status
 from cvxevent.backends.convex.form import Answer, StandardForm
 from cvxevent.backends.convex.squares import square_root
 from cvxevent.backends.host.shared import Shared
@@ -169,7 +170,7 @@ def _set_options(model: Any, form: StandardForm, settings: Settings, seconds: fl
         slow = "separating/aggregation", "separating/gomory", "separating/rlt", "separating/minor", "propagating/obbt"
         options |= {f"{name}/freq": -1 for name in slow}
     if settings.limited:
-        options["limits/totalnodes"] = FEW_NODES
+        options["limits/totalnodes"] = tuning.FEW_NODES
     if settings.strict:  # Below this, its LP solver prints complaints that no setting silences.
         options["numerics/feastol"] = 1e-7
     known = model.getParams()

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
+from cvxevent import tuning
 from cvxevent.backends.base import Outcome, Settings
 from cvxevent.backends.choice import LOCAL_SOLVERS, choose_solver, compile_convex, open_program, problem_class
 from cvxevent.backends.convex.lazy import GrowingForm, LazyRows, can_be_lazy, without_switched
@@ -15,10 +16,6 @@ from cvxevent.direct.cvar.tails import ACCURACY, first_cuts, violated_tails
 from cvxevent.expressions.trees import variables_of
 from cvxevent.reformulations.convex import risk
 
-# Below this many rows, or this many rows per variable, the plain form is as quick.
-_MANY_ROWS, _ROWS_PER_VARIABLE = 2500, 3
-# Cuts serve up to this many variables, for so many rounds.
-_FEW_VARIABLES, _MOST_ROUNDS = 1000, 400
 # Each round also cuts at this share of the way from the design to the mean of the last ones, which damps its swings.
 _DAMPING = 0.7
 # With this many cuts per variable, the slackest are dropped.
@@ -34,10 +31,10 @@ _NO_LIMIT = -1e100
 
 def applies(model: Model, settings: Settings) -> bool:
     requirements, rows = model.requirements, model.rows
-    if not requirements or sum(expr.size for expr in rows) < _MANY_ROWS or settings.solver in LOCAL_SOLVERS:
+    if not requirements or sum(expr.size for expr in rows) < tuning.CVAR_ROWS or settings.solver in LOCAL_SOLVERS:
         return False
     width = sum(variable.size for variable in variables_of(*rows))
-    is_tall = sum(expr.size for expr in rows) >= _ROWS_PER_VARIABLE * width
+    is_tall = sum(expr.size for expr in rows) >= tuning.CVAR_ROWS_PER_VARIABLE * width
     is_plain = (
         all(r.circuit.is_conjunction and not r.graph.open_count for r in requirements)
         and model.is_convex
@@ -54,12 +51,12 @@ def solve(run: Run, model: Model, settings: Settings, label: str) -> Outcome | N
     solver = choose_solver(problem, settings.solver, kind=kind)
     source = compile_convex(rest, kind == "LP")
     form, rows = GrowingForm(source, solver, replace(settings, verbose=False)), LazyRows(model.rows, source)
-    is_narrow = sum(variable.size for variable in variables_of(*model.rows)) <= _FEW_VARIABLES
+    is_narrow = sum(variable.size for variable in variables_of(*model.rows)) <= tuning.CVAR_VARIABLES
     requirements, risks = model.requirements, [risk(requirement) for requirement in model.requirements]
     form.add(*rows.weighted(sp.block_diag([first_cuts(r) for r in requirements], format="csr")))
     settled = _SETTLED * _reach(model)
     centre, at_centre, last = np.zeros(source.form.n), np.zeros(rows.size), np.zeros(rows.size, dtype=bool)
-    for round_ in range(_MOST_ROUNDS if is_narrow else 1):
+    for round_ in range(tuning.CVAR_ROUNDS if is_narrow else 1):
         answer, x = form.solve()
         if answer.status != "solved":
             return _ended(run, label, form.attempt(answer).outcome(), solver)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from cvxevent import tuning
 from cvxevent.arrays import Array, joined
 from cvxevent.backends.base import Outcome
 from cvxevent.certify.model import Model
@@ -13,20 +14,8 @@ from cvxevent.expressions.leaves import is_structured
 from cvxevent.expressions.trees import holds_complex, sides
 from cvxevent.local.quantile.program import DenseProgram, EventRows, Solution
 
-# It applies from so many points, by whether the model is convex: with fewer, exchanges do as well.
-MANY_POINTS = {True: 2000, False: 200}
-# From so many points that may be given up, no exchange of a few gains much, and branching on them does not end.
-LONG_TAIL = 200
-# SLSQP is dense, so it takes up to so many variables and ordinary rows.
-_FEW_VARIABLES, _FEW_ROWS = 500, 1000
-# Its work is the cube of the variables' number over this.
-_PER_WORK = 40
 # Each stage's band spans this share of the tail's points on each side of the quantile.
 _BANDS = (0.75, 1 / 3, 1 / 9, 1 / 27, 1 / 81)
-# The most starts under AND and under other logic, and the rows that one evaluation of them all may have.
-_STARTS, _STARTS_WORK = {True: 3, False: 24}, 2_000_000
-# It stops after so many starts in a row that gain nothing.
-_PATIENCE = 10
 # A smoothed solve's tolerance is this share of its band's width; from a start, the second.
 _OF_WIDTH, _OF_FIRST = 1e-3, 3e-2
 # It is repeated if a width has fallen by this factor.
@@ -42,12 +31,12 @@ def applies(run: Run, model: Model) -> bool:
     size = sum(variable.size for variable in model.variables)
     points = max((r.domain.size for r in model.requirements), default=0)
     return (
-        points >= MANY_POINTS[model.is_convex]
-        and 0 < size <= min(_FEW_VARIABLES, points / 2)
-        and size**3 <= _PER_WORK * run.settings.meter.remaining
+        points >= tuning.QUANTILE_POINTS[model.is_convex]
+        and 0 < size <= min(tuning.SLSQP_VARIABLES, points / 2)
+        and size**3 <= tuning.SLSQP_PER_WORK * run.settings.meter.remaining
         and run.settings.solver is None
         and not (run.settings.options or model.has_variable_level or model.has_integers)
-        and sum(c.size for c in model.constraints) <= _FEW_ROWS
+        and sum(c.size for c in model.constraints) <= tuning.SLSQP_ROWS
         and all(sides(c) is not None for c in model.constraints)
         and not (model.is_convex and _has_short_linear_tails(model))
         and not any(map(is_structured, model.variables))
@@ -57,7 +46,7 @@ def applies(run: Run, model: Model) -> bool:
 
 def _has_short_linear_tails(model: Model) -> bool:
     """Then exchanges by the simplex method do better."""
-    are_short = all(r.budget * r.domain.size < LONG_TAIL for r in model.requirements)
+    are_short = all(r.budget * r.domain.size < tuning.LONG_TAIL for r in model.requirements)
     return are_short and all(row.is_affine() for row in model.rows)
 
 
@@ -72,7 +61,7 @@ def solve(run: Run, model: Model) -> float:
                 search.refine(end)
             has_stalled = np.inf > search.value >= before - _SAME / 10 * abs(search.value)
             stalls = stalls + 1 if has_stalled else 0
-            if stalls == _PATIENCE:
+            if stalls == tuning.QUANTILE_PATIENCE:
                 break
     return search.value
 
@@ -94,7 +83,9 @@ class _Search:
         starts = [np.where(np.isnan(given), (lo + hi) / 2, given)] * bool(own) + [(lo + hi) / 2]
         is_and = all(r.circuit.is_conjunction for r in model.requirements)
         if not (is_and and model.is_convex):
-            count = min(_STARTS[is_and], _STARTS_WORK // sum(row.size for row in model.rows))
+            count = min(
+                tuning.QUANTILE_STARTS[is_and], tuning.QUANTILE_STARTS_ROWS // sum(row.size for row in model.rows)
+            )
             strata = random.permuted(np.tile(np.arange(count - 1), (len(lo), 1)), axis=1).T
             starts += list(lo + (hi - lo) * (strata + random.random(strata.shape)) / max(count - 1, 1))
         for start in starts:

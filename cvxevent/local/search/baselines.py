@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
+from cvxevent import tuning
 from cvxevent.backends.base import Settings
 from cvxevent.backends.convex.lazy import should_be_lazy
 from cvxevent.certify.model import Model
@@ -20,15 +21,6 @@ from cvxevent.local.search.restriction import Point, Restriction, limits
 from cvxevent.methods import Method
 from cvxevent.reformulations.convex import risk
 
-# With logic other than AND the hard form is itself mixed-integer; it is tried up to this many binaries,
-# or for a convex model with no point yet, this many.
-_FEW_BINARIES, _MOST_BINARIES = 150, 10_000
-# A local solver's baseline may take this share of the time that is left, or the second while there is no point.
-_SHARE, _FIRST_SHARE = 0.4, 0.7
-# With more rows than this, the plain CVaR form costs more than the whole search.
-_MANY_ROWS = 3000
-_TAIL_ROUNDS = 30
-
 
 def cvar_is_beaten(restriction: Restriction, point: Point) -> bool:
     """Whether CVaR is seen to be no better than the best point, without its N extra variables.
@@ -40,7 +32,7 @@ def cvar_is_beaten(restriction: Restriction, point: Point) -> bool:
     if not hasattr(program, "solve_with_sums") or not all(r.circuit.is_conjunction for r in requirements):
         return False
     rows, units, outcome, sums = point.rows, restriction.units, point.outcome, []
-    for _ in range(_TAIL_ROUNDS):
+    for _ in range(tuning.TAIL_ROUNDS):
         values = np.concatenate([(table * unit).ravel(order="F") for table, unit in zip(rows, units, strict=True)])
         tails = violated_tails(requirements, list(map(risk, requirements)), np.clip(values, -HUGE, HUGE))
         if not tails.nnz:
@@ -60,19 +52,25 @@ def baseline(run: Run, model: Model, name: str, settings: Settings) -> bool:
     """Solve the form "hard" or "cvar" from the user's start. Returns whether the variables now hold its point."""
     binaries = sum(r.domain.size * r.circuit.n_clauses for r in model.requirements if not r.circuit.is_conjunction)
     if name == "hard" and binaries:
-        if binaries > (_MOST_BINARIES if model.is_convex and run.best is None else _FEW_BINARIES):
+        if binaries > (tuning.FIRST_HARD_BINARIES if model.is_convex and run.best is None else tuning.HARD_BINARIES):
             return False
         settings = replace(settings.for_helper(), limited=True)
     is_huge = (
         name == "cvar"
-        and sum(e.size for e in model.rows) > _MANY_ROWS
+        and sum(e.size for e in model.rows) > tuning.BASELINE_ROWS
         and model.is_convex
         and not large_cvar.applies(model, settings)
     )
     if run.is_over or (is_huge and (run.best is not None or should_be_lazy(model.rows))):
         return False
     restore(run.start)
-    share = 1.0 if model.is_convex else _FIRST_SHARE if run.best is None and name == "hard" else _SHARE
+    share = (
+        1.0
+        if model.is_convex
+        else tuning.FIRST_BASELINE_SHARE
+        if run.best is None and name == "hard"
+        else tuning.BASELINE_SHARE
+    )
     with suppress(NotApplicable, WrongSolver), run.clock.at_most(share * run.clock.remaining):
         return solve_forms(run, model, [Method(name)] * len(model.requirements), settings, name).has_point
     return False

@@ -6,6 +6,7 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 
+from cvxevent import tuning
 from cvxevent.arrays import dense
 from cvxevent.backends.base import Outcome
 from cvxevent.certify.model import Model
@@ -14,10 +15,6 @@ from cvxevent.certify.run import Run
 from cvxevent.direct.fixed_pattern import solve_fixed_pattern
 from cvxevent.expressions.leaves import fill_unset
 from cvxevent.expressions.trees import flat, variables_of
-
-# The first tangent is minimised over all patterns, for at most this share of the time left or so many seconds.
-_SHARE, _SECONDS = 0.6, 30.0
-_MOST_TANGENTS = 20
 
 
 def applies(model: Model) -> bool:
@@ -41,9 +38,9 @@ def solve(run: Run, model: Model, solve_convex: Callable[[Run, Model], None]) ->
     # Where the cost is infinitely steep, any feasible point is a better place to start.
     linear = _tangent(run, model) or replace(model, objective=cp.Constant(0.0))
     inner = Run(linear, replace(run.settings.for_helper(), progress=False))
-    with run.clock.at_most(min(_SHARE * run.clock.remaining, _SECONDS)):
+    with run.clock.at_most(min(tuning.TANGENT_SHARE * run.clock.remaining, tuning.TANGENT_SECONDS)):
         solve_convex(inner, linear)
-    for step in range(_MOST_TANGENTS):
+    for step in range(tuning.MOST_TANGENTS):
         if inner.best is None:
             return
         restore(inner.best.values)

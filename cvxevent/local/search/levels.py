@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from cvxevent import tuning
 from cvxevent.backends.base import Settings
 from cvxevent.backends.choice import open_program
 from cvxevent.certify import judge
@@ -16,7 +17,6 @@ from cvxevent.direct.fixed_pattern import solve_fixed_pattern
 
 # The levels of the first pass, as shares of the way from the least alpha to 1. The easiest gives a point.
 _FIRST = (0.0, 1.0, 0.97, 0.9, 0.75, 0.5, 0.25)
-_MOST_LEVELS = 30
 
 # Searches a model whose levels are numbers, thoroughly or not; returns the best value that it met.
 AtLevel = Callable[[Model, bool], float]
@@ -50,7 +50,7 @@ class _Scan:
         for share in _FIRST:
             self._try(self._least + share * (1 - self._least))
         for thorough in (False, True):
-            while len(self._values) < _MOST_LEVELS * (1 + thorough) and not self._run.is_over:
+            while len(self._values) < tuning.MOST_LEVELS * (1 + thorough) and not self._run.is_over:
                 levels = sorted(self._values)
                 at = min(range(len(levels)), key=lambda i: (self._values[levels[i]], -i))
                 middles = [(levels[at] + levels[i]) / 2 for i in (at + 1, at - 1) if 0 <= i < len(levels)]

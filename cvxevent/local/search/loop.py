@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 
+from cvxevent import tuning
 from cvxevent.backends.base import Settings
 from cvxevent.certify.model import Model
 from cvxevent.certify.points import restore
@@ -13,13 +14,6 @@ from cvxevent.local.search import levels
 from cvxevent.local.search.descent import Descent
 from cvxevent.local.search.restriction import Point, Restriction
 from cvxevent.local.search.starts import Starts
-
-# The search ends after this many shakes in a row that find nothing better.
-_MOST_STALLS = 12
-# The solves that follow the starts, in a search that is one of many or that branching follows; with integers, none.
-_BRIEF = 12
-# A model with few variables gets at least so many, since they are cheap.
-_SMALL_EFFORT = 200
 
 
 def solve(run: Run, model: Model, settings: Settings, thorough: bool = True) -> None:
@@ -38,7 +32,7 @@ def improve(run: Run, model: Model, settings: Settings, thorough: bool = False) 
     assert run.best is not None
     settings = replace(settings, verbose=False, limited=True)
     descent = Descent(Restriction(run, model, settings), seed=len(run.journal.history))
-    descent.limit = _BRIEF
+    descent.limit = tuning.BRIEF_SOLVES
     restore(run.best.values)
     if found := list(descent.from_here("from the best point")):
         _from(found, descent, Starts(descent, settings, thorough), thorough)
@@ -47,7 +41,11 @@ def improve(run: Run, model: Model, settings: Settings, thorough: bool = False) 
 def _search(run: Run, model: Model, settings: Settings, thorough: bool) -> float:
     """Returns the best value that it met."""
     if quantile.applies(run, model) and (value := quantile.solve(run, model)) < math.inf:
-        if thorough and not run.is_over and max(r.domain.size for r in model.requirements) < quantile.MANY_POINTS[True]:
+        if (
+            thorough
+            and not run.is_over
+            and max(r.domain.size for r in model.requirements) < tuning.QUANTILE_POINTS[True]
+        ):
             improve(run, model, settings)  # Among so few, single points matter.
         return value
     descent = Descent(Restriction(run, model, settings))
@@ -58,14 +56,16 @@ def _search(run: Run, model: Model, settings: Settings, thorough: bool) -> float
 
 def _from(found: list[Point], descent: Descent, starts: Starts, thorough: bool) -> float:
     restriction = descent.restriction
-    effort = max(restriction.program.resolves, _SMALL_EFFORT * starts.has_few_variables)
-    descent.limit = restriction.solves + (effort if thorough else _BRIEF * (not restriction.model.has_integers))
+    effort = max(restriction.program.resolves, tuning.SMALL_MODEL_SOLVES * starts.has_few_variables)
+    descent.limit = restriction.solves + (
+        effort if thorough else tuning.BRIEF_SOLVES * (not restriction.model.has_integers)
+    )
     best = None
     for point in found or starts.last_resorts():
         point = descent.improve(point)
         best = point if best is None or point.value < best.value else best
     stalls = 0
-    while best is not None and not descent.is_spent and stalls < _MOST_STALLS * (1 + starts.has_few_variables):
+    while best is not None and not descent.is_spent and stalls < tuning.SHAKES * (1 + starts.has_few_variables):
         shaken = starts.near(best, stalls // 2) if starts.has_few_variables and stalls % 2 else descent.shake(best)
         stalls += 1
         if shaken is not None and restriction.is_better(point := descent.improve(shaken, best.value), best):

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from cvxevent import tuning
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Settings
 from cvxevent.backends.convex.lazy import should_be_lazy
@@ -19,9 +20,6 @@ from cvxevent.local.search.restriction import Point
 
 # A point that gives up between these multiples of the budget is brought back to it in several steps.
 _OVERSPENT = 1.5, 1e4
-# So many ways round are tried under OR logic; and so many random starts, if a nonconvex model has few variables.
-_WAYS_ROUND, _RANDOM_STARTS, _FEW_VARIABLES = 14, 8, 50
-_MANY_POINTS = 600
 # Random starts move the variables by these multiples of their sizes, in turn.
 _SPREADS, _NEAR = (1.0, 0.1, 3.0), (0.3, 0.03, 0.1, 0.01)
 
@@ -64,8 +62,8 @@ class Starts:
     def has_few_variables(self) -> bool:
         """Whether random starts are worth their cost. Many points smooth a convex model's ridges away."""
         model = self._model
-        is_smooth = model.is_convex and sum(r.domain.size for r in model.requirements) > _MANY_POINTS
-        return not is_smooth and sum(variable.size for variable in model.variables) <= _FEW_VARIABLES
+        is_smooth = model.is_convex and sum(r.domain.size for r in model.requirements) > tuning.RANDOM_POINTS
+        return not is_smooth and sum(variable.size for variable in model.variables) <= tuning.RANDOM_VARIABLES
 
     def near(self, point: Point, turn: int) -> Point | None:
         """Rank the points at a random place near this one, which crosses ridges that no exchange does."""
@@ -111,7 +109,7 @@ class Starts:
         requirements = self._model.requirements
         places = [_places(requirement.circuit) for requirement in requirements]
         width = max(int(place.max()) for place, _ in places) + 1
-        masks = self._random.permutation(np.arange(1, 2 ** min(width, 8) - 1))[:_WAYS_ROUND]
+        masks = self._random.permutation(np.arange(1, 2 ** min(width, 8) - 1))[: tuning.WAYS_ROUND]
         for mask in masks:
             enforced = []
             for requirement, rows, (place, is_optional) in zip(requirements, free.rows, places, strict=True):
@@ -124,7 +122,7 @@ class Starts:
                 yield self._descent.descend(point)
 
     def _at_random(self) -> Iterator[Point]:
-        for turn in range(_RANDOM_STARTS):
+        for turn in range(tuning.RANDOM_STARTS):
             if not self._run.is_over:
                 self._scatter(_SPREADS[turn % len(_SPREADS)])
                 yield from self._descent.from_here("from a random start")

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cvxevent.mip import tuning
+from cvxevent import tuning
 from cvxevent.mip.state import State
 
 PRIORITY = 100

@@ -1,7 +1,7 @@
 """Exchange kept points for given-up ones by their multipliers, as `"search"` does, from the incumbent."""
 
+from cvxevent import tuning
 from cvxevent.local.search import loop as search
-from cvxevent.mip import tuning
 from cvxevent.mip.state import State
 
 PRIORITY, LEAST_WORK = 90, tuning.DEAR

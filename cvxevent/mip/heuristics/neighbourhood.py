@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from cvxevent import tuning
 from cvxevent.arrays import Array
 from cvxevent.backends.convex.form import Answer
 from cvxevent.backends.convex.highs import Highs
-from cvxevent.mip import tuning
 from cvxevent.mip.master import Master
 from cvxevent.mip.relaxation import Relaxation
 from cvxevent.mip.state import State

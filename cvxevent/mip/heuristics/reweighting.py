@@ -7,7 +7,7 @@ and so finds moves that pay only in groups, such as giving up one whole peak of 
 import numpy as np
 import scipy.sparse as sp
 
-from cvxevent.mip import tuning
+from cvxevent import tuning
 from cvxevent.mip.state import State
 
 PRIORITY = 110

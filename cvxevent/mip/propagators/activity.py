@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
+from cvxevent import tuning
 from cvxevent.bounds.intervals import linear_range
 from cvxevent.certify.certificates import implied_bounds
-from cvxevent.mip import tuning
 from cvxevent.mip.relaxation import Group, Relaxation, widened
 from cvxevent.mip.state import State
-from cvxevent.mip.tuning import VIOLATED
+from cvxevent.tuning import VIOLATED
 
 PRIORITY, ALWAYS = 100, True
 

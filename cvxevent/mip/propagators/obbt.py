@@ -7,13 +7,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from cvxevent import tuning
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Meter, weight_of
 from cvxevent.backends.convex.form import Answer
 from cvxevent.backends.convex.highs import PRIMAL_SIMPLEX
 from cvxevent.backends.host.shared import in_halves
 from cvxevent.certify.certificates import certified_bound
-from cvxevent.mip import tuning
 from cvxevent.mip.relaxation import Relaxation, widened
 from cvxevent.mip.state import State
 

@@ -8,8 +8,8 @@ import math
 import numpy as np
 import scipy.sparse as sp
 
+from cvxevent import tuning
 from cvxevent.arrays import Array
-from cvxevent.mip import tuning
 from cvxevent.mip.relaxation import Group, Relaxation, widened
 from cvxevent.mip.state import State
 from cvxevent.reformulations.quantiles import largest_given

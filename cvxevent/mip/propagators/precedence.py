@@ -6,8 +6,8 @@ binary and the steps of those above. Groups that put the points in one order, as
 
 import numpy as np
 
+from cvxevent import tuning
 from cvxevent.arrays import Array
-from cvxevent.mip import tuning
 from cvxevent.mip.relaxation import Group, Relaxation
 from cvxevent.mip.state import State
 

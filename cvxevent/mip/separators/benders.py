@@ -7,14 +7,14 @@ mixing set for all points, and the cut itself applies at the points that are car
 
 import numpy as np
 
+from cvxevent import tuning
 from cvxevent.arrays import Array
-from cvxevent.mip import tuning
 from cvxevent.mip.event import Event
 from cvxevent.mip.master import Solution
 from cvxevent.mip.relaxation import Mixing, Relaxation
 from cvxevent.mip.state import State
 from cvxevent.mip.subproblems import Subproblems
-from cvxevent.mip.tuning import VIOLATED
+from cvxevent.tuning import VIOLATED
 
 PRIORITY, ALWAYS = 100, True
 

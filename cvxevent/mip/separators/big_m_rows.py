@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from cvxevent.mip import tuning
+from cvxevent import tuning
 from cvxevent.mip.master import Solution
 from cvxevent.mip.state import State
-from cvxevent.mip.tuning import VIOLATED
+from cvxevent.tuning import VIOLATED
 
 PRIORITY, ALWAYS = 80, True
 

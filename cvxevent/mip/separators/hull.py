@@ -7,10 +7,10 @@ which is 0 unless that side is on, and needs no M. Elsewhere the copies cost mor
 import numpy as np
 import scipy.sparse as sp
 
+from cvxevent import tuning
 from cvxevent.arrays import Array
 from cvxevent.expressions.linear import entry_rows
 from cvxevent.expressions.trees import selection
-from cvxevent.mip import tuning
 from cvxevent.mip.master import Solution
 from cvxevent.mip.relaxation import Relaxation
 from cvxevent.mip.state import State

@@ -1,6 +1,6 @@
 """Lengthen the mixing sets (Günlük and Pochet 2001) whose last step a solution takes."""
 
-from cvxevent.mip import tuning
+from cvxevent import tuning
 from cvxevent.mip.master import Solution
 from cvxevent.mip.state import State
 

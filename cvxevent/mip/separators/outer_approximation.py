@@ -1,6 +1,6 @@
 """Tangents to the squares and the cones that a solution violates (Coey, Lubin and Vielma 2020)."""
 
-from cvxevent.mip import tuning
+from cvxevent import tuning
 from cvxevent.mip.master import Solution
 from cvxevent.mip.state import State
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cvxevent.mip import tuning
+from cvxevent import tuning
 from cvxevent.mip.event import Event
 from cvxevent.mip.master import Solution
 from cvxevent.mip.state import State

@@ -129,7 +129,7 @@ def test_scip_survives_the_model_on_which_its_nlp_heuristics_abort():
 
 
 def test_an_unknown_tuning_option_is_no_error(monkeypatch):
-    monkeypatch.setitem(ce.backends.convex.highs.LEAN, "mip_of_the_future", True)
+    monkeypatch.setitem(ce.tuning.LEAN, "mip_of_the_future", True)
     assert ce.solve(stores().problem).status == "optimal"
     with pytest.raises(ce.EventError, match="mip_of_the_future"):
         ce.solve(stores().problem, mip_of_the_future=True)

@@ -1,8 +1,77 @@
-"""The engine's settings. Numbers are in scaled units, and work in weighted LP iterations (see `Meter`)."""
+"""The settings: which method a model gets, and how much effort. A tolerance of one method alone stays with it.
 
-from cvxevent.backends.convex.highs import LEAN, NO_HEURISTICS
+Numbers are in scaled units, and work is in weighted LP iterations (see `Meter`).
+"""
 
-# Tolerances
+from typing import Any
+
+# Routing
+DEFAULT_EFFORT = 120.0  # With no time_limit, "auto" gives up a proof after so many seconds.
+SEARCH_FROM_BINARIES = 60  # Up to here, plain branch and bound is quicker than a search for its start.
+BRIEF_SEARCH, SEARCH_PER_VARIABLE = 30_000, 20  # The work of that search, once it has a point.
+CROWD, CROWD_PER_VARIABLE = 600, 10  # Among so many points, a neighbourhood gains little over exchanges.
+CUTS_FROM_POINTS = 500  # From here, Benders' cuts are quicker than the whole linear program.
+LONG_TAIL = 200  # If so many points may be given up, no exchange of a few gains much, and branching does not end,
+WIDE_EVENT = 10  # unless the event has fewer variables than this.
+LAZY_ENTRIES, LAZY_ROWS_PER_VARIABLE = 200_000, 10  # From here, rows are evaluated and not compiled.
+CVAR_ROWS, CVAR_ROWS_PER_VARIABLE = 2500, 3  # Below either, the plain CVaR form is as quick as its cuts.
+CVAR_VARIABLES, CVAR_ROUNDS = 1000, 400  # The most for those cuts.
+MOST_PARAMETERS = 20_000  # To compile for all values of the Parameters pays up to so many entries.
+SCIP_VARIABLES, SCIP_ROWS = 40, 400  # Unasked, SCIP takes so many nonlinear variables and events' rows.
+
+# The judge tries to refute a solver by so many nodes: more where they are cheap, or under indicators.
+REFUTING_NODES, REFUTING_WORK = {True: 40, False: 12}, 10_000  # The second is in nodes times entries.
+
+# The smoothed quantile
+QUANTILE_POINTS = {True: 2000, False: 200}  # By whether the model is convex. With fewer, exchanges do as well.
+SLSQP_VARIABLES, SLSQP_ROWS = 500, 1000  # It is dense, so it takes no more variables and ordinary rows.
+SLSQP_PER_WORK = 40  # Its work is the cube of the variables' number over this.
+QUANTILE_STARTS = {True: 3, False: 24}  # By whether the logic is AND.
+QUANTILE_STARTS_ROWS, QUANTILE_PATIENCE = 2_000_000, 10  # The rows of all starts; and starts in a row with no gain.
+
+# The search
+SHAKES = 12  # It ends after so many in a row that gain nothing.
+BRIEF_SOLVES = 12  # Those that follow the starts, if it is one of many or branching follows; with integers, none.
+SMALL_MODEL_SOLVES = 200  # The least on few variables, where they are cheap.
+WAYS_ROUND, RANDOM_STARTS = 14, 8  # Its starts under OR logic, and on a small nonconvex model.
+RANDOM_VARIABLES, RANDOM_POINTS = 50, 600  # Random starts pay up to these; the points count only if it is convex.
+HARD_BINARIES, FIRST_HARD_BINARIES = 150, 10_000  # The most in the hard form; and if it is convex and has no point.
+BASELINE_ROWS, TAIL_ROUNDS = 3000, 30  # With more rows, the plain CVaR form costs more than the whole search.
+MOST_LEVELS, MOST_TANGENTS = 30, 20  # Of a variable alpha, and of a concave cost.
+FEW_NODES = 200  # How far a mixed-integer solve branches when it is one of many.
+
+# Logic-based outer approximation
+LOA_CHOICES, LOA_VARIABLES, LOA_TINY = 120, 300, 10  # The most; the last is for variables if there is no choice.
+LOA_PATIENCE = 40  # Patterns in a row that gain nothing.
+LOA_PATTERNS, LOA_RESTARTS = 4, 12  # At the end, the best patterns share these random starts.
+
+# Seconds, and shares of the time that is left, for steps whose work cannot be counted
+BEFORE_SCIP, SHARE_BEFORE_SCIP, SCIP_SECONDS = 2.0, 0.2, 10.0  # A local search, and then a global solve.
+BASELINE_SHARE, FIRST_BASELINE_SHARE, ONE_SOLVE_SHARE = 0.4, 0.7, 0.5  # On a local solver; the second with no point.
+TANGENT_SECONDS, TANGENT_SHARE = 30.0, 0.6  # The first tangent of a concave cost, over all patterns.
+CERTIFYING_SECONDS = 10.0  # The judge's own branching, or as long again as the run has taken.
+PROBE = 1.0  # The look for a nearly feasible point after a proof of infeasibility, likewise.
+DETAILS_SECONDS, DIAGNOSIS_SHARE = 3.0, 0.5  # A diagnosis's entries or amounts, and one of its solves.
+RERUN_SECONDS = 10.0  # To serve as much of a product as one table of new samples allows.
+PACE, PACED_ROWS = (3e-7, 1.5e-6), 20_000  # The least per nonzero of a linear form and any other, from so many rows.
+
+# The options of HiGHS. A loop's rows gain little from its strong branching, and a good point makes its heuristics idle.
+LEAN: dict[str, Any] = {
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_find_analytic_centre": False,
+    "mip_pscost_minreliable": 0,
+    "mip_detect_symmetry": False,
+    "mip_allow_cut_separation_at_nodes": False,
+}
+NO_HEURISTICS: dict[str, Any] = {
+    "mip_heuristic_effort": 0.0,
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_allow_restart": False,
+}
+
+# The mixed-integer engine's tolerances
 VIOLATED = 3e-7  # A little over a solver's own tolerance, and well inside the final check's.
 WHOLE = 1e-6  # An integer this near to a whole number is whole.
 NOISE = 1e-11  # A sum that cancels to this share of its terms is 0.
