@@ -146,3 +146,69 @@ def chiller(seed=0, hours=1500):
     size, cooling, inside = cp.Variable(bounds=[0, 5]), time.variable(bounds=[0, 5]), time.variable(bounds=[0, 45])
     rules = [time.ode(inside, 0.15 * (outside - inside) - cooling), cooling <= size]
     return least(size + cp.mean(cooling), *rules, ce.EventConstraint(inside <= 25, time, 0.97))
+
+
+def centres(seed=0, n=40, count=3):
+    """Place a few square zones, as small as can be, so that most calls come from inside one."""
+    calls = ce.Samples(np.random.default_rng(seed).random((n, 2)))
+    places, reach = cp.Variable((count, 2), bounds=[0, 1]), cp.Variable(bounds=[0, 1])
+    served = ce.any_of(*[ce.all_of(cp.abs(calls.expr - places[[k]]) <= reach) for k in range(count)])
+    return least(reach, cp.diff(places[:, 0]) >= 0, ce.EventConstraint(served, calls, 0.85))
+
+
+def holdings(seed=0, assets=40):
+    """The least variance for a given return, if each asset is held by at least 12% or not at all."""
+    rng = np.random.default_rng(seed)
+    factors, own, means = (
+        0.1 * rng.normal(size=(assets, 4)),
+        rng.uniform(0.1, 0.3, assets),
+        rng.uniform(0.02, 0.12, assets),
+    )
+    w = cp.Variable(assets, bounds=[0, 0.4])
+    variance = cp.sum_squares(w @ factors) + cp.sum_squares(cp.multiply(own, w))
+    return least(
+        variance, cp.sum(w) == 1, means @ w >= 0.09, ce.EventConstraint(ce.any_of(w <= 0, w >= 0.12, each=True))
+    )
+
+
+def supplies(seed=0, n=3000, towns=40, plants=10):
+    """Ship ahead of a demand that is known by very many samples."""
+    rng = np.random.default_rng(seed)
+    usual = rng.uniform(50, 150, towns)
+    need = ce.Samples(usual * (1 + 0.12 * rng.normal(size=(n, towns)) + 0.1 * rng.normal(size=(n, 1))))
+    sent = cp.Variable((plants, towns), nonneg=True)
+    supplied = ce.EventConstraint(need.expr <= cp.sum(sent, axis=0, keepdims=True), need, 0.9)
+    cost = cp.sum(cp.multiply(rng.uniform(1, 10, sent.shape), sent))
+    return least(cost, cp.sum(sent, axis=1) <= 1.7 * usual.sum() / plants, supplied)
+
+
+def blends(seed=0, n=4000, needs=15, goods=20):
+    """Cover needs whose samples have uneven weights."""
+    rng = np.random.default_rng(seed)
+    need = ce.Samples(rng.lognormal(3, 0.4, (n, needs)), weights=rng.uniform(0.1, 1, n))
+    content = rng.random((needs, goods)) * (rng.random((needs, goods)) < 0.4) + np.eye(needs, goods)
+    bought = cp.Variable(goods, bounds=[0, 200])
+    return least(
+        rng.uniform(1, 3, goods) @ bought, ce.EventConstraint(need.expr <= (content @ bought)[None], need, 0.85)
+    )
+
+
+def agents(seed=0, n=80, hours=24):
+    """Whole numbers of agents on eight-hour shifts, enough at all hours but two of most days."""
+    rng = np.random.default_rng(seed)
+    calls = ce.Samples(rng.poisson(20 + 12 * np.sin(np.arange(hours) / 4), (n, hours)))
+    starts = cp.Variable(hours, integer=True, bounds=[0, 30])
+    present = 1.0 * ((np.arange(hours)[:, None] - np.arange(hours)) % hours < 8) @ starts
+    enough = ce.at_least(hours - 2, calls.expr <= present[None])
+    return least(rng.uniform(1, 1.5, hours) @ starts, ce.EventConstraint(enough, calls, 0.9))
+
+
+def tardiness(seed=0, jobs=30):
+    """Order jobs on one machine for the least weighted lateness."""
+    rng = np.random.default_rng(seed)
+    lengths = rng.integers(2, 15, jobs)
+    due, (i, j) = rng.uniform(0.2, 0.7, jobs) * lengths.sum(), np.triu_indices(jobs, 1)
+    starts = cp.Variable(jobs, bounds=[0, lengths.sum()])
+    ends = starts + lengths
+    apart = ce.any_of(ends[i] <= starts[j], ends[j] <= starts[i], each=True)
+    return least(rng.integers(1, 6, jobs) @ cp.pos(ends - due), ce.EventConstraint(apart))

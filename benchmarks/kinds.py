@@ -34,6 +34,13 @@ FAMILIES = {
     "reservoirs()": "a rule on one random factor",
     "clinics()": "recourse for all towns but one",
     "chiller()": "comfort over a summer",
+    "centres()": "an OR of boxes at each point",
+    "holdings()": "a quadratic cost under either-ors",
+    "supplies()": "300 points to give up",
+    "blends()": "uneven weights",
+    "agents()": "an integer design under k of n",
+    "tardiness()": "sequencing on one machine",
+    "grid(10_000, 0.95)": "recourse at many points",
     "grid(1000, 0.95, (5, 19))": "recourse under k of n",
 }
 LARGE = {

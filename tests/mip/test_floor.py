@@ -1,0 +1,73 @@
+"""Where preparation does not pay, the solver gets a plain model early, and once; and no point is lost."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import cvxevent as ce
+from benchmarks import families
+from cvxevent import tuning
+from cvxevent.backends.convex import scip
+from cvxevent.mip import completion, loop
+
+
+def labels(result):
+    return [step.label for step in result.history]
+
+
+@pytest.mark.parametrize(
+    ("build", "has_steps"), [(lambda: families.centres(n=12, count=2), False), (lambda: families.backup(n=30), True)]
+)
+def test_steps_under_logic_stay_only_where_they_raise_the_bound(build, has_steps, monkeypatch):
+    masters, on_highs = [], loop.Loop._on_highs
+    monkeypatch.setattr(loop.Loop, "_on_highs", lambda self, *args: masters.append(args[0]) or on_highs(self, *args))
+    result = ce.solve(build(), time_limit=60)
+    assert any(chain.mixing.release is not None for chain in masters[0].chains) == has_steps
+    assert (result.status, result.value) == ("optimal", pytest.approx(ce.solve(build(), "big_m").value, rel=2e-4))
+
+
+def test_a_poor_first_point_costs_no_second_tree():
+    rng, x = np.random.default_rng(0), cp.Variable(40, bounds=[-6, 6])
+    signal = np.repeat(2 * rng.normal(size=5), 8) + 0.6 * rng.normal(size=40)
+    problem = cp.Problem(cp.Minimize(cp.norm1(x - signal)), [ce.EventConstraint(ce.at_least(35, cp.diff(x) == 0))])
+    result = ce.solve(problem, time_limit=60)
+    first = next(step.value for step in result.history if step.feasible)
+    assert result.status == "optimal" and first > 1.3 * result.value
+    assert sum(label.startswith("branch") for label in labels(result)) == 1
+
+
+def test_scip_takes_squares_under_logic_and_its_point_at_the_limit_is_kept(monkeypatch):
+    expected, solve = ce.solve(families.holdings(assets=12), "big_m").value, scip.solve
+
+    def late(form, settings, start):
+        answer = solve(form, settings, start)
+        settings.clock.limit = settings.clock.elapsed - 1e-3
+        return answer
+
+    monkeypatch.setattr(scip, "solve", late)
+    result = ce.solve(families.holdings(assets=12), time_limit=1000)
+    assert result.value == pytest.approx(expected, rel=2e-4)
+    assert ce.explain(families.holdings(assets=12))["auto"].solver == "SCIP"
+
+
+def test_a_first_integer_design_that_is_hard_to_find_is_left_to_branching(monkeypatch):
+    calls, choose = [], completion.Completion._choose_integers
+    monkeypatch.setattr(completion.Completion, "_choose_integers", lambda *args: calls.append(1) or choose(*args))
+    monkeypatch.setattr(tuning, "ROWS_PER_GROUP", 1)
+    value, count = ce.solve(families.projects(n=30, count=10)).value, len(calls)
+    monkeypatch.setattr(tuning, "FIRST_POINT_WORK", 1)
+    assert ce.solve(families.projects(n=30, count=10)).value == pytest.approx(value, rel=2e-4)
+    assert len(calls) - count == 1 < count
+
+
+@pytest.mark.parametrize(("plants", "is_smoothed"), [(1, True), (30, False)])
+def test_the_search_for_a_start_takes_no_dense_program_that_it_cannot_afford(plants, is_smoothed):
+    result = ce.solve(families.supplies(n=2100, towns=5, plants=plants), time_limit=60)
+    assert result.status == "optimal" and labels(result)[0].startswith("smoothed") == is_smoothed
+
+
+def test_a_variable_level_gets_a_point_before_any_level_that_cannot_be_reached():
+    data, x, share = ce.Samples(np.arange(80.0)), cp.Variable(bounds=[0, 80]), cp.Variable(bounds=[0, 1])
+    result = ce.solve(cp.Problem(cp.Maximize(share), [ce.EventConstraint(cp.abs(data.expr - x) <= 4.6, data, share)]))
+    assert any(step.feasible for step in result.history[:4])
+    assert (result.status, result.value) == ("optimal", pytest.approx(10 / 80))
