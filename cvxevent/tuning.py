@@ -9,6 +9,7 @@ from typing import Any
 DEFAULT_EFFORT = 120.0  # With no time_limit, "auto" gives up a proof after so many seconds.
 SEARCH_FROM_BINARIES = 60  # Up to here, plain branch and bound is quicker than a search for its start.
 BRIEF_SEARCH, SEARCH_PER_VARIABLE = 30_000, 20  # The work of that search, once it has a point.
+MUCH_LOGIC = 1000  # From so many binaries under logic, it is thorough.
 CROWD, CROWD_PER_VARIABLE = 600, 10  # Among so many points, a neighbourhood gains little over exchanges.
 CUTS_FROM_POINTS = 500  # From here, Benders' cuts are quicker than the whole linear program.
 LONG_TAIL = 200  # If so many points may be given up, no exchange of a few gains much, and branching does not end,

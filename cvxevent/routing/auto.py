@@ -114,7 +114,7 @@ def _solve_convex(run: Run, model: Model) -> None:
 def solve_exactly(run: Run, model: Model) -> None:
     """Branch and cut; and where that does not apply or gives up, big-M."""
     if (inner := for_the_engine(run, model)) is None:
-        _find_a_start(run, model, thorough=False)
+        _find_a_start(run, model)
     else:
         with nullcontext() if inner is model else run.apart():
             if _branch_and_cut(run, inner):
@@ -126,7 +126,7 @@ def solve_exactly(run: Run, model: Model) -> None:
 def _branch_and_cut(run: Run, model: Model) -> bool:
     """Returns False if it gave up."""
     if (compiled := mip.compiled_of(run, model)).suits_a_search(model.requirements):
-        _find_a_start(run, model, thorough=compiled.has_many_squares)
+        _find_a_start(run, model, compiled.has_many_squares)
     if run.is_over:
         return True
     run.method, description = mip.describe(compiled, model)
@@ -139,15 +139,14 @@ def _brief(model: Model) -> float:
     return tuning.BRIEF_SEARCH + tuning.SEARCH_PER_VARIABLE * sum(v.size for v in model.variables)
 
 
-def _find_a_start(run: Run, model: Model, thorough: bool) -> None:
-    if (
-        run.best is None
-        and model.is_convex
-        and _binaries(model) > tuning.SEARCH_FROM_BINARIES
-        and not model.has_own_rows
-    ):
-        with run.settings.meter.at_most(math.inf if thorough else _brief(model)):
-            search.solve(run, model, run.settings.for_helper(), thorough)
+def _find_a_start(run: Run, model: Model, has_many_squares: bool = False) -> None:
+    """The search is thorough where even the linear relaxation is slow: under those, or logic at very many points."""
+    if run.best or not model.is_convex or model.has_own_rows or _binaries(model) <= tuning.SEARCH_FROM_BINARIES:
+        return
+    with_logic = replace(model, requirements=[r for r in model.requirements if r.circuit.gates and not r.is_hard])
+    thorough = has_many_squares or _binaries(with_logic) >= tuning.MUCH_LOGIC
+    with run.settings.meter.at_most(math.inf if thorough else _brief(model)):
+        search.solve(run, model, run.settings.for_helper(), thorough)
 
 
 def _solve_one_form(run: Run, model: Model) -> None:

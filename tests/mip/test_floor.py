@@ -16,7 +16,8 @@ def labels(result):
 
 
 @pytest.mark.parametrize(
-    ("build", "has_steps"), [(lambda: families.centres(n=12, count=2), False), (lambda: families.backup(n=30), True)]
+    ("build", "has_steps"),
+    [(lambda: families.centres(n=12, count=2), False), (lambda: families.agents(n=6, hours=12), True)],
 )
 def test_steps_under_logic_stay_only_where_they_raise_the_bound(build, has_steps, monkeypatch):
     masters, on_highs = [], loop.Loop._on_highs
@@ -37,7 +38,7 @@ def test_a_poor_first_point_costs_no_second_tree():
 
 
 def test_scip_takes_squares_under_logic_and_its_point_at_the_limit_is_kept(monkeypatch):
-    expected, solve = ce.solve(families.holdings(assets=12), "big_m").value, scip.solve
+    expected, solve = ce.solve(families.holdings(assets=25), "big_m").value, scip.solve
 
     def late(form, settings, start):
         answer = solve(form, settings, start)
@@ -45,9 +46,9 @@ def test_scip_takes_squares_under_logic_and_its_point_at_the_limit_is_kept(monke
         return answer
 
     monkeypatch.setattr(scip, "solve", late)
-    result = ce.solve(families.holdings(assets=12), time_limit=1000)
+    result = ce.solve(families.holdings(assets=25), time_limit=1000)
     assert result.value == pytest.approx(expected, rel=2e-4)
-    assert ce.explain(families.holdings(assets=12))["auto"].solver == "SCIP"
+    assert ce.explain(families.holdings(assets=25))["auto"].solver == "SCIP"
 
 
 def test_a_first_integer_design_that_is_hard_to_find_is_left_to_branching(monkeypatch):
@@ -71,3 +72,9 @@ def test_a_variable_level_gets_a_point_before_any_level_that_cannot_be_reached()
     result = ce.solve(cp.Problem(cp.Maximize(share), [ce.EventConstraint(cp.abs(data.expr - x) <= 4.6, data, share)]))
     assert any(step.feasible for step in result.history[:4])
     assert (result.status, result.value) == ("optimal", pytest.approx(10 / 80))
+
+
+def test_under_much_logic_the_start_is_as_good_as_the_search(monkeypatch):
+    monkeypatch.setattr(loop, "solve", lambda *_: None)
+    start, searched = (ce.solve(families.centres(n=300, count=4), method).value for method in ("auto", "search"))
+    assert start == pytest.approx(searched, rel=0.05)
