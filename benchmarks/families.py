@@ -212,3 +212,11 @@ def tardiness(seed=0, jobs=30):
     ends = starts + lengths
     apart = ce.any_of(ends[i] <= starts[j], ends[j] <= starts[i], each=True)
     return least(rng.integers(1, 6, jobs) @ cp.pos(ends - due), ce.EventConstraint(apart))
+
+
+def appointments(seed=0, n=80, patients=8):
+    """The shortest slots such that, on most days, all patients but one wait ten minutes at most."""
+    visit = ce.Samples(np.random.default_rng(seed).lognormal(3, 0.4, (n, patients)))
+    slots, wait = cp.Variable(patients, bounds=[0, 80]), visit.variable(patients + 1, bounds=[0, 300])
+    prompt = ce.EventConstraint(ce.at_least(patients - 1, wait[:, 1:] <= 10), visit, 0.9)
+    return least(cp.sum(slots), wait[:, 1:] >= wait[:, :-1] + visit.expr - slots[None], prompt)

@@ -40,6 +40,7 @@ FAMILIES = {
     "blends()": "uneven weights",
     "agents()": "an integer design under k of n",
     "tardiness()": "sequencing on one machine",
+    "appointments()": "a queue under k of n",
     "grid(10_000, 0.95)": "recourse at many points",
     "grid(1000, 0.95, (5, 19))": "recourse under k of n",
 }

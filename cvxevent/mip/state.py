@@ -32,7 +32,6 @@ class State:
         self.lp: tuple[Master, Answer] | None = None
         self.enforce: Callable[[Solution], bool] = lambda _: False  # The separators that always run.
         self._basis: tuple[Array, Array] | None = None
-        self._value = math.inf
 
     def kept(self, kind: type[Kept]) -> Kept:
         """A plugin's own notes: the one object of this class, made on first use."""
@@ -85,15 +84,15 @@ class State:
         return solution.objective < run.value - tuning.GAP_MARGIN * run.slack and self.enforce(solution)
 
     def adopt_best(self) -> None:
-        """Take the run's best point as the incumbent, if it was found elsewhere."""
-        if -math.inf < self.run.value < self._value:
+        """Start from the run's best point, if it has one."""
+        if math.isfinite(self.run.value):
             pattern, r = self.completion.of_best(), self.relaxation
             found = None if r.projected else self.completion.solve(pattern, always=True)
             self._accept(pattern if found is None else found)
 
     def _accept(self, values: Array) -> None:
         run, r = self.run, self.relaxation
-        self.incumbent, self._value, x = values, run.value, values[: r.base.n]
+        self.incumbent, x = values, values[: r.base.n]
         if r.outer.width:
             reach = run.value - run.bound if math.isfinite(run.bound) else run.size_of(run.value)
             r.outer.touch(x, run.slack / r.base.unit, reach / r.base.unit)

@@ -79,7 +79,6 @@ GAINS = {
     "obbt": (stores, "m"),
     "reweighting": (storage, "value"),
     "diving": (lambda: families.backup(n=30), "value"),
-    "local_search": (blend, "value"),
     "neighbourhood": (blend, "value"),
 }
 

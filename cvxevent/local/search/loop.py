@@ -27,15 +27,14 @@ def solve(run: Run, model: Model, settings: Settings, thorough: bool = True) -> 
         solve_fixed_pattern(run, model, "best pattern, with the integers fixed", run.best.solver)
 
 
-def improve(run: Run, model: Model, settings: Settings, thorough: bool = False) -> None:
+def _improve(run: Run, model: Model, settings: Settings) -> None:
     """Search on from the run's best point."""
     assert run.best is not None
-    settings = replace(settings, verbose=False, limited=True)
     descent = Descent(Restriction(run, model, settings), seed=len(run.journal.history))
     descent.limit = tuning.BRIEF_SOLVES
     restore(run.best.values)
     if found := list(descent.from_here("from the best point")):
-        _from(found, descent, Starts(descent, settings, thorough), thorough)
+        _from(found, descent, Starts(descent, settings, thorough=False), thorough=False)
 
 
 def _search(run: Run, model: Model, settings: Settings, thorough: bool) -> float:
@@ -46,7 +45,7 @@ def _search(run: Run, model: Model, settings: Settings, thorough: bool) -> float
             and not run.is_over
             and max(r.domain.size for r in model.requirements) < tuning.QUANTILE_POINTS[True]
         ):
-            improve(run, model, settings)  # Among so few, single points matter.
+            _improve(run, model, settings)  # Among so few, single points matter.
         return value
     descent = Descent(Restriction(run, model, settings))
     starts = Starts(descent, settings, thorough)

@@ -18,7 +18,7 @@ from cvxevent.mip.master import Master
 from cvxevent.mip.relaxation import Relaxation
 from cvxevent.mip.state import State
 
-PRIORITY, LEAST_WORK = 86, tuning.DEAR
+PRIORITY, LEAST_WORK = 86, tuning.NEIGHBOURHOOD_WORK
 
 
 @dataclass
