@@ -141,4 +141,5 @@ SPREAD = 1.3  # It applies if the relaxation gives up some of so many budgets' w
 NEIGHBOURHOOD_WORK = 30_000  # With less, a neighbourhood only delays a proof.
 RINS, NEAR = LEAN | NO_HEURISTICS | {"mip_max_nodes": 200}, LEAN | FEW_CUTS | {"mip_max_nodes": 50}
 NEIGHBOURS, PER_CHAIN = 60, 3  # The second one's first size, at least and for each mixing set.
+EARLY_CALLS = 2  # Of the neighbourhood, before branching.
 UNDECIDED = 0.2  # A relaxed binary within this of a half is free in it.

@@ -210,6 +210,7 @@ class Loop:
         def follow(nodes: int, bound: float) -> bool:
             nonlocal is_stale, counted
             self.scheduler.count_branching((nodes - counted) * tuning.NODE_ITERATIONS * weight_of(form.matrix))
+            state.nodes += nodes - counted
             counted = nodes
             is_far = not run.value - form.unit * (bound + form.constant) < tuning.NEARLY_DONE * (
                 run.value - first_bound
@@ -230,9 +231,8 @@ class Loop:
         return highs.solve(confirm=run.best is None), is_stale
 
     def _options(self) -> dict[str, Any]:
-        """HiGHS's heuristics pay on logic and on the user's integers. On the rest, the plugins find better points."""
         r, has_point = self._state.relaxation, self._run.best is not None
         options = tuning.BRANCHING | {"mip_heuristic_run_feasibility_jump": not has_point}
-        if r.projected or not (r.base.is_mixed_integer or r.has_logic):
+        if not r.suits_own_heuristics:
             return options | tuning.FEW_CUTS | (tuning.NO_HEURISTICS if has_point else {})
         return options | {"mip_detect_symmetry": r.base.is_mixed_integer}

@@ -223,6 +223,11 @@ class Relaxation:
         return any(event.circuit.gates for event in self.events)
 
     @property
+    def suits_own_heuristics(self) -> bool:
+        """Whether a solver's heuristics find good points: on logic and on the user's integers, if no cut is to come."""
+        return (self.has_logic or self.base.is_mixed_integer) and not self.projected
+
+    @property
     def projected(self) -> list[tuple[Event, Subproblems]]:
         return [(e, e.compiled.subproblems) for e in self.events if e.compiled.subproblems and e.compiled.is_projected]
 

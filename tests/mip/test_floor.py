@@ -9,6 +9,7 @@ from benchmarks import families
 from cvxevent import tuning
 from cvxevent.backends.convex import scip
 from cvxevent.mip import completion, loop
+from cvxevent.mip.heuristics import neighbourhood
 
 
 def labels(result):
@@ -78,3 +79,19 @@ def test_under_much_logic_the_start_is_as_good_as_the_search(monkeypatch):
     monkeypatch.setattr(loop, "solve", lambda *_: None)
     start, searched = (ce.solve(families.centres(n=300, count=4), method).value for method in ("auto", "search"))
     assert start == pytest.approx(searched, rel=0.05)
+
+
+def test_scip_stopping_just_short_of_the_limit_ends_the_solve(monkeypatch):
+    set_options = scip._set_options
+    monkeypatch.setattr(scip, "_set_options", lambda *args: set_options(*args[:-1], 1e-3))
+    result = ce.solve(families.holdings(), time_limit=1000)
+    assert result.message.startswith("Stopped at the time limit") and "could not close" not in result.message
+
+
+def test_the_neighbourhood_soon_makes_way_for_branching_on_logic(monkeypatch):
+    monkeypatch.setattr(tuning, "WORK_PER_BINARY", 3e4)
+    monkeypatch.setattr(tuning, "MOST_GRANTED", 1e8)
+    monkeypatch.setattr(tuning, "EARLY_CALLS", 1)
+    monkeypatch.setattr(loop.Loop, "_branch", lambda self: self._run.clock.interrupt())
+    monkeypatch.setattr(neighbourhood, "_near", lambda *_: None)
+    assert labels(ce.solve(families.tardiness(jobs=12))).count("neighbourhood") == 1

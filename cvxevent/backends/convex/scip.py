@@ -84,7 +84,8 @@ def solve(
             run_aside(model.optimizeNogil, settings.clock, model.interruptSolve)
     except Exception as error:  # PySCIPOpt raises the bare class.
         return Answer("failed", str(error))
-    detail = model.getStatus()
+    if (detail := model.getStatus()) == "timelimit" and not settings.options:
+        clock.run_out()
     status = _STATUSES.get(detail, "stopped" if model.getNSols() else "failed")
     if status in ("infeasible", "unbounded"):
         return Answer(status, detail)

@@ -26,16 +26,21 @@ class _Size:
     """It grows while the incumbent is the best in its neighbourhood."""
 
     count: int = 0
+    calls: int = 0
 
 
 def applies(state: State) -> bool:
-    return state.incumbent is not None and state.lp is not None
+    """From a rough point a solver's own heuristics come further in the same time, so it soon waits for branching."""
+    is_early = state.relaxation.suits_own_heuristics and not (state.nodes or state.settings.limited)
+    waits = is_early and state.kept(_Size).calls >= tuning.EARLY_CALLS
+    return state.incumbent is not None and state.lp is not None and not waits
 
 
 def run(state: State) -> None:
     assert state.incumbent is not None
     run, r, size, master = state.run, state.relaxation, state.kept(_Size), state.master()
     values, value = r.filled(state.incumbent), run.value
+    size.calls += 1
     size.count = size.count or max(tuning.NEIGHBOURS, tuning.PER_CHAIN * len(master.chains))
     has_choices = r.base.is_mixed_integer or r.has_logic
     best = _rins(state, master, values) if has_choices else _rens(state, master, size.count)
