@@ -9,7 +9,7 @@ from benchmarks.apart import learn_models_of, mean_time, measure, outcome
 from benchmarks.kinds import FAMILIES, LARGE
 from benchmarks.timing import row, table
 
-LIMIT = 15
+LIMIT = 12
 # These bring the model's own rows into the master, so without one the solve falls back to plain big-M.
 NEEDED = {"benders", "big_m_rows", "mixing", "outer_approximation", "scenarios"}
 
