@@ -46,11 +46,10 @@ def clean_array(data: Any, what: str) -> Array:
         where = np.unravel_index(np.argmax(bad), bad.shape)
         entry = raw[where]
         shown = f"the text {entry!r}" if isinstance(entry, str) else str(entry).replace("nan", "NaN")
+        hint = ' For "no limit", write a huge number such as 1e30.' if np.isinf(values[where]) else ""
         raise BadValue(
             f"{what} has {shown}{_position(where, data)}, where a finite number is needed "
-            f"(bad entries: {bad.sum()}). Drop those rows, or fill or convert the values."
-            + ' For "no limit", write a huge number such as 1e30.'
-            * bool(np.isinf(values[where]))
+            f"(bad entries: {bad.sum()}). Drop those rows, or fill or convert the values.{hint}"
         )
     return values
 

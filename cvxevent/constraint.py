@@ -206,9 +206,9 @@ def _levels(alpha: Any, columns: tuple[int, ...] | None, domain: Domain) -> floa
             f"alpha has the shape {levels.shape}, but the event has columns of the shape {columns or (1,)}. Give one "
             "level, or one per column. Logic keeps its columns only with each=True, as in ce.any_of(a, b, each=True)."
         )
-    return (
-        flat(levels) if isinstance(levels, cp.Expression) else in_column_order(levels.ravel(order="F"), alpha, domain)
-    )
+    if isinstance(levels, cp.Expression):
+        return flat(levels)
+    return in_column_order(levels.ravel(order="F"), alpha, domain)
 
 
 def requirement_of(constraint: EventConstraint) -> Requirement:

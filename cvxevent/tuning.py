@@ -54,7 +54,6 @@ CERTIFYING_SECONDS = 10.0  # The judge's own branching, or as long again as the 
 PROBE = 1.0  # The look for a nearly feasible point after a proof of infeasibility, likewise.
 DETAILS_SECONDS, DIAGNOSIS_SHARE = 3.0, 0.5  # A diagnosis's entries or amounts, and one of its solves.
 RERUN_SECONDS = 10.0  # To serve as much of a product as one table of new samples allows.
-PACE, PACED_ROWS = (3e-7, 1.5e-6), 20_000  # The least per nonzero of a linear form and any other, from so many rows.
 
 # The options of HiGHS. A loop's rows gain little from its strong branching, and a good point makes its heuristics idle.
 LEAN: dict[str, Any] = {

@@ -64,15 +64,8 @@ class Report(Mapping[str, Entry]):
         def cells(name: str, e: Entry) -> tuple[str, ...]:
             sizes = ("-" if n is None else f"{n:,}" for n in (e.n_variables, e.n_integers, e.n_constraints))
             dcp = "-" if e.problem_class is None else "yes" if e.is_dcp else "no"
-            return (
-                name,
-                "yes" if e.applicable else "no",
-                dcp,
-                e.problem_class or "-",
-                *sizes,
-                e.guarantee,
-                e.solver or "-",
-            )
+            applies = "yes" if e.applicable else "no"
+            return name, applies, dcp, e.problem_class or "-", *sizes, e.guarantee, e.solver or "-"
 
         return [self._HEADER, *(cells(name, entry) for name, entry in self.items())]
 
@@ -81,9 +74,8 @@ class Report(Mapping[str, Entry]):
         for name, entry in self.items():
             if entry.reason:
                 by_reason.setdefault(entry.reason, []).append(name)
-        return [f"{', '.join(names)}: {reason}" for reason, names in by_reason.items()] + [self._m_cause] * bool(
-            self._m_cause
-        )
+        notes = [f"{', '.join(names)}: {reason}" for reason, names in by_reason.items()]
+        return [*notes, self._m_cause] if self._m_cause else notes
 
     def __repr__(self) -> str:
         table = self._table()
@@ -156,20 +148,10 @@ def _with_radius(model: Model, entries: dict[str, Entry]) -> dict[str, Entry]:
 
 
 def _describe(plain: cp.Problem, guarantee: str, why_not_dcp: str | None, indicators: bool = False) -> Entry:
-    variables = plain.variables()
-    sizes = (
-        sum(v.size for v in variables),
-        sum(int(integer_mask(v).sum()) for v in variables),
-        sum(c.size for c in plain.constraints),
-    )
-    entry = Entry(
-        True,
-        guarantee,
-        plain.is_dcp(),
-        problem_class(plain),
-        *sizes,
-        reason="" if plain.is_dcp() else f"{why_not_dcp}.",
-    )
+    variables, is_dcp = plain.variables(), plain.is_dcp()
+    integers, rows = sum(int(integer_mask(v).sum()) for v in variables), sum(c.size for c in plain.constraints)
+    sizes, reason = (sum(v.size for v in variables), integers, rows), "" if is_dcp else f"{why_not_dcp}."
+    entry = Entry(True, guarantee, is_dcp, problem_class(plain), *sizes, reason=reason)
     try:
         return replace(entry, solver=choose_solver(plain, None, indicators))
     except EventError as error:
@@ -206,42 +188,31 @@ def _routed(model: Model, entries: dict[str, Entry]) -> dict[str, Entry]:
     exact = entries["indicator" if entries["indicator"].applicable and not entries["big_m"].applicable else "big_m"]
     if (inner := for_the_engine(run, model)) is not None:
         compiled = mip.compiled_of(run, inner)
-        solver, linear = mip.solver_for(compiled, inner, run.settings), compiled.form.is_linear
-        exact = Entry(
-            True, EXACT, True, "MILP" if linear else "MICP", solver=solver, reason=mip.describe(compiled, inner)[1]
-        )
+        solver, kind = mip.solver_for(compiled, run.settings), "MILP" if compiled.form.is_linear else "MICP"
+        exact = Entry(True, EXACT, True, kind, solver=solver, reason=mip.describe(compiled, inner)[1])
         if not entries["big_m"].applicable:
             otherwise = 'runs "indicator"' if entries["indicator"].applicable else "proves nothing"
             exact = replace(exact, reason=f"{exact.reason} If even a good point gives a row no M, it {otherwise}.")
-    else:
-        exact = replace(
-            exact, reason=exact.reason or 'runs "big_m", which has rows for variable levels, counts and runs.'
-        )
+    elif not exact.reason:
+        exact = replace(exact, reason='runs "big_m", which has rows for variable levels, counts and runs.')
     if (chosen := route(run, model)) == "exact":
         return {"decompose": exact, "auto": exact}
     name = "hard" if chosen == "hard" else "search"
     cause = "" if model.is_convex else f", since {model.nonconvexity}"
     bound = " SCIP then looks for a global bound." * (not model.is_convex and spatial.applies(run, model))
     guarantee = EXACT if chosen == "hard" and model.is_convex else entries[name].guarantee
-    return {
-        "decompose": exact,
-        "auto": replace(entries[name], guarantee=guarantee, reason=f'runs "{name}"{cause}.{bound}'),
-    }
+    chosen_entry = replace(entries[name], guarantee=guarantee, reason=f'runs "{name}"{cause}.{bound}')
+    return {"decompose": exact, "auto": chosen_entry}
 
 
 def _largest_m(model: Model) -> tuple[float | None, str]:
+    blocks = [block for requirement in model.requirements for block in requirement.circuit.blocks]
     try:
-        box = model.box
-        sized = [
-            (float(interval(block.expr, box)[1].max()), block) for r in model.requirements for block in r.circuit.blocks
-        ]
+        sized = [(max(float(interval(block.expr, model.box)[1].max()), 0.0), block) for block in blocks]
     except EventError:  # A Parameter has no value yet.
-        return None, ""
+        sized = []
     if not sized:
         return None, ""
     m, block = max(sized, key=lambda pair: pair[0])
-    because = "; ".join(causes(block.expr, box)[:4])
-    return (
-        max(m, 0.0),
-        f"Largest M: {max(m, 0.0):g}, for `{show(block.piece.atom.source)}`{f' ({because})' if because else ''}.",
-    )
+    because = "; ".join(causes(block.expr, model.box)[:4])
+    return m, f"Largest M: {m:g}, for `{show(block.piece.atom.source)}`{f' ({because})' if because else ''}."

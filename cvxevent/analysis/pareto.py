@@ -17,7 +17,7 @@ from cvxevent.certify.run import Run
 from cvxevent.constraint import EventConstraint
 from cvxevent.errors import BadValue, MissingExtra
 from cvxevent.methods import EXACT, GUARANTEES
-from cvxevent.result import Result, Status
+from cvxevent.result import Result
 from cvxevent.solving import execute, methods_of, prepared, settings_of
 
 # A result, and the values of the model's variables in order.
@@ -162,18 +162,13 @@ def _monotone(attempts: Iterator[_Solved | BaseException], sign: float) -> Itera
             yield (Result("no_solution", None, None, None, "", None, 0.0, (), f"The solve failed: {attempt}"), None)
             continue
         result, point = attempt
-        if (
-            best is not None
-            and (value := best[0].value) is not None
-            and (result.value is None or sign * value < sign * result.value)
-        ):
+        value = best and best[0].value
+        if best and value is not None and (result.value is None or sign * value < sign * result.value):
             bound = None if result.bound is None else sign * min(sign * result.bound, sign * value)
-            gap = None if bound is None or value == 0 else abs(1 - bound / value)
-            status: Status = "optimal" if result.status == "optimal" else "feasible"
-            result = replace(
-                result, status=status, value=value, bound=bound, gap=result.gap if status == "optimal" else gap
-            )
-            point = best[1]
+            result, point = replace(result, value=value, bound=bound), best[1]
+            if result.status != "optimal":
+                gap = None if bound is None or value == 0 else abs(1 - bound / value)
+                result = replace(result, status="feasible", gap=gap)
         if point is not None:
             best = result, point
         yield result, point

@@ -42,5 +42,5 @@ def solve_linear(variables: Sequence[cp.Variable], rows: Sequence[cp.Expression]
         return False
     x[free] = factors.solve(-(offset + matrix @ x) / largest)
     for variable in variables:
-        variable.save_value(x[layout.span(variable)].reshape(variable.shape, order="F"))
+        variable.save_value(layout.value_of(variable, x))
     return True

@@ -98,13 +98,12 @@ def open_program(task: Task, settings: Settings, *, repeated: bool = False) -> P
     if not local and should_be_lazy(task.switched) and (task.fixed or not is_integer_problem(problem)):
         source = compile_convex(without_switched(task), kind in ("LP", "MILP"))
         return LazyProgram(source, task.switched, solver, settings, compiled=False)
-    shrinks = repeated and (
-        solver == "IPOPT" or (solver == "CLARABEL" and kind in ("LP", "QP") and not settings.options)
-    )
-    if (shrinks or local) and (
-        program := _open_on_casadi(task, solver if local else None, settings, repeated, shrinks)
-    ):
-        return program
+    is_quadratic = solver == "CLARABEL" and kind in ("LP", "QP") and not settings.options
+    shrinks = repeated and (solver == "IPOPT" or is_quadratic)
+    if shrinks or local:
+        program = _open_on_casadi(task, solver if local else None, settings, repeated, shrinks)
+        if program is not None:
+            return program
     source = compile_convex(task, kind in ("LP", "MILP"))
     if task.switched and solver in (None, "HIGHS") and source.form.is_linear and not source.form.is_mixed_integer:
         return LazyProgram(source, task.switched, solver, settings, compiled=True)

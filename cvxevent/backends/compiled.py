@@ -63,14 +63,10 @@ class Compiled:
         self.n_switched = sum(e.size for e in switched)
         self.sources = [source for source, _, _ in rows]
         self._starts = np.cumsum([0] + [h.size for _, h, _ in rows])
-        equal = np.repeat(
-            [is_equality for _, _, is_equality in rows] + [False], [*np.diff(self._starts), self.n_switched]
-        )
+        equal = np.repeat([row[2] for row in rows] + [False], [*np.diff(self._starts), self.n_switched])
         self._check_numbers(matrix, offset)
-        lo, hi = np.where(equal, -offset, -np.inf), -offset
-        self._bound_rows = BoundRows(
-            matrix, (lo, hi), 0 if keep_rows else self._starts[-1], self.lb, self.ub, self.integer
-        )
+        lo, hi, count = np.where(equal, -offset, -np.inf), -offset, 0 if keep_rows else self._starts[-1]
+        self._bound_rows = BoundRows(matrix, (lo, hi), count, self.lb, self.ub, self.integer)
         self._kept = self._bound_rows.kept
         self.matrix, self.lo, self.hi = matrix[self._kept], lo[self._kept], hi[self._kept]
         self.n_fixed = len(self._kept) - self.n_switched
@@ -129,7 +125,7 @@ class Compiled:
         """Give the variables the values x, rounded and clipped to their bounds."""
         x = np.clip(np.where(self.integer, np.round(x), x), self.lb, self.ub) + 0.0
         for variable in self.variables:
-            variable.save_value(x[self.layout.span(variable)].reshape(variable.shape, order="F"))
+            variable.save_value(self.layout.value_of(variable, x))
 
     def duals(self, of_rows: Array, of_bounds: Array) -> dict[int, Array]:
         """Each constraint's multipliers, from those of the rows and bounds (positive at an upper limit)."""

@@ -64,10 +64,9 @@ def interval(expr: cp.Expression, box: Box) -> Range:
 def linear_range(matrix: Any, lo: Array, hi: Array) -> Range:
     """Bounds on matrix @ x, in which a zero coefficient silences an infinite bound."""
     if not sp.issparse(matrix) and matrix.size > _CHUNK and len(matrix) > 1:  # Two copies of it may not fit in memory.
-        parts = [
-            linear_range(part, lo, hi) for part in np.array_split(matrix, min(len(matrix), 1 + matrix.size // _CHUNK))
-        ]
-        return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
+        parts = np.array_split(matrix, min(len(matrix), 1 + matrix.size // _CHUNK))
+        least, most = zip(*(linear_range(part, lo, hi) for part in parts), strict=True)
+        return np.concatenate(least), np.concatenate(most)
     if sp.issparse(matrix):
         matrix = sp.csr_array(matrix)
         plus, minus = (sp.csr_array((f(matrix.data, 0), matrix.indices, matrix.indptr), matrix.shape) for f in _PARTS)
@@ -90,9 +89,8 @@ def _times(a: Range, b: Range) -> Range:
 
 def _reciprocal(a: Range) -> Range:
     lo, hi = a
-    return np.where((lo >= 0) | (hi < 0), 1 / np.where(hi == 0, -0.0, hi), -np.inf), np.where(
-        (lo > 0) | (hi <= 0), 1 / np.where(lo == 0, 0.0, lo), np.inf
-    )
+    least = np.where((lo >= 0) | (hi < 0), 1 / np.where(hi == 0, -0.0, hi), -np.inf)
+    return least, np.where((lo > 0) | (hi <= 0), 1 / np.where(lo == 0, 0.0, lo), np.inf)
 
 
 def magnitude(a: Range) -> Range:

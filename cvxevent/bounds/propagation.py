@@ -27,16 +27,13 @@ def implied_box(constraints: Sequence[cp.Constraint]) -> Box:
     layout = Layout(list(lowering.terms.values()))
     matrix, offset = layout.stack(forms)
     curved = [term for term in layout.terms if not isinstance(term, cp.Variable)]
-    inner = [
-        (term, *layout.stack([lowering.lower(term.args[0])]))
-        for term in curved
-        if term.args and not takes_complex(term)
-    ]
+    real_atoms = (term for term in curved if term.args and not takes_complex(term))
+    inner = [(term, *layout.stack([lowering.lower(term.args[0])])) for term in real_atoms]
     lo, hi = np.full(layout.size, -np.inf), np.full(layout.size, np.inf)
 
     def box() -> Box:
         variables = (term for term in layout.terms if isinstance(term, cp.Variable))
-        return {id(v): (_entries(lo, layout, v), _entries(hi, layout, v)) for v in variables}
+        return {id(v): (layout.value_of(v, lo), layout.value_of(v, hi)) for v in variables}
 
     def enclose(terms: Sequence[cp.Expression], current: Box) -> None:
         for term in terms:
@@ -60,10 +57,6 @@ def implied_box(constraints: Sequence[cp.Constraint]) -> Box:
         if count + 1 >= _ROUNDS and finite == before:
             break
     return box()
-
-
-def _entries(values: Array, layout: Layout, variable: cp.Variable) -> Array:
-    return values[layout.span(variable)].reshape(variable.shape, order="F")
 
 
 def tighten(matrix: sp.csr_array, limit: Array, lo: Array, hi: Array) -> None:

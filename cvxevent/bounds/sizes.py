@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxevent.arrays import Array
+from cvxevent.arrays import Array, joined
 from cvxevent.bounds.intervals import NORMS, Box
 from cvxevent.bounds.propagation import implied_box
 from cvxevent.expressions.leaves import axis_of, declared_bounds, integer_mask
@@ -55,6 +55,10 @@ class Sizes:
         partial: bool = False,
     ) -> None:
         self._constraints, self._rest = constraints, (rows, objective, lengths, partial)
+        self._lowering = Lowering()
+        # By id(), so each entry keeps its expression alive.
+        self._samples: dict[int, tuple[cp.Expression, Linear]] = {}
+        self._units: dict[int, tuple[cp.Expression, Array]] = {}
 
     @cached_property
     def _table(self) -> list[tuple[cp.Expression, Array, Array, Array]]:
@@ -79,7 +83,7 @@ class Sizes:
         if sum(part.nnz for form in forms for part in form.parts.values()) > _HUGE:
             lowering.forget()
         matrix, offset = layout.stack(forms)
-        data = -np.concatenate([np.zeros(0)] + [_cleaned(form.offset) for form in forms])
+        data = -joined(_cleaned(form.offset) for form in forms)
         del forms  # These arrays set the peak memory of a large solve.
         lo, hi, integer, groups, pooled = _columns(layout, lengths)
         equal = np.repeat([is_equality for _, is_equality in fixed], [h.size for h, _ in fixed]).astype(bool)
@@ -104,10 +108,6 @@ class Sizes:
         sizes = np.where(pooled | np.isnan(positive(sizes)), typical, sizes)
         return [(term, *(a[layout.span(term)] for a in (sizes, lo, hi))) for term in layout.terms]
 
-    @cached_property
-    def _lowering(self) -> Lowering:
-        return Lowering()
-
     def _lowered(self, expr: cp.Expression) -> Linear:
         """A table's rows; if it is huge, only those of some evenly spread points."""
         if id(expr) not in self._samples:
@@ -118,10 +118,6 @@ class Sizes:
                 self._lowering.terms.update(rows.terms)
             self._samples[id(expr)] = expr, form or self._lowering.lower(expr)
         return self._samples[id(expr)][1]
-
-    @cached_property
-    def _samples(self) -> dict[int, tuple[cp.Expression, Linear]]:
-        return {}
 
     @cached_property
     def by_id(self) -> dict[int, Array]:
@@ -142,7 +138,7 @@ class Sizes:
         return self.box | implied_box(self._constraints)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"_table": self._table, "_constraints": self._constraints}  # The rest is keyed by id().
+        return vars(Sizes([], self._constraints)) | {"_table": self._table}  # The rest is keyed by id().
 
     def of_variable(self, variable: cp.Variable) -> Array:
         return self.by_id.get(id(variable), np.ones(variable.size)).reshape(variable.shape, order="F")
@@ -155,12 +151,8 @@ class Sizes:
         form = self._lowered(expr) if sampled else self._lowering.lower(expr)
         layout = Layout([self._lowering.terms[key] for key in form.parts])
         matrix, constant = layout.stack([form])
-        sizes, whole = np.full(layout.size, np.nan), np.zeros(layout.size, dtype=bool)
-        for term in layout.terms:
-            sizes[layout.span(term)] = self.by_id.get(id(term), np.nan)
-            if isinstance(term, cp.Variable):
-                whole[layout.span(term)] = integer_mask(term).ravel(order="F")
-        sizes = np.where(np.isnan(sizes), 1.0, sizes)
+        sizes = joined(self.by_id.get(id(term), np.ones(term.size)) for term in layout.terms)
+        sizes, whole = np.where(np.isnan(sizes), 1.0, sizes), joined(map(integer_mask, layout.terms)) > 0
         return matrix, constant, np.abs(matrix.data) * sizes[matrix.indices], whole[matrix.indices]
 
     def unit(self, expr: cp.Expression) -> Array:
@@ -168,10 +160,6 @@ class Sizes:
         if id(expr) not in self._units:
             self._units[id(expr)] = expr, self._unit(expr)
         return self._units[id(expr)][1]
-
-    @cached_property
-    def _units(self) -> dict[int, tuple[cp.Expression, Array]]:
-        return {}
 
     def _unit(self, expr: cp.Expression) -> Array:
         matrix, constant, terms, whole = self.terms(expr, sampled=True)

@@ -54,13 +54,11 @@ def hear(run: Run, found: Attempt, take: Take | None = None, ceiling: float = ma
     if (claimed := _solvers_bound(run, found)) is None:
         return False
     if outgrown(found) is not None:
-        run.journal.doubt = (
-            "The solver's bound was not taken: a variable is far larger than the scale at which it was solved."
-        )
+        run.distrust("a variable is far larger than the scale at which it was solved")
         return False
     # A solver that stopped at the limit has left no time for this, and its bound is worth a moment more.
     if claimed < math.inf and find_ray(found.scaled.original, replace(run.settings, clock=run.clock.with_grace())):
-        run.journal.doubt = "The solver's bound was not taken: the problem may be unbounded."
+        run.distrust("the problem may be unbounded")
         return False
     bound = min(claimed, ceiling)
     return not (bound >= run.cutoff and _is_refuted(run, found, bound, take)) and run.admit(bound)
@@ -70,7 +68,7 @@ def _solvers_bound(run: Run, found: Attempt) -> float | None:
     """None if the form is beyond what the solver's tolerances resolve."""
     form, answer = found.form, found.answer
     if reason := doubt(form, run.value, run.slack / 10):
-        run.journal.doubt = f"The solver's bound was not taken: {reason}."
+        run.distrust(reason)
         return None
     return math.inf if answer.bound is None else form.unit * (answer.bound + form.constant)
 
@@ -97,10 +95,8 @@ def _is_refuted(run: Run, found: Attempt, bound: float, take: Take | None) -> bo
     form = found.scaled.original
     if take and (wide := at_wider_scale(found, replace(run.settings, limited=True))) and wide.answer.has_point:
         take(wide)
-    nodes = min(
-        tuning.REFUTING_NODES[form.is_linear or bool(len(form.indicators))],
-        tuning.REFUTING_WORK // (form.matrix.nnz + form.n),
-    )
+    are_cheap = form.is_linear or bool(len(form.indicators))
+    nodes = min(tuning.REFUTING_NODES[are_cheap], tuning.REFUTING_WORK // (form.matrix.nnz + form.n))
     if nodes < 2 or run.refutes(bound):
         return run.refutes(bound)
     cutoff = min(bound, run.value) - run.slack / 2

@@ -105,9 +105,8 @@ class Model:
         """With the limits on its events' rows that a proof needs. With no `reading`, as it is."""
         if reading is None:
             return self
-        return replace(
-            self, requirements=[r.under(r.circuit.tolerances.for_bounds(reading)) for r in self.requirements]
-        )
+        requirements = [r.under(r.circuit.tolerances.for_bounds(reading)) for r in self.requirements]
+        return replace(self, requirements=requirements)
 
     @property
     def has_variable_level(self) -> bool:

@@ -21,23 +21,15 @@ def result_of(run: Run) -> Result:
     if not run.is_proved:
         notes.append(run.journal.doubt)
     if run.clock.expired and not run.is_proved:
-        notes.insert(
-            0, "Interrupted." if run.clock.interrupted else f"Stopped at the time limit of {run.clock.limit:g} s."
-        )
+        ending = "Interrupted." if run.clock.interrupted else f"Stopped at the time limit of {run.clock.limit:g} s."
+        notes.insert(0, ending)
     if overrun := run.clock.overrun:
         notes.append(f"A step that cannot be interrupted ran {overrun:.1f} s past the time limit.")
     has_bound = gap is not None or (status == "no_solution" and math.isfinite(run.bound))
-    return Result(
-        status,
-        None if status == "no_solution" else sign * run.value + 0.0,
-        sign * min(run.bound, run.value) + 0.0 if has_bound else None,
-        gap,
-        run.method,
-        (run.best and run.best.solver) or run.solver,
-        run.clock.elapsed,
-        tuple(run.journal.history),
-        " ".join(filter(None, notes)),
-    )
+    value = None if status == "no_solution" else sign * run.value + 0.0
+    bound = sign * min(run.bound, run.value) + 0.0 if has_bound else None
+    solver, message = (run.best and run.best.solver) or run.solver, " ".join(filter(None, notes))
+    return Result(status, value, bound, gap, run.method, solver, run.clock.elapsed, tuple(run.journal.history), message)
 
 
 def _advice(run: Run) -> list[str]:

@@ -48,6 +48,9 @@ class Run:
         if text and text not in self.journal.notes:
             self.journal.notes.append(text)
 
+    def distrust(self, reason: str) -> None:
+        self.journal.doubt = f"The solver's bound was not taken: {reason}."
+
     @contextmanager
     def apart(self) -> Iterator[None]:
         """For work on another model, which must neither read nor leave anything in the memory."""

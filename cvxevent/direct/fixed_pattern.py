@@ -39,11 +39,8 @@ def solve_fixed_pattern(
     aim = run.check.objective_now()
     tables = tables or [r.pattern(r.circuit.violations()) for r in model.requirements]
     patterns = list(zip(model.requirements, tables, strict=True))
-    caps = [
-        r.alpha <= r.weight_of(r.circuit.by_root(1.0 * ~enforced) <= 0)
-        for r, enforced in patterns
-        if r.has_variable_level
-    ]
+    varying = [(r, r.circuit.by_root(1.0 * ~enforced) <= 0) for r, enforced in patterns if r.has_variable_level]
+    caps = [r.alpha <= r.weight_of(holds) for r, holds in varying]
     rows = [
         (block, enforced[:, block.span])
         for requirement, enforced in patterns
@@ -51,9 +48,7 @@ def solve_fixed_pattern(
         if enforced[:, block.span].any() and not block.piece.atom.is_constant
     ]
     task = _with_integers_fixed(replace(model, constraints=[*model.constraints, *caps]), rows)
-    if not task.variables:
-        return False
-    if (clock := run.clock.with_grace()).expired:
+    if not task.variables or (clock := run.clock.with_grace()).expired:
         return False
     settings = replace(run.settings.for_helper(), clock=clock, strict=model.has_negations)
     program, feasible = open_program(task, settings), False

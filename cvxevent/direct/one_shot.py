@@ -4,12 +4,10 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-import cvxpy as cp
 import numpy as np
 
-from cvxevent import tuning
-from cvxevent.arrays import Array
-from cvxevent.backends.base import Clock, Outcome, Program, Settings, Task, is_integer_problem
+from cvxevent.arrays import Array, joined
+from cvxevent.backends.base import Outcome, Program, Settings, is_integer_problem
 from cvxevent.backends.choice import LOCAL_SOLVERS, open_program
 from cvxevent.backends.convex.attempts import Attempt
 from cvxevent.backends.convex.lazy import should_be_lazy
@@ -25,8 +23,6 @@ from cvxevent.direct.fixed_pattern import solve_fixed_pattern
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.deadline import as_far_as_time_allows
 from cvxevent.expressions.leaves import fill_unset, is_integer
-from cvxevent.expressions.rows import Rows
-from cvxevent.expressions.trees import as_rows
 from cvxevent.methods import EXACT, GUARANTEES, Method
 from cvxevent.reformulations import build_form, merge
 from cvxevent.reformulations.base import Context
@@ -41,13 +37,7 @@ def solve_forms(run: Run, model: Model, methods: Sequence[Method], settings: Set
         return found
     if found := parametric.solve(run, model, methods, settings, label):
         return found
-    # The hull lowers every row while it is being built.
-    lowered = [e for r, m in zip(model.requirements, methods, strict=True) if m.name == "hull" for e in r.circuit.exprs]
-    if entries := _too_many_entries(lowered, model.task(), settings.clock):
-        return _not_begun(run, label, entries)
     forms = _Forms(run, model, methods, label)
-    if entries := forms.too_many_entries(settings.clock):
-        return _not_begun(run, label, entries)
     program = forms.open(settings)
     larger = program.larger_sizes() if isinstance(program, ConvexProgram) else {}
     # A relaxation also runs out to bounds that are merely loose, so the form's own point must bear the sizes out.
@@ -60,21 +50,6 @@ def solve_forms(run: Run, model: Model, methods: Sequence[Method], settings: Set
     outcome = forms.solve(program, settings)
     if not forms.has_point and not run.is_over and outcome.status != "infeasible":
         forms.try_apex(settings)
-    return outcome
-
-
-def _too_many_entries(rows: Sequence[cp.Expression], task: Task, clock: Clock) -> float:
-    """About how many nonzeros the rows have, if they are hopeless in the time left: CVXPY's compilation and a
-    solver's first factorisation cannot be interrupted. Otherwise 0."""
-    if math.isinf(clock.limit) or sum(row.size for row in rows) < tuning.PACED_ROWS:
-        return 0.0
-    entries = sum(Rows(row).entries() for row in rows if row.size > tuning.PACED_ROWS / 100)
-    return entries if entries * tuning.PACE[not task.as_problem().is_lp()] > clock.with_grace().remaining else 0.0
-
-
-def _not_begun(run: Run, label: str, entries: float) -> Outcome:
-    detail = f'its {entries:,.0f} nonzeros need more than the time limit; "auto" carries only the rows that matter'
-    run.offer(label, outcome := Outcome("failed", detail=detail), None)
     return outcome
 
 
@@ -100,19 +75,16 @@ class _Forms:
         task = model.task(self._form.constraints)
         indicators, sizes = self._form.indicators + (context.indicators or []), {**task.sizes, **context.larger}
         self._task = replace(task, indicators=indicators, needs_indicators=bool(self._form.indicators), sizes=sizes)
-        self._upper, self._larger = None, context.larger
+        self._upper: Array | None = None
+        self._larger = context.larger
         self.borne_out: dict[int, Array] = {}
         is_hard = all(m.name == "hard" and r.circuit.is_conjunction and not r.has_variable_level for r, m in pairs)
         if is_hard and model.is_convex and not model.has_integers and should_be_lazy(model.rows):
             self._task = model.task(switched=model.rows)
-            self._upper = np.concatenate(
-                [np.tile(np.where(r.weights > 0, 0.0, np.inf), r.circuit.n_rows) for r in model.requirements]
-            )
+            limits = (np.tile(np.where(r.weights > 0, 0.0, np.inf), r.circuit.n_rows) for r in model.requirements)
+            self._upper = joined(limits)
         self._is_posed_for_bounds = any(r.circuit.tolerances.are_for_bounds for r in model.requirements)
         run.note(self._form.note)
-
-    def too_many_entries(self, clock: Clock) -> float:
-        return _too_many_entries([h[0] for c in self._task.constraints if (h := as_rows(c))], self._task, clock)
 
     def _strict(self, settings: Settings) -> Settings:
         """Under negation, the strip between a true row and a false one is as thin as a solver's usual tolerance."""
@@ -191,19 +163,16 @@ class _Forms:
 
     def _with_logic_apart(self) -> Model:
         """The model in which only the logical forms are still events."""
-        logical: list[Requirement] = [
-            r.at(1.0) if m.name == "hard" else r for r, m, _ in self._parts if is_logical(r, m)
-        ]
+        logical = [r.at(1.0) if m.name == "hard" else r for r, m, _ in self._parts if is_logical(r, m)]
         caps = [r.alpha <= 1 for r, method, _ in self._parts if method.name == "hard" and r.has_variable_level]
         others = [c for r, method, form in self._parts if not is_logical(r, method) for c in form.constraints]
         return replace(self._model, constraints=[*self._model.constraints, *others, *caps], requirements=logical)
 
     def try_apex(self, settings: Settings) -> None:
         """Cone solvers lose accuracy when a Bernstein or Chebyshev form has its best t at 0. Solve that case."""
-        conic = [method.name in ("bernstein", "chebyshev") for _, method, _ in self._parts]
-        if any(conic):
-            rows = [
-                never_violated(r) if apex else f.constraints for (r, _, f), apex in zip(self._parts, conic, strict=True)
-            ]
-            program = open_program(self._model.task([c for part in rows for c in part]), settings)
+        conic = ("bernstein", "chebyshev")
+        if any(method.name in conic for _, method, _ in self._parts):
+            forms = (never_violated(r) if m.name in conic else form.constraints for r, m, form in self._parts)
+            rows = [constraint for form in forms for constraint in form]
+            program = open_program(self._model.task(rows), settings)
             self._run.offer(f"{self._label}, t = 0", program.solve(), program.solver)

@@ -13,8 +13,8 @@ from cvxevent.backends.base import Outcome
 from cvxevent.backends.compiled import Compiled
 from cvxevent.backends.convex import scip
 from cvxevent.backends.convex.attempts import Attempt
+from cvxevent.backends.convex.compile import with_term_columns
 from cvxevent.backends.convex.form import StandardForm
-from cvxevent.backends.convex.relaxation import with_term_columns
 from cvxevent.backends.convex.scaling import CURVED, scale
 from cvxevent.bounds.intervals import Box, interval
 from cvxevent.certify import judge
@@ -104,10 +104,8 @@ def _branch(run: Run, model: Model, box: Box) -> None:
 
     def define_terms(solver: Any, x: list[Any]) -> None:
         for column, term in zip(used, term_expressions(compiled, used, x, scaled.columns), strict=True):
-            gap = x[column] - term
-            solver.addCons(
-                gap == 0 if may_fall[column] and may_rise[column] else gap >= 0 if may_fall[column] else gap <= 0
-            )
+            gap, is_tied = x[column] - term, may_fall[column] and may_rise[column]
+            solver.addCons(gap == 0 if is_tied else gap >= 0 if may_fall[column] else gap <= 0)
 
     settings = replace(run.settings, strict=model.has_negations, gap=run.gap_without(compiled.constant))
     found = Attempt(scaled, scip.solve(scaled.form, settings, None, define_terms), "SCIP")

@@ -98,18 +98,15 @@ class Domain:
 
     def expect(self, e: Any, axis: int | None = None) -> Any:
         """The weighted mean of `e` over the points; or over factor `axis` alone, at each point of the others."""
-        weights = self.weights if axis is None else self._summing(self._factors[self._position(axis)].weights, axis)
-        return _apply(weights, self._over(e, "expect"))
+        return _apply(self._summing("weights", axis), self._over(e, "expect"))
 
     def integral(self, e: Any, axis: int | None = None) -> Any:
         """The integral of `e` by quadrature, over all factors or over `axis`. Over samples it is the weighted mean."""
-        rule = (
-            self._quadrature if axis is None else self._summing(self._factors[self._position(axis)]._quadrature, axis)
-        )
-        return _apply(rule, self._over(e, "integral"))
+        return _apply(self._summing("_quadrature", axis), self._over(e, "integral"))
 
-    def _summing(self, weights: Array, axis: int) -> Any:
-        return weights if len(self.shape) == 1 else self._along(sp.csr_array(weights[None]), axis)
+    def _summing(self, rule: str, axis: int | None) -> Any:
+        weights = getattr(self if axis is None else self._factors[self._position(axis)], rule)
+        return weights if axis is None or len(self.shape) == 1 else self._along(sp.csr_array(weights[None]), axis)
 
     def diff(self, e: Any, order: int = 1, axis: int = 0) -> Any:
         """The derivative of `e` along a factor, at all N points: central inside, one-sided at the ends."""

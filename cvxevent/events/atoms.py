@@ -71,12 +71,8 @@ def check_lengths(atoms: list[Atom], is_first: bool) -> None:
     """Refuse a constraint that has no domain axis but looks as if it were meant to have one."""
     with_points = {atom.view for atom in atoms if atom.per_point}
     for atom in atoms:
-        if (
-            atom.per_point
-            or atom.size == 1
-            or atom.shape[:1] <= (1,)
-            or not _mismatched(atom, atom.view in with_points)
-        ):
+        may_be_misread = not atom.per_point and atom.size > 1 and atom.shape[:1] > (1,)
+        if not (may_be_misread and _mismatched(atom, atom.view in with_points)):
             continue
         if show(atom.source).startswith("ode("):
             raise BadValue(

@@ -95,6 +95,5 @@ def least_probability(distances: Array, weights: Array, radius: float) -> float:
     distances, weights = distances[order], weights[order]
     costs = weights * distances
     left = radius - (np.cumsum(costs) - costs)
-    return max(
-        1 - float(weights @ np.clip(np.divide(left, costs, out=np.ones(len(costs)), where=costs > 0), 0, 1)), 0.0
-    )
+    moved = np.clip(np.divide(left, costs, out=np.ones(len(costs)), where=costs > 0), 0, 1)
+    return max(1 - float(weights @ moved), 0.0)

@@ -308,9 +308,8 @@ class Requirement:
         return self.under(self.circuit.tolerances.taming()) if is_wild else self
 
     def at(self, alpha: float | Array | cp.Expression) -> "Requirement":
-        return replace(
-            self, alpha=alpha.item() if isinstance(alpha, np.ndarray) and alpha.size == 1 else alpha, share=1.0
-        )
+        alpha = alpha.item() if isinstance(alpha, np.ndarray) and alpha.size == 1 else alpha
+        return replace(self, alpha=alpha, share=1.0)
 
     def nonconvexity(self, both_ways: bool = False, explained: bool = True) -> str | None:
         """Why the rows (and their negations, if `both_ways`) are not DCP, in the user's terms; None if they are."""

@@ -73,9 +73,8 @@ class Gradients:
         for variable in variables_of(node):
             x, first = np.ravel(known[id(variable)], order="F"), self._layout.span(variable).start
             for i, step in enumerate(_STEP * np.maximum(np.abs(x), _SMALL * (np.abs(x).max() or 1.0))):
-                moved = (
-                    (x + sign * step * (np.arange(len(x)) == i)).reshape(variable.shape, order="F") for sign in (1, -1)
-                )
+                move = step * (np.arange(len(x)) == i)
+                moved = (y.reshape(variable.shape, order="F") for y in (x + move, x - move))
                 above, below = (_at(evaluate(node, fixed | {id(variable): y}), entries) for y in moved)
                 slopes = _difference(above, here, below, step)
                 total[:, first + i] += np.bincount(which, values * slopes, len(total))

@@ -73,8 +73,11 @@ def _marked(variable: cp.Variable, attribute: str) -> Array:
     return mask.reshape(variable.shape)
 
 
-def integer_mask(variable: cp.Variable) -> Array:
-    return _marked(variable, "boolean") | _marked(variable, "integer")
+def integer_mask(term: cp.Expression) -> Array:
+    """Which entries are whole. Those of anything but a variable count as not."""
+    if not isinstance(term, cp.Variable):
+        return np.zeros(term.shape, dtype=bool)
+    return _marked(term, "boolean") | _marked(term, "integer")
 
 
 def is_integer(variable: cp.Variable) -> bool:

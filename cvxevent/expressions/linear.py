@@ -100,6 +100,9 @@ class Layout:
     def span(self, term: cp.Expression) -> slice:
         return slice(self.starts[id(term)], self.starts[id(term)] + term.size)
 
+    def value_of(self, term: cp.Expression, vector: Array) -> Array:
+        return vector[self.span(term)].reshape(term.shape, order="F")
+
     def stack(self, forms: Sequence[Linear]) -> tuple[sp.csr_array, Array]:
         """The matrix and offset of the forms, one under another."""
         offset = np.concatenate([np.zeros(0)] + [f.offset for f in forms])

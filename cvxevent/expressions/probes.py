@@ -34,13 +34,9 @@ def pointwise_flaw(expr: cp.Expression, per_point: Sequence[cp.Expression]) -> F
     """As `stride_of`, where the points are the first axis of `expr` and of the leaves `per_point`."""
     size = per_point[0].shape[0]
     found = stride_of(expr, [(leaf, 1) for leaf in per_point], size)
-    return (
-        found
-        if isinstance(found, str)
-        else None
-        if expr.shape[:1] == (size,) and found * size == expr.size
-        else "coupled"
-    )
+    if isinstance(found, str):
+        return found
+    return None if expr.shape[:1] == (size,) and found * size == expr.size else "coupled"
 
 
 def stride_of(expr: cp.Expression, per_point: Sequence[PerPoint], size: int) -> int | Flaw:

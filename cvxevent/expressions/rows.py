@@ -7,6 +7,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from cvxevent import tuning
 from cvxevent.arrays import Array
 from cvxevent.expressions.deadline import check_time
 from cvxevent.expressions.linear import Layout, Linear, entry_rows
@@ -14,8 +15,6 @@ from cvxevent.expressions.maps import is_linear, jacobians, kind_of
 from cvxevent.expressions.trees import evaluate, parents_first, selection
 
 _PROBES = 16
-# Coefficients that differ by this share are the same but for rounding.
-_ALIKE = 1e-12
 
 
 class Rows:
@@ -41,6 +40,14 @@ class Rows:
 
     def picked(self, index: Array) -> Linear:
         return self.weighted(selection(index, self.expr.size))
+
+    def matrix(self, index: Array) -> sp.csr_array:
+        """Those rows' coefficients on all the terms, one term after another."""
+        return Layout(list(self.terms.values())).stack([self.picked(index)])[0]
+
+    def fixed_columns(self) -> Array:
+        """In which columns of a table the rows, one per point, differ only in their constants."""
+        return alike_at_all_points(self.matrix, self.expr.shape[1], self.expr.shape[0])
 
     def weighted(self, weights: sp.csr_array) -> Linear:
         """weights @ expr, with `expr` flat."""
@@ -72,24 +79,19 @@ class Rows:
         return [(arg, left * m if isinstance(m, float) else left @ m) for arg, m in pairs if m is not None]
 
 
-def alike_at_all_points(sums: Callable[[sp.csr_array], sp.csr_array], count: int, size: int) -> Array:
-    """For each of `count` columns of `size` rows, whether those have the same coefficients. `sums` weighs the rows.
+def alike_at_all_points(picked: Callable[[Array], sp.csr_array], count: int, size: int) -> Array:
+    """For each of `count` columns of `size` rows, whether those have the same coefficients. `picked` lowers rows.
 
-    Only then do they cancel under random weights that sum to 0 (Freivalds 1979), which spares compiling them.
+    The points are compared in growing batches, so a column that varies costs next to nothing.
     """
-    random, starts = np.random.default_rng(0), size * np.arange(count + 1)
-    weights = random.uniform(1, 2, size) * random.choice([-1, 1], size)
-    weights[0] -= weights.sum()
-    left = sums(sp.csr_array((np.tile(weights, count), np.arange(starts[-1]), starts)))
-    noise = _ALIKE * np.sqrt(size) * abs(sums(selection(starts[:-1], starts[-1])))
-    return np.diff(sp.csr_array(abs(left) > noise).indptr) == 0
-
-
-def fixed_columns(table: cp.Expression) -> Array:
-    """In which columns the rows, one per point, differ only in their constants."""
-    rows, size = Rows(table), table.shape[0]
-    layout = Layout(list(rows.terms.values()))
-    return alike_at_all_points(lambda weights: layout.stack([rows.weighted(weights)])[0], table.size // size, size)
+    columns, start, step = np.arange(count), 1, _PROBES
+    first = picked(size * columns)
+    while columns.size and start < size:
+        points = np.arange(start, min(start + step, size))
+        differences = picked((size * columns[:, None] + points).ravel()) != first[np.repeat(columns, len(points))]
+        columns = columns[~np.diff(differences.indptr).reshape(len(columns), -1).any(axis=1)]
+        start, step = start + step, min(8 * step, 1 + tuning.ENTRIES_AT_ONCE // (first.nnz + count))
+    return np.isin(np.arange(count), columns)
 
 
 def passes_linearly(node: cp.Expression) -> bool:

@@ -208,9 +208,8 @@ def show(item: Any, limit: int = 100) -> str:
         text = getattr(item, "cvxevent_text", None) or str(rewrite(item, abbreviate))
     except (ValueError, TypeError):  # A few atoms refuse the stand-ins.
         text = f"{type(item).__name__} of {', '.join(show(arg, limit) for arg in item.args)}"
-    text = (
-        re.sub(r"\s+", " ", text).replace("+ -", "- ").replace("PowerApprox", "power").replace("PnormApprox", "pnorm")
-    )
+    text = re.sub(r"\s+", " ", text).replace("+ -", "- ")
+    text = text.replace("PowerApprox", "power").replace("PnormApprox", "pnorm")
     return text if len(text) <= limit else text[: limit - 3] + "..."
 
 
@@ -234,9 +233,8 @@ def _with_new_axes(node: cp.Expression, limit: int) -> str:
 
     def written(part: Any) -> str:
         if isinstance(part, slice):
-            return ":".join("" if end is None else str(end) for end in (part.start, part.stop, part.step)).removesuffix(
-                ":"
-            )
+            ends = ("" if end is None else str(end) for end in (part.start, part.stop, part.step))
+            return ":".join(ends).removesuffix(":")
         return "..." if part is Ellipsis else f"array{list(np.shape(part))}" if np.size(part) > 4 else str(part)
 
     inner = show(node.args[0], limit)

@@ -35,9 +35,8 @@ def _relaxation(requirement: Requirement, epsilon: cp.Parameter, least: float, c
         m, y = interval(block.expr, context.box())[1], columns(on, circuit.owner[block.span])
         # Without a usable M, the product says the same at y = 0 and y = 1.
         usable = (m < _LARGEST_M * block.typical_size()).all()
-        constraints.append(
-            block.expr <= cp.multiply(np.maximum(m, 0), 1 - y) if usable else cp.multiply(y, block.expr) <= epsilon
-        )
+        row = block.expr <= cp.multiply(np.maximum(m, 0), 1 - y) if usable else cp.multiply(y, block.expr) <= epsilon
+        constraints.append(row)
     return constraints + logic(requirement, context, 1 - on)
 
 

@@ -58,8 +58,8 @@ def find_blocks(
     point = _point_of_columns(source, requirement, form.matrix[event_rows])
     if size == 1 or (point < 0).all():
         return ""
-    ordinary = by_point(_point_of_rows(form.matrix[:first], point), size)
-    if ordinary is None or (columns := by_point(point, size)) is None:
+    ordinary = _by_point(_point_of_rows(form.matrix[:first], point), size)
+    if ordinary is None or (columns := _by_point(point, size)) is None:
         return "the points do not all have the same constraints"
     rows = np.hstack([ordinary, np.arange(event_rows.start, event_rows.stop).reshape(-1, size).T])
     before_work_on(form.matrix)
@@ -72,25 +72,24 @@ def find_blocks(
             return "the coefficients of the per-point variables vary"
         is_fixed = is_fixed and _is_repeated(part[:, design], shared, len(points), 0)
 
-    factors, units = (
-        np.exp2(np.rint(np.median(np.log2(t), axis=0))) for t in (scaled.rows[rows], scaled.columns[columns])
-    )
+    factors, units = _typical(scaled.rows[rows]), _typical(scaled.columns[columns])
     own = sp.csr_array(own * factors[:, None] * units)
     shared = shared if is_fixed else form.matrix[rows.ravel()][:, design]
-    data = (
-        shared.data * np.resize(factors, shared.shape[0])[entry_rows(shared)] * scaled.columns[design][shared.indices]
-    )
+    of_rows, of_columns = np.resize(factors, shared.shape[0]), scaled.columns[design]
+    data = shared.data * of_rows[entry_rows(shared)] * of_columns[shared.indices]
     shared = sp.csr_array((data, design[shared.indices], shared.indptr), shape=(shared.shape[0], form.n))
     if np.abs(own.data).max(initial=0.0) > tuning.WIDEST_BLOCK * np.abs(own.data).min(initial=np.inf):
         return "its coefficients are too far apart for cuts to be accurate"
-    obstacle = _obstacle(source, columns, own) or "the coefficients vary by point" * (
-        not (is_fixed or circuit.is_conjunction)
-    )
-    lo = form.lo[rows] * factors
-    hi = form.hi[rows] * factors
-    lb = form.lb[columns] / units
-    ub = form.ub[columns] / units
-    return Blocks(circuit, columns, rows, units, factors, own, shared, lo, hi, lb, ub, obstacle)
+    obstacle = _obstacle(source, columns, own)
+    if not (obstacle or is_fixed or circuit.is_conjunction):
+        obstacle = "the coefficients vary by point"
+    limits = form.lo[rows] * factors, form.hi[rows] * factors, form.lb[columns] / units, form.ub[columns] / units
+    return Blocks(circuit, columns, rows, units, factors, own, shared, *limits, obstacle)
+
+
+def _typical(factors: Array) -> Array:
+    """One power of two for all the points."""
+    return np.exp2(np.rint(np.median(np.log2(factors), axis=0)))
 
 
 def _point_of_columns(source: Source, requirement: Requirement, event_rows: sp.csr_array) -> Array:
@@ -120,9 +119,7 @@ def _point_of_rows(matrix: sp.csr_array, point: Array) -> Array:
 
 def _obstacle(source: Source, columns: Array, own: sp.csr_array) -> str:
     form = source.form
-    is_curved = np.zeros(form.n, dtype=bool)
-    for matrix in (form.hessian, None if form.cones is None else form.cones.matrix):
-        is_curved[[] if matrix is None else matrix.indices] = True
+    is_curved = form.curved_columns()
     for flagged, what in ((form.integer, "is an integer"), (form.cost != 0, "has a cost"), (is_curved, "is curved")):
         for column in columns[flagged[columns]][:1]:
             spans = ((v, source.spans.get(id(v), slice(0, 0))) for v in source.task.variables)
@@ -132,7 +129,7 @@ def _obstacle(source: Source, columns: Array, own: sp.csr_array) -> str:
     return "other constraints or events couple the points" * bool((uses > np.diff(own.tocsc().indptr)).any())
 
 
-def by_point(point: Array, size: int) -> Array | None:
+def _by_point(point: Array, size: int) -> Array | None:
     """The indices that belong to each point, one row per point; None if their counts differ."""
     index = np.flatnonzero(point >= 0)
     if np.ptp(np.bincount(point[index], minlength=size)):

@@ -64,6 +64,8 @@ class CompiledModel:
                 is_kept[blocks.columns], is_ordinary[blocks.rows] = False, False
         self._columns, self._rows = np.flatnonzero(is_kept), np.flatnonzero(is_ordinary)
         self.form = scaled.form.only_rows(self._rows).only_columns(self._columns)
+        self.has_logic = any(requirement.circuit.gates for requirement in requirements)
+        self.has_choices = self.has_logic or self.form.is_mixed_integer  # Beside that of the points to give up.
         self.is_doubtful = bool(doubt(scaled.form, np.inf, 0.0))
         self._scaled = replace(scaled, form=scaled.form.only_rows(slice(0)))
 
@@ -77,7 +79,7 @@ class CompiledModel:
                 return CompiledEvent(None, subproblems)
         circuit, whole, size = requirement.circuit, self.source.form, requirement.domain.size
         rows = LazyRows(circuit.exprs, self.source) if self.is_lazy else MatrixRows(whole.matrix[span], whole.hi[span])
-        is_fixed = alike_at_all_points(lambda weights: rows.weighted(weights)[0], circuit.n_rows, size) & (size > 1)
+        is_fixed = alike_at_all_points(lambda index: rows.picked(index)[0], circuit.n_rows, size) & (size > 1)
         otherwise = "its domain has a single point" if size == 1 else "the coefficients vary by point"
         subproblems = subproblems if circuit.mandatory.any() else None
         return CompiledEvent(rows, subproblems, np.flatnonzero(is_fixed), obstacle or otherwise * (not is_fixed.all()))

@@ -71,10 +71,11 @@ class Completion:
         def score(violations: Array, off: Array | float) -> Array:
             return np.where(violations > VIOLATED, off, 0.0) + 1e-3 * np.tanh(violations / 100)
 
-        requirement, subproblems = event.requirement, event.compiled.subproblems
-        if subproblems is None or not event.compiled.is_projected:
+        requirement = event.requirement
+        if not event.compiled.is_projected:
             table = event.values(self._relaxation.compiled.unscaled(values))
             return requirement.pattern(score(table, values[event.binaries][:, event.owner]))
+        subproblems = event.subproblems
         if event.circuit.is_conjunction:
             worst = subproblems.pool.violations(values).max(axis=0, initial=-np.inf)
             is_kept = ~requirement.give_up(score(worst, values[event.roots]))
@@ -103,10 +104,7 @@ class Completion:
         self._add_rows(pattern, x, cuts, -np.inf)
         for _ in range(2 * tuning.LP_ROUNDS):
             if may_move and design.size:
-                if (
-                    not self._may_move
-                    or not (answer := self._choose_integers(self._restricted(base, pattern, cuts), x)).has_point
-                ):
+                if not (answer := self._choose_integers(self._restricted(base, pattern, cuts), x)).has_point:
                     return None
                 design = answer.x[: base.n][base.integer]
             lb, ub = base.lb.copy(), base.ub.copy()
@@ -129,6 +127,8 @@ class Completion:
         return r.filled(np.append(x, pattern[base.n :]))
 
     def _choose_integers(self, form: StandardForm, near: Array) -> Answer:
+        if not self._may_move:
+            return Answer("failed", "its work is spent")
         linear = self._relaxation.outer.linearised(replace(form, hessian=None, cones=None))
         highs = Highs.of(linear, self._settings, near.round(), **tuning.COMPLETION)
         highs.set(mip_rel_gap=tuning.COMPLETION_GAP)
@@ -145,21 +145,18 @@ class Completion:
         before = carried.sum() + sum(map(len, cuts.values()))
         is_new = (pattern[rows.binary] == 0) & ~carried & (excess > above)
         is_cut, is_shared = r.of_groups(lambda group: group.is_cut), r.of_groups(lambda group: group.columns.size > 0)
-        carried[
-            rows.worst_of_each_group(np.where(is_new & ~is_cut, 2 + np.tanh(excess / 100), 0.0), tuning.ROWS_PER_GROUP)
-        ] = True
+        urgency = np.where(is_new & ~is_cut, 2 + np.tanh(excess / 100), 0.0)
+        carried[rows.worst_of_each_group(urgency, tuning.ROWS_PER_GROUP)] = True
         carried |= ~is_shared & ~is_cut
-        for event, subproblems in r.projected:
-            pool, is_dropped = subproblems.pool, pattern[event.binaries].astype(np.float32)
-            is_enforced = event.clauses_of(pool.supports).astype(np.float32) @ is_dropped.T == 0
-            violations, known = np.where(is_enforced, pool.violations(x), -np.inf), cuts.setdefault(subproblems, [])
-            points = violations.argmax(axis=1)
-            is_wanted = violations.max(axis=1, initial=-np.inf) > (
-                -np.inf if subproblems.blocks.has_fixed_coefficients else above
-            )
-            known += sorted(
-                set(zip(np.flatnonzero(is_wanted).tolist(), points[is_wanted].tolist(), strict=True)) - set(known)
-            )
+        for event in r.projected:
+            subproblems, is_dropped = event.subproblems, pattern[event.binaries].astype(np.float32)
+            is_enforced = event.clauses_of(subproblems.pool.supports).astype(np.float32) @ is_dropped.T == 0
+            violations = np.where(is_enforced, subproblems.pool.violations(x), -np.inf)
+            least = -np.inf if subproblems.blocks.has_fixed_coefficients else above
+            wanted = np.flatnonzero(violations.max(axis=1, initial=-np.inf) > least)
+            pairs = zip(wanted.tolist(), violations[wanted].argmax(axis=1).tolist(), strict=True)
+            known = cuts.setdefault(subproblems, [])
+            known += sorted(set(pairs) - set(known))
         return carried.sum() + sum(map(len, cuts.values())) > before
 
     def _restricted(self, base: StandardForm, pattern: Array, cuts: Carried) -> StandardForm:
@@ -177,8 +174,8 @@ class Completion:
 
     def _all_hold(self, pattern: Array, x: Array) -> bool:
         return all(
-            subproblems.all_hold(x, (pattern[event.binaries] == 0)[:, event.owner], self._settings)
-            for event, subproblems in self._relaxation.projected
+            event.subproblems.all_hold(x, (pattern[event.binaries] == 0)[:, event.owner], self._settings)
+            for event in self._relaxation.projected
         )
 
     def _offer(self, form: StandardForm, answer: Answer, cuts: Carried) -> None:

@@ -12,7 +12,7 @@ from cvxevent.bounds.intervals import linear_range
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.trees import selection
 from cvxevent.mip.compiled import CompiledEvent
-from cvxevent.mip.subproblems import Assessment
+from cvxevent.mip.subproblems import Assessment, Subproblems
 
 
 class Event:
@@ -34,14 +34,18 @@ class Event:
         self.cuts = set[int]()  # Those of its pool that the relaxation has.
         self._assessed: tuple[bytes, Assessment] | None = None
 
+    @property
+    def subproblems(self) -> Subproblems:
+        assert self.compiled.subproblems is not None
+        return self.compiled.subproblems
+
     def claimed(self, values: Array) -> Array:
         """How far a solution says that each point holds."""
         return np.where(values[self.roots] < 1 - tuning.WHOLE, 1 - values[self.roots], 0.0)
 
     def assess(self, values: Array, settings: Settings) -> Assessment:
         """Whether the points that a solution claims can hold. The separator and the rounding both ask."""
-        subproblems, wanted = self.compiled.subproblems, self.claimed(values) > 0
-        assert subproblems is not None
+        subproblems, wanted = self.subproblems, self.claimed(values) > 0
         key = values[: subproblems.blocks.shared.shape[1]].tobytes() + wanted.tobytes()
         if self._assessed is None or self._assessed[0] != key:
             self._assessed = key, subproblems.assess(values, wanted, settings)
@@ -52,21 +56,18 @@ class Event:
 
     def relief(self, cut: int, lb: Array, ub: Array, points: Array | slice = slice(None)) -> Array:
         """By how much dropping each row can lower a cut at these points: its multiplier times its M."""
-        assert self.compiled.subproblems is not None
-        blocks, n = self.compiled.subproblems.blocks, self.compiled.subproblems.blocks.shared.shape[1]
+        blocks = self.subproblems.blocks
+        n = blocks.shared.shape[1]
         most = self._own_m[points] + linear_range(blocks.shared[blocks.event_rows], lb[:n], ub[:n])[1]
-        multipliers = self.compiled.subproblems.pool.multipliers[cut, blocks.event_rows]
+        multipliers = self.subproblems.pool.multipliers[cut, blocks.event_rows]
         return multipliers * np.clip(np.nan_to_num(most, nan=0.0), 0.0, tuning.NO_BOUND)
 
     @cached_property
     def _own_m(self) -> Array:
-        assert self.compiled.subproblems is not None
-        blocks = self.compiled.subproblems.blocks
+        blocks = self.subproblems.blocks
+        most = linear_range(blocks.own[blocks.event_rows], blocks.lb.T, blocks.ub.T)[1].T
         with np.errstate(invalid="ignore"):
-            return (
-                linear_range(blocks.own[blocks.event_rows], blocks.lb.T, blocks.ub.T)[1].T
-                - blocks.hi[:, blocks.event_rows]
-            )
+            return most - blocks.hi[:, blocks.event_rows]
 
     def most_relief(self, relief: Array) -> Array:
         """At each point, a bound on the total relief of the rows that can be dropped while the event holds."""
@@ -97,9 +98,8 @@ class Event:
         """Carry the first of these points. Fewer than the budget can give up would teach the master nothing."""
         weights, new = self.requirement.weights, failing[~self.is_carried[failing]]
         spare = max(self.requirement.budget - weights[self.is_carried].sum(), 0.0)
-        count = np.searchsorted(np.cumsum(weights[new]), spare) + max(
-            tuning.POINTS_PER_ROUND, self.is_carried.sum() // 4
-        )
+        beyond = max(tuning.POINTS_PER_ROUND, self.is_carried.sum() // 4)
+        count = np.searchsorted(np.cumsum(weights[new]), spare) + beyond
         self.is_carried[new[:count]] = True
         return new[:count]
 

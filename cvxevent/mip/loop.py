@@ -40,28 +40,24 @@ def compiled_of(run: Run, model: Model) -> CompiledModel:
     return kept.compiled
 
 
-def solver_for(compiled: CompiledModel, model: Model, settings: Settings) -> str:
+def solver_for(compiled: CompiledModel, settings: Settings) -> str:
     """SCIP cuts curvature within its own tree, where HiGHS has to start again.
 
     That pays on cones, and on squares beside logic or integers, whose many patterns each need their own tangents.
     """
     form = compiled.form
-    has_choices = form.is_mixed_integer or any(r.circuit.gates for r in model.requirements)
-    suits = form.hessian is not None and has_choices if form.cones is None else form.cones.are_second_order
+    suits = form.hessian is not None and compiled.has_choices if form.cones is None else form.cones.are_second_order
     return "SCIP" if suits and scip.has_scip() and not (settings.solver or settings.options) else "HIGHS"
 
 
 def describe(compiled: CompiledModel, model: Model) -> tuple[str, str]:
     """The name of the method, and what it does with the model."""
-    reasons = [
-        f"{r.name} has big-M rows, since {e.obstacle}"
-        for r, e in zip(model.requirements, compiled.events, strict=True)
-        if e.obstacle
-    ]
-    text = "Branch and cut" + ", with the per-point variables projected out" * any(
-        e.is_projected for e in compiled.events
-    )
-    reasons += ["the model is not linear, so its curvature is cut as well"] * (not compiled.form.is_linear)
+    pairs = zip(model.requirements, compiled.events, strict=True)
+    reasons = [f"{r.name} has big-M rows, since {event.obstacle}" for r, event in pairs if event.obstacle]
+    if not compiled.form.is_linear:
+        reasons.append("the model is not linear, so its curvature is cut as well")
+    is_projected = any(event.is_projected for event in compiled.events)
+    text = "Branch and cut, with the per-point variables projected out" if is_projected else "Branch and cut"
     return "big_m" if reasons else "decompose", "; ".join([text, *reasons[:3]]) + "."
 
 
@@ -74,9 +70,8 @@ def solve(run: Run, model: Model, settings: Settings) -> str | None:
         return "it has too many squares for a quick search"
     under = [] if run.best is None else [model.objective <= run.value + run.leeway]
     is_linear = compiled.form.is_linear and all(expr.is_affine() for expr in model.rows)
-    relaxation = Relaxation(
-        compiled, model.requirements, {} if is_linear else implied_box([*model.constraints, *under])
-    )
+    box = {} if is_linear else implied_box([*model.constraints, *under])
+    relaxation = Relaxation(compiled, model.requirements, box)
     loop = Loop(State(run, model, relaxation, replace(settings, verbose=False, strict=model.has_negations)))
     try:
         loop.solve()
@@ -164,15 +159,13 @@ class Loop:
         if master.lacks_m:
             raise NumericalTrouble("some of its rows have no M, or a huge one")
         label = f"branch and bound on {len(master.free_integers)} binaries"
-        if solver_for(state.relaxation.compiled, state.model, state.settings) == "SCIP":
-            start = None if state.incumbent is None else master.start(state.incumbent)[: master.curved.n]
-            answer = scip.solve(master.curved, state.settings, start)
+        start = None if state.incumbent is None else master.start(state.incumbent)
+        if (solver := solver_for(state.relaxation.compiled, state.settings)) == "SCIP":
             form = master.curved
-            solver = "SCIP"
-            has_changed = False
+            answer, has_changed = scip.solve(form, state.settings, start), False
         else:
             form = master.under_cutoff if state.relaxation.outer.width else master.form
-            (answer, has_changed), solver = self._on_highs(master, form), "HIGHS"
+            answer, has_changed = self._on_highs(master, form, start)
         has_changed |= answer.has_point and state.examine(master, answer.x)
         self._hear(form, answer, cutoff, label, solver)
         return has_changed or (run.value < before and not answer.hit_limit)
@@ -187,12 +180,10 @@ class Loop:
         bound = plain.form.value(answer.x) if answer.has_point else -math.inf
         return plain if run.bound - bound < tuning.WORTH_STEPS * (run.value - bound) else master
 
-    def _on_highs(self, master: Master, form: StandardForm) -> tuple[Answer, bool]:
+    def _on_highs(self, master: Master, form: StandardForm, start: Array | None) -> tuple[Answer, bool]:
         """Plugins go on beside it, and their points join its own. Also returns whether it stopped for a new master."""
         run, state, r = self._run, self._state, self._state.relaxation
-        highs = Highs.of(
-            form, state.settings, None if state.incumbent is None else master.start(state.incumbent), **self._options()
-        )
+        highs = Highs.of(form, state.settings, start, **self._options())
         highs.set_gap((1 - tuning.GAP_MARGIN) * run.gap_without(form.unit * form.constant))
         if (
             run.best is not None
@@ -212,9 +203,8 @@ class Loop:
             self.scheduler.count_branching((nodes - counted) * tuning.NODE_ITERATIONS * weight_of(form.matrix))
             state.nodes += nodes - counted
             counted = nodes
-            is_far = not run.value - form.unit * (bound + form.constant) < tuning.NEARLY_DONE * (
-                run.value - first_bound
-            )
+            left = run.value - form.unit * (bound + form.constant)
+            is_far = not left < tuning.NEARLY_DONE * (run.value - first_bound)
             if is_far and self.scheduler.improve(self._cut):
                 is_stale |= r.total_m() < tuning.RESTART * total
             return is_stale or run.is_over

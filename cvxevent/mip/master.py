@@ -104,9 +104,8 @@ class Master:
         """A number for each column and then each row, by which it is known again in the next master."""
         columns = [_keys("columns", self.columns), *(_keys(chain.mixing, chain.points) for chain in self.chains)]
         tangents = _keys("tangents", np.arange(len(self.form.hi) - self._height))
-        return np.concatenate(
-            [*columns, _keys("epigraphs", np.arange(self.form.n - self.curved.n)), *self._keys, tangents]
-        )
+        epigraphs = _keys("epigraphs", np.arange(self.form.n - self.curved.n))
+        return np.concatenate([*columns, epigraphs, *self._keys, tangents])
 
     @property
     def under_cutoff(self) -> StandardForm:
@@ -114,13 +113,13 @@ class Master:
         form, limit = self.form, np.full(1, self._cutoff / self.form.unit - self.form.constant)
         return form.with_rows(sp.csr_array(form.cost[None]), limit) if np.isfinite(limit) else form
 
-    @property
+    @cached_property
     def free_integers(self) -> Array:
         """The relaxation's integer columns that are here, and not fixed."""
         columns, form = self.columns, self.form
         return columns[self._relaxation.integer[columns] & (form.lb < form.ub)[: len(columns)]]
 
-    @property
+    @cached_property
     def free_binaries(self) -> Array:
         """Those of them that are the events'."""
         return self.free_integers[self.free_integers >= self._relaxation.base.n]
@@ -185,7 +184,7 @@ class Master:
         elif mixing.lifted is None and not is_plain:
             return self._add_chain(mixing, points, int(mixing.release.argmax()))
         elif points.size:
-            self._add_rows_of(mixing, mixing.release, points)
+            self._add_rows_of(mixing, points)
         return None
 
     def _add_chain(self, mixing: Mixing, points: Array, clause: int) -> Chain | None:
@@ -204,12 +203,12 @@ class Master:
         self._add(keys, -np.inf, np.append(-heights[0], np.zeros(2 * count - 1)), level, *releases, *pairs)
         return chain
 
-    def _add_rows_of(self, mixing: Mixing, release: Array, points: Array) -> None:
+    def _add_rows_of(self, mixing: Mixing, points: Array) -> None:
         """A big-M row for each point. A dropped clause lowers a lifted cut only by its multipliers times their M."""
         r, event, index = self._relaxation, mixing.event, np.arange(len(points))
         table = np.maximum(mixing.levels[points] + r.ub[mixing.term], LEAST_M)[:, None]
         if mixing.lifted is None:
-            table = table * release
+            table = table * mixing.release
         else:
             table = event.coefficients(event.relief(mixing.lifted, r.lb, r.ub, points), table)
         rows, clauses = np.nonzero(table)
@@ -225,16 +224,10 @@ class Master:
             entries = rows, binaries[points][:, gates.indices].ravel(), np.tile(gates.data, len(points))
             keys = _keys(event, (points[:, None] * len(lo) + np.arange(len(lo))).ravel())
             self._add(keys, np.tile(lo, len(points)), np.tile(hi, len(points)), entries)
-        is_counted = (
-            used[event.roots] | (event.is_carried & bool(event.circuit.gates)) | (self._relaxation.lb[event.roots] > 0)
-        )
-        points = np.flatnonzero(is_counted)
-        self._add(
-            _keys(event, np.full(1, -1)),
-            -np.inf,
-            requirement.capacity(),
-            (0 * points, event.roots[points], requirement.sizes[points]),
-        )
+        is_given_up = self._relaxation.lb[event.roots] > 0
+        points = np.flatnonzero(used[event.roots] | (event.is_carried & bool(event.circuit.gates)) | is_given_up)
+        budget = 0 * points, event.roots[points], requirement.sizes[points]
+        self._add(_keys(event, np.full(1, -1)), -np.inf, requirement.capacity(), budget)
 
 
 def _keys(owner: Hashable, index: Array) -> Array:

@@ -20,7 +20,6 @@ from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.trees import selection
 from cvxevent.mip.compiled import CompiledEvent, CompiledModel
 from cvxevent.mip.event import Event
-from cvxevent.mip.subproblems import Subproblems
 from cvxevent.tuning import NOISE, VIOLATED
 
 
@@ -203,10 +202,8 @@ class Relaxation:
             along, noise = spread @ slope / ((slope @ slope) or 1.0), NOISE * np.abs(table).max(axis=0)
             if slope.any() and (np.abs(spread - along[:, None] * slope) <= noise).all():
                 spread_out = selection(columns, self.base.n)
-                lines = [
-                    sp.csr_array(np.where(np.abs(row) > noise, row, 0.0)[None]) @ spread_out for row in (mean, slope)
-                ]
-                columns = np.array([self.term(line) for line in lines])
+                lines = (sp.csr_array(np.where(np.abs(row) > noise, row, 0.0)[None]) for row in (mean, slope))
+                columns = np.array([self.term(line @ spread_out) for line in lines])
                 table = np.column_stack([np.ones(len(hi)), np.where(np.abs(along) > NOISE, along, 0.0)])
                 matrix, hi = sp.csr_array(table) @ selection(columns, self.width), hi * common / factors
                 factors, line = np.full(len(hi), common), table[:, 1]
@@ -219,17 +216,13 @@ class Relaxation:
         return np.array([*map(is_marked, self.groups), False])[self.rows.group]
 
     @property
-    def has_logic(self) -> bool:
-        return any(event.circuit.gates for event in self.events)
-
-    @property
     def suits_own_heuristics(self) -> bool:
         """Whether a solver's heuristics find good points: on logic and on the user's integers, if no cut is to come."""
-        return (self.has_logic or self.base.is_mixed_integer) and not self.projected
+        return self.compiled.has_choices and not self.projected
 
     @property
-    def projected(self) -> list[tuple[Event, Subproblems]]:
-        return [(e, e.compiled.subproblems) for e in self.events if e.compiled.subproblems and e.compiled.is_projected]
+    def projected(self) -> list[Event]:
+        return [event for event in self.events if event.compiled.is_projected]
 
     def bound_term(self, column: int, most: float) -> None:
         """Unlike `narrow`, it may push the lower bound down: the term's definition then shows the conflict."""

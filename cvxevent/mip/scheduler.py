@@ -148,10 +148,8 @@ class Scheduler:
     def _renew(self, plugin: Plugin) -> Plugin:
         """Under a much lower cutoff, a propagator may succeed where it has failed."""
         run = self._state.run
-        if (
-            plugin in self.propagators
-            and share_of(plugin.cutoff - run.value, plugin.cutoff - run.bound) > tuning.RENEWED
-        ):
+        closed = share_of(plugin.cutoff - run.value, plugin.cutoff - run.bound)
+        if plugin in self.propagators and closed > tuning.RENEWED:
             plugin.balance += max(tuning.RENEWAL * self._expected - self._credit(plugin), 0.0)
             plugin.cutoff, plugin.failures = run.value, 0
         return plugin
@@ -178,8 +176,7 @@ class Scheduler:
 
     def table(self) -> str:
         lines = [f"{'plugin':<28}{'calls':>7}{'work':>12}{'seconds':>9}{'gain':>8}"]
-        for plugin in (plugin for plugin in (*self.separators, *self.propagators, *self.heuristics) if plugin.calls):
-            lines.append(
-                f"{plugin.name:<28}{plugin.calls:>7}{plugin.work:>12,}{plugin.seconds:>9.2f}{plugin.gain:>8.0%}"
-            )
+        for p in (*self.separators, *self.propagators, *self.heuristics):
+            if p.calls:
+                lines.append(f"{p.name:<28}{p.calls:>7}{p.work:>12,}{p.seconds:>9.2f}{p.gain:>8.0%}")
         return "\n".join(lines)

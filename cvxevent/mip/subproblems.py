@@ -4,6 +4,7 @@ The Farkas multipliers of one point give a valid row for every point (Luedtke 20
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -107,8 +108,11 @@ class Subproblems:
         slack = sp.eye_array(height, format="csc")[:, equal]
         self._matrix = sp.hstack([blocks.own, -1.0 * ~equal[:, None], slack, -slack], format="csr")
         self._cost = np.concatenate([np.zeros(width), [1.0], np.full(2 * slack.shape[1], tuning.EQUALITY_PENALTY)])
-        self._projection = Projection(blocks.own.toarray(), equal) if height * width <= tuning.DENSE_BLOCK else None
         self._programs: dict[int, Highs] = {}  # One for each thread.
+
+    @cached_property
+    def _projection(self) -> Projection:
+        return Projection(self.blocks.own.toarray(), np.isfinite(self.blocks.lo[0]))
 
     def excess(self, x: Array, y: Array, points: Array | slice = slice(None)) -> tuple[Array, Array]:
         """At these points: whether `y` meets the ordinary rows, and the values of the event's rows."""
@@ -160,7 +164,7 @@ class Subproblems:
     def _left_by_projection(self, y: Array, hi: Array, lb: Array, ub: Array) -> Array:
         """The places of the points that still need a linear program. For the others, `y` now works."""
         holds, step = np.zeros(len(y), dtype=bool), tuning.PROJECTED_AT_ONCE
-        if self._projection is not None and len(y) > self._batch:
+        if len(y) > self._batch and np.prod(self.blocks.own.shape) <= tuning.DENSE_BLOCK:
             for mine in (slice(start, start + step) for start in range(0, len(y), step)):
                 check_time()
                 holds[mine] = self._projection(y[mine], hi[mine], lb[mine], ub[mine])

@@ -63,10 +63,9 @@ def build(requirement: Requirement, method: Method, context: Context) -> Form:
 def _at_random(loadings: list[cp.Expression]) -> Array:
     """Their values at two random designs. Columns that are parallel there are so at every design."""
     random, tables = np.random.default_rng(0), []
-    is_opaque = [
-        n for n in nodes(*loadings) if n.args and n.is_constant() and not n.is_atom_affine() and parameters_of(n)
-    ]
-    free = [n for n in nodes(*loadings) if isinstance(n, cp.Variable | cp.Parameter)] + is_opaque
+    curved = (n for n in nodes(*loadings) if n.args and n.is_constant() and not n.is_atom_affine())
+    leaves = [n for n in nodes(*loadings) if isinstance(n, cp.Variable | cp.Parameter)]
+    free = leaves + list(filter(parameters_of, curved))
     for _ in range(2):
         known = {id(n): random.uniform(1, 2, n.shape) * (1 + 0.7j if n.is_complex() else 1) for n in free}
         tables.append(np.hstack([evaluate(table, known) for table in loadings]))
@@ -88,9 +87,7 @@ def _risks(roots: Array, is_random: Array, requirement: Requirement) -> Array:
     """Each quantity's share of its root's 1 - alpha."""
     levels = requirement.levels
     for root in np.flatnonzero((levels < 0.5) | (levels == 1)).tolist():
-        why = (
-            "a normal variable has no largest value" if levels[root] == 1 else "below 0.5 the constraint is not convex"
-        )
+        why = "a normal variable has no largest value" if levels[root] == 1 else "below 0.5 it is not convex"
         raise NotApplicable(
             f'Method "gaussian" needs 0.5 <= alpha < 1, but {requirement.name_of(root)} has alpha = {levels[root]:g}: '
             f"{why}. {WAY_OUT}"

@@ -95,9 +95,8 @@ class Release:
             return
         rungs, floor = (0, np.zeros(1)) if m is None else self._ladder(block, m)
         factor = context.derived(partial(_per_rung, largest, rungs, floor), expr.shape, expr)
-        self.constraints.append(
-            context.scaled(block, expr - cp.multiply(factor, columns(self._rung(rungs), index))) <= 0
-        )
+        row = expr - cp.multiply(factor, columns(self._rung(rungs), index))
+        self.constraints.append(context.scaled(block, row) <= 0)
 
     def add_known(self, block: Block, expr: cp.Expression, index: Array, m: Array, needed: Array | None = None) -> None:
         """As `add`, with numbers for M, and only the rows marked as needed."""

@@ -14,7 +14,7 @@ from cvxevent.certify.run import Run
 from cvxevent.direct import spatial
 from cvxevent.direct.one_shot import solve_forms
 from cvxevent.errors import NotApplicable
-from cvxevent.expressions.rows import fixed_columns
+from cvxevent.expressions.rows import Rows
 from cvxevent.local.quantile import loop as quantile
 from cvxevent.local.search import concave, outer_approximation
 from cvxevent.local.search import loop as search
@@ -61,7 +61,7 @@ def _is_out_of_reach(run: Run, model: Model) -> bool:
     long = [r for r in model.requirements if r.budget * r.domain.size >= tuning.LONG_TAIL]
     wide = [r for r in long if sum(v.size for v in r.variables) >= tuning.WIDE_EVENT]
     rows = [expr for r in wide for expr in r.circuit.exprs]
-    return bool(rows) and quantile.applies(run, model) and not all(fixed_columns(row).all() for row in rows)
+    return bool(rows) and quantile.applies(run, model) and not all(Rows(row).fixed_columns().all() for row in rows)
 
 
 def for_the_engine(run: Run, model: Model) -> Model | None:

@@ -16,6 +16,7 @@ from cvxevent.certify.memory import Memory
 from cvxevent.certify.model import Model
 from cvxevent.certify.points import restore
 from cvxevent.certify.run import Run
+from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.deadline import as_far_as_time_allows
 from cvxevent.expressions.leaves import is_integer
 from cvxevent.expressions.maps import kind_of
@@ -40,9 +41,7 @@ def split(model: Model) -> list[Model]:
     terms = list(_summands(model.objective))
     curved, affine = ([term for term in terms if term.is_affine() == kind] for kind in (False, True))
     items = [*model.requirements, *model.constraints, *curved, *model.variables]
-    variables = [r.variables for r in model.requirements] + [
-        variables_of(item) for item in items[len(model.requirements) :]
-    ]
+    variables = [item.variables if isinstance(item, Requirement) else variables_of(item) for item in items]
     labels = linked(variables)
     pairs = enumerate(zip(labels.tolist(), variables, strict=True))
     with_choices = {label for i, (label, own) in pairs if i < len(model.requirements) or any(map(is_integer, own))}

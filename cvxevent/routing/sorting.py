@@ -7,7 +7,7 @@ from cvxevent.arrays import Array
 from cvxevent.events.circuit import Block
 from cvxevent.events.requirement import Requirement
 from cvxevent.events.tolerances import Reading
-from cvxevent.expressions.rows import Rows, fixed_columns
+from cvxevent.expressions.rows import Rows
 from cvxevent.expressions.trees import flat, holds_complex
 
 
@@ -32,7 +32,7 @@ def by_sorting(requirement: Requirement, reading: Reading | None) -> tuple[list[
 
 def _sorted(requirement: Requirement, block: Block, columns: Array) -> tuple[Array, list[cp.Constraint]]:
     rows, size = Rows(block.expr), requirement.circuit.size
-    columns = columns[fixed_columns(block.expr)[columns]]
+    columns = columns[rows.fixed_columns()[columns]]
     roots = requirement.circuit.owner[block.span][columns]
     constants = rows.constants().T[columns]
     order = np.argsort(-constants, axis=1)

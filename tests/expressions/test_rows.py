@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from cvxevent.expressions.rows import fixed_columns
+from cvxevent.expressions.rows import Rows
 from cvxevent.expressions.steps import whole_steps
 
 
@@ -20,7 +20,7 @@ def test_one_coefficient_that_differs_is_seen(size, unit):
     tables[3, size // 2, 2] = 1e-12 * unit
     tables[4, :2, 0] += [unit, -unit]
     table = cp.vstack([rows @ x + rng.normal(size=size) for rows in tables]).T
-    assert fixed_columns(table).tolist() == [True, False, False, False, False, True]
+    assert Rows(table).fixed_columns().tolist() == [True, False, False, False, False, True]
 
 
 @pytest.mark.parametrize("are_alike", [False, True])

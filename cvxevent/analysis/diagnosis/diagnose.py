@@ -59,12 +59,11 @@ def diagnose(problem: cp.Problem, *, time_limit: float | None = None) -> Diagnos
         inquiry = _Inquiry(oracle, model, _members(problem, model))
         lines = inquiry.findings(problem.status == "no_solution")
     if inquiry.open:
-        cause = (
-            "Interrupted"
-            if oracle.clock.interrupted
-            else "Try a longer time_limit" * (oracle.ran_out or oracle.clock.expired)
-        )
-        lines += ["Not established:", *words.indented(inquiry.open), *[f"{cause}."] * bool(cause)]
+        lines += ["Not established:", *words.indented(inquiry.open)]
+        if oracle.clock.interrupted:
+            lines.append("Interrupted.")
+        elif oracle.ran_out or oracle.clock.expired:
+            lines.append("Try a longer time_limit.")
     return Diagnosis([member.source for member in inquiry.conflict], inquiry.alphas, inquiry.points, "\n".join(lines))
 
 
@@ -181,9 +180,8 @@ class _Inquiry:
     def _conflict_lines(self, parts: list[Part]) -> list[str]:
         count, total = len(self.conflict), len(self._members)
         among = f" of the {total:,}" * (count < total)
-        head = (
-            f"these {count:,}{among} constraints cannot hold together" if count > 1 else "this constraint cannot hold"
-        )
+        head = f"these {count:,}{among} constraints cannot hold together"
+        head = head if count > 1 else "this constraint cannot hold"
         lines = [f"Infeasible: {head}.", *words.indented([words.member_text(m, parts) for m in self.conflict])]
         if bounds := [part for part in parts if isinstance(part.owner, Bound)]:
             lines.append(f"  with the bounds {words.listed(bounds, words.bound_text)}")

@@ -62,9 +62,8 @@ class Reach:
 
         scale = lattice(event.weights)
         step = _FINE_BY_LAW if event.ball else 1 / scale if scale else _FINE
-        return self._bisect(
-            by_count, self._first, event.levels[0] if is_one else 1 + step, step, bool(scale or event.ball)
-        )
+        beyond = event.levels[0] if is_one else 1 + step
+        return self._bisect(by_count, self._first, beyond, step, bool(scale or event.ball))
 
     def _bisect(
         self, reached_at: Callable[[float], float | bool | None], lo: float, hi: float, step: float, in_steps: bool

@@ -69,11 +69,9 @@ def model_of(rules: Iterable[Rule], objective: cp.Expression | None = None) -> M
 
 def holds(rule: Rule) -> bool:
     """At the variables' present values."""
-    return (
-        rule.shortfall(rule.worst_coverages(strict=True)) is None
-        if isinstance(rule, Requirement)
-        else not misses(rule).any()
-    )
+    if isinstance(rule, Requirement):
+        return rule.shortfall(rule.worst_coverages(strict=True)) is None
+    return not misses(rule).any()
 
 
 def verdict_of(run: Run) -> bool | None:
@@ -89,14 +87,10 @@ class Oracle:
         self.ran_out = False  # Whether a solve has lacked time.
 
     def solve(
-        self,
-        rules: Iterable[Rule],
-        objective: cp.Expression | None = None,
-        gap: float = ANY_BOUND,
-        probes: bool = False,
+        self, rules: list[Rule], goal: cp.Expression | None = None, gap: float = ANY_BOUND, probes: bool = False
     ) -> Run:
         """If it `probes`, a point that only the check's tolerances allow is looked for too, as in `ce.solve`."""
-        model = model_of(rules, objective)
+        model = model_of(rules, goal)
         return self._execute(model if self.clock.expired else model.calibrated(), Settings(gap=gap), Memory(), probes)
 
     def is_feasible(self, rules: Iterable[Rule], probes: bool = False) -> bool | None:

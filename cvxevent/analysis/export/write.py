@@ -68,9 +68,8 @@ def _named(method: Method) -> Method:
 def _forms(model: Model, methods: list[Method]) -> list[Form]:
     context, forms = Context(model.constraints, once=True), []
     for requirement, method in zip(model.requirements, methods, strict=True):
-        forms.append(
-            form := build_form(requirement.tamed() if is_logical(requirement, method) else requirement, method, context)
-        )
+        posed = requirement.tamed() if is_logical(requirement, method) else requirement
+        forms.append(form := build_form(posed, method, context))
         if GUARANTEES[method.name] == EXACT and not form.exact and form.note:
             warn(form.note)
         if not all(map(_is_linear, form.constraints)):

@@ -122,11 +122,8 @@ def _fold(operation: Callable[[Any, Any], Any]) -> Callable[[cp.Expression, ca.M
 def _running(operation: Callable[[Any, Any], Any]) -> Callable[[cp.Expression, ca.MX], ca.MX]:
     def run(atom: cp.Expression, x: ca.MX) -> ca.MX:
         index = np.arange(atom.size).reshape(atom.args[0].shape, order="F")
-        index = (
-            index.reshape(-1, 1)
-            if atom.axis is None
-            else np.moveaxis(index, atom.axis, 0).reshape(index.shape[atom.axis], -1)
-        )
+        index = index.ravel() if atom.axis is None else np.moveaxis(index, atom.axis, 0)
+        index = index.reshape(len(index), -1)
         partial = [x[index[0].tolist()]]
         for row in index[1:]:
             partial.append(operation(partial[-1], x[row.tolist()]))

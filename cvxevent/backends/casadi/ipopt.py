@@ -98,10 +98,8 @@ class Ipopt:
                 reason = str(error).strip().splitlines()[-1]
                 raise BadValue(f"{name.title()} refused the options {settings.options}: {reason}") from error
             self._solvers[warm] = solver
-            self._derivatives = {
-                key: solver.get_function(f"nlp_{stem}")
-                for key, stem in (("jac_g", "jac_g"), ("grad_f", "grad_f"), ("hess_lag", "hess_l"))
-            }
+            stems = {"jac_g": "jac_g", "grad_f": "grad_f", "hess_lag": "hess_l"}
+            self._derivatives = {key: solver.get_function(f"nlp_{stem}") for key, stem in stems.items()}
         return self._solvers[warm]
 
     def solve(

@@ -42,12 +42,10 @@ class NonlinearProgram:
             self._steps = LinearSteps(self._at, symbols.parameter_values(), bounds, compiled.lo, settings)
 
     def roughly(self, upper: Array, start: Outcome, above: float) -> tuple[Outcome, float] | None:
-        compiled, steps = self._compiled, self._steps
-        if (
-            steps is None
-            or start.warm is None
-            or not (found := steps.roughly(start.warm.x, compiled.limits(upper), above))
-        ):
+        compiled = self._compiled
+        if self._steps is None or start.warm is None:
+            return None
+        if not (found := self._steps.roughly(start.warm.x, compiled.limits(upper), above)):
             return None
         iterate, value = found
         assert iterate.of_rows is not None

@@ -71,13 +71,15 @@ def run_solver(form: StandardForm, solver: str, settings: Settings, start: Array
         return Answer("infeasible", "the bounds conflict")
     if settings.clock.expired:
         return Answer("failed", "no time was left")
-    if solver not in ("CLARABEL", "SCIP") and not (solver == "HIGHS" and (form.is_linear or form.is_mixed_integer)):
-        return through_cvxpy.solve(form, solver, settings)
     if solver == "CLARABEL":
         return clarabel.solve(form, settings)
     if solver == "SCIP":
         return scip.solve(form, settings, start)
-    return Highs.of(form, settings, start).solve() if form.is_linear else outer_loop.solve(form, settings, start)
+    if solver == "HIGHS" and form.is_linear:
+        return Highs.of(form, settings, start).solve()
+    if solver == "HIGHS" and form.is_mixed_integer:
+        return outer_loop.solve(form, settings, start)
+    return through_cvxpy.solve(form, solver, settings)
 
 
 def attempt(form: StandardForm, settings: Settings, source: Source | None = None, solver: str | None = None) -> Attempt:
@@ -115,17 +117,14 @@ def sizes_at(found: Attempt) -> Array:
     form, x = found.scaled.original, found.x
     sizes = np.maximum(np.abs(x), _SHRINK * found.form.sizes * found.scaled.columns)
     spent = positive(np.abs(form.slope(x)) @ np.abs(x))
-    return np.where(
-        form.integer, np.maximum(np.abs(x), 1.0), np.fmin(sizes, np.maximum(spent / positive(form.cost), np.abs(x)))
-    )
+    affordable = np.maximum(spent / positive(form.cost), np.abs(x))
+    return np.where(form.integer, np.maximum(np.abs(x), 1.0), np.fmin(sizes, affordable))
 
 
 def largest_sizes(form: StandardForm) -> Array:
     """The sizes if each costed column goes as far as its bounds or the largest of its data suggest."""
     matrix, ends = form.matrix, np.where(form.cost < 0, form.ub, form.lb)
-    wide = np.full(form.n, np.nan)
-    np.fmax.at(
-        wide, matrix.indices, np.fmax(positive(form.hi), positive(form.lo))[entry_rows(matrix)] / abs(matrix.data)
-    )
+    wide, data = np.full(form.n, np.nan), np.fmax(positive(form.hi), positive(form.lo))
+    np.fmax.at(wide, matrix.indices, data[entry_rows(matrix)] / abs(matrix.data))
     sizes = np.where(form.cost != 0, np.where(np.isinf(ends), wide, positive(ends)), np.nan)
     return estimate_sizes(replace(form, sizes=sizes))

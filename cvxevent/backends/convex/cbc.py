@@ -25,9 +25,7 @@ def solve(form: StandardForm, settings: Settings, options: dict[str, Any]) -> An
 
     relaxation, entries = CyClpSimplex(), sp.coo_array(form.matrix)
     # A negligible entry in the last corner tells it the shape.
-    where = (
-        np.append(index, size - 1).astype(np.int32) for index, size in zip(entries.coords, entries.shape, strict=True)
-    )
+    where = np.column_stack([np.array(entries.coords), np.array(entries.shape) - 1]).astype(np.int32)
     matrix = CyCoinPackedMatrix(True, *where, np.append(entries.data, _CORNER))
     lb, ub, lo, hi = (np.clip(end, -_INFINITY, _INFINITY) for end in (form.lb, form.ub, form.lo, form.hi))
     relaxation.loadProblem(matrix, lb, ub, form.cost.copy(), lo, hi)

@@ -42,14 +42,11 @@ def solve(form: StandardForm, settings: Settings) -> Answer:
 
 def _solve(form: StandardForm, settings: Settings, far: float) -> Answer:
     # After folding, a fixed column has no entries and can be left out.
-    used = np.zeros(form.n, dtype=bool)
-    for matrix in (form.matrix, form.hessian, None if form.cones is None else form.cones.matrix):
-        used[[] if matrix is None else matrix.indices] = True
+    used = form.curved_columns() | (np.bincount(form.matrix.indices, minlength=form.n) > 0)
     free = np.flatnonzero(used | (form.lb != form.ub) | (np.arange(form.n) == 0))
     is_whole = len(free) == form.n
-    rows = sp.vstack(
-        [form.matrix if is_whole else form.matrix[:, free], selection(np.arange(len(free)), len(free))], format="csr"
-    )
+    identity = selection(np.arange(len(free)), len(free))
+    rows = sp.vstack([form.matrix if is_whole else form.matrix[:, free], identity], format="csr")
     lo, hi = np.append(form.lo, form.lb[free]), np.append(form.hi, form.ub[free])
     if np.isposinf(lo).any() or np.isneginf(hi).any():
         return Answer("infeasible", "a limit is infinite")

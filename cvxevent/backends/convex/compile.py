@@ -8,12 +8,13 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxevent.arrays import Array
+from cvxevent.arrays import Array, joined
 from cvxevent.backends.base import Task
 from cvxevent.backends.bound_rows import BoundRows
 from cvxevent.backends.compiled import Compiled, values_hidden
 from cvxevent.backends.convex.cones import Cones
 from cvxevent.backends.convex.form import Answer, StandardForm
+from cvxevent.bounds.intervals import Box, interval
 from cvxevent.errors import BadValue, NotApplicable
 from cvxevent.expressions.private import ConicData
 from cvxevent.expressions.trees import flat
@@ -62,6 +63,17 @@ def finished(form: StandardForm, task: Task, spans: dict[int, slice]) -> Standar
             integer[span] = False
     pairs = [np.c_[np.r_[spans[id(on)]], np.r_[spans[id(slack)]]] for on, slack in task.indicators]
     return replace(form, sizes=sizes, lb=lb, ub=ub, integer=integer, indicators=np.vstack([form.indicators, *pairs]))
+
+
+def with_term_columns(compiled: Compiled, box: Box) -> StandardForm:
+    """A nonconvex task's relaxation: each nonlinear term is a column, within its range over the box."""
+    c, columns = compiled, compiled.variables + compiled.nonlinear
+    ranges = [interval(column, box) for column in columns]
+    lb, ub = (joined([ends[i] for ends in ranges]) for i in (0, 1))
+    lb[: c.n], ub[: c.n] = np.maximum(lb[: c.n], c.lb), np.minimum(ub[: c.n], c.ub)
+    integer = np.pad(c.integer, (0, len(lb) - c.n))
+    form = StandardForm(c.cost, c.constant, c.matrix, c.lo, c.hi, lb, ub, integer, np.full(len(lb), np.nan))
+    return finished(form, c.task, {id(v): c.layout.span(v) for v in c.variables})
 
 
 class MatrixSource:

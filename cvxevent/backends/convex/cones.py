@@ -32,9 +32,8 @@ class Cones:
     @cached_property
     def lengths(self) -> Array:
         triples = np.full(self.exponential + len(self.power), 3)
-        return np.concatenate([self.second_order, self.semidefinite * (self.semidefinite + 1) // 2, triples]).astype(
-            int
-        )
+        triangles = self.semidefinite * (self.semidefinite + 1) // 2
+        return np.concatenate([self.second_order, triangles, triples]).astype(int)
 
     @cached_property
     def starts(self) -> list[Array]:

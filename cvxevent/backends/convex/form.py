@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxevent.arrays import Array
+from cvxevent.arrays import Array, joined
 from cvxevent.backends.base import Status
 from cvxevent.backends.convex.cones import Cones
 
@@ -59,6 +59,11 @@ class StandardForm:
     def is_mixed_integer(self) -> bool:
         return bool(self.integer.any())
 
+    def curved_columns(self) -> Array:
+        """Which are in the squares or the cones."""
+        matrices = self.hessian, None if self.cones is None else self.cones.matrix
+        return np.isin(np.arange(self.n), joined(matrix.indices for matrix in matrices if matrix is not None))
+
     def slope(self, x: Array) -> Array:
         return self.cost if self.hessian is None else self.cost + self.hessian @ x
 
@@ -92,9 +97,7 @@ class StandardForm:
     def widened(self, n: int) -> "StandardForm":
         """With free, idle columns up to so many."""
         fills = {"cost": 0.0, "lb": -np.inf, "ub": np.inf, "integer": False, "sizes": np.nan}
-        parts: dict[str, Any] = {
-            name: np.append(getattr(self, name), np.full(n - self.n, fill)) for name, fill in fills.items()
-        }
+        parts: Any = {name: np.append(getattr(self, name), np.full(n - self.n, fill)) for name, fill in fills.items()}
         hessian = None if self.hessian is None else padded(sp.csr_array(self.hessian), n, n)
         cones = self.cones and replace(self.cones, matrix=padded(self.cones.matrix, n))
         return replace(self, matrix=padded(self.matrix, n), hessian=hessian, cones=cones, **parts)
@@ -117,13 +120,9 @@ class StandardForm:
             x, free = np.where(fixed, self.lb, 0.0), sp.diags_array(1.0 * ~fixed)
             shift, added = matrix @ x, abs(matrix) @ np.abs(x)
             matrix, lo, hi = sp.csr_array(matrix @ free), lo - shift, hi - shift
-            form = replace(
-                self,
-                cost=np.where(fixed, 0.0, self.slope(x)),
-                constant=self.value(x) / self.unit,
-                hessian=None if self.hessian is None else sp.csr_array(free @ self.hessian @ free),
-                cones=self.cones and self.cones.folded(x, free),
-            )
+            hessian = None if self.hessian is None else sp.csr_array(free @ self.hessian @ free)
+            form = replace(self, hessian=hessian, cones=self.cones and self.cones.folded(x, free))
+            form = replace(form, cost=np.where(fixed, 0.0, self.slope(x)), constant=self.value(x) / self.unit)
         room = np.where(np.diff(matrix.indptr) == 0, _ROUNDING * np.where(added > 0, added, 1.0), 0.0)
         lo, hi = (np.where(np.abs(limit) <= room, 0.0, limit) for limit in (lo, hi))
         return replace(form, matrix=matrix, lo=lo, hi=hi)

@@ -144,9 +144,7 @@ class Highs:
     @staticmethod
     def _check(status: Any) -> None:
         if status == highspy.HighsStatus.kError:
-            raise BadValue(
-                "HiGHS refuses numbers as large as this model has (1e15). Rescale it, or tighten its bounds."
-            )
+            raise BadValue("HiGHS refuses numbers as large as this model's (1e15). Rescale it, or tighten its bounds.")
 
     def basis(self) -> Array | None:
         """The status of each column and then of each row, as HiGHS numbers them."""
@@ -243,9 +241,8 @@ class Highs:
         x = np.array([] if solution is None else solution.col_value)
         if is_mip:
             has_bound = (status == "solved" or reported in _LIMITS) and np.isfinite(info.mip_dual_bound)
-            return Answer(
-                status, detail, x, bound=info.mip_dual_bound if has_bound else None, hit_limit=reported in _LIMITS
-            )
+            bound = info.mip_dual_bound if has_bound else None
+            return Answer(status, detail, x, bound=bound, hit_limit=reported in _LIMITS)
         of_rows = None
         if solution is not None and status == "solved":
             of_rows = -np.array(solution.row_dual)

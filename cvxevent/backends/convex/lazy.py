@@ -105,9 +105,6 @@ class MatrixRows:
     def picked(self, index: Array) -> tuple[sp.csr_array, Array]:
         return self._matrix[index], self._hi[index]
 
-    def weighted(self, weights: sp.csr_array) -> tuple[sp.csr_array, Array]:
-        return weights @ self._matrix, weights @ self._hi
-
 
 class GrowingForm:
     """A scaled form that gains and loses rows between solves. On HiGHS it keeps its basis."""

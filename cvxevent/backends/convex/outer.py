@@ -34,9 +34,8 @@ class Outer:
         self._squares = squares = roots.shape[0]
         self._map = roots if cones is None else sp.vstack([roots, cones.matrix], format="csr")
         self._offset = np.append(np.zeros(squares), [] if cones is None else cones.offset)
-        tops, lengths = (
-            (np.zeros(0, dtype=int),) * 2 if cones is None else (squares + cones.starts[0], cones.second_order)
-        )
+        lengths = np.zeros(0, dtype=int) if cones is None else cones.second_order
+        tops = squares + np.cumsum(lengths) - lengths
         self._tops, self._cone_of = tops, np.repeat(np.arange(len(tops)), lengths - 1)
         self._entries = np.setdiff1d(squares + np.arange(lengths.sum()), tops)
         self._first = first = len(self._offset)

@@ -76,7 +76,7 @@ def solve(
         model.setParam("limits/gap", GAP_SHARE * settings.gap)
     if start is not None:
         guess = model.createPartialSol()
-        for column in np.flatnonzero(~np.isnan(start) & form.integer):
+        for column in np.flatnonzero(~np.isnan(start[: form.n]) & form.integer):
             model.setSolVal(guess, x[column], start[column])
         model.addSol(guess)
     try:
@@ -91,13 +91,8 @@ def solve(
         return Answer(status, detail)
     bound = None if model.isInfinity(abs(model.getDualbound())) else model.getDualbound()
     best = model.getBestSol() if model.getNSols() else None
-    return Answer(
-        status,
-        detail,
-        np.array([] if best is None else [best[column] for column in x]),
-        bound=bound,
-        hit_limit=status != "solved",
-    )
+    values = np.array([] if best is None else [best[column] for column in x])
+    return Answer(status, detail, values, bound=bound, hit_limit=status != "solved")
 
 
 def _sums(matrix: sp.csr_array, x: list[Any]) -> Iterator[Any]:

@@ -85,9 +85,8 @@ def _solve(
     is_limit = status != "solved" and any(word in detail.lower() for word in ("limit", "max", "inaccurate"))
     if status in ("infeasible", "unbounded") and not is_limit:
         return Answer(status, detail)
-    answer = Answer(
-        "failed", detail, bound=bound if bound is not None and abs(bound) < 1e20 else None, hit_limit=is_limit
-    )
+    bound = bound if bound is not None and abs(bound) < 1e20 else None
+    answer = Answer("failed", detail, bound=bound, hit_limit=is_limit)
     if status not in ("solved", "stopped") or not np.isfinite(x := dense(values[point.id]).ravel()).all():
         return answer
     if form.is_mixed_integer:
@@ -134,11 +133,8 @@ def _in_cones(s: cp.Variable, cones: Cones) -> list[cp.Constraint]:
 def _options(dialect: Dialect, settings: Settings, is_mip: bool, time: float) -> dict[str, Any]:
     defaults = dialect.defaults | (dialect.strict if settings.strict else {})
     options = {k: dict(v) if isinstance(v, dict) else v for k, v in (defaults | settings.options).items()}
-    wanted = (
-        max(int(1000 * time), 1) if dialect.in_milliseconds and np.isfinite(time) else time,
-        GAP_SHARE * settings.gap if is_mip else np.inf,
-    )
-    for name, value in zip((dialect.time, dialect.gap), wanted, strict=True):
+    time = max(int(1000 * time), 1) if dialect.in_milliseconds and np.isfinite(time) else time
+    for name, value in ((dialect.time, time), (dialect.gap, GAP_SHARE * settings.gap if is_mip else np.inf)):
         if name is not None and np.isfinite(value):
             holder, key = (options.setdefault(name[0], {}), name[1]) if isinstance(name, tuple) else (options, name)
             holder.setdefault(key, value)

@@ -12,6 +12,7 @@ from cvxevent.backends.convex.clarabel import FAR
 
 # So many products in a factorisation count as one unit of work.
 _PRODUCTS = 10_000
+_STATUSES: dict[str, Status] = {"Solved": "solved", "PrimalInfeasible": "infeasible", "DualInfeasible": "unbounded"}
 
 
 class Quadratic:
@@ -33,13 +34,8 @@ class Quadratic:
         cones = [clarabel.ZeroConeT(equalities), clarabel.NonnegativeConeT(len(right) - equalities)]
         found = clarabel.DefaultSolver(self._hessian, self._cost, matrix, right, cones, self._options).solve()
         self._meter.add(found.iterations * matrix.nnz * len(self._cost) / _PRODUCTS)
-        statuses: dict[str, Status] = {
-            "Solved": "solved",
-            "PrimalInfeasible": "infeasible",
-            "DualInfeasible": "unbounded",
-        }
         w, z = np.array(found.x), np.array(found.z)
-        return statuses.get(str(found.status), "failed"), Iterate(w, z[len(rows) :] @ self._box, z[: len(rows)]), w
+        return _STATUSES.get(str(found.status), "failed"), Iterate(w, z[len(rows) :] @ self._box, z[: len(rows)]), w
 
 
 class Nonlinear:
@@ -68,11 +64,8 @@ class Nonlinear:
         spare = -len(rows) % 32 if len(rows) else 32
         lo = np.full(len(rows) + spare, -np.inf)
         lo[:equalities] = limits[:equalities]
-        arguments = (
-            np.pad(rows, ((0, spare), (0, 0))).ravel(order="F"),
-            self._bounds,
-            (lo, np.append(limits, np.ones(spare))),
-        )
+        data, hi = np.pad(rows, ((0, spare), (0, 0))).ravel(order="F"), np.append(limits, np.ones(spare))
+        arguments = data, self._bounds, (lo, hi)
         with CASADI.lock:
             solver = self._solver(len(lo))
         of_rows = None if start.of_rows is None else np.pad(start.of_rows, (0, spare))
@@ -81,8 +74,5 @@ class Nonlinear:
             status, found, _ = solver.solve(Iterate(start.x), *arguments)
         if status != "solved" or found.of_rows is None:
             return "failed", start, start.x
-        return (
-            status,
-            Iterate(found.x, found.of_bounds, found.of_rows[: len(rows)]),
-            self._lifted(found.x, self._data).full().ravel(),
-        )
+        w = self._lifted(found.x, self._data).full().ravel()
+        return status, Iterate(found.x, found.of_bounds, found.of_rows[: len(rows)]), w

@@ -43,9 +43,8 @@ def eliminate(matrix: sp.csr_array, lo: Array, hi: Array, known: Array, candidat
     rows = np.flatnonzero(lo == hi)
     rows = rows[np.diff(matrix[rows][:, columns].indptr) > 0]
     freedom = int(varying.sum()) - len(rows)
-    if not 0 < freedom <= min(_MOST_FREEDOM, len(rows) // 4, _MOST_ENTRIES // sum(matrix.shape)) or len(rows) > len(
-        columns
-    ):
+    most = min(_MOST_FREEDOM, len(rows) // 4, _MOST_ENTRIES // sum(matrix.shape))
+    if not 0 < freedom <= most or len(rows) > len(columns):
         return None
     equalities = matrix[rows]
     sizes = abs(equalities[:, columns])

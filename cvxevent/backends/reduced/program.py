@@ -155,9 +155,7 @@ class ReducedProgram:
             rows = np.flatnonzero(carried)
             guess = None if multipliers is None else np.pad(multipliers[rows], (0, len(summed)))
             matrix, hi = np.vstack([self._matrix[rows] @ found.basis, summed]), np.append(limits[rows], summed_limits)
-            status, iterate, w = self._inner.solve(
-                matrix, hi, self._equalities, Iterate(iterate.x, iterate.of_bounds, guess)
-            )
+            status, iterate, w = self._inner.solve(matrix, hi, self._equalities, replace(iterate, of_rows=guess))
             if status == "solved":
                 assert iterate.of_rows is not None
                 multipliers = np.bincount(rows, iterate.of_rows[: len(rows)], len(limits)).astype(float)

@@ -58,9 +58,8 @@ class Band:
         for block, rows in zip(requirement.circuit.blocks, self._blocks, strict=True):
             if (index := np.flatnonzero(self.carried[:, block.span].ravel(order="F"))).size:
                 h = _expression(rows, rows.picked(index), constraints)
-                constraints.append(
-                    h <= threshold + selection(np.searchsorted(points, index % size), len(points)) @ excess
-                )
+                own = selection(np.searchsorted(points, index % size), len(points)) @ excess
+                constraints.append(h <= threshold + own)
             mine = deep[(self._deep[deep] >= block.span.start) & (self._deep[deep] < block.span.stop)]
             if mine.size and mass > 0:
                 index = mine + size * (self._deep[mine] - block.span.start)

@@ -35,12 +35,8 @@ def applies(model: Model, settings: Settings) -> bool:
         return False
     width = sum(variable.size for variable in variables_of(*rows))
     is_tall = sum(expr.size for expr in rows) >= tuning.CVAR_ROWS_PER_VARIABLE * width
-    is_plain = (
-        all(r.circuit.is_conjunction and not r.graph.open_count for r in requirements)
-        and model.is_convex
-        and not model.has_integers
-    )
-    return is_tall and is_plain and can_be_lazy(rows)
+    is_plain = all(r.circuit.is_conjunction and not r.graph.open_count for r in requirements)
+    return is_tall and is_plain and model.is_convex and not model.has_integers and can_be_lazy(rows)
 
 
 def solve(run: Run, model: Model, settings: Settings, label: str) -> Outcome | None:

@@ -83,9 +83,8 @@ class _Search:
         starts = [np.where(np.isnan(given), (lo + hi) / 2, given)] * bool(own) + [(lo + hi) / 2]
         is_and = all(r.circuit.is_conjunction for r in model.requirements)
         if not (is_and and model.is_convex):
-            count = min(
-                tuning.QUANTILE_STARTS[is_and], tuning.QUANTILE_STARTS_ROWS // sum(row.size for row in model.rows)
-            )
+            height = sum(row.size for row in model.rows)
+            count = min(tuning.QUANTILE_STARTS[is_and], tuning.QUANTILE_STARTS_ROWS // height)
             strata = random.permuted(np.tile(np.arange(count - 1), (len(lo), 1)), axis=1).T
             starts += list(lo + (hi - lo) * (strata + random.random(strata.shape)) / max(count - 1, 1))
         for start in starts:

@@ -70,7 +70,7 @@ class DenseProgram:
         self.reset()
 
     def split(self, x: Array) -> list[tuple[cp.Variable, Array]]:
-        return [(v, x[self.layout.span(v)].reshape(v.shape, order="F")) for v in self._model.variables]
+        return [(v, self.layout.value_of(v, x)) for v in self._model.variables]
 
     def go_to(self, x: Array) -> None:
         if self._x is None or not np.array_equal(x, self._x):
@@ -80,9 +80,8 @@ class DenseProgram:
                 tail.look(self._known)
 
     def units(self, x: Array) -> Array:
-        return self.zoom * np.minimum(
-            self._caps, np.where(self.is_boxed, self.hi - self.lo, np.fmax(abs(x), self.sizes))
-        )
+        widths = np.where(self.is_boxed, self.hi - self.lo, np.fmax(abs(x), self.sizes))
+        return self.zoom * np.minimum(self._caps, widths)
 
     def reset(self) -> None:
         self.zoom = 1.0  # The share of the units, and so of the trust region, that is in use.
@@ -132,11 +131,9 @@ class DenseProgram:
 
         def cost(z: Array) -> float:
             at(z)
-            return (
-                ((self._values([self._objective]) - first) / cost_scale).item() + _PENALTY * z[n]
-                if events
-                else float(z @ z)
-            )
+            if not events:
+                return float(z @ z)
+            return ((self._values([self._objective]) - first) / cost_scale).item() + _PENALTY * z[n]
 
         def slope(z: Array) -> Array:
             at(z)

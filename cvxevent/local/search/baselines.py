@@ -55,22 +55,13 @@ def baseline(run: Run, model: Model, name: str, settings: Settings) -> bool:
         if binaries > (tuning.FIRST_HARD_BINARIES if model.is_convex and run.best is None else tuning.HARD_BINARIES):
             return False
         settings = replace(settings.for_helper(), limited=True)
-    is_huge = (
-        name == "cvar"
-        and sum(e.size for e in model.rows) > tuning.BASELINE_ROWS
-        and model.is_convex
-        and not large_cvar.applies(model, settings)
-    )
+    is_tall = name == "cvar" and sum(e.size for e in model.rows) > tuning.BASELINE_ROWS
+    is_huge = is_tall and model.is_convex and not large_cvar.applies(model, settings)
     if run.is_over or (is_huge and (run.best is not None or should_be_lazy(model.rows))):
         return False
     restore(run.start)
-    share = (
-        1.0
-        if model.is_convex
-        else tuning.FIRST_BASELINE_SHARE
-        if run.best is None and name == "hard"
-        else tuning.BASELINE_SHARE
-    )
+    share = tuning.FIRST_BASELINE_SHARE if run.best is None and name == "hard" else tuning.BASELINE_SHARE
+    share = 1.0 if model.is_convex else share
     with suppress(NotApplicable, WrongSolver), run.clock.at_most(share * run.clock.remaining):
         return solve_forms(run, model, [Method(name)] * len(model.requirements), settings, name).has_point
     return False

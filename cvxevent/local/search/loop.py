@@ -40,12 +40,9 @@ def _improve(run: Run, model: Model, settings: Settings) -> None:
 def _search(run: Run, model: Model, settings: Settings, thorough: bool) -> float:
     """Returns the best value that it met."""
     if quantile.applies(run, model) and (value := quantile.solve(run, model)) < math.inf:
-        if (
-            thorough
-            and not run.is_over
-            and max(r.domain.size for r in model.requirements) < tuning.QUANTILE_POINTS[True]
-        ):
-            _improve(run, model, settings)  # Among so few, single points matter.
+        are_few = max(r.domain.size for r in model.requirements) < tuning.QUANTILE_POINTS[True]
+        if thorough and are_few and not run.is_over:  # Single points then matter.
+            _improve(run, model, settings)
         return value
     descent = Descent(Restriction(run, model, settings))
     starts = Starts(descent, settings, thorough)
@@ -56,9 +53,8 @@ def _search(run: Run, model: Model, settings: Settings, thorough: bool) -> float
 def _from(found: list[Point], descent: Descent, starts: Starts, thorough: bool) -> float:
     restriction = descent.restriction
     effort = max(restriction.program.resolves, tuning.SMALL_MODEL_SOLVES * starts.has_few_variables)
-    descent.limit = restriction.solves + (
-        effort if thorough else tuning.BRIEF_SOLVES * (not restriction.model.has_integers)
-    )
+    brief = 0 if restriction.model.has_integers else tuning.BRIEF_SOLVES
+    descent.limit = restriction.solves + (effort if thorough else brief)
     best = None
     for point in found or starts.last_resorts():
         point = descent.improve(point)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cvxevent.arrays import Array
+from cvxevent.arrays import Array, joined
 from cvxevent.events.requirement import Requirement
 from cvxevent.local.search.restriction import Point, Tables
 
@@ -38,15 +38,11 @@ class Moves:
         prices = self.prices(point)
         return np.argsort(-prices, kind="stable")[: np.count_nonzero(prices)]
 
-    def violations(self, point: Point) -> Array:
-        return np.concatenate(
-            [r.circuit.violation(rows) for r, rows in zip(self._requirements, point.rows, strict=True)]
-        )
-
     def given_up(self, point: Point) -> Array:
         """The points with weight that are given up, least violated first."""
         points = np.flatnonzero(~np.concatenate([mask.any(axis=1) for mask in point.enforced]) & (self.weights > 0))
-        return points[np.argsort(self.violations(point)[points], kind="stable")]
+        violations = joined(r.circuit.violation(rows) for r, rows in zip(self._requirements, point.rows, strict=True))
+        return points[np.argsort(violations[points], kind="stable")]
 
     def rerank(
         self, point: Point, release: Array | Sequence[int] = (), keep: Array | Sequence[int] = (), share: float = 1.0
@@ -56,16 +52,8 @@ class Moves:
         Only `share` of the budget is spent. With no arguments the point stays feasible, so the
         objective cannot get worse.
         """
-        patterns = []
-        parts = zip(
-            self._requirements,
-            point.rows,
-            self._split(self.prices(point)),
-            self._marks(release),
-            self._marks(keep),
-            strict=True,
-        )
-        for requirement, rows, prices, released, kept in parts:
+        patterns, marks = [], (self._split(self.prices(point)), self._marks(release), self._marks(keep))
+        for requirement, rows, prices, released, kept in zip(self._requirements, point.rows, *marks, strict=True):
             violation = np.clip(requirement.circuit.violation(rows), -HUGE, HUGE)
             violated = violation > 1e-7 * np.median(np.abs(violation))
             tier = np.select([kept, released, violated, prices > 0], [-1, 3, 2, 1], 0)
@@ -81,10 +69,8 @@ class Moves:
 
     def without_row(self, point: Point, rank: int) -> Tables:
         """Carry the gates, at all points together, without the row that is `rank`-th dearest in total."""
-        totals = [
-            np.where(r.circuit.mandatory, 0.0, m.sum(axis=0))
-            for r, m in zip(self._requirements, point.multipliers, strict=True)
-        ]
+        pairs = zip(self._requirements, point.multipliers, strict=True)
+        totals = [np.where(r.circuit.mandatory, 0.0, prices.sum(axis=0)) for r, prices in pairs]
         everything = np.concatenate(totals)
         price = np.sort(everything)[::-1][min(rank, len(everything) - 1)]
         patterns = []
@@ -95,10 +81,8 @@ class Moves:
 
     def reroute(self, point: Point, points: Array) -> Tables:
         """At these points, carry the gates without the dearest row that the logic can do without."""
-        patterns = []
-        for requirement, mask, rows, prices, marks in zip(
-            self._requirements, point.enforced, point.rows, point.multipliers, self._marks(points), strict=True
-        ):
+        patterns, tables = [], (point.enforced, point.rows, point.multipliers, self._marks(points))
+        for requirement, mask, rows, prices, marks in zip(self._requirements, *tables, strict=True):
             optional = np.where(requirement.circuit.mandatory, 0.0, prices)
             chosen = np.flatnonzero(marks & (optional.max(axis=1) > 0))
             blocked, pattern = rows[chosen], mask.copy()

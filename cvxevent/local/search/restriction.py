@@ -92,9 +92,8 @@ class Restriction:
         if start is not None and (rough := self._roughly(enforced, start)):
             run.log(f"{label}, roughly")
             return rough
-        run.settings.meter.add(
-            _OVERHEAD * (2 + len(self.model.rows) ** 0.5) + sum(mask.size for mask in enforced) / 100
-        )
+        entries = sum(mask.size for mask in enforced)
+        run.settings.meter.add(_OVERHEAD * (2 + len(self.model.rows) ** 0.5) + entries / 100)
         with run.clock.at_most(run.clock.remaining * (1 if self.model.is_convex else tuning.ONE_SOLVE_SHARE)):
             outcome = program.solve(limits(enforced), None if start is None else start.outcome)
         if outcome.status == "unbounded" and outcome.evidence is not None and self.meets_requirements(enforced):
@@ -123,9 +122,8 @@ class Restriction:
             ends = np.cumsum([table.size for table in rows])
             pieces = zip(np.split(outcome.multipliers, ends[:-1]), self.units, strict=False)
             multipliers = [np.maximum(piece, 0.0).reshape(units.shape, order="F") * units for piece, units in pieces]
-        return Point(
-            self.run.check.objective_now(), enforced, rows, multipliers, outcome, snapshot(self.model.variables)
-        )
+        value = self.run.check.objective_now()
+        return Point(value, enforced, rows, multipliers, outcome, snapshot(self.model.variables))
 
     def _elastic(self) -> Task:
         """Minimise the weighted total of the slacks that the rows take."""

@@ -53,9 +53,8 @@ class Starts:
             yield from self._at_random()
         if not self._thorough and run.best is not None and should_be_lazy(model.rows):
             return
-        if not (isinstance(free, Point) and cvar_is_beaten(restriction, free)) and baseline(
-            run, model, "cvar", self._patient
-        ):
+        is_beaten = isinstance(free, Point) and cvar_is_beaten(restriction, free)
+        if not is_beaten and baseline(run, model, "cvar", self._patient):
             yield from descent.from_here("from cvar")
 
     @cached_property
@@ -114,9 +113,8 @@ class Starts:
             enforced = []
             for requirement, rows, (place, is_optional) in zip(requirements, free.rows, places, strict=True):
                 barred = is_optional & (mask >> place % 8 & 1 > 0) & (rows > 0)
-                implicant = requirement.circuit.implicant(
-                    rows + barred * (np.abs(rows[np.isfinite(rows)]).max(initial=0.0) + 1)
-                )
+                beyond = np.abs(rows[np.isfinite(rows)]).max(initial=0.0) + 1
+                implicant = requirement.circuit.implicant(rows + barred * beyond)
                 enforced.append(implicant & requirement.pattern(rows).any(axis=1, keepdims=True))
             if point := self._descent.attempt("another way round", enforced, free):
                 yield self._descent.descend(point)
@@ -134,9 +132,8 @@ class Starts:
             size = np.minimum(np.nan_to_num(self._model.sizes.of_variable(variable), nan=1.0), hi - lo)
             step = spread * size * self._random.standard_normal(variable.shape)
             centre = np.clip(0.0, lo, hi) if value is None else value
-            variable.save_value(
-                np.clip(np.where((centre + step < lo) | (centre + step > hi), -step, step) + centre, lo, hi)
-            )
+            is_outside = (centre + step < lo) | (centre + step > hi)
+            variable.save_value(np.clip(centre + np.where(is_outside, -step, step), lo, hi))
 
     def last_resorts(self) -> list[Point]:
         """No start was feasible: drive down the violation of the nearest pattern, and jolt it when that stalls."""

@@ -11,7 +11,8 @@ PRIORITY = 100
 def applies(state: State) -> bool:
     """Without logic, reweighting rounds better."""
     r = state.relaxation
-    return r.has_logic and not r.base.is_mixed_integer and not all(event.requirement.is_hard for event in r.events)
+    may_give_up = not all(event.requirement.is_hard for event in r.events)
+    return may_give_up and r.compiled.has_logic and not r.base.is_mixed_integer
 
 
 def run(state: State) -> None:

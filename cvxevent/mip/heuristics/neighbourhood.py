@@ -42,8 +42,7 @@ def run(state: State) -> None:
     values, value = r.filled(state.incumbent), run.value
     size.calls += 1
     size.count = size.count or max(tuning.NEIGHBOURS, tuning.PER_CHAIN * len(master.chains))
-    has_choices = r.base.is_mixed_integer or r.has_logic
-    best = _rins(state, master, values) if has_choices else _rens(state, master, size.count)
+    best = _rins(state, master, values) if r.compiled.has_choices else _rens(state, master, size.count)
     if best and master.form.value(best.x) < value:
         values, value = master.read(best.x).values, master.form.value(best.x)
     # To check a point may cost more than to find it, so the neighbourhood first moves on for as long as that pays.
@@ -63,9 +62,8 @@ def run(state: State) -> None:
 def _rins(state: State, master: Master, values: Array) -> Answer | None:
     relaxed, integers = state.relaxed, master.free_integers
     fixed = integers[np.abs(values - relaxed)[integers] < tuning.WHOLE]
-    return (
-        _branch(state, master, fixed, values, tuning.RINS) if len(integers) / 2 < len(fixed) < len(integers) else None
-    )
+    is_promising = len(integers) / 2 < len(fixed) < len(integers)
+    return _branch(state, master, fixed, values, tuning.RINS) if is_promising else None
 
 
 def _rens(state: State, master: Master, count: int) -> Answer | None:

@@ -15,7 +15,7 @@ PRIORITY = 110
 
 def applies(state: State) -> bool:
     r = state.relaxation
-    if state.lp is None or r.base.is_mixed_integer or r.has_logic:
+    if state.lp is None or r.compiled.has_choices:
         return False
     is_touched = state.relaxed > tuning.WHOLE
     return any(e.requirement.weights @ is_touched[e.roots] > tuning.SPREAD * e.requirement.budget for e in r.events)

@@ -25,9 +25,8 @@ def _columns(r: Relaxation) -> Array:
     live = r.rows.matrix[np.flatnonzero(r.needs_m & r.rows.active)]
     counts = np.bincount(np.append(live.indices, r.base.matrix.indices), minlength=r.width)
     most = max((len(event.roots) for event in r.events), default=0)
-    is_wanted = (
-        (counts > max(min(most, live.shape[0]) / 4, 4)) & (live.shape[0] > 0) & ~(r.integer & (r.ub - r.lb <= 1))
-    )
+    is_binary = r.integer & (r.ub - r.lb <= 1)
+    is_wanted = (counts > max(min(most, live.shape[0]) / 4, 4)) & (live.shape[0] > 0) & ~is_binary
     if is_wanted.sum() > tuning.MANY_COLUMNS:  # Each then sets too little of an M.
         is_wanted &= np.isinf(r.ub - r.lb)
     is_wanted[np.intersect1d(live.indices, r.terms)] = True
@@ -36,9 +35,8 @@ def _columns(r: Relaxation) -> Array:
 
 
 def applies(state: State) -> bool:
-    return bool(_columns(state.relaxation).size) and (
-        state.incumbent is not None or not np.isfinite(state.relaxation.rows.m).all()
-    )
+    may_gain = state.incumbent is not None or not np.isfinite(state.relaxation.rows.m).all()
+    return may_gain and bool(_columns(state.relaxation).size)
 
 
 def run(state: State) -> None:

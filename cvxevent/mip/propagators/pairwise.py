@@ -19,11 +19,8 @@ PRIORITY = 80
 
 def _groups(r: Relaxation) -> list[Group]:
     is_open = r.needs_m & (r.rows.active | r.of_groups(lambda group: not group.is_cut))
-    return [
-        g
-        for g in r.groups
-        if g.along is None and g.columns.size and is_open[g.span].any() and np.isfinite((r.ub - r.lb)[g.columns]).all()
-    ]
+    shared = (group for group in r.groups if group.along is None and group.columns.size)
+    return [group for group in shared if is_open[group.span].any() and np.isfinite((r.ub - r.lb)[group.columns]).all()]
 
 
 def applies(state: State) -> bool:
@@ -35,9 +32,8 @@ def run(state: State) -> None:
     centre = state.incumbent if state.incumbent is not None else np.nan_to_num((r.lb + r.ub) / 2)
     for group in _groups(r):
         if not state.run.clock.expired:
-            state.settings.meter.add(
-                _compare(r, group, r.filled(centre), _side_rows(state, group.columns)) // tuning.PAIRS_PER_WORK
-            )
+            work = _compare(r, group, r.filled(centre), _side_rows(state, group.columns))
+            state.settings.meter.add(work // tuning.PAIRS_PER_WORK)
 
 
 def _side_rows(state: State, columns: Array) -> list[tuple[Array, float]]:
@@ -64,8 +60,7 @@ def _compare(r: Relaxation, group: Group, centre: Array, sides: list[tuple[Array
     is_wanted = r.needs_m[span] & (r.rows.active[span] | (not group.is_cut))
     rows = order[is_wanted[order]][: 1 + tuning.PAIRS // (len(witnesses) * len(used))]
     pairs = np.full((len(rows), len(b)), np.inf)
-    pairs[:, witnesses] = largest_given(
-        (a[rows], b[rows]), (a[witnesses], b[witnesses]), (r.lb[used], r.ub[used]), sides
-    )
+    box = r.lb[used], r.ub[used]
+    pairs[:, witnesses] = largest_given((a[rows], b[rows]), (a[witnesses], b[witnesses]), box, sides)
     r.rows.m[span.start + rows] = np.minimum(r.rows.m[span.start + rows], widened(-r.quantile(event, -pairs)))
     return len(rows) * len(witnesses) * len(used) * (1 + len(sides))

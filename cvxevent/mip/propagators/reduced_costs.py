@@ -30,9 +30,8 @@ def run(state: State) -> None:
     least = np.minimum(reduced * np.clip(form.lb, 0, 1), reduced * np.clip(form.ub, 0, 1))
     at_zero, at_one = np.maximum(-least, 0.0), np.maximum(reduced - least, 0.0)
     # The certificate may have counted on narrower bounds than these costs do.
-    room = (state.cutoff - certified_bound(form, answer)) / form.unit + (reduced * answer.x - least)[is_binary].clip(
-        0.0
-    ).sum()
+    uncounted = np.maximum(reduced * answer.x - least, 0.0)[is_binary].sum()
+    room = (state.cutoff - certified_bound(form, answer)) / form.unit + uncounted
     for chain in master.chains:
         if chain.mixing.release is not None:
             continue

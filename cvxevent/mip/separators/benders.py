@@ -51,18 +51,16 @@ def _on_mandatory_rows(state: State, event: Event, subproblems: Subproblems, val
         worst = violations.max(axis=0, initial=0.0)
         points = np.argsort(-worst * np.maximum(claimed, VIOLATED), kind="stable")
         points = points[worst[points] > VIOLATED]
-        return list(dict.fromkeys(violations[:, points].argmax(axis=0).tolist() if points.size else []))[
-            : tuning.CUTS_PER_ROUND
-        ]
+        cuts = violations[:, points].argmax(axis=0).tolist() if points.size else []
+        return list(dict.fromkeys(cuts))[: tuning.CUTS_PER_ROUND]
 
     if (cuts := from_pool()) or (len(pool) and event.compiled.is_projected):
         return cuts
     points, enforced = np.flatnonzero(claimed), np.tile(event.circuit.mandatory, (int((claimed > 0).sum()), 1))
     is_drawn = np.arange(len(points)) % (1 + int((len(points) / tuning.TEST_BATCHES[0]) ** 0.5)) == 0
     # If most of those hold, the rest are tested too: what works under the cheapest design often does under all.
-    if (
-        subproblems.test(values, points[is_drawn], enforced[is_drawn], state.settings)[0] < 0
-    ).sum() > is_drawn.sum() / 2:
+    holds = subproblems.test(values, points[is_drawn], enforced[is_drawn], state.settings)[0] < 0
+    if holds.sum() > is_drawn.sum() / 2:
         subproblems.test(values, points[~is_drawn], enforced[~is_drawn], state.settings)
     return from_pool()
 
@@ -72,10 +70,9 @@ def _under_logic(state: State, event: Event, subproblems: Subproblems, values: A
     found, claimed = event.assess(values, state.settings), event.claimed(values)
     is_mandatory = np.all(subproblems.pool.supports <= event.circuit.mandatory, axis=1)
     worst = sorted(found.proofs, key=lambda k: -found.shortfall[k] * claimed[k])
-    firm = [
-        cut for k in worst if is_mandatory[found.proofs[k]].all() for cut in found.proofs[k] if cut not in event.cuts
-    ]
-    failing = np.array([k for k in worst if not is_mandatory[found.proofs[k]].all()], dtype=int)
+    is_firm = {k: is_mandatory[found.proofs[k]].all() for k in worst}
+    firm = [cut for k in worst if is_firm[k] for cut in found.proofs[k] if cut not in event.cuts]
+    failing = np.array([k for k in worst if not is_firm[k]], dtype=int)
     new = event.carry(failing)
     cuts = list(dict.fromkeys(firm))[: tuning.CUTS_PER_ROUND]
     return cuts + [cut for k in failing[event.is_carried[failing]] for cut in found.proofs[k]], bool(new.size)
@@ -87,9 +84,8 @@ def _add(r: Relaxation, event: Event, subproblems: Subproblems, cut: int) -> boo
     pool, size = subproblems.pool, len(event.roots)
     levels, support = pool.levels[cut].copy(), pool.supports[cut]
     event.cuts.add(cut)
-    slopes = pool.slopes(
-        np.full(count := 1 if subproblems.blocks.has_fixed_coefficients else size, cut), np.arange(count)
-    )
+    count = 1 if subproblems.blocks.has_fixed_coefficients else size
+    slopes = pool.slopes(np.full(count, cut), np.arange(count))
     if (slopes != slopes[np.zeros(count, dtype=int)]).nnz:
         if support.any():
             r.add_group(event, slopes, -levels, np.ones(size), is_cut=True)

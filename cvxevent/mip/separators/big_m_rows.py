@@ -19,17 +19,13 @@ def separate(state: State, solution: Solution) -> bool:
     r.add_violated_columns(solution.values)
     rows, before = r.rows, r.rows.active.sum()
     off, is_open = solution.values[rows.binary], r.needs_m & r.of_groups(lambda group: not group.is_cut)
-    # No other row stands in for one with variables of its own.
-    for marked, most in (
-        (is_open, tuning.FEW_ROWS),
-        (is_open & r.of_groups(lambda g: not g.columns.size), tuning.FEW_OPTIONAL_ROWS),
-    ):
-        rows.active |= marked & (marked.sum() <= most)
+    has_own = is_open & r.of_groups(lambda group: not group.columns.size)  # No other row stands in for such a one.
+    rows.active |= is_open & (is_open.sum() <= tuning.FEW_ROWS)
+    rows.active |= has_own & (has_own.sum() <= tuning.FEW_OPTIONAL_ROWS)
     with np.errstate(invalid="ignore"):
         released = np.where((off > VIOLATED) & r.needs_m, rows.m * off, 0.0)
-    excess = np.where(
-        ~rows.active & (rows.group >= 0) & (off < 1 - tuning.WHOLE), r.row_values(solution.values) - released, 0.0
-    )
+    may_join = ~rows.active & (rows.group >= 0) & (off < 1 - tuning.WHOLE)
+    excess = np.where(may_join, r.row_values(solution.values) - released, 0.0)
     # Fewer rows than the budget can give up would teach the master nothing.
     count = max((int(2 * e.requirement.budget * len(e.roots)) + 5 for e in r.events), default=0)
     rows.active[rows.worst_of_each_group(excess, count)] = True

@@ -30,9 +30,8 @@ def separate(state: State, solution: Solution) -> bool:
     for event in r.events:
         for gates, is_or in zip(event.circuit.gates, event.exclusive_ors, strict=True):
             points, which = np.nonzero((r.ub[event.binaries[:, gates.owners]] == 0) & is_or & event.is_carried[:, None])
-            disjunction[event.binaries[points[:, None], gates.children[which]]] = (
-                count + np.arange(len(points))[:, None]
-            )
+            sides = event.binaries[points[:, None], gates.children[which]]
+            disjunction[sides] = count + np.arange(len(points))[:, None]
             count += len(points)
     rows = np.flatnonzero((disjunction[r.rows.binary] >= 0) & np.isfinite(r.rows.hi))
     matrix, sides = r.rows.matrix[rows], np.flatnonzero(disjunction >= 0)

@@ -19,8 +19,7 @@ def separate(state: State, solution: Solution) -> bool:
     for mixing, order in points.items():
         # The last step stands for all the lower levels, and makes it too cheap to go part of the way down.
         takes_last = mixing.released(values)[order[: mixing.length]].min(initial=1.0) > tuning.VIOLATED
-        if len(order) > mixing.length and (
-            are_few or (takes_last and mixing.levels[order[0]] + values[mixing.term] > tuning.VIOLATED)
-        ):
+        is_violated = len(order) > 0 and mixing.levels[order[0]] + values[mixing.term] > tuning.VIOLATED
+        if len(order) > mixing.length and (are_few or (takes_last and is_violated)):
             mixing.length, has_grown = len(order) if are_few else max(2 * mixing.length, tuning.FIRST_STEPS), True
     return has_grown

@@ -22,9 +22,8 @@ def separate(state: State, solution: Solution) -> bool:
     r, has_grown = state.relaxation, False
     for event in filter(_lacks_points, r.events):
         violation = event.circuit.violation(event.values(r.compiled.unscaled(solution.values)))
-        violation = np.where(violation > tuning.VIOLATED, violation, 0.0).clip(0, tuning.FAR) * event.claimed(
-            solution.values
-        )
+        violation = np.where(violation > tuning.VIOLATED, violation, 0.0).clip(0, tuning.FAR)
+        violation *= event.claimed(solution.values)
         has_grown |= bool(event.carry(np.argsort(-violation, kind="stable")[: np.count_nonzero(violation)]).size)
         r.rows.active[event.optional_rows] = np.resize(event.is_carried, len(r.rows.active[event.optional_rows]))
     return has_grown

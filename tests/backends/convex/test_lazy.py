@@ -52,10 +52,3 @@ def test_the_hard_form_lowers_only_what_binds_and_spares_points_without_weight(m
     samples = ce.Samples(data, data.max(axis=1) < 0.9)
     result = ce.solve(cp.Problem(cp.Minimize(cp.sum(x)), [ce.EventConstraint(samples.expr <= x, samples, 1)]))
     assert (result.status, result.value) == ("optimal", pytest.approx(data[samples.weights > 0].max(axis=0).sum()))
-
-
-def test_a_form_that_cannot_be_compiled_in_time_is_not_begun():
-    samples, x = ce.Samples(RNG.uniform(0, 1, (30_000, 60))), cp.Variable(60, bounds=[0, 1])
-    problem = cp.Problem(cp.Maximize(cp.sum(x)), [ce.EventConstraint(samples.expr @ x <= 1, samples, 0.9)])
-    result = ce.solve(problem, "bernstein", time_limit=1)
-    assert result.status == "no_solution" and "nonzeros need more than the time limit" in result.message
