@@ -88,7 +88,8 @@ FEW_BINARIES, AS_IF_BINARIES = 30, 120  # nothing up to the first count, and the
 MOST_EXPECTED, MOST_GRANTED = 5e6, 1e6  # at most, for rewards and for the common share;
 WORK_PER_LP = 25  # and at least, in solves of its linear relaxation.
 SHARE = 0.03  # Of branching's work, expected or done, each plugin gets this share whatever it gains,
-HEURISTIC_SHARE = 0.04  # a heuristic this much more of what is done,
+# a heuristic this much more of what is done, times the share of the gap that is left (more under logic or integers),
+HEURISTIC_SHARE = {True: 0.5, False: 0.05}
 REWARD = 1.0  # and this times the share of the gap, or of the sum of all M, that it removes.
 WORTH_OF_M = 0.25
 RENEWED, RENEWAL = 0.3, 0.03  # Once points close this share of the gap, a propagator has at least that credit.
@@ -110,6 +111,7 @@ COMPLETION = LEAN | {"mip_max_nodes": 50, "mip_allow_restart": False}
 COMPLETION_GAP, FIRST_POINT_WORK = 0.01, 30_000
 FEW_SQUARES = 300  # Beyond so many, points are left to the search.
 NODE_ITERATIONS = 40  # What a node counts as, since HiGHS tells no iterations while it runs.
+LEAST_NODES = 30  # What lies between two of its pauses counts as at least so many, as a round of cuts at the root does.
 
 # What is in the master from the start, and how fast the rest joins
 FEW_ROWS, FEW_OPTIONAL_ROWS, FEW_SETS, FEW_STEPS = 1500, 20_000, 60, 8000
@@ -137,8 +139,11 @@ MOST_COMPARED = 2000  # So many rows are compared with each other.
 ORDERED = 0.8  # A group gets steps if this share of its pairs of rows are in order.
 SOFTNESS = 0.3, 0.1, 0.05, 0.02, 0.01, 0.003  # Reweighting charges 1 / (value + softness).
 SPREAD = 1.3  # It applies if the relaxation gives up some of so many budgets' worth of points.
-NEIGHBOURHOOD_WORK = 30_000  # With less, a neighbourhood only delays a proof.
-RINS, NEAR = LEAN | NO_HEURISTICS | {"mip_max_nodes": 200}, LEAN | FEW_CUTS | {"mip_max_nodes": 50}
-NEIGHBOURS, PER_CHAIN = 60, 3  # The second one's first size, at least and for each mixing set.
-EARLY_CALLS = 2  # Of the neighbourhood, before branching.
-UNDECIDED = 0.2  # A relaxed binary within this of a half is free in it.
+NEIGHBOURHOOD_WORK = 10_000  # With less, a neighbourhood only delays a proof.
+RINS = LEAN | NO_HEURISTICS | {"mip_max_nodes": 200}
+NEAR = RINS | FEW_CUTS | {"mip_max_nodes": 50}
+NEIGHBOURS, PER_CHAIN = 60, 3  # A neighbourhood's first size, at least and for each mixing set.
+SHRINK, GROWTH = 0.75, {True: 1.15, False: 1.5}  # If its branching does not finish; else by whether it gained.
+LEAST_CHANCE = 0.15  # It is drawn as if it gained at least this share of what the best one does.
+BLUR, TIGHT_SHARE = 0.5, 0.05  # The deviation of a distance's logarithm; the nearest clauses that count as alike.
+UNDECIDED = 0.2  # A relaxed binary within this of a half is free around the rounding.

@@ -194,7 +194,7 @@ def _routed(model: Model, entries: dict[str, Entry]) -> dict[str, Entry]:
             otherwise = 'runs "indicator"' if entries["indicator"].applicable else "proves nothing"
             exact = replace(exact, reason=f"{exact.reason} If even a good point gives a row no M, it {otherwise}.")
     elif not exact.reason:
-        exact = replace(exact, reason='runs "big_m", which has rows for variable levels, counts and runs.')
+        exact = replace(exact, reason='runs "big_m", which has rows for variable counts and runs.')
     if (chosen := route(run, model)) == "exact":
         return {"decompose": exact, "auto": exact}
     name = "hard" if chosen == "hard" else "search"

@@ -162,6 +162,10 @@ class Tolerances:
             return self._rounded(piece, True, plain, -plain * (1 - TOL))
         if self._box is None or (negated and self._reading is Reading.AT_MARGIN):
             return plain
+        is_exact = not (negated or self._is_loose(piece) or self._reading is Reading.LENIENT)
+        least = interval(piece.expr, self._box)[0] if is_exact else np.ones(1)
+        if not ((least > 0).any() or any(map(is_integer, piece.variables))):
+            return plain
         edge = self._least_allowance(piece, self._box)
         if negated:
             # A solver needs some strip between true and false. An estimate may thin it, and widen it only a little.
@@ -173,7 +177,6 @@ class Tolerances:
         elif self._reading is Reading.LENIENT:
             limit = _LENIENCE * edge
         else:  # Where the bounds leave a row true only by its allowance, it may use as much as it must.
-            least = interval(piece.expr, self._box)[0]
             limit = np.where((least > 0) & (least <= edge), least, 0.0)
         return self._rounded(piece, negated, limit, edge)
 

@@ -69,12 +69,9 @@ class Lowering:
             if matrix is None:
                 continue
             inner = self.lower(arg)
-            if not isinstance(matrix, float):
-                before_work_on(matrix)
             offset += matrix * inner.offset if isinstance(matrix, float) else matrix @ inner.offset
             for key, part in inner.parts.items():
-                before_work_on(part)
-                mapped = matrix * part if isinstance(matrix, float) else matrix @ part
+                mapped = _mapped(matrix, part, is_identity=key == id(arg))
                 parts[key] = parts[key] + mapped if key in parts else mapped
         return Linear(parts, offset)
 
@@ -86,6 +83,15 @@ class Lowering:
                 seen.add(id(term))
                 for arg in () if term.is_constant() or takes_complex(term) else term.args:
                     self.lower(arg)
+
+
+def _mapped(matrix: sp.csr_array | float, part: sp.csr_array, is_identity: bool) -> sp.csr_array:
+    """On a small model, making sparse matrices is most of the work."""
+    before_work_on(part)
+    if isinstance(matrix, float):
+        return part if matrix == 1 else matrix * part
+    before_work_on(matrix)
+    return matrix if is_identity else matrix @ part
 
 
 class Layout:

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
+import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
@@ -28,12 +29,14 @@ class CompiledEvent:
 
     If it `is_projected`, its rows and per-point variables are not in the master, which knows them by cuts alone.
     Otherwise the columns that are `fixed` differ only in their constants, and `obstacle` says why not all do.
+    If alpha is a variable, `allowed` is a column and its unit: the `sizes` of the points given up sum to at most that.
     """
 
     rows: LazyRows | MatrixRows | None
     subproblems: Subproblems | None
     fixed: Array = field(default_factory=lambda: np.zeros(0, dtype=int))
     obstacle: str = ""
+    allowed: tuple[int, float] | None = None
 
     @property
     def is_projected(self) -> bool:
@@ -47,6 +50,8 @@ class CompiledModel:
     """
 
     def __init__(self, task: Task, requirements: Sequence[Requirement]) -> None:
+        allowed = {r: cp.Variable(nonneg=True) for r in requirements if r.has_variable_level}
+        task = replace(task, constraints=[*task.constraints, *(v <= r.variable_capacity() for r, v in allowed.items())])
         is_linear = problem_class(task.as_problem()) in ("LP", "MILP")
         self.is_lazy = should_be_lazy(task.switched)
         self.source = source = compile_convex(without_switched(task) if self.is_lazy else task, is_linear)
@@ -70,6 +75,9 @@ class CompiledModel:
         self._scaled = replace(scaled, form=scaled.form.only_rows(slice(0)))
 
         self.events = [self._event(r, span, blocks) for (r, span), blocks in zip(pairs, found, strict=True)]
+        for requirement, variable in allowed.items():
+            one, index = self.columns_at({id(variable): np.ones(1)}, 0.0), requirements.index(requirement)
+            self.events[index] = replace(self.events[index], allowed=(int(one.argmax()), 1 / one.max()))
 
     def _event(self, requirement: Requirement, span: slice, blocks: Blocks | str) -> CompiledEvent:
         subproblems, obstacle = None, blocks if isinstance(blocks, str) else blocks.obstacle
@@ -92,10 +100,11 @@ class CompiledModel:
     def suits_a_search(self, requirements: Sequence[Requirement]) -> bool:
         """A step of local search must be a continuous problem that is smaller than the master.
 
-        Where no point can be given up, branching finds better points.
+        Where no point can be given up, or alpha is a variable, branching finds better points.
         """
         is_logic = all(requirement.is_hard for requirement in requirements)
-        return not (is_logic or self.form.is_mixed_integer or any(event.is_projected for event in self.events))
+        are_plain = not any(event.is_projected or event.allowed for event in self.events)
+        return are_plain and not (is_logic or self.form.is_mixed_integer)
 
     def unscaled(self, x: Array) -> Array:
         """In the task's units, with 0 in the columns that are projected out."""

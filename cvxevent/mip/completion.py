@@ -54,7 +54,7 @@ class Completion:
         assert run.best is not None
         restore(run.best.values)
         values = r.filled(r.compiled.columns_at({id(variable): value for variable, value in run.best.values}, 0.0))
-        return self._with_binaries(values, [e.requirement.pattern(e.circuit.violations()) for e in r.events])
+        return self._with_binaries(values, [q.pattern(q.circuit.violations()) for q in self._model.requirements])
 
     def rounded(self, values: Array) -> Array:
         """A pattern that meets the requirements: it gives up what is most nearly off, and then most violated."""
@@ -71,17 +71,21 @@ class Completion:
         def score(violations: Array, off: Array | float) -> Array:
             return np.where(violations > VIOLATED, off, 0.0) + 1e-3 * np.tanh(violations / 100)
 
-        requirement = event.requirement
+        def kept(scores: Array) -> Array:
+            """Under a variable alpha each point has a price, so only those go that the solution lets fail."""
+            may_go = (scores > 2 * WHOLE) | (event.requirement.weights == 0)
+            return ~(event.requirement.give_up(scores) & (may_go | (event.compiled.allowed is None)))[:, None]
+
         if not event.compiled.is_projected:
-            table = event.values(self._relaxation.compiled.unscaled(values))
-            return requirement.pattern(score(table, values[event.binaries][:, event.owner]))
+            rows = event.values(self._relaxation.compiled.unscaled(values))
+            table = score(rows, values[event.binaries][:, event.owner])
+            return event.circuit.implicant(table, kept(event.circuit.violation(table)))
         subproblems = event.subproblems
         if event.circuit.is_conjunction:
             worst = subproblems.pool.violations(values).max(axis=0, initial=-np.inf)
-            is_kept = ~requirement.give_up(score(worst, values[event.roots]))
-            return np.broadcast_to(is_kept[:, None], (len(worst), event.circuit.n_rows))
+            return np.broadcast_to(kept(score(worst, values[event.roots])), (len(worst), event.circuit.n_rows))
         found = event.assess(values, self._settings)
-        is_kept = ~requirement.give_up(np.where(found.holds, -1.0, values[event.roots] + score(found.shortfall, 0.0)))
+        is_kept = kept(np.where(found.holds, -1.0, values[event.roots] + score(found.shortfall, 0.0)))[:, 0]
         enforced, failing = found.enforced & is_kept[:, None], np.flatnonzero(is_kept & ~found.holds)
         y = subproblems.test(values, failing, np.ones((len(failing), event.circuit.n_rows), bool), self._settings)[1]
         rows = score(subproblems.excess(values, y, failing)[1], 0.0)
@@ -100,7 +104,10 @@ class Completion:
         if (key := key + (design.round() + 0.0).tobytes() * is_whole) in self._tried or not (is_whole or may_move):
             return None
         self._tried.add(key)
-        x, cuts = pattern[: base.n], Carried()
+        x, cuts, base = pattern[: base.n], Carried(), replace(base, lb=base.lb.copy())
+        for event in r.events:
+            if (allowed := event.compiled.allowed) is not None:
+                base.lb[allowed[0]] = event.sizes @ pattern[event.roots] / allowed[1]
         self._add_rows(pattern, x, cuts, -np.inf)
         for _ in range(2 * tuning.LP_ROUNDS):
             if may_move and design.size:

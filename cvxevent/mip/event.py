@@ -9,6 +9,7 @@ from cvxevent import tuning
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Settings
 from cvxevent.bounds.intervals import linear_range
+from cvxevent.domains.weights import SLACK
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.trees import selection
 from cvxevent.mip.compiled import CompiledEvent
@@ -24,6 +25,8 @@ class Event:
 
     def __init__(self, requirement: Requirement, compiled: CompiledEvent, binaries: Array, has_twins: bool) -> None:
         self.requirement, self.compiled, self.binaries, self.has_twins = requirement, compiled, binaries, has_twins
+        self.sizes = requirement.sizes
+        self.limit_budget(self.sizes.sum())
         self.circuit = circuit = requirement.circuit
         self.roots, self.owner = binaries[:, 0], np.where(circuit.mandatory, 0, circuit.owner)
         self.is_pending = np.full(circuit.n_rows, not compiled.is_projected)
@@ -33,6 +36,11 @@ class Event:
         self.optional_rows = slice(0)
         self.cuts = set[int]()  # Those of its pool that the relaxation has.
         self._assessed: tuple[bytes, Assessment] | None = None
+
+    def limit_budget(self, size: float) -> None:
+        """A variable alpha counts as its least value, which is at least that of giving up points of so much size."""
+        if self.compiled.allowed is not None:
+            self.requirement = self.requirement.at(1 - min(self.requirement.budget - SLACK, size / self.sizes.sum()))
 
     @property
     def subproblems(self) -> Subproblems:

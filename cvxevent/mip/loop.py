@@ -200,12 +200,12 @@ class Loop:
 
         def follow(nodes: int, bound: float) -> bool:
             nonlocal is_stale, counted
-            self.scheduler.count_branching((nodes - counted) * tuning.NODE_ITERATIONS * weight_of(form.matrix))
-            state.nodes += nodes - counted
+            gaps = run.value - form.unit * (bound + form.constant), run.value - first_bound
+            left = min(share_of(*gaps), 1.0) if np.isfinite(gaps).all() else 1.0
+            iterations = max(nodes - counted, tuning.LEAST_NODES) * tuning.NODE_ITERATIONS
+            self.scheduler.count_branching(iterations * weight_of(form.matrix), left)
             counted = nodes
-            left = run.value - form.unit * (bound + form.constant)
-            is_far = not left < tuning.NEARLY_DONE * (run.value - first_bound)
-            if is_far and self.scheduler.improve(self._cut):
+            if left > tuning.NEARLY_DONE and self.scheduler.improve(self._cut):
                 is_stale |= r.total_m() < tuning.RESTART * total
             return is_stale or run.is_over
 

@@ -57,7 +57,7 @@ class Master:
 
         If it `is_plain`, the mixing sets that logic can release are big-M rows and have no steps.
         """
-        self._relaxation, r, base = relaxation, relaxation, relaxation.base
+        self.relaxation, r, base = relaxation, relaxation, relaxation.base
         self._entries, self._limits = list[Entries](), list[tuple[Array, Array]]()
         self._height, self._width, self.lacks_m = len(base.hi), r.width, False
         self._keys = [_keys("ordinary", np.arange(len(base.hi)))]
@@ -117,16 +117,16 @@ class Master:
     def free_integers(self) -> Array:
         """The relaxation's integer columns that are here, and not fixed."""
         columns, form = self.columns, self.form
-        return columns[self._relaxation.integer[columns] & (form.lb < form.ub)[: len(columns)]]
+        return columns[self.relaxation.integer[columns] & (form.lb < form.ub)[: len(columns)]]
 
     @cached_property
     def free_binaries(self) -> Array:
         """Those of them that are the events'."""
-        return self.free_integers[self.free_integers >= self._relaxation.base.n]
+        return self.free_integers[self.free_integers >= self.relaxation.base.n]
 
     def read(self, raw: Array) -> Solution:
         """A binary that is not in the master is 0."""
-        r, count = self._relaxation, len(self.columns)
+        r, count = self.relaxation, len(self.columns)
         values = np.where(r.integer, np.clip(0.0, r.lb, r.ub), 0.0)
         values[self.columns] = np.clip(raw[:count], self.form.lb[:count], self.form.ub[:count])
         is_linear = len(raw) == self.form.n
@@ -136,8 +136,8 @@ class Master:
     def start(self, values: Array) -> Array:
         """The master's integers at a point of the relaxation, and NaN elsewhere."""
         form, raw = self.form, np.zeros(self.form.n)
-        values = self._relaxation.filled(values)
-        for needs, column in self._relaxation.conjunctions.items():
+        values = self.relaxation.filled(values)
+        for needs, column in self.relaxation.conjunctions.items():
             values[column] = values[list(needs)].min()
         raw[: len(self.columns)] = values[self.columns]
         for chain in self.chains:
@@ -153,10 +153,10 @@ class Master:
     def _used(self) -> Array:
         """Which of the relaxation's columns are in the rows so far."""
         columns = np.concatenate([columns for _, columns, _ in self._entries])
-        return np.bincount(columns, minlength=self._width)[: self._relaxation.width] > 0
+        return np.bincount(columns, minlength=self._width)[: self.relaxation.width] > 0
 
     def _add_big_m_rows(self) -> None:
-        r, rows = self._relaxation, self._relaxation.rows
+        r, rows = self.relaxation, self.relaxation.rows
         wanted, is_firm = rows.active & (r.lb[rows.binary] == 0), (r.ub[rows.binary] == 0) | (rows.m <= 0)
         index = np.flatnonzero(wanted & (is_firm | (rows.m < LARGEST_M)))
         self.lacks_m = len(index) < wanted.sum()
@@ -166,7 +166,7 @@ class Master:
 
     def _add_conjunctions(self) -> None:
         used, links = self._used(), []
-        for needs, column in reversed(self._relaxation.conjunctions.items()):
+        for needs, column in reversed(self.relaxation.conjunctions.items()):
             if used[column]:
                 used[list(needs)] = True
                 links += [(column, need) for need in needs]
@@ -175,7 +175,7 @@ class Master:
         self._add(keys, -np.inf, 0 * ones, (index, columns, ones), (index, needed, -ones))
 
     def _add_mixing(self, mixing: Mixing, is_plain: bool) -> Chain | None:
-        r = self._relaxation
+        r = self.relaxation
         points, cap = r.open_points(mixing), r.ub[mixing.term]
         if points.size and not mixing.levels[points[0]] + cap < LARGEST_M:
             self.lacks_m = True
@@ -191,7 +191,7 @@ class Master:
         """Each step needs that clause of its point to be off."""
         if not (count := len(points)):
             return None
-        heights = np.append(mixing.levels[points], -self._relaxation.ub[mixing.term])
+        heights = np.append(mixing.levels[points], -self.relaxation.ub[mixing.term])
         chain = Chain(mixing, points, self._width + np.arange(count), heights, self._height)
         v, index, drops, ones = chain.steps, np.arange(count), np.diff(heights), np.ones(count)
         self._width += count
@@ -205,7 +205,7 @@ class Master:
 
     def _add_rows_of(self, mixing: Mixing, points: Array) -> None:
         """A big-M row for each point. A dropped clause lowers a lifted cut only by its multipliers times their M."""
-        r, event, index = self._relaxation, mixing.event, np.arange(len(points))
+        r, event, index = self.relaxation, mixing.event, np.arange(len(points))
         table = np.maximum(mixing.levels[points] + r.ub[mixing.term], LEAST_M)[:, None]
         if mixing.lifted is None:
             table = table * mixing.release
@@ -224,7 +224,7 @@ class Master:
             entries = rows, binaries[points][:, gates.indices].ravel(), np.tile(gates.data, len(points))
             keys = _keys(event, (points[:, None] * len(lo) + np.arange(len(lo))).ravel())
             self._add(keys, np.tile(lo, len(points)), np.tile(hi, len(points)), entries)
-        is_given_up = self._relaxation.lb[event.roots] > 0
+        is_given_up = self.relaxation.lb[event.roots] > 0
         points = np.flatnonzero(used[event.roots] | (event.is_carried & bool(event.circuit.gates)) | is_given_up)
         budget = 0 * points, event.roots[points], requirement.sizes[points]
         self._add(_keys(event, np.full(1, -1)), -np.inf, requirement.capacity(), budget)

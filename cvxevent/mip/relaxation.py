@@ -40,6 +40,11 @@ class Mixing:
     length: int = 0
     lifted: int | None = None
 
+    @property
+    def clauses(self) -> Array:
+        """Those that have a part in its release."""
+        return np.zeros(1, dtype=int) if self.release is None else np.flatnonzero(self.release > 0)
+
     def released(self, values: Array) -> Array:
         binaries = self.event.binaries
         return values[binaries[:, 0]] if self.release is None else values[binaries] @ self.release
@@ -152,6 +157,10 @@ class Relaxation:
         self.lb[binaries[requirement.weights == 0, 0]] = 1.0
         self.ub[binaries[requirement.weights > requirement.budget][:, circuit.mandatory_clauses]] = 0.0
         event = Event(requirement, compiled, binaries, has_twins)
+        if compiled.allowed is not None:
+            column, unit = compiled.allowed
+            row = np.bincount([*event.roots, column], np.append(requirement.sizes, -unit), self.width)
+            self.add_cuts(sp.csr_array(row[None]), np.zeros(1))
         if (rows := compiled.rows) is None:
             return event
         fixed = compiled.fixed

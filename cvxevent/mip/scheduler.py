@@ -3,9 +3,10 @@
 A plugin is a file in `separators/`, `propagators/` or `heuristics/`. Beside its function it has a `PRIORITY`, and may
 have `applies(state)`. One that sets `ALWAYS` needs no credit: it is cheap, or it brings the model's own rows.
 
-Any other has a credit, and may wait for `LEAST_WORK` of it. It gets a small share of what branching costs; and
-if it closes a share of the gap, or removes one of the sum of all M, it is taken to have spared branching that share. A
-call that gains nothing uses up the credit, and doubles the price of the next.
+Any other has a credit, and may wait for `LEAST_WORK` of it. It gets a small share of what branching costs, and a
+heuristic a larger one while branching is far from done. If it closes a share of the gap, or removes one of the sum of
+all M, it is taken to have spared branching that share. A call that gains nothing uses up the credit; the next one waits
+for twice as much, and is dearer.
 """
 
 import importlib
@@ -73,17 +74,19 @@ class Scheduler:
         self._granted = max(self._granted, min(work, tuning.MOST_GRANTED), tuning.WORK_PER_LP * lp_work)
         self._overhead = tuning.LEAST_BUDGET * weight
 
-    def count_branching(self, work: float) -> None:
+    def count_branching(self, work: float, left: float) -> None:
+        """`left` is the share of its first gap that branching has yet to close."""
         self._done += work
+        for plugin in self.heuristics:
+            plugin.balance += tuning.HEURISTIC_SHARE[self._state.relaxation.compiled.has_choices] * left * work
 
     def _credit(self, plugin: Plugin) -> float:
         spent = self._state.settings.meter.work - self._start
-        extra = tuning.HEURISTIC_SHARE * (plugin in self.heuristics)
-        return tuning.SHARE * (self._granted + spent + self._done) + extra * self._done + plugin.balance
+        return tuning.SHARE * (self._granted + spent + self._done) + plugin.balance
 
     def _is_due(self, plugin: Plugin) -> bool:
         price = max(self._overhead, 0 if self._state.settings.limited else getattr(plugin.module, "LEAST_WORK", 0))
-        if not plugin.runs_always and (self._credit(plugin) < price or self._state.run.is_over):
+        if not plugin.runs_always and (self._credit(plugin) < price * 2**plugin.failures or self._state.run.is_over):
             return False
         return not hasattr(plugin.module, "applies") or plugin.module.applies(self._state)
 
@@ -96,7 +99,7 @@ class Scheduler:
         plugin.calls += 1
         plugin.work += meter.work - work
         plugin.seconds += run.clock.elapsed - seconds
-        plugin.balance -= (meter.work - work + self._overhead) * 2**plugin.failures
+        plugin.balance -= (meter.work - work + self._overhead) * (1 + plugin.failures)
 
     def _reward(self, plugin: Plugin, gain: float) -> None:
         plugin.gain += gain

@@ -30,7 +30,6 @@ class State:
         self.completion, self._memory = Completion(run, model, relaxation, settings), Memory()
         self.incumbent: Array | None = None
         self.lp: tuple[Master, Answer] | None = None
-        self.nodes = 0  # Of branching so far.
         self.enforce: Callable[[Solution], bool] = lambda _: False  # The separators that always run.
         self._basis: tuple[Array, Array] | None = None
 

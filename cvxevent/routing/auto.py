@@ -46,7 +46,7 @@ def _binaries(model: Model) -> int:
 
 
 def _suits_the_engine(run: Run, model: Model) -> bool:
-    is_plain = model.is_convex and not (model.has_variable_level or model.has_own_rows)
+    is_plain = model.is_convex and not model.has_own_rows
     return is_plain and run.settings.solver in (None, "HIGHS")
 
 
@@ -65,8 +65,8 @@ def _is_out_of_reach(run: Run, model: Model) -> bool:
 
 
 def for_the_engine(run: Run, model: Model) -> Model | None:
-    """An event with a variable alpha, variable counts or run lengths joins as its big-M form, which knows those."""
-    special = [r for r in model.requirements if r.has_variable_level or r.has_own_rows]
+    """An event with variable counts or run lengths joins as its big-M form, which knows those."""
+    special = [r for r in model.requirements if r.has_own_rows]
     if not special:
         return model if _suits_the_engine(run, model) else None
     rest = replace(model, requirements=[r for r in model.requirements if r not in special])

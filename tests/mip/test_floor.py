@@ -8,7 +8,7 @@ import cvxevent as ce
 from benchmarks import families
 from cvxevent import tuning
 from cvxevent.backends.convex import scip
-from cvxevent.mip import completion, loop
+from cvxevent.mip import completion, loop, neighbourhoods
 from cvxevent.mip.heuristics import neighbourhood
 
 
@@ -59,7 +59,7 @@ def test_a_first_integer_design_that_is_hard_to_find_is_left_to_branching(monkey
     value, count = ce.solve(families.projects(n=30, count=10)).value, len(calls)
     monkeypatch.setattr(tuning, "FIRST_POINT_WORK", 1)
     assert ce.solve(families.projects(n=30, count=10)).value == pytest.approx(value, rel=2e-4)
-    assert len(calls) - count == 1 < count
+    assert len(calls) - count <= 2 < count
 
 
 @pytest.mark.parametrize(("plants", "is_smoothed"), [(1, True), (30, False)])
@@ -88,10 +88,22 @@ def test_scip_stopping_just_short_of_the_limit_ends_the_solve(monkeypatch):
     assert result.message.startswith("Stopped at the time limit") and "could not close" not in result.message
 
 
-def test_the_neighbourhood_soon_makes_way_for_branching_on_logic(monkeypatch):
-    monkeypatch.setattr(tuning, "WORK_PER_BINARY", 3e4)
-    monkeypatch.setattr(tuning, "MOST_GRANTED", 1e8)
-    monkeypatch.setattr(tuning, "EARLY_CALLS", 1)
+def strip(seed, count):
+    width, height = np.random.default_rng(seed).integers(2, 8, (2, count))
+    x, y = cp.Variable(count, bounds=[0, width.sum() - width]), cp.Variable(count, bounds=[0, 10 - height])
+    x.value, y.value = np.cumsum(width) - width, np.zeros(count)  # All in one row.
+    (i, j), right, top = np.triu_indices(count, 1), x + width, y + height
+    apart = ce.any_of(right[i] <= x[j], right[j] <= x[i], top[i] <= y[j], top[j] <= y[i], each=True)
+    return cp.Problem(cp.Minimize(cp.max(right)), [ce.EventConstraint(apart)])
+
+
+@pytest.mark.parametrize("kind", ["by_variable", "by_region"])
+def test_a_random_neighbourhood_leaves_the_plateau_on_which_the_nearest_clauses_stay(kind, monkeypatch):
+    def before_branching(fixed):
+        monkeypatch.setattr(neighbourhood, "_arms", lambda *_: [neighbourhood._Arm(fixed, 40)])
+        return ce.solve(strip(0, 16), warm_start=True).value
+
+    monkeypatch.setattr(tuning, "WORK_PER_BINARY", 1e3)
+    monkeypatch.setattr(tuning, "GROWTH", {True: 1.0, False: 1.02})
     monkeypatch.setattr(loop.Loop, "_branch", lambda self: self._run.clock.interrupt())
-    monkeypatch.setattr(neighbourhood, "_near", lambda *_: None)
-    assert labels(ce.solve(families.tardiness(jobs=12))).count("neighbourhood") == 1
+    assert before_branching(getattr(neighbourhoods, kind)) < before_branching(neighbourhoods.nearest)

@@ -77,6 +77,7 @@ GAINS = {
     "reduced_costs": (stores, "m"),
     "pairwise": (blend, "m"),
     "obbt": (stores, "m"),
+    "rounding": (lambda: families.runway(planes=9), "value"),
     "reweighting": (storage, "value"),
     "diving": (lambda: families.backup(n=30), "value"),
     "neighbourhood": (blend, "value"),

@@ -47,6 +47,28 @@ def test_nested_logic_and_varying_coefficients(always):
         assert ce.solve(model.problem).value == pytest.approx(model.best(), rel=2e-4, abs=1e-6)
 
 
+def priced(kind, seed, alpha, n=9):
+    """A cost and its rules. The points' weights are uneven for odd seeds."""
+    rng = np.random.default_rng(seed)
+    data = ce.Samples(rng.uniform(1, 9, (n, 3)), rng.integers(1, 3, n) if seed % 2 else None)
+    x, moved = cp.Variable(3, integer=kind == "integers", bounds=[0, 10]), data.variable(3, bounds=[-1, 1])
+    event, rules = data.expr <= x, [cp.sum(x) <= 21]
+    if "recourse" in kind:
+        event, rules = data.expr <= x + moved, [*rules, cp.sum(moved, axis=1) == 0]
+    event = ce.at_least(2, event) if "logic" in kind else data.expr @ x >= 50 if kind == "varying" else event
+    cost = cp.sum_squares(x + 1) / 20 if kind == "squares" else rng.uniform(0.5, 1.5, 3) @ x
+    return cost - rng.uniform(10, 30) * alpha, [*rules, ce.EventConstraint(event, data, alpha)]
+
+
+@pytest.mark.parametrize("kind", ["sorted", "varying", "logic", "recourse", "recourse, logic", "integers", "squares"])
+def test_a_variable_alpha_keeps_the_optimum_of_big_m(always, kind):
+    for seed in range(3):
+        cost, rules = priced(kind, seed, cp.Variable(bounds=[0.3 * (seed == 2), 1]))
+        result, plain = (ce.solve(cp.Problem(cp.Minimize(cost), rules), method) for method in ("auto", "big_m"))
+        assert (result.status, result.value) == (plain.status, pytest.approx(plain.value, rel=2e-4, abs=1e-6))
+        assert result.message.startswith("Branch and cut")
+
+
 def structured(kind, seed, n=14):
     rng = np.random.default_rng(seed)
     xi = ce.Samples(rng.uniform(0.5, 1.5, (n, 5)), rng.uniform(0.5, 1, n) if seed % 2 else None)

@@ -28,6 +28,9 @@ def run(state: State) -> None:
     lb, ub = implied_bounds(form, state.cutoff)
     changed = np.flatnonzero((lb > r.lb) | (ub < r.ub))
     r.narrow(changed, -widened(-lb[changed]), widened(ub[changed]))
+    for event in r.events:
+        if (allowed := event.compiled.allowed) is not None:
+            event.limit_budget(r.ub[allowed[0]] * allowed[1])
     for group in r.groups:
         _bound_by_quantiles(r, group)
 
@@ -37,9 +40,8 @@ def run(state: State) -> None:
         rows.m[open_] = np.fmin(rows.m[open_], most - rows.hi[open_])
         r.switch_off(rows.binary[open_[least - rows.hi[open_] > VIOLATED]])
     for mixing in r.mixings:
-        fails = mixing.levels + r.lb[mixing.term] > VIOLATED
-        clauses = [0] if mixing.release is None else np.flatnonzero(mixing.release)
-        r.switch_off(mixing.event.binaries[fails, clauses[0]] if len(clauses) == 1 else np.zeros(0, dtype=int))
+        if mixing.release is None or np.count_nonzero(mixing.release) == 1:
+            r.switch_off(mixing.event.binaries[mixing.levels + r.lb[mixing.term] > VIOLATED][:, mixing.clauses])
 
     # A row that cannot bind leaves the master, once. If the master then violates it, it comes back for good.
     retired = state.kept(_Retired)
