@@ -10,7 +10,7 @@ test: .venv/installed-dev
 	$(BIN)/python -m pytest -q -n 2 -m "not slow"
 
 test-slow: .venv/installed-dev
-	$(BIN)/python -m pytest -q -m slow
+	$(BIN)/python -m pytest -q -n 2 -m slow
 
 test-versions:
 	PYTHON=$(PYTHON) .ci/versions

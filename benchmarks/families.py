@@ -22,13 +22,18 @@ def depots(seed=0, n=150, sites=15, towns=25):
     return least(cost, cp.sum(sent, axis=1) <= cp.multiply(room, opened), supplied)
 
 
+def _at_work(starts, length):
+    """A row with the number who work at each hour of a day that goes round."""
+    hours = np.arange(starts.size)
+    return (starts @ (1.0 * ((hours - hours[:, None]) % starts.size < length)))[None]
+
+
 def roster(seed=0, n=400, hours=24, length=8):
     """Whole numbers of agents on overlapping shifts, enough at every hour of most days."""
     rng = np.random.default_rng(seed)
     calls = ce.Samples(rng.poisson(rng.gamma(60, 1 / 60, (n, 1)) * (30 + 20 * np.sin(np.arange(hours) / 4))))
-    works = 1.0 * ((np.arange(hours) - np.arange(hours)[:, None]) % hours < length)
     agents = cp.Variable(hours, integer=True, bounds=[0, 100])
-    enough = ce.EventConstraint(calls.expr <= (agents @ works)[None], calls, 0.9)
+    enough = ce.EventConstraint(calls.expr <= _at_work(agents, length), calls, 0.9)
     return least(rng.uniform(1, 1.5, hours) @ agents, enough)
 
 
@@ -198,8 +203,7 @@ def agents(seed=0, n=80, hours=24):
     rng = np.random.default_rng(seed)
     calls = ce.Samples(rng.poisson(20 + 12 * np.sin(np.arange(hours) / 4), (n, hours)))
     starts = cp.Variable(hours, integer=True, bounds=[0, 30])
-    present = 1.0 * ((np.arange(hours)[:, None] - np.arange(hours)) % hours < 8) @ starts
-    enough = ce.at_least(hours - 2, calls.expr <= present[None])
+    enough = ce.at_least(hours - 2, calls.expr <= _at_work(starts, 8))
     return least(rng.uniform(1, 1.5, hours) @ starts, ce.EventConstraint(enough, calls, 0.9))
 
 
@@ -220,3 +224,32 @@ def appointments(seed=0, n=80, patients=8):
     slots, wait = cp.Variable(patients, bounds=[0, 80]), visit.variable(patients + 1, bounds=[0, 300])
     prompt = ce.EventConstraint(ce.at_least(patients - 1, wait[:, 1:] <= 10), visit, 0.9)
     return least(cp.sum(slots), wait[:, 1:] >= wait[:, :-1] + visit.expr - slots[None], prompt)
+
+
+def workshop(seed=0, jobs=7):
+    """An open shop: each job visits each machine, in any order, and neither does two things at once."""
+    takes = np.random.default_rng(seed).integers(1, 99, (jobs, jobs))
+    starts, (i, j) = cp.Variable((jobs, jobs), bounds=[0, takes.sum()]), np.triu_indices(jobs, 1)
+    ends = starts + takes
+    in_turn = (ce.any_of(e[i] <= s[j], e[j] <= s[i], each=True) for s, e in ((starts, ends), (starts.T, ends.T)))
+    return least(cp.max(ends), *map(ce.EventConstraint, in_turn))
+
+
+def floor_plan(seed=0, rooms=12):
+    """Place rooms that do not overlap, with the least traffic between their centres."""
+    rng, (i, j) = np.random.default_rng(seed), np.triu_indices(rooms, 1)
+    sides, corners = rng.uniform(2, 6, (rooms, 2)), cp.Variable((rooms, 2), bounds=[0, 22])
+    traffic = rng.integers(0, 9, len(i)) * (rng.random(len(i)) < 0.5)
+    far, centres = corners + sides, corners + sides / 2
+    apart = ce.any_of(far[i] <= corners[j], far[j] <= corners[i], axis=1)
+    return least(traffic @ cp.norm1(centres[i] - centres[j], axis=1), ce.EventConstraint(apart))
+
+
+def hubs(seed=0, n=200, sites=12, towns=30):
+    """Open depots and ship ahead of demand. A shortage has a price, so the service level is a variable."""
+    rng = np.random.default_rng(seed)
+    demand, level = ce.Samples(rng.gamma(3, 5, (n, towns))), cp.Variable(bounds=[0.5, 1])
+    is_open, sent = cp.Variable(sites, boolean=True), cp.Variable((sites, towns), nonneg=True)
+    cost = rng.uniform(300, 600, sites) @ is_open + cp.sum(cp.multiply(rng.uniform(1, 6, (sites, towns)), sent))
+    served = ce.EventConstraint(demand.expr <= cp.sum(sent, axis=0)[None], demand, level)
+    return least(cost + 6000 * (1 - level), cp.sum(sent, axis=1) <= 220 * is_open, served)

@@ -41,6 +41,9 @@ FAMILIES = {
     "agents()": "an integer design under k of n",
     "tardiness()": "sequencing on one machine",
     "appointments()": "a queue under k of n",
+    "workshop()": "an open shop",
+    "floor_plan()": "rooms that do not overlap",
+    "hubs()": "facility location with a variable alpha",
     "grid(10_000, 0.95)": "recourse at many points",
     "grid(1000, 0.95, (5, 19))": "recourse under k of n",
 }

@@ -50,6 +50,7 @@ def test_plain_solve_finds_the_optimum_of_nested_logic(seed):
         assert model.event.value()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["hard", *CONSERVATIVE_FORMS, "search", "sigvar", "mpcc"])
 @settings(max_examples=15)
 @given(seeds)
@@ -66,6 +67,7 @@ def test_other_methods_claim_nothing_false(method, seed):
     assert result.status != "infeasible" or model.best is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["decompose", "auto"])
 @given(seeds)
 def test_decomposition_agrees_with_plain_big_m(method, seed):
@@ -87,6 +89,7 @@ def test_decomposition_under_random_logic(seed):
     assert (result.status, result.value) == (expected.status, pytest.approx(expected.value, abs=1e-5))
 
 
+@pytest.mark.slow
 @settings(max_examples=15)
 @given(seeds)
 def test_convex_models_order_the_methods(seed):
@@ -104,6 +107,7 @@ def test_convex_models_order_the_methods(seed):
     assert [values["big_m"], values["auto"]] == pytest.approx([best, best], rel=1e-4, abs=1e-6)
 
 
+@pytest.mark.slow
 @settings(max_examples=30)
 @given(seeds)
 def test_search_is_never_worse_than_cvar_or_hard(seed):

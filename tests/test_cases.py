@@ -73,6 +73,7 @@ def test_a_sweep_with_at_least_logic_matches_separate_solves():
     assert frontier.values == pytest.approx(separate, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_exact_forms_agree_on_a_small_grid_with_at_least_logic():
     results = [solved(power_grid.build(20, 0.95, (5, 19)), 0.95, method) for method in [*EXACT_FORMS, "decompose"]]
     assert {result.status for result in results} == {"optimal"} and results[0].value > 1
@@ -96,6 +97,7 @@ def test_epidemic_sigvar(alpha):
     assert solved(epidemic.build(alpha), alpha, "sigvar").value <= 1.03 * EPIDEMIC[alpha][1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("linear", "solver"), [(True, "CLARABEL"), (False, "IPOPT")])
 def test_plate_hard_and_cvar(linear, solver):
     hard = solved(heated_plate.build(linear=linear), 1, "hard")
@@ -106,6 +108,7 @@ def test_plate_hard_and_cvar(linear, solver):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("linear", [True, False])
 @pytest.mark.parametrize("alpha", [pytest.param(a, marks=[slow] * (a != 0.97)) for a in PLATE])
 def test_plate_search(alpha, linear):

@@ -74,6 +74,7 @@ def test_links_in_the_manual_resolve():
             assert (page.parent / target).exists(), (page.name, target)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::cvxevent.EventWarning")
 @pytest.mark.parametrize(
     ("name", "flags", "expected"),

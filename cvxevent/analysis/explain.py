@@ -23,8 +23,8 @@ from cvxevent.expressions.trees import show
 from cvxevent.methods import EXACT, GUARANTEES, LOCAL, Method, as_method
 from cvxevent.mip import loop as mip
 from cvxevent.reformulations import COMPOSED, FORMS
-from cvxevent.routing.auto import for_the_engine, route
-from cvxevent.routing.dispatch import by_columns, form_for_ball
+from cvxevent.routing.auto import route, suits_the_engine
+from cvxevent.routing.dispatch import form_of_its_own, inner_model
 from cvxevent.solving import reformulated
 
 
@@ -110,41 +110,21 @@ def explain(problem: cp.Problem) -> Report:
     entries["sigvar"] = _smooth(model, base, "sigvar", points, count)
     entries["mpcc"] = _smooth(model, base, "mpcc", 2 * clauses, 4 * clauses + gates + count)
     entries["search"] = base
-    if any(r.ball for r in model.requirements):
-        return Report(entries | _with_radius(model, entries), None, "")
-    rows: list[cp.Constraint] = []
-    rest = model.by_column().requirements
-    with suppress(EventError):
-        rows, parts = by_columns([(r, Method("auto")) for r in model.requirements], None)
-        rest = [r for r, _ in parts]
-    inner = replace(model, constraints=model.constraints + rows, requirements=rest)
-    if rows and not rest:
-        done = _describe(inner.task().as_problem(), "exact" if model.is_convex else LOCAL, model.nonconvexity)
-        entries["decompose"] = entries["auto"] = replace(done, reason="finds each row's quantile by sorting.")
-    else:
-        try:
-            entries |= _routed(inner, entries)
-        except EventError as error:  # A Parameter has no value yet.
-            entries |= dict.fromkeys(("decompose", "auto"), replace(entries["big_m"], reason=str(error)))
-    return Report(entries, *_largest_m(model))
+    has_radius = any(r.ball for r in model.requirements)
+    for name in ("sigvar", "mpcc") if has_radius else ():
+        entries[name] = Entry(False, GUARANTEES[name], reason="it cannot take a radius.")
+    try:
+        entries |= _routed(Run(model, Settings()), entries)
+    except EventError as error:  # A Parameter has no value yet.
+        names = COMPOSED if has_radius else ("decompose", "auto")
+        entries |= dict.fromkeys(names, replace(entries["big_m"], reason=str(error)))
+    return Report(entries, *((None, "") if has_radius else _largest_m(model)))
 
 
 def _as_solved(requirement: Requirement) -> Requirement:
     if (ball := requirement.ball) is None:
         return requirement
     return replace(requirement.at(requirement.levels), ball=replace(ball, radius=ball.value))
-
-
-def _with_radius(model: Model, entries: dict[str, Entry]) -> dict[str, Entry]:
-    """The entries of the algorithms, when an event has a radius."""
-    refused = {name: Entry(False, GUARANTEES[name], reason="it cannot take a radius.") for name in ("sigvar", "mpcc")}
-    try:
-        is_exact = all(form_for_ball(r, Method("auto"), model).name == "big_m" for r in model.requirements if r.ball)
-    except EventError as error:
-        return refused | dict.fromkeys(COMPOSED, Entry(False, "exact", reason=str(error)))
-    entry = entries[name := "big_m" if is_exact else "cvar"]
-    reason = f'takes the "{name}" form of an event with a radius.' if entry.applicable else entry.reason
-    return refused | dict.fromkeys(COMPOSED, replace(entry, reason=reason))
 
 
 def _describe(plain: cp.Problem, guarantee: str, why_not_dcp: str | None, indicators: bool = False) -> Entry:
@@ -182,14 +162,23 @@ def _smooth(model: Model, base: Entry, name: str, variables: int, rows: int) -> 
     return Entry(True, GUARANTEES[name], False, kind, *sizes, solver, reason)
 
 
-def _routed(model: Model, entries: dict[str, Entry]) -> dict[str, Entry]:
-    """The entries of "decompose" and "auto", by what the routing says."""
-    run = Run(model, Settings())
+def _routed(run: Run, entries: dict[str, Entry]) -> dict[str, Entry]:
+    """The entries of the methods that choose a route, by what the routing says."""
+    run.reading = None
+    parts = [(r, form_of_its_own(run, r, Method("auto"))) for r in run.model.requirements]
+    if of_radii := {method.name for r, method in parts if r.ball}:
+        entry = entries[name := "cvar" if "cvar" in of_radii else "big_m"]
+        reason = f'takes the "{name}" form of an event with a radius.' if entry.applicable else entry.reason
+        return dict.fromkeys(COMPOSED, replace(entry, reason=reason))
+    model = inner_model(run, parts, "auto")[0]
+    if parts and not model.requirements:
+        done = _describe(model.task().as_problem(), EXACT if model.is_convex else LOCAL, model.nonconvexity)
+        return dict.fromkeys(("decompose", "auto"), replace(done, reason="finds each row's quantile by sorting."))
     exact = entries["indicator" if entries["indicator"].applicable and not entries["big_m"].applicable else "big_m"]
-    if (inner := for_the_engine(run, model)) is not None:
-        compiled = mip.compiled_of(run, inner)
+    if suits_the_engine(run, model):
+        compiled = mip.compiled_of(run, model)
         solver, kind = mip.solver_for(compiled, run.settings), "MILP" if compiled.form.is_linear else "MICP"
-        exact = Entry(True, EXACT, True, kind, solver=solver, reason=mip.describe(compiled, inner)[1])
+        exact = Entry(True, EXACT, True, kind, solver=solver, reason=mip.describe(compiled, model)[1])
         if not entries["big_m"].applicable:
             otherwise = 'runs "indicator"' if entries["indicator"].applicable else "proves nothing"
             exact = replace(exact, reason=f"{exact.reason} If even a good point gives a row no M, it {otherwise}.")

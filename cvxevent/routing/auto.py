@@ -1,7 +1,6 @@
 """The methods that compose a route: "search", "decompose" and "auto"."""
 
 import math
-from contextlib import nullcontext, suppress
 from dataclasses import replace
 from typing import Literal
 
@@ -21,11 +20,10 @@ from cvxevent.local.search import loop as search
 from cvxevent.local.search.baselines import baseline
 from cvxevent.methods import Method
 from cvxevent.mip import loop as mip
-from cvxevent.reformulations import build_form, merge
-from cvxevent.reformulations.base import Context
 from cvxevent.routing import components
 
 Route = Literal["hard", "search", "quantile", "exact"]
+_NO_PROOF = 'No proof was tried: too many points may be given up, and their coefficients differ. "big_m" tries one.'
 
 
 def route(run: Run, model: Model) -> Route:
@@ -45,15 +43,14 @@ def _binaries(model: Model) -> int:
     return sum(r.domain.size * r.circuit.n_clauses for r in model.requirements)
 
 
-def _suits_the_engine(run: Run, model: Model) -> bool:
-    is_plain = model.is_convex and not model.has_own_rows
-    return is_plain and run.settings.solver in (None, "HIGHS")
+def suits_the_engine(run: Run, model: Model) -> bool:
+    return model.is_convex and not model.has_own_rows and run.settings.solver in (None, "HIGHS")
 
 
 def _is_projected(run: Run, model: Model) -> bool:
     """Whether some event's per-point variables are left to subproblems."""
     may_be = any(r.point_of(v) is not None for r in model.requirements for v in r.variables if r.domain.size > 1)
-    return may_be and _suits_the_engine(run, model) and any(e.is_projected for e in mip.compiled_of(run, model).events)
+    return may_be and suits_the_engine(run, model) and any(e.is_projected for e in mip.compiled_of(run, model).events)
 
 
 def _is_out_of_reach(run: Run, model: Model) -> bool:
@@ -62,21 +59,6 @@ def _is_out_of_reach(run: Run, model: Model) -> bool:
     wide = [r for r in long if sum(v.size for v in r.variables) >= tuning.WIDE_EVENT]
     rows = [expr for r in wide for expr in r.circuit.exprs]
     return bool(rows) and quantile.applies(run, model) and not all(Rows(row).fixed_columns().all() for row in rows)
-
-
-def for_the_engine(run: Run, model: Model) -> Model | None:
-    """An event with variable counts or run lengths joins as its big-M form, which knows those."""
-    special = [r for r in model.requirements if r.has_own_rows]
-    if not special:
-        return model if _suits_the_engine(run, model) else None
-    rest = replace(model, requirements=[r for r in model.requirements if r not in special])
-    # The form's negated rows keep the margin, which a proof may not.
-    has_margin = any(r.circuit.has_negations or r.circuit.tolerances.tol for r in special)
-    if rest.requirements and model.is_convex and _suits_the_engine(run, rest) and not has_margin:
-        with suppress(NotApplicable):
-            form = merge([build_form(r, Method("big_m"), Context(model.constraints, once=True)) for r in special])
-            return replace(rest, constraints=model.constraints + form.constraints) if form.exact else None
-    return None
 
 
 def solve(run: Run, model: Model) -> None:
@@ -98,11 +80,9 @@ def _solve_convex(run: Run, model: Model) -> None:
     else:
         if chosen == "quantile":
             search.solve(run, model, run.settings.for_helper(), thorough=False)
-        if chosen == "quantile" and run.best is not None and not run.is_settled:
-            run.note(
-                'No proof was tried: too many points may be given up, and their coefficients differ. "big_m" tries one.'
-            )
-            return
+            if run.best is not None and not run.is_settled:
+                run.note(_NO_PROOF)
+                return
         try:
             solve_exactly(run, model)
         except NotApplicable as error:
@@ -113,12 +93,10 @@ def _solve_convex(run: Run, model: Model) -> None:
 
 def solve_exactly(run: Run, model: Model) -> None:
     """Branch and cut; and where that does not apply or gives up, big-M."""
-    if (inner := for_the_engine(run, model)) is None:
+    if not suits_the_engine(run, model):
         _find_a_start(run, model)
-    else:
-        with nullcontext() if inner is model else run.apart():
-            if _branch_and_cut(run, inner):
-                return
+    elif _branch_and_cut(run, model):
+        return
     if not run.is_over:
         _solve_one_form(run, model)
 
@@ -198,9 +176,8 @@ def solve_by_search(run: Run, model: Model) -> None:
         return
     binaries = _binaries(model)
     is_crowded = binaries > max(tuning.CROWD, tuning.CROWD_PER_VARIABLE * sum(v.size for v in model.variables))
-    branches = (
-        _suits_the_engine(run, model) and binaries > tuning.SEARCH_FROM_BINARIES and not (is_crowded or is_smooth)
-    )
+    is_large = binaries > tuning.SEARCH_FROM_BINARIES
+    branches = suits_the_engine(run, model) and is_large and not (is_crowded or is_smooth)
     with run.settings.meter.at_most(_brief(model) if branches else math.inf):
         search.solve(run, model, run.settings)
     if branches and not run.is_over:

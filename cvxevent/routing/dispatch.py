@@ -1,10 +1,9 @@
 """Run the method that each event asks for."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
-
-import cvxpy as cp
 
 from cvxevent import tuning
 from cvxevent.certify.memory import Memory
@@ -12,9 +11,8 @@ from cvxevent.certify.model import Model
 from cvxevent.certify.run import Run
 from cvxevent.direct.one_shot import is_logical, solve_forms
 from cvxevent.domains import Gaussian
-from cvxevent.errors import BadValue
+from cvxevent.errors import BadValue, NotApplicable
 from cvxevent.events.requirement import Requirement
-from cvxevent.events.tolerances import Reading
 from cvxevent.local import mpcc, sigvar
 from cvxevent.methods import CONSERVATIVE, EXACT, GUARANTEES, Method, as_method, is_for_law
 from cvxevent.reformulations import COMPOSED, FORMS, build_form, expand, merge, wasserstein
@@ -54,8 +52,9 @@ def dispatch(run: Run, methods: Sequence[Method]) -> None:
     )
     if by_default := name == "auto" and may_branch and run.clock.limit == float("inf"):
         run.clock.limit = tuning.DEFAULT_EFFORT
-    parts = [(r, method if r.ball is None else form_for_ball(r, method, model)) for r, method in parts]
-    parts = [(r, as_method(name or "big_m") if method.name in ("auto", "decompose") else method) for r, method in parts]
+    default = as_method(name or "big_m")
+    parts = [(r, default if m.name in ("auto", "decompose") and r.ball is None else m) for r, m in parts]
+    parts = [(r, form_of_its_own(run, r, method)) for r, method in parts]
     if name is not None and parts and model.is_convex and all(method.name != name for _, method in parts):
         # Every event has a radius or a form of its own, which leaves the algorithm nothing to do.
         name, run.method = None, label_of([method for _, method in parts])
@@ -63,29 +62,14 @@ def dispatch(run: Run, methods: Sequence[Method]) -> None:
     if run.tames:
         parts = [(r.tamed() if is_logical(r, m) or m.name == "search" else r, m) for r, m in parts]
     if name is None:
-        outcome = solve_forms(
-            run, replace(model, requirements=[r for r, _ in parts]), [m for _, m in parts], run.settings, run.method
-        )
+        posed = replace(model, requirements=[r for r, _ in parts])
+        outcome = solve_forms(run, posed, [m for _, m in parts], run.settings, run.method)
         if outcome.status == "infeasible" and not run.is_settled:
             run.note(f'The {run.method} form is infeasible, which proves nothing about the event. Try method="auto".')
     else:
-        # Events with a one-shot method become ordinary constraints of the algorithm's model.
-        context = Context(model.constraints, once=True)
-        fixed = merge([build_form(r, method, context) for r, method in parts if method.name != name])
-        if fixed.indicators:
-            raise BadValue(f'Methods "indicator" and "{name}" cannot be mixed. Use "big_m" in place of "indicator".')
-        # Their negated rows keep the margin, which a proof may not.
-        run.exact &= fixed.exact and not any(r.circuit.has_negations and not r.ball for r, m in parts if m.name != name)
-        run.note(fixed.note)
-        rows, rest = by_columns([(r, method) for r, method in parts if method.name == name], run.reading)
-        if rows:
-            run.note("Where only a row's constant varies, its quantile was found by sorting.")
-        if fixed.constraints or rows:
-            run.memory = Memory()
-        constraints = model.constraints + fixed.constraints + rows
+        inner, own = inner_model(run, parts, name)
         run.settings = replace(run.settings, is_automatic=True)
-        inner = replace(model, constraints=constraints, requirements=[r for r, _ in rest])
-        ALGORITHMS[name if rest else "auto"](run, inner, [method for _, method in rest])
+        ALGORITHMS[name if own else "auto"](run, inner, own)
     if by_default and run.clock.expired and not (run.is_settled or run.clock.interrupted):
         run.note("That is the default effort; pass time_limit to go on for longer.")
     if any(isinstance(r.domain, Gaussian) and r not in run.check.by_law for r in model.requirements):
@@ -97,24 +81,50 @@ def dispatch(run: Run, methods: Sequence[Method]) -> None:
             run.note("The model is not convex, so this is a local solution.")
 
 
-def form_for_ball(requirement: Requirement, method: Method, model: Model) -> Method:
-    """No algorithm knows of a radius, so such an event is always a form: the exact one, if it has one."""
-    if method.name in COMPOSED:
+def form_of_its_own(run: Run, requirement: Requirement, method: Method) -> Method:
+    """The method; or a form, for an event that the algorithm cannot take as it is."""
+    model, circuit = run.model, requirement.circuit
+    if requirement.ball is not None:
+        if method.name not in COMPOSED:
+            return method if method.name in FORMS else wasserstein.refuse(requirement, method)
         is_exact = wasserstein.has_exact_form(requirement, Context(model.constraints, once=True))
         return Method("big_m" if is_exact else "cvar")
-    return method if method.name in FORMS else wasserstein.refuse(requirement, method)
+    # Variable counts and run lengths join the engine as their big-M form, unless that needs a margin or lacks an M.
+    if requirement.has_own_rows and method.name in ("auto", "decompose"):
+        others = replace(model, requirements=[r for r in model.requirements if not r.has_own_rows])
+        is_plain = model.is_convex and not (circuit.has_negations or circuit.tolerances.tol)
+        if others.requirements and is_plain and auto.suits_the_engine(run, others):
+            with suppress(NotApplicable):
+                build_form(requirement, Method("big_m"), Context(model.constraints, once=True))
+                return Method("big_m")
+    return method
 
 
-def by_columns(parts: Sequence[Part], reading: Reading | None) -> tuple[list[cp.Constraint], list[Part]]:
-    """What an algorithm gets: constraints for the columns that a sort settles, and the others one by one."""
-    constraints, rest = [], []
-    for requirement, method in parts:
+def inner_model(run: Run, parts: Sequence[Part], name: str) -> tuple[Model, list[Method]]:
+    """What the algorithm `name` gets, and its method for each of the columns that are left to it.
+
+    Events with a one-shot form are ordinary constraints there, and so are the columns that a sort settles.
+    """
+    model, context = run.model, Context(run.model.constraints, once=True)
+    others, own = ([(r, m) for r, m in parts if (m.name == name) == kind] for kind in (False, True))
+    fixed = merge([build_form(r, method, context) for r, method in others])
+    if fixed.indicators:
+        raise BadValue(f'Methods "indicator" and "{name}" cannot be mixed. Use "big_m" in place of "indicator".')
+    # Their negated rows keep the margin, which a proof may not.
+    run.exact &= fixed.exact and not any(r.circuit.has_negations and not r.ball for r, _ in others)
+    run.note(fixed.note)
+    constraints, rest = list(fixed.constraints), list[Part]()
+    for requirement, method in own:
         # On a lone event, the algorithm's first cut is that sort.
-        sorts = method.name in COMPOSED and len(parts) + requirement.circuit.n_roots > 2
-        rows, columns = by_sorting(requirement, reading) if sorts else ([], requirement.columns())
-        constraints += rows
-        rest += [(column, method) for column in columns]
-    return constraints, rest
+        sorts = name in COMPOSED and len(own) + requirement.circuit.n_roots > 2
+        rows, columns = by_sorting(requirement, run.reading) if sorts else ([], requirement.columns())
+        constraints, rest = constraints + rows, rest + [(column, method) for column in columns]
+        if rows:
+            run.note("Where only a row's constant varies, its quantile was found by sorting.")
+    if constraints:
+        run.memory = Memory()
+    inner = replace(model, constraints=model.constraints + constraints, requirements=[r for r, _ in rest])
+    return inner, [method for _, method in rest]
 
 
 def _algorithm(names: list[str]) -> str | None:

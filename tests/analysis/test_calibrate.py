@@ -16,6 +16,7 @@ def uniform(n, seed):
     return np.random.default_rng(seed).random(n)
 
 
+@pytest.mark.slow
 def test_false_certificates_are_as_rare_as_promised():
     """The true probability of the design x is x. `python -m benchmarks.calibration` is the long run."""
     designs = []

@@ -6,6 +6,7 @@ from unit_models import mixed_model, rescaled_model, verdict
 import cvxevent as ce
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("build", "seeds"), [(rescaled_model, range(48)), (mixed_model, range(24))])
 def test_status_and_value_do_not_depend_on_units(build, seeds):
     statuses = set()

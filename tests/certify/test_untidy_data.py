@@ -15,6 +15,7 @@ def least(cost, *rules, **args):
     return ce.solve(cp.Problem(cp.Minimize(cost), list(rules)), time_limit=60, **args)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("trap", TRAPS)
 def test_random_models(trap):
     for seed in range(10):

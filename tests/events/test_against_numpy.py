@@ -97,6 +97,7 @@ def test_satisfied(seed):
         assert np.array_equal(model.event.satisfied, model.truth[index])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [*EXACT_FORMS, "auto", None])
 @settings(max_examples=25)
 @given(seeds)

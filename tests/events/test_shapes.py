@@ -100,6 +100,7 @@ def test_truth_at_any_design(seed):
         assert np.allclose(model.event.coverage, model.coverage[row])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "big_m", "gdp_big_m", "hull", "indicator", "decompose"])
 @settings(max_examples=20)
 @given(seeds)

@@ -174,6 +174,7 @@ def test_the_check_holds_the_worst_coverage_against_alpha():
     assert ce.solve(stores(1.0, radius=0.5)[0]).status == "infeasible"
 
 
+@pytest.mark.slow
 def test_the_analyses_keep_the_radius():
     problem, event, stock = stores(radius=0.5)
     values = [ce.solve(stores(alpha, radius=0.5)[0]).value for alpha in (0.7, 0.9)]

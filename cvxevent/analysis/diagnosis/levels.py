@@ -1,8 +1,6 @@
 """How much of its domain an event could hold on, and where it never can."""
 
-from collections.abc import Callable
-from functools import partial
-
+import cvxpy as cp
 import numpy as np
 
 from cvxevent.analysis.diagnosis.oracle import Member, Oracle, Rule
@@ -13,8 +11,6 @@ from cvxevent.expressions.leaves import fill_unset
 
 # Levels this close are the same: under weights that are no multiples of one another, and under a law.
 _FINE, _FINE_BY_LAW = 1e-7, 1e-5
-# The first level to be tried gives up at least this share.
-_FIRST_RISK = 1 / 32
 # A normal law's form takes no lower level.
 _LEAST_BY_LAW = 0.5
 # To prove that none of more points than this can be served is slower than to take them apart.
@@ -28,13 +24,7 @@ class Reach:
         self._oracle, self._member, self._others = oracle, member, others
         self._event: Requirement = member.rule
         self._served = np.zeros(self._event.domain.size, dtype=bool)
-        self._sweeps: dict[object, Callable[..., bool | None]] = {}
         self._first = 0.0 if member.is_for_law else self._look()
-
-    def _sweep(self, event: Requirement) -> Callable[..., bool | None]:
-        if event.circuit not in self._sweeps:
-            self._sweeps[event.circuit] = self._oracle.sweep(self._others, event)
-        return self._sweeps[event.circuit]
 
     def _look(self) -> float:
         """Remember the points that the present design serves. Returns its least coverage."""
@@ -45,44 +35,29 @@ class Reach:
 
     def greatest_level(self) -> tuple[float, bool]:
         """The highest level that was reached, or 0; and whether no higher one can be."""
-        event, member = self._event, self._member
-        is_one = not event.has_variable_level and np.ptp(event.levels) == 0
-        if member.is_for_law:
+        event, member, oracle = self._event, self._member, self._oracle
+        if event.ball is None and not member.is_for_law:
+            scale, level = lattice(event.weights), cp.Variable(bounds=[0, 1])
+            step = 1 / scale if scale else _FINE
+            run = oracle.solve([*self._others, event.at(level)], -level, gap=step / 2)
+            reached = self._first if run.best is None else max(self._first, self._look())
+            return reached, run.is_proved or -run.bound < reached + step - SLACK
 
-            def by_law(level: float) -> float | bool | None:
-                return self._oracle.is_feasible([*self._others, *member.form(event.at(level))]) and level
+        # Neither a law's form nor a radius takes a variable alpha.
+        def reached_at(level: float) -> float | bool | None:
+            rules = member.form(event.at(level)) if member.is_for_law else [event.at(level)]
+            return oracle.is_feasible([*self._others, *rules]) and (level if member.is_for_law else self._look())
 
-            least = by_law(_LEAST_BY_LAW)
-            return self._bisect(by_law, least, event.levels.max(), _FINE_BY_LAW, True) if least else (0.0, False)
-
-        is_feasible = self._sweep(event.at(1.0))
-
-        def by_count(level: float) -> float | bool | None:
-            return is_feasible(lambda r: r.at(level)) and self._look()
-
-        scale = lattice(event.weights)
-        step = _FINE_BY_LAW if event.ball else 1 / scale if scale else _FINE
-        beyond = event.levels[0] if is_one else 1 + step
-        return self._bisect(by_count, self._first, beyond, step, bool(scale or event.ball))
-
-    def _bisect(
-        self, reached_at: Callable[[float], float | bool | None], lo: float, hi: float, step: float, in_steps: bool
-    ) -> tuple[float, bool]:
-        """`lo` has been reached, and `hi` cannot be. Levels near 1 are the quicker to decide, so they come first."""
-        is_proved, just_above = True, False
-        while lo + step < hi - SLACK:
-            if self._oracle.clock.expired:
-                return lo, False
-            level = max((lo + hi) / 2, 1 - max(2 * (1 - hi), _FIRST_RISK))
-            level = level if level < hi else (lo + hi) / 2
-            # Sums of uneven weights lie far apart beside the step, so the last one reached may well be the greatest.
-            just_above = not (in_steps or just_above) and hi - lo < self._event.weights.max()
-            level = min(lo + step * (1 if just_above else max((level - lo) // step, 1)), 1.0)
-            if found := reached_at(level):
-                lo = max(found, level if self._member.is_for_law else lo + step / 2)
+        least = reached_at(_LEAST_BY_LAW) if member.is_for_law else self._first
+        if member.is_for_law and not least:
+            return 0.0, False
+        lo, hi, is_proved = float(least or 0.0), float(event.levels.max()), True
+        while lo + _FINE_BY_LAW < hi - SLACK and not oracle.clock.expired:
+            if found := reached_at(middle := (lo + hi) / 2):
+                lo = max(found, middle)
             else:
-                hi, is_proved = level, found is not None
-        return lo, is_proved
+                hi, is_proved = middle, found is not None
+        return lo, is_proved and not oracle.clock.expired
 
     def unserved_points(self) -> Array | None:
         """The points at which no design makes the event true; None if that was not settled.
@@ -91,10 +66,10 @@ class Reach:
         """
         if self._member.is_for_law:
             return np.zeros(0, dtype=int)
-        is_feasible = self._sweep(self._event.joint().at(1.0))
+        is_feasible = self._oracle.at_one_of(self._others, self._event.joint().at(1.0))
         is_never = np.zeros(len(self._served), dtype=bool)
         while (some := np.flatnonzero(~self._served & ~is_never)[:_AT_ONCE]).size:
-            if (verdict := is_feasible(partial(Requirement.at_one_of, points=some))) is None:
+            if (verdict := is_feasible(some)) is None:
                 return None
             if verdict:
                 self._look()

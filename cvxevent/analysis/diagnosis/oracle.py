@@ -10,6 +10,7 @@ from typing import TypeAlias
 import cvxpy as cp
 
 from cvxevent import tuning
+from cvxevent.arrays import Array
 from cvxevent.backends.base import Clock, Settings
 from cvxevent.certify.check import misses
 from cvxevent.certify.memory import Memory
@@ -97,12 +98,12 @@ class Oracle:
         rules = list(rules)
         return verdict_of(self.solve(rules, probes=probes)) if rules else True
 
-    def sweep(self, others: list[Rule], event: Requirement) -> Callable[..., bool | None]:
-        """`is_feasible` for one model under changes to an event's level and weights. They share their cuts."""
+    def at_one_of(self, others: list[Rule], event: Requirement) -> Callable[[Array], bool | None]:
+        """Whether the event can hold at one of some points, beside the `others`. The calls share their cuts."""
         model, memory = model_of([*others, event]).calibrated(), Memory()
 
-        def is_feasible(change: Callable[[Requirement], Requirement]) -> bool | None:
-            changed = replace(model, requirements=[*model.requirements[:-1], change(model.requirements[-1])])
+        def is_feasible(points: Array) -> bool | None:
+            changed = replace(model, requirements=[*model.requirements[:-1], model.requirements[-1].at_one_of(points)])
             return verdict_of(self._execute(changed, Settings(gap=ANY_BOUND), memory, False))
 
         return is_feasible

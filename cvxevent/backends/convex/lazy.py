@@ -18,7 +18,6 @@ from cvxevent.backends.convex.scaling import Scaled, scale
 from cvxevent.backends.working_set import BATCHES, LEAST_BATCH, generate_rows, ranks_in_groups
 from cvxevent.errors import BadValue
 from cvxevent.expressions.leaves import is_structured
-from cvxevent.expressions.linear import entry_rows
 from cvxevent.expressions.rows import Rows
 from cvxevent.expressions.trees import evaluate, flat, selection, show, variables_of
 
@@ -74,21 +73,13 @@ class LazyRows:
         return self.weighted(selection(index, self.size))
 
     def weighted(self, weights: sp.csr_array) -> tuple[sp.csr_array, Array]:
-        shape = (weights.shape[0], self._source.form.n)
-        which = np.searchsorted(self._starts, weights.indices, "right") - 1
-        entries = [(np.zeros(0), np.zeros(0, dtype=int), np.zeros(0, dtype=int))]
-        offset = np.zeros(shape[0])
-        rows = entry_rows(weights)
-        for part in np.unique(which):
-            mine, expr = which == part, self._rows[part].expr
-            places = rows[mine], weights.indices[mine] - self._starts[part]
-            form = self._rows[part].weighted(sp.csr_array((weights.data[mine], places), shape=(shape[0], expr.size)))
+        matrix, offset = sp.csr_array((weights.shape[0], self._source.form.n)), np.zeros(weights.shape[0])
+        for part in np.unique(np.searchsorted(self._starts, weights.indices, "right") - 1):
+            form = self._rows[part].weighted(weights[:, self._starts[part] : self._starts[part + 1]])
             offset += form.offset
-            entries += [
-                (m.data, entry_rows(m), m.indices + self._source.spans[key].start) for key, m in form.parts.items()
-            ]
-        data, *where = map(np.concatenate, zip(*entries, strict=True))
-        matrix = sp.csr_array((data, tuple(where)), shape=shape)
+            for key, m in form.parts.items():
+                matrix += sp.csr_array((m.data, m.indices + self._source.spans[key].start, m.indptr), matrix.shape)
+        matrix.sum_duplicates()
         matrix.eliminate_zeros()
         return matrix, -offset
 
@@ -124,9 +115,8 @@ class GrowingForm:
 
     def add(self, matrix: sp.csr_array, hi: Array) -> None:
         scaled, factors = self._base.further_rows(matrix, self._band)
-        self.matrix, self._scaled = (
-            sp.vstack(pair, format="csr") for pair in ([self.matrix, matrix], [self._scaled, scaled])
-        )
+        self.matrix = sp.vstack([self.matrix, matrix], format="csr")
+        self._scaled = sp.vstack([self._scaled, scaled], format="csr")
         self.hi, self._factors = np.append(self.hi, hi), np.append(self._factors, factors)
         if self._highs is not None:
             self._highs.add_rows(scaled, hi * factors)
@@ -135,9 +125,8 @@ class GrowingForm:
         if self._highs is not None:
             self._highs.delete_rows(self._first + np.flatnonzero(~kept))
         rows = np.flatnonzero(kept)
-        self.matrix, self._scaled, self.hi, self._factors = (
-            a[rows] for a in (self.matrix, self._scaled, self.hi, self._factors)
-        )
+        self.matrix, self._scaled = self.matrix[rows], self._scaled[rows]
+        self.hi, self._factors = self.hi[rows], self._factors[rows]
 
     def solve(self, upper: Array | float = 0.0) -> tuple[Answer, Array]:
         """With `upper` added to the rows' limits: the scaled answer, and its point in the original's terms."""
@@ -153,16 +142,10 @@ class GrowingForm:
     def attempt(self, answer: Answer) -> Attempt:
         """The last solve, as evidence."""
         base, factors = self._base, self._factors
-        forms = (
-            base.original.with_rows(self.matrix, self._limits),
-            base.form.with_rows(self._scaled, self._limits * factors),
-        )
-        return Attempt(
-            Scaled(*forms, base.columns, np.append(base.rows, factors), base.cone_maps),
-            answer,
-            self.solver,
-            self._source,
-        )
+        original = base.original.with_rows(self.matrix, self._limits)
+        form = base.form.with_rows(self._scaled, self._limits * factors)
+        scaled = replace(base, original=original, form=form, rows=np.append(base.rows, factors))
+        return Attempt(scaled, answer, self.solver, self._source)
 
 
 class LazyProgram:
@@ -187,10 +170,11 @@ class LazyProgram:
     def solve(self, upper: Array | None = None, start: Outcome | None = None) -> Outcome:
         form, limits = self._form, np.zeros(len(self._last)) if upper is None else upper
         answer, x = Answer("failed", ""), np.zeros(0)
+        lowered: list[tuple[sp.csr_array, Array]] = []  # The violated rows, which need not be lowered again.
 
         def solve(new: Array) -> Status:
             nonlocal answer, x
-            self._carry(new[~np.isin(new, self._carried)])
+            self._carry(new, lowered.pop() if lowered else None)
             answer, x = form.solve(limits[self._carried])
             return answer.status
 
@@ -199,7 +183,7 @@ class LazyProgram:
             if (new := self._most_violated(self._last - limits)).size:
                 matrix, hi = self._rows.picked(new)
                 kept = np.flatnonzero(matrix @ x - hi - limits[new] > _VIOLATED * _term_sizes(matrix, np.abs(x)))
-                self._carry(new := new[kept], (matrix[kept], hi[kept]))
+                new, lowered[:] = new[kept], [(matrix[kept], hi[kept])]
             return new
 
         self._carry(self._most_violated(self._last - limits))  # What the last point violates may well matter again.

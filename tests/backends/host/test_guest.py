@@ -77,6 +77,7 @@ def test_there_may_be_no_stdout(monkeypatch):
     assert ce.solve(curve(), "big_m", verbose=True).status == "feasible" and sys.stdout is None
 
 
+@pytest.mark.slow
 @posix
 @pytest.mark.parametrize("start", ["fork", "spawn"])
 def test_workers_finish_after_a_solve_with_threads(start):
@@ -92,6 +93,7 @@ def test_workers_finish_after_a_solve_with_threads(start):
     assert finish(process)[0].split() == ["optimal", "1.0"]
 
 
+@pytest.mark.slow
 @posix
 @pytest.mark.parametrize("solver", ["HIGHS", "SCIP", "BONMIN", "GUROBI", "CPLEX", "COPT", "XPRESS"])
 def test_ctrl_c_returns_the_solvers_point(solver):
