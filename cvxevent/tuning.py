@@ -111,7 +111,7 @@ COMPLETION = LEAN | {"mip_max_nodes": 50, "mip_allow_restart": False}
 COMPLETION_GAP, FIRST_POINT_WORK = 0.01, 30_000
 FEW_SQUARES = 300  # Beyond so many, points are left to the search.
 NODE_ITERATIONS = 40  # What a node counts as, since HiGHS tells no iterations while it runs.
-LEAST_NODES = 30  # What lies between two of its pauses counts as at least so many, as a round of cuts at the root does.
+LEAST_NODES = 40  # What lies between two of its pauses counts as at least so many, as a round of cuts at the root does.
 
 # What is in the master from the start, and how fast the rest joins
 FEW_ROWS, FEW_OPTIONAL_ROWS, FEW_SETS, FEW_STEPS = 1500, 20_000, 60, 8000
@@ -140,8 +140,8 @@ ORDERED = 0.8  # A group gets steps if this share of its pairs of rows are in or
 SOFTNESS = 0.3, 0.1, 0.05, 0.02, 0.01, 0.003  # Reweighting charges 1 / (value + softness).
 SPREAD = 1.3  # It applies if the relaxation gives up some of so many budgets' worth of points.
 NEIGHBOURHOOD_WORK = 10_000  # With less, a neighbourhood only delays a proof.
-RINS = LEAN | NO_HEURISTICS | {"mip_max_nodes": 200}
-NEAR = RINS | FEW_CUTS | {"mip_max_nodes": 50}
+RINS = LEAN | NO_HEURISTICS | {"mip_max_nodes": 50}
+NEAR = RINS | FEW_CUTS
 NEIGHBOURS, PER_CHAIN = 60, 3  # A neighbourhood's first size, at least and for each mixing set.
 SHRINK, GROWTH = 0.75, {True: 1.15, False: 1.5}  # If its branching does not finish; else by whether it gained.
 LEAST_CHANCE = 0.15  # It is drawn as if it gained at least this share of what the best one does.

@@ -149,12 +149,14 @@ class Scheduler:
                 return count > 0
 
     def _renew(self, plugin: Plugin) -> Plugin:
-        """Under a much lower cutoff, a propagator may succeed where it has failed."""
+        """A plugin may succeed where it has failed: a heuristic from a new point, a propagator under a far lower one."""
         run = self._state.run
         closed = share_of(plugin.cutoff - run.value, plugin.cutoff - run.bound)
         if plugin in self.propagators and closed > tuning.RENEWED:
             plugin.balance += max(tuning.RENEWAL * self._expected - self._credit(plugin), 0.0)
             plugin.cutoff, plugin.failures = run.value, 0
+        elif plugin in self.heuristics and closed > tuning.LEAST_GAIN:
+            plugin.failures = 0
         return plugin
 
     def _try(self, plugin: Plugin, cut: Callable[[], None]) -> float:

@@ -56,7 +56,7 @@ def run(state: State) -> None:
         best, values, value = answer, master.read(answer.x).values, master.form.value(answer.x)
     most = len(master.free_binaries) * (1 if state.settings.limited else 0.5)
     # To check a point may cost more than to find it, so only the last is examined.
-    while stalls < len(arms) and not run.is_over and (able := [arm for arm in arms if arm.size < most]):
+    while stalls < len(arms) ** 2 and not run.is_over and (able := [arm for arm in arms if arm.size < most]):
         arm, work = _draw(able, random), meter.work
         if not (answer := _branch(state, master, arm.fixed(master, values, int(arm.size), random), values)):
             break
