@@ -149,7 +149,7 @@ class Scheduler:
                 return count > 0
 
     def _renew(self, plugin: Plugin) -> Plugin:
-        """A plugin may succeed where it has failed: a heuristic from a new point, a propagator under a far lower one."""
+        """A heuristic may succeed from a new point where it has failed, and a propagator under a far lower cutoff."""
         run = self._state.run
         closed = share_of(plugin.cutoff - run.value, plugin.cutoff - run.bound)
         if plugin in self.propagators and closed > tuning.RENEWED:

@@ -98,7 +98,8 @@ def _rins(state: State, master: Master, values: Array) -> Answer | None:
     fixed = integers[np.abs(values - state.relaxed)[integers] < tuning.WHOLE]
     is_telling = r.base.is_mixed_integer or not all(event.requirement.is_hard for event in r.events)
     is_promising = is_telling and len(integers) / 2 < len(fixed) < len(integers)
-    return _branch(state, master, fixed, values, tuning.RINS) if is_promising else None
+    options = tuning.NEAR if r.compiled.has_logic else tuning.RINS
+    return _branch(state, master, fixed, values, options) if is_promising else None
 
 
 def _rens(state: State, master: Master, count: int) -> Answer | None:
