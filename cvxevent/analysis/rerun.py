@@ -78,7 +78,7 @@ class Rerun:
             return self._by_most_coverage(task, fixed, points)
         task = replace(task, switched=[self._rows(block, fixed) for block in self._circuit.blocks])
         if task.as_problem().is_lp():
-            compiled = CompiledModel(task, [self._requirement])
+            compiled = CompiledModel(task, [self._requirement.at(1.0)])
             if (subproblems := compiled.events[0].subproblems) and not (compiled.form.n or compiled.is_doubtful):
                 return self._by_cuts(compiled, subproblems, known)
         return self._by_solver(task, known)

@@ -105,7 +105,7 @@ class Completion:
             return None
         self._tried.add(key)
         x, cuts, base = pattern[: base.n], Carried(), replace(base, lb=base.lb.copy())
-        for event in r.events:
+        for event in r.events:  # A variable alpha is at most the weight that the pattern keeps.
             if (allowed := event.compiled.allowed) is not None:
                 base.lb[allowed[0]] = event.sizes @ pattern[event.roots] / allowed[1]
         self._add_rows(pattern, x, cuts, -np.inf)

@@ -185,9 +185,8 @@ class Loop:
         run, state, r = self._run, self._state, self._state.relaxation
         highs = Highs.of(form, state.settings, start, **self._options())
         highs.set_gap((1 - tuning.GAP_MARGIN) * run.gap_without(form.unit * form.constant))
-        if (
-            run.best is not None
-        ):  # The slack shrinks with the value, which may yet come as near to 0 as the bound lets it.
+        if run.best is not None:
+            # The slack shrinks with the value, which may yet come as near to 0 as the bound lets it.
             least = run.slack * run.size_of(float(np.clip(0.0, run.bound, run.value))) / run.size_of(run.value)
             highs.set(mip_abs_gap=(1 - 2 * tuning.GAP_MARGIN) * min(least, run.slack) / form.unit)
         total, first_bound, known, counted, is_stale = r.total_m(), run.bound, run.value, 0, False
