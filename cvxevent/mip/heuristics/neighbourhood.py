@@ -8,7 +8,6 @@ branching no longer finishes.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from numpy.random import Generator
@@ -64,8 +63,8 @@ def run(state: State) -> None:
         values, value, gain = found.values, found.objective, value - found.objective
         arm.learn(gain if gain > run.slack else 0.0, meter.work - work, answer.hit_limit)
         stalls = 0 if gain > run.slack else stalls + answer.hit_limit
-        # Propagators gain from a lower cutoff, unless logic keeps the bound weak; and cuts may rule the point out.
-        if value < run.cutoff and gain <= tuning.GOOD_GAIN * (value - run.bound) and not r.suits_own_heuristics:
+        # Once steps are dear, propagators gain more from the lower cutoff, unless logic keeps the bound weak.
+        if answer.hit_limit and gain <= tuning.GOOD_GAIN * (value - run.bound) and not r.suits_own_heuristics:
             break
     if best is not None:
         state.examine(master, best.x)
@@ -98,8 +97,7 @@ def _rins(state: State, master: Master, values: Array) -> Answer | None:
     fixed = integers[np.abs(values - state.relaxed)[integers] < tuning.WHOLE]
     is_telling = r.base.is_mixed_integer or not all(event.requirement.is_hard for event in r.events)
     is_promising = is_telling and len(integers) / 2 < len(fixed) < len(integers)
-    options = tuning.NEAR if r.compiled.has_logic else tuning.RINS
-    return _branch(state, master, fixed, values, options) if is_promising else None
+    return _branch(state, master, fixed, values, is_deep=not r.compiled.has_logic) if is_promising else None
 
 
 def _rens(state: State, master: Master, count: int) -> Answer | None:
@@ -110,11 +108,13 @@ def _rens(state: State, master: Master, count: int) -> Answer | None:
     return _branch(state, master, neighbourhoods.all_but_nearest(master, values, count, away), values)
 
 
-def _branch(
-    state: State, master: Master, fixed: Array, values: Array, options: dict[str, Any] = tuning.NEAR
-) -> Answer | None:
+def _branch(state: State, master: Master, fixed: Array, values: Array, is_deep: bool = False) -> Answer | None:
     """From a point's `values`, with some of the relaxation's integers `fixed`."""
-    values = np.where(state.relaxation.integer, np.floor(values + tuning.WHOLE), values)
+    r, options = state.relaxation, tuning.RINS if is_deep else tuning.NEAR
+    # The work of HiGHS's own heuristics cannot be counted. They pay where each point is dear to check.
+    if is_deep or r.compiled.has_logic or not r.projected:
+        options = options | tuning.NO_HEURISTICS
+    values = np.where(r.integer, np.floor(values + tuning.WHOLE), values)
     lb, ub, index = master.form.lb.copy(), master.form.ub.copy(), master.place[fixed]
     lb[index] = ub[index] = np.clip(values[fixed], lb[index], ub[index])
     for chain in master.chains:  # The last step of one that is cut short promises more than it can keep.
