@@ -102,14 +102,14 @@ def settings_of(
     return Settings(solver, gap, bool(verbose), bool(verbose), options, Clock(limit))
 
 
-def execute(run: Run, methods: Sequence[Method], warm_start: bool = False) -> Result:
+def execute(run: Run, methods: Sequence[Method], warm_start: bool = False, probes: bool = True) -> Result:
     """Carry out a run. It leaves the variables at arbitrary values."""
     with interruptible(run.clock), one_blas_thread(), run.clock.deadline():
         # A conservative method must give its own answer, not a better one that happens to be at hand.
         is_free = all(GUARANTEES[method.name] in (EXACT, LOCAL) for method in methods)
         if warm_start and is_free and all(value is not None for _, value in run.start):
             run.offer("the last answer", Outcome("stopped"), None)
-        solve_under_readings(run, methods)
+        solve_under_readings(run, methods, probes)
         return result_of(run)
     run.memory.clear()  # The limit may have left it half built.
     return result_of(run)

@@ -10,10 +10,9 @@ import numpy as np
 
 from cvxevent.analysis.shared import event_index, progress, spread, untouched
 from cvxevent.arrays import Array, clean_array, fraction
-from cvxevent.certify.memory import Memory
 from cvxevent.certify.model import Model
 from cvxevent.certify.points import Incumbent, restore, snapshot
-from cvxevent.certify.run import Run
+from cvxevent.certify.run import Memory, Run
 from cvxevent.constraint import EventConstraint
 from cvxevent.errors import BadValue, MissingExtra
 from cvxevent.methods import EXACT, GUARANTEES

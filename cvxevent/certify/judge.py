@@ -36,7 +36,7 @@ Take = Callable[[Attempt], bool]
 _WALK = (1.0, 1e2, 1e4, 1e6)
 
 
-def hear(run: Run, found: Attempt, take: Take | None = None, ceiling: float = math.inf) -> bool:
+def verify_bound(run: Run, found: Attempt, take: Take | None = None, ceiling: float = math.inf) -> bool:
     """Admit what one solve of a relaxation of the model proves. Returns False if its claim was thrown out.
 
     The form may leave out points whose objective is above `ceiling`.
@@ -48,7 +48,7 @@ def hear(run: Run, found: Attempt, take: Take | None = None, ceiling: float = ma
     if answer.status in ("infeasible", "unbounded") and find_ray(found.scaled.original.relaxed(), run.settings):
         # Solvers confuse the two where the objective can fall for ever. Without it they cannot.
         anywhere = _any_point(run, found)
-        return anywhere.answer.status == "infeasible" and hear(run, anywhere, ceiling=ceiling)
+        return anywhere.answer.status == "infeasible" and verify_bound(run, anywhere, ceiling=ceiling)
     if answer.status != "infeasible" and answer.bound is None:
         return answer.status not in ("solved", "unbounded")
     if (claimed := _solvers_bound(run, found)) is None:
@@ -73,14 +73,14 @@ def _solvers_bound(run: Run, found: Attempt) -> float | None:
     return math.inf if answer.bound is None else form.unit * (answer.bound + form.constant)
 
 
-def hear_global(run: Run, found: Attempt) -> bool:
+def verify_global_bound(run: Run, found: Attempt) -> bool:
     """The same for spatial branching within a box. The solver was told of no point, so the best one can refute it."""
     if found.answer.status != "infeasible" and found.answer.bound is None:
         return True
     return (bound := _solvers_bound(run, found)) is not None and run.admit(bound)
 
 
-def hear_parts(run: Run, parts: list[Run]) -> bool:
+def add_up_bounds(run: Run, parts: list[Run]) -> bool:
     """The bounds of all independent parts add up. One that is infeasible speaks for the whole."""
     return run.admit(sum(part.bound for part in parts))
 
@@ -109,21 +109,21 @@ def _is_refuted(run: Run, found: Attempt, bound: float, take: Take | None) -> bo
     return False
 
 
-def pursue(run: Run, found: Attempt, settings: Settings, take: Take, *, is_relaxation: bool) -> None:
-    """Take a solve's point and hear its claim; where either does not stand up, solve the form in other ways.
+def verify_or_retry(run: Run, found: Attempt, settings: Settings, take: Take, *, is_relaxation: bool) -> None:
+    """Take a solve's point and verify its claim; where either does not stand up, solve the form in other ways.
 
     A form that is no relaxation of the model can give points and rays, but no bound.
     """
     is_relaxation &= run.exact
     if not found.form.is_mixed_integer:
-        _pursue_continuous(run, found, settings, take, is_relaxation)
+        _verify_continuous(run, found, settings, take, is_relaxation)
         return
     last = found
     for is_first in (True, False):
         feasible = last.answer.has_point and take(last)
-        stands = hear(run, last, take) if is_relaxation else feasible or last.answer.status == "infeasible"
+        stands = verify_bound(run, last, take) if is_relaxation else feasible or last.answer.status == "infeasible"
         if is_first and (not stands or last.answer.status in ("unbounded", "failed")) and not run.is_over:
-            hear_ray(run, last, take)
+            verify_ray(run, last, take)
         # A solver that stopped at a limit, or within a gap that its options set, has done as it was asked.
         is_done = not is_relaxation or bool(settings.options and feasible)
         if run.is_over or settings.limited or last.answer.hit_limit or (stands and is_done):
@@ -134,12 +134,12 @@ def pursue(run: Run, found: Attempt, settings: Settings, take: Take, *, is_relax
         _branch(run, last, take)
 
 
-def _pursue_continuous(run: Run, found: Attempt, settings: Settings, take: Take, is_relaxation: bool) -> None:
+def _verify_continuous(run: Run, found: Attempt, settings: Settings, take: Take, is_relaxation: bool) -> None:
     looked_for_ray = False
     for last in chain([found], retries(found, settings)):
         answer = last.answer
         if is_relaxation:
-            hear(run, last)
+            verify_bound(run, last)
         if answer.has_point and take(last):
             enough = last.form.value(answer.x) - run.slack / 10
             reached = certified_bound(last.form, answer, trusting=not is_relaxation, enough=enough)
@@ -149,7 +149,7 @@ def _pursue_continuous(run: Run, found: Attempt, settings: Settings, take: Take,
             return
         if not (run.is_over or looked_for_ray or answer.status == "infeasible"):
             looked_for_ray = True
-            hear_ray(run, last, take)
+            verify_ray(run, last, take)
         if run.is_over or (settings.limited and last is not found):
             return
 
@@ -184,7 +184,7 @@ def _point_of(found: Attempt, x: Array) -> Attempt:
     return replace(found, scaled=Scaled.not_at_all(found.scaled.original), answer=Answer("stopped", "", x))
 
 
-def hear_ray(run: Run, found: Attempt, take: Take) -> None:
+def verify_ray(run: Run, found: Attempt, take: Take) -> None:
     """Look for a ray of the form and a point to start it from, and walk the model along it."""
     form = found.scaled.original
     ray = find_ray(form, run.settings)

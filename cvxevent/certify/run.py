@@ -9,12 +9,14 @@ from typing import Any
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Outcome, Settings
 from cvxevent.certify.journal import Journal, line_of
-from cvxevent.certify.memory import Memory
 from cvxevent.certify.model import Model
 from cvxevent.certify.points import LEEWAY, Incumbent, PointCheck, Values, snapshot
 from cvxevent.events.tolerances import Reading
 from cvxevent.expressions.leaves import fill_unset
 from cvxevent.result import Step
+
+# What a run leaves for the next on the same model at another alpha. Each module keeps its own under its name.
+Memory = dict[str, Any]
 
 # No solver resolves a relative gap below this.
 _LEAST_GAP = 1e-7
@@ -27,20 +29,19 @@ class Run:
 
     All values are of the minimised objective. `exact` is cleared when the algorithm is given a
     restriction of the model, so that its bounds and its "infeasible" prove nothing. `reading` says
-    how exact methods are to read the events' rows, `tames` whether outlying data is made modest, and `probes`
-    whether a proof of infeasibility is followed by a look for a point within the check's tolerances.
+    how exact methods are to read the events' rows.
     """
 
     def __init__(self, model: Model, settings: Settings, memory: Memory | None = None) -> None:
         self.model, self.settings, self.clock = model, settings, settings.clock
-        self.memory = memory or Memory()
+        self.memory = {} if memory is None else memory
         self.kept: Any = None  # What the problem keeps between solves, if this run may use it.
         self.start = snapshot(model.variables)
         self.check, self.journal = PointCheck(model), Journal()
         self.best: Incumbent | None = None
         self.bounds: list[float] = []
         self.ray: Values = []  # Of an unbounded problem: each variable's step from the best point.
-        self.exact = self.tames = self.probes = True
+        self.exact = True
         self.reading: Reading | None = Reading.ACCEPTED
         self.method, self.solver = "", settings.solver
 
@@ -54,7 +55,7 @@ class Run:
     @contextmanager
     def apart(self) -> Iterator[None]:
         """For work on another model, which must neither read nor leave anything in the memory."""
-        memory, self.memory = self.memory, Memory()
+        memory, self.memory = self.memory, {}
         try:
             yield
         finally:

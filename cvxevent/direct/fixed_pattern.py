@@ -68,7 +68,7 @@ def _offer(run: Run, program: Program, upper: Array, settings: Settings, label: 
         passed.append(run.offer(label, found.outcome(), solver))
         return passed[-1]
 
-    judge.pursue(run, outcome.evidence, settings, take, is_relaxation=False)
+    judge.verify_or_retry(run, outcome.evidence, settings, take, is_relaxation=False)
     return any(passed) or run.value == -math.inf
 
 

@@ -109,7 +109,7 @@ class _Forms:
                 self.borne_out[id(v)] = self._larger[id(v)]
         if outcome.evidence is not None:
             proves = self._form.exact and len(self.borne_out) == len(self._larger)
-            judge.pursue(run, outcome.evidence, settings, self._take, is_relaxation=proves)
+            judge.verify_or_retry(run, outcome.evidence, settings, self._take, is_relaxation=proves)
         elif outcome.has_point:
             self._offer(outcome, program.solver, is_integer_problem(self._task.as_problem()))
         return replace(outcome, status="stopped") if self.has_point and not outcome.has_point else outcome

@@ -83,7 +83,7 @@ def solve(run: Run, model: Model, methods: Sequence[Method], settings: Settings,
     is_exact = all(method.name == "hard" and r.is_hard for r, method in zip(model.requirements, methods, strict=True))
     if not outcome.has_point:
         run.offer(label, outcome, compiled.solver)
-    judge.pursue(
+    judge.verify_or_retry(
         run, outcome.evidence, settings, is_relaxation=is_exact,
         take=lambda found: run.offer(label, outcome if found is outcome.evidence else found.outcome(), found.solver),
     )  # fmt: skip

@@ -113,7 +113,7 @@ def _branch(run: Run, model: Model, box: Box) -> None:
         compiled.load(found.x[: compiled.n])
         _take(run, model)
     if forms.exact:
-        judge.hear_global(run, found)
+        judge.verify_global_bound(run, found)
     run.log("spatial branching")
 
 

@@ -1,7 +1,7 @@
 """Branch and cut: separate, let the plugins that are due tighten and search, and branch, until the bounds meet."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -26,18 +26,12 @@ from cvxevent.mip.state import State
 from cvxevent.mip.subproblems import NumericalTrouble
 
 
-@dataclass
-class _Kept:
-    """What another alpha can use again, the pools of cuts included."""
-
-    compiled: CompiledModel | None = None
-
-
 def compiled_of(run: Run, model: Model) -> CompiledModel:
-    if (kept := run.memory.of(_Kept)).compiled is None:
+    """Another alpha can use it again, the pools of cuts included."""
+    if __name__ not in run.memory:
         model = model.for_bounds(run.reading)
-        kept.compiled = CompiledModel(model.task(switched=model.rows), model.requirements)
-    return kept.compiled
+        run.memory[__name__] = CompiledModel(model.task(switched=model.rows), model.requirements)
+    return run.memory[__name__]
 
 
 def solver_for(compiled: CompiledModel, settings: Settings) -> str:
@@ -112,7 +106,7 @@ class Loop:
             if answer.status == "unbounded":
                 self._bound_the_relaxation(master)
                 continue
-            self._hear(form, answer, state.cutoff, f"relaxation with {len(master.free_integers)} binaries")
+            self._verify(form, answer, state.cutoff, f"relaxation with {len(master.free_integers)} binaries")
             if answer.status != "solved" or run.is_over:
                 return
             state.lp, solution = (master, answer), master.read(answer.x)
@@ -140,10 +134,10 @@ class Loop:
                 return
         raise NumericalTrouble("its relaxation is unbounded")
 
-    def _hear(self, form: StandardForm, answer: Answer, cutoff: float, label: str, solver: str = "HIGHS") -> None:
+    def _verify(self, form: StandardForm, answer: Answer, cutoff: float, label: str, solver: str = "HIGHS") -> None:
         """A false bound means a false cut, which voids the other bounds too."""
         run = self._run
-        stands = judge.hear(run, Attempt(Scaled.not_at_all(form), answer, solver), ceiling=cutoff)
+        stands = judge.verify_bound(run, Attempt(Scaled.not_at_all(form), answer, solver), ceiling=cutoff)
         run.log(label)
         if not stands or run.refutes(self._claimed):
             run.bounds = [bound for bound in self._first_bounds if not run.refutes(bound)]
@@ -167,7 +161,7 @@ class Loop:
             form = master.under_cutoff if state.relaxation.outer.width else master.form
             answer, has_changed = self._on_highs(master, form, start)
         has_changed |= answer.has_point and state.examine(master, answer.x)
-        self._hear(form, answer, cutoff, label, solver)
+        self._verify(form, answer, cutoff, label, solver)
         return has_changed or (run.value < before and not answer.hit_limit)
 
     def _master_to_branch_on(self) -> Master:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -11,14 +11,11 @@ from cvxevent.arrays import Array
 from cvxevent.backends.base import Settings
 from cvxevent.backends.convex.form import Answer, StandardForm
 from cvxevent.backends.convex.highs import Highs
-from cvxevent.certify.memory import Memory
 from cvxevent.certify.model import Model
 from cvxevent.certify.run import Run
 from cvxevent.mip.completion import Completion
 from cvxevent.mip.master import Master, Solution
 from cvxevent.mip.relaxation import Relaxation
-
-Kept = TypeVar("Kept")
 
 
 class State:
@@ -27,15 +24,12 @@ class State:
 
     def __init__(self, run: Run, model: Model, relaxation: Relaxation, settings: Settings) -> None:
         self.run, self.model, self.relaxation, self.settings = run, model, relaxation, settings
-        self.completion, self._memory = Completion(run, model, relaxation, settings), Memory()
+        self.completion = Completion(run, model, relaxation, settings)
+        self.notes: dict[str, Any] = {}  # A plugin keeps its own between calls under its name.
         self.incumbent: Array | None = None
         self.lp: tuple[Master, Answer] | None = None
         self.enforce: Callable[[Solution], bool] = lambda _: False  # The separators that always run.
         self._basis: tuple[Array, Array] | None = None
-
-    def kept(self, kind: type[Kept]) -> Kept:
-        """A plugin's own notes: the one object of this class, made on first use."""
-        return self._memory.of(kind)
 
     @property
     def cutoff(self) -> float:

@@ -12,7 +12,6 @@ import numpy as np
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Outcome
 from cvxevent.certify import judge
-from cvxevent.certify.memory import Memory
 from cvxevent.certify.model import Model
 from cvxevent.certify.points import restore
 from cvxevent.certify.run import Run
@@ -21,10 +20,6 @@ from cvxevent.expressions.deadline import as_far_as_time_allows
 from cvxevent.expressions.leaves import is_integer
 from cvxevent.expressions.maps import kind_of
 from cvxevent.expressions.trees import evaluate, linked, substitute, variables_of
-
-
-class _Memories(dict[int, Memory]):
-    """Each component's own."""
 
 
 def _summands(expr: cp.Expression) -> Iterator[cp.Expression]:
@@ -66,8 +61,7 @@ def split(model: Model) -> list[Model]:
 
 def solve(run: Run, parts: list[Model], solve_part: Callable[[Run, Model], None]) -> bool:
     """Returns False if the model has to be solved whole after all, as when a part is unbounded."""
-    memories = run.memory.of(_Memories)
-    runs = [Run(part, run.settings, memories.setdefault(i, Memory())) for i, part in enumerate(parts)]
+    runs = [Run(part, run.settings, run.memory.setdefault(f"{__name__} {i}", {})) for i, part in enumerate(parts)]
     for part in runs:
         part.exact, part.reading, part.journal.tables = run.exact, run.reading, run.journal.tables
         if run.best is not None:
@@ -107,7 +101,7 @@ def solve(run: Run, parts: list[Model], solve_part: Callable[[Run, Model], None]
 
 def _join(run: Run, runs: list[Run]) -> bool:
     if infeasible := [part for part in runs if part.bound == math.inf]:
-        return judge.hear_parts(run, infeasible)
+        return judge.add_up_bounds(run, infeasible)
     found = [part.best for part in runs if part.best is not None]
     if any(best.value == -math.inf for best in found) or (len(found) < len(runs) and not run.clock.expired):
         return False
@@ -116,7 +110,7 @@ def _join(run: Run, runs: list[Run]) -> bool:
         duals = [best.duals for best in found if best.duals]
         if not run.offer("the components together", Outcome("solved", duals=partial(_merged, duals)), found[-1].solver):
             return False
-    return judge.hear_parts(run, runs)
+    return judge.add_up_bounds(run, runs)
 
 
 def _merged(duals: list[Callable[[], dict[int, Array]]]) -> dict[int, Array]:

@@ -6,7 +6,6 @@ from dataclasses import replace
 from typing import Any
 
 from cvxevent import tuning
-from cvxevent.certify.memory import Memory
 from cvxevent.certify.model import Model
 from cvxevent.certify.run import Run
 from cvxevent.direct.one_shot import is_logical, solve_forms
@@ -35,8 +34,8 @@ def label_of(methods: Sequence[Method]) -> str:
     return "+".join(dict.fromkeys(method.name for method in methods)) or "auto"
 
 
-def dispatch(run: Run, methods: Sequence[Method]) -> None:
-    """Solve the run's model, with one method per requirement."""
+def dispatch(run: Run, methods: Sequence[Method], tames: bool = True) -> None:
+    """Solve the run's model, with one method per requirement. If it `tames`, outlying data is made modest."""
     model = run.model
     run.method = label_of(methods)
     run.check.by_law, parts = [], []
@@ -59,7 +58,7 @@ def dispatch(run: Run, methods: Sequence[Method]) -> None:
         # Every event has a radius or a form of its own, which leaves the algorithm nothing to do.
         name, run.method = None, label_of([method for _, method in parts])
         run.settings = replace(run.settings, is_automatic=True)
-    if run.tames:
+    if tames:
         parts = [(r.tamed() if is_logical(r, m) or m.name == "search" else r, m) for r, m in parts]
     if name is None:
         posed = replace(model, requirements=[r for r, _ in parts])
@@ -122,7 +121,7 @@ def inner_model(run: Run, parts: Sequence[Part], name: str) -> tuple[Model, list
         if rows:
             run.note("Where only a row's constant varies, its quantile was found by sorting.")
     if constraints:
-        run.memory = Memory()
+        run.memory = {}
     inner = replace(model, constraints=model.constraints + constraints, requirements=[r for r, _ in rest])
     return inner, [method for _, method in rest]
 

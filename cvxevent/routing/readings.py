@@ -8,7 +8,6 @@ from dataclasses import replace
 import numpy as np
 
 from cvxevent import tuning
-from cvxevent.certify.memory import Memory
 from cvxevent.certify.points import restore
 from cvxevent.certify.run import Run
 from cvxevent.errors import EventError
@@ -17,7 +16,8 @@ from cvxevent.methods import Method
 from cvxevent.routing.dispatch import dispatch
 
 
-def solve_under_readings(run: Run, methods: Sequence[Method]) -> None:
+def solve_under_readings(run: Run, methods: Sequence[Method], probes: bool) -> None:
+    """If it `probes`, a proof of infeasibility is followed by a look for a point within the check's tolerances."""
     blocks = [block for requirement in run.model.requirements for block in requirement.circuit.blocks]
     if any(block.tolerances.tol is not None for block in blocks):
         _require_finite_allowances(run)
@@ -29,16 +29,16 @@ def solve_under_readings(run: Run, methods: Sequence[Method]) -> None:
         dispatch(run, methods)
     if run.exact and not (run.is_over or run.is_proved) and any(r.tamed() is not r for r in run.model.requirements):
         _take_outliers_literally(run, methods)
-    if blocks and run.probes and run.bound == math.inf and not run.clock.expired:
+    if blocks and probes and run.bound == math.inf and not run.clock.expired:
         _try_allowances(run, methods)
 
 
 def _take_outliers_literally(run: Run, methods: Sequence[Method]) -> None:
     """The optimum may really have to meet a huge number, and then the tamed rows cannot prove it."""
     if run.bounds and run.reading is Reading.ACCEPTED:
-        run.tames, run.memory = False, Memory()
+        run.memory = {}
         with suppress(EventError):  # A solver may refuse such numbers.
-            dispatch(run, methods)
+            dispatch(run, methods, tames=False)
 
 
 def _require_finite_allowances(run: Run) -> None:
@@ -52,7 +52,7 @@ def _require_finite_allowances(run: Run) -> None:
 
 
 def _read_as(run: Run, reading: Reading) -> None:
-    run.reading, run.bounds, run.memory = reading, [], Memory()
+    run.reading, run.bounds, run.memory = reading, [], {}
     restore(run.start)
 
 
@@ -85,5 +85,5 @@ def _try_allowances(run: Run, methods: Sequence[Method]) -> None:
     if run.best is None:
         run.bounds, run.method, run.journal.notes = proof
     elif not run.is_over:
-        run.memory = Memory()
+        run.memory = {}
         dispatch(run, methods)

@@ -13,10 +13,9 @@ from cvxevent import tuning
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Clock, Settings
 from cvxevent.certify.check import misses
-from cvxevent.certify.memory import Memory
 from cvxevent.certify.model import Model
 from cvxevent.certify.points import Values, restore
-from cvxevent.certify.run import Run
+from cvxevent.certify.run import Memory, Run
 from cvxevent.errors import NotApplicable
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.trees import variables_of
@@ -92,7 +91,7 @@ class Oracle:
     ) -> Run:
         """If it `probes`, a point that only the check's tolerances allow is looked for too, as in `ce.solve`."""
         model = model_of(rules, goal)
-        return self._execute(model if self.clock.expired else model.calibrated(), Settings(gap=gap), Memory(), probes)
+        return self._execute(model if self.clock.expired else model.calibrated(), Settings(gap=gap), {}, probes)
 
     def is_feasible(self, rules: Iterable[Rule], probes: bool = False) -> bool | None:
         rules = list(rules)
@@ -111,10 +110,9 @@ class Oracle:
     def _execute(self, model: Model, settings: Settings, memory: Memory, probes: bool) -> Run:
         restore(self._start)
         run = Run(model, replace(settings, clock=Clock(tuning.DIAGNOSIS_SHARE * self.clock.remaining)), memory)
-        run.probes = probes
         if not self.clock.expired:
             with suppress(NotApplicable):
-                execute(run, [Method("auto")] * len(model.requirements))
+                execute(run, [Method("auto")] * len(model.requirements), probes=probes)
         self.ran_out |= run.clock.expired
         if run.clock.interrupted:
             self.clock.interrupt()

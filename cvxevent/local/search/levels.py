@@ -26,7 +26,7 @@ def solve(run: Run, model: Model, settings: Settings, at_level: AtLevel) -> None
     varying = [r for r in model.requirements if r.has_variable_level]
     relaxed = open_program(model.task([r.alpha <= 1 for r in varying]), settings).solve()
     if relaxed.evidence is not None:
-        judge.hear(run, relaxed.evidence)
+        judge.verify_bound(run, relaxed.evidence)
     exact, run.exact = run.exact, False
     try:
         # Events that share one alpha move together; then each alpha moves alone.

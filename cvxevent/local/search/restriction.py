@@ -43,29 +43,22 @@ class Point:
     values: Values
 
 
-@dataclass
-class _Programs:
-    """They do not depend on alpha."""
-
-    restriction: Program | None = None
-    elastic: Program | None = None
-
-
 class Restriction:
     """Solves the model under one pattern after another, on programs that are built once."""
 
     def __init__(self, run: Run, model: Model, settings: Settings) -> None:
         self.run, self.model, self._settings = run, model, settings
         self.solves = 0
-        self._programs = run.memory.of(_Programs)
+        self._programs: dict[str, Program] = run.memory.setdefault(__name__, {})  # They do not depend on alpha.
         self.units = [requirement.circuit.units for requirement in model.requirements]
 
     @property
     def program(self) -> Program:
-        if self._programs.restriction is None:
-            task = self.model.task(switched=self.model.rows)
-            self._programs.restriction = open_program(task, self._settings, repeated=True)
-        return self._programs.restriction
+        if "plain" not in self._programs:
+            self._programs["plain"] = open_program(
+                self.model.task(switched=self.model.rows), self._settings, repeated=True
+            )
+        return self._programs["plain"]
 
     def uniform(self, enforced: bool) -> Tables:
         return [np.outer(r.weights > 0, np.full(r.circuit.n_rows, enforced)) for r in self.model.requirements]
@@ -97,7 +90,7 @@ class Restriction:
         with run.clock.at_most(run.clock.remaining * (1 if self.model.is_convex else tuning.ONE_SOLVE_SHARE)):
             outcome = program.solve(limits(enforced), None if start is None else start.outcome)
         if outcome.status == "unbounded" and outcome.evidence is not None and self.meets_requirements(enforced):
-            judge.hear_ray(run, outcome.evidence, lambda found: run.offer(label, found.outcome(), found.solver))
+            judge.verify_ray(run, outcome.evidence, lambda found: run.offer(label, found.outcome(), found.solver))
             return outcome
         feasible = run.offer(label, outcome, program.solver, only_if_better=True)
         if outcome.status != "solved" and not feasible:
@@ -142,8 +135,8 @@ class Restriction:
     def least_violation(self, enforced: Tables) -> Tables | None:
         """The rows where the total violation of the enforced ones is least, as in ALSO-X (Jiang and Xie 2022)."""
         self.solves += 1
-        if self._programs.elastic is None:
-            self._programs.elastic = open_program(self._elastic(), self._settings.for_helper(), repeated=True)
-        outcome = self._programs.elastic.solve(limits(enforced))
+        if "elastic" not in self._programs:
+            self._programs["elastic"] = open_program(self._elastic(), self._settings.for_helper(), repeated=True)
+        outcome = self._programs["elastic"].solve(limits(enforced))
         self.run.log("least violation")
         return self.rows() if outcome.has_point else None

@@ -39,8 +39,12 @@ class Starts:
         restore(run.start)
         free = restriction.solve("without the events", restriction.uniform(False))
         outcome = free.outcome if isinstance(free, Point) else free
-        if outcome.evidence is not None and not judge.hear(run, outcome.evidence) and outcome.status == "infeasible":
-            judge.pursue(run, outcome.evidence, self._patient, lambda _: True, is_relaxation=True)
+        if (
+            outcome.evidence is not None
+            and not judge.verify_bound(run, outcome.evidence)
+            and outcome.status == "infeasible"
+        ):
+            judge.verify_or_retry(run, outcome.evidence, self._patient, lambda _: True, is_relaxation=True)
         if isinstance(free, Point) and (point := self._tighten(free)):
             yield descent.descend(point)
         if hard is not None and model.is_convex:

@@ -37,10 +37,6 @@ class _Arm:
         self.size *= tuning.SHRINK if hit_limit else tuning.GROWTH[gain > 0]
 
 
-class _Arms(list[_Arm]):
-    pass
-
-
 def applies(state: State) -> bool:
     return state.incumbent is not None and state.lp is not None
 
@@ -71,7 +67,7 @@ def run(state: State) -> None:
 
 
 def _arms(state: State, master: Master) -> list[_Arm]:
-    if not (arms := state.kept(_Arms)):
+    if not (arms := state.notes.setdefault(__name__, [])):
         kinds = [neighbourhoods.nearest]
         if state.relaxation.compiled.has_logic:
             kinds += [neighbourhoods.by_variable, neighbourhoods.by_region]

@@ -44,14 +44,10 @@ def run(state: State) -> None:
             r.switch_off(mixing.event.binaries[mixing.levels + r.lb[mixing.term] > VIOLATED][:, mixing.clauses])
 
     # A row that cannot bind leaves the master, once. If the master then violates it, it comes back for good.
-    retired = state.kept(_Retired)
+    retired = state.notes.setdefault(__name__, set())
     for row in np.flatnonzero(rows.active & (rows.group >= 0) & (rows.m <= tuning.LEAST_M)).tolist():
         rows.active[row] = row in retired
         retired.add(row)
-
-
-class _Retired(set[int]):
-    pass
 
 
 def _bound_by_quantiles(r: Relaxation, group: Group) -> None:

@@ -14,16 +14,13 @@ from cvxevent.mip.state import State
 PRIORITY, ALWAYS = 85, True
 
 
-class _Ranges(dict[Group, float]):
-    """The width of v's range for which each group was last ranked."""
-
-
 def applies(state: State) -> bool:
     return any(group.along is not None for group in state.relaxation.groups)
 
 
 def run(state: State) -> None:
-    r, known = state.relaxation, state.kept(_Ranges)
+    """A group is ranked again once the range of its v has shrunk."""
+    r, known = state.relaxation, state.notes.setdefault(__name__, {})
     for group in r.groups:
         if group.along is not None:
             width = (r.ub - r.lb)[group.columns[1]]
