@@ -3,12 +3,10 @@
 import numpy as np
 
 from cvxevent.backends.convex.form import StandardForm
-from cvxevent.backends.convex.highs import HUGE_ENTRY
+from cvxevent.backends.convex.highs import FAINT_ENTRY, HUGE_ENTRY
 from cvxevent.certify.certificates import implied_bounds
 
-# Solvers drop entries of 1e-9, and their presolve takes little notice of those not far above.
-_FAINT_ENTRY = 1e-7
-# An entry is also lost beside one that is so many times as large.
+# An entry is lost beside one that is so many times as large.
 _WIDEST = 1e13
 # Their tolerance on reduced costs is 1e-7.
 _FAINT_COST = 1e-6
@@ -23,7 +21,7 @@ def doubt(form: StandardForm, cutoff: float, slack: float) -> str:
     entries, columns, costs = np.abs(form.matrix.data), form.matrix.indices, np.abs(form.cost)
     if entries.max(initial=0.0) > HUGE_ENTRY:
         return "a constraint's coefficients are too far apart for the solver"
-    faint, cheap = entries < max(_FAINT_ENTRY, entries.max(initial=0.0) / _WIDEST), (costs > 0) & (costs < _FAINT_COST)
+    faint, cheap = entries < max(FAINT_ENTRY, entries.max(initial=0.0) / _WIDEST), (costs > 0) & (costs < _FAINT_COST)
     if not (faint.any() or cheap.any()):
         return ""
     lb, ub = implied_bounds(form, cutoff)

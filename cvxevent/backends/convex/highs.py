@@ -20,6 +20,8 @@ from cvxevent.expressions.magnitudes import by_row
 
 # The least value that HiGHS can be told to keep in its matrix.
 SMALLEST_ENTRY = 1e-12
+# Solvers drop entries of 1e-9, and their presolve takes little notice of those not far above.
+FAINT_ENTRY = 1e-7
 # With 1e-9 for the first, its presolve now and then cuts off the optimum of a small model.
 _STRICT = {"mip_feasibility_tolerance": 1e-8, "primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
 # A callback at every pivot is only worth its cost on a model with more entries than this.

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from cvxevent.arrays import Array
 from cvxevent.backends.convex.form import StandardForm, padded
+from cvxevent.backends.convex.highs import FAINT_ENTRY
 from cvxevent.backends.convex.squares import square_root
 from cvxevent.expressions.trees import selection
 
@@ -19,6 +20,13 @@ _VIOLATED = 1e-7
 _GROWTH, _MOST_TANGENTS = 2.0, 8
 # A cut's coefficients are kept within these, in logarithms for the exponential and power cones.
 _FAINT, _WIDEST = 1e-6, 10.0
+
+
+def _without_faint_entries(matrix: sp.csr_array, extents: Array) -> tuple[sp.csr_array, Array]:
+    """With the most that those can add to each row. A dense matrix's root has a few, which no solver resolves."""
+    is_faint = (np.abs(matrix.data) < FAINT_ENTRY) & np.isfinite(extents[matrix.indices])
+    faint = sp.csr_array((matrix.data * is_faint, matrix.indices, matrix.indptr), matrix.shape)
+    return matrix - faint, abs(faint) @ np.nan_to_num(extents, posinf=0.0)
 
 
 class Outer:
@@ -33,6 +41,7 @@ class Outer:
         roots = sp.csr_array((0, form.n)) if form.hessian is None else square_root(form.hessian)
         self._squares = squares = roots.shape[0]
         self._map = roots if cones is None else sp.vstack([roots, cones.matrix], format="csr")
+        self._map, self._room = _without_faint_entries(self._map, np.maximum(-form.lb, form.ub))
         self._offset = np.append(np.zeros(squares), [] if cones is None else cones.offset)
         lengths = np.zeros(0, dtype=int) if cones is None else cones.second_order
         tops = squares + np.cumsum(lengths) - lengths
@@ -91,8 +100,8 @@ class Outer:
         cost[self._first : self._first + self._squares] = 1.0
         return replace(
             form, cost=np.append(form.cost, cost), matrix=sp.csr_array(matrix), hessian=None, cones=None,
-            lo=np.concatenate([form.lo, -self._offset, np.full(len(limits), -np.inf)]),
-            hi=np.concatenate([form.hi, -self._offset, limits]),
+            lo=np.concatenate([form.lo, -self._offset - self._room, np.full(len(limits), -np.inf)]),
+            hi=np.concatenate([form.hi, -self._offset + self._room, limits]),
             lb=np.append(form.lb, self._lb), ub=np.append(form.ub, np.full(self.width, np.inf)),
             integer=np.pad(form.integer, (0, self.width)), sizes=np.append(form.sizes, np.ones(self.width)),
         )  # fmt: skip
