@@ -98,15 +98,19 @@ class Domain:
 
     def expect(self, e: Any, axis: int | None = None) -> Any:
         """The weighted mean of `e` over the points; or over factor `axis` alone, at each point of the others."""
-        return _apply(self._summing("weights", axis), self._over(e, "expect"))
+        return self._sum(self._over(e, "expect"), self._factor(axis).weights, axis)
 
     def integral(self, e: Any, axis: int | None = None) -> Any:
         """The integral of `e` by quadrature, over all factors or over `axis`. Over samples it is the weighted mean."""
-        return _apply(self._summing("_quadrature", axis), self._over(e, "integral"))
+        return self._sum(self._over(e, "integral"), self._factor(axis)._quadrature, axis)
 
-    def _summing(self, rule: str, axis: int | None) -> Any:
-        weights = getattr(self if axis is None else self._factors[self._position(axis)], rule)
-        return weights if axis is None or len(self.shape) == 1 else self._along(sp.csr_array(weights[None]), axis)
+    def _factor(self, axis: int | None) -> "Domain":
+        return self if axis is None else self._factors[self._position(axis)]
+
+    def _sum(self, e: Any, weights: Array, axis: int | None) -> Any:
+        if axis is None or len(self.shape) == 1:
+            return _apply(weights, e)
+        return _apply(self._along(sp.csr_array(weights[None]), axis), e)
 
     def diff(self, e: Any, order: int = 1, axis: int = 0) -> Any:
         """The derivative of `e` along a factor, at all N points: central inside, one-sided at the ends."""
@@ -188,7 +192,7 @@ class Domain:
         return int(axis) % count
 
     def _grid(self, axis: int) -> "Domain":
-        factor = self._factors[self._position(axis)]
+        factor = self._factor(axis)
         if not factor._is_grid:
             raise BadValue(f"Cannot differentiate along {factor!r}. Set `axis` to an Interval factor.")
         return factor

@@ -103,7 +103,8 @@ class Subproblems:
 
     def __init__(self, blocks: Blocks) -> None:
         self.blocks, self.pool, self.y = blocks, Pool(blocks), np.clip(0.0, blocks.lb, blocks.ub)
-        (height, width), equal = blocks.own.shape, np.isfinite(blocks.lo[0])
+        height, width = blocks.own.shape
+        self._is_equality = equal = np.isfinite(blocks.lo[0])
         self._batch = int(np.clip(tuning.SUBPROBLEM_ROWS // height, 1, len(self.y)))
         slack = sp.eye_array(height, format="csc")[:, equal]
         self._matrix = sp.hstack([blocks.own, -1.0 * ~equal[:, None], slack, -slack], format="csr")
@@ -112,7 +113,7 @@ class Subproblems:
 
     @cached_property
     def _projection(self) -> Projection:
-        return Projection(self.blocks.own.toarray(), np.isfinite(self.blocks.lo[0]))
+        return Projection(self.blocks.own.toarray(), self._is_equality)
 
     def excess(self, x: Array, y: Array, points: Array | slice = slice(None)) -> tuple[Array, Array]:
         """At these points: whether `y` meets the ordinary rows, and the values of the event's rows."""

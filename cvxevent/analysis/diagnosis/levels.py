@@ -1,5 +1,7 @@
 """How much of its domain an event could hold on, and where it never can."""
 
+from collections.abc import Callable
+
 import cvxpy as cp
 import numpy as np
 
@@ -43,21 +45,27 @@ class Reach:
             reached = self._first if run.best is None else max(self._first, self._look())
             return reached, run.is_proved or -run.bound < reached + step - SLACK
 
-        # Neither a law's form nor a radius takes a variable alpha.
-        def reached_at(level: float) -> float | bool | None:
-            rules = member.form(event.at(level)) if member.is_for_law else [event.at(level)]
-            return oracle.is_feasible([*self._others, *rules]) and (level if member.is_for_law else self._look())
+        # Neither a radius nor a law's form takes a variable alpha.
+        if not member.is_for_law:
+            return self._bisect(self._first, lambda level: self._is_feasible([event.at(level)]) and self._look())
 
-        least = reached_at(_LEAST_BY_LAW) if member.is_for_law else self._first
-        if member.is_for_law and not least:
-            return 0.0, False
-        lo, hi, is_proved = float(least or 0.0), float(event.levels.max()), True
-        while lo + _FINE_BY_LAW < hi - SLACK and not oracle.clock.expired:
+        def by_law(level: float) -> float | None:
+            return self._is_feasible(member.form(event.at(level))) and level
+
+        return self._bisect(_LEAST_BY_LAW, by_law) if by_law(_LEAST_BY_LAW) else (0.0, False)
+
+    def _is_feasible(self, rules: list[Rule]) -> bool | None:
+        return self._oracle.is_feasible([*self._others, *rules])
+
+    def _bisect(self, lo: float, reached_at: Callable[[float], float | None]) -> tuple[float, bool]:
+        """`reached_at` gives the level of a design that meets the one asked, 0 if none does, and None if unknown."""
+        clock, hi, is_proved = self._oracle.clock, float(self._event.levels.max()), True
+        while lo + _FINE_BY_LAW < hi - SLACK and not clock.expired:
             if found := reached_at(middle := (lo + hi) / 2):
                 lo = max(found, middle)
             else:
                 hi, is_proved = middle, found is not None
-        return lo, is_proved and not oracle.clock.expired
+        return lo, is_proved and not clock.expired
 
     def unserved_points(self) -> Array | None:
         """The points at which no design makes the event true; None if that was not settled.

@@ -170,11 +170,10 @@ class LazyProgram:
     def solve(self, upper: Array | None = None, start: Outcome | None = None) -> Outcome:
         form, limits = self._form, np.zeros(len(self._last)) if upper is None else upper
         answer, x = Answer("failed", ""), np.zeros(0)
-        lowered: list[tuple[sp.csr_array, Array]] = []  # The violated rows, which need not be lowered again.
 
         def solve(new: Array) -> Status:
             nonlocal answer, x
-            self._carry(new, lowered.pop() if lowered else None)
+            self._carry(np.setdiff1d(new, self._carried))
             answer, x = form.solve(limits[self._carried])
             return answer.status
 
@@ -183,7 +182,7 @@ class LazyProgram:
             if (new := self._most_violated(self._last - limits)).size:
                 matrix, hi = self._rows.picked(new)
                 kept = np.flatnonzero(matrix @ x - hi - limits[new] > _VIOLATED * _term_sizes(matrix, np.abs(x)))
-                new, lowered[:] = new[kept], [(matrix[kept], hi[kept])]
+                self._carry(new := new[kept], (matrix[kept], hi[kept]))
             return new
 
         self._carry(self._most_violated(self._last - limits))  # What the last point violates may well matter again.
