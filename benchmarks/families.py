@@ -253,3 +253,12 @@ def hubs(seed=0, n=200, sites=12, towns=30):
     cost = rng.uniform(300, 600, sites) @ is_open + cp.sum(cp.multiply(rng.uniform(1, 6, (sites, towns)), sent))
     served = ce.EventConstraint(demand.expr <= cp.sum(sent, axis=0)[None], demand, level)
     return least(cost + 6000 * (1 - level), cp.sum(sent, axis=1) <= 220 * is_open, served)
+
+
+def theatres(seed=0, n=25, cases=14, rooms=4):
+    """Assign operations to rooms, so that on most days no room runs late."""
+    rng = np.random.default_rng(seed)
+    takes = ce.Samples(rng.uniform(1, 3, cases) * rng.lognormal(0, 0.3, (n, cases)))
+    put = cp.Variable((cases, rooms), boolean=True)
+    on_time = ce.EventConstraint(takes.expr @ put <= 7, takes, 0.85)
+    return least(-cp.sum(cp.multiply(rng.uniform(5, 20, put.shape), put)), cp.sum(put, axis=1) <= 1, on_time)

@@ -109,6 +109,20 @@ class Model:
         return replace(self, requirements=requirements)
 
     @property
+    def n_variables(self) -> int:
+        return sum(variable.size for variable in self.variables)
+
+    @property
+    def is_hard(self) -> bool:
+        """Whether no event may give up any point."""
+        return all(requirement.is_hard for requirement in self.requirements)
+
+    @property
+    def is_conjunction(self) -> bool:
+        """Whether every event is an AND of rows."""
+        return all(requirement.circuit.is_conjunction for requirement in self.requirements)
+
+    @property
     def has_variable_level(self) -> bool:
         return any(requirement.has_variable_level for requirement in self.requirements)
 

@@ -33,16 +33,24 @@ from cvxevent.reformulations import build_form, merge
 from cvxevent.reformulations.base import Context
 
 
-def applies(run: Run, model: Model) -> bool:
-    """If not, and the model is small, the run gets a note that says why."""
+def is_wanted(run: Run, model: Model) -> bool:
+    """Unless SCIP is asked for by name, only on a small model."""
     solver = run.settings.solver
-    if not run.exact or not (solver == "SCIP" or (solver is None and not run.settings.options and _is_small(model))):
-        return False
-    if reason := _obstacle(model):
-        run.note(f"There is no global bound, since {reason}.")
-    elif not scip.has_scip():
-        run.note('Installing the extra, `pip install "cvxevent[scip]"`, would add a global bound, and perhaps a proof.')
-    return not reason and scip.has_scip()
+    return run.exact and (solver == "SCIP" or (solver is None and not run.settings.options and _is_small(model)))
+
+
+def obstacle(model: Model) -> str:
+    """A sentence that says why there can be no global bound; "" if there can."""
+    for variable in variables_of(*_all_terms(model)):
+        if not np.isfinite(interval(variable, model.box)).all():
+            return f"There is no global bound, since `{variable.name()}` has no bounds."
+    # SCIP keeps a function's argument in its domain even where the row need not hold.
+    for node in nodes(*_terms(*model.rows)):
+        if node.args and not node.is_constant() and not _is_defined(node, model.box):
+            return f"There is no global bound, since `{show(node)}` in an event is not defined over the whole box."
+    if not scip.has_scip():
+        return 'Installing the extra, `pip install "cvxevent[scip]"`, would add a global bound, and perhaps a proof.'
+    return ""
 
 
 def solve(run: Run, model: Model) -> None:
@@ -68,18 +76,6 @@ def _all_terms(model: Model) -> list[cp.Expression]:
 def _is_small(model: Model) -> bool:
     is_short = sum(row.size for row in model.rows) <= tuning.SCIP_ROWS
     return is_short and sum(v.size for v in variables_of(*_all_terms(model))) <= tuning.SCIP_VARIABLES
-
-
-def _obstacle(model: Model) -> str:
-    box = model.box
-    for variable in variables_of(*_all_terms(model)):
-        if not np.isfinite(interval(variable, box)).all():
-            return f"`{variable.name()}` has no bounds"
-    # SCIP keeps a function's argument in its domain even where the row need not hold.
-    for node in nodes(*_terms(*model.rows)):
-        if node.args and not node.is_constant() and not _is_defined(node, box):
-            return f"`{show(node)}` in an event is not defined over the whole box"
-    return ""
 
 
 def _is_defined(atom: cp.Expression, box: Box) -> bool:

@@ -8,7 +8,6 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxevent import tuning
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Task
 from cvxevent.backends.choice import compile_convex, problem_class
@@ -23,20 +22,27 @@ from cvxevent.mip.blocks import Blocks, find_blocks
 from cvxevent.mip.subproblems import Subproblems
 
 
+@dataclass(frozen=True)
+class VariableBudget:
+    """The budget of a variable alpha: the sizes of the points that are given up sum to at most unit * x[column]."""
+
+    column: int
+    unit: float
+
+
 @dataclass(frozen=True, eq=False)
 class CompiledEvent:
     """An event's rows, numbered as its N × n_rows table is in column-major order, and its subproblems.
 
     If it `is_projected`, its rows and per-point variables are not in the master, which knows them by cuts alone.
     Otherwise the columns that are `fixed` differ only in their constants, and `obstacle` says why not all do.
-    If alpha is a variable, `allowed` is a column and its unit: the `sizes` of the points given up sum to at most that.
     """
 
     rows: LazyRows | MatrixRows | None
     subproblems: Subproblems | None
+    variable_budget: VariableBudget | None
     fixed: Array = field(default_factory=lambda: np.zeros(0, dtype=int))
     obstacle: str = ""
-    allowed: tuple[int, float] | None = None
 
     @property
     def is_projected(self) -> bool:
@@ -50,8 +56,9 @@ class CompiledModel:
     """
 
     def __init__(self, task: Task, requirements: Sequence[Requirement]) -> None:
-        allowed = {r: cp.Variable(nonneg=True) for r in requirements if r.has_variable_level}
-        task = replace(task, constraints=[*task.constraints, *(v <= r.variable_capacity() for r, v in allowed.items())])
+        self._budgets = {r: cp.Variable(nonneg=True) for r in requirements if r.has_variable_level}
+        limits = [budget <= r.variable_capacity() for r, budget in self._budgets.items()]
+        task = replace(task, constraints=[*task.constraints, *limits])
         is_linear = problem_class(task.as_problem()) in ("LP", "MILP")
         self.is_lazy = should_be_lazy(task.switched)
         self.source = source = compile_convex(without_switched(task) if self.is_lazy else task, is_linear)
@@ -75,36 +82,27 @@ class CompiledModel:
         self._scaled = replace(scaled, form=scaled.form.only_rows(slice(0)))
 
         self.events = [self._event(r, span, blocks) for (r, span), blocks in zip(pairs, found, strict=True)]
-        for requirement, variable in allowed.items():
-            one, index = self.columns_at({id(variable): np.ones(1)}, 0.0), requirements.index(requirement)
-            self.events[index] = replace(self.events[index], allowed=(int(one.argmax()), 1 / one.max()))
+
+    def _variable_budget(self, requirement: Requirement) -> VariableBudget | None:
+        if requirement not in self._budgets:
+            return None
+        one = self.columns_at({id(self._budgets[requirement]): np.ones(1)}, 0.0)
+        return VariableBudget(int(one.argmax()), 1 / one.max())
 
     def _event(self, requirement: Requirement, span: slice, blocks: Blocks | str) -> CompiledEvent:
         subproblems, obstacle = None, blocks if isinstance(blocks, str) else blocks.obstacle
+        budget = self._variable_budget(requirement)
         if not isinstance(blocks, str):
             subproblems = Subproblems(replace(blocks, shared=blocks.shared[:, self._columns]))
             if not obstacle:
-                return CompiledEvent(None, subproblems)
+                return CompiledEvent(None, subproblems, budget)
         circuit, whole, size = requirement.circuit, self.source.form, requirement.domain.size
         rows = LazyRows(circuit.exprs, self.source) if self.is_lazy else MatrixRows(whole.matrix[span], whole.hi[span])
         is_fixed = alike_at_all_points(lambda index: rows.picked(index)[0], circuit.n_rows, size) & (size > 1)
-        otherwise = "its domain has a single point" if size == 1 else "the coefficients vary by point"
+        if not (obstacle or is_fixed.all()):
+            obstacle = "its domain has a single point" if size == 1 else "the coefficients vary by point"
         subproblems = subproblems if circuit.mandatory.any() else None
-        return CompiledEvent(rows, subproblems, np.flatnonzero(is_fixed), obstacle or otherwise * (not is_fixed.all()))
-
-    @property
-    def has_many_squares(self) -> bool:
-        """Their tangents make even the linear relaxation slow."""
-        return self.form.hessian is not None and bool((self.form.hessian.diagonal() != 0).sum() > tuning.FEW_SQUARES)
-
-    def suits_a_search(self, requirements: Sequence[Requirement]) -> bool:
-        """A step of local search must be a continuous problem that is smaller than the master.
-
-        Where no point can be given up, or alpha is a variable, branching finds better points.
-        """
-        is_logic = all(requirement.is_hard for requirement in requirements)
-        are_plain = not any(event.is_projected or event.allowed for event in self.events)
-        return are_plain and not (is_logic or self.form.is_mixed_integer)
+        return CompiledEvent(rows, subproblems, budget, np.flatnonzero(is_fixed), obstacle)
 
     def unscaled(self, x: Array) -> Array:
         """In the task's units, with 0 in the columns that are projected out."""

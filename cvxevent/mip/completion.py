@@ -34,19 +34,14 @@ class Completion:
     def __init__(self, run: Run, model: Model, relaxation: Relaxation, settings: Settings) -> None:
         self._run, self._model, self._relaxation = run, model, relaxation
         self._helper = replace(settings.for_helper(), limited=False)
-        self._tried, self._carried, self._work = set[bytes](), np.zeros(0, dtype=bool), 0
+        self._tried = set[bytes]()
+        self._carried = np.zeros(0, dtype=bool)  # The big-M rows that have mattered under some pattern.
 
     @property
     def _settings(self) -> Settings:
         """A solver's last point may come at the time limit."""
         clock = self._run.clock
         return replace(self._helper, clock=clock.with_grace()) if clock.expired else self._helper
-
-    @property
-    def _may_move(self) -> bool:
-        """Whether the design's integers are chosen anew: under projection, where the master's seldom survive a new
-        cut; and for a first point, unless that proves as hard as the master is."""
-        return bool(self._relaxation.projected) or (self._run.best is None and self._work < tuning.FIRST_POINT_WORK)
 
     def of_best(self) -> Array:
         """The run's best point as a pattern, with its variables as far as they are columns."""
@@ -71,21 +66,17 @@ class Completion:
         def score(violations: Array, off: Array | float) -> Array:
             return np.where(violations > VIOLATED, off, 0.0) + 1e-3 * np.tanh(violations / 100)
 
-        def kept(scores: Array) -> Array:
-            """Under a variable alpha each point has a price, so only those go that the solution lets fail."""
-            may_go = (scores > 2 * WHOLE) | (event.requirement.weights == 0)
-            return ~(event.requirement.give_up(scores) & (may_go | (event.compiled.allowed is None)))[:, None]
-
         if not event.compiled.is_projected:
             rows = event.values(self._relaxation.compiled.unscaled(values))
             table = score(rows, values[event.binaries][:, event.owner])
-            return event.circuit.implicant(table, kept(event.circuit.violation(table)))
+            return event.circuit.implicant(table, ~event.give_up(event.circuit.violation(table))[:, None])
         subproblems = event.subproblems
         if event.circuit.is_conjunction:
             worst = subproblems.pool.violations(values).max(axis=0, initial=-np.inf)
-            return np.broadcast_to(kept(score(worst, values[event.roots])), (len(worst), event.circuit.n_rows))
+            is_kept = ~event.give_up(score(worst, values[event.roots]))
+            return np.broadcast_to(is_kept[:, None], (len(worst), event.circuit.n_rows))
         found = event.assess(values, self._settings)
-        is_kept = kept(np.where(found.holds, -1.0, values[event.roots] + score(found.shortfall, 0.0)))[:, 0]
+        is_kept = ~event.give_up(np.where(found.holds, -1.0, values[event.roots] + score(found.shortfall, 0.0)))
         enforced, failing = found.enforced & is_kept[:, None], np.flatnonzero(is_kept & ~found.holds)
         y = subproblems.test(values, failing, np.ones((len(failing), event.circuit.n_rows), bool), self._settings)[1]
         rows = score(subproblems.excess(values, y, failing)[1], 0.0)
@@ -98,16 +89,17 @@ class Completion:
         None if there is none, if it was tried before, or unless `always` if it cannot be the best.
         """
         run, r, base = self._run, self._relaxation, self._relaxation.base
-        design, may_move = pattern[: base.n][base.integer], self._may_move
+        # The design's integers are chosen anew for a first point, and under projection, where few survive a new cut.
+        may_move = bool(r.projected) or not (self._tried or run.best)
+        design = pattern[: base.n][base.integer]
         is_whole = bool(np.allclose(design, design.round(), 0, WHOLE))
         key = b"".join(np.packbits(pattern[event.binaries] > 0).tobytes() for event in r.events)
         if (key := key + (design.round() + 0.0).tobytes() * is_whole) in self._tried or not (is_whole or may_move):
             return None
         self._tried.add(key)
         x, cuts, base = pattern[: base.n], Carried(), replace(base, lb=base.lb.copy())
-        for event in r.events:  # A variable alpha is at most the weight that the pattern keeps.
-            if (allowed := event.compiled.allowed) is not None:
-                base.lb[allowed[0]] = event.sizes @ pattern[event.roots] / allowed[1]
+        for event in r.events:
+            event.charge_budget(pattern, base.lb)
         self._add_rows(pattern, x, cuts, -np.inf)
         for _ in range(2 * tuning.LP_ROUNDS):
             if may_move and design.size:
@@ -134,14 +126,10 @@ class Completion:
         return r.filled(np.append(x, pattern[base.n :]))
 
     def _choose_integers(self, form: StandardForm, near: Array) -> Answer:
-        if not self._may_move:
-            return Answer("failed", "its work is spent")
         linear = self._relaxation.outer.linearised(replace(form, hessian=None, cones=None))
         highs = Highs.of(linear, self._settings, near.round(), **tuning.COMPLETION)
-        highs.set(mip_rel_gap=tuning.COMPLETION_GAP)
-        answer = highs.solve()
-        self._work += highs.work
-        return answer
+        highs.set(**{"mip_rel_gap": tuning.COMPLETION_GAP} if self._relaxation.projected else tuning.ANY_POINT)
+        return highs.solve()
 
     def _add_rows(self, pattern: Array, x: Array, cuts: Carried, above: float) -> bool:
         """Carry the enforced rows and cuts that are most violated at x. Returns whether there were any."""

@@ -21,12 +21,15 @@ class Event:
 
     The rows that the logic can do without are in the master only at the points that it `is_carried` for. A column of
     the event's table `is_pending` until it has been compiled, and `factors` scale that table.
+
+    Where alpha is a variable, `requirement` is at the least alpha that is still possible.
     """
 
     def __init__(self, requirement: Requirement, compiled: CompiledEvent, binaries: Array, has_twins: bool) -> None:
         self.requirement, self.compiled, self.binaries, self.has_twins = requirement, compiled, binaries, has_twins
-        self.sizes = requirement.sizes
-        self.limit_budget(self.sizes.sum())
+        self.sizes, self.variable_budget = requirement.sizes, compiled.variable_budget
+        if self.variable_budget:
+            self.requirement = requirement.at(1 - min(requirement.budget - SLACK, 1.0))
         self.circuit = circuit = requirement.circuit
         self.roots, self.owner = binaries[:, 0], np.where(circuit.mandatory, 0, circuit.owner)
         self.is_pending = np.full(circuit.n_rows, not compiled.is_projected)
@@ -37,10 +40,23 @@ class Event:
         self.cuts = set[int]()  # Those of its pool that the relaxation has.
         self._assessed: tuple[bytes, Assessment] | None = None
 
-    def limit_budget(self, size: float) -> None:
-        """A variable alpha counts as its least value, which is at least that of giving up points of so much size."""
-        if self.compiled.allowed is not None:
-            self.requirement = self.requirement.at(1 - min(self.requirement.budget - SLACK, size / self.sizes.sum()))
+    def tighten_budget(self, ub: Array) -> None:
+        """Raise the least value of a variable alpha to what these bounds on the columns leave."""
+        if budget := self.variable_budget:
+            share = ub[budget.column] * budget.unit / self.sizes.sum()
+            self.requirement = self.requirement.at(1 - min(self.requirement.budget - SLACK, share))
+
+    def charge_budget(self, pattern: Array, lb: Array) -> None:
+        """Hold a variable alpha, by the bounds `lb`, to the weight that a pattern keeps."""
+        if budget := self.variable_budget:
+            lb[budget.column] = self.sizes @ pattern[self.roots] / budget.unit
+
+    def give_up(self, scores: Array) -> Array:
+        """The points of the highest scores. Under a variable alpha each has a price, so only those that fail go."""
+        chosen = self.requirement.give_up(scores)
+        if self.variable_budget:
+            chosen &= (scores > 2 * tuning.WHOLE) | (self.requirement.weights == 0)
+        return chosen
 
     @property
     def subproblems(self) -> Subproblems:
@@ -106,7 +122,7 @@ class Event:
         """Carry the first of these points. Fewer than the budget can give up would teach the master nothing."""
         weights, new = self.requirement.weights, failing[~self.is_carried[failing]]
         spare = max(self.requirement.budget - weights[self.is_carried].sum(), 0.0)
-        beyond = max(tuning.POINTS_PER_ROUND, self.is_carried.sum() // 4)
+        beyond = max(tuning.JOINING, self.is_carried.sum() // 4)
         count = np.searchsorted(np.cumsum(weights[new]), spare) + beyond
         self.is_carried[new[:count]] = True
         return new[:count]

@@ -60,8 +60,6 @@ def solve(run: Run, model: Model, settings: Settings) -> str | None:
     compiled, model = compiled_of(run, model), model.for_bounds(run.reading)
     if compiled.is_doubtful:
         return "its coefficients are too far apart for cuts to be accurate"
-    if settings.limited and compiled.has_many_squares:
-        return "it has too many squares for a quick search"
     under = [] if run.best is None else [model.objective <= run.value + run.leeway]
     is_linear = compiled.form.is_linear and all(expr.is_affine() for expr in model.rows)
     box = {} if is_linear else implied_box([*model.constraints, *under])

@@ -86,7 +86,7 @@ class Master:
             is_whole[event.binaries] |= base.is_mixed_integer or bool(event.circuit.gates)
         is_whole &= r.integer
         is_whole[list(r.conjunctions.values())] = True
-        rows, columns, data = map(np.concatenate, zip(_entries_of(base.matrix), *self._entries, strict=True))
+        rows, columns, data = map(np.concatenate, zip(_entries_of(r.ordinary), *self._entries, strict=True))
         lo, hi = map(np.concatenate, zip((base.lo, base.hi), *self._limits, strict=True))
         count = len(self.columns) + steps
         matrix = sp.csr_array((data, (rows, self.place[columns])), shape=(self._height, count))

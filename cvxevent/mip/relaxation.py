@@ -17,6 +17,7 @@ from cvxevent.backends.convex.outer import Outer
 from cvxevent.backends.working_set import ranks_in_groups
 from cvxevent.bounds.intervals import Box, interval, linear_range
 from cvxevent.events.requirement import Requirement
+from cvxevent.expressions.linear import entry_rows
 from cvxevent.expressions.trees import selection
 from cvxevent.mip.compiled import CompiledEvent, CompiledModel
 from cvxevent.mip.event import Event
@@ -91,7 +92,16 @@ def widened(values: Array) -> Array:
     return values + tuning.SAFETY * np.maximum(np.abs(np.nan_to_num(values, posinf=0.0, neginf=0.0)), 1.0)
 
 
+def _normalised(matrix: sp.csr_array) -> tuple[sp.csr_array, Array]:
+    """Each row over its first entry, and those entries."""
+    matrix = matrix.sorted_indices()
+    firsts = np.where(np.diff(matrix.indptr) > 0, np.append(matrix.data, 1.0)[matrix.indptr[:-1]], 1.0)
+    return sp.csr_array((matrix.data / firsts[entry_rows(matrix)], matrix.indices, matrix.indptr), matrix.shape), firsts
+
+
 class Relaxation:
+    """`base` is the model without its events, and `ordinary` has its rows as the master gets them."""
+
     def __init__(self, compiled: CompiledModel, requirements: Sequence[Requirement], box: Box) -> None:
         self.compiled, self.base, self.outer = compiled, (base := compiled.form), Outer(compiled.form)
         self.lb, self.ub, self.integer = base.lb.copy(), base.ub.copy(), base.integer.copy()
@@ -102,6 +112,7 @@ class Relaxation:
         ends = (compiled.columns_at({key: box[key][i] for key in box}, end) for i, end in enumerate((-np.inf, np.inf)))
         self.narrow(np.arange(base.n), *ends)
         self.events = [self._add_event(*pair, box) for pair in zip(requirements, compiled.events, strict=True)]
+        self.ordinary = self._on_terms(base.matrix)
 
     @property
     def width(self) -> int:
@@ -148,6 +159,23 @@ class Relaxation:
         matrix = padded(matrix, self.width)
         return sp.csr_array(matrix[:, : self.base.n] + matrix[:, self.terms] @ self.term_matrix)
 
+    def _on_terms(self, matrix: sp.csr_array) -> sp.csr_array:
+        """Rows on x, with a term in place of its sum wherever they repeat that, if this halves their entries.
+
+        A cost at each point often repeats an event's row. A solver's presolve then sees what the term's bounds settle.
+        """
+        if not self.terms.size:
+            return matrix
+        in_terms = sp.diags_array(np.minimum(np.bincount(self.term_matrix.indices, minlength=self.base.n), 1.0))
+        (parts, factors), (sums, units) = _normalised(matrix @ in_terms), _normalised(self.term_matrix)
+        mix = np.random.default_rng(0).uniform(1, 2, self.base.n)
+        order = np.argsort(sums @ mix)
+        term = order[np.searchsorted((sums @ mix)[order], parts @ mix).clip(max=len(order) - 1)]
+        is_sum = (np.diff(parts.indptr) > 1) & (np.diff((parts != sums[term]).indptr) == 0)
+        replaced = matrix - sp.diags_array(1.0 * is_sum) @ matrix @ in_terms
+        shorter = padded(replaced, self.width) + selection(self.terms[term], self.width, is_sum * factors / units[term])
+        return shorter if 2 * shorter.nnz < matrix.nnz else matrix
+
     def _add_event(self, requirement: Requirement, compiled: CompiledEvent, box: Box) -> Event:
         circuit, size = requirement.circuit, requirement.domain.size
         has_twins = circuit.twins is not None and not compiled.is_projected
@@ -157,9 +185,8 @@ class Relaxation:
         self.lb[binaries[requirement.weights == 0, 0]] = 1.0
         self.ub[binaries[requirement.weights > requirement.budget][:, circuit.mandatory_clauses]] = 0.0
         event = Event(requirement, compiled, binaries, has_twins)
-        if compiled.allowed is not None:
-            column, unit = compiled.allowed
-            row = np.bincount([*event.roots, column], np.append(requirement.sizes, -unit), self.width)
+        if budget := event.variable_budget:
+            row = np.bincount([*event.roots, budget.column], np.append(event.sizes, -budget.unit), self.width)
             self.add_cuts(sp.csr_array(row[None]), np.zeros(1))
         if (rows := compiled.rows) is None:
             return event

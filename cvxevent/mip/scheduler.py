@@ -103,7 +103,7 @@ class Scheduler:
 
     def _reward(self, plugin: Plugin, gain: float) -> None:
         plugin.gain += gain
-        plugin.balance += tuning.REWARD * gain * max(self._expected, self._done)
+        plugin.balance += gain * max(self._expected, self._done)
 
     def separate(self, solution: Solution) -> bool:
         """Returns whether the relaxation has grown."""
@@ -153,7 +153,7 @@ class Scheduler:
         run = self._state.run
         closed = share_of(plugin.cutoff - run.value, plugin.cutoff - run.bound)
         if plugin in self.propagators and closed > tuning.RENEWED:
-            plugin.balance += max(tuning.RENEWAL * self._expected - self._credit(plugin), 0.0)
+            plugin.balance += max(tuning.SHARE * self._expected - self._credit(plugin), 0.0)
             plugin.cutoff, plugin.failures = run.value, 0
         elif plugin in self.heuristics and closed > tuning.LEAST_GAIN:
             plugin.failures = 0

@@ -3,13 +3,15 @@
 import cvxpy as cp
 import numpy as np
 
+from cvxevent.arrays import Array
 from cvxevent.bounds.intervals import interval
+from cvxevent.events.circuit import Block
 from cvxevent.events.requirement import Requirement
+from cvxevent.expressions.rows import Rows
 from cvxevent.methods import BigM, Method
 from cvxevent.reformulations.base import Context, Form
 from cvxevent.reformulations.counts import count_rows
 from cvxevent.reformulations.m_values import Release, covers, no_m
-from cvxevent.reformulations.quantiles import tightened
 from cvxevent.reformulations.runs import run_rows
 from cvxevent.reformulations.switches import Switches
 
@@ -26,6 +28,23 @@ def _at_every_point(requirement: Requirement, rows: cp.Expression) -> cp.Constra
 
 def unproved(given: float, requirement: Requirement) -> str:
     return f"M={given:g} for {requirement.name} is not provably large enough, so it may cut off better points."
+
+
+def _by_quantiles(requirement: Requirement, block: Block, m: Array) -> tuple[Array, Array]:
+    """Smaller M, and which rows are still needed (Luedtke, Ahmed and Nemhauser 2010).
+
+    Where a row differs between points only by its constant, the row at that constant's quantile holds.
+    """
+    m, needed, circuit = m.copy(), m > 0, requirement.circuit
+    roots = circuit.owner[block.span] * (circuit.n_roots > 1)
+    is_mandatory = circuit.mandatory[block.span] & (roots < circuit.n_roots)
+    if is_mandatory.any() and not block.expr.is_constant() and (rows := Rows(block.expr)).is_linear:
+        constants = rows.constants()
+        for column in np.flatnonzero(is_mandatory & rows.fixed_columns()):
+            excess = constants[:, column] - requirement.at_level_of(roots[column]).quantile(constants[:, column])
+            m[:, column] = np.minimum(m[:, column], excess)
+            needed[:, column] &= ~(excess < 0)
+    return m, needed
 
 
 def build(requirement: Requirement, method: Method, context: Context) -> Form:
@@ -51,7 +70,7 @@ def build(requirement: Requirement, method: Method, context: Context) -> Form:
             release.add(block, rows, owners, given)
             continue
         loose = interval(block.expr, context.box())[1]
-        m, needed = tightened(requirement, block, loose, context.box(), context.constraints)
+        m, needed = _by_quantiles(requirement, block, loose)
         # Asked for by name, big-M needs bounded variables, as it does under plain solve().
         if np.isposinf(loose if isinstance(method, BigM) else m).any():
             raise no_m(requirement, block, block.expr, context)

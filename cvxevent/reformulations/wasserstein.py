@@ -26,7 +26,6 @@ from cvxevent.expressions.trees import columns, evaluate, parameters_of, selecti
 from cvxevent.methods import BigM, Method
 from cvxevent.reformulations.base import Context, Form, column, merge
 from cvxevent.reformulations.m_values import Release
-from cvxevent.reformulations.quantiles import tightened
 
 # The least t is convex in the weight that fails, and is bounded by so many of its tangents.
 _TANGENTS = 20
@@ -236,8 +235,6 @@ def _one_norm(requirement: Requirement, mine: Array, radius: float, context: Con
     largest = min(spread.max() + cost / risk, cost / (risk - most) if most < risk else np.inf) if risk else 0.0
     m = interval(block.signed, box)[1].copy()
     m[:, index] = np.minimum(m[:, index], spread[:, None])
-    if context.once and not block.negated and requirement.circuit.n_roots == 1:
-        m = tightened(requirement, block, m, box, context.constraints)[0]
     fails, t, slack = cp.Variable(size, boolean=True), cp.Variable(nonneg=True), cp.Variable(size, nonneg=True)
     release = Release(column(fails), requirement, context)
     release.add_known(replace(block, columns=block.columns[index]), h + column(slack), np.zeros(1, int), m[:, index])

@@ -1,6 +1,7 @@
 """The methods that compose a route: "search", "decompose" and "auto"."""
 
-import math
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Literal
 
@@ -13,6 +14,7 @@ from cvxevent.certify.run import Run
 from cvxevent.direct import spatial
 from cvxevent.direct.one_shot import solve_forms
 from cvxevent.errors import NotApplicable
+from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.rows import Rows
 from cvxevent.local.quantile import loop as quantile
 from cvxevent.local.search import concave, outer_approximation
@@ -20,6 +22,7 @@ from cvxevent.local.search import loop as search
 from cvxevent.local.search.baselines import baseline
 from cvxevent.methods import Method
 from cvxevent.mip import loop as mip
+from cvxevent.mip.compiled import CompiledModel
 from cvxevent.routing import components
 
 Route = Literal["hard", "search", "quantile", "exact"]
@@ -29,7 +32,7 @@ _NO_PROOF = 'No proof was tried: too many points may be given up, and their coef
 def route(run: Run, model: Model) -> Route:
     """What "auto" does with a model. Asking solves nothing."""
     solver = run.settings.solver
-    if all(r.is_hard and r.circuit.is_conjunction for r in model.requirements):
+    if model.is_hard and model.is_conjunction:
         is_large = any(r.domain.size >= tuning.CUTS_FROM_POINTS for r in model.requirements)
         return "exact" if is_large and _is_projected(run, model) else "hard"
     if not model.is_convex or solver in LOCAL_SOLVERS:
@@ -39,8 +42,12 @@ def route(run: Run, model: Model) -> Route:
     return "quantile" if _is_out_of_reach(run, model) else "exact"
 
 
-def _binaries(model: Model) -> int:
-    return sum(r.domain.size * r.circuit.n_clauses for r in model.requirements)
+def _binaries(requirements: Sequence[Requirement]) -> int:
+    return sum(r.domain.size * r.circuit.n_clauses for r in requirements)
+
+
+def _has_many_binaries(model: Model) -> bool:
+    return _binaries(model.requirements) > tuning.SEARCH_FROM_BINARIES
 
 
 def suits_the_engine(run: Run, model: Model) -> bool:
@@ -93,18 +100,21 @@ def _solve_convex(run: Run, model: Model) -> None:
 
 def solve_exactly(run: Run, model: Model) -> None:
     """Branch and cut; and where that does not apply or gives up, big-M."""
-    if not suits_the_engine(run, model):
-        _find_a_start(run, model)
-    elif _branch_and_cut(run, model):
-        return
+    if suits_the_engine(run, model):
+        if _branch_and_cut(run, model):
+            return
+    elif model.is_convex and run.best is None and not model.has_own_rows and _has_many_binaries(model):
+        with _briefly(run, model):
+            search.solve(run, model, run.settings.for_helper(), thorough=False)
     if not run.is_over:
         _solve_one_form(run, model)
 
 
 def _branch_and_cut(run: Run, model: Model) -> bool:
     """Returns False if it gave up."""
-    if (compiled := mip.compiled_of(run, model)).suits_a_search(model.requirements):
-        _find_a_start(run, model, compiled.has_many_squares)
+    compiled = mip.compiled_of(run, model)
+    if run.best is None and _is_better_searched(compiled, model):
+        search.solve(run, model, run.settings.for_helper())
     if run.is_over:
         return True
     run.method, description = mip.describe(compiled, model)
@@ -113,18 +123,18 @@ def _branch_and_cut(run: Run, model: Model) -> bool:
     return reason is None
 
 
-def _brief(model: Model) -> float:
-    return tuning.BRIEF_SEARCH + tuning.SEARCH_PER_VARIABLE * sum(v.size for v in model.variables)
+def _is_better_searched(compiled: CompiledModel, model: Model) -> bool:
+    """Whether the master is heavy with tangents or logic, while a step of local search is a small continuous solve."""
+    is_projected = any(event.is_projected for event in compiled.events)
+    if model.is_hard or model.has_variable_level or model.has_integers or is_projected:
+        return False
+    with_logic = [r for r in model.requirements if r.circuit.gates and not r.is_hard]
+    return compiled.form.n_curved_terms + _binaries(with_logic) > tuning.HEAVY_MASTER
 
 
-def _find_a_start(run: Run, model: Model, has_many_squares: bool = False) -> None:
-    """The search is thorough where even the linear relaxation is slow: under those, or logic at very many points."""
-    if run.best or not model.is_convex or model.has_own_rows or _binaries(model) <= tuning.SEARCH_FROM_BINARIES:
-        return
-    with_logic = replace(model, requirements=[r for r in model.requirements if r.circuit.gates and not r.is_hard])
-    thorough = has_many_squares or _binaries(with_logic) >= tuning.MUCH_LOGIC
-    with run.settings.meter.at_most(math.inf if thorough else _brief(model)):
-        search.solve(run, model, run.settings.for_helper(), thorough)
+def _briefly(run: Run, model: Model) -> AbstractContextManager[None]:
+    """The budget of a search that branching follows."""
+    return run.settings.meter.at_most(tuning.BRIEF_SEARCH + tuning.SEARCH_PER_VARIABLE * model.n_variables)
 
 
 def _solve_one_form(run: Run, model: Model) -> None:
@@ -174,19 +184,21 @@ def solve_by_search(run: Run, model: Model) -> None:
             return
     if run.is_over:
         return
-    binaries = _binaries(model)
-    is_crowded = binaries > max(tuning.CROWD, tuning.CROWD_PER_VARIABLE * sum(v.size for v in model.variables))
-    is_large = binaries > tuning.SEARCH_FROM_BINARIES
-    branches = suits_the_engine(run, model) and is_large and not (is_crowded or is_smooth)
-    with run.settings.meter.at_most(_brief(model) if branches else math.inf):
+    is_crowded = _binaries(model.requirements) > max(tuning.CROWD, tuning.CROWD_PER_VARIABLE * model.n_variables)
+    if is_smooth or is_crowded or not (suits_the_engine(run, model) and _has_many_binaries(model)):
         search.solve(run, model, run.settings)
-    if branches and not run.is_over:
+        return
+    with _briefly(run, model):
+        search.solve(run, model, run.settings)
+    if not (run.is_over or _is_better_searched(mip.compiled_of(run, model), model)):
         mip.solve(run, model, limited)
 
 
 def _solve_nonconvex(run: Run, model: Model, chosen: Route) -> None:
     """Where SCIP can give a global bound, it follows a short search, whose point could refute it."""
-    if not spatial.applies(run, model):
+    is_wanted = spatial.is_wanted(run, model)
+    if not is_wanted or (obstacle := spatial.obstacle(model)):
+        run.note(obstacle if is_wanted else "")
         _solve_locally(run, model, chosen)
         return
     with run.clock.at_most(min(tuning.BEFORE_SCIP, tuning.SHARE_BEFORE_SCIP * run.clock.remaining)):

@@ -1,5 +1,7 @@
 """Where preparation does not pay, the solver gets a plain model early, and once; and no point is lost."""
 
+from itertools import combinations
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -8,8 +10,9 @@ import cvxevent as ce
 from benchmarks import families
 from cvxevent import tuning
 from cvxevent.backends.convex import scip
-from cvxevent.mip import completion, loop, neighbourhoods
+from cvxevent.mip import loop, master
 from cvxevent.mip.heuristics import neighbourhood
+from cvxevent.mip.neighbourhoods import Neighbourhoods
 
 
 def labels(result):
@@ -52,20 +55,30 @@ def test_scip_takes_squares_under_logic_and_its_point_at_the_limit_is_kept(monke
     assert ce.explain(families.holdings(assets=25))["auto"].solver == "SCIP"
 
 
-def test_a_first_integer_design_that_is_hard_to_find_is_left_to_branching(monkeypatch):
-    calls, choose = [], completion.Completion._choose_integers
-    monkeypatch.setattr(completion.Completion, "_choose_integers", lambda *args: calls.append(1) or choose(*args))
-    monkeypatch.setattr(tuning, "ROWS_PER_GROUP", 1)
-    value, count = ce.solve(families.projects(n=30, count=10)).value, len(calls)
-    monkeypatch.setattr(tuning, "FIRST_POINT_WORK", 1)
-    assert ce.solve(families.projects(n=30, count=10)).value == pytest.approx(value, rel=2e-4)
-    assert len(calls) - count <= 2 < count
+@pytest.mark.parametrize(("build", "is_searched"), [(families.siren, True), (families.trimmed_fit, False)])
+def test_only_a_heavy_master_starts_from_a_search(build, is_searched, monkeypatch):
+    monkeypatch.setattr(loop, "solve", lambda *_: None)
+    assert (ce.solve(build()).status == "feasible") == is_searched
 
 
-@pytest.mark.parametrize(("plants", "is_smoothed"), [(1, True), (30, False)])
-def test_the_search_for_a_start_takes_no_dense_program_that_it_cannot_afford(plants, is_smoothed):
-    result = ce.solve(families.supplies(n=2100, towns=5, plants=plants), time_limit=60)
-    assert result.status == "optimal" and labels(result)[0].startswith("smoothed") == is_smoothed
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_cost_at_each_point_shares_the_sums_of_the_event(sign, monkeypatch):
+    """The stock is a running sum, which the cost of holding it repeats at every point."""
+    rng, made = np.random.default_rng(0), cp.Variable(8, bounds=[0, 15])
+    sold = ce.Samples(np.cumsum(rng.uniform(2, 12, (20, 8)), axis=1))
+    stock = cp.cumsum(made)[None] - sold.expr
+    cost = rng.uniform(1, 2, 8) @ made + sold.expect(cp.sum(cp.pos(2 * sign * stock), axis=1))
+    problem = cp.Problem(cp.Minimize(cost), [ce.EventConstraint(stock >= 0, sold, 0.8)])
+    lengths, init = [], master.Master.__init__
+
+    def measured(self, relaxation, *args):
+        init(self, relaxation, *args)
+        lengths.append(np.diff(self.form.matrix[: len(relaxation.base.hi)].indptr).max())
+
+    expected = ce.solve(problem, "big_m").value
+    monkeypatch.setattr(master.Master, "__init__", measured)
+    assert ce.solve(problem).value == pytest.approx(expected, rel=2e-4)
+    assert set(lengths) == {2}
 
 
 def test_a_variable_level_gets_a_point_before_any_level_that_cannot_be_reached():
@@ -97,13 +110,31 @@ def strip(seed, count):
     return cp.Problem(cp.Minimize(cp.max(right)), [ce.EventConstraint(apart)])
 
 
-@pytest.mark.parametrize("kind", ["by_variable", "by_region"])
-def test_a_random_neighbourhood_leaves_the_plateau_on_which_the_nearest_clauses_stay(kind, monkeypatch):
+@pytest.mark.parametrize(
+    ("kind", "build"),
+    [
+        *((kind, lambda: strip(0, 16)) for kind in ("nearest", "by_variable", "by_region")),
+        ("by_row", lambda: families.theatres(n=20, cases=30, rooms=6)),
+    ],
+)
+def test_a_random_neighbourhood_leaves_the_plateau_on_which_the_nearest_clauses_stay(kind, build, monkeypatch):
     def before_branching(fixed):
-        monkeypatch.setattr(neighbourhood, "_arms", lambda *_: [neighbourhood._Arm(fixed, 40)])
-        return ce.solve(strip(0, 16), warm_start=True).value
+        monkeypatch.setattr(neighbourhood._Search, "new_arms", lambda _: [neighbourhood._Arm(fixed, 40)] * 2)
+        return ce.solve(build(), warm_start=True).value
+
+    def exactly_nearest(around, values, count):
+        return around.all_but_nearest(values, count, around.distances(values))
 
     monkeypatch.setattr(tuning, "WORK_PER_BINARY", 1e3)
     monkeypatch.setattr(tuning, "GROWTH", {True: 1.0, False: 1.02})
     monkeypatch.setattr(loop.Loop, "_branch", lambda self: self._run.clock.interrupt())
-    assert before_branching(getattr(neighbourhoods, kind)) < before_branching(neighbourhoods.nearest)
+    assert before_branching(getattr(Neighbourhoods, kind)) < before_branching(exactly_nearest)
+
+
+def test_a_faint_entry_in_the_root_of_a_quadratic_costs_no_proof():
+    content, x = ce.Samples(np.random.default_rng(0).uniform(0.2, 1, (12, 3))), cp.Variable(3, bounds=[0, 500])
+    cost = cp.Minimize(cp.quad_form(x, np.array([[1, 0.5, 1e-7], [0.5, 1, 0], [1e-7, 0, 1]])))
+    best = min(cp.Problem(cost, [content.points[list(kept)] @ x >= 10]).solve() for kept in combinations(range(12), 10))
+    result = ce.solve(cp.Problem(cost, [ce.EventConstraint(content.expr @ x >= 10, content, 10 / 12)]))
+    assert (result.status, result.value) == ("optimal", pytest.approx(best, rel=2e-4))
+    assert result.message.startswith("Branch and cut")

@@ -108,7 +108,7 @@ CASES.append(("neighbourhood", lambda: stores(integer=True), "value"))
 def test_it_gains_and_keeps_the_optimum(name, build, measure, monkeypatch):
     monkeypatch.setattr(scheduler, "switched_off", OPTIONAL)
     optimum = ce.solve(build(), time_limit=60).value
-    monkeypatch.setattr(tuning, "SEARCH_FROM_BINARIES", np.inf)  # No search for a start.
+    monkeypatch.setattr(tuning, "HEAVY_MASTER", np.inf)  # No search for a start.
     for setting, value in GENEROUS.items():
         monkeypatch.setattr(tuning, setting, value)
     on, off = (before_branching(build(), monkeypatch, others) for others in (OPTIONAL - {name}, OPTIONAL | {name}))

@@ -12,8 +12,8 @@ from cvxevent.errors import NotApplicable
 
 AS_IF_HARD = {"WORK_PER_BINARY": 30_000, "FEW_BINARIES": 0, "MOST_GRANTED": 2e6, "NEIGHBOURS": 2, "PER_CHAIN": 0}
 AS_IF_LARGE = {
-    "FEW_ROWS": 0, "FEW_OPTIONAL_ROWS": 0, "FEW_SETS": 0, "FEW_STEPS": 0, "FIRST_STEPS": 1, "POINTS_PER_ROUND": 1,
-    "CUTS_PER_ROUND": 1, "COLUMNS_PER_ROUND": 1, "ROWS_PER_GROUP": 1, "SUBPROBLEM_ROWS": 30, "TEST_BATCHES": (2, 4),
+    "FEW_ROWS": 0, "FEW_OPTIONAL_ROWS": 0, "FEW_SETS": 0, "FEW_STEPS": 0, "FIRST_STEPS": 1, "JOINING": 1,
+    "COLUMNS_PER_ROUND": 1, "ROWS_PER_GROUP": 1, "SUBPROBLEM_ROWS": 30, "TEST_BATCHES": (2, 4),
     "WORTH_A_THREAD": 2, "LAZY_ENTRIES": 2, "LAZY_ROWS_PER_VARIABLE": 2,
 }  # fmt: skip
 
@@ -211,7 +211,7 @@ def test_the_search_after_the_engine_gives_up_is_on_the_whole_model(monkeypatch)
     need, x, count = ce.Samples(np.arange(1.0, 101)), cp.Variable(3, bounds=[0, 200]), cp.Variable(bounds=[2, 3])
     events = [ce.EventConstraint(need.expr <= x[0], need, 0.9), ce.EventConstraint(ce.at_least(count, x >= 5))]
     monkeypatch.setattr("cvxevent.mip.loop.solve", lambda *_: "it is told to")
-    monkeypatch.setattr("cvxevent.mip.compiled.CompiledModel.suits_a_search", lambda *_: True)
+    monkeypatch.setattr("cvxevent.routing.auto._is_better_searched", lambda *_: True)
     monkeypatch.setattr("cvxevent.routing.auto._solve_one_form", no_m)
     monkeypatch.setattr("cvxevent.routing.dispatch.by_sorting", lambda requirement, _: ([], [requirement]))
     assert ce.solve(cp.Problem(cp.Minimize(cp.sum(x)), events)).value == pytest.approx(95)

@@ -59,6 +59,12 @@ class StandardForm:
     def is_mixed_integer(self) -> bool:
         return bool(self.integer.any())
 
+    @property
+    def n_curved_terms(self) -> int:
+        """The columns that are squared, and the entries of the cones."""
+        squares = 0 if self.hessian is None else np.count_nonzero(self.hessian.diagonal())
+        return int(squares) + (0 if self.cones is None else len(self.cones.offset))
+
     def curved_columns(self) -> Array:
         """Which are in the squares or the cones."""
         matrices = self.hessian, None if self.cones is None else self.cones.matrix

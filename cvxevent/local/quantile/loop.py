@@ -28,12 +28,10 @@ _ROUGH, _EXACT, _SAME = 1e-6, 1e-9, 1e-2
 
 
 def applies(run: Run, model: Model) -> bool:
-    size = sum(variable.size for variable in model.variables)
     points = max((r.domain.size for r in model.requirements), default=0)
     return (
         points >= tuning.QUANTILE_POINTS[model.is_convex]
-        and 0 < size <= min(tuning.SLSQP_VARIABLES, points / 2)
-        and size**3 <= tuning.SLSQP_PER_WORK * run.settings.meter.remaining
+        and 0 < model.n_variables <= min(tuning.SLSQP_VARIABLES, points / 2)
         and run.settings.solver is None
         and not (run.settings.options or model.has_variable_level or model.has_integers)
         and sum(c.size for c in model.constraints) <= tuning.SLSQP_ROWS
@@ -81,10 +79,9 @@ class _Search:
         own = {id(v): value for v, value in self._run.start if value is not None}
         given = joined([own.get(id(v), np.full(v.shape, np.nan)) for v in model.variables])
         starts = [np.where(np.isnan(given), (lo + hi) / 2, given)] * bool(own) + [(lo + hi) / 2]
-        is_and = all(r.circuit.is_conjunction for r in model.requirements)
-        if not (is_and and model.is_convex):
+        if not (model.is_conjunction and model.is_convex):
             height = sum(row.size for row in model.rows)
-            count = min(tuning.QUANTILE_STARTS[is_and], tuning.QUANTILE_STARTS_ROWS // height)
+            count = min(tuning.QUANTILE_STARTS[model.is_conjunction], tuning.QUANTILE_STARTS_ROWS // height)
             strata = random.permuted(np.tile(np.arange(count - 1), (len(lo), 1)), axis=1).T
             starts += list(lo + (hi - lo) * (strata + random.random(strata.shape)) / max(count - 1, 1))
         for start in starts:

@@ -29,7 +29,7 @@ def cvar_is_beaten(restriction: Restriction, point: Point) -> bool:
     rows make a relaxation, which a reduced program solves far quicker than the form itself.
     """
     run, requirements, program = restriction.run, restriction.model.requirements, restriction.program
-    if not hasattr(program, "solve_with_sums") or not all(r.circuit.is_conjunction for r in requirements):
+    if not hasattr(program, "solve_with_sums") or not restriction.model.is_conjunction:
         return False
     rows, units, outcome, sums = point.rows, restriction.units, point.outcome, []
     for _ in range(tuning.TAIL_ROUNDS):

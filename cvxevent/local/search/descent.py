@@ -23,7 +23,7 @@ class Descent:
 
     def __init__(self, restriction: Restriction, seed: int = 0) -> None:
         self.restriction, self.moves = restriction, Moves(restriction.model.requirements)
-        self.has_gates = not all(r.circuit.is_conjunction for r in restriction.model.requirements)
+        self.has_gates = not restriction.model.is_conjunction
         self.seen: set[bytes] = set()
         self.random, self.limit = np.random.default_rng(seed), math.inf
 

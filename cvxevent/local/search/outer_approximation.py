@@ -37,12 +37,11 @@ def applies(run: Run, model: Model) -> bool:
         return False
     ranges = [(hi - lo)[integer_mask(v)] for v in model.variables for lo, hi in [declared_bounds(v)]]
     choices = sum(map(len, ranges)) + sum(r.domain.size * (r.circuit.n_clauses - 1) for r in model.requirements)
-    size = sum(v.size for v in model.variables)
     return (
-        all(r.is_hard for r in model.requirements)
+        model.is_hard
         and choices <= tuning.LOA_CHOICES
-        and (choices > 0 or run.best is None or size <= tuning.LOA_TINY)
-        and size + sum(r.domain.size for r in model.requirements) <= tuning.LOA_VARIABLES
+        and (choices > 0 or run.best is None or model.n_variables <= tuning.LOA_TINY)
+        and model.n_variables + sum(r.domain.size for r in model.requirements) <= tuning.LOA_VARIABLES
         and all((widths <= 1).all() for widths in ranges)
         and all(sides(c) is not None for c in model.constraints)
     )

@@ -39,11 +39,8 @@ class Starts:
         restore(run.start)
         free = restriction.solve("without the events", restriction.uniform(False))
         outcome = free.outcome if isinstance(free, Point) else free
-        if (
-            outcome.evidence is not None
-            and not judge.verify_bound(run, outcome.evidence)
-            and outcome.status == "infeasible"
-        ):
+        stands = outcome.evidence is None or judge.verify_bound(run, outcome.evidence)
+        if outcome.status == "infeasible" and not stands:
             judge.verify_or_retry(run, outcome.evidence, self._patient, lambda _: True, is_relaxation=True)
         if isinstance(free, Point) and (point := self._tighten(free)):
             yield descent.descend(point)
@@ -66,7 +63,7 @@ class Starts:
         """Whether random starts are worth their cost. Many points smooth a convex model's ridges away."""
         model = self._model
         is_smooth = model.is_convex and sum(r.domain.size for r in model.requirements) > tuning.RANDOM_POINTS
-        return not is_smooth and sum(variable.size for variable in model.variables) <= tuning.RANDOM_VARIABLES
+        return not is_smooth and model.n_variables <= tuning.RANDOM_VARIABLES
 
     def near(self, point: Point, turn: int) -> Point | None:
         """Rank the points at a random place near this one, which crosses ridges that no exchange does."""

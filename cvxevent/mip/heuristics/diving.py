@@ -11,8 +11,7 @@ PRIORITY = 100
 def applies(state: State) -> bool:
     """Without logic, reweighting rounds better."""
     r = state.relaxation
-    may_give_up = not all(event.requirement.is_hard for event in r.events)
-    return may_give_up and r.compiled.has_logic and not r.base.is_mixed_integer
+    return r.compiled.has_logic and not (state.model.is_hard or r.base.is_mixed_integer)
 
 
 def run(state: State) -> None:

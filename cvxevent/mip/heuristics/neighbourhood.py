@@ -2,39 +2,50 @@
 
 A call begins from the linear relaxation: with the integers on which it disagrees with the incumbent (RINS; Danna,
 Rothberg and Le Pape 2005) or, if the only choice is which points to give up, around its rounding (after RENS; Berthold
-2014). It goes on with `neighbourhoods`. Each is drawn by what it has lately gained for its work, and grows until its
-branching no longer finishes.
+2014). It goes on with `Neighbourhoods`, two at a time. Each kind is drawn by what it has lately gained for its work,
+and grows until its branching no longer finishes.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.random import Generator
 
 from cvxevent import tuning
 from cvxevent.arrays import Array
+from cvxevent.backends.base import Meter
 from cvxevent.backends.convex.form import Answer
 from cvxevent.backends.convex.highs import Highs
-from cvxevent.mip import neighbourhoods
-from cvxevent.mip.master import Master
+from cvxevent.backends.host.shared import in_halves
+from cvxevent.mip.neighbourhoods import Neighbourhoods
 from cvxevent.mip.state import State
 
-PRIORITY, LEAST_WORK = 86, tuning.NEIGHBOURHOOD_WORK
+PRIORITY = 86
+LEAST_WORK = tuning.NEIGHBOURHOOD_WORK
+
+
+class _Step(NamedTuple):
+    """What came of branching in one neighbourhood."""
+
+    gain: float
+    work: int
+    is_finished: bool
 
 
 @dataclass
 class _Arm:
-    """One kind of neighbourhood. `gain` and `work` are sums in which older calls fade."""
+    """One kind of neighbourhood. `gain` and `work` are sums in which older steps fade."""
 
-    fixed: Callable[[Master, Array, int, Generator], Array]
+    fixed: Callable[[Neighbourhoods, Array, int], Array]
     size: float
     gain: float = 0.0
     work: float = 0.0
 
-    def learn(self, gain: float, work: int, hit_limit: bool) -> None:
-        self.gain, self.work = self.gain / 2 + gain, self.work / 2 + max(work, 1)
-        self.size *= tuning.SHRINK if hit_limit else tuning.GROWTH[gain > 0]
+    def learn(self, step: _Step) -> None:
+        self.gain = self.gain / 2 + step.gain
+        self.work = self.work / 2 + max(step.work, 1)
+        self.size *= tuning.GROWTH[step.gain > 0] if step.is_finished else tuning.SHRINK
 
 
 def applies(state: State) -> bool:
@@ -42,79 +53,109 @@ def applies(state: State) -> bool:
 
 
 def run(state: State) -> None:
-    assert state.incumbent is not None
-    run, r, meter, master = state.run, state.relaxation, state.settings.meter, state.master()
-    arms, random = _arms(state, master), np.random.default_rng(meter.work)
-    values, value, best, stalls = r.filled(state.incumbent), run.value, None, 0
-    answer = _rins(state, master, values) if r.compiled.has_choices else _rens(state, master, int(arms[0].size))
-    if answer and master.form.value(answer.x) < value:
-        best, values, value = answer, master.read(answer.x).values, master.form.value(answer.x)
-    most = len(master.free_binaries) * (1 if state.settings.limited else 0.5)
-    # To check a point may cost more than to find it, so only the last is examined.
-    while stalls < len(arms) ** 2 and not run.is_over and (able := [arm for arm in arms if arm.size < most]):
-        arm, work = _draw(able, random), meter.work
-        if not (answer := _branch(state, master, arm.fixed(master, values, int(arm.size), random), values)):
-            break
-        best, found = answer, master.read(answer.x)
-        values, value, gain = found.values, found.objective, value - found.objective
-        arm.learn(gain if gain > run.slack else 0.0, meter.work - work, answer.hit_limit)
-        stalls = 0 if gain > run.slack else stalls + answer.hit_limit
-        # Once steps are dear, propagators gain more from the lower cutoff, unless logic keeps the bound weak.
-        if answer.hit_limit and gain <= tuning.GOOD_GAIN * (value - run.bound) and not r.suits_own_heuristics:
-            break
-    if best is not None:
-        state.examine(master, best.x)
+    search = _Search(state)
+    arms = state.notes.setdefault(__name__, search.new_arms())
+    if state.relaxation.compiled.has_choices:
+        search.rins()
+    else:
+        search.rens(int(arms[0].size))
+    search.adapt(arms)
+    if search.best is not None:  # To check a point may cost more than to find it, so only the last is examined.
+        state.examine(search.master, search.best)
 
 
-def _arms(state: State, master: Master) -> list[_Arm]:
-    if not (arms := state.notes.setdefault(__name__, [])):
-        kinds = [neighbourhoods.nearest]
-        if state.relaxation.compiled.has_logic:
-            kinds += [neighbourhoods.by_variable, neighbourhoods.by_region]
-        if state.relaxation.base.is_mixed_integer:
-            kinds.append(neighbourhoods.by_row)
-        arms += [_Arm(kind, max(tuning.NEIGHBOURS, tuning.PER_CHAIN * len(master.chains))) for kind in kinds]
-    return arms
+class _Search:
+    """One call. `values` and `value` start as the incumbent's, and `best` is the master's last new solution."""
 
+    def __init__(self, state: State) -> None:
+        self._state, self._relaxation, self.master = state, state.relaxation, state.master()
+        self._random = np.random.default_rng(state.settings.meter.work)
+        self._around = Neighbourhoods(self.master, self._random)
+        assert state.incumbent is not None
+        self.values, self.value = state.relaxation.filled(state.incumbent), state.run.value
+        self.best: Array | None = None
 
-def _draw(arms: list[_Arm], random: Generator) -> _Arm:
-    """Each is tried once. If none gains, they get equal work."""
-    gains, works = np.array([(arm.gain, arm.work) for arm in arms]).T
-    if not works.all():
-        return arms[int(works.argmin())]
-    rates = gains / works
-    chances = (rates + (tuning.LEAST_CHANCE * rates.max() or 1.0)) / works
-    return arms[random.choice(len(arms), p=chances / chances.sum())]
+    def new_arms(self) -> list[_Arm]:
+        kinds = [Neighbourhoods.nearest]
+        if self._relaxation.compiled.has_logic:
+            kinds += [Neighbourhoods.by_variable, Neighbourhoods.by_region]
+        if self._relaxation.base.is_mixed_integer:
+            kinds.append(Neighbourhoods.by_row)
+        return [_Arm(kind, max(tuning.NEIGHBOURS, tuning.PER_CHAIN * len(self.master.chains))) for kind in kinds]
 
+    def rins(self) -> None:
+        r, integers = self._relaxation, self.master.free_integers
+        if self._state.model.is_hard and not r.base.is_mixed_integer:
+            return  # Under logic that must hold everywhere, the relaxed binaries alone say little.
+        fixed = integers[np.abs(self.values - self._state.relaxed)[integers] < tuning.WHOLE]
+        if len(integers) / 2 < len(fixed) < len(integers):
+            self._branch([fixed], self.values, None if r.compiled.has_logic else tuning.RINS)
 
-def _rins(state: State, master: Master, values: Array) -> Answer | None:
-    """Under logic that must hold everywhere, the relaxed binaries alone say little."""
-    r, integers = state.relaxation, master.free_integers
-    fixed = integers[np.abs(values - state.relaxed)[integers] < tuning.WHOLE]
-    is_telling = r.base.is_mixed_integer or not all(event.requirement.is_hard for event in r.events)
-    is_promising = is_telling and len(integers) / 2 < len(fixed) < len(integers)
-    return _branch(state, master, fixed, values, is_deep=not r.compiled.has_logic) if is_promising else None
+    def rens(self, count: int) -> None:
+        if 2 * count < len(self.master.free_integers):
+            relaxed = self._state.relaxed
+            values = self._state.completion.rounded(relaxed)
+            away = np.where(np.abs(relaxed - 0.5) < tuning.UNDECIDED, 0.0, self._around.distances(values))
+            self._branch([self._around.all_but_nearest(values, count, away)], values)
 
+    def adapt(self, arms: list[_Arm]) -> None:
+        """Go on until the arms stall. A step stalls if it gains nothing, and its neighbourhood cannot grow."""
+        run, count, stalls = self._state.run, len(self.master.free_integers), 0
+        largest = count if self._state.settings.limited else count // 2
+        while count > tuning.NEIGHBOURS and stalls < len(arms) ** 2 and not run.is_over:
+            drawn = self._draw(arms)
+            for arm in drawn:
+                arm.size = min(arm.size, largest)
+            is_largest = all(arm.size == largest for arm in drawn)
+            steps = self._branch([arm.fixed(self._around, self.values, int(arm.size)) for arm in drawn], self.values)
+            for arm, step in zip(drawn, steps, strict=True):
+                arm.learn(step)
+            gain, are_finished = max(step.gain for step in steps), all(step.is_finished for step in steps)
+            stalls = 0 if gain else stalls + (is_largest or not are_finished)
+            # Once steps are dear, propagators gain more from the lower cutoff, unless logic keeps the bound weak.
+            is_slow = not are_finished and gain <= tuning.GOOD_GAIN * (self.value - run.bound)
+            if is_slow and not self._relaxation.suits_own_heuristics:
+                return
 
-def _rens(state: State, master: Master, count: int) -> Answer | None:
-    if 2 * count >= len(master.free_integers):
-        return None
-    values = state.completion.rounded(relaxed := state.relaxed)
-    away = np.where(np.abs(relaxed - 0.5) < tuning.UNDECIDED, 0.0, neighbourhoods.distances(state.relaxation, values))
-    return _branch(state, master, neighbourhoods.all_but_nearest(master, values, count, away), values)
+    def _draw(self, arms: list[_Arm]) -> list[_Arm]:
+        """Each is tried once. If none gains, they get equal work."""
+        gains, works = np.array([(arm.gain, arm.work) for arm in arms]).T
+        if not works.all():
+            return [arms[i] for i in np.resize(works.argsort(kind="stable"), 2)]
+        rates = gains / works
+        chances = (rates + (tuning.LEAST_CHANCE * rates.max() or 1.0)) / works
+        return [arms[i] for i in self._random.choice(len(arms), 2, p=chances / chances.sum())]
 
+    def _branch(self, fixings: list[Array], values: Array, options: dict[str, Any] | None = None) -> list[_Step]:
+        """With each of these sets of integers held at `values`, side by side. Moves to the best solution."""
+        state, r = self._state, self._relaxation
+        if options is None:  # The work of HiGHS's own heuristics cannot be counted. They pay where points are dear.
+            options = tuning.NEAR | ({} if r.projected and not r.compiled.has_logic else tuning.NO_HEURISTICS)
+        programs = [self._program(fixed, values, options) for fixed in fixings]
+        answers: dict[int, Answer] = {}
 
-def _branch(state: State, master: Master, fixed: Array, values: Array, is_deep: bool = False) -> Answer | None:
-    """From a point's `values`, with some of the relaxation's integers `fixed`."""
-    r, options = state.relaxation, tuning.RINS if is_deep else tuning.NEAR
-    # The work of HiGHS's own heuristics cannot be counted. They pay where each point is dear to check.
-    if is_deep or r.compiled.has_logic or not r.projected:
-        options = options | tuning.NO_HEURISTICS
-    values = np.where(r.integer, np.floor(values + tuning.WHOLE), values)
-    lb, ub, index = master.form.lb.copy(), master.form.ub.copy(), master.place[fixed]
-    lb[index] = ub[index] = np.clip(values[fixed], lb[index], ub[index])
-    for chain in master.chains:  # The last step of one that is cut short promises more than it can keep.
-        if len(chain.steps) == chain.mixing.length and chain.heights[-2] + values[chain.mixing.term] <= tuning.VIOLATED:
-            ub[chain.steps[-1]] = 0.0
-    highs = Highs.of(replace(master.form, lb=lb, ub=ub), state.settings.for_helper(), master.start(values), **options)
-    return answer if (answer := highs.solve(confirm=False)).has_point else None
+        def solve(_: int, some: Array) -> None:
+            answers.update({i: programs[i].solve(confirm=False) for i in some})
+
+        in_halves(solve, np.arange(len(programs)), len(programs) > 1)
+        state.settings.meter.add(max(program.work for program in programs))
+        steps, before = [], self.value
+        for i, program in enumerate(programs):
+            value = self.master.form.value(answers[i].x) if answers[i].has_point else np.inf
+            if value <= self.value + tuning.GAP_MARGIN * state.run.slack:  # An equal point may lead on.
+                self.best, self.values, self.value = answers[i].x, self.master.read(answers[i].x).values, value
+            gain = before - value if value < before - state.run.slack else 0.0
+            steps.append(_Step(gain, program.work, answers[i].status == "solved"))
+        return steps
+
+    def _program(self, fixed: Array, values: Array, options: dict[str, Any]) -> Highs:
+        master, form = self.master, self.master.form
+        values = np.where(self._relaxation.integer, np.floor(values + tuning.WHOLE), values)
+        lb, ub, index = form.lb.copy(), form.ub.copy(), master.place[fixed]
+        lb[index] = ub[index] = np.clip(values[fixed], lb[index], ub[index])
+        for chain in master.chains:  # The last step of one that is cut short promises more than it can keep.
+            is_cut_short = len(chain.steps) == chain.mixing.length
+            if is_cut_short and chain.heights[-2] + values[chain.mixing.term] <= tuning.VIOLATED:
+                ub[chain.steps[-1]] = 0.0
+        settings = replace(self._state.settings.for_helper(), meter=Meter())
+        return Highs.of(replace(form, lb=lb, ub=ub), settings, master.start(values), **options)

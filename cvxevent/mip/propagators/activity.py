@@ -29,8 +29,7 @@ def run(state: State) -> None:
     changed = np.flatnonzero((lb > r.lb) | (ub < r.ub))
     r.narrow(changed, -widened(-lb[changed]), widened(ub[changed]))
     for event in r.events:
-        if (allowed := event.compiled.allowed) is not None:
-            event.limit_budget(r.ub[allowed[0]] * allowed[1])
+        event.tighten_budget(r.ub)
     for group in r.groups:
         _bound_by_quantiles(r, group)
 

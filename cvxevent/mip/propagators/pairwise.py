@@ -10,9 +10,9 @@ import scipy.sparse as sp
 
 from cvxevent import tuning
 from cvxevent.arrays import Array
+from cvxevent.bounds.knapsack import largest_given
 from cvxevent.mip.relaxation import Group, Relaxation, widened
 from cvxevent.mip.state import State
-from cvxevent.reformulations.quantiles import largest_given
 
 PRIORITY = 80
 

@@ -52,7 +52,7 @@ def _on_mandatory_rows(state: State, event: Event, subproblems: Subproblems, val
         points = np.argsort(-worst * np.maximum(claimed, VIOLATED), kind="stable")
         points = points[worst[points] > VIOLATED]
         cuts = violations[:, points].argmax(axis=0).tolist() if points.size else []
-        return list(dict.fromkeys(cuts))[: tuning.CUTS_PER_ROUND]
+        return list(dict.fromkeys(cuts))[: tuning.JOINING]
 
     if (cuts := from_pool()) or (len(pool) and event.compiled.is_projected):
         return cuts
@@ -74,7 +74,7 @@ def _under_logic(state: State, event: Event, subproblems: Subproblems, values: A
     firm = [cut for k in worst if is_firm[k] for cut in found.proofs[k] if cut not in event.cuts]
     failing = np.array([k for k in worst if not is_firm[k]], dtype=int)
     new = event.carry(failing)
-    cuts = list(dict.fromkeys(firm))[: tuning.CUTS_PER_ROUND]
+    cuts = list(dict.fromkeys(firm))[: tuning.JOINING]
     return cuts + [cut for k in failing[event.is_carried[failing]] for cut in found.proofs[k]], bool(new.size)
 
 

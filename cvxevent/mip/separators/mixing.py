@@ -15,7 +15,7 @@ def separate(state: State, solution: Solution) -> bool:
     r, has_grown = state.relaxation, False
     values, points = r.filled(solution.values), {m: r.open_points(m) for m in r.mixings if m.release is None}
     # Few sets share the budget, so each goes deep, and whole ones make the easier linear program.
-    are_deep = len(points) <= tuning.FEW_SETS and all(event.compiled.allowed is None for event in r.events)
+    are_deep = len(points) <= tuning.FEW_SETS and not state.model.has_variable_level
     are_few = are_deep or sum(map(len, points.values())) <= tuning.FEW_STEPS
     for mixing, order in points.items():
         # The last step stands for all the lower levels, and makes it too cheap to go part of the way down.
