@@ -262,3 +262,34 @@ def theatres(seed=0, n=25, cases=14, rooms=4):
     put = cp.Variable((cases, rooms), boolean=True)
     on_time = ce.EventConstraint(takes.expr @ put <= 7, takes, 0.85)
     return least(-cp.sum(cp.multiply(rng.uniform(5, 20, put.shape), put)), cp.sum(put, axis=1) <= 1, on_time)
+
+
+def berths(seed=0, ships=14):
+    """Give each ship a place at the quay and a time, with the least waiting."""
+    rng, (i, j) = np.random.default_rng(seed), np.triu_indices(ships, 1)
+    length, stay, due = rng.uniform(15, 40, ships), rng.uniform(4, 12, ships), rng.uniform(0, 1.8 * ships, ships)
+    place, start = cp.Variable(ships, bounds=[0, 100 - length]), cp.Variable(ships, bounds=[due, due + 60])
+    sides = [(x + size)[a] <= x[b] for x, size in ((place, length), (start, stay)) for a, b in ((i, j), (j, i))]
+    return least(cp.sum(start - due), ce.EventConstraint(ce.any_of(*sides, each=True)))
+
+
+def zones(seed=0, units=15, hours=6):
+    """Dispatch units that each have two bands of output in which they must not run."""
+    rng = np.random.default_rng(seed)
+    most = rng.uniform(100, 400, (units, 1)) * np.ones(hours)
+    power = cp.Variable((units, hours), bounds=[0.1 * most, most])
+    outside = [ce.any_of(power <= a * most, power >= (a + 0.17) * most, each=True) for a in (0.3, 0.62)]
+    cost = cp.sum(rng.uniform(8, 12, units) @ power + rng.uniform(0.004, 0.012, units) @ power**2)
+    load = most.sum(axis=0) * rng.uniform(0.45, 0.7, hours)
+    rules = [cp.sum(power, axis=0) == load, cp.abs(cp.diff(power, axis=1)) <= 0.22 * most[:, 1:]]
+    return least(cost, *rules, *map(ce.EventConstraint, outside))
+
+
+def stocks(seed=0, n=200, weeks=20):
+    """Order in batches, so that in most seasons nothing runs out, at the expected cost of what is left each week."""
+    rng = np.random.default_rng(seed)
+    sold = ce.Samples(np.cumsum(rng.poisson(rng.uniform(10, 40, weeks), (n, weeks)), axis=1))
+    batches = cp.Variable(weeks, integer=True, bounds=[0, 6])
+    left = 25 * cp.cumsum(batches)[None] - sold.expr
+    cost = rng.uniform(40, 90, weeks) @ batches + 0.3 * sold.expect(cp.sum(cp.pos(left), axis=1))
+    return least(cost, ce.EventConstraint(left >= 0, sold, 0.9))

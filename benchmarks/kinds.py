@@ -44,6 +44,10 @@ FAMILIES = {
     "workshop()": "an open shop",
     "floor_plan()": "rooms that do not overlap",
     "hubs()": "facility location with a variable alpha",
+    "theatres()": "assignment with random durations",
+    "berths()": "packing in place and time",
+    "zones()": "a quadratic cost with forbidden bands",
+    "stocks()": "integer orders and a cost of holding",
     "grid(10_000, 0.95)": "recourse at many points",
     "grid(1000, 0.95, (5, 19))": "recourse under k of n",
 }
