@@ -159,3 +159,9 @@ GROWTH = {True: 1.15, False: 1.5}  # and otherwise, by whether it gained.
 LEAST_CHANCE = 0.15  # It is drawn as if it gained at least this share of what the best one does.
 BLUR, TIGHT_SHARE = 0.5, 0.05  # The deviation of a distance's logarithm; the nearest clauses that count as alike.
 UNDECIDED = 0.2  # A relaxed binary within this of a half is free around the rounding.
+
+# Tabu search
+TABU_ENTRIES = 1e6  # It applies if a step compares no more values of rows than this.
+WORK_PER_TABLE, ENTRIES_PER_WORK = 4, 1000  # What a step counts as.
+STALLS_PER_VARIABLE, MOST_STALLS = 30, 1200  # It ends after so many steps without a better point.
+TENURE = 0.3  # A variable rests for up to this many steps, for each that could move the other way.

@@ -80,6 +80,7 @@ GAINS = {
     "rounding": (lambda: families.runway(planes=9), "value"),
     "reweighting": (storage, "value"),
     "diving": (lambda: families.backup(n=30), "value"),
+    "tabu": (lambda: families.roster(n=30), "value"),
     "neighbourhood": (blend, "value"),
 }
 
@@ -114,6 +115,21 @@ def test_it_gains_and_keeps_the_optimum(name, build, measure, monkeypatch):
     on, off = (before_branching(build(), monkeypatch, others) for others in (OPTIONAL - {name}, OPTIONAL | {name}))
     assert getattr(on, measure) < getattr(off, measure) - 1e-4
     assert -on.bound <= optimum * (1 + 1e-6) and on.value >= optimum * (1 - 2e-4)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_tabu_search_alone_finds_what_enumeration_does(seed, monkeypatch):
+    """Under logic, uneven weights, an equality, and rows in far different units."""
+    rng, x = np.random.default_rng(seed), cp.Variable(7, integer=True, bounds=[-1, 2])
+    gains, weights, cost = rng.uniform(0, 1, (25, 3, 7)), rng.dirichlet(np.ones(25)), rng.uniform(1, 3, 7)
+    points = ce.Samples(gains, weights=weights)
+    rows = [unit * points.expr[:, j] @ x >= 3 * unit for j, unit in enumerate([1e-2, 1, 1e3])]
+    problem = least(cost @ x, x[0] + x[1] == x[2], ce.EventConstraint(ce.at_least(2, *rows), points, 0.8))
+    designs = np.indices([4] * 7).reshape(7, -1) - 1
+    is_feasible = (weights @ ((gains @ designs >= 3).sum(axis=1) >= 2) >= 0.8) & (designs[0] + designs[1] == designs[2])
+    monkeypatch.setattr(tuning, "WORK_PER_BINARY", 3e4)
+    found = before_branching(problem, monkeypatch, OPTIONAL - {"tabu"})
+    assert found.value == pytest.approx((cost @ designs)[is_feasible].min())
 
 
 def test_the_separator_in_the_manual_needs_only_its_file(tmp_path, monkeypatch, capsys):

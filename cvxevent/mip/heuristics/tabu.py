@@ -1,0 +1,107 @@
+"""Tabu search on an all-integer design (Glover 1989), with weights that rise on what stays violated (Morris 1993).
+
+A move changes one variable by 1. No binary of an event takes part: its violation is summed over the points that the
+budget cannot give up. The objective is one more row, which asks for a better value than the best so far.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from cvxevent import tuning
+from cvxevent.arrays import Array
+from cvxevent.mip.compiled import CompiledModel
+from cvxevent.mip.event import Event
+from cvxevent.mip.relaxation import Relaxation
+from cvxevent.mip.state import State
+
+PRIORITY = 105
+
+
+def applies(state: State) -> bool:
+    r = state.relaxation
+    is_plain = bool(r.base.integer.all()) and not (r.projected or r.outer.width)
+    return state.lp is not None and is_plain and _entries(r) <= tuning.TABU_ENTRIES
+
+
+def run(state: State) -> None:
+    r, meter = state.relaxation, state.settings.meter
+    search = _Search(r, state.relaxed if state.incumbent is None else state.incumbent, meter.work)
+    work = tuning.WORK_PER_TABLE * (1 + len(r.events)) + _entries(r) / tuning.ENTRIES_PER_WORK
+    best, stalls = None, 0
+    for found in search.steps():
+        meter.add(work)
+        best, stalls = (best, stalls + 1) if found is None else (found, 0)
+        if state.run.is_over or stalls > min(tuning.STALLS_PER_VARIABLE * r.base.n, tuning.MOST_STALLS):
+            break
+    if best is not None:
+        state.offer(r.filled(best))
+
+
+def _entries(r: Relaxation) -> int:
+    """How many values of rows a step compares."""
+    return r.base.n * (len(r.base.hi) + sum(event.circuit.size * event.circuit.n_rows for event in r.events))
+
+
+def _penalty(excess: Array) -> Array:
+    """For a row in units of its largest coefficient. One that barely fails still counts as a whole move."""
+    return np.where(excess > tuning.VIOLATED, excess + 1, 0.0)
+
+
+class _Table:
+    """An event's rows at all its points, as an affine function of the design."""
+
+    def __init__(self, event: Event, compiled: CompiledModel) -> None:
+        assert event.compiled.rows is not None
+        self._event, self._constants = event, event.values(compiled.unscaled(np.zeros(compiled.form.n)))
+        matrix, factors = compiled.scaled_rows(event.compiled.rows.picked(np.arange(self._constants.size))[0])
+        slopes = (matrix.T.toarray() / factors).reshape(compiled.form.n, -1, event.circuit.size)
+        self._slopes = slopes.transpose(0, 2, 1) * event.factors
+        self._unit = np.abs(self._slopes).max() or 1.0
+
+    def penalties(self, x: Array, columns: Array, moves: Array) -> Array:
+        """After each of these changes to x; 0 if the event then holds on enough points."""
+        circuit, requirement = self._event.circuit, self._event.requirement
+        rows = self._constants + np.tensordot(x, self._slopes, 1) + moves[:, None, None] * self._slopes[columns]
+        by_point = _penalty(circuit.violation(rows.reshape(-1, circuit.n_rows)) / self._unit).reshape(len(moves), -1)
+        most = requirement.quantile(by_point).clip(min=0.0)
+        return circuit.size * (np.minimum(by_point, most[:, None]) @ requirement.weights - requirement.budget * most)
+
+
+class _Search:
+    def __init__(self, relaxation: Relaxation, start: Array, seed: int) -> None:
+        form, self._random = relaxation.base, np.random.default_rng(seed)
+        self._tables = [_Table(event, relaxation.compiled) for event in relaxation.events]
+        rows = np.vstack([form.matrix.toarray(), form.cost])
+        units = np.abs(rows).max(axis=1).clip(min=tuning.VIOLATED)
+        self._rows = rows / units[:, None]
+        self._lo, self._hi = np.append(form.lo, -np.inf) / units, np.append(form.hi, np.inf) / units
+        self._lb = np.ceil(relaxation.lb[: form.n] - tuning.WHOLE)
+        self._ub = np.floor(relaxation.ub[: form.n] + tuning.WHOLE)
+        self._x = np.clip(start[: form.n].round(), self._lb, self._ub)
+
+    def steps(self) -> Iterator[Array | None]:
+        """Yields the design whenever it is feasible and better than before, and None after any other step."""
+        x, weights = self._x, np.ones(len(self._rows) + len(self._tables))
+        tabu = np.zeros(len(x), dtype=int)  # For how many steps each variable must stay as it is.
+        while True:
+            up, down = (np.flatnonzero(has_room & (tabu <= 0)) for has_room in (x < self._ub, x > self._lb))
+            columns, moves = np.concatenate([[0], up, down]), np.repeat([0, 1, -1], [1, len(up), len(down)])
+            penalties, tabu = self._penalties(columns, moves), tabu - 1  # The first move is to stay.
+            if not penalties[0].any():
+                self._hi[-1] = self._rows[-1] @ x - 2 * tuning.VIOLATED
+                yield x.copy()
+                continue
+            if len(moves) > 1:
+                scores = penalties @ weights + tuning.VIOLATED * self._random.random(len(moves))
+                best = 1 + scores[1:].argmin()
+                weights += (penalties[0] > 0) * (scores[best] >= scores[0])
+                x[columns[best]] += moves[best]
+                tabu[columns[best]] = 1 + self._random.integers(2 + tuning.TENURE * np.sum(moves == -moves[best]))
+            yield None
+
+    def _penalties(self, columns: Array, moves: Array) -> Array:
+        """A row for each move, and a column for each ordinary row, the objective and each event."""
+        levels = self._rows @ self._x + moves[:, None] * self._rows.T[columns]
+        of_events = (table.penalties(self._x, columns, moves) for table in self._tables)
+        return np.column_stack([_penalty(np.maximum(levels - self._hi, self._lo - levels)), *of_events])
