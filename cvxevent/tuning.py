@@ -164,4 +164,4 @@ UNDECIDED = 0.2  # A relaxed binary within this of a half is free around the rou
 TABU_ENTRIES = 1e6  # It applies if a step compares no more values of rows than this.
 WORK_PER_TABLE, ENTRIES_PER_WORK = 4, 1000  # What a step counts as.
 STALLS_PER_VARIABLE, MOST_STALLS = 30, 1200  # It ends after so many steps without a better point.
-TENURE = 0.3  # A variable rests for up to this many steps, for each that could move the other way.
+TENURE = 0.2  # A variable rests for up to this many steps, for each that could move the other way.

@@ -80,7 +80,7 @@ GAINS = {
     "rounding": (lambda: families.runway(planes=9), "value"),
     "reweighting": (storage, "value"),
     "diving": (lambda: families.backup(n=30), "value"),
-    "tabu": (lambda: families.roster(n=30), "value"),
+    "tabu": (lambda: families.agents(n=10, hours=12), "value"),
     "neighbourhood": (blend, "value"),
 }
 

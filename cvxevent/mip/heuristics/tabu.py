@@ -1,12 +1,14 @@
 """Tabu search on an all-integer design (Glover 1989), with weights that rise on what stays violated (Morris 1993).
 
-A move changes one variable by 1. No binary of an event takes part: its violation is summed over the points that the
-budget cannot give up. The objective is one more row, which asks for a better value than the best so far.
+A move changes one variable by 1, or shifts 1 between two in an equality. No binary of an event takes part: its
+violation is summed over the points that the budget cannot give up. The objective is one more row, which asks for a
+better value than the best so far.
 """
 
 from collections.abc import Iterator
 
 import numpy as np
+import scipy.sparse as sp
 
 from cvxevent import tuning
 from cvxevent.arrays import Array
@@ -56,14 +58,14 @@ class _Table:
         self._event, self._constants = event, event.values(compiled.unscaled(np.zeros(compiled.form.n)))
         matrix, factors = compiled.scaled_rows(event.compiled.rows.picked(np.arange(self._constants.size))[0])
         slopes = (matrix.T.toarray() / factors).reshape(compiled.form.n, -1, event.circuit.size)
-        self._slopes = slopes.transpose(0, 2, 1) * event.factors
+        self._slopes = (slopes.transpose(0, 2, 1) * event.factors).reshape(compiled.form.n, -1)
         self._unit = np.abs(self._slopes).max() or 1.0
 
-    def penalties(self, x: Array, columns: Array, moves: Array) -> Array:
+    def penalties(self, x: Array, moves: sp.csr_array) -> Array:
         """After each of these changes to x; 0 if the event then holds on enough points."""
         circuit, requirement = self._event.circuit, self._event.requirement
-        rows = self._constants + np.tensordot(x, self._slopes, 1) + moves[:, None, None] * self._slopes[columns]
-        by_point = _penalty(circuit.violation(rows.reshape(-1, circuit.n_rows)) / self._unit).reshape(len(moves), -1)
+        rows = (self._constants.ravel() + x @ self._slopes + moves @ self._slopes).reshape(-1, circuit.n_rows)
+        by_point = _penalty(circuit.violation(rows) / self._unit).reshape(-1, circuit.size)
         most = requirement.quantile(by_point).clip(min=0.0)
         return circuit.size * (np.minimum(by_point, most[:, None]) @ requirement.weights - requirement.budget * most)
 
@@ -78,6 +80,8 @@ class _Search:
         self._lo, self._hi = np.append(form.lo, -np.inf) / units, np.append(form.hi, np.inf) / units
         self._lb = np.ceil(relaxation.lb[: form.n] - tuning.WHOLE)
         self._ub = np.floor(relaxation.ub[: form.n] + tuning.WHOLE)
+        in_equalities = abs(form.matrix[form.lo == form.hi])
+        self._pairs = np.array(sp.csr_array(in_equalities.T @ in_equalities).nonzero())
         self._x = np.clip(start[: form.n].round(), self._lb, self._ub)
 
     def steps(self) -> Iterator[Array | None]:
@@ -85,23 +89,36 @@ class _Search:
         x, weights = self._x, np.ones(len(self._rows) + len(self._tables))
         tabu = np.zeros(len(x), dtype=int)  # For how many steps each variable must stay as it is.
         while True:
-            up, down = (np.flatnonzero(has_room & (tabu <= 0)) for has_room in (x < self._ub, x > self._lb))
-            columns, moves = np.concatenate([[0], up, down]), np.repeat([0, 1, -1], [1, len(up), len(down)])
-            penalties, tabu = self._penalties(columns, moves), tabu - 1  # The first move is to stay.
+            moves, tabu = self._moves((x < self._ub) & (tabu <= 0), (x > self._lb) & (tabu <= 0)), tabu - 1
+            penalties = self._penalties(moves)
             if not penalties[0].any():
                 self._hi[-1] = self._rows[-1] @ x - 2 * tuning.VIOLATED
                 yield x.copy()
                 continue
-            if len(moves) > 1:
-                scores = penalties @ weights + tuning.VIOLATED * self._random.random(len(moves))
+            if len(penalties) > 1:
+                scores = penalties @ weights + tuning.VIOLATED * self._random.random(len(penalties))
                 best = 1 + scores[1:].argmin()
                 weights += (penalties[0] > 0) * (scores[best] >= scores[0])
-                x[columns[best]] += moves[best]
-                tabu[columns[best]] = 1 + self._random.integers(2 + tuning.TENURE * np.sum(moves == -moves[best]))
+                span = slice(*moves.indptr[best : best + 2])
+                for column, change in zip(moves.indices[span], moves.data[span], strict=True):
+                    x[column] += change
+                    ways_back = np.sum(x < self._ub if change < 0 else x > self._lb)
+                    tabu[column] = 1 + self._random.integers(2 + int(tuning.TENURE * ways_back))
             yield None
 
-    def _penalties(self, columns: Array, moves: Array) -> Array:
+    def _moves(self, may_rise: Array, may_fall: Array) -> sp.csr_array:
+        """A change to x in each row. The first is none, and there are at most as many shifts as variables."""
+        rising, falling = self._pairs
+        shifts = self._pairs.T[may_rise[rising] & may_fall[falling] & (rising != falling)]
+        shifts = self._random.permutation(shifts)[: len(self._x)]
+        up, down = np.flatnonzero(may_rise), np.flatnonzero(may_fall)
+        changes = np.concatenate([np.ones(len(up)), -np.ones(len(down)), np.tile([1, -1], len(shifts))])
+        starts = np.repeat([0, 1, 2], [2, len(up) + len(down), len(shifts)]).cumsum()
+        columns = np.concatenate([up, down, shifts.ravel()])
+        return sp.csr_array((changes, columns, starts), shape=(len(starts) - 1, len(self._x)))
+
+    def _penalties(self, moves: sp.csr_array) -> Array:
         """A row for each move, and a column for each ordinary row, the objective and each event."""
-        levels = self._rows @ self._x + moves[:, None] * self._rows.T[columns]
-        of_events = (table.penalties(self._x, columns, moves) for table in self._tables)
+        levels = self._rows @ self._x + moves @ self._rows.T
+        of_events = (table.penalties(self._x, moves) for table in self._tables)
         return np.column_stack([_penalty(np.maximum(levels - self._hi, self._lo - levels)), *of_events])
