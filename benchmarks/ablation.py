@@ -6,7 +6,7 @@ from collections import defaultdict
 from concurrent.futures import ProcessPoolExecutor
 
 from benchmarks.apart import learn_models_of, mean_time, measure, outcome
-from benchmarks.kinds import FAMILIES, LARGE
+from benchmarks.kinds import CALLS
 from benchmarks.timing import row, table
 
 LIMIT = 12
@@ -45,7 +45,7 @@ def main(calls, jobs):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("calls", nargs="*", default=[*FAMILIES, *LARGE], help="such as 'depots(seed=1)'")
+    parser.add_argument("calls", nargs="*", default=CALLS, help="such as 'depots(seed=1)'")
     parser.add_argument("--module", action="append", default=[], help="a further module of models")
     parser.add_argument("--jobs", type=int, default=1, help="solves at a time")
     args = parser.parse_args()

@@ -11,68 +11,40 @@ from benchmarks.apart import mean_time, measure, outcome
 from benchmarks.timing import row, table
 
 LIMIT = 30
-FAMILIES = {
-    "steering()": "a quadratic cost",
-    "reserves()": "several events",
-    "dispatch()": "a cost at each point",
-    "portfolio()": "varying coefficients",
-    "least_risk()": "a free level",
-    "drone()": "an OR at every time",
-    "battery()": "coupled in time",
-    "balancing()": "one random factor",
-    "mean_variance()": "a dense quadratic cost",
-    "depots()": "facility location",
-    "roster()": "integer staffing",
-    "projects()": "a binary knapsack",
-    "feed()": "blending",
-    "trimmed_fit()": "regression with outliers",
-    "siren()": "a cone at each point",
-    "backup()": "k of n at each point",
-    "runway()": "sequencing, an event per pair",
-    "tariffs()": "piecewise-linear costs",
-    "pipes()": "a choice among sizes",
-    "reservoirs()": "a rule on one random factor",
-    "clinics()": "recourse for all towns but one",
-    "chiller()": "comfort over a summer",
-    "centres()": "an OR of boxes at each point",
-    "holdings()": "a quadratic cost under either-ors",
-    "supplies()": "300 points to give up",
-    "blends()": "uneven weights",
-    "agents()": "an integer design under k of n",
-    "tardiness()": "sequencing on one machine",
-    "appointments()": "a queue under k of n",
-    "workshop()": "an open shop",
-    "floor_plan()": "rooms that do not overlap",
-    "hubs()": "facility location with a variable alpha",
-    "theatres()": "assignment with random durations",
-    "berths()": "packing in place and time",
-    "zones()": "a quadratic cost with forbidden bands",
-    "stocks()": "integer orders and a cost of holding",
-    "grid(10_000, 0.95)": "recourse at many points",
-    "grid(1000, 0.95, (5, 19))": "recourse under k of n",
-}
-LARGE = {
-    "transport()": "600,000 rows",
-    "yields()": "recourse with varying coefficients",
-    "knapsacks()": "ten rows with varying coefficients",
-    "portfolio(1000, alpha=0.95)": "50 points to give up",
-    "battery(8760)": "a year of hours",
-    "dose()": "dose-volume limits",
-}
+NETWORKS = ["r04-7-512", "r07-7-64"]
+KINDS = {
+    "Random constants": ["steering()", "reserves()", "supplies()", "blends()", "siren()", "transport()"],
+    "Random coefficients": [
+        "portfolio()", "portfolio(1000, alpha=0.95)", "least_risk()", "mean_variance()", "feed()",
+        "knapsacks()", "trimmed_fit()", "balancing()", "reservoirs()",
+    ],
+    "Recourse": ["dispatch()", "yields()", "clinics()", "grid(10_000, 0.95)", "grid(1000, 0.95, (5, 19))"],
+    "Coupled in time or space": ["battery()", "battery(8760)", "chiller()", "dose()"],
+    "An integer design": ["depots()", "hubs()", "roster()", "projects()", "agents()", "theatres()", "stocks()"],
+    "Logic at each point": ["drone()", "backup()", "centres()", "appointments()"],
+    "Piecewise costs and forbidden ranges": ["tariffs()", "pipes()", "holdings()", "zones()"],
+    "Sequencing and layout": ["runway()", "tardiness()", "workshop()", "floor_plan()", "berths()"],
+}  # fmt: skip
+CALLS = [call for calls in KINDS.values() for call in calls]
+
+
+def race(call):
+    ours, textbook = pair = [measure(call, method, LIMIT) for method in (None, "textbook")]
+    row(f"`{call}`", ours.value, *map(outcome, pair), textbook.value)
+    return pair
+
+
+def summary(runs):
+    return f"{sum(run.status == 'optimal' for run in runs)} proved, {mean_time(runs, LIMIT):.1f} s"
 
 
 def main(folder=None):
-    calls = {call: (call, kind) for call, kind in (FAMILIES | LARGE).items()}
-    for name in ("r04-7-512", "r07-7-64") if folder else ():
-        calls[name] = f"network({str(Path(folder).resolve())!r}, {name!r})", "integer network design"
-    table(f"Proofs, {LIMIT} s", "model", "kind", "value", "`ce.solve`", "textbook big-M", "its value")
-    pairs = []
-    for name, (call, kind) in calls.items():
-        pairs.append(pair := [measure(call, method, LIMIT) for method in (None, "textbook")])
-        row(f"`{name}`", kind, pair[0].value, *map(outcome, pair), pair[1].value)
-    sides = list(zip(*pairs, strict=True))
-    row("proofs", None, None, *(sum(run.status == "optimal" for run in side) for side in sides), None)
-    row("mean time", None, None, *(f"{mean_time(side, LIMIT):.1f} s" for side in sides), None)
+    networks = [f"network({str(Path(folder).resolve())!r}, {name!r})" for name in NETWORKS] if folder else []
+    table(f"Each model, {LIMIT} s", "model", "value", "`ce.solve`", "textbook big-M", "its value")
+    pairs = {kind: list(map(race, calls)) for kind, calls in (KINDS | {"Network design": networks}).items() if calls}
+    table("Each kind", "kind", "models", "`ce.solve`", "textbook big-M")
+    for kind, some in (pairs | {"All": [pair for some in pairs.values() for pair in some]}).items():
+        row(kind, len(some), *map(summary, zip(*some, strict=True)))
 
 
 if __name__ == "__main__":

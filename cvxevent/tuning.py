@@ -161,7 +161,7 @@ BLUR, TIGHT_SHARE = 0.5, 0.05  # The deviation of a distance's logarithm; the ne
 UNDECIDED = 0.2  # A relaxed binary within this of a half is free around the rounding.
 
 # Tabu search
-TABU_ENTRIES = 1e6  # It applies if a step compares no more values of rows than this.
+TABU_ENTRIES = 1e6  # It applies if a step compares no more values of rows, or pairs of variables, than this.
 WORK_PER_TABLE, ENTRIES_PER_WORK = 4, 1000  # What a step counts as.
 STALLS_PER_VARIABLE, MOST_STALLS = 30, 1200  # It ends after so many steps without a better point.
 TENURE = 0.2  # A variable rests for up to this many steps, for each that could move the other way.

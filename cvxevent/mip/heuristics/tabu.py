@@ -23,7 +23,7 @@ PRIORITY = 105
 def applies(state: State) -> bool:
     r = state.relaxation
     is_plain = bool(r.base.integer.all()) and not (r.projected or r.outer.width)
-    return state.lp is not None and is_plain and _entries(r) <= tuning.TABU_ENTRIES
+    return state.lp is not None and is_plain and max(_entries(r), r.base.n**2) <= tuning.TABU_ENTRIES
 
 
 def run(state: State) -> None:
