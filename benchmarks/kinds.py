@@ -5,6 +5,7 @@ arXiv:2403.03567), which are Canad networks with the scenarios of Rahmaniani et 
 """
 
 import sys
+from itertools import chain
 from pathlib import Path
 
 from benchmarks.apart import mean_time, measure, outcome
@@ -43,7 +44,7 @@ def main(folder=None):
     table(f"Each model, {LIMIT} s", "model", "value", "`ce.solve`", "textbook big-M", "its value")
     pairs = {kind: list(map(race, calls)) for kind, calls in (KINDS | {"Network design": networks}).items() if calls}
     table("Each kind", "kind", "models", "`ce.solve`", "textbook big-M")
-    for kind, some in (pairs | {"All": [pair for some in pairs.values() for pair in some]}).items():
+    for kind, some in (pairs | {"All": list(chain(*pairs.values()))}).items():
         row(kind, len(some), *map(summary, zip(*some, strict=True)))
 
 
