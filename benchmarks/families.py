@@ -293,3 +293,13 @@ def stocks(seed=0, n=200, weeks=20):
     left = 25 * cp.cumsum(batches)[None] - sold.expr
     cost = rng.uniform(40, 90, weeks) @ batches + 0.3 * sold.expect(cp.sum(cp.pos(left), axis=1))
     return least(cost, ce.EventConstraint(left >= 0, sold, 0.9))
+
+
+def setups(seed=0, items=8, weeks=12):
+    """Plan the lots of several items on one machine. Each lot needs a setup, which costs time and money."""
+    rng, shape = np.random.default_rng(seed), (items, weeks)
+    made, is_set_up = cp.Variable(shape, bounds=[0, 600]), cp.Variable(shape, bounds=[0, 1])
+    stock = cp.cumsum(made - rng.uniform(20, 120, shape), axis=1)
+    cost = cp.sum(stock) + rng.uniform(200, 600, items) @ cp.sum(is_set_up, axis=1)
+    in_lots = ce.EventConstraint(ce.any_of(made <= 0, is_set_up >= 1, each=True))
+    return least(cost, stock >= 0, cp.sum(made + 20 * is_set_up, axis=0) <= 115 * items, in_lots)

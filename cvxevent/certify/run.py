@@ -108,7 +108,7 @@ class Run:
 
     def refutes(self, bound: float) -> bool:
         """Whether the best point is further under a bound than tolerances explain."""
-        return self.best is not None and (self.value == -math.inf or bound > self.value + _REFUTED * self._scale(True))
+        return self.best is not None and (self.value == -math.inf or bound > self.value + _REFUTED * self._scale)
 
     def admit(self, bound: float) -> bool:
         """For the judge alone: a lower bound, +inf if no point is feasible. Returns False if it is refuted."""
@@ -128,14 +128,19 @@ class Run:
         """What a change of this value of the objective is relative to."""
         return self.check.measure.scale(value, 0.0 if self.best is None else self.best.terms, False)
 
-    def _scale(self, reported: bool) -> float:
+    @property
+    def _scale(self) -> float:
+        """What the reported gap is relative to."""
         assert self.best is not None
-        return self.check.measure.scale(self.value, self.best.terms, reported)
+        return self.check.measure.scale(self.value, self.best.terms, True)
 
     @property
     def slack(self) -> float:
         """How near a bound must come to the best value to end the run."""
-        return max(self.settings.gap, _LEAST_GAP) * self._scale(False) if math.isfinite(self.value) else 0.0
+        return self.slack_at(self.value) if math.isfinite(self.value) else 0.0
+
+    def slack_at(self, value: float) -> float:
+        return max(self.settings.gap, _LEAST_GAP) * self.size_of(value)
 
     def gap_without(self, constant: float) -> float:
         """The gap to ask of a solver, which measures it without the objective's constant."""
@@ -146,7 +151,7 @@ class Run:
     @property
     def leeway(self) -> float:
         """What to add to the best value in a constraint on the objective, so that the best point stays inside."""
-        return LEEWAY * self._scale(True)
+        return LEEWAY * self._scale
 
     @property
     def cutoff(self) -> float:
@@ -157,7 +162,7 @@ class Run:
     def gap(self) -> float | None:
         if not (math.isfinite(self.value) and math.isfinite(self.bound)):
             return None
-        return max(self.value - self.bound, 0.0) / self._scale(True)
+        return max(self.value - self.bound, 0.0) / self._scale
 
     @property
     def is_settled(self) -> bool:

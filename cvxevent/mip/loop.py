@@ -8,7 +8,7 @@ import numpy as np
 
 from cvxevent import tuning
 from cvxevent.arrays import Array
-from cvxevent.backends.base import Settings, weight_of
+from cvxevent.backends.base import GAP_SHARE, Settings, weight_of
 from cvxevent.backends.convex import scip
 from cvxevent.backends.convex.attempts import Attempt
 from cvxevent.backends.convex.form import Answer, StandardForm
@@ -154,7 +154,7 @@ class Loop:
         start = None if state.incumbent is None else master.start(state.incumbent)
         if (solver := solver_for(state.relaxation.compiled, state.settings)) == "SCIP":
             form = master.curved
-            answer, has_changed = scip.solve(form, state.settings, start), False
+            answer, has_changed = scip.solve(form, replace(state.settings, gap=self._gaps(form)[0]), start), False
         else:
             form = master.under_cutoff if state.relaxation.outer.width else master.form
             answer, has_changed = self._on_highs(master, form, start)
@@ -172,15 +172,22 @@ class Loop:
         bound = plain.form.value(answer.x) if answer.has_point else -math.inf
         return plain if run.bound - bound < tuning.WORTH_STEPS * (run.value - bound) else master
 
+    def _gaps(self, form: StandardForm) -> tuple[float, float]:
+        """Relative and absolute, for a solver, which leaves out the objective's constant.
+
+        They must suit whatever value it ends at, and the strictest is the one nearest to 0.
+        """
+        run = self._run
+        value = float(np.clip(0.0, run.bound, run.value))
+        slack = (1 - tuning.GAP_MARGIN) * run.slack_at(value)
+        return slack / max(abs(value - form.unit * form.constant), run.size_of(value)), slack / form.unit
+
     def _on_highs(self, master: Master, form: StandardForm, start: Array | None) -> tuple[Answer, bool]:
         """Plugins go on beside it, and their points join its own. Also returns whether it stopped for a new master."""
         run, state, r = self._run, self._state, self._state.relaxation
         highs = Highs.of(form, state.settings, start, **self._options())
-        highs.set_gap((1 - tuning.GAP_MARGIN) * run.gap_without(form.unit * form.constant))
-        if run.best is not None:
-            # The slack shrinks with the value, which may yet come as near to 0 as the bound lets it.
-            least = run.slack * run.size_of(float(np.clip(0.0, run.bound, run.value))) / run.size_of(run.value)
-            highs.set(mip_abs_gap=(1 - 2 * tuning.GAP_MARGIN) * min(least, run.slack) / form.unit)
+        relative, absolute = self._gaps(form)
+        highs.set(mip_rel_gap=GAP_SHARE * relative, mip_abs_gap=GAP_SHARE * absolute)
         total, first_bound, known, counted, is_stale = r.total_m(), run.bound, run.value, 0, False
 
         def examine(raw: Array) -> bool:
@@ -198,7 +205,7 @@ class Loop:
             counted = nodes
             if left > tuning.NEARLY_DONE and self.scheduler.improve(self._cut):
                 is_stale |= r.total_m() < tuning.RESTART * total
-            return is_stale or run.is_over
+            return is_stale or run.is_over or 0 <= gaps[0] < GAP_SHARE * run.slack
 
         def news() -> Array | None:
             nonlocal known

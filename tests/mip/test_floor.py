@@ -138,3 +138,9 @@ def test_a_faint_entry_in_the_root_of_a_quadratic_costs_no_proof():
     result = ce.solve(cp.Problem(cost, [ce.EventConstraint(content.expr @ x >= 10, content, 10 / 12)]))
     assert (result.status, result.value) == ("optimal", pytest.approx(best, rel=2e-4))
     assert result.message.startswith("Branch and cut")
+
+
+def test_a_constant_that_the_solver_does_not_see_costs_no_second_tree():
+    """The stock is what was made less what was sold, so the cost of holding it has a large constant."""
+    result = ce.solve(families.setups(seed=1), time_limit=60)
+    assert result.status == "optimal" and sum(label.startswith("branch") for label in labels(result)) == 1

@@ -63,7 +63,7 @@ class Highs:
         self._highs, self._settings = highspy.Highs(), settings
         self.work = 0
         self.set(output_flag=settings.verbose, mip_abs_gap=1e-9, small_matrix_value=SMALLEST_ENTRY, **options)
-        self.set_gap(settings.gap)
+        self.set(mip_rel_gap=GAP_SHARE * settings.gap)
         if settings.limited:
             self.set(mip_max_nodes=tuning.FEW_NODES)
         if settings.strict:
@@ -93,9 +93,6 @@ class Highs:
     def _given(self) -> dict[str, Any]:
         options = self._settings.options
         return {k: v for k, v in options.items() if k != "highs_options"} | options.get("highs_options", {})
-
-    def set_gap(self, gap: float) -> None:
-        self.set(mip_rel_gap=GAP_SHARE * gap)
 
     @property
     def _size(self) -> tuple[int, int, int]:

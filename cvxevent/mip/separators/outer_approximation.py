@@ -13,5 +13,5 @@ def applies(state: State) -> bool:
 
 def separate(state: State, solution: Solution) -> bool:
     run, r = state.run, state.relaxation
-    slack = run.slack or state.settings.gap * run.size_of(solution.objective)
+    slack = run.slack or run.slack_at(solution.objective)
     return solution.has_epigraphs and r.outer.separate(solution.raw, tuning.GAP_MARGIN * slack / r.base.unit)
