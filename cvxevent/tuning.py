@@ -106,6 +106,7 @@ LEAST_NODES = 40  # What lies between two of its pauses counts as at least so ma
 # The scheduler: a plugin's credit
 SHARE = 0.03  # Each gets this share of branching's work, expected or done, whatever it gains.
 HEURISTIC_SHARE = {True: 0.5, False: 0.05}  # More, times the share of the gap left; by whether the model has choices.
+FIRST_ROUNDS = 4  # Under logic or integers, the solver has so many rounds of cuts before a heuristic is rewarded.
 WORTH_OF_M = 0.25  # To remove all M counts as closing this share of the gap.
 RENEWED = 0.3  # Once points close this share of the gap, a propagator has its common share again.
 LEAST_GAIN = 0.02  # Less counts as none; but any better point counts as this much.
@@ -116,8 +117,8 @@ LEAST_BUDGET = 1000  # A plugin waits until it has this much.
 LP_ROUNDS = 60  # Of separation, at a time.
 FLAT = 0.01  # Separation stops when three rounds close less than this share of the gap.
 WORTH_STEPS = 0.1  # Steps under logic must close this share of the gap that big-M rows leave.
-RESTART = 0.6  # Branching starts again once the sum of all M has fallen to this share,
-NEARLY_DONE = 0.25  # unless only this share of its gap is left.
+RESTART = 0.6  # Branching starts again once the sum of all M has fallen to this share.
+DOING_WELL = {True: 0.8, False: 0.25}  # With this share of its gap left, no plugin interrupts it; more at its own root.
 
 # What is in the master from the start, and how fast the rest joins
 FEW_ROWS = 1500  # Big-M rows that share their columns.

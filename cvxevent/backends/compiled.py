@@ -36,13 +36,15 @@ class Compiled:
 
     The vector t is the n variables x followed by the nonlinear terms. The switched rows come last,
     with limits for `upper` = 0. A row on one variable alone has become a bound, unless `keep_rows`.
+    Without `keep_sums`, running sums become balance equations, from which a solver derives far stronger cuts.
     """
 
     def __init__(
-        self, task: Task, keep_parameters: bool = False, keep_rows: bool = False, keep_norms: bool = False
-    ) -> None:
+        self, task: Task, *, keep_parameters: bool = False, keep_rows: bool = False, keep_norms: bool = False,
+        keep_sums: bool = True,
+    ) -> None:  # fmt: skip
         self.task, self.lowering = task, Lowering(keep_parameters)
-        rows, objective, switched = self._smoothed(task, Epigraphs(keep_norms))
+        rows, objective, switched = self._smoothed(task, Epigraphs(keep_norms), keep_sums)
         forms = [self.lowering.lower(h) for _, h, _ in rows] + [self.lowering.lower(e) for e in switched]
         goal = self.lowering.lower(objective)
         self.lowering.lower_arguments()
@@ -73,7 +75,7 @@ class Compiled:
 
     @staticmethod
     def _smoothed(
-        task: Task, epigraphs: Epigraphs
+        task: Task, epigraphs: Epigraphs, keep_sums: bool
     ) -> tuple[list[tuple[cp.Constraint, cp.Expression, bool]], cp.Expression, list[cp.Expression]]:
         rows = []
         constraints = list(task.constraints)
@@ -86,8 +88,10 @@ class Compiled:
             if variable.attributes["symmetric"]:
                 constraints.append(cp.upper_tri(variable - variable.T) == 0)
         with values_hidden(task.variables):
-            objective = epigraphs.smooth(task.objective, DOWN)
+            epigraphs.balances_sums = not (keep_sums or task.compares_rows)
             switched = [epigraphs.smooth(expr, DOWN) for expr in task.switched]
+            epigraphs.balances_sums = not keep_sums
+            objective = epigraphs.smooth(task.objective, DOWN)
             for constraint in constraints:
                 if (row := epigraphs.row(constraint)) is None:
                     raise NotApplicable(

@@ -19,6 +19,7 @@ class Epigraphs:
 
     def __init__(self, keep_norms: bool = False) -> None:
         self._keeps_norms = keep_norms  # A 2-norm needs an epigraph only for a solver that takes its derivative.
+        self.balances_sums = False  # Whether even a short running sum gets variables, and an equation for each step.
         self.constraints: list[cp.Constraint] = []
         self._done: dict[tuple[int, int], tuple[cp.Expression, cp.Expression]] = {}
 
@@ -42,7 +43,7 @@ class Epigraphs:
         kind = kind_of(expr)
         allowed = expr.is_atom_convex() if push == DOWN else push == UP and expr.is_atom_concave()
         if kind == "cumsum":
-            allowed = not is_linear(expr, [True])
+            allowed = self.balances_sums or not is_linear(expr, [True])
         if allowed and kind == "Pnorm" and expr.p == 2 and not self._keeps_norms:
             return self._norm(expr, args[0])
         if allowed and (found := linear_epigraph(expr, args)) is not None:

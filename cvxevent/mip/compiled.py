@@ -58,7 +58,8 @@ class CompiledModel:
     def __init__(self, task: Task, requirements: Sequence[Requirement]) -> None:
         self._budgets = {r: cp.Variable(nonneg=True) for r in requirements if r.has_variable_level}
         limits = [budget <= r.variable_capacity() for r, budget in self._budgets.items()]
-        task = replace(task, constraints=[*task.constraints, *limits])
+        may_fail = not all(r.is_always_hard for r in requirements)
+        task = replace(task, constraints=[*task.constraints, *limits], compares_rows=may_fail)
         is_linear = problem_class(task.as_problem()) in ("LP", "MILP")
         self.is_lazy = should_be_lazy(task.switched)
         self.source = source = compile_convex(without_switched(task) if self.is_lazy else task, is_linear)

@@ -18,6 +18,8 @@ from cvxevent.bounds.propagation import implied_box
 from cvxevent.certify import judge
 from cvxevent.certify.model import Model
 from cvxevent.certify.run import Run
+from cvxevent.expressions.maps import kind_of
+from cvxevent.expressions.trees import nodes
 from cvxevent.mip.compiled import CompiledModel
 from cvxevent.mip.master import Master
 from cvxevent.mip.relaxation import Relaxation
@@ -62,7 +64,8 @@ def solve(run: Run, model: Model, settings: Settings) -> str | None:
         return "its coefficients are too far apart for cuts to be accurate"
     under = [] if run.best is None else [model.objective <= run.value + run.leeway]
     is_linear = compiled.form.is_linear and all(expr.is_affine() for expr in model.rows)
-    box = {} if is_linear else implied_box([*model.constraints, *under])
+    has_sums = any(kind_of(node) == "cumsum" for node in nodes(*model.rows))
+    box = None if is_linear and not has_sums else implied_box([*model.constraints, *under])
     relaxation = Relaxation(compiled, model.requirements, box)
     loop = Loop(State(run, model, relaxation, replace(settings, verbose=False, strict=model.has_negations)))
     try:
@@ -196,14 +199,15 @@ class Loop:
             known = min(known, form.value(raw))
             return is_stale or run.is_over
 
-        def follow(nodes: int, bound: float) -> bool:
+        def follow(count: int, bound: float) -> bool:
             nonlocal is_stale, counted
             gaps = run.value - form.unit * (bound + form.constant), run.value - first_bound
             left = min(share_of(*gaps), 1.0) if np.isfinite(gaps).all() else 1.0
-            iterations = max(nodes - counted, tuning.LEAST_NODES) * tuning.NODE_ITERATIONS
+            iterations = max(count - counted, tuning.LEAST_NODES) * tuning.NODE_ITERATIONS
             self.scheduler.count_branching(iterations * weight_of(form.matrix), left)
-            counted = nodes
-            if left > tuning.NEARLY_DONE and self.scheduler.improve(self._cut):
+            counted = count
+            is_at_root = count == 0 and r.suits_own_heuristics
+            if left > tuning.DOING_WELL[is_at_root] and self.scheduler.improve(self._cut):
                 is_stale |= r.total_m() < tuning.RESTART * total
             return is_stale or run.is_over or 0 <= gaps[0] < GAP_SHARE * run.slack
 

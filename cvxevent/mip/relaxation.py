@@ -100,17 +100,21 @@ def _normalised(matrix: sp.csr_array) -> tuple[sp.csr_array, Array]:
 
 
 class Relaxation:
-    """`base` is the model without its events, and `ordinary` has its rows as the master gets them."""
+    """`base` is the model without its events, and `ordinary` has its rows as the master gets them.
 
-    def __init__(self, compiled: CompiledModel, requirements: Sequence[Requirement], box: Box) -> None:
+    Epigraphs and running sums have columns without bounds, so their rows take an M from the `box` of the variables.
+    """
+
+    def __init__(self, compiled: CompiledModel, requirements: Sequence[Requirement], box: Box | None) -> None:
         self.compiled, self.base, self.outer = compiled, (base := compiled.form), Outer(compiled.form)
         self.lb, self.ub, self.integer = base.lb.copy(), base.ub.copy(), base.integer.copy()
         self.rows, self.groups, self.mixings = BigMRows(base.matrix[:0]), list[Group](), list[Mixing]()
         self.cuts: dict[Hashable, tuple[sp.csr_array, Array, Array]] = {}
         self.conjunctions: dict[tuple[int, ...], int] = {}
         self.terms, self.term_matrix, self._known_terms = np.zeros(0, dtype=int), base.matrix[:0], dict[bytes, int]()
-        ends = (compiled.columns_at({key: box[key][i] for key in box}, end) for i, end in enumerate((-np.inf, np.inf)))
-        self.narrow(np.arange(base.n), *ends)
+        if box:
+            lb, ub = ({key: ends[i] for key, ends in box.items()} for i in (0, 1))
+            self.narrow(np.arange(base.n), compiled.columns_at(lb, -np.inf), compiled.columns_at(ub, np.inf))
         self.events = [self._add_event(*pair, box) for pair in zip(requirements, compiled.events, strict=True)]
         self.ordinary = self._on_terms(base.matrix)
 
@@ -176,7 +180,7 @@ class Relaxation:
         shorter = padded(replaced, self.width) + selection(self.terms[term], self.width, is_sum * factors / units[term])
         return shorter if 2 * shorter.nnz < matrix.nnz else matrix
 
-    def _add_event(self, requirement: Requirement, compiled: CompiledEvent, box: Box) -> Event:
+    def _add_event(self, requirement: Requirement, compiled: CompiledEvent, box: Box | None) -> Event:
         circuit, size = requirement.circuit, requirement.domain.size
         has_twins = circuit.twins is not None and not compiled.is_projected
         numbers = circuit.twins if has_twins else np.arange(size * circuit.n_clauses).reshape(-1, size).T
@@ -198,8 +202,7 @@ class Relaxation:
             release = None if circuit.mandatory[column] else 1.0 * (np.arange(circuit.n_clauses) == event.owner[column])
             self.mixings.append(Mixing(event, self.term(directions[[i]]), levels[:, column].copy(), release))
         if not self.compiled.is_lazy or circuit.gates:
-            # The epigraph variables of a curved row have no upper bounds, so its M comes from the expression.
-            known = circuit.table(lambda b: np.full(1, np.inf) if b.expr.is_affine() else interval(b.expr, box)[1])
+            known = None if box is None else circuit.table(lambda block: interval(block.expr, box)[1])
             self.add_event_rows(event, np.flatnonzero(event.is_pending), known)
         return event
 

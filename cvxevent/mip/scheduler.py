@@ -7,6 +7,8 @@ Any other has a credit, and may wait for `LEAST_WORK` of it. It gets a small sha
 heuristic a larger one while branching is far from done. If it closes a share of the gap, or removes one of the sum of
 all M, it is taken to have spared branching that share. A call that gains nothing uses up the credit; the next one waits
 for twice as much, and is dearer.
+
+Under logic or integers a solver's own cuts may close most of the gap, so heuristics are rewarded only after its first.
 """
 
 import importlib
@@ -62,7 +64,8 @@ class Scheduler:
         self.separators, self.propagators, self.heuristics = map(plugins_in, (separators, propagators, heuristics))
         self._expected = self._granted = self._done = 0.0  # Branching's work: as expected, as shared out, and so far.
         self._overhead = float(tuning.LEAST_BUDGET)
-        self._start = state.settings.meter.work
+        self._start, r = state.settings.meter.work, state.relaxation
+        self._rounds_to_wait = tuning.FIRST_ROUNDS if r.suits_own_heuristics and r.base.is_linear else 0
         state.enforce = self._enforce
 
     def expect(self, master: Master, lp_work: float) -> None:
@@ -76,8 +79,9 @@ class Scheduler:
 
     def count_branching(self, work: float, left: float) -> None:
         """`left` is the share of its first gap that branching has yet to close."""
-        self._done += work
+        self._done, self._rounds_to_wait = self._done + work, self._rounds_to_wait - 1
         for plugin in self.heuristics:
+            plugin.balance += plugin.gain * self._expected * (self._rounds_to_wait == 0)
             plugin.balance += tuning.HEURISTIC_SHARE[self._state.relaxation.compiled.has_choices] * left * work
 
     def _credit(self, plugin: Plugin) -> float:
@@ -103,7 +107,8 @@ class Scheduler:
 
     def _reward(self, plugin: Plugin, gain: float) -> None:
         plugin.gain += gain
-        plugin.balance += gain * max(self._expected, self._done)
+        if self._rounds_to_wait <= 0 or plugin not in self.heuristics:
+            plugin.balance += gain * max(self._expected, self._done)
 
     def separate(self, solution: Solution) -> bool:
         """Returns whether the relaxation has grown."""

@@ -13,6 +13,7 @@ from cvxevent.backends.convex import scip
 from cvxevent.mip import loop, master
 from cvxevent.mip.heuristics import neighbourhood
 from cvxevent.mip.neighbourhoods import Neighbourhoods
+from cvxevent.mip.scheduler import Scheduler
 
 
 def labels(result):
@@ -141,6 +142,38 @@ def test_a_faint_entry_in_the_root_of_a_quadratic_costs_no_proof():
 
 
 def test_a_constant_that_the_solver_does_not_see_costs_no_second_tree():
-    """The stock is what was made less what was sold, so the cost of holding it has a large constant."""
-    result = ce.solve(families.setups(seed=1), time_limit=60)
+    problem = families.setups(1, 10, 14)
+    result = ce.solve(cp.Problem(cp.Minimize(problem.objective.expr - 25_000), problem.constraints), time_limit=60)
     assert result.status == "optimal" and sum(label.startswith("branch") for label in labels(result)) == 1
+
+
+def test_heuristics_leave_a_gap_to_the_solver_if_its_cuts_close_it(monkeypatch):
+    works, table = [], Scheduler.table
+    monkeypatch.setattr(Scheduler, "table", lambda s: works.append(sum(p.work for p in s.heuristics)) or table(s))
+    patient = ce.solve(families.setups(2, 12, 16), time_limit=60)
+    monkeypatch.setattr(tuning, "FIRST_ROUNDS", 0)
+    assert ce.solve(families.setups(2, 12, 16), time_limit=60).value == pytest.approx(patient.value, rel=2e-4)
+    assert patient.status == "optimal" and works[0] < works[1] / 2
+
+
+@pytest.mark.parametrize("is_in_event", [False, True])
+def test_a_running_sum_reaches_the_solver_as_balance_equations(is_in_event, monkeypatch):
+    """A store that starts empty. The bounds on its flow, from which each M follows, are ordinary constraints."""
+    prices, flow = np.random.default_rng(0).normal(size=10), cp.Variable(10)
+    level = cp.cumsum(flow)
+    either = level if is_in_event else flow
+    rules = [flow >= -2, flow <= 2, level >= -5, level <= 5]
+    event = ce.EventConstraint(ce.any_of(either <= -0.5, either >= 2, each=True))
+    masters, on_highs = [], loop.Loop._on_highs
+    monkeypatch.setattr(loop.Loop, "_on_highs", lambda self, *args: masters.append(args[0]) or on_highs(self, *args))
+    result = ce.solve(cp.Problem(cp.Minimize(prices @ flow + cp.norm1(level)), [*rules, event]))
+
+    best = {0.0: 0.0}  # Every vertex is on a grid of halves, so dynamic programming is exact.
+    for price in prices:
+        moves = [(at + step, cost, step) for at, cost in best.items() for step in np.arange(-2, 2.5, 0.5)]
+        best = {}
+        for at, cost, step in moves:
+            if abs(at) <= 5 and not -0.5 < (at if is_in_event else step) < 2:
+                best[at] = min(best.get(at, np.inf), cost + price * step + abs(at))
+    assert (result.status, result.value) == ("optimal", pytest.approx(min(best.values()), rel=2e-4))
+    assert "no M" not in result.message and np.diff(masters[0].form.matrix.indptr).max() <= 3

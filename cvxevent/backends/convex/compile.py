@@ -46,7 +46,7 @@ def columns_at(source: Source, values: Mapping[int, Array], missing: float) -> A
 def compile_linear(task: Task) -> Compiled | None:
     """The task as matrices, if it is linear once piecewise-linear atoms have their epigraphs."""
     try:
-        compiled = Compiled(task)
+        compiled = Compiled(task, keep_sums=False)
     except NotApplicable:
         return None
     return compiled if compiled.n and not compiled.nonlinear else None
