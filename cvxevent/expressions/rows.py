@@ -20,9 +20,14 @@ _PROBES = 16
 class Rows:
     """Weights on the entries of `expr` are passed down its tree, as in reverse-mode differentiation."""
 
-    def __init__(self, expr: cp.Expression) -> None:
-        self.expr, self._order, self._kept = expr, parents_first(expr, passes_linearly), dict[int, Any]()
-        self.terms = {id(n): n for n in reversed(self._order) if not (n.is_constant() or passes_linearly(n))}
+    def __init__(self, expr: cp.Expression, largest_term: int = 0) -> None:
+        """A part with up to `largest_term` entries is a term, even if it is affine."""
+
+        def opens(node: cp.Expression) -> bool:
+            return node.size > largest_term and passes_linearly(node)
+
+        self.expr, self._order, self._kept = expr, parents_first(expr, opens), dict[int, Any]()
+        self.terms = {id(n): n for n in reversed(self._order) if not (n.is_constant() or opens(n))}
 
     @property
     def is_linear(self) -> bool:
@@ -46,8 +51,13 @@ class Rows:
         return Layout(list(self.terms.values())).stack([self.picked(index)])[0]
 
     def fixed_columns(self) -> Array:
-        """In which columns of a table the rows, one per point, differ only in their constants."""
-        return alike_at_all_points(self.matrix, self.expr.shape[1], self.expr.shape[0])
+        """In which columns of a table the rows, one per point, differ only in their constants.
+
+        Often one row was broadcast to all points, which shows without lowering it at each.
+        """
+        size, count = self.expr.shape
+        are_alike = alike_at_all_points(Rows(self.expr, count).matrix, count, size)
+        return are_alike if are_alike.all() else alike_at_all_points(self.matrix, count, size)
 
     def weighted(self, weights: sp.csr_array) -> Linear:
         """weights @ expr, with `expr` flat."""

@@ -17,7 +17,7 @@ from cvxevent.backends.convex.lazy import LazyRows, MatrixRows, should_be_lazy, 
 from cvxevent.backends.convex.scaling import CURVED, SIMPLEX, scale
 from cvxevent.certify.doubts import doubt
 from cvxevent.events.requirement import Requirement
-from cvxevent.expressions.rows import alike_at_all_points
+from cvxevent.expressions.rows import Rows, alike_at_all_points
 from cvxevent.mip.blocks import Blocks, find_blocks
 from cvxevent.mip.subproblems import Subproblems
 
@@ -98,8 +98,14 @@ class CompiledModel:
             if not obstacle:
                 return CompiledEvent(None, subproblems, budget)
         circuit, whole, size = requirement.circuit, self.source.form, requirement.domain.size
-        rows = LazyRows(circuit.exprs, self.source) if self.is_lazy else MatrixRows(whole.matrix[span], whole.hi[span])
-        is_fixed = alike_at_all_points(lambda index: rows.picked(index)[0], circuit.n_rows, size) & (size > 1)
+        rows: LazyRows | MatrixRows
+        if self.is_lazy:
+            rows = LazyRows(circuit.exprs, self.source)
+            is_fixed = np.concatenate([Rows(expr).fixed_columns() for expr in circuit.exprs])
+        else:
+            rows = MatrixRows(matrix := whole.matrix[span], whole.hi[span])
+            is_fixed = alike_at_all_points(matrix.__getitem__, circuit.n_rows, size)
+        is_fixed &= size > 1
         if not (obstacle or is_fixed.all()):
             obstacle = "its domain has a single point" if size == 1 else "the coefficients vary by point"
         subproblems = subproblems if circuit.mandatory.any() else None

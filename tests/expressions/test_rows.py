@@ -6,6 +6,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
+from cvxevent.expressions import rows
 from cvxevent.expressions.rows import Rows
 from cvxevent.expressions.steps import whole_steps
 
@@ -19,7 +20,7 @@ def test_one_coefficient_that_differs_is_seen(size, unit):
     tables[2, -1, 1] *= 1 + 1e-8
     tables[3, size // 2, 2] = 1e-12 * unit
     tables[4, :2, 0] += [unit, -unit]
-    table = cp.vstack([rows @ x + rng.normal(size=size) for rows in tables]).T
+    table = cp.vstack([matrix @ x + rng.normal(size=size) for matrix in tables]).T
     assert Rows(table).fixed_columns().tolist() == [True, False, False, False, False, True]
 
 
@@ -33,3 +34,13 @@ def test_the_step_of_whole_terms_is_their_common_divisor(are_alike):
     divisors = np.array([math.gcd(*row) for row in whole])
     np.testing.assert_allclose(step, np.outer(divisors, [1, 0.1, np.nan, np.nan]))
     np.testing.assert_allclose(offset, constants)
+
+
+def test_a_row_that_is_broadcast_is_not_lowered_at_every_point(monkeypatch):
+    rng, x, passes = np.random.default_rng(0), cp.Variable(30), []
+    shared, data = (rng.normal(size=(4, 30)) @ x)[None], rng.normal(size=(500, 4))
+    through_product = rows.through_product
+    monkeypatch.setattr(rows, "through_product", lambda *args: passes.append(args[2].size) or through_product(*args))
+    assert Rows(data - 2 * shared).fixed_columns().all() and 4 * 30 not in passes
+    data[:, 1] = 3.0
+    assert Rows(cp.multiply(data, shared)).fixed_columns().tolist() == [False, True, False, False]
