@@ -303,3 +303,16 @@ def setups(seed=0, items=8, weeks=12):
     cost = cp.sum(stock) + rng.uniform(200, 600, items) @ cp.sum(is_set_up, axis=1)
     in_lots = ce.EventConstraint(ce.any_of(made <= 0, is_set_up >= 1, each=True))
     return least(cost, stock >= 0, cp.sum(made + 20 * is_set_up, axis=0) <= 115 * items, in_lots)
+
+
+def plants(seed=0, units=25, hours=36):
+    """Run each generator above its least output, or not at all. To start one has a price."""
+    rng = np.random.default_rng(seed)
+    most = rng.uniform(80, 400, (units, 1)) * np.ones(hours)
+    power, is_on = cp.Variable(most.shape, bounds=[0, most]), cp.Variable(most.shape, bounds=[0, 1])
+    running, idle = ce.all_of(power >= 0.35 * most, is_on >= 1, each=True), ce.all_of(power <= 0, is_on <= 0, each=True)
+    cost = cp.sum(rng.uniform(10, 30, units) @ power + rng.uniform(300, 900, units) @ is_on)
+    cost += cp.sum(rng.uniform(1000, 4000, units) @ cp.pos(cp.diff(is_on, axis=1)))
+    load = most.sum(axis=0) * (0.55 + 0.25 * np.sin(np.arange(hours) / 3.8))
+    rules = [cp.sum(power, axis=0) == load, cp.sum(cp.multiply(most, is_on), axis=0) >= 1.1 * load]
+    return least(cost, *rules, ce.EventConstraint(ce.any_of(running, idle, each=True)))

@@ -23,7 +23,7 @@ KINDS = {
     "Coupled in time or space": ["battery()", "battery(8760)", "chiller()", "dose()"],
     "An integer design": ["depots()", "hubs()", "roster()", "projects()", "agents()", "theatres()", "stocks()"],
     "Logic at each point": ["drone()", "backup()", "centres()", "appointments()"],
-    "Fixed charges, pieces and bands": ["setups(1, 20, 20)", "tariffs()", "pipes()", "holdings()", "zones()"],
+    "Fixed charges and pieces": ["setups(1, 20, 20)", "plants()", "tariffs()", "pipes()", "holdings()", "zones()"],
     "Sequencing and layout": ["runway()", "tardiness()", "workshop()", "floor_plan()", "berths()"],
 }  # fmt: skip
 CALLS = [call for calls in KINDS.values() for call in calls]

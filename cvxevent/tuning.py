@@ -117,8 +117,9 @@ LEAST_BUDGET = 1000  # A plugin waits until it has this much.
 LP_ROUNDS = 60  # Of separation, at a time.
 FLAT = 0.01  # Separation stops when three rounds close less than this share of the gap.
 WORTH_STEPS = 0.1  # Steps under logic must close this share of the gap that big-M rows leave.
-RESTART = 0.6  # Branching starts again once the sum of all M has fallen to this share.
-DOING_WELL = {True: 0.8, False: 0.25}  # With this share of its gap left, no plugin interrupts it; more at its own root.
+RESTART = 0.6  # Branching starts again once the sum of all M has fallen to this share,
+NEARLY_DONE = 0.25  # unless only this share of its gap is left.
+STRONG_ROOT, TIGHT_ROOT = 0.8, 0.2  # A root with less of its first gap, or of the value, to close is not interrupted.
 
 # What is in the master from the start, and how fast the rest joins
 FEW_ROWS = 1500  # Big-M rows that share their columns.

@@ -201,15 +201,16 @@ class Loop:
 
         def follow(count: int, bound: float) -> bool:
             nonlocal is_stale, counted
-            gaps = run.value - form.unit * (bound + form.constant), run.value - first_bound
-            left = min(share_of(*gaps), 1.0) if np.isfinite(gaps).all() else 1.0
+            gap = run.value - max(form.unit * (bound + form.constant), first_bound)
+            left = share_of(gap, run.value - first_bound) if math.isfinite(run.value - first_bound) else 1.0
             iterations = max(count - counted, tuning.LEAST_NODES) * tuning.NODE_ITERATIONS
             self.scheduler.count_branching(iterations * weight_of(form.matrix), left)
             counted = count
-            is_at_root = count == 0 and r.suits_own_heuristics
-            if left > tuning.DOING_WELL[is_at_root] and self.scheduler.improve(self._cut):
+            is_strong = left < tuning.STRONG_ROOT or gap < tuning.TIGHT_ROOT * run.size_of(run.value)
+            is_left_alone = left <= tuning.NEARLY_DONE or (is_strong and count == 0 and r.suits_own_heuristics)
+            if not is_left_alone and self.scheduler.improve(self._cut):
                 is_stale |= r.total_m() < tuning.RESTART * total
-            return is_stale or run.is_over or 0 <= gaps[0] < GAP_SHARE * run.slack
+            return is_stale or run.is_over or 0 <= gap < GAP_SHARE * run.slack
 
         def news() -> Array | None:
             nonlocal known

@@ -147,12 +147,20 @@ def test_a_constant_that_the_solver_does_not_see_costs_no_second_tree():
     assert result.status == "optimal" and sum(label.startswith("branch") for label in labels(result)) == 1
 
 
-def test_heuristics_leave_a_gap_to_the_solver_if_its_cuts_close_it(monkeypatch):
+@pytest.mark.parametrize(
+    ("setting", "build"),
+    [
+        ("FIRST_ROUNDS", lambda: families.setups(2, 12, 16)),
+        ("STRONG_ROOT", lambda: families.setups(2, 12, 16)),
+        ("TIGHT_ROOT", lambda: families.plants(units=12, hours=24)),
+    ],
+)
+def test_heuristics_leave_to_the_solver_a_gap_that_its_root_closes(setting, build, monkeypatch):
     works, table = [], Scheduler.table
     monkeypatch.setattr(Scheduler, "table", lambda s: works.append(sum(p.work for p in s.heuristics)) or table(s))
-    patient = ce.solve(families.setups(2, 12, 16), time_limit=60)
-    monkeypatch.setattr(tuning, "FIRST_ROUNDS", 0)
-    assert ce.solve(families.setups(2, 12, 16), time_limit=60).value == pytest.approx(patient.value, rel=2e-4)
+    patient = ce.solve(build(), time_limit=60)
+    monkeypatch.setattr(tuning, setting, 0)
+    assert ce.solve(build(), time_limit=60).value == pytest.approx(patient.value, rel=2e-4)
     assert patient.status == "optimal" and works[0] < works[1] / 2
 
 
