@@ -158,7 +158,6 @@ class Task:
     switched: Sequence[cp.Expression] = ()
     indicators: Sequence[tuple[cp.Variable, cp.Variable]] = ()
     needs_indicators: bool = True  # If not, a solver that has none solves the relaxation without them.
-    compares_rows: bool = False  # If so, running sums in the switched rows stay written out on shared variables.
     sizes: Mapping[int, Array] = field(default_factory=dict)
     fixed: Mapping[int, Array] = field(default_factory=dict)
 

@@ -44,7 +44,7 @@ class Compiled:
         keep_sums: bool = True,
     ) -> None:  # fmt: skip
         self.task, self.lowering = task, Lowering(keep_parameters)
-        rows, objective, switched = self._smoothed(task, Epigraphs(keep_norms), keep_sums)
+        rows, objective, switched = self._smoothed(task, Epigraphs(keep_norms, keep_sums))
         forms = [self.lowering.lower(h) for _, h, _ in rows] + [self.lowering.lower(e) for e in switched]
         goal = self.lowering.lower(objective)
         self.lowering.lower_arguments()
@@ -75,7 +75,7 @@ class Compiled:
 
     @staticmethod
     def _smoothed(
-        task: Task, epigraphs: Epigraphs, keep_sums: bool
+        task: Task, epigraphs: Epigraphs
     ) -> tuple[list[tuple[cp.Constraint, cp.Expression, bool]], cp.Expression, list[cp.Expression]]:
         rows = []
         constraints = list(task.constraints)
@@ -88,9 +88,7 @@ class Compiled:
             if variable.attributes["symmetric"]:
                 constraints.append(cp.upper_tri(variable - variable.T) == 0)
         with values_hidden(task.variables):
-            epigraphs.balances_sums = not (keep_sums or task.compares_rows)
             switched = [epigraphs.smooth(expr, DOWN) for expr in task.switched]
-            epigraphs.balances_sums = not keep_sums
             objective = epigraphs.smooth(task.objective, DOWN)
             for constraint in constraints:
                 if (row := epigraphs.row(constraint)) is None:

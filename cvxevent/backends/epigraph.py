@@ -17,9 +17,9 @@ DOWN, NEITHER, UP = 1, 0, -1
 class Epigraphs:
     """Rewrites expressions, and collects the constraints that define the new variables."""
 
-    def __init__(self, keep_norms: bool = False) -> None:
+    def __init__(self, keep_norms: bool, keep_sums: bool) -> None:
         self._keeps_norms = keep_norms  # A 2-norm needs an epigraph only for a solver that takes its derivative.
-        self.balances_sums = False  # Whether even a short running sum gets variables, and an equation for each step.
+        self._keeps_sums = keep_sums  # If not, even a short running sum gets variables, and an equation for each step.
         self.constraints: list[cp.Constraint] = []
         self._done: dict[tuple[int, int], tuple[cp.Expression, cp.Expression]] = {}
 
@@ -43,7 +43,7 @@ class Epigraphs:
         kind = kind_of(expr)
         allowed = expr.is_atom_convex() if push == DOWN else push == UP and expr.is_atom_concave()
         if kind == "cumsum":
-            allowed = self.balances_sums or not is_linear(expr, [True])
+            allowed = not (self._keeps_sums and is_linear(expr, [True]))
         if allowed and kind == "Pnorm" and expr.p == 2 and not self._keeps_norms:
             return self._norm(expr, args[0])
         if allowed and (found := linear_epigraph(expr, args)) is not None:

@@ -160,7 +160,7 @@ def _second_opinion(run: Run, found: Attempt, settings: Settings) -> Attempt:
     if found.answer.has_point:
         larger = outgrown(found)
         form = replace(form, sizes=sizes_at(found) if larger is None else larger)
-    gap = run.gap_without(found.form.unit * found.form.constant) / 2
+    gap = run.gap_without(found.form.unit * found.form.constant, run.value) / 2
     if run.best is not None:
         lb, ub = implied_bounds(form, run.value + 2 * run.slack)
         lb, ub = (np.where(form.integer, old, new) for old, new in ((form.lb, lb), (form.ub, ub)))

@@ -142,11 +142,11 @@ class Run:
     def slack_at(self, value: float) -> float:
         return max(self.settings.gap, _LEAST_GAP) * self.size_of(value)
 
-    def gap_without(self, constant: float) -> float:
-        """The gap to ask of a solver, which measures it without the objective's constant."""
-        if not math.isfinite(self.value):
+    def gap_without(self, constant: float, value: float) -> float:
+        """The gap to ask of a solver that may end at this value, and measures it without the objective's constant."""
+        if not math.isfinite(value):
             return self.settings.gap
-        return min(self.settings.gap, self.slack / max(abs(self.value - constant), self.slack))
+        return self.slack_at(value) / max(abs(value - constant), self.size_of(value))
 
     @property
     def leeway(self) -> float:

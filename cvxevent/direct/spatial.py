@@ -103,7 +103,7 @@ def _branch(run: Run, model: Model, box: Box) -> None:
             gap, is_tied = x[column] - term, may_fall[column] and may_rise[column]
             solver.addCons(gap == 0 if is_tied else gap >= 0 if may_fall[column] else gap <= 0)
 
-    settings = replace(run.settings, strict=model.has_negations, gap=run.gap_without(compiled.constant))
+    settings = replace(run.settings, strict=model.has_negations, gap=run.gap_without(compiled.constant, run.value))
     found = Attempt(scaled, scip.solve(scaled.form, settings, None, define_terms), "SCIP")
     if found.answer.has_point and (run.best is None or scaled.original.value(found.x) < run.value - run.slack / 10):
         compiled.load(found.x[: compiled.n])

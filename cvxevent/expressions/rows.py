@@ -56,8 +56,10 @@ class Rows:
         Often one row was broadcast to all points, which shows without lowering it at each.
         """
         size, count = self.expr.shape
-        are_alike = alike_at_all_points(Rows(self.expr, count).matrix, count, size)
-        return are_alike if are_alike.all() else alike_at_all_points(self.matrix, count, size)
+        are_alike = alike_at_all_points(Rows(self.expr, count).matrix, np.arange(count), size)
+        if (others := np.flatnonzero(~are_alike)).size:
+            are_alike[others] = alike_at_all_points(self.matrix, others, size)
+        return are_alike
 
     def weighted(self, weights: sp.csr_array) -> Linear:
         """weights @ expr, with `expr` flat."""
@@ -89,19 +91,18 @@ class Rows:
         return [(arg, left * m if isinstance(m, float) else left @ m) for arg, m in pairs if m is not None]
 
 
-def alike_at_all_points(picked: Callable[[Array], sp.csr_array], count: int, size: int) -> Array:
-    """For each of `count` columns of `size` rows, whether those have the same coefficients. `picked` lowers rows.
+def alike_at_all_points(picked: Callable[[Array], sp.csr_array], columns: Array, size: int) -> Array:
+    """For some columns of a table with `size` points, whether their rows have the same coefficients.
 
-    The points are compared in growing batches, so a column that varies costs next to nothing.
+    `picked` lowers rows. The points are compared in growing batches, so a column that varies costs next to nothing.
     """
-    columns, start, step = np.arange(count), 1, _PROBES
-    first = picked(size * columns)
-    while columns.size and start < size:
+    left, start, step, first = np.arange(len(columns)), 1, _PROBES, picked(size * columns)
+    while left.size and start < size:
         points = np.arange(start, min(start + step, size))
-        differences = picked((size * columns[:, None] + points).ravel()) != first[np.repeat(columns, len(points))]
-        columns = columns[~np.diff(differences.indptr).reshape(len(columns), -1).any(axis=1)]
-        start, step = start + step, min(8 * step, 1 + tuning.ENTRIES_AT_ONCE // (first.nnz + count))
-    return np.isin(np.arange(count), columns)
+        differences = picked((size * columns[left, None] + points).ravel()) != first[np.repeat(left, len(points))]
+        left = left[~np.diff(differences.indptr).reshape(len(left), -1).any(axis=1)]
+        start, step = start + step, min(8 * step, 1 + tuning.ENTRIES_AT_ONCE // (first.nnz + len(columns)))
+    return np.isin(np.arange(len(columns)), left)
 
 
 def passes_linearly(node: cp.Expression) -> bool:

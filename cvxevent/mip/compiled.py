@@ -17,7 +17,7 @@ from cvxevent.backends.convex.lazy import LazyRows, MatrixRows, should_be_lazy, 
 from cvxevent.backends.convex.scaling import CURVED, SIMPLEX, scale
 from cvxevent.certify.doubts import doubt
 from cvxevent.events.requirement import Requirement
-from cvxevent.expressions.rows import Rows, alike_at_all_points
+from cvxevent.expressions.rows import alike_at_all_points
 from cvxevent.mip.blocks import Blocks, find_blocks
 from cvxevent.mip.subproblems import Subproblems
 
@@ -58,8 +58,7 @@ class CompiledModel:
     def __init__(self, task: Task, requirements: Sequence[Requirement]) -> None:
         self._budgets = {r: cp.Variable(nonneg=True) for r in requirements if r.has_variable_level}
         limits = [budget <= r.variable_capacity() for r, budget in self._budgets.items()]
-        may_fail = not all(r.is_always_hard for r in requirements)
-        task = replace(task, constraints=[*task.constraints, *limits], compares_rows=may_fail)
+        task = replace(task, constraints=[*task.constraints, *limits])
         is_linear = problem_class(task.as_problem()) in ("LP", "MILP")
         self.is_lazy = should_be_lazy(task.switched)
         self.source = source = compile_convex(without_switched(task) if self.is_lazy else task, is_linear)
@@ -80,6 +79,9 @@ class CompiledModel:
         self.has_logic = any(requirement.circuit.gates for requirement in requirements)
         self.has_choices = self.has_logic or self.form.is_mixed_integer  # Beside that of the points to give up.
         self.is_doubtful = bool(doubt(scaled.form, np.inf, 0.0))
+        is_users = columns_at(source, {id(v): np.ones(v.size) for v in task.variables}, 0.0) > 0
+        # Cones bound columns that no row does, and epigraphs and running sums have columns without bounds.
+        self.needs_box = not (whole.is_linear and is_users[whole.matrix[first:].indices].all())
         self._scaled = replace(scaled, form=scaled.form.only_rows(slice(0)))
 
         self.events = [self._event(r, span, blocks) for (r, span), blocks in zip(pairs, found, strict=True)]
@@ -101,10 +103,10 @@ class CompiledModel:
         rows: LazyRows | MatrixRows
         if self.is_lazy:
             rows = LazyRows(circuit.exprs, self.source)
-            is_fixed = np.concatenate([Rows(expr).fixed_columns() for expr in circuit.exprs])
+            is_fixed = rows.fixed_columns()
         else:
             rows = MatrixRows(matrix := whole.matrix[span], whole.hi[span])
-            is_fixed = alike_at_all_points(matrix.__getitem__, circuit.n_rows, size)
+            is_fixed = alike_at_all_points(matrix.__getitem__, np.arange(circuit.n_rows), size)
         is_fixed &= size > 1
         if not (obstacle or is_fixed.all()):
             obstacle = "its domain has a single point" if size == 1 else "the coefficients vary by point"

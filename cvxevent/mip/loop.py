@@ -18,8 +18,6 @@ from cvxevent.bounds.propagation import implied_box
 from cvxevent.certify import judge
 from cvxevent.certify.model import Model
 from cvxevent.certify.run import Run
-from cvxevent.expressions.maps import kind_of
-from cvxevent.expressions.trees import nodes
 from cvxevent.mip.compiled import CompiledModel
 from cvxevent.mip.master import Master
 from cvxevent.mip.relaxation import Relaxation
@@ -63,9 +61,7 @@ def solve(run: Run, model: Model, settings: Settings) -> str | None:
     if compiled.is_doubtful:
         return "its coefficients are too far apart for cuts to be accurate"
     under = [] if run.best is None else [model.objective <= run.value + run.leeway]
-    is_linear = compiled.form.is_linear and all(expr.is_affine() for expr in model.rows)
-    has_sums = any(kind_of(node) == "cumsum" for node in nodes(*model.rows))
-    box = None if is_linear and not has_sums else implied_box([*model.constraints, *under])
+    box = implied_box([*model.constraints, *under]) if compiled.needs_box else None
     relaxation = Relaxation(compiled, model.requirements, box)
     loop = Loop(State(run, model, relaxation, replace(settings, verbose=False, strict=model.has_negations)))
     try:
@@ -155,12 +151,17 @@ class Loop:
             raise NumericalTrouble("some of its rows have no M, or a huge one")
         label = f"branch and bound on {len(master.free_integers)} binaries"
         start = None if state.incumbent is None else master.start(state.incumbent)
+        strictest = float(np.clip(0.0, run.bound, run.value))  # Of the values at which it may end.
+        gap = (1 - tuning.GAP_MARGIN) * run.gap_without(master.form.unit * master.form.constant, strictest)
+        settings = replace(state.settings, gap=gap)
         if (solver := solver_for(state.relaxation.compiled, state.settings)) == "SCIP":
             form = master.curved
-            answer, has_changed = scip.solve(form, replace(state.settings, gap=self._gaps(form)[0]), start), False
+            answer, has_changed = scip.solve(form, settings, start), False
         else:
             form = master.under_cutoff if state.relaxation.outer.width else master.form
-            answer, has_changed = self._on_highs(master, form, start)
+            highs = Highs.of(form, settings, start, **self._options())
+            highs.set(mip_abs_gap=GAP_SHARE * (1 - tuning.GAP_MARGIN) * run.slack_at(strictest) / form.unit)
+            answer, has_changed = self._on_highs(master, form, highs)
         has_changed |= answer.has_point and state.examine(master, answer.x)
         self._verify(form, answer, cutoff, label, solver)
         return has_changed or (run.value < before and not answer.hit_limit)
@@ -175,22 +176,9 @@ class Loop:
         bound = plain.form.value(answer.x) if answer.has_point else -math.inf
         return plain if run.bound - bound < tuning.WORTH_STEPS * (run.value - bound) else master
 
-    def _gaps(self, form: StandardForm) -> tuple[float, float]:
-        """Relative and absolute, for a solver, which leaves out the objective's constant.
-
-        They must suit whatever value it ends at, and the strictest is the one nearest to 0.
-        """
-        run = self._run
-        value = float(np.clip(0.0, run.bound, run.value))
-        slack = (1 - tuning.GAP_MARGIN) * run.slack_at(value)
-        return slack / max(abs(value - form.unit * form.constant), run.size_of(value)), slack / form.unit
-
-    def _on_highs(self, master: Master, form: StandardForm, start: Array | None) -> tuple[Answer, bool]:
+    def _on_highs(self, master: Master, form: StandardForm, highs: Highs) -> tuple[Answer, bool]:
         """Plugins go on beside it, and their points join its own. Also returns whether it stopped for a new master."""
         run, state, r = self._run, self._state, self._state.relaxation
-        highs = Highs.of(form, state.settings, start, **self._options())
-        relative, absolute = self._gaps(form)
-        highs.set(mip_rel_gap=GAP_SHARE * relative, mip_abs_gap=GAP_SHARE * absolute)
         total, first_bound, known, counted, is_stale = r.total_m(), run.bound, run.value, 0, False
 
         def examine(raw: Array) -> bool:

@@ -86,14 +86,15 @@ class Master:
             is_whole[event.binaries] |= base.is_mixed_integer or bool(event.circuit.gates)
         is_whole &= r.integer
         is_whole[list(r.conjunctions.values())] = True
-        rows, columns, data = map(np.concatenate, zip(_entries_of(r.ordinary), *self._entries, strict=True))
+        rows, columns, data = map(np.concatenate, zip(_entries_of(base.matrix), *self._entries, strict=True))
         lo, hi = map(np.concatenate, zip((base.lo, base.hi), *self._limits, strict=True))
         count = len(self.columns) + steps
         matrix = sp.csr_array((data, (rows, self.place[columns])), shape=(self._height, count))
         matrix.eliminate_zeros()
+        lb, ub = r.bounds_for_solver()
         self.curved = replace(
             base.widened(count), matrix=matrix, lo=lo, hi=hi, sizes=np.append(base.sizes, np.ones(count - base.n)),
-            lb=np.append(r.lb[is_used], np.zeros(steps)), ub=np.append(np.maximum(r.lb, r.ub)[is_used], np.ones(steps)),
+            lb=np.append(lb[is_used], np.zeros(steps)), ub=np.append(ub[is_used], np.ones(steps)),
             integer=np.append(is_whole[is_used], has_whole_steps),
         )  # fmt: skip
         self.form = r.outer.linearised(replace(self.curved, hessian=None, cones=None), error / base.unit)

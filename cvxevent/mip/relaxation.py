@@ -17,7 +17,6 @@ from cvxevent.backends.convex.outer import Outer
 from cvxevent.backends.working_set import ranks_in_groups
 from cvxevent.bounds.intervals import Box, interval, linear_range
 from cvxevent.events.requirement import Requirement
-from cvxevent.expressions.linear import entry_rows
 from cvxevent.expressions.trees import selection
 from cvxevent.mip.compiled import CompiledEvent, CompiledModel
 from cvxevent.mip.event import Event
@@ -92,15 +91,8 @@ def widened(values: Array) -> Array:
     return values + tuning.SAFETY * np.maximum(np.abs(np.nan_to_num(values, posinf=0.0, neginf=0.0)), 1.0)
 
 
-def _normalised(matrix: sp.csr_array) -> tuple[sp.csr_array, Array]:
-    """Each row over its first entry, and those entries."""
-    matrix = matrix.sorted_indices()
-    firsts = np.where(np.diff(matrix.indptr) > 0, np.append(matrix.data, 1.0)[matrix.indptr[:-1]], 1.0)
-    return sp.csr_array((matrix.data / firsts[entry_rows(matrix)], matrix.indices, matrix.indptr), matrix.shape), firsts
-
-
 class Relaxation:
-    """`base` is the model without its events, and `ordinary` has its rows as the master gets them.
+    """`base` is the model without its events.
 
     Epigraphs and running sums have columns without bounds, so their rows take an M from the `box` of the variables.
     """
@@ -116,7 +108,6 @@ class Relaxation:
             lb, ub = ({key: ends[i] for key, ends in box.items()} for i in (0, 1))
             self.narrow(np.arange(base.n), compiled.columns_at(lb, -np.inf), compiled.columns_at(ub, np.inf))
         self.events = [self._add_event(*pair, box) for pair in zip(requirements, compiled.events, strict=True)]
-        self.ordinary = self._on_terms(base.matrix)
 
     @property
     def width(self) -> int:
@@ -163,22 +154,14 @@ class Relaxation:
         matrix = padded(matrix, self.width)
         return sp.csr_array(matrix[:, : self.base.n] + matrix[:, self.terms] @ self.term_matrix)
 
-    def _on_terms(self, matrix: sp.csr_array) -> sp.csr_array:
-        """Rows on x, with a term in place of its sum wherever they repeat that, if this halves their entries.
-
-        A cost at each point often repeats an event's row. A solver's presolve then sees what the term's bounds settle.
-        """
-        if not self.terms.size:
-            return matrix
-        in_terms = sp.diags_array(np.minimum(np.bincount(self.term_matrix.indices, minlength=self.base.n), 1.0))
-        (parts, factors), (sums, units) = _normalised(matrix @ in_terms), _normalised(self.term_matrix)
-        mix = np.random.default_rng(0).uniform(1, 2, self.base.n)
-        order = np.argsort(sums @ mix)
-        term = order[np.searchsorted((sums @ mix)[order], parts @ mix).clip(max=len(order) - 1)]
-        is_sum = (np.diff(parts.indptr) > 1) & (np.diff((parts != sums[term]).indptr) == 0)
-        replaced = matrix - sp.diags_array(1.0 * is_sum) @ matrix @ in_terms
-        shorter = padded(replaced, self.width) + selection(self.terms[term], self.width, is_sum * factors / units[term])
-        return shorter if 2 * shorter.nnz < matrix.nnz else matrix
+    def bounds_for_solver(self) -> tuple[Array, Array]:
+        """A derived bound keeps presolve from removing a column, so only those that need one have it."""
+        base, lb, ub = self.base, self.lb.copy(), np.maximum(self.lb, self.ub)
+        is_needed = base.integer | base.curved_columns() | (lb == ub)[: base.n]
+        is_needed |= np.isin(np.arange(base.n), np.append(self.rows.matrix.indices, self.term_matrix.indices))
+        others = np.flatnonzero(~is_needed)
+        lb[others], ub[others] = base.lb[others], base.ub[others]
+        return lb, ub
 
     def _add_event(self, requirement: Requirement, compiled: CompiledEvent, box: Box | None) -> Event:
         circuit, size = requirement.circuit, requirement.domain.size

@@ -9,10 +9,13 @@ import pytest
 import cvxevent as ce
 from benchmarks import families
 from cvxevent import tuning
+from cvxevent.backends.base import Settings
 from cvxevent.backends.convex import scip
-from cvxevent.mip import loop, master
+from cvxevent.backends.convex.highs import Highs
+from cvxevent.mip import loop
 from cvxevent.mip.heuristics import neighbourhood
 from cvxevent.mip.neighbourhoods import Neighbourhoods
+from cvxevent.mip.relaxation import Relaxation
 from cvxevent.mip.scheduler import Scheduler
 
 
@@ -62,24 +65,26 @@ def test_only_a_heavy_master_starts_from_a_search(build, is_searched, monkeypatc
     assert (ce.solve(build()).status == "feasible") == is_searched
 
 
-@pytest.mark.parametrize("sign", [1, -1])
-def test_a_cost_at_each_point_shares_the_sums_of_the_event(sign, monkeypatch):
-    """The stock is a running sum, which the cost of holding it repeats at every point."""
-    rng, made = np.random.default_rng(0), cp.Variable(8, bounds=[0, 15])
-    sold = ce.Samples(np.cumsum(rng.uniform(2, 12, (20, 8)), axis=1))
+def test_derived_bounds_do_not_keep_presolve_from_the_costs_that_the_event_settles(monkeypatch):
+    """At most points the stock cannot run out, so the cost of holding it needs no row and no column."""
+    rng, made, is_open = np.random.default_rng(0), cp.Variable(14, nonneg=True), cp.Variable(14, boolean=True)
+    sold = ce.Samples(np.cumsum(rng.uniform(40, 160, (60, 14)), axis=1))
     stock = cp.cumsum(made)[None] - sold.expr
-    cost = rng.uniform(1, 2, 8) @ made + sold.expect(cp.sum(cp.pos(2 * sign * stock), axis=1))
-    problem = cp.Problem(cp.Minimize(cost), [ce.EventConstraint(stock >= 0, sold, 0.8)])
-    lengths, init = [], master.Master.__init__
+    cost = rng.uniform(400, 800, 14) @ is_open + sold.expect(cp.sum(cp.pos(stock), axis=1))
+    problem = cp.Problem(cp.Minimize(cost), [made <= 450 * is_open, ce.EventConstraint(stock >= 0, sold, 0.9)])
+    shares, on_highs = [], loop.Loop._on_highs
 
-    def measured(self, relaxation, *args):
-        init(self, relaxation, *args)
-        lengths.append(np.diff(self.form.matrix[: len(relaxation.base.hi)].indptr).max())
+    def measured(self, chosen, form, highs):
+        copy = Highs.of(form, Settings())._highs
+        copy.presolve()
+        shares.append(copy.getPresolvedLp().num_row_ / len(form.hi))
+        return on_highs(self, chosen, form, highs)
 
-    expected = ce.solve(problem, "big_m").value
-    monkeypatch.setattr(master.Master, "__init__", measured)
-    assert ce.solve(problem).value == pytest.approx(expected, rel=2e-4)
-    assert set(lengths) == {2}
+    monkeypatch.setattr(loop.Loop, "_on_highs", measured)
+    lean = ce.solve(problem)
+    monkeypatch.setattr(Relaxation, "bounds_for_solver", lambda r: (r.lb, r.ub))
+    assert ce.solve(problem).value == pytest.approx(lean.value, rel=2e-4)
+    assert lean.status == "optimal" and shares[0] < shares[-1] / 2
 
 
 def test_a_variable_level_gets_a_point_before_any_level_that_cannot_be_reached():

@@ -65,6 +65,9 @@ class LazyRows:
                 raise BadValue(f"The data of `{show(rows.expr)}` holds NaN or inf. Check its constants and Parameters.")
         return np.concatenate(tables)
 
+    def fixed_columns(self) -> Array:
+        return np.concatenate([rows.fixed_columns() for rows in self._rows])
+
     def expression(self, matrix: sp.csr_array) -> cp.Expression:
         """matrix @ x, for rows that came from here, in the task's variables."""
         return sum((matrix[:, self._source.spans[id(v)]] @ flat(v) for v in self._variables), cp.Constant(0.0))
