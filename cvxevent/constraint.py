@@ -82,7 +82,7 @@ class EventConstraint(Inequality):
         circuit = Circuit(graph, graph.roots, Tolerances(graph, margin, tol))
         self._title = None if name is None else str(name)
         name = "the event" if name is None else f'event "{name}"'
-        self._requirement = Requirement(graph, circuit, domain, alpha, name, ball=ball)
+        self._requirement = Requirement(graph, circuit, domain, alpha, name, ball=ball, has_domain=has_domain)
         if ball is not None:
             require_distances(circuit, domain, name)
             if self._requirement.has_variable_level:

@@ -75,7 +75,7 @@ NO_HEURISTICS: dict[str, Any] = {
     "mip_heuristic_run_root_reduced_cost": False,
     "mip_allow_restart": False,
 }
-# Its own cuts pay on logic and on the user's integers, and otherwise slow the nodes down.
+# On mixing sets and on dense rows, its own cuts only slow the nodes down.
 FEW_CUTS = {"mip_pool_soft_limit": 1, "mip_lp_age_limit": 2}
 BRANCHING = LEAN | {"mip_pscost_minreliable": 3, "mip_allow_restart": False}
 # A pattern's integer design need not be the best, since the master goes on to find that.
@@ -89,7 +89,8 @@ VIOLATED = 3e-7  # A little over a solver's own tolerance, and well inside the f
 WHOLE = 1e-6  # An integer this near to a whole number is whole.
 NOISE = 1e-11  # A sum that cancels to this share of its terms is 0.
 SAFETY = 1e-7  # A derived bound is widened by this share.
-LEAST_M, LARGEST_M = 1e-5, 1e5  # A larger M times a solver's tolerance on binaries is no longer negligible.
+LEAST_M, LARGE_M, LARGEST_M = 1e-5, 1e5, 1e8  # Past the second, an M must be within so many times its row's terms:
+M_PER_SIZE = 1e4
 WIDEST_BLOCK = 1e7  # The largest ratio of two coefficients in a subproblem.
 NO_BOUND = 1e30  # Stands for an infinite M in sums, which are then capped or far below any bound.
 FAR = 1e6  # A point this far out stands in for a ray.

@@ -22,6 +22,8 @@ from cvxevent.expressions.trees import as_comparison, as_rows, holds_complex, ta
 _TIDY = 0.1, 100.0
 # Data this far below the rest of its constraint is a rounded zero, as sin(π) is.
 _ROUNDED_ZERO = 1e-14
+# Under bounds that are not loose, a size is at least this share of their range.
+_OF_RANGE = 1e-3
 # A table with more rows and nonzeros than these is measured at so many of its points.
 _LARGE, _HUGE, _SAMPLED = 2000, 200_000, 31
 _DEGREE_ONE = NORMS | {"max", "min", "maximum", "minimum", "cumsum", "cummax", "sum_largest"}
@@ -106,6 +108,9 @@ class Sizes:
         typical = medians(groups, np.where(lo < hi, sizes, np.nan), layout.size)[groups]
         typical = np.where(np.isnan(typical), sizes, typical)
         sizes = np.where(pooled | np.isnan(positive(sizes)), typical, sizes)
+        # One entry may be compared with data that happens to be near 0. Bounds that suit the others suit it too.
+        least = _OF_RANGE * (hi - lo)
+        sizes = np.where(least <= typical, np.maximum(sizes, least), sizes)
         return [(term, *(a[layout.span(term)] for a in (sizes, lo, hi))) for term in layout.terms]
 
     def _lowered(self, expr: cp.Expression) -> Linear:

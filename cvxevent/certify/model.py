@@ -134,6 +134,12 @@ class Model:
         """With each root a requirement of its own."""
         return replace(self, requirements=[column for r in self.requirements for column in r.columns()])
 
+    @cached_property
+    def consolidated(self) -> "Model":
+        """With its plain rules as one event, so that a loop over `EventConstraint` costs an algorithm little."""
+        rules, others = ([r for r in self.requirements if r.is_plain_rule == kind] for kind in (True, False))
+        return replace(self, requirements=[*others, rules[0].beside(rules[1:])]) if len(rules) > 1 else self
+
     @property
     def has_negations(self) -> bool:
         return any(requirement.circuit.has_negations for requirement in self.requirements)

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from cvxevent.arrays import Array
 from cvxevent.events.atoms import Atom
-from cvxevent.events.gates import Gates, Threshold
+from cvxevent.events.gates import Gates, Threshold, batched
 from cvxevent.events.normal_form import FALSE, Graph, Piece
 from cvxevent.events.outliers import tamed
 from cvxevent.events.tolerances import Tolerances
@@ -102,6 +102,7 @@ class Circuit:
         self.n_rows, self.n_roots, self.n_clauses = 0, len(roots), len(roots)
         # The clause and the row of each vertex of the graph, or -1.
         self.clause_of, is_head = self._assign_clauses(graph, roots)
+        self.gates = batched(self.gates, self.n_clauses)
         self.row_of, owners = np.full(graph.n_vertices, -1), []
         for batch in graph.batches:
             clauses = self.clause_of[batch.start : batch.start + batch.count]

@@ -95,3 +95,16 @@ class Gates:
         rows = np.repeat(np.arange(len(self)), self.children.shape[1])
         data = np.tile(self.threshold.weights, len(self))
         return sp.csr_array((data, (rows, self.children.ravel())), shape=(len(self), n_clauses))
+
+
+def batched(gates: list[Gates], n_clauses: int) -> list[Gates]:
+    """Those of one depth and one threshold together, however they were spelled. Parents come first in both lists."""
+    depths, alike = np.zeros(n_clauses, dtype=int), dict[tuple[int, float, float, bytes], list[Gates]]()
+    for some in gates:
+        depth, rule = int(depths[some.owners].max()), some.threshold
+        depths[some.children] = np.maximum(depths[some.children], depth + 1)
+        alike.setdefault((depth, rule.k, rule.step, rule.weights.tobytes()), []).append(some)
+    return [
+        Gates(np.concatenate([g.owners for g in same]), np.vstack([g.children for g in same]), same[0].threshold)
+        for _, same in sorted(alike.items(), key=lambda item: item[0][0])
+    ]

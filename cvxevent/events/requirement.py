@@ -1,6 +1,6 @@
 """An event, a domain and a level: what an EventConstraint asks for, apart from any method."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -15,7 +15,7 @@ from cvxevent.domains.base import axis_of_domain
 from cvxevent.domains.weights import SLACK, STRETCH, lattice
 from cvxevent.events.ball import Ball, Distances, least_probability
 from cvxevent.events.circuit import Circuit
-from cvxevent.events.logic import whole
+from cvxevent.events.logic import all_of, whole
 from cvxevent.events.normal_form import Graph
 from cvxevent.events.outliers import has_huge_data
 from cvxevent.events.tolerances import Tolerances
@@ -51,6 +51,7 @@ class Requirement:
     column_index: int | None = None
     own_weights: Array | None = None  # In place of the domain's.
     ball: Ball | None = None  # The level must be reached under every law in it.
+    has_domain: bool = True  # If not, `domain` is one point that nothing refers to.
 
     @property
     def _given_weights(self) -> Array:
@@ -293,6 +294,17 @@ class Requirement:
         """With the AND of its columns as its one root. It needs a new level."""
         is_one = self.circuit.n_roots == 1
         return self if is_one else self._on(Graph(whole(self.graph.event), self.domain, is_first=False))
+
+    @property
+    def is_plain_rule(self) -> bool:
+        """Whether it only asks that its whole event hold, with no domain and to the default tolerances."""
+        is_whole = self.part_index is None and self.column_index is None and self.circuit.n_roots == 1
+        return is_whole and not self.has_domain and self.is_always_hard and self.circuit.tolerances.are_default
+
+    def beside(self, others: Sequence["Requirement"]) -> "Requirement":
+        """The AND of plain rules."""
+        event = all_of(*(r.graph.event for r in (self, *others)), each=False)
+        return self._on(Graph(event, self.domain, is_first=False))
 
     def at_one_of(self, points: Array) -> "Requirement":
         """That the event holds at one of these points."""

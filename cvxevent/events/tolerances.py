@@ -82,6 +82,10 @@ class Tolerances:
         return {} if self._sizes is None else self._sizes.implied_box
 
     @property
+    def are_default(self) -> bool:
+        return self._margin is None and self.tol is None and not self.tames
+
+    @property
     def are_for_bounds(self) -> bool:
         return self._box is not None
 

@@ -29,7 +29,7 @@ from cvxevent.mip.subproblems import NumericalTrouble
 def compiled_of(run: Run, model: Model) -> CompiledModel:
     """Another alpha can use it again, the pools of cuts included."""
     if __name__ not in run.memory:
-        model = model.for_bounds(run.reading)
+        model = model.consolidated.for_bounds(run.reading)
         run.memory[__name__] = CompiledModel(model.task(switched=model.rows), model.requirements)
     return run.memory[__name__]
 
@@ -46,18 +46,18 @@ def solver_for(compiled: CompiledModel, settings: Settings) -> str:
 
 def describe(compiled: CompiledModel, model: Model) -> tuple[str, str]:
     """The name of the method, and what it does with the model."""
-    pairs = zip(model.requirements, compiled.events, strict=True)
+    pairs = zip(model.consolidated.requirements, compiled.events, strict=True)
     reasons = [f"{r.name} has big-M rows, since {event.obstacle}" for r, event in pairs if event.obstacle]
     if not compiled.form.is_linear:
         reasons.append("the model is not linear, so its curvature is cut as well")
     is_projected = any(event.is_projected for event in compiled.events)
     text = "Branch and cut, with the per-point variables projected out" if is_projected else "Branch and cut"
-    return "big_m" if reasons else "decompose", "; ".join([text, *reasons[:3]]) + "."
+    return "big_m" if reasons else "decompose", "; ".join([text, *list(dict.fromkeys(reasons))[:3]]) + "."
 
 
 def solve(run: Run, model: Model, settings: Settings) -> str | None:
     """Solve, or with `settings.limited` only branch a little. Returns why it had to give up, if it did."""
-    compiled, model = compiled_of(run, model), model.for_bounds(run.reading)
+    compiled, model = compiled_of(run, model), model.consolidated.for_bounds(run.reading)
     if compiled.is_doubtful:
         return "its coefficients are too far apart for cuts to be accurate"
     under = [] if run.best is None else [model.objective <= run.value + run.leeway]
@@ -195,7 +195,7 @@ class Loop:
             self.scheduler.count_branching(iterations * weight_of(form.matrix), left)
             counted = count
             is_strong = left < tuning.STRONG_ROOT or gap < tuning.TIGHT_ROOT * run.size_of(run.value)
-            is_left_alone = left <= tuning.NEARLY_DONE or (is_strong and count == 0 and r.suits_own_heuristics)
+            is_left_alone = left <= tuning.NEARLY_DONE or (is_strong and count == 0 and r.suits_the_solver)
             if not is_left_alone and self.scheduler.improve(self._cut):
                 is_stale |= r.total_m() < tuning.RESTART * total
             return is_stale or run.is_over or 0 <= gap < GAP_SHARE * run.slack
@@ -214,6 +214,6 @@ class Loop:
     def _options(self) -> dict[str, Any]:
         r, has_point = self._state.relaxation, self._run.best is not None
         options = tuning.BRANCHING | {"mip_heuristic_run_feasibility_jump": not has_point}
-        if not r.suits_own_heuristics:
+        if not r.suits_the_solver:
             return options | tuning.FEW_CUTS | (tuning.NO_HEURISTICS if has_point else {})
         return options | {"mip_detect_symmetry": r.base.is_mixed_integer}

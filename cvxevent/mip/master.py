@@ -16,7 +16,7 @@ from cvxevent.backends.convex.form import StandardForm
 from cvxevent.expressions.linear import entry_rows
 from cvxevent.mip.event import Event
 from cvxevent.mip.relaxation import Mixing, Relaxation
-from cvxevent.tuning import LARGEST_M, LEAST_M, VIOLATED
+from cvxevent.tuning import LEAST_M, VIOLATED
 
 # Rows, columns and values.
 Entries = tuple[Array, Array, Array]
@@ -159,7 +159,8 @@ class Master:
     def _add_big_m_rows(self) -> None:
         r, rows = self.relaxation, self.relaxation.rows
         wanted, is_firm = rows.active & (r.lb[rows.binary] == 0), (r.ub[rows.binary] == 0) | (rows.m <= 0)
-        index = np.flatnonzero(wanted & (is_firm | (rows.m < LARGEST_M)))
+        index = np.flatnonzero(wanted)
+        index = index[is_firm[index] | (rows.m[index] < r.largest_m(abs(rows.matrix[index]) @ r.sizes))]
         self.lacks_m = len(index) < wanted.sum()
         released = np.flatnonzero(~is_firm[index])
         releases = released, rows.release[index[released]], -np.maximum(rows.m[index[released]], LEAST_M)
@@ -178,7 +179,7 @@ class Master:
     def _add_mixing(self, mixing: Mixing, is_plain: bool) -> Chain | None:
         r = self.relaxation
         points, cap = r.open_points(mixing), r.ub[mixing.term]
-        if points.size and not mixing.levels[points[0]] + cap < LARGEST_M:
+        if points.size and not mixing.levels[points[0]] + cap < r.largest_m(r.sizes[mixing.term]):
             self.lacks_m = True
         elif mixing.release is None:
             return self._add_chain(mixing, points[: mixing.length], 0)

@@ -100,6 +100,7 @@ class Relaxation:
     def __init__(self, compiled: CompiledModel, requirements: Sequence[Requirement], box: Box | None) -> None:
         self.compiled, self.base, self.outer = compiled, (base := compiled.form), Outer(compiled.form)
         self.lb, self.ub, self.integer = base.lb.copy(), base.ub.copy(), base.integer.copy()
+        self.sizes = base.sizes.copy()
         self.rows, self.groups, self.mixings = BigMRows(base.matrix[:0]), list[Group](), list[Mixing]()
         self.cuts: dict[Hashable, tuple[sp.csr_array, Array, Array]] = {}
         self.conjunctions: dict[tuple[int, ...], int] = {}
@@ -116,6 +117,7 @@ class Relaxation:
     def add_columns(self, lb: Array, ub: Array, integer: bool = False) -> Array:
         self.lb, self.ub = np.append(self.lb, lb), np.append(self.ub, ub)
         self.integer = np.append(self.integer, np.full(len(lb), integer))
+        self.sizes = np.append(self.sizes, np.ones(len(lb)))
         self.rows.matrix = padded(self.rows.matrix, self.width)
         return np.arange(self.width - len(lb), self.width)
 
@@ -129,6 +131,7 @@ class Relaxation:
         if (key := row.indices.astype(int).tobytes() + row.data.tobytes()) not in self._known_terms:
             row, n = padded(row, self.base.n), self.base.n
             self._known_terms[key] = column = int(self.add_columns(*linear_range(row, self.lb[:n], self.ub[:n]))[0])
+            self.sizes[column] = (abs(row) @ self.base.sizes).item()
             self.terms, self.term_matrix = np.append(self.terms, column), sp.vstack([self.term_matrix, row], "csr")
         return self._known_terms[key]
 
@@ -153,6 +156,10 @@ class Relaxation:
         """Rows on x and terms, as rows on x alone."""
         matrix = padded(matrix, self.width)
         return sp.csr_array(matrix[:, : self.base.n] + matrix[:, self.terms] @ self.term_matrix)
+
+    def largest_m(self, sizes: Array) -> Array:
+        """For rows of these sizes. Any larger M, times a solver's tolerance on binaries, is no longer negligible."""
+        return np.clip(tuning.M_PER_SIZE * sizes, tuning.LARGE_M, tuning.LARGEST_M)
 
     def bounds_for_solver(self) -> tuple[Array, Array]:
         """A derived bound keeps presolve from removing a column, so only those that need one have it."""
@@ -238,9 +245,11 @@ class Relaxation:
         return np.array([*map(is_marked, self.groups), False])[self.rows.group]
 
     @property
-    def suits_own_heuristics(self) -> bool:
-        """Whether a solver's heuristics find good points: on logic and on the user's integers, if no cut is to come."""
-        return self.compiled.has_choices and not self.projected
+    def suits_the_solver(self) -> bool:
+        """Whether a solver's cuts and heuristics pay: on logic, on the user's integers, and on rows that each have
+        their own columns, as states over time do. They do not while Benders' cuts are still to come."""
+        is_sparse = any(not group.columns.size for group in self.groups)
+        return (self.compiled.has_choices or is_sparse) and not self.projected
 
     @property
     def projected(self) -> list[Event]:
@@ -309,7 +318,7 @@ class Relaxation:
 
     def total_m(self) -> float:
         """The sum of all M, by which tightening is measured."""
-        total = np.minimum(self.rows.m[self.needs_m & self.rows.active], tuning.LARGEST_M).sum()
+        total = np.minimum(self.rows.m[self.needs_m & self.rows.active], tuning.LARGE_M).sum()
         for mixing in self.mixings:
-            total += np.minimum(mixing.levels[self.open_points(mixing)] + self.ub[mixing.term], tuning.LARGEST_M).sum()
+            total += np.minimum(mixing.levels[self.open_points(mixing)] + self.ub[mixing.term], tuning.LARGE_M).sum()
         return float(total)

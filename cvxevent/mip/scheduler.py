@@ -65,7 +65,7 @@ class Scheduler:
         self._expected = self._granted = self._done = 0.0  # Branching's work: as expected, as shared out, and so far.
         self._overhead = float(tuning.LEAST_BUDGET)
         self._start, r = state.settings.meter.work, state.relaxation
-        self._rounds_to_wait = tuning.FIRST_ROUNDS if r.suits_own_heuristics and r.base.is_linear else 0
+        self._rounds_to_wait = tuning.FIRST_ROUNDS if r.suits_the_solver and r.base.is_linear else 0
         state.enforce = self._enforce
 
     def expect(self, master: Master, lp_work: float) -> None:

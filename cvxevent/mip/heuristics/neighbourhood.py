@@ -114,7 +114,7 @@ class _Search:
             stalls = 0 if gain else stalls + (is_largest or not are_finished)
             # Once steps are dear, propagators gain more from the lower cutoff, unless logic keeps the bound weak.
             is_slow = not are_finished and gain <= tuning.GOOD_GAIN * (self.value - run.bound)
-            if is_slow and not self._relaxation.suits_own_heuristics:
+            if is_slow and not self._relaxation.suits_the_solver:
                 return
 
     def _draw(self, arms: list[_Arm]) -> list[_Arm]:

@@ -7,7 +7,6 @@ which is 0 unless that side is on, and needs no M. Elsewhere the copies cost mor
 import numpy as np
 import scipy.sparse as sp
 
-from cvxevent import tuning
 from cvxevent.arrays import Array
 from cvxevent.expressions.linear import entry_rows
 from cvxevent.expressions.trees import selection
@@ -39,7 +38,7 @@ def separate(state: State, solution: Solution) -> bool:
 
     fewest = np.full(count, np.inf)
     np.minimum.at(fewest, disjunction[sides], np.bincount(r.rows.binary[rows], minlength=r.width)[sides])
-    is_boxed = holds @ (np.maximum(-r.lb, r.ub) > tuning.LARGEST_M) == 0
+    is_boxed = holds @ (np.maximum(-r.lb, r.ub) > r.largest_m(r.sizes)) == 0
     is_chosen = (fewest >= np.diff(holds.indptr)) & (fewest > 0) & is_boxed
     sides, rows = sides[is_chosen[disjunction[sides]]], rows[is_chosen[disjunction[r.rows.binary[rows]]]]
     r.add_cuts(*_disaggregated(r, rows, sides, disjunction[sides], holds), key=__name__)
