@@ -42,11 +42,12 @@ class Neighbourhoods:
         return self.all_but_nearest(values, count, self._ranked(furthest, lengths))
 
     def by_row(self, values: Array, count: int) -> Array:
-        """The user's own integers in a few random rows. All the events' binaries stay free."""
+        """The user's own integers in a few random rows, and as many of the clauses that are nearest to changing."""
         rows, own = self._rows, np.setdiff1d(self._master.free_integers, self._master.free_binaries)
         first = np.full(rows.shape[1], np.inf)
         np.minimum.at(first, rows.indices, self._random.permutation(rows.shape[0])[entry_rows(rows)])
-        return own[np.lexsort((self._random.random(len(own)), first[own]))][min(count, len(own) // 2) :]
+        fixed = own[np.lexsort((self._random.random(len(own)), first[own]))][min(count, len(own) // 2) :]
+        return np.append(fixed, self.all_but_nearest(values, count, self._blurred(values)))
 
     def all_but_nearest(self, values: Array, count: int, away: Array) -> Array:
         """The binaries but for `count` that are least far `away`, half of them off."""
