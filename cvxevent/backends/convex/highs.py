@@ -33,7 +33,7 @@ _LOPSIDED = 5e14
 # Past the first, rounding errors alone exceed the feasibility tolerance. Branching can crash on either.
 HUGE_ENTRY, _FAR_INTEGER = 1e9, 1e9
 # What a linear and a mixed-integer solve count as beside their iterations.
-_OVERHEAD = 30, 1500
+_OVERHEAD = 30, 500
 # The simplex strategy that suits a change of costs.
 PRIMAL_SIMPLEX = 4
 _Ends = tuple[Any, Any]
@@ -229,9 +229,7 @@ class Highs:
             highs.cbSimplexInterrupt.unsubscribe(self._stop_in_time)
         reported, info = highs.getModelStatus(), highs.getInfo()
         steps = _OVERHEAD[is_mip] + max(info.simplex_iteration_count, 0) * (1 + 4 * is_mip)
-        # Presolve leaves little of a neighbourhood, in which most integers are fixed.
-        free = (self._lb < self._ub)[self._integer].mean() if is_mip else 1.0
-        self.work += (work := int(steps * (1 + free * (weight_of_size(height + width, entries) - 1))))
+        self.work += (work := int(steps * weight_of_size(height + width, entries)))
         self._settings.meter.add(work)
         feasible = info.primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible
         status = _STATUSES.get(reported, "stopped" if feasible else "failed")
