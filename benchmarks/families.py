@@ -316,3 +316,26 @@ def plants(seed=0, units=25, hours=36):
     load = most.sum(axis=0) * (0.55 + 0.25 * np.sin(np.arange(hours) / 3.8))
     rules = [cp.sum(power, axis=0) == load, cp.sum(cp.multiply(most, is_on), axis=0) >= 1.1 * load]
     return least(cost, *rules, ce.EventConstraint(ce.any_of(running, idle, each=True)))
+
+
+def thermostat(seed=0, hours=192):
+    """Heat a room at the least cost, so that it is comfortable for most of the time."""
+    rng, time = np.random.default_rng(seed), ce.Interval(0, hours - 1, hours)
+    outside = 8 + 6 * np.sin(time.points / 3.82) + rng.normal(size=hours)
+    price = 2 + np.sin(time.points / 3.82 + 1) + 0.3 * rng.random(hours)
+    inside, heat = time.variable(bounds=[5, 35]), time.variable(bounds=[0, 3])
+    follows = inside[1:] == (inside + 0.1 * (outside - inside) + 0.7 * heat)[:-1]
+    return least(price @ heat, inside[0] == 20, follows, ce.EventConstraint([inside >= 19, inside <= 23], time, 0.9))
+
+
+def switched(seed=0, steps=30):
+    """Track a path with a system whose law depends on its state. Each step is an event of its own, made in a loop."""
+    rng, state = np.random.default_rng(seed), cp.Variable((steps + 1, 2), bounds=[-10, 10])
+    push, path = cp.Variable(steps, bounds=[-1, 1]), rng.normal(size=state.shape)
+    turns = [0.9 * np.array([[np.cos(a), -np.sin(a)], [np.sin(a), np.cos(a)]]) for a in (1.0, -0.7)]
+    rules = [state[0] == rng.uniform(-5, 5, 2)]
+    for t in range(steps):
+        right, left = (state[t + 1] == turn @ state[t] + np.array([0, 1]) * push[t] for turn in turns)
+        law = ce.any_of(ce.all_of(state[t, 0] >= 0, right), ce.all_of(state[t, 0] <= 0, left))
+        rules.append(ce.EventConstraint(law))
+    return least(cp.sum(cp.abs(state - path)) + 0.1 * cp.norm1(push), *rules)

@@ -20,10 +20,12 @@ KINDS = {
         "knapsacks()", "trimmed_fit()", "balancing()", "reservoirs()",
     ],
     "Recourse": ["dispatch()", "yields()", "clinics()", "grid(10_000, 0.95)", "grid(1000, 0.95, (5, 19))"],
-    "Coupled in time or space": ["battery()", "battery(8760)", "chiller()", "dose()"],
+    "Coupled in time or space": ["battery()", "battery(8760)", "chiller()", "dose()", "thermostat()"],
     "An integer design": ["depots()", "hubs()", "roster()", "projects()", "agents()", "theatres()", "stocks()"],
     "Logic at each point": ["drone()", "backup()", "centres()", "appointments()"],
-    "Fixed charges and pieces": ["setups(1, 20, 20)", "plants()", "tariffs()", "pipes()", "holdings()", "zones()"],
+    "Fixed charges and pieces": [
+        "setups(1, 20, 20)", "plants()", "tariffs()", "pipes()", "holdings()", "zones()", "switched()",
+    ],
     "Sequencing and layout": ["runway()", "tardiness()", "workshop()", "floor_plan()", "berths()"],
 }  # fmt: skip
 CALLS = [call for calls in KINDS.values() for call in calls]

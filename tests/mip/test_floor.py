@@ -137,6 +137,21 @@ def test_a_random_neighbourhood_leaves_the_plateau_on_which_the_nearest_clauses_
     assert before_branching(getattr(Neighbourhoods, kind)) < before_branching(exactly_nearest)
 
 
+def test_a_neighbourhood_of_the_users_integers_leaves_few_of_many_clauses_free(monkeypatch):
+    counts, program = [], neighbourhood._Search._program
+
+    def measured(self, fixed, *args):
+        counts.append((len(self.master.free_integers) - len(fixed), len(self.master.free_integers)))
+        self._state.run.clock.interrupt()
+        return program(self, fixed, *args)
+
+    monkeypatch.setattr(neighbourhood._Search, "rins", lambda _: None)
+    monkeypatch.setattr(neighbourhood._Search, "new_arms", lambda _: [neighbourhood._Arm(Neighbourhoods.by_row, 40)])
+    monkeypatch.setattr(neighbourhood._Search, "_program", measured)
+    ce.solve(families.agents(n=30))
+    assert counts[0][0] <= 2 * 40 < counts[0][1] / 4
+
+
 def test_a_faint_entry_in_the_root_of_a_quadratic_costs_no_proof():
     content, x = ce.Samples(np.random.default_rng(0).uniform(0.2, 1, (12, 3))), cp.Variable(3, bounds=[0, 500])
     cost = cp.Minimize(cp.quad_form(x, np.array([[1, 0.5, 1e-7], [0.5, 1, 0], [1e-7, 0, 1]])))
