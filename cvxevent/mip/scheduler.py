@@ -8,7 +8,7 @@ heuristic a larger one while branching is far from done. If it closes a share of
 all M, it is taken to have spared branching that share. A call that gains nothing uses up the credit; the next one waits
 for twice as much, and is dearer.
 
-Under logic or integers a solver's own cuts may close most of the gap, so heuristics are rewarded only after its first.
+Where they suit the model, a solver's own cuts may close most of the gap, so rewards wait for the first.
 """
 
 import importlib
