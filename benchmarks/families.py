@@ -339,3 +339,29 @@ def switched(seed=0, steps=30):
         law = ce.any_of(ce.all_of(state[t, 0] >= 0, right), ce.all_of(state[t, 0] <= 0, left))
         rules.append(ce.EventConstraint(law))
     return least(cp.sum(cp.abs(state - path)) + 0.1 * cp.norm1(push), *rules)
+
+
+def clusters(seed=0, n=30, count=3):
+    """k-means: centres with the least sum of squared distances from each point to its nearest."""
+    rng, centres, distance = np.random.default_rng(seed), cp.Variable((count, 2), bounds=[-4, 7]), cp.Variable(n)
+    points = rng.normal(size=(n, 2)) + 3 * rng.integers(0, 2, (n, 2))
+    near = [cp.sum(cp.square(points - centres[[k]]), axis=1) <= distance for k in range(count)]
+    rules = [distance >= 0, cp.diff(centres[:, 0]) >= 0, ce.EventConstraint(ce.any_of(*near, each=True))]
+    return least(cp.sum(distance), *rules)
+
+
+def tracker(seed=0, days=100, assets=60, held=8):
+    """Follow an index with a few of its assets."""
+    rng, w = np.random.default_rng(seed), cp.Variable(assets, bounds=[0, 1])
+    returns = rng.normal(size=(days, assets)) + rng.normal(size=(days, 1)) * rng.uniform(0.5, 1.5, assets)
+    few = ce.EventConstraint(ce.at_least(assets - held, w <= 0))
+    return least(cp.sum_squares(returns @ w - returns.mean(axis=1)), cp.sum(w) == 1, few)
+
+
+def alarms(seed=0, n=1000, zones=200, sites=1000):
+    """Probabilistic set covering: crews near enough to every zone that raises an alarm, on most days."""
+    rng, chosen = np.random.default_rng(seed), cp.Variable(sites, boolean=True)
+    reaches = 1.0 * ((rng.random((zones, sites)) < 0.04) | (np.arange(zones)[:, None] == np.arange(sites)))
+    raised = ce.Samples(1.0 * (rng.random((n, zones)) < rng.uniform(0, 0.08, zones)))
+    covered = ce.EventConstraint(raised.expr <= (reaches @ chosen)[None], raised, 0.9)
+    return least(rng.integers(1, 100, sites) @ chosen, covered)

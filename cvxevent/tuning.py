@@ -102,7 +102,8 @@ FEW_BINARIES, AS_IF_BINARIES = 30, 120  # Nothing up to the first count, and the
 WORK_PER_LP = 25  # At least so many solves of the linear relaxation.
 MOST_EXPECTED, MOST_GRANTED = 5e6, 1e6  # At most, for rewards and for the common share.
 NODE_ITERATIONS = 40  # What a node counts as, since HiGHS tells no iterations while it runs.
-LEAST_NODES = 40  # What lies between two of its pauses counts as at least so many, as a round of cuts at the root does.
+LEAST_ITERATIONS = 1600  # What lies between two pauses counts as at least so many, as a round of cuts at the root does.
+PAUSE_NODES, PAUSE_SHARE = 40, 0.1  # SCIP pauses after so many nodes and this share of those so far; at first, sooner.
 
 # The scheduler: a plugin's credit
 SHARE = 0.03  # Each gets this share of branching's work, expected or done, whatever it gains.

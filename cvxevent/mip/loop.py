@@ -10,8 +10,8 @@ from cvxevent import tuning
 from cvxevent.arrays import Array
 from cvxevent.backends.base import GAP_SHARE, Settings, weight_of
 from cvxevent.backends.convex import scip
-from cvxevent.backends.convex.attempts import Attempt
-from cvxevent.backends.convex.form import Answer, StandardForm
+from cvxevent.backends.convex.attempts import Attempt, default_solver, run_solver
+from cvxevent.backends.convex.form import Answer, StandardForm, Watch
 from cvxevent.backends.convex.highs import Highs
 from cvxevent.backends.convex.scaling import Scaled
 from cvxevent.bounds.propagation import implied_box
@@ -77,6 +77,7 @@ class Loop:
     def __init__(self, state: State) -> None:
         self._state, self._run, self.scheduler = state, state.run, Scheduler(state)
         self._first_bounds, self._claimed = list(state.run.bounds), -math.inf
+        self._is_stale = False  # Whether the master that is being branched on should give way to a new one.
 
     def solve(self) -> None:
         run, state = self._run, self._state
@@ -155,16 +156,16 @@ class Loop:
         gap = (1 - tuning.GAP_MARGIN) * run.gap_without(master.form.unit * master.form.constant, strictest)
         settings = replace(state.settings, gap=gap)
         if (solver := solver_for(state.relaxation.compiled, state.settings)) == "SCIP":
-            form = master.curved
-            answer, has_changed = scip.solve(form, settings, start), False
+            answer = scip.solve(form := master.curved, settings, start, watch=self._watch(master, form))
         else:
             form = master.under_cutoff if state.relaxation.outer.width else master.form
             highs = Highs.of(form, settings, start, **self._options())
             highs.set(mip_abs_gap=GAP_SHARE * (1 - tuning.GAP_MARGIN) * run.slack_at(strictest) / form.unit)
-            answer, has_changed = self._on_highs(master, form, highs)
-        has_changed |= answer.has_point and state.examine(master, answer.x)
+            highs.watch(self._watch(master, form))
+            answer = highs.solve(confirm=run.best is None)
+        self._is_stale |= answer.has_point and state.examine(master, answer.x)
         self._verify(form, answer, cutoff, label, solver)
-        return has_changed or (run.value < before and not answer.hit_limit)
+        return self._is_stale or (run.value < before and not answer.hit_limit)
 
     def _master_to_branch_on(self) -> Master:
         """Steps under logic make each node several times slower, so they stay only if they raise the bound."""
@@ -176,40 +177,40 @@ class Loop:
         bound = plain.form.value(answer.x) if answer.has_point else -math.inf
         return plain if run.bound - bound < tuning.WORTH_STEPS * (run.value - bound) else master
 
-    def _on_highs(self, master: Master, form: StandardForm, highs: Highs) -> tuple[Answer, bool]:
-        """Plugins go on beside it, and their points join its own. Also returns whether it stopped for a new master."""
+    def _watch(self, master: Master, form: StandardForm) -> Watch:
+        """Plugins go on beside the solver, and their points join its own."""
         run, state, r = self._run, self._state, self._state.relaxation
-        total, first_bound, known, counted, is_stale = r.total_m(), run.bound, run.value, 0, False
+        total, first_bound, known, counted, self._is_stale = r.total_m(), run.bound, run.value, 0, False
 
         def examine(raw: Array) -> bool:
-            nonlocal is_stale, known
-            is_stale |= state.examine(master, raw)
+            nonlocal known
+            self._is_stale |= state.examine(master, raw)
             known = min(known, form.value(raw))
-            return is_stale or run.is_over
+            return self._is_stale or run.is_over
 
-        def follow(count: int, bound: float) -> bool:
-            nonlocal is_stale, counted
+        def follow(iterations: int, bound: float) -> bool:
+            nonlocal counted
             gap = run.value - max(form.unit * (bound + form.constant), first_bound)
             left = share_of(gap, run.value - first_bound) if math.isfinite(run.value - first_bound) else 1.0
-            iterations = max(count - counted, tuning.LEAST_NODES) * tuning.NODE_ITERATIONS
-            self.scheduler.count_branching(iterations * weight_of(form.matrix), left)
-            counted = count
+            work = max(iterations - counted, tuning.LEAST_ITERATIONS) * weight_of(form.matrix)
+            self.scheduler.count_branching(work, left)
+            counted = iterations
             is_strong = left < tuning.STRONG_ROOT or gap < tuning.TIGHT_ROOT * run.size_of(run.value)
-            is_left_alone = left <= tuning.NEARLY_DONE or (is_strong and count == 0 and r.suits_the_solver)
+            is_left_alone = left <= tuning.NEARLY_DONE or (is_strong and iterations == 0 and r.suits_the_solver)
             if not is_left_alone and self.scheduler.improve(self._cut):
-                is_stale |= r.total_m() < tuning.RESTART * total
-            return is_stale or run.is_over or 0 <= gap < GAP_SHARE * run.slack
+                self._is_stale |= r.total_m() < tuning.RESTART * total
+            return self._is_stale or run.is_over or 0 <= gap < GAP_SHARE * run.slack
 
         def news() -> Array | None:
             nonlocal known
             if state.incumbent is None or run.value >= known - run.slack:
                 return None
-            known, start = run.value, master.start(state.incumbent)
+            known, start = run.value, master.start(state.incumbent)[: form.n]
             fixed = form.relaxed(np.fmax(form.lb, start), np.fmin(form.ub, start))
-            return found.x if (found := Highs.of(fixed, state.settings.for_helper()).solve()).has_point else None
+            found = run_solver(fixed, default_solver(fixed), state.settings.for_helper())
+            return found.x if found.has_point else None
 
-        highs.watch(examine, follow, news)
-        return highs.solve(confirm=run.best is None), is_stale
+        return Watch(examine, follow, news)
 
     def _options(self) -> dict[str, Any]:
         r, has_point = self._state.relaxation, self._run.best is not None

@@ -1,9 +1,10 @@
 """Where preparation does not pay, the solver gets a plain model early, and once; and no point is lost."""
 
-from itertools import combinations
+from itertools import combinations, count
 
 import cvxpy as cp
 import numpy as np
+import pyscipopt
 import pytest
 
 import cvxevent as ce
@@ -11,6 +12,7 @@ from benchmarks import families
 from cvxevent import tuning
 from cvxevent.backends.base import Settings
 from cvxevent.backends.convex import scip
+from cvxevent.backends.convex.form import Watch
 from cvxevent.backends.convex.highs import Highs
 from cvxevent.mip import loop
 from cvxevent.mip.heuristics import neighbourhood
@@ -28,8 +30,8 @@ def labels(result):
     [(lambda: families.centres(n=12, count=2), False), (lambda: families.agents(n=6, hours=12), True)],
 )
 def test_steps_under_logic_stay_only_where_they_raise_the_bound(build, has_steps, monkeypatch):
-    masters, on_highs = [], loop.Loop._on_highs
-    monkeypatch.setattr(loop.Loop, "_on_highs", lambda self, *args: masters.append(args[0]) or on_highs(self, *args))
+    masters, watch = [], loop.Loop._watch
+    monkeypatch.setattr(loop.Loop, "_watch", lambda self, *args: masters.append(args[0]) or watch(self, *args))
     result = ce.solve(build(), time_limit=60)
     assert any(chain.mixing.release is not None for chain in masters[0].chains) == has_steps
     assert (result.status, result.value) == ("optimal", pytest.approx(ce.solve(build(), "big_m").value, rel=2e-4))
@@ -48,8 +50,8 @@ def test_a_poor_first_point_costs_no_second_tree():
 def test_scip_takes_squares_under_logic_and_its_point_at_the_limit_is_kept(monkeypatch):
     expected, solve = ce.solve(families.holdings(assets=25), "big_m").value, scip.solve
 
-    def late(form, settings, start):
-        answer = solve(form, settings, start)
+    def late(form, settings, *args, **options):
+        answer = solve(form, settings, *args, **options)
         settings.clock.limit = settings.clock.elapsed - 1e-3
         return answer
 
@@ -57,6 +59,34 @@ def test_scip_takes_squares_under_logic_and_its_point_at_the_limit_is_kept(monke
     result = ce.solve(families.holdings(assets=25), time_limit=1000)
     assert result.value == pytest.approx(expected, rel=2e-4)
     assert ce.explain(families.holdings(assets=25))["auto"].solver == "SCIP"
+
+
+def test_scip_takes_a_point_that_was_found_beside_it(monkeypatch):
+    """It has no heuristics here, and stops after seven nodes."""
+    forms, solve, set_options = [], scip.solve, scip._set_options
+    monkeypatch.setattr(scip, "solve", lambda form, *args, **options: forms.append(form) or solve(form, *args, **options))
+    ce.solve(families.clusters(n=9))
+    best = solve(form := forms[0], Settings(), None)
+
+    def without_heuristics(model, *args):
+        set_options(model, *args)
+        model.setHeuristics(pyscipopt.SCIP_PARAMSETTING.OFF)
+
+    def stopped(news):
+        pauses = count()
+        return solve(form, Settings(), None, watch=Watch(lambda _: False, lambda *_: next(pauses) == 2, lambda: news))
+
+    monkeypatch.setattr(scip, "_set_options", without_heuristics)
+    alone, helped = stopped(None), stopped(best.x)
+    assert form.value(helped.x) == pytest.approx(form.value(best.x), rel=1e-5) and helped.bound < best.bound
+    assert not alone.has_point or form.value(alone.x) > 1.01 * form.value(best.x)
+
+
+def test_plugins_go_on_beside_scip():
+    """With so few binaries, they have no credit before it branches."""
+    result = ce.solve(families.clusters(n=10))
+    assert "local search" in labels(result) and result.status == "optimal"
+    assert result.value == pytest.approx(ce.solve(families.clusters(n=10), "big_m").value, rel=2e-4)
 
 
 @pytest.mark.parametrize(("build", "is_searched"), [(families.siren, True), (families.trimmed_fit, False)])
@@ -72,15 +102,15 @@ def test_derived_bounds_do_not_keep_presolve_from_the_costs_that_the_event_settl
     stock = cp.cumsum(made)[None] - sold.expr
     cost = rng.uniform(400, 800, 14) @ is_open + sold.expect(cp.sum(cp.pos(stock), axis=1))
     problem = cp.Problem(cp.Minimize(cost), [made <= 450 * is_open, ce.EventConstraint(stock >= 0, sold, 0.9)])
-    shares, on_highs = [], loop.Loop._on_highs
+    shares, watch = [], loop.Loop._watch
 
-    def measured(self, chosen, form, highs):
+    def measured(self, chosen, form):
         copy = Highs.of(form, Settings())._highs
         copy.presolve()
         shares.append(copy.getPresolvedLp().num_row_ / len(form.hi))
-        return on_highs(self, chosen, form, highs)
+        return watch(self, chosen, form)
 
-    monkeypatch.setattr(loop.Loop, "_on_highs", measured)
+    monkeypatch.setattr(loop.Loop, "_watch", measured)
     lean = ce.solve(problem)
     monkeypatch.setattr(Relaxation, "bounds_for_solver", lambda r: (r.lb, r.ub))
     assert ce.solve(problem).value == pytest.approx(lean.value, rel=2e-4)
@@ -132,6 +162,7 @@ def test_a_random_neighbourhood_leaves_the_plateau_on_which_the_nearest_clauses_
         return around.all_but_nearest(values, count, around.distances(values))
 
     monkeypatch.setattr(tuning, "WORK_PER_BINARY", 1e3)
+    monkeypatch.setattr(tuning, "SHARE", 0.1)
     monkeypatch.setattr(tuning, "GROWTH", {True: 1.0, False: 1.02})
     monkeypatch.setattr(loop.Loop, "_branch", lambda self: self._run.clock.interrupt())
     assert before_branching(getattr(Neighbourhoods, kind)) < before_branching(exactly_nearest)
@@ -192,8 +223,8 @@ def test_a_running_sum_reaches_the_solver_as_balance_equations(is_in_event, monk
     either = level if is_in_event else flow
     rules = [flow >= -2, flow <= 2, level >= -5, level <= 5]
     event = ce.EventConstraint(ce.any_of(either <= -0.5, either >= 2, each=True))
-    masters, on_highs = [], loop.Loop._on_highs
-    monkeypatch.setattr(loop.Loop, "_on_highs", lambda self, *args: masters.append(args[0]) or on_highs(self, *args))
+    masters, watch = [], loop.Loop._watch
+    monkeypatch.setattr(loop.Loop, "_watch", lambda self, *args: masters.append(args[0]) or watch(self, *args))
     result = ce.solve(cp.Problem(cp.Minimize(prices @ flow + cp.norm1(level)), [*rules, event]))
 
     best = {0.0: 0.0}  # Every vertex is on a grid of halves, so dynamic programming is exact.

@@ -79,6 +79,7 @@ GAINS = {
     "obbt": (stores, "m"),
     "rounding": (lambda: families.runway(planes=9), "value"),
     "reweighting": (storage, "value"),
+    "local_search": (lambda: families.clusters(n=20), "value"),
     "diving": (lambda: families.backup(n=30), "value"),
     "tabu": (lambda: families.agents(n=10, hours=12), "value"),
     "neighbourhood": (blend, "value"),

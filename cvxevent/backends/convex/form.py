@@ -1,5 +1,6 @@
 """The one form that every convex task is compiled to, and what a solver says about it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -158,3 +159,16 @@ class Answer:
     @property
     def has_point(self) -> bool:
         return self.status in ("solved", "stopped")
+
+
+@dataclass(frozen=True)
+class Watch:
+    """What goes on beside a mixed-integer solve.
+
+    `examine` sees its new incumbents, and `follow` its LP iterations so far and its bound; either ends it by returning
+    True. `news` may hand it a solution that was found elsewhere.
+    """
+
+    examine: Callable[[Array], bool]
+    follow: Callable[[int, float], bool] = lambda _iterations, _bound: False
+    news: Callable[[], Array | None] = lambda: None

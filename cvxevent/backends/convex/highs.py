@@ -1,7 +1,6 @@
 """HiGHS, driven directly: models grow and change in place, and re-solves start from the last basis."""
 
 import os
-from collections.abc import Callable
 from functools import cache, cached_property
 from threading import Event
 from typing import Any
@@ -13,7 +12,7 @@ import scipy.sparse as sp
 from cvxevent import tuning
 from cvxevent.arrays import Array
 from cvxevent.backends.base import GAP_SHARE, Settings, Status, weight_of_size
-from cvxevent.backends.convex.form import Answer, StandardForm
+from cvxevent.backends.convex.form import Answer, StandardForm, Watch
 from cvxevent.errors import BadValue
 from cvxevent.expressions.linear import before_work_on
 from cvxevent.expressions.magnitudes import by_row
@@ -158,26 +157,18 @@ class Highs:
         basis.alien = True
         self._highs.setBasis(basis)
 
-    def watch(
-        self,
-        examine: Callable[[Array], bool],
-        follow: Callable[[int, float], bool] | None = None,
-        news: Callable[[], Array | None] | None = None,
-    ) -> None:
-        """Show each new incumbent of a mixed-integer solve, and its nodes and bound, to functions that may end it.
-
-        `news` may hand it a solution that was found elsewhere.
-        """
+    def watch(self, watch: Watch) -> None:
         stop = self._stop
 
         def on_solution(event: Any) -> None:
-            if not stop.is_set() and examine(np.array(event.data_out.mip_solution)):
+            if not stop.is_set() and watch.examine(np.array(event.data_out.mip_solution)):
                 stop.set()
 
         def on_pause(event: Any) -> None:
-            if follow and not stop.is_set() and follow(event.data_out.mip_node_count, event.data_out.mip_dual_bound):
+            iterations = tuning.NODE_ITERATIONS * event.data_out.mip_node_count
+            if not stop.is_set() and watch.follow(iterations, event.data_out.mip_dual_bound):
                 stop.set()
-            if news and not stop.is_set() and (x := news()) is not None:
+            if not stop.is_set() and (x := watch.news()) is not None:
                 event.data_in.setSolution(x)
 
         self._highs.cbMipImprovingSolution.clear()

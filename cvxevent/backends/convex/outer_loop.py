@@ -9,7 +9,7 @@ from cvxevent import tuning
 from cvxevent.arrays import Array
 from cvxevent.backends.base import GAP_SHARE, Settings
 from cvxevent.backends.convex import clarabel
-from cvxevent.backends.convex.form import Answer, StandardForm
+from cvxevent.backends.convex.form import Answer, StandardForm, Watch
 from cvxevent.backends.convex.highs import Highs
 from cvxevent.backends.convex.outer import Outer
 
@@ -52,7 +52,7 @@ def solve(form: StandardForm, settings: Settings, start: Array | None = None) ->
         cutoff = value - tolerance()
         if best.size:
             highs.set(**tuning.NO_HEURISTICS)
-        highs.watch(solve_pattern)
+        highs.watch(Watch(solve_pattern))
         answer = highs.solve(confirm=not best.size)
         if answer.status == "unbounded":
             far = replace(linear, lb=np.maximum(linear.lb, -_FAR), ub=np.minimum(linear.ub, _FAR))

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from cvxevent import tuning
 from cvxevent.arrays import Array
 from cvxevent.backends.base import GAP_SHARE, Clock, Settings, Status
-from cvxevent.backends.convex.form import Answer, StandardForm
+from cvxevent.backends.convex.form import Answer, StandardForm, Watch
 from cvxevent.backends.convex.squares import square_root
 from cvxevent.backends.host.shared import Shared
 from cvxevent.backends.host.signals import run_aside
@@ -29,6 +29,8 @@ _STATUSES: dict[str, Status] = {
 _HANDLING = 0.25
 # A bound this far out, in scaled units, is loose.
 _WIDE = 1e4
+# SCIP's further variables, each with the expression that gives its value.
+_Definitions = list[tuple[Any, Any]]
 
 
 def has_scip() -> bool:
@@ -55,7 +57,11 @@ _no_error_messages = Shared(_error_messages_off)
 
 
 def solve(
-    form: StandardForm, settings: Settings, start: Array | None, extend: Callable[[Any, list[Any]], None] | None = None
+    form: StandardForm,
+    settings: Settings,
+    start: Array | None,
+    extend: Callable[[Any, list[Any]], None] | None = None,
+    watch: Watch | None = None,
 ) -> Answer:
     """`extend` may add nonlinear rows to SCIP's model, on its variables."""
     from pyscipopt import Model
@@ -65,7 +71,7 @@ def solve(
     clock = settings.clock
     begun = clock.elapsed
     try:
-        x = _build(model, form, clock)
+        x, defined = _build(model, form, clock)
     except TimeoutError:
         return Answer("failed", "no time was left", hit_limit=True)
     if (seconds := clock.remaining - _HANDLING * (clock.elapsed - begun)) <= 0:
@@ -79,20 +85,45 @@ def solve(
         for column in np.flatnonzero(~np.isnan(start[: form.n]) & form.integer):
             model.setSolVal(guess, x[column], start[column])
         model.addSol(guess)
-    try:
-        with nullcontext() if settings.verbose else _no_error_messages():
-            run_aside(model.optimizeNogil, settings.clock, model.interruptSolve)
-    except Exception as error:  # PySCIPOpt raises the bare class.
-        return Answer("failed", str(error))
+    nodes = 0
+    while True:
+        if watch:  # A callback would need the GIL, so SCIP pauses at a limit on its nodes instead.
+            nodes += 1 + min(nodes, tuning.PAUSE_NODES + int(tuning.PAUSE_SHARE * nodes))
+            model.setParam("limits/nodes", nodes)
+        try:
+            with nullcontext() if settings.verbose else _no_error_messages():
+                run_aside(model.optimizeNogil, clock, model.interruptSolve)
+        except Exception as error:  # PySCIPOpt raises the bare class.
+            return Answer("failed", str(error))
+        if not (watch and model.getStatus() == "nodelimit" and _goes_on(model, x, defined, watch)):
+            break
     if (detail := model.getStatus()) == "timelimit" and not settings.options:
         clock.run_out()
     status = _STATUSES.get(detail, "stopped" if model.getNSols() else "failed")
     if status in ("infeasible", "unbounded"):
         return Answer(status, detail)
     bound = None if model.isInfinity(abs(model.getDualbound())) else model.getDualbound()
+    return Answer(status, detail, _point(model, x), bound=bound, hit_limit=status != "solved")
+
+
+def _goes_on(model: Any, x: list[Any], defined: _Definitions, watch: Watch) -> bool:
+    if model.getNSols() and watch.examine(_point(model, x)):
+        return False
+    if watch.follow(model.getNLPIterations(), model.getDualbound()):
+        return False
+    if (news := watch.news()) is not None:
+        solution = model.createOrigSol()
+        for column, value in zip(x, news, strict=True):
+            solution[column] = value
+        for column, definition in defined:
+            solution[column] = solution[definition]
+        model.trySol(solution, printreason=False)
+    return True
+
+
+def _point(model: Any, x: list[Any]) -> Array:
     best = model.getBestSol() if model.getNSols() else None
-    values = np.array([] if best is None else [best[column] for column in x])
-    return Answer(status, detail, values, bound=bound, hit_limit=status != "solved")
+    return np.array([] if best is None else [best[column] for column in x])
 
 
 def _sums(matrix: sp.csr_array, x: list[Any]) -> Iterator[Any]:
@@ -104,7 +135,7 @@ def _sums(matrix: sp.csr_array, x: list[Any]) -> Iterator[Any]:
         yield Expr({terms[j]: a for j, a in zip(indices[start:stop], data[start:stop], strict=True)})
 
 
-def _build(model: Any, form: StandardForm, clock: Clock) -> list[Any]:
+def _build(model: Any, form: StandardForm, clock: Clock) -> tuple[list[Any], _Definitions]:
     from pyscipopt import ExprCons, quicksum, sqrt
 
     def in_time(items: Iterable[Any]) -> Iterator[Any]:
@@ -119,8 +150,10 @@ def _build(model: Any, form: StandardForm, clock: Clock) -> list[Any]:
     def named(row: Any, lb: float | None = None) -> Any:
         column = model.addVar(lb=lb)
         model.addCons(column == row)
+        defined.append((column, row))
         return column
 
+    defined: _Definitions = []
     kinds = np.where(form.integer, np.where((form.lb >= 0) & (form.ub <= 1), "B", "I"), "C").tolist()
     x = [
         model.addVar(vtype=kind, lb=finite(lb), ub=finite(ub), obj=cost)
@@ -133,7 +166,8 @@ def _build(model: Any, form: StandardForm, clock: Clock) -> list[Any]:
         model.addConsIndicator(x[slack] <= 0, x[binary])
     if form.hessian is not None:  # One epigraph per square gives SCIP's cuts far less to approximate.
         for row in map(named, in_time(_sums(square_root(form.hessian), x))):
-            model.addCons(row * row <= model.addVar(obj=0.5))
+            model.addCons(row * row <= (epigraph := model.addVar(obj=0.5)))
+            defined.append((epigraph, row * row))
     if (cones := form.cones) is not None:
         # SCIP cuts a rotated cone better as a product, but in a very wide box it branches on the factors for ever.
         is_narrow = np.abs(np.nan_to_num([form.lb, form.ub], posinf=0, neginf=0)).max() < _WIDE
@@ -145,7 +179,7 @@ def _build(model: Any, form: StandardForm, clock: Clock) -> list[Any]:
             squares = quicksum(w * w for w in map(named, entries[start + 1 + rotated : start + length]))
             # With its top squared too, a plain cone stalls on SCIP's tolerances.
             model.addCons(squares <= 4 * tops[0] * tops[1] if rotated else sqrt(squares) <= tops[0])
-    return x
+    return x, defined
 
 
 def _set_options(model: Any, form: StandardForm, settings: Settings, seconds: float) -> None:
@@ -157,6 +191,7 @@ def _set_options(model: Any, form: StandardForm, settings: Settings, seconds: fl
         # Its NLP heuristics call a bundled Ipopt, in which METIS corrupts the heap on some large models.
         "nlp/disable": True,
         "misc/catchctrlc": False,
+        "heuristics/completesol/maxunknownrate": 1.0,  # A start has only the integers, however few they are.
         # Its LP solver prints a complaint each time that this takes a tolerance too low.
         "constraints/nonlinear/tightenlpfeastol": False,
     }

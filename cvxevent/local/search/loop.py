@@ -27,14 +27,15 @@ def solve(run: Run, model: Model, settings: Settings, thorough: bool = True) -> 
         solve_fixed_pattern(run, model, "best pattern, with the integers fixed", run.best.solver)
 
 
-def _improve(run: Run, model: Model, settings: Settings) -> None:
+def improve(restriction: Restriction, settings: Settings, thorough: bool) -> None:
     """Search on from the run's best point."""
+    run = restriction.run
     assert run.best is not None
-    descent = Descent(Restriction(run, model, settings), seed=len(run.journal.history))
+    descent = Descent(restriction, seed=len(run.journal.history))
     descent.limit = tuning.BRIEF_SOLVES
     restore(run.best.values)
     if found := list(descent.from_here("from the best point")):
-        _from(found, descent, Starts(descent, settings, thorough=False), thorough=False)
+        _from(found, descent, Starts(descent, settings, thorough), thorough)
 
 
 def _search(run: Run, model: Model, settings: Settings, thorough: bool) -> float:
@@ -42,7 +43,7 @@ def _search(run: Run, model: Model, settings: Settings, thorough: bool) -> float
     if quantile.applies(run, model) and (value := quantile.solve(run, model)) < math.inf:
         are_few = max(r.domain.size for r in model.requirements) < tuning.QUANTILE_POINTS[True]
         if thorough and are_few and not run.is_over:  # Single points then matter.
-            _improve(run, model, settings)
+            improve(Restriction(run, model, settings), settings, thorough=False)
         return value
     descent = Descent(Restriction(run, model, settings))
     starts = Starts(descent, settings, thorough)

@@ -46,10 +46,12 @@ class Point:
 class Restriction:
     """Solves the model under one pattern after another, on programs that are built once."""
 
-    def __init__(self, run: Run, model: Model, settings: Settings) -> None:
+    def __init__(self, run: Run, model: Model, settings: Settings, program: Program | None = None) -> None:
+        """`program` switches the model's rows, if the caller has one already."""
         self.run, self.model, self._settings = run, model, settings
         self.solves = 0
-        self._programs: dict[str, Program] = run.memory.setdefault(__name__, {})  # They do not depend on alpha.
+        # They do not depend on alpha.
+        self._programs: dict[str, Program] = {"plain": program} if program else run.memory.setdefault(__name__, {})
         self.units = [requirement.circuit.units for requirement in model.requirements]
 
     @property
