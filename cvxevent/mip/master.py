@@ -1,7 +1,8 @@
 """The master problem: a relaxation written out as one mixed-integer form.
 
 A mixing set t + d_k <= 0, with d sorted downwards, becomes t - sum((d_i - d_{i+1}) v_i) <= -d_1 with steps
-v_1 >= v_2 >= ..., where v_i can be 1 only if point i is released (Luedtke, Ahmed and Nemhauser 2010).
+v_1 >= v_2 >= ..., where v_i can be 1 only if point i is released (Luedtke, Ahmed and Nemhauser 2010). Points of equal
+level share a step.
 """
 
 from collections.abc import Hashable
@@ -36,11 +37,13 @@ class Solution:
 class Chain:
     """A mixing set in the master: its points, their steps' columns, and the heights between which those lead down.
 
-    From `row` on come its own row, one for each step's release, and one for each pair of steps.
+    The points of each step begin at `firsts`. From `row` on come its own row, one for each point's release, and one
+    for each pair of steps.
     """
 
     mixing: Mixing
     points: Array
+    firsts: Array
     steps: Array
     heights: Array
     row: int
@@ -103,7 +106,7 @@ class Master:
     @cached_property
     def keys(self) -> Array:
         """A number for each column and then each row, by which it is known again in the next master."""
-        columns = [_keys("columns", self.columns), *(_keys(chain.mixing, chain.points) for chain in self.chains)]
+        columns = [_keys("columns", self.columns), *(_keys(c.mixing, c.points[c.firsts]) for c in self.chains)]
         tangents = _keys("tangents", np.arange(len(self.form.hi) - self._height))
         epigraphs = _keys("epigraphs", np.arange(self.form.n - self.curved.n))
         return np.concatenate([*columns, epigraphs, *self._keys, tangents])
@@ -193,16 +196,18 @@ class Master:
         """Each step needs that clause of its point to be off."""
         if not (count := len(points)):
             return None
-        heights = np.append(mixing.levels[points], -self.relaxation.ub[mixing.term])
-        chain = Chain(mixing, points, self._width + np.arange(count), heights, self._height)
-        v, index, drops, ones = chain.steps, np.arange(count), np.diff(heights), np.ones(count)
-        self._width += count
+        is_first = np.diff(levels := mixing.levels[points], prepend=np.inf) < 0
+        firsts, heights = np.flatnonzero(is_first), np.append(levels[is_first], -self.relaxation.ub[mixing.term])
+        chain = Chain(mixing, points, firsts, v := self._width + np.arange(len(firsts)), heights, self._height)
+        self._width += len(v)
+        drops, ones, each, later = np.diff(heights), np.ones(count), 1 + np.arange(count), count + np.arange(1, len(v))
         slopes = np.append(1.0, np.minimum(drops, -VIOLATED * (drops < 0)))
-        level = np.zeros(count + 1, dtype=int), np.append(mixing.term, v), slopes
-        releases = (1 + index, v, ones), (1 + index, mixing.event.binaries[points, clause], -ones)
-        pairs = (count + index[1:], v[1:], ones[1:]), (count + index[1:], v[:-1], -ones[1:])
-        keys = np.append(_keys((mixing, "release"), np.append(-1, points)), _keys((mixing, "pair"), points[1:]))
-        self._add(keys, -np.inf, np.append(-heights[0], np.zeros(2 * count - 1)), level, *releases, *pairs)
+        level = np.zeros(len(v) + 1, dtype=int), np.append(mixing.term, v), slopes
+        releases = (each, v[is_first.cumsum() - 1], ones), (each, mixing.event.binaries[points, clause], -ones)
+        pairs = (later, v[1:], ones[1 : len(v)]), (later, v[:-1], -ones[1 : len(v)])
+        keys = _keys((mixing, "release"), np.append(-1, points)), _keys((mixing, "pair"), points[firsts[1:]])
+        hi = np.append(-heights[0], np.zeros(count + len(later)))
+        self._add(np.concatenate(keys), -np.inf, hi, level, *releases, *pairs)
         return chain
 
     def _add_rows_of(self, mixing: Mixing, points: Array) -> None:

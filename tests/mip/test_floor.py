@@ -16,6 +16,7 @@ from cvxevent.backends.convex.form import Watch
 from cvxevent.backends.convex.highs import Highs
 from cvxevent.mip import loop
 from cvxevent.mip.heuristics import neighbourhood
+from cvxevent.mip.master import Master
 from cvxevent.mip.neighbourhoods import Neighbourhoods
 from cvxevent.mip.relaxation import Relaxation
 from cvxevent.mip.scheduler import Scheduler
@@ -236,3 +237,15 @@ def test_a_running_sum_reaches_the_solver_as_balance_equations(is_in_event, monk
                 best[at] = min(best.get(at, np.inf), cost + price * step + abs(at))
     assert (result.status, result.value) == ("optimal", pytest.approx(min(best.values()), rel=2e-4))
     assert "no M" not in result.message and np.diff(masters[0].form.matrix.indptr).max() <= 3
+
+
+def test_points_of_equal_level_share_a_step(monkeypatch):
+    rng, stock = np.random.default_rng(3), cp.Variable(3, bounds=[0, 30])
+    counts, prices = rng.poisson(6, (200, 3)), rng.uniform(1, 2, 3)
+    need, chains, init = ce.Samples(counts), [], Master.__init__
+    monkeypatch.setattr(Master, "__init__", lambda self, *args: init(self, *args) or chains.extend(self.chains))
+    result = ce.solve(cp.Problem(cp.Minimize(prices @ stock), [ce.EventConstraint(need.expr <= stock, need, 0.7)]))
+    designs = np.indices([counts.max() + 1] * 3).reshape(3, -1).T
+    best = (designs @ prices)[(counts[:, None] <= designs).all(axis=2).sum(axis=0) >= 140].min()
+    assert (result.status, result.value) == ("optimal", pytest.approx(best, rel=2e-4))
+    assert max(len(chain.steps) for chain in chains) < 10 < 30 < max(len(chain.points) for chain in chains)

@@ -154,7 +154,7 @@ class _Search:
         lb, ub, index = form.lb.copy(), form.ub.copy(), master.place[fixed]
         lb[index] = ub[index] = np.clip(values[fixed], lb[index], ub[index])
         for chain in master.chains:  # The last step of one that is cut short promises more than it can keep.
-            is_cut_short = len(chain.steps) == chain.mixing.length
+            is_cut_short = len(chain.points) == chain.mixing.length
             if is_cut_short and chain.heights[-2] + values[chain.mixing.term] <= tuning.VIOLATED:
                 ub[chain.steps[-1]] = 0.0
         settings = replace(self._state.settings.for_helper(), meter=Meter())

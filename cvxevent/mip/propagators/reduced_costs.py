@@ -35,10 +35,11 @@ def run(state: State) -> None:
     for chain in master.chains:
         if chain.mixing.release is not None:
             continue
-        count, roots = len(chain.steps), master.place[chain.mixing.event.roots[chain.points]]
-        of_releases, of_pairs = np.split(np.abs(prices[chain.row + 1 : chain.row + 2 * count]), [count])
-        before = at_one[chain.steps] + at_one[roots]
-        after = at_zero[chain.steps] + np.minimum(at_zero[roots], at_one[roots] + of_releases)
+        count, roots = len(chain.points), master.place[chain.mixing.event.roots[chain.points]]
+        of_releases, of_pairs = np.split(np.abs(prices[chain.row + 1 :][: count + len(chain.steps) - 1]), [count])
+        if_kept = np.minimum(at_zero[roots], at_one[roots] + of_releases)
+        before = at_one[chain.steps] + np.add.reduceat(at_one[roots], chain.firsts)
+        after = at_zero[chain.steps] + np.add.reduceat(if_kept, chain.firsts)
         costs = np.append(0.0, before.cumsum()) + np.append(after[::-1].cumsum()[::-1], 0.0) + np.pad(of_pairs, 1)
         if (ends := np.flatnonzero(costs <= room)).size:
             ceiling = chain.heights[ends[0] - 1] if ends[0] else np.inf
