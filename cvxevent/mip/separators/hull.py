@@ -1,7 +1,8 @@
-"""The convex hull of a disjunction whose sides all pin down the same few variables (Balas 1985; Vielma 2015).
+"""The convex hull of a disjunction of which one side pins down all its few variables (Balas 1985; Vielma 2015).
 
-Such are a choice among sizes, and the pieces of a piecewise-linear function. Each side gets a copy of the variables,
-which is 0 unless that side is on, and needs no M. Elsewhere the copies cost more than they tighten.
+Such are a choice among sizes, the pieces of a piecewise-linear function, and a unit that is on or off. Each side gets
+a copy of the variables, which is 0 unless that side is on, and needs no M. Elsewhere the copies cost more than they
+tighten.
 """
 
 import numpy as np
@@ -34,12 +35,13 @@ def separate(state: State, solution: Solution) -> bool:
             count += len(points)
     rows = np.flatnonzero((disjunction[r.rows.binary] >= 0) & np.isfinite(r.rows.hi))
     matrix, sides = r.rows.matrix[rows], np.flatnonzero(disjunction >= 0)
-    holds = sp.csr_array(selection(disjunction[r.rows.binary[rows]], count).T @ abs(matrix) > 0)
+    of_sides = selection(r.rows.binary[rows], r.width).T
+    uses = sp.csr_array(of_sides @ abs(matrix) > 0)[sides]
+    holds = sp.csr_array(selection(disjunction[sides], count).T @ uses > 0)
 
-    fewest = np.full(count, np.inf)
-    np.minimum.at(fewest, disjunction[sides], np.bincount(r.rows.binary[rows], minlength=r.width)[sides])
+    pins_all = np.minimum(of_sides.sum(axis=1)[sides], np.diff(uses.indptr)) == np.diff(holds.indptr)[disjunction[sides]]
     is_boxed = holds @ (np.maximum(-r.lb, r.ub) > r.largest_m(r.sizes)) == 0
-    is_chosen = (fewest >= np.diff(holds.indptr)) & (fewest > 0) & is_boxed
+    is_chosen = np.isin(np.arange(count), disjunction[sides[pins_all]]) & is_boxed
     sides, rows = sides[is_chosen[disjunction[sides]]], rows[is_chosen[disjunction[r.rows.binary[rows]]]]
     r.add_cuts(*_disaggregated(r, rows, sides, disjunction[sides], holds), key=__name__)
     r.rows.active[rows] = False
