@@ -365,3 +365,33 @@ def alarms(seed=0, n=1000, zones=200, sites=1000):
     raised = ce.Samples(1.0 * (rng.random((n, zones)) < rng.uniform(0, 0.08, zones)))
     covered = ce.EventConstraint(raised.expr <= (reaches @ chosen)[None], raised, 0.9)
     return least(rng.integers(1, 100, sites) @ chosen, covered)
+
+
+def crate(seed=0, boxes=18, fill=0.8):
+    """Fit rectangles into a square that they nearly fill. It is hard to find any way at all."""
+    rng, (i, j) = np.random.default_rng(seed), np.triu_indices(boxes, 1)
+    sides = rng.uniform(2, 7, (boxes, 2))
+    corners = cp.Variable((boxes, 2), bounds=[0, np.sqrt(sides.prod(axis=1).sum() / fill) - sides])
+    apart = ce.any_of((corners + sides)[i] <= corners[j], (corners + sides)[j] <= corners[i], axis=1)
+    return least(cp.sum(rng.uniform(1, 3, boxes) @ corners), ce.EventConstraint(apart))
+
+
+def neurons(seed=0, width=20, layers=3):
+    """The least output of a network of rectified linear units, over a box of inputs."""
+    rng, out, rules = np.random.default_rng(seed), cp.Variable(5, bounds=[-1, 1]), []
+    for _ in range(layers):
+        drive = rng.normal(0, out.size**-0.5, (width, out.size)) @ out + rng.normal(0, 0.2, width)
+        out = cp.Variable(width, bounds=[0, 20])
+        rules += [out >= drive, ce.EventConstraint(ce.any_of(out <= 0, out <= drive, each=True))]
+    return least(rng.normal(size=width) @ out, *rules)
+
+
+def expansion(seed=0, n=150, kinds=8, years=12):
+    """Build plants ahead of an uncertain growth. Each has a least size, and a cost that does not start at 0."""
+    rng, shape = np.random.default_rng(seed), (kinds, years)
+    load = ce.Samples(100 * np.cumprod(rng.lognormal(0.08, 0.08, (n, years)), axis=1))
+    built, cost = cp.Variable(shape, bounds=[0, 120]), cp.Variable(shape, bounds=[0, 3000])
+    fixed, rate = (rng.uniform(*ends, (kinds, 1)) * 0.9 ** np.arange(years) for ends in ((200, 600), (5, 12)))
+    priced = _one_of([[built <= 0], [built >= 15, cost >= fixed + cp.multiply(rate, built)]])
+    enough = ce.EventConstraint(load.expr <= cp.cumsum(rng.uniform(0.5, 1, kinds) @ built)[None], load, 0.9)
+    return least(cp.sum(cost), ce.EventConstraint(priced), enough)

@@ -113,7 +113,7 @@ WORTH_OF_M = 0.25  # To remove all M counts as closing this share of the gap.
 RENEWED = 0.3  # Once points close this share of the gap, a propagator has its common share again.
 LEAST_GAIN = 0.02  # Less counts as none; but any better point counts as this much.
 GOOD_GAIN = 0.1  # After so much, a plugin is called again at once, and a neighbourhood moves on.
-LEAST_BUDGET = 1000  # A plugin waits until it has this much.
+LEAST_BUDGET, DEAR_CALL = 1000, 10_000  # A plugin waits until it has this much; with less, a dear one only delays a proof.
 
 # The loop
 LP_ROUNDS = 60  # Of separation, at a time.
@@ -156,7 +156,8 @@ DIVE_STEPS = 20, 3  # A dive fixes one in so many fractional binaries at a time;
 OVERDRAFT = 2.0  # It is broken off once it has spent so many budgets more.
 SOFTNESS = 0.3, 0.1, 0.05, 0.02, 0.01, 0.003  # Reweighting charges 1 / (value + softness).
 SPREAD = 1.3  # It applies if the relaxation gives up some of so many budgets' worth of points.
-NEIGHBOURHOOD_WORK = 10_000  # With less, a neighbourhood only delays a proof.
+PRICE_STEP, FADING = 2.0, 0.8  # In a round of the pump, a price rises by at most this; and the objective's factor.
+FIRST_POINT_WORK = 100_000  # The pump may overspend by this much.
 NEIGHBOURS, PER_CHAIN = 60, 3  # A neighbourhood's first size, at least and for each mixing set.
 SHRINK = 0.75  # Its factor if its branching does not finish,
 GROWTH = {True: 1.15, False: 1.5}  # and otherwise, by whether it gained.

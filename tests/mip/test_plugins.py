@@ -79,7 +79,8 @@ GAINS = {
     "obbt": (stores, "m"),
     "rounding": (lambda: families.runway(planes=9), "value"),
     "reweighting": (storage, "value"),
-    "local_search": (lambda: families.clusters(n=20), "value"),
+    "local_search": (lambda: families.clusters(n=11), "value"),
+    "pump": (lambda: families.crate(boxes=6, fill=0.75), "value"),
     "diving": (lambda: families.backup(n=30), "value"),
     "tabu": (lambda: families.agents(n=10, hours=12), "value"),
     "neighbourhood": (blend, "value"),
@@ -103,7 +104,7 @@ def before_branching(problem, monkeypatch, without):
 
 
 CASES = [(plugin.name, *GAINS[plugin.name]) for plugin in PLUGINS]
-CASES.append(("neighbourhood", lambda: stores(integer=True), "value"))
+CASES += [("neighbourhood", lambda: stores(integer=True), "value"), ("hull", lambda: families.expansion(0, 20, 3, 4), "bound")]
 
 
 @pytest.mark.parametrize(("name", "build", "measure"), CASES)

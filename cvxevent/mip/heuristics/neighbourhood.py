@@ -22,7 +22,7 @@ from cvxevent.mip.neighbourhoods import Neighbourhoods
 from cvxevent.mip.state import State
 
 PRIORITY = 86
-LEAST_WORK = tuning.NEIGHBOURHOOD_WORK
+LEAST_WORK = tuning.DEAR_CALL
 
 
 class _Step(NamedTuple):
