@@ -11,7 +11,7 @@ from pathlib import Path
 from benchmarks.apart import mean_time, measure, outcome
 from benchmarks.timing import row, table
 
-LIMIT = 30
+LIMIT = 20
 NETWORKS = ["r04-7-512", "r07-7-64"]
 KINDS = {
     "Random constants": ["steering()", "reserves()", "supplies()", "blends()", "siren()", "transport()"],
@@ -21,12 +21,17 @@ KINDS = {
     ],
     "Recourse": ["dispatch()", "yields()", "clinics()", "grid(10_000, 0.95)", "grid(1000, 0.95, (5, 19))"],
     "Coupled in time or space": ["battery()", "battery(8760)", "chiller()", "dose()", "thermostat()"],
-    "An integer design": ["depots()", "hubs()", "roster()", "projects()", "agents()", "theatres()", "stocks()"],
+    "An integer design": [
+        "depots()", "hubs()", "roster()", "projects()", "projects(1, 100, 50, 5)", "agents()", "theatres()", "stocks()",
+        "alarms()",
+    ],
     "Logic at each point": ["drone()", "backup()", "centres()", "appointments()"],
     "Fixed charges and pieces": [
         "setups(1, 20, 20)", "plants()", "tariffs()", "pipes()", "holdings()", "zones()", "switched()",
+        "expansion()", "neurons()",
     ],
-    "Sequencing and layout": ["runway()", "tardiness()", "workshop()", "floor_plan()", "berths()"],
+    "Squares under logic": ["clusters()", "tracker()"],
+    "Sequencing and layout": ["runway()", "tardiness()", "workshop()", "floor_plan()", "berths()", "crate()"],
 }  # fmt: skip
 CALLS = [call for calls in KINDS.values() for call in calls]
 

@@ -65,7 +65,9 @@ def test_scip_takes_squares_under_logic_and_its_point_at_the_limit_is_kept(monke
 def test_scip_takes_a_point_that_was_found_beside_it(monkeypatch):
     """It has no heuristics here, and stops after seven nodes."""
     forms, solve, set_options = [], scip.solve, scip._set_options
-    monkeypatch.setattr(scip, "solve", lambda form, *args, **options: forms.append(form) or solve(form, *args, **options))
+    monkeypatch.setattr(
+        scip, "solve", lambda form, *args, **options: forms.append(form) or solve(form, *args, **options)
+    )
     ce.solve(families.clusters(n=9))
     best = solve(form := forms[0], Settings(), None)
 

@@ -104,7 +104,10 @@ def before_branching(problem, monkeypatch, without):
 
 
 CASES = [(plugin.name, *GAINS[plugin.name]) for plugin in PLUGINS]
-CASES += [("neighbourhood", lambda: stores(integer=True), "value"), ("hull", lambda: families.expansion(0, 20, 3, 4), "bound")]
+CASES += [
+    ("neighbourhood", lambda: stores(integer=True), "value"),
+    ("hull", lambda: families.expansion(0, 20, 3, 4), "bound"),
+]
 
 
 @pytest.mark.parametrize(("name", "build", "measure"), CASES)

@@ -1,7 +1,7 @@
 """A feasibility pump with penalties (Fischetti, Glover and Lodi 2005; Geißler, Morsi, Schewe and Schmidt 2017).
 
-It looks for a first point under logic by two steps in turn: each gate takes the operands whose violation is cheapest,
-and a linear program comes as near to them as it can. A clause that is still missed gets dearer, and the objective fades.
+Two steps alternate: each gate takes the operands whose violation is cheapest, and a linear program comes as near to
+them as it can. A clause that is still missed gets dearer, and the objective fades.
 """
 
 from dataclasses import dataclass
