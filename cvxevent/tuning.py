@@ -113,10 +113,8 @@ WORTH_OF_M = 0.25  # To remove all M counts as closing this share of the gap.
 RENEWED = 0.3  # Once points close this share of the gap, a propagator has its common share again.
 LEAST_GAIN = 0.02  # Less counts as none; but any better point counts as this much.
 GOOD_GAIN = 0.1  # After so much, a plugin is called again at once, and a neighbourhood moves on.
-LEAST_BUDGET, DEAR_CALL = (
-    1000,
-    10_000,
-)  # A plugin waits until it has this much; with less, a dear one only delays a proof.
+LEAST_BUDGET = 1000  # A plugin waits until it has this much,
+DEAR_CALL = 10_000  # and a dear one this much. With less, it only delays a proof.
 
 # The loop
 LP_ROUNDS = 60  # Of separation, at a time.

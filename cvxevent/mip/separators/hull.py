@@ -39,9 +39,8 @@ def separate(state: State, solution: Solution) -> bool:
     uses = sp.csr_array(of_sides @ abs(matrix) > 0)[sides]
     holds = sp.csr_array(selection(disjunction[sides], count).T @ uses > 0)
 
-    pins_all = (
-        np.minimum(of_sides.sum(axis=1)[sides], np.diff(uses.indptr)) == np.diff(holds.indptr)[disjunction[sides]]
-    )
+    pinned = np.minimum(of_sides.sum(axis=1)[sides], np.diff(uses.indptr))  # Each takes a row.
+    pins_all = pinned == np.diff(holds.indptr)[disjunction[sides]]
     is_boxed = holds @ (np.maximum(-r.lb, r.ub) > r.largest_m(r.sizes)) == 0
     is_chosen = np.isin(np.arange(count), disjunction[sides[pins_all]]) & is_boxed
     sides, rows = sides[is_chosen[disjunction[sides]]], rows[is_chosen[disjunction[r.rows.binary[rows]]]]
