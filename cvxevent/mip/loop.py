@@ -180,7 +180,8 @@ class Loop:
     def _watch(self, master: Master, form: StandardForm) -> Watch:
         """Plugins go on beside the solver, and their points join its own."""
         run, state, r = self._run, self._state, self._state.relaxation
-        total, first_bound, known, counted, self._is_stale = r.total_m(), run.bound, run.value, 0, False
+        total, first_bound, counted, self._is_stale = r.total_m(), run.bound, 0, False
+        known = run.value if form.is_linear else math.inf  # Under curvature, SCIP often fails to complete a start.
 
         def examine(raw: Array) -> bool:
             nonlocal known
