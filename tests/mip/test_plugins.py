@@ -12,6 +12,7 @@ import cvxevent as ce
 from benchmarks import families
 from cvxevent import tuning
 from cvxevent.mip import heuristics, loop, propagators, scheduler, separators
+from cvxevent.mip.heuristics import tabu
 
 PLUGINS = [plugin for kind in (separators, propagators, heuristics) for plugin in scheduler.plugins_in(kind)]
 OPTIONAL = {plugin.name for plugin in PLUGINS if not plugin.runs_always}
@@ -152,3 +153,13 @@ def test_the_separator_in_the_manual_needs_only_its_file(tmp_path, monkeypatch, 
     assert root_bound() == pytest.approx(5.5) and "\ncover" not in capsys.readouterr().out
     monkeypatch.setattr(separators, "__path__", [*separators.__path__, str(tmp_path)])
     assert root_bound() == pytest.approx(9) and "\ncover" in capsys.readouterr().out
+
+
+def test_tabu_search_keeps_its_weights_between_calls(monkeypatch):
+    totals, steps = [], tabu._Search.steps
+    monkeypatch.setattr(
+        tabu._Search, "steps", lambda self, weights: totals.append(weights.mean()) or steps(self, weights)
+    )
+    monkeypatch.setattr(tuning, "WORK_PER_BINARY", 3e4)
+    before_branching(families.theatres(), monkeypatch, OPTIONAL - {"tabu"})
+    assert totals[0] == 1 < totals[1]

@@ -30,8 +30,9 @@ def run(state: State) -> None:
     r, meter = state.relaxation, state.settings.meter
     search = _Search(r, state.relaxed if state.incumbent is None else state.incumbent, meter.work)
     work = tuning.WORK_PER_TABLE * (1 + len(r.events)) + _entries(r) / tuning.ENTRIES_PER_WORK
+    weights = state.notes.setdefault(__name__, np.ones(len(r.base.hi) + 1 + len(r.events)))  # They take long to learn.
     best, stalls = None, 0
-    for found in search.steps():
+    for found in search.steps(weights):
         meter.add(work)
         best, stalls = (best, stalls + 1) if found is None else (found, 0)
         if state.run.is_over or stalls > min(tuning.STALLS_PER_VARIABLE * r.base.n, tuning.MOST_STALLS):
@@ -84,9 +85,12 @@ class _Search:
         self._pairs = np.array(sp.csr_array(in_equalities.T @ in_equalities).nonzero())
         self._x = np.clip(start[: form.n].round(), self._lb, self._ub)
 
-    def steps(self) -> Iterator[Array | None]:
-        """Yields the design whenever it is feasible and better than before, and None after any other step."""
-        x, weights = self._x, np.ones(len(self._rows) + len(self._tables))
+    def steps(self, weights: Array) -> Iterator[Array | None]:
+        """Yields the design whenever it is feasible and better than before, and None after any other step.
+
+        It raises the `weights` in place, which are those of the columns of `_penalties`.
+        """
+        x = self._x
         tabu = np.zeros(len(x), dtype=int)  # For how many steps each variable must stay as it is.
         while True:
             moves, tabu = self._moves((x < self._ub) & (tabu <= 0), (x > self._lb) & (tabu <= 0)), tabu - 1
