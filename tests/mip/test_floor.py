@@ -14,7 +14,7 @@ from cvxevent.backends.base import Settings
 from cvxevent.backends.convex import scip
 from cvxevent.backends.convex.form import Watch
 from cvxevent.backends.convex.highs import Highs
-from cvxevent.mip import loop
+from cvxevent.mip import loop, scheduler
 from cvxevent.mip.heuristics import neighbourhood
 from cvxevent.mip.master import Master
 from cvxevent.mip.neighbourhoods import Neighbourhoods
@@ -211,6 +211,7 @@ def test_a_constant_that_the_solver_does_not_see_costs_no_second_tree():
 )
 def test_heuristics_leave_to_the_solver_a_gap_that_its_root_closes(setting, build, monkeypatch):
     works, table = [], Scheduler.table
+    monkeypatch.setattr(scheduler, "switched_off", {"pump"})  # Its point would set the others off before the root.
     monkeypatch.setattr(Scheduler, "table", lambda s: works.append(sum(p.work for p in s.heuristics)) or table(s))
     patient = ce.solve(build(), time_limit=60)
     monkeypatch.setattr(tuning, setting, 0)

@@ -160,6 +160,5 @@ def test_tabu_search_keeps_its_weights_between_calls(monkeypatch):
     monkeypatch.setattr(
         tabu._Search, "steps", lambda self, weights: totals.append(weights.mean()) or steps(self, weights)
     )
-    monkeypatch.setattr(tuning, "WORK_PER_BINARY", 3e4)
-    before_branching(families.theatres(), monkeypatch, OPTIONAL - {"tabu"})
+    ce.solve(families.theatres())
     assert totals[0] == 1 < totals[1]
