@@ -18,6 +18,7 @@ from cvxevent.backends.base import Meter
 from cvxevent.backends.convex.form import Answer
 from cvxevent.backends.convex.highs import Highs
 from cvxevent.backends.host.shared import in_halves
+from cvxevent.mip.master import Master, Solution
 from cvxevent.mip.neighbourhoods import Neighbourhoods
 from cvxevent.mip.state import State
 
@@ -61,19 +62,23 @@ def run(state: State) -> None:
         search.rens(int(arms[0].size))
     search.adapt(arms)
     if search.best is not None:  # To check a point may cost more than to find it, so only the last is examined.
-        state.examine(search.master, search.best)
+        state.examine(*search.best)
 
 
 class _Search:
-    """One call. `values` and `value` start as the incumbent's, and `best` is the master's last new solution."""
+    """One call. `values` and `value` start as the incumbent's, and `best` is the last new solution of a master."""
 
     def __init__(self, state: State) -> None:
-        self._state, self._relaxation, self.master = state, state.relaxation, state.master()
+        self._state, self._relaxation = state, state.relaxation
         self._random = np.random.default_rng(state.settings.meter.work)
-        self._around = Neighbourhoods(self.master, self._random)
+        self._take_master()
         assert state.incumbent is not None
         self.values, self.value = state.relaxation.filled(state.incumbent), state.run.value
-        self.best: Array | None = None
+        self.best: tuple[Master, Array] | None = None
+
+    def _take_master(self) -> None:
+        self.master = self._state.master()
+        self._around = Neighbourhoods(self.master, self._random)
 
     def new_arms(self) -> list[_Arm]:
         kinds = [Neighbourhoods.nearest]
@@ -139,14 +144,23 @@ class _Search:
 
         in_halves(solve, np.arange(len(programs)), len(programs) > 1)
         state.settings.meter.add(max(program.work for program in programs))
-        steps, before = [], self.value
+        steps, before, master = [], self.value, self.master
         for i, program in enumerate(programs):
-            value = self.master.form.value(answers[i].x) if answers[i].has_point else np.inf
-            if value <= self.value + tuning.GAP_MARGIN * state.run.slack:  # An equal point may lead on.
-                self.best, self.values, self.value = answers[i].x, self.master.read(answers[i].x).values, value
+            solution = master.read(answers[i].x) if answers[i].has_point else None
+            value = np.inf if solution is None or self._is_cut_off(solution) else solution.objective
+            if solution and value <= self.value + tuning.GAP_MARGIN * state.run.slack:  # An equal point may lead on.
+                self.best, self.values, self.value = (master, solution.raw), solution.values, value
             gain = before - value if value < before - state.run.slack else 0.0
             steps.append(_Step(gain, program.work, answers[i].status == "solved"))
         return steps
+
+    def _is_cut_off(self, solution: Solution) -> bool:
+        """By rows that the master lacked. A continuous design can be mended afterwards, but an integer one cannot."""
+        r = self._relaxation
+        may_be = r.base.is_mixed_integer and r.base.is_linear and not (r.projected or r.rows.active.all())
+        if is_cut_off := may_be and self._state.enforce(solution):
+            self._take_master()
+        return is_cut_off
 
     def _program(self, fixed: Array, values: Array, options: dict[str, Any]) -> Highs:
         master, form = self.master, self.master.form
