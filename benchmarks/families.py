@@ -395,3 +395,27 @@ def expansion(seed=0, n=150, kinds=8, years=12):
     priced = _one_of([[built <= 0], [built >= 15, cost >= fixed + cp.multiply(rate, built)]])
     enough = ce.EventConstraint(load.expr <= cp.cumsum(rng.uniform(0.5, 1, kinds) @ built)[None], load, 0.9)
     return least(cp.sum(cost), ce.EventConstraint(priced), enough)
+
+
+def technologies(seed=0, sites=40, kinds=3, towns=12):
+    """Each site stays empty or gets one of a few plants. Its fuel and its cost have no upper bound."""
+    rng, out = np.random.default_rng(seed), cp.Variable(sites, bounds=[0, 100])
+    fuel, cost, sides = cp.Variable(sites, nonneg=True), cp.Variable(sites, nonneg=True), [[out <= 0]]
+    for size in range(1, kinds + 1):
+        most, burn, fixed, rate = (rng.uniform(*ends, sites) for ends in ((20, 33), (1, 3), (80, 160), (1, 4)))
+        sides += [[out <= size * most, fuel >= cp.multiply(burn, out), cost >= size * fixed + cp.multiply(rate, out)]]
+    reach = rng.random((towns, sites)) * (rng.random((towns, sites)) < 0.3)
+    rules = [reach @ out >= 25 * reach.sum(axis=1), cp.sum(fuel) <= 45 * sites]
+    return least(cp.sum(cost + fuel), *rules, ce.EventConstraint(_one_of(sides)))
+
+
+def catchments(seed=0, n=200, sites=12, towns=20):
+    """Open sites and give each town to one, so that on most days no site is overloaded."""
+    rng = np.random.default_rng(seed)
+    usual = rng.uniform(5, 30, towns)
+    need = ce.Samples(usual * rng.lognormal(0, 0.25, (n, towns)))
+    opened, given = cp.Variable(sites, boolean=True), cp.Variable((towns, sites), boolean=True)
+    distance = np.linalg.norm(rng.random((towns, 1, 2)) - rng.random((sites, 2)), axis=2)
+    cost = rng.uniform(100, 250, sites) @ opened + 40 * cp.sum(cp.multiply(distance, given))
+    fits = need.expr @ given <= cp.multiply(rng.uniform(0.22, 0.35, sites) * usual.sum(), opened)[None]
+    return least(cost, cp.sum(given, axis=1) == 1, given <= opened[None], ce.EventConstraint(fits, need, 0.9))

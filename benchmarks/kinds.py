@@ -23,12 +23,12 @@ KINDS = {
     "Coupled in time or space": ["battery()", "battery(8760)", "chiller()", "dose()", "thermostat()"],
     "An integer design": [
         "depots()", "hubs()", "roster()", "projects()", "projects(1, 100, 50, 5)", "agents()", "theatres()", "stocks()",
-        "alarms()",
+        "alarms()", "catchments()",
     ],
     "Logic at each point": ["drone()", "backup()", "centres()", "appointments()"],
     "Fixed charges and pieces": [
         "setups(1, 20, 20)", "plants()", "tariffs()", "pipes()", "holdings()", "zones()", "switched()",
-        "expansion()", "neurons()",
+        "expansion()", "neurons()", "technologies()",
     ],
     "Squares under logic": ["clusters()", "tracker()"],
     "Sequencing and layout": ["runway()", "tardiness()", "workshop()", "floor_plan()", "berths()", "crate()"],

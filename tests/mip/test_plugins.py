@@ -1,5 +1,6 @@
 """What each plugin achieves before any branching, against the same solve without it. Less is better."""
 
+from itertools import product
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -7,12 +8,15 @@ import cvxpy as cp
 import numpy as np
 import power_grid
 import pytest
+from scipy.linalg import block_diag
+from scipy.optimize import linprog
 
 import cvxevent as ce
 from benchmarks import families
 from cvxevent import tuning
 from cvxevent.mip import heuristics, loop, propagators, scheduler, separators
-from cvxevent.mip.heuristics import tabu
+from cvxevent.mip.heuristics import neighbourhood, tabu
+from cvxevent.mip.state import State
 
 PLUGINS = [plugin for kind in (separators, propagators, heuristics) for plugin in scheduler.plugins_in(kind)]
 OPTIONAL = {plugin.name for plugin in PLUGINS if not plugin.runs_always}
@@ -108,6 +112,7 @@ CASES = [(plugin.name, *GAINS[plugin.name]) for plugin in PLUGINS]
 CASES += [
     ("neighbourhood", lambda: stores(integer=True), "value"),
     ("hull", lambda: families.expansion(0, 20, 3, 4), "bound"),
+    ("hull", lambda: families.technologies(sites=6, towns=3), "bound"),
 ]
 
 
@@ -162,3 +167,37 @@ def test_tabu_search_keeps_its_weights_between_calls(monkeypatch):
     )
     ce.solve(families.theatres())
     assert totals[0] == 1 < totals[1]
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_hull_of_sides_without_bounds_keeps_the_best_of_their_linear_programs(seed):
+    rng = np.random.default_rng(seed)
+    lb, ub = np.tile([0, -4, 0], 3), rng.choice([8, 1e9, np.inf], 9)
+    rows, limits = rng.uniform(-2, 1, (3, 3, 2, 3)), rng.uniform(-6, 1, (3, 3, 2))  # By OR, side and row.
+    x, cost = cp.Variable(9, bounds=[lb, ub]), rng.uniform(1, 3, 9)
+    ors = [
+        ce.any_of(*(ce.all_of(rows[i, j] @ x[3 * i : 3 * i + 3] <= limits[i, j]) for j in range(3))) for i in range(3)
+    ]
+    result = ce.solve(least(cost @ x, cp.sum(x) >= 4, *map(ce.EventConstraint, ors)), time_limit=60)
+    values = []
+    for sides in product(range(3), repeat=3):
+        matrix = np.vstack([block_diag(*rows[range(3), sides]), -np.ones(9)])
+        found = linprog(cost, matrix, np.append(limits[range(3), sides], -4), bounds=np.column_stack([lb, ub]))
+        values.append(found.fun if found.success else np.inf)
+    assert (result.status, result.value) == ("optimal", pytest.approx(min(values), rel=2e-4, abs=1e-6))
+
+
+def test_neighbourhoods_of_an_integer_design_end_at_a_point_that_meets_the_rows_left_out(monkeypatch):
+    examine, search, kept = State.examine, neighbourhood.run, []
+
+    def watched(state):
+        with monkeypatch.context() as patch:
+            patch.setattr(State, "examine", lambda *arguments: kept.append(not examine(*arguments)))
+            search(state)
+
+    monkeypatch.setattr(neighbourhood, "run", watched)
+    for setting, value in (GENEROUS | {"FEW_ROWS": 0}).items():
+        monkeypatch.setattr(tuning, setting, value)
+    for seed in range(3):
+        before_branching(families.catchments(seed, 40, 6, 8), monkeypatch, OPTIONAL - {"neighbourhood", "tabu"})
+    assert kept and all(kept)
