@@ -68,6 +68,8 @@ LEAN: dict[str, Any] = {
     "mip_detect_symmetry": False,
     "mip_allow_cut_separation_at_nodes": False,
 }
+# Under cones SCIP runs without these cuts, but only they find what it costs to turn a curved row on.
+ROOT_AGGREGATION: dict[str, Any] = {"separating/aggregation/freq": 0}
 NO_HEURISTICS: dict[str, Any] = {
     "mip_heuristic_effort": 0.0,
     "mip_heuristic_run_rins": False,
@@ -119,6 +121,7 @@ DEAR_CALL = 10_000  # and a dear one this much. With less, it only delays a proo
 # The loop
 LP_ROUNDS = 60  # Of separation, at a time.
 FLAT = 0.01  # Separation stops when three rounds close less than this share of the gap.
+CORNERS = 32  # Of the polygon that stands for a small cone in a hull.
 WORTH_STEPS = 0.1  # Steps under logic must close this share of the gap that big-M rows leave.
 RESTART = 0.6  # Branching starts again once the sum of all M has fallen to this share,
 NEARLY_DONE = 0.25  # unless only this share of its gap is left.

@@ -82,6 +82,7 @@ class CompiledModel:
         is_users = columns_at(source, {id(v): np.ones(v.size) for v in task.variables}, 0.0) > 0
         # Cones bound columns that no row does, and epigraphs and running sums have columns without bounds.
         self.needs_box = not (whole.is_linear and is_users[whole.matrix[first:].indices].all())
+        self.has_curved_rows = bool((whole.curved_columns() & ~is_users)[whole.matrix[first:].indices].any())
         self._scaled = replace(scaled, form=scaled.form.only_rows(slice(0)))
 
         self.events = [self._event(r, span, blocks) for (r, span), blocks in zip(pairs, found, strict=True)]

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxevent.arrays import Array
+from cvxevent.expressions.trees import selection
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +45,14 @@ class Cones:
     @property
     def are_second_order(self) -> bool:
         return len(self.lengths) == len(self.second_order)
+
+    def polygons(self, corners: int) -> tuple[sp.csr_array, Array]:
+        """Rows a @ x <= b around the second-order cones of length 3, as squares, roots and reciprocals have."""
+        tops, angles = self.starts[0][self.second_order == 3], np.linspace(0, 2 * np.pi, corners, endpoint=False)
+        normals = np.column_stack([-np.ones(corners), np.cos(angles), np.sin(angles)]).round(12)
+        triples = selection((tops[:, None] + np.arange(3)).ravel(), len(self.offset))
+        faces = sp.kron(sp.eye_array(len(tops)), normals) @ triples
+        return sp.csr_array(faces @ self.matrix), -(faces @ self.offset)
 
     def folded(self, x: Array, free: sp.dia_array) -> "Cones":
         return replace(self, matrix=sp.csr_array(self.matrix @ free), offset=self.offset + self.matrix @ x)

@@ -3,19 +3,22 @@
 Each side gets a copy of the variables, which is 0 unless that side is on, and needs no M. That pays if one side pins
 down all the variables, or if no other disjunction holds them: a choice among sizes, the pieces of a piecewise-linear
 function, a unit that is on or off. Elsewhere the copies cost more than they tighten, and so they do if the sides
-are just two boxes.
+are just two boxes. The copies also meet the ordinary constraints on those variables, so a curved row gets its
+perspective cuts (Frangioni and Gentile 2006).
 """
 
 import numpy as np
 import scipy.sparse as sp
 
 from cvxevent.arrays import Array
+from cvxevent.backends.convex.form import padded
 from cvxevent.bounds.intervals import linear_range
 from cvxevent.expressions.linear import entry_rows
 from cvxevent.expressions.trees import selection
 from cvxevent.mip.master import Solution
 from cvxevent.mip.relaxation import Relaxation
 from cvxevent.mip.state import State
+from cvxevent.tuning import CORNERS
 
 PRIORITY, ALWAYS = 90, True
 
@@ -65,16 +68,28 @@ def _disaggregated(
     lb, ub = lb[column], ub[column]
     copies = r.add_columns(np.minimum(lb, 0.0), np.maximum(ub, 0.0))
 
-    part = r.rows.matrix[rows]  # a @ copy <= hi y
-    place = np.searchsorted(binary * width + column, r.rows.binary[rows][entry_rows(part)] * width + part.indices)
-    moved = sp.csr_array((part.data, copies[place], part.indptr), shape=(len(rows), r.width))
-    own = moved + selection(r.rows.binary[rows], r.width, r.rows.hi[rows])
+    shared, limits, owners = _ordinary_rows(r, per_side)
+    part, limits = sp.vstack([r.rows.matrix[rows], shared], "csr"), np.append(r.rows.hi[rows], limits)
+    owners = np.append(r.rows.binary[rows], sides[owners])
+    place = np.searchsorted(binary * width + column, owners[entry_rows(part)] * width + part.indices)
+    moved = sp.csr_array((part.data, copies[place], part.indptr), shape=(len(owners), r.width))
+    own = moved + selection(owners, r.width, limits)  # a @ copy <= hi y
     has_ub, has_lb = np.isfinite(ub), np.isfinite(lb)
     upper = selection(copies[has_ub], r.width) + selection(binary[has_ub], r.width, ub[has_ub])  # lb y <= copy <= ub y
     lower = -selection(copies[has_lb], r.width) - selection(binary[has_lb], r.width, lb[has_lb])
     originals, sums = np.unique(disjunctions[entry_rows(per_side)] * width + column, return_inverse=True)
     total = selection(sums, len(originals)).T @ selection(copies, r.width) - selection(originals % width, r.width)
 
-    hi = np.concatenate([r.rows.hi[rows], ub[has_ub], -lb[has_lb], np.zeros(len(originals))])
+    hi = np.concatenate([limits, ub[has_ub], -lb[has_lb], np.zeros(len(originals))])
     lo = np.where(np.arange(len(hi)) < len(hi) - len(originals), -np.inf, 0.0)
     return sp.vstack([own, upper, lower, total], format="csr"), hi, lo
+
+
+def _ordinary_rows(r: Relaxation, per_side: sp.csr_array) -> tuple[sp.csr_array, Array, Array]:
+    """The rows a @ x <= b on no other variables than a side's, each with that side. Cones count by their polygons."""
+    base = r.base if r.base.cones is None else r.base.with_rows(*r.base.cones.polygons(CORNERS))
+    matrix, hi = padded(sp.vstack([base.matrix, -base.matrix], "csr"), r.width), np.append(base.hi, -base.lo)
+    matrix.eliminate_zeros()
+    within = sp.coo_array((matrix != 0).astype(int) @ padded(per_side, r.width).T.astype(int))
+    is_kept = (within.data == np.diff(matrix.indptr)[within.row]) & np.isfinite(hi[within.row])
+    return matrix[within.row[is_kept]], hi[within.row[is_kept]], within.col[is_kept]
