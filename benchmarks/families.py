@@ -419,3 +419,20 @@ def catchments(seed=0, n=200, sites=12, towns=20):
     cost = rng.uniform(100, 250, sites) @ opened + 40 * cp.sum(cp.multiply(distance, given))
     fits = need.expr @ given <= cp.multiply(rng.uniform(0.22, 0.35, sites) * usual.sum(), opened)[None]
     return least(cost, cp.sum(given, axis=1) == 1, given <= opened[None], ce.EventConstraint(fits, need, 0.9))
+
+
+def boilers(seed=0, count=50, towns=12):
+    """Each is off, or has a fixed cost and one that grows with the square of its output."""
+    rng, out, cost = np.random.default_rng(seed), cp.Variable(count, bounds=[0, 10]), cp.Variable(count, nonneg=True)
+    reach = rng.random((towns, count)) * (rng.random((towns, count)) < 0.3)
+    fired = cost >= rng.uniform(10, 30, count) + cp.multiply(rng.uniform(0.5, 2, count), cp.square(out))
+    return least(cp.sum(cost), reach @ out >= 2 * reach.sum(axis=1), ce.EventConstraint(_one_of([[out <= 0], [fired]])))
+
+
+def thrusters(seed=0, count=30, loads=10):
+    """Each is off, or has a fixed cost and one in proportion to the length of its force."""
+    rng, force = np.random.default_rng(seed), cp.Variable((count, 3), bounds=[0, 10])
+    cost, reach = cp.Variable(count, bounds=[0, 500]), rng.random((loads, count)) * (rng.random((loads, count)) < 0.3)
+    fired = cost >= rng.uniform(10, 30, count) + cp.multiply(rng.uniform(2, 5, count), cp.norm(force, axis=1))
+    priced = ce.EventConstraint(ce.any_of(ce.all_of(force <= 0, axis=1), fired, each=True))
+    return least(cp.sum(cost), reach @ force >= 2 * reach.sum(axis=1, keepdims=True), priced)

@@ -30,7 +30,7 @@ KINDS = {
         "setups(1, 20, 20)", "plants()", "tariffs()", "pipes()", "holdings()", "zones()", "switched()",
         "expansion()", "neurons()", "technologies()",
     ],
-    "Squares under logic": ["clusters()", "tracker()"],
+    "Curves under logic": ["clusters()", "tracker()", "boilers()", "thrusters()"],
     "Sequencing and layout": ["runway()", "tardiness()", "workshop()", "floor_plan()", "berths()", "crate()"],
 }  # fmt: skip
 CALLS = [call for calls in KINDS.values() for call in calls]

@@ -68,8 +68,6 @@ LEAN: dict[str, Any] = {
     "mip_detect_symmetry": False,
     "mip_allow_cut_separation_at_nodes": False,
 }
-# Under cones SCIP runs without these cuts, but only they find what it costs to turn a curved row on.
-ROOT_AGGREGATION: dict[str, Any] = {"separating/aggregation/freq": 0}
 NO_HEURISTICS: dict[str, Any] = {
     "mip_heuristic_effort": 0.0,
     "mip_heuristic_run_rins": False,
@@ -80,6 +78,8 @@ NO_HEURISTICS: dict[str, Any] = {
 # On mixing sets and on dense rows, its own cuts only slow the nodes down.
 FEW_CUTS = {"mip_pool_soft_limit": 1, "mip_lp_age_limit": 2}
 BRANCHING = LEAN | {"mip_pscost_minreliable": 3, "mip_allow_restart": False}
+# Under cones SCIP runs without these cuts, but only they find what it costs to turn a curved row on.
+ROOT_AGGREGATION: dict[str, Any] = {"separating/aggregation/freq": 0}
 # A pattern's integer design need not be the best, since the master goes on to find that.
 COMPLETION, COMPLETION_GAP = LEAN | {"mip_max_nodes": 50, "mip_allow_restart": False}, 0.01
 ANY_POINT: dict[str, Any] = {"mip_max_improving_sols": 1, "mip_heuristic_run_feasibility_jump": True}
