@@ -78,8 +78,6 @@ NO_HEURISTICS: dict[str, Any] = {
 # On mixing sets and on dense rows, its own cuts only slow the nodes down.
 FEW_CUTS = {"mip_pool_soft_limit": 1, "mip_lp_age_limit": 2}
 BRANCHING = LEAN | {"mip_pscost_minreliable": 3, "mip_allow_restart": False}
-# Under cones SCIP runs without these cuts, but only they find what it costs to turn a curved row on.
-ROOT_AGGREGATION: dict[str, Any] = {"separating/aggregation/freq": 0}
 # A pattern's integer design need not be the best, since the master goes on to find that.
 COMPLETION, COMPLETION_GAP = LEAN | {"mip_max_nodes": 50, "mip_allow_restart": False}, 0.01
 ANY_POINT: dict[str, Any] = {"mip_max_improving_sols": 1, "mip_heuristic_run_feasibility_jump": True}
@@ -121,7 +119,7 @@ DEAR_CALL = 10_000  # and a dear one this much. With less, it only delays a proo
 # The loop
 LP_ROUNDS = 60  # Of separation, at a time.
 FLAT = 0.01  # Separation stops when three rounds close less than this share of the gap.
-CORNERS = 32  # Of the polygon that stands for a small cone in a hull.
+CORNERS, SHORT_CONE = 32, 5  # In a hull, polygons with so many corners stand for the cones up to this length.
 WORTH_STEPS = 0.1  # Steps under logic must close this share of the gap that big-M rows leave.
 RESTART = 0.6  # Branching starts again once the sum of all M has fallen to this share,
 NEARLY_DONE = 0.25  # unless only this share of its gap is left.

@@ -156,9 +156,8 @@ class Loop:
         gap = (1 - tuning.GAP_MARGIN) * run.gap_without(master.form.unit * master.form.constant, strictest)
         settings = replace(state.settings, gap=gap)
         if (solver := solver_for(state.relaxation.compiled, state.settings)) == "SCIP":
-            if state.relaxation.compiled.has_curved_rows:
-                settings = replace(settings, options=tuning.ROOT_AGGREGATION)
-            answer = scip.solve(form := master.curved, settings, start, watch=self._watch(master, form))
+            form, aggregates = master.curved, state.relaxation.compiled.has_curved_rows
+            answer = scip.solve(form, settings, start, watch=self._watch(master, form), aggregates=aggregates)
         else:
             form = master.under_cutoff if state.relaxation.outer.width else master.form
             highs = Highs.of(form, settings, start, **self._options())

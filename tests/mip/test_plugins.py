@@ -201,3 +201,23 @@ def test_neighbourhoods_of_an_integer_design_end_at_a_point_that_meets_the_rows_
     for seed in range(3):
         before_branching(families.catchments(seed, 40, 6, 8), monkeypatch, OPTIONAL - {"neighbourhood", "tabu"})
     assert kept and all(kept)
+
+
+def test_the_hull_of_a_square_that_can_be_off_is_nearly_its_perspective(monkeypatch):
+    """Off, or 16 + x²: the convex envelope is 8x up to x = 4."""
+    x, cost = cp.Variable(3, bounds=[0, 10]), cp.Variable(3, bounds=[0, 200])
+    priced = ce.EventConstraint(ce.any_of(x <= 0, cost >= 16 + cp.square(x), each=True))
+    problem = least(cp.sum(cost), cp.sum(x) >= 6, priced)
+    result = ce.solve(problem)
+    assert (result.status, result.value) == ("optimal", pytest.approx(50, rel=2e-4))
+    assert 0.9 * 48 < -before_branching(problem, monkeypatch, OPTIONAL).bound <= 50
+
+
+def test_scip_keeps_its_aggregation_cuts_under_cones():
+    pytest.importorskip("pyscipopt")
+    problem, root = families.thrusters(count=12, loads=5), {"limits/totalnodes": 1}
+    kept, dropped = (
+        ce.solve(problem, "big_m", solver="SCIP", **root, **options).bound
+        for options in ({}, {"separating/aggregation/freq": -1})
+    )
+    assert kept > 1.2 * dropped

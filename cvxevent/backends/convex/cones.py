@@ -46,11 +46,12 @@ class Cones:
     def are_second_order(self) -> bool:
         return len(self.lengths) == len(self.second_order)
 
-    def polygons(self, corners: int) -> tuple[sp.csr_array, Array]:
-        """Rows a @ x <= b around the second-order cones of length 3, as squares, roots and reciprocals have."""
-        tops, angles = self.starts[0][self.second_order == 3], np.linspace(0, 2 * np.pi, corners, endpoint=False)
+    def polygons(self, corners: int, longest: int) -> tuple[sp.csr_array, Array]:
+        """Rows a @ x <= b around the short second-order cones (t, w): a polygon for w[0] and each later entry."""
+        cone, entry = np.nonzero(np.arange(2, longest) < (self.second_order * (self.second_order <= longest))[:, None])
+        tops, angles = self.starts[0][cone], np.linspace(0, 2 * np.pi, corners, endpoint=False)
         normals = np.column_stack([-np.ones(corners), np.cos(angles), np.sin(angles)]).round(12)
-        triples = selection((tops[:, None] + np.arange(3)).ravel(), len(self.offset))
+        triples = selection(np.column_stack([tops, tops + 1, tops + 2 + entry]).ravel(), len(self.offset))
         faces = sp.kron(sp.eye_array(len(tops)), normals) @ triples
         return sp.csr_array(faces @ self.matrix), -(faces @ self.offset)
 

@@ -62,8 +62,13 @@ def solve(
     start: Array | None,
     extend: Callable[[Any, list[Any]], None] | None = None,
     watch: Watch | None = None,
+    aggregates: bool = True,
 ) -> Answer:
-    """`extend` may add nonlinear rows to SCIP's model, on its variables."""
+    """`extend` may add nonlinear rows to SCIP's model, on its variables.
+
+    Under cones, its aggregation cuts run at the root if it `aggregates`. They are slow, but only they find what it
+    costs to turn a curved row on.
+    """
     from pyscipopt import Model
 
     model = Model()
@@ -76,7 +81,7 @@ def solve(
         return Answer("failed", "no time was left", hit_limit=True)
     if (seconds := clock.remaining - _HANDLING * (clock.elapsed - begun)) <= 0:
         return Answer("failed", "no time was left", hit_limit=True)
-    _set_options(model, form, settings, seconds)
+    _set_options(model, form, settings, seconds, aggregates)
     if extend is not None:
         extend(model, x)
         model.setParam("limits/gap", GAP_SHARE * settings.gap)
@@ -182,7 +187,7 @@ def _build(model: Any, form: StandardForm, clock: Clock) -> tuple[list[Any], _De
     return x, defined
 
 
-def _set_options(model: Any, form: StandardForm, settings: Settings, seconds: float) -> None:
+def _set_options(model: Any, form: StandardForm, settings: Settings, seconds: float, aggregates: bool) -> None:
     options: dict[str, Any] = {
         "limits/time": min(seconds, 1e9),
         "limits/gap": GAP_SHARE * settings.gap if form.is_mixed_integer else 0.0,
@@ -198,8 +203,8 @@ def _set_options(model: Any, form: StandardForm, settings: Settings, seconds: fl
     if len(form.indicators):  # Its other dual reductions lose optima there too, even within bounds.
         options |= {"misc/allowstrongdualreds": False, "misc/allowweakdualreds": False}
     if form.cones is not None:  # Beside tangents, these cost more than they prune.
-        slow = "separating/aggregation", "separating/gomory", "separating/rlt", "separating/minor", "propagating/obbt"
-        options |= {f"{name}/freq": -1 for name in slow}
+        slow = "separating/gomory", "separating/rlt", "separating/minor", "propagating/obbt"
+        options |= {f"{name}/freq": -1 for name in slow} | {"separating/aggregation/freq": 0 if aggregates else -1}
     if settings.limited:
         options["limits/totalnodes"] = tuning.FEW_NODES
     if settings.strict:  # Below this, its LP solver prints complaints that no setting silences.
