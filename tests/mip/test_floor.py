@@ -206,7 +206,7 @@ def test_a_constant_that_the_solver_does_not_see_costs_no_second_tree():
     [
         ("FIRST_ROUNDS", lambda: families.setups(2, 12, 16)),
         ("STRONG_ROOT", lambda: families.setups(2, 12, 16)),
-        ("TIGHT_ROOT", lambda: families.plants(units=12, hours=24)),
+        ("TIGHT_ROOT", lambda: families.plants(2, units=12, hours=24)),
     ],
 )
 def test_heuristics_leave_to_the_solver_a_gap_that_its_root_closes(setting, build, monkeypatch):

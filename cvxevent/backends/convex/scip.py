@@ -81,7 +81,7 @@ def solve(
         return Answer("failed", "no time was left", hit_limit=True)
     if (seconds := clock.remaining - _HANDLING * (clock.elapsed - begun)) <= 0:
         return Answer("failed", "no time was left", hit_limit=True)
-    _set_options(model, form, settings, seconds, aggregates)
+    _set_options(model, form, settings, aggregates, seconds)
     if extend is not None:
         extend(model, x)
         model.setParam("limits/gap", GAP_SHARE * settings.gap)
@@ -187,7 +187,7 @@ def _build(model: Any, form: StandardForm, clock: Clock) -> tuple[list[Any], _De
     return x, defined
 
 
-def _set_options(model: Any, form: StandardForm, settings: Settings, seconds: float, aggregates: bool) -> None:
+def _set_options(model: Any, form: StandardForm, settings: Settings, aggregates: bool, seconds: float) -> None:
     options: dict[str, Any] = {
         "limits/time": min(seconds, 1e9),
         "limits/gap": GAP_SHARE * settings.gap if form.is_mixed_integer else 0.0,
