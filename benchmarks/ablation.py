@@ -4,6 +4,7 @@ import argparse
 import multiprocessing
 from collections import defaultdict
 from concurrent.futures import ProcessPoolExecutor
+from itertools import compress
 
 from benchmarks.apart import learn_models_of, mean_time, measure, outcome
 from benchmarks.kinds import CALLS
@@ -34,7 +35,8 @@ def main(calls, jobs):
         for call, runs in zip(calls, pool.map(ablate, calls), strict=True):
             for plugin, (whole, without) in sorted(runs.items()):
                 pairs[plugin][call] = whole, without
-                verdict = "helps" if is_worse(without, whole) else "hinders" if is_worse(whole, without) else "is idle"
+                effects = compress(["helps", "hinders"], [is_worse(without, whole), is_worse(whole, without)])
+                verdict = " and ".join(effects) or "is idle"
                 print(f"{plugin} {verdict} on {call}: {outcome(whole)}, and without it {outcome(without)}", flush=True)
     table(f"Without each plugin, {LIMIT} s", "plugin", "called on", "helps", "hinders", "mean time without, over with")
     for plugin, runs in sorted(pairs.items()):
