@@ -17,10 +17,10 @@ import numpy as np
 import power_grid
 
 import cvxevent as ce
-from benchmarks import families, models
+from benchmarks import families, held_out, models
 from cvxevent.mip import scheduler
 
-NAMES = vars(models) | vars(families)
+NAMES = vars(models) | vars(families) | vars(held_out)
 NAMES |= {"epidemic": epidemic.build, "plate": heated_plate.build, "grid": power_grid.build}
 
 
