@@ -112,7 +112,7 @@ FIRST_ROUNDS = 4  # Where they suit, the solver has so many rounds of cuts befor
 WORTH_OF_M = 0.25  # To remove all M counts as closing this share of the gap.
 RENEWED = 0.3  # Once points close this share of the gap, a propagator has its common share again.
 LEAST_GAIN = 0.02  # Less counts as none; but any better point counts as this much.
-GOOD_GAIN = 0.1  # After so much, a plugin is called again at once, and a neighbourhood moves on.
+GOOD_GAIN = 0.1  # A step of the neighbourhood search that gains less, and does not finish, ends its turn.
 LEAST_BUDGET = 1000  # A plugin waits until it has this much,
 DEAR_CALL = 10_000  # and a dear one this much. With less, it only delays a proof.
 
@@ -159,7 +159,6 @@ OVERDRAFT = 2.0  # It is broken off once it has spent so many budgets more.
 SOFTNESS = 0.3, 0.1, 0.05, 0.02, 0.01, 0.003  # Reweighting charges 1 / (value + softness).
 SPREAD = 1.3  # It applies if the relaxation gives up some of so many budgets' worth of points.
 PRICE_STEP, FADING = 2.0, 0.8  # In a round of the pump, a price rises by at most this; and the objective's factor.
-FIRST_POINT_WORK = 100_000  # The pump may overspend by this much.
 NEIGHBOURS, PER_CHAIN = 60, 3  # A neighbourhood's first size, at least and for each mixing set.
 SHRINK = 0.75  # Its factor if its branching does not finish,
 GROWTH = {True: 1.15, False: 1.5}  # and otherwise, by whether it gained.

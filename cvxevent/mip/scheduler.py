@@ -17,6 +17,7 @@ import pkgutil
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
+from itertools import cycle
 from types import ModuleType
 
 from cvxevent import tuning
@@ -50,8 +51,11 @@ class Plugin:
 
 def plugins_in(package: ModuleType) -> list[Plugin]:
     names = [found.name for found in pkgutil.iter_modules(package.__path__) if found.name not in switched_off]
-    found = [Plugin(name, importlib.import_module(f"{package.__name__}.{name}")) for name in names]
-    return sorted(found, key=lambda plugin: (-plugin.module.PRIORITY, plugin.name))
+    return _by_priority([Plugin(name, importlib.import_module(f"{package.__name__}.{name}")) for name in names])
+
+
+def _by_priority(plugins: list[Plugin]) -> list[Plugin]:
+    return sorted(plugins, key=lambda plugin: (-plugin.module.PRIORITY, plugin.name))
 
 
 def share_of(part: float, whole: float) -> float:
@@ -139,19 +143,20 @@ class Scheduler:
                     plugin.module.run(self._state)
 
     def improve(self, cut: Callable[[], None]) -> bool:
-        """Call heuristics and propagators for as long as any is due. Returns whether any was.
+        """Call heuristics and propagators in turn, for as long as any is due. Returns whether any was.
 
         `cut` solves the linear relaxation again, which shows what a call has gained.
         """
-        plugins, count = [p for p in (*self.heuristics, *self.propagators) if not p.runs_always], 0
-        while True:
-            before = count
-            for plugin in map(self._renew, plugins):
-                gain = tuning.GOOD_GAIN
-                while gain >= tuning.GOOD_GAIN and self._is_due(plugin):
-                    gain, count = self._try(plugin, cut), count + 1
-            if count == before:
-                return count > 0
+        plugins = [plugin for plugin in (*self.heuristics, *self.propagators) if not plugin.runs_always]
+        idle = calls = 0
+        for plugin in map(self._renew, cycle(_by_priority(plugins))):
+            idle += 1
+            if self._is_due(plugin):
+                self._try(plugin, cut)
+                idle, calls = 0, calls + 1
+            elif idle == len(plugins):
+                break
+        return calls > 0
 
     def _renew(self, plugin: Plugin) -> Plugin:
         """A heuristic may succeed from a new point where it has failed, and a propagator under a far lower cutoff."""
@@ -164,8 +169,7 @@ class Scheduler:
             plugin.failures = 0
         return plugin
 
-    def _try(self, plugin: Plugin, cut: Callable[[], None]) -> float:
-        """Returns its gain."""
+    def _try(self, plugin: Plugin, cut: Callable[[], None]) -> None:
         run, r, plugin.cutoff = self._state.run, self._state.relaxation, self._state.run.value
         value, bound, total, enforced = run.value, run.bound, r.total_m(), self._enforced
         with self._calling(plugin):
@@ -182,7 +186,6 @@ class Scheduler:
         elif self._enforced == enforced:  # One whose solution has brought new cuts may try again.
             plugin.failures += 1
             plugin.balance -= max(self._credit(plugin), 0.0)
-        return gain
 
     def table(self) -> str:
         lines = [f"{'plugin':<28}{'calls':>7}{'work':>12}{'seconds':>9}{'gain':>8}"]

@@ -22,7 +22,7 @@ from cvxevent.mip.master import Master, Solution
 from cvxevent.mip.neighbourhoods import Neighbourhoods
 from cvxevent.mip.state import State
 
-PRIORITY = 86
+PRIORITY = 75
 LEAST_WORK = tuning.DEAR_CALL
 
 

@@ -37,7 +37,7 @@ def run(state: State) -> None:
     master, meter = state.master(is_plain=True), state.settings.meter
     form, binaries, random = master.form.relaxed(), master.free_binaries, np.random.default_rng(meter.work)
     highs, objective = state.linear_program(master, form), form.cost / (np.linalg.norm(form.cost) or 1.0)
-    while meter.remaining > -tuning.FIRST_POINT_WORK:
+    while meter.remaining > 0:
         chosen = binaries[_cheapest(state, at)[binaries] == 0]
         prices = np.bincount(master.place[chosen], at.prices[chosen], form.n)
         highs.set_costs(prices + at.pull * len(chosen) ** 0.5 * objective)
