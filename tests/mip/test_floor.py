@@ -164,6 +164,7 @@ def test_a_random_neighbourhood_leaves_the_plateau_on_which_the_nearest_clauses_
     def exactly_nearest(around, values, count):
         return around.all_but_nearest(values, count, around.distances(values))
 
+    monkeypatch.setattr(scheduler, "switched_off", {"tabu"})  # It would leave the plateau for them.
     monkeypatch.setattr(tuning, "WORK_PER_BINARY", 1e3)
     monkeypatch.setattr(tuning, "SHARE", 0.1)
     monkeypatch.setattr(tuning, "GROWTH", {True: 1.0, False: 1.02})

@@ -15,7 +15,7 @@ import cvxevent as ce
 from benchmarks import families
 from cvxevent import tuning
 from cvxevent.mip import heuristics, loop, propagators, scheduler, separators
-from cvxevent.mip.heuristics import neighbourhood, tabu
+from cvxevent.mip.heuristics import neighbourhood, pump, tabu
 from cvxevent.mip.state import State
 
 PLUGINS = [plugin for kind in (separators, propagators, heuristics) for plugin in scheduler.plugins_in(kind)]
@@ -221,3 +221,22 @@ def test_scip_keeps_its_aggregation_cuts_under_cones():
         for options in ({}, {"separating/aggregation/freq": -1})
     )
     assert kept > 1.2 * dropped
+
+
+def test_a_plugin_that_has_gained_waits_for_the_turns_of_the_others(monkeypatch):
+    for setting, value in GENEROUS.items():
+        monkeypatch.setattr(tuning, setting, value)
+    turns, call = [], scheduler.Scheduler._try
+    monkeypatch.setattr(
+        scheduler.Scheduler, "_try", lambda s, plugin, cut: turns.append(plugin) or call(s, plugin, cut)
+    )
+    before_branching(blend(), monkeypatch, OPTIONAL - {"pairwise", "neighbourhood", "obbt"})
+    assert [plugin.name for plugin in turns[:3]] == ["pairwise", "neighbourhood", "obbt"] and turns[0].gain > 0.1
+
+
+def test_the_pump_stops_when_its_budget_is_spent(monkeypatch):
+    monkeypatch.setattr(tuning, "WORK_PER_BINARY", 3e3)
+    left, cheapest = [], pump._cheapest
+    monkeypatch.setattr(pump, "_cheapest", lambda s, at: left.append(s.settings.meter.remaining) or cheapest(s, at))
+    found = before_branching(families.crate(boxes=12, fill=1.2), monkeypatch, OPTIONAL - {"pump"})  # They cannot fit.
+    assert found.value == np.inf and len(left) > 3 and min(left) > 0
