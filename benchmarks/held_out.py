@@ -1,4 +1,4 @@
-"""Families that no setting of the engine was chosen on. One that is tuned on moves to `families`."""
+"""Families that were written after the engine was tuned, and are kept out of the ablation."""
 
 import cvxpy as cp
 import numpy as np

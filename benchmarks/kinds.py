@@ -34,6 +34,10 @@ KINDS = {
     "Sequencing and layout": ["runway()", "tardiness()", "workshop()", "floor_plan()", "berths()", "crate()"],
 }  # fmt: skip
 CALLS = [call for calls in KINDS.values() for call in calls]
+HELD_OUT = [
+    "bonds()", "classifier()", "courier()", "channels()", "crashing()", "ambulance()", "chargers()", "pumps()",
+    "kits()", "overbooking()", "levels()", "antenna()", "presses()", "switching()",
+]  # fmt: skip
 
 
 def race(call):
@@ -50,8 +54,9 @@ def main(folder=None):
     networks = [f"network({str(Path(folder).resolve())!r}, {name!r})" for name in NETWORKS] if folder else []
     table(f"Each model, {LIMIT} s", "model", "value", "`ce.solve`", "textbook big-M", "its value")
     pairs = {kind: list(map(race, calls)) for kind, calls in (KINDS | {"Network design": networks}).items() if calls}
+    pairs |= {"All of those": list(chain(*pairs.values())), "Held out": list(map(race, HELD_OUT))}
     table("Each kind", "kind", "models", "`ce.solve`", "textbook big-M")
-    for kind, some in (pairs | {"All": list(chain(*pairs.values()))}).items():
+    for kind, some in pairs.items():
         row(kind, len(some), *map(summary, zip(*some, strict=True)))
 
 
