@@ -112,7 +112,7 @@ FIRST_ROUNDS = 4  # Where they suit, the solver has so many rounds of cuts befor
 WORTH_OF_M = 0.25  # To remove all M counts as closing this share of the gap.
 RENEWED = 0.3  # Once points close this share of the gap, a propagator has its common share again.
 LEAST_GAIN = 0.02  # Less counts as none; but any better point counts as this much.
-GOOD_GAIN = 0.1  # A step of the neighbourhood search that gains less, and does not finish, ends its turn.
+GOOD_GAIN = 0.1  # Of the sum of all M, it cancels a debt; of the gap, it lets a neighbourhood search go on.
 LEAST_BUDGET = 1000  # A plugin waits until it has this much,
 DEAR_CALL = 10_000  # and a dear one this much. With less, it only delays a proof.
 
@@ -149,8 +149,9 @@ PAIRS, PAIRS_PER_WORK = 3_000_000, 200  # The most pairs of rows times columns; 
 WITNESSES = 2.5  # Rows are compared with the hardest points that weigh so many budgets.
 REACHED = 0.02  # A bound needs no solve once a solution has come within this share of its range.
 MANY_COLUMNS = 60  # With more, only the unbounded ones are tightened by solves.
-COARSE = 0.05  # The share of the gap that such bounds may lose to fewer tangents.
-MOST_COMPARED = 2000  # So many rows are ranked for precedence.
+COARSE = 0.25  # The share of the gap that such bounds may lose to fewer tangents.
+PASS_WORK = 100_000  # Coefficient strengthening may take this much in one call: a few rows gain too little to show.
+MOST_COMPARED = 2000  # So many rows are ranked for precedence, or put in order for their linear programs.
 ORDERED = 0.8  # A group gets steps if this share of its pairs of rows are in order.
 
 # Heuristics

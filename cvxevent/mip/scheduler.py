@@ -5,8 +5,8 @@ have `applies(state)`. One that sets `ALWAYS` needs no credit: it is cheap, or i
 
 Any other has a credit, and may wait for `LEAST_WORK` of it. It gets a small share of what branching costs, and a
 heuristic a larger one while branching is far from done. If it closes a share of the gap, or removes one of the sum of
-all M, it is taken to have spared branching that share. A call that gains nothing uses up the credit; the next one waits
-for twice as much, and is dearer.
+all M, it is taken to have spared branching that share. A call that removes a good share of all M leaves no debt, since
+the next can build on it. One that gains nothing uses up the credit; the next waits for twice as much, and is dearer.
 
 Where they suit the model, a solver's own cuts may close most of the gap, so rewards wait for the first.
 """
@@ -181,6 +181,8 @@ class Scheduler:
             cut()
         gain = max(share_of(value - run.value + run.bound - bound, value - bound), tuning.WORTH_OF_M * shrunk)
         self._reward(plugin, gain := max(gain, tuning.LEAST_GAIN * (run.value < value - run.slack)))
+        if shrunk > tuning.GOOD_GAIN:
+            plugin.balance = max(plugin.balance, 0.0)
         if gain >= tuning.LEAST_GAIN:
             plugin.failures = 0
         elif self._enforced == enforced:  # One whose solution has brought new cuts may try again.

@@ -1,6 +1,6 @@
 """What each plugin achieves before any branching, against the same solve without it. Less is better."""
 
-from itertools import product
+from itertools import combinations, product
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -16,11 +16,17 @@ from benchmarks import families
 from cvxevent import tuning
 from cvxevent.mip import heuristics, loop, propagators, scheduler, separators
 from cvxevent.mip.heuristics import neighbourhood, pump, tabu
+from cvxevent.mip.propagators import coefficient_strengthening
 from cvxevent.mip.state import State
 
 PLUGINS = [plugin for kind in (separators, propagators, heuristics) for plugin in scheduler.plugins_in(kind)]
 OPTIONAL = {plugin.name for plugin in PLUGINS if not plugin.runs_always}
 GENEROUS = {"WORK_PER_BINARY": 3e4, "MOST_GRANTED": 2e6, "NEIGHBOURS": 12, "PER_CHAIN": 0, "FEW_OPTIONAL_ROWS": 100}
+
+
+def tune(monkeypatch, **settings):
+    for setting, value in settings.items():
+        monkeypatch.setattr(tuning, setting, value)
 
 
 def least(cost, *rules):
@@ -82,6 +88,7 @@ GAINS = {
     "reduced_costs": (stores, "m"),
     "pairwise": (blend, "m"),
     "obbt": (stores, "m"),
+    "coefficient_strengthening": (blend, "m"),
     "rounding": (lambda: families.runway(planes=9), "value"),
     "reweighting": (storage, "value"),
     "local_search": (lambda: families.clusters(n=11), "value"),
@@ -120,9 +127,7 @@ CASES += [
 def test_it_gains_and_keeps_the_optimum(name, build, measure, monkeypatch):
     monkeypatch.setattr(scheduler, "switched_off", OPTIONAL)
     optimum = ce.solve(build(), time_limit=60).value
-    monkeypatch.setattr(tuning, "HEAVY_MASTER", np.inf)  # No search for a start.
-    for setting, value in GENEROUS.items():
-        monkeypatch.setattr(tuning, setting, value)
+    tune(monkeypatch, **GENEROUS, HEAVY_MASTER=np.inf)  # No search for a start.
     on, off = (before_branching(build(), monkeypatch, others) for others in (OPTIONAL - {name}, OPTIONAL | {name}))
     assert getattr(on, measure) < getattr(off, measure) - 1e-4
     assert -on.bound <= optimum * (1 + 1e-6) and on.value >= optimum * (1 - 2e-4)
@@ -196,8 +201,7 @@ def test_neighbourhoods_of_an_integer_design_end_at_a_point_that_meets_the_rows_
             search(state)
 
     monkeypatch.setattr(neighbourhood, "run", watched)
-    for setting, value in (GENEROUS | {"FEW_ROWS": 0}).items():
-        monkeypatch.setattr(tuning, setting, value)
+    tune(monkeypatch, **GENEROUS, FEW_ROWS=0)
     for seed in range(3):
         before_branching(families.catchments(seed, 40, 6, 8), monkeypatch, OPTIONAL - {"neighbourhood", "tabu"})
     assert kept and all(kept)
@@ -224,8 +228,7 @@ def test_scip_keeps_its_aggregation_cuts_under_cones():
 
 
 def test_a_plugin_that_has_gained_waits_for_the_turns_of_the_others(monkeypatch):
-    for setting, value in GENEROUS.items():
-        monkeypatch.setattr(tuning, setting, value)
+    tune(monkeypatch, **GENEROUS)
     turns, call = [], scheduler.Scheduler._try
     monkeypatch.setattr(
         scheduler.Scheduler, "_try", lambda s, plugin, cut: turns.append(plugin) or call(s, plugin, cut)
@@ -240,3 +243,53 @@ def test_the_pump_stops_when_its_budget_is_spent(monkeypatch):
     monkeypatch.setattr(pump, "_cheapest", lambda s, at: left.append(s.settings.meter.remaining) or cheapest(s, at))
     found = before_branching(families.crate(boxes=12, fill=1.2), monkeypatch, OPTIONAL - {"pump"})  # They cannot fit.
     assert found.value == np.inf and len(left) > 3 and min(left) > 0
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_strengthened_m_covers_the_worst_miss_of_every_pattern(seed, monkeypatch):
+    content, mix = ce.Samples(np.random.default_rng(seed).uniform(0.1, 1, (10, 4))), cp.Variable(4, bounds=[0, 3])
+    calls, strengthen = [], coefficient_strengthening.run
+
+    def watched(state):
+        r = state.relaxation
+        before = r.total_m()
+        strengthen(state)
+        calls.append((state.run.value, np.maximum(r.rows.m, 0) / r.events[0].factors[:, 0], r.total_m() / before))
+
+    monkeypatch.setattr(coefficient_strengthening, "run", watched)
+    tune(monkeypatch, **GENEROUS, FEW_BINARIES=0)
+    problem = least(cp.sum(mix), ce.EventConstraint(content.expr @ mix >= 1, content, 0.8))
+    before_branching(problem, monkeypatch, OPTIONAL - {"coefficient_strengthening"})
+    (cutoff, m, _), worst = calls[-1], np.zeros(10)
+    for given_up in combinations(range(10), 2):
+        matrix = np.vstack([-np.delete(content.points, given_up, axis=0), np.ones(4)])
+        for point in given_up:
+            lowest = linprog(content.points[point], matrix, np.append(-np.ones(8), cutoff), bounds=(0, 3))
+            worst[point] = max(worst[point], 1 - lowest.fun if lowest.success else 0)
+    assert (m >= worst - 1e-7).all() and worst.max() > 0 and calls[0][2] < 0.8
+
+
+def strengthened_rows(problem, monkeypatch):
+    """How many rows each call is given, and how many it solves."""
+    counts, largest = [], coefficient_strengthening.largest
+
+    def counted(*arguments):
+        most, is_done = largest(*arguments)
+        counts.append((len(most), is_done.sum()))
+        return most, is_done
+
+    monkeypatch.setattr(coefficient_strengthening, "largest", counted)
+    before_branching(problem, monkeypatch, OPTIONAL - {"coefficient_strengthening", "reweighting"})
+    return counts
+
+
+def test_strengthening_goes_on_where_its_budget_ended(monkeypatch):
+    tune(monkeypatch, PASS_WORK=2000)
+    (rows, done), (rest, _), *_ = strengthened_rows(families.trimmed_fit(), monkeypatch)
+    assert 0 < done < rows and rest <= rows - done
+
+
+def test_a_propagator_is_called_again_while_it_removes_a_good_share_of_all_m(monkeypatch):
+    calls = len(strengthened_rows(families.trimmed_fit(1, 100, 4), monkeypatch))
+    tune(monkeypatch, GOOD_GAIN=np.inf)
+    assert calls >= len(strengthened_rows(families.trimmed_fit(1, 100, 4), monkeypatch)) + 3

@@ -3,18 +3,14 @@
 A smaller M gives a tighter linear relaxation, whose extreme values give a smaller M again.
 """
 
-from dataclasses import replace
-
 import numpy as np
+import scipy.sparse as sp
 
 from cvxevent import tuning
 from cvxevent.arrays import Array
-from cvxevent.backends.base import Meter, weight_of
-from cvxevent.backends.convex.form import Answer
-from cvxevent.backends.convex.highs import PRIMAL_SIMPLEX
-from cvxevent.backends.host.shared import in_halves
-from cvxevent.certify.certificates import certified_bound
-from cvxevent.mip.relaxation import Relaxation, widened
+from cvxevent.expressions.trees import selection
+from cvxevent.mip.extremes import largest
+from cvxevent.mip.relaxation import Relaxation
 from cvxevent.mip.state import State
 
 PRIORITY = 70
@@ -40,34 +36,10 @@ def applies(state: State) -> bool:
 
 
 def run(state: State) -> None:
-    """Maximise each column and then its negative, unless some solution has already come near to that bound."""
-    run, r, meter = state.run, state.relaxation, state.settings.meter
-    master = state.master(tuning.COARSE * np.nan_to_num(run.value - run.bound, posinf=0.0))
-    form, columns = replace(master.under_cutoff.relaxed(), constant=0.0, unit=1.0), _columns(r)
-    places, signs = master.place[np.tile(columns, 2)], np.repeat([1.0, -1.0], len(columns))
-    most = np.append(r.ub[columns], -r.lb[columns])
-    enough = most - np.tile(np.nan_to_num(tuning.REACHED * (r.ub - r.lb)[columns], posinf=0.0), 2) - tuning.VIOLATED
-    is_open = np.tile(np.isin(columns, master.columns), 2)
-    is_shared, budget = len(most) >= tuning.WORTH_A_THREAD, meter.remaining
-
-    def work(_: int, share: Array) -> None:
-        own = replace(state.settings.for_helper(), limited=False, meter=Meter())
-        highs = state.linear_program(master, form, own)
-
-        def solve() -> Answer:
-            highs.set(simplex_iteration_limit=int(np.clip((budget - highs.work) / weight_of(form.matrix), 50, 1e9)))
-            return highs.solve(confirm=False)
-
-        solve()
-        highs.set(simplex_strategy=PRIMAL_SIMPLEX)
-        for i in (i for i in share if is_open[i]):
-            highs.set_costs(cost := -signs[i] * (np.arange(form.n) == places[i]))
-            if highs.work > budget or (answer := solve()).status == "infeasible":
-                break
-            if answer.status == "solved":
-                most[i] = min(most[i], widened(-np.array(certified_bound(replace(form, cost=cost), answer))))
-                is_open[share] &= (signs * answer.x[places] < enough)[share]
-        meter.add(highs.work // (1 + is_shared))
-
-    in_halves(work, np.arange(len(most)), is_shared)
+    """Maximise each column and then its negative."""
+    r = state.relaxation
+    picks = selection(columns := _columns(r), r.width)
+    known = np.append(r.ub[columns], -r.lb[columns])
+    enough = known - np.tile(np.nan_to_num(tuning.REACHED * (r.ub - r.lb)[columns], posinf=0.0), 2)
+    most, _ = largest(state, sp.vstack([picks, -picks], "csr"), known, enough, state.settings.meter.remaining)
     r.narrow(columns, -most[len(columns) :], most[: len(columns)])

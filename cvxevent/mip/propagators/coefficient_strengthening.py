@@ -1,0 +1,34 @@
+"""Find each row's M by a linear program of its own (Qiu, Ahmed, Dey and Wolsey 2014).
+
+It sees the budget, the cutoff and all other rows at once, which bounds on single columns do not.
+"""
+
+import numpy as np
+
+from cvxevent import tuning
+from cvxevent.arrays import Array
+from cvxevent.mip.extremes import largest
+from cvxevent.mip.relaxation import Relaxation
+from cvxevent.mip.state import State
+
+PRIORITY = 75
+
+
+def _rows(r: Relaxation) -> Array:
+    """Those that share many columns. The M of the others follows from the bounds of a few."""
+    is_shared = r.of_groups(lambda group: group.along is None and group.columns.size > 0)
+    return np.flatnonzero(r.needs_m & r.rows.active & is_shared)
+
+
+def applies(state: State) -> bool:
+    return state.incumbent is not None and not state.settings.limited and bool(_rows(state.relaxation).size)
+
+
+def run(state: State) -> None:
+    """Go on with the pass over the rows, or begin the next."""
+    rows, index = state.relaxation.rows, _rows(state.relaxation)
+    if (rest := np.intersect1d(index, state.notes.get(__name__, index))).size:
+        index = rest
+    m, hi, budget = rows.m[index], rows.hi[index], max(state.settings.meter.remaining, tuning.PASS_WORK)
+    most, is_done = largest(state, rows.matrix[index], m + hi, (1 - 2 * tuning.REACHED) * m + hi, budget)
+    rows.m[index], state.notes[__name__] = np.minimum(m, most - hi), index[~is_done]
