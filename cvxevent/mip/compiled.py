@@ -14,7 +14,7 @@ from cvxevent.backends.choice import compile_convex, problem_class
 from cvxevent.backends.convex.compile import columns_at
 from cvxevent.backends.convex.form import Answer
 from cvxevent.backends.convex.lazy import LazyRows, MatrixRows, should_be_lazy, without_switched
-from cvxevent.backends.convex.scaling import CURVED, SIMPLEX, scale
+from cvxevent.backends.convex.scaling import BRANCH_AND_CUT, CURVED, scale
 from cvxevent.certify.doubts import doubt
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.rows import alike_at_all_points
@@ -62,7 +62,7 @@ class CompiledModel:
         is_linear = problem_class(task.as_problem()) in ("LP", "MILP")
         self.is_lazy = should_be_lazy(task.switched)
         self.source = source = compile_convex(without_switched(task) if self.is_lazy else task, is_linear)
-        whole, self._band = source.form, SIMPLEX if source.form.is_linear else CURVED
+        whole, self._band = source.form, BRANCH_AND_CUT if source.form.is_linear else CURVED
         scaled = scale(whole, self._band)
         starts = np.cumsum([0] + [r.domain.size * r.circuit.n_rows for r in requirements])
         first = len(whole.hi) - (0 if self.is_lazy else starts[-1])

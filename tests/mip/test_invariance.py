@@ -100,3 +100,16 @@ def test_the_solver_keeps_its_cuts_and_heuristics_for_states_over_time(has_state
     problem = cp.Problem(cp.Minimize(cost), [ce.EventConstraint(level >= 0, day, 0.8)])
     assert ce.solve(problem).value == pytest.approx(ce.solve(problem, "big_m").value, rel=2e-4)
     assert relaxations[0].suits_the_solver == has_states
+
+
+@pytest.mark.parametrize("unit", [1, 1e-6])
+def test_data_near_zero_do_not_give_a_few_entries_a_scale_of_their_own(unit, relaxations):
+    wanted, x = unit * np.array([0.9, -1.3, 0.03, 0.7, -0.1, 1.6]), cp.Variable(6, bounds=[-5 * unit, 5 * unit])
+    opposed = ce.EventConstraint(ce.any_of(x[:3] <= x[3:], x[:3] <= -x[3:], each=True))
+    result = ce.solve(cp.Problem(cp.Minimize(cp.norm1(x - wanted)), [opposed]))
+    assert (result.status, result.value) == ("optimal", pytest.approx(0.2 * unit, rel=2e-4))
+    compiled = relaxations[0].compiled
+    if unit == 1:
+        assert compiled.form.sizes.min() < 0.1 and (compiled.unscaled(np.ones(compiled.form.n)) == 1).all()
+    else:
+        assert compiled.form.sizes.min() >= 0.25

@@ -24,21 +24,28 @@ _LARGEST_WHOLE = 1e6
 class Band:
     """Sizes from `least` to `most` suit a kind of solver, and others are taken to `target`.
 
-    The cheapest cost becomes 1, unless the dearest would then pass `dearest`.
+    The cheapest cost becomes 1, unless the dearest would then pass `dearest`. If the median size is large enough, so
+    are those up to `spread` times smaller.
     """
 
     least: float
     most: float
     target: float
     dearest: float
+    spread: float = 1.0
 
     def factor(self, sizes: Array) -> Array:
-        odd = (sizes < self.least) | (sizes > self.most)
+        least = self.least
+        if len(sizes) and (median := float(np.median(sizes))) >= least:
+            least = min(least, median / self.spread)
+        odd = (sizes < least) | (sizes > self.most)
         return np.where(odd, _power_of_two(np.where(odd, sizes, 1.0) / self.target), 1.0)
 
 
 # The simplex method has absolute tolerances near 1e-7, so its numbers should be well above 1.
 SIMPLEX = Band(0.25, 4096.0, 64.0, 1e7)
+# Data near 0 make some sizes small by chance. To stretch those alone would warp the distances of cuts and heuristics.
+BRANCH_AND_CUT = replace(SIMPLEX, spread=64.0)
 # Branch and bound with curvature: the same, but squares must stay modest too.
 CURVED = Band(2.0, 16.0, 8.0, 1e5)
 # An interior-point method measures every residual against the largest number, so all should be alike.
@@ -153,7 +160,7 @@ def _row_divisors(form: StandardForm, sizes: Array, columns: Array, band: Band) 
 def _objective_unit(slopes: Array, band: Band) -> float:
     """Dividing by the largest cost would push the small ones under the dual tolerance, so the smallest counts."""
     slopes = slopes[slopes > 0]
-    if not slopes.size or (band is SIMPLEX and slopes.min() >= 0.1 and slopes.max() <= band.most):
+    if not slopes.size or (band in (SIMPLEX, BRANCH_AND_CUT) and slopes.min() >= 0.1 and slopes.max() <= band.most):
         return 1.0
     return float(_power_of_two(max(slopes.min(), slopes.max() / band.dearest)))
 
