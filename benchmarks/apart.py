@@ -84,12 +84,14 @@ def _textbook(problem, limit):
     data, chain, inverse = plain.get_problem_data(solver)
     raw = chain.solve_via_data(plain, data, solver_opts=options)
     if solver == "HIGHS":
-        has_point, gap = raw["info"].primal_solution_status == 2, raw["info"].mip_gap
+        has_point, is_proved = raw["info"].primal_solution_status == 2, raw["model_status"] == "kOptimal"
+        upper, lower = raw["info"].objective_function_value, raw["info"].mip_dual_bound
     else:
+        has_point, is_proved = "primal" in raw, raw["scip_status"] in ("optimal", "gaplimit")
         upper, lower = raw["model"].getPrimalbound(), raw["model"].getDualbound()
-        has_point, gap = "primal" in raw, (upper - lower) / abs(upper)
     seconds = time.perf_counter() - start
     if not has_point:
         return _found("no_solution", None, None, seconds)
     plain.unpack(chain.invert(raw, inverse))
-    return _found("optimal" if gap <= 1e-4 else "feasible", plain.objective.value, gap, seconds)
+    value = plain.objective.value  # A solver's own gap leaves out the objective's constant, which ours counts.
+    return _found("optimal" if is_proved else "feasible", value, (upper - lower) / abs(value), seconds)
