@@ -84,14 +84,15 @@ def _textbook(problem, limit):
     data, chain, inverse = plain.get_problem_data(solver)
     raw = chain.solve_via_data(plain, data, solver_opts=options)
     if solver == "HIGHS":
-        has_point, is_proved = raw["info"].primal_solution_status == 2, raw["model_status"] == "kOptimal"
+        has_point = raw["info"].primal_solution_status == 2
         upper, lower = raw["info"].objective_function_value, raw["info"].mip_dual_bound
     else:
-        has_point, is_proved = "primal" in raw, raw["scip_status"] in ("optimal", "gaplimit")
+        has_point = "primal" in raw
         upper, lower = raw["model"].getPrimalbound(), raw["model"].getDualbound()
     seconds = time.perf_counter() - start
     if not has_point:
         return _found("no_solution", None, None, seconds)
     plain.unpack(chain.invert(raw, inverse))
+    status = "optimal" if upper - lower <= 1e-4 * abs(upper) else "feasible"
     value = plain.objective.value  # A solver's own gap leaves out the objective's constant, which ours counts.
-    return _found("optimal" if is_proved else "feasible", value, (upper - lower) / abs(value), seconds)
+    return _found(status, value, (upper - lower) / abs(value), seconds)
