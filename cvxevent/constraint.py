@@ -12,12 +12,15 @@ from cvxevent.arrays import Array, clean_array, fraction, fractions, real_number
 from cvxevent.domains import Domain, Samples
 from cvxevent.domains.samples import in_column_order
 from cvxevent.domains.weights import SLACK
-from cvxevent.errors import BadType, BadValue, EventError, NotApplicable, NotConvex
+from cvxevent.errors import Ambiguous, BadType, BadValue, EventError, NotApplicable, NotConvex
+from cvxevent.events.ambiguity import require_one_meaning
 from cvxevent.events.ball import Ball, require_distances
 from cvxevent.events.circuit import Circuit
 from cvxevent.events.logic import Event, by_column, whole
 from cvxevent.events.normal_form import Graph
+from cvxevent.events.point_axis import require_clear_points
 from cvxevent.events.requirement import Requirement
+from cvxevent.events.shapes import Shapes
 from cvxevent.events.tolerances import Tolerances
 from cvxevent.expressions.private import reserve_ids
 from cvxevent.expressions.trees import as_rows, flat, parameters_of, reshaped, show, variables_of
@@ -70,13 +73,20 @@ class EventConstraint(Inequality):
         if not isinstance(each, bool | np.bool_):
             raise BadType(f"each must be True or False, not {each!r}.")
         ball = Ball.of(radius, norm)
-        graph = Graph(by_column(event) if each else whole(event), domain, by_law=ball is not None)
-        alpha = _levels(alpha, graph.shape if each else None, domain)
-        if not has_domain and any(atom.view.is_direct and atom.is_over_points for atom in graph.atoms):
-            raise BadType(
-                "The event varies over a domain's points, but no domain was given. "
-                "Write EventConstraint(event, domain, alpha), with alpha=1 for every point."
+        event = by_column(event) if each else whole(event)
+        shapes = Shapes(event, domain)
+        require_clear_points(shapes, has_domain)
+        require_one_meaning(shapes)
+        alpha = _levels(alpha, shapes.root.columns if each else None, domain)
+        self._domain = domain
+        is_constant = ball is None and _counts_all_points(shapes, domain.size)
+        if is_constant and isinstance(alpha, float) and alpha < 1 and any(node._axes for node in shapes.order):
+            raise Ambiguous(
+                f"`{event!r}` counts along the points, so it is the same at every point and alpha={alpha:g} says "
+                "nothing. For a count at each point, use axis=1. For this one, write alpha=1."
             )
+        graph = Graph(event, domain, by_law=ball is not None, is_constant=is_constant, shapes=shapes)
+        domain = _one_point() if is_constant else domain
         margin = None if margin is None else real_number(margin, "margin", 0)
         tol = None if tol is None else real_number(tol, "tol", 0, or_equal=True)
         circuit = Circuit(graph, graph.roots, Tolerances(graph, margin, tol))
@@ -122,7 +132,8 @@ class EventConstraint(Inequality):
     @property
     def satisfied(self) -> Array:
         """Whether the event holds at each point, from the variables' current values; with `each`, in each column."""
-        return self._requirement.shaped(self._requirement.satisfied())
+        holds = self._requirement.satisfied()
+        return self._requirement.shaped(np.repeat(holds, self._domain.size // len(holds), axis=0))
 
     @property
     def coverage(self) -> Any:
@@ -169,9 +180,20 @@ def _raise(error: EventError) -> None:
     raise error.with_traceback(None)
 
 
+def _one_point() -> Domain:
+    return Samples(np.zeros(1))
+
+
+def _counts_all_points(shapes: Shapes, size: int) -> bool:
+    """Whether the points enter the event only through counts along them."""
+    is_counted = size > 1 and any(atom.per_point for atom in shapes.atoms.values())
+    has_count_per_point = any(getattr(node._k, "shape", ())[:1] == (size,) for node in shapes.order)
+    return is_counted and not (shapes.root.points or has_count_per_point)
+
+
 def _domain_and_alpha(domain: Any, alpha: Any) -> tuple[Domain, Any]:
     if domain is None:
-        domain, alpha = Samples(np.zeros(1)), 1.0 if alpha is None else alpha
+        domain, alpha = _one_point(), 1.0 if alpha is None else alpha
     if not isinstance(domain, Domain):
         raise BadType(
             f"domain must be a Samples, Interval or Product, not {type(domain).__name__}. "
@@ -213,6 +235,11 @@ def _levels(alpha: Any, columns: tuple[int, ...] | None, domain: Domain) -> floa
 
 def requirement_of(constraint: EventConstraint) -> Requirement:
     return constraint._requirement
+
+
+def domain_of(constraint: EventConstraint) -> Domain:
+    """The one that was given, which the requirement drops if the event is the same at all its points."""
+    return constraint._domain
 
 
 def title_of(constraint: EventConstraint) -> str | None:

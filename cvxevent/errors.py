@@ -38,6 +38,10 @@ class BadValue(EventError, ValueError):
     """An argument has the right type and a wrong value."""
 
 
+class Ambiguous(BadValue):
+    """What was written has two readings that give different problems. The message shows how to write each."""
+
+
 class BadName(EventError, KeyError):
     """There is no column of that name."""
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from cvxevent.analysis.calibrate import Calibration, rungs_of
 from cvxevent.analysis.pareto import Frontier
-from cvxevent.constraint import EventConstraint, requirement_of
+from cvxevent.constraint import EventConstraint, domain_of, requirement_of
 from cvxevent.domains import Domain, Interval
 from cvxevent.domains.base import factors_of
 from cvxevent.domains.interval import ticks
@@ -36,7 +36,7 @@ def _axes(ax: Axes | None) -> Axes:
 def _domain(event: EventConstraint) -> Domain:
     if not isinstance(event, EventConstraint):
         raise BadType(f"The first argument must be the EventConstraint, not {type(event).__name__}.")
-    return requirement_of(event).domain
+    return domain_of(event)
 
 
 def _failing(event: EventConstraint) -> np.ndarray:
@@ -93,7 +93,7 @@ def _over_time(event: EventConstraint, values: Any) -> tuple[Domain, np.ndarray,
     length = (values.shape if isinstance(values, cp.Expression) else np.shape(values))[:1]
     for inner, product in reversed(requirement.graph.parts_along()):
         if length == (product.size,) != (domain.size,):
-            graph = Graph(inner, product, is_first=False)
+            graph = Graph(inner, product)
             circuit = Circuit(graph, graph.roots, requirement.circuit.tolerances.on(graph))
             return product, circuit.violation(circuit.excess()) > 0, _failing(event)
     return domain, _failing(event), None

@@ -131,9 +131,9 @@ def test_operators_take_a_matrix_constraint_whole():
     def holds(event):
         return ce.EventConstraint(event, samples, 0.5).satisfied.tolist()
 
-    assert holds(both | never) == holds(never | both) == holds(both ^ never) == holds(both & ~never) == [1, 0, 0]
+    assert holds(both | never) == holds(never | both) == holds(both & ~never) == [1, 0, 0]
     assert holds(ce.any_of(both)) == [1, 1, 0]
-    assert holds(ce.not_(both)) == holds(ce.implies(both, never)) == holds(ce.iff(both, never)) == [0, 1, 1]
+    assert holds(~ce.all_of(both)) == holds(ce.implies(both, never, each=False)) == [0, 1, 1]
 
 
 def test_negated_norms_become_linear_disjunctions():

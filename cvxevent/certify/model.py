@@ -11,10 +11,10 @@ from cvxevent.bounds.intervals import Box
 from cvxevent.bounds.propagation import implied_box
 from cvxevent.bounds.sizes import Sizes
 from cvxevent.constraint import EventConstraint, requirement_of
-from cvxevent.errors import BadType, warn
+from cvxevent.errors import BadType
 from cvxevent.events.requirement import Requirement
 from cvxevent.events.tolerances import Reading
-from cvxevent.expressions.broadcasts import mended, pair_columns
+from cvxevent.expressions.broadcasts import mended, refuse_spreads
 from cvxevent.expressions.private import reserve_ids
 from cvxevent.expressions.trees import offender, parameters_of, require_values, show, sides, variables_of
 
@@ -46,11 +46,7 @@ class Model:
         requirements = [requirement_of(event) for event in events_of(problem)]
         reserve_ids([problem.objective, *problem.constraints])
         goal, sign = problem.objective.expr, -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
-        if pair_columns(goal) is not goal:
-            warn(
-                f"The objective `{show(goal)}` sets a column (N, 1) against a vector (N,), which makes an N × N table. "
-                "For one term per point, flatten the column with [:, 0]; for the table, write the vector as v[None, :]."
-            )
+        refuse_spreads(goal, "The objective")
         return Model(goal if sign > 0 else -goal, sign, ordinary_constraints(problem), requirements)
 
     @property

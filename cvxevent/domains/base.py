@@ -10,9 +10,9 @@ import scipy.sparse as sp
 
 from cvxevent.arrays import Array, clean_array, whole_number
 from cvxevent.domains import stencils
-from cvxevent.errors import BadType, BadValue
+from cvxevent.errors import Ambiguous, BadType, BadValue
 from cvxevent.expressions.broadcasts import broadcast
-from cvxevent.expressions.leaves import Axis, Points, axis_of, point_variable
+from cvxevent.expressions.leaves import Axis, Points, axis_of, operator, point_variable
 from cvxevent.expressions.trees import evaluate, require_values, reshaped, selection, show, spelled
 
 MAX_POINTS = 10_000_000
@@ -85,6 +85,11 @@ class Domain:
         bound = bound if symbolic else np.asarray(bound, dtype=float)
         if bound.ndim == 0:
             return bound
+        if bound.shape == (self.size,) == shape[1:][-1:] and self.size > 1 and (symbolic or (bound != bound[0]).any()):
+            raise Ambiguous(
+                f"A bound has {self.size} entries, which is both the number of points and that of the variable's "
+                "columns. Write bound[None] for one per column, or bound[:, None] for one per point."
+            )
         if bound.shape in ((self.size,), (self.size, 1)) and bound.shape != shape[1:]:
             bound = bound.reshape((self.size,) + (1,) * (len(shape) - 1), order="F")
         try:
@@ -255,7 +260,7 @@ def _operand(e: Any, size: int, caller: str) -> Any:
 def _apply(matrix: Any, e: Any, name: str | None = None) -> Any:
     """matrix @ e along the first axis of `e`. NumPy in, NumPy out."""
     if isinstance(e, cp.Expression):
-        matrix = cp.Constant(matrix, name=name)
+        matrix = operator(matrix, name)
     if e.ndim <= 2:
         return matrix @ e
     product = matrix @ e.reshape((e.shape[0], e.size // e.shape[0]), order="F")

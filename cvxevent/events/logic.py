@@ -1,6 +1,7 @@
 """Events as users write them. How many operands a constraint holds is settled later, by the domain."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial, reduce
 from typing import Any, TypeAlias
 
 import cvxpy as cp
@@ -8,7 +9,7 @@ import numpy as np
 
 from cvxevent.arrays import Array, fraction, whole_number
 from cvxevent.domains.base import Domain, axis_position
-from cvxevent.errors import BadType, BadValue, Site, caller
+from cvxevent.errors import Ambiguous, BadType, BadValue, Site, caller
 from cvxevent.events.operands import as_atom, as_axes, as_count, is_group
 from cvxevent.expressions.trees import show
 
@@ -22,13 +23,14 @@ Axes = int | tuple[int, ...] | None
 
 @dataclass(frozen=True, eq=False)
 class Call:
-    """A call of a logic function as it was written, for printing it and for warning of its reading."""
+    """A call of a logic function as it was written, for printing it and for asking whether it has one meaning."""
 
     name: str
     operands: list[Any]
     each: bool | None
     site: Site | None = None
-    has_list: bool = False  # A list stood beside another operand.
+    is_operator: bool = False  # It is `a | b`, which takes a constraint whole.
+    is_list: bool = False  # It is a list that stands for its AND.
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +64,7 @@ class Event(metaclass=_EventType):
         if not isinstance(each, bool | np.bool_ | None):
             raise BadType(f"each must be True or False, not {each!r}.")
         self._kind, self._k, self._each, self._axes = kind, k, bool(each), as_axes(axis)
-        groups = [_flatten(operand) for operand in operands]
+        groups = [_flatten(operand) for operand in _side_by_side(operands, keep_lists=bool(self._axes))]
         self._operands = [operand for group in groups for operand in group]
         if not self._operands:
             raise BadValue(f"{kind}() has no operands. Give it at least one constraint or event.")
@@ -76,8 +78,12 @@ class Event(metaclass=_EventType):
                 f"{kind}() got a list and axis={axis}, which is an axis of each operand and not of the list. To go "
                 f"across the list, write {kind}(..., a, b, each=True); to pool their entries, unpack it with *."
             )
-        has_list = len(groups) > 1 and any(len(group) > 1 for group in groups)
-        self._call = Call(kind, self._operands, None if each is None else self._each, caller(), has_list)
+        if kind != "all_of" and len(groups) > 1 and any(len(group) > 1 for group in groups):
+            raise Ambiguous(
+                f"{kind}() got a list beside another operand. If its items must hold together, write "
+                f"{kind}(..., all_of(a, b), all_of(c, d)). If each is an operand of its own, unpack the list with *."
+            )
+        self._call = Call(kind, self._operands, None if each is None else self._each, caller())
         self._along: Along | None = None
         self._depth: int = 1 + max(getattr(operand, "_depth", 0) for operand in self._operands)
         if self._depth > MAX_DEPTH:
@@ -98,12 +104,10 @@ class Event(metaclass=_EventType):
         return all_of(other, self, each=_is_entrywise(self, other))
 
     def __or__(self, other: Any) -> "Event":
-        each = _is_entrywise(self, other)
-        return any_of(self, _one(other, each), each=each)
+        return _either(self, other)
 
     def __ror__(self, other: Any) -> "Event":
-        each = _is_entrywise(self, other)
-        return any_of(_one(other, each), self, each=each)
+        return _either(other, self)
 
     def __xor__(self, other: Any) -> "Event":
         return xor(self, other, each=_is_entrywise(self, other))
@@ -112,7 +116,7 @@ class Event(metaclass=_EventType):
         return xor(other, self, each=_is_entrywise(self, other))
 
     def __invert__(self) -> "Event":
-        return not_(self, each=self._has_columns)
+        return not_(self, each=_is_entrywise(self))
 
     def __bool__(self) -> bool:
         raise BadType(
@@ -145,6 +149,8 @@ class Event(metaclass=_EventType):
         shown = call.operands[:_SHOWN_OPERANDS] if depth else []
         parts = [_operand_words(op, depth - 1, self._has_columns, is_count) for op in shown]
         parts += ["..."] * (len(call.operands) - len(shown))
+        if along is not None and self._each:
+            parts[0] = f"column by column, {parts[0]}"
         if along is not None and self._kind == "persists":
             return f"once {parts[0]} turns true, it stays so for {along.window} points along axis {along.axis}"
         if along is not None and along.window:
@@ -188,23 +194,42 @@ def _flatten(operand: Any) -> list[Any]:
     if is_group(operand):
         return [checked for item in operand for checked in _flatten(item)]
     if isinstance(operand, cp.Expression) and type(operand).__name__ in _FROM_CVXPY:
-        return [_FROM_CVXPY[type(operand).__name__](*operand.args, each=operand.size > 1)]
+        return [_FROM_CVXPY[type(operand).__name__](*operand.args, each=operand.size > 1 or None)]
     return [operand if isinstance(operand, Event) else as_atom(operand)]
 
 
-def _is_entrywise(*operands: Any) -> bool:
-    return any(isinstance(operand, Event) and operand._has_columns for operand in operands)
+def _side_by_side(operands: tuple[Any, ...], keep_lists: bool) -> tuple[Any, ...]:
+    """A list that is the only operand is the operands themselves."""
+    while len(operands) == 1 and is_group(operands[0]) and not keep_lists:
+        operands = tuple(operands[0])
+    return operands
+
+
+def _is_entrywise(*operands: Any) -> bool | None:
+    """An operator goes column by column beside an event that has columns, and otherwise does not say."""
+    return any(isinstance(operand, Event) and operand._has_columns for operand in operands) or None
+
+
+def _either(a: Any, b: Any) -> Event:
+    each = _is_entrywise(a, b)
+    a, b = _single(a, each), _single(b, each)
+    event = any_of(_one(a, each), _one(b, each), each=each)
+    event._call = replace(event._call, operands=[a, b], is_operator=True)
+    return event
 
 
 def _single(operand: Any, each: bool | None) -> Any:
     """One constraint or event: a list stands for its AND."""
     items = _flatten(operand)
-    return items[0] if len(items) == 1 else all_of(items, each=bool(each))
+    if len(items) == 1:
+        return items[0]
+    event = all_of(items, each=bool(each))
+    event._call = replace(event._call, is_list=True)
+    return event
 
 
 def _one(operand: Any, each: bool | None) -> Any:
-    """As `_single`; and unless the logic goes column by column, with one column."""
-    operand = _single(operand, each)
+    """Unless the logic goes column by column, the operand with one column."""
     return operand if each else whole(operand)
 
 
@@ -220,7 +245,7 @@ def by_column(operand: Any) -> Event:
 
 
 def _written(event: Event, name: str, operands: list[Any], each: bool | None) -> Event:
-    event._call = Call(name, operands, each, event._call.site)
+    event._call = Call(name, operands, None if each is None else bool(each), event._call.site)
     return event
 
 
@@ -228,8 +253,10 @@ def all_of(*ops: Any, each: bool | None = None, axis: Axes = None) -> Event:
     """Every operand holds.
 
     A constraint of shape (N, k) is k operands, one per column. With `each=True` it is one operand, the
-    operands are combined column by column, and the result has k columns. So it is in every logic function.
+    operands are combined column by column, and the result has k columns. So it is in every logic function,
+    and where the two readings give different problems, `each` must be given.
     With `axis`, the entries along that axis of the operand are combined, and the result has its other axes.
+    On a domain of one factor, `axis=0` is along the points.
     """
     return Event("all_of", ops, None, each, axis)
 
@@ -258,48 +285,54 @@ def exactly(k: Any, *ops: Any, each: bool | None = None, axis: Axes = None) -> E
 
 
 def not_(a: Any, *, each: bool | None = None) -> Event:
-    """`a` does not hold: at least one of its columns fails. With `each=True`, each column is negated."""
+    """`a` does not hold. Of several columns, each is negated with `each=True`, and one fails with `each=False`."""
     a = _single(a, each)
     return _written(Event("not_", (_one(a, each),), each=each), "not_", [a], each)
 
 
 def xor(a: Any, b: Any, *, each: bool | None = None) -> Event:
-    """One of `a` and `b` holds, and the other does not. They are taken whole, unless `each=True`."""
+    """One of `a` and `b` holds, and the other does not: whole with `each=False`, or in each column."""
     a, b = _single(a, each), _single(b, each)
     return _written(exactly(1, _one(a, each), _one(b, each), each=each), "xor", [a, b], each)
 
 
 def implies(a: Any, b: Any, *, each: bool | None = None) -> Event:
-    """Where `a` holds, so does `b`. They are taken whole, unless `each=True`."""
+    """Where `a` holds, so does `b`: whole with `each=False`, or in each column."""
     a, b = _single(a, each), _single(b, each)
-    return _written(any_of(not_(a, each=each), _one(b, each), each=each), "implies", [a, b], each)
+    return _written(any_of(not_(a, each=bool(each)), _one(b, each), each=each), "implies", [a, b], each)
 
 
 def iff(a: Any, b: Any, *, each: bool | None = None) -> Event:
-    """`a` and `b` both hold, or neither does. They are taken whole, unless `each=True`."""
+    """`a` and `b` both hold, or neither does: whole with `each=False`, or in each column."""
     a, b = _single(a, each), _single(b, each)
     return _written(not_(xor(a, b, each=bool(each)), each=each), "iff", [a, b], each)
 
 
+def _odd(*ops: Any, each: bool | None) -> Event:
+    return reduce(partial(xor, each=each), ops)
+
+
 # CVXPY's own logic on boolean variables, as `~switch` makes it.
-_FROM_CVXPY: dict[str, Any] = {"Not": not_, "And": all_of, "Or": any_of}
+_FROM_CVXPY: dict[str, Any] = {"Not": not_, "And": all_of, "Or": any_of, "Xor": _odd}
 
 
-def throughout(event: Any, product: Domain, axis: int = 0, alpha: float = 1) -> Event:
+def throughout(event: Any, product: Domain, axis: int = 0, alpha: float = 1, *, each: bool | None = None) -> Event:
     """`event`, which is over `product`, holds on a share `alpha` of factor `axis`, by that factor's weights.
 
-    The result is an event over the remaining factor, or over the product of the remaining ones.
+    The result is an event over the remaining factor, or over the product of the remaining ones. As in an
+    EventConstraint, the columns hold together; with `each=True`, each has its own share, and the result has them all.
     """
     along = Along(product, _axis_of(product, axis, "throughout(event, product)"), fraction(alpha, "alpha"))
-    result = Event("throughout", (whole(event),))
-    result._along = along
-    return result
+    return _over(along, "throughout", event, None, each)
 
 
-def rolling(event: Any, domain: Domain, window: int, at_least: int = 1, axis: int = 0) -> Event:
+def rolling(
+    event: Any, domain: Domain, window: int, at_least: int = 1, axis: int = 0, *, each: bool | None = None
+) -> Event:
     """At each point, `event` holds at `at_least` of the last `window` points along factor `axis`, itself included.
 
-    It is true where the window is not yet full. The result is an event over the same domain.
+    It is true where the window is not yet full. The result is an event over the same domain. Of several columns,
+    each has its own window with `each=True`, and they must hold at the same points with `each=False`.
     """
     axis, window = _axis_of(domain, axis, "rolling(event, domain, window)"), whole_number(window, "window", 1)
     if (at_least := whole_number(at_least, "at_least", 1)) > window:
@@ -311,9 +344,7 @@ def rolling(event: Any, domain: Domain, window: int, at_least: int = 1, axis: in
             f"A window of {window} points is never full, since axis {axis} of {domain!r} has {domain.shape[axis]}. "
             "The window counts points, not units of time."
         )
-    result = Event("rolling", (whole(event),), at_least)
-    result._along = Along(domain, axis, window=window)
-    return result
+    return _over(Along(domain, axis, window=window), "rolling", event, at_least, each)
 
 
 def persists(event: Any, domain: Domain, points: int, axis: int = 0) -> Event:
@@ -326,6 +357,24 @@ def persists(event: Any, domain: Domain, points: int, axis: int = 0) -> Event:
     result = Event("persists", (_single(event, each=True),))
     result._along = Along(domain, axis, window=min(points, domain.shape[axis]))
     return result
+
+
+def _over(along: Along, name: str, operand: Any, k: int | None, each: bool | None) -> Event:
+    operand = _single(operand, each)
+    result = _written(Event(name, (_one(operand, each),), k, each), name, [operand], each)
+    result._along = along
+    return result
+
+
+def children_first(event: Event) -> list[Event]:
+    """The distinct events under `event`. No recursion, since a chain of `&` can be very deep."""
+    found, stack = {id(event): event}, [event]
+    while stack:
+        for op in stack.pop()._operands:
+            if isinstance(op, Event) and id(op) not in found:
+                found[id(op)] = op
+                stack.append(op)
+    return sorted(found.values(), key=lambda node: node._depth)
 
 
 def _axis_of(domain: Any, axis: int, usage: str) -> int:

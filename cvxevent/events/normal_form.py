@@ -10,13 +10,12 @@ import cvxpy as cp
 import numpy as np
 
 from cvxevent.arrays import Array
-from cvxevent.domains.base import Domain, factors_of, raw_points
-from cvxevent.events.atoms import Atom, check_lengths
+from cvxevent.domains.base import Domain, factors_of
+from cvxevent.events.atoms import Atom
 from cvxevent.events.gates import Threshold
-from cvxevent.events.logic import Along, Event
-from cvxevent.events.misreadings import check_reading, check_reductions
+from cvxevent.events.logic import Along, Event, whole
 from cvxevent.events.pieces import MAX_PIECES, Extreme, Tree, negate, split, split_through
-from cvxevent.events.shapes import Shape, counts_of, grouped, shape_of
+from cvxevent.events.shapes import Shapes, counts_of, grouped
 from cvxevent.events.views import View
 from cvxevent.expressions.leaves import axes_in
 from cvxevent.expressions.terms import TOL
@@ -90,23 +89,31 @@ class Graph:
 
     Each part of the event becomes a table of vertices, with a row per copy in its view and a column per column.
 
-    Doubtful readings give a warning only when the event is read for the first time.
-
     Attributes
     ----------
     roots, shape : the vertex of each column of the event, and the shape of those columns.
     parts : the operands that the event is the AND of, each with a vertex per root.
     counts, runs : the parts for which big-M has tighter rows than those of their gates.
     by_law : the domain's points stand for a random vector, so extremes of them alone are split too.
+    is_constant : the event is the same at every point, so it is read at the first alone. Otherwise, under a count
+        along the points, each would hold a copy of all the others.
     open_count : a count whose k is not one number at all points, if there is one.
     """
 
     def __init__(
-        self, event: Event, domain: Domain, split_all: bool = False, is_first: bool = True, by_law: bool = False
+        self,
+        event: Event,
+        domain: Domain,
+        split_all: bool = False,
+        by_law: bool = False,
+        is_constant: bool = False,
+        shapes: Shapes | None = None,
     ) -> None:
+        shapes = shapes or Shapes(event, domain)
         # Children come first, so pickling this list never recurses far, however deep the event.
-        self._order = order = _children_first(event)
-        self._domain, self.size, self._split_all = domain, domain.size, split_all
+        self._order = shapes.order
+        self._domain, self._split_all, self.is_constant = domain, split_all, is_constant
+        self.size = 1 if is_constant else domain.size
         self.by_law = by_law
         self.pieces: list[Piece] = []
         self.atoms: list[Atom] = []
@@ -115,11 +122,9 @@ class Graph:
         self.runs: list[Runs] = []
         self.open_count: Event | None = None
         self.n_vertices = 2
-        top = View.of(domain)
-        walk = _Walk(self, order, top, is_first)
-        if is_first:
-            check_reductions(self.atoms, raw_points(domain))
-        self.roots, self.shape = walk.built[id(event), top, False][0], walk.shapes[id(event), top].columns
+        top = View(factors_of(domain), np.zeros((1, 1), dtype=int)) if is_constant else View.of(domain)
+        walk = _Walk(self, shapes, top)
+        self.roots, self.shape = walk.built[id(event), top, False][0], shapes.root.columns
         self.parts = walk.conjuncts(event, top)
 
     @property
@@ -132,7 +137,7 @@ class Graph:
 
     def fully_split(self) -> "Graph":
         """The same event with every piecewise-linear atom split, as negating its rows requires."""
-        return Graph(self.event, self._domain, split_all=True, is_first=False)
+        return Graph(self.event, self._domain, split_all=True, is_constant=self.is_constant)
 
     def substituted(self, values: dict[int, Array]) -> "Graph":
         """The same event with constants in place of some leaves, given by id()."""
@@ -153,11 +158,16 @@ class Graph:
                 new[id(op)] = change(op)
             twin._operands = [new[id(op)] for op in node._operands]
             twin._k = change(node._k) if isinstance(node._k, cp.Expression) else node._k
-        return Graph(new[id(self.event)], law or self._domain, is_first=False, by_law=self.by_law or law is not None)
+        by_law = self.by_law or law is not None
+        return Graph(new[id(self.event)], law or self._domain, by_law=by_law, is_constant=self.is_constant)
+
+    def of(self, event: Event) -> "Graph":
+        """Another event over the same points."""
+        return Graph(event, self._domain, is_constant=self.is_constant)
 
     def parts_along(self) -> list[tuple[Event, Domain]]:
         """The events inside each `throughout`, and the products that they are over."""
-        return [(n._operands[0], n._along.domain) for n in self._order if n._along and not n._along.window]
+        return [(whole(n._operands[0]), n._along.domain) for n in self._order if n._along and not n._along.window]
 
     def add(self, count: int, view: View, **content: Any) -> Array:
         self.batches.append(Batch(self.n_vertices, count, view, **content))
@@ -168,45 +178,40 @@ class Graph:
 class _Walk:
     """Builds a graph. `built` has the vertices of each constraint and event, by its id() and its need."""
 
-    def __init__(self, graph: Graph, order: list[Event], top: View, is_first: bool) -> None:
+    def __init__(self, graph: Graph, shapes: Shapes, top: View) -> None:
         self._graph = graph
+        self._shapes = shapes
+        order = shapes.order
         self._inner: dict[tuple[int, View, bool], View] = {}
         self._merged: dict[tuple[Any, ...], Array] = {}
-        self.shapes: dict[tuple[int, View], Shape] = {}
         self.built: dict[tuple[int, View, bool], Array] = {}
         needs: dict[int, dict[Need, None]] = {id(order[-1]): {(top, False): None}}
         for node in reversed(order):
             below = [need for view, negated in needs[id(node)] for need in self._operand_needs(node, view, negated)]
             for op in node._operands:
                 needs.setdefault(id(op), {}).update(dict.fromkeys(below))
-        sources = {id(op): op for node in order for op in node._operands if not isinstance(op, Event)}
-        atoms = {
-            (key, view): Atom(source, view, any(negated for _, negated in needs[key]))
-            for key, source in sources.items()
-            for view in dict.fromkeys(view for view, _ in needs[key])
-        }
-        check_lengths(list(atoms.values()), is_first)
-        for (key, view), atom in atoms.items():
-            self.shapes[key, view] = Shape.of(atom)
-            for negated, vertices in self._literals(atom, sorted(n for v, n in needs[key] if v is view)).items():
-                self.built[key, view, negated] = vertices
+        for (key, factors), atom in shapes.atoms.items():
+            is_negated = any(negated for _, negated in needs[key])
+            for view in dict.fromkeys(view for view, _ in needs[key] if view.factors == factors):
+                senses = sorted(negated for other, negated in needs[key] if other is view)
+                for negated, vertices in self._literals(atom.through(view, is_negated), senses).items():
+                    self.built[key, view, negated] = vertices
         for node in order:
-            for view, _ in needs[id(node)]:
-                self.shapes[id(node), view] = shape_of(node, self._operand_shapes(node, view), view.size)
-            if is_first and node._along is None:
-                self._check(node, view)
             for view, negated in needs[id(node)]:
                 self.built[id(node), view, negated] = self._combine(node, view, negated)
 
-    def _check(self, node: Event, view: View) -> None:
-        shapes = self._operand_shapes(node, view)
-        count = grouped(node, [np.zeros((1, shape.width)) for shape in shapes], shapes).shape[-1]
-        check_reading(node, lambda op: self.shapes[id(op), view].width, count)
+    def _operand_view(self, node: Event, view: View) -> View:
+        """That of a call with no domain of its own."""
+        if not self._shapes.counts_points(node, view.factors):
+            return view
+        if (key := (id(node), view, False)) not in self._inner:
+            self._inner[key] = view.across()
+        return self._inner[key]
 
     def _operand_needs(self, node: Event, view: View, negated: bool) -> list[Need]:
         if (along := node._along) is None:
             senses = [False, True] if node._kind == "exactly" else [negated != (node._kind in ("not_", "at_most"))]
-            return [(view, sense) for sense in senses]
+            return [(self._operand_view(node, view), sense) for sense in senses]
         key = id(node), view, negated and bool(along.window)
         if key not in self._inner and along.window:
             widened = view.ahead if node._kind == "persists" else view.rolling
@@ -214,9 +219,6 @@ class _Walk:
         elif key not in self._inner:
             self._inner[key] = view.throughout(along.domain, along.axis)
         return [(self._inner[key], negated), *[(view, not negated)] * (node._kind == "persists")]
-
-    def _operand_shapes(self, node: Event, view: View) -> list[Shape]:
-        return [] if node._kind in ("throughout", "rolling") else [self.shapes[id(op), view] for op in node._operands]
 
     def _literals(self, atom: Atom, senses: list[bool]) -> dict[bool, Array]:
         graph, view, h = self._graph, atom.view, _difference(atom.lhs, atom.rhs)
@@ -277,8 +279,9 @@ class _Walk:
         return self._merged[key]
 
     def _operands(self, node: Event, view: View, negated: bool) -> Array:
-        tables = [self.built[id(op), view, negated] for op in node._operands]
-        return grouped(node, tables, self._operand_shapes(node, view))
+        inner = self._operand_view(node, view)
+        tables = [self.built[id(op), inner, negated] for op in node._operands]
+        return grouped(node, tables, self._shapes.of_operands(node, view.factors), self._shapes.of(node, view.factors))
 
     def _combine(self, node: Event, view: View, negated: bool) -> Array:
         if node._along is not None:
@@ -292,7 +295,7 @@ class _Walk:
             if node._k is None:
                 k: Any = np.full(1, m if node._kind == "all_of" else 1)
             else:
-                k = counts_of(node, self.shapes[id(node), view], view.size)
+                k = counts_of(node, self._shapes.of(node, view.factors), view.size)
             k = m - k if counts_false else k
             if isinstance(k, cp.Expression):
                 sides.append(self._stepped(node, k, children, view, negated))
@@ -361,7 +364,7 @@ class _Walk:
                 parts += list(self._operands(node, top, False)[0].T)
             else:
                 stack += [(op, not node._each) for op in reversed(node._operands)]
-        return [np.broadcast_to(part, self.shapes[id(event), top].width) for part in parts]
+        return [np.broadcast_to(part, self._shapes.root.width) for part in parts]
 
     def _is_conjunction(self, node: Event, top: View) -> bool:
         if node._kind == "at_least" and isinstance(node._k, int):
@@ -373,14 +376,3 @@ def _difference(lhs: cp.Expression, rhs: cp.Expression) -> cp.Expression:
     """lhs - rhs, without a side that is a plain 0: CVXPY would compile it entry by entry."""
     is_zero = [type(side) is cp.Constant and side.size == 1 and side.is_zero() for side in (lhs, rhs)]
     return lhs if is_zero[1] else -rhs if is_zero[0] else lhs - rhs
-
-
-def _children_first(event: Event) -> list[Event]:
-    """The distinct events under `event`. No recursion, since a chain of `&` can be very deep."""
-    found, stack = {id(event): event}, [event]
-    while stack:
-        for op in stack.pop()._operands:
-            if isinstance(op, Event) and id(op) not in found:
-                found[id(op)] = op
-                stack.append(op)
-    return sorted(found.values(), key=lambda node: node._depth)

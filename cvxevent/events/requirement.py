@@ -293,7 +293,7 @@ class Requirement:
     def joint(self) -> "Requirement":
         """With the AND of its columns as its one root. It needs a new level."""
         is_one = self.circuit.n_roots == 1
-        return self if is_one else self._on(Graph(whole(self.graph.event), self.domain, is_first=False))
+        return self if is_one else self._on(self.graph.of(whole(self.graph.event)))
 
     @property
     def is_plain_rule(self) -> bool:
@@ -304,7 +304,7 @@ class Requirement:
     def beside(self, others: Sequence["Requirement"]) -> "Requirement":
         """The AND of plain rules."""
         event = all_of(*(r.graph.event for r in (self, *others)), each=False)
-        return self._on(Graph(event, self.domain, is_first=False))
+        return self._on(self.graph.of(event))
 
     def at_one_of(self, points: Array) -> "Requirement":
         """That the event holds at one of these points."""

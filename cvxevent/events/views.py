@@ -2,12 +2,15 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from math import prod
 
 import numpy as np
 
 from cvxevent.arrays import Array
-from cvxevent.domains.base import Domain, factors_of
+from cvxevent.domains.base import Domain, factors_of, raw_points
 from cvxevent.errors import BadValue
+
+Factors = tuple[Domain, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,14 +20,18 @@ class View:
     `forced` is 1 or -1 where a copy simply counts as true or as false, and 0 elsewhere.
     """
 
-    factors: tuple[Domain, ...]
+    factors: Factors
     points: Array
     forced: Array | None = None
     is_direct: bool = False
 
     @staticmethod
     def of(domain: Domain) -> "View":
-        return View(factors_of(domain), np.arange(domain.size)[:, None], is_direct=True)
+        return View.over(factors_of(domain))
+
+    @staticmethod
+    def over(factors: Factors) -> "View":
+        return View(factors, np.arange(prod(factor.size for factor in factors))[:, None], is_direct=True)
 
     @cached_property
     def size(self) -> int:
@@ -46,6 +53,10 @@ class View:
         if rest:
             self._require(rest, f"throughout(..., axis={axis}) over {product!r}")
         return self._then(product, table if rest else np.broadcast_to(table, (self.size, product.size)), None)
+
+    def across(self) -> "View":
+        """One more copy for each point of the one factor."""
+        return self.throughout(self.factors[0], 0)
 
     def rolling(self, domain: Domain, axis: int, window: int, unfilled: int) -> "View":
         """One more copy for each point of the window. Where that is not full, all are forced to `unfilled`."""
@@ -74,9 +85,9 @@ class View:
             forced = outer if forced is None else np.where(outer != 0, outer, forced)
         return View(factors_of(domain), composed(table), forced)
 
-    def _require(self, factors: tuple[Domain, ...], what: str) -> None:
+    def _require(self, factors: Factors, what: str) -> None:
         def is_same(a: Domain, b: Domain) -> bool:
-            return a is b or (a.size == b.size and np.array_equal(a.points, b.points))
+            return a is b or (a.size == b.size and np.array_equal(raw_points(a), raw_points(b)))
 
         if len(factors) != len(self.factors) or not all(map(is_same, factors, self.factors)):
             right, used = (" × ".join(map(repr, parts)) for parts in (factors, self.factors))

@@ -4,11 +4,10 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.elementwise.elementwise import Elementwise
 
-from cvxevent.errors import warn
+from cvxevent.errors import Ambiguous
+from cvxevent.expressions.axes import Spread, Tracer, is_entrywise
 from cvxevent.expressions.leaves import axes_in
-from cvxevent.expressions.maps import kind_of
 from cvxevent.expressions.trees import (
     evaluate,
     flat,
@@ -21,8 +20,6 @@ from cvxevent.expressions.trees import (
     variables_of,
     with_args,
 )
-
-ENTRYWISE = ("AddExpression", "NegExpression", "multiply", "DivExpression")
 
 
 def broadcast(expr: cp.Expression, shape: tuple[int, ...]) -> cp.Expression:
@@ -44,25 +41,6 @@ def _is_broadcast(node: Any) -> bool:
     return isinstance(node, cp.broadcast_to)
 
 
-def mended(constraint: cp.Constraint, size: int | None = None, *, fast: bool = True) -> cp.Constraint:
-    """A comparison with both mends below applied, to its sides and between them. It keeps its id.
-
-    `size` is that of the domain if the comparison is an atom.
-    """
-    spread = constraint
-    if len(constraint.args) == 2 and min(arg.size for arg in constraint.args) > 1:
-        spread = with_args(constraint, list(cp.Expression.broadcast(*constraint.args)))
-    paired = pair_columns(spread, size)
-    if size is None and paired is not spread:
-        warn(
-            f"`{show(constraint)}` sets a column (N, 1) against a vector (N,). ce.solve reads it point by point, but "
-            "CVXPY and plain solve() read an N × N table. Flatten the column with [:, 0], or for the table write "
-            "the vector as v[None, :]."
-        )
-    result = fast_broadcasts(paired) if fast else paired
-    return result if result is constraint else spelled(result, getattr(constraint, "cvxevent_text", None))
-
-
 def fast_broadcasts(root: Any) -> Any:
     def rule(node: Any) -> cp.Expression | None:
         return broadcast(fast_broadcasts(node.args[0]), node.shape) if _is_broadcast(node) else None
@@ -70,26 +48,82 @@ def fast_broadcasts(root: Any) -> Any:
     return rewrite(root, rule)
 
 
-def pair_columns(root: Any, size: int | None = None) -> Any:
-    """Read (N, 1) against (N,) point by point, not as the N × N table that broadcasting makes.
+def mended(constraint: cp.Constraint, size: int | None = None) -> cp.Constraint:
+    """A comparison as `by_point` reads it, with quick broadcasts. It keeps its id."""
+    result = fast_broadcasts(by_point(constraint, size))
+    return result if result is constraint else spelled(result, getattr(constraint, "cvxevent_text", None))
 
-    With `size`, every such pair of that length counts; without, only pairs with a domain's
-    points or variables on both sides. The table stays if anything else has its shape, or if it
-    sets an expression against its own transpose.
+
+def by_point(constraint: cp.Constraint, size: int | None = None) -> cp.Constraint:
+    """A comparison in which (N, 1) against (N,) is read point by point, and not as an N × N table.
+
+    In an atom over `size` points that holds for every such pair of that length. Elsewhere both sides must be over a
+    domain's points, and a pair of which only one is gets an error.
     """
+    if len(constraint.args) == 2 and min(arg.size for arg in constraint.args) > 1:
+        constraint = with_args(constraint, list(cp.Expression.broadcast(*constraint.args)))
+    if size is not None:
+        return pair_columns(constraint, size)
+    for length in _square_lengths(constraint):
+        tracer = Tracer(length)
+        pairs = [spread for spread in tracer.spreads(constraint) if spread.column is not None]
+        if pairs and all(tracer.is_marked(pair.origin) and tracer.is_marked(pair.rows) for pair in pairs):
+            constraint = pair_columns(constraint, length)
+        refuse_spreads(constraint, f"`{show(constraint)}`")
+    return constraint
+
+
+def _square_lengths(root: Any) -> set[int]:
+    """The sizes of the domains under `root` that some part of it has twice."""
+    squares = {node.shape[0] for node in nodes(root) if len(node.shape) > 1 and node.shape[0] == node.shape[-1] > 1}
+    return squares and squares & {axis.size for axis in axes_in(root)}
+
+
+def refuse_spreads(root: Any, text: str) -> None:
+    """Outside an event: raise where broadcasting makes an N × N table of values over a domain's N points."""
+    for length in _square_lengths(root):
+        tracer = Tracer(length)
+        could_pair = pair_columns(root, length) is not root
+        for spread in tracer.spreads(root):
+            is_over_points, are_rows_points = tracer.is_marked(spread.origin), tracer.is_marked(spread.rows)
+            if spread.column is None:
+                is_doubtful = is_over_points and are_rows_points
+            else:
+                is_doubtful = is_over_points or (are_rows_points and could_pair)
+            if is_doubtful and not is_own_transpose(spread):
+                raise Ambiguous(f"{text} {two_readings(spread)}")
+
+
+def two_readings(spread: Spread) -> str:
+    """What a spread does, and how to write each thing that it may mean."""
+    length, vector = spread.vector.size, show(spread.vector, 40)
+    if spread.column is not None:
+        return (
+            f"sets the column `{show(spread.column, 40)}`, of shape ({length}, 1), against the vector `{vector}`, "
+            f"of shape ({length},), which makes a {length} × {length} table. To go point by point, flatten the column "
+            "with [:, 0]. For the table, write the vector as v[None, :]."
+        )
+    return (
+        f"spreads `{vector}`, which has one entry per point, along the {length} columns of a table that happens to be "
+        "square. To go point by point, write it as v[:, None]. To go along the columns, write v[None, :]."
+    )
+
+
+def pair_columns(root: Any, size: int) -> Any:
+    """Read (N, 1) against (N,) point by point, for N = `size`.
+
+    The table stays if anything else has its shape, or if it sets an expression against its own transpose.
+    """
+    square = (size, size)
 
     def is_table(node: Any) -> bool:
-        if not (_is_broadcast(node) and node.ndim == 2 and node.shape[0] == node.shape[1] > 1):
-            return False
-        sizes = {axis.size for axis in axes_in(node)} if size is None else {size}
-        return node.args[0].size == node.shape[0] and node.shape[0] in sizes
+        return _is_broadcast(node) and node.shape == square and node.args[0].size == size > 1
 
     tables = [node for node in nodes(root) if is_table(node)]
     if {node.args[0].ndim for node in tables} != {1, 2}:
         return root
-    square = tables[0].shape
     column, row = ([node.args[0] for node in tables if node.args[0].ndim == ndim] for ndim in (2, 1))
-    if any(_is_own_transpose(a, b) for a in column for b in row):
+    if any(_are_alike(a, b) for a in column for b in row):
         return root
 
     def rule(node: Any) -> cp.Expression | None:
@@ -110,16 +144,20 @@ def pair_columns(root: Any, size: int | None = None) -> Any:
 
 def _holds_table(node: Any, square: tuple[int, ...], rule: Any) -> bool:
     """Whether something of the table's shape enters it other than by broadcasting."""
-    if getattr(node, "shape", None) == square and rule(node) is not None:
-        return False
-    is_source = getattr(node, "shape", None) == square and not any(arg.shape == square for arg in node.args)
-    is_entrywise = isinstance(node, cp.Constraint | Elementwise) or kind_of(node) in ENTRYWISE
-    if is_source or (getattr(node, "shape", None) == square and not is_entrywise):
-        return True
+    if getattr(node, "shape", None) == square:
+        if rule(node) is not None:
+            return False
+        if not (is_entrywise(node) and any(arg.shape == square for arg in node.args)):
+            return True
     return any(_holds_table(arg, square, rule) for arg in node.args)
 
 
-def _is_own_transpose(column: cp.Expression, row: cp.Expression) -> bool:
+def is_own_transpose(spread: Spread) -> bool:
+    """Whether it sets a vector against itself, as in y[:, None] - y. Only the table says anything then."""
+    return spread.column is not None and _are_alike(spread.column, spread.vector)
+
+
+def _are_alike(column: cp.Expression, row: cp.Expression) -> bool:
     """Whether the column is the vector again, or for variables a multiple of it plus a number."""
     leaves = [*variables_of(column, row), *(p for p in parameters_of(column, row) if p.value is None)]
     random = np.random.default_rng(0)

@@ -61,6 +61,17 @@ def axis_of(leaf: Any) -> Axis | None:
     return getattr(leaf, "cvxevent_axis", None)
 
 
+def operator(matrix: Any, name: str | None) -> cp.Constant:
+    """A matrix by which a domain sums, differences or repeats values over its points."""
+    constant = cp.Constant(matrix, name=name)
+    constant.cvxevent_is_operator = True
+    return constant
+
+
+def is_operator(leaf: Any) -> bool:
+    return hasattr(leaf, "cvxevent_is_operator")
+
+
 def axes_in(expr: Any) -> set[Axis]:
     return {axis for node in nodes(expr) if (axis := axis_of(node))}
 

@@ -4,9 +4,9 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.elementwise.elementwise import Elementwise
 
-from cvxevent.expressions.broadcasts import ENTRYWISE, broadcast
+from cvxevent.expressions.axes import is_entrywise
+from cvxevent.expressions.broadcasts import broadcast
 from cvxevent.expressions.maps import kind_of
 from cvxevent.expressions.trees import nodes
 
@@ -43,7 +43,7 @@ def on_points(expr: cp.Expression, old: cp.Expression, new: cp.Expression) -> cp
 def _axes_of_args(node: Any, axis: int) -> list[int | None]:
     """Which axis of each argument becomes that axis of the node; None for one that is only repeated along it."""
     kind, ndims = kind_of(node), [arg.ndim for arg in node.args]
-    if not ndims or isinstance(node, Elementwise) or kind in (*ENTRYWISE, "Promote", "broadcast_to"):
+    if not ndims or is_entrywise(node) or kind in ("Promote", "broadcast_to"):
         inner = [axis - node.ndim + ndim for ndim in ndims]
         return [a if a >= 0 and arg.shape[a] > 1 else None for a, arg in zip(inner, node.args, strict=True)]
     if kind == "reshape" and axis == 0 and node.args[0].shape[:1] == node.shape[:1]:

@@ -61,11 +61,12 @@ def nested_model(seed):
         if rng.random() < 0.6:
             return combine(rng, [over_both(int(rng.integers(depth))) for _ in range(2)], bool(rng.random() < 0.7))
         (event, truth), window = over_both(depth - 1), int(rng.integers(1, steps + 1))
-        k, truth = int(rng.integers(1, window + 1)), truth.all(axis=-1, keepdims=True)
+        k, each = int(rng.integers(1, window + 1)), bool(rng.random() < 0.5)
+        truth = truth if each else truth.all(axis=-1, keepdims=True)
         rolled = np.ones(truth.shape, dtype=bool)
         for t in range(window - 1, steps):
             rolled[:, t] = truth[:, t + 1 - window : t + 1].sum(axis=1) >= k
-        return ce.rolling(event, both, window, k, axis), rolled
+        return ce.rolling(event, both, window, k, axis, each=each), rolled
 
     def over_samples():
         (event, truth), share = over_both(2), rng.choice([0.3, 0.5, 0.8, 1])

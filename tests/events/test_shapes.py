@@ -151,12 +151,13 @@ def test_a_count_with_a_price():
 
 
 s, y, table = ce.Samples(np.arange(15.0).reshape(5, 3)), cp.Variable(3), cp.Variable((2, 4))
+both = ce.Product(s, ce.Interval(0, 1, 2))
 
 
 @pytest.mark.parametrize(
     ("build", "words"),
     [
-        (lambda: ce.EventConstraint(ce.any_of(s.expr <= y, axis=0), s, 0.9), r"\(5, 3\).*throughout.*axis=1"),
+        (lambda: ce.EventConstraint(ce.any_of(both.variable() <= 1, axis=0), both, 1), "product.*throughout"),
         (lambda: ce.EventConstraint(ce.any_of(table >= 0, axis=2)), r"\(2, 4\).*from 0 to 1"),
         (lambda: ce.EventConstraint(ce.at_least([1, 2, 3], table >= 0, axis=1)), r"\(3,\).*\(2,\).*one per result"),
         (lambda: ce.EventConstraint(ce.at_least([1, 2], table >= 0)), "add axis=1"),
@@ -175,36 +176,3 @@ s, y, table = ce.Samples(np.arange(15.0).reshape(5, 3)), cp.Variable(3), cp.Vari
 def test_what_does_not_fit(build, words):
     with pytest.raises(ce.EventError, match=words):
         build()
-
-
-@pytest.mark.parametrize(
-    ("build", "words"),
-    [
-        (lambda: ce.EventConstraint(cp.norm(s.expr - y) <= 1, s, 0.6), "axis=1"),
-        (lambda: ce.EventConstraint(cp.sum(cp.pos(s.points - y)) <= 1, s, 0.6), "axis=1"),
-        (lambda: ce.EventConstraint([cp.max(s.expr - y) <= 1, s.expr >= y], s, 0.6), "axis=1"),
-        (lambda: ce.EventConstraint(cp.sum_squares(s.expr - y) <= 1, s, 0.6), "axis=1"),
-        (
-            lambda: ce.EventConstraint(ce.any_of(ce.all_of(y >= 1, y <= 2), y <= 0, each=True)),
-            r"all_of\(..., each=True",
-        ),
-        (lambda: ce.EventConstraint(ce.any_of(ce.not_(y >= 1), y >= 2, each=True)), r"not_\(..., each=True"),
-        (lambda: ce.EventConstraint(ce.all_of(s.expr <= y, y <= 9), s, 0.6, each=True), r"all_of\(..., each=True"),
-    ],
-)
-def test_doubtful_spellings_warn_at_the_callers_line(build, words):
-    with pytest.warns(ce.EventWarning, match=words) as caught:
-        build()
-    assert [warning.filename for warning in caught] == [__file__]
-
-
-@pytest.mark.filterwarnings("error::cvxevent.EventWarning")
-def test_deliberate_spellings_do_not():
-    events = [
-        s.expect(s.expr @ y) <= 1,
-        s.integral(cp.abs(s.expr - y)) <= 1,
-        cp.norm(s.expr - y, axis=1) <= cp.sum(y),
-        ce.any_of(ce.all_of(y >= 1, y <= 2, each=False), y <= 0, each=True),
-    ]
-    y.value = np.zeros(3)
-    assert [ce.EventConstraint(event, s, 0.6).coverage for event in events] == [1, 0, 0, 1]

@@ -1,4 +1,4 @@
-"""Natural spellings mean what they say, and the doubtful ones warn."""
+"""Natural spellings mean what they say."""
 
 import pickle
 
@@ -16,28 +16,6 @@ def optimum(cost, *rules, **args):
     result = ce.solve(cp.Problem(cp.Minimize(cost), list(rules)), **args)
     assert result.status == "optimal"
     return pytest.approx(result.value, abs=1e-4)
-
-
-@pytest.mark.parametrize(
-    ("write", "words"),
-    [
-        (lambda w, **each: ce.any_of(w == 0, w >= 0.5, **each), "pools"),
-        (lambda w, **each: ce.at_least(2, w <= 0.2, w >= 0.5, **each), "pools"),
-        (lambda w, **each: ce.implies(w >= 0.1, w >= 0.5, **each), "whole"),
-        (lambda w, **each: ce.iff(w >= 0.1, w >= 0.5, **each), "whole"),
-        (lambda w, **each: ce.xor(w >= 0.1, w >= 0.5, **each), "whole"),
-        (lambda w, **each: ce.at_most(2, ce.not_(w == 0), **each), "always holds"),
-        (lambda w, **each: ce.any_of([w[0] >= 0.1, w[0] <= 0.2], w[1] >= 0.7, **each), "all_of"),
-    ],
-)
-def test_a_doubtful_call_warns_once_at_its_line_with_both_spellings(write, words):
-    w = cp.Variable(4, bounds=[0, 1])
-    with pytest.warns(ce.EventWarning, match=words) as caught:
-        ce.solve(cp.Problem(cp.Minimize(cp.sum(w)), [ce.EventConstraint(write(w))]), "gdp_big_m")
-    (warning,) = caught
-    assert (warning.filename, warning.lineno) == (__file__, write.__code__.co_firstlineno)
-    assert "each=True" in str(warning.message) and "each=False" in str(warning.message)
-    ce.EventConstraint(write(w, each=False))
 
 
 def test_one_column_per_point_is_no_cause_for_doubt():
@@ -78,8 +56,6 @@ def test_boolean_variables_are_operands():
 def test_a_table_that_happens_to_be_square_stays_a_table():
     samples, x = ce.Samples([[1, 2, 3, 0], [1, 2, 3, 10], [1, 2, 3, 0]]), cp.Variable(3, bounds=[0, 50])
     assert optimum(cp.sum(x), ce.EventConstraint(samples.expr[:, :3] <= x - samples.expr[:, 3:], samples, 1)) == 36
-    with pytest.warns(ce.EventWarning, match="point by point"):
-        ce.EventConstraint([samples.expr[:, :3] <= x, x <= 9], samples, 0.6)
 
 
 def test_an_expression_against_its_own_transpose_is_a_table():
@@ -89,16 +65,6 @@ def test_an_expression_against_its_own_transpose_is_a_table():
     assert optimum(cp.sum(y) + cp.sum(cp.abs(y[:, None] - y)), event) == 27
     assert optimum(cp.sum(y), y[:, None] <= y + 2, event) == 23
     assert optimum(cp.sum(y), ce.EventConstraint([samples.expr <= y, y[:, None] - y <= 2], samples, 1)) == 23
-
-
-def test_a_column_against_a_vector_warns_outside_an_event():
-    samples = ce.Samples([[1], [5], [9]])
-    y = samples.variable(bounds=[0, 20])
-    event = ce.EventConstraint(samples.expr <= y, samples, 0.6)
-    with pytest.warns(ce.EventWarning, match="point by point"):
-        assert optimum(cp.sum(y), samples.expr <= 2 * y, event) == 10.5
-    with pytest.warns(ce.EventWarning, match="objective"):
-        assert optimum(cp.sum(cp.abs(samples.expr - y)), event) == 24
 
 
 def test_a_new_axis_prints_and_validates():
