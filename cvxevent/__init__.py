@@ -31,8 +31,11 @@ from cvxevent.events.logic import (
     xor,
 )
 from cvxevent.methods import MPCC, BigM, Bonferroni, SigVaR
+from cvxevent.plain_solve import wrap_solve as _wrap_solve
 from cvxevent.result import Result
 from cvxevent.solving import reformulate, solve
+
+EventConstraint.on_use = _wrap_solve
 
 __all__ = [
     "MPCC",

@@ -45,6 +45,8 @@ def clean_array(data: Any, what: str) -> Array:
     if bad.any():
         where = np.unravel_index(np.argmax(bad), bad.shape)
         entry = raw[where]
+        if raw.ndim > 1 and raw[0].size > 1 and np.isnan(values[where[0]]).all() and not isinstance(entry, str):
+            raise BadValue(f"{what} has an empty row, row {where[0]}. Drop such rows, as with .dropna(how='all').")
         shown = f"the text {entry!r}" if isinstance(entry, str) else str(entry).replace("nan", "NaN")
         hint = ' For "no limit", write a huge number such as 1e30.' if np.isinf(values[where]) else ""
         raise BadValue(
@@ -74,6 +76,12 @@ def _refuse_other_columns(data: Any, what: str) -> None:
         return
     for position, name in enumerate(data.columns):
         column = data.iloc[:, position].dropna() if is_pandas else data.to_series(position).drop_nulls()
+        if _is_row_number(name, column):
+            way = "read_csv(..., index_col=0)" if is_pandas else f"data.drop({name!r})"
+            raise BadValue(
+                f"{what} has a column {name!r}, which is a saved index or an empty heading, and no data. "
+                f"Leave it out, as with {way}; or if it is data, rename it."
+            )
         is_numeric = column.dtype.kind in "biuf" if is_pandas else column.dtype.is_numeric()
         if not is_numeric and len(column) and np.isnan(list(map(_real_or_nan, column))).all():
             first = next(iter(column))
@@ -83,6 +91,13 @@ def _refuse_other_columns(data: Any, what: str) -> None:
                 f"{what} has {kind} in column {name!r}, where numbers are needed. Leave it out with "
                 f"{way} or convert it to numbers."
             )
+
+
+def _is_row_number(name: Any, column: Any) -> bool:
+    """By the names that pandas and Polars give to an index that has become a column."""
+    if str(name).startswith("Unnamed: ") or name == "":
+        return True
+    return name in ("index", "level_0") and len(column) > 2 and np.array_equal(column, np.arange(len(column)))
 
 
 def _is_time(entry: Any) -> bool:

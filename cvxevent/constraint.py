@@ -1,21 +1,22 @@
 """EventConstraint: a requirement that an ordinary CVXPY problem can hold."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import Inequality
 
-from cvxevent.alarm import Alarm
 from cvxevent.arrays import Array, clean_array, fraction, fractions, real_number
-from cvxevent.domains import Domain, Samples
-from cvxevent.domains.samples import in_column_order
+from cvxevent.domains import Domain, Gaussian, Samples
+from cvxevent.domains.base import factors_of
 from cvxevent.domains.weights import SLACK
 from cvxevent.errors import Ambiguous, BadType, BadValue, EventError, NotApplicable, NotConvex
 from cvxevent.events.ambiguity import require_one_meaning
 from cvxevent.events.ball import Ball, require_distances
 from cvxevent.events.circuit import Circuit
+from cvxevent.events.column_labels import in_column_order, require_counts_in_order
 from cvxevent.events.logic import Event, by_column, whole
 from cvxevent.events.normal_form import Graph
 from cvxevent.events.point_axis import require_clear_points
@@ -24,6 +25,7 @@ from cvxevent.events.shapes import Shapes
 from cvxevent.events.tolerances import Tolerances
 from cvxevent.expressions.private import reserve_ids
 from cvxevent.expressions.trees import as_rows, flat, parameters_of, reshaped, show, variables_of
+from cvxevent.labels import Labels
 from cvxevent.methods import BigM, Method, as_method
 from cvxevent.reformulations import build_form
 from cvxevent.reformulations.base import Context
@@ -37,7 +39,8 @@ class EventConstraint(Inequality):
     event : an Event, a constraint, or a list of them (their AND).
     domain : the points. With no domain and no `alpha`, the event simply holds.
     alpha : a number in (0, 1], a cp.Parameter, or an affine expression of variables.
-    method : a name or an options object. Plain `problem.solve()` uses exact big-M when it is None.
+    method : a name or an options object. None is "auto", which on a Gaussian is "gaussian". To CVXPY, as in
+        `is_dcp()` and `get_problem_data`, the constraint is that method's one-shot form; for "auto", big-M.
     margin : to a solver, an atom h <= 0 is false when h >= margin. By default 1e-4 of the atom's unit.
     tol : an atom is true when h <= tol * max(1, |lhs|, |rhs|). By default, when h is 1e-6 of its own terms.
     name : used in messages.
@@ -46,6 +49,9 @@ class EventConstraint(Inequality):
         within that type-1 Wasserstein distance of the samples.
     norm : 1, 2 or np.inf; the distance between two samples.
     """
+
+    # Called for every event that is made or unpickled. The package sets it, to reach a layer above this one.
+    on_use: ClassVar[Callable[[], None]]
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
         # CVXPY rebuilds constraints as type(c)(lhs, rhs, id), and then wants the plain rows.
@@ -77,7 +83,8 @@ class EventConstraint(Inequality):
         shapes = Shapes(event, domain)
         require_clear_points(shapes, has_domain)
         require_one_meaning(shapes)
-        alpha = _levels(alpha, shapes.root.columns if each else None, domain)
+        require_counts_in_order(shapes, domain)
+        alpha = _levels(alpha, shapes, each, domain)
         self._domain = domain
         is_constant = ball is None and _counts_all_points(shapes, domain.size)
         if is_constant and isinstance(alpha, float) and alpha < 1 and any(node._axes for node in shapes.order):
@@ -97,25 +104,24 @@ class EventConstraint(Inequality):
             require_distances(circuit, domain, name)
             if self._requirement.has_variable_level:
                 raise BadValue(f"A radius needs a fixed alpha, and that of {name} is a variable. Use ce.pareto.")
-        self._alarm = Alarm(self._requirement, self._method)
+        EventConstraint.on_use()
         super().__init__(self._rows(), cp.Constant(0.0))
 
     def _rows(self) -> cp.Expression:
         """The one-shot form as one vector that must be <= 0."""
         requirement = self._requirement
-        method = BigM() if self._method is None or self._method.name == "auto" else self._method
+        method = method_of(self, default=BigM())
         rows, refusal = [], None
         try:
             form = build_form(requirement, method, Context(plain=True))
             rows = [row for constraint in form.constraints for row in as_rows(constraint)]
             if form.indicators:
                 raise NotApplicable(
-                    f"Plain problem.solve() cannot pass the indicator constraints of {requirement.name} to SCIP. "
-                    "Call ce.solve(problem)."
+                    f"CVXPY cannot write the indicator constraints of {requirement.name}. Call plain problem.solve()."
                 )
             if not all(row.is_convex() for row in rows):
                 reason = requirement.nonconvexity() or requirement.fully_split().nonconvexity(both_ways=True)
-                raise NotConvex(f"Plain problem.solve() needs DCP, but {reason}. Call ce.solve(problem).")
+                raise NotConvex(f"CVXPY needs DCP, but {reason}. Call ce.solve(problem).")
         except NotApplicable as error:
             refusal = cp.CallbackParam(partial(_raise, error))
         rows = rows or list(requirement.circuit.exprs)
@@ -123,11 +129,12 @@ class EventConstraint(Inequality):
         present = {id(leaf) for leaf in (*variables_of(*rows), *parameters_of(*rows))}
         leaves = [*requirement.variables, *parameters_of(*requirement.roots)]
         rows += [0 * cp.sum(leaf) for leaf in leaves if id(leaf) not in present]
-        return cp.hstack([flat(row) for row in ([refusal] if refusal is not None else []) + rows + [self._alarm]])
+        return cp.hstack([flat(row) for row in ([refusal] if refusal is not None else []) + rows])
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
         reserve_ids([self])
+        EventConstraint.on_use()
 
     @property
     def satisfied(self) -> Array:
@@ -204,8 +211,9 @@ def _domain_and_alpha(domain: Any, alpha: Any) -> tuple[Domain, Any]:
     return domain, alpha
 
 
-def _levels(alpha: Any, columns: tuple[int, ...] | None, domain: Domain) -> float | Array | cp.Expression:
-    """A scalar, or flat with one level for each of the `columns`, which are None without `each`."""
+def _levels(alpha: Any, shapes: Shapes, each: bool, domain: Domain) -> float | Array | cp.Expression:
+    """A scalar; or under `each`, flat with one level for each column."""
+    columns = shapes.root.columns
     if isinstance(alpha, list | tuple) and any(isinstance(item, cp.Expression) for item in alpha):
         alpha = cp.hstack(alpha)
     if isinstance(alpha, cp.Expression):
@@ -218,7 +226,7 @@ def _levels(alpha: Any, columns: tuple[int, ...] | None, domain: Domain) -> floa
         return fraction(alpha, "alpha")
     if levels.size == 1:
         return reshaped(levels, ()) if isinstance(levels, cp.Expression) else float(levels.item())
-    if columns is None:
+    if not each:
         raise (BadValue if levels is alpha else BadType)(
             f"alpha has {levels.size} levels, and must be a number, a scalar cp.Parameter or an affine scalar "
             "expression. For one level per column, pass each=True. To sweep it, use ce.pareto."
@@ -230,7 +238,8 @@ def _levels(alpha: Any, columns: tuple[int, ...] | None, domain: Domain) -> floa
         )
     if isinstance(levels, cp.Expression):
         return flat(levels)
-    return in_column_order(levels.ravel(order="F"), alpha, domain)
+    labels = Labels.of(alpha)[int(np.argmax(levels.shape))] if len(columns) == 1 else None
+    return in_column_order(levels.ravel(order="F"), labels, "alpha", shapes.atoms.values(), domain)
 
 
 def requirement_of(constraint: EventConstraint) -> Requirement:
@@ -246,5 +255,16 @@ def title_of(constraint: EventConstraint) -> str | None:
     return constraint._title
 
 
-def method_of(constraint: EventConstraint) -> Method | None:
+def named_method_of(constraint: EventConstraint) -> Method | None:
     return constraint._method
+
+
+def method_of(constraint: EventConstraint, override: Method | None = None, default: Method | None = None) -> Method:
+    """The `override`, else its own, else the default. A Gaussian stands for its law unless one says otherwise."""
+    method = override or constraint._method
+    if method is not None and method.name != "auto":
+        return method
+    requirement = constraint._requirement
+    if requirement.ball is None and any(isinstance(factor, Gaussian) for factor in factors_of(requirement.domain)):
+        return Method("gaussian")
+    return default or Method("auto")

@@ -9,6 +9,7 @@ import numpy as np
 
 from cvxevent.arrays import clean_array, normalised_weights, real_number
 from cvxevent.errors import BadType, BadValue
+from cvxevent.labels import Labels
 
 EXACT, CONSERVATIVE, LOCAL = "exact", "conservative", "local"
 GUARANTEES = {
@@ -62,11 +63,14 @@ class Bonferroni(Method):
     name: str = field(default="bonferroni", init=False, repr=False)
     inner: str | Method = "cvar"
     shares: Sequence[float] | None = None
+    labels: tuple[Any, ...] | None = field(default=None, init=False, repr=False)  # Of the shares.
 
     def __post_init__(self) -> None:
         if as_method(self.inner).name == self.name:
             raise BadValue("Bonferroni cannot be its own inner method. Use inner='cvar' or 'big_m'.")
         if self.shares is not None:
+            if (labels := Labels.of(self.shares)[0]) is not None:
+                object.__setattr__(self, "labels", tuple(labels))
             shares = normalised_weights(self.shares, np.size(self.shares), "shares")
             object.__setattr__(self, "shares", tuple(shares.tolist()))
 

@@ -10,7 +10,7 @@ from cvxevent.analysis.calibrate import Calibration, rungs_of
 from cvxevent.analysis.pareto import Frontier
 from cvxevent.constraint import EventConstraint, domain_of, requirement_of
 from cvxevent.domains import Domain, Interval
-from cvxevent.domains.base import factors_of
+from cvxevent.domains.base import factors_of, raw_points
 from cvxevent.domains.interval import ticks
 from cvxevent.errors import BadType, BadValue, MissingExtra
 from cvxevent.events.circuit import Circuit
@@ -143,7 +143,7 @@ def field(event: EventConstraint, values: Any, ax: Axes | None = None, **style: 
     factors = factors_of(domain)
     if len(factors) != 2 or not all(isinstance(factor, Interval) for factor in factors):
         raise BadValue(f"field() needs a Product of two Intervals, not {domain!r}. For one, use trajectory().")
-    x, y = (factor.points for factor in factors)
+    x, y = map(raw_points, factors)
     table, failing = domain.reshape(values).reshape(domain.shape).T, domain.reshape(_failing(event)).T
     ax = _axes(ax)
     ax.figure.colorbar(ax.pcolormesh(x, y, table, **({"shading": "nearest"} | style)), ax=ax)

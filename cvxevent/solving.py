@@ -22,7 +22,7 @@ from cvxevent.constraint import method_of
 from cvxevent.direct.parametric import KeptForms
 from cvxevent.errors import NotApplicable, warn
 from cvxevent.expressions.private import set_outcome
-from cvxevent.methods import EXACT, GUARANTEES, LOCAL, Method, as_method, is_for_law
+from cvxevent.methods import EXACT, GUARANTEES, LOCAL, BigM, Method, as_method, is_for_law
 from cvxevent.reformulations import build_form, merge
 from cvxevent.reformulations.base import Context
 from cvxevent.reformulations.normal_rows import on_few_draws
@@ -61,9 +61,18 @@ def solve(
     """
     methods = methods_of(problem, method)
     settings = settings_of(solver, time_limit, gap, verbose, solver_options)
+    return solved(problem, methods, settings, warm_start)[0]
+
+
+def kept_of(problem: cp.Problem) -> KeptForms:
     if problem not in _kept:
         _kept[problem] = KeptForms(Model.of(problem))
-    kept, was_solved = _kept[problem], problem.status is not None
+    return _kept[problem]
+
+
+def solved(problem: cp.Problem, methods: list[Method], settings: Settings, warm_start: bool) -> tuple[Result, Run]:
+    """Solve, and leave the answer in the problem."""
+    kept, was_solved = kept_of(problem), problem.status is not None
     start = snapshot(kept.model.variables)
     try:
         run = Run(prepared(kept.model, methods), settings)
@@ -74,17 +83,17 @@ def solve(
         if not was_solved:  # The values were the user's own starting point, not an earlier answer.
             restore(start)
         raise
-    if verbose and run.journal.tables:
+    if settings.progress and run.journal.tables:
         print(*run.journal.tables, sep="\n")
     best = run.best if result.status in ("optimal", "feasible") else None
     duals = best.duals() if best and best.duals and run.model.constraints else None
     publish(problem, None if best is None else best.values, result.status, result.value, duals)
-    return result
+    return result, run
 
 
-def methods_of(problem: cp.Problem, method: str | Method | None, default: str = "auto") -> list[Method]:
+def methods_of(problem: cp.Problem, method: str | Method | None, default: Method | None = None) -> list[Method]:
     override = None if method is None else as_method(method)
-    return [override or method_of(event) or as_method(default) for event in events_of(problem)]
+    return [method_of(event, override, default) for event in events_of(problem)]
 
 
 def prepared(model: Model, methods: Sequence[Method]) -> Model:
@@ -138,7 +147,7 @@ def reformulate(problem: cp.Problem, method: str | Method | None = None) -> cp.P
 
     Each M also uses the bounds among the problem's constraints, and follows its Parameters.
     """
-    return reformulated(problem, Model.of(problem), methods_of(problem, method, default="big_m"))
+    return reformulated(problem, Model.of(problem), methods_of(problem, method, default=BigM()))
 
 
 def reformulated(problem: cp.Problem, model: Model, methods: Sequence[Method]) -> cp.Problem:

@@ -39,10 +39,10 @@ def test_exact_methods_find_the_optimum_of_nested_logic(method, seed):
 
 
 @given(seeds)
-def test_plain_solve_finds_the_optimum_of_nested_logic(seed):
+def test_the_form_that_cvxpy_sees_has_the_optimum_of_nested_logic(seed):
     model = logic_model(seed)
     assert model.problem.is_dcp()
-    value = model.problem.solve(solver="HIGHS", mip_rel_gap=0)
+    value = model.problem._solve(solver="HIGHS", mip_rel_gap=0)
     if model.best is None:
         assert model.problem.status == "infeasible"
     else:

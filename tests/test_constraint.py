@@ -141,7 +141,8 @@ def test_negated_norms_become_linear_disjunctions():
     for norm, distance in [(cp.norm1, 1.4), (cp.norm_inf, 1.5)]:
         outside = ce.EventConstraint(ce.not_(norm(x) <= 2))
         problem = cp.Problem(cp.Minimize(cp.norm1(x - np.array([0.5, 0.1]))), [outside])
-        assert problem.solve() == pytest.approx(distance + 1e-4, abs=1e-6)
+        assert ce.reformulate(problem).solve() == pytest.approx(distance + 1e-4, abs=1e-6)
+        assert distance < problem.solve() <= distance + 1.01e-4
 
 
 def test_size_is_linear_in_nested_xor():
@@ -161,33 +162,15 @@ def test_deep_events_need_no_recursion():
     assert problem.solve() == pytest.approx(2)
 
 
-def test_forms_that_do_not_apply_fail_at_solve_not_before():
+def test_forms_that_do_not_apply_fail_when_cvxpy_compiles_them_not_before():
     model = quantile_model(bounds=None, name="reliable")
     assert model.problem.is_dcp() and model.problem.is_mixed_integer()
     with pytest.raises(ce.EventError, match=r'`samples <= x` in event "reliable".*`x` has no lower bound.*BigM'):
-        model.problem.solve()
-    assert ce.solve(model.problem).value == pytest.approx(16)
+        model.problem.get_problem_data("HIGHS")
+    assert model.problem.solve() == pytest.approx(16)
     y = cp.Variable(name="y", bounds=[1, 9])
     curved = cp.Problem(cp.Minimize(y), [ce.EventConstraint(y * y >= model.samples.expr, model.samples, 0.8)])
     assert not curved.is_dcp()
-    with pytest.raises(ce.EventError, match=r"`y [*@] y`.*ce.solve"):
-        curved.solve()
     for method in ("search", "indicator"):
-        with pytest.raises(ce.EventError, match=r"ce\.solve"):
-            quantile_model(method=method).problem.solve()
-
-
-def test_plain_solve_does_not_call_a_small_m_optimal():
-    assert quantile_model(method=ce.BigM(M=1)).problem.solve() == pytest.approx(16)
-    assert quantile_model(method=ce.BigM(M=50), bounds=None).problem.solve() == pytest.approx(16)
-    model = quantile_model(method=ce.BigM(M=1), bounds=None)
-    with pytest.raises(ce.EventError, match="M=1 is too small"):
-        model.problem.solve()
-    assert (model.problem.status, model.x.value) == (None, None)
-
-
-def test_plain_solve_warns_when_the_solvers_point_misses_the_event():
-    model = quantile_model(method="cvar")
-    with pytest.warns(UserWarning) as caught:
-        model.problem.solve(solver="SCS", max_iters=1)
-    assert [warning.filename for warning in caught if "coverage" in str(warning.message)] == [__file__]
+        with pytest.raises(ce.EventError, match=r"problem\.solve"):
+            quantile_model(method=method).problem.get_problem_data("HIGHS")

@@ -34,7 +34,8 @@ def threshold_model(seed):
     elif spelling == 1:
         events = [ce.EventConstraint(ce.at_least(n - k, w <= tiny))]
     elif spelling == 2:
-        events = [ce.EventConstraint(w <= tiny, ce.Samples(np.arange(n)), (n - k) / n)]
+        assets = ce.Samples(np.full(n, tiny))
+        events = [ce.EventConstraint(w <= assets.expr, assets, (n - k) / n)]
     else:
         events = [ce.EventConstraint(ce.any_of(w <= tiny, w >= 0.45, each=True))]
     by_hand.append(w >= 0.45 * used if spelling == 3 else cp.sum(used) <= k)

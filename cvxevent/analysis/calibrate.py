@@ -14,17 +14,21 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxevent.analysis.holdout import doubt_of_draws, doubt_of_failures, require_unseen
+from cvxevent.analysis.holdout import doubt_of_failures
 from cvxevent.analysis.pareto import Sweep
 from cvxevent.analysis.sample_size import sample_size
 from cvxevent.analysis.shared import event_index, progress, untouched
-from cvxevent.analysis.validate import Trial, lower_limit
+from cvxevent.analysis.validate import Trial
 from cvxevent.arrays import Array, fraction
+from cvxevent.certify.model import Model
 from cvxevent.certify.points import Values, restore
 from cvxevent.constraint import EventConstraint
 from cvxevent.domains import Samples
-from cvxevent.errors import BadValue, warn
+from cvxevent.domains.base import axis_of_domain
+from cvxevent.errors import BadValue
 from cvxevent.events.requirement import Requirement
+from cvxevent.expressions.leaves import axis_of
+from cvxevent.expressions.trees import variables_of
 from cvxevent.methods import CONSERVATIVE, GUARANTEES
 from cvxevent.result import Result
 from cvxevent.solving import publish
@@ -88,7 +92,8 @@ def calibrate(
 
     Parameters
     ----------
-    holdout : independent samples of the same law, which the model has not seen.
+    holdout : independent samples of the same law, which the model has not seen. Weighted, repeated or correlated
+        ones certify nothing.
     constraint : the event to certify; needed when there are several.
     executor : spreads the solves, and the held-out samples, over workers.
     **solve_args : as for ce.solve. `time_limit` is for each level, and `verbose` shows a progress bar.
@@ -96,17 +101,17 @@ def calibrate(
     index, confidence = event_index(problem, constraint), fraction(confidence, "confidence", allow_one=False)
     verbose = solve_args.pop("verbose", False)
     sweep, trial = Sweep(problem, index, solve_args, "calibrate"), Trial(problem, index, holdout)
-    require_unseen(trial.samples.points, trial.fresh.points)
-    if trial.omission:
-        raise BadValue(f"{trial.omission}, so nothing can be certified. Join them in one event, or give it alpha=1.")
-    doubt = doubt_of_draws(trial.samples.points, trial.fresh.points, trial.fresh.weights)
+    _refuse_priced_recourse(sweep.model, trial)
+    if reason := trial.doubt_of_novelty():
+        raise BadValue(f"The held-out samples {reason}.")
+    doubt = trial.doubt_of_draws()
     requirement = trial.requirement
-    alpha, count = requirement.levels, trial.effective_size
+    alpha, count = requirement.levels, trial.fresh.size
     levels = _ladder(requirement, GUARANTEES[sweep.methods[index].name] == CONSERVATIVE)
     rungs: list[Rung] = []
     best: tuple[Rung, Result, Values] | None = None
     last: Result | None = None
-    if _lower_limit(trial, 1.0, count, confidence) < alpha.max():
+    if doubt or trial.lower_limit(1.0, count, 1 - confidence) < alpha.max():
         levels = []
     with untouched(problem), closing(sweep.solve(levels, executor)) as solved:
         for level, (last, point) in zip(levels, progress(solved, len(levels), "calibrate", verbose), strict=True):
@@ -115,17 +120,17 @@ def calibrate(
                 continue
             restore(values := list(zip(sweep.model.variables, point, strict=True)))
             coverage, _, failed = trial.measure(executor)
-            doubt = doubt or doubt_of_failures(failed)
-            rungs.append(Rung(level, last.value, coverage, _lower_limit(trial, coverage, count, confidence)))
+            if doubt := doubt_of_failures(failed):
+                break
+            rungs.append(Rung(level, last.value, coverage, trial.lower_limit(coverage, count, 1 - confidence)))
             if (rungs[-1].lower < alpha).any():
                 break
             if best is None or sweep.model.sign * (last.value - best[0].value) < 0:
                 best = rungs[-1], last, values
-    if doubt:
-        warn(doubt := f"The confidence does not hold as stated: the held-out samples {doubt}.")
-    if best is None:
+    if doubt or best is None:
         publish(problem, None, "no_solution", None)
-        text = f"not certified: {_why_not(trial, sweep, alpha, confidence, rungs, last)}" + f"\n{doubt}" * bool(doubt)
+        why = f"the held-out samples {doubt}." if doubt else _why_not(trial, sweep, alpha, confidence, rungs, last)
+        text = f"not certified: {why}"
         return Calibration(False, None, None, None, alpha, tuple(rungs), text)
     rung, result, values = best
     publish(problem, values, result.status, result.value)
@@ -138,7 +143,6 @@ def calibrate(
     )
     if len(sweep.model.requirements) > 1:
         text += f"\nThis is about {requirement.name} alone."
-    text += f"\n{doubt}" * bool(doubt)
     return Calibration(
         True, requirement.shaped(rung.level), requirement.shaped(rung.coverage), result, alpha, tuple(rungs), text
     )
@@ -160,11 +164,17 @@ def _ladder(requirement: Requirement, is_conservative: bool) -> list[Array]:
     return list(1 - risks[(risks < 1).all(axis=1)])
 
 
-def _lower_limit(trial: Trial, coverage: Array | float, count: float, confidence: float) -> Array:
-    """The mean of shares has a tail of at most e times the binomial's (Bentkus 2004)."""
-    if trial.is_fractional:
-        return lower_limit(np.floor(coverage * count + 1e-9), count, (1 - confidence) / math.e)
-    return lower_limit(coverage * count, count, 1 - confidence)
+def _refuse_priced_recourse(model: Model, trial: Trial) -> None:
+    """The test lets each sample's own variables do all that they can, whatever that costs."""
+    axis = axis_of_domain(trial.samples)
+    for variable in variables_of(model.objective):
+        own = axis_of(variable)
+        if (own is not None and own.stride(axis)) or any(variable is other for other in trial.own):
+            raise BadValue(
+                f"Cannot calibrate a model whose per-sample variable `{variable.name()}` has a cost: the test would "
+                "use it freely, and certify a design that costs more than it shows. Limit the variable by constraints "
+                "instead of pricing it, or choose alpha with ce.pareto and ce.validate."
+            )
 
 
 def _why_not(
@@ -188,7 +198,7 @@ def _why_not(
     head += f" in {trial.requirement.name_of(root)}" * (len(alphas) > 1)
     if coverage > alpha:
         needed = held_out
-        while _lower_limit(trial, coverage, needed, confidence) < alpha:
+        while trial.lower_limit(coverage, needed, 1 - confidence) < alpha:
             needed = math.ceil(1.05 * needed)
         return f"{head}, but {held_out:,} are too few to show {alpha:g}. About {needed:,} held-out samples would."
     if level < 1:

@@ -20,7 +20,7 @@ from cvxevent.errors import EventError
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.leaves import integer_mask
 from cvxevent.expressions.trees import show
-from cvxevent.methods import EXACT, GUARANTEES, LOCAL, Method, as_method
+from cvxevent.methods import EXACT, GUARANTEES, LOCAL, Method, as_method, is_for_law
 from cvxevent.mip import loop as mip
 from cvxevent.reformulations import COMPOSED, FORMS
 from cvxevent.routing.auto import route, suits_the_engine
@@ -118,6 +118,9 @@ def explain(problem: cp.Problem) -> Report:
     except EventError as error:  # A Parameter has no value yet.
         names = COMPOSED if has_radius else ("decompose", "auto")
         entries |= dict.fromkeys(names, replace(entries["big_m"], reason=str(error)))
+    if any(is_for_law(method_of(event, Method("auto"))) for event in events_of(problem)):
+        law = entries["gaussian"]
+        entries["auto"] = replace(law, reason='runs "gaussian", for the law.') if law.applicable else law
     return Report(entries, *((None, "") if has_radius else _largest_m(model)))
 
 
@@ -139,8 +142,8 @@ def _describe(plain: cp.Problem, guarantee: str, why_not_dcp: str | None, indica
 
 
 def _one_shot(problem: cp.Problem, model: Model, name: str) -> Entry:
-    def options(own: Method | None) -> Method:
-        return own if own is not None and own.name == name else as_method(name)
+    def options(own: Method) -> Method:
+        return own if own.name == name else as_method(name)
 
     try:
         plain = reformulated(problem, model, [options(method_of(event)) for event in events_of(problem)])

@@ -1,4 +1,7 @@
-"""Signs that held-out samples are not what the binomial test needs: independent draws, of equal weight, and unseen."""
+"""Signs that new samples are not what the binomial test needs: independent draws, of equal weight, and unseen.
+
+Each function that returns text gives what the samples do wrong, and the remedy; or "" if nothing shows a fault.
+"""
 
 from collections import Counter
 
@@ -6,7 +9,6 @@ import numpy as np
 from scipy.special import ndtri
 
 from cvxevent.arrays import Array
-from cvxevent.errors import BadValue
 
 # Independent draws give a sign of dependence with about this chance.
 _FALSE_ALARM = 1e-5
@@ -22,7 +24,7 @@ def _rows(points: Array) -> list[bytes]:
         return [row.tobytes() for row in (points.reshape(len(points), -1) + 0.0).astype(np.float32)]
 
 
-def require_unseen(own_points: Array, new_points: Array) -> None:
+def doubt_of_novelty(own_points: Array, new_points: Array) -> str:
     own, new = _rows(own_points), _rows(new_points)
     counts, shared = Counter(own), len(set(own) & set(new))
     # A law with few values repeats them by chance, but not as a whole table.
@@ -35,26 +37,37 @@ def require_unseen(own_points: Array, new_points: Array) -> None:
     expected, unseen = once / len(own), sum(row not in counts for row in new) / len(new)
     variance = (once * (1 - expected) + 2 * twice + 2) / len(own) ** 2 + expected * (1 - expected) / len(new)
     if is_same or overlaps or expected - unseen > -ndtri(_FALSE_ALARM) * np.sqrt(variance):
-        raise BadValue(
-            "The held-out samples include the model's own, on which any design looks better than it is. "
-            "Split the data first: solve on one part, and hold out the other."
+        return (
+            "include the model's own, on which any design looks better than it is. "
+            "Split the data first: solve on one part, and hold out the other"
         )
+    return ""
 
 
 def doubt_of_draws(own_points: Array, new_points: Array, weights: Array) -> str:
-    """Why the held-out samples say less than so many independent draws would; "" if nothing shows that."""
     if (weights != weights[0]).any():
-        return "have uneven weights, for which the test is only approximate. Hold out draws of equal weight"
-    counts, size = Counter(_rows(new_points)), len(new_points)
-    # At the rate at which they repeat each other, they would repeat the model's own so many times.
-    expected = len(own_points) * sum(count * (count - 1) for count in counts.values()) / max(size - 1, 1)
-    if expected > 20 and len(counts) > 20 and not any(row in counts for row in _rows(own_points)):
+        return "have uneven weights, which the test does not cover. Hold out draws of equal weight"
+    if _repeat_too_often(_rows(own_points), _rows(new_points)):
         return "repeat each other, as after resampling. Hold out each observation once"
-    table = new_points.reshape(size, -1)
+    table = new_points.reshape(len(new_points), -1)
     for column in table.T[:: 1 + table.shape[1] // _COLUMNS]:
         if lag := _correlated_lag(column):
             return f"are serially correlated, at lag {lag}. Hold out samples that are further apart"
     return ""
+
+
+def _repeat_too_often(own: list[bytes], new: list[bytes]) -> bool:
+    """A law with atoms repeats its values, but then in the model's own samples as much as in the new ones.
+
+    If all are draws from one law, which of them are the model's own is a matter of chance. So the number of those
+    that share their value with another draw is hypergeometric.
+    """
+    from scipy.stats import hypergeom  # It is slow to import.
+
+    counts = Counter(own + new)
+    n_repeated = sum(count for count in counts.values() if count > 1)
+    n_own_repeated = sum(counts[row] > 1 for row in own)
+    return bool(hypergeom.cdf(n_own_repeated, len(own) + len(new), n_repeated, len(own)) < _FALSE_ALARM)
 
 
 def _correlated_lag(values: Array) -> int:
@@ -69,11 +82,15 @@ def _correlated_lag(values: Array) -> int:
 
 
 def doubt_of_failures(failed: Array) -> str:
-    """By the exact distribution of the number of runs (Wald and Wolfowitz 1940)."""
-    from scipy.stats import hypergeom  # It is slow to import.
+    """Failures of independent draws fall anywhere alike: in no runs (Wald and Wolfowitz 1940), and in no stretch."""
+    from scipy.stats import hypergeom, kstest
 
     size, count = len(failed), int(failed.sum())
+    if not 1 < count < size:
+        return ""
     runs = int((failed & ~np.append(False, failed[:-1])).sum())
-    if 1 < count < size and hypergeom.cdf(runs, size, size - count + 1, count) < _FALSE_ALARM:
-        return "fail in runs, so they are sorted or serially correlated. Hold out samples that are further apart"
+    of_runs = hypergeom.cdf(runs, size, size - count + 1, count)
+    of_places = kstest((np.flatnonzero(failed) + 0.5) / size, "uniform").pvalue
+    if min(of_runs, of_places) < _FALSE_ALARM:
+        return "fail in runs, so they are sorted, drift or are serially correlated. Hold out independent draws"
     return ""

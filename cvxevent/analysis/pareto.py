@@ -14,7 +14,7 @@ from cvxevent.certify.model import Model
 from cvxevent.certify.points import Incumbent, restore, snapshot
 from cvxevent.certify.run import Memory, Run
 from cvxevent.constraint import EventConstraint
-from cvxevent.errors import BadValue, MissingExtra
+from cvxevent.errors import BadValue
 from cvxevent.methods import EXACT, GUARANTEES
 from cvxevent.result import Result
 from cvxevent.solving import execute, methods_of, prepared, settings_of
@@ -40,10 +40,8 @@ class Frontier:
     solutions: list[dict[cp.Variable, Array] | None]
 
     def to_dataframe(self) -> Any:
-        try:
-            import pandas as pd
-        except ImportError:
-            raise MissingExtra("to_dataframe() needs pandas. Run `pip install pandas`.") from None
+        import pandas as pd  # It is slow to import.
+
         columns = {name: [getattr(r, name) for r in self.results] for name in ("status", "bound", "gap", "time")}
         return pd.DataFrame({"alpha": self.alphas, "value": self.values, **columns})
 

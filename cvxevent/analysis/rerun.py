@@ -40,7 +40,7 @@ class Rerun:
     def __init__(self, model: Model, requirement: Requirement) -> None:
         self._model, self._requirement, self._circuit = model, requirement, requirement.circuit
         self._part = part = Resampling(model, requirement)
-        self.ignored = part.ignored
+        self.own = part.own
         self.samples, self.design, self._size = part.samples, part.design, part.samples.size
         stride = axis_of_domain(requirement.domain).stride(axis_of_domain(self.samples))
         self.sample_of = np.arange(requirement.domain.size) // stride % self._size

@@ -46,7 +46,7 @@ def _as_constraints(requirement: Requirement) -> list[cp.Constraint]:
 class Resampling:
     """The event, its per-sample variables `own`, the `constraints` that tie those down, and the `design`.
 
-    Other events on those variables are among the constraints if they say the same, and otherwise `ignored`.
+    Other events on those variables are among the constraints if they say the same, and are otherwise refused.
 
     `strides` says, by id(), how the entries of each of those constraints and variables belong to the samples.
     """
@@ -71,7 +71,13 @@ class Resampling:
             if self._flaw():
                 raise BadValue(f"Cannot validate {requirement.name}: {flaw}. {_HOW}")
         own = set(map(id, self.own))
-        self.ignored = [r for r in others if not _as_constraints(r) and own & set(map(id, r.variables))]
+        for other in others:
+            if not _as_constraints(other) and own & set(map(id, other.variables)):
+                raise BadValue(
+                    f"Cannot validate {requirement.name}: its per-sample variables are also in "
+                    f"{other.name.replace('the event', 'another event')}, and a coverage that left that out could be "
+                    "too high. Join them in one event, or make that one an AND with alpha=1."
+                )
         self.design = [v for v in variables_of(*self._circuit.exprs, *self.constraints) if id(v) not in own]
 
     def _link(self, candidates: list[PerPoint]) -> None:

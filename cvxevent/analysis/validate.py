@@ -1,14 +1,16 @@
 """The coverage of a solved design on samples that it has not seen."""
 
+import math
 from collections.abc import Iterator
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 from scipy.special import betaincinv
 
+from cvxevent.analysis.holdout import doubt_of_draws, doubt_of_failures, doubt_of_novelty
 from cvxevent.analysis.rerun import Rerun
 from cvxevent.analysis.shared import event_index, progress, spread, untouched
 from cvxevent.arrays import Array, fraction
@@ -16,7 +18,6 @@ from cvxevent.certify.model import Model
 from cvxevent.constraint import EventConstraint
 from cvxevent.domains import Samples
 from cvxevent.domains.samples import like
-from cvxevent.errors import warn
 from cvxevent.events.circuit import Circuit
 from cvxevent.events.requirement import Requirement
 
@@ -29,30 +30,39 @@ class Validation:
     Attributes
     ----------
     coverage : the weight of the new samples on which the event holds; under `each=True`, one for each column.
-    interval : the Clopper–Pearson interval for the true probability; under `each=True`, two arrays.
+    interval : the Clopper–Pearson interval for the true probability; under `each=True`, two arrays. It is None
+        if the samples are weighted, repeated, correlated or the model's own, which voids it.
     confidence : the interval's level.
     n : the number of new samples.
     failures : for each atom, the weight of the samples where it helps the event fail; largest first.
     """
 
     coverage: Any
-    interval: tuple[Any, Any]
+    interval: tuple[Any, Any] | None
     confidence: float
     n: int
     failures: dict[str, float]
+    _doubt: str = field(default="", repr=False)
 
     def __str__(self) -> str:
-        lo, hi = self.interval
-        level = f"{100 * self.confidence:g}%"
-        if np.ndim(self.coverage) == 0:
-            lines = [f"coverage {self.coverage:.4f} on {self.n:,} new samples; {level} interval [{lo:.4f}, {hi:.4f}]"]
+        level, coverage = f"{100 * self.confidence:g}%", np.asarray(self.coverage)
+
+        def interval_at(at: tuple[int, ...]) -> str:
+            ends = [f"{np.asarray(end)[at]:.4f}" for end in self.interval or ()]
+            return f" [{', '.join(ends)}]" if ends else ""
+
+        if coverage.ndim == 0:
+            interval = f"; {level} interval{interval_at(())}" if self.interval else ""
+            lines = [f"coverage {coverage:.4f} on {self.n:,} new samples{interval}"]
         else:
-            lines = [f"coverage on {self.n:,} new samples, lowest first, with a {level} interval for each column"]
-            for at in sorted(np.ndindex(lo.shape), key=lambda at: self.coverage[at])[:_SHOWN]:
-                lines.append(
-                    f"  column {', '.join(map(str, at))}: {self.coverage[at]:.4f} [{lo[at]:.4f}, {hi[at]:.4f}]"
-                )
-            lines += [f"  and {lo.size - _SHOWN:,} more"] * (lo.size > _SHOWN)
+            interval = f", with a {level} interval for each column" if self.interval else ""
+            lines = [f"coverage on {self.n:,} new samples, lowest first{interval}"]
+            for at in sorted(np.ndindex(coverage.shape), key=lambda at: coverage[at])[:_SHOWN]:
+                lines.append(f"  column {', '.join(map(str, at))}: {coverage[at]:.4f}{interval_at(at)}")
+            if coverage.size > _SHOWN:
+                lines.append(f"  and {coverage.size - _SHOWN:,} more")
+        if self._doubt:
+            lines.append(f"There is no interval: the samples {self._doubt}.")
         failures = list(self.failures.items())[:_SHOWN]
         return "\n".join([*lines, *(f"  {share:7.2%} fail with {atom}" for atom, share in failures)])
 
@@ -78,19 +88,15 @@ def validate(
     """
     index, confidence = event_index(problem, constraint), fraction(confidence, "confidence", allow_one=False)
     trial = Trial(problem, index, fresh)
-    if trial.omission:
-        warn(f"{trial.omission}, so the coverage may be too high.")
     with untouched(problem):
-        coverage, failures, _ = trial.measure(executor, verbose)
-    tail, count = (1 - confidence) / 2, trial.effective_size
-    lo, hi = lower_limit(coverage * count, count, tail), 1 - lower_limit((1 - coverage) * count, count, tail)
-    shaped = trial.requirement.shaped
-    return Validation(shaped(coverage), (shaped(lo), shaped(hi)), confidence, trial.fresh.size, failures)
-
-
-def lower_limit(successes: Array | float, count: float, tail: float) -> Array:
-    """Clopper and Pearson's: the probability under which so many successes or more have the chance `tail`."""
-    return np.where(np.greater(successes, 0), betaincinv(successes, count - successes + 1, tail), 0.0)
+        coverage, failures, failed = trial.measure(executor, verbose)
+    shaped, interval = trial.requirement.shaped, None
+    if not (doubt := trial.doubt_of_novelty() or trial.doubt_of_draws() or doubt_of_failures(failed)):
+        tail, count = (1 - confidence) / 2, trial.fresh.size
+        lower = trial.lower_limit(coverage, count, tail)
+        upper = 1 - trial.lower_limit(1 - coverage, count, tail)
+        interval = shaped(lower), shaped(upper)
+    return Validation(shaped(coverage), interval, confidence, trial.fresh.size, failures, doubt)
 
 
 class Trial:
@@ -101,26 +107,29 @@ class Trial:
         self._problem, self._index, self.requirement = problem, index, model.requirements[index]
         self._rerun = Rerun(model, self.requirement)
         self.samples, self.design = self._rerun.samples, self._rerun.design
+        self.own = self._rerun.own
         self.fresh = like(self.samples, fresh)
 
-    @property
-    def omission(self) -> str:
-        """What the test leaves out of the model; "" if nothing."""
-        if not (ignored := self._rerun.ignored):
-            return ""
-        name = ignored[0].name.replace("the event", "another event")
-        return f"The per-sample variables of {self.requirement.name} are also in {name}, which the test leaves out"
+    def doubt_of_novelty(self) -> str:
+        return doubt_of_novelty(self.samples.points, self.fresh.points)
+
+    def doubt_of_draws(self) -> str:
+        return doubt_of_draws(self.samples.points, self.fresh.points, self.fresh.weights)
 
     @property
     def is_fractional(self) -> bool:
         """Whether a sample counts by the share of its points that hold."""
         return self.requirement.domain.size > self.samples.size
 
-    @property
-    def effective_size(self) -> float:
-        """With uneven weights this is Kish's, and what follows from it is approximate."""
-        weights = self.fresh.weights
-        return float(len(weights) if (weights == weights[0]).all() else 1 / (weights @ weights))
+    def lower_limit(self, coverage: Array | float, count: int, tail: float) -> Array:
+        """Clopper and Pearson's: the probability under which `count` samples cover so much with the chance `tail`.
+
+        A mean of shares has a tail of at most e times the binomial's (Bentkus 2004).
+        """
+        successes = np.multiply(coverage, count)
+        if self.is_fractional:
+            successes, tail = np.floor(successes + 1e-9), tail / math.e
+        return np.where(successes > 0, betaincinv(successes, count - successes + 1, tail), 0.0)
 
     def measure(self, executor: Executor | None = None, verbose: bool = False) -> tuple[Array, dict[str, float], Array]:
         """Each coverage, the weight of the failures that each atom has a part in, and which samples fail anywhere."""

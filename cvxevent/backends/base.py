@@ -186,6 +186,7 @@ class Outcome:
     duals: Callable[[], dict[int, Array]] | None = None  # By constraint id.
     warm: Any = None  # Lets the same program start again from here.
     detail: str = ""
+    form_bound: float = -math.inf  # On the form that was solved, which need not be a relaxation of the model.
 
     @property
     def has_point(self) -> bool:

@@ -82,7 +82,7 @@ def verify_global_bound(run: Run, found: Attempt) -> bool:
 
 def add_up_bounds(run: Run, parts: list[Run]) -> bool:
     """The bounds of all independent parts add up. One that is infeasible speaks for the whole."""
-    return run.admit(sum(part.bound for part in parts))
+    return run.admit(sum(part.bound if run.exact else part.form_bound for part in parts))
 
 
 def _any_point(run: Run, found: Attempt) -> Attempt:
@@ -109,15 +109,14 @@ def _is_refuted(run: Run, found: Attempt, bound: float, take: Take | None) -> bo
     return False
 
 
-def verify_or_retry(run: Run, found: Attempt, settings: Settings, take: Take, *, is_relaxation: bool) -> None:
+def verify_or_retry(run: Run, found: Attempt, settings: Settings, take: Take, *, is_relaxation: bool) -> float:
     """Take a solve's point and verify its claim; where either does not stand up, solve the form in other ways.
 
-    A form that is no relaxation of the model can give points and rays, but no bound.
+    A form that is no relaxation of the model can give points and rays, but no bound. Returns one on the form itself.
     """
     is_relaxation &= run.exact
     if not found.form.is_mixed_integer:
-        _verify_continuous(run, found, settings, take, is_relaxation)
-        return
+        return _verify_continuous(run, found, settings, take, is_relaxation)
     last = found
     for is_first in (True, False):
         feasible = last.answer.has_point and take(last)
@@ -127,14 +126,23 @@ def verify_or_retry(run: Run, found: Attempt, settings: Settings, take: Take, *,
         # A solver that stopped at a limit, or within a gap that its options set, has done as it was asked.
         is_done = not is_relaxation or bool(settings.options and feasible)
         if run.is_over or settings.limited or last.answer.hit_limit or (stands and is_done):
-            return
+            return _claimed(last)
         if is_first:
             last = _second_opinion(run, last, settings)
     if is_relaxation:
         _branch(run, last, take)
+    return -math.inf
 
 
-def _verify_continuous(run: Run, found: Attempt, settings: Settings, take: Take, is_relaxation: bool) -> None:
+def _claimed(found: Attempt) -> float:
+    """The solver's own word on a bound, for an approximation, whose optimum is no claim about the model."""
+    form, answer = found.form, found.answer
+    if answer.bound is not None:
+        return form.unit * (answer.bound + form.constant)
+    return form.value(answer.x) if answer.status == "solved" else -math.inf
+
+
+def _verify_continuous(run: Run, found: Attempt, settings: Settings, take: Take, is_relaxation: bool) -> float:
     looked_for_ray = False
     for last in chain([found], retries(found, settings)):
         answer = last.answer
@@ -143,15 +151,18 @@ def _verify_continuous(run: Run, found: Attempt, settings: Settings, take: Take,
         if answer.has_point and take(last):
             enough = last.form.value(answer.x) - run.slack / 10
             reached = certified_bound(last.form, answer, trusting=not is_relaxation, enough=enough)
-            if reached >= enough or (answer.of_rows is None and not is_relaxation):
-                return
+            if reached >= enough:
+                return reached
+            if answer.of_rows is None and not is_relaxation:
+                return _claimed(last)
         elif answer.status == "infeasible" and certified_bound(last.form, answer) == math.inf:
-            return
+            return math.inf
         if not (run.is_over or looked_for_ray or answer.status == "infeasible"):
             looked_for_ray = True
             verify_ray(run, last, take)
         if run.is_over or (settings.limited and last is not found):
-            return
+            break
+    return -math.inf
 
 
 def _second_opinion(run: Run, found: Attempt, settings: Settings) -> Attempt:

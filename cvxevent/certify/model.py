@@ -15,8 +15,9 @@ from cvxevent.errors import BadType
 from cvxevent.events.requirement import Requirement
 from cvxevent.events.tolerances import Reading
 from cvxevent.expressions.broadcasts import mended, refuse_spreads
+from cvxevent.expressions.maps import kind_of
 from cvxevent.expressions.private import reserve_ids
-from cvxevent.expressions.trees import offender, parameters_of, require_values, show, sides, variables_of
+from cvxevent.expressions.trees import nodes, offender, parameters_of, require_values, show, sides, variables_of
 
 
 def events_of(problem: cp.Problem) -> list[EventConstraint]:
@@ -77,6 +78,11 @@ class Model:
     @property
     def is_convex(self) -> bool:
         return self.nonconvexity is None
+
+    @cached_property
+    def has_perspective(self) -> bool:
+        """CVXPY compiles that atom only for a solver that it knows by name."""
+        return any(kind_of(node) == "perspective" for node in nodes(*self.roots))
 
     @cached_property
     def box(self) -> Box:

@@ -9,7 +9,6 @@ import cvxpy as cp
 import numpy as np
 
 from cvxevent.arrays import Array
-from cvxevent.backends.base import Outcome
 from cvxevent.certify.check import misses, respects_attributes
 from cvxevent.certify.cleaning import cleaned
 from cvxevent.certify.gap import GapMeasure
@@ -32,7 +31,7 @@ def snapshot(variables: Sequence[cp.Variable]) -> Values:
 
 def restore(values: Values) -> None:
     for variable, value in values:
-        cp.Variable.save_value(variable, value)  # Not the override by which an event checks a plain solve().
+        variable.save_value(value)
 
 
 @dataclass(frozen=True)
@@ -74,11 +73,11 @@ class PointCheck:
             flaws.append("the objective is not finite")
         return flaws[0] if flaws else "", tuple(share for shares in coverage.values() for share in shares.tolist())
 
-    def checked(self, outcome: Outcome, known: dict[int, Array]) -> tuple[str, tuple[float, ...], float, float]:
+    def checked(self, evidence: Any, known: dict[int, Array]) -> tuple[str, tuple[float, ...], float, float]:
         """As `flaw`, with the objective and its terms. A point with a flaw, or a value that is noise, is cleaned."""
         found, value, terms = self.flaw(known), self.objective_now(known), self.measure.terms(known)
         if not found[0]:
-            unit = self.measure.least_unit if outcome.evidence is None else outcome.evidence.form.unit
+            unit = self.measure.least_unit if evidence is None else evidence.form.unit
             if not 0 < terms <= _NEAR_ZERO * unit:
                 return *found, value, terms
         kept = snapshot(self.model.variables)

@@ -28,8 +28,8 @@ class Run:
     """Algorithms offer points, and only what passes the check on `model` is kept. Bounds come from the judge.
 
     All values are of the minimised objective. `exact` is cleared when the algorithm is given a
-    restriction of the model, so that its bounds and its "infeasible" prove nothing. `reading` says
-    how exact methods are to read the events' rows.
+    restriction of the model, so that its bounds and its "infeasible" prove nothing; the best of
+    those is the `form_bound`. `reading` says how exact methods are to read the events' rows.
     """
 
     def __init__(self, model: Model, settings: Settings, memory: Memory | None = None) -> None:
@@ -42,6 +42,7 @@ class Run:
         self.bounds: list[float] = []
         self.ray: Values = []  # Of an unbounded problem: each variable's step from the best point.
         self.exact = True
+        self.form_bound = -math.inf
         self.reading: Reading | None = Reading.ACCEPTED
         self.method, self.solver = "", settings.solver
 
@@ -78,7 +79,7 @@ class Run:
             known: dict[int, Array] = {}
             value = self.check.objective_now(known)
             if value < self.value or not only_if_better:
-                flaw, coverage, value, terms = self.check.checked(outcome, known)
+                flaw, coverage, value, terms = self.check.checked(outcome.evidence, known)
                 feasible, self.journal.rejection = not flaw, flaw and f"The solver's point was rejected: {flaw}."
                 if flaw and self.best is None:
                     self.journal.shortfalls += sorted(self.check.shortfalls(coverage))[-1:]
@@ -116,6 +117,8 @@ class Run:
             return False
         if self.exact and bound > -math.inf:
             self.bounds.append(bound)
+        elif not self.exact:
+            self.form_bound = max(self.form_bound, bound)
         return True
 
     def admit_ray(self, steps: list[Array]) -> None:
@@ -174,5 +177,11 @@ class Run:
         return self.is_settled or ((gap := self.gap) is not None and gap <= max(self.settings.gap, _LEAST_GAP))
 
     @property
+    def is_form_solved(self) -> bool:
+        """Whether the best point is the optimum of the restriction that the algorithm was given."""
+        return self.best is not None and self.form_bound >= self.cutoff and not self.refutes(self.form_bound)
+
+    @property
     def is_over(self) -> bool:
-        return self.clock.expired or self.is_settled or (self.best is not None and self.settings.meter.remaining <= 0)
+        is_out_of_work = self.best is not None and self.settings.meter.remaining <= 0
+        return self.clock.expired or self.is_settled or self.is_form_solved or is_out_of_work

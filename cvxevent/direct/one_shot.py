@@ -34,7 +34,7 @@ def solve_forms(run: Run, model: Model, methods: Sequence[Method], settings: Set
     is_cvar = all(method.name == "cvar" for method in methods) and not any(r.ball for r in model.requirements)
     is_large = is_cvar and large_cvar.applies(model, settings)
     if is_large and (found := large_cvar.solve(run, model.by_column(), settings, label)):
-        return found
+        return replace(found, form_bound=run.value) if found.status == "solved" else found
     if found := parametric.solve(run, model, methods, settings, label):
         return found
     forms = _Forms(run, model, methods, label)
@@ -109,7 +109,9 @@ class _Forms:
                 self.borne_out[id(v)] = self._larger[id(v)]
         if outcome.evidence is not None:
             proves = self._form.exact and len(self.borne_out) == len(self._larger)
-            judge.verify_or_retry(run, outcome.evidence, settings, self._take, is_relaxation=proves)
+            outcome.form_bound = judge.verify_or_retry(
+                run, outcome.evidence, settings, self._take, is_relaxation=proves
+            )
         elif outcome.has_point:
             self._offer(outcome, program.solver, is_integer_problem(self._task.as_problem()))
         return replace(outcome, status="stopped") if self.has_point and not outcome.has_point else outcome

@@ -25,6 +25,7 @@ class _Compiled:
     source: ConicSource
     solver: str
     note: str
+    is_exact: bool
 
 
 class KeptForms:
@@ -63,7 +64,7 @@ def _compile(model: Model, methods: Sequence[Method], asked: str | None) -> _Com
     # SCIP gives no multipliers, so a second solve has to follow.
     if solver in ("SCIP", *LOCAL_SOLVERS) or not problem.is_dpp():
         return None
-    return _Compiled(ConicSource(task, is_parametric=True), solver, form.note)
+    return _Compiled(ConicSource(task, is_parametric=True), solver, form.note, form.exact)
 
 
 def solve(run: Run, model: Model, methods: Sequence[Method], settings: Settings, label: str) -> Outcome | None:
@@ -80,10 +81,11 @@ def solve(run: Run, model: Model, methods: Sequence[Method], settings: Settings,
     run.note(compiled.note)
     outcome = ConvexProgram(compiled.source, 0, compiled.solver, settings).solve()
     assert outcome.evidence is not None
-    is_exact = all(method.name == "hard" and r.is_hard for r, method in zip(model.requirements, methods, strict=True))
+    pairs = zip(model.requirements, methods, strict=True)
+    is_exact = compiled.is_exact or all(method.name == "hard" and r.is_hard for r, method in pairs)
     if not outcome.has_point:
         run.offer(label, outcome, compiled.solver)
-    judge.verify_or_retry(
+    outcome.form_bound = judge.verify_or_retry(
         run, outcome.evidence, settings, is_relaxation=is_exact,
         take=lambda found: run.offer(label, outcome if found is outcome.evidence else found.outcome(), found.solver),
     )  # fmt: skip

@@ -14,6 +14,7 @@ from cvxevent.errors import Ambiguous, BadType, BadValue
 from cvxevent.expressions.broadcasts import broadcast
 from cvxevent.expressions.leaves import Axis, Points, axis_of, operator, point_variable
 from cvxevent.expressions.trees import evaluate, require_values, reshaped, selection, show, spelled
+from cvxevent.labels import Labels, is_unlabelled, matched, require_order
 
 MAX_POINTS = 10_000_000
 
@@ -40,6 +41,8 @@ class Domain:
     _label = "points"
     _is_grid = _is_parametric = False
     _radau_degree: int | None = None
+    _labels = Labels()  # Of the data that it was made from.
+    _names: list[Any] | None = None  # Of that data's columns.
 
     def __init__(self, points: Array, weights: Array, quadrature: Array, parts: tuple["Domain", ...] = ()):
         for array in (points, weights, quadrature):
@@ -51,6 +54,8 @@ class Domain:
 
     @property
     def points(self) -> Array:
+        for factor in self._factors:
+            factor._require_unit()
         if not self._is_parametric:
             return self._points
         require_values(self.expr.parameters())
@@ -61,6 +66,21 @@ class Domain:
 
     def _label_of(self, point: int) -> str:
         return str(point)
+
+    def _require_unit(self) -> None:
+        """Raise if the points are dates that have not been given a length."""
+
+    def _coordinates(self) -> Any:
+        """What the labels of other data may stand for, if the points have no labels of their own."""
+        return np.arange(self.size)
+
+    def _in_point_order(self, values: Array, given: Any, what: str, axis: int = 0) -> Array:
+        """Values whose labels along an axis are `given`, in the order of the points."""
+        if given is None:
+            return values
+        if is_unlabelled(self._labels[0]):
+            require_order(given, self._coordinates(), what, "the points")
+        return matched(values, given, self._labels[0], what, "the points", axis)
 
     @cached_property
     def expr(self) -> cp.Expression:
@@ -82,6 +102,7 @@ class Domain:
         if bound is None:
             return None
         symbolic = isinstance(bound, cp.Expression)
+        labels = Labels.of(bound)
         bound = bound if symbolic else np.asarray(bound, dtype=float)
         if bound.ndim == 0:
             return bound
@@ -90,6 +111,8 @@ class Domain:
                 f"A bound has {self.size} entries, which is both the number of points and that of the variable's "
                 "columns. Write bound[None] for one per column, or bound[:, None] for one per point."
             )
+        if not symbolic:
+            bound = self._bound_in_order(bound, labels, len(shape))
         if bound.shape in ((self.size,), (self.size, 1)) and bound.shape != shape[1:]:
             bound = bound.reshape((self.size,) + (1,) * (len(shape) - 1), order="F")
         try:
@@ -101,12 +124,23 @@ class Domain:
             ) from None
         return broadcast(bound, shape) if symbolic else np.broadcast_to(bound, shape).copy()
 
+    def _bound_in_order(self, bound: Array, labels: Labels, ndim: int) -> Array:
+        is_per_point = len(bound) == self.size and bound.ndim in (1, ndim)
+        if is_per_point:
+            bound = self._in_point_order(bound, labels[0], "a bound")
+        if bound.ndim > is_per_point and bound.shape[-1] > 1:
+            last = bound.ndim - 1
+            bound = matched(bound, labels[last], self._names, "a bound", "the samples' columns", last)
+        return bound
+
     def expect(self, e: Any, axis: int | None = None) -> Any:
         """The weighted mean of `e` over the points; or over factor `axis` alone, at each point of the others."""
         return self._sum(self._over(e, "expect"), self._factor(axis).weights, axis)
 
     def integral(self, e: Any, axis: int | None = None) -> Any:
         """The integral of `e` by quadrature, over all factors or over `axis`. Over samples it is the weighted mean."""
+        for factor in self._factor(axis)._factors:
+            factor._require_unit()
         return self._sum(self._over(e, "integral"), self._factor(axis)._quadrature, axis)
 
     def _factor(self, axis: int | None) -> "Domain":
@@ -162,6 +196,11 @@ class Domain:
         """
         axes = [self._position(a) for a in (axis if isinstance(axis, tuple) else (axis,))]
         sizes = [self.shape[a] for a in axes]
+        labels = Labels.of(e)
+        if labels.along and np.shape(e)[: len(axes)] == tuple(sizes):
+            e = clean_array(e, "The argument of lift()")
+            for place, a in enumerate(axes):
+                e = self._factors[a]._in_point_order(e, labels[place], "the argument of lift()", place)
         if len(axes) > 1 and (e.shape if isinstance(e, cp.Expression) else np.shape(e))[: len(axes)] == tuple(sizes):
             e = e if isinstance(e, cp.Expression) else clean_array(e, "The argument of lift()")
             e = e.reshape((prod(sizes), *e.shape[len(axes) :]), order="C")
@@ -177,6 +216,7 @@ class Domain:
             values = values.value
         array = np.asarray(values)
         _check_length(array.shape, self.size, "reshape()")
+        array = self._in_point_order(array, Labels.of(values)[0], "the argument of reshape()")
         return array.reshape(self.shape + array.shape[1:])
 
     @property
@@ -188,7 +228,8 @@ class Domain:
         return [axis for axis, factor in enumerate(self._factors) if factor._is_grid]
 
     def _over(self, e: Any, caller: str) -> Any:
-        return _operand(e, self.size, f"{caller}()")
+        values = _operand(e, self.size, f"{caller}()")
+        return self._in_point_order(values, Labels.of(e)[0], f"the argument of {caller}()")
 
     def _position(self, axis: int) -> int:
         count = len(self.shape)
@@ -213,6 +254,15 @@ class Domain:
 
 def factors_of(domain: Domain) -> tuple[Domain, ...]:
     return domain._factors
+
+
+def names_of(domain: Domain) -> list[Any] | None:
+    """Those of the samples' columns."""
+    return domain._names
+
+
+def in_point_order(domain: Domain, values: Array, given: Any, what: str) -> Array:
+    return domain._in_point_order(values, given, what)
 
 
 def raw_points(domain: Domain) -> Array:

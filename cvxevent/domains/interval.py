@@ -8,9 +8,9 @@ import numpy as np
 from cvxevent.arrays import Array, clean_array, normalised_weights, real_number, whole_number
 from cvxevent.domains.base import Domain, check_size
 from cvxevent.domains.stencils import radau_rule
-from cvxevent.domains.times import elapsed
+from cvxevent.domains.times import Times
 from cvxevent.errors import BadType, BadValue
-from cvxevent.labels import label_text
+from cvxevent.labels import Labels, is_unlabelled, label_text, matched
 
 Density = Callable[[Array], Any] | None
 
@@ -23,31 +23,52 @@ class Interval(Domain):
     """
 
     _is_grid = True
-    _dates: Array | None = None
-    _unit: str | None = None
+    _times: Times | None = None
 
     def __init__(self, lo: float, hi: float, n: int, density: Density = None) -> None:
         self._set_grid(_even(lo, hi, whole_number(n, "n", 2)), None, density)
 
     def _label_of(self, point: int) -> str:
-        return f"{self.points[point]:g}" if self._dates is None else label_text(self._dates[point])
+        return f"{self._points[point]:g}" if self._times is None else label_text(self._times.index[point])
+
+    def _require_unit(self) -> None:
+        if self._times is not None and self._times.unit is None:
+            raise BadValue(
+                "The grid has dates or durations and no unit, so its points, slopes and integrals have no scale. "
+                'Say what one unit of time is, as in Interval.from_points(times, unit="h") or unit="d".'
+            )
+
+    def _coordinates(self) -> Any:
+        return self._points if self._times is None else self._times.index
+
+    def _in_point_order(self, values: Array, given: Any, what: str, axis: int = 0) -> Array:
+        """A grid of times has those as its labels, unless it came as a column, whose index may serve too."""
+        is_time = getattr(given, "inferred_type", "").startswith(("date", "period", "timedelta"))
+        if self._times is not None and (is_time or (self._labels[0] is None and not is_unlabelled(given))):
+            return matched(values, given, self._times.index, what, "the grid's times", axis)
+        return super()._in_point_order(values, given, what, axis)
 
     @classmethod
     def from_points(cls, points: Any, density: Density = None, *, unit: str | None = None) -> "Interval":
-        """Any strictly increasing grid. For datetimes or timedeltas, `points` counts `unit`s of elapsed time."""
-        grid, dates, unit = elapsed(points, unit)
-        grid = clean_array(grid, "The grid")
+        """Any strictly increasing grid. For datetimes or timedeltas, `points` counts `unit`s of elapsed time.
+
+        Events and `expect` need no `unit`. `points`, `density`, `integral` and the derivatives do.
+        """
+        times = Times.of(points, unit)
+        grid = clean_array(points, "The grid") if times is None else times.elapsed()
         grid = grid.ravel() if grid.shape[1:] == (1,) else grid
         if grid.ndim != 1 or len(grid) < 2:
             raise BadValue(f"A grid is a flat array of at least 2 points; this has shape {grid.shape}.")
         if (stalls := np.flatnonzero(np.diff(grid) <= 0)).size:
             i = stalls[0]
+            first, second = (f"{grid[j]:g}" if times is None else label_text(times.index[j]) for j in (i, i + 1))
             raise BadValue(
-                f"The grid must be strictly increasing, but point {i + 1} ({grid[i + 1]:g}) follows "
-                f"{grid[i]:g}. Sort it and drop duplicates with np.unique(points)."
+                f"The grid must be strictly increasing, but point {i + 1} ({second}) follows "
+                f"{first}. Sort it and drop duplicates with np.unique(points)."
             )
         self = cls.__new__(cls)
-        self._dates, self._unit = dates, unit
+        self._times = times
+        self._labels = Labels.of(points)
         self._set_grid(grid, None, density)
         return self
 
@@ -77,6 +98,7 @@ class Interval(Domain):
         if density is not None:
             if not callable(density):
                 raise BadType("density must be a function of the points, such as lambda t: np.exp(-t / 50).")
+            self._require_unit()
             values = density(points.copy())
             values = np.full(size, values) if np.ndim(values) == 0 else values
             weights = quadrature * normalised_weights(values, size, "density(points)")
@@ -85,9 +107,11 @@ class Interval(Domain):
 
 def ticks(grid: Interval) -> tuple[Array, str]:
     """What to draw a grid's points at, and the label of that axis."""
-    if grid._dates is not None:
-        return grid._dates, "date"
-    return grid.points, "time" if grid._unit is None else f"time ({grid._unit})"
+    if grid._times is None:
+        return grid.points, "time"
+    if grid._times.are_dates:
+        return np.asarray(grid._times.index), "date"
+    return grid._points, f"time ({grid._times.unit or 'h'})"
 
 
 def _even(lo: float, hi: float, n: int) -> Array:

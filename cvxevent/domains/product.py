@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from functools import reduce
 from math import prod
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from cvxevent.arrays import Array
 from cvxevent.domains.base import Domain, check_size
 from cvxevent.errors import BadType, BadValue
+from cvxevent.labels import is_unlabelled, matched, require_order
 
 _MOST_COORDINATES = 2**28
 
@@ -44,6 +46,21 @@ class Product(Domain):
             tables = [part.expr.reshape((part.size, part.expr.size // part.size), order="C") for part in parts]
             self._is_parametric = True
             self.expr = cp.hstack([self.lift(table, axis) for axis, table in enumerate(tables)])
+
+    def _in_point_order(self, values: Array, given: Any, what: str, axis: int = 0) -> Array:
+        """Only an index with a level for each factor says anything of a product's points."""
+        if getattr(given, "nlevels", 0) != len(self._factors):
+            return values
+        import pandas as pd
+
+        are_labelled = [not is_unlabelled(factor._labels[0]) for factor in self._factors]
+        levels = [f._labels[0] if own else f._coordinates() for f, own in zip(self._factors, are_labelled, strict=True)]
+        wanted = pd.MultiIndex.from_product(levels)
+        if all(are_labelled):
+            return matched(values, given, wanted, what, "the points", axis)
+        require_order(given, wanted, what, "the points")
+        require_order(given.swaplevel(0, -1), wanted, what, "the points")
+        return values
 
 
 def product_points(points: Sequence[Array]) -> Array:

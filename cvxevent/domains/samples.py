@@ -7,10 +7,10 @@ import numpy as np
 
 from cvxevent.arrays import Array, clean_array, normalised_weights, whole_number
 from cvxevent.domains.base import Domain, check_size
-from cvxevent.errors import BadName, BadType, BadValue, warn
+from cvxevent.errors import BadName, BadType, BadValue
 from cvxevent.expressions.leaves import axis_of
 from cvxevent.expressions.trees import reshaped, spelled
-from cvxevent.labels import Labels, column_names, label_text, matched
+from cvxevent.labels import Labels, column_names, is_unlabelled, label_text, matched, places
 
 
 class Samples(Domain):
@@ -34,11 +34,12 @@ class Samples(Domain):
         if points.ndim == 0:
             raise BadValue("Samples must have shape (N,), (N, d) or (N, m, n), not (). Give one row per sample.")
         size = check_size(len(points))
-        shares = np.full(size, 1 / size) if weights is None else normalised_weights(weights, size)
+        self._points = points
         self._labels = Labels.of(data)
-        shares = matched(shares, Labels.of(weights)[0], self._labels[0], "weights", "the samples")
+        self._names = column_names(data)
+        shares = np.full(size, 1 / size) if weights is None else normalised_weights(weights, size)
+        shares = self._in_point_order(shares, Labels.of(weights)[0], "weights")
         super().__init__(points, shares, shares)
-        self._names, self._is_read_by_name = column_names(data), False
         if self._is_parametric:
             self._axis = data.cvxevent_axis = axis_of(data) or self._axis
             self.expr = data
@@ -47,21 +48,27 @@ class Samples(Domain):
         """A DataFrame's column of shape (N,), or for a list of names its columns, as an expression."""
         names = list(names) if len(getattr(names, "shape", ())) == 1 else names
         index = self._positions(names if isinstance(names, list) else [names])
-        self._is_read_by_name = True
         table = reshaped(self.expr, (self.size, self.expr.size // self.size))
-        return spelled(table[:, index] if isinstance(names, list) else table[:, index[0]], f"samples[{names!r}]")
+        picked = table[:, index] if isinstance(names, list) else table[:, index[0]]
+        picked.cvxevent_columns = tuple(self._names[i] for i in index)  # type: ignore[index]
+        return spelled(picked, f"samples[{names!r}]")
 
     def _label_of(self, point: int) -> str:
         return label_text(point if self._labels[0] is None else self._labels[0][point])
 
+    def _coordinates(self) -> Any:
+        return self._points.ravel() if self._points.size == len(self._points) else np.arange(len(self._points))
+
     def _positions(self, names: list[Any]) -> list[int]:
         if self._names is None:
             raise BadName("These samples have no column names. Make them from a DataFrame, or index `samples.expr`.")
-        for name in names:
-            if (count := self._names.count(name)) != 1:
-                fault = "is no column" if count == 0 else f"are {count} columns"
-                raise BadName(f"There {fault} named {name!r} in the samples. The columns are {self._names}.")
-        return [self._names.index(name) for name in names]
+        found = places(names, self._names).tolist()
+        if -1 in found:
+            raise BadName(
+                f"There is no column named {names[found.index(-1)]!r} in the samples, or more than one. "
+                f"The columns are {self._names}."
+            )
+        return found
 
     @staticmethod
     def draw(distribution: Any, n: int, seed: Any = None) -> "Samples":
@@ -80,22 +87,11 @@ def _drawn(distribution: Any, n: int, random: np.random.Generator) -> Array:
             f"Cannot draw from a {type(distribution).__name__}. Pass a frozen scipy.stats distribution, such as "
             "scipy.stats.norm(0, 1) or scipy.stats.Normal(mu=0, sigma=1), or a list of them."
         )
-    data = np.asarray(distribution.rvs(size=n, random_state=random))
+    # A law with arrays for parameters is one law per column. Given n alone, SciPy would draw one value from each.
+    columns = np.shape(distribution.support()[0]) if hasattr(distribution, "support") else ()
+    data = np.asarray(distribution.rvs(size=(n, *columns) if columns else n, random_state=random))
     # SciPy squeezes out the sample axis of a single draw.
-    return data.reshape(1, -1) if n == 1 and data.size > 1 else np.atleast_1d(data)
-
-
-def in_column_order(levels: Array, labelled: Any, domain: Domain) -> Array:
-    """Levels that are labelled with the samples' column names, in the order of those."""
-    given, names = Labels.of(labelled)[0], domain._names if isinstance(domain, Samples) else None
-    if given is None or names is None or set(given) != set(names) or list(given) == names:
-        return levels
-    if isinstance(domain, Samples) and domain._is_read_by_name:
-        raise BadName(
-            f"alpha is labelled {list(given)}, and the samples {names}, but the event's columns were picked by name. "
-            "Pass the levels as an array, in the event's order."
-        )
-    return matched(levels, given, names, "alpha", "the samples")
+    return data.reshape(1, -1) if n == 1 and data.size > 1 and not columns else np.atleast_1d(data)
 
 
 def like(model: Samples, fresh: Any) -> Samples:
@@ -103,24 +99,34 @@ def like(model: Samples, fresh: Any) -> Samples:
     if isinstance(fresh, Domain) and not isinstance(fresh, Samples):
         raise BadType(f"The new samples must be ce.Samples(...), not {fresh!r}.")
     fresh = _with_axes_of(model._labels, fresh)
-    wanted, names = model._names, fresh._names if isinstance(fresh, Samples) else column_names(fresh)
-    by_name = wanted is not None and names is not None and all(names.count(name) == 1 for name in wanted)
-    if wanted is not None and names is not None and not by_name and wanted != names:
-        missing = [name for name in wanted if names.count(name) != 1]
-        if model._is_read_by_name or len(missing) < len(wanted):
-            raise BadName(f"The new samples lack the columns {missing}, and have {names}. Rename or add them.")
-        warn(f"The new samples have the columns {names}, and the model's {wanted}. They were matched by position.")
-    if not isinstance(fresh, Samples):
-        fresh = Samples(fresh[wanted] if by_name and hasattr(fresh, "columns") else fresh)
-    points, shape = fresh.points, model._points.shape[1:]
-    if by_name and wanted is not None:
-        points = points.reshape(fresh.size, -1)[:, fresh._positions(wanted)]
+    order = _columns_wanted(model._names, fresh._names if isinstance(fresh, Samples) else column_names(fresh))
+    if order is not None and hasattr(fresh, "columns"):  # The other columns need not be numbers.
+        fresh, order = fresh[[fresh.columns[i] for i in order]], None
+    fresh = fresh if isinstance(fresh, Samples) else Samples(fresh)
+    points = fresh.points if order is None else fresh.points.reshape(fresh.size, -1)[:, order]
+    shape = model._points.shape[1:]
     if points[0].size != np.prod(shape) or (points.ndim > 2 and len(shape) > 1 and points.shape[1:] != shape):
         raise BadValue(
             f"The new samples have {points[0].size} columns, in the shape {points.shape[1:]}, and the model's "
             f"{int(np.prod(shape))}, in the shape {shape}. Give the same columns."
         )
     return Samples(points.reshape(fresh.size, *shape), fresh.weights)
+
+
+def _columns_wanted(wanted: list[Any] | None, given: list[Any] | None) -> list[int] | None:
+    """Where the model's columns stand among those of new samples; None to take all as they come."""
+    if wanted is None or given is None or wanted == given:
+        return None
+    order = places(wanted, given)
+    if order.min() >= 0 and len(set(order)) == len(order):
+        return order.tolist()
+    if is_unlabelled(wanted) or is_unlabelled(given):
+        return None
+    missing = [name for name, place in zip(wanted, order, strict=True) if place < 0] or wanted
+    raise BadName(
+        f"The new samples lack the columns {missing}, and have {given}. Rename or add them; or to go by position, "
+        "pass them with .to_numpy()."
+    )
 
 
 def _with_axes_of(labels: Labels, fresh: Any) -> Any:
@@ -160,10 +166,11 @@ class Gaussian(Samples):
         if given.shape not in ((), (d,), (d, d)):
             raise BadValue(f"cov has shape {given.shape}; for this mean it must be {d} × {d}.")
         labels = Labels.of(cov)
-        names = next((found for found in (Labels.of(mean)[0], labels[1], labels[0]) if found is not None), None)
+        candidates = [found for found in (Labels.of(mean)[0], labels[1], labels[0]) if found is not None]
+        names = min(candidates, key=is_unlabelled, default=None)
         for axis in range(given.ndim):
-            # A Polars table names only its columns, and its rows are in their order.
-            own = labels[axis] if labels[axis] is not None or given.ndim == 1 else labels[1 - axis]
+            # Where a table names only its columns, its rows are in their order.
+            own = labels[1 - axis] if given.ndim == 2 and is_unlabelled(labels[axis]) else labels[axis]
             given = matched(given, own, names, "cov", "the mean", axis)
         self.cov = given if given.ndim == 2 else np.eye(d) * given
         self._root = root = covariance_root(self.cov)
@@ -171,7 +178,7 @@ class Gaussian(Samples):
         n = check_size(whole_number(n, "n", 1))
         noise = np.random.default_rng(seed).standard_normal((n, root.shape[1])) @ root.T
         super().__init__(self.mean + noise.reshape((n, *self.mean.shape)))
-        self._names = None if names is None or list(names) == list(range(d)) else list(names)
+        self._names = None if names is None or is_unlabelled(names) else list(names)
 
 
 def root_of(law: Gaussian) -> Array:

@@ -1,46 +1,73 @@
-"""Datetimes and timedeltas as numbers."""
+"""Dates and durations as numbers."""
 
-import datetime
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from cvxevent.arrays import Array
-from cvxevent.errors import BadValue, warn
+from cvxevent.errors import BadType, BadValue
 
 _SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "m": 60.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 _SECONDS |= {"D": _SECONDS["d"], "W": 7 * _SECONDS["d"]}
 
 
-def elapsed(points: Any, unit: str | None) -> tuple[Any, Array | None, str | None]:
-    """Times as a count of units, with the dates if they are such, and the unit. Numbers come back as they are."""
-    seconds, dates = _seconds(points)
-    if seconds is None:
-        if unit is not None:
+@dataclass(frozen=True)
+class Times:
+    """A pandas index of dates or of durations, and the unit in which they are counted, if one was given."""
+
+    index: Any
+    unit: str | None
+
+    @staticmethod
+    def of(points: Any, unit: str | None) -> "Times | None":
+        """None for a grid of numbers."""
+        index = _as_index(points)
+        if index is None and unit is not None:
             raise BadValue(f"unit={unit!r} is for datetimes and timedeltas, and this grid has numbers. Leave it out.")
-        return points, None, None
-    if unit is None:
-        warn('The grid\'s times were counted in hours, which sets the scale of `ode` and `integral`. Pass unit="h".')
-    if (unit := unit or "h") not in _SECONDS:
-        raise BadValue(
-            f"Unknown unit {unit!r}. Use one of {', '.join(_SECONDS)}; months and years have no fixed length."
-        )
-    return seconds / _SECONDS[unit], dates, unit
+        if unit is not None and unit not in _SECONDS:
+            raise BadValue(
+                f"Unknown unit {unit!r}. Use one of {', '.join(_SECONDS)}; months and years have no fixed length."
+            )
+        if index is not None and index.hasnans:
+            raise BadValue(f"The grid has an empty row, row {index.isna().argmax()}. Drop such rows with .dropna().")
+        return None if index is None else Times(index, unit)
+
+    @property
+    def are_dates(self) -> bool:
+        return bool(self.index.dtype.kind == "M")
+
+    def elapsed(self) -> Array:
+        """Dates count from the first. With no unit these are hours, which only weights and pictures may use."""
+        durations = self.index - self.index[0] if self.are_dates else self.index
+        return np.asarray(durations / np.timedelta64(1, "s")) / _SECONDS[self.unit or "h"]
 
 
-def _seconds(points: Any) -> tuple[Array | None, Array | None]:
+def _as_index(points: Any) -> Any:
     try:
-        raw = np.asarray(points.to_timestamp() if type(points).__name__ == "PeriodIndex" else points).ravel()
-    except ValueError:
-        return None, None
-    if not raw.size or not (raw.dtype.kind in "mM" or isinstance(raw[0], datetime.date | datetime.timedelta)):
-        return None, None
-    dates = raw if raw.dtype.kind == "M" or isinstance(raw[0], datetime.date) else None
-    if raw.dtype.kind == "O" and getattr(raw[0], "tzinfo", None) is not None:
-        # On the clock, a change to summer time would gain or lose an hour.
-        raw = np.array([time.astimezone(datetime.UTC).replace(tzinfo=None) for time in raw])
-    if raw.dtype.kind == "O":
-        raw = raw.astype("timedelta64[us]" if dates is None else "datetime64[us]")
-    elif raw.dtype.kind == "M" and np.datetime_data(raw.dtype)[0] in "YM":
-        raw = raw.astype("datetime64[D]")
-    return (raw if dates is None else raw - raw[0]) / np.timedelta64(1, "s"), dates
+        values = np.asarray(points)
+    except ValueError:  # Its rows differ in length.
+        return None
+    if values.dtype.kind not in "mMOUS" or not values.size:
+        return None
+    import pandas as pd
+
+    kind = pd.api.types.infer_dtype(values := values.ravel())
+    if kind in ("string", "bytes"):
+        raise BadType(
+            f"The grid is text, such as {str(values[0])!r}. Convert it first: dates with "
+            "pd.to_datetime(points, format=...), and numbers with pd.to_numeric(points)."
+        )
+    if kind == "period":
+        return pd.PeriodIndex(values).to_timestamp()
+    if kind.startswith("timedelta"):
+        return pd.TimedeltaIndex(values)
+    if not kind.startswith("date"):
+        return None
+    try:
+        return pd.DatetimeIndex(values)
+    except (ValueError, TypeError) as error:
+        raise BadValue(
+            "The grid's dates are in mixed time zones, or only some have one. Put them all in one zone, as with "
+            f"pd.to_datetime(points, utc=True). pandas says: {error}"
+        ) from None

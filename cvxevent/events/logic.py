@@ -12,6 +12,7 @@ from cvxevent.domains.base import Domain, axis_position
 from cvxevent.errors import Ambiguous, BadType, BadValue, Site, caller
 from cvxevent.events.operands import as_atom, as_axes, as_count, is_group
 from cvxevent.expressions.trees import show
+from cvxevent.labels import Labels
 
 MAX_DEPTH = 10_000
 # Printing shows so many levels, and so many operands at each.
@@ -59,11 +60,13 @@ class Event(metaclass=_EventType):
     __array_ufunc__ = None
 
     def __init__(
-        self, kind: str, operands: tuple[Any, ...], k: Count | None = None, each: bool | None = None, axis: Axes = None
+        self, kind: str, operands: tuple[Any, ...], k: Any = None, each: bool | None = None, axis: Axes = None
     ) -> None:
         if not isinstance(each, bool | np.bool_ | None):
             raise BadType(f"each must be True or False, not {each!r}.")
-        self._kind, self._k, self._each, self._axes = kind, k, bool(each), as_axes(axis)
+        self._kind, self._each, self._axes = kind, bool(each), as_axes(axis)
+        self._k: Count | None = as_count(k, kind) if kind in ("at_least", "at_most", "exactly", "rolling") else None
+        self._k_labels = Labels.of(k)[0]
         groups = [_flatten(operand) for operand in _side_by_side(operands, keep_lists=bool(self._axes))]
         self._operands = [operand for group in groups for operand in group]
         if not self._operands:
@@ -271,17 +274,17 @@ def at_least(k: Any, *ops: Any, each: bool | None = None, axis: Axes = None) -> 
 
     `k` is a whole number, an array with one per result, a Parameter, or an affine expression of variables.
     """
-    return Event("at_least", ops, as_count(k, "at_least"), each, axis)
+    return Event("at_least", ops, k, each, axis)
 
 
 def at_most(k: Any, *ops: Any, each: bool | None = None, axis: Axes = None) -> Event:
     """At most `k` of the operands hold. The arguments are those of `at_least`."""
-    return Event("at_most", ops, as_count(k, "at_most"), each, axis)
+    return Event("at_most", ops, k, each, axis)
 
 
 def exactly(k: Any, *ops: Any, each: bool | None = None, axis: Axes = None) -> Event:
     """Exactly `k` of the operands hold. The arguments are those of `at_least`."""
-    return Event("exactly", ops, as_count(k, "exactly"), each, axis)
+    return Event("exactly", ops, k, each, axis)
 
 
 def not_(a: Any, *, each: bool | None = None) -> Event:

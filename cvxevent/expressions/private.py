@@ -11,6 +11,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 from cvxpy.lin_ops import lin_utils
+from cvxpy.problems.problem import SolverStats
 from cvxpy.problems.problem_form import ProblemForm
 from cvxpy.reductions.eliminate_pwl.canonicalizers import CANON_METHODS
 from cvxpy.reductions.solution import Solution
@@ -28,6 +29,16 @@ def set_outcome(problem: cp.Problem, status: str | None, value: float | None) ->
     problem._status, problem._value = status, value
     values = {variable.id: variable.value for variable in problem.variables()}
     problem._solution = None if status is None else Solution(status, value, values, {}, {})
+
+
+def set_solver_stats(problem: cp.Problem, solver: str | None, seconds: float, extra: Any) -> None:
+    problem._solver_stats = SolverStats(solver, solve_time=seconds, extra_stats=extra)
+
+
+def solve_arguments(args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[str, Any]:
+    """Those of a call of `Problem.solve`, all by name."""
+    names = list(inspect.signature(cp.Problem._solve).parameters)[1:] if args else []
+    return dict(**dict(zip(names, args, strict=False)), **kwargs)
 
 
 def reserve_ids(roots: Iterable[Any]) -> None:
@@ -151,11 +162,3 @@ def _keeping(interface: type) -> type:
 def _backend(problem: cp.Problem) -> str | None:
     """CVXPY's default warns before it falls back to this one."""
     return None if problem._supports_cpp() and problem._max_ndim() <= 2 else cp.SCIPY_CANON_BACKEND
-
-
-def problem_being_solved() -> cp.Problem | None:
-    """Inside a variable's `save_value`, the problem whose plain solve() is handing out its answer."""
-    frame = inspect.currentframe()
-    while frame is not None and frame.f_code is not cp.Problem.unpack.__code__:
-        frame = frame.f_back
-    return None if frame is None else frame.f_locals["self"]

@@ -56,8 +56,8 @@ def build_form(requirement: Requirement, method: Method, context: Context) -> Fo
             continue
         if inner.name not in FORMS:
             raise NotApplicable(
-                f"Method {inner.name!r} of {requirement.name} takes several solves, so it has no plain CVXPY "
-                f"form. Call ce.solve(problem), or choose one of {', '.join(FORMS)}."
+                f"Method {inner.name!r} of {requirement.name} takes several solves, so it has no one CVXPY "
+                f"form. Call problem.solve(), or choose one of {', '.join(FORMS)}."
             )
         forms.append(FORMS[inner.name](part, inner, context))
     return merge(forms, exact=len(forms) == 1)

@@ -52,7 +52,7 @@ class Context:
     constraints : the problem's other constraints, which may bound the variables.
     once : the form is solved at once and dropped, so it may depend on the Parameters' present
         values, and is worth tightening.
-    plain : the form is for plain `problem.solve()`. An error in a derived number waits until then.
+    plain : the form stands in the user's own problem. An error in a derived number waits until CVXPY compiles it.
     indicators : where the form's M would be beyond any solver, it may add to this list of indicator constraints.
     larger : the flat sizes, by id(), of the variables that are far larger than their rows' data.
     """

@@ -71,7 +71,7 @@ def build(requirement: Requirement, method: Method, context: Context) -> Form:
             continue
         loose = interval(block.expr, context.box())[1]
         m, needed = _by_quantiles(requirement, block, loose)
-        # Asked for by name, big-M needs bounded variables, as it does under plain solve().
+        # Asked for by name, big-M needs bounded variables.
         if np.isposinf(loose if isinstance(method, BigM) else m).any():
             raise no_m(requirement, block, block.expr, context)
         release.add_known(block, block.expr, owners, m, needed)

@@ -1,6 +1,9 @@
 """Bonferroni's inequality: a joint event holds at level α if operand i holds at 1 - share_i (1 - α)."""
 
+import numpy as np
+
 from cvxevent.errors import BadValue
+from cvxevent.events.column_labels import in_column_order
 from cvxevent.events.requirement import Requirement
 from cvxevent.methods import Bonferroni
 
@@ -14,4 +17,6 @@ def split(requirement: Requirement, method: Bonferroni) -> list[Requirement]:
             f"Bonferroni got {len(shares)} shares, but {requirement.name} is the AND of {count} operands. "
             "Give one share per operand; a constraint of shape (N, k) is k operands."
         )
-    return [requirement.part(index, share) for index, share in enumerate(shares)]
+    labels = None if method.labels is None else list(method.labels)
+    ordered = in_column_order(np.array(shares), labels, "shares", requirement.graph.atoms, requirement.domain)
+    return [requirement.part(index, share) for index, share in enumerate(ordered.tolist())]

@@ -57,7 +57,11 @@ def build(requirement: Requirement, method: Method, context: Context) -> Form:
     means = selection(normal.rows, requirement.circuit.n_rows) @ cp.hstack([normal.mean(block) for block in blocks])
     rows = means + selection(places, len(single) + 2 * len(bands), np.abs(factors)) @ cp.hstack(reaches)
     note = "The event is checked against the normal law; `coverage` still counts the samples."
-    return Form([rows <= 0, *constraints], note=note)
+    shares_risk = np.bincount(normal.roots[leaders], factors[leaders] != 0).max() > 1
+    is_exact = not (
+        shares_risk or bands.size or requirement.circuit.has_negations or requirement.circuit.tolerances.tol
+    )
+    return Form([rows <= 0, *constraints], exact=is_exact, note=note)
 
 
 def _at_random(loadings: list[cp.Expression]) -> Array:

@@ -10,11 +10,11 @@ import numpy as np
 from cvxevent.arrays import Array
 from cvxevent.bounds.causes import causes
 from cvxevent.bounds.intervals import interval
-from cvxevent.errors import EventError, MissingValue, NotApplicable
+from cvxevent.errors import EventError, NotApplicable
 from cvxevent.events.circuit import Block
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.terms import TOL
-from cvxevent.expressions.trees import columns, evaluate, flat, parameters_of, show, substitute
+from cvxevent.expressions.trees import columns, evaluate, flat, show
 from cvxevent.reformulations.base import Context
 
 # Solvers count a variable this close to a whole number as whole.
@@ -30,7 +30,11 @@ _HARMLESS = 0.01
 def no_m(requirement: Requirement, block: Block, expr: cp.Expression, context: Context) -> NotApplicable:
     reasons = causes(expr, context.box())
     cause = ", and ".join(reasons[:3]) or "interval arithmetic finds no bound on its value"
-    hint = "" if context.constraints or context.once else " ce.solve(problem) also finds bounds among the constraints."
+    hint = (
+        ""
+        if context.constraints or context.once
+        else " ce.reformulate(problem) also finds bounds among the constraints."
+    )
     return NotApplicable(
         f"Cannot derive big-M for `{show(block.piece.atom.source)}` in {requirement.name}: {cause}. "
         f'Give it bounds=[lo, hi], pass ce.BigM(M=...), or use method="indicator", "search" or "cvar".{hint}'
@@ -43,15 +47,6 @@ def derive(requirement: Requirement, block: Block, expr: cp.Expression, context:
     if np.isposinf(m).any():
         raise no_m(requirement, block, expr, context)
     return m
-
-
-def is_bounded(expr: cp.Expression) -> bool:
-    """Whether the variables' attributes give every entry of `expr` an M, Parameters without a value aside."""
-    unset = {id(p): np.ones(p.shape) for p in parameters_of(expr) if p.value is None}
-    try:
-        return not np.isposinf(interval(substitute(expr, unset), {})[1]).any()
-    except MissingValue:  # It stands in a bound.
-        return False
 
 
 def covers(given: float, expr: cp.Expression, context: Context) -> bool:
@@ -83,8 +78,6 @@ class Release:
         """Release the rows `expr <= 0` by the columns `index` of z, with the derived or the given M."""
         requirement, context = self._requirement, self._context
         largest = partial(derive, requirement, block, expr, context)
-        if given is not None and context.plain and is_bounded(expr):
-            given = None  # Plain solve() would call the answer optimal even if the given M cut it short.
         try:
             m = interval(expr, context.box())[1] if given is None else np.full(expr.shape, given)
         except EventError:

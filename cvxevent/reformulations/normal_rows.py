@@ -16,7 +16,10 @@ from cvxevent.expressions.resize import on_points
 from cvxevent.expressions.terms import TOL
 from cvxevent.expressions.trees import evaluate, nodes, show, spelled
 
-WAY_OUT = 'Or use a method that works on the samples, such as "cvar".'
+WAY_OUT = (
+    'To solve on the draws instead of the law, pass method="decompose", "search" or "cvar", or make the domain '
+    "ce.Samples(law.points); ce.calibrate then finds a design that holds under the law."
+)
 # A stand-in has about so many draws.
 _FEW = 7
 # Unit vectors that differ by less than this are one direction.
@@ -89,8 +92,8 @@ def _law(requirement: Requirement) -> Gaussian:
     law, blocks = requirement.domain, requirement.circuit.blocks
     if not isinstance(law, Gaussian):
         raise NotApplicable(
-            f'Method "gaussian" needs a normal law, but {requirement.name} is on {law!r}. '
-            f"Use ce.Gaussian(mean, cov) as the domain. {WAY_OUT}"
+            f'Method "gaussian" needs a normal law alone, ce.Gaussian(mean, cov), but {requirement.name} is on '
+            f"{law!r}. {WAY_OUT}"
         )
     if not requirement.circuit.is_conjunction:
         raise NotApplicable(

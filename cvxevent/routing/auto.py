@@ -141,7 +141,7 @@ def _solve_one_form(run: Run, model: Model) -> None:
     """Big-M or, where no M exists, indicator constraints."""
     count = len(model.requirements)
     try:
-        solve_forms(run, model, [Method("big_m")] * count, run.settings, "big_m")
+        run.form_bound = solve_forms(run, model, [Method("big_m")] * count, run.settings, "big_m").form_bound
         run.method = "big_m"
     except NotApplicable as no_m:
         if run.best is None and model.is_convex:  # An M may follow from the cutoff.
@@ -160,7 +160,8 @@ def _solve_one_form(run: Run, model: Model) -> None:
 
 def _solve_hard(run: Run, model: Model) -> None:
     run.method = "hard" if model.requirements else "direct"
-    solve_forms(run, model, [Method("hard")] * len(model.requirements), run.settings, run.method)
+    outcome = solve_forms(run, model, [Method("hard")] * len(model.requirements), run.settings, run.method)
+    run.form_bound = outcome.form_bound
 
 
 def solve_by_decomposition(run: Run, model: Model) -> None:

@@ -1,5 +1,6 @@
 """Run the method that each event asks for."""
 
+import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -16,6 +17,7 @@ from cvxevent.local import mpcc, sigvar
 from cvxevent.methods import CONSERVATIVE, EXACT, GUARANTEES, Method, as_method, is_for_law
 from cvxevent.reformulations import COMPOSED, FORMS, build_form, expand, merge, wasserstein
 from cvxevent.reformulations.base import Context
+from cvxevent.reformulations.normal_rows import WAY_OUT
 from cvxevent.routing import auto
 from cvxevent.routing.sorting import by_sorting
 
@@ -39,6 +41,7 @@ def dispatch(run: Run, methods: Sequence[Method], tames: bool = True) -> None:
     model = run.model
     run.method = label_of(methods)
     run.check.by_law, parts = [], []
+    run.form_bound = -math.inf
     for requirement, method in zip(model.requirements, methods, strict=True):
         expanded = expand(requirement, method)
         run.exact &= len(expanded) == 1
@@ -63,8 +66,10 @@ def dispatch(run: Run, methods: Sequence[Method], tames: bool = True) -> None:
     if name is None:
         posed = replace(model, requirements=[r for r, _ in parts])
         outcome = solve_forms(run, posed, [m for _, m in parts], run.settings, run.method)
+        run.form_bound = outcome.form_bound
         if outcome.status == "infeasible" and not run.is_settled:
-            run.note(f'The {run.method} form is infeasible, which proves nothing about the event. Try method="auto".')
+            way = WAY_OUT if run.check.by_law else 'Try method="auto".'
+            run.note(f"The {run.method} form is infeasible, which proves nothing about the event. {way}")
     else:
         inner, own = inner_model(run, parts, name)
         run.settings = replace(run.settings, is_automatic=True)
@@ -74,7 +79,7 @@ def dispatch(run: Run, methods: Sequence[Method], tames: bool = True) -> None:
     if any(isinstance(r.domain, Gaussian) and r not in run.check.by_law for r in model.requirements):
         run.note('The answer is for the drawn samples, not for the normal law; see method="gaussian" and ce.calibrate.')
     if run.best is not None and not run.is_proved and not run.clock.expired:
-        if any(GUARANTEES[method.name] == CONSERVATIVE for method in methods):
+        if any(GUARANTEES[method.name] == CONSERVATIVE or is_for_law(method) for method in methods):
             run.note("The method is conservative, so a better point may exist.")
         elif not model.is_convex and not run.best.stopped:
             run.note("The model is not convex, so this is a local solution.")

@@ -54,7 +54,12 @@ def test_a_nonconvex_model():
     [
         (uniform(50, 0), uniform(20, 1), 1, "at least 29"),
         (uniform(50, 0) / 2, uniform(500, 1), 1, "Solve on more samples"),
-        (np.linspace(0, 0.91, 50), np.arange(0.5, 100) / 100, 1, "held-out samples would"),
+        (
+            np.linspace(0, 0.91, 50),
+            np.random.default_rng(0).permutation(np.arange(0.5, 100)) / 100,
+            1,
+            "held-out samples would",
+        ),
         (uniform(50, 0), uniform(500, 1), 0.1, "no level gave a design"),
     ],
 )
@@ -78,5 +83,5 @@ def test_the_models_own_samples_are_refused():
 def test_a_sampled_method_says_that_it_is_not_the_law():
     law, x = ce.Gaussian(0, 1, n=30, seed=0), cp.Variable(bounds=[-9, 9])
     problem = cp.Problem(cp.Minimize(x), [ce.EventConstraint(law.expr <= x, law, 0.9)])
-    assert "not for the normal law" in ce.solve(problem).message
-    assert "not for the normal law" not in ce.solve(problem, "gaussian").message
+    assert "not for the normal law" in ce.solve(problem, "big_m").message
+    assert "not for the normal law" not in ce.solve(problem).message

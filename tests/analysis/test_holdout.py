@@ -6,15 +6,19 @@ import pytest
 from scipy import signal
 
 import cvxevent as ce
-from cvxevent.analysis.holdout import doubt_of_draws, doubt_of_failures, require_unseen
+from cvxevent.analysis.holdout import doubt_of_draws, doubt_of_failures, doubt_of_novelty
 
 pytestmark = pytest.mark.filterwarnings("error::cvxevent.EventWarning")
 OWN = np.random.default_rng(0).normal(size=100)
 
 
+def least_stock(own=OWN):
+    samples, x = ce.Samples(own), cp.Variable(bounds=[-10, 10])
+    return cp.Problem(cp.Minimize(x), [ce.EventConstraint(samples.expr <= x, samples, 0.9)])
+
+
 def calibrated(holdout):
-    samples, x = ce.Samples(OWN), cp.Variable(bounds=[-10, 10])
-    return ce.calibrate(cp.Problem(cp.Minimize(x), [ce.EventConstraint(samples.expr <= x, samples, 0.9)]), holdout)
+    return ce.calibrate(least_stock(), holdout)
 
 
 def with_a_second_event(alpha):
@@ -39,8 +43,19 @@ def test_any_other_second_event_is_named():
     with pytest.raises(ce.EventError, match='event "cap"'):
         ce.calibrate(problem, holdout, constraint=served)
     ce.solve(problem)
-    with pytest.warns(ce.EventWarning, match="too high"):
+    with pytest.raises(ce.EventError, match='event "cap"'):
         ce.validate(problem, holdout, constraint=served)
+
+
+@pytest.mark.parametrize(
+    "make", [lambda samples: samples.variable(nonneg=True), lambda _: cp.Variable(100, nonneg=True)]
+)
+def test_priced_recourse_is_not_calibrated(make):
+    samples, stock = ce.Samples(OWN), cp.Variable(bounds=[0, 9])
+    rush = make(samples)
+    served = ce.EventConstraint(stock + rush >= samples.expr, samples, 0.9)
+    with pytest.raises(ce.EventError, match="has a cost"):
+        ce.calibrate(cp.Problem(cp.Minimize(stock + 5 * samples.expect(rush)), [served]), OWN + 1)
 
 
 @pytest.mark.parametrize("share", [1, 0.3])
@@ -61,9 +76,29 @@ DOUBTFUL = {
 
 
 @pytest.mark.parametrize("sign", DOUBTFUL)
-def test_draws_that_are_not_independent_or_even_warn(sign):
-    with pytest.warns(ce.EventWarning, match=sign):
-        assert sign in str(calibrated(DOUBTFUL[sign](np.random.default_rng(2).normal(size=2000))))
+def test_draws_that_are_not_independent_or_even_get_no_certificate_and_no_interval(sign):
+    holdout, problem = DOUBTFUL[sign](np.random.default_rng(2).normal(size=2000)), least_stock()
+    found = ce.calibrate(problem, holdout)
+    assert not found.certified and sign in str(found) and problem.variables()[0].value is None
+    ce.solve(problem)
+    check = ce.validate(problem, holdout)
+    assert check.interval is None and sign in str(check) and 0.4 < check.coverage < 1
+
+
+def test_the_models_own_samples_get_a_coverage_and_no_interval():
+    ce.solve(problem := least_stock())
+    check = ce.validate(problem, OWN)
+    assert (check.coverage, check.interval) == (pytest.approx(0.9), None)
+
+
+@pytest.mark.parametrize(
+    "repeat", [lambda z: np.tile(z, 2), lambda z: np.tile(z[:10], 99), lambda z: np.r_[z, z[:300]]]
+)
+@pytest.mark.parametrize("floor", [-np.inf, 0], ids=["continuous", "with an atom"])
+def test_repeats_are_seen_in_any_order(repeat, floor):
+    rng = np.random.default_rng(4)
+    holdout = rng.permutation(repeat(np.maximum(rng.normal(size=1000), floor)))
+    assert "repeat each other" in str(ce.calibrate(least_stock(np.maximum(OWN, floor)), holdout))
 
 
 @pytest.mark.parametrize("law", ["normal", "coin", "poisson", "rounded", "rare"])
@@ -78,5 +113,5 @@ def test_independent_draws_raise_no_doubt(law):
     }[law]
     for _ in range(40):
         own, new = 1.0 * draw(100), 1.0 * draw(1000)
-        require_unseen(own, new)
+        assert not doubt_of_novelty(own, new)
         assert not doubt_of_draws(own, new, np.ones(1000)) and not doubt_of_failures(rng.random(1000) < 0.03)

@@ -1,7 +1,6 @@
 """Each way in which a solver's word can be false, on a model with a known answer."""
 
 import ast
-import warnings
 from dataclasses import replace
 from itertools import combinations
 from pathlib import Path
@@ -165,18 +164,10 @@ def test_only_the_judge_admits_a_claim():
     assert callers == {"judge.py"}
 
 
-def test_plain_solve_is_scaled_where_it_can_be_and_warns_where_it_cannot():
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        model = stores(scale=1e-3)
+def test_plain_solve_is_scaled():
+    for scale in (1e-3, 1e8):
+        model = stores(scale=scale)
         assert model.problem.solve() == pytest.approx(model.best, rel=1e-4)
-    samples, x, short = ce.Samples(FIVE), cp.Variable(2, bounds=[0, 10]), cp.Variable(bounds=[0, 10])
-    event = ce.EventConstraint(samples.expr <= x + short, samples, 0.6)
-    with pytest.warns(ce.EventWarning, match="costs run from") as caught:
-        cp.Problem(cp.Minimize(cp.sum(x) + 1e9 * short), [event]).solve()
-    assert caught[0].filename == __file__
-    with pytest.warns(ce.EventWarning, match="`stock` at about"):
-        stores(scale=1e8).problem.solve()
 
 
 @pytest.mark.parametrize("seed", range(16))

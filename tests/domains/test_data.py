@@ -6,6 +6,7 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import cvxevent as ce
 from cvxevent.expressions.linear import Layout, Lowering
@@ -83,10 +84,48 @@ def test_datetime_grids_count_elapsed_time():
     assert ce.Interval.from_points(spring, unit="min").points.tolist() == [0, 60, 120, 180]
     assert ce.Interval.from_points(spring - spring[0], unit="h").points.tolist() == [0, 1, 2, 3]
     assert ce.Interval.from_points([datetime.date(2030, 1, d) for d in (1, 8)], unit="d").points.tolist() == [0, 7]
-    with pytest.warns(ce.EventWarning, match="hours"):
-        ce.Interval.from_points(spring)
     with pytest.raises(ce.EventError, match="Unknown unit"):
         ce.Interval.from_points(spring, unit="month")
+
+
+def test_dates_need_a_unit_wherever_it_matters():
+    days = pd.date_range("2030-01-01", periods=3)
+    grid, ones = ce.Interval.from_points(days), np.ones(3)
+    x = grid.variable(bounds=[0, 9])
+    assert ce.solve(cp.Problem(cp.Minimize(grid.expect(x)), [ce.EventConstraint(x >= 4, grid, 0.75)])).value == 3
+    both = ce.Product(grid, ce.Samples([1]))
+    for call in [
+        lambda: grid.points, lambda: grid.expr, lambda: grid.integral(ones), lambda: grid.diff(ones),
+        lambda: grid.ode(x, x), lambda: both.integral(ones), lambda: both.laplacian(ones), lambda: both.points,
+        lambda: ce.Interval.from_points(days, density=np.exp),
+    ]:  # fmt: skip
+        with pytest.raises(ce.EventError, match='unit="h"'):
+            call()
+
+
+@pytest.mark.parametrize(
+    ("times", "words"),
+    [
+        (["2030-01-01", "2030-01-02"], "text.*to_datetime"),
+        (pd.Series(["2030-01-01", "2030-01-02"]), "text.*to_datetime"),
+        (pd.to_datetime(["2030-01-01", None, "2030-01-03"]), "empty row, row 1"),
+        ([datetime.date(2030, 1, 1), None], "empty row, row 1"),
+        ([pd.Timestamp("2030-01-01", tz="Europe/Paris"), pd.Timestamp("2030-01-02")], "mixed time zones"),
+        ([pd.Timestamp("2030-01-01"), pd.Timestamp("2030-01-02", tz="UTC")], "mixed time zones"),
+        ([pd.Timestamp("2030-01-01", tz="Europe/Paris"), pd.Timestamp("2030-01-02", tz="UTC")], "mixed time zones"),
+        (pd.to_datetime(["2030-01-02", "2030-01-01"]), r"\(2030-01-01\) follows 2030-01-02"),
+    ],
+)
+def test_times_that_cannot_be_read(times, words):
+    with pytest.raises(ce.EventError, match=words):
+        ce.Interval.from_points(times, unit="h")
+
+
+@pytest.mark.parametrize("n", [1, 3, 50])
+def test_a_law_with_a_mean_for_each_column(n):
+    for law in (stats.norm([0, 100, 200], 1), stats.poisson(0.1, loc=[0, 100, 200])):
+        points = ce.Samples.draw(law, n, seed=0).points
+        assert points.shape == (n, 3) and np.abs(points - [0, 100, 200]).max() < 5
 
 
 def test_means_over_one_factor_and_lifted_trajectories():

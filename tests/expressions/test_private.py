@@ -45,15 +45,10 @@ def test_conic_data_and_its_inverse():
     assert values[x.id].tolist() == np.r_[data.span(x)].tolist() and duals[ball.id] == 1
 
 
-def test_problem_unpack_hands_out_the_values():
-    class Spy(cp.Variable):
-        def save_value(self, *args):
-            seen.append(private.problem_being_solved())
-            super().save_value(*args)
-
-    seen, x = [], Spy(nonneg=True)
-    (problem := cp.Problem(cp.Minimize(x))).solve()
-    assert problem in seen and private.problem_being_solved() is None
+def test_the_arguments_and_statistics_of_solve():
+    assert private.solve_arguments(("SCS", False), {"eps": 1}) == {"solver": "SCS", "warm_start": False, "eps": 1}
+    private.set_solver_stats(problem := cp.Problem(cp.Minimize(0)), "HIGHS", 2.0, "more")
+    assert (problem.solver_stats.solver_name, problem.solver_stats.solve_time) == ("HIGHS", 2)
 
 
 @pytest.mark.parametrize("solver", ["SCS", "OSQP"])

@@ -58,7 +58,7 @@ def test_gaussian_form_meets_its_quantile(n, rank):
         result = ce.solve(problem)
         slope = x.value - [1, 0, 0]
         reached = norm.cdf((10 - x.value @ x.value - mean @ slope) / np.linalg.norm(root.T @ slope))
-        assert (result.status, reached) == ("feasible", pytest.approx(alpha.value, abs=1e-6))
+        assert (result.status, reached) == ("optimal", pytest.approx(alpha.value, abs=1e-6))
         assert problem.solve() == pytest.approx(result.value, abs=1e-6)
 
 

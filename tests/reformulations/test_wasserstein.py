@@ -98,7 +98,7 @@ def test_plain_solve_and_a_parameter():
         assert [problem.solve(), ce.solve(problem).value] == pytest.approx([fresh, fresh], rel=1e-6)
         assert event.worst_coverage >= 0.8 - 1e-6 and ce.solve(problem, "auto").value <= fresh + 1e-6
     with pytest.raises(ce.EventError, match="cannot follow Parameters"):
-        stores(radius=radius)[0].solve()
+        stores(radius=radius)[0].get_problem_data("HIGHS")
 
 
 @pytest.mark.parametrize("method", ["auto", "cvar"])

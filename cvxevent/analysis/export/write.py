@@ -38,7 +38,7 @@ def write(
     if (path := Path(path)).suffix.lower() not in FORMATS:
         raise BadValue(f"Cannot tell the format of {path.name!r}. Let its name end in {' or '.join(FORMATS)}.")
     events = events_of(problem)
-    methods = [_one_shot(method_of(event)) if method is None else _named(as_method(method)) for event in events]
+    methods = [_one_shot(method_of(event, None if method is None else _named(as_method(method)))) for event in events]
     with untouched(problem):
         model = prepared(Model.of(problem), methods)
         _require_writable(model)
@@ -54,15 +54,15 @@ def write(
     return {variable: columns[variable] for variable in model.variables if variable in columns}
 
 
-def _one_shot(own: Method | None) -> Method:
+def _one_shot(own: Method) -> Method:
     """An event's own method if that is a form; else the exact one."""
-    return own if own is not None and own.name in {*FORMS, "bonferroni"} - {"indicator"} else Method("big_m")
+    return own if own.name in {*FORMS, "bonferroni"} - {"indicator"} else Method("big_m")
 
 
 def _named(method: Method) -> Method:
     if method.name != "auto" and _one_shot(method) is not method:
         raise NotApplicable(f'Method "{method.name}" has no form that a file can hold. Use "big_m", "hull" or "cvar".')
-    return _one_shot(method)
+    return method
 
 
 def _forms(model: Model, methods: list[Method]) -> list[Form]:

@@ -27,14 +27,14 @@ def solve(run: Run, model: Model, settings: Settings, at_level: AtLevel) -> None
     relaxed = open_program(model.task([r.alpha <= 1 for r in varying]), settings).solve()
     if relaxed.evidence is not None:
         judge.verify_bound(run, relaxed.evidence)
-    exact, run.exact = run.exact, False
+    exact, run.exact, form_bound = run.exact, False, run.form_bound
     try:
         # Events that share one alpha move together; then each alpha moves alone.
         groups = {id(r.alpha): [other for other in varying if other.alpha is r.alpha] for r in varying}
         for group in [varying, *(groups.values() if len(groups) > 1 else ())]:
             _Scan(run, model, [model.requirements.index(r) for r in group], at_level).solve()
     finally:
-        run.exact = exact
+        run.exact, run.form_bound = exact, form_bound
 
 
 class _Scan:
@@ -77,6 +77,7 @@ class _Scan:
         before, fixed_model = run.value, replace(model, constraints=model.constraints + caps, requirements=requirements)
         with run.apart():
             value = self._at_level(fixed_model, thorough)
+        run.form_bound = -math.inf  # It is about this level alone.
         self._values[level] = min(value, self._values.get(level, math.inf))
         if run.best is not None and -math.inf < run.value < before:
             restore(run.best.values)  # The point may hold on more than it was asked to.
