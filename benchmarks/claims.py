@@ -4,7 +4,11 @@ import sys
 import warnings
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
+
+import cvxpy as cp
 
 import cvxevent as ce
 
@@ -17,7 +21,7 @@ FAMILIES = [rescaled_model, mixed_model] * 2 + [untidy_model] * 5 + [tiny_thresh
 
 
 def trial(seed):
-    """The families, and the exact methods, take turns."""
+    """The families take turns, and so do the exact methods and plain `problem.solve()`."""
     warnings.simplefilter("ignore", ce.EventWarning)
     build = FAMILIES[seed % len(FAMILIES)]
     try:
@@ -27,12 +31,22 @@ def trial(seed):
         return build.__name__, "skipped", ""
 
 
+def through_plain_solve(problem):
+    """What CVXPY's status and value claim, as a Result."""
+    statuses = {cp.OPTIMAL: "optimal", cp.INFEASIBLE: "infeasible", cp.UNBOUNDED: "unbounded", None: "no_solution"}
+    with suppress(cp.SolverError):
+        problem.solve(time_limit=20)
+    status = statuses.get(problem.status, "feasible")
+    return replace(problem.solver_stats.extra_stats, status=status, value=problem.value)
+
+
 def judged(model, name, seed):
-    method = model.methods[seed // len(FAMILIES) % len(model.methods)]
+    ways = [*model.methods, None]
+    method = ways[seed // len(FAMILIES) % len(ways)]
     try:
         if hasattr(model, "before"):
             model.before(method)
-        result = ce.solve(model.problem, method, time_limit=20)
+        result = ce.solve(model.problem, method, time_limit=20) if method else through_plain_solve(model.problem)
     except Exception as error:  # One failure must not lose the count.
         print(f"{name}({seed}), {method}: {error!r}", flush=True)
         return "raised", type(error).__name__

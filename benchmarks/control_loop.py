@@ -41,6 +41,17 @@ def feedback(method, horizon=8):
     return cp.Problem(cp.Minimize(cost), [safe]), state, lambda rng: rng.uniform(-0.3, 0.3, 2)
 
 
+def staged(method, horizon=15, n=50):
+    """Steering again, written step by step with its states, so that the trees have many nodes."""
+    step, push = np.array([[1, 0.1], [0, 1]]), np.array([0.005, 0.1])
+    noise = ce.Samples(np.random.default_rng(0).normal(0, 0.05, (n, horizon)))
+    state, x, u = cp.Parameter(2), cp.Variable((horizon + 1, 2)), cp.Variable(horizon, bounds=[-2, 2])
+    rules = [x[0] == state, *(x[t + 1] == step @ x[t] + push * u[t] for t in range(horizon))]
+    cost = sum(cp.sum_squares(x[t] - [1.2, 0]) + 0.1 * u[t] ** 2 for t in range(horizon))
+    safe = ce.EventConstraint(noise.expr + x[1:, 0] <= 1, noise, 0.9, method)
+    return cp.Problem(cp.Minimize(cost), [*rules, safe]), state, lambda rng: rng.uniform(-0.3, 0.3, 2)
+
+
 def stocks(method, n=100, stores=5):
     """A linear program whose samples are the Parameter."""
     demand, stock = cp.Parameter((n, stores)), cp.Variable(stores, bounds=[0, 500])
@@ -66,6 +77,8 @@ CASES = {
     "steering, CVaR, 20 steps × 200": lambda: steering("cvar", 20, 200),
     "feedback, Gaussian": lambda: feedback("gaussian"),
     "feedback, CVaR": lambda: feedback("cvar"),
+    "step by step, CVaR": lambda: staged("cvar"),
+    "stocks, Bonferroni": lambda: stocks("bonferroni"),
     "stocks, CVaR": lambda: stocks("cvar"),
     "stocks, Chebyshev": lambda: stocks("chebyshev"),
     "portfolio, CVaR": lambda: portfolio("cvar"),
@@ -83,7 +96,10 @@ def median_times(problem, parameter, draw):
         start = time.perf_counter()
         ours = problem.solve()
         middle = time.perf_counter()
-        theirs = plain.solve()
+        try:
+            theirs = plain.solve()
+        except cp.SolverError:  # Unscaled, a cone solver fails now and then.
+            continue
         times.append((middle - start, time.perf_counter() - middle))
         assert problem.status == cp.OPTIMAL and np.isclose(ours, theirs, rtol=1e-2, atol=1e-4), (ours, theirs)
     return 1e3 * np.median(times[1:], axis=0), plain.solver_stats.solver_name

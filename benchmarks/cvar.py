@@ -1,11 +1,10 @@
-"""CVaR with many scenarios against CVQP (Luxenberg, Pérez-Piñeiro, Diamond and Boyd), and solving it again."""
+"""CVaR with many scenarios against CVQP (Luxenberg, Pérez-Piñeiro, Diamond and Boyd)."""
 
-import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
 import cvxevent as ce
-from benchmarks.models import market, steering, tail
+from benchmarks.models import market, tail
 from benchmarks.timing import peak_megabytes, row, table, timed
 
 LIMIT = 60
@@ -46,19 +45,5 @@ def at_scale():
         row(f"{n:,}", f"{assets:,}", value, f"{seconds:.1f}", other, f"{theirs:.1f}", peak)
 
 
-def control_loop(steps=30):
-    drift = cp.Parameter(20)
-    problem, times = steering(50, method="cvar", drift=drift), []
-    for step in range(steps + 1):
-        drift.value = np.linspace(0, 0.5, 20) * np.cos(step / 5)
-        times.append(
-            [timed(solve)[0] for solve in (lambda: ce.solve(problem), lambda: problem.solve(solver="CLARABEL"))]
-        )
-    ours, plain = np.median(times[1:], axis=0)
-    table("A control loop with 50 scenarios", "ce.solve (ms)", "plain solve on Clarabel (ms)", "ratio")
-    row(f"{1e3 * ours:.1f}", f"{1e3 * plain:.1f}", f"{ours / plain:.2f}")
-
-
 if __name__ == "__main__":
-    control_loop()
     at_scale()

@@ -122,8 +122,13 @@ _WITH_OPTIONS: dict[str, Method] = {
 }
 
 
+def inner_of(method: Method) -> Method:
+    """The one that does the work."""
+    return as_method(method.inner) if isinstance(method, Bonferroni) else method
+
+
 def is_for_law(method: Method) -> bool:
-    return as_method(method.inner if isinstance(method, Bonferroni) else method).name == "gaussian"
+    return inner_of(method).name == "gaussian"
 
 
 def nearest(word: str, known: Sequence[str]) -> str:

@@ -17,7 +17,7 @@ from cvxevent.constraint import EventConstraint, named_method_of
 from cvxevent.errors import Ambiguous, BadType, EventError, NotConvex, SolverFailed, warn
 from cvxevent.expressions.private import set_outcome, set_solver_stats, solve_arguments
 from cvxevent.expressions.trees import show
-from cvxevent.methods import BigM, Bonferroni, Method, as_method, is_for_law
+from cvxevent.methods import BigM, Bonferroni, Method, as_method, inner_of, is_for_law
 from cvxevent.reformulations import FORMS
 from cvxevent.result import Result
 from cvxevent.solving import kept_of, methods_of, prepared, publish, settings_of, solved
@@ -101,12 +101,12 @@ def _status_of_unproved(run: Run, named: list[Method | None], methods: list[Meth
 
 def _is_approximation(method: Method) -> bool:
     if isinstance(method, Bonferroni):
-        return as_method(method.inner).name in ("auto", "decompose", *FORMS)
+        return inner_of(method).name in ("auto", "decompose", *FORMS)
     return method.name in ("hard", "cvar", "bernstein", "chebyshev", "gaussian")
 
 
 def _has_given_m(method: Method) -> bool:
-    inner = as_method(method.inner) if isinstance(method, Bonferroni) else method
+    inner = inner_of(method)
     return isinstance(inner, BigM) and inner.M is not None
 
 

@@ -1,7 +1,6 @@
 """ce.solve and ce.reformulate."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -22,10 +21,9 @@ from cvxevent.constraint import method_of
 from cvxevent.direct.parametric import KeptForms
 from cvxevent.errors import NotApplicable, warn
 from cvxevent.expressions.private import set_outcome
-from cvxevent.methods import EXACT, GUARANTEES, LOCAL, BigM, Method, as_method, is_for_law
+from cvxevent.methods import EXACT, GUARANTEES, LOCAL, BigM, Method, as_method
 from cvxevent.reformulations import build_form, merge
 from cvxevent.reformulations.base import Context
-from cvxevent.reformulations.normal_rows import on_few_draws
 from cvxevent.result import Result
 from cvxevent.routing.dispatch import label_of
 from cvxevent.routing.readings import solve_under_readings
@@ -75,7 +73,7 @@ def solved(problem: cp.Problem, methods: list[Method], settings: Settings, warm_
     kept, was_solved = kept_of(problem), problem.status is not None
     start = snapshot(kept.model.variables)
     try:
-        run = Run(prepared(kept.model, methods), settings)
+        run = Run(kept.under(methods).calibrated(), settings)
         run.kept, run.method = kept, label_of(methods)
         result = execute(run, methods, warm_start)
     except BaseException:
@@ -97,8 +95,7 @@ def methods_of(problem: cp.Problem, method: str | Method | None, default: Method
 
 
 def prepared(model: Model, methods: Sequence[Method]) -> Model:
-    pairs = zip(model.requirements, methods, strict=True)
-    return replace(model, requirements=[on_few_draws(r) if is_for_law(m) else r for r, m in pairs]).calibrated()
+    return KeptForms(model).under(methods).calibrated()
 
 
 def settings_of(

@@ -7,8 +7,8 @@ import numpy as np
 from cvxevent.arrays import Array
 from cvxevent.bounds.sizes import unit_of
 from cvxevent.certify.model import Model
-from cvxevent.expressions.linear import Lowering
 from cvxevent.expressions.terms import gross, own_unit
+from cvxevent.expressions.trees import evaluate
 
 # Near a value of 0, the divisor is this share of the terms' unit.
 _FLOOR = 1e-2
@@ -26,7 +26,8 @@ class GapMeasure:
 
     @cached_property
     def constant(self) -> float:
-        return float(Lowering().lower(self._model.objective).offset[0].real)
+        zeros = {id(term): np.zeros(term.shape) for term in self._model.objective_terms}
+        return float(evaluate(self._model.objective, zeros).item())
 
     @cached_property
     def least_unit(self) -> float:
@@ -34,6 +35,10 @@ class GapMeasure:
         terms = self._model.sizes.terms(self._model.objective)[2]
         terms = terms[(terms > 0) & np.isfinite(terms)]
         return float(unit_of(terms.min())) if terms.size else 1.0
+
+    def is_clear_of_zero(self, value: float, unit: float) -> bool:
+        """Whether a value of an objective with this unit is its own divisor, whatever its terms."""
+        return min(abs(value), abs(value - self.constant)) >= _FLOOR * max(unit, 1.0)
 
     def terms(self, known: dict[int, Array]) -> float:
         """The objective at the present values, without its constant, if none of its terms cancelled."""

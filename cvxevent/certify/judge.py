@@ -146,11 +146,14 @@ def _verify_continuous(run: Run, found: Attempt, settings: Settings, take: Take,
     looked_for_ray = False
     for last in chain([found], retries(found, settings)):
         answer = last.answer
-        if is_relaxation:
+        is_taken = answer.has_point and take(last)
+        if is_relaxation and not is_taken:
             verify_bound(run, last)
-        if answer.has_point and take(last):
+        if is_taken:
             enough = last.form.value(answer.x) - run.slack / 10
             reached = certified_bound(last.form, answer, trusting=not is_relaxation, enough=enough)
+            if is_relaxation:
+                run.admit(reached)
             if reached >= enough:
                 return reached
             if answer.of_rows is None and not is_relaxation:

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import cvxpy as cp
 
-from cvxevent.backends.base import Task, is_integer_problem
+from cvxevent.backends.base import Task
 from cvxevent.bounds.intervals import Box
 from cvxevent.bounds.propagation import implied_box
 from cvxevent.bounds.sizes import Sizes
@@ -15,6 +15,8 @@ from cvxevent.errors import BadType
 from cvxevent.events.requirement import Requirement
 from cvxevent.events.tolerances import Reading
 from cvxevent.expressions.broadcasts import mended, refuse_spreads
+from cvxevent.expressions.leaves import is_integer
+from cvxevent.expressions.linear import terms_of
 from cvxevent.expressions.maps import kind_of
 from cvxevent.expressions.private import reserve_ids
 from cvxevent.expressions.trees import nodes, offender, parameters_of, require_values, show, sides, variables_of
@@ -58,6 +60,14 @@ class Model:
     def variables(self) -> list[cp.Variable]:
         return variables_of(*self.roots)
 
+    @cached_property
+    def parameters(self) -> list[cp.Parameter]:
+        return parameters_of(*self.roots)
+
+    @cached_property
+    def objective_terms(self) -> list[cp.Expression]:
+        return terms_of(self.objective)
+
     @property
     def rows(self) -> list[cp.Expression]:
         """Every requirement's rows; flattened, they are its N × n_rows tables in column-major order."""
@@ -91,17 +101,20 @@ class Model:
 
     @cached_property
     def has_integers(self) -> bool:
-        return is_integer_problem(Task(self.objective, self.constraints, self.rows).as_problem())
+        return any(map(is_integer, self.variables)) or any(isinstance(c, cp.FiniteSet) for c in self.constraints)
 
     def calibrated(self) -> "Model":
         """With the sizes of its variables, and default margins that follow them. Parameters must have values."""
-        require_values(parameters_of(*self.roots))
+        require_values(self.parameters)
         requirements = [r.at_present_values() for r in self.requirements]
         rows = [piece.expr for r in requirements for piece in r.graph.pieces]
         rows += [r.alpha - 1 for r in self.requirements if r.has_variable_level]
         sizes = Sizes(rows, self.constraints, self.objective, [r.domain.size for r in self.requirements])
         requirements = [r.under(r.circuit.tolerances.on(r.graph, sizes)) for r in requirements]
-        return replace(self, requirements=requirements, sizes=sizes)
+        model = replace(self, requirements=requirements, sizes=sizes)
+        # No value changes these, and a control loop would walk the trees for them at every step.
+        vars(model).update(variables=self.variables, objective_terms=self.objective_terms)
+        return model
 
     def for_bounds(self, reading: Reading | None) -> "Model":
         """With the limits on its events' rows that a proof needs. With no `reading`, as it is."""

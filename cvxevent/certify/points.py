@@ -75,7 +75,10 @@ class PointCheck:
 
     def checked(self, evidence: Any, known: dict[int, Array]) -> tuple[str, tuple[float, ...], float, float]:
         """As `flaw`, with the objective and its terms. A point with a flaw, or a value that is noise, is cleaned."""
-        found, value, terms = self.flaw(known), self.objective_now(known), self.measure.terms(known)
+        found, value = self.flaw(known), self.objective_now(known)
+        if not found[0] and evidence is not None and self.measure.is_clear_of_zero(value, evidence.form.unit):
+            return *found, value, abs(value - self.measure.constant)
+        terms = self.measure.terms(known)
         if not found[0]:
             unit = self.measure.least_unit if evidence is None else evidence.form.unit
             if not 0 < terms <= _NEAR_ZERO * unit:

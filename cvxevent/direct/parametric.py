@@ -6,16 +6,18 @@ from dataclasses import dataclass, replace
 from cvxevent import tuning
 from cvxevent.backends.base import Outcome, Settings
 from cvxevent.backends.choice import LOCAL_SOLVERS, choose_solver
+from cvxevent.backends.convex.attempts import band_of
 from cvxevent.backends.convex.compile import ConicSource
 from cvxevent.backends.convex.lazy import should_be_lazy
 from cvxevent.backends.convex.program import ConvexProgram
+from cvxevent.backends.convex.scaling import Scaled, scale, scale_like
 from cvxevent.certify import judge
 from cvxevent.certify.model import Model
 from cvxevent.certify.run import Run
-from cvxevent.expressions.trees import parameters_of
-from cvxevent.methods import Method
+from cvxevent.methods import Method, inner_of, is_for_law
 from cvxevent.reformulations import build_form, merge
 from cvxevent.reformulations.base import Context
+from cvxevent.reformulations.normal_rows import on_few_draws
 
 _FORMS = ("hard", "cvar", "bernstein", "chebyshev", "gaussian")
 
@@ -26,6 +28,15 @@ class _Compiled:
     solver: str
     note: str
     is_exact: bool
+    _first: Scaled | None = None
+
+    def scaled(self) -> Scaled:
+        """To estimate the sizes again would take longer than to solve a small form."""
+        form = self.source.form
+        if self._first is not None and (found := scale_like(form, self._first)) is not None:
+            return found
+        self._first = scale(form, band_of(form, self.solver))
+        return self._first
 
 
 class KeptForms:
@@ -33,7 +44,15 @@ class KeptForms:
 
     def __init__(self, model: Model) -> None:
         self.model = model
+        self._models: dict[tuple[bool, ...], Model] = {}
         self._forms: dict[tuple[object, ...], _Compiled | None] = {}
+
+    def under(self, methods: Sequence[Method]) -> Model:
+        """The model in which each event that is about its law has a stand-in with few draws."""
+        if (key := tuple(map(is_for_law, methods))) not in self._models:
+            pairs = zip(self.model.requirements, key, strict=True)
+            self._models[key] = replace(self.model, requirements=[on_few_draws(r) if law else r for r, law in pairs])
+        return self._models[key]
 
     def get(self, methods: Sequence[Method], solver: str | None) -> _Compiled | None:
         """The form at the Parameters' present values; None if it is not of a kind that can be kept."""
@@ -47,9 +66,12 @@ class KeptForms:
 def _suits(model: Model, methods: Sequence[Method]) -> bool:
     blocks = (block for requirement in model.requirements for block in requirement.circuit.blocks)
     return (
-        all(m.name in _FORMS for m in methods)
-        and 0 < sum(parameter.size for parameter in parameters_of(*model.roots)) <= tuning.MOST_PARAMETERS
-        and all(r.circuit.is_conjunction or m.name != "hard" for r, m in zip(model.requirements, methods, strict=True))
+        all(inner_of(m).name in _FORMS for m in methods)
+        and 0 < sum(parameter.size for parameter in model.parameters) <= tuning.MOST_PARAMETERS
+        and all(
+            r.circuit.is_conjunction or inner_of(m).name != "hard"
+            for r, m in zip(model.requirements, methods, strict=True)
+        )
         and not any(b.negated or b.piece.atom.is_constant or b.tolerances.tol is not None for b in blocks)
         and model.is_convex
         and not (model.has_integers or model.has_variable_level or should_be_lazy(model.rows))
@@ -79,7 +101,7 @@ def solve(run: Run, model: Model, methods: Sequence[Method], settings: Settings,
     if not (compiled := kept.get(methods, settings.solver)):
         return None
     run.note(compiled.note)
-    outcome = ConvexProgram(compiled.source, 0, compiled.solver, settings).solve()
+    outcome = ConvexProgram(compiled.source, 0, compiled.solver, settings, compiled.scaled()).solve()
     assert outcome.evidence is not None
     pairs = zip(model.requirements, methods, strict=True)
     is_exact = compiled.is_exact or all(method.name == "hard" and r.is_hard for r, method in pairs)

@@ -11,7 +11,7 @@ from cvxevent.arrays import Array
 from cvxevent.expressions.deadline import check_time
 from cvxevent.expressions.imaginary import real_form
 from cvxevent.expressions.maps import is_linear, jacobians
-from cvxevent.expressions.trees import evaluate, selection, takes_complex
+from cvxevent.expressions.trees import evaluate, parents_first, selection, takes_complex
 
 # Work on more nonzeros than this is long enough to look at the clock first.
 _LONG = 500_000
@@ -83,6 +83,15 @@ class Lowering:
                 seen.add(id(term))
                 for arg in () if term.is_constant() or takes_complex(term) else term.args:
                     self.lower(arg)
+
+
+def terms_of(expr: cp.Expression) -> list[cp.Expression]:
+    """The variables and the nonlinear atoms of which it is a linear combination. This needs no matrices."""
+
+    def opens(node: cp.Expression) -> bool:
+        return not node.is_constant() and is_linear(node, [not arg.is_constant() for arg in node.args])
+
+    return [node for node in parents_first(expr, opens) if not (node.is_constant() or (node.args and opens(node)))]
 
 
 def _mapped(matrix: sp.csr_array | float, part: sp.csr_array, is_identity: bool) -> sp.csr_array:
@@ -158,3 +167,16 @@ def entry_rows(matrix: sp.csr_array) -> Array:
     """The row of each stored entry."""
     before_work_on(matrix)
     return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+
+
+def stretched(matrix: sp.csr_array, rows: Array | None, columns: Array) -> sp.csr_array:
+    """With each row and column times its factor. It shares the matrix's pattern."""
+    data = matrix.data if rows is None else matrix.data * rows[entry_rows(matrix)]
+    return sp.csr_array((data * columns[matrix.indices], matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def without_entries(matrix: sp.csr_array, dropped: Array) -> sp.csr_array:
+    """Without the stored entries that are marked, or that are 0."""
+    kept = ~dropped & (matrix.data != 0)
+    pointers = np.append(0, np.cumsum(kept))[matrix.indptr]
+    return sp.csr_array((matrix.data[kept], matrix.indices[kept], pointers), shape=matrix.shape)

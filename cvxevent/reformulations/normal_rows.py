@@ -1,5 +1,7 @@
 """An event's rows under a normal law: their means, their loadings on the noise, and how likely they are to hold."""
 
+from weakref import WeakKeyDictionary
+
 import cvxpy as cp
 import numpy as np
 from scipy.special import ndtr
@@ -10,6 +12,7 @@ from cvxevent.domains.samples import root_of, with_few_draws
 from cvxevent.errors import NotApplicable
 from cvxevent.events.atoms import Atom
 from cvxevent.events.circuit import Block
+from cvxevent.events.normal_form import Piece
 from cvxevent.events.random_rows import at_samples, is_random, loadings, rows_of_roots, why_not_affine
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.resize import on_points
@@ -24,6 +27,8 @@ WAY_OUT = (
 _FEW = 7
 # Unit vectors that differ by less than this are one direction.
 _PARALLEL = 1e-9
+# Every check needs these expressions, and they take longer to build than to evaluate.
+_loadings: WeakKeyDictionary[Piece, dict[tuple[bool, bytes], cp.Expression]] = WeakKeyDictionary()
 
 
 def on_few_draws(requirement: Requirement) -> Requirement:
@@ -60,7 +65,10 @@ class NormalRows:
 
     def loadings(self, block: Block) -> cp.Expression:
         """Noise × columns: the rows are their means plus standard normal noise times this."""
-        return loadings(block, self.law, root_of(self.law).T)
+        known = _loadings.setdefault(block.piece, {})
+        if (key := (block.negated, block.columns.tobytes())) not in known:
+            known[key] = loadings(block, self.law, root_of(self.law).T)
+        return known[key]
 
     def quantities(self, loadings: Array) -> tuple[Array, Array]:
         """For each row, the number of its root's random quantity, and the signed factor that it has on that."""

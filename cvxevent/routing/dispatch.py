@@ -9,6 +9,7 @@ from typing import Any
 from cvxevent import tuning
 from cvxevent.certify.model import Model
 from cvxevent.certify.run import Run
+from cvxevent.direct import parametric
 from cvxevent.direct.one_shot import is_logical, solve_forms
 from cvxevent.domains import Gaussian
 from cvxevent.errors import BadValue, NotApplicable
@@ -65,7 +66,9 @@ def dispatch(run: Run, methods: Sequence[Method], tames: bool = True) -> None:
         parts = [(r.tamed() if is_logical(r, m) or m.name == "search" else r, m) for r, m in parts]
     if name is None:
         posed = replace(model, requirements=[r for r, _ in parts])
-        outcome = solve_forms(run, posed, [m for _, m in parts], run.settings, run.method)
+        is_split = len(parts) > len(methods)  # The form that is kept is that of the events as they were given.
+        outcome = parametric.solve(run, model, methods, run.settings, run.method) if is_split else None
+        outcome = outcome or solve_forms(run, posed, [m for _, m in parts], run.settings, run.method)
         run.form_bound = outcome.form_bound
         if outcome.status == "infeasible" and not run.is_settled:
             way = WAY_OUT if run.check.by_law else 'Try method="auto".'

@@ -15,7 +15,7 @@ def model(data, price, alpha):
     return cp.Problem(cp.Minimize(price @ x), [ce.EventConstraint(samples.expr <= x[None], samples, alpha)])
 
 
-@pytest.mark.parametrize("method", ["cvar", "hard", "chebyshev", "bernstein", "big_m", "auto", "search"])
+@pytest.mark.parametrize("method", ["cvar", "hard", "chebyshev", "bernstein", "bonferroni", "big_m", "auto", "search"])
 def test_each_answer_is_that_of_a_new_model(method):
     parameters = cp.Parameter((20, 2)), cp.Parameter(2), cp.Parameter()
     problem = model(*parameters)
@@ -27,7 +27,7 @@ def test_each_answer_is_that_of_a_new_model(method):
         assert (result.status, result.value) == (expected.status, pytest.approx(expected.value, rel=1e-5))
 
 
-@pytest.mark.parametrize("method", ["cvar", "hard", "chebyshev"])
+@pytest.mark.parametrize("method", ["cvar", "hard", "chebyshev", "bonferroni"])
 def test_nothing_is_compiled_again(monkeypatch, method):
     data = cp.Parameter((20, 2), value=DATA)
     problem = model(data, np.ones(2), 0.8)

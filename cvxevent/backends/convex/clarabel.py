@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from cvxevent.backends.base import Settings, Status, weight_of
 from cvxevent.backends.convex.form import Answer, StandardForm
 from cvxevent.errors import BadValue
+from cvxevent.expressions.linear import entry_rows, without_entries
 from cvxevent.expressions.trees import selection
 
 # Clarabel's tolerances are relative to the largest limit, so one beyond this is left out until it is needed.
@@ -59,13 +60,16 @@ def _solve(form: StandardForm, settings: Settings, far: float) -> Answer:
     rows.data *= np.repeat(factors, np.diff(rows.indptr))
     kinds = [clarabel.ZeroConeT(len(equal)), clarabel.NonnegativeConeT(len(upper) + len(lower))]
     if (cones := form.cones) is not None:
-        rows, right = sp.vstack([rows, -cones.matrix[:, free]]), np.append(right, cones.offset)
+        rows, right = (
+            sp.vstack([rows, -(cones.matrix if is_whole else cones.matrix[:, free])], format="csr"),
+            np.append(right, cones.offset),
+        )
         kinds += map(clarabel.SecondOrderConeT, cones.second_order.tolist())
         kinds += map(clarabel.PSDTriangleConeT, cones.semidefinite.tolist())
         kinds += [clarabel.ExponentialConeT()] * cones.exponential
         kinds += map(clarabel.PowerConeT, cones.power.tolist())
     hessian = sp.csr_array((form.n, form.n)) if form.hessian is None else form.hessian
-    triangle = sp.triu(hessian if is_whole else hessian[free][:, free], format="csc")
+    triangle = _upper_triangle(hessian if is_whole else hessian[free][:, free])
     rows, options = rows.tocsc(), _options(settings)
     # Refining each step takes a third of the time, and a scaled program without cones seldom needs it.
     for refines in (False, True) if cones is None and not (settings.strict or settings.options) else (True,):
@@ -83,6 +87,12 @@ def _solve(form: StandardForm, settings: Settings, far: float) -> Answer:
     of_rows = np.bincount(index, factors * z[: len(index)], minlength=len(lo))[: len(form.lo)]
     answer = Answer(_STATUSES.get(str(found.status), "stopped"), str(found.status), x, of_rows, z[len(index) :])
     return replace(answer, status="failed") if answer.status == "stopped" and found.r_prim > 1e-4 else answer
+
+
+def _upper_triangle(symmetric: sp.csr_array) -> sp.csc_array:
+    """Its rows are its columns, so this needs none of the conversions that `sp.triu` makes."""
+    symmetric.sum_duplicates()
+    return without_entries(symmetric, symmetric.indices > entry_rows(symmetric)).T
 
 
 def _options(settings: Settings) -> clarabel.DefaultSettings:

@@ -16,6 +16,7 @@ from cvxevent.backends.convex.cones import Cones
 from cvxevent.backends.convex.form import Answer, StandardForm
 from cvxevent.bounds.intervals import Box, interval
 from cvxevent.errors import BadValue, NotApplicable
+from cvxevent.expressions.leaves import is_structured
 from cvxevent.expressions.private import ConicData
 from cvxevent.expressions.trees import flat
 
@@ -106,21 +107,26 @@ class ConicSource:
         # Each switched row is set against a variable of its own, by which it is found again.
         marks = [cp.Variable(expr.size) for expr in task.switched]
         rows = [flat(expr) <= mark for expr, mark in zip(task.switched, marks, strict=True)]
-        spare = cp.Variable(bounds=[0, 0])  # CVXPY compiles nothing for a problem without variables.
+        # CVXPY compiles nothing for a problem without variables.
+        spare = 0 if task.variables else cp.Variable(bounds=[0, 0])
         problem = cp.Problem(cp.Minimize(task.objective + spare), [*task.constraints, *rows])
         with values_hidden(task.variables):
             self._data = ConicData(problem, is_parametric)
         self.task, self._marks, self.variables = task, marks, task.variables
-        self._read()
+        self._read_matrices()
+        self._read_vectors()
 
     def refresh(self) -> None:
+        a, p = self._data.a, self._data.p
         self._data.refresh()
-        self._read()
+        self._data.a.eliminate_zeros()
+        if not (_are_equal(a, self._data.a) and _are_equal(p, self._data.p)):
+            self._read_matrices()
+        self._read_vectors()
 
-    def _read(self) -> None:
-        data, task, marks = self._data, self.task, self._marks
-        if np.isnan(data.b).any() or not (np.isfinite(data.a.data).all() and np.isfinite(data.c).all()):
-            raise BadValue("The model's data holds NaN or inf. Check its constants and Parameters.")
+    def _read_matrices(self) -> None:
+        data, marks = self._data, self._marks
+        data.a.eliminate_zeros()
         n, height = len(data.c), data.n_equalities + data.n_inequalities
         marked = np.concatenate([np.zeros(0, dtype=int)] + [np.r_[data.span(mark)] for mark in marks])
         switched = sp.csc_array(data.a)[:, marked].indices if marks else marked
@@ -128,28 +134,46 @@ class ConicSource:
         self._columns = np.delete(np.arange(n), marked)
         self._order = np.append(np.delete(np.arange(height), switched), switched)
         a = sp.csr_array(data.a[:, self._columns]) if marks else data.a
-        a.eliminate_zeros()
-        matrix, hi = a[self._order] if marks or a.shape[0] > height else a, data.b[self._order]
-        lo = np.where(self._order < data.n_equalities, hi, -np.inf)
-        binary, integer = data.binary[self._columns], (data.binary | data.integer)[self._columns]
-        lb, ub = np.where(binary, 0.0, -np.inf), np.where(binary, 1.0, np.inf)
-        self._bound_rows = BoundRows(matrix, (lo, hi), height - len(switched), lb, ub, integer)
-        kept, cones = self._bound_rows.kept, None
-        if a.shape[0] > height:
-            cones = Cones(-a[height:], data.b[height:], *data.cones)
-        hessian = None if data.p is None or not data.p.nnz else data.p
-        if hessian is not None and marks:
-            hessian = sp.csr_array(hessian[self._columns][:, self._columns])
-        form = StandardForm(
-            data.c[self._columns], data.constant, matrix[kept], lo[kept], hi[kept], lb, ub, integer,
-            np.full(len(lb), np.nan), None if hessian is None else (hessian + hessian.T) / 2, cones,
-        )  # fmt: skip
+        has_cones = a.shape[0] > height
+        self._linear_rows = a[self._order] if marks or has_cones else a
+        self._cone_rows = -a[height:] if has_cones else None
+        self._kept_rows: sp.csr_array | None = None
+        self._hessian = None
+        if data.p is not None and data.p.nnz:
+            hessian = sp.csr_array(data.p[self._columns][:, self._columns]) if marks else data.p
+            self._hessian = (hessian + hessian.T) / 2
         self.spans = {
             id(v): slice(*np.searchsorted(self._columns, [span.start, span.stop]).tolist())
             for v in self.variables
             if (span := data.span(v)) is not None
         }
-        self.form = finished(form, task, self.spans)
+
+    def _read_vectors(self) -> None:
+        data, height = self._data, len(self._order)
+        if np.isnan(data.b).any() or not (np.isfinite(data.a.data).all() and np.isfinite(data.c).all()):
+            raise BadValue("The model's data holds NaN or inf. Check its constants and Parameters.")
+        hi = data.b[self._order]
+        lo = np.where(self._order < data.n_equalities, hi, -np.inf)
+        binary, integer = data.binary[self._columns], (data.binary | data.integer)[self._columns]
+        lb, ub = np.where(binary, 0.0, -np.inf), np.where(binary, 1.0, np.inf)
+        self._bound_rows = BoundRows(self._linear_rows, (lo, hi), height - self._n_switched, lb, ub, integer)
+        kept = self._bound_rows.kept
+        if self._kept_rows is None:
+            self._kept_rows = self._linear_rows[kept]
+        form = StandardForm(
+            cost=data.c[self._columns],
+            constant=data.constant,
+            matrix=self._kept_rows,
+            lo=lo[kept],
+            hi=hi[kept],
+            lb=lb,
+            ub=ub,
+            integer=integer,
+            sizes=np.full(len(lb), np.nan),
+            hessian=self._hessian,
+            cones=None if self._cone_rows is None else Cones(self._cone_rows, data.b[height:], *data.cones),
+        )
+        self.form = finished(form, self.task, self.spans)
 
     def _spread(self, x: Array) -> Array:
         full = np.zeros(len(self._data.c))
@@ -157,6 +181,11 @@ class ConicSource:
         return full
 
     def load(self, x: Array) -> None:
+        if len(self.spans) == len(self.variables) and not any(map(is_structured, self.variables)):
+            x = self._spread(x)[self._columns]
+            for variable in self.variables:
+                variable.save_value(x[self.spans[id(variable)]].reshape(variable.shape, order="F"))
+            return
         values = self._data.invert(self._spread(x), None)[0]
         for variable in self.variables:
             variable.save_value(values[variable.id])
@@ -167,3 +196,9 @@ class ConicSource:
         own = np.pad(answer.of_rows[: len(self.form.hi) - self._n_switched], (0, self._n_switched))
         of_rows[self._order] = self._bound_rows.multipliers(own, -reduced_costs)
         return self._data.invert(self._spread(answer.x), np.append(of_rows, answer.of_cones))[1]
+
+
+def _are_equal(a: sp.csr_array | None, b: sp.csr_array | None) -> bool:
+    if a is None or b is None:
+        return a is b
+    return all(np.array_equal(getattr(a, part), getattr(b, part)) for part in ("data", "indices", "indptr"))

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxevent.arrays import Array
+from cvxevent.expressions.linear import without_entries
 from cvxevent.expressions.trees import selection
 
 
@@ -55,8 +56,9 @@ class Cones:
         faces = sp.kron(sp.eye_array(len(tops)), normals) @ triples
         return sp.csr_array(faces @ self.matrix), -(faces @ self.offset)
 
-    def folded(self, x: Array, free: sp.dia_array) -> "Cones":
-        return replace(self, matrix=sp.csr_array(self.matrix @ free), offset=self.offset + self.matrix @ x)
+    def folded(self, x: Array, fixed: Array) -> "Cones":
+        matrix = without_entries(self.matrix, fixed[self.matrix.indices])
+        return replace(self, matrix=matrix, offset=self.offset + self.matrix @ x)
 
     def beside(self, other: "Cones | None") -> "Cones":
         """These second-order cones on some columns, and the other's on as many more."""

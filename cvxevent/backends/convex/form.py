@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxevent.arrays import Array, joined
+from cvxevent.arrays import Array
 from cvxevent.backends.base import Status
 from cvxevent.backends.convex.cones import Cones
+from cvxevent.expressions.linear import entry_rows, without_entries
 
 # A row without variables counts as met if it misses by this share of the numbers that were added up in it.
 _ROUNDING = 1e-12
@@ -68,8 +69,11 @@ class StandardForm:
 
     def curved_columns(self) -> Array:
         """Which are in the squares or the cones."""
-        matrices = self.hessian, None if self.cones is None else self.cones.matrix
-        return np.isin(np.arange(self.n), joined(matrix.indices for matrix in matrices if matrix is not None))
+        is_curved = np.zeros(self.n, dtype=bool)
+        for matrix in (self.hessian, None if self.cones is None else self.cones.matrix):
+            if matrix is not None:
+                is_curved[matrix.indices] = True
+        return is_curved
 
     def slope(self, x: Array) -> Array:
         return self.cost if self.hessian is None else self.cost + self.hessian @ x
@@ -124,11 +128,13 @@ class StandardForm:
         added = np.zeros(len(lo))
         form = self
         if fixed.any():
-            x, free = np.where(fixed, self.lb, 0.0), sp.diags_array(1.0 * ~fixed)
+            x = np.where(fixed, self.lb, 0.0)
             shift, added = matrix @ x, abs(matrix) @ np.abs(x)
-            matrix, lo, hi = sp.csr_array(matrix @ free), lo - shift, hi - shift
-            hessian = None if self.hessian is None else sp.csr_array(free @ self.hessian @ free)
-            form = replace(self, hessian=hessian, cones=self.cones and self.cones.folded(x, free))
+            matrix, lo, hi = without_entries(matrix, fixed[matrix.indices]), lo - shift, hi - shift
+            hessian = self.hessian
+            if hessian is not None:
+                hessian = without_entries(hessian, fixed[hessian.indices] | fixed[entry_rows(hessian)])
+            form = replace(self, hessian=hessian, cones=self.cones and self.cones.folded(x, fixed))
             form = replace(form, cost=np.where(fixed, 0.0, self.slope(x)), constant=self.value(x) / self.unit)
         room = np.where(np.diff(matrix.indptr) == 0, _ROUNDING * np.where(added > 0, added, 1.0), 0.0)
         lo, hi = (np.where(np.abs(limit) <= room, 0.0, limit) for limit in (lo, hi))

@@ -7,17 +7,19 @@ from cvxevent.backends.base import Outcome, Settings
 from cvxevent.backends.convex.attempts import Attempt, band_of, default_solver, run_solver
 from cvxevent.backends.convex.compile import Source, columns_at
 from cvxevent.backends.convex.resizing import relaxed_sizes
-from cvxevent.backends.convex.scaling import scale
+from cvxevent.backends.convex.scaling import Scaled, scale
 
 
 class ConvexProgram:
     resolves, is_reduced = 60, False
 
-    def __init__(self, source: Source, n_switched: int, solver: str | None, settings: Settings) -> None:
+    def __init__(
+        self, source: Source, n_switched: int, solver: str | None, settings: Settings, scaled: Scaled | None = None
+    ) -> None:
         self._source, self._n_switched, self._settings = source, n_switched, settings
         form = source.form
         self.solver = solver or default_solver(form)
-        self._scaled = scale(form, band_of(form, self.solver))
+        self._scaled = scaled or scale(form, band_of(form, self.solver))
         self._start: Array | None = None
 
     def larger_sizes(self) -> dict[int, Array]:

@@ -4,13 +4,14 @@ The factors are powers of two, which floating point applies exactly.
 """
 
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 import scipy.sparse as sp
 
 from cvxevent.arrays import Array
 from cvxevent.backends.convex.form import Answer, StandardForm
-from cvxevent.expressions.linear import before_work_on, entry_rows
+from cvxevent.expressions.linear import before_work_on, stretched
 from cvxevent.expressions.magnitudes import by_row, column_sizes, positive
 
 # A row is scaled by its typical term, unless its largest is more than this many times that.
@@ -18,6 +19,8 @@ _ROW_RANGE = 1e5
 _LARGEST_ENTRY = 1e12
 # Rows of integers alone are left as they are up to this size: small whole coefficients help the solver's cuts.
 _LARGEST_WHOLE = 1e6
+# A scaling still suits numbers that have doubled or halved so many times.
+_ALIKE = 4.0
 
 
 @dataclass(frozen=True)
@@ -77,8 +80,7 @@ class Scaled:
         limits, original = np.full(matrix.shape[0], np.inf), self.original
         rows = replace(original, matrix=matrix, lo=-limits, hi=limits)
         factors = 1 / _row_divisors(rows, self.form.sizes * self.columns, self.columns, band)
-        data = matrix.data * factors[entry_rows(matrix)] * self.columns[matrix.indices]
-        return sp.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape), factors
+        return stretched(matrix, factors, self.columns), factors
 
     def back(self, answer: Answer) -> Answer:
         """An answer that has a point, in the original's terms."""
@@ -92,31 +94,82 @@ class Scaled:
 
 
 def scale(original: StandardForm, band: Band) -> Scaled:
-    sizes = estimate_sizes(form := original.folded())
+    form = original.folded()
+    sizes = estimate_sizes(form)
     before_work_on(form.matrix)
     columns = np.where(form.integer, 1.0, band.factor(sizes))
     rows = 1 / _row_divisors(form, sizes, columns, band)
-    matrix = form.matrix
-    data = matrix.data * rows[entry_rows(matrix)] * columns[matrix.indices]
-    stretch = sp.diags_array(columns)
-    cost = form.cost * columns
-    hessian = None if form.hessian is None else sp.csr_array(stretch @ form.hessian @ stretch)
-    slopes = np.abs(cost) if hessian is None else np.maximum(np.abs(cost), hessian.diagonal() * sizes / columns)
-    unit = _objective_unit(slopes, band)
-    cones = form.cones
+    slopes = np.abs(form.cost * columns)
+    if form.hessian is not None:
+        slopes = np.maximum(slopes, form.hessian.diagonal() * columns * sizes)
     maps: tuple[sp.csr_array, ...] = ()
-    if cones is not None:
+    if (cones := form.cones) is not None:
         turned = cones.mapped(cones.rotation(0.5))
         terms = by_row(np.fmax, turned.matrix, np.abs(turned.matrix.data) * sizes[turned.matrix.indices])
         balance = cones.balance(np.fmax(terms, positive(turned.offset))) * band.target
         maps = cones.rotation(0.5), balance, cones.rotation(1.0)
-        cones = replace(cones, matrix=sp.csr_array(cones.matrix @ stretch)).mapped(*maps)
-    scaled = StandardForm(
-        cost / unit, form.constant / unit, sp.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape),
-        form.lo * rows, form.hi * rows, form.lb / columns, form.ub / columns, form.integer, sizes / columns,
-        None if hessian is None else hessian / unit, cones, form.indicators, form.unit * unit,
-    )  # fmt: skip
-    return Scaled(original, scaled, columns, rows, maps)
+    return Scaled(
+        original, _applied(form, sizes, columns, rows, _objective_unit(slopes, band), maps), columns, rows, maps
+    )
+
+
+def scale_like(original: StandardForm, last: Scaled) -> Scaled | None:
+    """By the factors of an earlier form of the same model; None unless its numbers were much the same in size."""
+    pairs = zip(_numbers(original), _numbers(last.original), strict=True)
+    if not all(new.shape == old.shape and _are_alike(new, old) for new, old in pairs):
+        return None
+    if not np.array_equal(original.lb == original.ub, last.original.lb == last.original.ub):
+        return None
+    sizes, unit = last.form.sizes * last.columns, last.form.unit / last.original.unit
+    form = original.folded()
+    # Most Parameters move only vectors.
+    cones, known = form.cones, last.form.cones
+    if cones is not None and last.original.cones is not None and cones.matrix is last.original.cones.matrix:
+        assert known is not None
+        offset = reduce(lambda values, step: step @ values, last.cone_maps, cones.offset)
+        form = _applied(replace(form, cones=None), sizes, last.columns, last.rows, unit, ())
+        return replace(last, original=original, form=replace(form, cones=replace(known, offset=offset)))
+    form = _applied(form, sizes, last.columns, last.rows, unit, last.cone_maps)
+    return replace(last, original=original, form=form)
+
+
+def _numbers(form: StandardForm) -> list[Array]:
+    hessian = np.zeros(0) if form.hessian is None else form.hessian.data
+    cones = [np.zeros(0)] * 2 if form.cones is None else [form.cones.matrix.data, form.cones.offset]
+    return [form.cost, form.matrix.data, form.lo, form.hi, form.lb, form.ub, hessian, *cones]
+
+
+def _are_alike(new: Array, old: Array) -> bool:
+    """Entries may pass through 0, so only the largest and the geometric mean of those that changed are compared."""
+    if new is old or not (changed := new != old).any():
+        return True
+    with np.errstate(all="ignore"):
+        logs = np.log2(np.abs([new[changed], old[changed]]))
+        shifts = np.diff([logs.max(axis=1), logs.mean(axis=1)])
+    return bool((np.abs(shifts) <= _ALIKE).all())
+
+
+def _applied(
+    form: StandardForm, sizes: Array, columns: Array, rows: Array, unit: float, maps: tuple[sp.csr_array, ...]
+) -> StandardForm:
+    cones = form.cones
+    if cones is not None:
+        cones = replace(cones, matrix=stretched(cones.matrix, None, columns)).mapped(*maps)
+    return StandardForm(
+        cost=form.cost * columns / unit,
+        constant=form.constant / unit,
+        matrix=stretched(form.matrix, rows, columns),
+        lo=form.lo * rows,
+        hi=form.hi * rows,
+        lb=form.lb / columns,
+        ub=form.ub / columns,
+        integer=form.integer,
+        sizes=sizes / columns,
+        hessian=None if form.hessian is None else stretched(form.hessian, columns / unit, columns),
+        cones=cones,
+        indicators=form.indicators,
+        unit=form.unit * unit,
+    )
 
 
 def estimate_sizes(form: StandardForm) -> Array:

@@ -57,27 +57,7 @@ def after_fork(function: Callable[[], None]) -> None:
 
 
 _thread_pools = cache(ThreadpoolController)
-
-
-@contextmanager
-def _blas_limit() -> Iterator[None]:
-    """threadpoolctl lets only the thread that set a limit lift it, so one thread is kept for both."""
-    is_set, is_done = threading.Event(), threading.Event()
-
-    def keep() -> None:
-        try:
-            with _thread_pools().limit(limits=1, user_api="blas"):
-                is_set.set()
-                is_done.wait()
-        finally:
-            is_set.set()
-
-    with beside(keep):
-        try:
-            is_set.wait()
-            yield
-        finally:
-            is_done.set()
+_BLAS = Turns()
 
 
 def started(work: Callable[[], Any]) -> tuple[threading.Thread, Future[Any]]:
@@ -116,5 +96,15 @@ def in_halves(work: Callable[[int, Array], Any], items: Array, pays: bool) -> No
         work(0, first)
 
 
-# The products here are small, and BLAS threads that spin between them starve the solver.
-one_blas_thread = Shared(_blas_limit)
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """The products here are small, and BLAS threads that spin between them starve the solver.
+
+    The limit is the whole process's, and only the thread that set it can lift it. So of solves that overlap, the
+    first alone sets it.
+    """
+    with ExitStack() as stack:
+        if _BLAS.lock.acquire(blocking=False):
+            stack.callback(_BLAS.lock.release)
+            stack.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
+        yield
