@@ -47,6 +47,8 @@ def wrap_solve() -> None:
             return _solve_by_engine(problem, options)
         _require_one_shot_form(problem, method)
         cvxpy_solve(problem, *args, **kwargs)
+        if problem.status in cp.settings.INF_OR_UNB and kept_of(problem).model.is_convex and not _is_beyond(problem):
+            return _solve_by_engine(problem, {})  # That is a solver's word, and the engine can do better.
         _check_answer_of_cvxpy(problem)
         return problem.value
 
@@ -55,7 +57,15 @@ def wrap_solve() -> None:
 
 def _needs_cvxpy(problem: cp.Problem, options: dict[str, Any]) -> bool:
     is_custom_solver = not isinstance(options.get("solver"), str | None)
-    return any(map(options.get, _FOR_CVXPY)) or is_custom_solver or kept_of(problem).model.has_perspective
+    asked = {name for name in _FOR_CVXPY if options.get(name)}
+    if asked == {"qcp"} and kept_of(problem).model.is_convex:  # CVXPY, too, bisects only where it must.
+        asked = set()
+    return bool(asked) or is_custom_solver or _is_beyond(problem)
+
+
+def _is_beyond(problem: cp.Problem) -> bool:
+    """Whether the engine cannot compile it."""
+    return kept_of(problem).model.has_perspective
 
 
 def _solve_by_engine(problem: cp.Problem, options: dict[str, Any]) -> float | None:

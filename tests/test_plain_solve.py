@@ -37,9 +37,8 @@ def test_bounds_among_the_constraints_and_duals():
 def test_a_feasible_model_with_a_free_variable_under_abs():
     samples, x, z = ce.Samples([[1, 2], [3, 4], [5, 6], [7, 8]]), cp.Variable(2), cp.Variable(bounds=[0, 100])
     cost = cp.sum(cp.abs(0.5 * (samples.expr @ x - 3))) + z
-    assert minimise(cost, x >= 5, ce.EventConstraint(samples.expr[:, 0] <= z, samples, 0.75)).solve() == pytest.approx(
-        89
-    )
+    problem = minimise(cost, x >= 5, ce.EventConstraint(samples.expr[:, 0] <= z, samples, 0.75))
+    assert [problem.solve(), problem.solve(qcp=True, solver="HIGHS")] == pytest.approx([89, 89])
 
 
 def test_infeasible_and_unbounded():
