@@ -6,7 +6,7 @@ import numpy as np
 from cvxevent.arrays import Array, dense
 from cvxevent.expressions.leaves import declared_bounds, integer_mask, is_integer
 from cvxevent.expressions.terms import TOL, Row, gross, side_sizes
-from cvxevent.expressions.trees import as_comparison, evaluate, raw_value, sides
+from cvxevent.expressions.trees import as_comparison, evaluate, holds_complex, raw_value, sides
 
 # A diagonal entry of a semidefinite matrix counts as at least this share of the largest, or of 100.
 _OF_LARGEST = 0.01
@@ -20,14 +20,15 @@ def misses(constraint: cp.Constraint, known: dict[int, Array] | None = None, noi
     if (parts := sides(constraint)) is None:
         with np.errstate(all="ignore"):
             return ~_is_in_cone(constraint, known)
-    if constraint.expr.is_complex():
+    if holds_complex(constraint.expr) and constraint.expr.is_complex():
         real, imaginary = (misses(part(parts[0]) == part(parts[1]), dict(known), noise) for part in (cp.real, cp.imag))
         return real | imaginary
     h = raw_value(constraint.expr, known)
     excess = dense(abs(h) if parts[2] else -h if isinstance(constraint, cp.NonNeg) else h.real)
     if (excess <= 0).all():
         return np.zeros(constraint.shape, dtype=bool)
-    size = side_sizes(parts[:2], dict(known))
+    # A side that was made just now would not outlive its id.
+    size = side_sizes(parts[:2], known if len(constraint.args) == 2 else dict(known))
     return ~(excess <= Row(constraint.expr, known, noise=noise).allowance(size, excess))
 
 
