@@ -11,7 +11,7 @@ from cvxpy.constraints import Inequality
 from cvxevent.arrays import Array, clean_array, fraction, fractions, real_number
 from cvxevent.domains import Domain, Gaussian, Samples
 from cvxevent.domains.base import factors_of
-from cvxevent.domains.weights import SLACK
+from cvxevent.domains.weights import slack
 from cvxevent.errors import Ambiguous, BadType, BadValue, EventError, NotApplicable, NotConvex
 from cvxevent.events.ambiguity import require_one_meaning
 from cvxevent.events.ball import Ball, require_distances
@@ -159,7 +159,7 @@ class EventConstraint(Inequality):
     def violation(self) -> Any:
         """How far `coverage`, or with a radius `worst_coverage`, falls short of alpha."""
         shortfall = self._requirement.levels - self._requirement.worst_coverages()
-        return self._requirement.shaped(np.where(shortfall > SLACK, shortfall, 0.0))
+        return self._requirement.shaped(np.where(shortfall > slack(self._requirement.levels), shortfall, 0.0))
 
     def value(self, tolerance: float = 1e-8) -> bool:
         """Whether `coverage` reaches alpha."""

@@ -13,6 +13,7 @@ from cvxevent.backends.choice import known_solver, open_program
 from cvxevent.backends.convex.dialects import shortcomings
 from cvxevent.backends.host.shared import one_blas_thread
 from cvxevent.backends.host.signals import interruptible
+from cvxevent.backends.options import refuse_units
 from cvxevent.certify.model import Model, events_of
 from cvxevent.certify.points import Values, restore, snapshot
 from cvxevent.certify.report import result_of
@@ -103,6 +104,7 @@ def settings_of(
 ) -> Settings:
     limit = time_limit_of(time_limit)
     gap = real_number(gap, "gap", 0, or_equal=True)
+    refuse_units(options)
     if lacking := shortcomings(solver := known_solver(solver), limit is not None):
         warn(lacking)
     return Settings(solver, gap, bool(verbose), bool(verbose), options, Clock(limit))

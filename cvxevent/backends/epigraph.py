@@ -6,8 +6,8 @@ import numpy as np
 from cvxevent.errors import NotApplicable
 from cvxevent.expressions.deadline import check_time
 from cvxevent.expressions.imaginary import real_form
-from cvxevent.expressions.maps import is_linear, kind_of
-from cvxevent.expressions.private import linear_epigraph
+from cvxevent.expressions.maps import LOGIC, is_linear, kind_of
+from cvxevent.expressions.private import linear_epigraph, linear_logic
 from cvxevent.expressions.trees import as_comparison, reshaped, show, sides, takes_complex, with_args
 
 # Which way the problem pushes an expression. Replacing it by a bound on the other side loses nothing.
@@ -39,8 +39,12 @@ class Epigraphs:
                     "Keep the model DCP, or write it with the real and imaginary parts."
                 )
             return self.smooth(real, push)
-        args = [self.smooth(arg, push * _slope(expr, i)) for i, arg in enumerate(expr.args)]
         kind = kind_of(expr)
+        if kind in LOGIC:
+            value, rows = linear_logic(expr, [self.smooth(arg, NEITHER) for arg in expr.args])
+            self.constraints += rows
+            return value
+        args = [self.smooth(arg, push * _slope(expr, i)) for i, arg in enumerate(expr.args)]
         allowed = expr.is_atom_convex() if push == DOWN else push == UP and expr.is_atom_concave()
         if kind == "cumsum":
             allowed = not (self._keeps_sums and is_linear(expr, [True]))

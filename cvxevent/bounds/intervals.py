@@ -11,7 +11,7 @@ from cvxevent.arrays import Array, dense
 from cvxevent.expressions.deadline import check_time
 from cvxevent.expressions.imaginary import real_form
 from cvxevent.expressions.leaves import declared_bounds
-from cvxevent.expressions.maps import MOVERS, SUMS, is_linear, jacobians, kind_of
+from cvxevent.expressions.maps import LOGIC, MOVERS, SUMS, is_linear, jacobians, kind_of
 from cvxevent.expressions.trees import evaluate, takes_complex
 
 Range = tuple[Array, Array]
@@ -154,6 +154,8 @@ def _nonlinear_range(node: cp.Expression, kind: str, args: list[Range]) -> Range
     if kind in ("rel_entr", "kl_div"):  # Convex, so the largest value is at a corner.
         corners = [node.numeric([np.maximum(x, 0.0), np.maximum(y, 0.0)]) for x, y in product(*args)]
         return np.broadcast_to(-np.abs(args[1][1]), node.shape), np.max(corners, axis=0)
+    if kind in LOGIC:
+        return np.zeros(node.shape), np.ones(node.shape)
     reach = np.full(node.shape, 1.0 if kind in ("sin", "cos") else np.inf)
     return -reach, reach
 

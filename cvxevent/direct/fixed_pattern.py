@@ -16,6 +16,7 @@ from cvxevent.backends.choice import open_program
 from cvxevent.backends.convex.attempts import Attempt
 from cvxevent.certify import judge
 from cvxevent.certify.model import Model
+from cvxevent.certify.points import restore
 from cvxevent.certify.run import Run
 from cvxevent.events.circuit import Block
 from cvxevent.events.tolerances import Reading
@@ -57,6 +58,13 @@ def solve_fixed_pattern(
         if feasible and (run.cutoff <= max(bound, run.bound) or run.value <= aim + run.slack / 10):
             break
     return feasible
+
+
+def find_duals(run: Run, model: Model) -> None:
+    """Give the best point the multipliers that it lacks."""
+    if run.best is not None and run.best.duals is None and model.constraints and math.isfinite(run.value):
+        restore(run.best.values)
+        solve_fixed_pattern(run, model, "best pattern, solved for its multipliers", run.best.solver)
 
 
 def _offer(run: Run, program: Program, upper: Array, settings: Settings, label: str, solver: str | None) -> bool:

@@ -17,13 +17,17 @@ from cvxevent.expressions.trees import evaluate, require_values, reshaped, selec
 from cvxevent.labels import Labels, is_unlabelled, matched, require_order
 
 MAX_POINTS = 10_000_000
+MAX_NUMBERS = 2**28  # Their coordinates take 2 GB.
 
 
-def check_size(size: int) -> int:
+def check_size(size: int, width: int = 1) -> int:
+    """For so many points, each with `width` coordinates."""
     if size > MAX_POINTS:
         raise BadValue(
             f"This domain would have {size:,} points; the limit is {MAX_POINTS:,}. Use a coarser grid or fewer samples."
         )
+    if size * width > MAX_NUMBERS:
+        raise BadValue(f"{size:,} points of {width:,} numbers each would take over 2 GB. Use fewer points or columns.")
     return size
 
 

@@ -13,8 +13,6 @@ from cvxevent.domains.base import Domain, check_size
 from cvxevent.errors import BadType, BadValue
 from cvxevent.labels import is_unlabelled, matched, require_order
 
-_MOST_COORDINATES = 2**28
-
 
 class Product(Domain):
     """Every combination of the factors' points, flattened in C order: the last factor varies fastest.
@@ -33,9 +31,7 @@ class Product(Domain):
                 )
         parts = tuple(part for factor in factors for part in factor._factors)
         shape = [part.size for part in parts]
-        size = check_size(prod(shape))
-        if size * sum(part._points.size // part.size for part in parts) > _MOST_COORDINATES:
-            raise BadValue("The points of this Product would take over 2 GB. Use fewer points or columns.")
+        check_size(prod(shape), sum(part._points.size // part.size for part in parts))
         super().__init__(
             product_points([part._points for part in parts]),
             reduce(np.kron, [part.weights for part in parts]),

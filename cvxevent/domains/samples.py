@@ -74,7 +74,9 @@ class Samples(Domain):
     def draw(distribution: Any, n: int, seed: Any = None) -> "Samples":
         """`n` samples from a scipy.stats distribution, or from a list of independent ones, a column for each."""
         n, random = check_size(whole_number(n, "n", 1)), np.random.default_rng(seed)
-        if isinstance(distribution, list | tuple) and distribution:
+        laws = distribution if isinstance(distribution, list | tuple) and distribution else [distribution]
+        check_size(n, sum(_drawn(law, 1, np.random.default_rng(0)).size for law in laws))
+        if laws is distribution:
             return Samples(np.hstack([_drawn(marginal, n, random).reshape(n, -1) for marginal in distribution]))
         return Samples(_drawn(distribution, n, random))
 
@@ -162,6 +164,8 @@ class Gaussian(Samples):
         if self.mean.ndim > 1 or self.mean.size == 0:
             raise BadValue(f"mean must be a number or a vector, not an array of shape {self.mean.shape}.")
         d = self.mean.size
+        n = check_size(whole_number(n, "n", 1), d)
+        check_size(d, d)
         given = clean_array(cov, "cov")
         if given.shape not in ((), (d,), (d, d)):
             raise BadValue(f"cov has shape {given.shape}; for this mean it must be {d} × {d}.")
@@ -175,7 +179,6 @@ class Gaussian(Samples):
         self.cov = given if given.ndim == 2 else np.eye(d) * given
         self._root = root = covariance_root(self.cov)
         self._stand_ins: dict[int, Gaussian] = {}
-        n = check_size(whole_number(n, "n", 1))
         noise = np.random.default_rng(seed).standard_normal((n, root.shape[1])) @ root.T
         super().__init__(self.mean + noise.reshape((n, *self.mean.shape)))
         self._names = None if names is None or is_unlabelled(names) else list(names)
@@ -199,8 +202,9 @@ def covariance_root(cov: Array) -> Array:
     correlation = cov / np.outer(scale, scale)
     if not np.allclose(correlation, correlation.T, atol=1e-9):
         raise BadValue("cov is not symmetric. Pass a covariance matrix, not its Cholesky factor.")
-    values, vectors = np.linalg.eigh(correlation)
-    if values[0] < -1e-8:
+    is_diagonal = np.count_nonzero(cov) == np.count_nonzero(np.diag(cov))
+    values, vectors = (np.diag(correlation), np.eye(len(cov))) if is_diagonal else np.linalg.eigh(correlation)
+    if values.min() < -1e-8:
         raise BadValue("cov is not positive semidefinite. Check its entries, or clip its negative eigenvalues.")
     kept = values > 1e-13
     return scale[:, None] * vectors[:, kept] * np.sqrt(values[kept])

@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxevent.arrays import Array
-from cvxevent.events.views import View
+from cvxevent.events.views import View, require_entries
 from cvxevent.expressions.broadcasts import broadcast, mended
 from cvxevent.expressions.leaves import axes_in
 from cvxevent.expressions.terms import side_sizes
@@ -36,6 +36,7 @@ class Atom:
 
     def through(self, view: View, negated: bool) -> "Atom":
         """The same reading, through another view of the same points."""
+        require_entries(view.points.size * self.columns * view.repeats)
         other = copy(self)
         other.view = view
         other.negated = negated

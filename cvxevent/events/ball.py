@@ -6,12 +6,14 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from scipy.sparse import issparse
+from scipy.sparse.linalg import norm as sparse_norm
 
 from cvxevent.arrays import Array, real_number
 from cvxevent.domains import Domain, Samples
 from cvxevent.errors import BadValue
 from cvxevent.events.circuit import Circuit
-from cvxevent.events.random_rows import is_random, loadings, rows_of_roots, why_not_affine
+from cvxevent.events.random_rows import is_random, rows_of_roots, unit_loadings, why_not_affine
 from cvxevent.expressions.trees import evaluate, show
 
 _DUALS = {1: np.inf, 2: 2, np.inf: 1}
@@ -70,10 +72,11 @@ class Distances:
     @cached_property
     def loadings(self) -> list[cp.Expression]:
         """For each block, the sample's entries × its rows."""
-        steps = np.eye(self._domain.expr.size // self._domain.size)
-        return [loadings(block, self._domain, steps) for block in self._circuit.blocks]
+        return [unit_loadings(block, self._domain) for block in self._circuit.blocks]
 
     def norm_of(self, table: cp.Expression) -> Array:
+        if not table.args and issparse(table.value):
+            return sparse_norm(table.value, self._dual, axis=0)
         return np.linalg.norm(evaluate(table), self._dual, axis=0)
 
     def now(self, forgiving: bool) -> Array:

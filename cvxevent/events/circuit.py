@@ -18,9 +18,12 @@ from cvxevent.events.outliers import tamed
 from cvxevent.events.tolerances import Tolerances
 from cvxevent.events.views import View
 from cvxevent.expressions.broadcasts import broadcast
+from cvxevent.expressions.resize import narrowed
 from cvxevent.expressions.trees import columns, evaluate, selection
 
 _ALIKE = 30.0
+# A block with under one in so many of its piece's columns gets a tree of its own.
+_NARROW = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +42,8 @@ class Block:
 
     @cached_property
     def h(self) -> cp.Expression:
-        return columns(self.piece.expr, self.columns)
+        is_narrow = _NARROW * len(self.columns) <= self.piece.expr.shape[1]
+        return (narrowed if is_narrow else columns)(self.piece.expr, self.columns)
 
     @cached_property
     def signed(self) -> cp.Expression:
@@ -119,6 +123,8 @@ class Circuit:
         # Clauses that say the same of the same point, as in a rolling window, share a number here.
         has_twins = is_head.any() and any(view.repeats for view in graph.views)
         self.twins = self._find_twins(graph, self.clause_of, is_head) if has_twins else None
+        if not (graph.counts or graph.runs):  # Nothing else reads them, and each column's circuit would keep them all.
+            self.clause_of = self.row_of = np.zeros(0, dtype=int)
 
     def _assign_clauses(self, graph: Graph, roots: Array) -> tuple[Array, Array]:
         """The clause of each vertex, or -1 if no root needs it; and which vertices have one of their own."""

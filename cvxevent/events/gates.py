@@ -7,7 +7,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxevent.arrays import Array
-from cvxevent.domains.weights import SLACK, STRETCH, lattice
+from cvxevent.domains.weights import SLACK, STRETCH, lattice, slack
+
+# What a long sum of weights may be off by.
+_SUMMING = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +30,7 @@ class Threshold:
         """For weights that sum to 1, in whole numbers where possible."""
         if scale := lattice(weights):
             return Threshold(float(np.ceil((alpha - SLACK) * scale)), np.round(weights * scale))
-        return Threshold((alpha - SLACK) * STRETCH, weights * STRETCH, 0.0)
+        return Threshold((alpha - max(float(slack(alpha)), _SUMMING)) * STRETCH, weights * STRETCH, 0.0)
 
     @cached_property
     def total(self) -> float:

@@ -329,6 +329,8 @@ class _Walk:
             if (children == constant).any():
                 rows = self._literals(Atom(cp.Constant(float(constant == FALSE)) <= 0.5, inner), [False])[False]
                 children = np.where(children == constant, rows, children)
+        if node._kind == "rolling" and view.is_window_along(along.axis):
+            return self._within_window(node, children, view, negated)
         children = children.reshape(view.copies, -1, children.shape[1], order="F").swapaxes(1, 2)
         if node._kind == "persists":
             return self._persisting(along, children, self.built[id(operand), view, not negated], view, negated)
@@ -336,6 +338,19 @@ class _Walk:
             threshold = Threshold.count(node._k, along.window)
         else:
             threshold = Threshold.share(along.alpha, factors_of(along.domain)[along.axis].weights)
+        return self._gate(threshold.negated() if negated else threshold, children, view)
+
+    def _within_window(self, node: Event, children: Array, view: View, negated: bool) -> Array:
+        """A window inside another shares its copies with its neighbours. One more child says that it is not full."""
+        along, k = node._along, node._k
+        assert along is not None and view.window is not None and isinstance(k, int)
+        copies = np.arange(view.copies)[:, None] + view.window.base.copies * np.arange(along.window)
+        places = np.indices(along.domain.shape)[along.axis].ravel()
+        is_unfilled = Atom(cp.Constant(1.0 * (places >= along.window - 1)) <= 0.5, view, negated)
+        unfilled = self._literals(is_unfilled, [negated])[negated]
+        children = children[copies].swapaxes(1, 2)
+        children = np.dstack([children, np.broadcast_to(unfilled, children.shape[:2])])
+        threshold = Threshold(k, np.append(np.ones(along.window), k))
         return self._gate(threshold.negated() if negated else threshold, children, view)
 
     def _persisting(self, along: Along, ahead: Array, false: Array, view: View, negated: bool) -> Array:

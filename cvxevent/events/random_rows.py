@@ -5,14 +5,25 @@ from operator import add
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
 from cvxevent.arrays import Array
-from cvxevent.domains.base import Domain, belongs_to
+from cvxevent.domains.base import Domain, belongs_to, check_size
 from cvxevent.events.circuit import Block, Circuit
+from cvxevent.expressions.linear import Layout, Lowering
 from cvxevent.expressions.maps import MOVERS, kind_of
 from cvxevent.expressions.probes import pointwise_flaw
 from cvxevent.expressions.resize import on_points
-from cvxevent.expressions.trees import nodes, offender, rewrite, show, substitute, variables_of, with_args
+from cvxevent.expressions.trees import (
+    holds_complex,
+    nodes,
+    offender,
+    rewrite,
+    show,
+    substitute,
+    variables_of,
+    with_args,
+)
 
 
 def rows_of_roots(circuit: Circuit) -> tuple[Array, Array]:
@@ -42,6 +53,27 @@ def loadings(block: Block, domain: Domain, steps: Array) -> cp.Expression:
     if (random := random_part(block.signed, domain)) is None or not len(steps):
         return cp.Constant(np.zeros((max(len(steps), 1), len(block.columns))))
     return at_samples(random, domain, steps)
+
+
+def unit_loadings(block: Block, domain: Domain) -> cp.Expression:
+    """The same for a step of 1 in each entry of the sample. Its cost follows the nonzeros wherever that can be."""
+    samples, random = domain.expr, random_part(block.signed, domain)
+    width = samples.size // domain.size
+    if random is None:
+        return cp.Constant(sp.csr_array((width, len(block.columns))))
+    if random.is_constant() and all(parameter is samples for parameter in random.parameters()):
+        sample = cp.Variable((1, width))
+        row = on_points(random, samples, cp.reshape(sample, (1, *samples.shape[1:]), order="C"))
+        if row is not None and not holds_complex(row):
+            return cp.Constant(Layout([sample]).stack([Lowering().lower(row)])[0].T)
+    users = [node for node in nodes(random) if any(arg is samples for arg in node.args)]
+    only_multiplies = all(kind_of(node) == "MulExpression" and node.args[1] is not samples for node in users)
+    if samples.ndim == 2 and users and only_multiplies and not any(node.args[1].is_constant() for node in users):
+        found = on_points(random, samples, cp.Constant(sp.eye_array(width, format="csr")))
+        if found is not None:
+            return found
+    check_size(width, width)
+    return at_samples(random, domain, np.eye(width))
 
 
 def random_part(expr: cp.Expression, domain: Domain) -> cp.Expression | None:

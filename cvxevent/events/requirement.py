@@ -12,7 +12,7 @@ from cvxevent.arrays import Array, fractions
 from cvxevent.bounds.intervals import interval
 from cvxevent.domains import Domain
 from cvxevent.domains.base import axis_of_domain
-from cvxevent.domains.weights import SLACK, STRETCH, lattice
+from cvxevent.domains.weights import STRETCH, lattice, slack, spendable_slack
 from cvxevent.events.ball import Ball, Distances, least_probability
 from cvxevent.events.circuit import Circuit
 from cvxevent.events.logic import all_of, whole
@@ -23,10 +23,9 @@ from cvxevent.events.views import View
 from cvxevent.expressions.leaves import axis_of
 from cvxevent.expressions.trees import evaluate, offender, show, variables_of
 
-# What a sum of weights may be off by.
-_ROUNDING = 1e-14
 # A solver's alpha may be above the coverage by this much.
 _OVERSHOOT = 1e-6
+_TINY_RISK = 1e-6
 _TWO_SIDED = ", and a two-sided form adds its negation"
 
 
@@ -61,8 +60,12 @@ class Requirement:
     def weights(self) -> Array:
         """The domain's weights, without the lightest if the slack covers them all: every method gives those up."""
         weights = self._given_weights
-        light = weights < SLACK
-        return np.where(light, 0.0, weights) if 0 < weights[light].sum() <= SLACK - _ROUNDING else weights
+        is_known = not isinstance(self.alpha, cp.Expression) or (
+            self.alpha.is_constant() and self.alpha.value is not None
+        )
+        room = spendable_slack(np.max(self._levels) if is_known else 1.0 - self.has_variable_level)
+        light = weights < room
+        return np.where(light, 0.0, weights) if 0 < weights[light].sum() <= room else weights
 
     @cached_property
     def has_even_weights(self) -> bool:
@@ -85,9 +88,17 @@ class Requirement:
         return alpha if self.share == 1 else 1 - self.share * (1 - alpha)
 
     @property
+    def _least_levels(self) -> Any:
+        return np.clip(interval(self.alpha, {})[0] if self.has_variable_level else self._levels, 0.0, 1.0)
+
+    @property
     def _budgets(self) -> Any:
-        levels = np.maximum(interval(self.alpha, {})[0], 0.0) if self.has_variable_level else self._levels
-        return 1 - np.minimum(levels, 1.0) + SLACK - _ROUNDING
+        return 1 - self._least_levels + spendable_slack(self._least_levels)
+
+    @property
+    def risk(self) -> float:
+        """1 - alpha; if that is a variable, at its least."""
+        return float(1 - self._least_levels.item())
 
     @property
     def level(self) -> float:
@@ -225,13 +236,17 @@ class Requirement:
     def weight_of(self, points: Array) -> Array:
         """That of the points marked in each column."""
         sizes = self.sizes if self._lattice and self.weights is self._given_weights else self._given_weights
-        return np.array([sizes[marked].sum() for marked in points.T]) / sizes.sum()
+        marked, unmarked = (np.array([sizes[column].sum() for column in table.T]) for table in (points, ~points))
+        # A sum of nearly all the weights would round off a tiny risk.
+        return np.where(unmarked < _TINY_RISK * marked, 1 - unmarked / sizes.sum(), marked / sizes.sum())
 
     def shortfall(self, coverages: Array) -> tuple[str, float, float] | None:
         """The name, coverage and level of the root that is furthest short, if any is."""
         levels = self.levels
-        root = int(np.argmax(levels - coverages))
-        return None if coverages[root] >= levels[root] - SLACK else (self.name_of(root), coverages[root], levels[root])
+        # A variable alpha is a solver's number, and no risk that the user chose.
+        short = levels - coverages - slack(0.0 if self.has_variable_level else levels)
+        root = int(np.argmax(short))
+        return None if short[root] <= 0 else (self.name_of(root), coverages[root], levels[root])
 
     def name_of(self, root: int) -> str:
         if self.circuit.n_roots == 1:

@@ -60,6 +60,9 @@ class Tolerances:
         # For bounds: the box that the variables keep to, and how the rows are read.
         self._box: Box | None = None
         self._reading, self.tames = Reading.ACCEPTED, False
+        # The columns of an event share one object of this class, and so what it has worked out.
+        self._limits: dict[tuple[Piece, bool], Array] = {}
+        self._for_bounds: dict[Reading, Tolerances] = {}
 
     def on(self, graph: Graph, sizes: Sizes | None = None) -> "Tolerances":
         """The same rules for another graph of the event, or with the sizes of a whole model."""
@@ -69,12 +72,18 @@ class Tolerances:
 
     def for_bounds(self, reading: Reading) -> "Tolerances":
         """The limits for a proof."""
+        if reading not in self._for_bounds:
+            self._for_bounds[reading] = other = self._copy()
+            other._box, other._reading = self._sizes.box if self._sizes else {}, reading
+        return self._for_bounds[reading]
+
+    def _copy(self) -> "Tolerances":
         other = copy(self)
-        other._box, other._reading = self._sizes.box if self._sizes else {}, reading
+        other._limits, other._for_bounds = {}, {}
         return other
 
     def taming(self) -> "Tolerances":
-        other = copy(self)
+        other = self._copy()
         other.tames = self._sizes is not None
         return other
 
@@ -140,7 +149,9 @@ class Tolerances:
         if self._parameters and (negated or varies):
             shape = piece.expr.shape if varies else (1, piece.atom.width)
             return cp.CallbackParam(partial(self._limit_in, shape, piece, negated), shape)
-        return self._limit(piece, negated)
+        if (piece, negated) not in self._limits:
+            self._limits[piece, negated] = self._limit(piece, negated)
+        return self._limits[piece, negated]
 
     def _limit_in(self, shape: tuple[int, int], piece: Piece, negated: bool) -> Array:
         if any(parameter.value is None for parameter in self._parameters):

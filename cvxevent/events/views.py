@@ -1,6 +1,6 @@
 """How the points of a constraint's domain reach a part of its event that is over another domain, or over a window."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from math import prod
 
@@ -10,7 +10,21 @@ from cvxevent.arrays import Array
 from cvxevent.domains.base import Domain, factors_of, raw_points
 from cvxevent.errors import BadValue
 
+# The most entries that windows, `throughout` and counts along the points may spread a constraint over.
+MAX_ENTRIES = 3_000_000
+
 Factors = tuple[Domain, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Window:
+    """`length` points along `axis`, for each copy of `base`. It is forced to `unfilled` before point `first_full`."""
+
+    base: "View"
+    axis: int
+    length: int
+    first_full: int
+    unfilled: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +38,7 @@ class View:
     points: Array
     forced: Array | None = None
     is_direct: bool = False
+    window: "Window | None" = None  # If its copies are the last so many points.
 
     @staticmethod
     def of(domain: Domain) -> "View":
@@ -48,6 +63,9 @@ class View:
 
     def throughout(self, product: Domain, axis: int) -> "View":
         """One more copy for each point of a factor."""
+        if len(product.shape) == 1:  # Otherwise each point is read once, or as often as the windows above say.
+            require_entries(self.points.size * product.size * (len(self.points) > 1))
+        require_entries(self.points.size * product.shape[axis] * self.repeats)
         rest = factors_of(product)[:axis] + factors_of(product)[axis + 1 :]
         table = np.moveaxis(np.arange(product.size).reshape(product.shape), axis, -1).reshape(-1, product.shape[axis])
         if rest:
@@ -58,17 +76,32 @@ class View:
         """One more copy for each point of the one factor."""
         return self.throughout(self.factors[0], 0)
 
-    def rolling(self, domain: Domain, axis: int, window: int, unfilled: int) -> "View":
-        """One more copy for each point of the window. Where that is not full, all are forced to `unfilled`."""
+    def rolling(self, domain: Domain, axis: int, length: int, unfilled: int) -> "View":
+        """One more copy for each point of the window. Where that is not full, all are forced to `unfilled`.
+
+        Windows within a window overlap, so together they only make it longer. The caller must then say by itself
+        where they are not full.
+        """
         self._require(factors_of(domain), "rolling(...)")
+        window = Window(self, axis, length, length - 1, unfilled)
+        if self.is_window_along(axis):
+            assert self.window is not None
+            window = replace(self.window, length=self.window.length + length - 1)
+        require_entries(window.base.points.size * window.length)
         points, stride = np.arange(domain.size)[:, None], int(np.prod(domain.shape[axis + 1 :]))
-        is_full = points // stride % domain.shape[axis] >= window - 1
-        table = points - stride * np.arange(window) * is_full
-        return self._then(domain, table, np.broadcast_to(np.where(is_full, 0, unfilled), table.shape))
+        places = points // stride % domain.shape[axis]
+        is_full = places >= window.first_full
+        table = points - stride * np.minimum(np.arange(window.length), places) * is_full
+        forced = np.broadcast_to(np.where(is_full, 0, window.unfilled), table.shape)
+        return replace(window.base._then(domain, table, forced), window=window)
+
+    def is_window_along(self, axis: int) -> bool:
+        return self.window is not None and self.window.axis == axis
 
     def ahead(self, domain: Domain, axis: int, length: int, true: int) -> "View":
         """Copies for the point before, forced to `-true` at the start, and for `length` points, `true` past the end."""
         self._require(factors_of(domain), "persists(...)")
+        require_entries(self.points.size * (length + 1))
         points, stride = np.arange(domain.size)[:, None], int(np.prod(domain.shape[axis + 1 :]))
         steps = np.arange(-1, length)
         places = points // stride % domain.shape[axis] + steps
@@ -95,3 +128,12 @@ class View:
                 f"{what} gives an event over {right}, but it is used over {used}, which is another domain. "
                 "Pass the first as the domain of the EventConstraint, or change `axis`."
             )
+
+
+def require_entries(count: int) -> None:
+    if count > MAX_ENTRIES:
+        raise BadValue(
+            f"This event would repeat a constraint over {count:,} entries: its points, times its windows and columns. "
+            f"The limit is {MAX_ENTRIES:,}. Use a shorter window or a coarser grid; give a count along the points an "
+            "EventConstraint of its own; or on boolean variables, write a long window as a difference of cp.cumsum."
+        )

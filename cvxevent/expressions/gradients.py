@@ -23,7 +23,8 @@ _STEP, _SMALL = 1e-6, 1e-3
 class Gradients:
     """Affine and elementwise atoms cost only the entries that are asked for. Any other is differenced as a whole."""
 
-    def __init__(self, expr: cp.Expression, layout: Layout) -> None:
+    def __init__(self, expr: cp.Expression, layout: Layout, keeps_infinite: bool = False) -> None:
+        self._keeps_infinite = keeps_infinite  # Otherwise such a slope counts as 0.
         self.expr, self._layout, self._maps = expr, layout, dict[int, Any]()
         self._order = [node for node in parents_first(expr, _opens) if not node.is_constant()]
         self._varying = {id(n): [not arg.is_constant() for arg in n.args] for n in self._order if _opens(n)}
@@ -46,7 +47,7 @@ class Gradients:
                     reached.setdefault(id(arg), []).append(passed)
             else:
                 self._add_differences(total, node, (which, entries, values), known)
-        return np.nan_to_num(total, posinf=0.0, neginf=0.0)
+        return total if self._keeps_infinite else np.nan_to_num(total, posinf=0.0, neginf=0.0)
 
     def _passed(
         self, node: cp.Expression, weights: Weights, count: int, known: dict[int, Any]

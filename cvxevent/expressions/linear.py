@@ -17,6 +17,8 @@ from cvxevent.expressions.trees import evaluate, parents_first, selection, takes
 _LONG = 500_000
 # So many parts cost as much to stack one by one as that many nonzeros do at once.
 _FEW_PARTS = 20
+# A sum that cancels to this share of its terms is 0, but for rounding.
+RESIDUE = 1e-15
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,10 @@ class Lowering:
             if matrix is None:
                 continue
             inner = self.lower(arg)
-            offset += matrix * inner.offset if isinstance(matrix, float) else matrix @ inner.offset
+            addend = matrix * inner.offset if isinstance(matrix, float) else matrix @ inner.offset
+            if offset.any() and addend.any():  # So x + 0.1 + 0.2 <= 0.3 allows x = 0.
+                addend = np.where(np.abs(offset + addend) < RESIDUE * np.abs(addend), -offset, addend)
+            offset += addend
             for key, part in inner.parts.items():
                 mapped = _mapped(matrix, part, is_identity=key == id(arg))
                 parts[key] = parts[key] + mapped if key in parts else mapped

@@ -17,6 +17,7 @@ MOVERS = {
 }  # fmt: skip
 SUMS = {"AddExpression", "Sum", "cumsum", "Trace"}
 PRODUCTS = {"multiply", "MulExpression", "kron", "conv", "convolve"}
+LOGIC = {"Not", "And", "Or", "Xor"}  # On boolean variables.
 # The matrix of a cumulative sum is a dense triangle, so a longer one is treated as opaque.
 LONGEST_CUMSUM = 500
 
@@ -83,6 +84,12 @@ def reduction_members(atom: Expression) -> Array:
 
 
 def _moves(atom: Expression) -> list[sp.csr_array | float | None]:
+    if kind_of(atom) == "index" and len(atom.key) == atom.args[0].ndim and all(part.step > 0 for part in atom.key):
+        # A slice costs only its own entries, so that one for each column of a table costs the table once.
+        places = np.ix_(*(np.arange(part.start, part.stop, part.step) for part in atom.key))
+        source = np.ravel_multi_index(places, atom.args[0].shape, order="F").ravel(order="F")
+        if len(source) == atom.size:
+            return [selection(source, atom.args[0].size)]
     # Entries are numbered from 1, so that a 0 in the result marks a structural zero.
     starts = np.cumsum([1] + [arg.size for arg in atom.args])
     labels = [_numbered(arg.shape, start).astype(float) for arg, start in zip(atom.args, starts, strict=False)]

@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from cvxpy.lin_ops import lin_utils
 from cvxpy.problems.problem import SolverStats
 from cvxpy.problems.problem_form import ProblemForm
+from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS as CONE_METHODS
 from cvxpy.reductions.eliminate_pwl.canonicalizers import CANON_METHODS
 from cvxpy.reductions.solution import Solution
 from cvxpy.reductions.solvers import defines
@@ -52,6 +53,11 @@ def linear_epigraph(atom: cp.Expression, args: list[cp.Expression]) -> tuple[cp.
     """CVXPY's epigraph (or hypograph) of a piecewise-linear atom; None for other atoms."""
     method = CANON_METHODS.get(type(atom))
     return None if method is None else method(atom, args)
+
+
+def linear_logic(atom: cp.Expression, args: list[cp.Expression]) -> tuple[cp.Expression, list[Any]]:
+    """CVXPY's linear rows for an atom of `cp.logic`."""
+    return CONE_METHODS[type(atom)](atom, args)
 
 
 def cones_of(problem: cp.Problem) -> tuple[set[str], bool]:

@@ -5,10 +5,11 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from cvxevent.arrays import Array
 from cvxevent.expressions.axes import is_entrywise
 from cvxevent.expressions.broadcasts import broadcast
 from cvxevent.expressions.maps import kind_of
-from cvxevent.expressions.trees import nodes
+from cvxevent.expressions.trees import columns, nodes, with_args
 
 
 class _Opaque(Exception):
@@ -83,3 +84,24 @@ def _rebuilt(node: Any, args: list[cp.Expression], axis: int, shape: tuple[int, 
     elif args:
         return node.copy(args)
     raise _Opaque
+
+
+def narrowed(table: cp.Expression, index: Array) -> cp.Expression:
+    """table[:, index], with the index moved down towards the leaves, so that the other columns cost nothing."""
+    done: dict[int, cp.Expression] = {}
+
+    def visit(node: cp.Expression) -> cp.Expression:
+        if id(node) not in done:
+            done[id(node)] = pushed(node)
+        return done[id(node)]
+
+    def pushed(node: cp.Expression) -> cp.Expression:
+        if kind_of(node) == "Promote":
+            return broadcast(node.args[0], (node.shape[0], len(index)))
+        if kind_of(node) == "MulExpression" and all(arg.ndim == 2 for arg in node.args):
+            return node.args[0] @ visit(node.args[1])
+        if node.args and is_entrywise(node) and all(arg.shape == node.shape for arg in node.args):
+            return with_args(node, [visit(arg) for arg in node.args])
+        return columns(node, index)
+
+    return visit(table)

@@ -7,6 +7,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.atoms.elementwise.logic import LogicExpression
 from cvxpy.constraints import Equality, Inequality, NonNeg, NonPos, Zero
 from cvxpy.transforms.indicator import indicator
 from cvxpy.transforms.partial_optimize import PartialProblem
@@ -97,7 +98,15 @@ def with_args(node: Any, args: list[cp.Expression]) -> Any:
 
 def substitute(root: Any, values: Mapping[int, Any]) -> Any:
     """`root` with constants in place of the leaves whose `id()` is in `values`."""
-    return rewrite(root, lambda node: cp.Constant(values[id(node)]) if id(node) in values else None)
+
+    def rule(node: Any) -> cp.Expression | None:
+        if id(node) in values:
+            return cp.Constant(values[id(node)])
+        if isinstance(node, LogicExpression) and all(id(variable) in values for variable in variables_of(node)):
+            return cp.Constant(evaluate(node, dict(values)))  # Such an atom takes no constants.
+        return None
+
+    return rewrite(root, rule)
 
 
 def evaluate(expr: cp.Expression, known: dict[int, Any] | None = None) -> Array:

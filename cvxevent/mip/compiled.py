@@ -17,7 +17,9 @@ from cvxevent.backends.convex.lazy import LazyRows, MatrixRows, should_be_lazy, 
 from cvxevent.backends.convex.scaling import BRANCH_AND_CUT, CURVED, scale
 from cvxevent.certify.doubts import doubt
 from cvxevent.events.requirement import Requirement
+from cvxevent.expressions.leaves import declared_bounds
 from cvxevent.expressions.rows import alike_at_all_points
+from cvxevent.expressions.trees import variables_of
 from cvxevent.mip.blocks import Blocks, find_blocks
 from cvxevent.mip.subproblems import Subproblems
 
@@ -87,6 +89,12 @@ class CompiledModel:
 
         self.events = [self._event(r, span, blocks) for (r, span), blocks in zip(pairs, found, strict=True)]
 
+        # The multipliers of an event's rows do not survive its mixing sets, and a fixed column's price needs them.
+        in_master = [r for r, event in zip(requirements, self.events, strict=True) if not event.is_projected]
+        held = variables_of(*(row for r in in_master for row in r.circuit.exprs))
+        is_held = columns_at(source, {id(v): np.not_equal(*declared_bounds(v)) for v in held}, 0.0) > 0
+        self.has_duals = not (is_held & (whole.lb == whole.ub) & ~whole.integer).any()
+
     def _variable_budget(self, requirement: Requirement) -> VariableBudget | None:
         if requirement not in self._budgets:
             return None
@@ -155,4 +163,7 @@ class CompiledModel:
             rows[index] += multipliers * blocks.factors / scaled.rows[index]
             costs[columns] += multipliers @ blocks.own * scaled.columns[columns] / blocks.units
         answer = scaled.back(Answer("solved", "", solution / scaled.columns, rows, of_cones))
-        return self.source.duals(answer, costs / scaled.columns * scaled.form.unit / scaled.original.unit)
+        costs = costs / scaled.columns * scaled.form.unit / scaled.original.unit
+        # Scaling has folded the fixed columns into the data.
+        is_fixed = scaled.original.lb == scaled.original.ub
+        return self.source.duals(answer, np.where(is_fixed, scaled.original.reduced_costs(answer), costs))

@@ -177,7 +177,8 @@ class Completion:
         run, compiled = self._run, self._relaxation.compiled
         compiled.source.load(solution := compiled.solution(answer.x))
         duals = None
-        if answer.of_rows is not None:  # A cut is a combination of one point's rows, which share its multiplier.
+        if answer.of_rows is not None and compiled.has_duals:
+            # A cut is a combination of one point's rows, which share its multiplier.
             ordinary, of_cuts = np.split(answer.of_rows, [len(compiled.form.hi)])
             pairs = ((subproblems, *pair) for subproblems, known in cuts.items() for pair in known)
             of_blocks = [(s, k, y * s.pool.multipliers[j]) for (s, j, k), y in zip(pairs, of_cuts, strict=False) if y]

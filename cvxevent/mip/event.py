@@ -9,7 +9,6 @@ from cvxevent import tuning
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Settings
 from cvxevent.bounds.intervals import linear_range
-from cvxevent.domains.weights import SLACK
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.trees import selection
 from cvxevent.mip.compiled import CompiledEvent
@@ -29,7 +28,7 @@ class Event:
         self.requirement, self.compiled, self.binaries, self.has_twins = requirement, compiled, binaries, has_twins
         self.sizes, self.variable_budget = requirement.sizes, compiled.variable_budget
         if self.variable_budget:
-            self.requirement = requirement.at(1 - min(requirement.budget - SLACK, 1.0))
+            self.requirement = requirement.at(1 - requirement.risk)
         self.circuit = circuit = requirement.circuit
         self.roots, self.owner = binaries[:, 0], np.where(circuit.mandatory, 0, circuit.owner)
         self.is_pending = np.full(circuit.n_rows, not compiled.is_projected)
@@ -44,7 +43,7 @@ class Event:
         """Raise the least value of a variable alpha to what these bounds on the columns leave."""
         if budget := self.variable_budget:
             share = ub[budget.column] * budget.unit / self.sizes.sum()
-            self.requirement = self.requirement.at(1 - min(self.requirement.budget - SLACK, share))
+            self.requirement = self.requirement.at(1 - min(self.requirement.risk, share))
 
     def charge_budget(self, pattern: Array, lb: Array) -> None:
         """Hold a variable alpha, by the bounds `lb`, to the weight that a pattern keeps."""

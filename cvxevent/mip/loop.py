@@ -18,6 +18,7 @@ from cvxevent.bounds.propagation import implied_box
 from cvxevent.certify import judge
 from cvxevent.certify.model import Model
 from cvxevent.certify.run import Run
+from cvxevent.direct.fixed_pattern import find_duals
 from cvxevent.mip.compiled import CompiledModel
 from cvxevent.mip.master import Master
 from cvxevent.mip.relaxation import Relaxation
@@ -70,6 +71,8 @@ def solve(run: Run, model: Model, settings: Settings) -> str | None:
         return None if run.clock.expired else str(trouble)
     finally:
         run.journal.tables.append(loop.scheduler.table())
+    if not compiled.has_duals:
+        find_duals(run, model)
     return None
 
 

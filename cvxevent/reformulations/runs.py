@@ -32,7 +32,7 @@ def _rows(runs: Runs, clause_of: Array, off: cp.Expression) -> list[cp.Constrain
         return 1 - selection(index.ravel(order="F"), off.size) @ flat(off)
 
     def lagged(lags: range) -> sp.csr_array:
-        line = sum(sp.eye_array(domain.shape[axis], k=-lag) for lag in lags)
+        line = sp.diags_array([1.0] * len(lags), offsets=[-lag for lag in lags], shape=(domain.shape[axis],) * 2)
         sizes = used.sum() * np.prod(domain.shape[:axis]), np.prod(domain.shape[axis + 1 :])
         before, after = (sp.eye_array(int(size)) for size in sizes)
         return sp.kron(sp.kron(before, line), after, format="csr")

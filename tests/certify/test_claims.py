@@ -134,8 +134,16 @@ def test_a_point_that_only_the_tolerance_accepts_is_not_called_infeasible():
 
 @pytest.mark.parametrize("method", [*EXACT, "hard", "cvar", "search"])
 def test_every_method_gives_up_a_weight_within_the_slack(method):
-    model = quantile_model([1, 2, 50], 1.0, bounds=(0, 10), weights=[1, 1, 1e-12])
+    model = quantile_model([1, 2, 50], 1.0, bounds=(0, 10), weights=[1, 1, 1e-17])
     assert ce.solve(model.problem, method).value == pytest.approx(2)
+
+
+@pytest.mark.parametrize("method", [*EXACT, "hard", "search"])
+@pytest.mark.parametrize("weight", [1e-8, 1e-10, 3e-12])
+def test_a_tiny_risk_is_kept(method, weight):
+    weights = [0.5, 0.5 - weight, weight]
+    model = quantile_model([1, 2, 50], 1 - weight / 3, bounds=(0, 99), weights=weights)
+    assert ce.solve(model.problem, method).value == pytest.approx(50)
 
 
 @pytest.mark.parametrize("method", ["big_m", "auto"])

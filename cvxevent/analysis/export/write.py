@@ -16,6 +16,7 @@ from cvxevent.constraint import method_of, title_of
 from cvxevent.direct.one_shot import is_logical
 from cvxevent.errors import BadType, BadValue, NotApplicable, warn
 from cvxevent.expressions.leaves import STRUCTURED, is_integer
+from cvxevent.expressions.maps import LOGIC, kind_of
 from cvxevent.expressions.trees import nodes, show, sides, takes_complex, variables_of
 from cvxevent.methods import EXACT, GUARANTEES, Method, as_method
 from cvxevent.reformulations import FORMS, build_form
@@ -91,7 +92,9 @@ def _curved_part(*roots: cp.Expression, allows_squares: bool = False) -> cp.Expr
     for node in nodes(*roots):
         if not node.args or node.is_constant() or node.is_atom_affine():
             continue
-        is_curved = takes_complex(node) or not (node.is_pwl() or (allows_squares and is_square(node)))
+        is_curved = takes_complex(node) or not (
+            node.is_pwl() or kind_of(node) in LOGIC or (allows_squares and is_square(node))
+        )
         if is_curved and all(_curved_part(arg, allows_squares=allows_squares) is None for arg in node.args):
             return node
     return None

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Status
 from cvxevent.backends.convex.cones import Cones
-from cvxevent.expressions.linear import entry_rows, without_entries
+from cvxevent.expressions.linear import RESIDUE, entry_rows, without_entries
 
 # A row without variables counts as met if it misses by this share of the numbers that were added up in it.
 _ROUNDING = 1e-12
@@ -136,7 +136,7 @@ class StandardForm:
                 hessian = without_entries(hessian, fixed[hessian.indices] | fixed[entry_rows(hessian)])
             form = replace(self, hessian=hessian, cones=self.cones and self.cones.folded(x, fixed))
             form = replace(form, cost=np.where(fixed, 0.0, self.slope(x)), constant=self.value(x) / self.unit)
-        room = np.where(np.diff(matrix.indptr) == 0, _ROUNDING * np.where(added > 0, added, 1.0), 0.0)
+        room = np.where(np.diff(matrix.indptr) == 0, _ROUNDING * np.where(added > 0, added, 1.0), RESIDUE * added)
         lo, hi = (np.where(np.abs(limit) <= room, 0.0, limit) for limit in (lo, hi))
         return replace(form, matrix=matrix, lo=lo, hi=hi)
 

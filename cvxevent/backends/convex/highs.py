@@ -1,8 +1,10 @@
 """HiGHS, driven directly: models grow and change in place, and re-solves start from the last basis."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache, cached_property
-from threading import Event
+from threading import Event, Lock
 from typing import Any
 
 import highspy
@@ -50,9 +52,41 @@ _BASIC, _NONBASIC = highspy.HighsBasisStatus.kBasic.value, highspy.HighsBasisSta
 _LIMITS = (_MODEL.kTimeLimit, _MODEL.kInterrupt, _MODEL.kSolutionLimit, _MODEL.kIterationLimit)
 
 
+class _Scheduler:
+    """HiGHS has one pool of threads for the process. To reset it during a solve frees what that solve is using."""
+
+    def __init__(self) -> None:
+        self._lock, self._running = Lock(), 0
+
+    @contextmanager
+    def running(self, wants_reset: bool) -> Iterator[bool]:
+        """For one solve. Yields whether the pool is new."""
+        with self._lock:
+            is_new = wants_reset and self._reset()
+            self._running += 1
+        try:
+            yield is_new
+        finally:
+            with self._lock:
+                self._running -= 1
+
+    def _reset(self) -> bool:
+        if not self._running:
+            highspy.Highs.resetGlobalScheduler(True)
+        return not self._running
+
+    def before_fork(self) -> None:
+        """A forked child would wait for ever on its parent's threads. HiGHS starts new ones when it needs them."""
+        with self._lock:
+            self._reset()
+
+    def after_fork(self) -> None:
+        self._lock, self._running = Lock(), 0
+
+
+_SCHEDULER = _Scheduler()
 if hasattr(os, "register_at_fork"):
-    # A forked child would wait for ever on its parent's threads. HiGHS starts new ones when it needs them.
-    os.register_at_fork(before=lambda: highspy.Highs.resetGlobalScheduler(True))
+    os.register_at_fork(before=_SCHEDULER.before_fork, after_in_child=_SCHEDULER.after_fork)
 
 
 class Highs:
@@ -213,9 +247,10 @@ class Highs:
         if watch:
             highs.cbSimplexInterrupt.subscribe(self._stop_in_time)
         self._stop.clear()
-        if "threads" in self._given:  # HiGHS refuses to run if its pool has another size.
-            highspy.Highs.resetGlobalScheduler(True)
-        highs.run()
+        with _SCHEDULER.running(wants_reset="threads" in self._given) as is_new:
+            # HiGHS refuses to run if its pool has another size; 0 takes the pool as it is.
+            highs.setOptionValue("threads", self._given["threads"] if is_new else 0)
+            highs.run()
         if watch:
             highs.cbSimplexInterrupt.unsubscribe(self._stop_in_time)
         reported, info = highs.getModelStatus(), highs.getInfo()

@@ -1,12 +1,12 @@
 """The model as a small dense nonlinear program on SLSQP (Kraft 1988), within a trust region."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from scipy.linalg import qr
 from scipy.optimize import minimize
 
 from cvxevent.arrays import Array, joined
@@ -28,6 +28,8 @@ _FAR = 30
 _REACH = 0.2
 # The events' rows may be missed at this price, in units in which every gradient has length 1.
 _PENALTY = 100.0
+# A row that is this near to the span of the others adds nothing to them.
+_DEPENDENT = 1e-9
 
 
 @dataclass(frozen=True)
@@ -139,40 +141,60 @@ class DenseProgram:
             at(z)
             return np.append(self._gradients([self._objective]) * units / cost_scale, _PENALTY) if events else 2 * z
 
-        def rows(z: Array, part: slice) -> Array:
+        def rows(z: Array, part: slice | Array) -> Array:
             at(z)
             own = self._values(self._rows)[part] / row_scales[part]
-            return -own if part.stop is not None or not events else np.append(-own, z[n] - events.values())
+            return np.append(-own, z[n] - events.values()) if events and _is_open_ended(part) else -own
 
-        def jacobian(z: Array, part: slice) -> Array:
+        def jacobian(z: Array, part: slice | Array) -> Array:
             at(z)
             own = np.pad(self._gradients(self._rows)[part] * units / row_scales[part, None], ((0, 0), (0, 1)))
-            if part.stop is not None or not events:
+            if not (events and _is_open_ended(part)):
                 return -own
             return -np.vstack([own, np.pad(events.gradients() * units, ((0, 0), (0, 1)), constant_values=-1.0)])
 
-        kinds = [("eq", slice(split))] * bool(split) + [("ineq", slice(split, None))]
+        # SLSQP writes past its workspace if equalities outnumber variables, and fails on dependent ones.
+        equalities = _independent(-jacobian(np.zeros(n + 1), slice(split)))
+        constraints = [{"type": "ineq", "fun": rows, "jac": jacobian, "args": (slice(split, None),)}]
+        if equalities.size:
+            constraints.insert(0, {"type": "eq", "fun": rows, "jac": jacobian, "args": (equalities,)})
         z = np.append(np.zeros(n), max(events.values().max(initial=0.0), 0.0) if events else 0.0)
         miss = None
         with until(lambda: self._clock.expired):
-            with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-                found = minimize(
-                    cost, z, jac=slope, method="SLSQP", bounds=[*zip(lower, upper, strict=True), (0, None)],
-                    constraints=[{"type": kind, "fun": rows, "jac": jacobian, "args": (part,)} for kind, part in kinds],
-                    options={"ftol": tolerance, "maxiter": iterations},
-                )  # fmt: skip
+            bounds = [*zip(lower, upper, strict=True), (0, None)]
+            options = {"ftol": tolerance, "maxiter": iterations}
+            found = minimize(
+                cost, z, jac=slope, method="SLSQP", bounds=bounds, constraints=constraints, options=options
+            )
             x = at(z := np.append(np.nan_to_num(found.x[:n]), 0.0))
             miss = np.append(np.abs(rows(z, slice(split))), -rows(z, slice(split, None))).max(initial=0.0)
         if miss is None:
             return Solution(start, np.inf, np.inf, False, self.zoom, None)
         is_held = bool((np.abs(z[:n]) >= 0.999 * reach).any())
         prices = found.get("multipliers") if found.success and not is_held else None
-        duals = None if prices is None else self._duals(prices[: len(row_scales)] * cost_scale / row_scales)
+        duals = None
+        if prices is not None:
+            of_rows, used = np.zeros(len(row_scales)), np.r_[equalities, split : len(row_scales)]
+            of_rows[used] = prices[: len(used)]
+            duals = self._duals(of_rows * cost_scale / row_scales)
         return Solution(x, self._values([self._objective]).item(), float(miss), is_held, self.zoom, duals)
 
     def _duals(self, prices: Array) -> dict[int, Array]:
         parts = np.split(prices, np.cumsum([c.size for c in self._constraints]))
         return {c.id: part.reshape(c.shape, order="F") for c, part in zip(self._constraints, parts, strict=False)}
+
+
+def _is_open_ended(part: slice | Array) -> bool:
+    """Whether these are the inequalities, which the events' rows follow."""
+    return isinstance(part, slice) and part.stop is None
+
+
+def _independent(rows: Array) -> Array:
+    """As many of these rows, each of length 1 or 0, as their rank."""
+    if not len(rows):
+        return np.zeros(0, dtype=int)
+    triangle, order = qr(rows.T, mode="r", pivoting=True)
+    return np.sort(order[: np.count_nonzero(np.abs(triangle.diagonal()) > _DEPENDENT)])
 
 
 def _lengths(gradients: Array) -> Array:

@@ -7,14 +7,16 @@ import cvxpy as cp
 import numpy as np
 
 from cvxevent import tuning
-from cvxevent.arrays import dense
+from cvxevent.arrays import Array
 from cvxevent.backends.base import Outcome
 from cvxevent.certify.model import Model
 from cvxevent.certify.points import restore
 from cvxevent.certify.run import Run
 from cvxevent.direct.fixed_pattern import solve_fixed_pattern
+from cvxevent.expressions.gradients import Gradients
 from cvxevent.expressions.leaves import fill_unset
-from cvxevent.expressions.trees import flat, variables_of
+from cvxevent.expressions.linear import Layout
+from cvxevent.expressions.trees import evaluate, flat, variables_of
 
 
 def applies(model: Model) -> bool:
@@ -25,12 +27,16 @@ def applies(model: Model) -> bool:
 def _tangent(run: Run, model: Model) -> Model | None:
     """The model with its objective's tangent at the present values, less a constant."""
     fill_unset(run.model.variables)
+    layout, known = Layout(variables_of(model.objective)), dict[int, Array]()
     with np.errstate(all="ignore"):
-        gradient = model.objective.grad
-    slopes = [(gradient[variable], variable) for variable in variables_of(model.objective)]
-    if any(slope is None or not np.isfinite(dense(slope)).all() for slope, _ in slopes):
+        value = evaluate(model.objective, known)
+        only = np.zeros(1, dtype=int)
+        (slopes,) = Gradients(model.objective, layout, keeps_infinite=True)((only, only, np.ones(1)), 1, known)
+    if not (np.isfinite(value) and np.isfinite(slopes).all()):
         return None
-    return replace(model, objective=sum(dense(slope).ravel() @ flat(variable) for slope, variable in slopes))
+    tangent = sum(slopes[layout.span(variable)] @ flat(variable) for variable in layout.terms)
+    # The tangent is defined everywhere, and the cost need not be.
+    return replace(model, objective=tangent, constraints=[*model.constraints, *model.objective.domain])
 
 
 def solve(run: Run, model: Model, solve_convex: Callable[[Run, Model], None]) -> None:

@@ -8,7 +8,7 @@ from cvxevent.backends.base import Settings
 from cvxevent.certify.model import Model
 from cvxevent.certify.points import restore
 from cvxevent.certify.run import Run
-from cvxevent.direct.fixed_pattern import solve_fixed_pattern
+from cvxevent.direct.fixed_pattern import find_duals
 from cvxevent.local.quantile import loop as quantile
 from cvxevent.local.search import levels
 from cvxevent.local.search.descent import Descent
@@ -22,9 +22,7 @@ def solve(run: Run, model: Model, settings: Settings, thorough: bool = True) -> 
         levels.solve(run, model, settings, lambda fixed, fully: _search(run, fixed, settings, fully and thorough))
     else:
         _search(run, model, settings, thorough)
-    if run.best is not None and run.best.duals is None and model.constraints and math.isfinite(run.value):
-        restore(run.best.values)
-        solve_fixed_pattern(run, model, "best pattern, with the integers fixed", run.best.solver)
+    find_duals(run, model)
 
 
 def improve(restriction: Restriction, settings: Settings, thorough: bool) -> None:
