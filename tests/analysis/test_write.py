@@ -1,4 +1,10 @@
-"""ce.write: HiGHS and SCIP read the files back."""
+"""ce.write: HiGHS, SCIP, CBC and GLPK read the files back."""
+
+import re
+import resource
+import shutil
+import subprocess
+from collections import defaultdict
 
 import cvxpy as cp
 import highspy
@@ -31,18 +37,39 @@ def by_scip(path):
     return model.getObjVal(), {v.name: model.getVal(v) for v in model.getVars()}
 
 
+def by_cbc(path):
+    subprocess.run(["cbc", path, "ratio", "1e-7", "solve", "solu", f"{path}.out"], capture_output=True, check=True)
+    head, *lines = path.with_name(f"{path.name}.out").read_text().splitlines()
+    assert head.startswith("Optimal")
+    return float(head.split()[-1]), defaultdict(float, {line.split()[1]: float(line.split()[2]) for line in lines})
+
+
+def by_glpk(path):
+    kind = "--lp" if path.suffix == ".lp" else "--freemps"
+    subprocess.run(["glpsol", kind, path, "-o", f"{path}.out"], capture_output=True, check=True)
+    text = path.with_name(f"{path.name}.out").read_text()
+    assert re.search(r"Status: +(INTEGER )?OPTIMAL", text)
+    columns = re.findall(r"^ +\d+ (\S+)\s+(?:\*|B|N[LUFS])? +(\S+)", text.split("Column name")[1], re.MULTILINE)
+    return float(re.search(r"Objective:.*= (\S+)", text)[1]), {name: float(value) for name, value in columns}
+
+
+READERS = [by_highs, by_scip, *[by_cbc] * bool(shutil.which("cbc")), *[by_glpk] * bool(shutil.which("glpsol"))]
+
+
 @pytest.fixture(params=["lp", "mps"])
 def path(request, tmp_path):
     return tmp_path / f"model.{request.param}"
 
 
-def assert_read_back(problem, path, method=None, readers=(by_highs, by_scip)):
+def assert_read_back(problem, path, method=None, readers=READERS):
     """Both the optimum, and the design that the returned names pick out of the solver's answer."""
     names, best = ce.write(problem, path, method), ce.solve(problem, method, gap=1e-7).value
     for reader in readers:
         value, columns = reader(path)
         for variable, table in names.items():
             variable.save_value(np.vectorize(columns.__getitem__, otypes=[float])(table))
+        if path.suffix == ".mps" and isinstance(problem.objective, cp.Maximize):
+            value = -value
         assert [value, problem.objective.value] == pytest.approx([best, best], rel=1e-4, abs=1e-6)
 
 
@@ -79,18 +106,24 @@ def test_maximisation_constants_and_every_kind_of_variable(path):
     assert_read_back(cp.Problem(cp.Maximize(goal), rules), path)
 
 
+def test_bounds_alone_and_fractional_bounds_of_integers(path):
+    whole, negative = cp.Variable(2, integer=True, bounds=[-2.5, 7.5]), cp.Variable(integer=True, bounds=[None, -3])
+    assert_read_back(cp.Problem(cp.Minimize(whole[0] - whole[1] - negative + 1 / 3)), path)
+
+
 @pytest.mark.parametrize("sense", [1, -1])
 def test_a_quadratic_cost(path, sense):
     model, y = stores(k=3), cp.Variable(2, bounds=[-9, 9])
     cost = cp.sum_squares(model.stock - 20) / 7 + cp.quad_form(y - 1, np.array([[2, 1], [1, 3]])) + y[0] + 5
     problem = cp.Problem(cp.Minimize(cost) if sense > 0 else cp.Maximize(-cost), [model.event, y[1] >= 2])
-    assert_read_back(problem, path, "hard")
+    assert_read_back(problem, path, "hard", [by_highs, by_scip])
     assert_read_back(problem, path, readers=[by_scip])  # HiGHS takes no squares beside integers.
 
 
 def test_names_stay_names_and_never_collide(path):
     given = ["x", "x", "x#2", "a b", "a_b", "größe", "库存", "2nd", "e1", "inflow", "nan", "free", "End", "st", "min"]
     given += ["x(0)", "+-*/<=:\\", "q" * 400, "q" * 401, "RHS", "BOUND", "obj", "aux", "a\nb", "s.t."]
+    given += ["scenario", "ee", "one", "Generals", "MARKER"]
     xs = [cp.Variable(() if i % 3 else 2, name, bounds=[0, 99]) for i, name in enumerate(given)]
     for shape in (lambda x: x, cp.sum):
         rules = [(shape(x) >= i + 1).set_label(x.name()) for i, x in enumerate(xs)]
@@ -138,11 +171,15 @@ def test_what_a_file_cannot_hold_is_refused_and_the_old_file_stays(path, goal, r
     assert path.read_text() == "old" and list(path.parent.iterdir()) == [path]
 
 
-def test_a_file_that_is_cut_short_does_not_replace_the_old_one(path, monkeypatch):
+def test_a_file_that_is_cut_short_does_not_replace_the_old_one(path):
     path.write_text("old")
-    monkeypatch.setattr(highspy.Highs, "writeModel", lambda _, name: type(path)(name).write_text("min\n obj: "))
-    with pytest.raises(OSError, match="cut short"):
-        ce.write(stores().problem, path)
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (200, limits[1]))
+    try:
+        with pytest.raises(OSError, match="Cannot write"):
+            ce.write(stores().problem, path)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert path.read_text() == "old" and list(path.parent.iterdir()) == [path]
 
 

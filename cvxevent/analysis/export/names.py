@@ -7,12 +7,13 @@ import numpy as np
 
 from cvxevent.arrays import Array
 
-# The formats allow 255 characters, and a number and an index may follow.
-_LONGEST = 200
+# CBC allows 100 characters, and a number and an index may follow.
+_LONGEST = 70
 # A reader would take these for a number, or for a word of the format.
 _MISREAD = re.compile(
-    r"\d|inf|nan|e(\d|$)|(min|max)(imi[sz]e|imum)?$|(st|subject|such|bounds?|free|end|sos\d?|semis?|bin(ary|aries)?"
-    r"|gen(erals?)?|int(egers?)?|obj|objsense|name|rows|columns|rhs|ranges|endata|marker|quadobj|qmatrix|qsection)$",
+    r"\d|inf|nan|e([\de]|$)|(min|max)(imi[sz]e|imum)?$|(st|subject|such|bounds?|free|end|sos\d?|semis?|bin(ary|aries)?"
+    r"|gen(erals?)?|int(egers?)?|obj|objsense|name|rows|columns|rhs|ranges|endata|marker|quadobj|qmatrix|qsection"
+    r"|bound|scenario|lazy|user|pwlobj|delayed|sec)$",
     re.IGNORECASE,
 )
 

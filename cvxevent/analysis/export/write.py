@@ -5,12 +5,12 @@ from pathlib import Path
 
 import cvxpy as cp
 
+from cvxevent.analysis.export.files import FORMATS, write_form
 from cvxevent.analysis.export.names import Names
 from cvxevent.analysis.shared import untouched
 from cvxevent.arrays import Array
 from cvxevent.backends.compiled import Compiled, is_square
 from cvxevent.backends.convex.compile import MatrixSource
-from cvxevent.backends.convex.files import FORMATS, write_form
 from cvxevent.certify.model import Model, events_of
 from cvxevent.constraint import method_of, title_of
 from cvxevent.direct.one_shot import is_logical
