@@ -27,6 +27,7 @@ from cvxevent.reformulations import build_form, merge
 from cvxevent.reformulations.base import Context
 from cvxevent.result import Result
 from cvxevent.routing.dispatch import label_of
+from cvxevent.routing.guarding import guarded
 from cvxevent.routing.readings import solve_under_readings
 
 _kept: WeakKeyDictionary[cp.Problem, KeptForms] = WeakKeyDictionary()
@@ -117,7 +118,8 @@ def execute(run: Run, methods: Sequence[Method], warm_start: bool = False, probe
         is_free = all(GUARANTEES[method.name] in (EXACT, LOCAL) for method in methods)
         if warm_start and is_free and all(value is not None for _, value in run.start):
             run.offer("the last answer", Outcome("stopped"), None)
-        solve_under_readings(run, methods, probes)
+        with guarded(run, methods):
+            solve_under_readings(run, methods, probes)
         return result_of(run)
     run.memory.clear()  # The limit may have left it half built.
     return result_of(run)

@@ -191,7 +191,7 @@ def _routed(run: Run, entries: dict[str, Entry]) -> dict[str, Entry]:
         return {"decompose": exact, "auto": exact}
     name = "hard" if chosen == "hard" else "search"
     cause = "" if model.is_convex else f", since {model.nonconvexity}"
-    is_global = not model.is_convex and spatial.is_wanted(run, model) and not spatial.obstacle(model)
+    is_global = not model.is_convex and spatial.is_wanted(run, model) and not spatial.obstacle(run, model)
     bound = " SCIP then looks for a global bound." if is_global else ""
     guarantee = EXACT if chosen == "hard" and model.is_convex else entries[name].guarantee
     chosen_entry = replace(entries[name], guarantee=guarantee, reason=f'runs "{name}"{cause}.{bound}')

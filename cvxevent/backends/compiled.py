@@ -12,9 +12,10 @@ from cvxevent.backends.base import Task
 from cvxevent.backends.bound_rows import BoundRows
 from cvxevent.backends.epigraph import DOWN, Epigraphs
 from cvxevent.errors import BadValue, NotApplicable
+from cvxevent.expressions.kinds import kind_of
 from cvxevent.expressions.leaves import STRUCTURED, declared_bounds, integer_mask
 from cvxevent.expressions.linear import Layout, Linear, Lowering
-from cvxevent.expressions.maps import kind_of, reduction_index
+from cvxevent.expressions.maps import reduction_index
 from cvxevent.expressions.trees import evaluate, show
 
 

@@ -6,7 +6,8 @@ import numpy as np
 from cvxevent.errors import NotApplicable
 from cvxevent.expressions.deadline import check_time
 from cvxevent.expressions.imaginary import real_form
-from cvxevent.expressions.maps import LOGIC, is_linear, kind_of
+from cvxevent.expressions.kinds import LOGIC, kind_of
+from cvxevent.expressions.maps import is_linear
 from cvxevent.expressions.private import linear_epigraph, linear_logic
 from cvxevent.expressions.trees import as_comparison, reshaped, show, sides, takes_complex, with_args
 

@@ -10,8 +10,9 @@ import scipy.sparse as sp
 from cvxevent.arrays import Array, dense
 from cvxevent.expressions.deadline import check_time
 from cvxevent.expressions.imaginary import real_form
+from cvxevent.expressions.kinds import LOGIC, MOVERS, SUMS, kind_of
 from cvxevent.expressions.leaves import declared_bounds
-from cvxevent.expressions.maps import LOGIC, MOVERS, SUMS, is_linear, jacobians, kind_of
+from cvxevent.expressions.maps import is_linear, jacobians
 from cvxevent.expressions.trees import evaluate, takes_complex
 
 Range = tuple[Array, Array]

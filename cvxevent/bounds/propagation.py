@@ -7,9 +7,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxevent.arrays import Array
-from cvxevent.bounds.intervals import NORMS, Box, interval
+from cvxevent.bounds.intervals import NORMS, Box, interval, magnitude
+from cvxevent.expressions.broadcasts import broadcast
+from cvxevent.expressions.kinds import kind_of
 from cvxevent.expressions.linear import Layout, Lowering, entry_rows
-from cvxevent.expressions.maps import kind_of, reduction_index
+from cvxevent.expressions.maps import reduction_index
 from cvxevent.expressions.trees import as_comparison, as_rows, evaluate, takes_complex
 
 _ROUNDS = 4
@@ -29,6 +31,8 @@ def implied_box(constraints: Sequence[cp.Constraint]) -> Box:
     curved = [term for term in layout.terms if not isinstance(term, cp.Variable)]
     real_atoms = (term for term in curved if term.args and not takes_complex(term))
     inner = [(term, *layout.stack([lowering.lower(term.args[0])])) for term in real_atoms]
+    divisions = (term for term in curved if kind_of(term) == "DivExpression" and not takes_complex(term))
+    quotients = [(term, *layout.stack([lowering.lower(broadcast(term.args[1], term.shape))])) for term in divisions]
     lo, hi = np.full(layout.size, -np.inf), np.full(layout.size, np.inf)
 
     def box() -> Box:
@@ -48,6 +52,9 @@ def implied_box(constraints: Sequence[cp.Constraint]) -> Box:
         for term, arg, shift in inner:
             floor, ceiling = _argument_range(term, lo[layout.span(term)], hi[layout.span(term)])
             tighten(arg, ceiling - shift, lo, hi)
+            tighten(-arg, shift - floor, lo, hi)
+        for term, arg, shift in quotients:
+            floor = _least_divisor(term, lo[layout.span(term)], hi[layout.span(term)], box())
             tighten(-arg, shift - floor, lo, hi)
         if (lo > hi).any():  # The constraints conflict. Proving that is left to the solver.
             lo[:], hi[:] = declared
@@ -77,6 +84,14 @@ def tighten(matrix: sp.csr_array, limit: Array, lo: Array, hi: Array) -> None:
     np.maximum.at(lo, cols[usable & (a < 0)], bound[usable & (a < 0)])
 
 
+def _least_divisor(term: cp.Expression, lo: Array, hi: Array, box: Box) -> Array:
+    """How far from 0 a divisor that is not negative must be, for the quotient to lie in [lo, hi]."""
+    dividend, divisor = magnitude(interval(term.args[0], box))[0], interval(term.args[1], box)[0]
+    dividend, divisor = (np.broadcast_to(end, term.shape).ravel(order="F") for end in (dividend, divisor))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(divisor >= 0, dividend / magnitude((lo, hi))[1], -np.inf)
+
+
 def _argument_range(term: cp.Expression, lo: Array, hi: Array) -> tuple[Array, Array]:
     """Bounds on the first argument of an atom whose value lies in [lo, hi]."""
     kind, arg = kind_of(term), term.args[0]
@@ -86,6 +101,12 @@ def _argument_range(term: cp.Expression, lo: Array, hi: Array) -> tuple[Array, A
         return (-free, hi[index]) if kind == "max" else (lo[index], free)
     if kind in ("maximum", "minimum") and arg.shape == term.shape:
         return (-free, hi) if kind == "maximum" else (lo, free)
+    if kind in ("log", "log1p"):
+        with np.errstate(over="ignore"):
+            return (np.exp(lo), np.exp(hi)) if kind == "log" else (np.expm1(lo), np.expm1(hi))
+    if kind == "Power" and term.p.value < 0:
+        with np.errstate(divide="ignore", over="ignore"):
+            return np.maximum(hi, 0.0) ** (1 / float(term.p.value)), free
     reach, size = free, np.maximum(hi, 0.0)
     if kind in NORMS and getattr(term, "p", 1) >= 1:
         reach = size if kind == "abs" else size[reduction_index(term)]

@@ -11,10 +11,11 @@ import scipy.sparse as sp
 from cvxevent.arrays import Array, joined
 from cvxevent.bounds.intervals import NORMS, Box
 from cvxevent.bounds.propagation import implied_box
+from cvxevent.expressions.kinds import kind_of
 from cvxevent.expressions.leaves import axis_of, declared_bounds, integer_mask
 from cvxevent.expressions.linear import Layout, Linear, Lowering, entry_rows
 from cvxevent.expressions.magnitudes import HUGE, by_row, column_sizes, medians, positive
-from cvxevent.expressions.maps import kind_of, reduction_index
+from cvxevent.expressions.maps import reduction_index
 from cvxevent.expressions.rows import Rows
 from cvxevent.expressions.trees import as_comparison, as_rows, holds_complex, takes_complex
 

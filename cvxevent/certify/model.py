@@ -15,9 +15,9 @@ from cvxevent.errors import BadType
 from cvxevent.events.requirement import Requirement
 from cvxevent.events.tolerances import Reading
 from cvxevent.expressions.broadcasts import mended, refuse_spreads
+from cvxevent.expressions.kinds import kind_of
 from cvxevent.expressions.leaves import is_integer
 from cvxevent.expressions.linear import terms_of
-from cvxevent.expressions.maps import kind_of
 from cvxevent.expressions.private import reserve_ids
 from cvxevent.expressions.trees import nodes, offender, parameters_of, require_values, show, sides, variables_of
 
@@ -36,13 +36,17 @@ def ordinary_constraints(problem: cp.Problem) -> list[cp.Constraint]:
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """Minimise `objective`, which is `sign` times the user's."""
+    """Minimise `objective`, which is `sign` times the user's.
+
+    `omitted` is a function at whose edge it leaves out points that the user's model has.
+    """
 
     objective: cp.Expression
     sign: float
     constraints: list[cp.Constraint]
     requirements: list[Requirement]
     sizes: Sizes = field(default_factory=lambda: Sizes([]))
+    omitted: cp.Expression | None = None
 
     @staticmethod
     def of(problem: cp.Problem) -> "Model":

@@ -1,7 +1,7 @@
 """The state of one solve: the best checked point and the best proved bound."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -10,7 +10,7 @@ from cvxevent.arrays import Array
 from cvxevent.backends.base import Outcome, Settings
 from cvxevent.certify.journal import Journal, line_of
 from cvxevent.certify.model import Model
-from cvxevent.certify.points import LEEWAY, Incumbent, PointCheck, Values, snapshot
+from cvxevent.certify.points import LEEWAY, Incumbent, PointCheck, Values, restore, snapshot
 from cvxevent.events.tolerances import Reading
 from cvxevent.expressions.leaves import fill_unset
 from cvxevent.result import Step
@@ -45,6 +45,7 @@ class Run:
         self.form_bound = -math.inf
         self.reading: Reading | None = Reading.ACCEPTED
         self.method, self.solver = "", settings.solver
+        self._complete: Callable[[], None] = lambda: None
 
     def note(self, text: str) -> None:
         if text and text not in self.journal.notes:
@@ -61,6 +62,31 @@ class Run:
             yield
         finally:
             self.memory = memory
+
+    @contextmanager
+    def restated(self, model: Model, complete: Callable[[], None]) -> Iterator[None]:
+        """Give the algorithms a model with more variables, which `complete` sets to suit the others."""
+        before = self.model, self.start, self.kept, self._complete
+        self.model, self.kept, self._complete = model, None, complete
+        if self.best is not None:
+            restore(self.best.values)
+            self.best = replace(self.best, values=self._point())
+        restore(self.start)
+        self.start = self._point() if all(value is not None for _, value in self.start) else snapshot(model.variables)
+        try:
+            with self.apart():
+                yield
+        finally:
+            self.model, self.start, self.kept, self._complete = before
+            own = {id(variable) for variable in self.model.variables}
+            self.ray = [(variable, step) for variable, step in self.ray if id(variable) in own]
+            if self.best is not None:
+                restore(self.best.values)
+                self.best = replace(self.best, values=self._point())
+
+    def _point(self) -> Values:
+        self._complete()
+        return snapshot(self.model.variables)
 
     @property
     def value(self) -> float:
@@ -84,7 +110,7 @@ class Run:
                 if flaw and self.best is None:
                     self.journal.shortfalls += sorted(self.check.shortfalls(coverage))[-1:]
             if feasible and value < self.value:
-                self.best = Incumbent(value, snapshot(self.model.variables), solver, outcome.duals, terms, stopped)
+                self.best = Incumbent(value, self._point(), solver, outcome.duals, terms, stopped)
                 self.bounds = [bound for bound in self.bounds if not self.refutes(bound)]
             elif feasible and self.best is not None and not self.best.duals and value <= self.value + self.slack:
                 self.best = replace(self.best, duals=outcome.duals, stopped=self.best.stopped and stopped)

@@ -16,7 +16,9 @@ from cvxevent.backends.convex.attempts import Attempt
 from cvxevent.backends.convex.compile import with_term_columns
 from cvxevent.backends.convex.form import StandardForm
 from cvxevent.backends.convex.scaling import CURVED, scale
+from cvxevent.bounds.excursions import excursions
 from cvxevent.bounds.intervals import Box, interval
+from cvxevent.bounds.propagation import implied_box
 from cvxevent.certify import judge
 from cvxevent.certify.model import Model
 from cvxevent.certify.points import restore, snapshot
@@ -25,12 +27,14 @@ from cvxevent.direct.fixed_pattern import solve_fixed_pattern
 from cvxevent.errors import BadValue, NotApplicable
 from cvxevent.expressions.leaves import fill_unset
 from cvxevent.expressions.linear import entry_rows
-from cvxevent.expressions.maps import kind_of
 from cvxevent.expressions.rows import Rows
-from cvxevent.expressions.trees import as_rows, nodes, show, variables_of
+from cvxevent.expressions.trees import show, variables_of
 from cvxevent.methods import Method
 from cvxevent.reformulations import build_form, merge
 from cvxevent.reformulations.base import Context
+
+# SCIP keeps an argument 1e-9 from a pole, so the box must be clear of it by this share of its range.
+_CLEAR_OF_POLE = 5e-9
 
 
 def is_wanted(run: Run, model: Model) -> bool:
@@ -39,29 +43,43 @@ def is_wanted(run: Run, model: Model) -> bool:
     return run.exact and (solver == "SCIP" or (solver is None and not run.settings.options and _is_small(model)))
 
 
-def obstacle(model: Model) -> str:
+def obstacle(run: Run, model: Model) -> str:
     """A sentence that says why there can be no global bound; "" if there can."""
+    box, roots = _box(run, model), [model.objective, *model.constraints, *model.rows]
     for variable in variables_of(*_all_terms(model)):
-        if not np.isfinite(interval(variable, model.box)).all():
+        if not np.isfinite(interval(variable, box)).all():
             return f"There is no global bound, since `{variable.name()}` has no bounds."
-    # SCIP keeps a function's argument in its domain even where the row need not hold.
-    for node in nodes(*_terms(*model.rows)):
-        if node.args and not node.is_constant() and not _is_defined(node, model.box):
-            return f"There is no global bound, since `{show(node)}` in an event is not defined over the whole box."
+    # SCIP keeps to a finite edge by itself, and so would an event's row even where it is off.
+    found = [e for e in excursions(roots, box, False, _CLEAR_OF_POLE) if e.edge.has_pole]
+    if found := found + excursions(model.rows, box, False):
+        return _undefined(found[0].node)
     if not scip.has_scip():
         return 'Installing the extra, `pip install "cvxevent[scip]"`, would add a global bound, and perhaps a proof.'
     return ""
+
+
+def _undefined(function: cp.Expression) -> str:
+    return f"There is no global bound, since `{show(function)}` is not defined over the whole box."
+
+
+def _box(run: Run, model: Model) -> Box:
+    """It holds every point that is as good as the best, which may shrink it away from a pole."""
+    if run.best is None or not any(e.edge.has_pole for e in excursions(model.roots, model.box, False, _CLEAR_OF_POLE)):
+        return model.box
+    return implied_box([*model.constraints, model.objective <= run.value + run.slack])
 
 
 def solve(run: Run, model: Model) -> None:
     is_named = run.settings.solver == "SCIP"
     try:
         with run.clock.at_most(run.clock.remaining if is_named else min(tuning.SCIP_SECONDS, run.clock.remaining / 2)):
-            _branch(run, model.for_bounds(run.reading), model.box)
+            _branch(run, model.for_bounds(run.reading), _box(run, model))
     except NotApplicable as error:
         run.note(f"There is no global bound: {str(error).rstrip('.')}.")
     else:
-        if not (run.is_proved or is_named):
+        if model.omitted is not None:
+            run.note(_undefined(model.omitted))
+        elif not (run.is_proved or is_named):
             run.note('SCIP had a few seconds for a global bound; with solver="SCIP" it gets all of time_limit.')
 
 
@@ -78,15 +96,6 @@ def _is_small(model: Model) -> bool:
     return is_short and sum(v.size for v in variables_of(*_all_terms(model))) <= tuning.SCIP_VARIABLES
 
 
-def _is_defined(atom: cp.Expression, box: Box) -> bool:
-    kind = kind_of(atom)
-    if kind == "DivExpression" or (kind == "Power" and atom.p.value == round(float(atom.p.value))):
-        lo, hi = interval(atom.args[-1], box)
-        return (kind == "Power" and atom.p.value >= 0) or bool(((lo > 0) | (hi < 0)).all())
-    is_inside = all((interval(h, box)[1] <= 0).all() for limit in atom.domain for h in as_rows(limit))
-    return is_inside and bool(np.isfinite(interval(atom, box)).all())
-
-
 def _branch(run: Run, model: Model, box: Box) -> None:
     from cvxevent.backends.casadi.to_scip import term_expressions
 
@@ -99,7 +108,9 @@ def _branch(run: Run, model: Model, box: Box) -> None:
     used = compiled.n + np.flatnonzero((may_fall | may_rise)[compiled.n :])
 
     def define_terms(solver: Any, x: list[Any]) -> None:
-        for column, term in zip(used, term_expressions(compiled, used, x, scaled.columns), strict=True):
+        for column, term in zip(
+            used, term_expressions(compiled, used, solver, x, scaled.columns, run.clock), strict=True
+        ):
             gap, is_tied = x[column] - term, may_fall[column] and may_rise[column]
             solver.addCons(gap == 0 if is_tied else gap >= 0 if may_fall[column] else gap <= 0)
 
@@ -108,7 +119,7 @@ def _branch(run: Run, model: Model, box: Box) -> None:
     if found.answer.has_point and (run.best is None or scaled.original.value(found.x) < run.value - run.slack / 10):
         compiled.load(found.x[: compiled.n])
         _take(run, model)
-    if forms.exact:
+    if forms.exact and model.omitted is None:
         judge.verify_global_bound(run, found)
     run.log("spatial branching")
 

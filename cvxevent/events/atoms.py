@@ -8,11 +8,12 @@ import cvxpy as cp
 import numpy as np
 
 from cvxevent.arrays import Array
+from cvxevent.bounds.excursions import partial_atoms
 from cvxevent.events.views import View, require_entries
 from cvxevent.expressions.broadcasts import broadcast, mended
 from cvxevent.expressions.leaves import axes_in
 from cvxevent.expressions.terms import side_sizes
-from cvxevent.expressions.trees import reshaped, selection, show, sides
+from cvxevent.expressions.trees import evaluate, reshaped, selection, show, sides
 
 
 @dataclass(eq=False)
@@ -59,6 +60,15 @@ class Atom:
     @cached_property
     def is_constant(self) -> bool:
         return self.lhs.is_constant() and self.rhs.is_constant()
+
+    @cached_property
+    def is_partial(self) -> bool:
+        """Whether it holds a function that has a domain."""
+        return bool(partial_atoms(self.lhs, self.rhs))
+
+    def is_undefined(self, known: dict[int, Array]) -> Array:
+        """At the current values; N × width."""
+        return self.as_table(np.isnan(evaluate(self.lhs, known)) | np.isnan(evaluate(self.rhs, known)))
 
     def as_table(self, values: Array) -> Array:
         """As `table`, for an array."""

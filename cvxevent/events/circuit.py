@@ -254,10 +254,11 @@ class Circuit:
         return selection(self.gate_owners, self.n_clauses, self.per_gate(lambda t: t.k)) - self.gate_counts
 
     def values(self, known: dict[int, Array] | None = None) -> Array:
-        """The rows at the variables' current values, with +inf where one is undefined."""
+        """The rows at the variables' current values, with +inf where one is undefined; if negated, -inf."""
         known = {} if known is None else known
-        table = np.hstack([evaluate(block.expr, known) for block in self.blocks])
-        return np.where(np.isnan(table), np.inf, table)
+        tables = [evaluate(block.expr, known) for block in self.blocks]
+        signs = [-1 if block.negated and block.piece.atom.is_partial else 1 for block in self.blocks]
+        return np.hstack([np.where(np.isnan(t), sign * np.inf, t) for t, sign in zip(tables, signs, strict=True)])
 
     def violations(self) -> Array:
         """`values` with each row in its own unit, so that rows can be ranked against each other."""
@@ -272,6 +273,8 @@ class Circuit:
     def excess_of(self, block: Block, known: dict[int, Array], strict: bool = False) -> Array:
         h = block.piece.values(known)
         allowed = self.tolerances.allowance(block.piece, known, h, strict and not block.negated)
+        if block.negated and block.piece.atom.is_partial:  # An atom that is undefined is false.
+            h = np.where(np.isnan(h), np.inf, h)
         if (forced := block.piece.forced) is not None:
             h, allowed = np.where(forced == 0, h, -forced), np.where(forced == 0, allowed, 0.0)
         return block.pick(np.nextafter(allowed, np.inf) - h if block.negated else h - allowed)

@@ -10,7 +10,7 @@ from cvxevent.domains.base import Domain, belongs_to, in_point_order, names_of
 from cvxevent.errors import Ambiguous
 from cvxevent.events.atoms import Atom
 from cvxevent.events.shapes import Shapes
-from cvxevent.expressions.maps import kind_of
+from cvxevent.expressions.kinds import kind_of
 from cvxevent.expressions.trees import nodes
 from cvxevent.labels import is_unlabelled, matched
 

@@ -45,7 +45,9 @@ class Piece:
         return variables_of(self.expr)
 
     def values(self, known: dict[int, Array]) -> Array:
-        return evaluate(self.expr, known)
+        """NaN wherever the atom is undefined, even if that is in another of its pieces."""
+        values = evaluate(self.expr, known)
+        return np.where(self.atom.is_undefined(known), np.nan, values) if self.atom.is_partial else values
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,13 +152,17 @@ class Graph:
         return self.mapped(lambda item: fixed.get(id(item), item)) if fixed else self
 
     def mapped(self, change: Callable[[Any], Any], law: Domain | None = None) -> "Graph":
-        """The same logic, with a change to each constraint and to each k that is an expression; and under a `law`."""
+        """The same logic, with a change to each constraint and to each k that is an expression; and under a `law`.
+
+        A constraint may become an event with the same columns.
+        """
         new: dict[int, Any] = {}
         for node in self._order:
             new[id(node)] = twin = copy(node)
             for op in (op for op in node._operands if id(op) not in new):
                 new[id(op)] = change(op)
             twin._operands = [new[id(op)] for op in node._operands]
+            twin._depth = 1 + max(getattr(op, "_depth", 0) for op in twin._operands)
             twin._k = change(node._k) if isinstance(node._k, cp.Expression) else node._k
         by_law = self.by_law or law is not None
         return Graph(new[id(self.event)], law or self._domain, by_law=by_law, is_constant=self.is_constant)

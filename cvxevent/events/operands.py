@@ -7,8 +7,8 @@ import numpy as np
 
 from cvxevent.arrays import Array, clean_array, whole_number
 from cvxevent.errors import BadType, BadValue
+from cvxevent.expressions.kinds import MOVERS, kind_of
 from cvxevent.expressions.leaves import axes_in
-from cvxevent.expressions.maps import MOVERS, kind_of
 from cvxevent.expressions.trees import nodes, show, sides, spelled, variables_of
 
 

@@ -14,7 +14,8 @@ import cvxpy as cp
 import numpy as np
 
 from cvxevent.expressions.broadcasts import broadcast
-from cvxevent.expressions.maps import MOVERS, kind_of, reduction_members
+from cvxevent.expressions.kinds import MOVERS, kind_of
+from cvxevent.expressions.maps import reduction_members
 from cvxevent.expressions.trees import evaluate, flat, reshaped, rewrite, takes_complex, with_args
 
 # A sum of n absolute values has 2^n pieces. Past this count an expression stays whole.

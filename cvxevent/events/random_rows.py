@@ -10,8 +10,8 @@ import scipy.sparse as sp
 from cvxevent.arrays import Array
 from cvxevent.domains.base import Domain, belongs_to, check_size
 from cvxevent.events.circuit import Block, Circuit
+from cvxevent.expressions.kinds import MOVERS, kind_of
 from cvxevent.expressions.linear import Layout, Lowering
-from cvxevent.expressions.maps import MOVERS, kind_of
 from cvxevent.expressions.probes import pointwise_flaw
 from cvxevent.expressions.resize import on_points
 from cvxevent.expressions.trees import (

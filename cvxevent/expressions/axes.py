@@ -13,8 +13,8 @@ import numpy as np
 from cvxpy.atoms.elementwise.elementwise import Elementwise
 
 from cvxevent.arrays import dense
+from cvxevent.expressions.kinds import MOVERS, kind_of
 from cvxevent.expressions.leaves import axis_of, is_operator
-from cvxevent.expressions.maps import MOVERS, kind_of
 from cvxevent.expressions.trees import nodes
 
 _ARITHMETIC = ("AddExpression", "NegExpression", "multiply", "DivExpression")

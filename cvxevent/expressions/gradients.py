@@ -8,8 +8,9 @@ import scipy.sparse as sp
 from cvxpy.atoms.elementwise.elementwise import Elementwise
 
 from cvxevent.arrays import Array
+from cvxevent.expressions.kinds import kind_of
 from cvxevent.expressions.linear import Layout, entry_rows
-from cvxevent.expressions.maps import jacobians, kind_of
+from cvxevent.expressions.maps import jacobians
 from cvxevent.expressions.rows import has_dense_factor, passes_linearly, through_product
 from cvxevent.expressions.trees import evaluate, nodes, parents_first, variables_of
 

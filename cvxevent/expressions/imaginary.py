@@ -5,7 +5,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxevent.expressions.maps import MOVERS, PRODUCTS, SUMS, kind_of
+from cvxevent.expressions.kinds import MOVERS, PRODUCTS, SUMS, kind_of
 from cvxevent.expressions.trees import flat, holds_complex, reshaped, rewrite, takes_complex
 
 _Parts = tuple[cp.Expression, cp.Expression]

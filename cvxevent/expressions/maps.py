@@ -5,26 +5,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from cvxpy import Expression
-from cvxpy.atoms.affine.wraps import Wrap
 
 from cvxevent.arrays import Array, dense
+from cvxevent.expressions.kinds import MOVERS, PRODUCTS, SUMS, kind_of
 from cvxevent.expressions.trees import evaluate, selection, takes_complex
 
-# Atoms that only move entries about.
-MOVERS = {
-    "index", "special_index", "reshape", "transpose", "Promote", "broadcast_to",
-    "Hstack", "Vstack", "Concatenate", "diag_vec", "diag_mat", "upper_tri", "conj", "real",
-}  # fmt: skip
-SUMS = {"AddExpression", "Sum", "cumsum", "Trace"}
-PRODUCTS = {"multiply", "MulExpression", "kron", "conv", "convolve"}
-LOGIC = {"Not", "And", "Or", "Xor"}  # On boolean variables.
 # The matrix of a cumulative sum is a dense triangle, so a longer one is treated as opaque.
 LONGEST_CUMSUM = 500
-
-
-def kind_of(atom: Expression) -> str:
-    """The name of the atom's class, with CVXPY's exact and rationalised variants merged."""
-    return "reshape" if isinstance(atom, Wrap) else type(atom).__name__.removesuffix("Approx")
 
 
 def is_linear(atom: Expression, varying: list[bool]) -> bool:

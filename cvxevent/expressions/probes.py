@@ -10,8 +10,8 @@ import cvxpy as cp
 import numpy as np
 
 from cvxevent.arrays import Array
+from cvxevent.expressions.kinds import kind_of
 from cvxevent.expressions.leaves import declared_bounds
-from cvxevent.expressions.maps import kind_of
 from cvxevent.expressions.trees import evaluate, nodes, variables_of
 
 Flaw = Literal["baked", "coupled"]

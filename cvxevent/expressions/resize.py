@@ -8,7 +8,7 @@ import numpy as np
 from cvxevent.arrays import Array
 from cvxevent.expressions.axes import is_entrywise
 from cvxevent.expressions.broadcasts import broadcast
-from cvxevent.expressions.maps import kind_of
+from cvxevent.expressions.kinds import kind_of
 from cvxevent.expressions.trees import columns, nodes, with_args
 
 

@@ -10,8 +10,9 @@ import scipy.sparse as sp
 from cvxevent import tuning
 from cvxevent.arrays import Array
 from cvxevent.expressions.deadline import check_time
+from cvxevent.expressions.kinds import kind_of
 from cvxevent.expressions.linear import Layout, Linear, entry_rows
-from cvxevent.expressions.maps import is_linear, jacobians, kind_of
+from cvxevent.expressions.maps import is_linear, jacobians
 from cvxevent.expressions.trees import evaluate, parents_first, selection
 
 _PROBES = 16

@@ -13,8 +13,8 @@ import numpy as np
 
 from cvxevent.arrays import Array, dense
 from cvxevent.expressions.imaginary import real_form
+from cvxevent.expressions.kinds import MOVERS, PRODUCTS, SUMS, kind_of
 from cvxevent.expressions.leaves import axis_of, declared_bounds, is_integer
-from cvxevent.expressions.maps import MOVERS, PRODUCTS, SUMS, kind_of
 from cvxevent.expressions.trees import nodes, raw_value, takes_complex
 
 TOL = 1e-6

@@ -15,6 +15,8 @@ from scipy.sparse.csgraph import connected_components
 
 from cvxevent.arrays import Array, dense
 from cvxevent.errors import BadType, MissingValue
+from cvxevent.expressions.edges import PARTIAL, value_where_defined
+from cvxevent.expressions.kinds import kind_of
 
 
 def nodes(*roots: Any) -> Iterator[Any]:
@@ -110,7 +112,7 @@ def substitute(root: Any, values: Mapping[int, Any]) -> Any:
 
 
 def evaluate(expr: cp.Expression, known: dict[int, Any] | None = None) -> Array:
-    """The value of `expr`. `known` overrides nodes by `id()`, and remembers every node computed."""
+    """The value of `expr`, NaN where it is undefined. `known` overrides nodes by `id()`, and remembers the rest."""
     value = raw_value(expr, {} if known is None else known)
     return dense(value.real if np.iscomplexobj(value) and expr.is_real() else value)
 
@@ -124,7 +126,11 @@ def raw_value(expr: cp.Expression, known: dict[int, Any]) -> Any:
 def _value(node: Any, memo: dict[int, Any]) -> Any:
     if id(node) not in memo:
         if node.args and hasattr(node, "numeric"):
-            value = node.numeric([_value(arg, memo) for arg in node.args])
+            args = [_value(arg, memo) for arg in node.args]
+            if kind_of(node) in PARTIAL and not takes_complex(node):
+                value = value_where_defined(node, args, lambda part: _value(part, memo))
+            else:
+                value = node.numeric(args)
         elif (value := node.value) is None:
             require_values([node])
         memo[id(node)] = _indexable(value) if sp.issparse(value) else np.asarray(value).reshape(node.shape)

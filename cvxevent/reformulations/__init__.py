@@ -5,7 +5,7 @@ from typing import Any
 
 from cvxevent.errors import NotApplicable
 from cvxevent.events.requirement import Requirement
-from cvxevent.methods import WITH_VARIABLE_ALPHA, Bonferroni, Method, as_method
+from cvxevent.methods import EXACT, GUARANTEES, WITH_VARIABLE_ALPHA, Bonferroni, Method, as_method
 from cvxevent.reformulations import (
     bernstein,
     big_m,
@@ -17,6 +17,7 @@ from cvxevent.reformulations import (
     hard,
     hull,
     indicator,
+    partial,
     wasserstein,
 )
 from cvxevent.reformulations.base import Context, Form, merge
@@ -49,15 +50,18 @@ def expand(requirement: Requirement, method: Method) -> list[tuple[Requirement, 
 
 
 def build_form(requirement: Requirement, method: Method, context: Context) -> Form:
-    forms = []
-    for part, inner in expand(requirement, method):
-        if part.ball is not None and inner.name not in COMPOSED:
-            forms.append(wasserstein.build(part, inner, context))
-            continue
-        if inner.name not in FORMS:
-            raise NotApplicable(
-                f"Method {inner.name!r} of {requirement.name} takes several solves, so it has no one CVXPY "
-                f"form. Call problem.solve(), or choose one of {', '.join(FORMS)}."
-            )
-        forms.append(FORMS[inner.name](part, inner, context))
+    forms = [_form_of(part, inner, context) for part, inner in expand(requirement, method)]
     return merge(forms, exact=len(forms) == 1)
+
+
+def _form_of(requirement: Requirement, method: Method, context: Context) -> Form:
+    if requirement.ball is not None and method.name not in COMPOSED:
+        return wasserstein.build(requirement, method, context)
+    if method.name not in FORMS:
+        raise NotApplicable(
+            f"Method {method.name!r} of {requirement.name} takes several solves, so it has no one CVXPY "
+            f"form. Call problem.solve(), or choose one of {', '.join(FORMS)}."
+        )
+    if GUARANTEES[method.name] == EXACT:
+        return partial.build(requirement, context, lambda lifted: FORMS[method.name](lifted, method, context))
+    return FORMS[method.name](requirement, method, context)

@@ -198,9 +198,12 @@ def solve_by_search(run: Run, model: Model) -> None:
 def _solve_nonconvex(run: Run, model: Model, chosen: Route) -> None:
     """Where SCIP can give a global bound, it follows a short search, whose point could refute it."""
     is_wanted = spatial.is_wanted(run, model)
-    if not is_wanted or (obstacle := spatial.obstacle(model)):
-        run.note(obstacle if is_wanted else "")
+    if not is_wanted or spatial.obstacle(run, model):
         _solve_locally(run, model, chosen)
+        if is_wanted and (obstacle := spatial.obstacle(run, model)):
+            run.note(obstacle)
+        elif is_wanted and not run.is_over:  # The point's value has shrunk the box.
+            spatial.solve(run, model)
         return
     with run.clock.at_most(min(tuning.BEFORE_SCIP, tuning.SHARE_BEFORE_SCIP * run.clock.remaining)):
         _solve_locally(run, model, chosen)

@@ -17,8 +17,8 @@ from cvxevent.certify.points import restore
 from cvxevent.certify.run import Run
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.deadline import as_far_as_time_allows
+from cvxevent.expressions.kinds import kind_of
 from cvxevent.expressions.leaves import is_integer
-from cvxevent.expressions.maps import kind_of
 from cvxevent.expressions.trees import evaluate, linked, substitute, variables_of
 
 

@@ -15,8 +15,8 @@ from cvxevent.certify.model import Model, events_of
 from cvxevent.constraint import method_of, title_of
 from cvxevent.direct.one_shot import is_logical
 from cvxevent.errors import BadType, BadValue, NotApplicable, warn
+from cvxevent.expressions.kinds import LOGIC, kind_of
 from cvxevent.expressions.leaves import STRUCTURED, is_integer
-from cvxevent.expressions.maps import LOGIC, kind_of
 from cvxevent.expressions.trees import nodes, show, sides, takes_complex, variables_of
 from cvxevent.methods import EXACT, GUARANTEES, Method, as_method
 from cvxevent.reformulations import FORMS, build_form

@@ -11,12 +11,16 @@ import scipy.sparse as sp
 
 from cvxevent.arrays import Array
 from cvxevent.errors import NotApplicable
+from cvxevent.expressions.edges import AtEdge, edges_of
+from cvxevent.expressions.kinds import kind_of
 from cvxevent.expressions.linear import before_work_on
-from cvxevent.expressions.maps import kind_of, reduction_index, reduction_members, spread
+from cvxevent.expressions.maps import reduction_index, reduction_members, spread
 from cvxevent.expressions.trees import selection, show
 
 # Keeps x log x and the 2-norm defined at 0, and changes no other value.
 _TINY = 1e-100
+# How near to a pole a solver comes that cannot go on from an undefined value.
+_CLEARANCE = 1e-9
 # No other thread runs while CasADi reads a matrix, so it is given no more entries at a time.
 _AT_ONCE = 1_000_000
 
@@ -32,7 +36,7 @@ def to_casadi(matrix: Any) -> ca.DM:
 
 
 def _x_log(x: Any, y: Any) -> Any:
-    return x * (ca.log(x + _TINY) - ca.log(y + _TINY))
+    return x * (ca.log(x + _TINY) - ca.log(ca.fmax(y, _TINY)))
 
 
 _ENTRYWISE: dict[str, Callable[..., Any]] = {
@@ -59,6 +63,17 @@ _ENTRYWISE: dict[str, Callable[..., Any]] = {
     "maximum": lambda *xs: reduce(ca.fmax, xs),
     "minimum": lambda *xs: reduce(ca.fmin, xs),
 }
+
+
+def inside_domain(atom: cp.Expression, args: list[ca.MX]) -> list[ca.MX]:
+    """The arguments, moved to where the atom and its slopes are finite."""
+    args = list(args)
+    for edge in edges_of(atom):
+        offset, least = args[edge.position] - edge.at, _CLEARANCE if edge.has_pole else _TINY
+        if edge.kind is not AtEdge.POLYNOMIAL:
+            depth = edge.side * offset if edge.side else ca.fabs(offset)
+            args[edge.position] = ca.if_else(depth >= least, args[edge.position], edge.at + (edge.side or 1) * least)
+    return args
 
 
 def translate(atom: cp.Expression, args: list[ca.MX]) -> ca.MX:
@@ -150,9 +165,9 @@ def _geo_mean(atom: cp.Expression, x: ca.MX) -> ca.MX:
         probe = np.ones(x.numel())
         probe[row] = np.e
         weights[row] = np.log(atom.numeric([probe.reshape(atom.args[0].shape, order="F")])).ravel(order="F")
-    used = np.flatnonzero(weights)
-    summing = selection(reduction_index(atom)[used], atom.size, weights[used]).T
-    return ca.exp(ca.mtimes(to_casadi(summing), ca.log(x[used.tolist()])))
+    used, powers = np.flatnonzero(weights).tolist(), ca.MX.ones(x.numel())
+    powers[used] = x[used] ** weights[used]
+    return _fold(ca.times)(atom, powers)
 
 
 def _matrix_frac(atom: cp.Expression, x: ca.MX, p: ca.MX) -> ca.MX:

@@ -29,7 +29,8 @@ class NonlinearProgram:
 
     def __init__(self, compiled: Compiled, solver: str, settings: Settings, repeated: bool = False) -> None:
         self._compiled, self.solver = compiled, solver
-        self._symbols = symbols = Symbols(compiled)
+        # Bonmin kills the process if a function is undefined at an integer that it tries.
+        self._symbols = symbols = Symbols(compiled, total=solver == "BONMIN")
         (rows, jacobian), objective = symbols.rows(), symbols.objective()
         nlp = {"x": symbols.x, "p": symbols.p, "f": objective, "g": rows}
         integer = compiled.integer if solver == "BONMIN" else None

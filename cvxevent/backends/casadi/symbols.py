@@ -6,10 +6,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxevent.arrays import Array
-from cvxevent.backends.casadi.atoms import to_casadi, translate
+from cvxevent.backends.casadi.atoms import inside_domain, to_casadi, translate
 from cvxevent.backends.compiled import Compiled
+from cvxevent.expressions.kinds import kind_of
 from cvxevent.expressions.linear import Linear
-from cvxevent.expressions.maps import kind_of
 from cvxevent.expressions.trees import evaluate
 
 
@@ -18,9 +18,13 @@ def _data(numbers: Array | sp.csr_array) -> ca.MX:
 
 
 class Symbols:
-    """The variables x, the Parameters p, and the nonlinear terms as functions of both."""
+    """The variables x, the Parameters p, and the nonlinear terms as functions of both.
 
-    def __init__(self, compiled: Compiled) -> None:
+    If they are `total`, each has a finite value outside its domain too.
+    """
+
+    def __init__(self, compiled: Compiled, total: bool = False) -> None:
+        self._is_total = total
         self._compiled, self._lowering = compiled, compiled.lowering
         self._parameters = [term for term in compiled.nonlinear if term.is_constant()]
         self.x = ca.MX.sym("x", compiled.n)
@@ -36,7 +40,8 @@ class Symbols:
 
     def term(self, term: cp.Expression) -> ca.MX:
         if id(term) not in self._values:
-            self._values[id(term)] = ca.densify(translate(term, [self._argument(term, arg) for arg in term.args]))
+            args = [self._argument(term, arg) for arg in term.args]
+            self._values[id(term)] = ca.densify(translate(term, inside_domain(term, args) if self._is_total else args))
         return self._values[id(term)]
 
     def _argument(self, term: cp.Expression, arg: cp.Expression) -> ca.MX:

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import casadi as ca
 import pyscipopt as scip
 
 from cvxevent.arrays import Array
+from cvxevent.backends.base import Clock
 from cvxevent.backends.casadi.ipopt import CASADI
 from cvxevent.backends.casadi.symbols import Symbols
 from cvxevent.backends.compiled import Compiled
@@ -17,6 +19,12 @@ from cvxevent.errors import NotApplicable
 Node = tuple[float, Any]
 
 _LACKING = "the model has a function that SCIP lacks"
+# CasADi's side keeps x log x, a norm and a root defined at 0 by a constant that is under this.
+_AS_ZERO = 1e-50
+# SCIP takes x log x for entropy, and aborts at 0. With this added to the argument, the value moves by no more.
+_NUDGE = 1e-8
+# PySCIPOpt multiplies products out and copies shared parts, so a larger expression gets a variable of its own.
+_MOST_TERMS = 60
 
 
 def _whole(node: Node) -> Any:
@@ -30,8 +38,9 @@ def _unit(node: Node) -> Node:
 
 def _sum(a: Node, b: Node) -> Node:
     size = max(abs(a[0]), abs(b[0]))
-    # CasADi's side keeps a logarithm or a norm defined at 0 by a tiny constant.
-    parts = [_whole((factor / size, e)) for factor, e in (a, b) if e is not None or abs(factor) > 1e-50 * size]
+    if not size or (a[1] is None and b[1] is None):
+        return a[0] + b[0], None
+    parts = [_whole((factor / size, e)) for factor, e in (a, b) if e is not None or abs(factor) > _AS_ZERO * size]
     return size, sum(parts[1:], parts[0])
 
 
@@ -51,7 +60,7 @@ def _minus(a: Node) -> Node:
 
 
 def _abs(a: Node) -> Node:
-    return abs(a[0]), abs(a[1])
+    return abs(a[0]), None if a[1] is None else abs(a[1])
 
 
 def _largest(a: Node, b: Node) -> Node:
@@ -86,27 +95,66 @@ _OPERATIONS: dict[int, Callable[..., Node]] = {
 }
 
 
-def term_expressions(compiled: Compiled, columns: Array, x: list[Any], scales: Array) -> list[Any]:
-    """The terms in these columns, each over its scale, where variable i is scales[i] * x[i]."""
+def term_expressions(
+    compiled: Compiled, columns: Array, solver: Any, x: list[Any], scales: Array, clock: Clock
+) -> list[Any]:
+    """The terms in these columns, each over its scale, where variable i is scales[i] * x[i] of `solver`."""
     with CASADI.lock:
         symbols = Symbols(compiled)
         try:
             function = ca.Function("terms", [symbols.x], [ca.densify(symbols.terms(columns))]).expand()
         except RuntimeError:
             raise NotApplicable(_LACKING) from None
-        work: dict[int, Node] = {}
-        terms = {}
+        work, terms = _Work(solver), {}
         for k in range(function.n_instructions()):
+            if clock.expired:
+                raise NotApplicable("no time was left")
             kind, inputs = function.instruction_id(k), function.instruction_input(k)
             target = function.instruction_output(k)[-1]
             if kind == ca.OP_OUTPUT:
-                terms[target] = _whole(_product((1 / float(scales[columns[target]]), None), work[inputs[0]]))
+                terms[target] = _whole(_product((1 / float(scales[columns[target]]), None), work[inputs[0]].node))
             elif kind == ca.OP_INPUT:
-                work[target] = float(scales[inputs[1]]), x[inputs[1]]
+                work[target] = _Slot((float(scales[inputs[1]]), x[inputs[1]]))
             elif kind == ca.OP_CONST:
-                work[target] = function.instruction_constant(k), None
+                work[target] = _Slot((function.instruction_constant(k), None))
             elif kind in _OPERATIONS:
-                work[target] = _OPERATIONS[kind](*(work[i] for i in inputs))
+                work[target] = work.result(kind, inputs)
             else:
                 raise NotApplicable(_LACKING)
     return [terms[i] for i in range(len(columns))]
+
+
+@dataclass(frozen=True)
+class _Slot:
+    """A node, with about how many terms PySCIPOpt has for it. It `is_nudged` if a tiny constant was added last."""
+
+    node: Node
+    terms: int = 1
+    is_nudged: bool = False
+
+
+class _Work(dict[int, _Slot]):
+    """CasADi's work vector."""
+
+    def __init__(self, solver: Any) -> None:
+        self._solver = solver
+
+    def result(self, kind: int, inputs: list[int]) -> _Slot:
+        while self._terms(kind, inputs) > _MOST_TERMS:
+            self._name(max(inputs, key=lambda place: self[place].terms))
+        nodes = [self[place].node for place in inputs]
+        if kind == ca.OP_LOG and self[inputs[0]].is_nudged:
+            nodes = [_sum(nodes[0], (_NUDGE * abs(nodes[0][0]), None))]
+        is_nudged = kind == ca.OP_ADD and any(e is None and 0 < factor < _AS_ZERO for factor, e in nodes)
+        return _Slot(_OPERATIONS[kind](*nodes), self._terms(kind, inputs), is_nudged)
+
+    def _terms(self, kind: int, inputs: list[int]) -> int:
+        counts = [self[place].terms for place in inputs]
+        return math.prod(counts) if kind == ca.OP_MUL else sum(counts) * (2 if kind in (ca.OP_FMAX, ca.OP_FMIN) else 1)
+
+    def _name(self, place: int) -> None:
+        factor, expression = self[place].node
+        if expression is not None:
+            self._solver.addCons((variable := self._solver.addVar(lb=None)) - expression == 0)
+            expression = variable
+        self[place] = replace(self[place], node=(factor, expression), terms=1)

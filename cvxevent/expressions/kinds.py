@@ -1,0 +1,18 @@
+"""The names by which the library tells CVXPY's atoms apart."""
+
+from cvxpy import Expression
+from cvxpy.atoms.affine.wraps import Wrap
+
+# Atoms that only move entries about.
+MOVERS = {
+    "index", "special_index", "reshape", "transpose", "Promote", "broadcast_to",
+    "Hstack", "Vstack", "Concatenate", "diag_vec", "diag_mat", "upper_tri", "conj", "real",
+}  # fmt: skip
+SUMS = {"AddExpression", "Sum", "cumsum", "Trace"}
+PRODUCTS = {"multiply", "MulExpression", "kron", "conv", "convolve"}
+LOGIC = {"Not", "And", "Or", "Xor"}  # On boolean variables.
+
+
+def kind_of(atom: Expression) -> str:
+    """The name of the atom's class, with CVXPY's exact and rationalised variants merged."""
+    return "reshape" if isinstance(atom, Wrap) else type(atom).__name__.removesuffix("Approx")
