@@ -9,6 +9,7 @@ import numpy as np
 from cvxpy.constraints import Inequality
 
 from cvxevent.arrays import Array, clean_array, fraction, fractions, real_number
+from cvxevent.bounds.origins import Origins, origins_of
 from cvxevent.domains import Domain, Gaussian, Samples
 from cvxevent.domains.base import factors_of
 from cvxevent.domains.weights import slack
@@ -22,9 +23,10 @@ from cvxevent.events.normal_form import Graph
 from cvxevent.events.point_axis import require_clear_points
 from cvxevent.events.requirement import Requirement
 from cvxevent.events.shapes import Shapes
+from cvxevent.events.shift import Shift
 from cvxevent.events.tolerances import Tolerances
 from cvxevent.expressions.private import reserve_ids
-from cvxevent.expressions.trees import as_rows, flat, parameters_of, reshaped, show, variables_of
+from cvxevent.expressions.trees import as_rows, flat, parameters_of, require_values, reshaped, show, variables_of
 from cvxevent.labels import Labels
 from cvxevent.methods import BigM, Method, as_method
 from cvxevent.reformulations import build_form
@@ -104,6 +106,7 @@ class EventConstraint(Inequality):
             require_distances(circuit, domain, name)
             if self._requirement.has_variable_level:
                 raise BadValue(f"A radius needs a fixed alpha, and that of {name} is a variable. Use ce.pareto.")
+        self._origins: Origins | None = None
         EventConstraint.on_use()
         super().__init__(self._rows(), cp.Constant(0.0))
 
@@ -136,21 +139,30 @@ class EventConstraint(Inequality):
         reserve_ids([self])
         EventConstraint.on_use()
 
+    def _measured(self) -> Requirement:
+        """With its variables measured from the origins of the last solve, or else from those of its own data."""
+        requirement, origins = self._requirement, self._origins
+        require_values(parameters_of(*requirement.roots))
+        shift = Shift(origins_of([piece.expr for piece in requirement.graph.pieces]) if origins is None else origins)
+        require_values(requirement.variables if shift.origins else [])
+        shift.enter()
+        return shift.requirement(requirement)
+
     @property
     def satisfied(self) -> Array:
         """Whether the event holds at each point, from the variables' current values; with `each`, in each column."""
-        holds = self._requirement.satisfied()
+        holds = self._measured().satisfied()
         return self._requirement.shaped(np.repeat(holds, self._domain.size // len(holds), axis=0))
 
     @property
     def coverage(self) -> Any:
         """The weight of the points where the event holds; with `each`, an array with one for each column."""
-        return self._requirement.shaped(self._requirement.coverages())
+        return self._requirement.shaped(self._measured().coverages())
 
     @property
     def worst_coverage(self) -> Any:
         """The least probability of the event under a law within `radius` of the samples; with none, `coverage`."""
-        return self._requirement.shaped(self._requirement.worst_coverages(forgiving=False))
+        return self._requirement.shaped(self._measured().worst_coverages(forgiving=False))
 
     @property
     def residual(self) -> Any:
@@ -158,7 +170,7 @@ class EventConstraint(Inequality):
 
     def violation(self) -> Any:
         """How far `coverage`, or with a radius `worst_coverage`, falls short of alpha."""
-        shortfall = self._requirement.levels - self._requirement.worst_coverages()
+        shortfall = self._requirement.levels - self._measured().worst_coverages()
         return self._requirement.shaped(np.where(shortfall > slack(self._requirement.levels), shortfall, 0.0))
 
     def value(self, tolerance: float = 1e-8) -> bool:
@@ -244,6 +256,11 @@ def _levels(alpha: Any, shapes: Shapes, each: bool, domain: Domain) -> float | A
 
 def requirement_of(constraint: EventConstraint) -> Requirement:
     return constraint._requirement
+
+
+def measure_from(constraint: EventConstraint, origins: Origins) -> None:
+    """So that `coverage` has the tolerances with which a solve checked its answer."""
+    constraint._origins = origins
 
 
 def domain_of(constraint: EventConstraint) -> Domain:

@@ -40,7 +40,7 @@ def _domain(event: EventConstraint) -> Domain:
 
 
 def _failing(event: EventConstraint) -> np.ndarray:
-    return np.asarray(~requirement_of(event).satisfied().all(axis=1))
+    return np.asarray(~event.satisfied.reshape(domain_of(event).size, -1).all(axis=1))
 
 
 def frontier(frontier: Frontier, ax: Axes | None = None, **style: Any) -> Axes:

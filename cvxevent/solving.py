@@ -18,7 +18,7 @@ from cvxevent.certify.model import Model, events_of
 from cvxevent.certify.points import Values, restore, snapshot
 from cvxevent.certify.report import result_of
 from cvxevent.certify.run import Run
-from cvxevent.constraint import method_of
+from cvxevent.constraint import measure_from, method_of
 from cvxevent.direct.parametric import KeptForms
 from cvxevent.errors import NotApplicable, warn
 from cvxevent.expressions.private import set_outcome
@@ -29,6 +29,7 @@ from cvxevent.result import Result
 from cvxevent.routing.dispatch import label_of
 from cvxevent.routing.guarding import guarded
 from cvxevent.routing.readings import solve_under_readings
+from cvxevent.routing.shifting import solve_near_origins
 
 _kept: WeakKeyDictionary[cp.Problem, KeptForms] = WeakKeyDictionary()
 
@@ -88,6 +89,8 @@ def solved(problem: cp.Problem, methods: list[Method], settings: Settings, warm_
     best = run.best if result.status in ("optimal", "feasible") else None
     duals = best.duals() if best and best.duals and run.model.constraints else None
     publish(problem, None if best is None else best.values, result.status, result.value, duals)
+    for event in events_of(problem):
+        measure_from(event, run.origins)
     return result, run
 
 
@@ -113,13 +116,18 @@ def settings_of(
 
 def execute(run: Run, methods: Sequence[Method], warm_start: bool = False, probes: bool = True) -> Result:
     """Carry out a run. It leaves the variables at arbitrary values."""
-    with interruptible(run.clock), one_blas_thread(), run.clock.deadline():
+
+    def solve_model() -> None:
         # A conservative method must give its own answer, not a better one that happens to be at hand.
         is_free = all(GUARANTEES[method.name] in (EXACT, LOCAL) for method in methods)
         if warm_start and is_free and all(value is not None for _, value in run.start):
+            restore(run.start)
             run.offer("the last answer", Outcome("stopped"), None)
         with guarded(run, methods):
             solve_under_readings(run, methods, probes)
+
+    with interruptible(run.clock), one_blas_thread(), run.clock.deadline():
+        solve_near_origins(run, solve_model)
         return result_of(run)
     run.memory.clear()  # The limit may have left it half built.
     return result_of(run)

@@ -12,6 +12,7 @@ from scipy.special import betaincinv
 
 from cvxevent.analysis.holdout import doubt_of_draws, doubt_of_failures, doubt_of_novelty
 from cvxevent.analysis.rerun import Rerun
+from cvxevent.analysis.resample import samples_of
 from cvxevent.analysis.shared import event_index, progress, spread, untouched
 from cvxevent.arrays import Array, fraction
 from cvxevent.certify.model import Model
@@ -20,6 +21,9 @@ from cvxevent.domains import Samples
 from cvxevent.domains.samples import like
 from cvxevent.events.circuit import Circuit
 from cvxevent.events.requirement import Requirement
+from cvxevent.events.shift import Shift
+from cvxevent.expressions.leaves import axis_of
+from cvxevent.routing.shifting import origins_in, shifted
 
 _BATCH, _SHOWN = 2000, 5
 
@@ -103,11 +107,11 @@ class Trial:
     """One event of a problem, and new samples to test the variables' present values on."""
 
     def __init__(self, problem: cp.Problem, index: int, fresh: Any) -> None:
-        model = Model.of(problem).calibrated()
+        model, self._shift = _measured_model(problem, index)
         self._problem, self._index, self.requirement = problem, index, model.requirements[index]
         self._rerun = Rerun(model, self.requirement)
-        self.samples, self.design = self._rerun.samples, self._rerun.design
-        self.own = self._rerun.own
+        self.samples = self._rerun.samples
+        self.design, self.own = ([*map(self._shift.original, part)] for part in (self._rerun.design, self._rerun.own))
         self.fresh = like(self.samples, fresh)
 
     def doubt_of_novelty(self) -> str:
@@ -139,6 +143,7 @@ class Trial:
         batches = ((fresh.points[i : i + step], fresh.weights[i : i + step]) for i in starts)
         tallies: Iterator[tuple[Array, Array]]
         if executor is None:
+            self._shift.enter()
             tallies = (_tally(self._rerun, self.requirement, *batch) for batch in batches)
         else:
             jobs = ((self._index, *batch) for batch in batches)
@@ -149,6 +154,18 @@ class Trial:
         blame = sorted(zip(_atoms(circuit), blamed.tolist(), strict=True), key=lambda x: -x[1])
         failures = {label: share for label, share in blame if share > 0}
         return holding / (holding + failing), failures, np.concatenate(failed)
+
+
+def _measured_model(problem: cp.Problem, index: int) -> tuple[Model, Shift]:
+    """With the origins of a solve. New samples take the places of the old, so all points of a variable share one."""
+    model = Model.of(problem).calibrated()
+    size = samples_of(model.requirements[index]).size
+    origins = [
+        (variable, np.full(origin.shape, origin[0]) if axis_of(variable) or origin.shape[:1] == (size,) else origin)
+        for variable, origin in origins_in(model)
+    ]
+    shift = Shift(origins)
+    return shifted(model, shift) if origins else model, shift
 
 
 def _atoms(circuit: Circuit) -> dict[str, list[int]]:
@@ -183,6 +200,7 @@ def _tally(rerun: Rerun, requirement: Requirement, points: Array, weights: Array
 
 
 def _tally_alone(problem: cp.Problem, index: int, points: Array, weights: Array) -> tuple[Array, Array]:
-    model = Model.of(problem).calibrated()
+    model, shift = _measured_model(problem, index)
+    shift.enter()
     requirement = model.requirements[index]
     return _tally(Rerun(model, requirement), requirement, points, weights)

@@ -3,11 +3,14 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
+
+import cvxpy as cp
 
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Outcome, Settings
+from cvxevent.bounds.origins import Origins
 from cvxevent.certify.journal import Journal, line_of
 from cvxevent.certify.model import Model
 from cvxevent.certify.points import LEEWAY, Incumbent, PointCheck, Values, restore, snapshot
@@ -22,6 +25,20 @@ Memory = dict[str, Any]
 _LEAST_GAP = 1e-7
 # A checked point may be under a true bound, by using its tolerances, but not by this relative amount.
 _REFUTED = 1e-4
+
+
+@dataclass(frozen=True)
+class Restatement:
+    """Another model of a run's problem. `enter` sets its variables to suit the run's own.
+
+    If it only adds variables, the run's own model goes on checking the points. If it replaces some, it checks them
+    itself, `leave` sets the run's variables from them, and `original` says which one each stands for.
+    """
+
+    model: Model
+    enter: Callable[[], None]
+    leave: Callable[[], None] | None = None
+    original: Callable[[cp.Variable], cp.Variable] = lambda variable: variable
 
 
 class Run:
@@ -41,6 +58,7 @@ class Run:
         self.best: Incumbent | None = None
         self.bounds: list[float] = []
         self.ray: Values = []  # Of an unbounded problem: each variable's step from the best point.
+        self.origins: Origins = []  # From which the best point's tolerances were measured.
         self.exact = True
         self.form_bound = -math.inf
         self.reading: Reading | None = Reading.ACCEPTED
@@ -64,29 +82,33 @@ class Run:
             self.memory = memory
 
     @contextmanager
-    def restated(self, model: Model, complete: Callable[[], None]) -> Iterator[None]:
-        """Give the algorithms a model with more variables, which `complete` sets to suit the others."""
-        before = self.model, self.start, self.kept, self._complete
-        self.model, self.kept, self._complete = model, None, complete
-        if self.best is not None:
-            restore(self.best.values)
-            self.best = replace(self.best, values=self._point())
+    def restated(self, other: Restatement) -> Iterator[None]:
+        """Give the algorithms another model of the same problem, and bring their best point back."""
+        before = self.model, self.check, self.start, self.kept, self._complete
+        self.model, self.kept = other.model, None
+        if other.leave is None:
+            self._complete = other.enter
+        else:
+            self.check = PointCheck(other.model)
+        self._move_best(other.enter)
         restore(self.start)
-        self.start = self._point() if all(value is not None for _, value in self.start) else snapshot(model.variables)
+        if other.leave or all(value is not None for _, value in self.start):
+            other.enter()
+        self.start = snapshot(self.model.variables)
         try:
             with self.apart():
                 yield
         finally:
-            self.model, self.start, self.kept, self._complete = before
+            self.model, self.check, self.start, self.kept, self._complete = before
+            self._move_best(other.leave or self._complete)
             own = {id(variable) for variable in self.model.variables}
-            self.ray = [(variable, step) for variable, step in self.ray if id(variable) in own]
-            if self.best is not None:
-                restore(self.best.values)
-                self.best = replace(self.best, values=self._point())
+            self.ray = [(other.original(v), step) for v, step in self.ray if id(other.original(v)) in own]
 
-    def _point(self) -> Values:
-        self._complete()
-        return snapshot(self.model.variables)
+    def _move_best(self, move: Callable[[], None]) -> None:
+        if self.best is not None:
+            restore(self.best.values)
+            move()
+            self.best = replace(self.best, values=snapshot(self.model.variables))
 
     @property
     def value(self) -> float:
@@ -110,7 +132,8 @@ class Run:
                 if flaw and self.best is None:
                     self.journal.shortfalls += sorted(self.check.shortfalls(coverage))[-1:]
             if feasible and value < self.value:
-                self.best = Incumbent(value, self._point(), solver, outcome.duals, terms, stopped)
+                self._complete()
+                self.best = Incumbent(value, snapshot(self.model.variables), solver, outcome.duals, terms, stopped)
                 self.bounds = [bound for bound in self.bounds if not self.refutes(bound)]
             elif feasible and self.best is not None and not self.best.duals and value <= self.value + self.slack:
                 self.best = replace(self.best, duals=outcome.duals, stopped=self.best.stopped and stopped)

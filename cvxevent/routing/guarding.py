@@ -12,7 +12,7 @@ from cvxevent.backends.choice import LOCAL_SOLVERS
 from cvxevent.bounds.excursions import Excursion, excursions, partial_atoms, with_arguments
 from cvxevent.bounds.propagation import implied_box
 from cvxevent.certify.model import Model
-from cvxevent.certify.run import Run
+from cvxevent.certify.run import Restatement, Run
 from cvxevent.events.guards import Exposure, Guarded
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.trees import show, spelled
@@ -34,7 +34,7 @@ def guarded(run: Run, methods: Sequence[Method]) -> Iterator[None]:
     if model is run.model:
         yield
     else:
-        with run.restated(_recalibrated(model, run.model), partial(_complete, parts)):
+        with run.restated(Restatement(_recalibrated(model, run.model), partial(_complete, parts))):
             yield
 
 

@@ -86,9 +86,15 @@ def test_an_untranslatable_atom_is_named():
         ce.solve(cp.Problem(cp.Maximize(cp.sigma_max(x)), [x <= 1]))
 
 
-def test_nan_at_the_start_names_its_constraint():
+def test_a_start_outside_a_domain_is_moved_inside():
     x, y = cp.Variable(name="depth"), cp.Variable(name="y")
-    problem = cp.Problem(cp.Minimize(y), [y + x >= -9, cp.sqrt(x - 5) == y])
+    problem = cp.Problem(cp.Minimize(x - y), [y + x >= -9, cp.sqrt(x - 5) == y])
+    assert ce.solve(problem).value == pytest.approx(4.75)
+
+
+def test_nan_at_the_start_names_its_constraint():
+    x, y = cp.Variable(name="depth", value=5.0), cp.Variable(name="y")
+    problem = cp.Problem(cp.Minimize(y), [y + x >= -9, 1 / (x - 5) == y])
     with pytest.raises(ce.EventError, match=r"starting point.*depth - 5"):
         ce.solve(problem)
 

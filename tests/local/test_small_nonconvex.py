@@ -63,12 +63,11 @@ def test_an_odd_power_may_be_negative():
     assert (result.status, result.value) == ("optimal", pytest.approx(-14))
 
 
-def test_no_bound_is_claimed_where_a_row_that_need_not_hold_is_undefined():
+def test_a_row_that_need_not_hold_may_be_undefined_at_the_optimum():
     x = cp.Variable(bounds=[-1, 1], value=0.9)
     event = ce.EventConstraint(ce.any_of(cp.sqrt(x) == 0.9, x <= -0.5))
     result = ce.solve(cp.Problem(cp.Minimize(x), [event]))
-    assert result.bound is None or result.bound <= -1
-    assert "not defined over the whole box" in result.message
+    assert (result.status, result.value) == ("optimal", pytest.approx(-1))
 
 
 def test_a_local_solvers_infeasible_does_not_end_the_search():

@@ -1,0 +1,59 @@
+"""Solve a model whose variables are far from 0 as if they were near it, so that a shift changes no verdict."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from cvxevent.backends.base import Outcome
+from cvxevent.bounds.origins import Origins, origins_of
+from cvxevent.certify.model import Model
+from cvxevent.certify.points import Values, restore
+from cvxevent.certify.run import Restatement, Run
+from cvxevent.events.shift import Shift
+from cvxevent.expressions.trees import evaluate
+
+
+def origins_in(model: Model) -> Origins:
+    tables = [piece.expr for requirement in model.requirements for piece in requirement.graph.pieces]
+    return origins_of(tables, model.constraints, model.objective)
+
+
+def shifted(model: Model, shift: Shift) -> Model:
+    constraints = [shift.constraint(constraint) for constraint in model.constraints]
+    requirements = [shift.requirement(requirement) for requirement in model.requirements]
+    objective = shift.expression(model.objective)
+    return replace(model, objective=objective, constraints=constraints, requirements=requirements).calibrated()
+
+
+def solve_near_origins(run: Run, solve: Callable[[], None]) -> None:
+    """An origin that the answer is far from would loosen its tolerances, so the solve is repeated without that one."""
+    origins, earlier = origins_in(run.model), None
+    while origins and (model := shifted(run.model, shift := Shift(origins))).is_convex == run.model.is_convex:
+        run.origins = origins
+        with run.restated(Restatement(model, shift.enter, shift.leave, shift.original)):
+            _offer(run, earlier, shift.enter)
+            solve()
+        if run.best is None or (origins := _near(run, origins)) is run.origins:
+            return
+        earlier, run.best, run.bounds = run.best.values, None, []
+    run.origins = []
+    _offer(run, earlier, lambda: None)
+    solve()
+
+
+def _offer(run: Run, values: Values | None, enter: Callable[[], None]) -> None:
+    if values is not None:
+        restore(values)
+        enter()
+        run.offer("the answer from other origins", Outcome("stopped"), None)
+
+
+def _near(run: Run, origins: Origins) -> Origins:
+    """Those that the best point is nearer to than to 0; the same list if all are."""
+    assert run.best is not None
+    restore(run.best.values)
+    near = [(v, np.where(np.abs(evaluate(v) - origin) <= np.abs(evaluate(v)), origin, 0.0)) for v, origin in origins]
+    if all(np.array_equal(new, old) for (_, new), (_, old) in zip(near, origins, strict=True)):
+        return origins
+    return [(variable, origin) for variable, origin in near if origin.any()]
