@@ -64,13 +64,16 @@ def judged(build, seed, turn):
     try:
         if hasattr(model, "before"):
             model.before(method)
-        result = ce.solve(model.problem, method, time_limit=20) if method else through_plain_solve(model.problem)
+        result = ce.solve(model.problem, method, time_limit=6) if method else through_plain_solve(model.problem)
     except Exception as error:  # One failure must not lose the count.
         print(f"{name}, {method}: {error!r}", flush=True)
         return "refused" if isinstance(error, ce.EventError) else "raised", type(error).__name__
     found = model.verdict(result) if hasattr(model, "verdict") else verdict(model, result)
     if found != "proved":
-        print(f"{name}, {method}: {found}; right {model.sign * model.best:.8g}; {result}", flush=True)
+        print(
+            f"{name}, {method}: {found}; right {model.sign * model.best:.8g}; {' '.join(str(result).split())}",
+            flush=True,
+        )
     return found, result.status
 
 

@@ -101,7 +101,7 @@ def domain_model(seed):
             return "false"
         return "proved" if result.status in ("optimal", "infeasible") else "unproved"
 
-    methods = EXACT + ["search"] if is_convex else ["auto", "auto", "search", "big_m"]
+    methods = [*EXACT, "search"] if is_convex else ["auto", "auto", "search", "big_m"]
     problem = cp.Problem(cp.Minimize(goal), constraints)
     return SimpleNamespace(problem=problem, sign=1, best=reached, verdict=verdict, methods=methods, is_convex=is_convex)
 

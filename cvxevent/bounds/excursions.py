@@ -7,31 +7,41 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
 from cvxevent.arrays import Array
 from cvxevent.bounds.intervals import Box, interval, magnitude
 from cvxevent.bounds.sizes import unit_of
 from cvxevent.expressions.edges import PARTIAL, SEMIDEFINITE, AtEdge, Edge, edges_of
 from cvxevent.expressions.kinds import kind_of
+from cvxevent.expressions.reach import reach
 from cvxevent.expressions.steps import whole_steps
 from cvxevent.expressions.trees import nodes, reshaped, takes_complex, with_args
 
 # A range may cross a finite edge by this share of its size, through rounding.
 _ROUNDING = 1e-12
-# A continuous argument keeps this share of its unit from a pole.
+# Where nothing shows that it must, a continuous argument keeps this share of its unit from a pole.
 _SLIVER = 1e-6
+# The widths, in that unit, of the slivers beside a pole that are examined; and in how many parts at most.
+_SLIVERS, _MOST_GROUPS = 0.25 ** np.arange(11), 64
 # A root's slope is finite here, and its value as good as 0.
 _TINY = 1e-100
 
 
 @dataclass(frozen=True, eq=False)
 class Excursion:
-    """The depth of an argument is how far inside the edge it is. That lies between `least` and `most`."""
+    """The depth of an argument is how far inside the edge it is. That lies between `least` and `most`.
+
+    Up to the depth `false_to`, the comparison that holds a pole is false; up to `settled_to`, each entry of it is
+    false throughout or true throughout. They are NaN where that is not known.
+    """
 
     node: cp.Expression
     edge: Edge
     least: Array
     most: Array
+    false_to: Array | float = np.nan
+    settled_to: Array | float = np.nan
 
     @property
     def arg(self) -> cp.Expression:
@@ -41,34 +51,69 @@ class Excursion:
         offset = arg - self.edge.at if self.edge.at else arg
         return -offset if self.edge.side < 0 else offset
 
+    def on_side(self, side: int, box: Box) -> "Excursion":
+        """Of a pole that may be passed on either side."""
+        return _excursion(self.node, replace(self.edge, side=side), box)
+
     @property
     def unit(self) -> Array:
         size = np.maximum(*(np.abs(np.nan_to_num(end, posinf=1.0, neginf=1.0)) for end in (self.least, self.most)))
         return unit_of(np.where(size > 0, size, 1.0))
 
     @cached_property
-    def first_step(self) -> Array:
-        """The least depth clear of a pole that an argument on integers can have; NaN for any other."""
+    def needed(self) -> Array:
+        """A depth that the argument has wherever the comparison holds; NaN beside a pole that it may come near."""
+        if not self.edge.has_pole:
+            return np.zeros(self.arg.shape)
         step, offset = whole_steps(reshaped(self.depth(self.arg), (1, self.arg.size)))
         first = offset - step * np.ceil(offset / step - 1 - _SLIVER)
         first = np.where(self.edge.kind is AtEdge.POLE, first, np.nan).reshape(self.arg.shape, order="F")
-        return np.where(self.least > 0, self.least, first)
+        return np.where(self.least > 0, self.least, np.fmax(first, self.false_to))
 
     @property
     def omits_sliver(self) -> bool:
-        """Whether the function is defined at some depth that the argument can have, and that is under `floor`."""
-        return self.edge.has_pole and bool(np.isnan(self.first_step).any())
-
-    @property
-    def floor(self) -> Array:
-        """The least depth at which a solver may evaluate the function."""
-        if not self.edge.has_pole:
-            return np.full(self.arg.shape, _TINY)
-        return np.where(np.isnan(self.first_step), _SLIVER * np.minimum(self.unit, 1.0), self.first_step)
+        """Whether clipping may change the truth of the comparison somewhere."""
+        settled = self.settled_to if self.edge.kind is AtEdge.POLE else np.nan
+        return bool(np.isnan(np.fmax(self.needed, settled)).any())
 
     def clipped(self, arg: cp.Expression) -> cp.Expression:
-        limit = self.edge.at + self.edge.side * self.floor
+        """The argument, kept where the function and its slope are finite."""
+        floor = np.where(np.isnan(self.needed), self.settled_to, np.maximum(self.needed, _TINY))
+        limit = self.edge.at + self.edge.side * np.where(np.isnan(floor), _SLIVER * np.minimum(self.unit, 1.0), floor)
         return cp.maximum(arg, limit) if self.edge.side > 0 else cp.minimum(arg, limit)
+
+    def within(self, h: cp.Expression, box: Box, is_equality: bool = False) -> "Excursion":
+        """With what interval arithmetic says of h <= 0, or h == 0, in ever thinner slivers beside the pole."""
+        if not (self.edge.has_pole and self.edge.side):
+            return self
+        reads, shape = reach(h, self.node, self.edge.position), self.arg.shape
+        probe = cp.Variable(shape)
+        probed = with_arguments(h, [self], lambda *_: probe)
+        false_to, settled_to = np.full(shape, np.nan), np.full(shape, np.nan)
+        for group in _groups(reads, shape):
+            for share in _SLIVERS:
+                depths = (
+                    np.where(group, 0.0, np.maximum(self.least, 0.0)),
+                    np.where(group, share * self.unit, self.most),
+                )
+                ends = [self.edge.at + self.edge.side * np.maximum(depth, 0.0) for depth in depths]
+                lo, hi = interval(probed, box | {id(probe): (np.minimum(*ends), np.maximum(*ends))})
+                is_false = (lo > 0) | (is_equality & (hi < 0))
+                for found, readers in ((false_to, is_false), (settled_to, is_false | (hi < 0))):
+                    is_shown = (reads.T @ ~readers.ravel(order="F") == 0).reshape(shape, order="F")
+                    np.copyto(found, share * self.unit, where=group & is_shown & np.isnan(found))
+                if not np.isnan(false_to[group]).any():
+                    break
+        return replace(self, false_to=false_to, settled_to=settled_to)
+
+
+def _groups(reads: sp.csr_array, shape: tuple[int, ...]) -> list[Array]:
+    """Masks over an argument, such that no entry of the comparison reads two entries in one of them."""
+    places = np.indices(shape)[-1] if shape and shape[-1] <= _MOST_GROUPS else np.zeros(shape, dtype=int)
+    for groups in ([np.ones(shape, dtype=bool)], [places == place for place in range(places.max() + 1)]):
+        if all((reads @ (1.0 * group.ravel(order="F"))).max() <= 1 for group in groups):
+            return groups
+    return []
 
 
 def partial_atoms(*roots: Any) -> list[cp.Expression]:
@@ -91,14 +136,18 @@ def excursions(roots: Sequence[Any], box: Box, is_convex: bool, clearance: float
         for edge in edges_of(node):
             if edge.kind is AtEdge.POLYNOMIAL and not is_convex:
                 continue
-            lo, hi = (end - edge.at for end in interval(node.args[edge.position], box))
-            if not edge.side and ((lo >= 0).all() or (hi <= 0).all()):
-                edge = replace(edge, side=1 if (lo >= 0).all() else -1)
-            least, most = {1: (lo, hi), -1: (-hi, -lo), 0: magnitude((lo, hi))}[edge.side]
-            size = np.nan_to_num(np.abs(most), posinf=0.0)
+            excursion = _excursion(node, edge, box)
+            least, size = excursion.least, np.nan_to_num(np.abs(excursion.most), posinf=0.0)
             if not (least > clearance * size if edge.has_pole else least >= -_ROUNDING * size).all():
-                found.append(Excursion(node, edge, least, most))
+                found.append(excursion)
     return found
+
+
+def _excursion(node: cp.Expression, edge: Edge, box: Box) -> Excursion:
+    lo, hi = (end - edge.at for end in interval(node.args[edge.position], box))
+    if not edge.side and ((lo >= 0).all() or (hi <= 0).all()):
+        edge = replace(edge, side=1 if (lo >= 0).all() else -1)
+    return Excursion(node, edge, *{1: (lo, hi), -1: (-hi, -lo), 0: magnitude((lo, hi))}[edge.side])
 
 
 def with_arguments(

@@ -162,7 +162,7 @@ def _nonlinear_range(node: cp.Expression, kind: str, args: list[Range]) -> Range
 
 
 def _power(a: Range, p: float) -> Range:
-    lo, hi = a if p.is_integer() else (np.maximum(a[0], 0.0), np.maximum(a[1], 0.0))
+    lo, hi = a if p.is_integer() and p >= 0 else (np.maximum(a[0], 0.0), np.maximum(a[1], 0.0))
     values = np.array([np.power(x, abs(p)) for x in (lo, hi, np.clip(0.0, lo, hi))])
     result = values.min(axis=0), values.max(axis=0)
     return result if p >= 0 else _reciprocal(result)

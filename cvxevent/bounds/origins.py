@@ -82,22 +82,25 @@ class _System:
             lowering.lower(expr)
         lowering.lower_arguments()
         curved = [term for term in lowering.terms.values() if term.args and not holds_complex(term)]
+        n_compared = sum(len(form.offset) for form in forms)
         forms += [lowering.lower(row) for term in curved for row in _argument_rows(term)]
         self.layout = layout = Layout(list(lowering.terms.values()))
         matrix, offset = layout.stack(forms)
 
         ranges = [_range_of(term) for term in layout.terms]
         lo, hi = (joined([ends[i] for ends in ranges]) for i in (0, 1))
-        self._reach, self._starts_at_zero = np.maximum(-lo, hi), (lo == 0) | (hi == 0)
+        self._reach = np.where((lo <= 0) & (hi >= 0), np.maximum(-lo, hi), np.inf)
+        self._starts_at_zero = (lo == 0) | (hi == 0)
         ends = np.concatenate([lo, hi])
         bounds = sp.vstack([sp.eye_array(layout.size)] * 2)
         # A limit on one variable that 0 meets may be there just to bound it.
         is_single = (np.diff(matrix.indptr) == 1) & (np.arange(len(offset)) < n_ordinary)
         is_loose = np.concatenate([is_single & (offset <= 0), lo <= 0, hi >= 0])
+        is_argument = np.pad(np.arange(len(offset)) >= n_compared, (0, len(ends)))
         offset = np.concatenate([offset, -ends])
         kept = np.flatnonzero(np.isfinite(offset) & ~(is_loose & (offset == 0)))
         self._matrix = sp.vstack([matrix, bounds], format="csr")[kept]
-        self._offset, self._is_loose = offset[kept], is_loose[kept]
+        self._offset, self._is_loose, self._is_argument = offset[kept], is_loose[kept], is_argument[kept]
         self._rows, self._columns = entry_rows(self._matrix), self._matrix.indices
 
     def suggested(self) -> Array:
@@ -133,14 +136,13 @@ class _System:
             columns, is_tight | ~self._is_loose[rows], count
         )
         is_tight &= fits[columns]
-        # A lone number is no sign of a cluster, so the variables that tight rows link must show a spread somewhere.
-        links = sp.coo_array(
-            (np.ones(is_tight.sum()), (columns[is_tight], count + rows[is_tight])), [count + len(self._offset)] * 2
-        )
+        width = count + len(self._offset)
+        links = sp.coo_array((np.ones(is_tight.sum()), (columns[is_tight], count + rows[is_tight])), (width, width))
         groups = connected_components(links)[1][:count]
-        shows = is_tight & (spread > _EXACT * size)
-        back = np.fmax(_medians(groups[columns[shows]], spread[shows], groups.max(initial=0) + 1)[groups], 0.0)
-        is_far = fits & (origin != 0) & (back > 0)
+        # A lone limit is no sign of a cluster. The variables that tight rows link need a spread, or an atom's centre.
+        shows = is_tight & ((spread > _EXACT * size) | self._is_argument[rows])
+        back = _medians(groups[columns[shows]], spread[shows], width)[groups]
+        is_far = fits & (origin != 0) & ~np.isnan(back)
         back = np.maximum(back, np.maximum(_CLEAR_OF_ROUNDING * np.abs(origin), 1.0))
         return np.where(is_far, np.round(origin - np.sign(origin) * back), 0.0)
 

@@ -10,6 +10,7 @@ There are two ways to put that to a solver. Each replaces the atom by logic over
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import product
 from typing import Any
 
 import cvxpy as cp
@@ -29,6 +30,9 @@ from cvxevent.expressions.leaves import axes_in, point_variable
 from cvxevent.expressions.reach import reach
 from cvxevent.expressions.trees import evaluate, flat, nodes, reshaped, selection, show, spelled
 
+# Each divisor that may pass 0 doubles an atom's rows.
+_MOST_CROSSED = 3
+
 
 @dataclass
 class Guarded:
@@ -45,17 +49,28 @@ class Guarded:
 
 
 class Exposure:
-    """The excursions in a requirement's atoms, but for those that the requirement forbids anyway."""
+    """The excursions in a requirement's atoms.
+
+    Attributes
+    ----------
+    binding : by atom, those that no feasible point makes, since the entries that read them cannot all be given up.
+    switched : the others.
+    on_matrices : a function with a semidefinite argument that is not binding, for which there is no guard.
+    """
 
     def __init__(self, requirement: Requirement, box: Box, is_convex: bool, is_hard: bool = False) -> None:
         self.requirement, self.box = requirement, box
         self._budget = 0.0 if is_hard else requirement.budgets.max()
+        self.binding: dict[Atom, list[Excursion]] = {}
         self.switched: dict[Atom, list[Excursion]] = {}
         self.on_matrices: cp.Expression | None = None
         for atom in {id(atom.source): atom for atom in requirement.graph.atoms}.values():
             for excursion in excursions([atom.lhs, atom.rhs], box, is_convex):
-                if excursion.edge.side and not self._always_binds(atom, excursion.node, excursion.edge.position):
-                    self.switched.setdefault(atom, []).append(excursion)
+                binds = excursion.edge.side and self._always_binds(atom, excursion.node, excursion.edge.position)
+                h = -_difference(atom) if is_convex and atom.negated else _difference(atom)
+                (self.binding if binds else self.switched).setdefault(atom, []).append(
+                    excursion.within(h, box, atom.is_equality)
+                )
             for node in filter(is_on_matrices, partial_atoms(atom.lhs, atom.rhs)):
                 if not self._always_binds(atom, node, len(node.args) - 1):
                     self.on_matrices = node
@@ -83,14 +98,21 @@ class Exposure:
         return bool((readers > self._budget).all())
 
     def lifted(self) -> Guarded:
-        return self._guarded(lambda atom, found, guarded: _Lift(atom, found, self.box, guarded).event())
+        """A binding pole is lifted too where that keeps it at a distance, since its row has no M otherwise."""
+        found = {atom: list(own) for atom, own in self.switched.items()}
+        for atom, own in self.binding.items() if self._budget >= self.requirement.weights.min() else ():
+            if poles := [e for e in own if e.edge.has_pole and e.arg.is_concave() and (e.needed > 0).all()]:
+                found.setdefault(atom, []).extend(poles)
+        return self._guarded(found, lambda atom, own, guarded: _Lift(atom, own, self.box, guarded).event())
 
     def clipped(self) -> Guarded:
-        return self._guarded(_clipped)
+        return self._guarded(self.switched, partial(_clipped, self.box))
 
-    def _guarded(self, guard: Callable[[Atom, list[Excursion], Guarded], Any]) -> Guarded:
+    def _guarded(
+        self, found: dict[Atom, list[Excursion]], guard: Callable[[Atom, list[Excursion], Guarded], Any]
+    ) -> Guarded:
         guarded = Guarded(self.requirement, omitted=self.on_matrices)
-        if new := {id(atom.source): guard(atom, found, guarded) for atom, found in self.switched.items()}:
+        if new := {id(atom.source): guard(atom, own, guarded) for atom, own in found.items()}:
             guarded.requirement = self.requirement.mapped(lambda item: new.get(id(item), item))
         return guarded
 
@@ -110,19 +132,28 @@ def _per_entry(atom: Atom, excursion: Excursion, values: cp.Expression, filler: 
     return tables
 
 
-def _inside(atom: Atom, excursion: Excursion, depth: cp.Expression) -> list[cp.Constraint]:
-    text = f"the domain of {show(excursion.node)}"
-    return [spelled(table >= 0, text) for table in _per_entry(atom, excursion, depth, 1.0)]
+def _inside(atom: Atom, excursion: Excursion, depth: cp.Expression, is_strict: bool) -> list[Any]:
+    """That the depth is at least 0, or above it."""
+    text, tables = f"the domain of {show(excursion.node)}", _per_entry(atom, excursion, depth, 1.0)
+    return [not_(spelled(t <= 0, text), each=True) if is_strict else spelled(t >= 0, text) for t in tables]
 
 
-def _clipped(atom: Atom, found: list[Excursion], guarded: Guarded) -> Any:
-    inside: list[cp.Constraint] = []
+def _clipped(box: Box, atom: Atom, found: list[Excursion], guarded: Guarded) -> Any:
+    """A divisor of either sign makes two cases of the atom."""
+    sided = [excursion for excursion in found if excursion.edge.side]
+    crossed = [e for e in found if not e.edge.side and len(_per_entry(atom, e, e.arg, 0.0)) == 1][:_MOST_CROSSED]
+    h = _difference(atom)
+    sides = [[e.on_side(side, box).within(h, box, atom.is_equality) for side in (1, -1)] for e in crossed]
+    return any_of(*(_case(atom, [*sided, *case], guarded) for case in product(*sides)), each=True)
+
+
+def _case(atom: Atom, found: list[Excursion], guarded: Guarded) -> Any:
+    inside: list[Any] = []
 
     def clip(excursion: Excursion, arg: cp.Expression) -> cp.Expression:
-        depth = excursion.depth(arg)
-        inside.extend(
-            _inside(atom, excursion, depth - excursion.floor if excursion.edge.kind is AtEdge.POLE else depth)
-        )
+        is_strict = excursion.edge.kind is AtEdge.POLE and bool(np.isnan(excursion.needed).any())
+        depth = excursion.depth(arg) - (0.0 if is_strict else np.nan_to_num(excursion.needed))
+        inside.extend(_inside(atom, excursion, depth, is_strict))
         if excursion.omits_sliver:
             guarded.omitted = excursion.node
         return excursion.clipped(arg)
@@ -159,12 +190,9 @@ class _Lift:
         return all_of(*(c for e in self._found for c in self._inside(e)), any_of(row, *untied, each=True), each=True)
 
     def _inside(self, excursion: Excursion) -> list[Any]:
-        depth = excursion.depth(excursion.arg)
         if excursion.edge.kind is AtEdge.MOSTLY_POLE:
             self._guarded.omitted = excursion.node
-        if excursion.edge.kind is not AtEdge.POLE:
-            return _inside(self._atom, excursion, depth)
-        return [not_(outside, each=True) for outside in (t <= 0 for t in _per_entry(self._atom, excursion, depth, 1.0))]
+        return _inside(self._atom, excursion, excursion.depth(excursion.arg), excursion.edge.kind is AtEdge.POLE)
 
     def _variable(self, shape: tuple[int, ...], lo: Any, hi: Any, value: Callable[[], Array]) -> cp.Variable:
         bounds = [np.broadcast_to(end, shape).astype(float) for end in (lo, hi)]
@@ -175,10 +203,12 @@ class _Lift:
 
     def _copy(self, excursion: Excursion, arg: cp.Expression) -> cp.Expression:
         atom, edge, most = self._atom, excursion.edge, excursion.most
-        # While the atom is off, the copy need be no nearer to the edge than this.
+        # The copy need never be nearer to the edge than the first, and while the atom is off than the second.
+        floor = edge.at + np.nan_to_num(excursion.needed)
         rest = edge.at + edge.has_pole * np.minimum(excursion.unit, np.where(most > 0, most / 2, np.inf))
+        rest = np.maximum(rest, floor)
         top = np.maximum(edge.at + most, rest)
-        copy = self._variable(arg.shape, edge.at, top, partial(_copied, arg, edge.at, rest))
+        copy = self._variable(arg.shape, floor, top, partial(_copied, arg, floor, rest))
         longest = np.maximum(rest - edge.at - excursion.least, 0.0)
         shift = self._variable(arg.shape, 0.0, longest, partial(evaluate, copy - arg))
         self._guarded.constraints.append(copy == arg + shift if arg.is_affine() else copy <= arg + shift)
@@ -207,9 +237,9 @@ class _Lift:
         return self._sign * bound
 
 
-def _copied(arg: cp.Expression, edge: float, rest: Array) -> Array:
+def _copied(arg: cp.Expression, floor: Array, rest: Array) -> Array:
     value = evaluate(arg)
-    return np.where(value > edge, value, rest)
+    return np.where((value >= floor) & (value != 0), value, rest)
 
 
 def _within(value: Callable[[], Array], lo: Array, hi: Array) -> Array:

@@ -113,7 +113,9 @@ def _sum(parts: Any, shape: tuple[int, ...] | None = None) -> cp.Expression:
     """Of those that are there."""
     present = [part for part in parts if part is not None] or [cp.Constant(0.0)]
     shape = np.broadcast_shapes(*(part.shape for part in present)) if shape is None else shape
-    return reduce(add, (broadcast(part, shape) for part in present))
+    total = reduce(add, (broadcast(part, shape) for part in present))
+    # CVXPY merges nested sums, and the terms of this one must cancel before a tolerance sees them.
+    return cp.reshape(total, shape, order="F") if len(present) > 1 and total.is_constant() else total
 
 
 def _through(atom: cp.Expression, parts: list[_Parts]) -> _Parts:

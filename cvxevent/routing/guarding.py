@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -15,7 +16,7 @@ from cvxevent.certify.model import Model
 from cvxevent.certify.run import Restatement, Run
 from cvxevent.events.guards import Exposure, Guarded
 from cvxevent.events.requirement import Requirement
-from cvxevent.expressions.trees import show, spelled
+from cvxevent.expressions.trees import as_rows, show, spelled
 from cvxevent.methods import CONSERVATIVE, GUARANTEES, Method, is_for_law
 
 
@@ -39,15 +40,17 @@ def guarded(run: Run, methods: Sequence[Method]) -> Iterator[None]:
 
 
 def _restated(model: Model, methods: Sequence[Method], is_local: bool) -> tuple[Model, list[Guarded]]:
-    pairs = list(zip(model.requirements, methods, strict=True))
     if model.is_convex:
-        parts = [_lifted(model, requirement, method) for requirement, method in pairs]
-        if (lifted := _with(model, parts)).is_convex:
-            return _kept_inside(lifted, lifted.roots, clips=False) if is_local else lifted, parts
+        poles = [e for r, m in zip(model.requirements, methods, strict=True) for e in _binding_poles(model, r, m)]
+        lifted = _with_rows(model, poles)
+        parts = [_lifted(lifted, *pair) for pair in zip(model.requirements, methods, strict=True)]
+        if (lifted := _with(lifted, parts)).is_convex:
+            found = excursions(lifted.roots, lifted.box, is_convex=True) if is_local else []
+            return _with_rows(lifted, [e for e in found if e.arg.is_concave()]), parts
     exposures = [Exposure(requirement, model.box, is_convex=False) for requirement in model.requirements]
-    parts = [e.clipped() if _has_points(*pair) else _as_it_is(e) for e, pair in zip(exposures, pairs, strict=True)]
-    model = _with(model, parts)
-    return _kept_inside(model, model.roots, clips=True), parts
+    pairs = zip(exposures, methods, strict=True)
+    parts = [e.clipped() if _has_points(e.requirement, method) else _as_it_is(e) for e, method in pairs]
+    return _kept_inside(_with(model, parts)), parts
 
 
 def _has_points(requirement: Requirement, method: Method) -> bool:
@@ -59,12 +62,24 @@ def _as_it_is(exposure: Exposure) -> Guarded:
     return Guarded(exposure.requirement, omitted=exposure.example)
 
 
-def _lifted(model: Model, requirement: Requirement, method: Method) -> Guarded:
-    """A convex approximation keeps the domain everywhere, which only makes it more conservative."""
+def _exposure(model: Model, requirement: Requirement, method: Method) -> Exposure | None:
+    """None for a convex approximation: that keeps the domain everywhere, which only makes it more conservative."""
     is_approximate = GUARANTEES[method.name] == CONSERVATIVE and method.name != "hard"
     if is_approximate or not partial_atoms(*requirement.roots):
+        return None
+    return Exposure(requirement, model.box, is_convex=True, is_hard=method.name == "hard")
+
+
+def _binding_poles(model: Model, requirement: Requirement, method: Method) -> list[Excursion]:
+    """Those that the event keeps a known distance from. Saying so gives its rows an M."""
+    exposure = None if requirement.is_hard or method.name == "hard" else _exposure(model, requirement, method)
+    found = [e for own in exposure.binding.values() for e in own] if exposure else []
+    return [e for e in found if e.edge.has_pole and e.arg.is_concave() and (e.needed > 0).any()]
+
+
+def _lifted(model: Model, requirement: Requirement, method: Method) -> Guarded:
+    if (exposure := _exposure(model, requirement, method)) is None:
         return Guarded(requirement)
-    exposure = Exposure(requirement, model.box, is_convex=True, is_hard=method.name == "hard")
     if not _has_points(requirement, method):
         return _as_it_is(exposure)
     # A given tolerance is relative to the atom's own sides, which the lifted rows no longer have.
@@ -79,28 +94,50 @@ def _with(model: Model, parts: Sequence[Guarded]) -> Model:
     return replace(model, constraints=model.constraints + added, requirements=[part.requirement for part in parts])
 
 
-def _kept_inside(model: Model, roots: Sequence[cp.Expression], clips: bool) -> Model:
-    """A local solver knows no domains, so those that bind everywhere become constraints."""
-    found = [e for e in excursions(roots, model.box, is_convex=not clips) if e.edge.side]
-    if not (found := [e for e in found if clips or e.depth(e.arg).is_concave()]):
-        return model
-    rows = [_row(excursion) for excursion in found]
-    model = replace(model, constraints=model.constraints + rows)
-    box = implied_box([row for row in model.constraints if len(row.variables()) == 1 and row.is_dcp()])
-    # An interior-point method stays inside bounds, but it crosses other rows on its way.
-    crossed = [e for e in excursions(roots, box, is_convex=False) if e.edge.side and (e.least < 0).any()]
-    if not (clips and crossed):
-        return model
-    clip = partial(with_arguments, found=crossed, change=Excursion.clipped)
-    omitted = next((e.node for e in crossed if e.omits_sliver), None)
-    return replace(
-        model, objective=clip(model.objective), constraints=list(map(clip, model.constraints)), omitted=omitted
-    )
+def _with_rows(model: Model, found: Sequence[Excursion]) -> Model:
+    rows = [spelled(e.depth(e.arg) >= np.nan_to_num(e.needed), f"the domain of {show(e.node)}") for e in found]
+    return replace(model, constraints=model.constraints + rows) if rows else model
 
 
-def _row(excursion: Excursion) -> cp.Constraint:
-    floor = np.nan_to_num(excursion.first_step) if excursion.edge.has_pole else 0.0
-    return spelled(excursion.depth(excursion.arg) >= floor, f"the domain of {show(excursion.node)}")
+def _kept_inside(model: Model) -> Model:
+    """A local solver knows no domains, so those that bind everywhere become constraints.
+
+    It stays within bounds, but it crosses other constraints on its way. So where bounds are not enough, it gets the
+    argument clipped.
+    """
+    found = {id(item): own for item, own in _binding(model) if own}
+    if not found:
+        return model
+    model = _with_rows(model, [excursion for own in found.values() for excursion in own])
+    bounds, omitted = implied_box([c for c in model.constraints if _is_bound(c)]), list[cp.Expression]()
+
+    def clip(item: Any) -> Any:
+        left = {(id(e.node), e.edge): e for e in excursions([item], bounds, False)} if id(item) in found else {}
+        own = [(e, left.get((id(e.node), e.edge))) for e in found.get(id(item), [])]
+        crossed = [e for e, now in own if now and ((now.least < 0).any() or not e.omits_sliver)]
+        omitted.extend(e.node for e in crossed if e.omits_sliver)
+        return with_arguments(item, crossed, Excursion.clipped) if crossed else item
+
+    requirements = [
+        r.mapped(clip) if any(id(a.source) in found for a in r.graph.atoms) else r for r in model.requirements
+    ]
+    objective, constraints = clip(model.objective), [clip(constraint) for constraint in model.constraints]
+    return Model(objective, model.sign, constraints, requirements, model.sizes, next(iter(omitted), None))
+
+
+def _binding(model: Model) -> Iterator[tuple[Any, list[Excursion]]]:
+    """The objective, each constraint and each atom, with its excursions that no feasible point makes."""
+    for item in (model.objective, *model.constraints):
+        found = [e for e in excursions([item], model.box, is_convex=False) if e.edge.side]
+        rows = as_rows(item) if found and item is not model.objective else []
+        yield item, [e.within(rows[0], model.box, len(rows) == 2) if rows else e for e in found]
+    for requirement in model.requirements:
+        for atom, found in Exposure(requirement, model.box, is_convex=False).binding.items():
+            yield atom.source, found
+
+
+def _is_bound(constraint: cp.Constraint) -> bool:
+    return all(h.is_affine() and len(h.variables()) == 1 for h in as_rows(constraint))
 
 
 def _recalibrated(model: Model, original: Model) -> Model:
