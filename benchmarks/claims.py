@@ -64,7 +64,7 @@ def judged(build, seed, turn):
     try:
         if hasattr(model, "before"):
             model.before(method)
-        result = ce.solve(model.problem, method, time_limit=6) if method else through_plain_solve(model.problem)
+        result = ce.solve(model.problem, method, time_limit=20) if method else through_plain_solve(model.problem)
     except Exception as error:  # One failure must not lose the count.
         print(f"{name}, {method}: {error!r}", flush=True)
         return "refused" if isinstance(error, ce.EventError) else "raised", type(error).__name__

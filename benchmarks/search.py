@@ -23,7 +23,7 @@ def against_hard(name, build, references, with_bonmin=False):
     table(name, "alpha", "search", "best known", "seconds", "over hard", *["Bonmin on big-M, 60 s"] * with_bonmin)
     for alpha, (best, *_) in references.items():
         hard, found = (quickest(partial(build, alpha), method) for method in ("hard", "search"))
-        bonmin = [ce.solve(build(alpha).problem, "big_m", time_limit=60).value] if with_bonmin else []
+        bonmin = [ce.solve(build(alpha).problem, "big_m", "BONMIN", time_limit=60).value] if with_bonmin else []
         row(alpha, found.value, best, f"{found.time:.1f}", f"{found.time / hard.time:.1f}", *bonmin)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from cvxpy.constraints import Inequality
 
 from cvxevent.arrays import Array, clean_array, fraction, fractions, real_number
-from cvxevent.bounds.origins import Origins, origins_of
+from cvxevent.bounds.origins import Origins, origins_of, still_near
 from cvxevent.domains import Domain, Gaussian, Samples
 from cvxevent.domains.base import factors_of
 from cvxevent.domains.weights import slack
@@ -142,9 +142,10 @@ class EventConstraint(Inequality):
     def _measured(self) -> Requirement:
         """With its variables measured from the origins of the last solve, or else from those of its own data."""
         requirement, origins = self._requirement, self._origins
-        require_values(parameters_of(*requirement.roots))
-        shift = Shift(origins_of([piece.expr for piece in requirement.graph.pieces]) if origins is None else origins)
-        require_values(requirement.variables if shift.origins else [])
+        if origins is None or still_near(origins) is not origins:
+            require_values(parameters_of(*requirement.roots))
+            origins = still_near(origins_of([piece.expr for piece in requirement.graph.pieces]))
+        shift = Shift(origins)
         shift.enter()
         return shift.requirement(requirement)
 
@@ -260,7 +261,8 @@ def requirement_of(constraint: EventConstraint) -> Requirement:
 
 def measure_from(constraint: EventConstraint, origins: Origins) -> None:
     """So that `coverage` has the tolerances with which a solve checked its answer."""
-    constraint._origins = origins
+    own = {id(variable) for variable in constraint._requirement.variables} if origins else set()
+    constraint._origins = [(variable, origin) for variable, origin in origins if id(variable) in own]
 
 
 def domain_of(constraint: EventConstraint) -> Domain:

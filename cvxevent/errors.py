@@ -48,6 +48,10 @@ class BadName(EventError, KeyError):
     __str__ = Exception.__str__
 
 
+class Undefined(BadValue):
+    """A number of the model, or a slope at the starting point, is NaN or infinite."""
+
+
 class BadType(EventError, TypeError):
     """An argument has the wrong type."""
 

@@ -159,13 +159,12 @@ def test_only_the_solver_argument_changes():
     for solver in ("HIGHS", "clarabel", "SCS", "Scip", "ipopt"):
         result = ce.solve(model.problem, "cvar", solver)
         assert (result.solver, result.value) == (solver.upper(), pytest.approx(18.5, abs=1e-5))
-    for solver in ("SCIP", "SCIPY", "BONMIN"):
+    for solver in ("SCIP", "SCIPY", "BONMIN", "IPOPT"):
         assert ce.solve(model.problem, "big_m", solver).value == pytest.approx(16)
     for solver in ("CLARABEL", "SCS", "IPOPT", "SCIP"):
         assert ce.solve(model.problem, solver=solver).value == pytest.approx(16, abs=1e-5)
     for method, solver, able in [
         ("big_m", "SCS", "HIGHS"),
-        ("big_m", "IPOPT", "BONMIN"),
         ("bernstein", "HIGHS", "CLARABEL"),
         ("indicator", "HIGHS", "SCIP"),
         ("sigvar", "SCS", "IPOPT"),

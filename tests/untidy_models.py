@@ -60,7 +60,7 @@ def untidy_model(seed, traps=None):
         lb, ub = np.where(m.integer[:3], lb, -far), np.where(m.integer[:3], ub, far)
         if "outliers" in traps:
             huge = [h * 1e9 for h in huge]
-    z = cp.Variable(3, bounds=[lb, ub], integer=[np.flatnonzero(m.integer)] if m.integer.any() else False)
+    z = cp.Variable(3, bounds=[lb, ub], integer=np.nonzero(m.integer) if m.integer.any() else False)
     x, y = cp.multiply(1 / units, z), cp.Variable(m.n, bounds=[0, 2]) if m.own else np.zeros(m.n)
     rules = [x[j] <= m.ub[j] if end else x[j] >= m.lb[j] for j, end in rules_on] if "box" in traps else []
     rules += [m.row[0] @ x <= m.row[1]] if m.row else []

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import cvxpy as cp
 
 from cvxevent.backends.base import Settings
-from cvxevent.backends.choice import choose_solver, problem_class
+from cvxevent.backends.choice import LOCAL_SOLVERS, choose_solver, problem_class
 from cvxevent.bounds.causes import causes
 from cvxevent.bounds.intervals import interval
 from cvxevent.certify.model import Model, events_of
@@ -152,14 +152,14 @@ def _one_shot(problem: cp.Problem, model: Model, name: str) -> Entry:
     negations = (r.fully_split().nonconvexity(both_ways=True) for r in model.requirements)
     why = None if plain.is_dcp() else model.nonconvexity or next(filter(None, negations), None)
     entry = _describe(plain, GUARANTEES[name], why, name == "indicator")
-    # Bonmin proves nothing, so an exact form is only as good as a local solution there.
-    return replace(entry, guarantee=LOCAL) if entry.solver == "BONMIN" and entry.guarantee == "exact" else entry
+    # A local solver proves nothing, so an exact form is only as good as a local solution there.
+    return replace(entry, guarantee=LOCAL) if entry.solver in LOCAL_SOLVERS and entry.guarantee == "exact" else entry
 
 
 def _smooth(model: Model, base: Entry, name: str, variables: int, rows: int) -> Entry:
     if model.has_variable_level:
         return Entry(False, GUARANTEES[name], reason="it needs a fixed alpha.")
-    kind, solver = ("MINLP", "BONMIN") if model.has_integers else ("NLP", "IPOPT")
+    kind, solver = "MINLP" if model.has_integers else "NLP", "IPOPT"
     sizes = (base.n_variables or 0) + variables, base.n_integers, (base.n_constraints or 0) + rows
     reason = base.reason or "a sequence of smooth nonconvex problems, even for a convex model."
     return Entry(True, GUARANTEES[name], False, kind, *sizes, solver, reason)

@@ -16,7 +16,7 @@ from cvxevent.expressions.trees import holds_complex, nodes, takes_complex
 from cvxevent.methods import nearest
 
 LOCAL_SOLVERS = ("IPOPT", "BONMIN")
-_DEFAULTS = {"LP": "HIGHS", "MILP": "HIGHS", "MICP": "HIGHS", "NLP": "IPOPT", "MINLP": "BONMIN"}
+_DEFAULTS = {"LP": "HIGHS", "MILP": "HIGHS", "MICP": "HIGHS", "NLP": "IPOPT", "MINLP": "IPOPT"}
 
 
 def known_solver(solver: object) -> str | None:
@@ -58,7 +58,7 @@ def can_take(solver: str, problem: cp.Problem, with_integers: bool = False) -> b
     if with_integers:
         problem = cp.Problem(problem.objective, [*problem.constraints, cp.Variable(boolean=True) <= 1])
     if solver in LOCAL_SOLVERS:
-        return solver == "BONMIN" or not is_integer_problem(problem)
+        return True
     # HiGHS takes any curvature beside integers, by outer approximation.
     return problem.is_dcp() and ((solver == "HIGHS" and is_integer_problem(problem)) or can_solve(solver, problem))
 
@@ -99,7 +99,7 @@ def open_program(task: Task, settings: Settings, *, repeated: bool = False) -> P
         source = compile_convex(without_switched(task), kind in ("LP", "MILP"))
         return LazyProgram(source, task.switched, solver, settings, compiled=False)
     is_quadratic = solver == "CLARABEL" and kind in ("LP", "QP") and not settings.options
-    shrinks = repeated and (solver == "IPOPT" or is_quadratic)
+    shrinks = repeated and ((solver == "IPOPT" and not is_integer_problem(problem)) or is_quadratic)
     if shrinks or local:
         program = _open_on_casadi(task, solver if local else None, settings, repeated, shrinks)
         if program is not None:

@@ -11,7 +11,7 @@ from cvxevent.arrays import Array, joined
 from cvxevent.backends.base import Task
 from cvxevent.backends.bound_rows import BoundRows
 from cvxevent.backends.epigraph import DOWN, Epigraphs
-from cvxevent.errors import BadValue, NotApplicable
+from cvxevent.errors import NotApplicable, Undefined
 from cvxevent.expressions.kinds import kind_of
 from cvxevent.expressions.leaves import STRUCTURED, declared_bounds, integer_mask
 from cvxevent.expressions.linear import Layout, Linear, Lowering
@@ -105,7 +105,7 @@ class Compiled:
         bad = np.isnan(offset) | ~np.isfinite(abs(matrix) @ np.ones(matrix.shape[1]))
         if bad.any() or not np.isfinite(self.cost).all():
             where = self._describe(int(np.argmax(bad))) if bad.any() else "the objective"
-            raise BadValue(f"The data of {where} holds NaN or inf. Check its constants and Parameters.")
+            raise Undefined(f"The data of {where} holds NaN or inf. Check its constants and Parameters.")
 
     def _describe(self, row: int) -> str:
         if row < self._starts[-1]:

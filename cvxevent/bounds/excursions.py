@@ -76,6 +76,12 @@ class Excursion:
         settled = self.settled_to if self.edge.kind is AtEdge.POLE else np.nan
         return bool(np.isnan(np.fmax(self.needed, settled)).any())
 
+    @property
+    def clearance(self) -> Array:
+        """The depth to ask of a solver. Where the comparison holds right up to a pole, that is a strict inequality."""
+        strict = np.where(np.isnan(self.settled_to) | self.omits_sliver, 0.0, _SLIVER * np.minimum(self.unit, 1.0))
+        return np.where(np.isnan(self.needed), strict, np.where(self.least > 0, 0.0, self.needed))
+
     def clipped(self, arg: cp.Expression) -> cp.Expression:
         """The argument, kept where the function and its slope are finite."""
         floor = np.where(np.isnan(self.needed), self.settled_to, np.maximum(self.needed, _TINY))

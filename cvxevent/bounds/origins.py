@@ -18,7 +18,7 @@ from cvxevent.expressions.leaves import axis_of, declared_bounds, is_structured
 from cvxevent.expressions.linear import Layout, Linear, Lowering, entry_rows
 from cvxevent.expressions.maps import reduction_index
 from cvxevent.expressions.rows import Rows
-from cvxevent.expressions.trees import as_comparison, as_rows, flat, holds_complex, nodes, variables_of
+from cvxevent.expressions.trees import as_comparison, as_rows, evaluate, flat, holds_complex, nodes, variables_of
 
 Origins = list[tuple[cp.Variable, Array]]
 
@@ -42,6 +42,14 @@ def origins_of(
     origin = system.confirmed(system.suggested())
     found = [(v, system.layout.value_of(v, origin)) for v in system.layout.terms if isinstance(v, cp.Variable)]
     return [(v, _pooled(own) if axis_of(v) else own) for v, own in found if own.any() and not is_structured(v)]
+
+
+def still_near(origins: Origins) -> Origins:
+    """Those that the variables' present values are nearer to than to 0; the same list if all are."""
+    near = [(v, np.where(np.abs(evaluate(v) - origin) <= np.abs(evaluate(v)), origin, 0.0)) for v, origin in origins]
+    if all(np.array_equal(new, old) for (_, new), (_, old) in zip(near, origins, strict=True)):
+        return origins
+    return [(variable, origin) for variable, origin in near if origin.any()]
 
 
 def _has_far_numbers(*roots: cp.Expression) -> bool:

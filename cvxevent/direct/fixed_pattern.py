@@ -5,6 +5,7 @@ This solve gives the point that is reported, and the multipliers of the ordinary
 
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import cvxpy as cp
@@ -18,6 +19,7 @@ from cvxevent.certify import judge
 from cvxevent.certify.model import Model
 from cvxevent.certify.points import restore
 from cvxevent.certify.run import Run
+from cvxevent.errors import Undefined
 from cvxevent.events.circuit import Block
 from cvxevent.events.tolerances import Reading
 from cvxevent.expressions.leaves import fill_unset, integer_mask, is_integer
@@ -52,11 +54,13 @@ def solve_fixed_pattern(
     if not task.variables or (clock := run.clock.with_grace()).expired:
         return False
     settings = replace(run.settings.for_helper(), clock=clock, strict=model.has_negations)
-    program, feasible = open_program(task, settings), False
-    for upper in _limits(run, rows):
-        feasible |= _offer(run, program, upper, settings, label, solver)
-        if feasible and (run.cutoff <= max(bound, run.bound) or run.value <= aim + run.slack / 10):
-            break
+    feasible = False
+    with suppress(Undefined):  # At these integers a divisor is 0, or Ipopt finds no slope.
+        program = open_program(task, settings)
+        for upper in _limits(run, rows):
+            feasible |= _offer(run, program, upper, settings, label, solver)
+            if feasible and (run.cutoff <= max(bound, run.bound) or run.value <= aim + run.slack / 10):
+                break
     return feasible
 
 

@@ -1,6 +1,5 @@
 """A global bound on a small nonconvex model, by SCIP's spatial branch and bound (Vigerske and Gleixner 2018)."""
 
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -24,7 +23,7 @@ from cvxevent.certify.model import Model
 from cvxevent.certify.points import restore, snapshot
 from cvxevent.certify.run import Run
 from cvxevent.direct.fixed_pattern import solve_fixed_pattern
-from cvxevent.errors import BadValue, NotApplicable
+from cvxevent.errors import NotApplicable
 from cvxevent.expressions.leaves import fill_unset
 from cvxevent.expressions.linear import entry_rows
 from cvxevent.expressions.rows import Rows
@@ -127,8 +126,7 @@ def _branch(run: Run, model: Model, box: Box) -> None:
 def _take(run: Run, model: Model) -> None:
     fill_unset(run.model.variables)
     raw = snapshot(model.variables)
-    with suppress(BadValue):  # Ipopt may find no slope there.
-        solve_fixed_pattern(run, model, "SCIP's pattern", "IPOPT")
+    solve_fixed_pattern(run, model, "SCIP's pattern", "IPOPT")
     restore(raw)
     if run.check.objective_now() < run.cutoff:
         run.offer("SCIP's point", Outcome("stopped"), "SCIP")

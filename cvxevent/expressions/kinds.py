@@ -11,8 +11,11 @@ MOVERS = {
 SUMS = {"AddExpression", "Sum", "cumsum", "Trace"}
 PRODUCTS = {"multiply", "MulExpression", "kron", "conv", "convolve"}
 LOGIC = {"Not", "And", "Or", "Xor"}  # On boolean variables.
+# The classes that CVXPY 1.10 names differently from 1.9.
+_RENAMED = {"HuberAtom": "huber", "Perspective": "perspective"}
 
 
 def kind_of(atom: Expression) -> str:
     """The name of the atom's class, with CVXPY's exact and rationalised variants merged."""
-    return "reshape" if isinstance(atom, Wrap) else type(atom).__name__.removesuffix("Approx")
+    name = type(atom).__name__.removesuffix("Approx")
+    return "reshape" if isinstance(atom, Wrap) else _RENAMED.get(name, name)

@@ -22,6 +22,7 @@ from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 from cvxevent.arrays import Array
 from cvxevent.errors import NotApplicable
 from cvxevent.expressions.imaginary import without_complex_divisors
+from cvxevent.expressions.kinds import kind_of
 from cvxevent.expressions.trees import holds_complex, nodes
 
 
@@ -96,7 +97,7 @@ class ConicData:
     """
 
     def __init__(self, problem: cp.Problem, is_parametric: bool = False) -> None:
-        if any(isinstance(node, cp.perspective) for node in nodes(problem.objective, *problem.constraints)):
+        if any(kind_of(node) == "perspective" for node in nodes(problem.objective, *problem.constraints)):
             # CVXPY compiles it only for a solver that it knows by name.
             raise NotApplicable("ce.solve cannot take cp.perspective. Write it with cp.quad_over_lin or cp.rel_entr.")
         if any(holds_complex(arg) for part in (problem.objective, *problem.constraints) for arg in part.args):

@@ -7,7 +7,6 @@ from functools import partial
 from typing import Any
 
 import cvxpy as cp
-import numpy as np
 
 from cvxevent.backends.choice import LOCAL_SOLVERS
 from cvxevent.bounds.excursions import Excursion, excursions, partial_atoms, with_arguments
@@ -50,7 +49,8 @@ def _restated(model: Model, methods: Sequence[Method], is_local: bool) -> tuple[
     exposures = [Exposure(requirement, model.box, is_convex=False) for requirement in model.requirements]
     pairs = zip(exposures, methods, strict=True)
     parts = [e.clipped() if _has_points(e.requirement, method) else _as_it_is(e) for e, method in pairs]
-    return _kept_inside(_with(model, parts)), parts
+    is_safe = not excursions(model.roots, {}, is_convex=False)
+    return _with(model, parts) if is_safe else _kept_inside(_with(model, parts)), parts
 
 
 def _has_points(requirement: Requirement, method: Method) -> bool:
@@ -95,7 +95,7 @@ def _with(model: Model, parts: Sequence[Guarded]) -> Model:
 
 
 def _with_rows(model: Model, found: Sequence[Excursion]) -> Model:
-    rows = [spelled(e.depth(e.arg) >= np.nan_to_num(e.needed), f"the domain of {show(e.node)}") for e in found]
+    rows = [spelled(e.depth(e.arg) >= e.clearance, f"the domain of {show(e.node)}") for e in found]
     return replace(model, constraints=model.constraints + rows) if rows else model
 
 
@@ -105,22 +105,22 @@ def _kept_inside(model: Model) -> Model:
     It stays within bounds, but it crosses other constraints on its way. So where bounds are not enough, it gets the
     argument clipped.
     """
-    found = {id(item): own for item, own in _binding(model) if own}
-    if not found:
-        return model
-    model = _with_rows(model, [excursion for own in found.values() for excursion in own])
+    binding = {(id(item), id(e.node), e.edge.position, e.edge.at): e for item, own in _binding(model) for e in own}
+    model = _with_rows(model, list(binding.values()))
     bounds, omitted = implied_box([c for c in model.constraints if _is_bound(c)]), list[cp.Expression]()
 
     def clip(item: Any) -> Any:
-        left = {(id(e.node), e.edge): e for e in excursions([item], bounds, False)} if id(item) in found else {}
-        own = [(e, left.get((id(e.node), e.edge))) for e in found.get(id(item), [])]
-        crossed = [e for e, now in own if now and ((now.least < 0).any() or not e.omits_sliver)]
+        crossed = []
+        for e in excursions([item], bounds, is_convex=False):
+            known = binding.get((id(item), id(e.node), e.edge.position, e.edge.at))
+            if known is None and (inner := e.on_side(e.edge.side, model.box)).edge.side and (inner.least >= 0).all():
+                crossed.append(replace(inner, least=inner.least / 2))  # Other constraints keep it inside.
+            elif known is not None and ((e.least < 0).any() or not known.omits_sliver):
+                crossed.append(known)
         omitted.extend(e.node for e in crossed if e.omits_sliver)
         return with_arguments(item, crossed, Excursion.clipped) if crossed else item
 
-    requirements = [
-        r.mapped(clip) if any(id(a.source) in found for a in r.graph.atoms) else r for r in model.requirements
-    ]
+    requirements = [r.mapped(clip) if excursions(r.roots, bounds, False) else r for r in model.requirements]
     objective, constraints = clip(model.objective), [clip(constraint) for constraint in model.constraints]
     return Model(objective, model.sign, constraints, requirements, model.sizes, next(iter(omitted), None))
 

@@ -3,15 +3,12 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-import numpy as np
-
 from cvxevent.backends.base import Outcome
-from cvxevent.bounds.origins import Origins, origins_of
+from cvxevent.bounds.origins import Origins, origins_of, still_near
 from cvxevent.certify.model import Model
 from cvxevent.certify.points import Values, restore
 from cvxevent.certify.run import Restatement, Run
 from cvxevent.events.shift import Shift
-from cvxevent.expressions.trees import evaluate
 
 
 def origins_in(model: Model) -> Origins:
@@ -34,7 +31,10 @@ def solve_near_origins(run: Run, solve: Callable[[], None]) -> None:
         with run.restated(Restatement(model, shift.enter, shift.leave, shift.original)):
             _offer(run, earlier, shift.enter)
             solve()
-        if run.best is None or (origins := _near(run, origins)) is run.origins:
+        if run.best is None:
+            return
+        restore(run.best.values)
+        if (origins := still_near(origins)) is run.origins:
             return
         earlier, run.best, run.bounds = run.best.values, None, []
     run.origins = []
@@ -47,13 +47,3 @@ def _offer(run: Run, values: Values | None, enter: Callable[[], None]) -> None:
         restore(values)
         enter()
         run.offer("the answer from other origins", Outcome("stopped"), None)
-
-
-def _near(run: Run, origins: Origins) -> Origins:
-    """Those that the best point is nearer to than to 0; the same list if all are."""
-    assert run.best is not None
-    restore(run.best.values)
-    near = [(v, np.where(np.abs(evaluate(v) - origin) <= np.abs(evaluate(v)), origin, 0.0)) for v, origin in origins]
-    if all(np.array_equal(new, old) for (_, new), (_, old) in zip(near, origins, strict=True)):
-        return origins
-    return [(variable, origin) for variable, origin in near if origin.any()]

@@ -106,7 +106,7 @@ def test_nonconvex_models_are_feasible_and_silent(method, capfd):
     event = ce.EventConstraint(x[0] * x[1] >= samples.expr, samples, 0.75)
     result = ce.solve(cp.Problem(cp.Minimize(cp.sum(x)), [event]), method, time_limit=30)
     assert (result.status, result.bound is None) == (("optimal", False) if method == "auto" else ("feasible", True))
-    assert result.solver == ("BONMIN" if method == "big_m" else "IPOPT")
+    assert result.solver == "IPOPT"
     expected = 2 * np.sqrt(7.5 if method == "cvar" else 6)
     assert expected - 1e-6 <= result.value <= (2 * np.sqrt(8) if method in ("sigvar", "mpcc") else expected) + 1e-6
     assert capfd.readouterr() == ("", "")

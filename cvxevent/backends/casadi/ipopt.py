@@ -49,6 +49,7 @@ class Iterate:
     x: Array
     of_bounds: Array | None = None
     of_rows: Array | None = None
+    value: float = np.nan
 
 
 class Ipopt:
@@ -135,7 +136,7 @@ class Ipopt:
                 return [], str(error).strip().splitlines()[-1]
             if (detail := solver.stats()["return_status"]) in _NEVER_STARTED:
                 solver.thisown = False  # Freeing it would call into the missing library, and crash.
-            return [found[key].full().ravel() for key in ("x", "lam_x", "lam_g")], detail
+            return [found[key].full().ravel() for key in ("x", "lam_x", "lam_g", "f")], detail
 
         with CASADI.lock:
             found, detail = work()
@@ -148,9 +149,9 @@ class Ipopt:
             given = ", ".join(f"{name}={value!r}" for name, value in self._settings.options.items())
             cause = " ".join(" ".join(printed).split())[-_QUOTED:] or "a linear solver that it names may be missing"
             return "failed", start, f"{detail} ({given}): {cause}"
-        x, of_bounds, of_rows = found
+        x, of_bounds, of_rows, (value,) = found
         if not (np.abs(x) < 1e19).all():
             return "failed", start, detail
         if detail not in _CONVERGED:
             return "stopped", Iterate(x), detail
-        return "solved", Iterate(x, of_bounds, of_rows) if self._integer is None else Iterate(x), detail
+        return "solved", Iterate(x, of_bounds, of_rows, value) if self._integer is None else Iterate(x), detail

@@ -10,13 +10,10 @@ from cvxevent.backends.base import Outcome, Settings, Status
 from cvxevent.backends.casadi.ipopt import CASADI, Ipopt, Iterate
 from cvxevent.backends.casadi.linear_steps import LinearSteps
 from cvxevent.backends.casadi.symbols import Symbols
+from cvxevent.backends.casadi.tree import Tree
 from cvxevent.backends.compiled import Compiled
-from cvxevent.errors import BadValue
+from cvxevent.errors import Undefined
 from cvxevent.expressions.trees import show
-
-
-class UndefinedStart(BadValue):
-    """The model has no finite value or slope at the starting point."""
 
 
 def starting_point(compiled: Compiled) -> Array:
@@ -29,8 +26,9 @@ class NonlinearProgram:
 
     def __init__(self, compiled: Compiled, solver: str, settings: Settings, repeated: bool = False) -> None:
         self._compiled, self.solver = compiled, solver
-        # Bonmin kills the process if a function is undefined at an integer that it tries.
-        self._symbols = symbols = Symbols(compiled, total=solver == "BONMIN")
+        self._settings, self._branches = settings, solver == "IPOPT" and bool(compiled.integer.any())
+        # A function may be undefined at an integer that is tried, and then Bonmin kills the process.
+        self._symbols = symbols = Symbols(compiled, total=bool(compiled.integer.any()))
         (rows, jacobian), objective = symbols.rows(), symbols.objective()
         nlp = {"x": symbols.x, "p": symbols.p, "f": objective, "g": rows}
         integer = compiled.integer if solver == "BONMIN" else None
@@ -38,7 +36,7 @@ class NonlinearProgram:
         outputs = [rows, jacobian, nlp["f"], ca.gradient(nlp["f"], symbols.x)]
         self._at = ca.Function("at", [symbols.x, nlp["p"]], outputs)
         self._steps: LinearSteps | None = None
-        if repeated and solver == "IPOPT" and compiled.n_switched > 0 and not settings.options:
+        if repeated and solver == "IPOPT" and not self._branches and compiled.n_switched > 0 and not settings.options:
             bounds = compiled.lb, compiled.ub
             self._steps = LinearSteps(self._at, symbols.parameter_values(), bounds, compiled.lo, settings)
 
@@ -56,7 +54,7 @@ class NonlinearProgram:
     def solve(self, upper: Array | None = None, start: Outcome | None = None) -> Outcome:
         compiled, p = self._compiled, self._symbols.parameter_values()
         limits = compiled.limits(upper)
-        run = partial(self._ipopt.solve, p=p, bounds=(compiled.lb, compiled.ub), limits=(compiled.lo, limits))
+        run = partial(self._run, p=p, limits=(compiled.lo, limits))
         with CASADI.lock:
             old = start.warm if start is not None and start.warm is not None else Iterate(self._defined_start(p))
         status: Status
@@ -72,13 +70,26 @@ class NonlinearProgram:
             outcome.duals = partial(compiled.duals, found.of_rows, found.of_bounds)
         return outcome
 
+    def _run(self, start: Iterate, p: Array, limits: tuple[Array, Array]) -> tuple[Status, Iterate, str]:
+        compiled = self._compiled
+        if not self._branches:
+            return self._ipopt.solve(start, p, (compiled.lb, compiled.ub), limits)
+
+        def relax(parent: Iterate, bounds: tuple[Array, Array]) -> tuple[Status, Iterate, str]:
+            warm = self._ipopt.solve(parent, p, bounds, limits)
+            is_final = parent.of_rows is None or warm[0] == "solved" or warm[2] == "Infeasible_Problem_Detected"
+            return warm if is_final else self._ipopt.solve(Iterate(parent.x), p, bounds, limits)
+
+        status, found, detail = Tree(relax, compiled.integer, self._settings).solve(start, compiled.lb, compiled.ub)
+        return status, Iterate(np.where(compiled.integer, found.x.round(), found.x)), detail
+
     def _defined_start(self, p: Array) -> Array:
         """Entries that the user left unset move off 0 if the model has a kink or a pole there."""
         compiled = self._compiled
         x, is_unset = starting_point(compiled), np.isnan(compiled.current())
         try:
             self._check_start(x, p)
-        except UndefinedStart:
+        except Undefined:
             steps = np.random.default_rng(0).uniform(0.5, 1, len(x)) * np.minimum(compiled.ub - compiled.lb, 1.0) / 2
             moved = np.where(is_unset, np.where(x + steps <= compiled.ub, x + steps, x - steps), x)
             self._check_start(x := moved, p)
@@ -103,7 +114,7 @@ class NonlinearProgram:
             nearby = np.clip(x + np.where(x + 1 <= compiled.ub, 1, -1), compiled.lb + push, compiled.ub - push)
             self._ipopt.scale_objective(np.hstack([gradient.full(), self._at(nearby, p)[3].full()])[free])
             return
-        raise UndefinedStart(
+        raise Undefined(
             f"At the starting point, {where} or its derivative is NaN or infinite. Set each variable's `.value` "
             "to a start inside the domain (unset ones start at 0), or give it bounds that keep it there."
         )

@@ -69,5 +69,5 @@ def baseline(run: Run, model: Model, name: str, settings: Settings) -> bool:
 
 def smooth_settings(run: Run, model: Model) -> Settings:
     """The settings for the sequence of smooth problems that follows a baseline."""
-    solver = run.settings.solver or ("BONMIN" if model.has_integers else "IPOPT")
+    solver = run.settings.solver or "IPOPT"
     return replace(run.settings, solver=solver, verbose=False, limited=True)

@@ -29,7 +29,7 @@ def applies(state: State) -> bool:
 
 def run(state: State) -> None:
     r = state.relaxation
-    centre = state.incumbent if state.incumbent is not None else np.nan_to_num((r.lb + r.ub) / 2)
+    centre = state.incumbent if state.incumbent is not None else (np.nan_to_num(r.lb) + np.nan_to_num(r.ub)) / 2
     for group in _groups(r):
         if not state.run.clock.expired:
             work = _compare(r, group, r.filled(centre), _side_rows(state, group.columns))
