@@ -21,7 +21,7 @@ Box = dict[int, Range]
 
 NORMS = {"abs", "norm1", "norm_inf", "Pnorm"}
 _INCREASING = {
-    "exp", "logistic", "tanh", "sinh", "asinh", "normcdf", "ceil", "floor", "sign",
+    "exp", "logistic", "tanh", "sinh", "asinh", "atan", "normcdf", "ceil", "floor", "sign",
     "maximum", "minimum", "max", "min", "cummax", "sum_largest", "log_sum_exp",
 } | MOVERS | SUMS  # fmt: skip
 # Atoms of one argument that are monotone between these points, the ends of their domain included.

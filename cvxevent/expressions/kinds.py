@@ -12,7 +12,7 @@ SUMS = {"AddExpression", "Sum", "cumsum", "Trace"}
 PRODUCTS = {"multiply", "MulExpression", "kron", "conv", "convolve"}
 LOGIC = {"Not", "And", "Or", "Xor"}  # On boolean variables.
 # The classes that CVXPY 1.10 names differently from 1.9.
-_RENAMED = {"HuberAtom": "huber", "Perspective": "perspective"}
+_RENAMED = {"HuberAtom": "huber", "PerspectiveAtom": "perspective"}
 
 
 def kind_of(atom: Expression) -> str:

@@ -49,7 +49,7 @@ def test_the_search_ends_at_a_checked_point_after_rough_steps():
     hard, result = ce.solve(problem, "hard").value, ce.solve(problem, "search")
     rough = [step for step in result.history if step.label.endswith("roughly")]
     assert rough and not any(step.feasible for step in rough)
-    assert result.value < 0.95 * hard and event.coverage >= 0.9 and rules[0].violation().max() < 1e-6
+    assert result.value < 0.95 * hard and event.coverage >= 0.9 and np.max(rules[0].violation()) < 1e-6
 
 
 def test_a_flat_start_is_not_taken_for_a_solution():

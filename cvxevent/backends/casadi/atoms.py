@@ -57,6 +57,8 @@ _ENTRYWISE: dict[str, Callable[..., Any]] = {
     "tanh": ca.tanh,
     "asinh": ca.asinh,
     "atanh": ca.atanh,
+    "atan": ca.atan,
+    "atan2": ca.atan2,
     "normcdf": lambda x: (1 + ca.erf(x / np.sqrt(2))) / 2,
     "one_minus_pos": lambda x: 1 - x,
     "abs": ca.fabs,

@@ -101,7 +101,7 @@ def _solve(
 
 def _as_problem(form: StandardForm) -> tuple[cp.Problem, cp.Variable, list[tuple[cp.Constraint, Array, float]]]:
     """With its variable, and the constraints whose multipliers, times a sign, are those of its rows and then cones."""
-    x = cp.Variable(form.n, integer=form.is_mixed_integer and [np.flatnonzero(form.integer)], bounds=[form.lb, form.ub])
+    x = cp.Variable(form.n, integer=form.is_mixed_integer and np.nonzero(form.integer), bounds=[form.lb, form.ub])
     cost = form.cost @ x + (0 if form.hessian is None else cp.quad_form(x, form.hessian / 2, assume_PSD=True))
     sides, is_equality = [], form.lo == form.hi
     if (rows := np.flatnonzero(is_equality)).size:
