@@ -93,8 +93,8 @@ def test_a_start_outside_a_domain_is_moved_inside():
 
 
 def test_nan_at_the_start_names_its_constraint():
-    x, y = cp.Variable(name="depth", value=5.0), cp.Variable(name="y")
-    problem = cp.Problem(cp.Minimize(y), [y + x >= -9, 1 / (x - 5) == y])
+    x, y = cp.Variable(name="depth", value=5e3), cp.Variable(name="y")
+    problem = cp.Problem(cp.Minimize(y), [y + x >= -9, cp.exp(x - 5) == y])
     with pytest.raises(ce.EventError, match=r"starting point.*depth - 5"):
         ce.solve(problem)
 

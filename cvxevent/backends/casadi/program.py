@@ -1,5 +1,6 @@
 """Tasks that need not be DCP, on Ipopt or Bonmin."""
 
+from contextlib import suppress
 from functools import partial
 
 import casadi as ca
@@ -84,16 +85,17 @@ class NonlinearProgram:
         return status, Iterate(np.where(compiled.integer, found.x.round(), found.x)), detail
 
     def _defined_start(self, p: Array) -> Array:
-        """Entries that the user left unset move off 0 if the model has a kink or a pole there."""
+        """If the model has a kink or a pole at the start, the unset entries move off it; and failing that, all."""
         compiled = self._compiled
         x, is_unset = starting_point(compiled), np.isnan(compiled.current())
-        try:
-            self._check_start(x, p)
-        except Undefined:
-            steps = np.random.default_rng(0).uniform(0.5, 1, len(x)) * np.minimum(compiled.ub - compiled.lb, 1.0) / 2
-            moved = np.where(is_unset, np.where(x + steps <= compiled.ub, x + steps, x - steps), x)
-            self._check_start(x := moved, p)
-        return x
+        steps = np.random.default_rng(0).uniform(0.5, 1, len(x)) * np.minimum(compiled.ub - compiled.lb, 1.0) / 2
+        moved = np.where(x + steps <= compiled.ub, x + steps, x - steps)
+        for start in (x, np.where(is_unset, moved, x)):
+            with suppress(Undefined):
+                self._check_start(start, p)
+                return start
+        self._check_start(moved, p)
+        return moved
 
     def _check_start(self, x: Array, p: Array) -> None:
         compiled = self._compiled

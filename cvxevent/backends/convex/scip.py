@@ -159,7 +159,8 @@ def _build(model: Any, form: StandardForm, clock: Clock) -> tuple[list[Any], _De
         return column
 
     defined: _Definitions = []
-    kinds = np.where(form.integer, np.where((form.lb >= 0) & (form.ub <= 1), "B", "I"), "C").tolist()
+    is_binary = np.isin(form.lb, (0, 1)) & np.isin(form.ub, (0, 1))
+    kinds = np.where(form.integer, np.where(is_binary, "B", "I"), "C").tolist()
     x = [
         model.addVar(vtype=kind, lb=finite(lb), ub=finite(ub), obj=cost)
         for kind, lb, ub, cost in in_time(zip(kinds, form.lb, form.ub, form.cost, strict=True))
