@@ -28,9 +28,10 @@ from cvxevent.events.tolerances import Tolerances
 from cvxevent.expressions.private import reserve_ids
 from cvxevent.expressions.trees import as_rows, flat, parameters_of, require_values, reshaped, show, variables_of
 from cvxevent.labels import Labels
-from cvxevent.methods import BigM, Method, as_method
+from cvxevent.methods import BigM, Method, as_method, is_for_law
 from cvxevent.reformulations import build_form
 from cvxevent.reformulations.base import Context
+from cvxevent.reformulations.law_coverage import coverages
 
 
 class EventConstraint(Inequality):
@@ -107,6 +108,7 @@ class EventConstraint(Inequality):
             if self._requirement.has_variable_level:
                 raise BadValue(f"A radius needs a fixed alpha, and that of {name} is a variable. Use ce.pareto.")
         self._origins: Origins | None = None
+        self._is_for_law = is_for_law(method_of(self))
         EventConstraint.on_use()
         super().__init__(self._rows(), cp.Constant(0.0))
 
@@ -157,13 +159,21 @@ class EventConstraint(Inequality):
 
     @property
     def coverage(self) -> Any:
-        """The weight of the points where the event holds; with `each`, an array with one for each column."""
-        return self._requirement.shaped(self._measured().coverages())
+        """The weight of the points where the event holds; with `each`, an array with one for each column.
+
+        On a Gaussian it is the probability under the law, unless the last solve was on the draws.
+        """
+        requirement = self._measured()
+        return self._requirement.shaped(coverages(requirement) if self._is_for_law else requirement.coverages())
 
     @property
     def worst_coverage(self) -> Any:
         """The least probability of the event under a law within `radius` of the samples; with none, `coverage`."""
-        return self._requirement.shaped(self._measured().worst_coverages(forgiving=False))
+        return self._requirement.shaped(self._worst_coverages(forgiving=False))
+
+    def _worst_coverages(self, forgiving: bool) -> Array:
+        requirement = self._measured()
+        return coverages(requirement) if self._is_for_law else requirement.worst_coverages(forgiving=forgiving)
 
     @property
     def residual(self) -> Any:
@@ -171,7 +181,7 @@ class EventConstraint(Inequality):
 
     def violation(self) -> Any:
         """How far `coverage`, or with a radius `worst_coverage`, falls short of alpha."""
-        shortfall = self._requirement.levels - self._measured().worst_coverages()
+        shortfall = self._requirement.levels - self._worst_coverages(forgiving=True)
         return self._requirement.shaped(np.where(shortfall > slack(self._requirement.levels), shortfall, 0.0))
 
     def value(self, tolerance: float = 1e-8) -> bool:
@@ -259,8 +269,9 @@ def requirement_of(constraint: EventConstraint) -> Requirement:
     return constraint._requirement
 
 
-def measure_from(constraint: EventConstraint, origins: Origins) -> None:
-    """So that `coverage` has the tolerances with which a solve checked its answer."""
+def measure_as_solved(constraint: EventConstraint, method: Method, origins: Origins) -> None:
+    """So that `coverage` is what a solve checked its answer by: on the law or the draws, and with its tolerances."""
+    constraint._is_for_law = is_for_law(method)
     own = {id(variable) for variable in constraint._requirement.variables} if origins else set()
     constraint._origins = [(variable, origin) for variable, origin in origins if id(variable) in own]
 

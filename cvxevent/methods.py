@@ -29,7 +29,12 @@ GUARANTEES = {
     "decompose": EXACT,
     "auto": EXACT,
 }
-WITH_VARIABLE_ALPHA = (*(name for name, guarantee in GUARANTEES.items() if guarantee == EXACT), "search", "hard")
+WITH_VARIABLE_ALPHA = (
+    *(name for name, guarantee in GUARANTEES.items() if guarantee == EXACT),
+    "search",
+    "hard",
+    "gaussian",
+)
 
 
 @dataclass(frozen=True)

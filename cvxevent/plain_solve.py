@@ -94,7 +94,12 @@ def _solve_by_engine(problem: cp.Problem, options: dict[str, Any]) -> float | No
     if result.status == "feasible":
         named = [named_method_of(event) if method is None else as_method(method) for event in events_of(problem)]
         set_outcome(problem, _status_of_unproved(run, named, methods), result.value)
-        if problem.status != cp.OPTIMAL and time_limit is None and run.model.is_convex and not options:
+        if (
+            problem.status != cp.OPTIMAL
+            and time_limit is None
+            and run.model.is_convex
+            and not (options or run.check.by_law)
+        ):
             _warn_of(result)
     return problem.value
 

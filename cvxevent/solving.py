@@ -18,10 +18,11 @@ from cvxevent.certify.model import Model, events_of
 from cvxevent.certify.points import Values, restore, snapshot
 from cvxevent.certify.report import result_of
 from cvxevent.certify.run import Run
-from cvxevent.constraint import measure_from, method_of
+from cvxevent.constraint import measure_as_solved, method_of
 from cvxevent.direct.parametric import KeptForms
 from cvxevent.errors import NotApplicable, warn
 from cvxevent.expressions.private import set_outcome
+from cvxevent.law.states import without_states
 from cvxevent.methods import EXACT, GUARANTEES, LOCAL, BigM, Method, as_method
 from cvxevent.reformulations import build_form, merge
 from cvxevent.reformulations.base import Context
@@ -89,8 +90,8 @@ def solved(problem: cp.Problem, methods: list[Method], settings: Settings, warm_
     best = run.best if result.status in ("optimal", "feasible") else None
     duals = best.duals() if best and best.duals and run.model.constraints else None
     publish(problem, None if best is None else best.values, result.status, result.value, duals)
-    for event in events_of(problem):
-        measure_from(event, run.origins)
+    for event, method in zip(events_of(problem), methods, strict=True):
+        measure_as_solved(event, method, run.origins)
     return result, run
 
 
@@ -127,7 +128,8 @@ def execute(run: Run, methods: Sequence[Method], warm_start: bool = False, probe
             solve_under_readings(run, methods, probes)
 
     with interruptible(run.clock), one_blas_thread(), run.clock.deadline():
-        solve_near_origins(run, solve_model)
+        with without_states(run, methods):
+            solve_near_origins(run, solve_model)
         return result_of(run)
     run.memory.clear()  # The limit may have left it half built.
     return result_of(run)

@@ -38,16 +38,18 @@ class Compiled:
     The vector t is the n variables x followed by the nonlinear terms. The switched rows come last,
     with limits for `upper` = 0. A row on one variable alone has become a bound, unless `keep_rows`.
     Without `keep_sums`, running sums become balance equations, from which a solver derives far stronger cuts.
+    `outputs` are further expressions to lower on the same terms.
     """
 
     def __init__(
         self, task: Task, *, keep_parameters: bool = False, keep_rows: bool = False, keep_norms: bool = False,
-        keep_sums: bool = True,
+        keep_sums: bool = True, outputs: Sequence[cp.Expression] = (),
     ) -> None:  # fmt: skip
         self.task, self.lowering = task, Lowering(keep_parameters)
         rows, objective, switched = self._smoothed(task, Epigraphs(keep_norms, keep_sums))
         forms = [self.lowering.lower(h) for _, h, _ in rows] + [self.lowering.lower(e) for e in switched]
         goal = self.lowering.lower(objective)
+        self.outputs = [self.lowering.lower(expr) for expr in outputs]
         self.lowering.lower_arguments()
         terms = {id(v): v for v in task.variables} | self.lowering.terms
         self.variables = [term for term in terms.values() if isinstance(term, cp.Variable)]

@@ -15,7 +15,7 @@ from cvxevent.certify.gap import GapMeasure
 from cvxevent.certify.model import Model
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.trees import evaluate, show
-from cvxevent.reformulations.normal_rows import NormalRows
+from cvxevent.reformulations.law_coverage import probabilities
 
 Values = list[tuple[cp.Variable, Any]]
 
@@ -57,16 +57,14 @@ class PointCheck:
         """What is wrong with the variables' present values ("" if nothing), and each event's coverage."""
         known = {} if known is None else known
         coverage = {
-            r: NormalRows(r).probabilities() if r in self.by_law else r.worst_coverages(strict=True)
-            for r in self.model.requirements
+            r: probabilities(r) if r in self.by_law else r.worst_coverages(strict=True) for r in self.model.requirements
         }
         odd = [variable for variable in self.model.variables if not respects_attributes(variable)]
         flaws = [f"variable `{variable.name()}` breaks its attributes" for variable in odd]
         broken = next((c for c in self.model.constraints if misses(c, known).any()), None)
         for requirement, shares in coverage.items():
             if short := requirement.shortfall(shares):
-                fault = "fails under its law" if requirement in self.by_law else f"has coverage {short[1]:.6g}"
-                flaws.append(f"{short[0]} {fault}")
+                flaws.append(f"{short[0]} has coverage {short[1]:.6g}")
         if broken is not None and not flaws:
             flaws.append(f"`{show(broken)}` is violated")
         if not math.isfinite(self.objective_now(known)):
@@ -99,7 +97,7 @@ class PointCheck:
         requirements, shortfalls = self.model.requirements, []
         ends = np.cumsum([r.circuit.n_roots for r in requirements])
         for requirement, shares in zip(requirements, np.split(np.array(coverage), ends), strict=False):
-            if requirement not in self.by_law and (short := requirement.shortfall(shares)):
+            if short := requirement.shortfall(shares):
                 text = "The nearest point gave {} a coverage of {:.4g}, of {:.4g} asked.".format(*short)
                 shortfalls.append((short[2] - short[1], text))
         return shortfalls

@@ -1,5 +1,6 @@
 """Scenarios: given, drawn from a distribution, or drawn from a remembered normal law."""
 
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -8,8 +9,11 @@ import numpy as np
 from cvxevent.arrays import Array, clean_array, normalised_weights, whole_number
 from cvxevent.domains.base import Domain, check_size
 from cvxevent.errors import BadName, BadType, BadValue
+from cvxevent.expressions.broadcasts import broadcast
+from cvxevent.expressions.kinds import MOVERS, PRODUCTS, SUMS, kind_of
 from cvxevent.expressions.leaves import axis_of
-from cvxevent.expressions.trees import reshaped, spelled
+from cvxevent.expressions.resize import on_points
+from cvxevent.expressions.trees import evaluate, reshaped, show, spelled
 from cvxevent.labels import Labels, column_names, is_unlabelled, label_text, matched, places
 
 
@@ -153,14 +157,16 @@ def _with_axes_of(labels: Labels, fresh: Any) -> Any:
 
 
 class Gaussian(Samples):
-    """`n` samples of a normal law, which `method="gaussian"` uses in place of the samples.
+    """A normal law, with `n` draws for the methods that work on samples.
 
-    `mean` is a number or a vector; `cov` is a variance, a vector of variances, or a positive
+    `mean` is a number, a vector or a cp.Parameter; `cov` is a variance, a vector of variances, or a positive
     semidefinite matrix, which may be singular. Where both have labels, they are matched by those.
     """
 
     def __init__(self, mean: Any, cov: Any, n: int = 1000, seed: Any = None) -> None:
-        self.mean = clean_array(mean, "mean")
+        if isinstance(mean, cp.Expression) and not mean.is_constant():
+            raise BadType(f"mean must not hold a variable. Add `{show(mean)}` to the `expr` of a law with mean 0.")
+        self.mean = mean if isinstance(mean, cp.Expression) else clean_array(mean, "mean")
         if self.mean.ndim > 1 or self.mean.size == 0:
             raise BadValue(f"mean must be a number or a vector, not an array of shape {self.mean.shape}.")
         d = self.mean.size
@@ -180,8 +186,63 @@ class Gaussian(Samples):
         self._root = root = covariance_root(self.cov)
         self._stand_ins: dict[int, Gaussian] = {}
         noise = np.random.default_rng(seed).standard_normal((n, root.shape[1])) @ root.T
-        super().__init__(self.mean + noise.reshape((n, *self.mean.shape)))
+        noise = noise.reshape((n, *self.mean.shape))
+        if isinstance(self.mean, cp.Expression):
+            super().__init__(cp.CallbackParam(partial(_draws, self.mean, noise), noise.shape, name=self._label))
+        else:
+            super().__init__(self.mean + noise)
         self._names = None if names is None or is_unlabelled(names) else list(names)
+
+    def expect(self, e: Any, axis: int | None = None) -> Any:
+        """The law's mean of `e` if that is affine or quadratic in `expr`; otherwise the mean over the draws."""
+        on_draws = super().expect(e, axis)
+        if not isinstance(e, cp.Expression) or e.ndim == 0:
+            return on_draws
+        points = self._sigma_points()
+        if _is_quadratic_in(e, self.expr) and (table := on_points(e, self.expr, points)) is not None:
+            return cp.sum(table, axis=0) / points.shape[0]
+        on_draws.cvxevent_expects = self, e  # It may become quadratic once states are eliminated.
+        return on_draws
+
+    def _sigma_points(self) -> cp.Expression:
+        """Points of equal weight that have the law's moments up to the third (Stroud 1971)."""
+        rank = self._root.shape[1]
+        steps = np.sqrt(rank) * np.vstack([self._root.T, -self._root.T]) if rank else np.zeros((2, self.mean.size))
+        steps = steps.reshape(-1, *self.mean.shape)
+        if isinstance(self.mean, cp.Expression):
+            return broadcast(reshaped(self.mean, (1, *self.mean.shape)), steps.shape) + steps
+        return cp.Constant(self.mean + steps)
+
+
+def _draws(mean: cp.Expression, noise: Array) -> Array | None:
+    return None if mean.value is None else mean.value + noise
+
+
+def _is_quadratic_in(expr: cp.Expression, samples: cp.Expression) -> bool:
+    """Whether it is a polynomial of at most the second degree in the samples, whatever else it holds."""
+
+    def degree(node: cp.Expression) -> float:
+        if id(node) not in degrees:
+            inner, kind = [degree(arg) for arg in node.args], kind_of(node)
+            if not any(inner):
+                degrees[id(node)] = float(node is samples)
+            elif kind in PRODUCTS:
+                degrees[id(node)] = sum(inner)
+            elif kind == "Power":
+                degrees[id(node)] = inner[0] * node.p.value if node.p.value in (1, 2) else np.inf
+            elif kind in ("quad_over_lin", "QuadForm", "DivExpression") and not inner[1]:
+                degrees[id(node)] = inner[0] * (1 if kind == "DivExpression" else 2)
+            else:
+                degrees[id(node)] = max(inner) if kind in MOVERS | SUMS | {"NegExpression"} else np.inf
+        return degrees[id(node)]
+
+    degrees: dict[int, float] = {}
+    return 0 < degree(expr) <= 2
+
+
+def mean_of(law: Gaussian) -> Array:
+    """At the Parameters' present values."""
+    return evaluate(law.mean) if isinstance(law.mean, cp.Expression) else law.mean
 
 
 def root_of(law: Gaussian) -> Array:

@@ -311,6 +311,18 @@ class Circuit:
             needed[points[chosen], children[chosen]] = True
         return needed[:, self.owner]
 
+    def refutation(self, rows: Array) -> Array:
+        """At each point where the event fails, just enough of the most violated rows to show that."""
+        values, points = self.clause_values(rows), np.arange(len(rows))[:, None]
+        failing = np.zeros(values.shape, dtype=bool)
+        failing[:, 0] = True
+        for gates in self.gates:
+            children = values[:, gates.children]
+            is_worst = gates.threshold.violation(children) == values[:, gates.owners]
+            chosen = gates.threshold.negated().implicant(-children) & (is_worst & failing[:, gates.owners])[..., None]
+            np.logical_or.at(failing, (points[..., None], gates.children[None]), chosen)
+        return failing[:, self.owner] & (rows == values[:, self.owner])
+
 
 def _raise_to(values: Array, owners: Array, table: Array) -> None:
     """Raise each column values[:, owners[j]] to at least table[:, j]."""

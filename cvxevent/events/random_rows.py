@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from cvxevent.arrays import Array
 from cvxevent.domains.base import Domain, belongs_to, check_size
 from cvxevent.events.circuit import Block, Circuit
+from cvxevent.expressions.broadcasts import broadcast
 from cvxevent.expressions.kinds import MOVERS, kind_of
 from cvxevent.expressions.linear import Layout, Lowering
 from cvxevent.expressions.probes import pointwise_flaw
@@ -18,6 +19,7 @@ from cvxevent.expressions.trees import (
     holds_complex,
     nodes,
     offender,
+    reshaped,
     rewrite,
     show,
     substitute,
@@ -37,6 +39,16 @@ def rows_of_roots(circuit: Circuit) -> tuple[Array, Array]:
 
 def is_random(expr: cp.Expression, domain: Domain) -> bool:
     return any(node is domain.expr for node in nodes(expr))
+
+
+def at_sample(expr: cp.Expression, domain: Domain, sample: Array | cp.Expression) -> cp.Expression:
+    """The row of a table over the domain, for one other sample."""
+    if not isinstance(sample, cp.Expression):
+        return at_samples(expr, domain, sample.reshape(1, -1))[0]
+    sample = reshaped(sample, (1, *domain.expr.shape[1:]))
+    if (found := on_points(expr, domain.expr, sample)) is None:
+        found = rewrite(expr, lambda node: broadcast(sample, node.shape) if node is domain.expr else None)
+    return found[0]
 
 
 def at_samples(expr: cp.Expression, domain: Domain, samples: Array) -> cp.Expression:
@@ -88,8 +100,16 @@ def random_part(expr: cp.Expression, domain: Domain) -> cp.Expression | None:
     return with_args(expr, [other if part is None else part for part, other in zip(parts, others, strict=True)])
 
 
-def why_not_affine(block: Block, domain: Domain) -> str:
-    """Why the block is not one affine function of the sample at every point; "" if it is."""
+def has_affine_loadings(block: Block, domain: Domain) -> bool:
+    """Whether the sample's coefficients are affine in the variables."""
+    return (random := random_part(block.h, domain)) is None or random.is_affine()
+
+
+def why_not_affine(block: Block, domain: Domain, any_loadings: bool = False) -> str:
+    """Why the block is not one affine function of the sample at every point; "" if it is.
+
+    Unless it may have `any_loadings`, those must be affine in the variables too.
+    """
     variables, samples = variables_of(block.h), domain.expr
     for variable in variables:
         if belongs_to(variable, domain):
@@ -100,9 +120,9 @@ def why_not_affine(block: Block, domain: Domain) -> str:
     if not in_noise.is_affine():
         curved = [node for node in nodes(in_noise) if not node.is_affine() and all(a.is_affine() for a in node.args)]
         return f"`{show(curved[0])}` is not affine in the random vector"
-    random = random_part(block.h, domain)
-    if random is not None and not random.is_affine():
-        return f"the random coefficients in `{show(offender(random))}` are not affine in the variables"
+    if not (any_loadings or has_affine_loadings(block, domain)):
+        culprit = offender(random_part(block.h, domain))
+        return f"the random coefficients in `{show(culprit)}` are not affine in the variables"
     unset = {id(p): np.ones(p.shape) for p in block.h.parameters() if p.value is None and p is not samples}
     is_plain = on_points(block.h, samples, cp.Constant(np.zeros((2, *samples.shape[1:])))) is not None
     if not is_plain and pointwise_flaw(substitute(block.h, unset), [samples]):

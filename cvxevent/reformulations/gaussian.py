@@ -1,11 +1,13 @@
 """The analytic form for a normal law: mean + Φ⁻¹(α) · standard deviation <= 0, a second-order cone.
 
-A joint event shares 1 - α equally among its random quantities, by Bonferroni's inequality. The two sides of one
+As one form for CVXPY, a joint event shares 1 - α equally among its random quantities, by Bonferroni's inequality.
+`solve` takes such an event to `law/` instead. The two sides of one
 quantity share its part exactly: the bands of enough probability are a convex set (Lubin, Bienstock and Vielma 2016),
 and a polygon stands inside it.
 """
 
 from functools import partial
+from weakref import WeakKeyDictionary
 
 import cvxpy as cp
 import numpy as np
@@ -13,25 +15,32 @@ from scipy.special import ndtri
 
 from cvxevent.arrays import Array
 from cvxevent.errors import NotApplicable
+from cvxevent.events.normal_form import Graph
+from cvxevent.events.random_rows import has_affine_loadings
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.broadcasts import broadcast
-from cvxevent.expressions.trees import columns, evaluate, nodes, parameters_of, selection
+from cvxevent.expressions.trees import columns, evaluate, selection
 from cvxevent.methods import Method
 from cvxevent.reformulations.base import Context, Form, column
-from cvxevent.reformulations.normal_rows import WAY_OUT, NormalRows, on_few_draws, require_normal
+from cvxevent.reformulations.normal_rows import WAY_OUT, NormalRows, on_few_draws
 
 # At the corners of half the polygon, the further side has these shares of the risk. With their square roots evenly
 # spaced, each side is within 2e-4 deviations of the true edge.
 _SHARES = np.append(np.linspace(0.5**0.5, 0, 25)[:-1] ** 2, 1e-9)
+_BY_SOLVE = "Call ce.solve(problem), which needs none."
+# A control loop asks this of the same event at every step.
+_are_simple: WeakKeyDictionary[Graph, bool] = WeakKeyDictionary()
 
 
 def build(requirement: Requirement, method: Method, context: Context) -> Form:
     normal = NormalRows(requirement := on_few_draws(requirement))
     blocks = requirement.circuit.blocks
-    for block in blocks:
-        require_normal(block, requirement, normal.law)
+    normal.require_normal(any_loadings=False)
+    if requirement.has_variable_level or not requirement.circuit.is_conjunction:
+        fault = "a variable alpha" if requirement.has_variable_level else "other logic than AND"
+        raise NotApplicable(f"Under its law {requirement.name} has no convex form, since it has {fault}. {_BY_SOLVE}")
     loadings = [normal.loadings(block) for block in blocks]
-    numbers, factors = normal.quantities(_at_random(loadings))
+    numbers, factors = normal.quantities_at_any_design()
     leaders = np.unique(numbers, return_index=True)[1]
     factors = factors / np.where(factors[leaders] == 0, 1.0, factors[leaders])[numbers]
     risks = partial(_risks, normal.roots[leaders], factors[leaders] != 0)
@@ -56,24 +65,26 @@ def build(requirement: Requirement, method: Method, context: Context) -> Form:
     places = np.argsort(np.append(single, bands))[numbers] + len(bands) * (factors < 0)
     means = selection(normal.rows, requirement.circuit.n_rows) @ cp.hstack([normal.mean(block) for block in blocks])
     rows = means + selection(places, len(single) + 2 * len(bands), np.abs(factors)) @ cp.hstack(reaches)
-    note = "The event is checked against the normal law; `coverage` still counts the samples."
     shares_risk = np.bincount(normal.roots[leaders], factors[leaders] != 0).max() > 1
     is_exact = not (
         shares_risk or bands.size or requirement.circuit.has_negations or requirement.circuit.tolerances.tol
     )
-    return Form([rows <= 0, *constraints], exact=is_exact, note=note)
+    return Form([rows <= 0, *constraints], exact=is_exact)
 
 
-def _at_random(loadings: list[cp.Expression]) -> Array:
-    """Their values at two random designs. Columns that are parallel there are so at every design."""
-    random, tables = np.random.default_rng(0), []
-    curved = (n for n in nodes(*loadings) if n.args and n.is_constant() and not n.is_atom_affine())
-    leaves = [n for n in nodes(*loadings) if isinstance(n, cp.Variable | cp.Parameter)]
-    free = leaves + list(filter(parameters_of, curved))
-    for _ in range(2):
-        known = {id(n): random.uniform(1, 2, n.shape) * (1 + 0.7j if n.is_complex() else 1) for n in free}
-        tables.append(np.hstack([evaluate(table, known) for table in loadings]))
-    return np.vstack(tables)
+def has_closed_form(requirement: Requirement) -> bool:
+    """Whether the form loses nothing: each root is one row or one band, with affine loadings, at a convex level."""
+    if requirement.graph not in _are_simple:
+        normal = NormalRows(few := on_few_draws(requirement))
+        normal.require_normal(any_loadings=True)
+        is_simple = few.circuit.is_conjunction and all(has_affine_loadings(b, normal.law) for b in few.circuit.blocks)
+        if is_simple:
+            numbers, factors = normal.quantities_at_any_design()
+            leaders = np.unique(numbers, return_index=True)[1]
+            is_simple = np.bincount(normal.roots[leaders], factors[leaders] != 0).max() <= 1
+        _are_simple[requirement.graph] = bool(is_simple)
+    is_convex = not requirement.has_variable_level and bool((requirement.levels >= 0.5).all())
+    return is_convex and _are_simple[requirement.graph]
 
 
 def _deviations(loadings: list[cp.Expression], rows: Array) -> cp.Expression:
@@ -94,7 +105,7 @@ def _risks(roots: Array, is_random: Array, requirement: Requirement) -> Array:
         why = "a normal variable has no largest value" if levels[root] == 1 else "below 0.5 it is not convex"
         raise NotApplicable(
             f'Method "gaussian" needs 0.5 <= alpha < 1, but {requirement.name_of(root)} has alpha = {levels[root]:g}: '
-            f"{why}. {WAY_OUT}"
+            f"{why}. {WAY_OUT if levels[root] == 1 else _BY_SOLVE}"
         )
     return ((1 - levels) / np.maximum(np.bincount(roots, is_random), 1))[roots]
 

@@ -8,16 +8,17 @@ from scipy.special import ndtr
 
 from cvxevent.arrays import Array
 from cvxevent.domains import Gaussian
-from cvxevent.domains.samples import root_of, with_few_draws
+from cvxevent.domains.base import belongs_to
+from cvxevent.domains.samples import mean_of, root_of, with_few_draws
 from cvxevent.errors import NotApplicable
 from cvxevent.events.atoms import Atom
 from cvxevent.events.circuit import Block
 from cvxevent.events.normal_form import Piece
-from cvxevent.events.random_rows import at_samples, is_random, loadings, rows_of_roots, why_not_affine
+from cvxevent.events.random_rows import at_sample, is_random, loadings, rows_of_roots, why_not_affine
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.resize import on_points
 from cvxevent.expressions.terms import TOL
-from cvxevent.expressions.trees import evaluate, nodes, show, spelled
+from cvxevent.expressions.trees import evaluate, nodes, parameters_of, show, spelled
 
 WAY_OUT = (
     'To solve on the draws instead of the law, pass method="decompose", "search" or "cvar", or make the domain '
@@ -34,7 +35,7 @@ _loadings: WeakKeyDictionary[Piece, dict[tuple[bool, bytes], cp.Expression]] = W
 def on_few_draws(requirement: Requirement) -> Requirement:
     """A stand-in with the same law. What only needs the law then costs the same however many draws there are."""
     law = requirement.domain
-    if not isinstance(law, Gaussian) or requirement.graph.by_law:
+    if not isinstance(law, Gaussian) or (requirement.graph.by_law and law.size <= 2 * _FEW):
         return requirement
     taken = {n for node in nodes(*requirement.roots) for n in node.shape} - {law.size}
     size = min(set(range(_FEW, _FEW + len(taken) + 1)) - taken)
@@ -54,14 +55,22 @@ def _on_draws(atom: Atom, law: Gaussian, few: Gaussian) -> cp.Constraint | None:
 
 
 class NormalRows:
-    """Row `rows[i]` of the circuit is needed by root `roots[i]`."""
+    """Under AND, row `rows[i]` of the circuit is needed by root `roots[i]`."""
 
     def __init__(self, requirement: Requirement) -> None:
         self.requirement, self.law = requirement, _law(requirement)
-        self.roots, self.rows = rows_of_roots(requirement.circuit)
+        if requirement.circuit.is_conjunction:
+            self.roots, self.rows = rows_of_roots(requirement.circuit)
+
+    def require_normal(self, any_loadings: bool) -> None:
+        for block in self.requirement.circuit.blocks:
+            if reason := why_not_affine(block, self.law, any_loadings):
+                where = f"`{show(block.piece.atom.source)}` in {self.requirement.name}"
+                raise NotApplicable(f'Method "gaussian" cannot take {where}: {reason}. {WAY_OUT}')
 
     def mean(self, block: Block) -> cp.Expression:
-        return at_samples(block.expr, self.law, self.law.mean.reshape(1, -1))[0]
+        """Of the rows as a solver gets them."""
+        return at_sample(block.expr, self.law, self.law.mean)
 
     def loadings(self, block: Block) -> cp.Expression:
         """Noise × columns: the rows are their means plus standard normal noise times this."""
@@ -82,18 +91,37 @@ class NormalRows:
         numbers[order] = np.cumsum(np.append(0, is_new))
         return numbers, np.sign(keys) * norms
 
-    def probabilities(self) -> Array:
-        """What each root has at least, at the variables' present values. For one random quantity it is exact."""
+    def quantities_at_any_design(self) -> tuple[Array, Array]:
+        """Columns that are parallel at two random designs are so at every design."""
+        loadings = [self.loadings(block) for block in self.requirement.circuit.blocks]
+        random, tables = np.random.default_rng(0), []
+        curved = (n for n in nodes(*loadings) if n.args and n.is_constant() and not n.is_atom_affine())
+        leaves = [n for n in nodes(*loadings) if isinstance(n, cp.Variable | cp.Parameter)]
+        free = leaves + list(filter(parameters_of, curved))
+        for _ in range(2):
+            known = {id(n): random.uniform(1, 2, n.shape) * (1 + 0.7j if n.is_complex() else 1) for n in free}
+            tables.append(np.hstack([evaluate(table, known) for table in loadings]))
+        return self.quantities(np.vstack(tables))
+
+    def now(self, strict: bool = True) -> tuple[Array, Array]:
+        """The rows' means, less what the check allows them, and their loadings; at the variables' present values."""
         circuit, law = self.requirement.circuit, self.law
-        excess = circuit.excess({id(law.expr): np.broadcast_to(law.mean, law.expr.shape)}, strict=True)[0, self.rows]
-        numbers, factors = self.quantities(np.hstack([evaluate(self.loadings(block)) for block in circuit.blocks]))
-        deviations = np.abs(factors) * (1 - (circuit.tolerances.tol or TOL))
+        means = circuit.excess({id(law.expr): np.broadcast_to(mean_of(law), law.expr.shape)}, strict)[0]
+        loadings = np.hstack([evaluate(self.loadings(block)) for block in circuit.blocks])
+        return means, loadings * (1 - (circuit.tolerances.tol or TOL))
+
+    def union_bounds(self, means: Array, loadings: Array) -> tuple[Array, Array]:
+        """The probability that each root of an AND has at least, and whether that is exact."""
+        circuit, excess = self.requirement.circuit, means[self.rows]
+        numbers, factors = self.quantities(loadings)
+        deviations = np.abs(factors)
         with np.errstate(all="ignore"):
             risks = np.nan_to_num(np.where(deviations == 0, excess > 0, ndtr(excess / deviations)), nan=1.0)
         tails, roots = np.zeros((numbers.max() + 1, 2)), np.zeros(numbers.max() + 1, dtype=int)
         np.maximum.at(tails, (numbers, 1 * (factors > 0)), risks)
         roots[numbers] = self.roots
-        return np.maximum(1 - np.bincount(roots, tails.sum(axis=1), circuit.n_roots), 0.0)
+        is_exact = np.bincount(roots, np.bincount(numbers, deviations) > 0, circuit.n_roots) <= 1
+        return np.maximum(1 - np.bincount(roots, tails.sum(axis=1), circuit.n_roots), 0.0), is_exact
 
 
 def _law(requirement: Requirement) -> Gaussian:
@@ -103,18 +131,13 @@ def _law(requirement: Requirement) -> Gaussian:
             f'Method "gaussian" needs a normal law alone, ce.Gaussian(mean, cov), but {requirement.name} is on '
             f"{law!r}. {WAY_OUT}"
         )
-    if not requirement.circuit.is_conjunction:
-        raise NotApplicable(
-            f'Method "gaussian" takes one atom or an AND of atoms, but {requirement.name} has other logic. {WAY_OUT}'
-        )
-    if not any(is_random(block.h, law) for block in blocks) and requirement.part_index is None:
+    is_part = requirement.part_index is not None or requirement.column_index is not None
+    if not (is_part or any(is_random(block.h, law) or _has_states(block, law) for block in blocks)):
         raise NotApplicable(
             f"No atom of {requirement.name} holds the random vector. Write it with `domain.expr`, not `domain.points`."
         )
     return law
 
 
-def require_normal(block: Block, requirement: Requirement, law: Gaussian) -> None:
-    if reason := why_not_affine(block, law):
-        where = f"`{show(block.piece.atom.source)}` in {requirement.name}"
-        raise NotApplicable(f'Method "gaussian" cannot take {where}: {reason}. {WAY_OUT}')
+def _has_states(block: Block, law: Gaussian) -> bool:
+    return any(belongs_to(variable, law) for variable in block.piece.variables)

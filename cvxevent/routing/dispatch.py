@@ -14,10 +14,12 @@ from cvxevent.direct.one_shot import is_logical, solve_forms
 from cvxevent.domains import Gaussian
 from cvxevent.errors import BadValue, NotApplicable
 from cvxevent.events.requirement import Requirement
+from cvxevent.law import loop as law
 from cvxevent.local import mpcc, sigvar
 from cvxevent.methods import CONSERVATIVE, EXACT, GUARANTEES, Method, as_method, is_for_law
 from cvxevent.reformulations import COMPOSED, FORMS, build_form, expand, merge, wasserstein
 from cvxevent.reformulations.base import Context
+from cvxevent.reformulations.gaussian import has_closed_form
 from cvxevent.reformulations.normal_rows import WAY_OUT
 from cvxevent.routing import auto
 from cvxevent.routing.sorting import by_sorting
@@ -48,6 +50,9 @@ def dispatch(run: Run, methods: Sequence[Method], tames: bool = True) -> None:
         run.exact &= len(expanded) == 1
         parts += expanded
         run.check.by_law += [requirement] * is_for_law(method)
+    if any(m.name == "gaussian" and not has_closed_form(r) for r, m in zip(model.requirements, methods, strict=True)):
+        _solve_for_law(run, parts)
+        return
     name = _algorithm([method.name for _, method in parts])
     # Only branching can go on for hours.
     may_branch = model.has_integers or (
@@ -86,6 +91,24 @@ def dispatch(run: Run, methods: Sequence[Method], tames: bool = True) -> None:
             run.note("The method is conservative, so a better point may exist.")
         elif not model.is_convex and not run.best.stopped:
             run.note("The model is not convex, so this is a local solution.")
+
+
+def _solve_for_law(run: Run, parts: Sequence[Part]) -> None:
+    """The events that are not about a law join the ordinary constraints, as one-shot forms."""
+    model = run.model
+    if run.clock.limit == math.inf:
+        run.clock.limit = tuning.DEFAULT_EFFORT
+    context, forms = Context(model.constraints, once=True), []
+    for requirement, method in parts:
+        if method.name != "gaussian":
+            method = method if method.name in FORMS else Method("big_m")
+            forms.append(build_form(requirement, method, context))
+    others = merge(forms)
+    if others.indicators:
+        raise BadValue('Methods "indicator" and "gaussian" cannot be mixed. Use "big_m" in place of "indicator".')
+    run.exact &= others.exact and not any(r.circuit.has_negations for r, _ in parts)
+    events = [requirement for requirement, method in parts if method.name == "gaussian"]
+    law.solve(run, replace(model, constraints=model.constraints + others.constraints, requirements=events), auto.solve)
 
 
 def form_of_its_own(run: Run, requirement: Requirement, method: Method) -> Method:

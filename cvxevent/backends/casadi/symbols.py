@@ -47,9 +47,9 @@ class Symbols:
     def _argument(self, term: cp.Expression, arg: cp.Expression) -> ca.MX:
         if kind_of(term) == "QuadForm" and arg is term.args[1] and arg.is_constant() and not arg.parameters():
             return _data(sp.csr_array(arg.value))
-        return self._linear(self._lowering.lower(arg))
+        return self.linear(self._lowering.lower(arg))
 
-    def _linear(self, form: Linear) -> ca.MX:
+    def linear(self, form: Linear) -> ca.MX:
         total = _data(form.offset) if form.offset.any() or not form.parts else None
         for key, matrix in form.parts.items():
             value = self.term(self._lowering.terms[key])

@@ -154,7 +154,7 @@ class DenseProgram:
             return -np.vstack([own, np.pad(events.gradients() * units, ((0, 0), (0, 1)), constant_values=-1.0)])
 
         # SLSQP writes past its workspace if equalities outnumber variables, and fails on dependent ones.
-        equalities = _independent(-jacobian(np.zeros(n + 1), slice(split)))
+        equalities = independent_rows(-jacobian(np.zeros(n + 1), slice(split)))
         constraints = [{"type": "ineq", "fun": rows, "jac": jacobian, "args": (slice(split, None),)}]
         if equalities.size:
             constraints.insert(0, {"type": "eq", "fun": rows, "jac": jacobian, "args": (equalities,)})
@@ -189,7 +189,7 @@ def _is_open_ended(part: slice | Array) -> bool:
     return isinstance(part, slice) and part.stop is None
 
 
-def _independent(rows: Array) -> Array:
+def independent_rows(rows: Array) -> Array:
     """As many of these rows, each of length 1 or 0, as their rank."""
     if not len(rows):
         return np.zeros(0, dtype=int)

@@ -1,0 +1,1 @@
+"""Solves for a normal law that have no closed form."""

@@ -1,0 +1,95 @@
+"""From a start to a checked design: solve on fixed directions, and correct their risk by the check's own."""
+
+from functools import partial
+
+import numpy as np
+
+from cvxevent.arrays import Array
+from cvxevent.backends.base import Outcome, Status
+from cvxevent.backends.casadi.ipopt import Iterate
+from cvxevent.backends.casadi.tree import Tree
+from cvxevent.certify.run import Run
+from cvxevent.expressions.leaves import fill_unset
+from cvxevent.law.program import SmoothProgram, Solution
+from cvxevent.normal.estimate import PRECISION, Estimate, checked
+from cvxevent.reformulations.law_coverage import halfspaces_now
+
+# The batches of directions for a rough solve; and for a fine one, so many and one more for so many variables.
+_ROUGH, _FINE, _VARIABLES_PER_BATCH, _MOST_BATCHES = 1, 2, 24, 16
+# SLSQP's iterations in a solve, and how many more for each variable.
+_ITERATIONS, _PER_VARIABLE = 30, 1
+_MOST_CORRECTIONS = 6
+# An exact risk is aimed this far under its limit, for the solver's tolerance.
+_CLEARANCE = 1e-5
+
+
+def cushion(found: Estimate) -> float:
+    """The factor by which a design's risk is kept under its limit. It grows where the estimate stays rough."""
+    error = found.error / max(found.risk, np.finfo(float).tiny)
+    return 1 + _CLEARANCE + 0.5 * error + 2 * max(error - 2 * PRECISION, 0.0)
+
+
+class Descent:
+    """Within some bounds. An integer that these leave free is branched on."""
+
+    def __init__(self, run: Run, program: SmoothProgram, bounds: tuple[Array, Array]) -> None:
+        self._run, self._program, self._bounds = run, program, bounds
+        self._iterations = _ITERATIONS + _PER_VARIABLE * program.compiled.n
+
+    def roughly(self, start: Array) -> Solution:
+        """On few directions, with the integers relaxed."""
+        self._aim(start, _ROUGH, seed=1)
+        return self._program.solve(start, self._bounds, self._iterations)
+
+    def finish(self, start: Array) -> bool:
+        """Offer the design that this start leads to. Returns whether it passed the check."""
+        n_batches = min(_FINE + self._program.compiled.n // _VARIABLES_PER_BATCH, _MOST_BATCHES)
+        x, has_passed = start, False
+        self._aim(x, n_batches, seed=2)
+        for _ in range(_MOST_CORRECTIONS):
+            solution = self._solve(x)
+            x = solution.x
+            has_passed |= self._offer(solution)
+            is_steady = self._correct(x)
+            if (is_steady and (has_passed or not solution.is_feasible)) or self._run.is_over:
+                break
+        return has_passed
+
+    def _aim(self, x: Array, n_batches: int, seed: int) -> None:
+        for risk in self._program.risks:
+            risk.aim(x, n_batches, seed)
+
+    def _correct(self, x: Array) -> bool:
+        """Make each risk agree with the check's at x. Returns whether those that bind already did."""
+        self._load(x)
+        is_steady = True
+        for risk in self._program.risks:
+            found, own = checked(halfspaces_now(risk.chance.requirement)), risk(x)[0]
+            if min(found.risk, own) > 0:
+                factor = float(np.clip(cushion(found) * found.risk / own, 0.2, 5))
+                risk.correction *= factor
+                binds = max(own, found.risk) > 0.9 * (1 - risk.chance.requirement.level)
+                is_steady &= not binds or abs(factor - 1) <= found.error / found.risk + 2 * _CLEARANCE
+        return is_steady
+
+    def _solve(self, start: Array) -> Solution:
+        program, (lb, ub) = self._program, self._bounds
+        if not (is_free := program.compiled.integer & (lb < ub)).any():
+            return program.solve(start, self._bounds, self._iterations)
+
+        def relax(parent: Iterate, bounds: tuple[Array, Array]) -> tuple[Status, Iterate, str]:
+            found = program.solve(parent.x, bounds, self._iterations)
+            return "solved" if found.is_feasible else "failed", Iterate(found.x, value=found.value), ""
+
+        whole = Tree(relax, is_free, self._run.settings).solve(Iterate(start), lb, ub)[1].x
+        fixed = np.where(is_free, whole.round(), lb), np.where(is_free, whole.round(), ub)
+        return program.solve(whole, fixed, self._iterations)
+
+    def _load(self, x: Array) -> None:
+        self._program.compiled.load(x)
+        fill_unset(self._run.model.variables)
+
+    def _offer(self, solution: Solution) -> bool:
+        self._load(solution.x)
+        duals = solution.multipliers and partial(self._program.compiled.duals, *solution.multipliers)
+        return self._run.offer("for the law", Outcome("solved", duals=duals or None), "SLSQP")

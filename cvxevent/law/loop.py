@@ -1,0 +1,108 @@
+"""Solve a model with events about a normal law that have no closed form."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING
+
+import cvxpy as cp
+
+from cvxevent.backends.base import Outcome
+from cvxevent.certify import judge
+from cvxevent.certify.model import Model
+from cvxevent.certify.points import restore
+from cvxevent.certify.run import Run
+from cvxevent.errors import NotApplicable
+from cvxevent.expressions.leaves import fill_unset
+from cvxevent.law.chance import Chance
+from cvxevent.normal.estimate import checked
+from cvxevent.reformulations.law_coverage import halfspaces_now
+from cvxevent.reformulations.normal_rows import WAY_OUT
+
+if TYPE_CHECKING:
+    from cvxevent.law.program import SmoothProgram
+
+# SLSQP is dense, so a convex model with more variables than this is solved by tangents.
+_DENSE_VARIABLES = 500
+
+Solver = Callable[[Run, Model], None]
+
+
+def solve(run: Run, model: Model, solve_plain: Solver) -> None:
+    """All the model's requirements are about their laws. `solve_plain` solves a model that has none."""
+    from cvxevent.law import starts, tangents  # These import CasADi, which is slow.
+
+    chances = [chance for requirement in model.requirements for chance in Chance.all_of(requirement)]
+    plain = replace(model, requirements=[])
+    is_convex = plain.is_convex and all(chance.is_convex for chance in chances)
+    master = partial(_solve_instead, run, plain, solve_plain)
+    relaxed = None
+    if plain.is_convex and all(chance.has_convex_marginals for chance in chances):
+        relaxed = _bound_by_marginals(run, chances, master)
+    if not run.is_over:
+        program = _program(plain, chances, is_optional=is_convex)
+        if relaxed is not None and is_convex and (program is None or model.has_integers):
+            tangents.solve(run, chances, relaxed, master, program)
+        elif program is not None:
+            start = run.best or (relaxed and relaxed.best)
+            restore(start.values if start else run.start)
+            starts.solve(run, program, program.compiled.current(), is_convex)
+            run.form_bound = run.value if is_convex and run.best and not run.clock.expired else -math.inf
+    _describe(run, chances, is_convex)
+
+
+def _bound_by_marginals(run: Run, chances: Sequence[Chance], master: Callable[..., Run]) -> Run | None:
+    """Under AND the marginals give a bound or a proof of infeasibility, and Bonferroni's split a first point."""
+    rows = [row for chance in chances for row in chance.marginals()]
+    if not all(chance.requirement.circuit.is_conjunction for chance in chances):
+        return None
+    relaxed = master(rows, "each row alone")
+    if relaxed.value > -math.inf:
+        judge.add_up_bounds(run, [relaxed])
+    if not run.is_over:
+        master([row for c in chances for row in c.marginals(c.requirement.circuit.n_rows)], "Bonferroni's split")
+    return relaxed
+
+
+def _solve_instead(run: Run, plain: Model, solve_plain: Solver, rows: list[cp.Constraint], label: str) -> Run:
+    model = replace(plain, constraints=plain.constraints + rows)
+    inner = Run(model, replace(run.settings, progress=False))
+    solve_plain(inner, model)
+    if inner.best is not None:
+        restore(inner.best.values)
+        fill_unset(run.model.variables)
+        run.offer(label, Outcome("solved", duals=inner.best.duals), inner.best.solver, only_if_better=True)
+    return inner
+
+
+def _program(plain: Model, chances: Sequence[Chance], is_optional: bool) -> "SmoothProgram | None":
+    from cvxevent.law.program import SmoothProgram
+
+    if is_optional and plain.n_variables > _DENSE_VARIABLES:
+        return None
+    try:
+        return SmoothProgram(plain, chances)
+    except NotApplicable as error:
+        if is_optional:
+            return None
+        way = 'For an AND, ce.Bonferroni("gaussian") is a convex form that is safe.'
+        raise NotApplicable(f"This event needs a nonlinear solver for its law. {error} {way} {WAY_OUT}") from None
+
+
+def _describe(run: Run, chances: Sequence[Chance], is_convex: bool) -> None:
+    if run.best is None or not math.isfinite(run.value):
+        return
+    restore(run.best.values)
+    for chance in chances if not run.clock.expired else ():
+        if (found := checked(halfspaces_now(chance.requirement))).error and len(run.journal.notes) < 3:
+            run.note(
+                f"Under its law {chance.requirement.name} has the risk {found.risk:.4g}, with a standard error of "
+                f"{found.error:.1g} on {found.n_directions:,} directions."
+            )
+    if not (run.is_proved or run.clock.expired):
+        run.note(
+            "The problem is convex, so this is its optimum but for the error of the estimates."
+            if is_convex and run.is_form_solved
+            else "This is a local solution."
+        )
