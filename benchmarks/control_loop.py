@@ -23,7 +23,7 @@ def steering(method, horizon=10, n=50):
     noise = ce.Gaussian(np.zeros(horizon), 0.02 * response @ response.T + 1e-3 * np.eye(horizon), n, seed=0)
     state, u = cp.Parameter(2), cp.Variable(horizon, bounds=[-3, 3])
     position = free @ state + response @ u
-    safe = ce.EventConstraint(noise.expr + position <= 1, noise, 0.9, method)
+    safe = ce.EventConstraint(noise.expr + position <= 1, noise, 0.9, method, each=method == "gaussian")
     problem = cp.Problem(cp.Minimize(cp.sum_squares(position - 1.2) + 0.05 * cp.sum_squares(u)), [safe])
     return problem, state, lambda rng: rng.uniform(-0.3, 0.3, 2)
 

@@ -22,7 +22,7 @@ from cvxevent.constraint import measure_as_solved, method_of
 from cvxevent.direct.parametric import KeptForms
 from cvxevent.errors import NotApplicable, warn
 from cvxevent.expressions.private import set_outcome
-from cvxevent.law.states import without_states
+from cvxevent.law.states import on_design_alone
 from cvxevent.methods import EXACT, GUARANTEES, LOCAL, BigM, Method, as_method
 from cvxevent.reformulations import build_form, merge
 from cvxevent.reformulations.base import Context
@@ -128,7 +128,7 @@ def execute(run: Run, methods: Sequence[Method], warm_start: bool = False, probe
             solve_under_readings(run, methods, probes)
 
     with interruptible(run.clock), one_blas_thread(), run.clock.deadline():
-        with without_states(run, methods):
+        with on_design_alone(run, methods):
             solve_near_origins(run, solve_model)
         return result_of(run)
     run.memory.clear()  # The limit may have left it half built.

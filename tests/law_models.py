@@ -28,10 +28,16 @@ def factor_model(seed, most_rows=50):
     rng = np.random.default_rng([seed, 5])
     rows, size = int(rng.integers(2, most_rows + 1)), int(rng.integers(1, 13))
     spare = int(rng.choice([0, 0, 0, 1, min(2, rows - 1)])) if rows <= 20 else 0
-    risk, ties = rng.choice([0.6, 0.2, 0.1, 0.05, 0.01, 1e-4, 1e-6]), rng.uniform(-0.6, 0.95, rows) * rng.choice([0, 1, 1])
+    risk, ties = (
+        rng.choice([0.6, 0.2, 0.1, 0.05, 0.01, 1e-4, 1e-6]),
+        rng.uniform(-0.6, 0.95, rows) * rng.choice([0, 1, 1]),
+    )
     row_units, units = 10 ** rng.uniform(-4, 6, rows), 10 ** rng.uniform(-4, 6, size)
     mean, deviation = rng.uniform(5, 15, rows), rng.uniform(0.5, 2, rows)
-    supply = rng.uniform(0.2, 1, (rows, size)) * (rng.random((rows, size)) < 0.5) + np.eye(size)[rng.integers(size, size=rows)]
+    supply = (
+        rng.uniform(0.2, 1, (rows, size)) * (rng.random((rows, size)) < 0.5)
+        + np.eye(size)[rng.integers(size, size=rows)]
+    )
     correlation = np.outer(ties, ties) + np.diag(1 - ties**2)
     law = ce.Gaussian(mean * row_units, correlation * np.outer(deviation * row_units, deviation * row_units), seed=0)
     x = cp.Variable(size, bounds=[0, 60 * units]) / units

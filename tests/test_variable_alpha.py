@@ -48,7 +48,7 @@ def test_a_nonconvex_model():
     assert ce.solve(cp.Problem(cp.Maximize(alpha), rules)).value == pytest.approx(0.6)
 
 
-@pytest.mark.parametrize("method", ["cvar", "bernstein", "chebyshev", "bonferroni", "gaussian", "sigvar", "mpcc"])
+@pytest.mark.parametrize("method", ["cvar", "bernstein", "chebyshev", "bonferroni", "sigvar", "mpcc"])
 def test_a_method_that_cannot_take_it_says_so(method):
     problem, _ = stock_model(0, False)
     with pytest.raises(ce.EventError, match="needs a fixed alpha"):

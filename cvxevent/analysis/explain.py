@@ -16,13 +16,19 @@ from cvxevent.certify.model import Model, events_of
 from cvxevent.certify.run import Run
 from cvxevent.constraint import method_of
 from cvxevent.direct import spatial
+from cvxevent.domains import Gaussian
 from cvxevent.errors import EventError
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.leaves import integer_mask
 from cvxevent.expressions.trees import show
+from cvxevent.law import loop as law
+from cvxevent.law.chance import Chance
+from cvxevent.law.states import without_states
 from cvxevent.methods import EXACT, GUARANTEES, LOCAL, Method, as_method, is_for_law
 from cvxevent.mip import loop as mip
-from cvxevent.reformulations import COMPOSED, FORMS
+from cvxevent.reformulations import COMPOSED, FORMS, build_form
+from cvxevent.reformulations.base import Context
+from cvxevent.reformulations.gaussian import has_closed_form
 from cvxevent.routing.auto import route, suits_the_engine
 from cvxevent.routing.dispatch import form_of_its_own, inner_model
 from cvxevent.solving import reformulated
@@ -118,10 +124,30 @@ def explain(problem: cp.Problem) -> Report:
     except EventError as error:  # A Parameter has no value yet.
         names = COMPOSED if has_radius else ("decompose", "auto")
         entries |= dict.fromkeys(names, replace(entries["big_m"], reason=str(error)))
+    entries["gaussian"] = entry = _for_law(model, entries["gaussian"])
     if any(is_for_law(method_of(event, Method("auto"))) for event in events_of(problem)):
-        law = entries["gaussian"]
-        entries["auto"] = replace(law, reason='runs "gaussian", for the law.') if law.applicable else law
+        entries["auto"] = replace(entry, reason=entry.reason or 'runs "gaussian", for the law.')
     return Report(entries, *((None, "") if has_radius else _largest_m(model)))
+
+
+def _for_law(model: Model, closed: Entry) -> Entry:
+    """The entry of "gaussian", given that of its closed form."""
+    if not any(isinstance(r.domain, Gaussian) for r in model.requirements):
+        return closed
+    method = Method("gaussian")
+    try:
+        model, states = without_states(model, [method] * len(model.requirements))
+        laws = [r for r in model.requirements if isinstance(r.domain, Gaussian)]
+        if all(map(has_closed_form, laws)):
+            rows = [row for r in laws for row in build_form(r, method, Context()).constraints]
+            return _describe(model.task(rows).as_problem(), closed.guarantee, model.nonconvexity) if states else closed
+        by_tangents = law.takes_tangents(model, [chance for r in laws for chance in Chance.all_of(r)])
+    except EventError as error:
+        return replace(closed, applicable=False, reason=str(error))
+    solver, how = ("HIGHS", "tangents of its logarithm") if by_tangents else ("SLSQP", "SLSQP")
+    reason = f"estimates the probability along directions from the mean, and solves by {how}."
+    kind = "MINLP" if model.has_integers else "NLP"
+    return Entry(True, closed.guarantee, False, kind, model.n_variables, solver=solver, reason=reason)
 
 
 def _as_solved(requirement: Requirement) -> Requirement:

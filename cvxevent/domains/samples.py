@@ -185,6 +185,7 @@ class Gaussian(Samples):
         self.cov = given if given.ndim == 2 else np.eye(d) * given
         self._root = root = covariance_root(self.cov)
         self._stand_ins: dict[int, Gaussian] = {}
+        self._stands_for = self
         noise = np.random.default_rng(seed).standard_normal((n, root.shape[1])) @ root.T
         noise = noise.reshape((n, *self.mean.shape))
         if isinstance(self.mean, cp.Expression):
@@ -252,7 +253,13 @@ def root_of(law: Gaussian) -> Array:
 def with_few_draws(law: Gaussian, n: int) -> Gaussian:
     if n not in law._stand_ins:
         law._stand_ins[n] = Gaussian(law.mean, law.cov, n, seed=0)
+        law._stand_ins[n]._stands_for = law._stands_for
     return law._stand_ins[n]
+
+
+def own_law(law: Gaussian) -> Gaussian:
+    """The user's, if this one has few draws in its place."""
+    return law._stands_for
 
 
 def covariance_root(cov: Array) -> Array:

@@ -10,7 +10,8 @@ from cvxevent.backends.casadi.ipopt import Iterate
 from cvxevent.backends.casadi.tree import Tree
 from cvxevent.certify.run import Run
 from cvxevent.expressions.leaves import fill_unset
-from cvxevent.law.program import SmoothProgram, Solution
+from cvxevent.law.program import SmoothProgram
+from cvxevent.law.slsqp import Solution
 from cvxevent.normal.estimate import PRECISION, Estimate, checked
 from cvxevent.reformulations.law_coverage import halfspaces_now
 

@@ -41,8 +41,8 @@ def solve(run: Run, model: Model, solve_plain: Solver) -> None:
     if plain.is_convex and all(chance.has_convex_marginals for chance in chances):
         relaxed = _bound_by_marginals(run, chances, master)
     if not run.is_over:
-        program = _program(plain, chances, is_optional=is_convex)
-        if relaxed is not None and is_convex and (program is None or model.has_integers):
+        program = _program(model, chances, is_optional=is_convex)
+        if relaxed is not None and is_convex and (program is None or takes_tangents(model, chances)):
             tangents.solve(run, chances, relaxed, master, program)
         elif program is not None:
             start = run.best or (relaxed and relaxed.best)
@@ -50,6 +50,12 @@ def solve(run: Run, model: Model, solve_plain: Solver) -> None:
             starts.solve(run, program, program.compiled.current(), is_convex)
             run.form_bound = run.value if is_convex and run.best and not run.clock.expired else -math.inf
     _describe(run, chances, is_convex)
+
+
+def takes_tangents(model: Model, chances: Sequence[Chance]) -> bool:
+    plain = replace(model, requirements=[])
+    is_convex = plain.is_convex and all(chance.is_convex for chance in chances)
+    return is_convex and (model.has_integers or model.n_variables > _DENSE_VARIABLES)
 
 
 def _bound_by_marginals(run: Run, chances: Sequence[Chance], master: Callable[..., Run]) -> Run | None:
@@ -76,13 +82,13 @@ def _solve_instead(run: Run, plain: Model, solve_plain: Solver, rows: list[cp.Co
     return inner
 
 
-def _program(plain: Model, chances: Sequence[Chance], is_optional: bool) -> "SmoothProgram | None":
+def _program(model: Model, chances: Sequence[Chance], is_optional: bool) -> "SmoothProgram | None":
     from cvxevent.law.program import SmoothProgram
 
-    if is_optional and plain.n_variables > _DENSE_VARIABLES:
+    if is_optional and model.n_variables > _DENSE_VARIABLES:
         return None
     try:
-        return SmoothProgram(plain, chances)
+        return SmoothProgram(model, chances)
     except NotApplicable as error:
         if is_optional:
             return None

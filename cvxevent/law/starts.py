@@ -9,8 +9,9 @@ import numpy as np
 from cvxevent.arrays import Array
 from cvxevent.certify.run import Run
 from cvxevent.law.descent import Descent
-from cvxevent.law.program import SmoothProgram, Solution
+from cvxevent.law.program import SmoothProgram
 from cvxevent.law.risk import Risk
+from cvxevent.law.slsqp import Solution
 
 _RANDOM_STARTS, _MOST_SETTINGS = 8, 64
 # So many of the best rough solutions may be finished, until one passes the check.

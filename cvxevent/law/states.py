@@ -5,7 +5,7 @@ are replaced by -A⁻¹ rest, which leaves a model on the design alone.
 """
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -18,6 +18,7 @@ from cvxevent.certify.model import Model
 from cvxevent.certify.run import Restatement, Run
 from cvxevent.domains import Gaussian
 from cvxevent.domains.base import belongs_to
+from cvxevent.domains.samples import own_law
 from cvxevent.errors import NotApplicable
 from cvxevent.expressions.leaves import declared_bounds, is_integer
 from cvxevent.expressions.linear import Layout
@@ -31,32 +32,36 @@ _SINGULAR = 1e13
 
 
 @contextmanager
-def without_states(run: Run, methods: Sequence[Method]) -> Iterator[None]:
-    """Within it, the run's model has no per-point variables on a law that an event is about."""
-    model = run.model
-    events = [r for r, method in zip(model.requirements, methods, strict=True) if is_for_law(method)]
-    laws = [
-        r.domain for r in events if any(belongs_to(v, r.domain) for v in r.variables) and isinstance(r.domain, Gaussian)
-    ]
-    if not laws:
-        yield
-        return
-    stand_ins: dict[cp.Variable, cp.Expression] = {}
-    for law in dict.fromkeys(laws):
-        equations, found = _solved_for_states(model, law)
-        stand_ins |= found
-        model = replace(model, constraints=[c for c in model.constraints if not any(c is e for e in equations)])
-    change = partial(_with_stand_ins, {id(state): stand_in for state, stand_in in stand_ins.items()})
-    requirements = [r.mapped(change) for r in model.requirements]
-    requirements = [on_few_draws(r) if is_for_law(m) else r for r, m in zip(requirements, methods, strict=True)]
-    model = Model(change(model.objective), model.sign, [change(c) for c in model.constraints], requirements)
+def on_design_alone(run: Run, methods: Sequence[Method]) -> Iterator[None]:
+    """Within it, the run's model has no states. They get their values on the draws at the end."""
+    model, stand_ins = without_states(run.model, methods)
 
     def leave() -> None:
         for state, stand_in in stand_ins.items():
             state.save_value(evaluate(stand_in))
 
-    with run.restated(Restatement(model.calibrated(), lambda: None, leave)):
+    with run.restated(Restatement(model.calibrated(), lambda: None, leave)) if stand_ins else nullcontext():
         yield
+
+
+def without_states(model: Model, methods: Sequence[Method]) -> tuple[Model, dict[cp.Variable, cp.Expression]]:
+    """The model with no per-point variable on a law that an event is about, and the expression for each."""
+    events = [r for r, method in zip(model.requirements, methods, strict=True) if is_for_law(method)]
+    stand_ins: dict[cp.Variable, cp.Expression] = {}
+    for law in dict.fromkeys(own_law(event.domain) for event in events if isinstance(event.domain, Gaussian)):
+        if any(belongs_to(variable, law) for variable in model.variables):
+            is_needed = any(belongs_to(variable, law) for event in events for variable in event.variables)
+            # Recourse that no event reads is chosen on the draws, where its expected cost is taken too.
+            with suppress(*[] if is_needed else [NotApplicable]):
+                equations, found = _solved_for_states(model, law)
+                stand_ins |= found
+                model = replace(model, constraints=[c for c in model.constraints if all(c is not e for e in equations)])
+    if not stand_ins:
+        return model, {}
+    change = partial(_with_stand_ins, {id(state): stand_in for state, stand_in in stand_ins.items()})
+    requirements = [requirement.mapped(change) for requirement in model.requirements]
+    requirements = [on_few_draws(r) if is_for_law(m) else r for r, m in zip(requirements, methods, strict=True)]
+    return Model(change(model.objective), model.sign, [change(c) for c in model.constraints], requirements), stand_ins
 
 
 def _with_stand_ins(stand_ins: dict[int, cp.Expression], item: Any) -> Any:

@@ -21,7 +21,7 @@ from cvxevent.normal.halfspaces import Halfspaces
 from cvxevent.reformulations.law_coverage import halfspaces_now
 
 # The estimates are not finer than this share of the cost, so no smaller gap is asked of the master.
-_LEAST_GAP = 3e-4
+_LEAST_GAP = 1e-3
 _MOST_ROUNDS, _NEWTON_STEPS = 300, 8
 # The precision of a tangent at a design whose risk is off by more than this factor.
 _ROUGH, _FAR_OFF = 0.02, 1.1
@@ -81,7 +81,8 @@ def _edge(chance: Chance, even_inside: bool = False) -> tuple[Array, Array]:
     for _ in range(_NEWTON_STEPS):
         # The logarithm of the risk is nearly linear in a common shift.
         miss = np.log(cushion(found) * found.risk / limit)
-        event = _shifted(event, float(np.clip(miss * found.risk / -found.slopes.sum(), -1, 1)))
+        slope = -found.slopes.sum() / found.risk
+        event = _shifted(event, float(np.clip(miss / slope, -1, 1)) if slope > 0 else 1.0)
         if abs(miss) < _ROUGH:
             break
         found = estimate(event, _ROUGH if is_far else PRECISION)

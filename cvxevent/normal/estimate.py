@@ -16,8 +16,8 @@ from cvxevent.normal.radial import crossings, gradient_of, risk_of
 PRECISION = 2.5e-3
 # The first so many batches tell the error.
 _FIRST_BATCHES = 8
-# No more directions are taken than make so many slopes.
-_MOST_SLOPES = 100_000_000
+# In entries of tables over the directions. Past the first, twice the error will do; at the second, any.
+_EASY_WORK, _MOST_WORK = 20_000_000, 200_000_000
 # Under this, a risk is as good as none, and its relative error does not matter.
 _TINY_RISK = 1e-9
 
@@ -44,18 +44,22 @@ def estimate(event: Halfspaces, precision: float = PRECISION, seed: int = 0) -> 
     if event.dimension == 1:
         risk, slopes = _on_batch(event, *BOTH_WAYS)
         return Estimate(risk, 0.0, 2, slopes)
-    batches = Mixture.for_event(event).batches(seed)
-    most = max(_MOST_SLOPES // (BATCH * (len(event.distances) + event.dimension + 50)), _FIRST_BATCHES)
+    mixture = Mixture.for_event(event)
+    batches = mixture.batches(seed)
+    work = BATCH * (len(event.distances) + len(mixture.distances) + 2 * event.dimension)
+    easy, most = (max(limit // work, _FIRST_BATCHES) for limit in (_EASY_WORK, _MOST_WORK))
     found: list[tuple[float, Array]] = []
     wanted = _FIRST_BATCHES
     while True:
         found += [_on_batch(event, *batch) for batch in islice(batches, wanted - len(found))]
         risks = np.array([risk for risk, _ in found])
         risk, error = float(np.clip(risks.mean(), 0, 1)), float(risks.std(ddof=1) / np.sqrt(len(risks)))
-        allowed = precision * max(min(risk, 10 * (1 - risk)), _TINY_RISK)
+        allowed = precision * max(min(risk, 10 * (1 - risk)), _TINY_RISK) * (1 if len(found) < easy else 2)
         if error <= allowed or len(found) == most:
             return Estimate(risk, error, BATCH * len(found), np.mean([slopes for _, slopes in found], axis=0))
-        wanted = min(int(1.1 * len(found) * (error / allowed) ** 2) + 1, 4 * len(found), most)
+        wanted = min(
+            int(1.1 * len(found) * (error / allowed) ** 2) + 1, 4 * len(found), easy if len(found) < easy else most
+        )
 
 
 BOTH_WAYS = np.array([[1.0], [-1.0]]), np.array([0.5, 0.5])

@@ -40,8 +40,10 @@ def crossings(event: Halfspaces, slopes: Array) -> Crossings:
     """`slopes` is directions @ normals."""
     if (event.distances > 0).all():
         return _first_failures(event, slopes)
+    distances = np.where(event.distances == 0, -np.finfo(float).eps, event.distances)
+    if event.logic.is_conjunction:
+        return _through_polyhedron(distances, slopes)
     reach = np.sqrt(chdtri(event.dimension, _NEGLIGIBLE))
-    distances = np.where(event.distances == 0, np.finfo(float).eps, event.distances)
     rays, rows = np.nonzero(slopes / distances > 1 / reach)
     radii = distances[rows] / slopes[rays, rows]
     order = np.lexsort((radii, rays))
@@ -67,6 +69,22 @@ def _first_failures(event: Halfspaces, slopes: Array) -> Crossings:
     picked = nearness[np.arange(len(slopes)), rows]
     rays = np.flatnonzero(picked > 0)
     return Crossings(False, rays, rows[rays], 1 / picked[rays], np.ones(len(rays)))
+
+
+def _through_polyhedron(distances: Array, slopes: Array) -> Crossings:
+    """An AND that fails at the mean holds from where its last false row turns true to where the first other fails."""
+    nearness, every = slopes / distances, np.arange(len(slopes))
+    last_in = np.where(distances < 0, nearness, np.inf).argmin(axis=1)
+    first_out = np.where(distances > 0, nearness, -np.inf).argmax(axis=1)
+    entering = nearness[every, last_in]
+    leaving = np.maximum(nearness[every, first_out], 0.0) * (distances[first_out] > 0)
+    enters = np.flatnonzero(entering > leaving)
+    leaves = enters[leaving[enters] > 0]
+    rows = np.concatenate([last_in[enters], first_out[leaves]])
+    radii = 1 / np.concatenate([entering[enters], leaving[leaves]])
+    return Crossings(
+        True, np.concatenate([enters, leaves]), rows, radii, np.repeat([-1.0, 1.0], [len(enters), len(leaves)])
+    )
 
 
 def risk_of(found: Crossings, weights: Array, dimension: int) -> float:

@@ -62,26 +62,19 @@ def test_gaussian_form_meets_its_quantile(n, rank):
         assert problem.solve() == pytest.approx(result.value, abs=1e-6)
 
 
-def test_joint_gaussian_events_go_through_bonferroni():
+def test_bonferroni_on_a_law():
     xi, x = ce.Gaussian([0, 5], [1, 4], seed=0), cp.Variable(2)
     problem = cp.Problem(cp.Minimize(cp.sum(x)), [ce.EventConstraint(xi.expr <= x, xi, 0.9)])
-    for method, levels in [("gaussian", [0.95, 0.95]), (ce.Bonferroni("gaussian", [1, 4]), [0.98, 0.92])]:
-        assert ce.solve(problem, method).solver == "HIGHS"
+    for shares, levels in [(None, [0.95, 0.95]), ([1, 4], [0.98, 0.92])]:
+        assert ce.solve(problem, ce.Bonferroni("gaussian", shares)).solver == "HIGHS"
         assert x.value == pytest.approx(norm.ppf(levels, [0, 5], [1, 2]))
+    assert ce.reformulate(problem).solve() == pytest.approx(norm.ppf(0.95, [0, 5], [1, 2]).sum())
 
 
-def test_gaussian_refusals():
+def test_the_gaussian_form_needs_a_law():
     xi, x = ce.Gaussian(0, 1, n=20, seed=0), cp.Variable(bounds=[0, 9])
-    for event, alpha, reason in [
-        (cp.square(xi.expr) <= x, 0.9, "not affine in the random vector"),
-        (xi.expr <= x + xi.variable(name="y"), 0.9, "`y` is a per-point variable"),
-        (xi.expr <= x, 0.4, "below 0.5"),
-        (xi.expr + xi.points <= x, 0.9, "NumPy data"),
-        (xi.points <= x, 0.9, "domain.expr"),
-        (ce.any_of(xi.expr <= x, xi.expr >= 2), 0.9, "other logic"),
-    ]:
-        with pytest.raises(ce.EventError, match=reason):
-            ce.solve(cp.Problem(cp.Minimize(x), [ce.EventConstraint(event, xi, alpha)]), "gaussian")
+    with pytest.raises(ce.EventError, match=r"domain\.expr"):
+        ce.solve(cp.Problem(cp.Minimize(x), [ce.EventConstraint(xi.points <= x, xi, 0.9)]))
     with pytest.raises(ce.EventError, match=r"ce\.Gaussian"):
         ce.solve(quantile_model().problem, "gaussian")
 

@@ -116,6 +116,11 @@ class _Inquiry:
             return self._feasible(has_failed)
         self.open.append("whether the problem is feasible")
         lines = ["No design was found, and no conflict was proved."]
+        for group in (group for group in self._apart if self._is_feasible(group) is None):
+            for member in (member for member in group if member.is_for_law):
+                others = rules_of(other for other in group if other is not member)
+                if level := Reach(self._oracle, member, others).greatest_level()[0]:
+                    lines.append(f"The most that {words.name_of(member)} reached under its law is {level:.4g}.")
         if reason := self._model.nonconvexity:
             lines.append(f"The model is not convex, since {reason}. Try another start, set in Variable.value.")
         return lines
@@ -185,9 +190,6 @@ class _Inquiry:
         lines = [f"Infeasible: {head}.", *words.indented([words.member_text(m, parts) for m in self.conflict])]
         if bounds := [part for part in parts if isinstance(part.owner, Bound)]:
             lines.append(f"  with the bounds {words.listed(bounds, words.bound_text)}")
-        for member in self.conflict:
-            if member.is_for_law and member.rule.circuit.n_rows > member.rule.circuit.n_roots:
-                lines.append(f'That is for the "gaussian" form of {words.name_of(member)}, which may be conservative.')
         return lines
 
     def _level_and_points(

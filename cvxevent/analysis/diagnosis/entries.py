@@ -118,7 +118,7 @@ class Narrowing:
         """Whether it has rows at all of an event's points, or is a helper of its form."""
         if isinstance(part.rule, Requirement):
             return False
-        is_helper = isinstance(part.owner, Member) and part.owner.is_for_law
+        is_helper = isinstance(part.owner, Member) and part.owner.has_form
         return is_helper or any(part.rule.shape[:1] == (axis.size,) for axis in axes_in(part.rule) & self._axes)
 
     def drop_bounds(self) -> None:

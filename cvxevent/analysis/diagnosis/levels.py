@@ -10,6 +10,7 @@ from cvxevent.arrays import Array
 from cvxevent.domains.weights import SLACK, lattice
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.leaves import fill_unset
+from cvxevent.reformulations.normal_rows import on_few_draws
 
 # Levels this close are the same: under weights that are no multiples of one another, and under a law.
 _FINE, _FINE_BY_LAW = 1e-7, 1e-5
@@ -44,6 +45,11 @@ class Reach:
             run = oracle.solve([*self._others, event.at(level)], -level, gap=step / 2)
             reached = self._first if run.best is None else max(self._first, self._look())
             return reached, run.is_proved or -run.bound < reached + step - SLACK
+
+        if member.is_for_law and not member.has_form:  # Its probability is an estimate, so nothing is proved.
+            level = cp.Variable(bounds=[0, 1])
+            run = oracle.solve([*self._others, on_few_draws(event).at(level)], -level, gap=_FINE_BY_LAW)
+            return 0.0 if run.best is None else -run.value, False
 
         # Neither a radius nor a law's form takes a variable alpha.
         if not member.is_for_law:

@@ -16,12 +16,15 @@ from cvxevent.certify.check import misses
 from cvxevent.certify.model import Model
 from cvxevent.certify.points import Values, restore
 from cvxevent.certify.run import Memory, Run
+from cvxevent.domains.base import belongs_to
 from cvxevent.errors import NotApplicable
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.trees import variables_of
 from cvxevent.methods import Method, is_for_law
 from cvxevent.reformulations import build_form
 from cvxevent.reformulations.base import Context
+from cvxevent.reformulations.gaussian import has_closed_form
+from cvxevent.reformulations.normal_rows import on_few_draws
 from cvxevent.solving import execute
 
 Rule: TypeAlias = cp.Constraint | Requirement
@@ -45,8 +48,17 @@ class Member:
 
     @cached_property
     def rules(self) -> list[Rule]:
-        """What it means, whatever its method. Only a law's form changes the meaning."""
-        return self.form(self.rule) if self.is_for_law else [self.rule]
+        """What it means, whatever its method. Only a law changes the meaning."""
+        if not self.is_for_law:
+            return [self.rule]
+        return self.form(self.rule) if self.has_form else [on_few_draws(self.rule)]
+
+    @cached_property
+    def has_form(self) -> bool:
+        """Whether it is about a law, and convex constraints say exactly that."""
+        if not self.is_for_law or any(belongs_to(variable, self.rule.domain) for variable in self.variables):
+            return False
+        return has_closed_form(self.rule)
 
     def form(self, requirement: Requirement) -> list[Rule]:
         assert self.method is not None
@@ -72,6 +84,10 @@ def holds(rule: Rule) -> bool:
     if isinstance(rule, Requirement):
         return rule.shortfall(rule.worst_coverages(strict=True)) is None
     return not misses(rule).any()
+
+
+def _method_for(requirement: Requirement) -> Method:
+    return Method("gaussian" if requirement.graph.by_law and requirement.ball is None else "auto")
 
 
 def verdict_of(run: Run) -> bool | None:
@@ -112,7 +128,7 @@ class Oracle:
         run = Run(model, replace(settings, clock=Clock(tuning.DIAGNOSIS_SHARE * self.clock.remaining)), memory)
         if not self.clock.expired:
             with suppress(NotApplicable):
-                execute(run, [Method("auto")] * len(model.requirements), probes=probes)
+                execute(run, [_method_for(r) for r in model.requirements], probes=probes)
         self.ran_out |= run.clock.expired
         if run.clock.interrupted:
             self.clock.interrupt()
