@@ -11,16 +11,13 @@ from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 
 import cvxpy as cp
-
-import cvxevent as ce
-
-sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
 from edge_models import domain_model, radius_model, shifted_model
 from unit_models import mixed_model, rescaled_model, verdict
 from untidy_models import tiny_threshold_model, untidy_model
+
+import cvxevent as ce
 
 # Each as often as it is to be drawn.
 FAMILIES = [rescaled_model, mixed_model] * 2 + [untidy_model] * 5 + [tiny_threshold_model]

@@ -14,6 +14,8 @@ from cvxevent.expressions.kinds import kind_of
 
 # As in a comparison, an argument may miss a closed edge by this share of its terms.
 _TOL = 1e-6
+# One that is within this share of them from a pole is a solver's way to be on it.
+_AT_POLE = 1e-9
 
 
 class AtEdge(Enum):
@@ -85,8 +87,11 @@ def value_where_defined(atom: cp.Expression, args: list[Any], value_of: Callable
     for edge in edges_of(atom):
         arg = dense(args[edge.position])
         depth = edge.side * (arg - edge.at) if edge.side else np.abs(arg - edge.at)
-        if edge.kind is not AtEdge.POLYNOMIAL and not (is_inside := depth > 0).all():
-            is_near = depth >= -_TOL * _largest_term(atom.args[edge.position], value_of)
+        if edge.kind is AtEdge.POLYNOMIAL or (not edge.has_pole and (depth > 0).all()):
+            continue
+        terms = _largest_term(atom.args[edge.position], value_of)
+        if not (is_inside := depth > _AT_POLE * edge.has_pole * terms).all():
+            is_near = depth >= -_TOL * terms
             args[edge.position] = np.where(is_inside, arg, np.where(is_near, edge.at, np.nan))
             is_strained = is_strained | (~is_inside if arg.shape == atom.shape else ~is_inside.all())
     value = atom.numeric(args)

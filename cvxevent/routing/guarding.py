@@ -106,14 +106,14 @@ def _kept_inside(model: Model) -> Model:
     argument clipped.
     """
     binding = {(id(item), id(e.node), e.edge.position, e.edge.at): e for item, own in _binding(model) for e in own}
-    model = _with_rows(model, list(binding.values()))
+    box, model = model.box, _with_rows(model, list(binding.values()))
     bounds, omitted = implied_box([c for c in model.constraints if _is_bound(c)]), list[cp.Expression]()
 
     def clip(item: Any) -> Any:
         crossed = []
         for e in excursions([item], bounds, is_convex=False):
             known = binding.get((id(item), id(e.node), e.edge.position, e.edge.at))
-            if known is None and (inner := e.on_side(e.edge.side, model.box)).edge.side and (inner.least >= 0).all():
+            if known is None and (inner := e.on_side(e.edge.side, box)).edge.side and (inner.least >= 0).all():
                 crossed.append(replace(inner, least=inner.least / 2))  # Other constraints keep it inside.
             elif known is not None and ((e.least < 0).any() or not known.omits_sliver):
                 crossed.append(known)

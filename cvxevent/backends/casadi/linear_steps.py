@@ -112,6 +112,8 @@ class LinearSteps:
         return self._miss(start, hi) <= _MISSED and abs(step.predicted - start.value) <= _NOISE * abs(start.value)
 
     def _miss(self, at: _Tangent, hi: Array) -> float:
+        if not np.isfinite(at.rows).all():
+            return np.inf
         return float(np.maximum(at.rows - hi, self._lo - at.rows).max(initial=0.0))
 
     def _tangent(self, x: Array) -> _Tangent:
