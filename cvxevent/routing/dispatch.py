@@ -50,7 +50,8 @@ def dispatch(run: Run, methods: Sequence[Method], tames: bool = True) -> None:
         run.exact &= len(expanded) == 1
         parts += expanded
         run.check.by_law += [requirement] * is_for_law(method)
-    if any(m.name == "gaussian" and not has_closed_form(r) for r, m in zip(model.requirements, methods, strict=True)):
+    pairs = zip(model.requirements, methods, strict=True)
+    if any(m.name == "gaussian" and r.ball is None and not has_closed_form(r) for r, m in pairs):
         _solve_for_law(run, parts)
         return
     name = _algorithm([method.name for _, method in parts])
@@ -100,7 +101,7 @@ def _solve_for_law(run: Run, parts: Sequence[Part]) -> None:
         run.clock.limit = tuning.DEFAULT_EFFORT
     context, forms = Context(model.constraints, once=True), []
     for requirement, method in parts:
-        if method.name != "gaussian":
+        if method.name != "gaussian" or requirement.ball is not None:
             method = method if method.name in FORMS else Method("big_m")
             forms.append(build_form(requirement, method, context))
     others = merge(forms)

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 
 from cvxevent.backends.choice import LOCAL_SOLVERS
 from cvxevent.bounds.excursions import Excursion, excursions, partial_atoms, with_arguments
@@ -105,16 +106,16 @@ def _kept_inside(model: Model) -> Model:
     It stays within bounds, but it crosses other constraints on its way. So where bounds are not enough, it gets the
     argument clipped.
     """
-    binding = {(id(item), id(e.node), e.edge.position, e.edge.at): e for item, own in _binding(model) for e in own}
+    binding = {_key(item, e): e for item, own in _binding(model) for e in own}
     box, model = model.box, _with_rows(model, list(binding.values()))
     bounds, omitted = implied_box([c for c in model.constraints if _is_bound(c)]), list[cp.Expression]()
 
     def clip(item: Any) -> Any:
-        crossed = []
+        crossed, possible = [], {_key(item, e) for e in excursions([item], box, is_convex=False)}
         for e in excursions([item], bounds, is_convex=False):
-            known = binding.get((id(item), id(e.node), e.edge.position, e.edge.at))
-            if known is None and (inner := e.on_side(e.edge.side, box)).edge.side and (inner.least >= 0).all():
-                crossed.append(replace(inner, least=inner.least / 2))  # Other constraints keep it inside.
+            known, inner = binding.get(_key(item, e)), e.on_side(e.edge.side, box)
+            if _key(item, e) not in possible and inner.edge.side:  # Other constraints keep it inside.
+                crossed.append(replace(inner, least=np.maximum(inner.least, 0.0) / 2))
             elif known is not None and ((e.least < 0).any() or not known.omits_sliver):
                 crossed.append(known)
         omitted.extend(e.node for e in crossed if e.omits_sliver)
@@ -123,6 +124,10 @@ def _kept_inside(model: Model) -> Model:
     requirements = [r.mapped(clip) if excursions(r.roots, bounds, False) else r for r in model.requirements]
     objective, constraints = clip(model.objective), [clip(constraint) for constraint in model.constraints]
     return Model(objective, model.sign, constraints, requirements, model.sizes, next(iter(omitted), None))
+
+
+def _key(item: Any, excursion: Excursion) -> tuple[int, int, int, float]:
+    return id(item), id(excursion.node), excursion.edge.position, excursion.edge.at
 
 
 def _binding(model: Model) -> Iterator[tuple[Any, list[Excursion]]]:
