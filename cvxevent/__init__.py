@@ -31,11 +31,13 @@ from cvxevent.events.logic import (
     xor,
 )
 from cvxevent.methods import MPCC, BigM, Bonferroni, SigVaR
+from cvxevent.numbers.number import indicator, probability
 from cvxevent.plain_solve import wrap_solve as _wrap_solve
 from cvxevent.result import Result
 from cvxevent.solving import reformulate, solve
+from cvxevent.statement import Statement as _Statement
 
-EventConstraint.on_use = _wrap_solve
+_Statement.on_use = _wrap_solve
 
 __all__ = [
     "MPCC",
@@ -61,9 +63,11 @@ __all__ = [
     "explain",
     "iff",
     "implies",
+    "indicator",
     "not_",
     "pareto",
     "persists",
+    "probability",
     "reformulate",
     "rolling",
     "sample_size",

@@ -6,6 +6,11 @@ import warnings
 
 from cvxpy.error import DCPError, ParameterError, SolverError
 
+NOT_A_NUMBER = (
+    "{} is an event, not a number. For its probability, write ce.probability(event, domain); "
+    "for a 0 or a 1, ce.indicator(event)."
+)
+
 
 class EventError(Exception):
     """Base class of every error that cvxevent raises."""

@@ -13,19 +13,25 @@ from cvxpy.error import DPPError
 from cvxevent.certify.model import Model, events_of
 from cvxevent.certify.points import PointCheck
 from cvxevent.certify.run import Run
-from cvxevent.constraint import EventConstraint, named_method_of
-from cvxevent.errors import Ambiguous, BadType, EventError, NotConvex, SolverFailed, warn
+from cvxevent.constraint import EventConstraint
+from cvxevent.errors import Ambiguous, BadType, EventError, NotApplicable, NotConvex, SolverFailed, warn
 from cvxevent.expressions.private import set_outcome, set_solver_stats, solve_arguments
 from cvxevent.expressions.trees import show
 from cvxevent.methods import BigM, Bonferroni, Method, as_method, inner_of, is_for_law
+from cvxevent.numbers.expansion import holds_numbers
 from cvxevent.reformulations import FORMS
 from cvxevent.result import Result
 from cvxevent.solving import kept_of, methods_of, prepared, publish, settings_of, solved
+from cvxevent.statement import named_method_of
 
 # Only CVXPY can do what these ask for.
 _FOR_CVXPY = ("gp", "qcp", "requires_grad", "solver_path")
 # These say how CVXPY compiles and prints, and change no answer.
 _NO_MATTER = ("ignore_dpp", "canon_backend", "bibtex")
+_NUMBERS = (
+    "CVXPY alone cannot tie ce.probability or ce.indicator to its event. Call plain problem.solve(), or pass "
+    "ce.reformulate(problem) to CVXPY."
+)
 
 
 class _NotDpp(EventError, DPPError):
@@ -34,13 +40,15 @@ class _NotDpp(EventError, DPPError):
 
 @cache
 def wrap_solve() -> None:
-    cvxpy_solve = cp.Problem.solve
+    cvxpy_solve, cvxpy_data = cp.Problem.solve, cp.Problem.get_problem_data
 
     @wraps(cvxpy_solve)
     def solve(problem: cp.Problem, *args: Any, **kwargs: Any) -> Any:
         method = kwargs.get("method")
         is_registered = isinstance(method, str) and method in cp.Problem.REGISTERED_SOLVE_METHODS
-        if is_registered or not any(isinstance(c, EventConstraint) for c in problem.constraints):
+        if is_registered or not (
+            any(isinstance(c, EventConstraint) for c in problem.constraints) or holds_numbers(problem)
+        ):
             return cvxpy_solve(problem, *args, **kwargs)
         options = solve_arguments(args, kwargs)
         if not _needs_cvxpy(problem, options):
@@ -52,7 +60,13 @@ def wrap_solve() -> None:
         _check_answer_of_cvxpy(problem)
         return problem.value
 
-    cp.Problem.solve = solve
+    @wraps(cvxpy_data)
+    def get_problem_data(problem: cp.Problem, *args: Any, **kwargs: Any) -> Any:
+        if holds_numbers(problem):  # CVXPY would take them for free variables.
+            raise NotApplicable(_NUMBERS)
+        return cvxpy_data(problem, *args, **kwargs)
+
+    cp.Problem.solve, cp.Problem.get_problem_data = solve, get_problem_data
 
 
 def _needs_cvxpy(problem: cp.Problem, options: dict[str, Any]) -> bool:
@@ -132,6 +146,8 @@ def _warn_of(result: Result) -> None:
 
 def _require_one_shot_form(problem: cp.Problem, method: Any) -> None:
     """CVXPY will solve the problem as it stands."""
+    if holds_numbers(problem):
+        raise NotApplicable(_NUMBERS)
     if method is not None:
         raise BadType(
             f"method={method!r} cannot go with arguments that only CVXPY takes. Name it in the EventConstraint."

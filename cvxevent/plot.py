@@ -8,7 +8,7 @@ import numpy as np
 
 from cvxevent.analysis.calibrate import Calibration, rungs_of
 from cvxevent.analysis.pareto import Frontier
-from cvxevent.constraint import EventConstraint, domain_of, requirement_of
+from cvxevent.constraint import EventConstraint
 from cvxevent.domains import Domain, Interval
 from cvxevent.domains.base import factors_of, raw_points
 from cvxevent.domains.interval import ticks
@@ -17,6 +17,7 @@ from cvxevent.events.circuit import Circuit
 from cvxevent.events.normal_form import Graph
 from cvxevent.expressions.trees import show
 from cvxevent.result import Result
+from cvxevent.statement import domain_of, requirement_of
 
 try:
     import matplotlib.pyplot as plt

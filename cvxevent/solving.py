@@ -1,6 +1,7 @@
 """ce.solve and ce.reformulate."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -18,12 +19,12 @@ from cvxevent.certify.model import Model, events_of
 from cvxevent.certify.points import Values, restore, snapshot
 from cvxevent.certify.report import result_of
 from cvxevent.certify.run import Run
-from cvxevent.constraint import measure_as_solved, method_of
 from cvxevent.direct.parametric import KeptForms
 from cvxevent.errors import NotApplicable, warn
 from cvxevent.expressions.private import set_outcome
 from cvxevent.law.states import on_design_alone
 from cvxevent.methods import EXACT, GUARANTEES, LOCAL, BigM, Method, as_method
+from cvxevent.numbers.expansion import expanded
 from cvxevent.reformulations import build_form, merge
 from cvxevent.reformulations.base import Context
 from cvxevent.result import Result
@@ -31,6 +32,7 @@ from cvxevent.routing.dispatch import label_of
 from cvxevent.routing.guarding import guarded
 from cvxevent.routing.readings import solve_under_readings
 from cvxevent.routing.shifting import solve_near_origins
+from cvxevent.statement import measure_as_solved, method_of
 
 _kept: WeakKeyDictionary[cp.Problem, KeptForms] = WeakKeyDictionary()
 
@@ -130,9 +132,23 @@ def execute(run: Run, methods: Sequence[Method], warm_start: bool = False, probe
     with interruptible(run.clock), one_blas_thread(), run.clock.deadline():
         with on_design_alone(run, methods):
             solve_near_origins(run, solve_model)
+        _settle_numbers(run, methods)
         return result_of(run)
     run.memory.clear()  # The limit may have left it half built.
     return result_of(run)
+
+
+def _settle_numbers(run: Run, methods: Sequence[Method]) -> None:
+    """A stand-in may fall short of its number in the way that costs. The answer has the number itself."""
+    if not run.model.numbers or run.best is None or run.value == -np.inf:
+        return
+    restore(run.best.values)
+    is_for_law = any(method.name == "gaussian" for method in methods)
+    for number, stand_in in run.model.numbers:
+        method = method_of(number.probe) if is_for_law else Method("decompose")
+        measure_as_solved(number.probe, method, run.origins)
+        stand_in.save_value(np.asarray(number.value))
+    run.best = replace(run.best, value=run.check.objective_now(), values=snapshot(run.model.variables))
 
 
 def publish(
@@ -145,7 +161,7 @@ def publish(
     """Leave an answer in the problem, and nothing of the inner solves."""
     # The helper variables of the plain form took no part; they get a neutral value.
     restore([(variable, None if values is None else np.zeros(variable.shape)) for variable in problem.variables()])
-    restore(values or [])
+    restore([(variable, None) for variable in kept_of(problem).model.variables] if values is None else values)
     for constraint in problem.constraints:
         restore([(variable, None) for variable in constraint.dual_variables])
         if duals and constraint.id in duals:
@@ -162,12 +178,12 @@ def reformulate(problem: cp.Problem, method: str | Method | None = None) -> cp.P
 
 
 def reformulated(problem: cp.Problem, model: Model, methods: Sequence[Method]) -> cp.Problem:
-    constraints = model.constraints
+    objective, constraints = expanded(problem).objective, model.constraints
     context = Context(constraints)
     form = merge([build_form(r, m, context) for r, m in zip(model.requirements, methods, strict=True)])
     if form.indicators:
-        return _IndicatorProblem(problem.objective, constraints + form.constraints, form.indicators)
-    return cp.Problem(problem.objective, constraints + form.constraints)
+        return _IndicatorProblem(objective, constraints + form.constraints, form.indicators)
+    return cp.Problem(objective, constraints + form.constraints)
 
 
 class _IndicatorProblem(cp.Problem):

@@ -58,7 +58,6 @@ TANGENT_SECONDS, TANGENT_SHARE = 30.0, 0.6  # The first tangent of a concave cos
 CERTIFYING_SECONDS = 10.0  # The judge's own branching, or as long again as the run has taken.
 PROBE = 1.0  # The look for a nearly feasible point after a proof of infeasibility, likewise.
 DETAILS_SECONDS, DIAGNOSIS_SHARE = 3.0, 0.5  # A diagnosis's entries or amounts, and one of its solves.
-RERUN_SECONDS = 10.0  # To serve as much of a product as one table of new samples allows.
 
 # The options of HiGHS. A loop's rows gain little from its strong branching, and a good point makes its heuristics idle.
 LEAN: dict[str, Any] = {

@@ -15,8 +15,8 @@ ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
     "errors", "arrays", "labels", "methods", "result", "tuning", "expressions", "domains", "bounds", "events",
-    "normal", "reformulations", "constraint", "backends", "certify", "direct", "local", "mip", "law",
-    "routing", "solving", "plain_solve", "analysis", "plot", "__init__",
+    "normal", "reformulations", "statement", "constraint", "numbers", "backends", "certify", "direct", "local", "mip",
+    "law", "routing", "solving", "plain_solve", "analysis", "plot", "__init__",
 ]  # fmt: skip
 
 
@@ -26,6 +26,7 @@ def blocks(page, language):
 
 def test_public_names():
     assert set(ce.__all__) == {
+        "indicator", "probability",
         "Samples", "Gaussian", "Interval", "Product", "Event", "all_of", "any_of", "at_least", "at_most", "exactly",
         "not_", "xor", "implies", "iff", "EventConstraint", "BigM", "Bonferroni", "SigVaR", "MPCC", "solve",
         "reformulate", "Result", "EventError", "EventWarning", "throughout", "rolling", "persists",

@@ -14,21 +14,17 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxevent.analysis.holdout import doubt_of_failures
 from cvxevent.analysis.pareto import Sweep
 from cvxevent.analysis.sample_size import sample_size
 from cvxevent.analysis.shared import event_index, progress, untouched
-from cvxevent.analysis.validate import Trial
+from cvxevent.analysis.unseen.holdout import doubt_of_failures
+from cvxevent.analysis.unseen.trial import Trial
 from cvxevent.arrays import Array, fraction
-from cvxevent.certify.model import Model
 from cvxevent.certify.points import Values, restore
 from cvxevent.constraint import EventConstraint
 from cvxevent.domains import Samples
-from cvxevent.domains.base import axis_of_domain
 from cvxevent.errors import BadValue
 from cvxevent.events.requirement import Requirement
-from cvxevent.expressions.leaves import axis_of
-from cvxevent.expressions.trees import variables_of
 from cvxevent.methods import CONSERVATIVE, GUARANTEES
 from cvxevent.result import Result
 from cvxevent.solving import publish
@@ -52,6 +48,20 @@ class Rung:
 
 
 @dataclass(frozen=True)
+class _Design:
+    """One that has passed its test. `cost` is on the held-out samples."""
+
+    rung: Rung
+    result: Result
+    values: Values
+    cost: float | None
+
+    def rank(self, sign: float) -> tuple[float, float]:
+        """Where that cost is unknown or infinite, the value on its own samples decides."""
+        return math.inf if self.cost is None else sign * self.cost, sign * self.rung.value
+
+
+@dataclass(frozen=True)
 class Calibration:
     """
     Attributes
@@ -60,6 +70,7 @@ class Calibration:
     level : the alpha at which it was solved, on the model's own samples; or None.
     coverage : its coverage on the held-out samples; or None.
     result : the Result of that solve; or None.
+    cost : its objective on the held-out samples, as in `validate`; or None.
 
     Under `each=True`, `level` and `coverage` have an entry for each column.
     """
@@ -68,6 +79,7 @@ class Calibration:
     level: Any
     coverage: Any
     result: Result | None
+    cost: float | None
     _alpha: Array = field(repr=False)
     _rungs: tuple[Rung, ...] = field(repr=False)
     _text: str = field(repr=False)
@@ -81,35 +93,36 @@ def calibrate(
     holdout: Samples,
     *,
     confidence: float = 0.95,
-    constraint: EventConstraint | None = None,
+    constraint: EventConstraint | str | None = None,
     executor: Executor | None = None,
     **solve_args: Any,
 ) -> Calibration:
     """Find a cheap design whose true probability is at least the event's alpha, with this confidence.
 
-    The variables are set to that design, or to None if none is certified. Under `each=True` all the columns are
+    The variables are set to the certified design of least held-out cost, or to None if there is none. Where several
+    roots share per-sample variables, a rule for those is fitted on a fifth of `holdout`, and the rest certify it.
+    Under `each=True` all the columns are
     certified at once: a design passes only if each does, so the tests need no correction.
 
     Parameters
     ----------
     holdout : independent samples of the same law, which the model has not seen. Weighted, repeated or correlated
         ones certify nothing.
-    constraint : the event to certify; needed when there are several.
+    constraint : the event to certify, or its name; needed when there are several.
     executor : spreads the solves, and the held-out samples, over workers.
     **solve_args : as for ce.solve. `time_limit` is for each level, and `verbose` shows a progress bar.
     """
     index, confidence = event_index(problem, constraint), fraction(confidence, "confidence", allow_one=False)
     verbose = solve_args.pop("verbose", False)
     sweep, trial = Sweep(problem, index, solve_args, "calibrate"), Trial(problem, index, holdout)
-    _refuse_priced_recourse(sweep.model, trial)
     if reason := trial.doubt_of_novelty():
         raise BadValue(f"The held-out samples {reason}.")
     doubt = trial.doubt_of_draws()
     requirement = trial.requirement
-    alpha, count = requirement.levels, trial.fresh.size
+    alpha, count = requirement.levels, trial.n_tested(to_certify=True)
     levels = _ladder(requirement, GUARANTEES[sweep.methods[index].name] == CONSERVATIVE)
     rungs: list[Rung] = []
-    best: tuple[Rung, Result, Values] | None = None
+    passed: list[_Design] = []
     last: Result | None = None
     if doubt or trial.lower_limit(1.0, count, 1 - confidence) < alpha.max():
         levels = []
@@ -119,32 +132,42 @@ def calibrate(
             if point is None or last.value is None:
                 continue
             restore(values := list(zip(sweep.model.variables, point, strict=True)))
-            coverage, _, failed = trial.measure(executor)
-            if doubt := doubt_of_failures(failed):
+            found = trial.measure(executor, to_certify=True)
+            if doubt := doubt_of_failures(found.failed):
                 break
+            coverage = found.coverage
             rungs.append(Rung(level, last.value, coverage, trial.lower_limit(coverage, count, 1 - confidence)))
             if (rungs[-1].lower < alpha).any():
                 break
-            if best is None or sweep.model.sign * (last.value - best[0].value) < 0:
-                best = rungs[-1], last, values
-    if doubt or best is None:
+            passed.append(_Design(rungs[-1], last, values, trial.cost(executor)))
+    if doubt or not passed:
         publish(problem, None, "no_solution", None)
         why = f"the held-out samples {doubt}." if doubt else _why_not(trial, sweep, alpha, confidence, rungs, last)
         text = f"not certified: {why}"
-        return Calibration(False, None, None, None, alpha, tuple(rungs), text)
-    rung, result, values = best
-    publish(problem, values, result.status, result.value)
+        return Calibration(False, None, None, None, None, alpha, tuple(rungs), text)
+    best = min(passed, key=lambda design: design.rank(sweep.model.sign))
+    rung, result = best.rung, best.result
+    publish(problem, best.values, result.status, result.value)
     claim = f"the true probability is at least {_figures(alpha, 'g')}" + " in each column" * (len(alpha) > 1)
     text = (
         f"certified: {claim}, with {100 * confidence:g}% confidence\n"
         f"value {rung.value:.6g}, solved at level {_figures(rung.level, '.4g')} on {trial.samples.size:,} samples; "
-        f"coverage {_figures(rung.coverage, '.4f')} on {trial.fresh.size:,} held out, "
+        f"coverage {_figures(rung.coverage, '.4f')} on {count:,} held out, "
         f"so at least {_figures(rung.lower, '.4f')}"
     )
+    if best.cost is not None and not math.isclose(best.cost, rung.value, rel_tol=1e-9):
+        text += f"\ncost {best.cost:.6g} on the held-out samples, the least of the certified designs"
     if len(sweep.model.requirements) > 1:
         text += f"\nThis is about {requirement.name} alone."
     return Calibration(
-        True, requirement.shaped(rung.level), requirement.shaped(rung.coverage), result, alpha, tuple(rungs), text
+        True,
+        requirement.shaped(rung.level),
+        requirement.shaped(rung.coverage),
+        result,
+        best.cost,
+        alpha,
+        tuple(rungs),
+        text,
     )
 
 
@@ -158,29 +181,16 @@ def _ladder(requirement: Requirement, is_conservative: bool) -> list[Array]:
     """Falling levels from 1. They go well under alpha, for a conservative method or a cautious draw of samples."""
     further = _LAST_EVEN * _FACTOR ** np.arange(1, math.log(_LAST / _LAST_EVEN, _FACTOR) + 1)
     multiples = np.append(np.arange(0.0, _LAST_EVEN + _STEP / 2, _STEP), further)
-    risks, weights = np.outer(multiples, 1 - requirement.levels), requirement.weights
+    risks, weights = np.outer(multiples, 1 - requirement.levels), requirement.weights[requirement.weights > 0]
     if not is_conservative and (weights == weights[0]).all():  # Only whole samples can be given up.
         risks = np.unique(np.floor(risks * len(weights) + 1e-6), axis=0) / len(weights)
     return list(1 - risks[(risks < 1).all(axis=1)])
 
 
-def _refuse_priced_recourse(model: Model, trial: Trial) -> None:
-    """The test lets each sample's own variables do all that they can, whatever that costs."""
-    axis = axis_of_domain(trial.samples)
-    for variable in variables_of(model.objective):
-        own = axis_of(variable)
-        if (own is not None and own.stride(axis)) or any(variable is other for other in trial.own):
-            raise BadValue(
-                f"Cannot calibrate a model whose per-sample variable `{variable.name()}` has a cost: the test would "
-                "use it freely, and certify a design that costs more than it shows. Limit the variable by constraints "
-                "instead of pricing it, or choose alpha with ce.pareto and ce.validate."
-            )
-
-
 def _why_not(
     trial: Trial, sweep: Sweep, alphas: Array, confidence: float, rungs: list[Rung], last: Result | None
 ) -> str:
-    size, held_out = trial.samples.size, trial.fresh.size
+    size, held_out = trial.samples.size, trial.n_tested(to_certify=True)
     root = int(np.argmax(alphas - rungs[0].lower if rungs else alphas))
     alpha = float(alphas[root])
     if alpha == 1:

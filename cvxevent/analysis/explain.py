@@ -14,7 +14,6 @@ from cvxevent.bounds.causes import causes
 from cvxevent.bounds.intervals import interval
 from cvxevent.certify.model import Model, events_of
 from cvxevent.certify.run import Run
-from cvxevent.constraint import method_of
 from cvxevent.direct import spatial
 from cvxevent.domains import Gaussian
 from cvxevent.errors import EventError
@@ -32,6 +31,7 @@ from cvxevent.reformulations.gaussian import has_closed_form
 from cvxevent.routing.auto import route, suits_the_engine
 from cvxevent.routing.dispatch import form_of_its_own, inner_model
 from cvxevent.solving import reformulated
+from cvxevent.statement import method_of
 
 
 @dataclass(frozen=True)

@@ -56,7 +56,7 @@ def pareto(
     problem: cp.Problem,
     alphas: Sequence[float] | Array,
     *,
-    constraint: EventConstraint | None = None,
+    constraint: EventConstraint | str | None = None,
     executor: Executor | None = None,
     **solve_args: Any,
 ) -> Frontier:
@@ -66,7 +66,7 @@ def pareto(
 
     Parameters
     ----------
-    constraint : the event whose alpha varies; needed when there are several.
+    constraint : the event whose alpha varies, or its name; needed when there are several.
     executor : spreads the points over workers, each solved on its own. Without one, each point
         reuses the build, the cuts and the incumbent of the one before.
     **solve_args : as for ce.solve. `time_limit` is for each point, and `verbose` shows a progress bar.

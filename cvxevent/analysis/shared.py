@@ -11,26 +11,43 @@ import cvxpy as cp
 
 from cvxevent.certify.model import events_of
 from cvxevent.certify.points import restore, snapshot
-from cvxevent.constraint import EventConstraint
 from cvxevent.errors import BadType, BadValue
+from cvxevent.labels import places
+from cvxevent.solving import kept_of
+from cvxevent.statement import is_helper, source_of, title_of
 
 _IN_FLIGHT = 64
 
 
-def event_index(problem: cp.Problem, constraint: EventConstraint | None) -> int:
-    events = events_of(problem)
+def event_index(problem: cp.Problem, constraint: Any) -> int:
+    """The place of an event among the model's requirements. `constraint` is what the user wrote, or its name."""
+    events = {index: event for index, event in enumerate(events_of(problem)) if not is_helper(event)}
     if constraint is None and len(events) != 1:
         fix = "Say which one with constraint=..." if events else "Add a ce.EventConstraint to it."
         raise BadValue(f"The problem has {len(events)} event constraints. {fix}")
-    for index, event in enumerate(events):
-        if constraint is None or event is constraint:
-            return index
-    raise BadValue("`constraint` is not in the problem. Pass one of its EventConstraint objects.")
+    if not isinstance(constraint, str):
+        for index, event in events.items():
+            if constraint is None or source_of(event) is constraint:
+                return index
+        raise BadValue("`constraint` is not in the problem. Pass one of its EventConstraint objects, or its name.")
+    names = {index: name for index, event in events.items() if (name := title_of(event) or source_of(event).label)}
+    if (place := places([constraint], list(names.values()))[0] if names else -1) < 0:
+        raise BadValue(
+            f"No event, or more than one, is named {constraint!r}. The names are {list(names.values())}; "
+            "give one with ce.EventConstraint(..., name=...)."
+        )
+    return list(names)[place]
 
 
 @contextmanager
 def untouched(problem: cp.Problem) -> Iterator[None]:
-    saved = snapshot([*problem.variables(), *(dual for c in problem.constraints for dual in c.dual_variables)])
+    saved = snapshot(
+        [
+            *problem.variables(),
+            *kept_of(problem).model.variables,
+            *(dual for c in problem.constraints for dual in c.dual_variables),
+        ]
+    )
     try:
         yield
     finally:

@@ -10,7 +10,6 @@ from cvxevent.backends.base import Task
 from cvxevent.bounds.intervals import Box
 from cvxevent.bounds.propagation import implied_box
 from cvxevent.bounds.sizes import Sizes
-from cvxevent.constraint import EventConstraint, requirement_of
 from cvxevent.errors import BadType
 from cvxevent.events.requirement import Requirement
 from cvxevent.events.tolerances import Reading
@@ -20,17 +19,20 @@ from cvxevent.expressions.leaves import is_integer
 from cvxevent.expressions.linear import terms_of
 from cvxevent.expressions.private import reserve_ids
 from cvxevent.expressions.trees import nodes, offender, parameters_of, require_values, show, sides, variables_of
+from cvxevent.numbers.expansion import expanded
+from cvxevent.numbers.number import Number
+from cvxevent.statement import Statement, requirement_of
 
 
-def events_of(problem: cp.Problem) -> list[EventConstraint]:
+def events_of(problem: cp.Problem) -> list[Statement]:
     if not isinstance(problem, cp.Problem):
         raise BadType(f"Expected a cp.Problem, not {type(problem).__name__}. Pass cp.Problem(objective, constraints).")
-    return list({id(c): c for c in problem.constraints if isinstance(c, EventConstraint)}.values())
+    return list({id(c): c for c in expanded(problem).constraints if isinstance(c, Statement)}.values())
 
 
 def ordinary_constraints(problem: cp.Problem) -> list[cp.Constraint]:
     """The constraints that are not events, with their broadcasting mended. They keep their ids."""
-    kept = [c for c in problem.constraints if not isinstance(c, EventConstraint)]
+    kept = [c for c in expanded(problem).constraints if not isinstance(c, Statement)]
     return [c if sides(c) is None else mended(c) for c in kept]
 
 
@@ -47,14 +49,18 @@ class Model:
     requirements: list[Requirement]
     sizes: Sizes = field(default_factory=lambda: Sizes([]))
     omitted: cp.Expression | None = None
+    numbers: Sequence[tuple[Number, cp.Variable]] = ()  # Each with the variable that stands for it.
 
     @staticmethod
     def of(problem: cp.Problem) -> "Model":
         requirements = [requirement_of(event) for event in events_of(problem)]
         reserve_ids([problem.objective, *problem.constraints])
-        goal, sign = problem.objective.expr, -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
+        expansion = expanded(problem)
+        goal, sign = expansion.objective.expr, -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
         refuse_spreads(goal, "The objective")
-        return Model(goal if sign > 0 else -goal, sign, ordinary_constraints(problem), requirements)
+        return Model(
+            goal if sign > 0 else -goal, sign, ordinary_constraints(problem), requirements, numbers=expansion.stand_ins
+        )
 
     @property
     def roots(self) -> list[cp.Expression]:

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from cvxevent.arrays import Array, clean_array, whole_number
 from cvxevent.domains import stencils
-from cvxevent.errors import Ambiguous, BadType, BadValue
+from cvxevent.errors import NOT_A_NUMBER, Ambiguous, BadType, BadValue
 from cvxevent.expressions.broadcasts import broadcast
 from cvxevent.expressions.leaves import Axis, Points, axis_of, operator, point_variable
 from cvxevent.expressions.trees import evaluate, require_values, reshaped, selection, show, spelled
@@ -54,7 +54,7 @@ class Domain:
         self._points, self.weights, self.size = points, weights, len(weights)
         self.shape = tuple(part.size for part in parts) or (self.size,)
         self._quadrature, self._parts = quadrature, parts
-        self._axis: Axis = Axis(self.size, tuple((part._axis, part._points.size // part.size) for part in parts))
+        self._axis: Axis = Axis(self.size, tuple((part._axis, part._points.size // part.size) for part in parts), self)
 
     @property
     def points(self) -> Array:
@@ -297,6 +297,8 @@ def _check_length(shape: tuple[int, ...], size: int, caller: str) -> None:
 
 
 def _operand(e: Any, size: int, caller: str) -> Any:
+    if isinstance(e, cp.Constraint) or hasattr(e, "_operands"):
+        raise BadType(NOT_A_NUMBER.format(f"The argument of {caller}"))
     if isinstance(e, cp.Expression):
         e = broadcast(e, (size,)) if e.ndim == 0 else e
     elif isinstance(e, list | tuple) and any(isinstance(item, cp.Expression) for item in e):

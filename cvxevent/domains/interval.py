@@ -54,6 +54,24 @@ class Interval(Domain):
 
         Events and `expect` need no `unit`. `points`, `density`, `integral` and the derivatives do.
         """
+        self, grid = cls._on_grid(points, unit)
+        self._set_grid(grid, None, density)
+        return self
+
+    @classmethod
+    def from_periods(cls, starts: Any, unit: str | None = None) -> "Interval":
+        """Each point stands for the time until the next, and the last for as long as the one before it.
+
+        So 8,760 hourly rows weigh the same, and last 8,760 hours. `unit` is as in `from_points`.
+        """
+        self, grid = cls._on_grid(starts, unit)
+        lengths = np.diff(grid)
+        self._set_grid(grid, np.append(lengths, lengths[-1]), None)
+        return self
+
+    @classmethod
+    def _on_grid(cls, points: Any, unit: str | None) -> tuple["Interval", Array]:
+        """An interval that has its labels and no weights yet, and its points as numbers."""
         times = Times.of(points, unit)
         grid = clean_array(points, "The grid") if times is None else times.elapsed()
         grid = grid.ravel() if grid.shape[1:] == (1,) else grid
@@ -69,8 +87,7 @@ class Interval(Domain):
         self = cls.__new__(cls)
         self._times = times
         self._labels = Labels.of(points)
-        self._set_grid(grid, None, density)
-        return self
+        return self, grid
 
     @classmethod
     def radau(cls, lo: float, hi: float, elements: int, degree: int = 3, density: Density = None) -> "Interval":

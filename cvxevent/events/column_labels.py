@@ -7,11 +7,12 @@ import numpy as np
 
 from cvxevent.arrays import Array
 from cvxevent.domains.base import Domain, belongs_to, in_point_order, names_of
-from cvxevent.errors import Ambiguous
+from cvxevent.errors import Ambiguous, BadType
 from cvxevent.events.atoms import Atom
+from cvxevent.events.operands import NO_VARIABLE
 from cvxevent.events.shapes import Shapes
 from cvxevent.expressions.kinds import kind_of
-from cvxevent.expressions.trees import nodes
+from cvxevent.expressions.trees import nodes, show
 from cvxevent.labels import is_unlabelled, matched
 
 
@@ -45,15 +46,34 @@ def _is_samples(node: Any, domain: Domain) -> bool:
     return belongs_to(node, domain) and node.is_constant()
 
 
+def require_masks_in_order(shapes: Shapes) -> None:
+    """Boolean arrays need an operand with variables beside them, and their labels must be the domain's, in order."""
+    masks = [atom for atom in shapes.atoms.values() if hasattr(atom.source, "cvxevent_mask_labels")]
+    if masks and all(atom.is_constant for atom in shapes.atoms.values()):
+        raise BadType(f"An operand is a boolean array, and none has a variable. {NO_VARIABLE}")
+    for atom in masks:
+        labels, (domain, *others) = atom.source.cvxevent_mask_labels, atom.view.factors
+        if not others:
+            what = f"The operand `{show(atom.source)}`"
+            for axis in range(len(atom.shape)):
+                _require_order(atom.shape[axis], labels[axis], axis == 0 and atom.per_point, what, shapes, domain)
+
+
+def _require_order(length: int, labels: Any, is_per_point: bool, what: str, shapes: Shapes, domain: Domain) -> None:
+    order = np.arange(length)
+    if is_per_point:
+        found = in_point_order(domain, order, labels, what)
+    else:
+        found = in_column_order(order, labels, what, shapes.atoms.values(), domain)
+    if (found != order).any():
+        raise Ambiguous(f"{what} has the domain's labels in another order. Reorder it with .loc.")
+
+
 def require_counts_in_order(shapes: Shapes, domain: Domain) -> None:
     """An event is made before it meets its domain, so a labelled k cannot be reordered, only checked."""
     for node in shapes.order:
-        if node._k_labels is None or not isinstance(node._k, np.ndarray):
-            continue
-        what, order = f"k of `{node!r}`", np.arange(len(node._k))
-        if len(order) == domain.size:
-            found = in_point_order(domain, order, node._k_labels, what)
-        else:
-            found = in_column_order(order, node._k_labels, what, shapes.atoms.values(), domain)
-        if (found != order).any():
-            raise Ambiguous(f"{what} has the domain's labels in another order. Reorder it with .loc.")
+        if node._k_labels is not None and isinstance(node._k, np.ndarray):
+            what, length = f"k of `{node!r}`", len(node._k)
+            _require_order(length, node._k_labels, length == domain.size, what, shapes, domain)
+        for what, length, labels in node._along.labels if node._along else ():
+            _require_order(length, labels, False, f"{what} of `{node!r}`", shapes, domain)

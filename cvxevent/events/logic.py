@@ -7,9 +7,9 @@ from typing import Any, TypeAlias
 import cvxpy as cp
 import numpy as np
 
-from cvxevent.arrays import Array, fraction, whole_number
+from cvxevent.arrays import Array, clean_array, fraction, whole_number
 from cvxevent.domains.base import Domain, axis_position
-from cvxevent.errors import Ambiguous, BadType, BadValue, Site, caller
+from cvxevent.errors import NOT_A_NUMBER, Ambiguous, BadType, BadValue, Site, caller
 from cvxevent.events.operands import as_atom, as_axes, as_count, is_group
 from cvxevent.expressions.trees import show
 from cvxevent.labels import Labels
@@ -42,6 +42,11 @@ class Along:
     axis: int
     alpha: float = 1.0
     window: int = 0
+    is_cyclic: bool = False
+    # Of `persists`, for all columns or for each: the least length of a run, and that of the one before the first point.
+    lengths: Array | int = 0
+    before: Array | int = 0
+    labels: tuple[tuple[str, int, Any], ...] = ()  # For each of those that has labels: its name, its length and them.
 
 
 class _EventType(type):
@@ -58,6 +63,7 @@ class Event(metaclass=_EventType):
     """
 
     __array_ufunc__ = None
+    __pandas_priority__ = 5000  # So `series & event` is left to the event.
 
     def __init__(
         self, kind: str, operands: tuple[Any, ...], k: Any = None, each: bool | None = None, axis: Axes = None
@@ -127,6 +133,12 @@ class Event(metaclass=_EventType):
             "Write a & b, a | b and ~a, or ce.all_of(a, b), ce.any_of(a, b) and ce.not_(a)."
         )
 
+    def _refuse_arithmetic(self, *_: Any) -> Any:
+        raise BadType(NOT_A_NUMBER.format(f"`{self!r}`"))
+
+    __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __matmul__ = __rmatmul__ = _refuse_arithmetic
+    __truediv__ = __rtruediv__ = __neg__ = __le__ = __ge__ = __lt__ = __gt__ = __float__ = _refuse_arithmetic
+
     def __repr__(self) -> str:
         return self._code(_SHOWN_DEPTH)
 
@@ -155,7 +167,8 @@ class Event(metaclass=_EventType):
         if along is not None and self._each:
             parts[0] = f"column by column, {parts[0]}"
         if along is not None and self._kind == "persists":
-            return f"once {parts[0]} turns true, it stays so for {along.window} points along axis {along.axis}"
+            lengths = _count_text(along.lengths)
+            return f"once {parts[0]} turns true, it stays so for {lengths} points along axis {along.axis}"
         if along is not None and along.window:
             return f"{parts[0]} at {self._k} or more of the last {along.window} points along axis {along.axis}"
         if along is not None:
@@ -330,12 +343,20 @@ def throughout(event: Any, product: Domain, axis: int = 0, alpha: float = 1, *, 
 
 
 def rolling(
-    event: Any, domain: Domain, window: int, at_least: int = 1, axis: int = 0, *, each: bool | None = None
+    event: Any,
+    domain: Domain,
+    window: int,
+    at_least: int = 1,
+    axis: int = 0,
+    *,
+    each: bool | None = None,
+    cyclic: bool = False,
 ) -> Event:
     """At each point, `event` holds at `at_least` of the last `window` points along factor `axis`, itself included.
 
-    It is true where the window is not yet full. The result is an event over the same domain. Of several columns,
-    each has its own window with `each=True`, and they must hold at the same points with `each=False`.
+    It is true where the window is not yet full; if `cyclic`, the last points come before the first instead. The result
+    is an event over the same domain. Of several columns, each has its own window with `each=True`, and they must hold
+    at the same points with `each=False`.
     """
     axis, window = _axis_of(domain, axis, "rolling(event, domain, window)"), whole_number(window, "window", 1)
     if (at_least := whole_number(at_least, "at_least", 1)) > window:
@@ -347,19 +368,47 @@ def rolling(
             f"A window of {window} points is never full, since axis {axis} of {domain!r} has {domain.shape[axis]}. "
             "The window counts points, not units of time."
         )
-    return _over(Along(domain, axis, window=window), "rolling", event, at_least, each)
+    return _over(Along(domain, axis, window=window, is_cyclic=_flag(cyclic)), "rolling", event, at_least, each)
 
 
-def persists(event: Any, domain: Domain, points: int, axis: int = 0) -> Event:
+def persists(event: Any, domain: Domain, points: Any, axis: int = 0, *, before: Any = 0, cyclic: bool = False) -> Event:
     """Wherever `event` turns true along factor `axis`, it stays true for `points` points, or to the end.
 
-    Being true at the first point counts as turning true. The result is an event over the same domain, which fails at
-    the first point of each run that is too short. It goes column by column, so each unit has its own runs.
+    The result is an event over the same domain, which fails at the first point of each run that is too short. It goes
+    column by column, so each unit has its own runs.
+
+    Parameters
+    ----------
+    points : a whole number, or one for each column.
+    before : for how many points the event had been true before the first; likewise. With 0, being true at the first
+        point counts as turning true.
+    cyclic : the first point follows the last, as round the clock.
     """
-    axis, points = _axis_of(domain, axis, "persists(event, domain, points)"), whole_number(points, "points", 1)
+    axis = _axis_of(domain, axis, "persists(event, domain, points)")
+    lengths, history = _per_column(points, "points", 1), _per_column(before, "before", 0)
+    if _flag(cyclic) and np.any(history):
+        raise BadValue(f"before={before} cannot go with cyclic=True, where the last points come before. Leave one out.")
+    given = (("points", points), ("before", before))
+    labels = tuple((name, len(values), found) for name, values in given if (found := Labels.of(values)[0]) is not None)
+    window = min(int(np.max(lengths)), domain.shape[axis])
     result = Event("persists", (_single(event, each=True),))
-    result._along = Along(domain, axis, window=min(points, domain.shape[axis]))
+    result._along = Along(domain, axis, 1.0, window, bool(cyclic), lengths, history, labels)
     return result
+
+
+def _per_column(given: Any, what: str, least: int) -> Array | int:
+    if isinstance(given, cp.Expression) or not np.ndim(given):
+        return whole_number(given, what, least)
+    values = clean_array(given, what)
+    for value in np.unique(values).tolist():
+        whole_number(value, f"Each entry of {what}", least)
+    return values.astype(int)
+
+
+def _flag(cyclic: Any) -> bool:
+    if not isinstance(cyclic, bool | np.bool_):
+        raise BadType(f"cyclic must be True or False, not {cyclic!r}.")
+    return bool(cyclic)
 
 
 def _over(along: Along, name: str, operand: Any, k: int | None, each: bool | None) -> Event:

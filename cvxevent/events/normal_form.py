@@ -15,7 +15,7 @@ from cvxevent.events.atoms import Atom
 from cvxevent.events.gates import Threshold
 from cvxevent.events.logic import Along, Event, whole
 from cvxevent.events.pieces import MAX_PIECES, Extreme, Tree, negate, split, split_through
-from cvxevent.events.shapes import Shapes, counts_of, grouped
+from cvxevent.events.shapes import Shapes, counts_of, grouped, run_lengths
 from cvxevent.events.views import View
 from cvxevent.expressions.leaves import axes_in
 from cvxevent.expressions.terms import TOL
@@ -218,8 +218,11 @@ class _Walk:
         if (along := node._along) is None:
             senses = [False, True] if node._kind == "exactly" else [negated != (node._kind in ("not_", "at_most"))]
             return [(self._operand_view(node, view), sense) for sense in senses]
-        key = id(node), view, negated and bool(along.window)
-        if key not in self._inner and along.window:
+        key = id(node), view, negated and bool(along.window) and not along.is_cyclic
+        if key not in self._inner and along.is_cyclic:
+            steps = np.arange(-1, along.window) if node._kind == "persists" else -np.arange(along.window)
+            self._inner[key] = view.around(along.domain, along.axis, steps, node._kind)
+        elif key not in self._inner and along.window:
             widened = view.ahead if node._kind == "persists" else view.rolling
             self._inner[key] = widened(along.domain, along.axis, along.window, -1 if negated else 1)
         elif key not in self._inner:
@@ -335,11 +338,11 @@ class _Walk:
             if (children == constant).any():
                 rows = self._literals(Atom(cp.Constant(float(constant == FALSE)) <= 0.5, inner), [False])[False]
                 children = np.where(children == constant, rows, children)
-        if node._kind == "rolling" and view.is_window_along(along.axis):
+        if node._kind == "rolling" and view.is_window_along(along.axis) and not along.is_cyclic:
             return self._within_window(node, children, view, negated)
         children = children.reshape(view.copies, -1, children.shape[1], order="F").swapaxes(1, 2)
         if node._kind == "persists":
-            return self._persisting(along, children, self.built[id(operand), view, not negated], view, negated)
+            return self._persisting(node, children, self.built[id(operand), view, not negated], view, negated)
         if isinstance(node._k, int):
             threshold = Threshold.count(node._k, along.window)
         else:
@@ -359,15 +362,41 @@ class _Walk:
         threshold = Threshold(k, np.append(np.ones(along.window), k))
         return self._gate(threshold.negated() if negated else threshold, children, view)
 
-    def _persisting(self, along: Along, ahead: Array, false: Array, view: View, negated: bool) -> Array:
+    def _persisting(self, node: Event, ahead: Array, false: Array, view: View, negated: bool) -> Array:
         """It was true a point before, or is true at all the points ahead, or is false here."""
-        if (length := along.window) == 1:
-            return np.full(false.shape, FALSE if negated else TRUE)
-        threshold = Threshold(length, np.r_[length, np.ones(length), length])
-        gates = self._gate(threshold.negated() if negated else threshold, np.dstack([ahead, false]), view)
-        if not (negated or view.repeats) and (false > FALSE).all():
-            self._graph.runs.append(Runs(view, along, gates, ahead[..., 1], false))
+        along = node._along
+        assert along is not None
+        lengths, before = run_lengths(node, self._shapes.of(node, view.factors))
+        gates = np.full(false.shape, FALSE if negated else TRUE)
+        capped = np.minimum(lengths, along.window)
+        for length in np.unique(capped[capped > 1]).tolist():
+            chosen, threshold = capped == length, Threshold(length, np.r_[length, np.ones(length), length])
+            children = np.dstack([ahead[:, chosen, : length + 1], false[:, chosen]])
+            gates[:, chosen] = self._gate(threshold.negated() if negated else threshold, children, view)
+            if not (negated or view.repeats) and (false > FALSE).all():
+                runs = Runs(view, replace(along, window=length), gates[:, chosen], children[..., 1], false[:, chosen])
+                self._graph.runs.append(runs)
+        owed = np.where(before > 0, np.clip(lengths - before, 0, along.window), -1)
+        for length in np.unique(owed[owed >= 0]).tolist():
+            chosen = owed == length
+            gates[:, chosen] = self._after_history(
+                along, gates[:, chosen], ahead[:, chosen, 1 : length + 1], view, negated
+            )
         return gates
+
+    def _after_history(self, along: Along, usual: Array, owed: Array, view: View, negated: bool) -> Array:
+        """At the first point, the run that began before needs the points `owed`. Later the `usual` rule holds."""
+        is_first = np.indices(along.domain.shape)[along.axis].ravel() == 0
+
+        def unless(marked: Array, rule: Array) -> Array:
+            excused = self._literals(Atom(cp.Constant(1.0 * marked) >= 0.5, view, negated), [negated])[negated]
+            return self._both(np.broadcast_to(excused, rule.shape), rule, view, not negated)
+
+        count = owed.shape[-1]
+        if not count:
+            return unless(is_first, usual)
+        is_paid = self._gate(Threshold.count(1 if negated else count, count), owed, view)
+        return self._both(unless(is_first, usual), unless(~is_first, is_paid), view, negated)
 
     def conjuncts(self, event: Event, top: View) -> list[Array]:
         parts: list[Array] = []

@@ -10,6 +10,12 @@ from cvxevent.errors import BadType, BadValue
 from cvxevent.expressions.kinds import MOVERS, kind_of
 from cvxevent.expressions.leaves import axes_in
 from cvxevent.expressions.trees import nodes, show, sides, spelled, variables_of
+from cvxevent.labels import Labels
+
+NO_VARIABLE = (
+    "It is a NumPy or Python comparison with no CVXPY variable in it, so it is already true or false. "
+    "Compare with a variable, as in `samples.expr <= x`, not with its `.value`."
+)
 
 
 def is_group(operand: Any) -> bool:
@@ -51,6 +57,24 @@ def as_axes(axis: Any) -> tuple[int, ...]:
     return tuple(map(int, axes))
 
 
+def as_mask(data: Any) -> Array | None:
+    """An array of booleans, or None if that is not what it holds."""
+    values = np.asarray(data)
+    if values.dtype.kind == "O" and any(isinstance(entry, bool | np.bool_) for entry in values.flat):
+        return clean_array(data, "A boolean array").astype(bool)  # Raises where an entry is missing.
+    return values if values.dtype.kind == "b" and values.ndim else None
+
+
+def _mask_as_atom(operand: Any) -> cp.Constraint:
+    if (mask := as_mask(operand)) is None:
+        raise BadType(
+            f"An operand is an array of {np.asarray(operand).dtype}, not of booleans. Compare it, as in `values >= 1`."
+        )
+    atom = spelled(cp.Constant(1.0 * mask) >= 0.5, f"booleans{list(mask.shape)}")
+    atom.cvxevent_mask_labels = Labels.of(operand)
+    return atom
+
+
 def as_atom(operand: Any) -> cp.Constraint:
     if isinstance(operand, cp.Expression):
         if _is_boolean(operand):
@@ -58,11 +82,10 @@ def as_atom(operand: Any) -> cp.Constraint:
         raise BadType(
             f"`{show(operand)}` is an expression, not a constraint or a boolean Variable. Compare it: `... <= 0`."
         )
-    if isinstance(operand, bool | np.bool_) or hasattr(operand, "__array__"):
-        raise BadType(
-            "An operand is a NumPy or Python comparison with no CVXPY variable in it, so it is already true "
-            "or false. Compare with a variable, as in `samples.expr <= x`, not with its `.value`."
-        )
+    if isinstance(operand, bool | np.bool_):
+        raise BadType(f"An operand is {operand}. {NO_VARIABLE}")
+    if hasattr(operand, "__array__"):
+        return _mask_as_atom(operand)
     if not isinstance(operand, cp.Constraint):
         raise BadType(f"An operand must be a CVXPY constraint or an event, not {type(operand).__name__}.")
     if hasattr(type(operand), "coverage"):

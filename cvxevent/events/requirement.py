@@ -15,6 +15,7 @@ from cvxevent.domains.base import axis_of_domain
 from cvxevent.domains.weights import STRETCH, lattice, slack, spendable_slack
 from cvxevent.events.ball import Ball, Distances, least_probability
 from cvxevent.events.circuit import Circuit
+from cvxevent.events.conditions import Condition
 from cvxevent.events.logic import all_of, whole
 from cvxevent.events.normal_form import Graph
 from cvxevent.events.outliers import has_huge_data
@@ -49,6 +50,7 @@ class Requirement:
     part_index: int | None = None
     column_index: int | None = None
     own_weights: Array | None = None  # In place of the domain's.
+    condition: Condition | None = None  # What those are conditioned on.
     ball: Ball | None = None  # The level must be reached under every law in it.
     has_domain: bool = True  # If not, `domain` is one point that nothing refers to.
 
@@ -325,6 +327,11 @@ class Requirement:
         """That the event holds at one of these points."""
         weights = np.bincount(points, minlength=self.domain.size) / len(points)
         return replace(self.at(1 / len(points)), own_weights=weights, ball=None)
+
+    def everywhere(self) -> "Requirement":
+        """That the event holds at all points, those without weight too."""
+        size = self.domain.size
+        return self if self.weights.all() else replace(self, own_weights=np.full(size, 1 / size))
 
     def under(self, tolerances: Tolerances) -> "Requirement":
         return replace(self, circuit=self.circuit.under(tolerances))

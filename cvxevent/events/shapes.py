@@ -237,3 +237,18 @@ def counts_of(node: Event, shape: Shape, size: int) -> Array | cp.Expression:
         way = "Give one number, or one per result" if node._has_columns else "For one count per row, add axis=1"
         raise BadValue(f"`{node!r}` has a k of shape {k.shape}, and a result of shape {shape.full}. {way}.")
     return broadcast(reshaped(cp.Expression.cast_to_const(k), (size, k.size // size)), (size, shape.width))
+
+
+def run_lengths(node: Event, shape: Shape) -> tuple[Array, Array]:
+    """`points` and `before` of a call of `persists`, for each column."""
+    assert node._along is not None
+    found = []
+    for what, given in (("points", node._along.lengths), ("before", node._along.before)):
+        values = np.asarray(given)
+        if _squeezed(values.shape) not in ((), shape.columns):
+            raise BadValue(
+                f"{what} of `{node!r}` has the shape {values.shape}, but the event has columns of the shape "
+                f"{shape.columns or (1,)}. Give one number, or one for each column."
+            )
+        found.append(np.broadcast_to(values.ravel(order="F"), shape.width))
+    return found[0], found[1]

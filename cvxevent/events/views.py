@@ -95,6 +95,14 @@ class View:
         forced = np.broadcast_to(np.where(is_full, 0, window.unfilled), table.shape)
         return replace(window.base._then(domain, table, forced), window=window)
 
+    def around(self, domain: Domain, axis: int, steps: Array, caller: str) -> "View":
+        """One more copy for each step along a factor whose first point follows its last."""
+        self._require(factors_of(domain), f"{caller}(...)")
+        require_entries(self.points.size * len(steps))
+        points, stride = np.arange(domain.size)[:, None], int(np.prod(domain.shape[axis + 1 :]))
+        places = points // stride % domain.shape[axis]
+        return self._then(domain, points + stride * ((places + steps) % domain.shape[axis] - places), None)
+
     def is_window_along(self, axis: int) -> bool:
         return self.window is not None and self.window.axis == axis
 

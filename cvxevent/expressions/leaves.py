@@ -1,7 +1,7 @@
 """What the library records on, and reads from, CVXPY's leaves."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from math import prod
 from typing import Any
 
@@ -20,6 +20,7 @@ class Axis:
 
     size: int
     factors: tuple[tuple["Axis", int], ...] = ()  # Of a product: each one's axis, and its number of coordinates.
+    domain: Any = field(default=None, repr=False)
 
     def stride(self, factor: "Axis") -> int:
         """Point i here is at point i // stride % factor.size of the factor; 0 if it is none of these."""

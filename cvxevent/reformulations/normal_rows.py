@@ -35,7 +35,9 @@ _loadings: WeakKeyDictionary[Piece, dict[tuple[bool, bytes], cp.Expression]] = W
 def on_few_draws(requirement: Requirement) -> Requirement:
     """A stand-in with the same law. What only needs the law then costs the same however many draws there are."""
     law = requirement.domain
-    if not isinstance(law, Gaussian) or (requirement.graph.by_law and law.size <= 2 * _FEW):
+    if not isinstance(law, Gaussian) or requirement.condition is not None:
+        return requirement
+    if requirement.graph.by_law and law.size <= 2 * _FEW:
         return requirement
     taken = {n for node in nodes(*requirement.roots) for n in node.shape} - {law.size}
     size = min(set(range(_FEW, _FEW + len(taken) + 1)) - taken)
@@ -131,6 +133,8 @@ def _law(requirement: Requirement) -> Gaussian:
             f'Method "gaussian" needs a normal law alone, ce.Gaussian(mean, cov), but {requirement.name} is on '
             f"{law!r}. {WAY_OUT}"
         )
+    if requirement.condition is not None:
+        raise NotApplicable(f'Method "gaussian" cannot take the given= of {requirement.name}. {WAY_OUT}')
     is_part = requirement.part_index is not None or requirement.column_index is not None
     if not (is_part or any(is_random(block.h, law) or _has_states(block, law) for block in blocks)):
         raise NotApplicable(

@@ -32,7 +32,9 @@ def _rows(runs: Runs, clause_of: Array, off: cp.Expression) -> list[cp.Constrain
         return 1 - selection(index.ravel(order="F"), off.size) @ flat(off)
 
     def lagged(lags: range) -> sp.csr_array:
-        line = sp.diags_array([1.0] * len(lags), offsets=[-lag for lag in lags], shape=(domain.shape[axis],) * 2)
+        length = domain.shape[axis]
+        offsets = [-lag for lag in lags] + [length - lag for lag in lags if lag and runs.along.is_cyclic]
+        line = sp.diags_array([1.0] * len(offsets), offsets=offsets, shape=(length, length))
         sizes = used.sum() * np.prod(domain.shape[:axis]), np.prod(domain.shape[axis + 1 :])
         before, after = (sp.eye_array(int(size)) for size in sizes)
         return sp.kron(sp.kron(before, line), after, format="csr")

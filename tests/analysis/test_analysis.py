@@ -120,7 +120,7 @@ def test_samples_baked_in_through_numpy_are_refused():
         (xi <= x + y, [samples.expect(y) <= 1]),
     ]:
         problem = cp.Problem(cp.Minimize(0), [ce.EventConstraint(event, samples, 0.8), *others])
-        with pytest.raises(ce.EventError, match=r"Write the model with `samples.expr`"):
+        with pytest.raises(ce.EventError, match=r"Write the model with `samples.expr`|they are a series"):
             ce.validate(problem, ce.Samples(FRESH))
 
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import signal
 
 import cvxevent as ce
-from cvxevent.analysis.holdout import doubt_of_draws, doubt_of_failures, doubt_of_novelty
+from cvxevent.analysis.unseen.holdout import doubt_of_draws, doubt_of_failures, doubt_of_novelty
 
 pytestmark = pytest.mark.filterwarnings("error::cvxevent.EventWarning")
 OWN = np.random.default_rng(0).normal(size=100)
@@ -38,24 +38,13 @@ def test_a_second_event_that_always_holds_is_imposed():
     assert found.certified and found.coverage == pytest.approx(np.mean(holdout.points <= own.value + 2))
 
 
-def test_any_other_second_event_is_named():
-    problem, served, _, holdout = with_a_second_event(0.95)
-    with pytest.raises(ce.EventError, match='event "cap"'):
-        ce.calibrate(problem, holdout, constraint=served)
+def test_a_second_event_gets_its_share_of_the_samples():
+    problem, served, own, holdout = with_a_second_event(0.95)
     ce.solve(problem)
-    with pytest.raises(ce.EventError, match='event "cap"'):
-        ce.validate(problem, holdout, constraint=served)
-
-
-@pytest.mark.parametrize(
-    "make", [lambda samples: samples.variable(nonneg=True), lambda _: cp.Variable(100, nonneg=True)]
-)
-def test_priced_recourse_is_not_calibrated(make):
-    samples, stock = ce.Samples(OWN), cp.Variable(bounds=[0, 9])
-    rush = make(samples)
-    served = ce.EventConstraint(stock + rush >= samples.expr, samples, 0.9)
-    with pytest.raises(ce.EventError, match="has a cost"):
-        ce.calibrate(cp.Problem(cp.Minimize(stock + 5 * samples.expect(rush)), [served]), OWN + 1)
+    both = np.mean(holdout.points <= own.value + 2)
+    coverages = [ce.validate(problem, holdout, constraint=event).coverage for event in (served, "cap")]
+    # Where both cannot hold, one does; and their margins over alpha are then level.
+    assert sum(coverages) == pytest.approx(1 + both) and coverages[1] - coverages[0] == pytest.approx(0.05, abs=3e-3)
 
 
 @pytest.mark.parametrize("share", [1, 0.3])

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import cvxevent as ce
-from cvxevent.constraint import requirement_of
+from cvxevent.statement import requirement_of
 
 
 def nested(x, time, lengths):

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import Any
 
 import cvxpy as cp
 
@@ -18,11 +19,13 @@ from cvxevent.arrays import Array, time_limit_of
 from cvxevent.backends.base import Clock
 from cvxevent.certify.model import Model, events_of
 from cvxevent.certify.points import snapshot
-from cvxevent.constraint import EventConstraint, method_of
+from cvxevent.constraint import EventConstraint
 from cvxevent.errors import NotApplicable
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.trees import parameters_of, require_values
 from cvxevent.methods import CONSERVATIVE, GUARANTEES
+from cvxevent.numbers.expansion import expanded
+from cvxevent.statement import Statement, method_of, source_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,9 +72,12 @@ def diagnose(problem: cp.Problem, *, time_limit: float | None = None) -> Diagnos
 
 def _members(problem: cp.Problem, model: Model) -> list[Member]:
     events, ordinary = dict(zip(events_of(problem), model.requirements, strict=True)), iter(model.constraints)
-    members: dict[cp.Constraint, Member] = {}
-    for place, c in enumerate(problem.constraints):
-        members.setdefault(c, Member(c, place, *((events[c], method_of(c)) if c in events else (next(ordinary),))))
+    members: dict[Any, Member] = {}
+    for place, c in enumerate(expanded(problem).constraints):
+        if isinstance(c, Statement):
+            members.setdefault(c, Member(source_of(c), place, events[c], method_of(c)))
+        else:
+            members.setdefault(c, Member(problem.constraints[place], place, next(ordinary)))
     return list(members.values())
 
 

@@ -12,16 +12,17 @@ from cvxevent.arrays import Array
 from cvxevent.backends.compiled import Compiled, is_square
 from cvxevent.backends.convex.compile import MatrixSource
 from cvxevent.certify.model import Model, events_of
-from cvxevent.constraint import method_of, title_of
 from cvxevent.direct.one_shot import is_logical
 from cvxevent.errors import BadType, BadValue, NotApplicable, warn
 from cvxevent.expressions.kinds import LOGIC, kind_of
 from cvxevent.expressions.leaves import STRUCTURED, is_integer
 from cvxevent.expressions.trees import nodes, show, sides, takes_complex, variables_of
 from cvxevent.methods import EXACT, GUARANTEES, Method, as_method
+from cvxevent.numbers.expansion import expanded
 from cvxevent.reformulations import FORMS, build_form
 from cvxevent.reformulations.base import Context, Form
 from cvxevent.solving import prepared
+from cvxevent.statement import method_of, source_of, title_of
 
 _HOLDS = "LP and MPS files hold linear rows and a convex quadratic cost."
 
@@ -47,7 +48,8 @@ def write(
         compiled = Compiled(model.task([c for form in forms for c in form.constraints]), keep_rows=True)
     if not (source := MatrixSource(compiled)).is_whole:
         raise NotApplicable(f"Cannot write `{show(compiled.nonlinear[0])}`, which is not linear there. {_HOLDS}")
-    titles = [title_of(event) or event.label or f"event{problem.constraints.index(event)}" for event in events]
+    places = {id(constraint): place for place, constraint in enumerate(expanded(problem).constraints)}
+    titles = [title_of(event) or source_of(event).label or f"event{places[id(event)]}" for event in events]
     titled = list(zip(titles, forms, strict=True))
     columns, rows = _column_names(compiled, model, titled), _row_names(compiled, problem, titled)
     flat_columns = [name for variable in compiled.variables for name in columns[variable].ravel(order="F")]

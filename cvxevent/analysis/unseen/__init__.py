@@ -1,0 +1,1 @@
+"""A solved design on samples that it has not seen."""
