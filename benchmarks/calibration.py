@@ -11,7 +11,7 @@ from scipy import stats
 import cvxevent as ce
 from benchmarks.timing import row, table, timed
 
-ALPHA, CONFIDENCE, TRIALS = 0.9, 0.95, 1000
+ALPHA, CONFIDENCE = 0.9, 0.95
 
 
 def one_quantile(rng):
@@ -26,6 +26,15 @@ def three_stores(rng):
     return problem, rng.normal(size=(500, 3)), lambda: stats.norm.cdf(x.value).prod()
 
 
+def rush_orders(rng):
+    """The design can serve a sample if the stock and the most that may be rushed cover it."""
+    samples, x = ce.Samples(rng.exponential(size=50)), cp.Variable(bounds=[0, 30])
+    rush = samples.variable(bounds=[0, 1])
+    served = ce.EventConstraint(samples.expr <= x + rush, samples, ALPHA)
+    problem = cp.Problem(cp.Minimize(x + 2 * samples.expect(rush)), [served])
+    return problem, rng.exponential(size=300), lambda: stats.expon.cdf(x.value + 1)
+
+
 def trial(law, seed):
     """The true probabilities of the certified design, if there is one, and of the optimum on the samples."""
     problem, held_out, truth = law(np.random.default_rng(seed))
@@ -35,12 +44,20 @@ def trial(law, seed):
 
 
 def false_certificates():
-    table(f"{TRIALS:,} trials", "model", "certified", "falsely", "median true probability", "plain optimum falls short")
-    for law in (one_quantile, three_stores):
+    table(
+        "Seeded trials",
+        "model",
+        "trials",
+        "certified",
+        "falsely",
+        "median true probability",
+        "plain optimum falls short",
+    )
+    for law, count in ((one_quantile, 1000), (three_stores, 1000), (rush_orders, 300)):
         with ProcessPoolExecutor(2) as pool:
-            certified, plain = np.array(list(pool.map(trial, [law] * TRIALS, range(TRIALS), chunksize=20))).T
+            certified, plain = np.array(list(pool.map(trial, [law] * count, range(count), chunksize=20))).T
         shares = [f"{marks.mean():.1%}" for marks in (~np.isnan(certified), certified < ALPHA, plain < ALPHA)]
-        row(f"`{law.__name__}`", *shares[:2], f"{np.nanmedian(certified):.3f}", shares[2])
+        row(f"`{law.__name__}`", count, *shares[:2], f"{np.nanmedian(certified):.3f}", shares[2])
 
 
 def costs(name, build, draw, variables, method, size):

@@ -144,10 +144,8 @@ def _settle_numbers(run: Run, methods: Sequence[Method]) -> None:
         return
     restore(run.best.values)
     is_for_law = any(method.name == "gaussian" for method in methods)
-    for number, stand_in in run.model.numbers:
-        method = method_of(number.probe) if is_for_law else Method("decompose")
-        measure_as_solved(number.probe, method, run.origins)
-        stand_in.save_value(np.asarray(number.value))
+    for use in run.model.numbers:
+        use.measure_as_solved(method_of(use.number.probe) if is_for_law else Method("decompose"), run.origins)
     run.best = replace(run.best, value=run.check.objective_now(), values=snapshot(run.model.variables))
 
 

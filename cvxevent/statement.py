@@ -216,6 +216,12 @@ def restated(statement: Statement, requirement: Requirement, source: Any, is_hel
     return other
 
 
+def set_two_way(statement: Statement, is_two_way: bool) -> None:
+    """Whether its atoms have the tolerances of negated ones."""
+    requirement = statement._requirement
+    statement._requirement = requirement.under(requirement.circuit.tolerances.two_way(is_two_way))
+
+
 def source_of(statement: Statement) -> Any:
     return statement._source
 

@@ -70,6 +70,19 @@ def test_random_numbers_against_enumeration(seed):
         assert [p.value, q.value] == pytest.approx([p_values[place], q_values[place]])
 
 
+@pytest.mark.parametrize("unit", [1e-3, 1, 1e5])
+def test_no_point_counts_as_both_true_and_false(unit):
+    scores, marks = (
+        ce.Samples(unit * np.array([50.0, 60, 70, 80, 55, 65, 75, 85])),
+        cp.Variable(2, bounds=[0, 99 * unit]),
+    )
+    rates = [ce.probability(scores.expr >= marks[g], scores, given=np.arange(8) // 4 == g) for g in (0, 1)]
+    result = least(cp.sum(cp.abs(marks / unit - 62)), rates[0] == rates[1])
+    assert rates[0].value == rates[1].value and result.value == pytest.approx(2, rel=1e-3)
+    result = least(marks[0] / unit, rates[0] <= 0.5, rates[0] >= 0.25)
+    assert rates[0].value == 0.5 and result.value == pytest.approx(60, rel=1e-3)
+
+
 def stock_model():
     demand = ce.Samples(np.random.default_rng(0).gamma(4, 10, (40, 2)))
     return demand, cp.Variable(2, bounds=[0, 200])
@@ -173,7 +186,7 @@ def test_a_labelled_condition_is_matched():
         (lambda: with_given(np.ones(8)), "boolean array"),
         (lambda: with_given(np.ones(7, dtype=bool)), "each of the 8"),
         (lambda: with_given(DAYS.expr >= 1), "several columns"),
-        (lambda: with_given(pd.array([True] * 7 + [None], dtype="boolean")), "NA|NaN"),
+        (lambda: with_given(pd.array([True] * 7 + [None], dtype="boolean")), "row 7"),
         (lambda: ce.validate(with_given(MASK), promotions(30, 1)), "says nothing of a new sample"),
         (lambda: ce.validate(with_given(MASK), promotions(30, 1), constraint="other"), "The names are"),
         (lambda: ce.EventConstraint(ce.implies(MASK, SERVED), DAYS, 1), "another order"),

@@ -19,8 +19,7 @@ from cvxevent.expressions.leaves import is_integer
 from cvxevent.expressions.linear import terms_of
 from cvxevent.expressions.private import reserve_ids
 from cvxevent.expressions.trees import nodes, offender, parameters_of, require_values, show, sides, variables_of
-from cvxevent.numbers.expansion import expanded
-from cvxevent.numbers.number import Number
+from cvxevent.numbers.expansion import Use, expanded
 from cvxevent.statement import Statement, requirement_of
 
 
@@ -49,7 +48,7 @@ class Model:
     requirements: list[Requirement]
     sizes: Sizes = field(default_factory=lambda: Sizes([]))
     omitted: cp.Expression | None = None
-    numbers: Sequence[tuple[Number, cp.Variable]] = ()  # Each with the variable that stands for it.
+    numbers: Sequence[Use] = ()
 
     @staticmethod
     def of(problem: cp.Problem) -> "Model":
@@ -59,7 +58,7 @@ class Model:
         goal, sign = expansion.objective.expr, -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
         refuse_spreads(goal, "The objective")
         return Model(
-            goal if sign > 0 else -goal, sign, ordinary_constraints(problem), requirements, numbers=expansion.stand_ins
+            goal if sign > 0 else -goal, sign, ordinary_constraints(problem), requirements, numbers=expansion.uses
         )
 
     @property

@@ -60,6 +60,7 @@ class Tolerances:
         # For bounds: the box that the variables keep to, and how the rows are read.
         self._box: Box | None = None
         self._reading, self.tames = Reading.ACCEPTED, False
+        self._is_two_way = False
         # The columns of an event share one object of this class, and so what it has worked out.
         self._limits: dict[tuple[Piece, bool], Array] = {}
         self._for_bounds: dict[Reading, Tolerances] = {}
@@ -68,6 +69,7 @@ class Tolerances:
         """The same rules for another graph of the event, or with the sizes of a whole model."""
         other = Tolerances(graph, self._margin, self.tol, sizes or self._sizes)
         other._box, other._reading, other.tames = self._box, self._reading, self.tames
+        other._is_two_way = self._is_two_way
         return other
 
     def for_bounds(self, reading: Reading) -> "Tolerances":
@@ -82,6 +84,15 @@ class Tolerances:
         other._limits, other._for_bounds = {}, {}
         return other
 
+    def two_way(self, is_two_way: bool) -> "Tolerances":
+        """For an event that another requirement negates. The two must agree on what is true."""
+        other = self._copy()
+        other._is_two_way = is_two_way
+        return other
+
+    def _is_negated(self, piece: Piece) -> bool:
+        return piece.atom.negated or self._is_two_way
+
     def taming(self) -> "Tolerances":
         other = self._copy()
         other.tames = self._sizes is not None
@@ -92,7 +103,7 @@ class Tolerances:
 
     @property
     def are_default(self) -> bool:
-        return self._margin is None and self.tol is None and not self.tames
+        return self._margin is None and self.tol is None and not (self.tames or self._is_two_way)
 
     @property
     def are_for_bounds(self) -> bool:
@@ -119,20 +130,22 @@ class Tolerances:
         atom = piece.atom
         if self.tol is not None:
             return self._given(piece, atom.scale(known))
-        noise = 0.0 if strict else _NOISE_IF_NEGATED if atom.negated else NOISE
+        noise = 0.0 if strict else _NOISE_IF_NEGATED if self._is_negated(piece) else NOISE
         row = Row(piece.expr, known, atom.size, noise)
-        return self._under_margin(piece, row.allowance(atom.scale(known), h, _shrunk if atom.negated else np.asarray))
+        return self._under_margin(
+            piece, row.allowance(atom.scale(known), h, _shrunk if self._is_negated(piece) else np.asarray)
+        )
 
     def _given(self, piece: Piece, size: Array) -> Array:
         assert self.tol is not None
         found = self.tol * np.maximum(size, 1.0)
-        if piece.atom.negated and self._margin is None:
+        if self._is_negated(piece) and self._margin is None:
             return np.minimum(found, MARGIN / 2 * np.maximum(size / 100, 1.0))
         return self._under_margin(piece, found)
 
     def _under_margin(self, piece: Piece, found: Array) -> Array:
         """What a solver made false, at a given margin, must not be read as true."""
-        return np.minimum(found, self._margin / 2) if piece.atom.negated and self._margin is not None else found
+        return np.minimum(found, self._margin / 2) if self._is_negated(piece) and self._margin is not None else found
 
     def _least_allowance(self, piece: Piece, box: Box) -> Array:
         """The allowance is at least this wherever the row is tight."""
@@ -141,7 +154,7 @@ class Tolerances:
             return self._given(piece, size)
         data = Row(piece.expr, {}).data() if piece.expr.is_affine() else np.zeros((1, 1))
         size = np.where(np.isfinite(size), size, 0.0)
-        return self._under_margin(piece, allowed(size, data, data, _shrunk if piece.atom.negated else np.asarray))
+        return self._under_margin(piece, allowed(size, data, data, _shrunk if self._is_negated(piece) else np.asarray))
 
     def limit(self, piece: Piece, negated: bool) -> Array | cp.Expression:
         """What a solver gets as the right side of h <= limit, or of -h <= limit for a negated row."""

@@ -9,24 +9,43 @@ import cvxpy as cp
 import numpy as np
 
 from cvxevent.arrays import Array
+from cvxevent.bounds.origins import Origins
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.kinds import kind_of
 from cvxevent.expressions.linear import Lowering
 from cvxevent.expressions.trees import as_rows, reshaped, rewrite, show, spelled, variables_of
+from cvxevent.methods import Method
 from cvxevent.numbers.number import DOWN, UP, Number, Probability
-from cvxevent.statement import Statement, is_helper, requirement_of, restated, source_of
+from cvxevent.statement import Statement, is_helper, measure_as_solved, requirement_of, restated, set_two_way, source_of
+
+
+@dataclass
+class Use:
+    """How a problem uses a number: which ways it pushes it, and the variable that stands for it, if it needs one."""
+
+    number: Number
+    pushes: set[int] = field(default_factory=set)
+    stand_in: cp.Variable | None = None
+    statements: list[Statement] = field(default_factory=list)
+
+    def measure_as_solved(self, method: Method, origins: Origins) -> None:
+        """Let the number's value be what the solve checked, and give that to the stand-in."""
+        set_two_way(self.number.probe, DOWN in self.pushes)
+        measure_as_solved(self.number.probe, method, origins)
+        if self.stand_in is not None:
+            self.stand_in.save_value(np.asarray(self.number.value))
 
 
 @dataclass(frozen=True)
 class Expansion:
-    """`constraints` has the problem's own in their places, and then those that tie the `stand_ins`.
+    """`constraints` has the problem's own in their places, and then those that tie the stand-ins to their events.
 
-    The stand-ins are in an order in which a number comes before those in its event.
+    In `uses`, a number comes after those in its event.
     """
 
     objective: cp.Minimize | cp.Maximize
     constraints: Sequence[Any]
-    stand_ins: list[tuple[Number, cp.Variable]] = field(default_factory=list)
+    uses: list[Use] = field(default_factory=list)
 
 
 _expansions: WeakKeyDictionary[cp.Problem, Expansion] = WeakKeyDictionary()
@@ -46,23 +65,40 @@ def expanded(problem: cp.Problem) -> Expansion:
 
 class _Expander:
     def __init__(self) -> None:
-        # By the number's id, since variables overload ==.
-        self._pushes: dict[int, set[int]] = {}
-        self._stand_ins: dict[int, tuple[Number, cp.Variable]] = {}
+        self._uses: dict[int, Use] = {}  # By the number's id, since variables overload ==.
 
     def expand(self, problem: cp.Problem) -> Expansion:
         self._push(problem.objective.expr, {UP if isinstance(problem.objective, cp.Maximize) else DOWN})
         objective = type(problem.objective)(self._replaced(problem.objective.expr))
         distinct = {id(constraint): constraint for constraint in problem.constraints}
-        new = {key: self._constraint(_as_level(constraint) or constraint) for key, constraint in distinct.items()}
+        new = {key: self._level(constraint) or self._constraint(constraint) for key, constraint in distinct.items()}
         constraints = [new[id(constraint)] for constraint in problem.constraints]
-        tied: list[tuple[Number, cp.Variable]] = []
         # A number is younger than those in its event, so all pushes on it are known when its turn comes.
-        while waiting := self._stand_ins.keys() - {number.id for number, _ in tied}:
-            number, stand_in = self._stand_ins[max(waiting)]
-            tied.append((number, stand_in))
-            constraints += map(self._constraint, number.statements(stand_in, self._pushes.get(number.id, {UP, DOWN})))
-        return Expansion(objective, constraints, tied)
+        done: set[int] = set()
+        while waiting := self._uses.keys() - done:
+            use = self._uses[max(waiting)]
+            done.add(use.number.id)
+            if use.stand_in is not None:
+                use.pushes = use.pushes or {UP, DOWN}
+                ties = [self._constraint(tie) for tie in use.number.statements(use.stand_in, use.pushes)]
+                constraints += ties
+                use.statements += ties
+            for statement in use.statements:
+                set_two_way(statement, DOWN in use.pushes)
+        return Expansion(objective, constraints, [self._uses[key] for key in sorted(self._uses)])
+
+    def _use(self, number: Number) -> Use:
+        return self._uses.setdefault(number.id, Use(number))
+
+    def _level(self, constraint: Any) -> Statement | None:
+        """A bound on one probability is its event at that level, and needs no variable."""
+        if (found := _as_level(constraint)) is None:
+            return None
+        number, push, level = found
+        statement = self._constraint(number.bound(push, level, constraint))
+        self._use(number).pushes.add(push)
+        self._use(number).statements.append(statement)
+        return statement
 
     def _constraint(self, constraint: Any) -> Any:
         if isinstance(constraint, Statement):
@@ -94,7 +130,7 @@ class _Expander:
                 continue
             seen.add((id(node), push))
             if isinstance(node, Number):
-                self._pushes.setdefault(node.id, set()).add(push)
+                self._use(node).pushes.add(push)
             for position, arg in enumerate(node.args):
                 slope = _slope(node, position) if not arg.is_constant() else None
                 stack += [] if slope is None else [(arg, push * slope)] if slope else [(arg, UP), (arg, DOWN)]
@@ -104,11 +140,10 @@ class _Expander:
         return spelled(new, item.label or show(item)) if isinstance(item, cp.Constraint) and new is not item else new
 
     def _stand_in(self, number: Number) -> cp.Variable:
-        if number.id not in self._stand_ins:
-            stand_in = cp.Variable(number.shape, number.name(), bounds=[0, 1])
-            stand_in.cvxevent_axis = number.cvxevent_axis
-            self._stand_ins[number.id] = number, stand_in
-        return self._stand_ins[number.id][1]
+        if (use := self._use(number)).stand_in is None:
+            use.stand_in = cp.Variable(number.shape, number.name(), bounds=[0, 1])
+            use.stand_in.cvxevent_axis = number.cvxevent_axis
+        return use.stand_in
 
 
 def _numbers_in(*roots: Any) -> list[Number]:
@@ -124,8 +159,8 @@ def _slope(atom: cp.Expression, position: int) -> int:
     return 1 if atom.is_incr(position) else -1 if atom.is_decr(position) else 0
 
 
-def _as_level(constraint: Any) -> Statement | None:
-    """A bound on one probability is its event at that level, and needs no variable."""
+def _as_level(constraint: Any) -> tuple[Probability, int, Any] | None:
+    """For a bound on one probability: that, the push, and the level of its event or of the negation."""
     if type(constraint) is not cp.constraints.Inequality or len(variables := variables_of(constraint)) != 1:
         return None
     if not isinstance(number := variables[0], Probability) or constraint.size != number.size:
@@ -133,13 +168,13 @@ def _as_level(constraint: Any) -> Statement | None:
     low, high = constraint.args
     if constraint.parameters():
         if high is number and low.is_constant() and low.size in (1, number.size):
-            return number.bound(UP, reshaped(low, (low.size,) if low.size > 1 else ()), constraint)
+            return number, UP, reshaped(low, (low.size,) if low.size > 1 else ())
         return None
     if (found := _limits(constraint.expr, number)) is None:
         return None
     push, levels = found
     is_level = ((levels > 0) & (levels <= 1)).all()
-    return number.bound(push, levels[:1] if not np.ptp(levels) else levels, constraint) if is_level else None
+    return (number, push, levels if np.ptp(levels) else levels[:1]) if is_level else None
 
 
 def _limits(row: cp.Expression, number: Probability) -> tuple[int, Array] | None:

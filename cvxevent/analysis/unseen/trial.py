@@ -21,6 +21,7 @@ from cvxevent.analysis.unseen.resample import Resampling, samples_of
 from cvxevent.analysis.unseen.series import Series
 from cvxevent.arrays import Array
 from cvxevent.certify.model import Model, events_of
+from cvxevent.certify.points import restore
 from cvxevent.domains.base import factors_of
 from cvxevent.domains.samples import like
 from cvxevent.errors import BadValue, EventError, NotApplicable, SolverFailed
@@ -221,6 +222,7 @@ class _Bench:
         self._rerun, self.chooser = Rerun(self.model, self.part), Chooser(self.model, self.part)
 
     def enter(self) -> None:
+        restore([(use.stand_in, use.number.value) for use in self.model.numbers if use.stand_in is not None])
         self._shift.enter()
         require_values(self.part.design)
 
@@ -235,7 +237,10 @@ class _Bench:
     @property
     def is_shared(self) -> bool:
         """Whether a sample's variables serve several roots, or several points of a product."""
-        is_one = len(self.part.levels) == 1 and self.requirement.domain.size == self.part.samples.size
+        is_one = (
+            sum(event.circuit.n_roots for event in self.part.events) == 1
+            and self.requirement.domain.size == self.part.samples.size
+        )
         return bool(self.part.own) and not (is_one or self.part.tie or self._rerun.are_states)
 
     def outcomes(self, points: Array) -> tuple[Array, Array, Array]:
