@@ -16,7 +16,7 @@ from cvxevent.normal.estimate import PRECISION, Estimate, checked
 from cvxevent.reformulations.law_coverage import halfspaces_now
 
 # The batches of directions for a rough solve; and for a fine one, so many and one more for so many variables.
-_ROUGH, _FINE, _VARIABLES_PER_BATCH, _MOST_BATCHES = 1, 2, 24, 16
+_ROUGH, _FINE, _VARIABLES_PER_BATCH, _MOST_BATCHES = 1, 2, 40, 16
 # SLSQP's iterations in a solve, and how many more for each variable.
 _ITERATIONS, _PER_VARIABLE = 30, 1
 _MOST_CORRECTIONS = 6

@@ -12,7 +12,7 @@ from cvxevent.law.functions import Function
 from cvxevent.normal.directions import Mixture
 from cvxevent.normal.estimate import BOTH_WAYS
 from cvxevent.normal.halfspaces import Halfspaces
-from cvxevent.normal.radial import crossings, gradient_of, risk_of
+from cvxevent.normal.radial import by_distances, by_normals, crossings, risk_of
 
 # So much of the directions go to all rows alike, since the solver may bring any of them to its edge.
 _SPREAD = 0.3
@@ -81,7 +81,9 @@ class Risk:
             slopes = self._directions @ event.normals if self._slopes is None else self._slopes
             found = crossings(event, slopes)
             risk = risk_of(found, self._weights, event.dimension)
-            by_distance, by_normal = gradient_of(found, self._weights, self._directions, slopes)
+            by_distance = by_distances(found, self._weights, slopes, event.dimension)
+            if self._loadings is not None:
+                by_normal = by_normals(found, self._weights, slopes, self._directions)
         deviations = np.where(event.deviations > 0, event.deviations, np.inf)
         gradient = (-by_distance / deviations) @ self._means.jacobian(x)
         if self._loadings is not None:

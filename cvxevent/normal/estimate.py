@@ -10,7 +10,7 @@ from cvxevent.arrays import Array
 from cvxevent.expressions.deadline import check_time
 from cvxevent.normal.directions import BATCH, Mixture
 from cvxevent.normal.halfspaces import Halfspaces
-from cvxevent.normal.radial import crossings, gradient_of, risk_of
+from cvxevent.normal.radial import by_distances, crossings, risk_of
 
 # The standard error that an answer is checked to, as a share of the risk.
 PRECISION = 2.5e-3
@@ -69,4 +69,4 @@ def _on_batch(event: Halfspaces, directions: Array, weights: Array) -> tuple[flo
     check_time()
     slopes = directions @ event.normals
     found = crossings(event, slopes)
-    return risk_of(found, weights, event.dimension), gradient_of(found, weights, directions, slopes)[0]
+    return risk_of(found, weights, event.dimension), by_distances(found, weights, slopes, event.dimension)

@@ -92,12 +92,19 @@ def risk_of(found: Crossings, weights: Array, dimension: int) -> float:
     return found.fails_at_mean + float((weights[found.rays] * found.jumps) @ chdtrc(dimension, found.radii**2))
 
 
-def gradient_of(found: Crossings, weights: Array, directions: Array, slopes: Array) -> tuple[Array, Array]:
-    """The derivatives of the risk by the distances, and by the normals."""
-    dimension, radii = directions.shape[1], found.radii
-    density = np.exp(
-        (dimension - 1) * np.log(radii) - radii**2 / 2 - (dimension / 2 - 1) * np.log(2) - gammaln(dimension / 2)
-    )
-    pulls = weights[found.rays] * found.jumps * density / slopes[found.rays, found.rows]
-    by_row = sp.csr_array((pulls * radii, (found.rows, found.rays)), shape=slopes.shape[::-1])
-    return -np.bincount(found.rows, pulls, slopes.shape[1]), (by_row @ directions).T
+def by_distances(found: Crossings, weights: Array, slopes: Array, dimension: int) -> Array:
+    """The risk's derivatives by the rows' distances."""
+    return -np.bincount(found.rows, _pulls(found, weights, slopes, dimension), slopes.shape[1])
+
+
+def by_normals(found: Crossings, weights: Array, slopes: Array, directions: Array) -> Array:
+    """The risk's derivatives by the rows' normals, in their shape."""
+    pulls = _pulls(found, weights, slopes, directions.shape[1]) * found.radii
+    return (sp.csr_array((pulls, (found.rows, found.rays)), shape=slopes.shape[::-1]) @ directions).T
+
+
+def _pulls(found: Crossings, weights: Array, slopes: Array, dimension: int) -> Array:
+    """By how much the risk falls at each crossing as its row's distance grows: the chi density over the slope."""
+    log_constant = (dimension / 2 - 1) * np.log(2) + gammaln(dimension / 2)
+    density = np.exp((dimension - 1) * np.log(found.radii) - found.radii**2 / 2 - log_constant)
+    return weights[found.rays] * found.jumps * density / slopes[found.rays, found.rows]
