@@ -7,18 +7,9 @@ from typing import Any
 
 # Routing
 DEFAULT_EFFORT = 120.0  # With no time_limit, "auto" gives up a proof after so many seconds.
-HEAVY_MASTER = 400  # With more squares, entries of cones and binaries under logic, a search finds the first point.
-SEARCH_FROM_BINARIES = 60  # With more, a search and branching are combined; with fewer, either does it alone.
-BRIEF_SEARCH, SEARCH_PER_VARIABLE = 30_000, 20  # The work of a search that branching follows, once it has a point.
-CROWD, CROWD_PER_VARIABLE = 600, 10  # Among so many points, a neighbourhood gains little over exchanges.
-CUTS_FROM_POINTS = 500  # From here, Benders' cuts are quicker than the whole linear program.
-LONG_TAIL = 200  # If so many points may be given up, no exchange of a few gains much, and branching does not end,
-WIDE_EVENT = 10  # unless the event has fewer variables than this.
+LONG_TAIL = 200  # If so many points may be given up, no exchange of a few gains much, and branching may not end.
 LAZY_ENTRIES, LAZY_ROWS_PER_VARIABLE = 200_000, 10  # From here, rows are evaluated and not compiled.
-CVAR_ROWS, CVAR_ROWS_PER_VARIABLE = 2500, 3  # Below either, the plain CVaR form is as quick as its cuts.
-CVAR_VARIABLES, CVAR_ROUNDS = 1000, 400  # The most for those cuts.
 MOST_PARAMETERS = 20_000  # To compile for all values of the Parameters pays up to so many entries.
-SCIP_VARIABLES, SCIP_ROWS = 40, 400  # Unasked, SCIP takes so many nonlinear variables and events' rows.
 
 # The judge tries to refute a solver by so many nodes: more where they are cheap, or under indicators.
 REFUTING_NODES = {True: 40, False: 12}
@@ -50,8 +41,6 @@ LOA_PATIENCE = 40  # Patterns in a row that gain nothing.
 LOA_PATTERNS, LOA_RESTARTS = 4, 12  # At the end, the best patterns share these random starts.
 
 # Seconds, and shares of the time that is left, for steps whose work cannot be counted
-BEFORE_SCIP, SHARE_BEFORE_SCIP = 2.0, 0.2  # The local search before a global solve.
-SCIP_SECONDS = 10.0  # A global solve that was not asked for by name.
 BASELINE_SHARE, FIRST_BASELINE_SHARE = 0.4, 0.7  # A one-shot form on a local solver; the second with no point yet.
 ONE_SOLVE_SHARE = 0.5  # One pattern on a local solver.
 TANGENT_SECONDS, TANGENT_SHARE = 30.0, 0.6  # The first tangent of a concave cost, over all patterns.

@@ -15,8 +15,8 @@ ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
     "errors", "arrays", "labels", "methods", "result", "tuning", "expressions", "domains", "bounds", "events",
-    "normal", "reformulations", "statement", "constraint", "numbers", "backends", "certify", "direct", "local", "mip",
-    "law", "routing", "solving", "plain_solve", "analysis", "plot", "__init__",
+    "normal", "reformulations", "statement", "constraint", "numbers", "backends", "certify", "direct", "local",
+    "boxes", "cpsat", "mip", "law", "routing", "solving", "plain_solve", "analysis", "plot", "__init__",
 ]  # fmt: skip
 
 

@@ -28,6 +28,7 @@ class Clock:
 
     def __init__(self, limit: float | None = None) -> None:
         self._stopped: float | None = None
+        self._ends: list[Callable[[], bool]] = []
         self.restart(limit)
 
     def restart(self, limit: float | None) -> None:
@@ -51,7 +52,9 @@ class Clock:
 
     @property
     def remaining(self) -> float:
-        return 0.0 if self.interrupted or self.limit <= self._spent else max(self.limit - self.elapsed, 0.0)
+        if self.interrupted or self.limit <= self._spent or any(has_ended() for has_ended in self._ends):
+            return 0.0
+        return max(self.limit - self.elapsed, 0.0)
 
     @property
     def expired(self) -> bool:
@@ -87,6 +90,17 @@ class Clock:
             yield
         finally:
             self.limit = limit
+
+    @contextmanager
+    def ended_by(self, has_ended: Callable[[], bool]) -> Iterator[None]:
+        """To what follows, the time is up as soon as this is so."""
+        spent = self._spent
+        self._ends.append(has_ended)
+        try:
+            yield
+        finally:
+            self._ends.pop()
+            self._spent = spent if has_ended() else self._spent
 
 
 class Meter:

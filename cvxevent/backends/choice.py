@@ -6,7 +6,7 @@ import cvxpy as cp
 
 from cvxevent.backends.base import Program, Settings, Task, is_integer_problem
 from cvxevent.backends.compiled import Compiled
-from cvxevent.backends.convex.compile import ConicSource, MatrixSource, Source, compile_linear
+from cvxevent.backends.convex.compile import compile_convex
 from cvxevent.backends.convex.lazy import LazyProgram, should_be_lazy, without_switched
 from cvxevent.backends.convex.program import ConvexProgram
 from cvxevent.backends.convex.scip import has_scip
@@ -80,11 +80,6 @@ def choose_solver(problem: cp.Problem, asked: str | None, indicators: bool = Fal
     raise WrongSolver(f"{solver} cannot take this form ({form}). Solvers that can: {', '.join(able)}.")
 
 
-def compile_convex(task: Task, is_linear: bool) -> Source:
-    compiled = compile_linear(task) if is_linear else None
-    return ConicSource(task) if compiled is None else MatrixSource(compiled)
-
-
 def open_program(task: Task, settings: Settings, *, repeated: bool = False) -> Program:
     """The program for a task. For `repeated` solves with switched rows, it is worth reducing first."""
     problem = task.as_problem()
@@ -96,7 +91,7 @@ def open_program(task: Task, settings: Settings, *, repeated: bool = False) -> P
     solver = None if task.fixed else choose_solver(problem, asked, indicators, kind)
     local = solver in LOCAL_SOLVERS
     if not local and should_be_lazy(task.switched) and (task.fixed or not is_integer_problem(problem)):
-        source = compile_convex(without_switched(task), kind in ("LP", "MILP"))
+        source = compile_convex(without_switched(task), kind)
         return LazyProgram(source, task.switched, solver, settings, compiled=False)
     is_quadratic = solver == "CLARABEL" and kind in ("LP", "QP") and not settings.options
     shrinks = repeated and ((solver == "IPOPT" and not is_integer_problem(problem)) or is_quadratic)
@@ -104,7 +99,9 @@ def open_program(task: Task, settings: Settings, *, repeated: bool = False) -> P
         program = _open_on_casadi(task, solver if local else None, settings, repeated, shrinks)
         if program is not None:
             return program
-    source = compile_convex(task, kind in ("LP", "MILP"))
+    source = compile_convex(task, kind)
+    if not (settings.solver or settings.options or source.form.is_mixed_integer or task.switched):
+        solver = None  # The form's size and density decide.
     if task.switched and solver in (None, "HIGHS") and source.form.is_linear and not source.form.is_mixed_integer:
         return LazyProgram(source, task.switched, solver, settings, compiled=True)
     return ConvexProgram(source, sum(expr.size for expr in task.switched), solver, settings)

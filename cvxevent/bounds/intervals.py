@@ -1,5 +1,7 @@
 """Interval arithmetic over CVXPY trees, entry by entry. CVXPY's own `get_bounds` gives up too early."""
 
+import math
+from functools import reduce
 from itertools import product
 from typing import Any
 
@@ -26,6 +28,7 @@ _INCREASING = {
 } | MOVERS | SUMS  # fmt: skip
 # Atoms of one argument that are monotone between these points, the ends of their domain included.
 _TURNS = {"log": [0.0], "log1p": [-1.0], "entr": [0.0, np.exp(-1)], "xexp": [-1.0], "atanh": [-1.0, 1.0]}
+_CRESTS = {"sin": math.pi / 2, "cos": 0.0}
 _CHUNK, _PARTS = 500_000, (np.maximum, np.minimum)
 _DOMAINS = {"log": (0.0, np.inf), "log1p": (-1.0, np.inf), "entr": (0.0, np.inf), "atanh": (-1.0, 1.0)}
 
@@ -83,12 +86,15 @@ def linear_range(matrix: Any, lo: Array, hi: Array) -> Range:
     return end(lo, hi, -np.inf), end(hi, lo, np.inf)
 
 
-def _times(a: Range, b: Range) -> Range:
-    corners = np.array([np.where((x == 0) | (y == 0), 0.0, x * y) for x, y in product(a, b)])
-    return corners.min(axis=0), corners.max(axis=0)
+def times(a: Range, b: Range) -> Range:
+    """The range of a product, in which 0 silences an infinite bound."""
+    corners = [x * y for x, y in product(a, b)]
+    # Where a corner is 0 times infinity, the others cover the range, unless all four are.
+    lo, hi = reduce(np.fmin, corners), reduce(np.fmax, corners)
+    return np.where(np.isnan(lo), 0.0, lo), np.where(np.isnan(hi), 0.0, hi)
 
 
-def _reciprocal(a: Range) -> Range:
+def reciprocal(a: Range) -> Range:
     lo, hi = a
     least = np.where((lo >= 0) | (hi < 0), 1 / np.where(hi == 0, -0.0, hi), -np.inf)
     return least, np.where((lo > 0) | (hi <= 0), 1 / np.where(lo == 0, 0.0, lo), np.inf)
@@ -96,7 +102,8 @@ def _reciprocal(a: Range) -> Range:
 
 def magnitude(a: Range) -> Range:
     """The least and the greatest absolute value in a range."""
-    return np.abs(np.clip(0.0, *a)), np.maximum(-a[0], a[1])
+    lo, hi = a
+    return np.maximum(np.maximum(lo, -hi), 0.0), np.maximum(-lo, hi)
 
 
 def _atom_range(node: cp.Expression, visit: Any) -> Range:
@@ -106,16 +113,16 @@ def _atom_range(node: cp.Expression, visit: Any) -> Range:
         return _matmul(node, varying, visit)
     args = [visit(arg) for arg in node.args]
     if kind in _INCREASING:
-        return node.numeric([a[0] for a in args]), node.numeric([a[1] for a in args])
+        return nonlinear_range(node, args)
     if kind == "NegExpression":
         return -args[0][1], -args[0][0]
     if kind in ("multiply", "DivExpression"):
-        return _times(args[0], args[1] if kind == "multiply" else _reciprocal(args[1]))
+        return times(args[0], args[1] if kind == "multiply" else reciprocal(args[1]))
     if args and is_linear(node, varying):
         i = varying.index(True)
         lo, hi = linear_range(jacobians(node, varying)[i], *(end.ravel(order="F") for end in args[i]))
         return lo.reshape(node.shape, order="F"), hi.reshape(node.shape, order="F")
-    return _nonlinear_range(node, kind, args)
+    return nonlinear_range(node, args)
 
 
 def _matmul(node: cp.Expression, varying: list[bool], visit: Any) -> Range:
@@ -123,7 +130,7 @@ def _matmul(node: cp.Expression, varying: list[bool], visit: Any) -> Range:
     if all(varying):
         a = [end.reshape(-1, left.shape[-1], 1) for end in visit(left)]
         b = [end.reshape(1, right.shape[0], -1) for end in visit(right)]
-        lo, hi = _times((a[0], a[1]), (b[0], b[1]))
+        lo, hi = times((a[0], a[1]), (b[0], b[1]))
         return lo.sum(axis=1), hi.sum(axis=1)
     factor = right if varying[0] else left
     matrix = factor.value if sp.issparse(factor.value) else evaluate(factor)
@@ -133,7 +140,11 @@ def _matmul(node: cp.Expression, varying: list[bool], visit: Any) -> Range:
     return lo.T, hi.T
 
 
-def _nonlinear_range(node: cp.Expression, kind: str, args: list[Range]) -> Range:
+def nonlinear_range(node: cp.Expression, args: list[Range]) -> Range:
+    """The range of an atom, given those of its arguments. An entrywise atom takes them in any shape."""
+    kind = kind_of(node)
+    if kind in _INCREASING:
+        return node.numeric([a[0] for a in args]), node.numeric([a[1] for a in args])
     if (kind in NORMS and getattr(node, "p", 1) >= 1) or kind == "huber":
         lo, hi = magnitude(args[0])
         return node.numeric([lo]), node.numeric([hi])
@@ -157,12 +168,23 @@ def _nonlinear_range(node: cp.Expression, kind: str, args: list[Range]) -> Range
         return np.broadcast_to(-np.abs(args[1][1]), node.shape), np.max(corners, axis=0)
     if kind in LOGIC:
         return np.zeros(node.shape), np.ones(node.shape)
-    reach = np.full(node.shape, 1.0 if kind in ("sin", "cos") else np.inf)
-    return -reach, reach
+    if kind in _CRESTS:
+        return _wave(args[0], _CRESTS[kind], node)
+    return np.full(node.shape, -np.inf), np.full(node.shape, np.inf)
+
+
+def _wave(a: Range, crest: float, node: cp.Expression) -> Range:
+    def holds_one_like(turn: float) -> Array:
+        return np.floor((a[1] - turn) / math.tau) >= np.ceil((a[0] - turn) / math.tau)
+
+    ends = [node.numeric([end]) for end in a]
+    least = np.where(holds_one_like(crest + math.pi), -1.0, np.minimum(*ends))
+    return least, np.where(holds_one_like(crest), 1.0, np.maximum(*ends))
 
 
 def _power(a: Range, p: float) -> Range:
     lo, hi = a if p.is_integer() and p >= 0 else (np.maximum(a[0], 0.0), np.maximum(a[1], 0.0))
-    values = np.array([np.power(x, abs(p)) for x in (lo, hi, np.clip(0.0, lo, hi))])
-    result = values.min(axis=0), values.max(axis=0)
-    return result if p >= 0 else _reciprocal(result)
+    if p % 2 == 0:
+        lo, hi = magnitude((lo, hi))
+    result = lo ** abs(p), hi ** abs(p)
+    return result if p >= 0 else reciprocal(result)

@@ -1,6 +1,6 @@
 """How large a model's variables and rows are. It is an estimate, which steers scaling and decides nothing."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -26,7 +26,7 @@ _ROUNDED_ZERO = 1e-14
 # Under bounds that are not loose, a size is at least this share of their range.
 _OF_RANGE = 1e-3
 # A table with more rows and nonzeros than these is measured at so many of its points.
-_LARGE, _HUGE, _SAMPLED = 2000, 200_000, 31
+_LARGE, _HUGE, SAMPLED = 2000, 200_000, 31
 _DEGREE_ONE = NORMS | {"max", "min", "maximum", "minimum", "cumsum", "cummax", "sum_largest"}
 
 
@@ -45,6 +45,7 @@ class Sizes:
     constraints : constraints that always hold.
     objective : tells the size of the variables that it compares with data, as in `abs(x - target)`.
     lengths : a variable whose first axis has one of these lengths has the same units at every point.
+    stand_ins : by id(), the same rows at `SAMPLED` of their points, for tables that are too long to measure.
     partial : the model has more than this, so a bound, which may be loose, is no sign that a variable is large.
     """
 
@@ -55,9 +56,11 @@ class Sizes:
         objective: cp.Expression | None = None,
         lengths: Collection[int] = (),
         *,
+        stand_ins: Mapping[int, cp.Expression] | None = None,
         partial: bool = False,
     ) -> None:
         self._constraints, self._rest = constraints, (rows, objective, lengths, partial)
+        self._stand_ins = stand_ins or {}
         self._lowering = Lowering()
         # By id(), so each entry keeps its expression alive.
         self._samples: dict[int, tuple[cp.Expression, Linear]] = {}
@@ -118,11 +121,11 @@ class Sizes:
         """A table's rows; if it is huge, only those of some evenly spread points."""
         if id(expr) not in self._samples:
             form, length = None, expr.shape[0] if expr.ndim == 2 else 0
-            if length > _SAMPLED and expr.size > _LARGE and (rows := Rows(expr)).is_linear and rows.entries() > _HUGE:
-                points = np.linspace(0, length - 1, _SAMPLED).astype(int)
+            if length > SAMPLED and expr.size > _LARGE and (rows := Rows(expr)).is_linear and rows.entries() > _HUGE:
+                points = np.linspace(0, length - 1, SAMPLED).astype(int)
                 form = rows.picked((points[:, None] + length * np.arange(expr.shape[1])).ravel(order="F"))
                 self._lowering.terms.update(rows.terms)
-            self._samples[id(expr)] = expr, form or self._lowering.lower(expr)
+            self._samples[id(expr)] = expr, form or self._lowering.lower(self._stand_ins.get(id(expr), expr))
         return self._samples[id(expr)][1]
 
     @cached_property
@@ -175,7 +178,7 @@ class Sizes:
         unit = unit_of(np.where(np.isnan(size), data, size))
         unit = np.fmin(unit, np.maximum(unit_of(np.nan_to_num(data, nan=np.inf)), 1.0))
         if unit.size < expr.size:
-            return np.broadcast_to(np.median(unit.reshape(_SAMPLED, -1, order="F"), axis=0), expr.shape)
+            return np.broadcast_to(np.median(unit.reshape(SAMPLED, -1, order="F"), axis=0), expr.shape)
         return unit.reshape(expr.shape, order="F")
 
 

@@ -4,6 +4,8 @@
 - A mixed-integer form's needs the solver's own bound, no cause for `doubt`, no ray, and no refutation
   from a little certified branching. Failing that, it needs certified branching to the end.
 - A nonconvex form's needs the solver's own bound, no cause for `doubt`, and no refutation from the local search.
+- One from boxes of the design needs intervals that round outward, and no refutation from a checked point.
+- One from CP-SAT needs the argument of `cpsat/grid.py`, and no refutation from a checked point.
 - "Unbounded" needs a checked point, and a ray along which the user's own model is evaluated.
 """
 
@@ -78,6 +80,22 @@ def verify_global_bound(run: Run, found: Attempt) -> bool:
     if found.answer.status != "infeasible" and found.answer.bound is None:
         return True
     return (bound := _solvers_bound(run, found)) is not None and run.admit(bound)
+
+
+def verify_box_bound(run: Run, bound: float) -> bool:
+    """The least objective of the boxes that intervals have not ruled out. No solver has a part in it."""
+    if run.admit(bound):
+        return True
+    run.journal.doubt = "The bound from intervals was not taken, since a checked point is under it."
+    return False
+
+
+def verify_grid_bound(run: Run, bound: float) -> bool:
+    """CP-SAT's, in exact arithmetic, on a grid that loses no optimum. It was told of no cutoff."""
+    if run.admit(bound):
+        return True
+    run.distrust("a checked point is under it")
+    return False
 
 
 def add_up_bounds(run: Run, parts: list[Run]) -> bool:

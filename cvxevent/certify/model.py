@@ -12,6 +12,7 @@ from cvxevent.bounds.propagation import implied_box
 from cvxevent.bounds.sizes import Sizes
 from cvxevent.errors import BadType
 from cvxevent.events.requirement import Requirement
+from cvxevent.events.stand_ins import stand_ins
 from cvxevent.events.tolerances import Reading
 from cvxevent.expressions.broadcasts import mended, refuse_spreads
 from cvxevent.expressions.kinds import kind_of
@@ -118,7 +119,9 @@ class Model:
         requirements = [r.at_present_values() for r in self.requirements]
         rows = [piece.expr for r in requirements for piece in r.graph.pieces]
         rows += [r.alpha - 1 for r in self.requirements if r.has_variable_level]
-        sizes = Sizes(rows, self.constraints, self.objective, [r.domain.size for r in self.requirements])
+        lengths = [r.domain.size for r in requirements]
+        short = stand_ins(*(r.graph for r in requirements))
+        sizes = Sizes(rows, self.constraints, self.objective, lengths, stand_ins=short)
         requirements = [r.under(r.circuit.tolerances.on(r.graph, sizes)) for r in requirements]
         model = replace(self, requirements=requirements, sizes=sizes)
         # No value changes these, and a control loop would walk the trees for them at every step.

@@ -53,6 +53,13 @@ def solve_forms(run: Run, model: Model, methods: Sequence[Method], settings: Set
     return outcome
 
 
+def solve_hard(run: Run, model: Model) -> None:
+    """With every event held at every point."""
+    run.method = "hard" if model.requirements else "direct"
+    outcome = solve_forms(run, model, [Method("hard")] * len(model.requirements), run.settings, run.method)
+    run.form_bound = outcome.form_bound
+
+
 def is_logical(requirement: Requirement, method: Method) -> bool:
     """Whether the form says at which points the rows hold, as opposed to bounding a measure of risk."""
     return requirement.ball is None and (method.name == "hard" or GUARANTEES[method.name] == EXACT)

@@ -6,7 +6,6 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxevent import tuning
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Outcome
 from cvxevent.backends.compiled import Compiled
@@ -34,12 +33,25 @@ from cvxevent.reformulations.base import Context
 
 # SCIP keeps an argument 1e-9 from a pole, so the box must be clear of it by this share of its range.
 _CLEAR_OF_POLE = 5e-9
+# Unasked, it has so many seconds,
+_SECONDS = 10.0
+# and takes so many nonlinear variables and rows of events: in any model; in one of rules with no points to give up;
+# and where the search has found nothing.
+_SMALL = 40, 400
+_MEDIUM = 500, 3000
+_LARGE = 2000, 10_000
 
 
 def is_wanted(run: Run, model: Model) -> bool:
     """Unless SCIP is asked for by name, only on a small model."""
     solver = run.settings.solver
     return run.exact and (solver == "SCIP" or (solver is None and not run.settings.options and _is_small(model)))
+
+
+def could_take(run: Run, model: Model) -> bool:
+    """Whether it is worth a try as the last hope of a point."""
+    is_free = run.exact and run.settings.solver is None and not run.settings.options
+    return is_free and _is_within(model, _LARGE) and not obstacle(run, model)
 
 
 def obstacle(run: Run, model: Model) -> str:
@@ -68,10 +80,10 @@ def _box(run: Run, model: Model) -> Box:
     return implied_box([*model.constraints, model.objective <= run.value + run.slack])
 
 
-def solve(run: Run, model: Model) -> None:
-    is_named = run.settings.solver == "SCIP"
+def solve(run: Run, model: Model, to_the_end: bool = False) -> None:
+    is_named = to_the_end or run.settings.solver == "SCIP"
     try:
-        with run.clock.at_most(run.clock.remaining if is_named else min(tuning.SCIP_SECONDS, run.clock.remaining / 2)):
+        with run.clock.at_most(run.clock.remaining if is_named else min(_SECONDS, run.clock.remaining / 2)):
             _branch(run, model.for_bounds(run.reading), _box(run, model))
     except NotApplicable as error:
         run.note(f"There is no global bound: {str(error).rstrip('.')}.")
@@ -91,8 +103,14 @@ def _all_terms(model: Model) -> list[cp.Expression]:
 
 
 def _is_small(model: Model) -> bool:
-    is_short = sum(row.size for row in model.rows) <= tuning.SCIP_ROWS
-    return is_short and sum(v.size for v in variables_of(*_all_terms(model))) <= tuning.SCIP_VARIABLES
+    is_disjunctive = model.is_hard and not model.is_conjunction
+    return _is_within(model, _MEDIUM if is_disjunctive else _SMALL)
+
+
+def _is_within(model: Model, limits: tuple[int, int]) -> bool:
+    variables, rows = limits
+    is_short = sum(row.size for row in model.rows) <= rows
+    return is_short and sum(v.size for v in variables_of(*_all_terms(model))) <= variables
 
 
 def _branch(run: Run, model: Model, box: Box) -> None:

@@ -114,7 +114,7 @@ class Graph:
         shapes = shapes or Shapes(event, domain)
         # Children come first, so pickling this list never recurses far, however deep the event.
         self._order = shapes.order
-        self._domain, self._split_all, self.is_constant = domain, split_all, is_constant
+        self.domain, self._split_all, self.is_constant = domain, split_all, is_constant
         self.size = 1 if is_constant else domain.size
         self.by_law = by_law
         self.pieces: list[Piece] = []
@@ -139,7 +139,7 @@ class Graph:
 
     def fully_split(self) -> "Graph":
         """The same event with every piecewise-linear atom split, as negating its rows requires."""
-        return Graph(self.event, self._domain, split_all=True, is_constant=self.is_constant)
+        return Graph(self.event, self.domain, split_all=True, is_constant=self.is_constant)
 
     def substituted(self, values: dict[int, Array]) -> "Graph":
         """The same event with constants in place of some leaves, given by id()."""
@@ -165,11 +165,11 @@ class Graph:
             twin._depth = 1 + max(getattr(op, "_depth", 0) for op in twin._operands)
             twin._k = change(node._k) if isinstance(node._k, cp.Expression) else node._k
         by_law = self.by_law or law is not None
-        return Graph(new[id(self.event)], law or self._domain, by_law=by_law, is_constant=self.is_constant)
+        return Graph(new[id(self.event)], law or self.domain, by_law=by_law, is_constant=self.is_constant)
 
     def of(self, event: Event) -> "Graph":
         """Another event over the same points."""
-        return Graph(event, self._domain, is_constant=self.is_constant)
+        return Graph(event, self.domain, is_constant=self.is_constant)
 
     def parts_along(self) -> list[tuple[Event, Domain]]:
         """The events inside each `throughout`, and the products that they are over."""
@@ -234,7 +234,7 @@ class _Walk:
         graph.atoms.append(atom)
         fine_whole = not (graph._split_all or atom.negated or atom.is_equality) and h.is_convex()
         limit = _FEW_PIECES if fine_whole else MAX_PIECES
-        tree = split_through(h, graph._domain.expr, limit) if graph.by_law else split(h, limit)
+        tree = split_through(h, graph.domain.expr, limit) if graph.by_law else split(h, limit)
         pieces: dict[tuple[int, bool], Piece] = {}
 
         def visit(tree: Tree, negated: bool) -> Array:

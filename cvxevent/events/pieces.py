@@ -16,7 +16,7 @@ import numpy as np
 from cvxevent.expressions.broadcasts import broadcast
 from cvxevent.expressions.kinds import MOVERS, kind_of
 from cvxevent.expressions.maps import reduction_members
-from cvxevent.expressions.trees import evaluate, flat, reshaped, rewrite, takes_complex, with_args
+from cvxevent.expressions.trees import flat, raw_value, reshaped, rewrite, takes_complex, with_args
 
 # A sum of n absolute values has 2^n pieces. Past this count an expression stays whole.
 MAX_PIECES = 256
@@ -108,7 +108,7 @@ def _acts_entrywise(expr: cp.Expression, kind: str, position: int) -> bool:
         other = expr.args[1 - position]
         if other.parameters() or other.ndim != 2:
             return False
-        return bool((np.count_nonzero(evaluate(other), axis=position) <= 1).all())
+        return bool(((raw_value(other, {}) != 0).sum(axis=position) <= 1).all())
     return kind in MOVERS or kind == "multiply" or (kind == "DivExpression" and position == 0)
 
 

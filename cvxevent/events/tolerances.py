@@ -19,6 +19,7 @@ from cvxevent.arrays import Array
 from cvxevent.bounds.intervals import Box, interval, magnitude
 from cvxevent.bounds.sizes import Sizes
 from cvxevent.events.normal_form import Graph, Piece
+from cvxevent.events.stand_ins import stand_ins
 from cvxevent.expressions.leaves import declared_bounds, is_integer
 from cvxevent.expressions.steps import whole_steps
 from cvxevent.expressions.terms import NOISE, TOL, Row, allowed
@@ -250,7 +251,7 @@ def _measure(graph: Graph, sizes: Sizes | None) -> dict[Piece, tuple[Array, Arra
             if any(p.value is None for p in parameters_of(*variables_of(*exprs))):
                 return {}
             exprs = [rewrite(expr, _stand_in) for expr in exprs]
-        sizes = Sizes(exprs, lengths=[graph.size], partial=True)
+        sizes = Sizes(exprs, lengths=[graph.size], stand_ins=stand_ins(graph), partial=True)
     found = {}
     for piece, expr in zip(graph.pieces, exprs, strict=True):
         unit = sizes.unit(expr)

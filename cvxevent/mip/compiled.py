@@ -10,8 +10,8 @@ import scipy.sparse as sp
 
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Task
-from cvxevent.backends.choice import compile_convex, problem_class
-from cvxevent.backends.convex.compile import columns_at
+from cvxevent.backends.choice import problem_class
+from cvxevent.backends.convex.compile import columns_at, compile_convex
 from cvxevent.backends.convex.form import Answer
 from cvxevent.backends.convex.lazy import LazyRows, MatrixRows, should_be_lazy, without_switched
 from cvxevent.backends.convex.scaling import BRANCH_AND_CUT, CURVED, scale
@@ -61,9 +61,9 @@ class CompiledModel:
         self._budgets = {r: cp.Variable(nonneg=True) for r in requirements if r.has_variable_level}
         limits = [budget <= r.variable_capacity() for r, budget in self._budgets.items()]
         task = replace(task, constraints=[*task.constraints, *limits])
-        is_linear = problem_class(task.as_problem()) in ("LP", "MILP")
+        kind = problem_class(task.as_problem())
         self.is_lazy = should_be_lazy(task.switched)
-        self.source = source = compile_convex(without_switched(task) if self.is_lazy else task, is_linear)
+        self.source = source = compile_convex(without_switched(task) if self.is_lazy else task, kind)
         whole, self._band = source.form, BRANCH_AND_CUT if source.form.is_linear else CURVED
         scaled = scale(whole, self._band)
         starts = np.cumsum([0] + [r.domain.size * r.circuit.n_rows for r in requirements])
@@ -80,7 +80,8 @@ class CompiledModel:
         self.form = scaled.form.only_rows(self._rows).only_columns(self._columns)
         self.has_logic = any(requirement.circuit.gates for requirement in requirements)
         self.has_choices = self.has_logic or self.form.is_mixed_integer  # Beside that of the points to give up.
-        self.is_doubtful = bool(doubt(scaled.form, np.inf, 0.0))
+        # Whether faint costs matter depends on the gap, so the judge weighs those with each bound.
+        self.is_doubtful = bool(doubt(scaled.form, np.inf, np.inf))
         is_users = columns_at(source, {id(v): np.ones(v.size) for v in task.variables}, 0.0) > 0
         # Cones bound columns that no row does, and epigraphs and running sums have columns without bounds.
         self.needs_box = not (whole.is_linear and is_users[whole.matrix[first:].indices].all())

@@ -23,6 +23,7 @@ from cvxevent.reformulations.gaussian import has_closed_form
 from cvxevent.reformulations.normal_rows import WAY_OUT
 from cvxevent.routing import auto
 from cvxevent.routing.sorting import by_sorting
+from cvxevent.routing.traits import suits_the_engine
 
 Part = tuple[Requirement, Method]
 
@@ -124,7 +125,7 @@ def form_of_its_own(run: Run, requirement: Requirement, method: Method) -> Metho
     if requirement.has_own_rows and method.name in ("auto", "decompose"):
         others = replace(model, requirements=[r for r in model.requirements if not r.has_own_rows])
         is_plain = model.is_convex and not (circuit.has_negations or circuit.tolerances.tol)
-        if others.requirements and is_plain and auto.suits_the_engine(run, others):
+        if others.requirements and is_plain and suits_the_engine(run, others):
             with suppress(NotApplicable):
                 build_form(requirement, Method("big_m"), Context(model.constraints, once=True))
                 return Method("big_m")

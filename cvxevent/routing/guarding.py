@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
+from operator import is_
 from typing import Any
 
 import cvxpy as cp
@@ -17,6 +18,7 @@ from cvxevent.certify.run import Restatement, Run
 from cvxevent.events.guards import Exposure, Guarded
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.trees import as_rows, show, spelled
+from cvxevent.local.quantile import loop as quantile
 from cvxevent.methods import CONSERVATIVE, GUARANTEES, Method, is_for_law
 
 
@@ -26,7 +28,9 @@ def guarded(run: Run, methods: Sequence[Method]) -> Iterator[None]:
     model, parts = run.model, list[Guarded]()
     if partial_atoms(*model.roots):
         is_local = run.settings.solver in LOCAL_SOLVERS or any(m.name in ("sigvar", "mpcc") for m in methods)
-        model, parts = _restated(model, methods, is_local)
+        model, parts = _restated(model, methods, is_local, _is_only_evaluated(run, methods))
+    if model is not run.model:
+        model = _recalibrated(model, run.model)
     if (omitted := next((part.omitted for part in parts if part.omitted is not None), None)) is not None:
         model = replace(model, omitted=omitted)
         if model.is_convex:
@@ -35,11 +39,18 @@ def guarded(run: Run, methods: Sequence[Method]) -> Iterator[None]:
     if model is run.model:
         yield
     else:
-        with run.restated(Restatement(_recalibrated(model, run.model), partial(_complete, parts))):
+        with run.restated(Restatement(model, partial(_complete, parts))):
             yield
 
 
-def _restated(model: Model, methods: Sequence[Method], is_local: bool) -> tuple[Model, list[Guarded]]:
+def _is_only_evaluated(run: Run, methods: Sequence[Method]) -> bool:
+    """Whether the events go to the smoothed quantile alone, to which an undefined row simply fails."""
+    return all(method.name in ("auto", "search") for method in methods) and quantile.is_enough(run, run.model)
+
+
+def _restated(
+    model: Model, methods: Sequence[Method], is_local: bool, is_evaluated: bool
+) -> tuple[Model, list[Guarded]]:
     if model.is_convex:
         poles = [e for r, m in zip(model.requirements, methods, strict=True) for e in _binding_poles(model, r, m)]
         lifted = _with_rows(model, poles)
@@ -49,7 +60,7 @@ def _restated(model: Model, methods: Sequence[Method], is_local: bool) -> tuple[
             return _with_rows(lifted, [e for e in found if e.arg.is_concave()]), parts
     exposures = [Exposure(requirement, model.box, is_convex=False) for requirement in model.requirements]
     pairs = zip(exposures, methods, strict=True)
-    parts = [e.clipped() if _has_points(e.requirement, method) else _as_it_is(e) for e, method in pairs]
+    parts = [e.clipped() if _has_points(e.requirement, m) and not is_evaluated else _as_it_is(e) for e, m in pairs]
     is_safe = not excursions(model.roots, {}, is_convex=False)
     return _with(model, parts) if is_safe else _kept_inside(_with(model, parts)), parts
 
@@ -121,8 +132,18 @@ def _kept_inside(model: Model) -> Model:
         omitted.extend(e.node for e in crossed if e.omits_sliver)
         return with_arguments(item, crossed, Excursion.clipped) if crossed else item
 
-    requirements = [r.mapped(clip) if excursions(r.roots, bounds, False) else r for r in model.requirements]
+    def clip_event(requirement: Requirement) -> Requirement:
+        if not excursions(requirement.roots, bounds, False):
+            return requirement
+        items = [atom.source for atom in requirement.graph.atoms]
+        is_clipped = requirement.has_variable_level or any(clip(item) is not item for item in items)
+        return requirement.mapped(clip) if is_clipped else requirement
+
+    requirements = [clip_event(requirement) for requirement in model.requirements]
     objective, constraints = clip(model.objective), [clip(constraint) for constraint in model.constraints]
+    before = model.objective, *model.constraints, *model.requirements
+    if all(map(is_, before, (objective, *constraints, *requirements))):
+        return model
     return Model(objective, model.sign, constraints, requirements, model.sizes, next(iter(omitted), None))
 
 

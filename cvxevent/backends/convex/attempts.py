@@ -10,6 +10,7 @@ from cvxevent.arrays import Array
 from cvxevent.backends.base import Outcome, Settings
 from cvxevent.backends.convex import clarabel, outer_loop, scip, through_cvxpy
 from cvxevent.backends.convex.compile import Source
+from cvxevent.backends.convex.dense import sifting, structure
 from cvxevent.backends.convex.form import Answer, StandardForm
 from cvxevent.backends.convex.highs import Highs
 from cvxevent.backends.convex.scaling import CURVED, INTERIOR, SIMPLEX, Band, Scaled, estimate_sizes, scale
@@ -19,6 +20,10 @@ from cvxevent.expressions.magnitudes import positive
 # An entry of a point may be a solver's noise, so one look at it shrinks a size by at most this factor.
 _SHRINK = 1e-3
 _RESCALINGS = 2
+# From so many columns, an interior-point method is seldom slower than a cold simplex method, and often far quicker.
+_LARGE_LP = 15_000
+# The name of the library's own interior-point method. Where that fails, Clarabel takes over.
+DENSE = "DENSE"
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +61,12 @@ class Attempt:
 def default_solver(form: StandardForm) -> str:
     if form.is_mixed_integer:
         return "SCIP" if len(form.indicators) and scip.has_scip() else "HIGHS"
-    return "HIGHS" if form.is_linear else "CLARABEL"
+    solver = interior_solver(form)
+    return "HIGHS" if solver != DENSE and form.is_linear and form.n < _LARGE_LP else solver
+
+
+def interior_solver(form: StandardForm) -> str:
+    return DENSE if structure.suits(form) else "CLARABEL"
 
 
 def band_of(form: StandardForm, solver: str) -> Band:
@@ -71,6 +81,9 @@ def run_solver(form: StandardForm, solver: str, settings: Settings, start: Array
         return Answer("infeasible", "the bounds conflict")
     if settings.clock.expired:
         return Answer("failed", "no time was left")
+    if solver == DENSE:
+        answer = sifting.solve(form, settings)
+        return answer if answer.has_point or settings.clock.expired else clarabel.solve(form, settings)
     if solver == "CLARABEL":
         return clarabel.solve(form, settings)
     if solver == "SCIP":

@@ -11,13 +11,15 @@ import scipy.sparse as sp
 from cvxevent.arrays import Array, joined
 from cvxevent.backends.base import Task
 from cvxevent.backends.bound_rows import BoundRows
-from cvxevent.backends.compiled import Compiled, values_hidden
+from cvxevent.backends.compiled import Compiled, is_square, values_hidden
 from cvxevent.backends.convex.cones import Cones
 from cvxevent.backends.convex.form import Answer, StandardForm
 from cvxevent.bounds.intervals import Box, interval
 from cvxevent.errors import BadValue, NotApplicable
 from cvxevent.expressions.leaves import is_structured
+from cvxevent.expressions.linear import terms_of
 from cvxevent.expressions.private import ConicData
+from cvxevent.expressions.tall import compressed
 from cvxevent.expressions.trees import flat
 
 
@@ -44,13 +46,25 @@ def columns_at(source: Source, values: Mapping[int, Array], missing: float) -> A
     return x
 
 
-def compile_linear(task: Task) -> Compiled | None:
-    """The task as matrices, if it is linear once piecewise-linear atoms have their epigraphs."""
+def compile_convex(task: Task, kind: str) -> Source:
+    """`kind` is the task's `problem_class`."""
+    is_plain = kind in ("LP", "MILP") or (kind == "QP" and _squares_only_variables(task.objective))
+    return (is_plain and compile_directly(task)) or ConicSource(task)
+
+
+def _squares_only_variables(objective: cp.Expression) -> bool:
+    """Squares of longer expressions get columns of their own from CVXPY, since to multiply them out loses digits."""
+    return all(isinstance(term.args[0], cp.Variable) for term in terms_of(objective) if is_square(term))
+
+
+def compile_directly(task: Task) -> "MatrixSource | None":
+    """None unless it is linear but for squares in the objective, once piecewise-linear atoms have their epigraphs."""
     try:
         compiled = Compiled(task, keep_sums=False)
     except NotApplicable:
         return None
-    return compiled if compiled.n and not compiled.nonlinear else None
+    source = MatrixSource(compiled) if compiled.n else None
+    return source if source and source.is_whole else None
 
 
 def finished(form: StandardForm, task: Task, spans: dict[int, slice]) -> StandardForm:
@@ -109,7 +123,10 @@ class ConicSource:
         rows = [flat(expr) <= mark for expr, mark in zip(task.switched, marks, strict=True)]
         # CVXPY compiles nothing for a problem without variables.
         spare = 0 if task.variables else cp.Variable(bounds=[0, 0])
-        problem = cp.Problem(cp.Minimize(task.objective + spare), [*task.constraints, *rows])
+        goal, rules = task.objective + spare, [*task.constraints, *rows]
+        if not is_parametric:
+            goal, *rules = map(compressed, (goal, *rules))
+        problem = cp.Problem(cp.Minimize(goal), rules)
         with values_hidden(task.variables):
             self._data = ConicData(problem, is_parametric)
         self.task, self._marks, self.variables = task, marks, task.variables

@@ -105,7 +105,11 @@ class GrowingForm:
 
     def __init__(self, source: Source, solver: str | None, settings: Settings, n_left_out: int = 0) -> None:
         """The last `n_left_out` rows of the source only have a say in the scaling."""
-        self._source, self._settings, self.solver = source, settings, solver or default_solver(source.form)
+        self._source, self._settings, self.solver = (
+            source,
+            settings,
+            solver or ("HIGHS" if source.form.is_linear else default_solver(source.form)),
+        )
         self._band = band_of(source.form, self.solver)
         whole, kept = scale(source.form, self._band), slice(len(source.form.hi) - n_left_out)
         forms = whole.original.only_rows(kept), whole.form.only_rows(kept)

@@ -4,6 +4,8 @@ The points near the edge of the tail have rows of their own, those deep inside i
 (after Portnoy and Koenker 1997).
 """
 
+from dataclasses import replace
+
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
@@ -18,17 +20,34 @@ from cvxevent.reformulations.convex import risk
 
 
 class Band:
-    """It starts around the variables' present values, with `reach` points, and gains up to as many at a time."""
+    """`carried` marks the rows that it has. It gains up to `reach` misplaced points at a time."""
 
     def __init__(self, requirement: Requirement, reach: int) -> None:
-        self._requirement, self._reach = requirement, reach
+        self._requirement = requirement
+        self._reach = reach
         self._blocks = [Rows(expr) for expr in requirement.circuit.exprs]
+        self.carried = np.zeros((requirement.domain.size, requirement.circuit.n_rows), dtype=bool)
+        self._deep = np.full(requirement.domain.size, -1)  # The row that stands for each deep point.
+
+    @staticmethod
+    def around_edge(requirement: Requirement, reach: int) -> "Band":
+        """With the `reach` points that are nearest to the edge of the tail, at the variables' present values."""
+        band = Band(requirement, reach)
         table = requirement.circuit.values()
-        self.carried = np.zeros(table.shape, dtype=bool)
-        self._deep = np.full(len(table), -1)  # The row that stands for each deep point.
         inside = tail_of(requirement, table.max(axis=1), risk(requirement))[0][:-1]
-        self._deep[inside] = table[inside].argmax(axis=1)
-        self.grow(table, reach)
+        band._deep[inside] = table[inside].argmax(axis=1)
+        band.grow(table, reach)
+        return band
+
+    @staticmethod
+    def of_sample(requirement: Requirement, size: int) -> "Band":
+        """Not a relaxation, but the whole form on so many points, drawn at random."""
+        weighty = np.flatnonzero(requirement.weights)
+        points = np.random.default_rng(0).permutation(weighty)[:size]
+        weights = np.bincount(points, requirement.weights[points], requirement.domain.size)
+        band = Band(replace(requirement, own_weights=weights / weights.sum()), size)
+        band.carried[points] = True
+        return band
 
     def grow(self, table: Array, nearest: int) -> bool:
         """Carry the worst misplaced points and so many near the edge. Returns False if none was misplaced."""

@@ -1,108 +1,125 @@
-"""Cuts come near quickly and arrive slowly, so a band of points around the edge of the tail finishes their work."""
+"""Guess the tail, and finish on a band of points around its edge.
+
+The guess comes from cuts. Where those do not settle, as in a regression with many free
+coefficients, it comes from a solve on some of the points.
+"""
 
 from dataclasses import replace
 
+import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
-from cvxevent import tuning
 from cvxevent.backends.base import Outcome, Settings
-from cvxevent.backends.choice import LOCAL_SOLVERS, choose_solver, compile_convex, open_program, problem_class
-from cvxevent.backends.convex.lazy import GrowingForm, LazyRows, can_be_lazy, without_switched
+from cvxevent.backends.choice import LOCAL_SOLVERS, open_program, problem_class
+from cvxevent.backends.convex.attempts import interior_solver
+from cvxevent.backends.convex.compile import compile_convex
+from cvxevent.backends.convex.lazy import can_be_lazy, without_switched
+from cvxevent.backends.convex.program import ConvexProgram
 from cvxevent.certify.model import Model
+from cvxevent.certify.points import restore, snapshot
 from cvxevent.certify.run import Run
 from cvxevent.direct.cvar.band import Band
-from cvxevent.direct.cvar.tails import ACCURACY, first_cuts, violated_tails
+from cvxevent.direct.cvar.cuts import Cuts
+from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.trees import variables_of
 from cvxevent.reformulations.convex import risk
 
-# Each round also cuts at this share of the way from the design to the mean of the last ones, which damps its swings.
-_DAMPING = 0.7
-# With this many cuts per variable, the slackest are dropped.
-_KEPT_CUTS, _LEAST_CUTS = 1.5, 20
-# A band has so many points per variable, and at least so many.
-_REACH, _LEAST_REACH = 4, 200
-# It takes over after at least so many rounds, once a round moves no more than this share of it into the tail.
-_LEAST_ROUNDS, _SETTLED = 12, 0.25
-
-# It stands in for a row of -inf, which could not be averaged.
-_NO_LIMIT = -1e100
+# With fewer rows, or fewer points for each variable, the plain form is as quick.
+_FEWEST_ROWS = 2500
+_ROWS_PER_VARIABLE = 3
+# Cuts get so many rounds; and on a wide event, where they never settle, so many.
+_ROUNDS = 40
+_WIDE_ROUNDS = 4
+_WIDE = 500
+# They end once a round moves no more than this share of a band into the tail.
+_SETTLED = 0.25
+# A band has so many points for each variable, and at least so many.
+_REACH = 4
+_LEAST_REACH = 200
+# A band around a sample's guess has so many times the sample's points.
+_PER_SAMPLED = 1.5
+# A band that leaves the design unbounded is doubled, up to this share of the points.
+_WIDEST = 0.25
+# A sample has at most this share of the points, and so many rows times variables.
+_LARGEST_SAMPLE = 0.15
+_MOST_ENTRIES = 20_000_000
 
 
 def applies(model: Model, settings: Settings) -> bool:
-    requirements, rows = model.requirements, model.rows
-    if not requirements or sum(expr.size for expr in rows) < tuning.CVAR_ROWS or settings.solver in LOCAL_SOLVERS:
+    height = sum(expr.size for expr in model.rows)
+    if not model.requirements or height < _FEWEST_ROWS or settings.solver in LOCAL_SOLVERS:
         return False
-    width = sum(variable.size for variable in variables_of(*rows))
-    is_tall = sum(expr.size for expr in rows) >= tuning.CVAR_ROWS_PER_VARIABLE * width
-    is_plain = all(r.circuit.is_conjunction and not r.graph.open_count for r in requirements)
-    return is_tall and is_plain and model.is_convex and not model.has_integers and can_be_lazy(rows)
+    is_plain = all(r.circuit.is_conjunction and not r.graph.open_count for r in model.requirements)
+    is_tall = height >= _ROWS_PER_VARIABLE * _width(model)
+    return is_tall and is_plain and model.is_convex and not model.has_integers and can_be_lazy(model.rows)
+
+
+def _width(model: Model) -> int:
+    return sum(variable.size for variable in variables_of(*model.rows))
 
 
 def solve(run: Run, model: Model, settings: Settings, label: str) -> Outcome | None:
     """None if a relaxation is unbounded or fails, which the plain form then has to decide."""
-    task = model.task(switched=model.rows)
-    rest = without_switched(task)
-    kind = problem_class(problem := rest.as_problem())
-    solver = choose_solver(problem, settings.solver, kind=kind)
-    source = compile_convex(rest, kind == "LP")
-    form, rows = GrowingForm(source, solver, replace(settings, verbose=False)), LazyRows(model.rows, source)
-    is_narrow = sum(variable.size for variable in variables_of(*model.rows)) <= tuning.CVAR_VARIABLES
-    requirements, risks = model.requirements, [risk(requirement) for requirement in model.requirements]
-    form.add(*rows.weighted(sp.block_diag([first_cuts(r) for r in requirements], format="csr")))
-    settled = _SETTLED * _reach(model)
-    centre, at_centre, last = np.zeros(source.form.n), np.zeros(rows.size), np.zeros(rows.size, dtype=bool)
-    for round_ in range(tuning.CVAR_ROUNDS if is_narrow else 1):
-        answer, x = form.solve()
-        if answer.status != "solved":
-            return _ended(run, label, form.attempt(answer).outcome(), solver)
-        tails = violated_tails(requirements, risks, values := np.maximum(rows.values(x), _NO_LIMIT))
-        if not tails.shape[0]:
-            run.offer(f"{label}, {round_ + 1} rounds of cuts", outcome := form.attempt(answer).outcome(), solver)
-            return outcome
-        if len(form.hi) > _KEPT_CUTS * source.form.n + _LEAST_CUTS:
-            slack = (form.matrix @ x - form.hi) / (abs(form.matrix) @ form.sizes)
-            form.keep(slack >= min(np.sort(slack)[-source.form.n], -ACCURACY))
-        share = 1 - _DAMPING * bool(round_)
-        centre, at_centre = centre + share * (x - centre), at_centre + share * (values - at_centre)
-        calm = violated_tails(requirements, risks, at_centre)
-        form.add(*rows.weighted(sp.vstack([tails, calm], format="csr")))
-        if calm.shape[0]:
-            if round_ >= _LEAST_ROUNDS and np.count_nonzero(~last[calm.indices]) <= settled:
-                break
-            last[:], last[calm.indices] = False, True
-    source.load(centre)
-    return _on_bands(run, model, settings, label, rows, form)
+    width = _width(model)
+    reach = max(_REACH * width, _LEAST_REACH)
+    cuts = Cuts(model, settings)
+    outcome = cuts.solve(_ROUNDS if width <= _WIDE else _WIDE_ROUNDS, _SETTLED * reach)
+    if outcome is not None and (ended := _ended(run, f"{label}, by cuts", outcome, cuts.solver)):
+        return ended
+    sizes = [_sample_size(requirement, width) for requirement in model.requirements]
+    entries = width * sum(size * r.circuit.n_rows for r, size in zip(model.requirements, sizes, strict=True))
+    has_guess = outcome is None and (cuts.has_settled or width > _WIDE)
+    if not has_guess and entries <= _MOST_ENTRIES:
+        if all(size > _LARGEST_SAMPLE * r.domain.size for r, size in zip(model.requirements, sizes, strict=True)):
+            return None
+        samples = [Band.of_sample(r, size) for r, size in zip(model.requirements, sizes, strict=True)]
+        if _solve_on(samples, [], model, settings)[0].status == "solved":
+            return _on_bands(run, model, settings, label, cuts, max(reach, int(_PER_SAMPLED * max(sizes))))
+    return _on_bands(run, model, settings, label, cuts, reach) if outcome is None else None
 
 
-def _reach(model: Model) -> int:
-    return max(_REACH * sum(variable.size for variable in variables_of(*model.rows)), _LEAST_REACH)
+def _sample_size(requirement: Requirement, width: int) -> int:
+    """A guess from m of N points misplaces about 2 N sqrt(width * risk / m). This makes the two alike."""
+    points = requirement.domain.size
+    balanced = (4 * points**2 * width * risk(requirement)) ** (1 / 3)
+    return int(min(max(balanced, 2 * width / risk(requirement)), points))
+
+
+def _solve_on(bands: list[Band], cuts: list[cp.Constraint], model: Model, settings: Settings) -> tuple[Outcome, str]:
+    forms = [constraint for band in bands for constraint in band.form()]
+    task = without_switched(model.task([*forms, *cuts], model.rows))
+    if settings.solver or settings.options:
+        program = open_program(task, settings)
+    else:  # Dense rows suit an interior-point method far better than the simplex method.
+        source = compile_convex(task, problem_class(task.as_problem()))
+        program = ConvexProgram(source, 0, interior_solver(source.form), settings)
+    return program.solve(), program.solver
+
+
+def _on_bands(run: Run, model: Model, settings: Settings, label: str, cuts: Cuts, reach: int) -> Outcome | None:
+    """From the variables' present values. The cuts keep the design from straying to where the bands say little."""
+    guess = snapshot(model.variables)
+    bands = [Band.around_edge(requirement, reach) for requirement in model.requirements]
+    cuts.cut_off([requirement.circuit.values() for requirement in model.requirements])
+    while True:
+        outcome, solver = _solve_on(bands, cuts.constraints, model, settings)
+        if outcome.status == "unbounded" and reach < _WIDEST * max(r.domain.size for r in model.requirements):
+            restore(guess)
+            return _on_bands(run, model, settings, label, cuts, 2 * reach)
+        count = sum(int(band.carried.sum()) for band in bands)
+        if outcome.status == "solved":
+            tables = [requirement.circuit.values() for requirement in model.requirements]
+            is_short = cuts.cut_off(tables)
+            if is_short and np.any([band.grow(table, reach // 4) for band, table in zip(bands, tables, strict=True)]):
+                continue
+        return _ended(run, f"{label}, on {count:,} rows", outcome, solver)
 
 
 def _ended(run: Run, label: str, outcome: Outcome, solver: str) -> Outcome | None:
-    if outcome.status == "infeasible" or run.clock.expired:
+    if outcome.status in ("solved", "infeasible"):
         run.offer(label, outcome, solver)
         return outcome
+    if run.clock.expired:  # A point of a relaxation need not meet the CVaR constraint.
+        run.offer(label, outcome := replace(outcome, status="failed"), solver)
+        return outcome
     return None
-
-
-def _on_bands(
-    run: Run, model: Model, settings: Settings, label: str, rows: LazyRows, cuts: GrowingForm
-) -> Outcome | None:
-    """The cuts keep the design from straying to where the bands say little."""
-    requirements, reach = model.requirements, _reach(model)
-    bands, risks = [Band(requirement, reach) for requirement in requirements], [risk(r) for r in requirements]
-    # The rows are dense, which suits an interior-point method far better than the simplex method.
-    settings = settings if settings.solver or settings.options else replace(settings, solver="CLARABEL")
-    while True:
-        forms = [constraint for band in bands for constraint in band.form()]
-        task = model.task([*forms, rows.expression(cuts.matrix) <= cuts.hi], model.rows)
-        program = open_program(without_switched(task), settings)
-        if (outcome := program.solve()).status != "solved":
-            return _ended(run, label, outcome, program.solver)
-        tables, count = [r.circuit.values() for r in requirements], sum(int(band.carried.sum()) for band in bands)
-        tails = violated_tails(requirements, risks, np.concatenate([table.ravel(order="F") for table in tables]))
-        if not (tails.shape[0] and sum(b.grow(table, reach // 4) for b, table in zip(bands, tables, strict=True))):
-            run.offer(f"{label}, on {count:,} rows", outcome, program.solver)
-            return outcome
-        cuts.add(*rows.weighted(tails))

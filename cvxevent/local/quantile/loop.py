@@ -10,6 +10,7 @@ from cvxevent.backends.base import Outcome
 from cvxevent.certify.model import Model
 from cvxevent.certify.points import restore
 from cvxevent.certify.run import Run
+from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.leaves import is_structured
 from cvxevent.expressions.trees import holds_complex, sides
 from cvxevent.local.quantile.program import DenseProgram, EventRows, Solution
@@ -42,9 +43,19 @@ def applies(run: Run, model: Model) -> bool:
     )
 
 
+def is_enough(run: Run, model: Model) -> bool:
+    """Whether it applies, and the points are so many that exchanging single ones gains nothing more."""
+    return applies(run, model) and max(r.domain.size for r in model.requirements) >= tuning.QUANTILE_POINTS[True]
+
+
+def has_long_tail(requirement: Requirement) -> bool:
+    """Whether so many points may be given up that no exchange of a few gains much."""
+    return requirement.budget * requirement.domain.size >= tuning.LONG_TAIL
+
+
 def _has_short_linear_tails(model: Model) -> bool:
     """Then exchanges by the simplex method do better."""
-    are_short = all(r.budget * r.domain.size < tuning.LONG_TAIL for r in model.requirements)
+    are_short = not any(map(has_long_tail, model.requirements))
     return are_short and all(row.is_affine() for row in model.rows)
 
 
@@ -62,6 +73,12 @@ def solve(run: Run, model: Model) -> float:
             if stalls == tuning.QUANTILE_PATIENCE:
                 break
     return search.value
+
+
+def finish(run: Run, model: Model) -> None:
+    """Offer the best point with the pattern of the variables' present values."""
+    with np.errstate(all="ignore"):
+        _Search(run, model).finish(joined([variable.value for variable in model.variables]))
 
 
 class _Search:
@@ -138,6 +155,10 @@ class _Search:
         for band in [band for band in _BANDS[1:] if band * longest > 0.5] or _BANDS[:1]:
             if not self._run.is_over:
                 self._make_exact((end := self.smooth(end.x, band)).x)
+
+    def finish(self, x: Array) -> None:
+        self._program.set_bands(x, _BANDS[-1])
+        self._make_exact(x)
 
     def _make_exact(self, x: Array) -> None:
         """Give up the worst points, and solve on the highest rows of the others until a count finds no more failing."""

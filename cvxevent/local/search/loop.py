@@ -39,8 +39,7 @@ def improve(restriction: Restriction, settings: Settings, thorough: bool) -> Non
 def _search(run: Run, model: Model, settings: Settings, thorough: bool) -> float:
     """Returns the best value that it met."""
     if quantile.applies(run, model) and (value := quantile.solve(run, model)) < math.inf:
-        are_few = max(r.domain.size for r in model.requirements) < tuning.QUANTILE_POINTS[True]
-        if thorough and are_few and not run.is_over:  # Single points then matter.
+        if thorough and not (quantile.is_enough(run, model) or run.is_over):
             improve(Restriction(run, model, settings), settings, thorough=False)
         return value
     descent = Descent(Restriction(run, model, settings))

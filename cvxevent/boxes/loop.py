@@ -1,0 +1,190 @@
+"""Grow a tree of boxes, try the points that it suggests, and hand its bound to the judge."""
+
+import math
+
+import numpy as np
+
+from cvxevent.arrays import Array, joined
+from cvxevent.backends.base import Outcome
+from cvxevent.bounds.excursions import partial_atoms
+from cvxevent.bounds.intervals import Box
+from cvxevent.bounds.propagation import implied_box
+from cvxevent.boxes.design import Design
+from cvxevent.boxes.tree import Tree
+from cvxevent.certify import judge
+from cvxevent.certify.model import Model
+from cvxevent.certify.points import restore
+from cvxevent.certify.run import Run
+from cvxevent.direct.fixed_pattern import solve_fixed_pattern
+from cvxevent.events.requirement import Requirement
+from cvxevent.expressions.leaves import fill_unset, is_structured
+from cvxevent.expressions.trees import holds_complex, variables_of
+from cvxevent.local.quantile import loop as quantile
+
+# The most variables: in a nonconvex model, and in a convex one, which has other ways to a proof.
+_MOST_VARIABLES = 8
+_MOST_CONVEX_VARIABLES = 5
+# The most rows at one point.
+_MOST_ROWS = 60
+# It gives up after this much work, which takes some ten seconds;
+_MOST_WORK = 2e9
+# or from this much on, if to double the work has not closed this share of the gap;
+_PATIENCE = 2e8
+_PROGRESS = 0.2
+# or once the open boxes have so many undecided points, which take 4 bytes each.
+_MOST_OPEN = 50_000_000
+# An event is first tested on its worst points, and on as many others, that weigh so many budgets.
+_FIRST_BUDGETS = 5
+# With up to so many points, it is tested on all.
+_FEW_POINTS = 2000
+# With up to so many rows in all, a suggested point is improved by a solve under its pattern.
+_ROWS_TO_SOLVE = 5000
+# After a suggestion that gains nothing, the next waits for so much work, which then doubles.
+_FIRST_WAIT = 500_000
+# The share of the gap that the cutoff uses.
+_OF_GAP = 0.9
+
+
+def applies(run: Run) -> bool:
+    """It works on the model that the points are checked on, since intervals need no help with domains."""
+    model = run.check.model
+    if not run.exact or run.check.by_law or run.settings.solver is not None or run.settings.options:
+        return False
+    # A convex model takes an odd power to have a domain, which no interval knows of.
+    if model.is_convex and partial_atoms(*model.roots):
+        return False
+    return (
+        0 < _dimensions(model) <= (_MOST_CONVEX_VARIABLES if model.is_convex else _MOST_VARIABLES)
+        and sum(r.circuit.n_rows for r in model.requirements) <= _MOST_ROWS
+        and not any(r.ball for r in model.requirements)
+        and not any(map(is_structured, model.variables))
+        and not any(holds_complex(e) for e in (model.objective, *model.rows))
+    )
+
+
+def _dimensions(model: Model) -> int:
+    """A variable that only sets a level is never branched on."""
+    in_rows = set(map(id, variables_of(*model.rows)))
+    levels = variables_of(*(r.alpha for r in model.requirements if r.has_variable_level))
+    return model.n_variables - sum(v.size for v in levels if id(v) not in in_rows)
+
+
+def solve(run: Run, most_work: float = math.inf) -> None:
+    """A unit of work is one operation on one interval. It takes at most half of the time that is left."""
+    search = _Search(run)
+    with run.clock.at_most(run.clock.remaining / 2):
+        while not (run.is_over or search.grow(min(most_work, _MOST_WORK))):
+            pass
+    run.log("branching on boxes")
+    search.finish()
+    if run.is_proved:
+        run.method = "boxes"
+        run.note("Proved by branching on boxes of the design, with intervals.")
+
+
+class _Search:
+    """Points that are far from failing are left out, until a design is found that fails by them."""
+
+    def __init__(self, run: Run) -> None:
+        self._run = run
+        self._model = run.check.model.by_column().for_bounds(run.reading)
+        self._is_small = sum(row.size for row in self._model.rows) <= _ROWS_TO_SOLVE
+        self._budgets = _FIRST_BUDGETS
+        self._points = [np.zeros(0, dtype=int) for _ in self._model.requirements]
+        self._work = 0
+        self._has_gained = False
+        if run.best is not None:
+            restore(run.best.values)
+        self._take_in_points(are_ranked=run.best is not None)
+
+    @property
+    def _cutoff(self) -> float:
+        return self._run.value - _OF_GAP * self._run.slack
+
+    def _take_in_points(self, are_ranked: bool) -> None:
+        """Some at random and, if they `are_ranked`, the worst at the variables' present values."""
+        random = np.random.default_rng(self._budgets)
+        for number, requirement in enumerate(self._model.requirements):
+            rankings = [random.random(requirement.domain.size)]
+            if are_ranked:
+                rankings.append(requirement.circuit.violation(requirement.circuit.violations()))
+            new = [_highest(requirement, ranking, self._budgets) for ranking in rankings]
+            self._points[number] = np.unique(np.concatenate([self._points[number], *new]))
+        self._budgets *= 2
+
+    def grow(self, most_work: float) -> bool:
+        """Grow a new tree. Returns False if it was given up for one on more points."""
+        run = self._run
+        design = Design(self._model, _box(run, self._model), self._points)
+        if run.best is None:
+            tree = Tree(design, (design.lo + design.hi) / 2)
+        else:
+            values = {id(variable): value for variable, value in run.best.values}
+            tree = Tree(design, joined([values[id(variable)] for variable in self._model.variables]))
+        self._milestone = 0, math.inf  # The tree's work and gap when its work had last doubled.
+        wait, next_try, is_refuted = _FIRST_WAIT, 0, False
+        while not (tree.is_done or is_refuted or run.clock.expired):
+            if tree.size > _MOST_OPEN or self._work + tree.work > most_work or self._has_stalled(tree):
+                break
+            x = tree.step(self._cutoff)
+            if x is not None and tree.work >= next_try and not self._gains(design, x):
+                next_try, wait = tree.work + wait, 2 * wait
+                is_refuted = self._fails_by_other_points(design, x)
+        self._work += tree.work
+        stands = judge.verify_box_bound(run, min(tree.bound, self._cutoff))
+        if is_refuted:
+            self._take_in_points(are_ranked=True)
+        return not (is_refuted and stands)
+
+    def _has_stalled(self, tree: Tree) -> bool:
+        work, gap = self._milestone
+        if tree.work < 2 * work:
+            return False
+        self._milestone = tree.work, self._run.value - tree.bound
+        return tree.work > _PATIENCE and self._milestone[1] >= (1 - _PROGRESS) * gap
+
+    def finish(self) -> None:
+        """The centre of a box is near a local optimum, and has no multipliers."""
+        run = self._run
+        if self._has_gained and not self._is_small and run.best is not None:
+            restore(run.best.values)
+            if quantile.applies(run, self._model):
+                quantile.finish(run, self._model)
+            else:
+                solve_fixed_pattern(run, self._model, "pattern of a box", None)
+
+    def _load(self, design: Design, x: Array) -> None:
+        restore([(variable, design.layout.value_of(variable, x)) for variable in self._model.variables])
+        fill_unset(self._run.model.variables)
+
+    def _gains(self, design: Design, x: Array) -> bool:
+        run, before = self._run, self._run.value
+        self._load(design, x)
+        run.offer("centre of a box", Outcome("stopped"), None)
+        if self._is_small:
+            solve_fixed_pattern(run, self._model, "pattern of a box", None)
+        self._has_gained |= run.value < before
+        return run.value < before
+
+    def _fails_by_other_points(self, design: Design, x: Array) -> bool:
+        self._load(design, x)
+        for requirement, points in zip(self._model.requirements, self._points, strict=True):
+            if len(points) < np.count_nonzero(requirement.weights):
+                failing = requirement.weights * ~requirement.satisfied()[:, 0]
+                if failing.sum() > max(requirement.budget, failing[points].sum()):
+                    return True
+        return False
+
+
+def _highest(requirement: Requirement, ranking: Array, budgets: float) -> Array:
+    """The points of highest rank that weigh so many budgets."""
+    order = np.argsort(-ranking, kind="stable")
+    order = order[requirement.weights[order] > 0]
+    count = np.searchsorted(np.cumsum(requirement.weights[order]), budgets * requirement.budget)
+    return order[: max(count + 1, _FEW_POINTS * budgets // _FIRST_BUDGETS)]
+
+
+def _box(run: Run, model: Model) -> Box:
+    """It holds every point that is as good as the best."""
+    under = [model.objective <= run.value + run.leeway] if math.isfinite(run.value) else []
+    return implied_box([*model.constraints, *under])

@@ -1,0 +1,108 @@
+"""Run CP-SAT beside branch and cut. Either may be far the quicker, and the first proof ends both."""
+
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+
+from cvxevent.arrays import Array
+from cvxevent.backends.base import GAP_SHARE, Outcome
+from cvxevent.backends.choice import problem_class
+from cvxevent.backends.convex.compile import MatrixSource, columns_at, compile_directly
+from cvxevent.certify import judge
+from cvxevent.certify.certificates import implied_bounds
+from cvxevent.certify.model import Model
+from cvxevent.certify.run import Run
+from cvxevent.cpsat.grid import Grid
+from cvxevent.direct.fixed_pattern import solve_fixed_pattern
+from cvxevent.expressions.leaves import fill_unset, integer_mask
+from cvxevent.expressions.rows import Rows
+
+NAME = "CPSAT"
+# With fewer clauses, branch and cut ends before OR-Tools is loaded. With more rows, it takes too long to load them.
+FEWEST_CLAUSES = 40
+_MOST_ROWS = 20_000
+# The seconds for which it has both cores.
+_HEAD_START = 2.0
+# The seconds between looks at the clock.
+_GLANCE = 0.02
+# Plain clause learning suits a makespan, and search by cores a sum of penalties. Linear programs are left to HiGHS.
+_SUBSOLVERS = ["no_lp", "core"]
+
+
+def has_cpsat() -> bool:
+    return find_spec("ortools") is not None
+
+
+def suits(run: Run, model: Model) -> bool:
+    """Whether the model has logic, or is all-integer with coefficients that vary. Its grid is yet to be seen."""
+    settings = run.settings
+    if settings.solver or settings.options or settings.limited or model.has_variable_level or not model.is_convex:
+        return False
+    clauses = sum(r.circuit.size * r.circuit.n_clauses for r in model.requirements)
+    if clauses < FEWEST_CLAUSES or sum(item.size for item in (*model.rows, *model.constraints)) > _MOST_ROWS:
+        return False
+    if problem_class(model.task(switched=model.rows).as_problem()) not in ("LP", "MILP"):
+        return False
+    is_whole = all(integer_mask(variable).all() for variable in model.variables)
+    return not model.is_conjunction or (is_whole and not all(Rows(row).fixed_columns().all() for row in model.rows))
+
+
+def grid_of(run: Run, model: Model) -> tuple[MatrixSource, Grid] | None:
+    model = model.consolidated.for_bounds(run.reading)
+    source = compile_directly(model.task(switched=model.rows))
+    if source is None:
+        return None
+    ordinary = source.form.only_rows(slice(source.compiled.n_fixed))
+    grid = Grid.of(source.form, implied_bounds(ordinary))
+    return None if grid is None else (source, grid)
+
+
+def solve(run: Run, model: Model, source: MatrixSource, grid: Grid, beside: Callable[[], object]) -> None:
+    """`beside` runs in this thread, from the end of the head start until CP-SAT is done."""
+    from cvxevent.cpsat.program import Program  # OR-Tools is an extra.
+
+    program = Program(grid, model.consolidated.requirements)
+    if run.best is not None:
+        program.suggest(columns_at(source, {id(v): value for v, value in run.best.values}, np.nan) / grid.steps)
+    # It measures its gap without the objective's constant.
+    solver = program.solver(_SUBSOLVERS, 0.0 if source.form.constant else GAP_SHARE * run.settings.gap)
+    notes = list(run.journal.notes)
+    with ThreadPoolExecutor(1) as pool:
+        job = pool.submit(solver.solve, program.model)
+        try:
+            with run.clock.at_most(_HEAD_START):
+                _wait(run, job)
+            if not (job.done() or run.is_over):
+                with run.clock.ended_by(job.done):
+                    beside()
+            _wait(run, job)
+        finally:
+            while not job.done():  # A stop that comes before the start is lost.
+                solver.stop_search()
+                wait([job], _GLANCE)
+    if run.is_settled:
+        return
+    y, bound = program.answer(solver, job.result())
+    if y is not None and source.form.value(grid.steps * y) < run.value:
+        _take(run, model, source, grid.steps * y)
+    judge.verify_grid_bound(run, grid.unit * bound + grid.constant)
+    run.log("clause learning")
+    if run.is_proved:
+        run.method, run.journal.notes = "cpsat", notes
+        run.note("Proved by clause learning, on a grid that loses no optimum.")
+
+
+def _wait(run: Run, job: Future[Any]) -> None:
+    while not (job.done() or run.is_over):
+        wait([job], _GLANCE)
+
+
+def _take(run: Run, model: Model, source: MatrixSource, x: Array) -> None:
+    source.load(x)
+    fill_unset(run.model.variables)
+    run.offer("CP-SAT's point", Outcome("solved"), NAME)
+    # Its rows may have been relaxed, and it has no multipliers.
+    solve_fixed_pattern(run, model, "CP-SAT's pattern", NAME)

@@ -1,0 +1,176 @@
+"""The plan for a convex model: a good point early, the specialists that suit it, and branch and cut."""
+
+from contextlib import suppress
+from functools import partial
+from typing import Literal
+
+import numpy as np
+
+from cvxevent.backends.choice import LOCAL_SOLVERS, can_take, has_scip
+from cvxevent.bounds.intervals import interval
+from cvxevent.boxes import loop as boxes
+from cvxevent.certify.model import Model
+from cvxevent.certify.run import Run
+from cvxevent.cpsat import loop as cpsat
+from cvxevent.direct.one_shot import solve_forms, solve_hard
+from cvxevent.errors import NotApplicable
+from cvxevent.expressions.rows import Rows
+from cvxevent.local import prices
+from cvxevent.local.quantile import loop as quantile
+from cvxevent.local.search import loop as search
+from cvxevent.methods import Method
+from cvxevent.mip import loop as mip
+from cvxevent.routing import searching, traits
+from cvxevent.routing.plan import NO_POINT, Condition, Step, follow
+
+Route = Literal["hard", "search", "quantile", "exact"]
+
+# From so many points, Benders' cuts are quicker than the whole linear program.
+_CUTS_FROM_POINTS = 500
+# With so many variables in an event that has a long tail, branching on its points does not end.
+_WIDE_EVENT = 10
+# From so many points, branching on boxes may beat branching on points. It gets this much work for each.
+BOXES_FROM_POINTS = 50
+_WORK_PER_POINT = 1e6
+
+_NO_PROOF = 'No proof was tried: too many points may be given up, and their coefficients differ. "big_m" tries one.'
+
+
+def route(run: Run, model: Model) -> Route:
+    """The method that the plan is built around."""
+    solver = run.settings.solver
+    if model.is_hard and model.is_conjunction:
+        is_large = any(r.domain.size >= _CUTS_FROM_POINTS for r in model.requirements)
+        return "exact" if is_large and traits.is_projected(run, model) else "hard"
+    if not model.is_convex or solver in LOCAL_SOLVERS:
+        return "search"
+    if solver is not None and not can_take(solver, model.task(switched=model.rows).as_problem(), with_integers=True):
+        return "search"
+    return "quantile" if _is_out_of_reach(run, model) else "exact"
+
+
+def _is_out_of_reach(run: Run, model: Model) -> bool:
+    """Whether an event has a long tail of rows on many variables, among which no sort or cut tells much."""
+    long = [r for r in model.requirements if quantile.has_long_tail(r)]
+    wide = [r for r in long if sum(v.size for v in r.variables) >= _WIDE_EVENT]
+    rows = [expr for r in wide for expr in r.circuit.exprs]
+    return bool(rows) and quantile.applies(run, model) and not all(Rows(row).fixed_columns().all() for row in rows)
+
+
+def plan(run: Run, model: Model) -> list[Step]:
+    chosen = route(run, model)
+    if chosen == "hard":
+        return [Step("solve with every row held", partial(solve_hard, run, model))]
+    if chosen == "search":
+        return [Step("search locally", partial(searching.solve, run, model, _solve))]
+    steps = []
+    if chosen == "quantile":
+        steps.append(Step("follow the smoothed quantile, and end if it finds a point", partial(_smoothly, run, model)))
+    elif searching.starts_by_prices(run, model):
+        steps.append(
+            Step("hold every row, then give up points by their multipliers", partial(prices.solve, run, model))
+        )
+    elif _suits_boxes(run, model):
+        if not all(np.isfinite(interval(variable, model.box)).all() for variable in model.variables):
+            steps.append(
+                Step("search briefly, for a point that bounds the design", partial(_glance, run, model), NO_POINT)
+            )
+        steps.append(Step("branch on boxes of the design", partial(_on_boxes, run, model)))
+    if cpsat.has_cpsat() and cpsat.suits(run, model) and (found := cpsat.grid_of(run, model)):
+        steps.append(Step("learn clauses with CP-SAT, beside the next steps", partial(_race, run, model, *found)))
+    return steps + _exact_steps(run, model)
+
+
+def _solve(run: Run, model: Model) -> None:
+    follow(run, plan(run, model))
+
+
+def _exact_steps(run: Run, model: Model) -> list[Step]:
+    one_form = partial(_as_one_form, run, model)
+    if traits.suits_the_engine(run, model):
+        is_heavy = Condition(
+            "there is no point yet and the master is heavy",
+            lambda _: run.best is None and traits.has_heavy_master(run, model),
+        )
+        return [
+            Step("search locally", lambda: search.solve(run, model, run.settings.for_helper()), is_heavy),
+            Step("branch and cut", partial(_branch_and_cut, run, model)),
+            Step("solve the big-M form", one_form, Condition("that gives up", lambda _: True)),
+        ]
+    steps = [Step("solve the big-M form", one_form)]
+    if model.is_convex and not model.has_own_rows and traits.has_many_binaries(model):
+        steps.insert(0, Step("search briefly", partial(_search_briefly, run, model), NO_POINT))
+    return steps
+
+
+def solve_exactly(run: Run, model: Model) -> None:
+    """Branch and cut; and where that does not apply or gives up, big-M."""
+    follow(run, _exact_steps(run, model))
+
+
+def _glance(run: Run, model: Model) -> None:
+    search.solve(run, model, run.settings.for_helper(), thorough=False)
+
+
+def _search_briefly(run: Run, model: Model) -> None:
+    with searching.briefly(run, model):
+        _glance(run, model)
+
+
+def _smoothly(run: Run, model: Model) -> bool:
+    _glance(run, model)
+    if run.best is not None and not run.is_settled:
+        run.note(_NO_PROOF)
+    return run.best is not None
+
+
+def _suits_boxes(run: Run, model: Model) -> bool:
+    """Where only the rows' constants vary, mixing sets do better."""
+    points = sum(r.domain.size for r in model.requirements if not r.is_hard)
+    if points < BOXES_FROM_POINTS or run.settings.limited or not boxes.applies(run):
+        return False
+    return not (model.is_conjunction and all(Rows(row).fixed_columns().all() for row in model.rows))
+
+
+def _on_boxes(run: Run, model: Model) -> None:
+    with suppress(NotApplicable):
+        boxes.solve(run, _WORK_PER_POINT * sum(r.domain.size for r in model.requirements))
+
+
+def _race(run: Run, model: Model, source: cpsat.MatrixSource, grid: cpsat.Grid) -> None:
+    def beside() -> None:
+        with suppress(NotApplicable):
+            solve_exactly(run, model)
+
+    cpsat.solve(run, model, source, grid, beside)
+
+
+def _branch_and_cut(run: Run, model: Model) -> bool:
+    """Returns False if it gave up."""
+    run.method, description = mip.describe(mip.compiled_of(run, model), model)
+    reason = mip.solve(run, model, run.settings)
+    run.note(description if reason is None else f"Solved as one big-M form, without cuts, since {reason}.")
+    if reason is not None and run.best is None and traits.has_many_binaries(model):
+        _search_briefly(run, model)  # The whole form may take long to compile, and a point lowers its M.
+    return reason is None
+
+
+def _as_one_form(run: Run, model: Model) -> None:
+    """Big-M or, where no M exists, indicator constraints."""
+    count = len(model.requirements)
+    try:
+        run.form_bound = solve_forms(run, model, [Method("big_m")] * count, run.settings, "big_m").form_bound
+        run.method = "big_m"
+    except NotApplicable as no_m:
+        if run.best is None and model.is_convex:  # An M may follow from the cutoff.
+            _glance(run, model)
+            if run.best is not None:
+                return solve_exactly(run, model)
+        if not (has_scip() and model.is_convex and run.settings.solver in (None, "SCIP")):
+            raise
+        try:
+            solve_forms(run, model, [Method("indicator")] * count, run.settings, "indicator")
+        except NotApplicable:
+            raise no_m from None
+        run.method = "indicator"
+        run.note("Some rows have no M, so the event went to SCIP as indicator constraints.")

@@ -1,0 +1,94 @@
+"""The plan for a nonconvex model: a local search, and then a global bound that its point could refute."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+from cvxevent.boxes import loop as boxes
+from cvxevent.certify.model import Model
+from cvxevent.certify.points import restore
+from cvxevent.certify.run import Run
+from cvxevent.direct import spatial
+from cvxevent.direct.one_shot import solve_hard
+from cvxevent.errors import NotApplicable
+from cvxevent.local.quantile import loop as quantile
+from cvxevent.local.search import outer_approximation
+from cvxevent.routing import searching
+from cvxevent.routing.plan import NO_POINT, Condition, Step
+
+# Before SCIP, the search has so many seconds, and at most this share of the time.
+_BEFORE_SCIP = 2.0
+_SHARE_BEFORE_SCIP = 0.2
+# A search that has no point after this share of the time leaves the rest to SCIP.
+_SHARE_WITHOUT_POINT = 0.5
+
+
+def plan(run: Run, model: Model, solve_convex: Callable[[Run, Model], None]) -> list[Step]:
+    """`solve_convex` takes the convex models that the search makes."""
+    search = _Search(run, model, solve_convex)
+    is_wanted = spatial.is_wanted(run, model)
+    if is_wanted and not spatial.obstacle(run, model):
+        return [
+            Step("search briefly", search.briefly),
+            Step("look for a global bound with SCIP", partial(spatial.solve, run, model)),
+            Step("search on", search.solve, Condition("the search was cut short", search.is_unfinished)),
+        ]
+    may_rescue = not is_wanted and spatial.could_take(run, model)
+    steps = [Step("search locally", search.while_promising if may_rescue else search.solve)]
+    if boxes.applies(run):
+        steps.append(Step("branch on boxes of the design", partial(_on_boxes, run)))
+    if is_wanted:
+        has_shrunk = Condition("the point's value clears the way", lambda _: _is_clear(run, model))
+        steps.append(Step("look for a global bound with SCIP", partial(spatial.solve, run, model), has_shrunk))
+    elif may_rescue:
+        steps.append(Step("give SCIP the rest of the time", partial(spatial.solve, run, model, True), NO_POINT))
+    return steps
+
+
+def _is_clear(run: Run, model: Model) -> bool:
+    obstacle = spatial.obstacle(run, model)
+    run.note(obstacle)
+    return not obstacle
+
+
+def _on_boxes(run: Run) -> None:
+    try:
+        boxes.solve(run)
+    except NotApplicable as error:
+        run.note(f"There is no global bound, since {error}.")
+
+
+@dataclass
+class _Search:
+    run: Run
+    model: Model
+    solve_convex: Callable[[Run, Model], None]
+    was_cut_short: bool = False
+
+    def solve(self) -> None:
+        run, model, settings = self.run, self.model, self.run.settings
+        run.settings = settings.for_helper() if settings.solver == "SCIP" else settings
+        restore(run.start)
+        is_direct = model.is_hard and model.is_conjunction and not quantile.applies(run, model)
+        if is_direct:
+            solve_hard(run, model)
+        if not is_direct or (run.best is None and model.requirements and not run.is_over):
+            searching.solve(run, model, self.solve_convex)
+        elif outer_approximation.applies(run, model):
+            outer_approximation.solve(run, model)
+        run.settings = settings
+
+    def briefly(self) -> None:
+        clock = self.run.clock
+        with clock.at_most(min(_BEFORE_SCIP, _SHARE_BEFORE_SCIP * clock.remaining)):
+            self.solve()
+            self.was_cut_short = clock.expired
+
+    def while_promising(self) -> None:
+        clock = self.run.clock
+        end = clock.elapsed + _SHARE_WITHOUT_POINT * clock.remaining
+        with clock.ended_by(lambda: self.run.best is None and clock.elapsed > end):
+            self.solve()
+
+    def is_unfinished(self, run: Run) -> bool:
+        return self.was_cut_short and not run.is_proved
