@@ -145,8 +145,6 @@ ORDERED = 0.8  # A group gets steps if this share of its pairs of rows are in or
 # Heuristics
 DIVE_STEPS = 20, 3  # A dive fixes one in so many fractional binaries at a time; and once its budget is spent.
 OVERDRAFT = 2.0  # It is broken off once it has spent so many budgets more.
-SOFTNESS = 0.3, 0.1, 0.05, 0.02, 0.01, 0.003  # Reweighting charges 1 / (value + softness).
-SPREAD = 1.3  # It applies if the relaxation gives up some of so many budgets' worth of points.
 PRICE_STEP, FADING = 2.0, 0.8  # In a round of the pump, a price rises by at most this; and the objective's factor.
 NEIGHBOURS, PER_CHAIN = 60, 3  # A neighbourhood's first size, at least and for each mixing set.
 SHRINK = 0.75  # Its factor if its branching does not finish,

@@ -2,7 +2,7 @@
 
 import html
 import textwrap
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -14,7 +14,6 @@ from cvxevent.bounds.causes import causes
 from cvxevent.bounds.intervals import interval
 from cvxevent.certify.model import Model, events_of
 from cvxevent.certify.run import Run
-from cvxevent.direct import spatial
 from cvxevent.domains import Gaussian
 from cvxevent.errors import EventError
 from cvxevent.events.requirement import Requirement
@@ -30,6 +29,7 @@ from cvxevent.reformulations.base import Context
 from cvxevent.reformulations.gaussian import has_closed_form
 from cvxevent.routing.convex import route
 from cvxevent.routing.dispatch import form_of_its_own, inner_model
+from cvxevent.routing.plan import Step
 from cvxevent.routing.traits import suits_the_engine
 from cvxevent.solving import reformulated
 from cvxevent.statement import method_of
@@ -51,12 +51,19 @@ class Entry:
 
 
 class Report(Mapping[str, Entry]):
-    """Entries by method name. `largest_m` is the largest M by interval arithmetic (inf if there is none)."""
+    """Entries by method name.
+
+    `plan` has the steps that "auto" takes until it has a proof. `largest_m` is the largest M by interval arithmetic
+    (inf if there is none).
+    """
 
     _HEADER = ("method", "applies", "DCP", "class", "variables", "integers", "rows", "guarantee", "solver")
 
-    def __init__(self, entries: dict[str, Entry], largest_m: float | None, m_cause: str) -> None:
-        self._entries, self.largest_m, self._m_cause = entries, largest_m, m_cause
+    def __init__(self, entries: dict[str, Entry], plan: Sequence[str], largest_m: float | None, m_cause: str) -> None:
+        self._entries = entries
+        self.plan = tuple(plan)
+        self.largest_m = largest_m
+        self._m_cause = m_cause
 
     def __getitem__(self, name: str) -> Entry:
         return self._entries[name]
@@ -82,6 +89,8 @@ class Report(Mapping[str, Entry]):
             if entry.reason:
                 by_reason.setdefault(entry.reason, []).append(name)
         notes = [f"{', '.join(names)}: {reason}" for reason, names in by_reason.items()]
+        if len(self.plan) > 1:
+            notes.append(f"Plan of auto: {'; then '.join(self.plan)}.")
         return [*notes, self._m_cause] if self._m_cause else notes
 
     def __repr__(self) -> str:
@@ -120,15 +129,16 @@ def explain(problem: cp.Problem) -> Report:
     has_radius = any(r.ball for r in model.requirements)
     for name in ("sigvar", "mpcc") if has_radius else ():
         entries[name] = Entry(False, GUARANTEES[name], reason="it cannot take a radius.")
+    steps: list[Step] = []
     try:
-        entries |= _routed(Run(model, Settings()), entries)
+        entries |= _routed(Run(model, Settings()), entries, steps)
     except EventError as error:  # A Parameter has no value yet.
         names = COMPOSED if has_radius else ("decompose", "auto")
         entries |= dict.fromkeys(names, replace(entries["big_m"], reason=str(error)))
     entries["gaussian"] = entry = _for_law(model, entries["gaussian"])
     if any(is_for_law(method_of(event, Method("auto"))) for event in events_of(problem)):
-        entries["auto"] = replace(entry, reason=entry.reason or 'runs "gaussian", for the law.')
-    return Report(entries, *((None, "") if has_radius else _largest_m(model)))
+        entries["auto"], steps = replace(entry, reason=entry.reason or 'runs "gaussian", for the law.'), []
+    return Report(entries, list(map(str, steps)), *((None, "") if has_radius else _largest_m(model)))
 
 
 def _for_law(model: Model, closed: Entry) -> Entry:
@@ -192,8 +202,8 @@ def _smooth(model: Model, base: Entry, name: str, variables: int, rows: int) -> 
     return Entry(True, GUARANTEES[name], False, kind, *sizes, solver, reason)
 
 
-def _routed(run: Run, entries: dict[str, Entry]) -> dict[str, Entry]:
-    """The entries of the methods that choose a route, by what the routing says."""
+def _routed(run: Run, entries: dict[str, Entry], steps: list[Step]) -> dict[str, Entry]:
+    """The entries of the methods that choose a route, by what the routing says. It fills in the `steps` of "auto"."""
     run.reading = None
     parts = [(r, form_of_its_own(run, r, Method("auto"))) for r in run.model.requirements]
     if of_radii := {method.name for r, method in parts if r.ball}:
@@ -201,9 +211,12 @@ def _routed(run: Run, entries: dict[str, Entry]) -> dict[str, Entry]:
         reason = f'takes the "{name}" form of an event with a radius.' if entry.applicable else entry.reason
         return dict.fromkeys(COMPOSED, replace(entry, reason=reason))
     model = inner_model(run, parts, "auto")[0]
+    steps += plan(run, model)
     if parts and not model.requirements:
         done = _describe(model.task().as_problem(), EXACT if model.is_convex else LOCAL, model.nonconvexity)
-        return dict.fromkeys(("decompose", "auto"), replace(done, reason="finds each row's quantile by sorting."))
+        return dict.fromkeys(
+            ("decompose", "auto"), replace(done, reason="sorts or presolves every event into plain rows.")
+        )
     exact = entries["indicator" if entries["indicator"].applicable and not entries["big_m"].applicable else "big_m"]
     if suits_the_engine(run, model):
         compiled = mip.compiled_of(run, model)
@@ -218,10 +231,8 @@ def _routed(run: Run, entries: dict[str, Entry]) -> dict[str, Entry]:
         return {"decompose": exact, "auto": exact}
     name = "hard" if chosen == "hard" else "search"
     cause = "" if model.is_convex else f", since {model.nonconvexity}"
-    is_global = not model.is_convex and spatial.is_wanted(run, model) and not spatial.obstacle(run, model)
-    bound = " SCIP then looks for a global bound." if is_global else ""
     guarantee = EXACT if chosen == "hard" and model.is_convex else entries[name].guarantee
-    chosen_entry = replace(entries[name], guarantee=guarantee, reason=f'runs "{name}"{cause}.{bound}')
+    chosen_entry = replace(entries[name], guarantee=guarantee, reason=f'runs "{name}"{cause}.')
     return {"decompose": exact, "auto": chosen_entry}
 
 

@@ -14,7 +14,7 @@ _LONG = 50_000
 
 def stand_ins(*graphs: Graph) -> dict[int, cp.Expression]:
     """By the id() of each table that is plainly one function of each sample."""
-    found = {}
+    found: dict[int, cp.Expression | None] = {}
     for graph in graphs:
         if graph.size >= _LONG and isinstance(samples := graph.domain, Samples):
             few = cp.Constant(samples.points[np.linspace(0, samples.size - 1, SAMPLED).astype(int)])

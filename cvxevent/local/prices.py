@@ -20,7 +20,7 @@ from cvxevent.expressions.rows import Rows
 from cvxevent.expressions.trees import flat, variables_of
 
 # With fewer variables, the simplex method solves a relaxation soon enough, and that rounds better.
-_FEWEST_VARIABLES = 10_000
+FEWEST_VARIABLES = 10_000
 # The share of each budget that has been spent after each stage.
 _STAGES = np.linspace(0, 1, 7)[1:]
 # A multiplier under this share of the largest is an interior-point method's noise.
@@ -31,7 +31,7 @@ _VIOLATED = 1e-6
 
 def applies(model: Model) -> bool:
     is_plain = model.is_convex and not (model.has_integers or model.has_variable_level or model.has_own_rows)
-    is_large = model.n_variables >= _FEWEST_VARIABLES and bool(model.requirements)
+    is_large = model.n_variables >= FEWEST_VARIABLES and bool(model.requirements)
     return is_large and is_plain and can_be_lazy(model.rows) and not should_be_lazy(model.rows)
 
 

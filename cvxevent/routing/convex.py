@@ -66,11 +66,13 @@ def plan(run: Run, model: Model) -> list[Step]:
     steps = []
     if chosen == "quantile":
         steps.append(Step("follow the smoothed quantile, and end if it finds a point", partial(_smoothly, run, model)))
+    elif model.has_variable_level and quantile.applies(run, model) and not _has_fixed_rows(model):
+        steps.append(Step("follow the smoothed count", partial(_on_smoothed_count, run, model)))
     elif searching.starts_by_prices(run, model):
         steps.append(
             Step("hold every row, then give up points by their multipliers", partial(prices.solve, run, model))
         )
-    elif _suits_boxes(run, model):
+    if chosen == "exact" and _suits_boxes(run, model):
         if not all(np.isfinite(interval(variable, model.box)).all() for variable in model.variables):
             steps.append(
                 Step("search briefly, for a point that bounds the design", partial(_glance, run, model), NO_POINT)
@@ -124,12 +126,21 @@ def _smoothly(run: Run, model: Model) -> bool:
     return run.best is not None
 
 
+def _on_smoothed_count(run: Run, model: Model) -> None:
+    quantile.solve(run, model)
+
+
 def _suits_boxes(run: Run, model: Model) -> bool:
     """Where only the rows' constants vary, mixing sets do better."""
     points = sum(r.domain.size for r in model.requirements if not r.is_hard)
     if points < BOXES_FROM_POINTS or run.settings.limited or not boxes.applies(run):
         return False
-    return not (model.is_conjunction and all(Rows(row).fixed_columns().all() for row in model.rows))
+    return not (model.is_conjunction and _has_fixed_rows(model))
+
+
+def _has_fixed_rows(model: Model) -> bool:
+    """Whether they differ from point to point only in their constants."""
+    return all(Rows(row).fixed_columns().all() for row in model.rows)
 
 
 def _on_boxes(run: Run, model: Model) -> None:

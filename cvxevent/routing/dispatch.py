@@ -6,7 +6,10 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
+import cvxpy as cp
+
 from cvxevent import tuning
+from cvxevent.bounds.propagation import implied_box
 from cvxevent.certify.model import Model
 from cvxevent.certify.run import Run
 from cvxevent.direct import parametric
@@ -21,7 +24,7 @@ from cvxevent.reformulations import COMPOSED, FORMS, build_form, expand, merge, 
 from cvxevent.reformulations.base import Context
 from cvxevent.reformulations.gaussian import has_closed_form
 from cvxevent.reformulations.normal_rows import WAY_OUT
-from cvxevent.routing import auto
+from cvxevent.routing import auto, presolve
 from cvxevent.routing.sorting import by_sorting
 from cvxevent.routing.traits import suits_the_engine
 
@@ -153,10 +156,22 @@ def inner_model(run: Run, parts: Sequence[Part], name: str) -> tuple[Model, list
         constraints, rest = constraints + rows, rest + [(column, method) for column in columns]
         if rows:
             run.note("Where only a row's constant varies, its quantile was found by sorting.")
+    if name in COMPOSED and model.is_convex:
+        rest = _presolved(run, rest, constraints)
     if constraints:
         run.memory = {}
     inner = replace(model, constraints=model.constraints + constraints, requirements=[r for r, _ in rest])
     return inner, [method for _, method in rest]
+
+
+def _presolved(run: Run, parts: list[Part], constraints: list[cp.Constraint]) -> list[Part]:
+    """The parts that are left, once those that are ordinary have joined `constraints` and implied what they do."""
+    ordinary = [r for r, _ in parts if presolve.is_ordinary(r)]
+    if len(ordinary) in (0, len(parts)):
+        return parts
+    constraints += [row for r in ordinary for row in presolve.as_constraints(r, run.reading)]
+    box = implied_box([*run.model.constraints, *constraints])
+    return [(r, method) for r, method in parts if r not in ordinary and not presolve.is_implied(r, box)]
 
 
 def _algorithm(names: list[str]) -> str | None:

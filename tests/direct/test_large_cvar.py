@@ -5,19 +5,21 @@ import numpy as np
 import pytest
 
 import cvxevent as ce
-from cvxevent import tuning
-from cvxevent.direct.cvar import loop as large_cvar
+
+WAYS = {
+    "cuts": {"loop._ROUNDS": 1000, "cuts._LEAST_ROUNDS": 1000},
+    "cuts and a band": {"cuts._LEAST_ROUNDS": 1, "loop._SETTLED": 100},
+    "a band": {"loop._WIDE": 0, "loop._WIDE_ROUNDS": 1},
+    "a sample and a band": {"loop._ROUNDS": 1, "loop._LARGEST_SAMPLE": 1, "loop._PER_SAMPLED": 0.1},
+}
 
 
-@pytest.mark.parametrize("way", ["cuts", "cuts and a band", "a band"])
+@pytest.mark.parametrize("way", WAYS)
 @pytest.mark.parametrize("cost", ["linear", "square", "norm"])
 @pytest.mark.parametrize(("columns", "uneven", "unit"), [(1, False, 1), (2, True, 1), (2, False, 1e6)])
 def test_the_value_is_the_plain_forms(monkeypatch, way, cost, columns, uneven, unit):
-    monkeypatch.setattr(tuning, "CVAR_ROWS", 100)
-    monkeypatch.setattr(tuning, "CVAR_VARIABLES", 0 if way == "a band" else 300)
-    monkeypatch.setattr(large_cvar, "_LEAST_ROUNDS", 1000 if way == "cuts" else 1)
-    monkeypatch.setattr(large_cvar, "_SETTLED", 100)
-    monkeypatch.setattr(large_cvar, "_reach", lambda _: 6)
+    for name, value in (WAYS[way] | {"loop._FEWEST_ROWS": 100, "loop._REACH": 1, "loop._LEAST_REACH": 6}).items():
+        monkeypatch.setattr(f"cvxevent.direct.cvar.{name}", value)
     rng = np.random.default_rng(columns)
     data = rng.uniform(0, 1, (301, columns, 5))
     samples, x = ce.Samples(unit * data, rng.uniform(0, 1, 301) if uneven else None), cp.Variable(5, nonneg=True)
@@ -27,7 +29,7 @@ def test_the_value_is_the_plain_forms(monkeypatch, way, cost, columns, uneven, u
     expected = cp.Problem(objective, [level + samples.weights @ cp.pos(worst - level) / 0.1 <= 1]).solve("CLARABEL")
     result = ce.solve(cp.Problem(objective, [ce.EventConstraint(samples.expr @ x <= unit, samples, 0.9)]), "cvar")
     assert result.value == pytest.approx(expected, rel=1e-5)
-    assert ("rounds of cuts" if way == "cuts" else "rows") in result.history[-1].label
+    assert ("by cuts" if way == "cuts" else "rows") in result.history[-1].label
 
 
 def test_an_infeasible_or_unbounded_form_is_not_misread():
@@ -39,8 +41,21 @@ def test_an_infeasible_or_unbounded_form_is_not_misread():
 
 
 def test_rows_that_differ_only_in_their_data(monkeypatch):
-    monkeypatch.setattr(tuning, "CVAR_VARIABLES", 0)
+    monkeypatch.setattr("cvxevent.direct.cvar.loop._WIDE", 0)
     need, sent = ce.Samples(np.random.default_rng(0).gamma(4, 10, (900, 3))), cp.Variable((2, 3), nonneg=True)
     cost = cp.sum(cp.multiply(np.array([[1, 3, 2], [2, 1, 2.5]]), sent))
     problem = cp.Problem(cp.Minimize(cost), [ce.EventConstraint(need.expr <= cp.sum(sent, axis=0), need, 0.9)])
     assert ce.solve(problem, "cvar").value == pytest.approx(ce.reformulate(problem, "cvar").solve(), rel=1e-6)
+
+
+@pytest.mark.parametrize(("features", "points"), [(5, 6000), (40, 3000)])
+def test_a_quantile_regression_whose_cuts_are_unbounded(features, points):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(points, features))
+    y = x @ rng.normal(size=features) + rng.standard_t(5, points)
+    rows, w, shift = ce.Samples(np.column_stack([x, y])), cp.Variable(features), cp.Variable()
+    below = ce.EventConstraint(rows.expr[:, -1] - rows.expr[:, :-1] @ w <= shift, rows, 0.9, "cvar")
+    problem = cp.Problem(cp.Minimize(x.mean(axis=0) @ w + shift), [below])
+    expected = ce.reformulate(problem).solve("CLARABEL")
+    assert ce.solve(problem).value == pytest.approx(expected, rel=1e-6)
+    assert np.sort(y - x @ w.value)[-points // 10 :].mean() <= shift.value + 1e-7

@@ -8,7 +8,7 @@ import reliability
 import cvxevent as ce
 
 
-def solved(goal, *rules, method=None):
+def solved(goal, *rules, method="search"):
     result = ce.solve(cp.Problem(goal, list(rules)), method, time_limit=60)
     assert (result.status, result.solver) == ("feasible", "SLSQP")
     return result
@@ -70,7 +70,7 @@ def test_an_ordinary_constraint_gets_its_price():
 def test_with_no_proof_in_reach_the_default_route_returns_and_beats_cvar():
     days, w, level = ce.Samples(np.random.default_rng(0).normal(1, 0.2, (5000, 12))), cp.Variable(12), cp.Variable()
     rules = w >= 0, cp.sum(w) == 1, ce.EventConstraint(days.expr @ w >= level, days, 0.95)
-    result = solved(cp.Maximize(level), *rules)
+    result = solved(cp.Maximize(level), *rules, method=None)
     assert "No proof was tried" in result.message and "time limit" not in result.message
     assert result.value > ce.solve(cp.Problem(cp.Maximize(level), list(rules)), "cvar").value + 0.02
 

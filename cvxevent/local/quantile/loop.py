@@ -1,6 +1,7 @@
 """From each start, follow the smoothed quantile through ever narrower bands, and make each stage's point exact."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -23,18 +24,25 @@ _OF_WIDTH, _OF_FIRST = 1e-3, 3e-2
 _STALE = 3
 # After a step that went wrong, the trust region shrinks by this factor, down to the second.
 _ZOOM, _LEAST_ZOOM = 16, 1e-4
+# Under a variable level, the points that are held back in turn until a count bears the level out.
+_CAUTIONS = (0.5, 1, 2, 4, 8)
+# A count has many local optima close together. So its best point is shaken so many times, by this share of the units.
+_SHAKES = 8
+_SHAKE = 0.15
+# A design is stretched by up to so many doublings, and to half of its bounds.
+_DOUBLINGS = 10
 _ROUNDS, _ITERATIONS = 40, 100
 # In scaled units: the tolerance of a smoothed solve and of an exact one; and how near two ends count as one.
 _ROUGH, _EXACT, _SAME = 1e-6, 1e-9, 1e-2
 
 
 def applies(run: Run, model: Model) -> bool:
-    points = max((r.domain.size for r in model.requirements), default=0)
+    points = _points(model)
     return (
-        points >= tuning.QUANTILE_POINTS[model.is_convex]
+        points >= tuning.QUANTILE_POINTS[model.is_convex and not model.has_variable_level]
         and 0 < model.n_variables <= min(tuning.SLSQP_VARIABLES, points / 2)
         and run.settings.solver is None
-        and not (run.settings.options or model.has_variable_level or model.has_integers)
+        and not (run.settings.options or model.has_integers)
         and sum(c.size for c in model.constraints) <= tuning.SLSQP_ROWS
         and all(sides(c) is not None for c in model.constraints)
         and not (model.is_convex and _has_short_linear_tails(model))
@@ -43,9 +51,13 @@ def applies(run: Run, model: Model) -> bool:
     )
 
 
+def _points(model: Model) -> int:
+    return max((r.domain.size for r in model.requirements), default=0)
+
+
 def is_enough(run: Run, model: Model) -> bool:
     """Whether it applies, and the points are so many that exchanging single ones gains nothing more."""
-    return applies(run, model) and max(r.domain.size for r in model.requirements) >= tuning.QUANTILE_POINTS[True]
+    return applies(run, model) and _points(model) >= tuning.QUANTILE_POINTS[True]
 
 
 def has_long_tail(requirement: Requirement) -> bool:
@@ -72,6 +84,8 @@ def solve(run: Run, model: Model) -> float:
             stalls = stalls + 1 if has_stalled else 0
             if stalls == tuning.QUANTILE_PATIENCE:
                 break
+        if model.has_variable_level:
+            search.shake()
     return search.value
 
 
@@ -83,8 +97,11 @@ def finish(run: Run, model: Model) -> None:
 
 class _Search:
     def __init__(self, run: Run, model: Model) -> None:
+        caps = [r.alpha <= 1 for r in model.requirements if r.has_variable_level]
+        model = replace(model, constraints=model.constraints + caps) if caps else model
         self._run, self._model, self._program = run, model, DenseProgram(model, run.clock)
         self._ends: list[Solution] = []
+        self._best: Array | None = None
         self._tails, self.value = self._program.tails, np.inf
 
     def starts(self) -> Iterator[Array]:
@@ -96,7 +113,7 @@ class _Search:
         own = {id(v): value for v, value in self._run.start if value is not None}
         given = joined([own.get(id(v), np.full(v.shape, np.nan)) for v in model.variables])
         starts = [np.where(np.isnan(given), (lo + hi) / 2, given)] * bool(own) + [(lo + hi) / 2]
-        if not (model.is_conjunction and model.is_convex):
+        if model.has_variable_level or not (model.is_conjunction and model.is_convex):
             height = sum(row.size for row in model.rows)
             count = min(tuning.QUANTILE_STARTS[model.is_conjunction], tuning.QUANTILE_STARTS_ROWS // height)
             strata = random.permuted(np.tile(np.arange(count - 1), (len(lo), 1)), axis=1).T
@@ -131,7 +148,8 @@ class _Search:
         widths = program.set_bands(x, band)
         for _ in range(_ROUNDS):
             allowed, units = max(2 * rows.values().max(), 0.0) + _STALE * widths.max(), program.units(x)
-            found = program.solve(x, rows, (_OF_WIDTH if is_known is None else _OF_FIRST) * widths.min(), _ITERATIONS)
+            tolerance = (_OF_WIDTH if is_known is None else _OF_FIRST) * widths.min()
+            found = program.solve(x, rows, max(tolerance, _EXACT), _ITERATIONS)
             if self._run.is_over or (is_known and is_known(found.x)):
                 break
             before, widths = widths, program.set_bands(found.x, band)
@@ -151,25 +169,73 @@ class _Search:
     def refine(self, end: Solution) -> None:
         self._program.reset()
         self._program.zoom = end.zoom
+        x = self._stretched(end.x) if self._model.has_variable_level else end.x
         longest = max(tail.count for tail in self._tails)
         for band in [band for band in _BANDS[1:] if band * longest > 0.5] or _BANDS[:1]:
             if not self._run.is_over:
-                self._make_exact((end := self.smooth(end.x, band)).x)
+                x = self._finish_stage(x, band)
+
+    def shake(self) -> None:
+        program, random = self._program, np.random.default_rng(0)
+        for _ in range(_SHAKES):
+            if self._best is None or self._run.is_over:
+                return
+            program.reset()
+            x = self._best + _SHAKE * program.is_in_rows * program.units(self._best) * random.normal(
+                size=len(self._best)
+            )
+            x = np.clip(x, program.lb, program.ub)
+            for band in _BANDS[2:-1]:
+                x = self.smooth(x, band).x
+            self._finish_stage(x, _BANDS[-1])
+
+    def _stretched(self, x: Array) -> Array:
+        """Scaled up for as long as that only wins points, as it does against a classifier's margin.
+
+        The slope along that ray is far too gentle for SLSQP to follow.
+        """
+        program = self._program
+        before = program.standing(x)
+        for _ in range(_DOUBLINGS):
+            longer = np.where(program.is_in_rows, 2 * x, x)
+            if (program.is_in_rows & ((2 * longer < program.lo) | (2 * longer > program.hi))).any():
+                break
+            after = program.standing(longer)
+            if (after < before).any():
+                break
+            x, before = longer, after
+        return x
+
+    def _finish_stage(self, start: Array, band: float) -> Array:
+        """A count may fall a little short of a variable level that the smoothed one reaches. Then it asks for more."""
+        end = again = self.smooth(start, band)
+        for caution in _CAUTIONS if self._model.has_variable_level else ():
+            if self._make_exact(again.x) or self._run.is_over:
+                break
+            self._program.hold_back(caution)
+            again = self.smooth(again.x, band)
+            self._program.hold_back(0)
+        else:
+            self._make_exact(again.x)
+        return end.x
 
     def finish(self, x: Array) -> None:
         self._program.set_bands(x, _BANDS[-1])
         self._make_exact(x)
 
-    def _make_exact(self, x: Array) -> None:
-        """Give up the worst points, and solve on the highest rows of the others until a count finds no more failing."""
+    def _make_exact(self, x: Array) -> bool:
+        """Give up the worst points, and solve on the highest rows of the others until a count finds no more failing.
+
+        Returns False if those rows cannot all hold.
+        """
         program, tails, run = self._program, self._tails, self._run
         program.go_to(x)
         for tail in tails:
             tail.fix_pattern()
         carried = [np.zeros((2, 0), dtype=int) for _ in tails]
         rows = EventRows(
-            lambda: np.concatenate([tail.values(*some) for tail, some in zip(tails, carried, strict=True)]),
-            lambda: np.vstack([tail.gradients(*some) for tail, some in zip(tails, carried, strict=True)]),
+            lambda: np.concatenate([tail.exact_values(*some) for tail, some in zip(tails, carried, strict=True)]),
+            lambda: np.vstack([tail.exact_gradients(*some) for tail, some in zip(tails, carried, strict=True)]),
         )
         for _ in range(_ROUNDS):
             for i, tail in enumerate(tails):
@@ -177,11 +243,12 @@ class _Search:
                 carried[i] = np.unique(np.hstack([carried[i], new]), axis=1)
             x = (found := program.solve(x, rows, _EXACT, _ITERATIONS)).x
             if run.is_over or (found.miss > _ROUGH and not found.is_held):
-                return
-            if not found.is_held and max(tail.quantile() for tail in tails) <= found.miss + _EXACT:
+                return False
+            if not found.is_held and max(tail.worst_kept() for tail in tails) <= found.miss + _EXACT:
                 break
         if found.value < self.value and not found.is_held:  # If it is still held, it may be on a ray.
             restore(program.split(x))
             duals = None if found.duals is None else found.duals.copy
             if run.offer("exact count", Outcome("solved", duals=duals), "SLSQP"):
-                self.value = found.value
+                self.value, self._best = found.value, x
+        return True

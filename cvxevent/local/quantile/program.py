@@ -17,7 +17,8 @@ from cvxevent.expressions.deadline import check_time, until
 from cvxevent.expressions.gradients import Gradients
 from cvxevent.expressions.leaves import declared_bounds
 from cvxevent.expressions.linear import Layout
-from cvxevent.expressions.trees import as_rows, evaluate, nodes, raw_value
+from cvxevent.expressions.trees import as_rows, evaluate, nodes, raw_value, variables_of
+from cvxevent.local.quantile.count import Count
 from cvxevent.local.quantile.tail import HUGE, Tail
 
 # A box that is more than this many times its variable's size says nothing of its scale.
@@ -56,7 +57,7 @@ class DenseProgram:
     def __init__(self, model: Model, clock: Clock) -> None:
         self._model, self._clock = model, clock
         self.layout = layout = Layout(model.variables)
-        self.tails = [Tail(requirement, layout) for requirement in model.requirements]
+        self.tails = [(Count if r.has_variable_level else Tail)(r, layout) for r in model.requirements]
         self._objective = Gradients(model.objective, layout)
         self._constraints = sorted(model.constraints, key=lambda c: -len(as_rows(c)))  # Equalities first.
         self._rows = [Gradients(as_rows(c)[0], layout) for c in self._constraints]
@@ -68,6 +69,8 @@ class DenseProgram:
         self.lo, self.hi = (joined([box.get(id(v), declared_bounds(v))[i] for v in model.variables]) for i in (0, 1))
         self.sizes = np.nan_to_num(joined([model.sizes.of_variable(v) for v in model.variables]), nan=1.0)
         self.is_boxed = (self.hi - self.lo <= _LOOSE * self.sizes) & (self.hi > self.lo)
+        in_rows = set(map(id, variables_of(*model.rows)))
+        self.is_in_rows = joined([np.full(v.shape, id(v) in in_rows) for v in model.variables]) > 0
         self._x: Array | None = None
         self.reset()
 
@@ -81,8 +84,24 @@ class DenseProgram:
             for tail in self.tails:
                 tail.look(self._known)
 
+    def hold_back(self, points: float) -> None:
+        """Have each variable level ask for so many points more."""
+        for tail in self.tails:
+            if isinstance(tail, Count):
+                tail.caution = points
+
+    def standing(self, x: Array) -> Array:
+        """Figures of merit: each event's coverage, the negated objective, and the negated miss of each ordinary row."""
+        self.go_to(x)
+        rows = self._values(self._rows)
+        misses = np.append(np.abs(rows[: self._n_equalities]), np.maximum(rows[self._n_equalities :], 0.0))
+        return np.concatenate([[tail.coverage for tail in self.tails], -self._values([self._objective]), -misses])
+
     def units(self, x: Array) -> Array:
-        widths = np.where(self.is_boxed, self.hi - self.lo, np.fmax(abs(x), self.sizes))
+        """Variables outgrow their estimated sizes together, so that one which is near 0 can keep up."""
+        ratios = (np.abs(x) / self.sizes)[self.is_in_rows & ~self.is_boxed]
+        sizes = self.sizes * np.where(self.is_in_rows, max(np.median(ratios), 1.0) if ratios.size else 1.0, 1.0)
+        widths = np.where(self.is_boxed, self.hi - self.lo, np.fmax(abs(x), sizes))
         return self.zoom * np.minimum(self._caps, widths)
 
     def reset(self) -> None:

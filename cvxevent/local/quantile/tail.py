@@ -19,23 +19,39 @@ _PROBES = 5
 _IDLE = 0.02
 
 
+def step(y: Array) -> Array:
+    """From 0 at -1 to 1 at 1, smoothly."""
+    return 0.5 + y * (15 / 16 - y * y * (5 / 8 - 3 / 16 * y * y))
+
+
+def bump(y: Array) -> Array:
+    """The slope of `step`."""
+    return 15 / 16 * np.maximum(1 - y * y, 0) ** 2
+
+
 class Tail:
     """`look` evaluates the rows, and the other methods speak of that point. Rows are divided by `scales`."""
 
     def __init__(self, requirement: Requirement, layout: Layout) -> None:
         self._requirement = requirement
-        self._circuit, self._weights, self._budget = requirement.circuit, requirement.weights, requirement.budget
+        self._circuit, self._weights = requirement.circuit, requirement.weights
         self._gradients = [Gradients(block.expr, layout) for block in self._circuit.blocks]
         self._n, self._is_even = layout.size, requirement.has_even_weights
         self._weightless = np.flatnonzero(self._weights == 0)
-        lightest = np.sort(self._weights[self._weights > 0])
-        # At most so many points can be given up.
-        self.count = min(int(np.searchsorted(np.cumsum(lightest), self._budget, "right")), len(lightest) - 1)
-        self._counted = len(lightest)
-        # The weight above the smoothed quantile. Half a point more than can go centres it on the first that stays.
-        self._above = (self.count + 0.5) * lightest[0] if self._is_even else max(self._budget, lightest[0] / 2)
+        self._lightest = np.sort(self._weights[self._weights > 0])
+        self._counted = len(self._lightest)
+        self._totals = np.cumsum(self._lightest)
+        self._set_budget(requirement.budget)
         self.scales, self.width = np.ones(self._circuit.n_rows), 0.0
         self._gradient: Array | None = None
+
+    def _set_budget(self, budget: float) -> None:
+        self._budget = budget
+        # At most so many points can be given up.
+        self.count = min(int(np.searchsorted(self._totals, budget, "right")), self._counted - 1)
+        # The weight above the smoothed quantile. Half a point more than can go centres it on the first that stays.
+        lightest = self._lightest[0]
+        self._above = (self.count + 0.5) * lightest if self._is_even else max(budget, lightest / 2)
 
     def look(self, known: dict[int, Any]) -> None:
         self._known, self._table = known, np.empty((self._circuit.size, self._circuit.n_rows), order="F")
@@ -50,6 +66,10 @@ class Tail:
             self._violation = table.max(axis=1) if self._circuit.is_conjunction else self._circuit.violation(table)
             self._violation[self._weightless] = -np.inf
         return self._violation
+
+    @property
+    def coverage(self) -> float:
+        return float(self._weights @ (self.violation <= 0))
 
     def ranked(self, more: int) -> tuple[Array, int]:
         """The worst points in order, to so many past the budget; and the place of the first that must be kept."""
@@ -70,7 +90,7 @@ class Tail:
         top, first = self.ranked(_PROBES)
         points, n_rows = top[first:][:_PROBES], self._circuit.n_rows
         points, rows = np.tile(points, n_rows), np.repeat(np.arange(n_rows), len(points))
-        slopes = np.abs(self.gradients(points, rows)).reshape(n_rows, -1, self._n).mean(axis=1)
+        slopes = np.abs(Tail.exact_gradients(self, points, rows)).reshape(n_rows, -1, self._n).mean(axis=1)
         lengths = np.linalg.norm(slopes * units, axis=1)
         lengths = np.where((lengths > 1 / HUGE) & (lengths < HUGE), lengths, 1.0)
         self.scales, self.slopes = self.scales * lengths, (slopes / lengths[:, None]).max(axis=0)
@@ -99,40 +119,46 @@ class Tail:
         near, weights, offsets = near[offsets <= 2], weights[offsets <= 2], offsets[offsets <= 2]
 
         def excess(level: float) -> float:
-            y = np.minimum(np.maximum(offsets - level, -1), 1)
-            return float(weights @ (0.5 + y * (15 / 16 - y * y * (5 / 8 - 3 / 16 * y * y))) - room)
+            return float(weights @ step(np.minimum(np.maximum(offsets - level, -1), 1)) - room)
 
         level = brentq(excess, -1, 1, xtol=1e-7) if excess(-1) > 0 > excess(1) else 0.0
-        density = weights * np.maximum(1 - (offsets - level) ** 2, 0) ** 2
+        density = weights * bump(offsets - level)
         self._band = near[density > 0], density[density > 0] / (density.sum() or 1.0)
         return exact + level * width
 
     def smoothed_gradient(self) -> Array:
         """After `smoothed`. Only the points in the band have a part in it, each by the row that decides it."""
         if self._gradient is None or not self._is_idle:
-            points, shares = self._band
-            rows = np.abs(self._table[points] - self.violation[points, None]).argmin(axis=1)
-            self._gradient = self._sums(points, rows, shares, np.zeros(len(points), dtype=int), 1)[0]
+            self._gradient = self._band_gradient()
         return self._gradient
+
+    def _band_gradient(self) -> Array:
+        points, shares = self._band
+        rows = np.abs(self._table[points] - self.violation[points, None]).argmin(axis=1)
+        return self._sums(points, rows, shares, np.zeros(len(points), dtype=int), 1)[0]
 
     def fix_pattern(self) -> None:
         """Choose the points to give up, and the operands that carry each gate, as they are here."""
         top, first = self.ranked(0)
         self._given_up, self._chosen_at = top[:first], self._table
 
+    def worst_kept(self) -> float:
+        """After `fix_pattern`: the event holds often enough where this is at most 0."""
+        return self.quantile()
+
     def highest_kept_rows(self, count: int) -> tuple[Array, Array]:
         """The points and rows of the highest among the rows that the pattern enforces."""
-        top = self.ranked(count)[0]
+        top = self.ranked(count + max(len(self._given_up) - self.count, 0))[0]
         top = top[~np.isin(top, self._given_up)]
         table = np.where(self._circuit.implicant(self._chosen_at[top]), self._table[top], -np.inf)
         best = np.argsort(-table, axis=None, kind="stable")[:count]
         places, rows = np.unravel_index(best[np.isfinite(table.flat[best])], table.shape)
         return top[places], rows
 
-    def values(self, points: Array, rows: Array) -> Array:
+    def exact_values(self, points: Array, rows: Array) -> Array:
         return np.fmin(self._table[points, rows], HUGE)
 
-    def gradients(self, points: Array, rows: Array) -> Array:
+    def exact_gradients(self, points: Array, rows: Array) -> Array:
         return self._sums(points, rows, np.ones(len(points)), np.arange(len(points)), len(points))
 
     def _sums(self, points: Array, rows: Array, weights: Array, which: Array, count: int) -> Array:

@@ -18,10 +18,12 @@ from cvxevent.local.search.starts import Starts
 
 def solve(run: Run, model: Model, settings: Settings, thorough: bool = True) -> None:
     settings = replace(settings, verbose=False, limited=True)
-    if model.has_variable_level:
-        levels.solve(run, model, settings, lambda fixed, fully: _search(run, fixed, settings, fully and thorough))
-    else:
+    if not model.has_variable_level:
         _search(run, model, settings, thorough)
+    elif not (
+        quantile.applies(run, model) and quantile.solve(run, model) < math.inf and quantile.is_enough(run, model)
+    ):
+        levels.solve(run, model, settings, lambda fixed, fully: _search(run, fixed, settings, fully and thorough))
     find_duals(run, model)
 
 

@@ -4,6 +4,8 @@ The linear relaxation may give up a little of many points. Charging each by one 
 and so finds moves that pay only in groups, such as giving up one whole peak of a year.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -12,21 +14,31 @@ from cvxevent.mip.state import State
 
 PRIORITY = 110
 
+# It applies if the relaxation gives up some of so many budgets' worth of points.
+_SPREAD = 1.3
+# A point is charged 1 / (value + softness), with these in turn.
+_SOFTNESS = 0.3, 0.1, 0.05, 0.02, 0.01, 0.003
+# After the first call, the deviation of each cost's logarithm. Another trade between the costs picks other groups.
+_JITTER = 0.6
+
 
 def applies(state: State) -> bool:
     r = state.relaxation
     if state.lp is None or r.compiled.has_choices:
         return False
     is_touched = state.relaxed > tuning.WHOLE
-    return any(e.requirement.weights @ is_touched[e.roots] > tuning.SPREAD * e.requirement.budget for e in r.events)
+    return any(e.requirement.weights @ is_touched[e.roots] > _SPREAD * e.requirement.budget for e in r.events)
 
 
 def run(state: State) -> None:
     r, master = state.relaxation, state.master()
     relaxed, values, highs = master.form.relaxed(), state.relaxed, None
+    calls = state.notes[__name__] = state.notes.get(__name__, 0) + 1
+    if calls > 1:
+        relaxed = replace(relaxed, cost=relaxed.cost * np.random.default_rng(calls).lognormal(0, _JITTER, relaxed.n))
     are_here = [np.isin(event.roots, master.columns) for event in r.events]
     capacities = np.concatenate([event.requirement.capacity() for event in r.events])
-    for softness in tuning.SOFTNESS:
+    for softness in _SOFTNESS:
         charges = sp.lil_array((len(r.events), relaxed.n))
         for row, (event, is_here) in enumerate(zip(r.events, are_here, strict=True)):
             slopes = event.requirement.sizes * (1 + softness) / (values[event.roots] + softness)
