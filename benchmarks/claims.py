@@ -11,9 +11,11 @@ from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from unittest.mock import patch
 
 import cvxpy as cp
 from edge_models import domain_model, radius_model, shifted_model
+from specialist_models import EAGER, box_model, grid_model
 from unit_models import mixed_model, rescaled_model, verdict
 from untidy_models import tiny_threshold_model, untidy_model
 
@@ -21,12 +23,12 @@ import cvxevent as ce
 
 # Each as often as it is to be drawn.
 FAMILIES = [rescaled_model, mixed_model] * 2 + [untidy_model] * 5 + [tiny_threshold_model]
-FAMILIES += [domain_model] * 3 + [radius_model, shifted_model]
+FAMILIES += [domain_model] * 3 + [radius_model, shifted_model, box_model, grid_model]
 _PATIENCE = 120
 
 
 def trial(families, seed):
-    """The families take turns, and so do each one's methods and plain `problem.solve()`."""
+    """The families take turns, and so do each one's methods, plain `problem.solve()` and the specialists."""
     build, context = families[seed % len(families)], multiprocessing.get_context("fork")
     answers, answer = context.Pipe(duplex=False)
     child = context.Process(target=lambda: answer.send(judged(build, seed, seed // len(families))))
@@ -58,6 +60,10 @@ def judged(build, seed, turn):
         return "skipped", ""
     ways = [*model.methods, None] if getattr(model, "is_convex", True) else model.methods
     method = ways[turn % len(ways)]
+    if build in (box_model, grid_model) or turn // len(ways) % 2:
+        for setting, value in EAGER.items():
+            patch(setting, value).start()
+        name += ", eager"
     try:
         if hasattr(model, "before"):
             model.before(method)

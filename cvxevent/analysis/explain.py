@@ -27,6 +27,7 @@ from cvxevent.mip import loop as mip
 from cvxevent.reformulations import COMPOSED, FORMS, build_form
 from cvxevent.reformulations.base import Context
 from cvxevent.reformulations.gaussian import has_closed_form
+from cvxevent.routing.auto import plan
 from cvxevent.routing.convex import route
 from cvxevent.routing.dispatch import form_of_its_own, inner_model
 from cvxevent.routing.plan import Step

@@ -1,0 +1,1 @@
+"""Races against the tool that a user would pick for each kind of model."""
