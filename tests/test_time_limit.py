@@ -17,7 +17,7 @@ from cvxevent.expressions.private import ConicData, Interface
 
 def model():
     x, samples = cp.Variable(bounds=[0, 30], value=25), ce.Samples(np.arange(1.0, 21))
-    return cp.Problem(cp.Minimize(cp.square(x)), [ce.EventConstraint(samples.expr <= x, samples, 0.8)]), x
+    return cp.Problem(cp.Minimize(cp.square(2 * x) / 4), [ce.EventConstraint(samples.expr <= x, samples, 0.8)]), x
 
 
 @pytest.mark.parametrize(

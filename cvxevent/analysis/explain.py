@@ -216,7 +216,7 @@ def _routed(run: Run, entries: dict[str, Entry], steps: list[Step]) -> dict[str,
     if parts and not model.requirements:
         done = _describe(model.task().as_problem(), EXACT if model.is_convex else LOCAL, model.nonconvexity)
         return dict.fromkeys(
-            ("decompose", "auto"), replace(done, reason="sorts or presolves every event into plain rows.")
+            ("decompose", "auto"), replace(done, reason="makes every event plain rows, by sorting or presolve.")
         )
     exact = entries["indicator" if entries["indicator"].applicable and not entries["big_m"].applicable else "big_m"]
     if suits_the_engine(run, model):
@@ -229,7 +229,8 @@ def _routed(run: Run, entries: dict[str, Entry], steps: list[Step]) -> dict[str,
     elif not exact.reason:
         exact = replace(exact, reason='runs "big_m", which has rows for variable counts and runs.')
     if (chosen := route(run, model)) == "exact":
-        return {"decompose": exact, "auto": exact}
+        first = next((step.solver for step in steps if step.solver), exact.solver)
+        return {"decompose": exact, "auto": replace(exact, solver=first)}
     name = "hard" if chosen == "hard" else "search"
     cause = "" if model.is_convex else f", since {model.nonconvexity}"
     guarantee = EXACT if chosen == "hard" and model.is_convex else entries[name].guarantee

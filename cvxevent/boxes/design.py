@@ -71,6 +71,7 @@ class Design:
         self._translation = Translation(self.layout)
         self.objective = self._scalar(model.objective)
         self.tests = [self._of_event(r, own, box) for r, own in zip(model.requirements, points, strict=True)]
+        self._n_events = len(self.tests)
         self.rows: list[Affine] = []
         for constraint in model.constraints:
             self._add(constraint)
@@ -126,6 +127,18 @@ class Design:
                 self.rows += [_at_point(row, entry) for entry in entries]
             else:
                 self.tests.append(Test([row], np.ones(len(entries))))
+
+    def admits(self, x: Array) -> tuple[bool, int]:
+        """Whether x keeps to the events' budgets on their points; and the work that it took to see."""
+        work = 0
+        for test in self.tests[: self._n_events]:
+            count = len(test.weights)
+            ranges = Ranges(x[:, None], x[:, None], np.array([count]), np.arange(count))
+            fails = test.violation([ranges.of_row(row)[0] for row in test.rows]) > 0
+            work += ranges.work
+            if test.weights @ fails > test.budget:
+                return False, work
+        return True, work
 
     def shrink(self, lo: Array, hi: Array, failing: Array, cutoff: float, with_rows: bool = True) -> None:
         """Cut from each box, in place, what its linear rows rule out. An empty box ends with some lo > hi.

@@ -39,6 +39,10 @@ _FIRST_BUDGETS = 5
 _FEW_POINTS = 2000
 # With up to so many rows in all, a suggested point is improved by a solve under its pattern.
 _ROWS_TO_SOLVE = 5000
+# Ipopt gets so many seconds for that, since it may well meet a function that is undefined.
+_LOCAL_SECONDS = 1.0
+# Between two looks at suggested points, the tree does so many times their work.
+_BETWEEN_LOOKS = 3
 # After a suggestion that gains nothing, the next waits for so much work, which then doubles.
 _FIRST_WAIT = 500_000
 # The share of the gap that the cutoff uses.
@@ -76,7 +80,6 @@ def solve(run: Run, most_work: float = math.inf) -> None:
         while not (run.is_over or search.grow(min(most_work, _MOST_WORK))):
             pass
     run.log("branching on boxes")
-    search.finish()
     if run.is_proved:
         run.method = "boxes"
         run.note("Proved by branching on boxes of the design, with intervals.")
@@ -127,11 +130,18 @@ class _Search:
             if tree.size > _MOST_OPEN or self._work + tree.work > most_work or self._has_stalled(tree):
                 break
             x = tree.step(self._cutoff)
-            if x is not None and tree.work >= next_try and not self._gains(design, x):
-                next_try, wait = tree.work + wait, 2 * wait
+            if x is None or tree.work < next_try:
+                continue
+            is_admitted, work = design.admits(x)
+            next_try = tree.work + _BETWEEN_LOOKS * work
+            if is_admitted and not self._gains(design, x):
+                next_try, wait = next_try + wait, 2 * wait
                 is_refuted = self._fails_by_other_points(design, x)
         self._work += tree.work
-        stands = judge.verify_box_bound(run, min(tree.bound, self._cutoff))
+        bound = min(tree.bound, self._cutoff)
+        if not is_refuted:
+            self._polish()
+        stands = judge.verify_box_bound(run, bound)
         if is_refuted:
             self._take_in_points(are_ranked=True)
         return not (is_refuted and stands)
@@ -143,15 +153,20 @@ class _Search:
         self._milestone = tree.work, self._run.value - tree.bound
         return tree.work > _PATIENCE and self._milestone[1] >= (1 - _PROGRESS) * gap
 
-    def finish(self) -> None:
+    def _polish(self) -> None:
         """The centre of a box is near a local optimum, and has no multipliers."""
         run = self._run
         if self._has_gained and not self._is_small and run.best is not None:
             restore(run.best.values)
-            if quantile.applies(run, self._model):
-                quantile.finish(run, self._model)
-            else:
-                solve_fixed_pattern(run, self._model, "pattern of a box", None)
+            self._solve_pattern()
+
+    def _solve_pattern(self) -> None:
+        run, model = self._run, self._model
+        if not model.is_convex and model.requirements and quantile.can_take(run, model):
+            quantile.finish(run, model)
+        else:
+            with run.clock.at_most(math.inf if model.is_convex else _LOCAL_SECONDS):
+                solve_fixed_pattern(run, model, "pattern of a box", None)
 
     def _load(self, design: Design, x: Array) -> None:
         restore([(variable, design.layout.value_of(variable, x)) for variable in self._model.variables])
@@ -162,18 +177,15 @@ class _Search:
         self._load(design, x)
         run.offer("centre of a box", Outcome("stopped"), None)
         if self._is_small:
-            solve_fixed_pattern(run, self._model, "pattern of a box", None)
+            self._solve_pattern()
         self._has_gained |= run.value < before
         return run.value < before
 
     def _fails_by_other_points(self, design: Design, x: Array) -> bool:
         self._load(design, x)
-        for requirement, points in zip(self._model.requirements, self._points, strict=True):
-            if len(points) < np.count_nonzero(requirement.weights):
-                failing = requirement.weights * ~requirement.satisfied()[:, 0]
-                if failing.sum() > max(requirement.budget, failing[points].sum()):
-                    return True
-        return False
+        pairs = zip(self._model.requirements, self._points, strict=True)
+        partly_tested = [r for r, points in pairs if len(points) < np.count_nonzero(r.weights)]
+        return any(r.weights @ ~r.satisfied()[:, 0] > r.budget for r in partly_tested)
 
 
 def _highest(requirement: Requirement, ranking: Array, budgets: float) -> Array:

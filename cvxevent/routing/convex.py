@@ -79,7 +79,8 @@ def plan(run: Run, model: Model) -> list[Step]:
             )
         steps.append(Step("branch on boxes of the design", partial(_on_boxes, run, model)))
     if cpsat.has_cpsat() and cpsat.suits(run, model) and (found := cpsat.grid_of(run, model)):
-        steps.append(Step("learn clauses with CP-SAT, beside the next steps", partial(_race, run, model, *found)))
+        race = partial(_race, run, model, *found)
+        steps.append(Step("learn clauses with CP-SAT, beside the next steps", race, solver=cpsat.NAME))
     return steps + _exact_steps(run, model)
 
 

@@ -21,6 +21,7 @@ class Step:
     does: str
     take: Callable[[], bool | None]
     only_if: Condition | None = None
+    solver: str | None = None  # If it is another than that of the method which the plan is built around.
 
     def __str__(self) -> str:
         return self.does if self.only_if is None else f"if {self.only_if.text}, {self.does}"

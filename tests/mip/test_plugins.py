@@ -127,7 +127,8 @@ CASES += [
 def test_it_gains_and_keeps_the_optimum(name, build, measure, monkeypatch):
     monkeypatch.setattr(scheduler, "switched_off", OPTIONAL)
     optimum = ce.solve(build(), time_limit=60).value
-    tune(monkeypatch, **GENEROUS, HEAVY_MASTER=np.inf)  # No search for a start.
+    tune(monkeypatch, **GENEROUS)
+    monkeypatch.setattr("cvxevent.routing.traits.has_heavy_master", lambda *_: False)  # No search for a start.
     on, off = (before_branching(build(), monkeypatch, others) for others in (OPTIONAL - {name}, OPTIONAL | {name}))
     assert getattr(on, measure) < getattr(off, measure) - 1e-4
     assert -on.bound <= optimum * (1 + 1e-6) and on.value >= optimum * (1 - 2e-4)

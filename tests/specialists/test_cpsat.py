@@ -23,10 +23,9 @@ def test_random_differences_against_enumeration(seed):
 
 def shop(unit=1.0):
     """Fisher and Thompson's 6 by 6, whose least makespan is 55."""
-    route = np.array([list(map(int, job)) for job in ["201354", "124503", "235014", "102345", "214503", "135042"]])
-    takes = np.array(
-        [list(map(int, job, [16] * 6)) for job in ["136736", "85aaa4", "548917", "555389", "935431", "339a41"]]
-    )
+    route = np.array([[int(k) for k in job] for job in ["201354", "124503", "235014", "102345", "214503", "135042"]])
+    digits = ["136736", "85aaa4", "548917", "555389", "935431", "339a41"]
+    takes = np.array([[int(k, 16) for k in job] for job in digits])
     takes = unit * np.take_along_axis(takes, route.argsort(axis=1), axis=1)
     start, job, (i, j) = cp.Variable((6, 6), nonneg=True), np.arange(6)[:, None], np.triu_indices(6, 1)
     end = start + takes

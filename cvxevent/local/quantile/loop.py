@@ -40,12 +40,19 @@ def applies(run: Run, model: Model) -> bool:
     points = _points(model)
     return (
         points >= tuning.QUANTILE_POINTS[model.is_convex and not model.has_variable_level]
-        and 0 < model.n_variables <= min(tuning.SLSQP_VARIABLES, points / 2)
+        and model.n_variables <= points / 2
+        and can_take(run, model)
+        and not (model.is_convex and _has_short_linear_tails(model))
+    )
+
+
+def can_take(run: Run, model: Model) -> bool:
+    return (
+        0 < model.n_variables <= tuning.SLSQP_VARIABLES
         and run.settings.solver is None
         and not (run.settings.options or model.has_integers)
         and sum(c.size for c in model.constraints) <= tuning.SLSQP_ROWS
         and all(sides(c) is not None for c in model.constraints)
-        and not (model.is_convex and _has_short_linear_tails(model))
         and not any(map(is_structured, model.variables))
         and not any(holds_complex(e) for e in (model.objective, *model.rows, *(c.expr for c in model.constraints)))
     )
@@ -220,8 +227,11 @@ class _Search:
         return end.x
 
     def finish(self, x: Array) -> None:
-        self._program.set_bands(x, _BANDS[-1])
-        self._make_exact(x)
+        """In ever smaller trust regions, until one gives a point."""
+        while self._best is None and self._program.zoom > _LEAST_ZOOM and not self._run.is_over:
+            self._program.set_bands(x, _BANDS[-1])
+            self._make_exact(x)
+            self._program.zoom /= _ZOOM
 
     def _make_exact(self, x: Array) -> bool:
         """Give up the worst points, and solve on the highest rows of the others until a count finds no more failing.

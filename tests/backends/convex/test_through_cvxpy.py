@@ -13,7 +13,8 @@ from cvxevent.backends.convex.compile import ConicSource
 from cvxevent.expressions.private import can_solve
 
 # MOSEK has no free licence, CVXPY reads no multipliers from SCIP, and ProxQP calls one of these LPs infeasible.
-SOLVERS = [name for name in cp.installed_solvers() if name not in ("MOSEK", "SCIP", "PROXQP")]
+# CVXPY's interface to PDLP raises on any vector with bounds.
+SOLVERS = [name for name in cp.installed_solvers() if name not in ("MOSEK", "SCIP", "PROXQP", "PDLP")]
 # COPT crashes on a QP once Gurobi has run in the process, also in plain CVXPY.
 SOLVERS.sort(key=lambda name: name == "GUROBI")
 # CVXPY reads no multipliers from these, or wrong ones.
