@@ -48,7 +48,9 @@ def box_model(seed):
     def truth(points, room=0.0):
         a, b = (points[:, [i]] + noise.points[:, i] for i in (0, 1))
         with np.errstate(all="ignore"):
-            holding = sum(sign * (shape(np, a, b) - limit) <= room for shape, sign, limit in atoms)
+            # With some room, a root may be taken of a number a little under 0.
+            sides = [np.where(np.isnan(f(np, a, b)), f(np, a + room / 100, b), f(np, a, b)) for f, _, _ in atoms]
+            holding = sum(sign * (v - limit) <= room for v, (_, sign, limit) in zip(sides, atoms, strict=True))
         return (holding >= k) @ noise.weights
 
     def values(points, room=0.0):

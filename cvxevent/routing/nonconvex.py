@@ -1,5 +1,6 @@
 """The plan for a nonconvex model: a local search, and then a global bound that its point could refute."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -9,6 +10,7 @@ from cvxevent.certify.model import Model
 from cvxevent.certify.points import restore
 from cvxevent.certify.run import Run
 from cvxevent.direct import spatial
+from cvxevent.direct.fixed_pattern import find_duals
 from cvxevent.direct.one_shot import solve_hard
 from cvxevent.errors import NotApplicable
 from cvxevent.local.quantile import loop as quantile
@@ -16,9 +18,9 @@ from cvxevent.local.search import outer_approximation
 from cvxevent.routing import searching
 from cvxevent.routing.plan import NO_POINT, Condition, Step
 
-# Before SCIP, the search has so many seconds, and at most this share of the time.
-_BEFORE_SCIP = 2.0
-_SHARE_BEFORE_SCIP = 0.2
+# Before a global method, the search has so many seconds, and at most this share of the time.
+_BRIEF = 2.0
+_BRIEF_SHARE = 0.2
 # A search that has no point after this share of the time leaves the rest to SCIP.
 _SHARE_WITHOUT_POINT = 0.5
 
@@ -27,21 +29,21 @@ def plan(run: Run, model: Model, solve_convex: Callable[[Run, Model], None]) -> 
     """`solve_convex` takes the convex models that the search makes."""
     search = _Search(run, model, solve_convex)
     is_wanted = spatial.is_wanted(run, model)
+    by_scip = partial(spatial.solve, run, model)
+    search_on = Step("search on", search.solve, Condition("the search was cut short", search.is_unfinished))
     if is_wanted and not spatial.obstacle(run, model):
-        return [
-            Step("search briefly", search.briefly),
-            Step("look for a global bound with SCIP", partial(spatial.solve, run, model)),
-            Step("search on", search.solve, Condition("the search was cut short", search.is_unfinished)),
-        ]
+        return [Step("search briefly", search.briefly), Step("look for a global bound with SCIP", by_scip), search_on]
     may_rescue = not is_wanted and spatial.could_take(run, model)
-    steps = [Step("search locally", search.while_promising if may_rescue else search.solve)]
     if boxes.applies(run):
-        steps.append(Step("branch on boxes of the design", partial(_on_boxes, run)))
+        steps = [Step("search briefly", search.briefly), Step("branch on boxes of the design", partial(_on_boxes, run))]
+        steps.append(search_on)
+    else:
+        steps = [Step("search locally", search.while_promising if may_rescue else search.solve)]
     if is_wanted:
         has_shrunk = Condition("the point's value clears the way", lambda _: _is_clear(run, model))
-        steps.append(Step("look for a global bound with SCIP", partial(spatial.solve, run, model), has_shrunk))
+        steps.append(Step("look for a global bound with SCIP", by_scip, has_shrunk))
     elif may_rescue:
-        steps.append(Step("give SCIP the rest of the time", partial(spatial.solve, run, model, True), NO_POINT))
+        steps.append(Step("give SCIP the rest of the time", partial(by_scip, to_the_end=True), NO_POINT))
     return steps
 
 
@@ -79,8 +81,13 @@ class _Search:
         run.settings = settings
 
     def briefly(self) -> None:
-        clock = self.run.clock
-        with clock.at_most(min(_BEFORE_SCIP, _SHARE_BEFORE_SCIP * clock.remaining)):
+        """The smoothed quantile on many points is left to finish, since it is the quickest way to a good one."""
+        run, clock = self.run, self.run.clock
+        if quantile.is_enough(run, self.model):
+            self.was_cut_short = quantile.solve(run, self.model) == math.inf
+            find_duals(run, self.model)
+            return
+        with clock.at_most(min(_BRIEF, _BRIEF_SHARE * clock.remaining)):
             self.solve()
             self.was_cut_short = clock.expired
 
