@@ -17,6 +17,7 @@ from cvxevent.certify.points import restore
 from cvxevent.certify.run import Run
 from cvxevent.direct.fixed_pattern import solve_fixed_pattern
 from cvxevent.events.requirement import Requirement
+from cvxevent.expressions.edges import AtEdge, edges_of
 from cvxevent.expressions.leaves import fill_unset, is_structured
 from cvxevent.expressions.trees import holds_complex, variables_of
 from cvxevent.local.quantile import loop as quantile
@@ -55,7 +56,8 @@ def applies(run: Run) -> bool:
     if not run.exact or run.check.by_law or run.settings.solver is not None or run.settings.options:
         return False
     # A convex model takes an odd power to have a domain, which no interval knows of.
-    if model.is_convex and partial_atoms(*model.roots):
+    edges = [edge for atom in partial_atoms(*model.roots) for edge in edges_of(atom)]
+    if model.is_convex and any(edge.kind is AtEdge.POLYNOMIAL for edge in edges):
         return False
     return (
         0 < _dimensions(model) <= (_MOST_CONVEX_VARIABLES if model.is_convex else _MOST_VARIABLES)
