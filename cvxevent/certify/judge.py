@@ -16,7 +16,6 @@ from itertools import chain
 
 import numpy as np
 
-from cvxevent import tuning
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Outcome, Settings
 from cvxevent.backends.convex.attempts import Attempt, attempt, retries, sizes_at
@@ -36,6 +35,13 @@ Take = Callable[[Attempt], bool]
 
 # The steps along a ray at which the model is evaluated, in multiples of the variables' sizes.
 _WALK = (1.0, 1e2, 1e4, 1e6)
+# It tries to refute a solver by so many nodes; by more if they are linear, or under indicators.
+_REFUTING_NODES = 12
+_CHEAP_REFUTING_NODES = 40
+# The most work for that, in nodes times entries.
+_REFUTING_WORK = 10_000
+# Its own branching to the end has so many seconds, or as long again as the run has taken.
+_CERTIFYING_SECONDS = 10.0
 
 
 def verify_bound(run: Run, found: Attempt, take: Take | None = None, ceiling: float = math.inf) -> bool:
@@ -114,7 +120,8 @@ def _is_refuted(run: Run, found: Attempt, bound: float, take: Take | None) -> bo
     if take and (wide := at_wider_scale(found, replace(run.settings, limited=True))) and wide.answer.has_point:
         take(wide)
     are_cheap = form.is_linear or bool(len(form.indicators))
-    nodes = min(tuning.REFUTING_NODES[are_cheap], tuning.REFUTING_WORK // (form.matrix.nnz + form.n))
+    most = _CHEAP_REFUTING_NODES if are_cheap else _REFUTING_NODES
+    nodes = min(most, _REFUTING_WORK // (form.matrix.nnz + form.n))
     if nodes < 2 or run.refutes(bound):
         return run.refutes(bound)
     cutoff = min(bound, run.value) - run.slack / 2
@@ -202,7 +209,7 @@ def _second_opinion(run: Run, found: Attempt, settings: Settings) -> Attempt:
 
 def _branch(run: Run, found: Attempt, take: Take) -> None:
     form = found.scaled.original
-    with run.clock.at_most(max(tuning.CERTIFYING_SECONDS, run.clock.elapsed)):
+    with run.clock.at_most(max(_CERTIFYING_SECONDS, run.clock.elapsed)):
         tree = Tree(form, run.settings, lambda: run.value - 0.9 * run.slack)
         for x in tree.points(math.inf):
             take(_point_of(found, x))

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from cvxevent import tuning
 from cvxevent.backends.base import Outcome, Settings
 from cvxevent.backends.choice import LOCAL_SOLVERS, choose_solver
 from cvxevent.backends.convex.attempts import band_of
@@ -20,6 +19,8 @@ from cvxevent.reformulations.base import Context
 from cvxevent.reformulations.normal_rows import on_few_draws
 
 _FORMS = ("hard", "cvar", "bernstein", "chebyshev", "gaussian")
+# To compile for all values of the Parameters pays up to so many of their entries.
+_MOST_PARAMETERS = 20_000
 
 
 @dataclass
@@ -67,7 +68,7 @@ def _suits(model: Model, methods: Sequence[Method]) -> bool:
     blocks = (block for requirement in model.requirements for block in requirement.circuit.blocks)
     return (
         all(inner_of(m).name in _FORMS for m in methods)
-        and 0 < sum(parameter.size for parameter in model.parameters) <= tuning.MOST_PARAMETERS
+        and 0 < sum(parameter.size for parameter in model.parameters) <= _MOST_PARAMETERS
         and all(
             r.circuit.is_conjunction or inner_of(m).name != "hard"
             for r, m in zip(model.requirements, methods, strict=True)

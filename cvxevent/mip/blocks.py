@@ -13,6 +13,9 @@ from cvxevent.events.circuit import Circuit
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.linear import before_work_on, entry_rows
 
+# The largest ratio of two coefficients in a subproblem.
+_WIDEST_BLOCK = 1e7
+
 
 @dataclass(frozen=True, eq=False)
 class Blocks:
@@ -78,7 +81,7 @@ def find_blocks(
     of_rows, of_columns = np.resize(factors, shared.shape[0]), scaled.columns[design]
     data = shared.data * of_rows[entry_rows(shared)] * of_columns[shared.indices]
     shared = sp.csr_array((data, design[shared.indices], shared.indptr), shape=(shared.shape[0], form.n))
-    if np.abs(own.data).max(initial=0.0) > tuning.WIDEST_BLOCK * np.abs(own.data).min(initial=np.inf):
+    if np.abs(own.data).max(initial=0.0) > _WIDEST_BLOCK * np.abs(own.data).min(initial=np.inf):
         return "its coefficients are too far apart for cuts to be accurate"
     obstacle = _obstacle(source, columns, own)
     if not (obstacle or is_fixed or circuit.is_conjunction):

@@ -29,6 +29,14 @@ _LABEL = "point for the master's pattern"
 # For each projected event, the pairs of a cut and a point that have a row.
 Carried = dict[Subproblems, list[tuple[int, int]]]
 
+# A pattern's integer design need not be the best, since the master goes on to find that.
+_COMPLETION = tuning.LEAN | {"mip_max_nodes": 50, "mip_allow_restart": False}
+_COMPLETION_GAP = 0.01
+# The options of HiGHS where any integer design will do.
+_ANY_POINT = {"mip_max_improving_sols": 1, "mip_heuristic_run_feasibility_jump": True}
+# So many violated rows of each group join in one round.
+_ROWS_PER_GROUP = 20
+
 
 class Completion:
     def __init__(self, run: Run, model: Model, relaxation: Relaxation, settings: Settings) -> None:
@@ -127,8 +135,8 @@ class Completion:
 
     def _choose_integers(self, form: StandardForm, near: Array) -> Answer:
         linear = self._relaxation.outer.linearised(replace(form, hessian=None, cones=None))
-        highs = Highs.of(linear, self._settings, near.round(), **tuning.COMPLETION)
-        highs.set(**{"mip_rel_gap": tuning.COMPLETION_GAP} if self._relaxation.projected else tuning.ANY_POINT)
+        highs = Highs.of(linear, self._settings, near.round(), **_COMPLETION)
+        highs.set(**{"mip_rel_gap": _COMPLETION_GAP} if self._relaxation.projected else _ANY_POINT)
         return highs.solve()
 
     def _add_rows(self, pattern: Array, x: Array, cuts: Carried, above: float) -> bool:
@@ -141,7 +149,7 @@ class Completion:
         is_new = (pattern[rows.binary] == 0) & ~carried & (excess > above)
         is_cut, is_shared = r.of_groups(lambda group: group.is_cut), r.of_groups(lambda group: group.columns.size > 0)
         urgency = np.where(is_new & ~is_cut, 2 + np.tanh(excess / 100), 0.0)
-        carried[rows.worst_of_each_group(urgency, tuning.ROWS_PER_GROUP)] = True
+        carried[rows.worst_of_each_group(urgency, _ROWS_PER_GROUP)] = True
         carried |= ~is_shared & ~is_cut
         for event in r.projected:
             subproblems, is_dropped = event.subproblems, pattern[event.binaries].astype(np.float32)

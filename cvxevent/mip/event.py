@@ -14,6 +14,9 @@ from cvxevent.expressions.trees import selection
 from cvxevent.mip.compiled import CompiledEvent
 from cvxevent.mip.subproblems import Assessment, Subproblems
 
+# It stands for an infinite M in sums, which are then capped or far below any bound.
+_NO_BOUND = 1e30
+
 
 class Event:
     """`binaries` has the relaxation's column for each point and clause; with twins, some are shared.
@@ -83,7 +86,7 @@ class Event:
         n = blocks.shared.shape[1]
         most = self._own_m[points] + linear_range(blocks.shared[blocks.event_rows], lb[:n], ub[:n])[1]
         multipliers = self.subproblems.pool.multipliers[cut, blocks.event_rows]
-        return multipliers * np.clip(np.nan_to_num(most, nan=0.0), 0.0, tuning.NO_BOUND)
+        return multipliers * np.clip(np.nan_to_num(most, nan=0.0), 0.0, _NO_BOUND)
 
     @cached_property
     def _own_m(self) -> Array:

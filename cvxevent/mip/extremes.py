@@ -15,6 +15,9 @@ from cvxevent.certify.certificates import certified_bound
 from cvxevent.mip.relaxation import widened
 from cvxevent.mip.state import State
 
+# The share of the gap that these bounds may lose to fewer tangents.
+_COARSE = 0.25
+
 
 def largest(state: State, rows: sp.csr_array, known: Array, enough: Array, budget: float) -> tuple[Array, Array]:
     """Upper bounds on rows @ columns under the cutoff, at most `known`; and which rows the budget sufficed for.
@@ -22,7 +25,7 @@ def largest(state: State, rows: sp.csr_array, known: Array, enough: Array, budge
     A row needs no solve once some solution has reached `enough` on it.
     """
     run, most = state.run, known.copy()
-    master = state.master(tuning.COARSE * np.nan_to_num(run.value - run.bound, posinf=0.0))
+    master = state.master(_COARSE * np.nan_to_num(run.value - run.bound, posinf=0.0))
     form = replace(master.under_cutoff.relaxed(), constant=0.0, unit=1.0)
     inside = padded(rows[:, master.columns], form.n)
     is_done = np.diff(inside.indptr) < np.diff(rows.indptr)  # The master says nothing of a column that it lacks.

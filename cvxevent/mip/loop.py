@@ -26,6 +26,23 @@ from cvxevent.mip.scheduler import Scheduler, share_of
 from cvxevent.mip.state import State
 from cvxevent.mip.subproblems import NumericalTrouble
 
+# The options of HiGHS for branching on the master.
+_BRANCHING = tuning.LEAN | {"mip_pscost_minreliable": 3, "mip_allow_restart": False}
+# What lies between two pauses counts as at least so many iterations, as a round of root cuts does.
+_LEAST_ITERATIONS = 1600
+# Separation stops when three rounds close less than this share of the gap.
+_FLAT = 0.01
+# Steps under logic must close this share of the gap that big-M rows leave.
+_WORTH_STEPS = 0.1
+# Branching starts again once the sum of all M has fallen to this share,
+_RESTART = 0.6
+# unless only this share of its gap is left.
+_NEARLY_DONE = 0.25
+# A root is not interrupted if it has less than this share of its first gap to close,
+_STRONG_ROOT = 0.8
+# or less than this share of the value.
+_TIGHT_ROOT = 0.2
+
 
 def compiled_of(run: Run, model: Model) -> CompiledModel:
     """Another alpha can use it again, the pools of cuts included."""
@@ -114,7 +131,7 @@ class Loop:
             scheduler.credit_cuts(share_of(run.bound - before, run.value - before))
             values.append(solution.objective)
             gap = run.value - values[-1] if run.best else values[-1] - values[0]
-            is_flat = len(values) > 3 and values[-1] - values[-4] < tuning.FLAT * gap
+            is_flat = len(values) > 3 and values[-1] - values[-4] < _FLAT * gap
             is_done = not scheduler.separate(solution) or is_flat
             if is_done or run.best is None:
                 state.offer(solution.values)
@@ -179,7 +196,7 @@ class Loop:
         plain = state.master(is_plain=True)
         answer = Highs.of(plain.form.relaxed(), state.settings.for_helper()).solve()
         bound = plain.form.value(answer.x) if answer.has_point else -math.inf
-        return plain if run.bound - bound < tuning.WORTH_STEPS * (run.value - bound) else master
+        return plain if run.bound - bound < _WORTH_STEPS * (run.value - bound) else master
 
     def _watch(self, master: Master, form: StandardForm) -> Watch:
         """Plugins go on beside the solver, and their points join its own."""
@@ -197,13 +214,13 @@ class Loop:
             nonlocal counted
             gap = run.value - max(form.unit * (bound + form.constant), first_bound)
             left = share_of(gap, run.value - first_bound) if math.isfinite(run.value - first_bound) else 1.0
-            work = max(iterations - counted, tuning.LEAST_ITERATIONS) * weight_of(form.matrix)
+            work = max(iterations - counted, _LEAST_ITERATIONS) * weight_of(form.matrix)
             self.scheduler.count_branching(work, left)
             counted = iterations
-            is_strong = left < tuning.STRONG_ROOT or gap < tuning.TIGHT_ROOT * run.size_of(run.value)
-            is_left_alone = left <= tuning.NEARLY_DONE or (is_strong and iterations == 0 and r.suits_the_solver)
+            is_strong = left < _STRONG_ROOT or gap < _TIGHT_ROOT * run.size_of(run.value)
+            is_left_alone = left <= _NEARLY_DONE or (is_strong and iterations == 0 and r.suits_the_solver)
             if not is_left_alone and self.scheduler.improve(self._cut):
-                self._is_stale |= r.total_m() < tuning.RESTART * total
+                self._is_stale |= r.total_m() < _RESTART * total
             return self._is_stale or run.is_over or 0 <= gap < GAP_SHARE * run.slack
 
         def news() -> Array | None:
@@ -219,7 +236,7 @@ class Loop:
 
     def _options(self) -> dict[str, Any]:
         r, has_point = self._state.relaxation, self._run.best is not None
-        options = tuning.BRANCHING | {"mip_heuristic_run_feasibility_jump": not has_point}
+        options = _BRANCHING | {"mip_heuristic_run_feasibility_jump": not has_point}
         if not r.suits_the_solver:
             return options | tuning.FEW_CUTS | (tuning.NO_HEURISTICS if has_point else {})
         return options | {"mip_detect_symmetry": r.base.is_mixed_integer}

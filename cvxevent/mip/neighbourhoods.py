@@ -13,6 +13,11 @@ from cvxevent.expressions.linear import entry_rows
 from cvxevent.expressions.trees import selection
 from cvxevent.mip.master import Master
 
+# The deviation of the logarithm of a distance, which is blurred so that draws differ.
+_BLUR = 0.5
+# This share of the clauses, the nearest, count as equally near.
+_TIGHT_SHARE = 0.05
+
 
 class Neighbourhoods:
     """Within one master. A point is given by the `values` of the relaxation's columns."""
@@ -88,8 +93,8 @@ class Neighbourhoods:
 
     def _blurred(self, values: Array) -> Array:
         exact = self.distances(values)
-        floor = np.quantile(exact, tuning.TIGHT_SHARE, method="lower") + tuning.VIOLATED
-        return (exact + floor) * self._random.lognormal(0.0, tuning.BLUR, len(exact))
+        floor = np.quantile(exact, _TIGHT_SHARE, method="lower") + tuning.VIOLATED
+        return (exact + floor) * self._random.lognormal(0.0, _BLUR, len(exact))
 
     def _ranked(self, keys: Array, ties: Array) -> Array:
         return self._as_nearest_sibling(np.argsort(np.lexsort((ties, keys))), np.ones(len(keys), dtype=bool))

@@ -8,6 +8,10 @@ import numpy as np
 from cvxevent import tuning
 from cvxevent.arrays import Array
 
+# The most steps, and their length over the distance to a row.
+_PROJECTIONS = 60
+_OVERSHOOT = 1.8
+
 
 class Projection:
     """For rows `own` @ y <= hi, of which some are `equal`, and bounds on y. Each step keeps the equalities."""
@@ -18,13 +22,13 @@ class Projection:
         self._rows = np.vstack([own[~equal], identity, -identity])
         along = self._rows @ (identity - self._inverse @ self._equalities)
         lengths = np.maximum(np.linalg.norm(along, axis=1), tuning.WHOLE)
-        self._scales, self._steps = 1 / lengths, tuning.OVERSHOOT * along / lengths[:, None]
+        self._scales, self._steps = 1 / lengths, _OVERSHOOT * along / lengths[:, None]
 
     def __call__(self, y: Array, hi: Array, lb: Array, ub: Array) -> Array:
         """Move each row of y, in place, past its most violated row again and again. Returns which then meet all."""
         y += (hi[:, self._equal] - y @ self._equalities.T) @ self._inverse.T
         limits, left = np.hstack([hi[:, ~self._equal], ub, -lb]), np.arange(len(y))
-        for _ in range(tuning.PROJECTIONS):
+        for _ in range(_PROJECTIONS):
             distances = (y[left] @ self._rows.T - limits[left]) * self._scales
             worst, distance = distances.argmax(axis=1), distances.max(axis=1)
             is_left = (distance > 0) & (distance < tuning.FAR)

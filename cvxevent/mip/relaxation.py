@@ -22,6 +22,18 @@ from cvxevent.mip.compiled import CompiledEvent, CompiledModel
 from cvxevent.mip.event import Event
 from cvxevent.tuning import NOISE, VIOLATED
 
+# A derived bound is widened by this share.
+_SAFETY = 1e-7
+# An M above the first must be within so many times its row's terms, and none may pass the last.
+_LARGE_M = 1e5
+_M_PER_SIZE = 1e4
+_LARGEST_M = 1e8
+# Of a table that is too large to compile, so many columns join in a round.
+_COLUMNS_PER_ROUND = 30
+# A group's rows share their columns if those are this few and this dense.
+_MOST_SHARED_COLUMNS = 1000
+_DENSE = 0.2
+
 
 @dataclass(eq=False)
 class Mixing:
@@ -88,7 +100,7 @@ class BigMRows:
 
 def widened(values: Array) -> Array:
     """Upper bounds, raised so that a solver's tolerance cannot cut off what lies on them."""
-    return values + tuning.SAFETY * np.maximum(np.abs(np.nan_to_num(values, posinf=0.0, neginf=0.0)), 1.0)
+    return values + _SAFETY * np.maximum(np.abs(np.nan_to_num(values, posinf=0.0, neginf=0.0)), 1.0)
 
 
 class Relaxation:
@@ -159,7 +171,7 @@ class Relaxation:
 
     def largest_m(self, sizes: Array) -> Array:
         """For rows of these sizes. Any larger M, times a solver's tolerance on binaries, is no longer negligible."""
-        return np.clip(tuning.M_PER_SIZE * sizes, tuning.LARGE_M, tuning.LARGEST_M)
+        return np.clip(_M_PER_SIZE * sizes, _LARGE_M, _LARGEST_M)
 
     def bounds_for_solver(self) -> tuple[Array, Array]:
         """A derived bound keeps presolve from removing a column, so only those that need one have it."""
@@ -220,7 +232,7 @@ class Relaxation:
         Coefficients that vary along one line only, as under one random factor, are written on two terms.
         """
         columns = np.flatnonzero(np.bincount(matrix.indices, minlength=1))
-        if len(columns) > tuning.MOST_SHARED_COLUMNS or matrix.nnz < tuning.DENSE * len(columns) * len(hi):
+        if len(columns) > _MOST_SHARED_COLUMNS or matrix.nnz < _DENSE * len(columns) * len(hi):
             columns = columns[:0]
         line = None
         if len(columns) > 1:
@@ -283,7 +295,7 @@ class Relaxation:
                 claimed = 1 - values[event.roots]
                 is_violated = event.values(self.compiled.unscaled(values)) > 0
                 weights = np.where(claimed > VIOLATED, claimed, 0.0) @ is_violated * event.is_pending
-                count = min(tuning.COLUMNS_PER_ROUND, np.count_nonzero(weights))
+                count = min(_COLUMNS_PER_ROUND, np.count_nonzero(weights))
                 self.add_event_rows(event, np.sort(np.argsort(-weights, kind="stable")[:count]))
         return len(self.rows.hi) > before
 
@@ -318,7 +330,7 @@ class Relaxation:
 
     def total_m(self) -> float:
         """The sum of all M, by which tightening is measured."""
-        total = np.minimum(self.rows.m[self.needs_m & self.rows.active], tuning.LARGE_M).sum()
+        total = np.minimum(self.rows.m[self.needs_m & self.rows.active], _LARGE_M).sum()
         for mixing in self.mixings:
-            total += np.minimum(mixing.levels[self.open_points(mixing)] + self.ub[mixing.term], tuning.LARGE_M).sum()
+            total += np.minimum(mixing.levels[self.open_points(mixing)] + self.ub[mixing.term], _LARGE_M).sum()
         return float(total)

@@ -29,6 +29,30 @@ from cvxevent.mip.state import State
 # The names of plugins to do without, for tests and the ablation benchmark.
 switched_off: set[str] = set()
 
+# Branching is expected to take so many iterations of the master for each free binary.
+_WORK_PER_BINARY = 300
+# Up to the first count of them it takes none, and beyond it at least those of the second.
+_FEW_BINARIES = 30
+_AS_IF_BINARIES = 120
+# It takes at least so many solves of the linear relaxation,
+_WORK_PER_LP = 25
+# and at most this much work: for rewards, and for the common share.
+_MOST_EXPECTED = 5e6
+_MOST_GRANTED = 1e6
+# Each plugin gets this share of branching's work, expected or done, whatever it gains.
+_SHARE = 0.03
+# A heuristic gets this share more, times that of the gap left; under logic or integers, the second.
+_HEURISTIC_SHARE = 0.05
+_SHARE_WITH_CHOICES = 0.5
+# Where they suit, the solver has so many rounds of cuts before a heuristic is rewarded.
+_FIRST_ROUNDS = 4
+# To remove all M counts as closing this share of the gap.
+_WORTH_OF_M = 0.25
+# Once points close this share of the gap, a propagator has its common share again.
+_RENEWED = 0.3
+# A plugin waits until it has this much credit.
+_LEAST_BUDGET = 1000
+
 
 @dataclass(eq=False)
 class Plugin:
@@ -67,30 +91,31 @@ class Scheduler:
         self._state, self._enforced, self._have_cut = state, 0, list[Plugin]()
         self.separators, self.propagators, self.heuristics = map(plugins_in, (separators, propagators, heuristics))
         self._expected = self._granted = self._done = 0.0  # Branching's work: as expected, as shared out, and so far.
-        self._overhead = float(tuning.LEAST_BUDGET)
+        self._overhead = float(_LEAST_BUDGET)
         self._start, r = state.settings.meter.work, state.relaxation
-        self._rounds_to_wait = tuning.FIRST_ROUNDS if r.suits_the_solver and r.base.is_linear else 0
+        self._rounds_to_wait = _FIRST_ROUNDS if r.suits_the_solver and r.base.is_linear else 0
         state.enforce = self._enforce
 
     def expect(self, master: Master, lp_work: float) -> None:
         """Foresee what branching will cost, from a master and the work that its linear relaxation took."""
         weight, count = weight_of(master.form.matrix), len(master.free_integers)
-        binaries = math.inf if master.lacks_m else max(count, tuning.AS_IF_BINARIES) * (count > tuning.FEW_BINARIES)
-        work = tuning.WORK_PER_BINARY * binaries * weight
-        self._expected = max(min(work, tuning.MOST_EXPECTED), tuning.WORK_PER_LP * lp_work)
-        self._granted = max(self._granted, min(work, tuning.MOST_GRANTED), tuning.WORK_PER_LP * lp_work)
-        self._overhead = tuning.LEAST_BUDGET * weight
+        binaries = math.inf if master.lacks_m else max(count, _AS_IF_BINARIES) * (count > _FEW_BINARIES)
+        work = _WORK_PER_BINARY * binaries * weight
+        self._expected = max(min(work, _MOST_EXPECTED), _WORK_PER_LP * lp_work)
+        self._granted = max(self._granted, min(work, _MOST_GRANTED), _WORK_PER_LP * lp_work)
+        self._overhead = _LEAST_BUDGET * weight
 
     def count_branching(self, work: float, left: float) -> None:
         """`left` is the share of its first gap that branching has yet to close."""
         self._done, self._rounds_to_wait = self._done + work, self._rounds_to_wait - 1
+        share = _SHARE_WITH_CHOICES if self._state.relaxation.compiled.has_choices else _HEURISTIC_SHARE
         for plugin in self.heuristics:
             plugin.balance += plugin.gain * self._expected * (self._rounds_to_wait == 0)
-            plugin.balance += tuning.HEURISTIC_SHARE[self._state.relaxation.compiled.has_choices] * left * work
+            plugin.balance += share * left * work
 
     def _credit(self, plugin: Plugin) -> float:
         spent = self._state.settings.meter.work - self._start
-        return tuning.SHARE * (self._granted + spent + self._done) + plugin.balance
+        return _SHARE * (self._granted + spent + self._done) + plugin.balance
 
     def _is_due(self, plugin: Plugin) -> bool:
         price = max(self._overhead, 0 if self._state.settings.limited else getattr(plugin.module, "LEAST_WORK", 0))
@@ -162,8 +187,8 @@ class Scheduler:
         """A heuristic may succeed from a new point where it has failed, and a propagator under a far lower cutoff."""
         run = self._state.run
         closed = share_of(plugin.cutoff - run.value, plugin.cutoff - run.bound)
-        if plugin in self.propagators and closed > tuning.RENEWED:
-            plugin.balance += max(tuning.SHARE * self._expected - self._credit(plugin), 0.0)
+        if plugin in self.propagators and closed > _RENEWED:
+            plugin.balance += max(_SHARE * self._expected - self._credit(plugin), 0.0)
             plugin.cutoff, plugin.failures = run.value, 0
         elif plugin in self.heuristics and closed > tuning.LEAST_GAIN:
             plugin.failures = 0
@@ -179,7 +204,7 @@ class Scheduler:
         shrunk = share_of(total - r.total_m(), total) * (plugin in self.propagators)
         if run.value < value - run.slack or shrunk > tuning.LEAST_GAIN / 4 or self._enforced > enforced:
             cut()
-        gain = max(share_of(value - run.value + run.bound - bound, value - bound), tuning.WORTH_OF_M * shrunk)
+        gain = max(share_of(value - run.value + run.bound - bound, value - bound), _WORTH_OF_M * shrunk)
         self._reward(plugin, gain := max(gain, tuning.LEAST_GAIN * (run.value < value - run.slack)))
         if shrunk > tuning.GOOD_GAIN:
             plugin.balance = max(plugin.balance, 0.0)

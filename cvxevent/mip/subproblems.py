@@ -21,6 +21,16 @@ from cvxevent.mip.blocks import Blocks
 from cvxevent.mip.projection import Projection
 from cvxevent.tuning import NOISE, VIOLATED
 
+# Points are tested together up to so many rows.
+_SUBPROBLEM_ROWS = 1000
+# The relaxation method takes blocks of so many entries, and so many points at a time.
+_DENSE_BLOCK = 20_000
+_PROJECTED_AT_ONCE = 1000
+# The price of missing an equality, beside 1 on the worst inequality.
+_EQUALITY_PENALTY = 100.0
+# Arrays are worked on in pieces of so many entries, which stay in the cache.
+_ENTRIES_IN_CACHE = 30_000
+
 
 class NumericalTrouble(EventError):
     """The engine cannot vouch for its numbers on this model, which then goes to a one-shot form."""
@@ -105,10 +115,10 @@ class Subproblems:
         self.blocks, self.pool, self.y = blocks, Pool(blocks), np.clip(0.0, blocks.lb, blocks.ub)
         height, width = blocks.own.shape
         self._is_equality = equal = np.isfinite(blocks.lo[0])
-        self._batch = int(np.clip(tuning.SUBPROBLEM_ROWS // height, 1, len(self.y)))
+        self._batch = int(np.clip(_SUBPROBLEM_ROWS // height, 1, len(self.y)))
         slack = sp.eye_array(height, format="csc")[:, equal]
         self._matrix = sp.hstack([blocks.own, -1.0 * ~equal[:, None], slack, -slack], format="csr")
-        self._cost = np.concatenate([np.zeros(width), [1.0], np.full(2 * slack.shape[1], tuning.EQUALITY_PENALTY)])
+        self._cost = np.concatenate([np.zeros(width), [1.0], np.full(2 * slack.shape[1], _EQUALITY_PENALTY)])
         self._programs: dict[int, Highs] = {}  # One for each thread.
 
     @cached_property
@@ -120,7 +130,7 @@ class Subproblems:
         blocks = self.blocks
         lo, hi = blocks.lo[points], blocks.hi[points]
         taken, over = np.broadcast_to(blocks.taken_by(x, points), hi.shape), np.empty(hi.shape)
-        for start in range(0, len(y), step := 1 + tuning.ENTRIES_IN_CACHE // hi.shape[1]):
+        for start in range(0, len(y), step := 1 + _ENTRIES_IN_CACHE // hi.shape[1]):
             mine = slice(start, start + step)
             activity = (blocks.own @ y[mine].T).T + taken[mine]
             np.maximum(activity - hi[mine], lo[mine] - activity, out=over[mine])
@@ -164,8 +174,8 @@ class Subproblems:
 
     def _left_by_projection(self, y: Array, hi: Array, lb: Array, ub: Array) -> Array:
         """The places of the points that still need a linear program. For the others, `y` now works."""
-        holds, step = np.zeros(len(y), dtype=bool), tuning.PROJECTED_AT_ONCE
-        if len(y) > self._batch and np.prod(self.blocks.own.shape) <= tuning.DENSE_BLOCK:
+        holds, step = np.zeros(len(y), dtype=bool), _PROJECTED_AT_ONCE
+        if len(y) > self._batch and np.prod(self.blocks.own.shape) <= _DENSE_BLOCK:
             for mine in (slice(start, start + step) for start in range(0, len(y), step)):
                 check_time()
                 holds[mine] = self._projection(y[mine], hi[mine], lb[mine], ub[mine])

@@ -7,13 +7,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from cvxevent import tuning
 from cvxevent.certify.points import restore
 from cvxevent.certify.run import Run
 from cvxevent.errors import EventError
 from cvxevent.events.tolerances import Reading
 from cvxevent.methods import Method
 from cvxevent.routing.dispatch import dispatch
+
+# The seconds to look for a nearly feasible point, or as long again as the run has taken.
+_PROBE = 1.0
 
 
 def solve_under_readings(run: Run, methods: Sequence[Method], probes: bool) -> None:
@@ -79,7 +81,7 @@ def _try_allowances(run: Run, methods: Sequence[Method]) -> None:
     settings, proof = run.settings, (run.bounds, run.method, list(run.journal.notes))
     _read_as(run, Reading.LENIENT)
     run.settings = replace(settings, limited=True)
-    with run.clock.at_most(max(tuning.PROBE, run.clock.elapsed)):
+    with run.clock.at_most(max(_PROBE, run.clock.elapsed)):
         dispatch(run, methods)
     run.settings = settings
     if run.best is None:

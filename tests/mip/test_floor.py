@@ -6,10 +6,10 @@ import cvxpy as cp
 import numpy as np
 import pyscipopt
 import pytest
+from effort import tune
 
 import cvxevent as ce
 from benchmarks import families
-from cvxevent import tuning
 from cvxevent.backends.base import Settings
 from cvxevent.backends.convex import scip
 from cvxevent.backends.convex.form import Watch
@@ -165,9 +165,9 @@ def test_a_random_neighbourhood_leaves_the_plateau_on_which_the_nearest_clauses_
         return around.all_but_nearest(values, count, around.distances(values))
 
     monkeypatch.setattr(scheduler, "switched_off", {"tabu"})  # It would leave the plateau for them.
-    monkeypatch.setattr(tuning, "WORK_PER_BINARY", 1e3)
-    monkeypatch.setattr(tuning, "SHARE", 0.1)
-    monkeypatch.setattr(tuning, "GROWTH", {True: 1.0, False: 1.02})
+    tune(monkeypatch, WORK_PER_BINARY=1e3)
+    tune(monkeypatch, SHARE=0.1)
+    tune(monkeypatch, GROWTH_AFTER_GAIN=1.0, GROWTH=1.02)
     monkeypatch.setattr(loop.Loop, "_branch", lambda self: self._run.clock.interrupt())
     assert before_branching(getattr(Neighbourhoods, kind)) < before_branching(exactly_nearest)
 
@@ -215,7 +215,7 @@ def test_heuristics_leave_to_the_solver_a_gap_that_its_root_closes(setting, buil
     monkeypatch.setattr(scheduler, "switched_off", {"pump"})  # Its point would set the others off before the root.
     monkeypatch.setattr(Scheduler, "table", lambda s: works.append(sum(p.work for p in s.heuristics)) or table(s))
     patient = ce.solve(build(), time_limit=60)
-    monkeypatch.setattr(tuning, setting, 0)
+    tune(monkeypatch, **{setting: 0})
     assert ce.solve(build(), time_limit=60).value == pytest.approx(patient.value, rel=2e-4)
     assert patient.status == "optimal" and works[0] < works[1] / 2
 

@@ -8,12 +8,12 @@ import cvxpy as cp
 import numpy as np
 import power_grid
 import pytest
+from effort import tune
 from scipy.linalg import block_diag
 from scipy.optimize import linprog
 
 import cvxevent as ce
 from benchmarks import families
-from cvxevent import tuning
 from cvxevent.mip import heuristics, loop, propagators, scheduler, separators
 from cvxevent.mip.heuristics import neighbourhood, pump, tabu
 from cvxevent.mip.propagators import coefficient_strengthening
@@ -22,11 +22,6 @@ from cvxevent.mip.state import State
 PLUGINS = [plugin for kind in (separators, propagators, heuristics) for plugin in scheduler.plugins_in(kind)]
 OPTIONAL = {plugin.name for plugin in PLUGINS if not plugin.runs_always}
 GENEROUS = {"WORK_PER_BINARY": 3e4, "MOST_GRANTED": 2e6, "NEIGHBOURS": 12, "PER_CHAIN": 0, "FEW_OPTIONAL_ROWS": 100}
-
-
-def tune(monkeypatch, **settings):
-    for setting, value in settings.items():
-        monkeypatch.setattr(tuning, setting, value)
 
 
 def least(cost, *rules):
@@ -144,7 +139,7 @@ def test_tabu_search_alone_finds_what_enumeration_does(seed, monkeypatch):
     problem = least(cost @ x, x[0] + x[1] == x[2], ce.EventConstraint(ce.at_least(2, *rows), points, 0.8))
     designs = np.indices([4] * 7).reshape(7, -1) - 1
     is_feasible = (weights @ ((gains @ designs >= 3).sum(axis=1) >= 2) >= 0.8) & (designs[0] + designs[1] == designs[2])
-    monkeypatch.setattr(tuning, "WORK_PER_BINARY", 3e4)
+    tune(monkeypatch, WORK_PER_BINARY=3e4)
     found = before_branching(problem, monkeypatch, OPTIONAL - {"tabu"})
     assert found.value == pytest.approx((cost @ designs)[is_feasible].min())
 
@@ -239,7 +234,7 @@ def test_a_plugin_that_has_gained_waits_for_the_turns_of_the_others(monkeypatch)
 
 
 def test_the_pump_stops_when_its_budget_is_spent(monkeypatch):
-    monkeypatch.setattr(tuning, "WORK_PER_BINARY", 3e3)
+    tune(monkeypatch, WORK_PER_BINARY=3e3)
     left, cheapest = [], pump._cheapest
     monkeypatch.setattr(pump, "_cheapest", lambda s, at: left.append(s.settings.meter.remaining) or cheapest(s, at))
     found = before_branching(families.crate(boxes=12, fill=1.2), monkeypatch, OPTIONAL - {"pump"})  # They cannot fit.

@@ -3,10 +3,10 @@
 import numpy as np
 import power_grid
 import pytest
+from effort import tune
 from scipy.optimize import linprog
 
 import cvxevent as ce
-from cvxevent import tuning
 from cvxevent.backends.convex.highs import Highs
 from cvxevent.mip.projection import Projection
 
@@ -34,6 +34,6 @@ def test_it_spares_most_subproblems_and_keeps_the_optimum(monkeypatch):
     calls, limit_rows = [], Highs.limit_rows
     monkeypatch.setattr(Highs, "limit_rows", lambda *args: calls.append(1) or limit_rows(*args))
     value, count = ce.solve(power_grid.build(600, 0.9).problem).value, len(calls)
-    monkeypatch.setattr(tuning, "DENSE_BLOCK", 0)
+    tune(monkeypatch, DENSE_BLOCK=0)
     assert ce.solve(power_grid.build(600, 0.9).problem).value == pytest.approx(value, rel=2e-4)
     assert len(calls) - count > 2 * count

@@ -3,11 +3,11 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+from effort import tune
 from models import convex_model, logic_model, two_stage_model
 from unit_models import mixed_model, rescaled_model, verdict
 
 import cvxevent as ce
-from cvxevent import tuning
 from cvxevent.errors import NotApplicable
 
 AS_IF_HARD = {"WORK_PER_BINARY": 30_000, "FEW_BINARIES": 0, "MOST_GRANTED": 2e6, "NEIGHBOURS": 2, "PER_CHAIN": 0}
@@ -22,11 +22,9 @@ AS_IF_LARGE = {
 def always(request, monkeypatch):
     """A small model earns its plugins no work, so they are given some. A large one also starts with few of its rows."""
     if request.param != "as it is":
-        for name, value in AS_IF_HARD.items():
-            monkeypatch.setattr(tuning, name, value)
+        tune(monkeypatch, **AS_IF_HARD)
     if request.param == "as if large":
-        for name, value in AS_IF_LARGE.items():
-            monkeypatch.setattr(tuning, name, value)
+        tune(monkeypatch, **AS_IF_LARGE)
 
 
 @pytest.mark.parametrize(("build", "count"), [(rescaled_model, 24), (mixed_model, 8)])

@@ -27,6 +27,9 @@ from cvxevent.methods import CONSERVATIVE, GUARANTEES
 from cvxevent.numbers.expansion import expanded
 from cvxevent.statement import Statement, method_of, source_of
 
+# The seconds for finding a conflict's entries, or its amounts.
+_DETAILS_SECONDS = 3.0
+
 
 @dataclass(frozen=True, eq=False)
 class Diagnosis:
@@ -175,7 +178,7 @@ class _Inquiry:
         remedies, notes = list[str](), list[str]()
         for member in filter(_is_event, self.conflict):
             remedies += self._level_and_points(member, home, elsewhere, notes)
-        seconds = max(tuning.DETAILS_SECONDS, oracle.clock.elapsed / 2)
+        seconds = max(_DETAILS_SECONDS, oracle.clock.elapsed / 2)
         with oracle.clock.at_most(seconds):
             narrowing = Narrowing(oracle, self.conflict, [] if oracle.clock.expired else parts_of(home))
             narrowing.drop_bounds()

@@ -9,7 +9,6 @@ from typing import TypeAlias
 
 import cvxpy as cp
 
-from cvxevent import tuning
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Clock, Settings
 from cvxevent.certify.check import misses
@@ -31,6 +30,9 @@ Rule: TypeAlias = cp.Constraint | Requirement
 
 # With this gap, a solve ends once it has a point and any bound.
 ANY_BOUND = 1e12
+
+# One solve may take this share of the time that is left.
+_DIAGNOSIS_SHARE = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,7 +127,7 @@ class Oracle:
 
     def _execute(self, model: Model, settings: Settings, memory: Memory, probes: bool) -> Run:
         restore(self._start)
-        run = Run(model, replace(settings, clock=Clock(tuning.DIAGNOSIS_SHARE * self.clock.remaining)), memory)
+        run = Run(model, replace(settings, clock=Clock(_DIAGNOSIS_SHARE * self.clock.remaining)), memory)
         if not self.clock.expired:
             with suppress(NotApplicable):
                 execute(run, [_method_for(r) for r in model.requirements], probes=probes)

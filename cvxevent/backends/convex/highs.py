@@ -50,6 +50,8 @@ _STATUSES: dict[Any, Status] = {
 _BASIS_STATUSES = np.array([highspy.HighsBasisStatus(value) for value in range(5)], dtype=object)
 _BASIC, _NONBASIC = highspy.HighsBasisStatus.kBasic.value, highspy.HighsBasisStatus.kNonbasic.value
 _LIMITS = (_MODEL.kTimeLimit, _MODEL.kInterrupt, _MODEL.kSolutionLimit, _MODEL.kIterationLimit)
+# A node counts as so many iterations, since HiGHS tells none while it runs.
+_NODE_ITERATIONS = 40
 
 
 class _Scheduler:
@@ -199,7 +201,7 @@ class Highs:
                 stop.set()
 
         def on_pause(event: Any) -> None:
-            iterations = tuning.NODE_ITERATIONS * event.data_out.mip_node_count
+            iterations = _NODE_ITERATIONS * event.data_out.mip_node_count
             if not stop.is_set() and watch.follow(iterations, event.data_out.mip_dual_bound):
                 stop.set()
             if not stop.is_set() and (x := watch.news()) is not None:

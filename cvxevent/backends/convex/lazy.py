@@ -7,7 +7,6 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxevent import tuning
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Outcome, Settings, Status, Task
 from cvxevent.backends.convex.attempts import Attempt, band_of, default_solver, run_solver
@@ -25,6 +24,9 @@ from cvxevent.expressions.trees import evaluate, flat, selection, show, variable
 _FEW_COLUMNS = 2000
 # Relative to the size of a row's terms.
 _VIOLATED, _SLACK = 1e-9, -1e-7
+# From so many entries, and so many rows for each variable, rows are evaluated and not compiled.
+_LAZY_ENTRIES = 200_000
+_LAZY_ROWS_PER_VARIABLE = 10
 
 
 def can_be_lazy(exprs: Sequence[cp.Expression]) -> bool:
@@ -36,9 +38,9 @@ def can_be_lazy(exprs: Sequence[cp.Expression]) -> bool:
 
 def should_be_lazy(exprs: Sequence[cp.Expression]) -> bool:
     count, width = sum(expr.size for expr in exprs), sum(variable.size for variable in variables_of(*exprs))
-    if count * width < tuning.LAZY_ENTRIES or count < tuning.LAZY_ROWS_PER_VARIABLE * width or not can_be_lazy(exprs):
+    if count * width < _LAZY_ENTRIES or count < _LAZY_ROWS_PER_VARIABLE * width or not can_be_lazy(exprs):
         return False
-    return sum(Rows(expr).entries() for expr in exprs) > tuning.LAZY_ENTRIES
+    return sum(Rows(expr).entries() for expr in exprs) > _LAZY_ENTRIES
 
 
 def without_switched(task: Task) -> Task:

@@ -31,6 +31,9 @@ _HANDLING = 0.25
 _WIDE = 1e4
 # SCIP's further variables, each with the expression that gives its value.
 _Definitions = list[tuple[Any, Any]]
+# SCIP pauses after so many nodes, and this share of those so far; at first, sooner.
+_PAUSE_NODES = 40
+_PAUSE_SHARE = 0.1
 
 
 def has_scip() -> bool:
@@ -93,7 +96,7 @@ def solve(
     nodes = 0
     while True:
         if watch:  # A callback would need the GIL, so SCIP pauses at a limit on its nodes instead.
-            nodes += 1 + min(nodes, tuning.PAUSE_NODES + int(tuning.PAUSE_SHARE * nodes))
+            nodes += 1 + min(nodes, _PAUSE_NODES + int(_PAUSE_SHARE * nodes))
             model.setParam("limits/nodes", nodes)
         try:
             with nullcontext() if settings.verbose else _no_error_messages():

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from cvxevent import tuning
 from cvxevent.arrays import Array, joined
 from cvxevent.backends.base import Outcome
 from cvxevent.certify.model import Model
@@ -34,12 +33,28 @@ _DOUBLINGS = 10
 _ROUNDS, _ITERATIONS = 40, 100
 # In scaled units: the tolerance of a smoothed solve and of an exact one; and how near two ends count as one.
 _ROUGH, _EXACT, _SAME = 1e-6, 1e-9, 1e-2
+# It applies from so many points. With fewer, exchanges of single points do as well.
+_FEWEST_POINTS = 200
+# From so many, those exchanges gain nothing more. A convex model with a fixed level needs as many.
+_MANY_POINTS = 2000
+# If so many points may be given up, no exchange of a few gains much, and branching may not end.
+_LONG_TAIL = 200
+# SLSQP is dense, so it takes no more variables and ordinary rows.
+_SLSQP_VARIABLES = 500
+_SLSQP_ROWS = 1000
+# The starts under AND, and under other logic; and the most rows of all starts together.
+_STARTS = 3
+_STARTS_UNDER_LOGIC = 24
+_QUANTILE_STARTS_ROWS = 2_000_000
+# It ends after so many starts in a row that gain nothing.
+_QUANTILE_PATIENCE = 10
 
 
 def applies(run: Run, model: Model) -> bool:
     points = _points(model)
+    has_other_ways = model.is_convex and not model.has_variable_level
     return (
-        points >= tuning.QUANTILE_POINTS[model.is_convex and not model.has_variable_level]
+        points >= (_MANY_POINTS if has_other_ways else _FEWEST_POINTS)
         and model.n_variables <= points / 2
         and can_take(run, model)
         and not (model.is_convex and _has_short_linear_tails(model))
@@ -48,10 +63,10 @@ def applies(run: Run, model: Model) -> bool:
 
 def can_take(run: Run, model: Model) -> bool:
     return (
-        0 < model.n_variables <= tuning.SLSQP_VARIABLES
+        0 < model.n_variables <= _SLSQP_VARIABLES
         and run.settings.solver is None
         and not (run.settings.options or model.has_integers)
-        and sum(c.size for c in model.constraints) <= tuning.SLSQP_ROWS
+        and sum(c.size for c in model.constraints) <= _SLSQP_ROWS
         and all(sides(c) is not None for c in model.constraints)
         and not any(map(is_structured, model.variables))
         and not any(holds_complex(e) for e in (model.objective, *model.rows, *(c.expr for c in model.constraints)))
@@ -64,12 +79,12 @@ def _points(model: Model) -> int:
 
 def is_enough(run: Run, model: Model) -> bool:
     """Whether it applies, and the points are so many that exchanging single ones gains nothing more."""
-    return applies(run, model) and _points(model) >= tuning.QUANTILE_POINTS[True]
+    return applies(run, model) and _points(model) >= _MANY_POINTS
 
 
 def has_long_tail(requirement: Requirement) -> bool:
     """Whether so many points may be given up that no exchange of a few gains much."""
-    return requirement.budget * requirement.domain.size >= tuning.LONG_TAIL
+    return requirement.budget * requirement.domain.size >= _LONG_TAIL
 
 
 def _has_short_linear_tails(model: Model) -> bool:
@@ -89,7 +104,7 @@ def solve(run: Run, model: Model) -> float:
                 search.refine(end)
             has_stalled = np.inf > search.value >= before - _SAME / 10 * abs(search.value)
             stalls = stalls + 1 if has_stalled else 0
-            if stalls == tuning.QUANTILE_PATIENCE:
+            if stalls == _QUANTILE_PATIENCE:
                 break
         if model.has_variable_level:
             search.shake()
@@ -122,7 +137,7 @@ class _Search:
         starts = [np.where(np.isnan(given), (lo + hi) / 2, given)] * bool(own) + [(lo + hi) / 2]
         if model.has_variable_level or not (model.is_conjunction and model.is_convex):
             height = sum(row.size for row in model.rows)
-            count = min(tuning.QUANTILE_STARTS[model.is_conjunction], tuning.QUANTILE_STARTS_ROWS // height)
+            count = min(_STARTS if model.is_conjunction else _STARTS_UNDER_LOGIC, _QUANTILE_STARTS_ROWS // height)
             strata = random.permuted(np.tile(np.arange(count - 1), (len(lo), 1)), axis=1).T
             starts += list(lo + (hi - lo) * (strata + random.random(strata.shape)) / max(count - 1, 1))
         for start in starts:

@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from cvxevent import tuning
 from cvxevent.backends.base import Settings
 from cvxevent.backends.convex.lazy import should_be_lazy
 from cvxevent.certify.model import Model
@@ -21,6 +20,17 @@ from cvxevent.local.search.restriction import Point, Restriction, limits
 from cvxevent.methods import Method
 from cvxevent.reformulations.convex import risk
 
+# The most binaries in the hard form; and in that of a convex model with no point yet.
+_HARD_BINARIES = 150
+_FIRST_HARD_BINARIES = 10_000
+# With more rows, the plain CVaR form costs more than the whole search.
+_BASELINE_ROWS = 3000
+# The rounds of cuts that may show CVaR to be no better.
+_TAIL_ROUNDS = 30
+# A form on a local solver has this share of the time that is left; with no point yet, the second.
+_BASELINE_SHARE = 0.4
+_FIRST_BASELINE_SHARE = 0.7
+
 
 def cvar_is_beaten(restriction: Restriction, point: Point) -> bool:
     """Whether CVaR is seen to be no better than the best point, without its N extra variables.
@@ -32,7 +42,7 @@ def cvar_is_beaten(restriction: Restriction, point: Point) -> bool:
     if not hasattr(program, "solve_with_sums") or not restriction.model.is_conjunction:
         return False
     rows, units, outcome, sums = point.rows, restriction.units, point.outcome, []
-    for _ in range(tuning.TAIL_ROUNDS):
+    for _ in range(_TAIL_ROUNDS):
         values = np.concatenate([(table * unit).ravel(order="F") for table, unit in zip(rows, units, strict=True)])
         tails = violated_tails(requirements, list(map(risk, requirements)), np.clip(values, -HUGE, HUGE))
         if not tails.nnz:
@@ -52,15 +62,15 @@ def baseline(run: Run, model: Model, name: str, settings: Settings) -> bool:
     """Solve the form "hard" or "cvar" from the user's start. Returns whether the variables now hold its point."""
     binaries = sum(r.domain.size * r.circuit.n_clauses for r in model.requirements if not r.circuit.is_conjunction)
     if name == "hard" and binaries:
-        if binaries > (tuning.FIRST_HARD_BINARIES if model.is_convex and run.best is None else tuning.HARD_BINARIES):
+        if binaries > (_FIRST_HARD_BINARIES if model.is_convex and run.best is None else _HARD_BINARIES):
             return False
         settings = replace(settings.for_helper(), limited=True)
-    is_tall = name == "cvar" and sum(e.size for e in model.rows) > tuning.BASELINE_ROWS
+    is_tall = name == "cvar" and sum(e.size for e in model.rows) > _BASELINE_ROWS
     is_huge = is_tall and model.is_convex and not large_cvar.applies(model, settings)
     if run.is_over or (is_huge and (run.best is not None or should_be_lazy(model.rows))):
         return False
     restore(run.start)
-    share = tuning.FIRST_BASELINE_SHARE if run.best is None and name == "hard" else tuning.BASELINE_SHARE
+    share = _FIRST_BASELINE_SHARE if run.best is None and name == "hard" else _BASELINE_SHARE
     share = 1.0 if model.is_convex else share
     with suppress(NotApplicable, WrongSolver), run.clock.at_most(share * run.clock.remaining):
         return solve_forms(run, model, [Method(name)] * len(model.requirements), settings, name).has_point

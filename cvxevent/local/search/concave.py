@@ -6,7 +6,6 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 
-from cvxevent import tuning
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Outcome
 from cvxevent.certify.model import Model
@@ -17,6 +16,12 @@ from cvxevent.expressions.gradients import Gradients
 from cvxevent.expressions.leaves import fill_unset
 from cvxevent.expressions.linear import Layout
 from cvxevent.expressions.trees import evaluate, flat, variables_of
+
+# The cost is replaced by its tangent at most so many times.
+_MOST_TANGENTS = 20
+# The first tangent, over all patterns, has so many seconds and at most this share of those left.
+_TANGENT_SECONDS = 30.0
+_TANGENT_SHARE = 0.6
 
 
 def applies(model: Model) -> bool:
@@ -44,9 +49,9 @@ def solve(run: Run, model: Model, solve_convex: Callable[[Run, Model], None]) ->
     # Where the cost is infinitely steep, any feasible point is a better place to start.
     linear = _tangent(run, model) or replace(model, objective=cp.Constant(0.0))
     inner = Run(linear, replace(run.settings.for_helper(), progress=False))
-    with run.clock.at_most(min(tuning.TANGENT_SHARE * run.clock.remaining, tuning.TANGENT_SECONDS)):
+    with run.clock.at_most(min(_TANGENT_SHARE * run.clock.remaining, _TANGENT_SECONDS)):
         solve_convex(inner, linear)
-    for step in range(tuning.MOST_TANGENTS):
+    for step in range(_MOST_TANGENTS):
         if inner.best is None:
             return
         restore(inner.best.values)

@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from cvxevent import tuning
 from cvxevent.backends.base import Settings
 from cvxevent.backends.choice import open_program
 from cvxevent.certify import judge
@@ -20,6 +19,9 @@ _FIRST = (0.0, 1.0, 0.97, 0.9, 0.75, 0.5, 0.25)
 
 # Searches a model whose levels are numbers, thoroughly or not; returns the best value that it met.
 AtLevel = Callable[[Model, bool], float]
+
+# The most levels that one pass tries.
+_MOST_LEVELS = 30
 
 
 def solve(run: Run, model: Model, settings: Settings, at_level: AtLevel) -> None:
@@ -50,7 +52,7 @@ class _Scan:
         for share in _FIRST:
             self._try(self._least + share * (1 - self._least))
         for thorough in (False, True):
-            while len(self._values) < tuning.MOST_LEVELS * (1 + thorough) and not self._run.is_over:
+            while len(self._values) < _MOST_LEVELS * (1 + thorough) and not self._run.is_over:
                 levels = sorted(self._values)
                 at = min(range(len(levels)), key=lambda i: (self._values[levels[i]], -i))
                 middles = [(levels[at] + levels[i]) / 2 for i in (at + 1, at - 1) if 0 <= i < len(levels)]

@@ -3,7 +3,6 @@
 import math
 from dataclasses import replace
 
-from cvxevent import tuning
 from cvxevent.backends.base import Settings
 from cvxevent.certify.model import Model
 from cvxevent.certify.points import restore
@@ -14,6 +13,13 @@ from cvxevent.local.search import levels
 from cvxevent.local.search.descent import Descent
 from cvxevent.local.search.restriction import Point, Restriction
 from cvxevent.local.search.starts import Starts
+
+# The search ends after so many shakes in a row that gain nothing.
+_SHAKES = 12
+# The solves after the starts, if this search is one of many or branching follows.
+_BRIEF_SOLVES = 12
+# The least number of solves on few variables, where they are cheap.
+_SMALL_MODEL_SOLVES = 200
 
 
 def solve(run: Run, model: Model, settings: Settings, thorough: bool = True) -> None:
@@ -32,7 +38,7 @@ def improve(restriction: Restriction, settings: Settings, thorough: bool) -> Non
     run = restriction.run
     assert run.best is not None
     descent = Descent(restriction, seed=len(run.journal.history))
-    descent.limit = tuning.BRIEF_SOLVES
+    descent.limit = _BRIEF_SOLVES
     restore(run.best.values)
     if found := list(descent.from_here("from the best point")):
         _from(found, descent, Starts(descent, settings, thorough), thorough)
@@ -52,15 +58,15 @@ def _search(run: Run, model: Model, settings: Settings, thorough: bool) -> float
 
 def _from(found: list[Point], descent: Descent, starts: Starts, thorough: bool) -> float:
     restriction = descent.restriction
-    effort = max(restriction.program.resolves, tuning.SMALL_MODEL_SOLVES * starts.has_few_variables)
-    brief = 0 if restriction.model.has_integers else tuning.BRIEF_SOLVES
+    effort = max(restriction.program.resolves, _SMALL_MODEL_SOLVES * starts.has_few_variables)
+    brief = 0 if restriction.model.has_integers else _BRIEF_SOLVES
     descent.limit = restriction.solves + (effort if thorough else brief)
     best = None
     for point in found or starts.last_resorts():
         point = descent.improve(point)
         best = point if best is None or point.value < best.value else best
     stalls = 0
-    while best is not None and not descent.is_spent and stalls < tuning.SHAKES * (1 + starts.has_few_variables):
+    while best is not None and not descent.is_spent and stalls < _SHAKES * (1 + starts.has_few_variables):
         shaken = starts.near(best, stalls // 2) if starts.has_few_variables and stalls % 2 else descent.shake(best)
         stalls += 1
         if shaken is not None and restriction.is_better(point := descent.improve(shaken, best.value), best):

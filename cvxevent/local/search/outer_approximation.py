@@ -12,7 +12,6 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxevent import tuning
 from cvxevent.arrays import Array
 from cvxevent.backends.compiled import Compiled
 from cvxevent.backends.convex.attempts import attempt
@@ -31,6 +30,16 @@ from cvxevent.expressions.trees import columns, evaluate, flat, sides
 from cvxevent.reformulations.base import Context
 from cvxevent.reformulations.switches import logic
 
+# The most choices and variables that it takes; and the most variables if there is no choice.
+_LOA_CHOICES = 120
+_LOA_VARIABLES = 300
+_LOA_TINY = 10
+# It ends after so many patterns in a row that gain nothing.
+_LOA_PATIENCE = 40
+# At the end, so many of the best patterns share so many random starts.
+_LOA_PATTERNS = 4
+_LOA_RESTARTS = 12
+
 
 def applies(run: Run, model: Model) -> bool:
     if model.is_convex or run.is_over or run.settings.solver or run.settings.options:
@@ -39,9 +48,9 @@ def applies(run: Run, model: Model) -> bool:
     choices = sum(map(len, ranges)) + sum(r.domain.size * (r.circuit.n_clauses - 1) for r in model.requirements)
     return (
         model.is_hard
-        and choices <= tuning.LOA_CHOICES
-        and (choices > 0 or run.best is None or model.n_variables <= tuning.LOA_TINY)
-        and model.n_variables + sum(r.domain.size for r in model.requirements) <= tuning.LOA_VARIABLES
+        and choices <= _LOA_CHOICES
+        and (choices > 0 or run.best is None or model.n_variables <= _LOA_TINY)
+        and model.n_variables + sum(r.domain.size for r in model.requirements) <= _LOA_VARIABLES
         and all((widths <= 1).all() for widths in ranges)
         and all(sides(c) is not None for c in model.constraints)
     )
@@ -51,7 +60,7 @@ def solve(run: Run, model: Model) -> bool:
     """Returns whether it has a point, and has tried every pattern that could be better."""
     master, stalls = _Master(run, model), 0
     tried: list[tuple[float, Values, list[Array]]] = []
-    while stalls < tuning.LOA_PATIENCE and not run.is_over and (tables := master.next_pattern()) is not None:
+    while stalls < _LOA_PATIENCE and not run.is_over and (tables := master.next_pattern()) is not None:
         before, start = run.value, snapshot(model.variables)
         master.add_tangents()
         is_feasible = _solve(run, model, tables, "pattern from the master")
@@ -60,13 +69,13 @@ def solve(run: Run, model: Model) -> bool:
         stalls = 0 if run.value < before else stalls + 1
     # A local solver's "infeasible" may be its start's fault, and so may its optimum.
     random = np.random.default_rng(0)
-    tried = sorted(tried, key=lambda entry: entry[0])[: tuning.LOA_PATTERNS if run.best else None]
-    for _, start, tables in islice(cycle(tried), max(tuning.LOA_RESTARTS, len(tried))):
+    tried = sorted(tried, key=lambda entry: entry[0])[: _LOA_PATTERNS if run.best else None]
+    for _, start, tables in islice(cycle(tried), max(_LOA_RESTARTS, len(tried))):
         if not run.is_over:
             restore(start)
             master.scatter(random)
             _solve(run, model, tables, "pattern from a random start")
-    return run.best is not None and stalls < tuning.LOA_PATIENCE
+    return run.best is not None and stalls < _LOA_PATIENCE
 
 
 def _solve(run: Run, model: Model, tables: list[Array], label: str) -> bool:

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import cvxpy as cp
 import numpy as np
 
-from cvxevent import tuning
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Forecasting, Outcome, Program, Settings, Task
 from cvxevent.backends.choice import open_program
@@ -25,6 +24,8 @@ _NO_COST = 1e-7
 _TIGHT = 1e-9
 # The work of evaluating and ranking a point's rows, beside that for their number.
 _OVERHEAD = 70
+# One pattern on a local solver may take this share of the time that is left.
+_ONE_SOLVE_SHARE = 0.5
 
 
 def limits(enforced: Tables) -> Array:
@@ -89,7 +90,7 @@ class Restriction:
             return rough
         entries = sum(mask.size for mask in enforced)
         run.settings.meter.add(_OVERHEAD * (2 + len(self.model.rows) ** 0.5) + entries / 100)
-        with run.clock.at_most(run.clock.remaining * (1 if self.model.is_convex else tuning.ONE_SOLVE_SHARE)):
+        with run.clock.at_most(run.clock.remaining * (1 if self.model.is_convex else _ONE_SOLVE_SHARE)):
             outcome = program.solve(limits(enforced), None if start is None else start.outcome)
         if outcome.status == "unbounded" and outcome.evidence is not None and self.meets_requirements(enforced):
             judge.verify_ray(run, outcome.evidence, lambda found: run.offer(label, found.outcome(), found.solver))

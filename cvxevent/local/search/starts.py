@@ -6,7 +6,6 @@ from functools import cached_property
 
 import numpy as np
 
-from cvxevent import tuning
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Settings
 from cvxevent.backends.convex.lazy import should_be_lazy
@@ -22,6 +21,12 @@ from cvxevent.local.search.restriction import Point
 _OVERSPENT = 1.5, 1e4
 # Random starts move the variables by these multiples of their sizes, in turn.
 _SPREADS, _NEAR = (1.0, 0.1, 3.0), (0.3, 0.03, 0.1, 0.01)
+# The starts under OR logic, and the random ones.
+_WAYS_ROUND = 14
+_RANDOM_STARTS = 8
+# Random starts pay up to so many variables and, in a convex model, up to so many points.
+_RANDOM_VARIABLES = 50
+_RANDOM_POINTS = 600
 
 
 class Starts:
@@ -62,8 +67,8 @@ class Starts:
     def has_few_variables(self) -> bool:
         """Whether random starts are worth their cost. Many points smooth a convex model's ridges away."""
         model = self._model
-        is_smooth = model.is_convex and sum(r.domain.size for r in model.requirements) > tuning.RANDOM_POINTS
-        return not is_smooth and model.n_variables <= tuning.RANDOM_VARIABLES
+        is_smooth = model.is_convex and sum(r.domain.size for r in model.requirements) > _RANDOM_POINTS
+        return not is_smooth and model.n_variables <= _RANDOM_VARIABLES
 
     def near(self, point: Point, turn: int) -> Point | None:
         """Rank the points at a random place near this one, which crosses ridges that no exchange does."""
@@ -109,7 +114,7 @@ class Starts:
         requirements = self._model.requirements
         places = [_places(requirement.circuit) for requirement in requirements]
         width = max(int(place.max()) for place, _ in places) + 1
-        masks = self._random.permutation(np.arange(1, 2 ** min(width, 8) - 1))[: tuning.WAYS_ROUND]
+        masks = self._random.permutation(np.arange(1, 2 ** min(width, 8) - 1))[:_WAYS_ROUND]
         for mask in masks:
             enforced = []
             for requirement, rows, (place, is_optional) in zip(requirements, free.rows, places, strict=True):
@@ -121,7 +126,7 @@ class Starts:
                 yield self._descent.descend(point)
 
     def _at_random(self) -> Iterator[Point]:
-        for turn in range(tuning.RANDOM_STARTS):
+        for turn in range(_RANDOM_STARTS):
             if not self._run.is_over:
                 self._scatter(_SPREADS[turn % len(_SPREADS)])
                 yield from self._descent.from_here("from a random start")

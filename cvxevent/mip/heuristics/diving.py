@@ -3,9 +3,16 @@
 import numpy as np
 
 from cvxevent import tuning
+from cvxevent.arrays import Array
 from cvxevent.mip.state import State
 
 PRIORITY = 100
+
+# A step fixes one in so many fractional binaries; once the budget is spent, one in the second.
+_CAREFUL_STEPS = 20
+_HASTY_STEPS = 3
+# A dive is broken off once it has spent so many budgets more.
+_OVERDRAFT = 2.0
 
 
 def applies(state: State) -> bool:
@@ -15,23 +22,33 @@ def applies(state: State) -> bool:
 
 
 def run(state: State) -> None:
-    master, found = state.master(), None
-    highs, binaries = state.linear_program(master, master.form.relaxed()), master.place[master.free_integers]
-    fixed = binaries[:0]
-    spare = -tuning.OVERDRAFT * state.settings.meter.remaining
+    master = state.master()
+    highs = state.linear_program(master, master.form.relaxed())
+    binaries = master.place[master.free_integers]
+    last_fixed = binaries[:0]
+    found = None
+    spare = -_OVERDRAFT * state.settings.meter.remaining
     while not state.run.clock.expired and (state.incumbent is None or state.settings.meter.remaining > spare):
-        if (answer := highs.solve(confirm=False)).status == "solved":
-            found = x = answer.x
-            fractional = binaries[np.abs(x[binaries] - 0.5) < 0.5 - tuning.WHOLE]
-            count = 1 + len(fractional) // tuning.DIVE_STEPS[state.run.is_over]
-            if not (fixed := fractional[np.argsort(-x[fractional], kind="stable")[:count]]).size:
+        answer = highs.solve(confirm=False)
+        if answer.status == "solved":
+            found = answer.x
+            last_fixed = _nearly_off(found, binaries, _HASTY_STEPS if state.run.is_over else _CAREFUL_STEPS)
+            if not last_fixed.size:
                 break
-            highs.limit_columns(fixed, 1.0, 1.0)
-        elif fixed.size:  # Take back all but the first; or, if that was all, fix it the other way.
-            highs.limit_columns(fixed[1:], 0.0, 1.0)
-            highs.limit_columns(fixed[:1], *[float(len(fixed) > 1)] * 2)
-            fixed = fixed[: int(len(fixed) > 1)]
+            highs.limit_columns(last_fixed, 1.0, 1.0)
+        elif last_fixed.size > 1:  # Take back all but the first.
+            highs.limit_columns(last_fixed[1:], 0.0, 1.0)
+            last_fixed = last_fixed[:1]
+        elif last_fixed.size == 1:  # Fix it the other way.
+            highs.limit_columns(last_fixed, 0.0, 0.0)
+            last_fixed = binaries[:0]
         else:
             break
     if found is not None:
         state.examine(master, found)
+
+
+def _nearly_off(x: Array, binaries: Array, steps: int) -> Array:
+    """One in so many of the fractional binaries: those that are nearest to 1."""
+    fractional = binaries[np.abs(x[binaries] - 0.5) < 0.5 - tuning.WHOLE]
+    return fractional[np.argsort(-x[fractional], kind="stable")[: 1 + len(fractional) // steps]]

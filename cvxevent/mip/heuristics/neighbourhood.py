@@ -25,6 +25,21 @@ from cvxevent.mip.state import State
 PRIORITY = 75
 LEAST_WORK = tuning.DEAR_CALL
 
+# The options of HiGHS for RINS, and for the other neighbourhoods.
+_RINS = tuning.LEAN | tuning.NO_HEURISTICS | {"mip_max_nodes": tuning.FEW_NODES}
+_NEAR = tuning.LEAN | tuning.FEW_CUTS | {"mip_max_nodes": 100, "parallel": "off"}
+# A neighbourhood first frees so many integers, or so many for each mixing set.
+_NEIGHBOURS = 60
+_PER_CHAIN = 3
+# Its size changes by a factor: if its branching does not finish; if it gains; and if it does not.
+_SHRINK = 0.75
+_GROWTH_AFTER_GAIN = 1.15
+_GROWTH = 1.5
+# It is drawn as if it gained at least this share of what the best one does.
+_LEAST_CHANCE = 0.15
+# A relaxed binary within this of a half is free around the rounding.
+_UNDECIDED = 0.2
+
 
 class _Step(NamedTuple):
     """What came of branching in one neighbourhood."""
@@ -46,7 +61,10 @@ class _Arm:
     def learn(self, step: _Step) -> None:
         self.gain = self.gain / 2 + step.gain
         self.work = self.work / 2 + max(step.work, 1)
-        self.size *= tuning.GROWTH[step.gain > 0] if step.is_finished else tuning.SHRINK
+        if step.is_finished:
+            self.size *= _GROWTH_AFTER_GAIN if step.gain > 0 else _GROWTH
+        else:
+            self.size *= _SHRINK
 
 
 def applies(state: State) -> bool:
@@ -86,7 +104,7 @@ class _Search:
             kinds += [Neighbourhoods.by_variable, Neighbourhoods.by_region]
         if self._relaxation.base.is_mixed_integer:
             kinds.append(Neighbourhoods.by_row)
-        return [_Arm(kind, max(tuning.NEIGHBOURS, tuning.PER_CHAIN * len(self.master.chains))) for kind in kinds]
+        return [_Arm(kind, max(_NEIGHBOURS, _PER_CHAIN * len(self.master.chains))) for kind in kinds]
 
     def rins(self) -> None:
         r, integers = self._relaxation, self.master.free_integers
@@ -94,20 +112,20 @@ class _Search:
             return  # Under logic that must hold everywhere, the relaxed binaries alone say little.
         fixed = integers[np.abs(self.values - self._state.relaxed)[integers] < tuning.WHOLE]
         if len(integers) / 2 < len(fixed) < len(integers):
-            self._branch([fixed], self.values, None if r.compiled.has_logic else tuning.RINS)
+            self._branch([fixed], self.values, None if r.compiled.has_logic else _RINS)
 
     def rens(self, count: int) -> None:
         if 2 * count < len(self.master.free_integers):
             relaxed = self._state.relaxed
             values = self._state.completion.rounded(relaxed)
-            away = np.where(np.abs(relaxed - 0.5) < tuning.UNDECIDED, 0.0, self._around.distances(values))
+            away = np.where(np.abs(relaxed - 0.5) < _UNDECIDED, 0.0, self._around.distances(values))
             self._branch([self._around.all_but_nearest(values, count, away)], values)
 
     def adapt(self, arms: list[_Arm]) -> None:
         """Go on until the arms stall. A step stalls if it gains nothing, and its neighbourhood cannot grow."""
         run, count, stalls = self._state.run, len(self.master.free_integers), 0
         largest = count if self._state.settings.limited else count // 2
-        while count > tuning.NEIGHBOURS and stalls < len(arms) ** 2 and not run.is_over:
+        while count > _NEIGHBOURS and stalls < len(arms) ** 2 and not run.is_over:
             drawn = self._draw(arms)
             for arm in drawn:
                 arm.size = min(arm.size, largest)
@@ -128,14 +146,14 @@ class _Search:
         if not works.all():
             return [arms[i] for i in np.resize(works.argsort(kind="stable"), 2)]
         rates = gains / works
-        chances = (rates + (tuning.LEAST_CHANCE * rates.max() or 1.0)) / works
+        chances = (rates + (_LEAST_CHANCE * rates.max() or 1.0)) / works
         return [arms[i] for i in self._random.choice(len(arms), 2, p=chances / chances.sum())]
 
     def _branch(self, fixings: list[Array], values: Array, options: dict[str, Any] | None = None) -> list[_Step]:
         """With each of these sets of integers held at `values`, side by side. Moves to the best solution."""
         state, r = self._state, self._relaxation
         if options is None:  # The work of HiGHS's own heuristics cannot be counted. They pay where points are dear.
-            options = tuning.NEAR | ({} if r.projected and not r.compiled.has_logic else tuning.NO_HEURISTICS)
+            options = _NEAR | ({} if r.projected and not r.compiled.has_logic else tuning.NO_HEURISTICS)
         programs = [self._program(fixed, values, options) for fixed in fixings]
         answers: dict[int, Answer] = {}
 

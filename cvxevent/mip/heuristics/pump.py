@@ -16,6 +16,10 @@ from cvxevent.mip.state import State
 PRIORITY = 95
 LEAST_WORK = tuning.DEAR_CALL
 
+# In a round, a price rises by at most this, and the objective fades by this factor.
+_PRICE_STEP = 2.0
+_FADING = 0.8
+
 
 @dataclass
 class _Progress:
@@ -44,11 +48,11 @@ def run(state: State) -> None:
         if (answer := highs.solve(confirm=False)).status != "solved":
             return
         highs.set(simplex_strategy=PRIMAL_SIMPLEX)
-        at.values, at.pull = master.read(answer.x).values, at.pull * tuning.FADING
+        at.values, at.pull = master.read(answer.x).values, at.pull * _FADING
         if not (missed := chosen[at.values[chosen] > tuning.WHOLE]).size:
             state.examine(master, answer.x)
             return
-        at.prices[missed] += random.uniform(0, tuning.PRICE_STEP, len(missed))
+        at.prices[missed] += random.uniform(0, _PRICE_STEP, len(missed))
 
 
 def _cheapest(state: State, at: _Progress) -> Array:

@@ -19,23 +19,34 @@ from cvxevent.mip.state import State
 
 PRIORITY = 105
 
+# It applies if a step compares no more values of rows, or pairs of variables, than this.
+_TABU_ENTRIES = 1e6
+# A step counts as so much work for each table, and as one more for so many entries.
+_WORK_PER_TABLE = 4
+_ENTRIES_PER_WORK = 1000
+# It ends after so many steps without a better point: for each variable, and at most.
+_STALLS_PER_VARIABLE = 30
+_MOST_STALLS = 1200
+# A variable rests for up to this many steps, for each that could move the other way.
+_TENURE = 0.2
+
 
 def applies(state: State) -> bool:
     r = state.relaxation
     is_plain = bool(r.base.integer.all()) and not (r.projected or r.outer.width)
-    return state.lp is not None and is_plain and max(_entries(r), r.base.n**2) <= tuning.TABU_ENTRIES
+    return state.lp is not None and is_plain and max(_entries(r), r.base.n**2) <= _TABU_ENTRIES
 
 
 def run(state: State) -> None:
     r, meter = state.relaxation, state.settings.meter
     search = _Search(r, state.relaxed if state.incumbent is None else state.incumbent, meter.work)
-    work = tuning.WORK_PER_TABLE * (1 + len(r.events)) + _entries(r) / tuning.ENTRIES_PER_WORK
+    work = _WORK_PER_TABLE * (1 + len(r.events)) + _entries(r) / _ENTRIES_PER_WORK
     weights = state.notes.setdefault(__name__, np.ones(len(r.base.hi) + 1 + len(r.events)))  # They take long to learn.
     best, stalls = None, 0
     for found in search.steps(weights):
         meter.add(work)
         best, stalls = (best, stalls + 1) if found is None else (found, 0)
-        if state.run.is_over or stalls > min(tuning.STALLS_PER_VARIABLE * r.base.n, tuning.MOST_STALLS):
+        if state.run.is_over or stalls > min(_STALLS_PER_VARIABLE * r.base.n, _MOST_STALLS):
             break
     if best is not None:
         state.offer(r.filled(best))
@@ -107,7 +118,7 @@ class _Search:
                 for column, change in zip(moves.indices[span], moves.data[span], strict=True):
                     x[column] += change
                     ways_back = np.sum(x < self._ub if change < 0 else x > self._lb)
-                    tabu[column] = 1 + self._random.integers(2 + int(tuning.TENURE * ways_back))
+                    tabu[column] = 1 + self._random.integers(2 + int(_TENURE * ways_back))
             yield None
 
     def _moves(self, may_rise: Array, may_fall: Array) -> sp.csr_array:

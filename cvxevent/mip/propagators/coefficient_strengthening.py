@@ -13,6 +13,9 @@ from cvxevent.mip.state import State
 
 PRIORITY = 75
 
+# One call may take this much work, since a few rows gain too little to show.
+_PASS_WORK = 100_000
+
 
 def _rows(r: Relaxation) -> Array:
     """Those that share many columns. The M of the others follows from the bounds of a few."""
@@ -29,6 +32,6 @@ def run(state: State) -> None:
     rows, index = state.relaxation.rows, _rows(state.relaxation)
     if (rest := np.intersect1d(index, state.notes.get(__name__, index))).size:
         index = rest
-    m, hi, budget = rows.m[index], rows.hi[index], max(state.settings.meter.remaining, tuning.PASS_WORK)
+    m, hi, budget = rows.m[index], rows.hi[index], max(state.settings.meter.remaining, _PASS_WORK)
     most, is_done = largest(state, rows.matrix[index], m + hi, (1 - 2 * tuning.REACHED) * m + hi, budget)
     rows.m[index], state.notes[__name__] = np.minimum(m, most - hi), index[~is_done]

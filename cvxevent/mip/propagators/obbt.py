@@ -15,6 +15,9 @@ from cvxevent.mip.state import State
 
 PRIORITY = 70
 
+# With more columns, only the unbounded ones are tightened.
+_MANY_COLUMNS = 60
+
 
 def _columns(r: Relaxation) -> Array:
     """The terms of open mixing sets, and the columns that many points share."""
@@ -23,7 +26,7 @@ def _columns(r: Relaxation) -> Array:
     most = max((len(event.roots) for event in r.events), default=0)
     is_binary = r.integer & (r.ub - r.lb <= 1)
     is_wanted = (counts > max(min(most, live.shape[0]) / 4, 4)) & (live.shape[0] > 0) & ~is_binary
-    if is_wanted.sum() > tuning.MANY_COLUMNS:  # Each then sets too little of an M.
+    if is_wanted.sum() > _MANY_COLUMNS:  # Each then sets too little of an M.
         is_wanted &= np.isinf(r.ub - r.lb)
     is_wanted[np.intersect1d(live.indices, r.terms)] = True
     is_wanted[[mixing.term for mixing in r.mixings if r.open_points(mixing).size]] = True

@@ -8,13 +8,18 @@ import math
 import numpy as np
 import scipy.sparse as sp
 
-from cvxevent import tuning
 from cvxevent.arrays import Array
 from cvxevent.bounds.knapsack import largest_given
 from cvxevent.mip.relaxation import Group, Relaxation, widened
 from cvxevent.mip.state import State
 
 PRIORITY = 80
+
+# The most pairs of rows times columns; and how many count as one iteration.
+_PAIRS = 3_000_000
+_PAIRS_PER_WORK = 200
+# Rows are compared with the hardest points that weigh so many budgets.
+_WITNESSES = 2.5
 
 
 def _groups(r: Relaxation) -> list[Group]:
@@ -33,7 +38,7 @@ def run(state: State) -> None:
     for group in _groups(r):
         if not state.run.clock.expired:
             work = _compare(r, group, r.filled(centre), _side_rows(state, group.columns))
-            state.settings.meter.add(work // tuning.PAIRS_PER_WORK)
+            state.settings.meter.add(work // _PAIRS_PER_WORK)
 
 
 def _side_rows(state: State, columns: Array) -> list[tuple[Array, float]]:
@@ -54,11 +59,11 @@ def _compare(r: Relaxation, group: Group, centre: Array, sides: list[tuple[Array
     a, b, weights = r.rows.matrix[span][:, used].toarray(), -r.rows.hi[span], event.requirement.weights
     values = np.where(r.lb[event.roots] > 0, -np.inf, a @ centre[used] + b)
     order = np.argsort(-values, kind="stable")
-    witnesses = order[: np.searchsorted(np.cumsum(weights[order]), tuning.WITNESSES * event.requirement.budget) + 2]
+    witnesses = order[: np.searchsorted(np.cumsum(weights[order]), _WITNESSES * event.requirement.budget) + 2]
     if not (witnesses := witnesses[np.isfinite(values[witnesses])]).size:
         return 0
     is_wanted = r.needs_m[span] & (r.rows.active[span] | (not group.is_cut))
-    rows = order[is_wanted[order]][: 1 + tuning.PAIRS // (len(witnesses) * len(used))]
+    rows = order[is_wanted[order]][: 1 + _PAIRS // (len(witnesses) * len(used))]
     pairs = np.full((len(rows), len(b)), np.inf)
     box = r.lb[used], r.ub[used]
     pairs[:, witnesses] = largest_given((a[rows], b[rows]), (a[witnesses], b[witnesses]), box, sides)

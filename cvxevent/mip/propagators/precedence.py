@@ -13,6 +13,9 @@ from cvxevent.mip.state import State
 
 PRIORITY, ALWAYS = 85, True
 
+# A group gets steps if this share of its pairs of rows are in order.
+_ORDERED = 0.8
+
 
 def applies(state: State) -> bool:
     return any(group.along is not None for group in state.relaxation.groups)
@@ -41,6 +44,6 @@ def _rank(r: Relaxation, group: Group, along: Array) -> None:
     r.rows.m[rows[~can_bind]] = 0.0
 
     rows, above = rows[can_bind], np.tril(is_under[can_bind][:, can_bind], -1).astype(np.float32)
-    if above.sum() > tuning.ORDERED * len(rows) * (len(rows) - 1) / 2:
+    if above.sum() > _ORDERED * len(rows) * (len(rows) - 1) / 2:
         for row, is_parent in zip(rows, (above > 0) & (above @ above == 0), strict=True):
             r.rows.release[row] = r.conjunction((int(r.rows.binary[row]), *r.rows.release[rows[is_parent]].tolist()))

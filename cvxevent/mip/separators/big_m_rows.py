@@ -9,6 +9,9 @@ from cvxevent.tuning import VIOLATED
 
 PRIORITY, ALWAYS = 80, True
 
+# Up to so many big-M rows that share their columns are in the master from the start.
+_FEW_ROWS = 1500
+
 
 def applies(state: State) -> bool:
     return bool(state.relaxation.groups) or any(event.is_pending.any() for event in state.relaxation.events)
@@ -20,7 +23,7 @@ def separate(state: State, solution: Solution) -> bool:
     rows, before = r.rows, r.rows.active.sum()
     off, is_open = solution.values[rows.binary], r.needs_m & r.of_groups(lambda group: not group.is_cut)
     has_own = is_open & r.of_groups(lambda group: not group.columns.size)  # No other row stands in for such a one.
-    rows.active |= is_open & (is_open.sum() <= tuning.FEW_ROWS)
+    rows.active |= is_open & (is_open.sum() <= _FEW_ROWS)
     rows.active |= has_own & (has_own.sum() <= tuning.FEW_OPTIONAL_ROWS)
     with np.errstate(invalid="ignore"):
         released = np.where((off > VIOLATED) & r.needs_m, rows.m * off, 0.0)

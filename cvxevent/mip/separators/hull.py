@@ -18,9 +18,12 @@ from cvxevent.expressions.trees import selection
 from cvxevent.mip.master import Solution
 from cvxevent.mip.relaxation import Relaxation
 from cvxevent.mip.state import State
-from cvxevent.tuning import CORNERS, SHORT_CONE
 
 PRIORITY, ALWAYS = 90, True
+
+# Polygons with so many corners stand for the cones up to this length.
+_CORNERS = 32
+_SHORT_CONE = 5
 
 
 def applies(state: State) -> bool:
@@ -87,7 +90,7 @@ def _disaggregated(
 
 def _ordinary_rows(r: Relaxation, per_side: sp.csr_array) -> tuple[sp.csr_array, Array, Array]:
     """The rows a @ x <= b on no other variables than a side's, each with that side. Cones count by their polygons."""
-    base = r.base if r.base.cones is None else r.base.with_rows(*r.base.cones.polygons(CORNERS, SHORT_CONE))
+    base = r.base if r.base.cones is None else r.base.with_rows(*r.base.cones.polygons(_CORNERS, _SHORT_CONE))
     matrix, hi = padded(sp.vstack([base.matrix, -base.matrix], "csr"), r.width), np.append(base.hi, -base.lo)
     matrix.eliminate_zeros()
     within = sp.coo_array((matrix != 0).astype(int) @ padded(per_side, r.width).T.astype(int))

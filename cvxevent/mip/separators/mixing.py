@@ -6,6 +6,10 @@ from cvxevent.mip.state import State
 
 PRIORITY, ALWAYS = 70, True
 
+# Mixing sets are whole from the start if they are this few, or have so few steps in all.
+_FEW_SETS = 60
+_FEW_STEPS = 8000
+
 
 def applies(state: State) -> bool:
     return bool(state.relaxation.mixings)
@@ -15,8 +19,8 @@ def separate(state: State, solution: Solution) -> bool:
     r, has_grown = state.relaxation, False
     values, points = r.filled(solution.values), {m: r.open_points(m) for m in r.mixings if m.release is None}
     # Few sets share the budget, so each goes deep, and whole ones make the easier linear program.
-    are_deep = len(points) <= tuning.FEW_SETS and not state.model.has_variable_level
-    are_few = are_deep or sum(map(len, points.values())) <= tuning.FEW_STEPS
+    are_deep = len(points) <= _FEW_SETS and not state.model.has_variable_level
+    are_few = are_deep or sum(map(len, points.values())) <= _FEW_STEPS
     for mixing, order in points.items():
         # The last step stands for all the lower levels, and makes it too cheap to go part of the way down.
         takes_last = mixing.released(values)[order[: mixing.length]].min(initial=1.0) > tuning.VIOLATED

@@ -4,9 +4,9 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from effort import tune
 
 import cvxevent as ce
-from cvxevent import tuning
 from cvxevent.expressions.rows import Rows
 
 RNG = np.random.default_rng(0)
@@ -40,14 +40,14 @@ def test_the_search_holds_every_row_that_it_never_lowered(monkeypatch, cost):
     samples, floor = ce.Samples(data), x >= -1
     expected = cp.Problem(cp.Minimize(cost(x)), [floor, data.reshape(-1, 4) @ x <= 1]).solve("CLARABEL")
     duals = floor.dual_value
-    monkeypatch.setattr(tuning, "LAZY_ENTRIES", 0)
+    tune(monkeypatch, LAZY_ENTRIES=0)
     problem = cp.Problem(cp.Minimize(cost(x)), [floor, ce.EventConstraint(samples.expr @ x <= 1, samples, 1)])
     assert ce.solve(problem, "search").value == pytest.approx(expected, rel=1e-6)
     assert floor.dual_value == pytest.approx(duals, abs=1e-5)
 
 
 def test_the_hard_form_lowers_only_what_binds_and_spares_points_without_weight(monkeypatch):
-    monkeypatch.setattr(tuning, "LAZY_ENTRIES", 0)
+    tune(monkeypatch, LAZY_ENTRIES=0)
     data, x = RNG.uniform(0, 1, (400, 2)), cp.Variable(2)
     samples = ce.Samples(data, data.max(axis=1) < 0.9)
     result = ce.solve(cp.Problem(cp.Minimize(cp.sum(x)), [ce.EventConstraint(samples.expr <= x, samples, 1)]))
