@@ -1,4 +1,7 @@
-"""Run each from the repository's root, as `python -m benchmarks.build`. They print Markdown tables."""
+"""Run each from the repository's root, as `python -m benchmarks.build`.
+
+They print Markdown tables.
+"""
 
 import sys
 from pathlib import Path

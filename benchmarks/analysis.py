@@ -16,12 +16,23 @@ def main():
     )
     row(f"{sweep:.2f}", f"{separate:.2f}", f"{sweep / separate:.2f}")
 
-    table("Validating the joint design for 0.95", "new samples", "seconds", "over the solve", "peak (MB)")
+    table(
+        "Validating the joint design for 0.95",
+        "new samples",
+        "seconds",
+        "over the solve",
+        "peak (MB)",
+    )
     problem = grid.build(1000, 0.95).problem
     for n in (10_000, 50_000):
         validate = partial(ce.validate, problem, grid.draw_demand(n, seed=1))
         solving, validating = best_times(partial(ce.solve, problem), validate, repeats=3)
-        row(f"{n:,}", f"{validating:.2f}", f"{validating / solving:.1f}", f"{peak_megabytes(validate):.1f}")
+        row(
+            f"{n:,}",
+            f"{validating:.2f}",
+            f"{validating / solving:.1f}",
+            f"{peak_megabytes(validate):.1f}",
+        )
 
 
 if __name__ == "__main__":

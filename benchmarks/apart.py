@@ -29,7 +29,10 @@ def learn_models_of(module):
 
 
 def measure(call, method=None, limit=60, without=()):
-    """`call` builds the model, and `method` may also be "textbook". `without` names plugins to switch off."""
+    """`call` builds the model, and `method` may also be "textbook".
+
+    `without` names plugins to switch off.
+    """
     with multiprocessing.get_context("fork").Pool(1) as pool:
         try:
             return pool.apply_async(_solve, (call, method, limit, without)).get(2 * limit + 10)
@@ -47,12 +50,16 @@ def outcome(found):
 
 def mean_time(runs, limit):
     """Geometric, shifted by a second. A run with no proof counts as the limit."""
-    return np.expm1(np.log1p([run.seconds if run.status == "optimal" else limit for run in runs]).mean())
+    return np.expm1(
+        np.log1p([run.seconds if run.status == "optimal" else limit for run in runs]).mean()
+    )
 
 
 def _found(status, value, gap, seconds, plugins=()):
     megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024
-    return SimpleNamespace(status=status, value=value, gap=gap, seconds=seconds, plugins=plugins, megabytes=megabytes)
+    return SimpleNamespace(
+        status=status, value=value, gap=gap, seconds=seconds, plugins=plugins, megabytes=megabytes
+    )
 
 
 def _solve(call, method, limit, without):
@@ -80,7 +87,9 @@ def _textbook(problem, limit):
     except ce.EventError:
         return _found("no M", None, None, limit)
     solver = "HIGHS" if plain.is_lp() else "SCIP"
-    options = {"time_limit": limit} if solver == "HIGHS" else {"limits/time": limit, "limits/gap": 1e-4}
+    options = (
+        {"time_limit": limit} if solver == "HIGHS" else {"limits/time": limit, "limits/gap": 1e-4}
+    )
     data, chain, inverse = plain.get_problem_data(solver)
     raw = chain.solve_via_data(plain, data, solver_opts=options)
     if solver == "HIGHS":
@@ -94,5 +103,6 @@ def _textbook(problem, limit):
         return _found("no_solution", None, None, seconds)
     plain.unpack(chain.invert(raw, inverse))
     status = "optimal" if upper - lower <= 1e-4 * abs(upper) else "feasible"
-    value = plain.objective.value  # A solver's own gap leaves out the objective's constant, which ours counts.
+    # A solver's own gap leaves out the objective's constant, which ours counts.
+    value = plain.objective.value
     return _found(status, value, (upper - lower) / abs(value), seconds)

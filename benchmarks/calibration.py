@@ -22,7 +22,9 @@ def one_quantile(rng):
 
 def three_stores(rng):
     samples, x = ce.Samples(rng.normal(size=(100, 3))), cp.Variable(3, bounds=[-9, 9])
-    problem = cp.Problem(cp.Minimize(cp.sum(x)), [ce.EventConstraint(samples.expr <= x, samples, ALPHA)])
+    problem = cp.Problem(
+        cp.Minimize(cp.sum(x)), [ce.EventConstraint(samples.expr <= x, samples, ALPHA)]
+    )
     return problem, rng.normal(size=(500, 3)), lambda: stats.norm.cdf(x.value).prod()
 
 
@@ -36,9 +38,13 @@ def rush_orders(rng):
 
 
 def trial(law, seed):
-    """The true probabilities of the certified design, if there is one, and of the optimum on the samples."""
+    """The true probabilities of the certified design, if there is one, and of the optimum on the
+    samples.
+    """
     problem, held_out, truth = law(np.random.default_rng(seed))
-    certified = truth() if ce.calibrate(problem, held_out, confidence=CONFIDENCE).certified else np.nan
+    certified = (
+        truth() if ce.calibrate(problem, held_out, confidence=CONFIDENCE).certified else np.nan
+    )
     ce.solve(problem)
     return certified, truth()
 
@@ -55,18 +61,21 @@ def false_certificates():
     )
     for law, count in ((one_quantile, 1000), (three_stores, 1000), (rush_orders, 300)):
         with ProcessPoolExecutor(2) as pool:
-            certified, plain = np.array(list(pool.map(trial, [law] * count, range(count), chunksize=20))).T
-        shares = [f"{marks.mean():.1%}" for marks in (~np.isnan(certified), certified < ALPHA, plain < ALPHA)]
+            certified, plain = np.array(
+                list(pool.map(trial, [law] * count, range(count), chunksize=20))
+            ).T
+        shares = [
+            f"{marks.mean():.1%}"
+            for marks in (~np.isnan(certified), certified < ALPHA, plain < ALPHA)
+        ]
         row(f"`{law.__name__}`", count, *shares[:2], f"{np.nanmedian(certified):.3f}", shares[2])
 
 
 def costs(name, build, draw, variables, method, size):
     """All at alpha 0.95. The last column is measured on further samples, which no way has seen."""
-    held_out, further, needed = (
-        draw(5000, seed=101),
-        draw(20_000, seed=102),
-        ce.sample_size(0.95, variables, CONFIDENCE),
-    )
+    held_out = draw(5000, seed=101)
+    further = draw(20_000, seed=102)
+    needed = ce.sample_size(0.95, variables, CONFIDENCE)
     for way in (method, "cvar", "scenario approach"):
         is_scenario = way == "scenario approach"
         problem = build(n=needed if is_scenario else size, alpha=1 if is_scenario else 0.95).problem
@@ -74,10 +83,18 @@ def costs(name, build, draw, variables, method, size):
             seconds, _ = timed(lambda problem=problem: ce.solve(problem, time_limit=60))
         else:
             seconds, _ = timed(
-                lambda problem=problem, way=way: ce.calibrate(problem, held_out, method=way, time_limit=60)
+                lambda problem=problem, way=way: ce.calibrate(
+                    problem, held_out, method=way, time_limit=60
+                )
             )
-        coverage = None if problem.value in (None, np.inf) else f"{ce.validate(problem, further).coverage:.4f}"
-        label, samples = (way, f"{needed:,}") if is_scenario else (f'calibrated `"{way}"`', f"{size:,} + 5,000")
+        coverage = (
+            None
+            if problem.value in (None, np.inf)
+            else f"{ce.validate(problem, further).coverage:.4f}"
+        )
+        label, samples = (
+            (way, f"{needed:,}") if is_scenario else (f'calibrated `"{way}"`', f"{size:,} + 5,000")
+        )
         row(name, label, samples, problem.value, f"{seconds:.1f}", coverage)
 
 

@@ -1,4 +1,5 @@
-"""Count false and missing claims on random models: python -m benchmarks.claims [COUNT [FIRST [FAMILY ...]]]
+"""Count false and missing claims on random models: python -m benchmarks.claims [COUNT [FIRST
+[FAMILY ...]]]
 
 Each model is solved in a process of its own, so that a crash is counted too.
 """
@@ -28,7 +29,9 @@ _PATIENCE = 120
 
 
 def trial(families, seed):
-    """The families take turns, and so do each one's methods, plain `problem.solve()` and the specialists."""
+    """The families take turns, and so do each one's methods, plain `problem.solve()` and the
+    specialists.
+    """
     build, context = families[seed % len(families)], multiprocessing.get_context("fork")
     answers, answer = context.Pipe(duplex=False)
     child = context.Process(target=lambda: answer.send(judged(build, seed, seed // len(families))))
@@ -43,7 +46,12 @@ def trial(families, seed):
 
 def through_plain_solve(problem):
     """What CVXPY's status and value claim, as a Result."""
-    statuses = {cp.OPTIMAL: "optimal", cp.INFEASIBLE: "infeasible", cp.UNBOUNDED: "unbounded", None: "no_solution"}
+    statuses = {
+        cp.OPTIMAL: "optimal",
+        cp.INFEASIBLE: "infeasible",
+        cp.UNBOUNDED: "unbounded",
+        None: "no_solution",
+    }
     with suppress(cp.SolverError):
         problem.solve(time_limit=20)
     status = statuses.get(problem.status, "feasible")
@@ -67,14 +75,19 @@ def judged(build, seed, turn):
     try:
         if hasattr(model, "before"):
             model.before(method)
-        result = ce.solve(model.problem, method, time_limit=20) if method else through_plain_solve(model.problem)
+        result = (
+            ce.solve(model.problem, method, time_limit=20)
+            if method
+            else through_plain_solve(model.problem)
+        )
     except Exception as error:  # One failure must not lose the count.
         print(f"{name}, {method}: {error!r}", flush=True)
         return "refused" if isinstance(error, ce.EventError) else "raised", type(error).__name__
     found = model.verdict(result) if hasattr(model, "verdict") else verdict(model, result)
     if found != "proved":
         print(
-            f"{name}, {method}: {found}; right {model.sign * model.best:.8g}; {' '.join(str(result).split())}",
+            f"{name}, {method}: {found}; right {model.sign * model.best:.8g}; "
+            f"{' '.join(str(result).split())}",
             flush=True,
         )
     return found, result.status

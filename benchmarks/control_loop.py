@@ -1,4 +1,6 @@
-"""Solving a continuous DPP form again, through `problem.solve()`, against CVXPY on the reformulated problem."""
+"""Solving a continuous DPP form again, through `problem.solve()`, against CVXPY on the reformulated
+problem.
+"""
 
 import time
 
@@ -14,17 +16,25 @@ STEPS = 60
 def _dynamics(horizon):
     """A double integrator's positions: from its state now, and from its inputs."""
     lag = np.arange(horizon)[:, None] - np.arange(horizon)
-    return np.c_[np.ones(horizon), 0.2 * np.arange(1, horizon + 1)], np.where(lag >= 0, 0.04 * (lag + 0.5), 0.0)
+    return np.c_[np.ones(horizon), 0.2 * np.arange(1, horizon + 1)], np.where(
+        lag >= 0, 0.04 * (lag + 0.5), 0.0
+    )
 
 
 def steering(method, horizon=10, n=50):
     """Stay under a wall, at a quadratic cost. The state is the Parameter."""
     free, response = _dynamics(horizon)
-    noise = ce.Gaussian(np.zeros(horizon), 0.02 * response @ response.T + 1e-3 * np.eye(horizon), n, seed=0)
+    noise = ce.Gaussian(
+        np.zeros(horizon), 0.02 * response @ response.T + 1e-3 * np.eye(horizon), n, seed=0
+    )
     state, u = cp.Parameter(2), cp.Variable(horizon, bounds=[-3, 3])
     position = free @ state + response @ u
-    safe = ce.EventConstraint(noise.expr + position <= 1, noise, 0.9, method, each=method == "gaussian")
-    problem = cp.Problem(cp.Minimize(cp.sum_squares(position - 1.2) + 0.05 * cp.sum_squares(u)), [safe])
+    safe = ce.EventConstraint(
+        noise.expr + position <= 1, noise, 0.9, method, each=method == "gaussian"
+    )
+    problem = cp.Problem(
+        cp.Minimize(cp.sum_squares(position - 1.2) + 0.05 * cp.sum_squares(u)), [safe]
+    )
     return problem, state, lambda rng: rng.uniform(-0.3, 0.3, 2)
 
 
@@ -32,7 +42,9 @@ def feedback(method, horizon=8):
     """The same with inputs that react to the noise so far, which makes cones."""
     free, response = _dynamics(horizon)
     noise = ce.Gaussian(np.zeros(horizon), 0.05, 100, seed=0)
-    state, u, gain = cp.Parameter(2), cp.Variable(horizon, bounds=[-3, 3]), cp.Variable((horizon, horizon))
+    state = cp.Parameter(2)
+    u = cp.Variable(horizon, bounds=[-3, 3])
+    gain = cp.Variable((horizon, horizon))
     reaction = cp.multiply(np.tri(horizon, k=-1), gain)
     position = free @ state + response @ u
     scatter = noise.expr @ (response + response @ reaction).T
@@ -45,11 +57,17 @@ def staged(method, horizon=15, n=50):
     """Steering again, written step by step with its states, so that the trees have many nodes."""
     step, push = np.array([[1, 0.1], [0, 1]]), np.array([0.005, 0.1])
     noise = ce.Samples(np.random.default_rng(0).normal(0, 0.05, (n, horizon)))
-    state, x, u = cp.Parameter(2), cp.Variable((horizon + 1, 2)), cp.Variable(horizon, bounds=[-2, 2])
+    state = cp.Parameter(2)
+    x = cp.Variable((horizon + 1, 2))
+    u = cp.Variable(horizon, bounds=[-2, 2])
     rules = [x[0] == state, *(x[t + 1] == step @ x[t] + push * u[t] for t in range(horizon))]
     cost = sum(cp.sum_squares(x[t] - [1.2, 0]) + 0.1 * u[t] ** 2 for t in range(horizon))
     safe = ce.EventConstraint(noise.expr + x[1:, 0] <= 1, noise, 0.9, method)
-    return cp.Problem(cp.Minimize(cost), [*rules, safe]), state, lambda rng: rng.uniform(-0.3, 0.3, 2)
+    return (
+        cp.Problem(cp.Minimize(cost), [*rules, safe]),
+        state,
+        lambda rng: rng.uniform(-0.3, 0.3, 2),
+    )
 
 
 def stocks(method, n=100, stores=5):
@@ -101,12 +119,22 @@ def median_times(problem, parameter, draw):
         except cp.SolverError:  # Unscaled, a cone solver fails now and then.
             continue
         times.append((middle - start, time.perf_counter() - middle))
-        assert problem.status == cp.OPTIMAL and np.isclose(ours, theirs, rtol=1e-2, atol=1e-4), (ours, theirs)
+        assert problem.status == cp.OPTIMAL and np.isclose(ours, theirs, rtol=1e-2, atol=1e-4), (
+            ours,
+            theirs,
+        )
     return 1e3 * np.median(times[1:], axis=0), plain.solver_stats.solver_name
 
 
 def main():
-    table("Solving again", "model", "`problem.solve()` (ms)", "CVXPY (ms)", "its solver", "1.5 × that + 3")
+    table(
+        "Solving again",
+        "model",
+        "`problem.solve()` (ms)",
+        "CVXPY (ms)",
+        "its solver",
+        "1.5 × that + 3",
+    )
     for name, build in CASES.items():
         (ours, theirs), solver = median_times(*build())
         row(name, f"{ours:.1f}", f"{theirs:.1f}", solver, f"{1.5 * theirs + 3:.1f}")

@@ -32,7 +32,14 @@ def by_cvqp(returns):
 
 def at_scale():
     table(
-        "CVaR at scale", "scenarios", "assets", "value", "seconds", "CVQP's value", "its seconds", "peak over the data"
+        "CVaR at scale",
+        "scenarios",
+        "assets",
+        "value",
+        "seconds",
+        "CVQP's value",
+        "its seconds",
+        "peak over the data",
     )
     for n, assets in [(100_000, 50), (1_000_000, 50), (10_000, 2000)]:
         returns = market(n, assets)
@@ -40,7 +47,8 @@ def at_scale():
         def solve(returns=returns):
             return ce.solve(tail(returns), "cvar", time_limit=LIMIT).value
 
-        (seconds, value), (theirs, other) = timed(solve), timed(lambda returns=returns: by_cvqp(returns))
+        (seconds, value) = timed(solve)
+        (theirs, other) = timed(lambda returns=returns: by_cvqp(returns))
         peak = f"{peak_megabytes(solve) / (returns.nbytes / 1e6):.1f}" if assets == 50 else None
         row(f"{n:,}", f"{assets:,}", value, f"{seconds:.1f}", other, f"{theirs:.1f}", peak)
 

@@ -12,15 +12,21 @@ from benchmarks.timing import row, table, timed
 
 def pyomo_gdp(n=200, alpha=0.95):
     """One disjunction per sample: every limit holds, or none is asked to."""
-    demand, sources = grid.draw_demand(n).points @ grid.at_buses(grid.DEMAND_BUSES), grid.at_buses(grid.GENERATOR_BUSES)
+    demand = grid.draw_demand(n).points @ grid.at_buses(grid.DEMAND_BUSES)
+    sources = grid.at_buses(grid.GENERATOR_BUSES)
     m = pyo.ConcreteModel()
     m.zg, m.zl = pyo.Var(range(5), bounds=(0, 300)), pyo.Var(range(20), bounds=(0, 100))
-    m.g, m.f = pyo.Var(range(n), range(5), bounds=(0, 632)), pyo.Var(range(n), range(20), bounds=(-150, 150))
+    m.g, m.f = (
+        pyo.Var(range(n), range(5), bounds=(0, 632)),
+        pyo.Var(range(n), range(20), bounds=(-150, 150)),
+    )
     m.balance, m.safe, m.free = pyo.ConstraintList(), Disjunct(range(n)), Disjunct(range(n))
     for k in range(n):
         for bus in range(14):
             flows = sum(sign * m.f[k, j] for j, sign in enumerate(grid.INCIDENCE[:, bus]) if sign)
-            m.balance.add(flows + sum(m.g[k, i] for i in range(5) if sources[i, bus]) == demand[k, bus])
+            m.balance.add(
+                flows + sum(m.g[k, i] for i in range(5) if sources[i, bus]) == demand[k, bus]
+            )
         m.safe[k].limits = limits = pyo.ConstraintList()
         for i in range(5):
             limits.add(m.g[k, i] <= grid.GENERATOR_LIMITS[i] + m.zg[i])
@@ -28,7 +34,9 @@ def pyomo_gdp(n=200, alpha=0.95):
             for sign in (1, -1):
                 limits.add(sign * m.f[k, j] <= grid.LINE_LIMIT + m.zl[j])
     m.choice = Disjunction(range(n), rule=lambda m, k: [m.safe[k], m.free[k]])
-    m.level = pyo.Constraint(expr=sum(m.safe[k].binary_indicator_var for k in range(n)) >= round(alpha * n))
+    m.level = pyo.Constraint(
+        expr=sum(m.safe[k].binary_indicator_var for k in range(n)) >= round(alpha * n)
+    )
     m.cost = pyo.Objective(expr=sum(m.zg.values()) + sum(m.zl.values()))
     pyo.TransformationFactory("gdp.bigm").apply_to(m)
     pyo.SolverFactory("appsi_highs").solve(m, timelimit=600)
@@ -52,10 +60,22 @@ def main():
         "peak (MB)",
     )
     cases = [(10_000, (5, 20), 0.99), (10_000, (5, 20), 0.95)]
-    for n, logic, alpha in cases + [(1000, (5, lines), alpha) for lines in (19, 18) for alpha in (0.95, 0.99)]:
+    for n, logic, alpha in cases + [
+        (1000, (5, lines), alpha) for lines in (19, 18) for alpha in (0.95, 0.99)
+    ]:
         seconds, result = solve(n, alpha, logic)
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024  # Of the whole process so far.
-        row(f"{n:,}", logic, alpha, result.status, result.value, result.bound, f"{seconds:.0f}", peak)
+        # Of the whole process so far.
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024
+        row(
+            f"{n:,}",
+            logic,
+            alpha,
+            result.status,
+            result.value,
+            result.bound,
+            f"{seconds:.0f}",
+            peak,
+        )
 
     table("Against Pyomo.GDP", "case", "status", "value", "seconds", "over Pyomo.GDP")
     baseline, value = timed(pyomo_gdp)
@@ -63,11 +83,21 @@ def main():
     for n, alpha in [(200, 0.95), *((1000, alpha) for alpha in grid.SWEEP)]:
         seconds, result = solve(n, alpha, (5, 20))
         row(
-            f"joint, {n:,} samples, {alpha}", result.status, result.value, f"{seconds:.2f}", f"{seconds / baseline:.3f}"
+            f"joint, {n:,} samples, {alpha}",
+            result.status,
+            result.value,
+            f"{seconds:.2f}",
+            f"{seconds / baseline:.3f}",
         )
     times, results = zip(*(solve(1000, alpha, (4, 19)) for alpha in grid.SWEEP), strict=True)
     statuses = ", ".join({result.status for result in results})
-    row("(4, 19), 1,000 samples, all 15 alphas", statuses, None, f"{sum(times):.2f}", f"{sum(times) / baseline:.3f}")
+    row(
+        "(4, 19), 1,000 samples, all 15 alphas",
+        statuses,
+        None,
+        f"{sum(times):.2f}",
+        f"{sum(times) / baseline:.3f}",
+    )
 
 
 if __name__ == "__main__":

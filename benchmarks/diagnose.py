@@ -26,7 +26,14 @@ def crowded_grid(budget):
 
 if __name__ == "__main__":
     seconds, feasible = timed(lambda: ce.solve(crowded_grid(1e4), time_limit=60))
-    table(f"A feasible solve takes {seconds:.1f} s", "budget, of the least", "seconds", "conflict", "alpha", "points")
+    table(
+        f"A feasible solve takes {seconds:.1f} s",
+        "budget, of the least",
+        "seconds",
+        "conflict",
+        "alpha",
+        "points",
+    )
     for share in map(float, sys.argv[1:] or (0.9, 0.5, 0.1)):
         problem = crowded_grid(share * feasible.value)
         seconds, found = timed(lambda problem=problem: ce.diagnose(problem, time_limit=60))

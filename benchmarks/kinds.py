@@ -1,7 +1,7 @@
 """Each family of models against textbook big-M: python -m benchmarks.kinds [FOLDER]
 
-FOLDER holds the .ndp files of github.com/N-Wouda/CC-NDP (MIT licence; Wouda, Romeijnders and Ursavas,
-arXiv:2403.03567), which are Canad networks with the scenarios of Rahmaniani et al.
+FOLDER holds the .ndp files of github.com/N-Wouda/CC-NDP (MIT licence; Wouda, Romeijnders and
+Ursavas, arXiv:2403.03567), which are Canad networks with the scenarios of Rahmaniani et al.
 """
 
 import sys
@@ -14,30 +14,91 @@ from benchmarks.timing import row, table
 LIMIT = 20
 NETWORKS = ["r04-7-512", "r07-7-64"]
 KINDS = {
-    "Random constants": ["steering()", "reserves()", "supplies()", "blends()", "siren()", "transport()"],
-    "Random coefficients": [
-        "portfolio()", "portfolio(1000, alpha=0.95)", "least_risk()", "mean_variance()", "feed()",
-        "knapsacks()", "trimmed_fit()", "balancing()", "reservoirs()",
+    "Random constants": [
+        "steering()",
+        "reserves()",
+        "supplies()",
+        "blends()",
+        "siren()",
+        "transport()",
     ],
-    "Recourse": ["dispatch()", "yields()", "clinics()", "grid(10_000, 0.95)", "grid(1000, 0.95, (5, 19))"],
-    "Coupled in time or space": ["battery()", "battery(8760)", "chiller()", "dose()", "thermostat()"],
+    "Random coefficients": [
+        "portfolio()",
+        "portfolio(1000, alpha=0.95)",
+        "least_risk()",
+        "mean_variance()",
+        "feed()",
+        "knapsacks()",
+        "trimmed_fit()",
+        "balancing()",
+        "reservoirs()",
+    ],
+    "Recourse": [
+        "dispatch()",
+        "yields()",
+        "clinics()",
+        "grid(10_000, 0.95)",
+        "grid(1000, 0.95, (5, 19))",
+    ],
+    "Coupled in time or space": [
+        "battery()",
+        "battery(8760)",
+        "chiller()",
+        "dose()",
+        "thermostat()",
+    ],
     "An integer design": [
-        "depots()", "hubs()", "roster()", "projects()", "projects(1, 100, 50, 5)", "agents()", "theatres()", "stocks()",
-        "alarms()", "catchments()",
+        "depots()",
+        "hubs()",
+        "roster()",
+        "projects()",
+        "projects(1, 100, 50, 5)",
+        "agents()",
+        "theatres()",
+        "stocks()",
+        "alarms()",
+        "catchments()",
     ],
     "Logic at each point": ["drone()", "backup()", "centres()", "appointments()"],
     "Fixed charges and pieces": [
-        "setups(1, 20, 20)", "plants()", "tariffs()", "pipes()", "holdings()", "zones()", "switched()",
-        "expansion()", "neurons()", "technologies()",
+        "setups(1, 20, 20)",
+        "plants()",
+        "tariffs()",
+        "pipes()",
+        "holdings()",
+        "zones()",
+        "switched()",
+        "expansion()",
+        "neurons()",
+        "technologies()",
     ],
     "Curves under logic": ["clusters()", "tracker()", "boilers()", "thrusters()"],
-    "Sequencing and layout": ["runway()", "tardiness()", "workshop()", "floor_plan()", "berths()", "crate()"],
-}  # fmt: skip
+    "Sequencing and layout": [
+        "runway()",
+        "tardiness()",
+        "workshop()",
+        "floor_plan()",
+        "berths()",
+        "crate()",
+    ],
+}
 CALLS = [call for calls in KINDS.values() for call in calls]
 HELD_OUT = [
-    "bonds()", "classifier()", "courier()", "channels()", "crashing()", "ambulance()", "chargers()", "pumps()",
-    "kits()", "overbooking()", "levels()", "antenna()", "presses()", "switching()",
-]  # fmt: skip
+    "bonds()",
+    "classifier()",
+    "courier()",
+    "channels()",
+    "crashing()",
+    "ambulance()",
+    "chargers()",
+    "pumps()",
+    "kits()",
+    "overbooking()",
+    "levels()",
+    "antenna()",
+    "presses()",
+    "switching()",
+]
 
 
 def race(call):
@@ -51,9 +112,17 @@ def summary(runs):
 
 
 def main(folder=None):
-    networks = [f"network({str(Path(folder).resolve())!r}, {name!r})" for name in NETWORKS] if folder else []
+    networks = (
+        [f"network({str(Path(folder).resolve())!r}, {name!r})" for name in NETWORKS]
+        if folder
+        else []
+    )
     table(f"Each model, {LIMIT} s", "model", "value", "`ce.solve`", "textbook big-M", "its value")
-    pairs = {kind: list(map(race, calls)) for kind, calls in (KINDS | {"Network design": networks}).items() if calls}
+    pairs = {
+        kind: list(map(race, calls))
+        for kind, calls in (KINDS | {"Network design": networks}).items()
+        if calls
+    }
     pairs |= {"All of those": list(chain(*pairs.values())), "Held out": list(map(race, HELD_OUT))}
     table("Each kind", "kind", "models", "`ce.solve`", "textbook big-M")
     for kind, some in pairs.items():

@@ -12,7 +12,18 @@ from benchmarks import models
 from benchmarks.timing import row, table, timed
 
 LIMITS, LATE = (0.5, 3), 2
-METHODS = ("auto", "search", "hard", "cvar", "bernstein", "big_m", "hull", "indicator", "sigvar", "mpcc")
+METHODS = (
+    "auto",
+    "search",
+    "hard",
+    "cvar",
+    "bernstein",
+    "big_m",
+    "hull",
+    "indicator",
+    "sigvar",
+    "mpcc",
+)
 MODELS = {
     "grid, 100,000 samples": lambda: power_grid.build(100_000, 0.99).problem,
     "plate": lambda: heated_plate.build(0.9).problem,
@@ -21,7 +32,11 @@ MODELS = {
     "windy": models.windy,
     "outbreak": models.outbreak,
 }
-OTHER_SOLVERS = [("grid, 100,000 samples", "OSQP"), ("battery, a year", "SCS"), ("transport", "SCIPY")]
+OTHER_SOLVERS = [
+    ("grid, 100,000 samples", "OSQP"),
+    ("battery, a year", "SCS"),
+    ("transport", "SCIPY"),
+]
 
 
 def overruns(build, solver=None):
@@ -30,12 +45,21 @@ def overruns(build, solver=None):
         for limit in LIMITS:
             problem = build()
             with suppress(ce.EventError):
-                yield timed(partial(ce.solve, problem, method, solver, time_limit=limit))[0] - limit, method
+                yield (
+                    timed(partial(ce.solve, problem, method, solver, time_limit=limit))[0] - limit,
+                    method,
+                )
 
 
 def main():
     warnings.simplefilter("ignore", ce.EventWarning)
-    table("Most seconds past the limit", "model", "default route", "any method", f"methods over {LATE} s late")
+    table(
+        "Most seconds past the limit",
+        "model",
+        "default route",
+        "any method",
+        f"methods over {LATE} s late",
+    )
     cases = [(name, build, None) for name, build in MODELS.items()]
     cases += [(f"{name}, on {solver}", MODELS[name], solver) for name, solver in OTHER_SOLVERS]
     for name, build, solver in cases:

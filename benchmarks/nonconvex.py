@@ -30,7 +30,10 @@ def plate_by_hand(options, n=62):
         "g": plate.DIFFUSION * ca.mtimes(ca.DM(laplacian), t) + source - plate.LOSS,
     }
     solver = ca.nlpsol(
-        "plate", "ipopt", nlp, {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes", **options}}
+        "plate",
+        "ipopt",
+        nlp,
+        {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes", **options}},
     )
     upper = np.append(plate.LIMIT * inner, plate.MOST_POWER * np.outer(heaters, heaters))
     return float(solver(x0=0, lbx=0, ubx=upper, lbg=0, ubg=0)["f"])
@@ -41,7 +44,9 @@ def plate_by_library():
 
 
 def approximations(name, build, references):
-    table(f"{name}: value (seconds), 60 s each", "alpha", "CVaR", "SigVaR", "paper's SigVaR", "MPCC")
+    table(
+        f"{name}: value (seconds), 60 s each", "alpha", "CVaR", "SigVaR", "paper's SigVaR", "MPCC"
+    )
     for alpha, reference in references.items():
         cells = []
         for method in ("cvar", "sigvar", "mpcc"):
@@ -53,7 +58,9 @@ def approximations(name, build, references):
 
 
 def translation():
-    table("Plate, hard constraint", "Ipopt's options by hand", "cvxevent (s)", "by hand (s)", "ratio")
+    table(
+        "Plate, hard constraint", "Ipopt's options by hand", "cvxevent (s)", "by hand (s)", "ratio"
+    )
     for name, options in [("default", {}), ("as cvxevent's", TUNED)]:
         assert abs(plate_by_library() - plate_by_hand(options)) < 1e-5
         ours, theirs = best_times(plate_by_library, partial(plate_by_hand, options), repeats=5)

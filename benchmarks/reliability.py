@@ -1,4 +1,6 @@
-"""Reliability design against a SciPy loop on the smoothed quantile: python -m benchmarks.reliability [CALL ...]"""
+"""Reliability design against a SciPy loop on the smoothed quantile: python -m
+benchmarks.reliability [CALL ...]
+"""
 
 import resource
 import sys
@@ -10,7 +12,14 @@ import cvxevent as ce
 from benchmarks import reliability_models
 from benchmarks.timing import row, table, timed
 
-CALLS = ["youn_choi()", "youn_choi(joint=True)", "cantilever()", "norms()", "norms(d=100)", "portfolio()"]
+CALLS = [
+    "youn_choi()",
+    "youn_choi(joint=True)",
+    "cantilever()",
+    "norms()",
+    "norms(d=100)",
+    "portfolio()",
+]
 CALLS += ["portfolio(assets=300)", "youn_choi(100_000)", "youn_choi(1_000_000)"]
 
 
@@ -21,7 +30,9 @@ class ByHand:
     """
 
     def __init__(self, design):
-        self.design, self.lo, self.hi = design, np.array(design.lo, float), np.array(design.hi, float)
+        self.design = design
+        self.lo = np.array(design.lo, float)
+        self.hi = np.array(design.hi, float)
         self.tail = int((1 - design.alpha + 1e-9) * len(design.samples))
 
     def rows(self, event, x, points=slice(None)):
@@ -31,7 +42,9 @@ class ByHand:
     def slopes(self, event, x, points):
         """Variables × rows × points."""
         samples, rows = self.design.samples[points], self.design.events[event]
-        here, *moved = ([h(y, samples, np) for h in rows] for y in [x, *(x + 1e-7 * np.eye(len(x)))])
+        here, *moved = (
+            [h(y, samples, np) for h in rows] for y in [x, *(x + 1e-7 * np.eye(len(x)))]
+        )
         return (np.array(moved) - np.array(here)) / 1e-7 / self.scales[event]
 
     def smoothed(self, event, x, width):
@@ -55,16 +68,31 @@ class ByHand:
 
     def step(self, x, constraints, tolerance):
         shares, reach = self.design.shares, (self.hi - self.lo) / 5
-        constraints = constraints + [{"type": "eq", "fun": lambda x: x[:shares].sum() - 1}] * bool(shares)
-        bounds = list(zip(np.maximum(self.lo, x - reach), np.minimum(self.hi, x + reach), strict=True))
-        new = minimize(self.design.cost, x, (np,), "SLSQP", bounds=bounds, constraints=constraints, tol=tolerance).x
+        constraints = constraints + [{"type": "eq", "fun": lambda x: x[:shares].sum() - 1}] * bool(
+            shares
+        )
+        bounds = list(
+            zip(np.maximum(self.lo, x - reach), np.minimum(self.hi, x + reach), strict=True)
+        )
+        new = minimize(
+            self.design.cost,
+            x,
+            (np,),
+            "SLSQP",
+            bounds=bounds,
+            constraints=constraints,
+            tol=tolerance,
+        ).x
         return new, (np.abs(new - x) > 0.999 * reach).any()
 
     def band_row(self, event, x, share):
         top = np.argsort(self.rows(event, x).max(axis=0))[::-1]
-        lengths = np.linalg.norm(self.slopes(event, x, top[self.tail : self.tail + 5]), axis=0).mean(axis=1)
+        lengths = np.linalg.norm(
+            self.slopes(event, x, top[self.tail : self.tail + 5]), axis=0
+        ).mean(axis=1)
         self.scales[event] = self.scales[event] * lengths[:, None]
-        worst, reach = np.sort(self.rows(event, x).max(axis=0))[::-1], max(round(share * self.tail), 1)
+        worst = np.sort(self.rows(event, x).max(axis=0))[::-1]
+        reach = max(round(share * self.tail), 1)
         width, last = (worst[self.tail - reach] - worst[self.tail + reach]) / 2, {}
 
         def value(x):
@@ -85,7 +113,9 @@ class ByHand:
             rows = []
             for e in events:
                 table = self.rows(e, x)[:, kept[e]]
-                carried[e] = np.union1d(carried[e], np.argpartition(table, -len(x) - 5, axis=None)[-len(x) - 5 :])
+                carried[e] = np.union1d(
+                    carried[e], np.argpartition(table, -len(x) - 5, axis=None)[-len(x) - 5 :]
+                )
                 which, places = np.unravel_index(carried[e], table.shape)
                 rows.append(self.exact_rows(e, kept[e][places], (which, np.arange(len(places)))))
             x = self.step(x, rows, 1e-10)[0]
@@ -102,10 +132,15 @@ class ByHand:
 
     def solve(self):
         x, best, shares = (self.lo + self.hi) / 2, np.inf, self.design.shares
-        x[:shares], self.scales = 1 / max(shares, 1), [np.ones((len(rows), 1)) for rows in self.design.events]
+        x[:shares], self.scales = (
+            1 / max(shares, 1),
+            [np.ones((len(rows), 1)) for rows in self.design.events],
+        )
         for share in 3.0 ** -np.arange(5):
             for _ in range(30):
-                x, is_held = self.step(x, [self.band_row(e, x, share) for e in range(len(self.scales))], 1e-6)
+                x, is_held = self.step(
+                    x, [self.band_row(e, x, share) for e in range(len(self.scales))], 1e-6
+                )
                 if not is_held:
                     break
             best = min(best, self.exact(x))
@@ -115,7 +150,9 @@ class ByHand:
 def compare(call):
     design = eval(call, vars(reliability_models))
     problem = design.problem()
-    ours, result = timed(lambda: ce.solve(problem, "search" if problem.is_dcp() else None, time_limit=60))
+    ours, result = timed(
+        lambda: ce.solve(problem, "search" if problem.is_dcp() else None, time_limit=60)
+    )
     theirs, value = timed(ByHand(design).solve)
     row(f"`{call}`", result.value, value, f"{ours:.2f}", f"{theirs:.2f}", f"{ours / theirs:.1f}")
 

@@ -20,7 +20,10 @@ def service_levels(stores=300, n=2000):
         return [capacity, ce.EventConstraint(demand.expr <= received, demand, levels, each=True)]
 
     def by_hand():
-        return [capacity, np.sort(data, axis=0)[np.round(levels * n).astype(int) - 1, range(stores)] <= received]
+        return [
+            capacity,
+            np.sort(data, axis=0)[np.round(levels * n).astype(int) - 1, range(stores)] <= received,
+        ]
 
     return goal, ours, by_hand
 
@@ -39,7 +42,11 @@ def gaussian_rows(rows=200, noise=30, size=50, n=1000, apart=False):
         load = xi.expr @ (cp.diag(exposure) @ shift) + a @ x
         return [ce.EventConstraint(load <= 30, xi, 0.99, "gaussian", each=True)]
 
-    return goal, ours, lambda: [a @ x + ndtri(0.99) * cp.norm(cp.diag(exposure) @ shift, axis=0) <= 30]
+    return (
+        goal,
+        ours,
+        lambda: [a @ x + ndtri(0.99) * cp.norm(cp.diag(exposure) @ shift, axis=0) <= 30],
+    )
 
 
 def up_times(units=8, hours=24, length=5):
@@ -47,11 +54,18 @@ def up_times(units=8, hours=24, length=5):
     most = rng.uniform(50, 400, (1, units))
     on, power = day.variable(units, boolean=True), day.variable(units, nonneg=True)
     load = most.sum() * (0.5 + 0.2 * np.sin(np.arange(hours) / 2) + rng.uniform(-0.1, 0.1, hours))
-    rules = [power <= cp.multiply(most, on), power >= cp.multiply(0.4 * most, on), cp.sum(power, axis=1) >= load]
-    goal = cp.Minimize(cp.sum(power @ rng.uniform(20, 30, units) + on @ (rng.uniform(3, 6, units) * most[0])))
+    rules = [
+        power <= cp.multiply(most, on),
+        power >= cp.multiply(0.4 * most, on),
+        cp.sum(power, axis=1) >= load,
+    ]
+    goal = cp.Minimize(
+        cp.sum(power @ rng.uniform(20, 30, units) + on @ (rng.uniform(3, 6, units) * most[0]))
+    )
 
     def by_hand():
-        starts, recent = cp.Variable(on.shape, nonneg=True), np.tri(hours) - np.tri(hours, k=-length)
+        starts = cp.Variable(on.shape, nonneg=True)
+        recent = np.tri(hours) - np.tri(hours, k=-length)
         return [*rules, starts >= on - np.eye(hours, k=-1) @ on, recent @ starts <= on]
 
     return goal, lambda: [*rules, ce.EventConstraint(ce.persists(on, day, length), day, 1)], by_hand
@@ -74,11 +88,18 @@ def compare(name, goal, ours, by_hand):
 
     def plain():
         problem = cp.Problem(goal, by_hand())
-        found["theirs"] = problem.solve(solver="HIGHS" if problem.is_lp() else "CLARABEL", time_limit=20)
+        found["theirs"] = problem.solve(
+            solver="HIGHS" if problem.is_lp() else "CLARABEL", time_limit=20
+        )
 
     times = best_times(library, plain, repeats=3)
     assert np.isclose(found["ours"].value, found["theirs"], rtol=2e-4), found
-    row(name, found["ours"].status, *(f"{seconds:.2f}" for seconds in times), f"{times[0] / times[1]:.1f}")
+    row(
+        name,
+        found["ours"].status,
+        *(f"{seconds:.2f}" for seconds in times),
+        f"{times[0] / times[1]:.1f}",
+    )
 
 
 if __name__ == "__main__":

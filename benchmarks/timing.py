@@ -35,7 +35,8 @@ def row(*cells):
     print(
         "| "
         + " | ".join(
-            "-" if cell is None else format(cell, ".6g") if isinstance(cell, float) else str(cell) for cell in cells
+            "-" if cell is None else format(cell, ".6g") if isinstance(cell, float) else str(cell)
+            for cell in cells
         )
         + " |",
         flush=True,

@@ -1,7 +1,7 @@
 """Events with a radius: python -m benchmarks.wasserstein [speed | trials]
 
-The transport model is that of Chen, Kuhn and Wiesemann. The form by hand is the strengthened one of Ho-Nguyen,
-Kılınç-Karzan, Küçükyavuz and Lee, without their cuts.
+The transport model is that of Chen, Kuhn and Wiesemann. The form by hand is the strengthened one of
+Ho-Nguyen, Kılınç-Karzan, Küçükyavuz and Lee, without their cuts.
 """
 
 import sys
@@ -26,15 +26,24 @@ def transport(n, radius, seed=0):
     sent, days = cp.Variable((5, 50), nonneg=True), ce.Samples(demand)
     goal = cp.Minimize(cp.sum(cp.multiply(np.linalg.norm(plants - centres, axis=2), sent)))
     capacity, received = cp.sum(sent, axis=1) <= total * shares / shares.sum(), cp.sum(sent, axis=0)
-    ours = cp.Problem(goal, [capacity, ce.EventConstraint(days.expr <= received, days, 1 - RISK, radius=radius)])
+    ours = cp.Problem(
+        goal, [capacity, ce.EventConstraint(days.expr <= received, days, 1 - RISK, radius=radius)]
+    )
 
     count = round(RISK * n)
     quantile = np.sort(demand, axis=0)[n - count - 1]
     i, j = np.nonzero(demand > quantile)
     z, t, r = cp.Variable(n, boolean=True), cp.Variable(nonneg=True), cp.Variable(n, nonneg=True)
-    rules = [capacity, cp.sum(z) <= count, radius + cp.mean(r) <= RISK * t, quantile + t <= received]
+    rules = [
+        capacity,
+        cp.sum(z) <= count,
+        radius + cp.mean(r) <= RISK * t,
+        quantile + t <= received,
+    ]
     rules += [t - r <= (total - quantile.sum()) / 50 * (1 - z)]
-    rules += [demand[i, j] + t - r[i] <= received[j] + cp.multiply(demand[i, j] - quantile[j], z[i])]
+    rules += [
+        demand[i, j] + t - r[i] <= received[j] + cp.multiply(demand[i, j] - quantile[j], z[i])
+    ]
     return ours, cp.Problem(goal, rules)
 
 
@@ -43,7 +52,10 @@ def compare(n, radius):
     seconds, result = timed(lambda: ce.solve(ours, time_limit=LIMIT))
     theirs, value = timed(lambda: by_hand.solve("HIGHS", time_limit=LIMIT))
     gap = by_hand.solver_stats.extra_stats.mip_gap
-    ends = [f"{s:.1f} s" if g <= 1e-4 else f"gap {g:.2%}" for s, g in ((seconds, result.gap), (theirs, gap))]
+    ends = [
+        f"{s:.1f} s" if g <= 1e-4 else f"gap {g:.2%}"
+        for s, g in ((seconds, result.gap), (theirs, gap))
+    ]
     row(f"{n:,}", radius, result.value, ends[0], value, ends[1])
 
 
@@ -68,12 +80,23 @@ WAYS = {
 
 
 def trials(count=40):
-    table(f"{count} trials", "design", "given", "median cost", "median true probability", "reaches 0.9")
+    table(
+        f"{count} trials",
+        "design",
+        "given",
+        "median cost",
+        "median true probability",
+        "reaches 0.9",
+    )
     for name, way in WAYS.items():
         designs = [way(LAW.rvs((100, 3), random_state=seed)) for seed in range(count)]
         given = np.array([stock for stock in designs if stock is not None])
         true = LAW.cdf(given).prod(axis=1)
-        figures = f"{np.median(given.sum(axis=1)):.0f}", f"{np.median(true):.3f}", int((true >= 1 - RISK).sum())
+        figures = (
+            f"{np.median(given.sum(axis=1)):.0f}",
+            f"{np.median(true):.3f}",
+            int((true >= 1 - RISK).sum()),
+        )
         row(name, len(given), *figures)
 
 

@@ -26,22 +26,30 @@ class EventConstraint(Statement, Inequality):
     event : an Event, a constraint, or a list of them (their AND).
     domain : the points. With no domain and no `alpha`, the event simply holds.
     alpha : a number in (0, 1], a cp.Parameter, or an affine expression of variables.
-    method : a name or an options object. None is "auto", which on a Gaussian is "gaussian". To CVXPY, as in
-        `is_dcp()` and `get_problem_data`, the constraint is that method's one-shot form; for "auto", big-M.
-    margin : to a solver, an atom h <= 0 is false when h >= margin. By default 1e-4 of the atom's unit.
-    tol : an atom is true when h <= tol * max(1, |lhs|, |rhs|). By default, when h is 1e-6 of its own terms.
+    method : a name or an options object. None is "auto", which on a Gaussian is "gaussian". To
+        CVXPY, as in `is_dcp()` and `get_problem_data`, the constraint is that method's one-shot
+        form; for "auto", big-M.
+    margin : to a solver, an atom h <= 0 is false when h >= margin. By default 1e-4 of the atom's
+        unit.
+    tol : an atom is true when h <= tol * max(1, |lhs|, |rhs|). By default, when h is 1e-6 of its
+        own terms.
     name : used in messages.
-    each : each column of the event is a requirement of its own, and `alpha` may have one level for each.
-    radius : a number or a cp.Parameter, in the samples' units. The event must then reach `alpha` under every law
-        within that type-1 Wasserstein distance of the samples.
+    each : each column of the event is a requirement of its own, and `alpha` may have one level for
+        each.
+    radius : a number or a cp.Parameter, in the samples' units. The event must then reach `alpha`
+        under every law within that type-1 Wasserstein distance of the samples.
     norm : 1, 2 or np.inf; the distance between two samples.
-    given : a condition on the data, as a boolean array or a constraint on `domain.expr`. Only the points that meet it
-        count. `validate` applies a constraint to new samples too.
+    given : a condition on the data, as a boolean array or a constraint on `domain.expr`. Only the
+        points that meet it count. `validate` applies a constraint to new samples too.
     """
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
         # CVXPY rebuilds constraints as type(c)(lhs, rhs, id), and then wants the plain rows.
-        if len(args) == 3 and isinstance(args[0], cp.Expression) and isinstance(args[1], cp.Expression):
+        if (
+            len(args) == 3
+            and isinstance(args[0], cp.Expression)
+            and isinstance(args[1], cp.Expression)
+        ):
             return Inequality(*args)
         return super().__new__(cls)
 
@@ -60,7 +68,14 @@ class EventConstraint(Statement, Inequality):
         norm: float = 2,
         given: Any = None,
     ) -> None:
-        options = {"margin": margin, "tol": tol, "name": name, "each": each, "radius": radius, "norm": norm}
+        options = {
+            "margin": margin,
+            "tol": tol,
+            "name": name,
+            "each": each,
+            "radius": radius,
+            "norm": norm,
+        }
         Statement.__init__(self, event, domain, alpha, method, given=given, **options)
         Inequality.__init__(self, self._rows(), cp.Constant(0.0))
 
@@ -68,16 +83,20 @@ class EventConstraint(Statement, Inequality):
         """The one-shot form as one vector that must be <= 0."""
         requirement = self._requirement
         method = method_of(self, default=BigM())
-        rows, refusal = [], None
+        rows = []
+        refusal = None
         try:
             form = build_form(requirement, method, Context(plain=True))
             rows = [row for constraint in form.constraints for row in as_rows(constraint)]
             if form.indicators:
                 raise NotApplicable(
-                    f"CVXPY cannot write the indicator constraints of {requirement.name}. Call plain problem.solve()."
+                    f"CVXPY cannot write the indicator constraints of {requirement.name}. Call "
+                    "plain problem.solve()."
                 )
             if not all(row.is_convex() for row in rows):
-                reason = requirement.nonconvexity() or requirement.fully_split().nonconvexity(both_ways=True)
+                reason = requirement.nonconvexity() or requirement.fully_split().nonconvexity(
+                    both_ways=True
+                )
                 raise NotConvex(f"CVXPY needs DCP, but {reason}. Call ce.solve(problem).")
         except NotApplicable as error:
             refusal = cp.CallbackParam(partial(_raise, error))
@@ -95,12 +114,16 @@ class EventConstraint(Statement, Inequality):
 
     @property
     def residual(self) -> Any:
-        return None if any(v.value is None for v in self._requirement.variables) else self.violation()
+        return (
+            None if any(v.value is None for v in self._requirement.variables) else self.violation()
+        )
 
     def violation(self) -> Any:
         """How far `coverage`, or with a radius `worst_coverage`, falls short of alpha."""
         shortfall = self._requirement.levels - self._worst_coverages(forgiving=True)
-        return self._requirement.shaped(np.where(shortfall > slack(self._requirement.levels), shortfall, 0.0))
+        return self._requirement.shaped(
+            np.where(shortfall > slack(self._requirement.levels), shortfall, 0.0)
+        )
 
     def value(self, tolerance: float = 1e-8) -> bool:
         """Whether `coverage` reaches alpha."""

@@ -1,4 +1,7 @@
-"""The library's exceptions and warnings. The subclasses of `EventError` are private, and add a standard base."""
+"""The library's exceptions and warnings.
+
+The subclasses of `EventError` are private, and add a standard base.
+"""
 
 import inspect
 import sys
@@ -27,15 +30,26 @@ Site = tuple[str, int, str]
 def caller() -> Site | None:
     """The first line up the stack that is outside this library and CVXPY."""
     frame = inspect.currentframe()
-    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in ("cvxevent", "cvxpy"):
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in (
+        "cvxevent",
+        "cvxpy",
+    ):
         frame = frame.f_back
-    return None if frame is None else (frame.f_code.co_filename, frame.f_lineno, frame.f_globals.get("__name__", ""))
+    return (
+        None
+        if frame is None
+        else (frame.f_code.co_filename, frame.f_lineno, frame.f_globals.get("__name__", ""))
+    )
 
 
 def warn(message: str, site: Site | None = None) -> None:
     """Give an EventWarning at the user's line."""
     filename, line, module = site or caller() or ("<unknown>", 0, "")
-    registry = vars(sys.modules[module]).setdefault("__warningregistry__", {}) if module in sys.modules else None
+    registry = (
+        vars(sys.modules[module]).setdefault("__warningregistry__", {})
+        if module in sys.modules
+        else None
+    )
     warnings.warn_explicit(message, EventWarning, filename, line, module, registry)
 
 
@@ -44,7 +58,10 @@ class BadValue(EventError, ValueError):
 
 
 class Ambiguous(BadValue):
-    """What was written has two readings that give different problems. The message shows how to write each."""
+    """What was written has two readings that give different problems.
+
+    The message shows how to write each.
+    """
 
 
 class BadName(EventError, KeyError):

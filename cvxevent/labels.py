@@ -1,7 +1,7 @@
 """The labels that pandas, Polars and xarray put on data, and the one rule for matching by them.
 
-Case and outer spaces do not count. An index that only counts rows from 0 is no label. Labels that do not match are an
-error, and never a match by position.
+Case and outer spaces do not count. An index that only counts rows from 0 is no label. Labels that
+do not match are an error, and never a match by position.
 
 pandas is imported only where there are labels, since it takes a while.
 """
@@ -82,7 +82,8 @@ def places(wanted: Any, among: Any) -> Array:
 
     The very same spelling comes first, so "a" and "A" can be two columns.
     """
-    wanted, among = _index(wanted), _index(among)
+    wanted = _index(wanted)
+    among = _index(among)
     found = _unique_places(wanted, among)
     if (found < 0).any():
         found = np.where(found < 0, _unique_places(wanted.map(_folded), among.map(_folded)), found)
@@ -96,7 +97,8 @@ def _unique_places(wanted: Any, among: Any) -> Array:
 
 def _reordering(given: Any, wanted: Any) -> Array | None:
     """The order that turns one list of labels into the other, if there is one."""
-    given, wanted = _index(given), _index(wanted)
+    given = _index(given)
+    wanted = _index(wanted)
     if given.equals(wanted):
         return np.arange(len(wanted))
     order = places(wanted, given)
@@ -110,31 +112,45 @@ def _moves(order: Array | None) -> bool:
 
 
 def matched(values: Any, given: Any, wanted: Any, what: str, whose: str, axis: int = 0) -> Any:
-    """`values`, whose labels along an axis are `given`, in the order of `wanted`. As they are if either has none."""
+    """`values`, whose labels along an axis are `given`, in the order of `wanted`.
+
+    As they are if either has none.
+    """
     if given is None or wanted is None or len(given) != len(wanted):
         return values
     order = _reordering(given, wanted)
     if is_unlabelled(given) or is_unlabelled(wanted):
         if _moves(order):
             raise Ambiguous(
-                f"Cannot tell how {what} goes with {whose}: one index counts rows from 0, and the other has the same "
-                f"numbers in another order. To go by label, align them with .loc; {_BY_POSITION}."
+                f"Cannot tell how {what} goes with {whose}: one index counts rows from 0, and the "
+                "other has the same numbers in another order. To go by label, align them with "
+                f".loc; {_BY_POSITION}."
             )
         return values
     if order is None:
         lacking = _index(wanted)[places(wanted, _index(given).unique()) < 0]
-        fault = f"it lacks {lacking[:_SHOWN].tolist()}" if len(lacking) else "some labels repeat, in another order"
+        fault = (
+            f"it lacks {lacking[:_SHOWN].tolist()}"
+            if len(lacking)
+            else "some labels repeat, in another order"
+        )
         raise BadName(
-            f"Cannot match {what}, labelled {_index(given)[:_SHOWN].tolist()}, to {whose}: {fault}. "
-            f"Give it the same labels; or {_BY_POSITION}."
+            f"Cannot match {what}, labelled {_index(given)[:_SHOWN].tolist()}, to {whose}: "
+            f"{fault}. Give it the same labels; or {_BY_POSITION}."
         )
     return np.take(values, order, axis=axis) if _moves(order) else values
 
 
 def require_order(given: Any, values: Any, what: str, whose: str) -> None:
-    """For labels that may well be the `values` of unlabelled data, as those of `value_counts()` are."""
-    if not is_unlabelled(given) and len(given) == len(values) and _moves(_reordering(given, values)):
+    """For labels that may well be the `values` of unlabelled data, as those of `value_counts()`
+    are.
+    """
+    if (
+        not is_unlabelled(given)
+        and len(given) == len(values)
+        and _moves(_reordering(given, values))
+    ):
         raise Ambiguous(
-            f"The labels of {what} are the values of {whose}, in another order. To go by label, reorder it with .loc; "
-            f"{_BY_POSITION}."
+            f"The labels of {what} are the values of {whose}, in another order. To go by label, "
+            f"reorder it with .loc; {_BY_POSITION}."
         )

@@ -11,7 +11,9 @@ from cvxevent.arrays import clean_array, normalised_weights, real_number
 from cvxevent.errors import BadType, BadValue
 from cvxevent.labels import Labels
 
-EXACT, CONSERVATIVE, LOCAL = "exact", "conservative", "local"
+EXACT = "exact"
+CONSERVATIVE = "conservative"
+LOCAL = "local"
 GUARANTEES = {
     "hard": CONSERVATIVE,
     "big_m": EXACT,
@@ -48,7 +50,8 @@ class Method:
 class BigM(Method):
     """Options of "big_m", or with `two_sided` of "gdp_big_m".
 
-    `M` replaces the derived values. Unless it is provably large enough, the result is at best "feasible".
+    `M` replaces the derived values. Unless it is provably large enough, the result is at best
+    "feasible".
     """
 
     name: str = field(default="big_m", init=False, repr=False)
@@ -63,7 +66,9 @@ class BigM(Method):
 
 @dataclass(frozen=True)
 class Bonferroni(Method):
-    """Options of "bonferroni": the method for each operand, and each one's share of the budget 1 - alpha."""
+    """Options of "bonferroni": the method for each operand, and each one's share of the budget 1 -
+    alpha.
+    """
 
     name: str = field(default="bonferroni", init=False, repr=False)
     inner: str | Method = "cvar"
@@ -72,9 +77,12 @@ class Bonferroni(Method):
 
     def __post_init__(self) -> None:
         if as_method(self.inner).name == self.name:
-            raise BadValue("Bonferroni cannot be its own inner method. Use inner='cvar' or 'big_m'.")
+            raise BadValue(
+                "Bonferroni cannot be its own inner method. Use inner='cvar' or 'big_m'."
+            )
         if self.shares is not None:
-            if (labels := Labels.of(self.shares)[0]) is not None:
+            labels = Labels.of(self.shares)[0]
+            if labels is not None:
                 object.__setattr__(self, "labels", tuple(labels))
             shares = normalised_weights(self.shares, np.size(self.shares), "shares")
             object.__setattr__(self, "shares", tuple(shares.tolist()))
@@ -107,7 +115,9 @@ _PAPER_EPSILONS = (*np.linspace(1, 0.1, 21).tolist(), *np.logspace(-1.35, -7.3, 
 
 @dataclass(frozen=True)
 class MPCC(Method):
-    """Options of "mpcc": the falling tolerances ε on complementarity (by default the paper's 39)."""
+    """Options of "mpcc": the falling tolerances ε on complementarity (by default the paper's
+    39).
+    """
 
     name: str = field(default="mpcc", init=False, repr=False)
     epsilons: Sequence[float] = _PAPER_EPSILONS
@@ -115,7 +125,9 @@ class MPCC(Method):
     def __post_init__(self) -> None:
         values = clean_array(self.epsilons, "epsilons").ravel()
         if not values.size or (values <= 0).any() or (np.diff(values) > 0).any():
-            raise BadValue("epsilons must be positive numbers in falling order, such as [1, 0.1, 0.01].")
+            raise BadValue(
+                "epsilons must be positive numbers in falling order, such as [1, 0.1, 0.01]."
+            )
         object.__setattr__(self, "epsilons", tuple(values.tolist()))
 
 
@@ -146,10 +158,14 @@ def as_method(method: Any) -> Method:
     if isinstance(method, Method):
         return method
     if not isinstance(method, str):
-        raise BadType(f"method must be a name, such as 'cvar', or options, such as ce.BigM(M=50), not {method!r}.")
+        raise BadType(
+            "method must be a name, such as 'cvar', or options, such as ce.BigM(M=50), not "
+            f"{method!r}."
+        )
     name = method.lower()
     if name not in GUARANTEES:
         raise BadValue(
-            f"Unknown method {method!r}.{nearest(name, list(GUARANTEES))} The methods are {', '.join(GUARANTEES)}."
+            f"Unknown method {method!r}.{nearest(name, list(GUARANTEES))} The methods are "
+            f"{', '.join(GUARANTEES)}."
         )
     return Bonferroni() if name == "bonferroni" else _WITH_OPTIONS.get(name, Method(name))

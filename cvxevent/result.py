@@ -16,8 +16,8 @@ class Step:
     value : the objective at its point; None if it gave no point.
     feasible : whether that point passed the check. A point that cannot improve on the best is not
         checked by "search", and counts as not feasible.
-    coverage : of each event at that point, or under `each` of each column, where it was checked. Under
-        "gaussian" it is the probability by the law.
+    coverage : of each event at that point, or under `each` of each column, where it was checked.
+        Under "gaussian" it is the probability by the law.
     bound : the best bound proved so far.
     time : seconds since the solve began.
     """
@@ -57,8 +57,14 @@ class Result:
     message: str
 
     def __str__(self) -> str:
-        figures = [("value", self.value, ".6g"), ("bound", self.bound, ".6g"), ("gap", self.gap, ".2%")]
-        shown = ", ".join(f"{name} {number:{style}}" for name, number, style in figures if number is not None)
+        figures = [
+            ("value", self.value, ".6g"),
+            ("bound", self.bound, ".6g"),
+            ("gap", self.gap, ".2%"),
+        ]
+        shown = ", ".join(
+            f"{name} {number:{style}}" for name, number, style in figures if number is not None
+        )
         route = self.method + (f" on {self.solver}" if self.solver else "")
         head = f"{self.status}{': ' if shown else ''}{shown} ({route}, {self.time:.2f} s)"
         return f"{head}\n{self.message}" if self.message else head

@@ -74,9 +74,12 @@ def kept_of(problem: cp.Problem) -> KeptForms:
     return _kept[problem]
 
 
-def solved(problem: cp.Problem, methods: list[Method], settings: Settings, warm_start: bool) -> tuple[Result, Run]:
+def solved(
+    problem: cp.Problem, methods: list[Method], settings: Settings, warm_start: bool
+) -> tuple[Result, Run]:
     """Solve, and leave the answer in the problem."""
-    kept, was_solved = kept_of(problem), problem.status is not None
+    kept = kept_of(problem)
+    was_solved = problem.status is not None
     start = snapshot(kept.model.variables)
     try:
         run = Run(kept.under(methods).calibrated(), settings)
@@ -97,7 +100,9 @@ def solved(problem: cp.Problem, methods: list[Method], settings: Settings, warm_
     return result, run
 
 
-def methods_of(problem: cp.Problem, method: str | Method | None, default: Method | None = None) -> list[Method]:
+def methods_of(
+    problem: cp.Problem, method: str | Method | None, default: Method | None = None
+) -> list[Method]:
     override = None if method is None else as_method(method)
     return [method_of(event, override, default) for event in events_of(problem)]
 
@@ -112,16 +117,21 @@ def settings_of(
     limit = time_limit_of(time_limit)
     gap = real_number(gap, "gap", 0, or_equal=True)
     refuse_units(options)
-    if lacking := shortcomings(solver := known_solver(solver), limit is not None):
+    solver = known_solver(solver)
+    lacking = shortcomings(solver, limit is not None)
+    if lacking:
         warn(lacking)
     return Settings(solver, gap, bool(verbose), bool(verbose), options, Clock(limit))
 
 
-def execute(run: Run, methods: Sequence[Method], warm_start: bool = False, probes: bool = True) -> Result:
+def execute(
+    run: Run, methods: Sequence[Method], warm_start: bool = False, probes: bool = True
+) -> Result:
     """Carry out a run. It leaves the variables at arbitrary values."""
 
     def solve_model() -> None:
-        # A conservative method must give its own answer, not a better one that happens to be at hand.
+        # A conservative method must give its own answer, not a better one that happens to be at
+        # hand.
         is_free = all(GUARANTEES[method.name] in (EXACT, LOCAL) for method in methods)
         if warm_start and is_free and all(value is not None for _, value in run.start):
             restore(run.start)
@@ -139,14 +149,21 @@ def execute(run: Run, methods: Sequence[Method], warm_start: bool = False, probe
 
 
 def _settle_numbers(run: Run, methods: Sequence[Method]) -> None:
-    """A stand-in may fall short of its number in the way that costs. The answer has the number itself."""
+    """A stand-in may fall short of its number in the way that costs.
+
+    The answer has the number itself.
+    """
     if not run.model.numbers or run.best is None or run.value == -np.inf:
         return
     restore(run.best.values)
     is_for_law = any(method.name == "gaussian" for method in methods)
     for use in run.model.numbers:
-        use.measure_as_solved(method_of(use.number.probe) if is_for_law else Method("decompose"), run.origins)
-    run.best = replace(run.best, value=run.check.objective_now(), values=snapshot(run.model.variables))
+        use.measure_as_solved(
+            method_of(use.number.probe) if is_for_law else Method("decompose"), run.origins
+        )
+    run.best = replace(
+        run.best, value=run.check.objective_now(), values=snapshot(run.model.variables)
+    )
 
 
 def publish(
@@ -158,8 +175,17 @@ def publish(
 ) -> None:
     """Leave an answer in the problem, and nothing of the inner solves."""
     # The helper variables of the plain form took no part; they get a neutral value.
-    restore([(variable, None if values is None else np.zeros(variable.shape)) for variable in problem.variables()])
-    restore([(variable, None) for variable in kept_of(problem).model.variables] if values is None else values)
+    restore(
+        [
+            (variable, None if values is None else np.zeros(variable.shape))
+            for variable in problem.variables()
+        ]
+    )
+    restore(
+        [(variable, None) for variable in kept_of(problem).model.variables]
+        if values is None
+        else values
+    )
     for constraint in problem.constraints:
         restore([(variable, None) for variable in constraint.dual_variables])
         if duals and constraint.id in duals:
@@ -176,39 +202,60 @@ def reformulate(problem: cp.Problem, method: str | Method | None = None) -> cp.P
 
 
 def reformulated(problem: cp.Problem, model: Model, methods: Sequence[Method]) -> cp.Problem:
-    objective, constraints = expanded(problem).objective, model.constraints
+    objective = expanded(problem).objective
+    constraints = model.constraints
     context = Context(constraints)
-    form = merge([build_form(r, m, context) for r, m in zip(model.requirements, methods, strict=True)])
+    form = merge(
+        [build_form(r, m, context) for r, m in zip(model.requirements, methods, strict=True)]
+    )
     if form.indicators:
         return _IndicatorProblem(objective, constraints + form.constraints, form.indicators)
     return cp.Problem(objective, constraints + form.constraints)
 
 
 class _IndicatorProblem(cp.Problem):
-    """CVXPY cannot write indicator constraints, so this problem's own `solve` hands them to SCIP."""
+    """CVXPY cannot write indicator constraints, so this problem's own `solve` hands them to
+    SCIP.
+    """
 
-    def __init__(self, objective: Any, constraints: list[cp.Constraint], indicators: Any = ()) -> None:
+    def __init__(
+        self, objective: Any, constraints: list[cp.Constraint], indicators: Any = ()
+    ) -> None:
         # Without the indicators the rows bind nothing, so any other way of solving them must fail.
         self._guard = cp.CallbackParam(_refuse) <= 0
         self._indicators = indicators
         super().__init__(objective, [*constraints, self._guard])
 
-    def solve(self, solver: str | None = None, verbose: bool = False, **options: Any) -> float | None:
+    def solve(
+        self, solver: str | None = None, verbose: bool = False, **options: Any
+    ) -> float | None:
         sign = -1 if isinstance(self.objective, cp.Maximize) else 1
         task = Task(
-            sign * self.objective.expr, [c for c in self.constraints if c is not self._guard], (), self._indicators
+            sign * self.objective.expr,
+            [c for c in self.constraints if c is not self._guard],
+            (),
+            self._indicators,
         )
         outcome = open_program(task, settings_of(solver, None, 0.0, verbose, options)).solve()
         if outcome.status == "failed":
             raise cp.SolverError(f"SCIP failed: {outcome.detail}.")
         if outcome.has_point:
-            set_outcome(self, cp.OPTIMAL if outcome.status == "solved" else cp.USER_LIMIT, self.objective.value)
+            set_outcome(
+                self,
+                cp.OPTIMAL if outcome.status == "solved" else cp.USER_LIMIT,
+                self.objective.value,
+            )
         else:
-            set_outcome(self, outcome.status, sign * float("inf" if outcome.status == "infeasible" else "-inf"))
+            set_outcome(
+                self,
+                outcome.status,
+                sign * float("inf" if outcome.status == "infeasible" else "-inf"),
+            )
         return self.value
 
 
 def _refuse() -> None:
     raise NotApplicable(
-        "These rows need their indicator constraints. Call solve() on the problem that ce.reformulate gave."
+        "These rows need their indicator constraints. Call solve() on the problem that "
+        "ce.reformulate gave."
     )

@@ -15,7 +15,11 @@ from cvxevent.errors import Ambiguous, BadType, BadValue
 from cvxevent.events.ambiguity import require_one_meaning
 from cvxevent.events.ball import Ball, require_distances
 from cvxevent.events.circuit import Circuit
-from cvxevent.events.column_labels import in_column_order, require_counts_in_order, require_masks_in_order
+from cvxevent.events.column_labels import (
+    in_column_order,
+    require_counts_in_order,
+    require_masks_in_order,
+)
 from cvxevent.events.conditions import Condition
 from cvxevent.events.logic import Event, by_column, whole
 from cvxevent.events.normal_form import Graph
@@ -31,9 +35,13 @@ from cvxevent.reformulations.law_coverage import coverages
 
 
 class Statement:
-    """What an EventConstraint says; `probability` and `indicator` make some too. The arguments are the same."""
+    """What an EventConstraint says; `probability` and `indicator` make some too.
 
-    # Called for every event that is made or unpickled. The package sets it, to reach a layer above this one.
+    The arguments are the same.
+    """
+
+    # Called for every event that is made or unpickled. The package sets it, to reach a layer above
+    # this one.
     on_use: ClassVar[Callable[[], None]]
 
     def __init__(
@@ -66,25 +74,38 @@ class Statement:
         alpha = _levels(alpha, shapes, each, domain)
         self._domain = domain
         is_constant = ball is None and _counts_all_points(shapes, domain.size)
-        if is_constant and isinstance(alpha, float) and alpha < 1 and any(node._axes for node in shapes.order):
+        if (
+            is_constant
+            and isinstance(alpha, float)
+            and alpha < 1
+            and any(node._axes for node in shapes.order)
+        ):
             raise Ambiguous(
-                f"`{event!r}` counts along the points, so it is the same at every point and alpha={alpha:g} says "
-                "nothing. For a count at each point, use axis=1. For this one, write alpha=1."
+                f"`{event!r}` counts along the points, so it is the same at every point and "
+                f"alpha={alpha:g} says nothing. For a count at each point, use axis=1. For this "
+                "one, write alpha=1."
             )
-        graph = Graph(event, domain, by_law=ball is not None, is_constant=is_constant, shapes=shapes)
+        graph = Graph(
+            event, domain, by_law=ball is not None, is_constant=is_constant, shapes=shapes
+        )
         domain = _one_point() if is_constant else domain
         margin = None if margin is None else real_number(margin, "margin", 0)
         tol = None if tol is None else real_number(tol, "tol", 0, or_equal=True)
         circuit = Circuit(graph, graph.roots, Tolerances(graph, margin, tol))
         self._title = None if name is None else str(name)
         name = "the event" if name is None else f'event "{name}"'
-        self._requirement = Requirement(graph, circuit, domain, alpha, name, ball=ball, has_domain=has_domain)
+        self._requirement = Requirement(
+            graph, circuit, domain, alpha, name, ball=ball, has_domain=has_domain
+        )
         if given is not None:
             self._requirement = _conditioned(self._requirement, given, self._domain)
         if ball is not None:
             require_distances(circuit, domain, name)
             if self._requirement.has_variable_level:
-                raise BadValue(f"A radius needs a fixed alpha, and that of {name} is a variable. Use ce.pareto.")
+                raise BadValue(
+                    f"A radius needs a fixed alpha, and that of {name} is a variable. Use "
+                    "ce.pareto."
+                )
         self._source: Any = self
         self._is_helper = False
         self._origins: Origins | None = None
@@ -92,8 +113,11 @@ class Statement:
         Statement.on_use()
 
     def _measured(self) -> Requirement:
-        """With its variables measured from the origins of the last solve, or else from those of its own data."""
-        requirement, origins = self._requirement, self._origins
+        """With its variables measured from the origins of the last solve, or else from those of its
+        own data.
+        """
+        requirement = self._requirement
+        origins = self._origins
         if origins is None or still_near(origins) is not origins:
             require_values(parameters_of(*requirement.roots))
             origins = still_near(origins_of([piece.expr for piece in requirement.graph.pieces]))
@@ -103,34 +127,48 @@ class Statement:
 
     @property
     def satisfied(self) -> Array:
-        """Whether the event holds at each point, from the variables' current values; with `each`, in each column."""
+        """Whether the event holds at each point, from the variables' current values; with `each`,
+        in each column.
+        """
         holds = self._measured().satisfied()
         return self._requirement.shaped(np.repeat(holds, self._domain.size // len(holds), axis=0))
 
     @property
     def coverage(self) -> Any:
-        """The weight of the points where the event holds; with `each`, an array with one for each column.
+        """The weight of the points where the event holds; with `each`, an array with one for each
+        column.
 
         On a Gaussian it is the probability under the law, unless the last solve was on the draws.
         """
         requirement = self._measured()
-        return self._requirement.shaped(coverages(requirement) if self._is_for_law else requirement.coverages())
+        return self._requirement.shaped(
+            coverages(requirement) if self._is_for_law else requirement.coverages()
+        )
 
     @property
     def worst_coverage(self) -> Any:
-        """The least probability of the event under a law within `radius` of the samples; with none, `coverage`."""
+        """The least probability of the event under a law within `radius` of the samples; with none,
+        `coverage`.
+        """
         return self._requirement.shaped(self._worst_coverages(forgiving=False))
 
     def _worst_coverages(self, forgiving: bool) -> Array:
         requirement = self._measured()
-        return coverages(requirement) if self._is_for_law else requirement.worst_coverages(forgiving=forgiving)
+        return (
+            coverages(requirement)
+            if self._is_for_law
+            else requirement.worst_coverages(forgiving=forgiving)
+        )
 
     def name(self) -> str:
         requirement = self._requirement
-        event, alpha = requirement.graph.event, requirement.alpha
+        event = requirement.graph.event
+        alpha = requirement.alpha
         text = f"P[{event!r}] >= {alpha}"
         if event._each:
-            items = ", ".join(repr(op) if isinstance(op, Event) else show(op) for op in event._operands)
+            items = ", ".join(
+                repr(op) if isinstance(op, Event) else show(op) for op in event._operands
+            )
             levels = alpha if isinstance(alpha, float) else show(cp.Expression.cast_to_const(alpha))
             text = f"P[{items}] >= {levels} in each column"
         text += "" if requirement.condition is None else f" given {requirement.condition}"
@@ -151,25 +189,34 @@ def _counts_all_points(shapes: Shapes, size: int) -> bool:
 
 def _domain_and_alpha(domain: Any, alpha: Any) -> tuple[Domain, Any]:
     if domain is None:
-        domain, alpha = _one_point(), 1.0 if alpha is None else alpha
+        domain = _one_point()
+        alpha = 1.0 if alpha is None else alpha
     if not isinstance(domain, Domain):
         raise BadType(
             f"domain must be a Samples, Interval or Product, not {type(domain).__name__}. "
             "The order is EventConstraint(event, domain, alpha); wrap data in ce.Samples(data)."
         )
     if alpha is None:
-        raise BadType("alpha is missing. Give the fraction of the domain on which the event must hold, such as 0.95.")
+        raise BadType(
+            "alpha is missing. Give the fraction of the domain on which the event must hold, such "
+            "as 0.95."
+        )
     return domain, alpha
 
 
-def _levels(alpha: Any, shapes: Shapes, each: bool, domain: Domain) -> float | Array | cp.Expression:
+def _levels(
+    alpha: Any, shapes: Shapes, each: bool, domain: Domain
+) -> float | Array | cp.Expression:
     """A scalar; or under `each`, flat with one level for each column."""
     columns = shapes.root.columns
     if isinstance(alpha, list | tuple) and any(isinstance(item, cp.Expression) for item in alpha):
         alpha = cp.hstack(alpha)
     if isinstance(alpha, cp.Expression):
         if not alpha.is_affine():
-            raise BadValue(f"alpha must be a number, a cp.Parameter or an affine expression, not `{show(alpha)}`.")
+            raise BadValue(
+                "alpha must be a number, a cp.Parameter or an affine expression, not "
+                f"`{show(alpha)}`."
+            )
         levels = alpha
     elif isinstance(alpha, list | tuple) or np.ndim(alpha):
         levels = fractions(clean_array(alpha, "alpha"), "alpha")
@@ -179,13 +226,15 @@ def _levels(alpha: Any, shapes: Shapes, each: bool, domain: Domain) -> float | A
         return reshaped(levels, ()) if isinstance(levels, cp.Expression) else float(levels.item())
     if not each:
         raise (BadValue if levels is alpha else BadType)(
-            f"alpha has {levels.size} levels, and must be a number, a scalar cp.Parameter or an affine scalar "
-            "expression. For one level per column, pass each=True. To sweep it, use ce.pareto."
+            f"alpha has {levels.size} levels, and must be a number, a scalar cp.Parameter or an "
+            "affine scalar expression. For one level per column, pass each=True. To sweep it, use "
+            "ce.pareto."
         )
     if tuple(n for n in levels.shape if n > 1) != columns:
         raise BadValue(
-            f"alpha has the shape {levels.shape}, but the event has columns of the shape {columns or (1,)}. Give one "
-            "level, or one per column. Logic keeps its columns only with each=True, as in ce.any_of(a, b, each=True)."
+            f"alpha has the shape {levels.shape}, but the event has columns of the shape "
+            f"{columns or (1,)}. Give one level, or one per column. Logic keeps its columns only "
+            "with each=True, as in ce.any_of(a, b, each=True)."
         )
     if isinstance(levels, cp.Expression):
         return flat(levels)
@@ -195,24 +244,36 @@ def _levels(alpha: Any, shapes: Shapes, each: bool, domain: Domain) -> float | A
 
 def _conditioned(requirement: Requirement, given: Any, domain: Domain) -> Requirement:
     if requirement.ball is not None:
-        raise BadValue("A radius cannot go with given=, since it may move samples into the condition. Select the rows.")
+        raise BadValue(
+            "A radius cannot go with given=, since it may move samples into the condition. Select "
+            "the rows."
+        )
     if not requirement.has_domain or requirement.domain is not domain:
         raise BadValue(
-            f"given= picks points, but {requirement.name} is the same at all. Pass its domain, or drop given=."
+            f"given= picks points, but {requirement.name} is the same at all. Pass its domain, or "
+            "drop given=."
         )
     condition = Condition(given, domain)
     return replace(requirement, condition=condition, own_weights=condition.weights())
 
 
-def restated(statement: Statement, requirement: Requirement, source: Any, is_helper: bool = False) -> Statement:
-    """The statement with another requirement, standing for the user's constraint or expression `source`.
+def restated(
+    statement: Statement, requirement: Requirement, source: Any, is_helper: bool = False
+) -> Statement:
+    """The statement with another requirement, standing for the user's constraint or expression
+    `source`.
 
     One that `is_helper` only ties a number to its event, so no analysis is about it.
     """
     other = Statement.__new__(Statement)
-    other._method, other._domain, other._title = statement._method, statement._domain, statement._title
-    other._origins, other._is_for_law = statement._origins, statement._is_for_law
-    other._requirement, other._source, other._is_helper = requirement, source, is_helper
+    other._method = statement._method
+    other._domain = statement._domain
+    other._title = statement._title
+    other._origins = statement._origins
+    other._is_for_law = statement._is_for_law
+    other._requirement = requirement
+    other._source = source
+    other._is_helper = is_helper
     return other
 
 
@@ -235,7 +296,9 @@ def requirement_of(statement: Statement) -> Requirement:
 
 
 def measure_as_solved(statement: Statement, method: Method, origins: Origins) -> None:
-    """So that `coverage` is what a solve checked its answer by: on the law or the draws, and with its tolerances."""
+    """So that `coverage` is what a solve checked its answer by: on the law or the draws, and with
+    its tolerances.
+    """
     if isinstance(statement._source, Statement) and statement._source is not statement:
         measure_as_solved(statement._source, method, origins)
     statement._is_for_law = is_for_law(method)
@@ -244,7 +307,9 @@ def measure_as_solved(statement: Statement, method: Method, origins: Origins) ->
 
 
 def domain_of(statement: Statement) -> Domain:
-    """The one that was given, which the requirement drops if the event is the same at all its points."""
+    """The one that was given, which the requirement drops if the event is the same at all its
+    points.
+    """
     return statement._domain
 
 
@@ -256,12 +321,19 @@ def named_method_of(statement: Statement) -> Method | None:
     return statement._method
 
 
-def method_of(statement: Statement, override: Method | None = None, default: Method | None = None) -> Method:
-    """The `override`, else its own, else the default. A Gaussian stands for its law unless one says otherwise."""
+def method_of(
+    statement: Statement, override: Method | None = None, default: Method | None = None
+) -> Method:
+    """The `override`, else its own, else the default.
+
+    A Gaussian stands for its law unless one says otherwise.
+    """
     method = override or statement._method
     if method is not None and method.name != "auto":
         return method
     requirement = statement._requirement
-    if requirement.ball is None and any(isinstance(factor, Gaussian) for factor in factors_of(requirement.domain)):
+    if requirement.ball is None and any(
+        isinstance(factor, Gaussian) for factor in factors_of(requirement.domain)
+    ):
         return Method("gaussian")
     return default or Method("auto")

@@ -21,7 +21,10 @@ def main(argv=None):
 
     heating = day.variable(bounds=[0, 4], name="heating")
     indoors = both.variable(name="indoors")
-    physics = [both.ode(indoors, (outdoors - indoors) / 10 + both.lift(heating, axis=0)), indoors[hour == 0] == 21]
+    physics = [
+        both.ode(indoors, (outdoors - indoors) / 10 + both.lift(heating, axis=0)),
+        indoors[hour == 0] == 21,
+    ]
     good_day = ce.throughout(cp.abs(indoors - 22) <= 2, both, axis=0)
     comfortable = ce.EventConstraint(good_day, weather, 0.9, name="comfortable")
     problem = cp.Problem(cp.Minimize(day.integral(heating)), [*physics, comfortable])
@@ -32,7 +35,8 @@ def main(argv=None):
             print(f"{method}: {result.status}; {result.message}")
             continue
         print(
-            f"{method}: {result.status}; heat {result.value:.2f}, comfortable on {comfortable.coverage:.0%} of the days"
+            f"{method}: {result.status}; heat {result.value:.2f}, comfortable on "
+            f"{comfortable.coverage:.0%} of the days"
         )
         print(ce.validate(problem, draw_weather(1000, seed=1)))
     if args.figures:

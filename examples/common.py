@@ -7,8 +7,12 @@ import cvxevent as ce
 
 
 def figure_flag(description):
-    parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--figures", type=Path, metavar="FOLDER", help="save a figure there (needs matplotlib)")
+    parser = argparse.ArgumentParser(
+        description=description, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument(
+        "--figures", type=Path, metavar="FOLDER", help="save a figure there (needs matplotlib)"
+    )
     return parser
 
 
@@ -20,7 +24,9 @@ def save(ax, folder, name):
 def parser_for(description, alpha):
     parser = figure_flag(description)
     parser.add_argument("--alpha", type=float, default=alpha)
-    parser.add_argument("--methods", nargs="+", default=["search", "hard", "cvar", "sigvar", "mpcc"])
+    parser.add_argument(
+        "--methods", nargs="+", default=["search", "hard", "cvar", "sigvar", "mpcc"]
+    )
     parser.add_argument("--time-limit", type=float, default=60, help="seconds for each method")
     return parser
 

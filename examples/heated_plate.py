@@ -23,7 +23,9 @@ def build(alpha=0.95, linear=False, n=62):
 
     temperature = plate.variable(bounds=[0, 5.5], name="temperature")
     if linear:  # Deciding sqrt(power + OFFSET) instead of the power makes the model a convex QP.
-        heating = plate.variable(bounds=[np.sqrt(OFFSET), np.sqrt(most_power + OFFSET)], name="heating")
+        heating = plate.variable(
+            bounds=[np.sqrt(OFFSET), np.sqrt(most_power + OFFSET)], name="heating"
+        )
     else:
         heating = cp.sqrt(plate.variable(bounds=[0, most_power], name="power") + OFFSET)
     physics = [
@@ -32,7 +34,9 @@ def build(alpha=0.95, linear=False, n=62):
     ]
     event = ce.EventConstraint(temperature <= LIMIT, plate, alpha, name="not too hot")
 
-    problem = cp.Problem(cp.Minimize(plate.integral(cp.square(temperature - SETPOINT))), [*physics, event])
+    problem = cp.Problem(
+        cp.Minimize(plate.integral(cp.square(temperature - SETPOINT))), [*physics, event]
+    )
     return SimpleNamespace(problem=problem, event=event, domain=plate, state=temperature)
 
 
@@ -41,7 +45,9 @@ def main(argv=None):
     parser.add_argument("--linear", action="store_true", help="use the equivalent convex form")
     parser.add_argument("--points", type=int, default=62, help="grid points on each side")
     args = parser.parse_args(argv)
-    solved = compare(lambda: build(args.alpha, args.linear, args.points), args.methods, args.time_limit)
+    solved = compare(
+        lambda: build(args.alpha, args.linear, args.points), args.methods, args.time_limit
+    )
     if args.figures and solved:
         model, _ = next(iter(solved.values()))
         ax = ce.plot.field(model.event, model.state)

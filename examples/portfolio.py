@@ -1,4 +1,6 @@
-"""The best expected return whose loss exceeds 1% on at most 5% of the days: a value-at-risk limit."""
+"""The best expected return whose loss exceeds 1% on at most 5% of the days: a value-at-risk
+limit.
+"""
 
 from types import SimpleNamespace
 
@@ -14,7 +16,9 @@ def draw_returns(n, assets, seed):
     market, days = np.random.default_rng(0), np.random.default_rng(seed)
     risk = np.linspace(0.002, 0.03, assets)
     mean = risk * market.uniform(0.03, 0.1, assets)
-    return ce.Samples(mean + risk * (0.5 * days.standard_t(5, (n, 1)) + 0.7 * days.standard_t(5, (n, assets))))
+    return ce.Samples(
+        mean + risk * (0.5 * days.standard_t(5, (n, 1)) + 0.7 * days.standard_t(5, (n, assets)))
+    )
 
 
 def build(n=2000, assets=20, alpha=0.95):
@@ -30,7 +34,10 @@ def main(argv=None):
     args = figure_flag(__doc__).parse_args(argv)
     problem = build().problem
     result = ce.solve(problem, "search")
-    print(f"Solved at 0.95, the expected daily return is {result.value:.3%}, but on new days it falls short:")
+    print(
+        f"Solved at 0.95, the expected daily return is {result.value:.3%}, but on new days it "
+        "falls short:"
+    )
     print(ce.validate(problem, draw_returns(50_000, 20, seed=2)))
 
     calibration = ce.calibrate(problem, draw_returns(20_000, 20, seed=3), method="search")

@@ -45,21 +45,29 @@ def build(n=1000, alpha=0.95, logic=(5, 20)):
     generation = demand.variable(5, bounds=[0, 632], name="generation")
     flow = demand.variable(20, bounds=[-150, 150], name="flow")
 
-    balance = flow @ INCIDENCE + generation @ at_buses(GENERATOR_BUSES) == demand.expr @ at_buses(DEMAND_BUSES)
+    balance = flow @ INCIDENCE + generation @ at_buses(GENERATOR_BUSES) == demand.expr @ at_buses(
+        DEMAND_BUSES
+    )
     generators_safe = generation <= GENERATOR_LIMITS[None] + added_generation
     lines_safe = cp.abs(flow) <= LINE_LIMIT + added_line
     safe = ce.at_least(logic[0], generators_safe) & ce.at_least(logic[1], lines_safe)
     event = ce.EventConstraint(safe, demand, alpha, name="safe")
 
-    problem = cp.Problem(cp.Minimize(cp.sum(added_generation) + cp.sum(added_line)), [balance, event])
-    return SimpleNamespace(problem=problem, event=event, demand=demand, flow=flow, generation=generation)
+    problem = cp.Problem(
+        cp.Minimize(cp.sum(added_generation) + cp.sum(added_line)), [balance, event]
+    )
+    return SimpleNamespace(
+        problem=problem, event=event, demand=demand, flow=flow, generation=generation
+    )
 
 
 def save_frontiers(folder, n, time_limit):
     """The paper's Pareto figure: cost against alpha, for joint and at-least logic."""
     ax = None
     for logic in [(5, 20), (5, 19), (4, 20), (4, 19), (3, 18)]:
-        frontier = ce.pareto(build(n, logic=logic).problem, SWEEP, time_limit=time_limit, verbose=True)
+        frontier = ce.pareto(
+            build(n, logic=logic).problem, SWEEP, time_limit=time_limit, verbose=True
+        )
         ax = ce.plot.frontier(frontier, ax=ax, label=f"{logic[0]} generators, {logic[1]} lines")
     ax.set(xlim=(0.78, 1.005), ylabel="added capacity", title=f"Power grid design, {n:,} samples")
     save(ax, folder, "power_grid")
@@ -69,19 +77,29 @@ def main(argv=None):
     parser = figure_flag(__doc__)
     parser.add_argument("--samples", type=int, default=1000)
     parser.add_argument("--alpha", type=float, default=0.99)
-    parser.add_argument("--logic", type=int, nargs=2, default=(4, 19), metavar=("G", "L"), help="compared with 5 20")
+    parser.add_argument(
+        "--logic", type=int, nargs=2, default=(4, 19), metavar=("G", "L"), help="compared with 5 20"
+    )
     parser.add_argument("--method", default="auto")
     parser.add_argument("--time-limit", type=float, default=30, help="seconds for each solve")
     args = parser.parse_args(argv)
 
     print(f"{args.samples} samples, alpha = {args.alpha}")
-    print(f"{'generators':>10} {'lines':>5} {'status':>11} {'capacity':>9} {'coverage':>8} {'seconds':>7}  method")
+    print(
+        f"{'generators':>10} {'lines':>5} {'status':>11} {'capacity':>9} {'coverage':>8} "
+        f"{'seconds':>7}  method"
+    )
     for logic in dict.fromkeys([(5, 20), tuple(args.logic)]):
         grid = build(args.samples, args.alpha, logic)
         result = ce.solve(grid.problem, args.method, time_limit=args.time_limit)
         solved = result.status in ("optimal", "feasible")
-        figures = f"{result.value:9.4f} {grid.event.coverage:8.3f}" if solved else f"{'-':>9} {'-':>8}"
-        print(f"{logic[0]:>10} {logic[1]:>5} {result.status:>11} {figures} {result.time:7.1f}  {result.method}")
+        figures = (
+            f"{result.value:9.4f} {grid.event.coverage:8.3f}" if solved else f"{'-':>9} {'-':>8}"
+        )
+        print(
+            f"{logic[0]:>10} {logic[1]:>5} {result.status:>11} {figures} {result.time:7.1f}  "
+            f"{result.method}"
+        )
     if args.figures:
         save_frontiers(args.figures, args.samples, args.time_limit)
 

@@ -1,6 +1,8 @@
-"""Stock three stores from only 100 days of demand, so that all are served on 90% of the days to come.
+"""Stock three stores from only 100 days of demand, so that all are served on 90% of the days to
+come.
 
-The plain design falls short in the world. A radius guards against that, and cross-validation picks it.
+The plain design falls short in the world. A radius guards against that, and cross-validation picks
+it.
 """
 
 import cvxpy as cp
@@ -16,7 +18,9 @@ RADII = [0, 0.03, 0.1, 0.2, 0.4, 0.8, 1.6]
 
 def sweep(days):
     """For each radius, the solved problem and its design."""
-    demand, stock, radius = ce.Samples(days), cp.Variable(3, bounds=[0, 500]), cp.Parameter(nonneg=True)
+    demand = ce.Samples(days)
+    stock = cp.Variable(3, bounds=[0, 500])
+    radius = cp.Parameter(nonneg=True)
     served = ce.EventConstraint(demand.expr <= stock, demand, ALPHA, radius=radius)
     problem = cp.Problem(cp.Minimize(cp.sum(stock)), [served])
     for radius.value in RADII:
@@ -33,15 +37,22 @@ def draw(costs, true, held_out, chosen):
     for radius, place in zip(RADII, zip(true, costs, strict=True), strict=True):
         ax.annotate(f"{radius:g}", place, (8, -8), textcoords="offset points")
     ax.axvline(ALPHA, color="gray", linewidth=1)
-    ax.set(xlabel="probability", ylabel="stock", title=f"The price of a radius; {RADII[chosen]:g} is chosen")
+    ax.set(
+        xlabel="probability",
+        ylabel="stock",
+        title=f"The price of a radius; {RADII[chosen]:g} is chosen",
+    )
     ax.legend()
     return ax
 
 
 def main(argv=None):
-    args, days, folds = figure_flag(__doc__).parse_args(argv), LAW.rvs((100, 3), random_state=0), np.arange(100) % 4
+    args = figure_flag(__doc__).parse_args(argv)
+    days = LAW.rvs((100, 3), random_state=0)
+    folds = np.arange(100) % 4
     scores = [
-        [ce.validate(problem, days[folds == k]).coverage for problem, _ in sweep(days[folds != k])] for k in range(4)
+        [ce.validate(problem, days[folds == k]).coverage for problem, _ in sweep(days[folds != k])]
+        for k in range(4)
     ]
     held_out, designs = np.mean(scores, axis=0), np.array([stock for _, stock in sweep(days)])
     costs, true = designs.sum(axis=1), LAW.cdf(designs).prod(axis=1)

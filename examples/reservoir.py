@@ -1,7 +1,8 @@
-"""Sell a reservoir's water over two years, so that its level stays within limits in all months together.
+"""Sell a reservoir's water over two years, so that its level stays within limits in all months
+together.
 
-The inflows follow a normal law. Three designs are compared: the best on 100 draws of it, the best under Bonferroni's
-split of the risk, and the best for the law itself.
+The inflows follow a normal law. Three designs are compared: the best on 100 draws of it, the best
+under Bonferroni's split of the risk, and the best for the law itself.
 """
 
 from types import SimpleNamespace
@@ -12,15 +13,23 @@ from common import figure_flag, save
 
 import cvxevent as ce
 
-METHODS = {"on the draws": "decompose", "Bonferroni": ce.Bonferroni("gaussian"), "for the law": None}
+METHODS = {
+    "on the draws": "decompose",
+    "Bonferroni": ce.Bonferroni("gaussian"),
+    "for the law": None,
+}
 
 
 def build(months=24, alpha=0.9, room=2.6):
-    """The limits are `room` standard deviations of the whole inflow above and below the first level."""
+    """The limits are `room` standard deviations of the whole inflow above and below the first
+    level.
+    """
     month = np.arange(months)
     mean = 10 + 3 * np.sin(2 * np.pi * month / months)
     cov = 1.5 * 0.7 ** abs(month[:, None] - month)
-    price = 1 + 0.5 * np.cos(4 * np.pi * month / months) + 0.1 * np.random.default_rng(0).random(months)
+    price = (
+        1 + 0.5 * np.cos(4 * np.pi * month / months) + 0.1 * np.random.default_rng(0).random(months)
+    )
     top = 2 * room * np.sqrt(cov.sum())
 
     inflow = ce.Gaussian(mean, cov, n=100, seed=0)
@@ -45,7 +54,10 @@ def main(argv=None):
         result = ce.solve(model.problem, method, time_limit=60)
         levels = model.levels()
         probability = ((levels >= 0) & (levels <= model.top)).all(axis=1).mean()
-        solved[name] = levels[:150], f"{name}\nrevenue {result.value:.1f}, probability {probability:.3f}"
+        solved[name] = (
+            levels[:150],
+            f"{name}\nrevenue {result.value:.1f}, probability {probability:.3f}",
+        )
         print(f"{name:<14} {result.value:8.1f} {probability:17.3f}")
     if args.figures:
         import matplotlib.pyplot as plt

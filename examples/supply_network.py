@@ -25,7 +25,11 @@ def main(argv=None):
     print("capacity:", capacity.value.round(1))
     print(ce.validate(problem, ce.Samples(np.random.default_rng(1).gamma(9, 5, size=(3000, 6)))))
     if args.figures:
-        save(ce.plot.frontier(ce.pareto(problem, [0.9, 0.95, 1.0], time_limit=30)), args.figures, "supply_network")
+        save(
+            ce.plot.frontier(ce.pareto(problem, [0.9, 0.95, 1.0], time_limit=30)),
+            args.figures,
+            "supply_network",
+        )
 
 
 if __name__ == "__main__":

@@ -1,4 +1,6 @@
-"""Change how much effort the engine spends, so that a small model takes the paths of a hard or a large one."""
+"""Change how much effort the engine spends, so that a small model takes the paths of a hard or a
+large one.
+"""
 
 import sys
 

@@ -35,18 +35,25 @@ def nonconvex_model(seed):
     """`best` is that of the grid points, so the optimum is no higher; inf if none is feasible."""
     rng = np.random.default_rng(seed)
     unit, price = 10.0 ** rng.choice([0, 0, -5, -2, 3, 6], 2)
-    x, grid = cp.Variable(2, bounds=[-2 * unit, 2 * unit]), [axis.ravel() for axis in np.meshgrid(LINE, LINE)]
+    x = cp.Variable(2, bounds=[-2 * unit, 2 * unit])
+    grid = [axis.ravel() for axis in np.meshgrid(LINE, LINE)]
 
     def function():
         chosen, c = rng.choice(len(TERMS), 2, replace=False), rng.normal(size=4)
 
         def of(a, b, u, m):
-            return sum(k * TERMS[i](a, b, u, m) for k, i in zip(c, chosen, strict=False)) + c[2] * a + c[3] * b
+            return (
+                sum(k * TERMS[i](a, b, u, m) for k, i in zip(c, chosen, strict=False))
+                + c[2] * a
+                + c[3] * b
+            )
 
         return of(x[0], x[1], unit, CVXPY), of(*grid, 1.0, NUMPY)
 
     (cost, costs), (limit, limits), *sides = (function() for _ in range(5))
-    data, k, alpha = rng.normal(size=(rng.choice([1, 4, 7]), 3)), int(rng.integers(1, 4)), rng.choice([0.7, 1])
+    data = rng.normal(size=(rng.choice([1, 4, 7]), 3))
+    k = int(rng.integers(1, 4))
+    alpha = rng.choice([0.7, 1])
     samples = ce.Samples(data * unit)
     event = ce.at_least(k, *(side <= samples.expr[:, j] for j, (side, _) in enumerate(sides)))
     holds = (np.column_stack([values for _, values in sides])[:, None] <= data).sum(axis=2) >= k
@@ -60,7 +67,13 @@ def nonconvex_model(seed):
 def nonconvex_verdict(model, result):
     """A checked point may be under the grid's best. A bound must not be above it."""
     best, room = model.best * model.unit, 2e-4 * model.unit * (1 + min(abs(model.best), 1e3))
-    bound = np.inf if result.status == "infeasible" else -np.inf if result.bound is None else result.bound
+    bound = (
+        np.inf
+        if result.status == "infeasible"
+        else -np.inf
+        if result.bound is None
+        else result.bound
+    )
     if bound > best + room:
         return "false"
     return "proved" if result.status in ("optimal", "infeasible") else "unproved"

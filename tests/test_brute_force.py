@@ -86,7 +86,10 @@ def test_decomposition_under_random_logic(seed):
     problem = recourse_logic_model(seed)
     expected = ce.solve(problem, "big_m", gap=1e-7, time_limit=60)
     result = ce.solve(problem, "decompose", gap=1e-7, time_limit=60)
-    assert (result.status, result.value) == (expected.status, pytest.approx(expected.value, abs=1e-5))
+    assert (result.status, result.value) == (
+        expected.status,
+        pytest.approx(expected.value, abs=1e-5),
+    )
 
 
 @pytest.mark.slow
@@ -117,4 +120,6 @@ def test_search_is_never_worse_than_cvar_or_hard(seed):
         other = ce.solve(model.problem, method)
         if other.status in ("optimal", "feasible"):
             assert model.sign * found.value <= model.sign * other.value + 1e-4 * abs(other.value)
-    assert (found.status in ("optimal", "feasible")) == (ce.solve(model.problem).status == "optimal")
+    assert (found.status in ("optimal", "feasible")) == (
+        ce.solve(model.problem).status == "optimal"
+    )

@@ -37,7 +37,9 @@ def test_bounds_of_a_billion_give_the_optimum(k):
     assert model.problem.solve() == pytest.approx(model.best, rel=1e-4)
     for method in ("big_m", "gdp_big_m", "hull", "auto"):
         result = ce.solve(model.problem, method, time_limit=60)
-        assert (result.status, result.value) == ("optimal", pytest.approx(model.best, rel=1e-4)), method
+        assert (result.status, result.value) == ("optimal", pytest.approx(model.best, rel=1e-4)), (
+            method
+        )
 
 
 @pytest.mark.parametrize("method", [None, "gdp_big_m", "hull"])
@@ -51,14 +53,18 @@ def test_m_follows_parameters(method):
     other = ce.reformulate(problem, method or "big_m")
     for shift.value, slope.value, alpha.value in [(1, 1, 0.8), (100, 2, 0.5), (3, 1, 1)]:
         expected = 10 * alpha.value * shift.value / slope.value
-        assert [problem.solve(), other.solve(), ce.solve(problem).value] == pytest.approx([expected] * 3, rel=1e-5)
+        assert [problem.solve(), other.solve(), ce.solve(problem).value] == pytest.approx(
+            [expected] * 3, rel=1e-5
+        )
 
 
 def test_m_follows_parameters_in_bounds():
     samples, floor = ce.Samples(np.arange(1.0, 11)), cp.Parameter()
     x, free = cp.Variable(bounds=[floor, 20]), cp.Variable()
     declared = cp.Problem(cp.Minimize(x), [ce.EventConstraint(samples.expr <= x, samples, 0.5)])
-    stated = cp.Problem(cp.Minimize(free), [free >= floor, ce.EventConstraint(samples.expr <= free, samples, 0.5)])
+    stated = cp.Problem(
+        cp.Minimize(free), [free >= floor, ce.EventConstraint(samples.expr <= free, samples, 0.5)]
+    )
     plain = ce.reformulate(stated, "big_m")
     for floor.value, expected in [(9, 9), (0, 5)]:
         assert [declared.solve(), plain.solve()] == pytest.approx([expected] * 2)
@@ -75,15 +81,17 @@ def test_alpha_as_a_parameter_matches_the_number(method):
         )
 
 
-@pytest.mark.parametrize("clone", [copy.deepcopy, lambda problem: pickle.loads(pickle.dumps(problem))])
+@pytest.mark.parametrize(
+    "clone", [copy.deepcopy, lambda problem: pickle.loads(pickle.dumps(problem))]
+)
 @pytest.mark.parametrize("method", [None, "hull"])
 def test_copies_are_independent(clone, method):
-    samples, shift, x = (
-        ce.Samples(np.arange(1.0, 11)),
-        cp.Parameter(value=0, name="shift"),
-        cp.Variable(bounds=[0, 500]),
+    samples = ce.Samples(np.arange(1.0, 11))
+    shift = cp.Parameter(value=0, name="shift")
+    x = cp.Variable(bounds=[0, 500])
+    problem = cp.Problem(
+        cp.Minimize(x), [ce.EventConstraint(samples.expr + shift <= x, samples, 0.8, method)]
     )
-    problem = cp.Problem(cp.Minimize(x), [ce.EventConstraint(samples.expr + shift <= x, samples, 0.8, method)])
     twin = clone(problem)
     twin.param_dict["shift"].value = 100
     assert [twin.solve(), ce.solve(twin).value, problem.solve()] == pytest.approx([108, 108, 8])
@@ -94,7 +102,11 @@ def test_coverage_and_violation_speak_of_the_event():
     model = quantile_model(np.array([1.0, 1e6, 3]), alpha=0.9, weights=[1, 2, 1])
     model.x.save_value(np.array(2.0))
     assert model.event.satisfied.tolist() == [True, False, False]
-    assert (model.event.coverage, model.event.violation(), model.event.value()) == (0.25, pytest.approx(0.65), False)
+    assert (model.event.coverage, model.event.violation(), model.event.value()) == (
+        0.25,
+        pytest.approx(0.65),
+        False,
+    )
     model.x.save_value(np.array(1e6 - 0.5))  # The tolerance is relative.
     assert (model.event.coverage, model.event.violation(), model.event.value()) == (1, 0, True)
 
@@ -103,9 +115,13 @@ def test_several_events_with_their_own_methods():
     a, b = ce.Samples(np.arange(1.0, 11)), ce.Interval(0, 1, 11)
     x = cp.Variable(2, bounds=[0, 50])
     for first, second, expected, status in [
-        (None, None, 8.7, "optimal"), ("big_m", "hull", 8.7, "optimal"), ("cvar", None, 10.2, "feasible"),
-        ("cvar", "big_m", 10.2, "feasible"), ("hard", "search", 10.7, "feasible"), ("big_m", "search", 8.7, "feasible"),
-    ]:  # fmt: skip
+        (None, None, 8.7, "optimal"),
+        ("big_m", "hull", 8.7, "optimal"),
+        ("cvar", None, 10.2, "feasible"),
+        ("cvar", "big_m", 10.2, "feasible"),
+        ("hard", "search", 10.7, "feasible"),
+        ("big_m", "search", 8.7, "feasible"),
+    ]:
         events = [
             ce.EventConstraint(a.expr <= x[0], a, 0.8, first),
             ce.EventConstraint(b.expr <= x[1], b, 0.75, second),
@@ -148,7 +164,9 @@ def test_negated_norms_become_linear_disjunctions():
 def test_size_is_linear_in_nested_xor():
     samples, x = ce.Samples(np.arange(3)), cp.Variable(bounds=[0, 1])
     sizes = [
-        ce.EventConstraint(functools.reduce(ce.xor, [x <= samples.expr + i for i in range(n)]), samples, 0.5).size
+        ce.EventConstraint(
+            functools.reduce(ce.xor, [x <= samples.expr + i for i in range(n)]), samples, 0.5
+        ).size
         for n in (10, 20, 40)
     ]
     assert sizes[2] - sizes[1] == 2 * (sizes[1] - sizes[0])
@@ -165,11 +183,15 @@ def test_deep_events_need_no_recursion():
 def test_forms_that_do_not_apply_fail_when_cvxpy_compiles_them_not_before():
     model = quantile_model(bounds=None, name="reliable")
     assert model.problem.is_dcp() and model.problem.is_mixed_integer()
-    with pytest.raises(ce.EventError, match=r'`samples <= x` in event "reliable".*`x` has no lower bound.*BigM'):
+    with pytest.raises(
+        ce.EventError, match=r'`samples <= x` in event "reliable".*`x` has no lower bound.*BigM'
+    ):
         model.problem.get_problem_data("HIGHS")
     assert model.problem.solve() == pytest.approx(16)
     y = cp.Variable(name="y", bounds=[1, 9])
-    curved = cp.Problem(cp.Minimize(y), [ce.EventConstraint(y * y >= model.samples.expr, model.samples, 0.8)])
+    curved = cp.Problem(
+        cp.Minimize(y), [ce.EventConstraint(y * y >= model.samples.expr, model.samples, 0.8)]
+    )
     assert not curved.is_dcp()
     for method in ("search", "indicator"):
         with pytest.raises(ce.EventError, match=r"problem\.solve"):

@@ -16,17 +16,27 @@ METHODS = ["big_m", "search", "auto"]
 @pytest.mark.parametrize(
     "data",
     [
-        DATA, tuple(DATA), np.array(DATA), np.array(DATA, dtype=np.uint8), np.array(DATA)[:, None], np.matrix(DATA).T,
-        pd.Series(DATA, index=range(20, 10, -1)), pd.Series(DATA, dtype="Int64"),
-        pd.DataFrame({"a": DATA}, dtype="Float64"), sp.csr_array(np.array(DATA)[:, None]), DATA * 2,
+        DATA,
+        tuple(DATA),
+        np.array(DATA),
+        np.array(DATA, dtype=np.uint8),
+        np.array(DATA)[:, None],
+        np.matrix(DATA).T,
+        pd.Series(DATA, index=range(20, 10, -1)),
+        pd.Series(DATA, dtype="Int64"),
+        pd.DataFrame({"a": DATA}, dtype="Float64"),
+        sp.csr_array(np.array(DATA)[:, None]),
+        DATA * 2,
     ],
-)  # fmt: skip
+)
 def test_any_container(data):
     model = quantile_model(data)
     assert [model.problem.solve(), ce.solve(model.problem).value] == pytest.approx([6, 6])
 
 
-@pytest.mark.parametrize("method", [*METHODS, "hard", "cvar", "bernstein", "chebyshev", "sigvar", "mpcc", "hull"])
+@pytest.mark.parametrize(
+    "method", [*METHODS, "hard", "cvar", "bernstein", "chebyshev", "sigvar", "mpcc", "hull"]
+)
 def test_zero_weights_and_a_single_sample(method):
     padded = quantile_model([*DATA, 5000], 1, weights=pd.Series([1] * 10 + [0]))
     assert ce.solve(padded.problem, method).value == pytest.approx(9, abs=1e-5)
@@ -42,7 +52,9 @@ def test_a_column_against_a_vector_is_point_by_point(method):
         (2 * (samples.expr - y) + 1 <= 1, y <= x),
         (y <= x, samples.expr == y),
     ]:
-        problem = cp.Problem(cp.Minimize(x + cp.sum(y) / 100), [ce.EventConstraint(event, samples, 0.8), rest])
+        problem = cp.Problem(
+            cp.Minimize(x + cp.sum(y) / 100), [ce.EventConstraint(event, samples, 0.8), rest]
+        )
         ce.solve(problem, method)
         assert x.value == pytest.approx(6)
         assert y.value[:5] == pytest.approx(DATA[:5])
@@ -50,13 +62,19 @@ def test_a_column_against_a_vector_is_point_by_point(method):
 
 @pytest.mark.parametrize("method", [*METHODS, "hull", "indicator"])
 @pytest.mark.parametrize(
-    ("k", "n", "scale"), [(2, 3, 1), (3, 3, 1), (2, 12, 1e6), (3, 12, 1e6), (2, 12, 1e-4), (3, 12, 1e-4)]
+    ("k", "n", "scale"),
+    [(2, 3, 1), (3, 3, 1), (2, 12, 1e6), (3, 12, 1e6), (2, 12, 1e-4), (3, 12, 1e-4)],
 )
 def test_square_data_and_scaled_data(method, k, n, scale):
     model = stores(k, n, alpha=0.6, scale=scale)
     result = ce.solve(model.problem, method)
-    assert result.value == pytest.approx(scale * ce.solve(stores(k, n, alpha=0.6).problem, method).value, rel=1e-6)
-    assert method == "search" or (result.status, result.value) == ("optimal", pytest.approx(model.best, rel=1e-6))
+    assert result.value == pytest.approx(
+        scale * ce.solve(stores(k, n, alpha=0.6).problem, method).value, rel=1e-6
+    )
+    assert method == "search" or (result.status, result.value) == (
+        "optimal",
+        pytest.approx(model.best, rel=1e-6),
+    )
     assert model.problem.solve() == pytest.approx(model.best, rel=1e-3)
 
 
@@ -96,11 +114,17 @@ def solve(**arguments):
     [
         (lambda: ce.Samples([[1, 2], [3, np.nan]]), "NaN at row 1, column 1"),
         (lambda: ce.Samples([[1, "two"], [3, 4]]), "text 'two' at row 0, column 1"),
-        (lambda: ce.Samples(pd.DataFrame({"a": [1, 2], "b": [3, None]}, dtype="Int64")), r"row 1, column 1 \('b'\)"),
+        (
+            lambda: ce.Samples(pd.DataFrame({"a": [1, 2], "b": [3, None]}, dtype="Int64")),
+            r"row 1, column 1 \('b'\)",
+        ),
         (lambda: ce.Samples(np.ma.masked_equal([1, 2], 2)), "row 1"),
         (lambda: ce.Samples([[1, 2], [3]]), "differ in length"),
         (lambda: ce.all_of(np.array([1, np.nan]) <= x), "NaN at row 1"),
-        (lambda: ce.solve(cp.Problem(cp.Minimize(cp.transforms.indicator([x >= 1])))), "in the problem itself"),
+        (
+            lambda: ce.solve(cp.Problem(cp.Minimize(cp.transforms.indicator([x >= 1])))),
+            "in the problem itself",
+        ),
         (lambda: ce.Samples([]), "no samples"),
         (lambda: ce.Samples([1, 2], [1, -1]), "negative at row 1"),
         (lambda: ce.Samples([1, 2], [0, 0]), "zero everywhere"),
@@ -150,7 +174,11 @@ def test_mistakes_name_their_cause(mistake, message):
 
 
 def test_a_perspective_is_refused_with_a_way_out():
-    x, t, samples = cp.Variable(bounds=[0, 9]), cp.Variable(nonneg=True), ce.Samples(np.linspace(1, 2, 10))
+    x = cp.Variable(bounds=[0, 9])
+    t = cp.Variable(nonneg=True)
+    samples = ce.Samples(np.linspace(1, 2, 10))
     cost = cp.perspective(cp.square(x), t) + t
     with pytest.raises(ce.EventError, match="quad_over_lin"):
-        ce.solve(cp.Problem(cp.Minimize(cost), [ce.EventConstraint(x >= samples.expr, samples, 0.8)]))
+        ce.solve(
+            cp.Problem(cp.Minimize(cost), [ce.EventConstraint(x >= samples.expr, samples, 0.8)])
+        )

@@ -13,9 +13,13 @@ README = ROOT / "README.md"
 
 
 def run(*command, cwd):
-    environment = {key: value for key, value in os.environ.items() if key not in ("PYTHONPATH", "MAKEFLAGS")}
+    environment = {
+        key: value for key, value in os.environ.items() if key not in ("PYTHONPATH", "MAKEFLAGS")
+    }
     environment["PATH"] = f"{Path(sys.base_prefix) / 'bin'}{os.pathsep}{environment['PATH']}"
-    done = subprocess.run(command, cwd=cwd, env=environment, capture_output=True, text=True, timeout=1200)
+    done = subprocess.run(
+        command, cwd=cwd, env=environment, capture_output=True, text=True, timeout=1200
+    )
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
 
@@ -28,7 +32,8 @@ def clone(tmp_path):
 
 def test_the_readmes_commands(clone):
     lines = [line for block in blocks(README, "sh") for line in block.splitlines()]
-    script = "\n".join(line for line in lines if not line.startswith("make test"))  # That is what runs this.
+    # That is what runs this.
+    script = "\n".join(line for line in lines if not line.startswith("make test"))
     assert "371.2617" in run("bash", "-ec", script, cwd=clone)
 
 
@@ -39,5 +44,7 @@ def test_first_example_from_a_wheel_and_from_git(clone, tmp_path):
     for source in (*(tmp_path / "dist").glob("*.whl"), f"git+{clone.as_uri()}"):
         run(python, "-m", "pip", "install", "-q", source, cwd=tmp_path)
         assert list(tmp_path.glob("fresh/lib/*/site-packages/cvxevent/py.typed"))
-        assert run(python, "-W", "error", "-c", blocks(README, "python")[0], cwd=tmp_path).startswith("optimal")
+        assert run(
+            python, "-W", "error", "-c", blocks(README, "python")[0], cwd=tmp_path
+        ).startswith("optimal")
         run(python, "-m", "pip", "uninstall", "-qy", "cvxevent", cwd=tmp_path)

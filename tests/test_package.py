@@ -14,9 +14,10 @@ import cvxevent as ce
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
-    "errors", "arrays", "labels", "methods", "result", "tuning", "expressions", "domains", "bounds", "events",
-    "normal", "reformulations", "statement", "constraint", "numbers", "backends", "certify", "direct", "local",
-    "boxes", "cpsat", "mip", "law", "routing", "solving", "plain_solve", "analysis", "plot", "__init__",
+    "errors", "arrays", "labels", "methods", "result", "tuning", "expressions", "domains", "bounds",
+    "events", "normal", "reformulations", "statement", "constraint", "numbers", "backends",
+    "certify", "direct", "local", "boxes", "cpsat", "mip", "law", "routing", "solving",
+    "plain_solve", "analysis", "plot", "__init__",
 ]  # fmt: skip
 
 
@@ -26,11 +27,11 @@ def blocks(page, language):
 
 def test_public_names():
     assert set(ce.__all__) == {
-        "indicator", "probability",
-        "Samples", "Gaussian", "Interval", "Product", "Event", "all_of", "any_of", "at_least", "at_most", "exactly",
-        "not_", "xor", "implies", "iff", "EventConstraint", "BigM", "Bonferroni", "SigVaR", "MPCC", "solve",
-        "reformulate", "Result", "EventError", "EventWarning", "throughout", "rolling", "persists",
-        "calibrate", "diagnose", "write", "explain", "pareto", "validate", "sample_size",
+        "indicator", "probability", "Samples", "Gaussian", "Interval", "Product", "Event", "all_of",
+        "any_of", "at_least", "at_most", "exactly", "not_", "xor", "implies", "iff",
+        "EventConstraint", "BigM", "Bonferroni", "SigVaR", "MPCC", "solve", "reformulate", "Result",
+        "EventError", "EventWarning", "throughout", "rolling", "persists", "calibrate", "diagnose",
+        "write", "explain", "pareto", "validate", "sample_size",
     }  # fmt: skip
     assert ce.plot.__all__ == ["calibration", "convergence", "field", "frontier", "trajectory"]
     reference = (ROOT / "docs/api.md").read_text(encoding="utf-8")
@@ -44,11 +45,19 @@ def test_imports_point_one_way():
             if isinstance(node, ast.ImportFrom) and node.module.startswith("cvxevent."):
                 target = node.module.split(".")[1]
                 assert LAYERS.index(target) <= LAYERS.index(layer), path
-                assert layer != "backends" or target not in ("domains", "events", "reformulations", "constraint"), path
+                assert layer != "backends" or target not in (
+                    "domains",
+                    "events",
+                    "reformulations",
+                    "constraint",
+                ), path
 
 
 def test_no_modules_import_each_other():
-    paths = {".".join(p.relative_to(ROOT).with_suffix("").parts): p for p in (ROOT / "cvxevent").rglob("*.py")}
+    paths = {
+        ".".join(p.relative_to(ROOT).with_suffix("").parts): p
+        for p in (ROOT / "cvxevent").rglob("*.py")
+    }
     paths = {name.removesuffix(".__init__"): path for name, path in paths.items()}
     graph = {
         name: {
@@ -63,7 +72,9 @@ def test_no_modules_import_each_other():
 
 
 @pytest.mark.filterwarnings("error::cvxevent.EventWarning")
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
+)
 def test_code_in_the_manual_runs(page):
     exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), {})
     plt.close("all")
@@ -80,7 +91,11 @@ def test_links_in_the_manual_resolve():
 @pytest.mark.parametrize(
     ("name", "flags", "expected"),
     [
-        ("power_grid", ["--samples", "100", "--alpha", "0.9", "--time-limit", "5"], r"optimal +87\.2965"),
+        (
+            "power_grid",
+            ["--samples", "100", "--alpha", "0.9", "--time-limit", "5"],
+            r"optimal +87\.2965",
+        ),
         ("epidemic", ["--methods", "search", "hard"], r"hard +feasible +28\.809"),
         ("heated_plate", ["--linear", "--methods", "search", "hard"], r"hard +feasible +0\.94654"),
         ("portfolio", [], r"(?s)coverage 0.94\d+ on 50,000 new.*\ncertified: .* at least 0.95"),

@@ -25,17 +25,24 @@ def test_any_units(unit):
     samples, x = ce.Samples(unit * np.arange(1, 11)), cp.Variable(bounds=[0, 250 * unit])
     problem = minimise(120 / unit * x, ce.EventConstraint(samples.expr <= x, samples, 0.9))
     assert (problem.solve(), problem.status) == (pytest.approx(1080), cp.OPTIMAL)
-    assert problem.solver_stats.solver_name == "HIGHS" and problem.solver_stats.extra_stats.status == "optimal"
+    assert (
+        problem.solver_stats.solver_name == "HIGHS"
+        and problem.solver_stats.extra_stats.status == "optimal"
+    )
 
 
 def test_bounds_among_the_constraints_and_duals():
     x = cp.Variable()
-    problem = minimise(-3 * x, x >= 0, cap := x <= 10, ce.EventConstraint(ce.any_of(x <= 2, x >= 7)))
+    problem = minimise(
+        -3 * x, x >= 0, cap := x <= 10, ce.EventConstraint(ce.any_of(x <= 2, x >= 7))
+    )
     assert (problem.solve(), cap.dual_value) == pytest.approx((-30, 3))
 
 
 def test_a_feasible_model_with_a_free_variable_under_abs():
-    samples, x, z = ce.Samples([[1, 2], [3, 4], [5, 6], [7, 8]]), cp.Variable(2), cp.Variable(bounds=[0, 100])
+    samples = ce.Samples([[1, 2], [3, 4], [5, 6], [7, 8]])
+    x = cp.Variable(2)
+    z = cp.Variable(bounds=[0, 100])
     cost = cp.sum(cp.abs(0.5 * (samples.expr @ x - 3))) + z
     problem = minimise(cost, x >= 5, ce.EventConstraint(samples.expr[:, 0] <= z, samples, 0.75))
     assert [problem.solve(), problem.solve(qcp=True, solver="HIGHS")] == pytest.approx([89, 89])
@@ -43,7 +50,11 @@ def test_a_feasible_model_with_a_free_variable_under_abs():
 
 def test_infeasible_and_unbounded():
     model = quantile_model(bounds=(0, 10))
-    assert (model.problem.solve(), model.problem.status, model.x.value) == (np.inf, cp.INFEASIBLE, None)
+    assert (model.problem.solve(), model.problem.status, model.x.value) == (
+        np.inf,
+        cp.INFEASIBLE,
+        None,
+    )
     model = quantile_model(bounds=(0, None))
     problem = cp.Problem(cp.Maximize(model.x), [model.event])
     assert (problem.solve(), problem.status) == (np.inf, cp.UNBOUNDED)
@@ -89,17 +100,25 @@ def test_limits():
     rng = np.random.default_rng(0)
     days, w = ce.Samples(rng.normal(0.001, 0.01, (1000, 30))), cp.Variable(30, nonneg=True)
     level = cp.Variable()
-    problem = minimise(level, cp.sum(w) == 1, ce.EventConstraint(-days.expr @ w <= level, days, 0.9))
+    problem = minimise(
+        level, cp.sum(w) == 1, ce.EventConstraint(-days.expr @ w <= level, days, 0.9)
+    )
     assert np.isfinite(problem.solve(time_limit=2)) and problem.status == cp.USER_LIMIT
 
 
 def test_arguments(capsys):
     model = quantile_model()
-    assert model.problem.solve("SCIP", False) == pytest.approx(16) and model.problem.solver_stats.solver_name == "SCIP"
-    assert model.problem.solve(solver=cp.HIGHS, mip_rel_gap=0, ignore_dpp=True, canon_backend="SCIPY") == pytest.approx(
-        16
+    assert (
+        model.problem.solve("SCIP", False) == pytest.approx(16)
+        and model.problem.solver_stats.solver_name == "SCIP"
     )
-    assert model.problem.solve(method="cvar") == pytest.approx(18.5) and model.problem.status == cp.OPTIMAL
+    assert model.problem.solve(
+        solver=cp.HIGHS, mip_rel_gap=0, ignore_dpp=True, canon_backend="SCIPY"
+    ) == pytest.approx(16)
+    assert (
+        model.problem.solve(method="cvar") == pytest.approx(18.5)
+        and model.problem.status == cp.OPTIMAL
+    )
     assert not capsys.readouterr().out
     model.problem.solve(verbose=True)
     assert capsys.readouterr().out
@@ -123,7 +142,9 @@ def test_a_model_that_is_not_dcp_needs_nlp():
 
 
 def test_what_only_cvxpy_can_do_gets_the_form_and_the_check():
-    samples, x, y = ce.Samples(np.arange(1, 21)), cp.Variable(bounds=[0, 30]), cp.Variable(bounds=[1, 2], pos=True)
+    samples = ce.Samples(np.arange(1, 21))
+    x = cp.Variable(bounds=[0, 30])
+    y = cp.Variable(bounds=[1, 2], pos=True)
     event = ce.EventConstraint(samples.expr <= x, samples, 0.8, "cvar")
     assert minimise(x / y, event).solve(qcp=True, solver="HIGHS") == pytest.approx(9.25, rel=1e-4)
     problem = minimise(x, event)
@@ -135,26 +156,37 @@ def test_what_only_cvxpy_can_do_gets_the_form_and_the_check():
 
 def test_the_problem_is_still_its_one_shot_form():
     exact, convex = quantile_model().problem, quantile_model(method="cvar").problem
-    assert exact.is_mixed_integer() and len(exact.get_problem_data("HIGHS")[0]["bool_vars_idx"]) == 20
+    assert (
+        exact.is_mixed_integer() and len(exact.get_problem_data("HIGHS")[0]["bool_vars_idx"]) == 20
+    )
     assert convex.is_dcp() and convex.is_dpp() and not convex.is_mixed_integer()
     cp.Problem.register_solve("as it stands", lambda problem: problem._solve("HIGHS"))
-    assert exact.solve(method="as it stands") == pytest.approx(16) and exact.solver_stats.extra_stats.mip_gap == 0
+    assert (
+        exact.solve(method="as it stands") == pytest.approx(16)
+        and exact.solver_stats.extra_stats.mip_gap == 0
+    )
 
 
 def test_cvxpy_is_untouched_until_an_event_exists(tmp_path):
     (tmp_path / "problem").write_bytes(pickle.dumps(quantile_model(bounds=None).problem))
     script = (
-        "import pickle, cvxpy as cp; before = cp.Problem.solve; import cvxevent; assert cp.Problem.solve is before; "
-        "print(round(pickle.load(open('problem', 'rb')).solve(), 4))"
+        "import pickle, cvxpy as cp; before = cp.Problem.solve; import cvxevent; assert "
+        "cp.Problem.solve is before; print(round(pickle.load(open('problem', 'rb')).solve(), 4))"
     )
-    assert subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True).strip() == "16.0"
+    assert (
+        subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True).strip()
+        == "16.0"
+    )
 
 
 def test_an_event_on_a_gaussian_is_about_its_law():
     law, x = ce.Gaussian(100, 100, seed=0), cp.Variable(bounds=[0, 1000])
     problem = minimise(x, ce.EventConstraint(law.expr <= x, law, 0.99999))
     right = pytest.approx(stats.norm.ppf(0.99999, 100, 10))
-    assert (problem.solve(), problem.status) == (right, cp.OPTIMAL) and not problem.is_mixed_integer()
+    assert (problem.solve(), problem.status) == (
+        right,
+        cp.OPTIMAL,
+    ) and not problem.is_mixed_integer()
     assert ce.solve(problem, "auto").value == right and ce.reformulate(problem).solve() == right
     assert ce.explain(problem)["auto"].guarantee == "for the law"
     assert ce.solve(problem, "decompose").value == pytest.approx(law.points.max())

@@ -12,7 +12,16 @@ import cvxevent as ce
 from cvxevent.backends.convex import highs, scip
 from cvxevent.certify import run
 
-ALL_METHODS = ["hard", *EXACT_FORMS, *CONSERVATIVE_FORMS, "sigvar", "mpcc", "search", "decompose", "auto"]
+ALL_METHODS = [
+    "hard",
+    *EXACT_FORMS,
+    *CONSERVATIVE_FORMS,
+    "sigvar",
+    "mpcc",
+    "search",
+    "decompose",
+    "auto",
+]
 
 
 def assert_no_answer(problem):
@@ -26,9 +35,13 @@ def test_result_and_problem_agree_and_nothing_prints(method, capfd):
     model = stores()
     constraints = model.problem.constraints
     result = ce.solve(model.problem, method)
-    assert result.status == ("optimal" if method in [*EXACT_FORMS, "decompose", "auto"] else "feasible")
+    assert result.status == (
+        "optimal" if method in [*EXACT_FORMS, "decompose", "auto"] else "feasible"
+    )
     assert (model.problem.status, model.problem.value) == (result.status, result.value)
-    assert result.value == pytest.approx(model.stock.value.sum()) and result.value >= model.best - 1e-5
+    assert (
+        result.value == pytest.approx(model.stock.value.sum()) and result.value >= model.best - 1e-5
+    )
     assert result.value == min(step.value for step in result.history if step.feasible)
     assert all(variable.value is not None for variable in model.problem.variables())
     assert result.status in str(result) and model.problem.constraints == constraints
@@ -39,7 +52,11 @@ def test_bounds_among_the_constraints_give_m():
     model = quantile_model(bounds=None)
     problem = cp.Problem(cp.Maximize(100 - model.x), [model.x >= 0, model.event])
     result = ce.solve(problem, "big_m")
-    assert (result.status, result.value, result.bound) == ("optimal", pytest.approx(84), pytest.approx(84))
+    assert (result.status, result.value, result.bound) == (
+        "optimal",
+        pytest.approx(84),
+        pytest.approx(84),
+    )
     assert ce.reformulate(problem, "big_m").solve() == pytest.approx(84)
     with pytest.raises(ce.EventError, match="`x` has no lower bound"):
         ce.solve(model.problem, "big_m")
@@ -47,10 +64,17 @@ def test_bounds_among_the_constraints_give_m():
 
 @pytest.mark.parametrize("two_sided", [False, True])
 def test_a_given_m_proves_nothing_unless_it_is_large_enough(two_sided):
-    small = ce.solve(quantile_model(np.array([1, 2, 3, 4, 9.0])).problem, ce.BigM(M=4.5, two_sided=two_sided))
+    small = ce.solve(
+        quantile_model(np.array([1, 2, 3, 4, 9.0])).problem, ce.BigM(M=4.5, two_sided=two_sided)
+    )
     assert (small.status, small.bound) == ("feasible", None) and "M=4.5" in small.message
-    assert ce.solve(quantile_model(bounds=(0, 17)).problem, ce.BigM(M=1, two_sided=two_sided)).status == "no_solution"
-    assert ce.solve(quantile_model().problem, ce.BigM(M=2000, two_sided=two_sided)).status == "optimal"
+    assert (
+        ce.solve(quantile_model(bounds=(0, 17)).problem, ce.BigM(M=1, two_sided=two_sided)).status
+        == "no_solution"
+    )
+    assert (
+        ce.solve(quantile_model().problem, ce.BigM(M=2000, two_sided=two_sided)).status == "optimal"
+    )
 
 
 @pytest.mark.parametrize("method", ["hard", *CONSERVATIVE_FORMS])
@@ -82,7 +106,13 @@ def test_a_time_limit_with_no_incumbent_gives_no_solution(method):
 def test_highs_stopping_without_an_incumbent_gives_no_solution():
     problem = power_grid.build(100).problem
     assert (
-        ce.solve(problem, "big_m", mip_max_nodes=0, presolve="off", mip_heuristic_run_feasibility_jump=False).status
+        ce.solve(
+            problem,
+            "big_m",
+            mip_max_nodes=0,
+            presolve="off",
+            mip_heuristic_run_feasibility_jump=False,
+        ).status
         == "no_solution"
     )
     assert_no_answer(problem)

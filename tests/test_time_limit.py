@@ -17,7 +17,9 @@ from cvxevent.expressions.private import ConicData, Interface
 
 def model():
     x, samples = cp.Variable(bounds=[0, 30], value=25), ce.Samples(np.arange(1.0, 21))
-    return cp.Problem(cp.Minimize(cp.square(2 * x) / 4), [ce.EventConstraint(samples.expr <= x, samples, 0.8)]), x
+    return cp.Problem(
+        cp.Minimize(cp.square(2 * x) / 4), [ce.EventConstraint(samples.expr <= x, samples, 0.8)]
+    ), x
 
 
 @pytest.mark.parametrize(
@@ -28,7 +30,10 @@ def model():
     ],
 )  # fmt: skip
 def test_a_step_that_cannot_be_interrupted_runs_to_its_end(monkeypatch, owner, name, solver):
-    work, clock, skipped, threads = getattr(owner, name), time.perf_counter, [], set(threading.enumerate())
+    work = getattr(owner, name)
+    clock = time.perf_counter
+    skipped = []
+    threads = set(threading.enumerate())
 
     def slow(*args, **kwargs):
         skipped.append(100.0)
@@ -47,7 +52,9 @@ def test_a_step_that_cannot_be_interrupted_runs_to_its_end(monkeypatch, owner, n
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("build", "limit"), [(models.windy, 3), (models.drone, 0.3), (models.drone, 1)])
+@pytest.mark.parametrize(
+    ("build", "limit"), [(models.windy, 3), (models.drone, 0.3), (models.drone, 1)]
+)
 def test_bonmin_stops_in_its_heuristic_and_in_its_tree(build, limit):
     before = set(threading.enumerate())
     assert "time limit" in ce.solve(build(), "big_m", "BONMIN", time_limit=limit).message

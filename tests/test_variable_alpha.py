@@ -19,7 +19,9 @@ def stock_model(seed, priced, n=7):
     kept = np.array(list(itertools.product([0, 1], repeat=n)))
     costs = (kept[:, :, None] * data).max(axis=1).sum(axis=1)
     values = worth * kept @ samples.weights - costs if priced else kept @ samples.weights
-    return cp.Problem(cp.Maximize(worth * alpha - cp.sum(x) if priced else alpha), rules), values[costs <= 13].max()
+    return cp.Problem(cp.Maximize(worth * alpha - cp.sum(x) if priced else alpha), rules), values[
+        costs <= 13
+    ].max()
 
 
 @pytest.mark.parametrize("method", [*EXACT_FORMS, "auto", "decompose", None])
@@ -31,12 +33,18 @@ def test_exact_methods(method, priced):
             problem.solve()
         else:
             ce.solve(problem, method)
-        assert (problem.status, problem.value) == ("optimal", pytest.approx(best, rel=1e-4, abs=1e-6))
+        assert (problem.status, problem.value) == (
+            "optimal",
+            pytest.approx(best, rel=1e-4, abs=1e-6),
+        )
 
 
 @pytest.mark.parametrize("priced", [False, True])
 def test_search(priced):
-    pairs = [(ce.solve(problem, "search").value, best) for problem, best in (stock_model(s, priced) for s in range(4))]
+    pairs = [
+        (ce.solve(problem, "search").value, best)
+        for problem, best in (stock_model(s, priced) for s in range(4))
+    ]
     assert all(value <= best + 1e-6 for value, best in pairs)
     assert sum(value == pytest.approx(best, abs=1e-5) for value, best in pairs) >= 3
 
@@ -48,7 +56,9 @@ def test_a_nonconvex_model():
     assert ce.solve(cp.Problem(cp.Maximize(alpha), rules)).value == pytest.approx(0.6)
 
 
-@pytest.mark.parametrize("method", ["cvar", "bernstein", "chebyshev", "bonferroni", "sigvar", "mpcc"])
+@pytest.mark.parametrize(
+    "method", ["cvar", "bernstein", "chebyshev", "bonferroni", "sigvar", "mpcc"]
+)
 def test_a_method_that_cannot_take_it_says_so(method):
     problem, _ = stock_model(0, False)
     with pytest.raises(ce.EventError, match="needs a fixed alpha"):

@@ -1,4 +1,6 @@
-"""Random models in which a tiny threshold stands for zero, and the same by hand with an exact zero."""
+"""Random models in which a tiny threshold stands for zero, and the same by hand with an exact
+zero.
+"""
 
 from types import SimpleNamespace
 
@@ -41,9 +43,11 @@ def threshold_model(seed):
     by_hand.append(w >= 0.45 * used if spelling == 3 else cp.sum(used) <= k)
     if kind == 7 or (kind > 3 and rng.random() < 0.3):
         count = int(rng.choice([5, 70]))
-        yields, off = ce.Samples(rng.uniform(0.5, 1.5, (count, n))), cp.Variable(count, boolean=True)
+        yields = ce.Samples(rng.uniform(0.5, 1.5, (count, n)))
+        off = cp.Variable(count, boolean=True)
         events.append(ce.EventConstraint(yields.expr @ w >= 0.8, yields, 1 - 2 / count))
         by_hand += [yields.points @ w >= 0.8 * (1 - off), cp.sum(off) <= 2]
     return SimpleNamespace(
-        problem=cp.Problem(cp.Minimize(cost), rules + events), by_hand=cp.Problem(cp.Minimize(cost), rules + by_hand)
+        problem=cp.Problem(cp.Minimize(cost), rules + events),
+        by_hand=cp.Problem(cp.Minimize(cost), rules + by_hand),
     )

@@ -1,7 +1,8 @@
 """Race ce.solve against specialist tools: python -m benchmarks.peers [FOLDER]
 
-FOLDER may hold public instances of the OR-Library: airland*.txt, mknap*.txt, and job shops in other .txt files.
-We are behind unless we have the peer's proof, or a point as good as its own, within three times its time and 2 s.
+FOLDER may hold public instances of the OR-Library: airland*.txt, mknap*.txt, and job shops in other
+.txt files. We are behind unless we have the peer's proof, or a point as good as its own, within
+three times its time and 2 s.
 """
 
 import importlib
@@ -34,12 +35,19 @@ DRAWN = {
     "CVaR regression, 100 × 10,000": large.QuantileRegression,
     "a year of storage": large.Island,
 }
-READERS = {"airland": sequencing.Landings.read, "mknap": counting.Knapsack.read, "": sequencing.JobShop.read}
+READERS = {
+    "airland": sequencing.Landings.read,
+    "mknap": counting.Knapsack.read,
+    "": sequencing.JobShop.read,
+}
 
 
 def public(folder):
     for path in sorted(Path(folder).glob("*.txt")):
-        yield path.stem, next(read for start, read in READERS.items() if path.name.startswith(start))(path)
+        yield (
+            path.stem,
+            next(read for start, read in READERS.items() if path.name.startswith(start))(path),
+        )
 
 
 def ours(race, limit):
@@ -69,9 +77,14 @@ def verdict(race, own, other, allowed):
     if own.value is None or other.value is None:
         return "no point" if own.value is None else "ahead"
     room = race.tolerance * abs(other.value)
-    if race.proves and max((own.bound or -np.inf) - other.value, (other.bound or -np.inf) - own.value) > room:
+    if (
+        race.proves
+        and max((own.bound or -np.inf) - other.value, (other.bound or -np.inf) - own.value) > room
+    ):
         return "CONTRADICTION"
-    if own.value > other.value + room or (other.is_proved and (not own.is_proved or own.seconds > allowed)):
+    if own.value > other.value + room or (
+        other.is_proved and (not own.is_proved or own.seconds > allowed)
+    ):
         return "behind"
     is_quicker = own.is_proved and (not other.is_proved or other.seconds > 3 * own.seconds + 2)
     return "ahead" if own.value < other.value - room or (race.proves and is_quicker) else "level"
@@ -79,12 +92,16 @@ def verdict(race, own, other, allowed):
 
 def shown(found):
     return (
-        "no point" if found.value is None else f"{found.value:.6g}, {found.seconds:.1f} s{', proved' * found.is_proved}"
+        "no point"
+        if found.value is None
+        else f"{found.value:.6g}, {found.seconds:.1f} s{', proved' * found.is_proved}"
     )
 
 
 def main(folder=None):
-    races = [(name, draw(0)) for name, draw in DRAWN.items()] + ([] if folder is None else list(public(folder)))
+    races = [(name, draw(0)) for name, draw in DRAWN.items()] + (
+        [] if folder is None else list(public(folder))
+    )
     table("Against peers", "model", "`ce.solve`", "peer", "its result", "we are")
     times = []
     for name, race in races:
@@ -94,7 +111,10 @@ def main(folder=None):
         row(name, shown(own), race.peer, shown(other), verdict(race, own, other, allowed))
         times += [(own.seconds if own.is_proved else LIMIT, other.seconds)] * other.is_proved
     means = np.expm1(np.log1p(times).mean(axis=0))
-    print(f"\nWhere the peer has a proof, the mean times are {means[0]:.1f} s and the peer's {means[1]:.1f} s.")
+    print(
+        f"\nWhere the peer has a proof, the mean times are {means[0]:.1f} s and the peer's "
+        f"{means[1]:.1f} s."
+    )
 
 
 if __name__ == "__main__":

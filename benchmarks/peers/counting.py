@@ -9,9 +9,14 @@ from benchmarks.peers.base import GAP, Found, Race
 
 
 def by_highs(cost, rows, limits, bounds, integer, limit):
-    rules, options = optimize.LinearConstraint(rows, ub=limits), {"time_limit": limit, "mip_rel_gap": GAP}
+    rules = optimize.LinearConstraint(rows, ub=limits)
+    options = {"time_limit": limit, "mip_rel_gap": GAP}
     found = optimize.milp(
-        cost, constraints=rules, bounds=optimize.Bounds(*bounds), integrality=integer, options=options
+        cost,
+        constraints=rules,
+        bounds=optimize.Bounds(*bounds),
+        integrality=integer,
+        options=options,
     )
     return Found(found.fun, found.status == 0, found.mip_dual_bound)
 
@@ -23,19 +28,28 @@ class Knapsack(Race):
 
     def __init__(self, profits, means, capacities, is_binary, scenarios=100):
         self.profits, self.capacities, self.is_binary = profits, capacities, is_binary
-        self.weights = means * np.random.default_rng(0).normal(1, 0.1, (scenarios, *means.shape)).round(3)
+        self.weights = means * np.random.default_rng(0).normal(
+            1, 0.1, (scenarios, *means.shape)
+        ).round(3)
 
     @classmethod
     def drawn(cls, seed, is_binary, items=25, resources=5):
         rng = np.random.default_rng(seed)
         means = rng.integers(1, 100, (resources, items))
-        return cls(means.mean(axis=0) + rng.integers(0, 50, items), means, means.sum(axis=1) // 2, is_binary)
+        return cls(
+            means.mean(axis=0) + rng.integers(0, 50, items),
+            means,
+            means.sum(axis=1) // 2,
+            is_binary,
+        )
 
     @classmethod
     def read(cls, path):
         """One instance of the OR-Library's mknap1."""
         items, resources, _, *numbers = map(float, path.read_text().split())
-        profits, means, capacities = np.split(np.array(numbers), np.cumsum([items, items * resources]).astype(int))
+        profits, means, capacities = np.split(
+            np.array(numbers), np.cumsum([items, items * resources]).astype(int)
+        )
         return cls(profits, means.reshape(int(resources), -1), capacities[: int(resources)], True)
 
     def ours(self):
@@ -45,7 +59,9 @@ class Knapsack(Race):
         return cp.Problem(cp.Minimize(-self.profits @ x), [fits])
 
     def theirs(self, limit):
-        """Each M is a quantile of its row's maxima under each scenario's row (Song, Luedtke and Küçükyavuz 2014)."""
+        """Each M is a quantile of its row's maxima under each scenario's row (Song, Luedtke and
+        Küçükyavuz 2014).
+        """
         count, resources, size = self.weights.shape
         m = np.zeros((count, resources))
         for k, r in np.ndindex(m.shape):
@@ -53,9 +69,13 @@ class Knapsack(Race):
             order = np.argsort(-own / others, axis=1)
             used = np.take_along_axis(others, order, axis=1)
             taken = np.clip(1 + (self.capacities[r] - used.cumsum(axis=1)) / used, 0, 1)
-            m[k, r] = max(np.sort((taken * own[order]).sum(axis=1))[count // 10] - self.capacities[r], 0)
+            m[k, r] = max(
+                np.sort((taken * own[order]).sum(axis=1))[count // 10] - self.capacities[r], 0
+            )
         releases = -m.reshape(-1, 1) * np.repeat(np.eye(count), resources, axis=0)
-        rows = np.block([[self.weights.reshape(-1, size), releases], [np.zeros(size), np.ones(count)]])
+        rows = np.block(
+            [[self.weights.reshape(-1, size), releases], [np.zeros(size), np.ones(count)]]
+        )
         limits = np.append(np.tile(self.capacities, count), count // 10)
         cost, integer = np.pad(-self.profits, (0, count)), [self.is_binary] * size + [True] * count
         return by_highs(cost, rows, limits, (0, 1), integer, limit)
@@ -82,7 +102,8 @@ class BestSubset(Race):
         model = pyscipopt.Model()
         model.hideOutput()
         model.setParams({"limits/time": limit, "limits/gap": GAP})
-        w, is_used = [model.addVar(lb=-2, ub=2) for _ in rows], [model.addVar(vtype="B") for _ in rows]
+        w = [model.addVar(lb=-2, ub=2) for _ in rows]
+        is_used = [model.addVar(vtype="B") for _ in rows]
         squares = [model.addVar() for _ in rows]
         for row, square, own, flag in zip(rows, squares, w, is_used, strict=True):
             miss = model.addVar(lb=None)
@@ -100,17 +121,25 @@ class LeastMedian(Race):
     def __init__(self, seed, points=251):
         rng = np.random.default_rng(seed)
         self.t, self.kept = rng.normal(size=points), points // 2 + 1
-        self.y = np.where(rng.random(points) < 0.6, 1 + self.t / 2, -self.t) + rng.normal(0, 0.2, points)
+        self.y = np.where(rng.random(points) < 0.6, 1 + self.t / 2, -self.t) + rng.normal(
+            0, 0.2, points
+        )
 
     def ours(self):
-        rows, w, width = ce.Samples(np.column_stack([self.t, self.y])), cp.Variable(2, bounds=[-5, 5]), cp.Variable()
+        rows = ce.Samples(np.column_stack([self.t, self.y]))
+        w = cp.Variable(2, bounds=[-5, 5])
+        width = cp.Variable()
         near = cp.abs(w[0] + w[1] * rows.expr[:, 0] - rows.expr[:, 1]) <= width
-        return cp.Problem(cp.Minimize(width), [ce.EventConstraint(near, rows, self.kept / rows.size)])
+        return cp.Problem(
+            cp.Minimize(width), [ce.EventConstraint(near, rows, self.kept / rows.size)]
+        )
 
     def theirs(self, limit):
         """The best line is parallel to one through two of the points (Steele and Steiger 1986)."""
         i, j = np.triu_indices(len(self.t), 1)
-        heights = np.sort(self.y - np.outer((self.y[i] - self.y[j]) / (self.t[i] - self.t[j]), self.t), axis=1)
+        heights = np.sort(
+            self.y - np.outer((self.y[i] - self.y[j]) / (self.t[i] - self.t[j]), self.t), axis=1
+        )
         width = (heights[:, self.kept - 1 :] - heights[:, : 1 - self.kept]).min() / 2
         return Found(width, True, width)
 
@@ -121,13 +150,17 @@ class FewestErrors(Race):
     def __init__(self, seed, points=400, features=3):
         rng = np.random.default_rng(seed)
         x = np.column_stack([np.ones(points), rng.normal(size=(points, features))])
-        self.rows = x * np.sign(x @ np.linspace(0.5, 1.5, features + 1) + rng.normal(0, 0.3, points))[:, None]
+        self.rows = (
+            x
+            * np.sign(x @ np.linspace(0.5, 1.5, features + 1) + rng.normal(0, 0.3, points))[:, None]
+        )
 
     def ours(self):
         cases, w = ce.Samples(self.rows), cp.Variable(self.rows.shape[1], bounds=[-100, 100])
         errors = cp.Variable(integer=True, bounds=[0, cases.size - 1])
         return cp.Problem(
-            cp.Minimize(errors), [ce.EventConstraint(cases.expr @ w >= 1, cases, 1 - errors / cases.size)]
+            cp.Minimize(errors),
+            [ce.EventConstraint(cases.expr @ w >= 1, cases, 1 - errors / cases.size)],
         )
 
     def theirs(self, limit):
@@ -139,7 +172,9 @@ class FewestErrors(Race):
 
 
 class Recall(Race):
-    """The most positives that a linear score finds while it raises an alarm on at most a tenth of the negatives."""
+    """The most positives that a linear score finds while it raises an alarm on at most a tenth of
+    the negatives.
+    """
 
     peer, proves = "sigmoids in SciPy", False
 
@@ -150,10 +185,13 @@ class Recall(Race):
 
     def ours(self):
         positive, negative = ce.Samples(self.positive), ce.Samples(self.negative)
-        w, offset, found = cp.Variable(self.positive.shape[1], bounds=[-1e3, 1e3]), cp.Variable(), cp.Variable()
+        w = cp.Variable(self.positive.shape[1], bounds=[-1e3, 1e3])
+        offset = cp.Variable()
+        found = cp.Variable()
         quiet = ce.EventConstraint(negative.expr @ w + offset <= 0, negative, 0.9)
         return cp.Problem(
-            cp.Minimize(-found), [ce.EventConstraint(positive.expr @ w + offset >= 1, positive, found), quiet]
+            cp.Minimize(-found),
+            [ce.EventConstraint(positive.expr @ w + offset >= 1, positive, found), quiet],
         )
 
     def theirs(self, limit):
@@ -162,8 +200,12 @@ class Recall(Race):
 
         v, best = np.append(1.0, self.positive.mean(axis=0)), 0.0
         for width in np.geomspace(0.3, 0.01, 4):
-            alarms = optimize.NonlinearConstraint(lambda v, width=width: rate(v, self.negative, width), 0, 0.1)
-            v = optimize.minimize(lambda *at: -rate(*at), v, (self.positive, width), "SLSQP", constraints=alarms).x
+            alarms = optimize.NonlinearConstraint(
+                lambda v, width=width: rate(v, self.negative, width), 0, 0.1
+            )
+            v = optimize.minimize(
+                lambda *at: -rate(*at), v, (self.positive, width), "SLSQP", constraints=alarms
+            ).x
             threshold = np.quantile(self.negative @ v[1:], 0.9, method="inverted_cdf")
             best = max(best, np.mean(self.positive @ v[1:] > threshold))
         return Found(-best)

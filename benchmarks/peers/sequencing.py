@@ -1,4 +1,6 @@
-"""Shops, landings and strips, against CP-SAT with its global constraints and with subsolvers chosen for each."""
+"""Shops, landings and strips, against CP-SAT with its global constraints and with subsolvers chosen
+for each.
+"""
 
 from itertools import combinations, pairwise
 
@@ -18,7 +20,9 @@ class OnCpSat(Race):
         model, solver = cp_model.CpModel(), cp_model.CpSolver()
         model.minimize(self.fill(model))
         settings = solver.parameters
-        settings.num_workers, settings.max_time_in_seconds, settings.relative_gap_limit = 2, limit, GAP
+        settings.num_workers = 2
+        settings.max_time_in_seconds = limit
+        settings.relative_gap_limit = GAP
         settings.subsolvers.extend(self.subsolvers)
         settings.num_full_subsolvers = len(self.subsolvers)
         status = solver.solve(model)
@@ -37,12 +41,21 @@ class JobShop(OnCpSat):
     @classmethod
     def drawn(cls, seed, size=10):
         rng = np.random.default_rng(seed)
-        return cls(rng.permuted(np.tile(np.arange(size), (size, 1)), axis=1), rng.integers(1, 100, (size, size)))
+        return cls(
+            rng.permuted(np.tile(np.arange(size), (size, 1)), axis=1),
+            rng.integers(1, 100, (size, size)),
+        )
 
     @classmethod
     def read(cls, path):
-        """The OR-Library's format: the size, and then a line of machines and lengths for each job."""
-        lines = [line.split() for line in path.read_text().splitlines() if line.strip() and line[0] != "#"]
+        """The OR-Library's format: the size, and then a line of machines and lengths for each
+        job.
+        """
+        lines = [
+            line.split()
+            for line in path.read_text().splitlines()
+            if line.strip() and line[0] != "#"
+        ]
         steps = np.array(lines[1:], dtype=int)
         return cls(steps[:, ::2], steps[:, 1::2])
 
@@ -52,7 +65,9 @@ class JobShop(OnCpSat):
         machines = self.machines.ravel()
         i, j = np.nonzero(np.triu(machines[:, None] == machines, 1))
         starts, ends = start.flatten("C"), end.flatten("C")
-        one_at_a_time = ce.EventConstraint(ce.any_of(ends[i] <= starts[j], ends[j] <= starts[i], each=True))
+        one_at_a_time = ce.EventConstraint(
+            ce.any_of(ends[i] <= starts[j], ends[j] <= starts[i], each=True)
+        )
         return cp.Problem(cp.Minimize(cp.max(end)), [end[:, :-1] <= start[:, 1:], one_at_a_time])
 
     def fill(self, model):
@@ -64,14 +79,18 @@ class JobShop(OnCpSat):
                 pairwise([*starts, makespan]), machines, lengths, strict=True
             ):
                 model.add(start + length <= following)
-                on_machine.setdefault(machine, []).append(model.new_fixed_size_interval_var(start, length, ""))
+                on_machine.setdefault(machine, []).append(
+                    model.new_fixed_size_interval_var(start, length, "")
+                )
         for tasks in on_machine.values():
             model.add_no_overlap(tasks)
         return makespan
 
 
 class Landings(OnCpSat):
-    """Each row of `planes` is the earliest time, a target, the latest, and the prices of earliness and lateness."""
+    """Each row of `planes` is the earliest time, a target, the latest, and the prices of earliness
+    and lateness.
+    """
 
     subsolvers = ("max_lp", "core")
 
@@ -95,15 +114,20 @@ class Landings(OnCpSat):
 
     def ours(self):
         opens, target, closes, early, late = self.planes.T
-        time, (i, j) = cp.Variable(len(target), bounds=[opens, closes]), np.triu_indices(len(target), 1)
-        spaced = ce.any_of(time[j] - time[i] >= self.gaps[i, j], time[i] - time[j] >= self.gaps[j, i], each=True)
+        time = cp.Variable(len(target), bounds=[opens, closes])
+        (i, j) = np.triu_indices(len(target), 1)
+        spaced = ce.any_of(
+            time[j] - time[i] >= self.gaps[i, j], time[i] - time[j] >= self.gaps[j, i], each=True
+        )
         cost = early @ cp.pos(target - time) + late @ cp.pos(time - target)
         return cp.Problem(cp.Minimize(cost), [ce.EventConstraint(spaced)])
 
     def fill(self, model):
         times, costs = [], []
         for opens, target, closes, early, late in self.planes.tolist():
-            ahead, behind = (model.new_int_var(0, int(room), "") for room in (target - opens, closes - target))
+            ahead, behind = (
+                model.new_int_var(0, int(room), "") for room in (target - opens, closes - target)
+            )
             times.append(model.new_int_var(int(opens), int(closes), ""))
             model.add(times[-1] + ahead - behind == int(target))
             costs.append(early * ahead + late * behind)
@@ -120,10 +144,13 @@ class Strip(OnCpSat):
         self.room = np.array([self.sides[:, 0].sum(), height]) - self.sides
 
     def ours(self):
-        corner, (i, j) = cp.Variable(self.sides.shape, bounds=[0, self.room]), np.triu_indices(len(self.sides), 1)
+        corner = cp.Variable(self.sides.shape, bounds=[0, self.room])
+        (i, j) = np.triu_indices(len(self.sides), 1)
         far = corner + self.sides
         ways = [far[a, axis] <= corner[b, axis] for axis in (0, 1) for a, b in ((i, j), (j, i))]
-        return cp.Problem(cp.Minimize(cp.max(far[:, 0])), [ce.EventConstraint(ce.any_of(*ways, each=True))])
+        return cp.Problem(
+            cp.Minimize(cp.max(far[:, 0])), [ce.EventConstraint(ce.any_of(*ways, each=True))]
+        )
 
     def fill(self, model):
         length, spans = model.new_int_var(0, int(self.sides[:, 0].sum()), ""), ([], [])

@@ -1,8 +1,8 @@
 """A design whose true probability is at least alpha, with a stated confidence.
 
-The levels are fixed before the held-out samples are looked at. Their designs are tested from the safest
-down, each at the full confidence, until one fails: fixed-sequence testing, which needs no correction for
-the number of tests (Angelopoulos, Bates, Candès, Jordan and Lei, "Learn then Test").
+The levels are fixed before the held-out samples are looked at. Their designs are tested from the
+safest down, each at the full confidence, until one fails: fixed-sequence testing, which needs no
+correction for the number of tests (Angelopoulos, Bates, Candès, Jordan and Lei, "Learn then Test").
 """
 
 import math
@@ -29,14 +29,19 @@ from cvxevent.methods import CONSERVATIVE, GUARANTEES
 from cvxevent.result import Result
 from cvxevent.solving import publish
 
-# The levels' risks, in multiples of 1 - alpha: even steps up to a little over 1, and then growing by a factor.
-_STEP, _LAST_EVEN, _FACTOR, _LAST = 0.05, 1.2, 1.1, 6.0
+# The levels' risks, in multiples of 1 - alpha: even steps up to a little over 1, and then growing
+# by a factor.
+_STEP = 0.05
+_LAST_EVEN = 1.2
+_FACTOR = 1.1
+_LAST = 6.0
 _SHOWN = 4
 
 
 @dataclass(frozen=True)
 class Rung:
-    """One level's design on the held-out samples. `lower` is the one-sided limit on its true probability.
+    """One level's design on the held-out samples. `lower` is the one-sided limit on its true
+    probability.
 
     The arrays have an entry for each root of the event.
     """
@@ -97,29 +102,35 @@ def calibrate(
     executor: Executor | None = None,
     **solve_args: Any,
 ) -> Calibration:
-    """Find a cheap design whose true probability is at least the event's alpha, with this confidence.
+    """Find a cheap design whose true probability is at least the event's alpha, with this
+    confidence.
 
-    The variables are set to the certified design of least held-out cost, or to None if there is none. Where several
-    roots share per-sample variables, a rule for those is fitted on a fifth of `holdout`, and the rest certify it.
-    Under `each=True` all the columns are
-    certified at once: a design passes only if each does, so the tests need no correction.
+    The variables are set to the certified design of least held-out cost, or to None if there is
+    none. Where several roots share per-sample variables, a rule for those is fitted on a fifth of
+    `holdout`, and the rest certify it. Under `each=True` all the columns are certified at once: a
+    design passes only if each does, so the tests need no correction.
 
     Parameters
     ----------
-    holdout : independent samples of the same law, which the model has not seen. Weighted, repeated or correlated
-        ones certify nothing.
+    holdout : independent samples of the same law, which the model has not seen. Weighted, repeated
+        or correlated ones certify nothing.
     constraint : the event to certify, or its name; needed when there are several.
     executor : spreads the solves, and the held-out samples, over workers.
-    **solve_args : as for ce.solve. `time_limit` is for each level, and `verbose` shows a progress bar.
+    **solve_args : as for ce.solve. `time_limit` is for each level, and `verbose` shows a progress
+        bar.
     """
-    index, confidence = event_index(problem, constraint), fraction(confidence, "confidence", allow_one=False)
+    index = event_index(problem, constraint)
+    confidence = fraction(confidence, "confidence", allow_one=False)
     verbose = solve_args.pop("verbose", False)
-    sweep, trial = Sweep(problem, index, solve_args, "calibrate"), Trial(problem, index, holdout)
-    if reason := trial.doubt_of_novelty():
+    sweep = Sweep(problem, index, solve_args, "calibrate")
+    trial = Trial(problem, index, holdout)
+    reason = trial.doubt_of_novelty()
+    if reason:
         raise BadValue(f"The held-out samples {reason}.")
     doubt = trial.doubt_of_draws()
     requirement = trial.requirement
-    alpha, count = requirement.levels, trial.n_tested(to_certify=True)
+    alpha = requirement.levels
+    count = trial.n_tested(to_certify=True)
     levels = _ladder(requirement, GUARANTEES[sweep.methods[index].name] == CONSERVATIVE)
     rungs: list[Rung] = []
     passed: list[_Design] = []
@@ -127,36 +138,54 @@ def calibrate(
     if doubt or trial.lower_limit(1.0, count, 1 - confidence) < alpha.max():
         levels = []
     with untouched(problem), closing(sweep.solve(levels, executor)) as solved:
-        for level, (last, point) in zip(levels, progress(solved, len(levels), "calibrate", verbose), strict=True):
-            # Which levels have a design does not depend on the held-out samples, so skipping the others is fair.
+        for level, (last, point) in zip(
+            levels, progress(solved, len(levels), "calibrate", verbose), strict=True
+        ):
+            # Which levels have a design does not depend on the held-out samples, so skipping the
+            # others is fair.
             if point is None or last.value is None:
                 continue
-            restore(values := list(zip(sweep.model.variables, point, strict=True)))
+            values = list(zip(sweep.model.variables, point, strict=True))
+            restore(values)
             found = trial.measure(executor, to_certify=True)
-            if doubt := doubt_of_failures(found.failed):
+            doubt = doubt_of_failures(found.failed)
+            if doubt:
                 break
             coverage = found.coverage
-            rungs.append(Rung(level, last.value, coverage, trial.lower_limit(coverage, count, 1 - confidence)))
+            rungs.append(
+                Rung(
+                    level, last.value, coverage, trial.lower_limit(coverage, count, 1 - confidence)
+                )
+            )
             if (rungs[-1].lower < alpha).any():
                 break
             passed.append(_Design(rungs[-1], last, values, trial.cost(executor)))
     if doubt or not passed:
         publish(problem, None, "no_solution", None)
-        why = f"the held-out samples {doubt}." if doubt else _why_not(trial, sweep, alpha, confidence, rungs, last)
+        why = (
+            f"the held-out samples {doubt}."
+            if doubt
+            else _why_not(trial, sweep, alpha, confidence, rungs, last)
+        )
         text = f"not certified: {why}"
         return Calibration(False, None, None, None, None, alpha, tuple(rungs), text)
     best = min(passed, key=lambda design: design.rank(sweep.model.sign))
-    rung, result = best.rung, best.result
+    rung = best.rung
+    result = best.result
     publish(problem, best.values, result.status, result.value)
-    claim = f"the true probability is at least {_figures(alpha, 'g')}" + " in each column" * (len(alpha) > 1)
+    claim = f"the true probability is at least {_figures(alpha, 'g')}" + " in each column" * (
+        len(alpha) > 1
+    )
     text = (
-        f"certified: {claim}, with {100 * confidence:g}% confidence\n"
-        f"value {rung.value:.6g}, solved at level {_figures(rung.level, '.4g')} on {trial.samples.size:,} samples; "
-        f"coverage {_figures(rung.coverage, '.4f')} on {count:,} held out, "
-        f"so at least {_figures(rung.lower, '.4f')}"
+        f"certified: {claim}, with {100 * confidence:g}% confidence\nvalue {rung.value:.6g}, "
+        f"solved at level {_figures(rung.level, '.4g')} on {trial.samples.size:,} samples; "
+        f"coverage {_figures(rung.coverage, '.4f')} on {count:,} held out, so at least "
+        f"{_figures(rung.lower, '.4f')}"
     )
     if best.cost is not None and not math.isclose(best.cost, rung.value, rel_tol=1e-9):
-        text += f"\ncost {best.cost:.6g} on the held-out samples, the least of the certified designs"
+        text += (
+            f"\ncost {best.cost:.6g} on the held-out samples, the least of the certified designs"
+        )
     if len(sweep.model.requirements) > 1:
         text += f"\nThis is about {requirement.name} alone."
     return Calibration(
@@ -174,23 +203,35 @@ def calibrate(
 def _figures(values: Array, style: str) -> str:
     if len(values) > _SHOWN and np.ptp(values):
         return f"{values.min():{style}} to {values.max():{style}}"
-    return ", ".join(format(value, style) for value in values[: len(values) if np.ptp(values) else 1])
+    return ", ".join(
+        format(value, style) for value in values[: len(values) if np.ptp(values) else 1]
+    )
 
 
 def _ladder(requirement: Requirement, is_conservative: bool) -> list[Array]:
-    """Falling levels from 1. They go well under alpha, for a conservative method or a cautious draw of samples."""
+    """Falling levels from 1.
+
+    They go well under alpha, for a conservative method or a cautious draw of samples.
+    """
     further = _LAST_EVEN * _FACTOR ** np.arange(1, math.log(_LAST / _LAST_EVEN, _FACTOR) + 1)
     multiples = np.append(np.arange(0.0, _LAST_EVEN + _STEP / 2, _STEP), further)
-    risks, weights = np.outer(multiples, 1 - requirement.levels), requirement.weights[requirement.weights > 0]
+    risks = np.outer(multiples, 1 - requirement.levels)
+    weights = requirement.weights[requirement.weights > 0]
     if not is_conservative and (weights == weights[0]).all():  # Only whole samples can be given up.
         risks = np.unique(np.floor(risks * len(weights) + 1e-6), axis=0) / len(weights)
     return list(1 - risks[(risks < 1).all(axis=1)])
 
 
 def _why_not(
-    trial: Trial, sweep: Sweep, alphas: Array, confidence: float, rungs: list[Rung], last: Result | None
+    trial: Trial,
+    sweep: Sweep,
+    alphas: Array,
+    confidence: float,
+    rungs: list[Rung],
+    last: Result | None,
 ) -> str:
-    size, held_out = trial.samples.size, trial.n_tested(to_certify=True)
+    size = trial.samples.size
+    held_out = trial.n_tested(to_certify=True)
     root = int(np.argmax(alphas - rungs[0].lower if rungs else alphas))
     alpha = float(alphas[root])
     if alpha == 1:
@@ -198,27 +239,44 @@ def _why_not(
     if last is None:
         needed = math.ceil((math.log1p(-confidence) - trial.is_fractional) / math.log(alpha))
         return (
-            f"{held_out:,} held-out samples are too few to show {alpha:g} with {100 * confidence:g}% confidence, even "
-            f"if none fails. That takes at least {needed:,} of equal weight, and a cheap design many times as many."
+            f"{held_out:,} held-out samples are too few to show {alpha:g} with "
+            f"{100 * confidence:g}% confidence, even if none fails. That takes at least "
+            f"{needed:,} of equal weight, and a cheap design many times as many."
         )
     if not rungs:
         return f"no level gave a design; the lowest ended {last.status!r}. {last.message}".strip()
-    level, coverage = rungs[0].level[root], rungs[0].coverage[root]
-    head = f"the safest design, at level {level:.4g}, holds on {coverage:.4f} of the held-out samples"
+    level = rungs[0].level[root]
+    coverage = rungs[0].coverage[root]
+    head = (
+        f"the safest design, at level {level:.4g}, holds on {coverage:.4f} of the held-out samples"
+    )
     head += f" in {trial.requirement.name_of(root)}" * (len(alphas) > 1)
     if coverage > alpha:
         needed = held_out
         while trial.lower_limit(coverage, needed, 1 - confidence) < alpha:
             needed = math.ceil(1.05 * needed)
-        return f"{head}, but {held_out:,} are too few to show {alpha:g}. About {needed:,} held-out samples would."
+        return (
+            f"{head}, but {held_out:,} are too few to show {alpha:g}. About {needed:,} held-out "
+            "samples would."
+        )
     if level < 1:
-        return f"{head}, and no higher level has a design. Loosen the other constraints, or lower alpha."
-    # The risk of a design that meets every sample falls as 1 / N, and the test needs some room under 1 - alpha.
+        return (
+            f"{head}, and no higher level has a design. Loosen the other constraints, or lower "
+            "alpha."
+        )
+    # The risk of a design that meets every sample falls as 1 / N, and the test needs some room
+    # under 1 - alpha.
     guess = math.ceil(2 * size * (1 - coverage) / (1 - alpha))
     design = sum(variable.size for variable in trial.design)
     enough = sample_size(alpha, max(design, 1), confidence)
-    return f"{head}, though it meets all {size:,} of its own. Solve on more samples: about {guess:,} should do" + (
-        f", and theory asks for {enough:,} at most." if sweep.model.is_convex and enough > guess else "."
+    return (
+        f"{head}, though it meets all {size:,} of its own. Solve on more samples: about {guess:,} "
+        "should do"
+        + (
+            f", and theory asks for {enough:,} at most."
+            if sweep.model.is_convex and enough > guess
+            else "."
+        )
     )
 
 

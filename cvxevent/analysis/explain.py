@@ -38,7 +38,10 @@ from cvxevent.statement import method_of
 
 @dataclass(frozen=True)
 class Entry:
-    """One method's row. The sizes count scalars before CVXPY's own reductions; `reason` may be empty."""
+    """One method's row.
+
+    The sizes count scalars before CVXPY's own reductions; `reason` may be empty.
+    """
 
     applicable: bool
     guarantee: str
@@ -54,13 +57,25 @@ class Entry:
 class Report(Mapping[str, Entry]):
     """Entries by method name.
 
-    `plan` has the steps that "auto" takes until it has a proof. `largest_m` is the largest M by interval arithmetic
-    (inf if there is none).
+    `plan` has the steps that "auto" takes until it has a proof. `largest_m` is the largest M by
+    interval arithmetic (inf if there is none).
     """
 
-    _HEADER = ("method", "applies", "DCP", "class", "variables", "integers", "rows", "guarantee", "solver")
+    _HEADER = (
+        "method",
+        "applies",
+        "DCP",
+        "class",
+        "variables",
+        "integers",
+        "rows",
+        "guarantee",
+        "solver",
+    )
 
-    def __init__(self, entries: dict[str, Entry], plan: Sequence[str], largest_m: float | None, m_cause: str) -> None:
+    def __init__(
+        self, entries: dict[str, Entry], plan: Sequence[str], largest_m: float | None, m_cause: str
+    ) -> None:
         self._entries = entries
         self.plan = tuple(plan)
         self.largest_m = largest_m
@@ -77,7 +92,10 @@ class Report(Mapping[str, Entry]):
 
     def _table(self) -> list[tuple[str, ...]]:
         def cells(name: str, e: Entry) -> tuple[str, ...]:
-            sizes = ("-" if n is None else f"{n:,}" for n in (e.n_variables, e.n_integers, e.n_constraints))
+            sizes = (
+                "-" if n is None else f"{n:,}"
+                for n in (e.n_variables, e.n_integers, e.n_constraints)
+            )
             dcp = "-" if e.problem_class is None else "yes" if e.is_dcp else "no"
             applies = "yes" if e.applicable else "no"
             return name, applies, dcp, e.problem_class or "-", *sizes, e.guarantee, e.solver or "-"
@@ -98,10 +116,15 @@ class Report(Mapping[str, Entry]):
         table = self._table()
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
         lines = [
-            "  ".join(f"{cell:{'>' if 4 <= i <= 6 else '<'}{widths[i]}}" for i, cell in enumerate(row)).rstrip()
+            "  ".join(
+                f"{cell:{'>' if 4 <= i <= 6 else '<'}{widths[i]}}" for i, cell in enumerate(row)
+            ).rstrip()
             for row in table
         ]
-        notes = [textwrap.fill(note, 100, subsequent_indent="    ", break_long_words=False) for note in self._notes()]
+        notes = [
+            textwrap.fill(note, 100, subsequent_indent="    ", break_long_words=False)
+            for note in self._notes()
+        ]
         return "\n".join([*lines, "", *notes]).rstrip()
 
     def _repr_html_(self) -> str:
@@ -110,15 +133,24 @@ class Report(Mapping[str, Entry]):
 
         header, *body = self._table()
         notes = "".join(f"<li>{html.escape(note)}</li>" for note in self._notes())
-        return f"<table>{row(header, 'th')}{''.join(row(cells, 'td') for cells in body)}</table><ul>{notes}</ul>"
+        rows = row(header, "th") + "".join(row(cells, "td") for cells in body)
+        return f"<table>{rows}</table><ul>{notes}</ul>"
 
 
 def explain(problem: cp.Problem) -> Report:
-    """For each method: whether it applies, and the class, size, guarantee and solver of what it would solve."""
+    """For each method: whether it applies, and the class, size, guarantee and solver of what it
+    would solve.
+    """
     model = Model.of(problem)
     with suppress(EventError):  # A Parameter may have no value yet.
-        model = replace(model, requirements=[_as_solved(r.at_present_values()) for r in model.requirements])
-    entries = {name: _one_shot(problem, model, name) for name in GUARANTEES if name in FORMS or name == "bonferroni"}
+        model = replace(
+            model, requirements=[_as_solved(r.at_present_values()) for r in model.requirements]
+        )
+    entries = {
+        name: _one_shot(problem, model, name)
+        for name in GUARANTEES
+        if name in FORMS or name == "bonferroni"
+    }
     base = _describe(model.task(switched=model.rows).as_problem(), LOCAL, model.nonconvexity)
     points = sum(r.domain.size * r.circuit.n_roots for r in model.requirements)
     clauses = sum(r.domain.size * r.circuit.n_clauses for r in model.requirements)
@@ -138,8 +170,13 @@ def explain(problem: cp.Problem) -> Report:
         entries |= dict.fromkeys(names, replace(entries["big_m"], reason=str(error)))
     entries["gaussian"] = entry = _for_law(model, entries["gaussian"])
     if any(is_for_law(method_of(event, Method("auto"))) for event in events_of(problem)):
-        entries["auto"], steps = replace(entry, reason=entry.reason or 'runs "gaussian", for the law.'), []
-    return Report(entries, list(map(str, steps)), *((None, "") if has_radius else _largest_m(model)))
+        entries["auto"], steps = (
+            replace(entry, reason=entry.reason or 'runs "gaussian", for the law.'),
+            [],
+        )
+    return Report(
+        entries, list(map(str, steps)), *((None, "") if has_radius else _largest_m(model))
+    )
 
 
 def _for_law(model: Model, closed: Entry) -> Entry:
@@ -152,26 +189,40 @@ def _for_law(model: Model, closed: Entry) -> Entry:
         laws = [r for r in model.requirements if isinstance(r.domain, Gaussian)]
         if all(map(has_closed_form, laws)):
             rows = [row for r in laws for row in build_form(r, method, Context()).constraints]
-            return _describe(model.task(rows).as_problem(), closed.guarantee, model.nonconvexity) if states else closed
-        by_tangents = law.takes_tangents(model, [chance for r in laws for chance in Chance.all_of(r)])
+            return (
+                _describe(model.task(rows).as_problem(), closed.guarantee, model.nonconvexity)
+                if states
+                else closed
+            )
+        by_tangents = law.takes_tangents(
+            model, [chance for r in laws for chance in Chance.all_of(r)]
+        )
     except EventError as error:
         return replace(closed, applicable=False, reason=str(error))
     solver, how = ("HIGHS", "tangents of its logarithm") if by_tangents else ("SLSQP", "SLSQP")
     reason = f"estimates the probability along directions from the mean, and solves by {how}."
     kind = "MINLP" if model.has_integers else "NLP"
-    return Entry(True, closed.guarantee, False, kind, model.n_variables, solver=solver, reason=reason)
+    return Entry(
+        True, closed.guarantee, False, kind, model.n_variables, solver=solver, reason=reason
+    )
 
 
 def _as_solved(requirement: Requirement) -> Requirement:
-    if (ball := requirement.ball) is None:
+    ball = requirement.ball
+    if ball is None:
         return requirement
     return replace(requirement.at(requirement.levels), ball=replace(ball, radius=ball.value))
 
 
-def _describe(plain: cp.Problem, guarantee: str, why_not_dcp: str | None, indicators: bool = False) -> Entry:
-    variables, is_dcp = plain.variables(), plain.is_dcp()
-    integers, rows = sum(int(integer_mask(v).sum()) for v in variables), sum(c.size for c in plain.constraints)
-    sizes, reason = (sum(v.size for v in variables), integers, rows), "" if is_dcp else f"{why_not_dcp}."
+def _describe(
+    plain: cp.Problem, guarantee: str, why_not_dcp: str | None, indicators: bool = False
+) -> Entry:
+    variables = plain.variables()
+    is_dcp = plain.is_dcp()
+    integers = sum(int(integer_mask(v).sum()) for v in variables)
+    rows = sum(c.size for c in plain.constraints)
+    sizes = (sum(v.size for v in variables), integers, rows)
+    reason = "" if is_dcp else f"{why_not_dcp}."
     entry = Entry(True, guarantee, is_dcp, problem_class(plain), *sizes, reason=reason)
     try:
         return replace(entry, solver=choose_solver(plain, None, indicators))
@@ -184,51 +235,81 @@ def _one_shot(problem: cp.Problem, model: Model, name: str) -> Entry:
         return own if own.name == name else as_method(name)
 
     try:
-        plain = reformulated(problem, model, [options(method_of(event)) for event in events_of(problem)])
+        plain = reformulated(
+            problem, model, [options(method_of(event)) for event in events_of(problem)]
+        )
     except EventError as error:
         return Entry(False, GUARANTEES[name], reason=str(error))
     negations = (r.fully_split().nonconvexity(both_ways=True) for r in model.requirements)
     why = None if plain.is_dcp() else model.nonconvexity or next(filter(None, negations), None)
     entry = _describe(plain, GUARANTEES[name], why, name == "indicator")
     # A local solver proves nothing, so an exact form is only as good as a local solution there.
-    return replace(entry, guarantee=LOCAL) if entry.solver in LOCAL_SOLVERS and entry.guarantee == "exact" else entry
+    return (
+        replace(entry, guarantee=LOCAL)
+        if entry.solver in LOCAL_SOLVERS and entry.guarantee == "exact"
+        else entry
+    )
 
 
 def _smooth(model: Model, base: Entry, name: str, variables: int, rows: int) -> Entry:
     if model.has_variable_level:
         return Entry(False, GUARANTEES[name], reason="it needs a fixed alpha.")
-    kind, solver = "MINLP" if model.has_integers else "NLP", "IPOPT"
+    kind = "MINLP" if model.has_integers else "NLP"
+    solver = "IPOPT"
     sizes = (base.n_variables or 0) + variables, base.n_integers, (base.n_constraints or 0) + rows
     reason = base.reason or "a sequence of smooth nonconvex problems, even for a convex model."
     return Entry(True, GUARANTEES[name], False, kind, *sizes, solver, reason)
 
 
 def _routed(run: Run, entries: dict[str, Entry], steps: list[Step]) -> dict[str, Entry]:
-    """The entries of the methods that choose a route, by what the routing says. It fills in the `steps` of "auto"."""
+    """The entries of the methods that choose a route, by what the routing says.
+
+    It fills in the `steps` of "auto".
+    """
     run.reading = None
     parts = [(r, form_of_its_own(run, r, Method("auto"))) for r in run.model.requirements]
-    if of_radii := {method.name for r, method in parts if r.ball}:
-        entry = entries[name := "cvar" if "cvar" in of_radii else "big_m"]
-        reason = f'takes the "{name}" form of an event with a radius.' if entry.applicable else entry.reason
+    of_radii = {method.name for r, method in parts if r.ball}
+    if of_radii:
+        name = "cvar" if "cvar" in of_radii else "big_m"
+        entry = entries[name]
+        reason = (
+            f'takes the "{name}" form of an event with a radius.'
+            if entry.applicable
+            else entry.reason
+        )
         return dict.fromkeys(COMPOSED, replace(entry, reason=reason))
     model = inner_model(run, parts, "auto")[0]
     steps += plan(run, model)
     if parts and not model.requirements:
-        done = _describe(model.task().as_problem(), EXACT if model.is_convex else LOCAL, model.nonconvexity)
-        return dict.fromkeys(
-            ("decompose", "auto"), replace(done, reason="makes every event plain rows, by sorting or presolve.")
+        done = _describe(
+            model.task().as_problem(), EXACT if model.is_convex else LOCAL, model.nonconvexity
         )
-    exact = entries["indicator" if entries["indicator"].applicable and not entries["big_m"].applicable else "big_m"]
+        return dict.fromkeys(
+            ("decompose", "auto"),
+            replace(done, reason="makes every event plain rows, by sorting or presolve."),
+        )
+    exact = entries[
+        "indicator"
+        if entries["indicator"].applicable and not entries["big_m"].applicable
+        else "big_m"
+    ]
     if suits_the_engine(run, model):
         compiled = mip.compiled_of(run, model)
-        solver, kind = mip.solver_for(compiled, run.settings), "MILP" if compiled.form.is_linear else "MICP"
-        exact = Entry(True, EXACT, True, kind, solver=solver, reason=mip.describe(compiled, model)[1])
+        solver = mip.solver_for(compiled, run.settings)
+        kind = "MILP" if compiled.form.is_linear else "MICP"
+        exact = Entry(
+            True, EXACT, True, kind, solver=solver, reason=mip.describe(compiled, model)[1]
+        )
         if not entries["big_m"].applicable:
             otherwise = 'runs "indicator"' if entries["indicator"].applicable else "proves nothing"
-            exact = replace(exact, reason=f"{exact.reason} If even a good point gives a row no M, it {otherwise}.")
+            exact = replace(
+                exact,
+                reason=f"{exact.reason} If even a good point gives a row no M, it {otherwise}.",
+            )
     elif not exact.reason:
         exact = replace(exact, reason='runs "big_m", which has rows for variable counts and runs.')
-    if (chosen := route(run, model)) == "exact":
+    chosen = route(run, model)
+    if chosen == "exact":
         first = next((step.solver for step in steps if step.solver), exact.solver)
         return {"decompose": exact, "auto": replace(exact, solver=first)}
     name = "hard" if chosen == "hard" else "search"
@@ -241,11 +322,17 @@ def _routed(run: Run, entries: dict[str, Entry], steps: list[Step]) -> dict[str,
 def _largest_m(model: Model) -> tuple[float | None, str]:
     blocks = [block for requirement in model.requirements for block in requirement.circuit.blocks]
     try:
-        sized = [(max(float(interval(block.expr, model.box)[1].max()), 0.0), block) for block in blocks]
+        sized = [
+            (max(float(interval(block.expr, model.box)[1].max()), 0.0), block) for block in blocks
+        ]
     except EventError:  # A Parameter has no value yet.
         sized = []
     if not sized:
         return None, ""
     m, block = max(sized, key=lambda pair: pair[0])
     because = "; ".join(causes(block.expr, model.box)[:4])
-    return m, f"Largest M: {m:g}, for `{show(block.piece.atom.source)}`{f' ({because})' if because else ''}."
+    return (
+        m,
+        f"Largest M: {m:g}, for "
+        f"`{show(block.piece.atom.source)}`{f' ({because})' if because else ''}.",
+    )

@@ -42,13 +42,19 @@ class Frontier:
     def to_dataframe(self) -> Any:
         import pandas as pd  # It is slow to import.
 
-        columns = {name: [getattr(r, name) for r in self.results] for name in ("status", "bound", "gap", "time")}
+        columns = {
+            name: [getattr(r, name) for r in self.results]
+            for name in ("status", "bound", "gap", "time")
+        }
         return pd.DataFrame({"alpha": self.alphas, "value": self.values, **columns})
 
     def __repr__(self) -> str:
         rows = zip(self.alphas, self.values, self.results, strict=True)
         return "\n".join(
-            [f"{'alpha':>8} {'value':>12}  status", *(f"{a:8.5g} {v:12.6g}  {r.status}" for a, v, r in rows)]
+            [
+                f"{'alpha':>8} {'value':>12}  status",
+                *(f"{a:8.5g} {v:12.6g}  {r.status}" for a, v, r in rows),
+            ]
         )
 
 
@@ -69,7 +75,8 @@ def pareto(
     constraint : the event whose alpha varies, or its name; needed when there are several.
     executor : spreads the points over workers, each solved on its own. Without one, each point
         reuses the build, the cuts and the incumbent of the one before.
-    **solve_args : as for ce.solve. `time_limit` is for each point, and `verbose` shows a progress bar.
+    **solve_args : as for ce.solve. `time_limit` is for each point, and `verbose` shows a progress
+        bar.
     """
     index = event_index(problem, constraint)
     levels = np.array([fraction(alpha, "alpha") for alpha in clean_array(alphas, "alphas").ravel()])
@@ -86,35 +93,57 @@ def pareto(
         levels,
         np.array([np.nan if result.value is None else result.value for result in results]),
         list(results),
-        [None if point is None else dict(zip(sweep.model.variables, point, strict=True)) for point in points],
+        [
+            None if point is None else dict(zip(sweep.model.variables, point, strict=True))
+            for point in points
+        ],
     )
 
 
 class Sweep:
-    """Solves a problem with one event at falling alphas. A point that holds at one holds at every lower one."""
+    """Solves a problem with one event at falling alphas.
 
-    def __init__(self, problem: cp.Problem, index: int, solve_args: dict[str, Any], caller: str) -> None:
-        self._problem, self._index, self._solve_args = problem, index, solve_args
+    A point that holds at one holds at every lower one.
+    """
+
+    def __init__(
+        self, problem: cp.Problem, index: int, solve_args: dict[str, Any], caller: str
+    ) -> None:
+        self._problem = problem
+        self._index = index
+        self._solve_args = solve_args
         options = dict(solve_args)
         self.methods = methods_of(problem, options.pop("method", None))
         self.model = prepared(Model.of(problem), self.methods)
-        if (requirement := self.model.requirements[index]).has_variable_level:
+        requirement = self.model.requirements[index]
+        if requirement.has_variable_level:
             raise BadValue(
-                f"{caller}() sets the alpha of {requirement.name}, so it cannot be a variable. Give a number."
+                f"{caller}() sets the alpha of {requirement.name}, so it cannot be a variable. "
+                "Give a number."
             )
         options.pop("warm_start", None)  # Each point starts from the one before in any case.
-        solver, limit, gap = options.pop("solver", None), options.pop("time_limit", None), options.pop("gap", 1e-4)
+        solver = options.pop("solver", None)
+        limit = options.pop("time_limit", None)
+        gap = options.pop("gap", 1e-4)
         self._settings = settings_of(solver, limit, gap, False, options)
         self._limit, self._start = self._settings.clock.limit, snapshot(self.model.variables)
         self._memory = Memory()
         self._best: Incumbent | None = None
 
-    def solve(self, falling: Sequence[float | Array], executor: Executor | None) -> Generator[_Solved, None, None]:
-        """One after another, as they are asked for. If every solve fails, the first error is raised."""
+    def solve(
+        self, falling: Sequence[float | Array], executor: Executor | None
+    ) -> Generator[_Solved, None, None]:
+        """One after another, as they are asked for.
+
+        If every solve fails, the first error is raised.
+        """
         attempts: Iterator[Any] = map(self.attempt, falling)
         if executor is not None:
             jobs = [(self._index, alpha, self._solve_args) for alpha in falling]
-            attempts = (f.exception() or f.result() for f in spread(executor, _solve_alone, self._problem, jobs))
+            attempts = (
+                f.exception() or f.result()
+                for f in spread(executor, _solve_alone, self._problem, jobs)
+            )
         errors: list[BaseException] = []
 
         def noted() -> Iterator[Any]:
@@ -156,13 +185,31 @@ def _monotone(attempts: Iterator[_Solved | BaseException], sign: float) -> Itera
     best: _Solved | None = None
     for attempt in attempts:
         if isinstance(attempt, BaseException):
-            yield (Result("no_solution", None, None, None, "", None, 0.0, (), f"The solve failed: {attempt}"), None)
+            yield (
+                Result(
+                    "no_solution",
+                    None,
+                    None,
+                    None,
+                    "",
+                    None,
+                    0.0,
+                    (),
+                    f"The solve failed: {attempt}",
+                ),
+                None,
+            )
             continue
         result, point = attempt
         value = best and best[0].value
-        if best and value is not None and (result.value is None or sign * value < sign * result.value):
+        if (
+            best
+            and value is not None
+            and (result.value is None or sign * value < sign * result.value)
+        ):
             bound = None if result.bound is None else sign * min(sign * result.bound, sign * value)
-            result, point = replace(result, value=value, bound=bound), best[1]
+            result = replace(result, value=value, bound=bound)
+            point = best[1]
             if result.status != "optimal":
                 gap = None if bound is None or value == 0 else abs(1 - bound / value)
                 result = replace(result, status="feasible", gap=gap)

@@ -23,9 +23,12 @@ def sample_size(alpha: float, n_variables: int, confidence: float, discard: int 
     counts = np.arange(top + 1)
 
     def is_enough(n: int) -> bool:
-        # In logarithms, since the two factors overflow and underflow long before their product does.
+        # In logarithms, since the two factors overflow and underflow long before their product
+        # does.
         choices = np.append(0.0, np.cumsum(np.log(float(n) - counts[:-1]))) - gammaln(counts + 1)
-        tail = logsumexp(choices + counts * math.log1p(-alpha) + (float(n) - counts) * math.log(alpha))
+        tail = logsumexp(
+            choices + counts * math.log1p(-alpha) + (float(n) - counts) * math.log(alpha)
+        )
         return bool(math.log(math.comb(top, k)) + tail <= limit)
 
     high = top + 1

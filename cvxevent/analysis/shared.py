@@ -1,4 +1,6 @@
-"""What sweeps and validation share: choosing the event, sparing the problem, and spreading the work."""
+"""What sweeps and validation share: choosing the event, sparing the problem, and spreading the
+work.
+"""
 
 import pickle
 from collections import deque
@@ -20,8 +22,13 @@ _IN_FLIGHT = 64
 
 
 def event_index(problem: cp.Problem, constraint: Any) -> int:
-    """The place of an event among the model's requirements. `constraint` is what the user wrote, or its name."""
-    events = {index: event for index, event in enumerate(events_of(problem)) if not is_helper(event)}
+    """The place of an event among the model's requirements.
+
+    `constraint` is what the user wrote, or its name.
+    """
+    events = {
+        index: event for index, event in enumerate(events_of(problem)) if not is_helper(event)
+    }
     if constraint is None and len(events) != 1:
         fix = "Say which one with constraint=..." if events else "Add a ce.EventConstraint to it."
         raise BadValue(f"The problem has {len(events)} event constraints. {fix}")
@@ -29,12 +36,20 @@ def event_index(problem: cp.Problem, constraint: Any) -> int:
         for index, event in events.items():
             if constraint is None or source_of(event) is constraint:
                 return index
-        raise BadValue("`constraint` is not in the problem. Pass one of its EventConstraint objects, or its name.")
-    names = {index: name for index, event in events.items() if (name := title_of(event) or source_of(event).label)}
-    if (place := places([constraint], list(names.values()))[0] if names else -1) < 0:
         raise BadValue(
-            f"No event, or more than one, is named {constraint!r}. The names are {list(names.values())}; "
-            "give one with ce.EventConstraint(..., name=...)."
+            "`constraint` is not in the problem. Pass one of its EventConstraint objects, or its "
+            "name."
+        )
+    names = {
+        index: name
+        for index, event in events.items()
+        if (name := title_of(event) or source_of(event).label)
+    }
+    place = places([constraint], list(names.values()))[0] if names else -1
+    if place < 0:
+        raise BadValue(
+            f"No event, or more than one, is named {constraint!r}. The names are "
+            f"{list(names.values())}; give one with ce.EventConstraint(..., name=...)."
         )
     return list(names)[place]
 
@@ -63,11 +78,18 @@ def progress(items: Iterable[Any], total: int, label: str, verbose: bool) -> Ite
 
 
 def spread(
-    executor: Executor, function: Callable[..., Any], problem: cp.Problem, jobs: Iterable[tuple[Any, ...]]
+    executor: Executor,
+    function: Callable[..., Any],
+    problem: cp.Problem,
+    jobs: Iterable[tuple[Any, ...]],
 ) -> Iterator[Future[Any]]:
-    """Futures of function(a copy of the problem, *job), in order, with a bounded number in flight."""
+    """Futures of function(a copy of the problem, *job), in order, with a bounded number in
+    flight.
+    """
     if not hasattr(executor, "submit"):
-        raise BadType(f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}.")
+        raise BadType(
+            f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}."
+        )
     # A new Problem leaves behind the solver objects that a solved one holds, which do not pickle.
     payload = pickle.dumps(cp.Problem(problem.objective, problem.constraints))
     pending: deque[Future[Any]] = deque()

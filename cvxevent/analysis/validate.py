@@ -22,15 +22,18 @@ class Validation:
     """
     Attributes
     ----------
-    coverage : the weight of the new samples on which the event holds; under `each=True`, one for each column.
-    interval : the Clopper–Pearson interval for the true probability; under `each=True`, two arrays. It is None
-        if the samples are weighted, repeated, correlated or the model's own, which voids it.
+    coverage : the weight of the new samples on which the event holds; under `each=True`, one for
+        each column.
+    interval : the Clopper–Pearson interval for the true probability; under `each=True`, two arrays.
+        It is None if the samples are weighted, repeated, correlated or the model's own, which voids
+        it.
     confidence : the interval's level.
     n : the number of new samples, or of those that meet the event's `given`.
-    failures : for each atom, the weight of the samples where it helps the event fail; largest first.
-    cost : the objective on the new samples. The per-sample variables are as cheap as each event's alpha allows, or
-        as its best coverage does if that is lower. It is infinite if some sample cannot meet its constraints, and None
-        if the objective is not a mean over the samples.
+    failures : for each atom, the weight of the samples where it helps the event fail; largest
+        first.
+    cost : the objective on the new samples. The per-sample variables are as cheap as each event's
+        alpha allows, or as its best coverage does if that is lower. It is infinite if some sample
+        cannot meet its constraints, and None if the objective is not a mean over the samples.
     """
 
     coverage: Any
@@ -43,7 +46,8 @@ class Validation:
     _note: str = field(default="", repr=False)
 
     def __str__(self) -> str:
-        level, coverage = f"{100 * self.confidence:g}%", np.asarray(self.coverage)
+        level = f"{100 * self.confidence:g}%"
+        coverage = np.asarray(self.coverage)
 
         def interval_at(at: tuple[int, ...]) -> str:
             ends = [f"{np.asarray(end)[at]:.4f}" for end in self.interval or ()]
@@ -56,7 +60,9 @@ class Validation:
             interval = f", with a {level} interval for each column" if self.interval else ""
             lines = [f"coverage on {self.n:,} new samples, lowest first{interval}"]
             for at in sorted(np.ndindex(coverage.shape), key=lambda at: coverage[at])[:_SHOWN]:
-                lines.append(f"  column {', '.join(map(str, at))}: {coverage[at]:.4f}{interval_at(at)}")
+                lines.append(
+                    f"  column {', '.join(map(str, at))}: {coverage[at]:.4f}{interval_at(at)}"
+                )
             if coverage.size > _SHOWN:
                 lines.append(f"  and {coverage.size - _SHOWN:,} more")
         if self.cost is not None:
@@ -66,7 +72,9 @@ class Validation:
         if self._doubt:
             lines.append(f"There is no interval: the samples {self._doubt}.")
         failures = list(self.failures.items())[:_SHOWN]
-        return "\n".join([*lines, *(f"  {share:7.2%} fail with {atom}" for atom, share in failures)])
+        return "\n".join(
+            [*lines, *(f"  {share:7.2%} fail with {atom}" for atom, share in failures)]
+        )
 
 
 def validate(
@@ -80,8 +88,9 @@ def validate(
 ) -> Validation:
     """Test the solved design on `fresh`, choosing per-point variables anew for each sample.
 
-    Roots that share such variables get their coverages from one choice: that with the greatest least margin over
-    alpha. Samples that the model ties together are a series, and `fresh` must then be as long.
+    Roots that share such variables get their coverages from one choice: that with the greatest
+    least margin over alpha. Samples that the model ties together are a series, and `fresh` must
+    then be as long.
 
     The model must take its samples through `domain.expr`. The problem is left as it was.
 
@@ -91,14 +100,21 @@ def validate(
     executor : spreads the samples over workers.
     verbose : show a progress bar.
     """
-    index, confidence = event_index(problem, constraint), fraction(confidence, "confidence", allow_one=False)
+    index = event_index(problem, constraint)
+    confidence = fraction(confidence, "confidence", allow_one=False)
     trial = Trial(problem, index, fresh)
     with untouched(problem):
-        found, cost = trial.measure(executor, verbose), trial.cost(executor, verbose)
-    shaped, interval, count = trial.requirement.shaped, None, trial.n_tested()
-    if not (doubt := trial.doubt_of_novelty() or trial.doubt_of_draws() or doubt_of_failures(found.failed)):
+        found = trial.measure(executor, verbose)
+        cost = trial.cost(executor, verbose)
+    shaped = trial.requirement.shaped
+    interval = None
+    count = trial.n_tested()
+    doubt = trial.doubt_of_novelty() or trial.doubt_of_draws() or doubt_of_failures(found.failed)
+    if not doubt:
         tail = (1 - confidence) / 2
         lower = trial.lower_limit(found.coverage, count, tail)
         upper = 1 - trial.lower_limit(1 - found.coverage, count, tail)
         interval = shaped(lower), shaped(upper)
-    return Validation(shaped(found.coverage), interval, confidence, count, found.failures, cost, doubt, found.note)
+    return Validation(
+        shaped(found.coverage), interval, confidence, count, found.failures, cost, doubt, found.note
+    )

@@ -1,1 +1,4 @@
-"""From CVXPY expressions to numbers, behind one interface that re-solves cheaply. Knows nothing of events."""
+"""From CVXPY expressions to numbers, behind one interface that re-solves cheaply.
+
+Knows nothing of events.
+"""

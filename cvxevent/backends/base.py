@@ -16,7 +16,8 @@ from cvxevent.expressions.trees import variables_of
 # A solver is asked for this share of the gap, since its point is solved again before it is judged.
 GAP_SHARE = 0.9
 # Past the limit, a point in hand may still take so many seconds, or this share of the time.
-_GRACE, _GRACE_SHARE = 0.3, 0.05
+_GRACE = 0.3
+_GRACE_SHARE = 0.05
 
 
 def _grace(seconds: float) -> float:
@@ -32,7 +33,8 @@ class Clock:
         self.restart(limit)
 
     def restart(self, limit: float | None) -> None:
-        self._start, self._spent = time.perf_counter(), -math.inf
+        self._start = time.perf_counter()
+        self._spent = -math.inf
         self.limit = math.inf if limit is None else limit
 
     def interrupt(self) -> None:
@@ -52,7 +54,11 @@ class Clock:
 
     @property
     def remaining(self) -> float:
-        if self.interrupted or self.limit <= self._spent or any(has_ended() for has_ended in self._ends):
+        if (
+            self.interrupted
+            or self.limit <= self._spent
+            or any(has_ended() for has_ended in self._ends)
+        ):
             return 0.0
         return max(self.limit - self.elapsed, 0.0)
 
@@ -104,10 +110,14 @@ class Clock:
 
 
 class Meter:
-    """Work, in LP iterations that are weighted by their matrix. Unlike seconds, it is the same on every machine."""
+    """Work, in LP iterations that are weighted by their matrix.
+
+    Unlike seconds, it is the same on every machine.
+    """
 
     def __init__(self) -> None:
-        self.work, self._limit = 0, math.inf
+        self.work = 0
+        self._limit = math.inf
 
     def add(self, work: float) -> None:
         self.work += int(work)
@@ -119,7 +129,8 @@ class Meter:
     @contextmanager
     def at_most(self, work: float) -> Iterator[None]:
         """Give what follows no more than this much work."""
-        limit, self._limit = self._limit, min(self._limit, self.work + work)
+        limit = self._limit
+        self._limit = min(self._limit, self.work + work)
         try:
             yield
         finally:
@@ -163,15 +174,16 @@ class Task:
     `upper` is given at each solve, one entry per entry of the switched expressions in column-major
     order, with inf for a row that is off.
 
-    By the id() of a variable, `sizes` has its typical magnitudes, flat, and `fixed` the values to which
-    a convex task's integer entries are held.
+    By the id() of a variable, `sizes` has its typical magnitudes, flat, and `fixed` the values to
+    which a convex task's integer entries are held.
     """
 
     objective: cp.Expression
     constraints: Sequence[cp.Constraint]
     switched: Sequence[cp.Expression] = ()
     indicators: Sequence[tuple[cp.Variable, cp.Variable]] = ()
-    needs_indicators: bool = True  # If not, a solver that has none solves the relaxation without them.
+    # If not, a solver that has none solves the relaxation without them.
+    needs_indicators: bool = True
     sizes: Mapping[int, Array] = field(default_factory=dict)
     fixed: Mapping[int, Array] = field(default_factory=dict)
 
@@ -181,7 +193,9 @@ class Task:
 
     def as_problem(self) -> cp.Problem:
         """The task with every switched row on."""
-        return cp.Problem(cp.Minimize(self.objective), [*self.constraints, *(e <= 0 for e in self.switched)])
+        return cp.Problem(
+            cp.Minimize(self.objective), [*self.constraints, *(e <= 0 for e in self.switched)]
+        )
 
 
 Status = Literal["solved", "stopped", "infeasible", "unbounded", "failed"]
@@ -191,7 +205,8 @@ Status = Literal["solved", "stopped", "infeasible", "unbounded", "failed"]
 class Outcome:
     """What a solver claims. After "solved" and "stopped", the variables hold its point.
 
-    A status proves nothing. A convex solver also hands in an `Attempt` as `evidence`, for the judge to weigh.
+    A status proves nothing. A convex solver also hands in an `Attempt` as `evidence`, for the judge
+    to weigh.
     """
 
     status: Status
@@ -200,7 +215,8 @@ class Outcome:
     duals: Callable[[], dict[int, Array]] | None = None  # By constraint id.
     warm: Any = None  # Lets the same program start again from here.
     detail: str = ""
-    form_bound: float = -math.inf  # On the form that was solved, which need not be a relaxation of the model.
+    # On the form that was solved, which need not be a relaxation of the model.
+    form_bound: float = -math.inf
 
     @property
     def has_point(self) -> bool:
@@ -208,7 +224,10 @@ class Outcome:
 
 
 class Program(Protocol):
-    """A task prepared for one solver. Local solvers start from `start`, else from the variables' values."""
+    """A task prepared for one solver.
+
+    Local solvers start from `start`, else from the variables' values.
+    """
 
     solver: str
     # About how many re-solves cost as much as 15 solves from nothing.
@@ -222,8 +241,12 @@ class Program(Protocol):
 @runtime_checkable
 class Forecasting(Protocol):
     def roughly(self, upper: Array, start: Outcome, above: float) -> tuple[Outcome, float] | None:
-        """A cheap stand-in for `solve` and a forecast of its value, if that is clearly above a given one."""
+        """A cheap stand-in for `solve` and a forecast of its value, if that is clearly above a
+        given one.
+        """
 
 
 def is_integer_problem(problem: cp.Problem) -> bool:
-    return problem.is_mixed_integer() or any(isinstance(c, cp.constraints.FiniteSet) for c in problem.constraints)
+    return problem.is_mixed_integer() or any(
+        isinstance(c, cp.constraints.FiniteSet) for c in problem.constraints
+    )

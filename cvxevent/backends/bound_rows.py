@@ -14,24 +14,38 @@ class BoundRows:
     """Narrows `lb` and `ub` in place by the first `count` rows. `kept` lists the rows that stay."""
 
     def __init__(
-        self, matrix: sp.csr_array, limits: tuple[Array, Array], count: int, lb: Array, ub: Array, integer: Array
+        self,
+        matrix: sp.csr_array,
+        limits: tuple[Array, Array],
+        count: int,
+        lb: Array,
+        ub: Array,
+        integer: Array,
     ) -> None:
         rows = np.flatnonzero(np.diff(matrix.indptr)[:count] == 1)
         rows = rows[matrix.indices[matrix.indptr[rows]] < len(lb)]
-        columns, a = matrix.indices[matrix.indptr[rows]], matrix.data[matrix.indptr[rows]]
-        lo, hi = limits[0][rows], limits[1][rows]
-        lower, upper = np.where(a > 0, lo, hi) / a, np.where(a > 0, hi, lo) / a
+        columns = matrix.indices[matrix.indptr[rows]]
+        a = matrix.data[matrix.indptr[rows]]
+        lo = limits[0][rows]
+        hi = limits[1][rows]
+        lower = np.where(a > 0, lo, hi) / a
+        upper = np.where(a > 0, hi, lo) / a
         np.maximum.at(lb, columns, lower)
         np.minimum.at(ub, columns, upper)
         self._taken = rows, columns, a, lower == lb[columns], upper == ub[columns]
         touching = (lb > ub) & np.isclose(lb, ub, rtol=_ROUNDING, atol=0.0)
         lb[touching] = ub[touching]
-        lb[integer], ub[integer] = np.ceil(lb[integer] - _NEARLY_WHOLE), np.floor(ub[integer] + _NEARLY_WHOLE)
+        lb[integer], ub[integer] = (
+            np.ceil(lb[integer] - _NEARLY_WHOLE),
+            np.floor(ub[integer] + _NEARLY_WHOLE),
+        )
         self._height = matrix.shape[0]
         self.kept = np.delete(np.arange(self._height), rows)
 
     def multipliers(self, of_rows: Array, of_bounds: Array) -> Array:
-        """Those of all the rows, from those of the kept rows and of the bounds (positive at an upper limit)."""
+        """Those of all the rows, from those of the kept rows and of the bounds (positive at an
+        upper limit).
+        """
         full = np.zeros(self._height)
         full[self.kept] = of_rows
         rows, columns, a, at_lower, at_upper = self._taken

@@ -37,17 +37,26 @@ class Compiled:
 
     The vector t is the n variables x followed by the nonlinear terms. The switched rows come last,
     with limits for `upper` = 0. A row on one variable alone has become a bound, unless `keep_rows`.
-    Without `keep_sums`, running sums become balance equations, from which a solver derives far stronger cuts.
-    `outputs` are further expressions to lower on the same terms.
+    Without `keep_sums`, running sums become balance equations, from which a solver derives far
+    stronger cuts. `outputs` are further expressions to lower on the same terms.
     """
 
     def __init__(
-        self, task: Task, *, keep_parameters: bool = False, keep_rows: bool = False, keep_norms: bool = False,
-        keep_sums: bool = True, outputs: Sequence[cp.Expression] = (),
-    ) -> None:  # fmt: skip
-        self.task, self.lowering = task, Lowering(keep_parameters)
+        self,
+        task: Task,
+        *,
+        keep_parameters: bool = False,
+        keep_rows: bool = False,
+        keep_norms: bool = False,
+        keep_sums: bool = True,
+        outputs: Sequence[cp.Expression] = (),
+    ) -> None:
+        self.task = task
+        self.lowering = Lowering(keep_parameters)
         rows, objective, switched = self._smoothed(task, Epigraphs(keep_norms, keep_sums))
-        forms = [self.lowering.lower(h) for _, h, _ in rows] + [self.lowering.lower(e) for e in switched]
+        forms = [self.lowering.lower(h) for _, h, _ in rows] + [
+            self.lowering.lower(e) for e in switched
+        ]
         goal = self.lowering.lower(objective)
         self.outputs = [self.lowering.lower(expr) for expr in outputs]
         self.lowering.lower_arguments()
@@ -58,19 +67,26 @@ class Compiled:
             self.lowering.forget()
         self.layout = Layout(self.variables + self.nonlinear)
         self.n = sum(variable.size for variable in self.variables)
-        self.lb, self.ub = (joined([declared_bounds(v)[end] for v in self.variables]) for end in (0, 1))
+        self.lb, self.ub = (
+            joined([declared_bounds(v)[end] for v in self.variables]) for end in (0, 1)
+        )
         self.integer = joined([integer_mask(v) for v in self.variables]).astype(bool)
         cost, constant = self.layout.stack([goal])
-        self.cost, self.constant = cost.toarray()[0], float(constant[0])
+        self.cost = cost.toarray()[0]
+        self.constant = float(constant[0])
 
         matrix, offset = self.layout.stack(forms)
         del forms
         self.n_switched = sum(e.size for e in switched)
         self.sources = [source for source, _, _ in rows]
         self._starts = np.cumsum([0] + [h.size for _, h, _ in rows])
-        equal = np.repeat([row[2] for row in rows] + [False], [*np.diff(self._starts), self.n_switched])
+        equal = np.repeat(
+            [row[2] for row in rows] + [False], [*np.diff(self._starts), self.n_switched]
+        )
         self._check_numbers(matrix, offset)
-        lo, hi, count = np.where(equal, -offset, -np.inf), -offset, 0 if keep_rows else self._starts[-1]
+        lo = np.where(equal, -offset, -np.inf)
+        hi = -offset
+        count = 0 if keep_rows else self._starts[-1]
         self._bound_rows = BoundRows(matrix, (lo, hi), count, self.lb, self.ub, self.integer)
         self._kept = self._bound_rows.kept
         self.matrix, self.lo, self.hi = matrix[self._kept], lo[self._kept], hi[self._kept]
@@ -83,10 +99,14 @@ class Compiled:
         rows = []
         constraints = list(task.constraints)
         for variable in task.variables:
-            if special := [name for name in STRUCTURED if variable.attributes[name] and name != "symmetric"]:
+            special = [
+                name for name in STRUCTURED if variable.attributes[name] and name != "symmetric"
+            ]
+            if special:
                 raise NotApplicable(
-                    f"Variable `{variable.name()}` is {special[0]}, which only CVXPY's own solvers take. "
-                    "Keep the model DCP, or write the structure with ordinary variables."
+                    f"Variable `{variable.name()}` is {special[0]}, which only CVXPY's own "
+                    "solvers take. Keep the model DCP, or write the structure with ordinary "
+                    "variables."
                 )
             if variable.attributes["symmetric"]:
                 constraints.append(cp.upper_tri(variable - variable.T) == 0)
@@ -94,10 +114,12 @@ class Compiled:
             switched = [epigraphs.smooth(expr, DOWN) for expr in task.switched]
             objective = epigraphs.smooth(task.objective, DOWN)
             for constraint in constraints:
-                if (row := epigraphs.row(constraint)) is None:
+                row = epigraphs.row(constraint)
+                if row is None:
                     raise NotApplicable(
-                        f"Cannot translate the {type(constraint).__name__} constraint `{show(constraint)}` for a "
-                        "nonlinear solver. Write it with <=, >= or ==, or keep the model DCP."
+                        f"Cannot translate the {type(constraint).__name__} constraint "
+                        f"`{show(constraint)}` for a nonlinear solver. Write it with <=, >= or "
+                        "==, or keep the model DCP."
                     )
                 rows.append((constraint, *row))
         rows += [(c, c.expr, isinstance(c, cp.constraints.Equality)) for c in epigraphs.constraints]
@@ -107,11 +129,16 @@ class Compiled:
         bad = np.isnan(offset) | ~np.isfinite(abs(matrix) @ np.ones(matrix.shape[1]))
         if bad.any() or not np.isfinite(self.cost).all():
             where = self._describe(int(np.argmax(bad))) if bad.any() else "the objective"
-            raise Undefined(f"The data of {where} holds NaN or inf. Check its constants and Parameters.")
+            raise Undefined(
+                f"The data of {where} holds NaN or inf. Check its constants and Parameters."
+            )
 
     def _describe(self, row: int) -> str:
         if row < self._starts[-1]:
-            return f"constraint `{show(self.sources[np.searchsorted(self._starts, row, side='right') - 1])}`"
+            return (
+                "constraint "
+                f"`{show(self.sources[np.searchsorted(self._starts, row, side='right') - 1])}`"
+            )
         ends = self._starts[-1] + np.cumsum([expr.size for expr in self.task.switched])
         return f"constraint `{show(self.task.switched[int((ends <= row).sum())])} <= 0`"
 
@@ -120,11 +147,15 @@ class Compiled:
 
     def limits(self, upper: Array | None) -> Array:
         """`hi`, with the switched rows at `upper`."""
-        return self.hi if upper is None else self.hi + np.concatenate([np.zeros(self.n_fixed), upper])
+        return (
+            self.hi if upper is None else self.hi + np.concatenate([np.zeros(self.n_fixed), upper])
+        )
 
     def current(self) -> Array:
         """The variables' values, with NaN where there is none."""
-        return joined([np.full(v.shape, np.nan) if v.value is None else evaluate(v) for v in self.variables])
+        return joined(
+            [np.full(v.shape, np.nan) if v.value is None else evaluate(v) for v in self.variables]
+        )
 
     def load(self, x: Array) -> None:
         """Give the variables the values x, rounded and clipped to their bounds."""
@@ -133,17 +164,25 @@ class Compiled:
             variable.save_value(self.layout.value_of(variable, x))
 
     def duals(self, of_rows: Array, of_bounds: Array) -> dict[int, Array]:
-        """Each constraint's multipliers, from those of the rows and bounds (positive at an upper limit)."""
+        """Each constraint's multipliers, from those of the rows and bounds (positive at an upper
+        limit).
+        """
         full = self._bound_rows.multipliers(of_rows, of_bounds)
         return {
             source.id: full[start:stop].reshape(source.shape, order="F")
-            for source, start, stop in zip(self.sources, self._starts, self._starts[1:], strict=False)
+            for source, start, stop in zip(
+                self.sources, self._starts, self._starts[1:], strict=False
+            )
             if not isinstance(source, cp.SOC)
         }
 
     def quadratic_split(self) -> tuple[sp.csr_array, Array, float]:
-        """(P, q, r) with objective x'Px / 2 + q @ t + r, having moved squares of affine expressions into P."""
-        hessian, q, r = sp.csr_array((self.n, self.n)), self.cost.copy(), self.constant
+        """(P, q, r) with objective x'Px / 2 + q @ t + r, having moved squares of affine expressions
+        into P.
+        """
+        hessian = sp.csr_array((self.n, self.n))
+        q = self.cost.copy()
+        r = self.constant
         for term in self.nonlinear:
             span = self.layout.span(term)
             if not (q[span].any() and is_square(term)):
@@ -174,6 +213,8 @@ def _square_weights(term: cp.Expression, cost: Array) -> sp.csr_array:
     if kind == "Power":
         return sp.diags_array(cost, format="csr")
     if kind == "quad_over_lin":
-        return sp.diags_array(cost[reduction_index(term)] / evaluate(term.args[1]).item(), format="csr")
+        return sp.diags_array(
+            cost[reduction_index(term)] / evaluate(term.args[1]).item(), format="csr"
+        )
     form = sp.csr_array(term.args[1].value)
     return cost[0] * (form + form.T) / 2

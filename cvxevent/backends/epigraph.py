@@ -1,4 +1,6 @@
-"""Replace nonsmooth atoms by new variables and smooth constraints, wherever their position allows it."""
+"""Replace nonsmooth atoms by new variables and smooth constraints, wherever their position allows
+it.
+"""
 
 import cvxpy as cp
 import numpy as np
@@ -9,18 +11,30 @@ from cvxevent.expressions.imaginary import real_form
 from cvxevent.expressions.kinds import LOGIC, kind_of
 from cvxevent.expressions.maps import is_linear
 from cvxevent.expressions.private import linear_epigraph, linear_logic
-from cvxevent.expressions.trees import as_comparison, reshaped, show, sides, takes_complex, with_args
+from cvxevent.expressions.trees import (
+    as_comparison,
+    reshaped,
+    show,
+    sides,
+    takes_complex,
+    with_args,
+)
 
-# Which way the problem pushes an expression. Replacing it by a bound on the other side loses nothing.
-DOWN, NEITHER, UP = 1, 0, -1
+# Which way the problem pushes an expression. Replacing it by a bound on the other side loses
+# nothing.
+DOWN = 1
+NEITHER = 0
+UP = -1
 
 
 class Epigraphs:
     """Rewrites expressions, and collects the constraints that define the new variables."""
 
     def __init__(self, keep_norms: bool, keep_sums: bool) -> None:
-        self._keeps_norms = keep_norms  # A 2-norm needs an epigraph only for a solver that takes its derivative.
-        self._keeps_sums = keep_sums  # If not, even a short running sum gets variables, and an equation for each step.
+        # A 2-norm needs an epigraph only for a solver that takes its derivative.
+        self._keeps_norms = keep_norms
+        # If not, even a short running sum gets variables, and an equation for each step.
+        self._keeps_sums = keep_sums
         self.constraints: list[cp.Constraint] = []
         self._done: dict[tuple[int, int], tuple[cp.Expression, cp.Expression]] = {}
 
@@ -34,7 +48,8 @@ class Epigraphs:
         if not expr.args or expr.is_constant() or not hasattr(expr, "is_incr"):
             return expr
         if takes_complex(expr):
-            if (real := real_form(expr)) is None:
+            real = real_form(expr)
+            if real is None:
                 raise NotApplicable(
                     f"`{show(expr)}` is on complex numbers, which only CVXPY's own solvers take. "
                     "Keep the model DCP, or write it with the real and imaginary parts."
@@ -59,12 +74,15 @@ class Epigraphs:
     def _norm(self, norm: cp.Expression, x: cp.Expression) -> cp.Expression:
         # |x|² / t <= t is convex and smooth for t > 0, even where the norm has its kink at x = 0.
         t = cp.Variable(norm.shape, bounds=[1e-9, None], value=np.ones(norm.shape))
-        self.constraints.append(cp.sum(cp.square(x), axis=norm.axis, keepdims=norm.keepdims) / t <= t)
+        self.constraints.append(
+            cp.sum(cp.square(x), axis=norm.axis, keepdims=norm.keepdims) / t <= t
+        )
         return t
 
     def row(self, constraint: cp.Constraint) -> tuple[cp.Expression, bool] | None:
         """(h, is equality) for h <= 0 or h == 0; None for a cone that has no such form."""
-        if (parts := sides(as_comparison(constraint))) is None:
+        parts = sides(as_comparison(constraint))
+        if parts is None:
             return None
         return self.smooth(parts[0] - parts[1], NEITHER if parts[2] else DOWN), parts[2]
 
@@ -73,7 +91,9 @@ def _slope(atom: cp.Expression, position: int) -> int:
     arg = atom.args[position]
     if arg.is_affine():
         return 0
-    has_pole = (kind_of(atom) == "DivExpression" and position == 1) or (kind_of(atom) == "Power" and atom.p.value < 0)
+    has_pole = (kind_of(atom) == "DivExpression" and position == 1) or (
+        kind_of(atom) == "Power" and atom.p.value < 0
+    )
     if has_pole and not arg.is_nonneg() and not atom.is_dcp():
         return 0
     return 1 if atom.is_incr(position) else -1 if atom.is_decr(position) else 0

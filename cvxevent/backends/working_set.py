@@ -8,19 +8,26 @@ from cvxevent.arrays import Array
 from cvxevent.backends.base import Status
 
 # Rows join in batches of at least this many. With so many batches carried, the slack ones leave.
-LEAST_BATCH, BATCHES = 20, 8
+LEAST_BATCH = 20
+BATCHES = 8
 
 
 def generate_rows(
-    solve: Callable[[Array], Status], violated: Callable[[], Array], limits: Array, carried: Array, batch: int
+    solve: Callable[[Array], Status],
+    violated: Callable[[], Array],
+    limits: Array,
+    carried: Array,
+    batch: int,
 ) -> Status:
-    """`carried` marks the rows in the program, and grows. `solve` is told which have joined since its last call.
+    """`carried` marks the rows in the program, and grows. `solve` is told which have joined since
+    its last call.
 
     After a solve that succeeded, `violated` names the rows to add.
     """
     new = np.zeros(0, dtype=int)
     while True:
-        if (status := solve(new)) == "solved":
+        status = solve(new)
+        if status == "solved":
             new = violated()
         elif status == "unbounded" or (status != "infeasible" and carried.sum() <= BATCHES * batch):
             new = more_rows(limits, carried, batch)
@@ -39,7 +46,8 @@ def most_violated(excess: Array, carried: Array, count: int, tolerance: float) -
 
 def ranks_in_groups(excess: Array, groups: Array) -> Array:
     """For each row, how many of its group have more excess."""
-    order, ranks = np.lexsort((-excess, groups)), np.empty(len(excess), dtype=int)
+    order = np.lexsort((-excess, groups))
+    ranks = np.empty(len(excess), dtype=int)
     ranks[order] = np.arange(len(order)) - np.searchsorted(groups[order], groups[order])
     return ranks
 

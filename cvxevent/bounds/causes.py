@@ -15,7 +15,9 @@ def _inside(lo: Array, hi: Array) -> Array:
 
 
 def causes(expr: cp.Expression, box: Box) -> list[str]:
-    """Phrases for the variable bounds that matter to the largest value of `expr`, weightiest first."""
+    """Phrases for the variable bounds that matter to the largest value of `expr`, weightiest
+    first.
+    """
     variables = variables_of(expr)
     ranges = {id(v): interval(v, box) for v in variables}
     anchors = {key: _inside(lo, hi) for key, (lo, hi) in ranges.items()}
@@ -25,10 +27,15 @@ def causes(expr: cp.Expression, box: Box) -> list[str]:
     def peak(changed: Box) -> float:
         return float(interval(expr, pinned | changed)[1].flat[worst])
 
-    found, level = [], peak({})
+    found = []
+    level = peak({})
     for variable in variables:
-        (lo, hi), anchor = ranges[id(variable)], anchors[id(variable)]
-        for side, free, extreme in (("lower", (lo, anchor), lo.min()), ("upper", (anchor, hi), hi.max())):
+        (lo, hi) = ranges[id(variable)]
+        anchor = anchors[id(variable)]
+        for side, free, extreme in (
+            ("lower", (lo, anchor), lo.min()),
+            ("upper", (anchor, hi), hi.max()),
+        ):
             rise = peak({id(variable): free}) - level
             if rise > 0:
                 bound = f"no {side} bound" if np.isinf(extreme) else f"{side} bound {extreme:g}"

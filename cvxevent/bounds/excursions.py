@@ -22,18 +22,21 @@ from cvxevent.expressions.trees import nodes, reshaped, takes_complex, with_args
 _ROUNDING = 1e-12
 # Where nothing shows that it must, a continuous argument keeps this share of its unit from a pole.
 _SLIVER = 1e-6
-# The widths, in that unit, of the slivers beside a pole that are examined; and in how many parts at most.
-_SLIVERS, _MOST_GROUPS = 0.25 ** np.arange(11), 64
+# The widths, in that unit, of the slivers beside a pole that are examined; and in how many parts at
+# most.
+_SLIVERS = 0.25 ** np.arange(11)
+_MOST_GROUPS = 64
 # A root's slope is finite here, and its value as good as 0.
 _TINY = 1e-100
 
 
 @dataclass(frozen=True, eq=False)
 class Excursion:
-    """The depth of an argument is how far inside the edge it is. That lies between `least` and `most`.
+    """The depth of an argument is how far inside the edge it is. That lies between `least` and
+    `most`.
 
-    Up to the depth `false_to`, the comparison that holds a pole is false; up to `settled_to`, each entry of it is
-    false throughout or true throughout. They are NaN where that is not known.
+    Up to the depth `false_to`, the comparison that holds a pole is false; up to `settled_to`, each
+    entry of it is false throughout or true throughout. They are NaN where that is not known.
     """
 
     node: cp.Expression
@@ -57,17 +60,23 @@ class Excursion:
 
     @property
     def unit(self) -> Array:
-        size = np.maximum(*(np.abs(np.nan_to_num(end, posinf=1.0, neginf=1.0)) for end in (self.least, self.most)))
+        size = np.maximum(
+            *(np.abs(np.nan_to_num(end, posinf=1.0, neginf=1.0)) for end in (self.least, self.most))
+        )
         return unit_of(np.where(size > 0, size, 1.0))
 
     @cached_property
     def needed(self) -> Array:
-        """A depth that the argument has wherever the comparison holds; NaN beside a pole that it may come near."""
+        """A depth that the argument has wherever the comparison holds; NaN beside a pole that it
+        may come near.
+        """
         if not self.edge.has_pole:
             return np.zeros(self.arg.shape)
         step, offset = whole_steps(reshaped(self.depth(self.arg), (1, self.arg.size)))
         first = offset - step * np.ceil(offset / step - 1 - _SLIVER)
-        first = np.where(self.edge.kind is AtEdge.POLE, first, np.nan).reshape(self.arg.shape, order="F")
+        first = np.where(self.edge.kind is AtEdge.POLE, first, np.nan).reshape(
+            self.arg.shape, order="F"
+        )
         return np.where(self.least > 0, self.least, np.fmax(first, self.false_to))
 
     @property
@@ -78,24 +87,35 @@ class Excursion:
 
     @property
     def clearance(self) -> Array:
-        """The depth to ask of a solver. Where the comparison holds right up to a pole, that is a strict inequality."""
-        strict = np.where(np.isnan(self.settled_to) | self.omits_sliver, 0.0, _SLIVER * np.minimum(self.unit, 1.0))
+        """The depth to ask of a solver.
+
+        Where the comparison holds right up to a pole, that is a strict inequality.
+        """
+        strict = np.where(
+            np.isnan(self.settled_to) | self.omits_sliver, 0.0, _SLIVER * np.minimum(self.unit, 1.0)
+        )
         return np.where(np.isnan(self.needed), strict, np.where(self.least > 0, 0.0, self.needed))
 
     def clipped(self, arg: cp.Expression) -> cp.Expression:
         """The argument, kept where the function and its slope are finite."""
         floor = np.where(np.isnan(self.needed), self.settled_to, np.maximum(self.needed, _TINY))
-        limit = self.edge.at + self.edge.side * np.where(np.isnan(floor), _SLIVER * np.minimum(self.unit, 1.0), floor)
+        limit = self.edge.at + self.edge.side * np.where(
+            np.isnan(floor), _SLIVER * np.minimum(self.unit, 1.0), floor
+        )
         return cp.maximum(arg, limit) if self.edge.side > 0 else cp.minimum(arg, limit)
 
     def within(self, h: cp.Expression, box: Box, is_equality: bool = False) -> "Excursion":
-        """With what interval arithmetic says of h <= 0, or h == 0, in ever thinner slivers beside the pole."""
+        """With what interval arithmetic says of h <= 0, or h == 0, in ever thinner slivers beside
+        the pole.
+        """
         if not (self.edge.has_pole and self.edge.side):
             return self
-        reads, shape = reach(h, self.node, self.edge.position), self.arg.shape
+        reads = reach(h, self.node, self.edge.position)
+        shape = self.arg.shape
         probe = cp.Variable(shape)
         probed = with_arguments(h, [self], lambda *_: probe)
-        false_to, settled_to = np.full(shape, np.nan), np.full(shape, np.nan)
+        false_to = np.full(shape, np.nan)
+        settled_to = np.full(shape, np.nan)
         for group in _groups(reads, shape):
             for share in _SLIVERS:
                 depths = (
@@ -114,9 +134,16 @@ class Excursion:
 
 
 def _groups(reads: sp.csr_array, shape: tuple[int, ...]) -> list[Array]:
-    """Masks over an argument, such that no entry of the comparison reads two entries in one of them."""
-    places = np.indices(shape)[-1] if shape and shape[-1] <= _MOST_GROUPS else np.zeros(shape, dtype=int)
-    for groups in ([np.ones(shape, dtype=bool)], [places == place for place in range(places.max() + 1)]):
+    """Masks over an argument, such that no entry of the comparison reads two entries in one of
+    them.
+    """
+    places = (
+        np.indices(shape)[-1] if shape and shape[-1] <= _MOST_GROUPS else np.zeros(shape, dtype=int)
+    )
+    for groups in (
+        [np.ones(shape, dtype=bool)],
+        [places == place for place in range(places.max() + 1)],
+    ):
         if all((reads @ (1.0 * group.ravel(order="F"))).max() <= 1 for group in groups):
             return groups
     return []
@@ -129,22 +156,33 @@ def partial_atoms(*roots: Any) -> list[cp.Expression]:
 
 
 def is_on_matrices(atom: cp.Expression) -> bool:
-    """Whether its domain is the semidefinite matrices, and its argument is not declared to be one."""
-    if (position := SEMIDEFINITE.get(kind_of(atom))) is None:
+    """Whether its domain is the semidefinite matrices, and its argument is not declared to be
+    one.
+    """
+    position = SEMIDEFINITE.get(kind_of(atom))
+    if position is None:
         return False
     return not (atom.args[position].is_constant() or atom.args[position].is_psd())
 
 
-def excursions(roots: Sequence[Any], box: Box, is_convex: bool, clearance: float = 0.0) -> list[Excursion]:
-    """Those under the roots, of a form that `is_convex` or not. A pole must be clear by this share of the range."""
+def excursions(
+    roots: Sequence[Any], box: Box, is_convex: bool, clearance: float = 0.0
+) -> list[Excursion]:
+    """Those under the roots, of a form that `is_convex` or not.
+
+    A pole must be clear by this share of the range.
+    """
     found = []
     for node in partial_atoms(*roots):
         for edge in edges_of(node):
             if edge.kind is AtEdge.POLYNOMIAL and not is_convex:
                 continue
             excursion = _excursion(node, edge, box)
-            least, size = excursion.least, np.nan_to_num(np.abs(excursion.most), posinf=0.0)
-            if not (least > clearance * size if edge.has_pole else least >= -_ROUNDING * size).all():
+            least = excursion.least
+            size = np.nan_to_num(np.abs(excursion.most), posinf=0.0)
+            if not (
+                least > clearance * size if edge.has_pole else least >= -_ROUNDING * size
+            ).all():
                 found.append(excursion)
     return found
 
@@ -157,7 +195,9 @@ def _excursion(node: cp.Expression, edge: Edge, box: Box) -> Excursion:
 
 
 def with_arguments(
-    root: Any, found: Sequence[Excursion], change: Callable[[Excursion, cp.Expression], cp.Expression]
+    root: Any,
+    found: Sequence[Excursion],
+    change: Callable[[Excursion, cp.Expression], cp.Expression],
 ) -> Any:
     """`root` with a change to the argument of each excursion, from the innermost outwards."""
     done: dict[int, Any] = {}

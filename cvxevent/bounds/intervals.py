@@ -1,4 +1,7 @@
-"""Interval arithmetic over CVXPY trees, entry by entry. CVXPY's own `get_bounds` gives up too early."""
+"""Interval arithmetic over CVXPY trees, entry by entry.
+
+CVXPY's own `get_bounds` gives up too early.
+"""
 
 import math
 from functools import reduce
@@ -27,16 +30,31 @@ _INCREASING = {
     "maximum", "minimum", "max", "min", "cummax", "sum_largest", "log_sum_exp",
 } | MOVERS | SUMS  # fmt: skip
 # Atoms of one argument that are monotone between these points, the ends of their domain included.
-_TURNS = {"log": [0.0], "log1p": [-1.0], "entr": [0.0, np.exp(-1)], "xexp": [-1.0], "atanh": [-1.0, 1.0]}
+_TURNS = {
+    "log": [0.0],
+    "log1p": [-1.0],
+    "entr": [0.0, np.exp(-1)],
+    "xexp": [-1.0],
+    "atanh": [-1.0, 1.0],
+}
 _CRESTS = {"sin": math.pi / 2, "cos": 0.0}
-_CHUNK, _PARTS = 500_000, (np.maximum, np.minimum)
-_DOMAINS = {"log": (0.0, np.inf), "log1p": (-1.0, np.inf), "entr": (0.0, np.inf), "atanh": (-1.0, 1.0)}
+_CHUNK = 500_000
+_PARTS = (np.maximum, np.minimum)
+_DOMAINS = {
+    "log": (0.0, np.inf),
+    "log1p": (-1.0, np.inf),
+    "entr": (0.0, np.inf),
+    "atanh": (-1.0, 1.0),
+}
 
 
 def interval(expr: cp.Expression, box: Box) -> Range:
-    """Bounds on each entry of `expr` while the variables stay in the box; ±inf where there is none."""
+    """Bounds on each entry of `expr` while the variables stay in the box; ±inf where there is
+    none.
+    """
     done: dict[int, Range] = {}
-    # CVXPY takes every power for nonnegative. In a nonconvex model an odd one need not be, nor what holds it.
+    # CVXPY takes every power for nonnegative. In a nonconvex model an odd one need not be, nor what
+    # holds it.
     unsigned: set[int] = set()
 
     def visit(node: cp.Expression) -> Range:
@@ -48,11 +66,17 @@ def interval(expr: cp.Expression, box: Box) -> Range:
             elif isinstance(node, cp.Variable):
                 done[id(node)] = box.get(id(node)) or declared_bounds(node)
             elif takes_complex(node):
-                unknown = np.full(node.shape, 0.0 if node.is_nonneg() else -np.inf), np.full(node.shape, np.inf)
-                done[id(node)] = unknown if (real := real_form(node)) is None else interval(real, box)
+                unknown = (
+                    np.full(node.shape, 0.0 if node.is_nonneg() else -np.inf),
+                    np.full(node.shape, np.inf),
+                )
+                real = real_form(node)
+                done[id(node)] = unknown if real is None else interval(real, box)
             else:
                 lo, hi = (dense(end).reshape(node.shape) for end in _atom_range(node, visit))
-                if (kind_of(node) == "Power" and (lo < 0).any()) or any(id(arg) in unsigned for arg in node.args):
+                if (kind_of(node) == "Power" and (lo < 0).any()) or any(
+                    id(arg) in unsigned for arg in node.args
+                ):
                     unsigned.add(id(node))
                 floor = 0.0 if node.is_nonneg() and id(node) not in unsigned else -np.inf
                 ceiling = 0.0 if node.is_nonpos() and id(node) not in unsigned else np.inf
@@ -67,21 +91,31 @@ def interval(expr: cp.Expression, box: Box) -> Range:
 
 def linear_range(matrix: Any, lo: Array, hi: Array) -> Range:
     """Bounds on matrix @ x, in which a zero coefficient silences an infinite bound."""
-    if not sp.issparse(matrix) and matrix.size > _CHUNK and len(matrix) > 1:  # Two copies of it may not fit in memory.
+    # Two copies of it may not fit in memory.
+    if not sp.issparse(matrix) and matrix.size > _CHUNK and len(matrix) > 1:
         parts = np.array_split(matrix, min(len(matrix), 1 + matrix.size // _CHUNK))
         least, most = zip(*(linear_range(part, lo, hi) for part in parts), strict=True)
         return np.concatenate(least), np.concatenate(most)
     if sp.issparse(matrix):
         matrix = sp.csr_array(matrix)
-        plus, minus = (sp.csr_array((f(matrix.data, 0), matrix.indices, matrix.indptr), matrix.shape) for f in _PARTS)
+        plus, minus = (
+            sp.csr_array((f(matrix.data, 0), matrix.indices, matrix.indptr), matrix.shape)
+            for f in _PARTS
+        )
     else:
         plus, minus = (part(matrix, 0) for part in _PARTS)
     if np.isfinite(lo).all() and np.isfinite(hi).all():
         return plus @ lo + minus @ hi, plus @ hi + minus @ lo
 
     def end(first: Array, second: Array, infinite: float) -> Array:
-        total = plus @ np.where(np.isfinite(first), first, 0.0) + minus @ np.where(np.isfinite(second), second, 0.0)
-        return np.where(plus @ (1.0 * ~np.isfinite(first)) - minus @ (1.0 * ~np.isfinite(second)) > 0, infinite, total)
+        total = plus @ np.where(np.isfinite(first), first, 0.0) + minus @ np.where(
+            np.isfinite(second), second, 0.0
+        )
+        return np.where(
+            plus @ (1.0 * ~np.isfinite(first)) - minus @ (1.0 * ~np.isfinite(second)) > 0,
+            infinite,
+            total,
+        )
 
     return end(lo, hi, -np.inf), end(hi, lo, np.inf)
 
@@ -90,7 +124,8 @@ def times(a: Range, b: Range) -> Range:
     """The range of a product, in which 0 silences an infinite bound."""
     corners = [x * y for x, y in product(a, b)]
     # Where a corner is 0 times infinity, the others cover the range, unless all four are.
-    lo, hi = reduce(np.fmin, corners), reduce(np.fmax, corners)
+    lo = reduce(np.fmin, corners)
+    hi = reduce(np.fmax, corners)
     return np.where(np.isnan(lo), 0.0, lo), np.where(np.isnan(hi), 0.0, hi)
 
 
@@ -120,7 +155,9 @@ def _atom_range(node: cp.Expression, visit: Any) -> Range:
         return times(args[0], args[1] if kind == "multiply" else reciprocal(args[1]))
     if args and is_linear(node, varying):
         i = varying.index(True)
-        lo, hi = linear_range(jacobians(node, varying)[i], *(end.ravel(order="F") for end in args[i]))
+        lo, hi = linear_range(
+            jacobians(node, varying)[i], *(end.ravel(order="F") for end in args[i])
+        )
         return lo.reshape(node.shape, order="F"), hi.reshape(node.shape, order="F")
     return nonlinear_range(node, args)
 
@@ -141,7 +178,10 @@ def _matmul(node: cp.Expression, varying: list[bool], visit: Any) -> Range:
 
 
 def nonlinear_range(node: cp.Expression, args: list[Range]) -> Range:
-    """The range of an atom, given those of its arguments. An entrywise atom takes them in any shape."""
+    """The range of an atom, given those of its arguments.
+
+    An entrywise atom takes them in any shape.
+    """
     kind = kind_of(node)
     if kind in _INCREASING:
         return node.numeric([a[0] for a in args]), node.numeric([a[1] for a in args])
@@ -159,12 +199,18 @@ def nonlinear_range(node: cp.Expression, args: list[Range]) -> Range:
         return _power(args[0], float(node.p.value))
     if kind in _TURNS:
         lo, hi = (np.clip(end, *_DOMAINS.get(kind, (-np.inf, np.inf))) for end in args[0])
-        values = np.array([node.numeric([x]) for x in (lo, hi, *(np.clip(t, lo, hi) for t in _TURNS[kind]))])
+        values = np.array(
+            [node.numeric([x]) for x in (lo, hi, *(np.clip(t, lo, hi) for t in _TURNS[kind]))]
+        )
         return values.min(axis=0), values.max(axis=0)
     if kind == "GeoMean":
-        return node.numeric([np.maximum(args[0][0], 0.0)]), node.numeric([np.maximum(args[0][1], 0.0)])
+        return node.numeric([np.maximum(args[0][0], 0.0)]), node.numeric(
+            [np.maximum(args[0][1], 0.0)]
+        )
     if kind in ("rel_entr", "kl_div"):  # Convex, so the largest value is at a corner.
-        corners = [node.numeric([np.maximum(x, 0.0), np.maximum(y, 0.0)]) for x, y in product(*args)]
+        corners = [
+            node.numeric([np.maximum(x, 0.0), np.maximum(y, 0.0)]) for x, y in product(*args)
+        ]
         return np.broadcast_to(-np.abs(args[1][1]), node.shape), np.max(corners, axis=0)
     if kind in LOGIC:
         return np.zeros(node.shape), np.ones(node.shape)

@@ -1,4 +1,6 @@
-"""The largest value of one linear row within a box, given that another holds: a continuous knapsack."""
+"""The largest value of one linear row within a box, given that another holds: a continuous
+knapsack.
+"""
 
 import numpy as np
 
@@ -10,12 +12,20 @@ _CHUNK = 50_000
 
 
 def largest_given(
-    rows: tuple[Array, Array], given: tuple[Array, Array], box: tuple[Array, Array], side: list[tuple[Array, float]]
+    rows: tuple[Array, Array],
+    given: tuple[Array, Array],
+    box: tuple[Array, Array],
+    side: list[tuple[Array, float]],
 ) -> Array:
-    """For each row a @ z + b and each given one: a bound on the first where the second is at most 0."""
-    (a, b), (other, constants) = rows, given
+    """For each row a @ z + b and each given one: a bound on the first where the second is at most
+    0.
+    """
+    (a, b) = rows
+    (other, constants) = given
     pairs = np.empty((len(a), len(other)))
-    for chunk in np.array_split(np.arange(len(a)), min(len(a), 1 + pairs.size * a.shape[1] // _CHUNK)):
+    for chunk in np.array_split(
+        np.arange(len(a)), min(len(a), 1 + pairs.size * a.shape[1] // _CHUNK)
+    ):
         check_time()
         mine = a[chunk, None, :]
         best = _knapsack(mine, other, -constants, *box)
@@ -26,7 +36,9 @@ def largest_given(
 
 
 def _knapsack(c: Array, a: Array, limit: Array | float, lo: Array, hi: Array) -> Array:
-    """An upper bound on max c @ z subject to a @ z <= limit in a box, by its one-multiplier dual."""
+    """An upper bound on max c @ z subject to a @ z <= limit in a box, by its one-multiplier
+    dual.
+    """
     c, a = np.broadcast_arrays(c, a)
     with np.errstate(divide="ignore", invalid="ignore"):
         turns = np.where(c * a > 0, c / a, 0.0)
@@ -34,7 +46,9 @@ def _knapsack(c: Array, a: Array, limit: Array | float, lo: Array, hi: Array) ->
     order = np.argsort(turns, axis=-1)
     gains = np.take_along_axis(np.where(turns > 0, np.abs(a) * (hi - lo), 0.0), order, axis=-1)
     stop = np.minimum((slope[..., None] + gains.cumsum(axis=-1) < 0).sum(axis=-1), c.shape[-1] - 1)
-    price = np.take_along_axis(turns, np.take_along_axis(order, stop[..., None], axis=-1), axis=-1)[..., 0]
+    price = np.take_along_axis(turns, np.take_along_axis(order, stop[..., None], axis=-1), axis=-1)[
+        ..., 0
+    ]
     price = np.where(slope >= 0, 0.0, price)
     reduced = c - price[..., None] * a
     return price * limit + (reduced * np.where(reduced > 0, hi, lo)).sum(axis=-1)

@@ -1,8 +1,9 @@
-"""Find the variables that live far from 0 and move little, as Unix times do, and an origin near each.
+"""Find the variables that live far from 0 and move little, as Unix times do, and an origin near
+each.
 
-Any origin gives an equivalent model, so this is an estimate that only steers the tolerances and the scaling. Each
-row that has one unknown far variable suggests a value for it. An entry takes the median of its suggestions, and keeps
-it if most of its rows are then nearly tight.
+Any origin gives an equivalent model, so this is an estimate that only steers the tolerances and the
+scaling. Each row that has one unknown far variable suggests a value for it. An entry takes the
+median of its suggestions, and keeps it if most of its rows are then nearly tight.
 """
 
 from collections.abc import Sequence
@@ -18,21 +19,34 @@ from cvxevent.expressions.leaves import axis_of, declared_bounds, is_structured
 from cvxevent.expressions.linear import Layout, Linear, Lowering, entry_rows
 from cvxevent.expressions.maps import reduction_index
 from cvxevent.expressions.rows import Rows
-from cvxevent.expressions.trees import as_comparison, as_rows, evaluate, flat, holds_complex, nodes, variables_of
+from cvxevent.expressions.trees import (
+    as_comparison,
+    as_rows,
+    evaluate,
+    flat,
+    holds_complex,
+    nodes,
+    variables_of,
+)
 
 Origins = list[tuple[cp.Variable, Array]]
 
 # An origin is at least this far out, and its rows are tight to this share of it.
-_FAR, _NEAR = 1e4, 1e-3
+_FAR = 1e4
+_NEAR = 1e-3
 # A row that is tight to this share is the one that gave the origin, and shows no spread.
 _EXACT = 1e-15
-# An origin stands back from its data by at least this share of itself, so that tolerances stay above the rounding.
+# An origin stands back from its data by at least this share of itself, so that tolerances stay
+# above the rounding.
 _CLEAR_OF_ROUNDING = 2e-9
-_SAMPLED, _WORK = 200, 20_000_000
+_SAMPLED = 200
+_WORK = 20_000_000
 
 
 def origins_of(
-    tables: Sequence[cp.Expression], constraints: Sequence[cp.Constraint] = (), objective: cp.Expression | None = None
+    tables: Sequence[cp.Expression],
+    constraints: Sequence[cp.Constraint] = (),
+    objective: cp.Expression | None = None,
 ) -> Origins:
     """`tables` are the rows of events. An entry that needs no origin has 0."""
     others = [] if objective is None else [objective]
@@ -40,13 +54,26 @@ def origins_of(
         return []
     system = _System(tables, constraints, others)
     origin = system.confirmed(system.suggested())
-    found = [(v, system.layout.value_of(v, origin)) for v in system.layout.terms if isinstance(v, cp.Variable)]
-    return [(v, _pooled(own) if axis_of(v) else own) for v, own in found if own.any() and not is_structured(v)]
+    found = [
+        (v, system.layout.value_of(v, origin))
+        for v in system.layout.terms
+        if isinstance(v, cp.Variable)
+    ]
+    return [
+        (v, _pooled(own) if axis_of(v) else own)
+        for v, own in found
+        if own.any() and not is_structured(v)
+    ]
 
 
 def still_near(origins: Origins) -> Origins:
-    """Those that the variables' present values are nearer to than to 0; the same list if all are."""
-    near = [(v, np.where(np.abs(evaluate(v) - origin) <= np.abs(evaluate(v)), origin, 0.0)) for v, origin in origins]
+    """Those that the variables' present values are nearer to than to 0; the same list if all
+    are.
+    """
+    near = [
+        (v, np.where(np.abs(evaluate(v) - origin) <= np.abs(evaluate(v)), origin, 0.0))
+        for v, origin in origins
+    ]
     if all(np.array_equal(new, old) for (_, new), (_, old) in zip(near, origins, strict=True)):
         return origins
     return [(variable, origin) for variable, origin in near if origin.any()]
@@ -76,13 +103,23 @@ def _pooled(origin: Array) -> Array:
 
 
 class _System:
-    """The model's rows, bounds and arguments, as equations matrix @ x + offset = 0 that may be nearly true."""
+    """The model's rows, bounds and arguments, as equations matrix @ x + offset = 0 that may be
+    nearly true.
+    """
 
     def __init__(
-        self, tables: Sequence[cp.Expression], constraints: Sequence[cp.Constraint], others: Sequence[cp.Expression]
+        self,
+        tables: Sequence[cp.Expression],
+        constraints: Sequence[cp.Constraint],
+        others: Sequence[cp.Expression],
     ) -> None:
         lowering = Lowering()
-        compared = [h for c in constraints if not any(map(holds_complex, c.args)) for h in as_rows(as_comparison(c))]
+        compared = [
+            h
+            for c in constraints
+            if not any(map(holds_complex, c.args))
+            for h in as_rows(as_comparison(c))
+        ]
         forms = [lowering.lower(h) for h in compared]
         n_ordinary = sum(h.size for h in compared)
         forms += [_some_rows(lowering, table) for table in tables if not holds_complex(table)]
@@ -108,13 +145,22 @@ class _System:
         offset = np.concatenate([offset, -ends])
         kept = np.flatnonzero(np.isfinite(offset) & ~(is_loose & (offset == 0)))
         self._matrix = sp.vstack([matrix, bounds], format="csr")[kept]
-        self._offset, self._is_loose, self._is_argument = offset[kept], is_loose[kept], is_argument[kept]
+        self._offset = offset[kept]
+        self._is_loose = is_loose[kept]
+        self._is_argument = is_argument[kept]
         self._rows, self._columns = entry_rows(self._matrix), self._matrix.indices
 
     def suggested(self) -> Array:
-        """From the firm rows first, then as if what starts at 0 stayed near it, and then from loose limits too."""
-        origin, nowhere = np.full(self.layout.size, np.nan), np.zeros(self.layout.size, dtype=bool)
-        stages = [(~self._is_loose, nowhere), (~self._is_loose, self._starts_at_zero), (self._is_loose, nowhere)]
+        """From the firm rows first, then as if what starts at 0 stayed near it, and then from loose
+        limits too.
+        """
+        origin = np.full(self.layout.size, np.nan)
+        nowhere = np.zeros(self.layout.size, dtype=bool)
+        stages = [
+            (~self._is_loose, nowhere),
+            (~self._is_loose, self._starts_at_zero),
+            (self._is_loose, nowhere),
+        ]
         for _ in range(1 + _WORK // (self._matrix.nnz + 20_000)):
             if not any(self._suggest(origin, *stage) for stage in stages):
                 break
@@ -122,21 +168,32 @@ class _System:
 
     def _suggest(self, origin: Array, usable: Array, are_small: Array) -> bool:
         """Fill in what one round finds. Returns whether it found anything."""
-        rows, columns, entries = self._rows, self._columns, self._matrix.data
+        rows = self._rows
+        columns = self._columns
+        entries = self._matrix.data
         rest = (self._matrix @ np.nan_to_num(origin) + self._offset)[rows]
         is_open = (
             np.isnan(origin)[columns]
             & ~are_small[columns]
             & (np.abs(entries) * self._reach[columns] > _NEAR * np.abs(rest))
         )
-        is_alone = is_open & (np.bincount(rows, is_open, len(usable)) == 1)[rows] & usable[rows] & (rest != 0)
+        is_alone = (
+            is_open
+            & (np.bincount(rows, is_open, len(usable)) == 1)[rows]
+            & usable[rows]
+            & (rest != 0)
+        )
         found = _medians(columns[is_alone], -rest[is_alone] / entries[is_alone], len(origin))
         np.copyto(origin, found, where=~np.isnan(found))
         return bool(is_alone.any())
 
     def confirmed(self, origin: Array) -> Array:
-        """The origins that the rows bear out, moved back by the spread so that they do not sit on a datum."""
-        rows, columns, count = self._rows, self._columns, len(origin)
+        """The origins that the rows bear out, moved back by the spread so that they do not sit on a
+        datum.
+        """
+        rows = self._rows
+        columns = self._columns
+        count = len(origin)
         spread = np.abs((self._matrix @ origin + self._offset)[rows] / self._matrix.data)
         size = np.abs(origin)[columns]
         is_tight = spread < _NEAR * size
@@ -145,9 +202,12 @@ class _System:
         )
         is_tight &= fits[columns]
         width = count + len(self._offset)
-        links = sp.coo_array((np.ones(is_tight.sum()), (columns[is_tight], count + rows[is_tight])), (width, width))
+        links = sp.coo_array(
+            (np.ones(is_tight.sum()), (columns[is_tight], count + rows[is_tight])), (width, width)
+        )
         groups = connected_components(links)[1][:count]
-        # A lone limit is no sign of a cluster. The variables that tight rows link need a spread, or an atom's centre.
+        # A lone limit is no sign of a cluster. The variables that tight rows link need a spread, or
+        # an atom's centre.
         shows = is_tight & ((spread > _EXACT * size) | self._is_argument[rows])
         back = _medians(groups[columns[shows]], spread[shows], width)[groups]
         is_far = fits & (origin != 0) & ~np.isnan(back)
@@ -156,17 +216,22 @@ class _System:
 
 
 def _some_rows(lowering: Lowering, table: cp.Expression) -> Linear:
-    """All of them, or a sample of the points if those are many and have no variables of their own."""
+    """All of them, or a sample of the points if those are many and have no variables of their
+    own.
+    """
     length = table.shape[0]
     if length <= max(_SAMPLED, *(variable.size for variable in variables_of(table)), 0):
         return lowering.lower(table)
-    rows, points = Rows(table), np.linspace(0, length - 1, _SAMPLED).astype(int)
+    rows = Rows(table)
+    points = np.linspace(0, length - 1, _SAMPLED).astype(int)
     lowering.terms.update(rows.terms)
     return rows.picked((points[:, None] + length * np.arange(table.shape[1])).ravel(order="F"))
 
 
 def _argument_rows(term: cp.Expression) -> list[cp.Expression]:
-    """An extreme is near its arguments, and the argument of any other atom is taken to be near 0."""
+    """An extreme is near its arguments, and the argument of any other atom is taken to be near
+    0.
+    """
     if not is_extreme(term):
         return [arg for arg in term.args if not arg.is_constant()]
     if kind_of(term) in ("max", "min"):
@@ -190,6 +255,7 @@ def _range_of(term: cp.Expression) -> tuple[Array, Array]:
 def _medians(groups: Array, values: Array, count: int) -> Array:
     """A middle value of each group; NaN for an empty one."""
     sizes = np.bincount(groups, minlength=count)
-    found, middles = np.full(count, np.nan), np.cumsum(sizes) - (sizes + 2) // 2
+    found = np.full(count, np.nan)
+    middles = np.cumsum(sizes) - (sizes + 2) // 2
     found[sizes > 0] = values[np.lexsort((values, groups))][middles[sizes > 0]]
     return found

@@ -1,4 +1,6 @@
-"""Bounds on variables that a problem's constraints imply, found by passing bounds through the rows."""
+"""Bounds on variables that a problem's constraints imply, found by passing bounds through the
+rows.
+"""
 
 from collections.abc import Sequence
 
@@ -15,14 +17,19 @@ from cvxevent.expressions.maps import reduction_index
 from cvxevent.expressions.trees import as_comparison, as_rows, evaluate, takes_complex
 
 _ROUNDS = 4
-# Rounds go on while they turn infinite bounds finite, as along a time grid, up to this many entries in all.
+# Rounds go on while they turn infinite bounds finite, as along a time grid, up to this many entries
+# in all.
 _WORK = 100_000_000
 
 
 def implied_box(constraints: Sequence[cp.Constraint]) -> Box:
     """A box that holds every point that satisfies the constraints."""
     lowering = Lowering()
-    forms = [lowering.lower(row) for constraint in constraints for row in as_rows(as_comparison(constraint))]
+    forms = [
+        lowering.lower(row)
+        for constraint in constraints
+        for row in as_rows(as_comparison(constraint))
+    ]
     if not forms:
         return {}
     lowering.lower_arguments()
@@ -31,9 +38,15 @@ def implied_box(constraints: Sequence[cp.Constraint]) -> Box:
     curved = [term for term in layout.terms if not isinstance(term, cp.Variable)]
     real_atoms = (term for term in curved if term.args and not takes_complex(term))
     inner = [(term, *layout.stack([lowering.lower(term.args[0])])) for term in real_atoms]
-    divisions = (term for term in curved if kind_of(term) == "DivExpression" and not takes_complex(term))
-    quotients = [(term, *layout.stack([lowering.lower(broadcast(term.args[1], term.shape))])) for term in divisions]
-    lo, hi = np.full(layout.size, -np.inf), np.full(layout.size, np.inf)
+    divisions = (
+        term for term in curved if kind_of(term) == "DivExpression" and not takes_complex(term)
+    )
+    quotients = [
+        (term, *layout.stack([lowering.lower(broadcast(term.args[1], term.shape))]))
+        for term in divisions
+    ]
+    lo = np.full(layout.size, -np.inf)
+    hi = np.full(layout.size, np.inf)
 
     def box() -> Box:
         variables = (term for term in layout.terms if isinstance(term, cp.Variable))
@@ -46,7 +59,8 @@ def implied_box(constraints: Sequence[cp.Constraint]) -> Box:
             lo[span], hi[span] = np.maximum(lo[span], low), np.minimum(hi[span], high)
 
     enclose(layout.terms, {})
-    declared, finite = (lo.copy(), hi.copy()), -1
+    declared = (lo.copy(), hi.copy())
+    finite = -1
     for count in range(max(_ROUNDS, _WORK // (matrix.nnz + 20_000))):
         tighten(matrix, -offset, lo, hi)
         for term, arg, shift in inner:
@@ -60,7 +74,8 @@ def implied_box(constraints: Sequence[cp.Constraint]) -> Box:
             lo[:], hi[:] = declared
             break
         enclose(curved, box())
-        before, finite = finite, int(np.isfinite(lo).sum() + np.isfinite(hi).sum())
+        before = finite
+        finite = int(np.isfinite(lo).sum() + np.isfinite(hi).sum())
         if count + 1 >= _ROUNDS and finite == before:
             break
     return box()
@@ -68,7 +83,9 @@ def implied_box(constraints: Sequence[cp.Constraint]) -> Box:
 
 def tighten(matrix: sp.csr_array, limit: Array, lo: Array, hi: Array) -> None:
     """Shrink [lo, hi] in place, given matrix @ x <= limit."""
-    rows, cols, a = entry_rows(matrix), matrix.indices, matrix.data
+    rows = entry_rows(matrix)
+    cols = matrix.indices
+    a = matrix.data
     least = a * np.where(a > 0, lo[cols], hi[cols])
     unknown = ~np.isfinite(least)
     least[unknown] = 0.0
@@ -85,16 +102,22 @@ def tighten(matrix: sp.csr_array, limit: Array, lo: Array, hi: Array) -> None:
 
 
 def _least_divisor(term: cp.Expression, lo: Array, hi: Array, box: Box) -> Array:
-    """How far from 0 a divisor that is not negative must be, for the quotient to lie in [lo, hi]."""
-    dividend, divisor = magnitude(interval(term.args[0], box))[0], interval(term.args[1], box)[0]
-    dividend, divisor = (np.broadcast_to(end, term.shape).ravel(order="F") for end in (dividend, divisor))
+    """How far from 0 a divisor that is not negative must be, for the quotient to lie in [lo,
+    hi].
+    """
+    dividend = magnitude(interval(term.args[0], box))[0]
+    divisor = interval(term.args[1], box)[0]
+    dividend, divisor = (
+        np.broadcast_to(end, term.shape).ravel(order="F") for end in (dividend, divisor)
+    )
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.where(divisor >= 0, dividend / magnitude((lo, hi))[1], -np.inf)
 
 
 def _argument_range(term: cp.Expression, lo: Array, hi: Array) -> tuple[Array, Array]:
     """Bounds on the first argument of an atom whose value lies in [lo, hi]."""
-    kind, arg = kind_of(term), term.args[0]
+    kind = kind_of(term)
+    arg = term.args[0]
     free = np.full(arg.size, np.inf)
     if kind in ("max", "min"):
         index = reduction_index(term)
@@ -107,7 +130,8 @@ def _argument_range(term: cp.Expression, lo: Array, hi: Array) -> tuple[Array, A
     if kind == "Power" and term.p.value < 0:
         with np.errstate(divide="ignore", over="ignore"):
             return np.maximum(hi, 0.0) ** (1 / float(term.p.value)), free
-    reach, size = free, np.maximum(hi, 0.0)
+    reach = free
+    size = np.maximum(hi, 0.0)
     if kind in NORMS and getattr(term, "p", 1) >= 1:
         reach = size if kind == "abs" else size[reduction_index(term)]
     elif kind == "Power" and term.p.value > 0 and term.p.value % 2 == 0:

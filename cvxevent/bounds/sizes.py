@@ -1,4 +1,7 @@
-"""How large a model's variables and rows are. It is an estimate, which steers scaling and decides nothing."""
+"""How large a model's variables and rows are.
+
+It is an estimate, which steers scaling and decides nothing.
+"""
 
 from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
@@ -26,7 +29,9 @@ _ROUNDED_ZERO = 1e-14
 # Under bounds that are not loose, a size is at least this share of their range.
 _OF_RANGE = 1e-3
 # A table with more rows and nonzeros than these is measured at so many of its points.
-_LARGE, _HUGE, SAMPLED = 2000, 200_000, 31
+_LARGE = 2000
+_HUGE = 200_000
+SAMPLED = 31
 _DEGREE_ONE = NORMS | {"max", "min", "maximum", "minimum", "cumsum", "cummax", "sum_largest"}
 
 
@@ -44,9 +49,12 @@ class Sizes:
     rows : expressions that are compared with 0 somewhere, as an event's are.
     constraints : constraints that always hold.
     objective : tells the size of the variables that it compares with data, as in `abs(x - target)`.
-    lengths : a variable whose first axis has one of these lengths has the same units at every point.
-    stand_ins : by id(), the same rows at `SAMPLED` of their points, for tables that are too long to measure.
-    partial : the model has more than this, so a bound, which may be loose, is no sign that a variable is large.
+    lengths : a variable whose first axis has one of these lengths has the same units at every
+        point.
+    stand_ins : by id(), the same rows at `SAMPLED` of their points, for tables that are too long to
+        measure.
+    partial : the model has more than this, so a bound, which may be loose, is no sign that a
+        variable is large.
     """
 
     def __init__(
@@ -59,7 +67,8 @@ class Sizes:
         stand_ins: Mapping[int, cp.Expression] | None = None,
         partial: bool = False,
     ) -> None:
-        self._constraints, self._rest = constraints, (rows, objective, lengths, partial)
+        self._constraints = constraints
+        self._rest = (rows, objective, lengths, partial)
         self._stand_ins = stand_ins or {}
         self._lowering = Lowering()
         # By id(), so each entry keeps its expression alive.
@@ -69,7 +78,9 @@ class Sizes:
     @cached_property
     def _table(self) -> list[tuple[cp.Expression, Array, Array, Array]]:
         """Each term, with its sizes and bounds."""
-        constraints, (rows, objective, lengths, partial), lowering = self._constraints, self._rest, self._lowering
+        constraints = self._constraints
+        (rows, objective, lengths, partial) = self._rest
+        lowering = self._lowering
         compared = [as_rows(as_comparison(c)) for c in constraints]
         fixed = [(h[0], len(h) == 2) for h in compared if h and not holds_complex(h[0])]
         forms = [lowering.lower(h) for h, _ in fixed] + [self._lowered(h) for h in rows]
@@ -77,13 +88,20 @@ class Sizes:
             lowering.lower(objective)
         lowering.lower_arguments()
         layout = Layout(list(lowering.terms.values()))
-        links, first = [], sum(len(form.offset) for form in forms)
+        links = []
+        first = sum(len(form.offset) for form in forms)
         for term in layout.terms:
             if not takes_complex(term) and (degree := _degree(term)):
                 arg = next(arg for arg in term.args if not arg.is_constant())
-                if arg.size == term.size or len(term.args) == 1 or kind_of(term) in ("quad_over_lin", "QuadForm"):
+                if (
+                    arg.size == term.size
+                    or len(term.args) == 1
+                    or kind_of(term) in ("quad_over_lin", "QuadForm")
+                ):
                     index = np.arange(arg.size) if arg.size == term.size else reduction_index(term)
-                    links.append((slice(first, first + arg.size), layout.span(term).start + index, degree))
+                    links.append(
+                        (slice(first, first + arg.size), layout.span(term).start + index, degree)
+                    )
                     forms.append(lowering.lower(arg))
                     first += arg.size
         if sum(part.nnz for form in forms for part in form.parts.values()) > _HUGE:
@@ -92,7 +110,9 @@ class Sizes:
         data = -joined(_cleaned(form.offset) for form in forms)
         del forms  # These arrays set the peak memory of a large solve.
         lo, hi, integer, groups, pooled = _columns(layout, lengths)
-        equal = np.repeat([is_equality for _, is_equality in fixed], [h.size for h, _ in fixed]).astype(bool)
+        equal = np.repeat(
+            [is_equality for _, is_equality in fixed], [h.size for h, _ in fixed]
+        ).astype(bool)
         data[_take_bounds(matrix, -offset, equal, lo, hi)] = 0.0
 
         def link(of_rows: Array, sizes: Array) -> None:
@@ -112,7 +132,8 @@ class Sizes:
         typical = medians(groups, np.where(lo < hi, sizes, np.nan), layout.size)[groups]
         typical = np.where(np.isnan(typical), sizes, typical)
         sizes = np.where(pooled | np.isnan(positive(sizes)), typical, sizes)
-        # One entry may be compared with data that happens to be near 0. Bounds that suit the others suit it too.
+        # One entry may be compared with data that happens to be near 0. Bounds that suit the others
+        # suit it too.
         least = _OF_RANGE * (hi - lo)
         sizes = np.where(least <= typical, np.maximum(sizes, least), sizes)
         return [(term, *(a[layout.span(term)] for a in (sizes, lo, hi))) for term in layout.terms]
@@ -120,12 +141,23 @@ class Sizes:
     def _lowered(self, expr: cp.Expression) -> Linear:
         """A table's rows; if it is huge, only those of some evenly spread points."""
         if id(expr) not in self._samples:
-            form, length = None, expr.shape[0] if expr.ndim == 2 else 0
-            if length > SAMPLED and expr.size > _LARGE and (rows := Rows(expr)).is_linear and rows.entries() > _HUGE:
+            form = None
+            length = expr.shape[0] if expr.ndim == 2 else 0
+            if (
+                length > SAMPLED
+                and expr.size > _LARGE
+                and (rows := Rows(expr)).is_linear
+                and rows.entries() > _HUGE
+            ):
                 points = np.linspace(0, length - 1, SAMPLED).astype(int)
-                form = rows.picked((points[:, None] + length * np.arange(expr.shape[1])).ravel(order="F"))
+                form = rows.picked(
+                    (points[:, None] + length * np.arange(expr.shape[1])).ravel(order="F")
+                )
                 self._lowering.terms.update(rows.terms)
-            self._samples[id(expr)] = expr, form or self._lowering.lower(self._stand_ins.get(id(expr), expr))
+            self._samples[id(expr)] = (
+                expr,
+                form or self._lowering.lower(self._stand_ins.get(id(expr), expr)),
+            )
         return self._samples[id(expr)][1]
 
     @cached_property
@@ -147,38 +179,58 @@ class Sizes:
         return self.box | implied_box(self._constraints)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(Sizes([], self._constraints)) | {"_table": self._table}  # The rest is keyed by id().
+        # The rest is keyed by id().
+        return vars(Sizes([], self._constraints)) | {"_table": self._table}
 
     def of_variable(self, variable: cp.Variable) -> Array:
-        return self.by_id.get(id(variable), np.ones(variable.size)).reshape(variable.shape, order="F")
+        return self.by_id.get(id(variable), np.ones(variable.size)).reshape(
+            variable.shape, order="F"
+        )
 
-    def terms(self, expr: cp.Expression, sampled: bool = False) -> tuple[sp.csr_array, Array, Array, Array]:
-        """`expr` as a matrix and a constant; and for each stored entry, its term's size and whether that is whole."""
+    def terms(
+        self, expr: cp.Expression, sampled: bool = False
+    ) -> tuple[sp.csr_array, Array, Array, Array]:
+        """`expr` as a matrix and a constant; and for each stored entry, its term's size and whether
+        that is whole.
+        """
         _ = self._table  # Measuring decides which tables are sampled, and frees their matrices.
         if holds_complex(expr):
-            return sp.csr_array((expr.size, 0)), np.zeros(expr.size), np.zeros(0), np.zeros(0, dtype=bool)
+            return (
+                sp.csr_array((expr.size, 0)),
+                np.zeros(expr.size),
+                np.zeros(0),
+                np.zeros(0, dtype=bool),
+            )
         form = self._lowered(expr) if sampled else self._lowering.lower(expr)
         layout = Layout([self._lowering.terms[key] for key in form.parts])
         matrix, constant = layout.stack([form])
         sizes = joined(self.by_id.get(id(term), np.ones(term.size)) for term in layout.terms)
-        sizes, whole = np.where(np.isnan(sizes), 1.0, sizes), joined(map(integer_mask, layout.terms)) > 0
+        sizes = np.where(np.isnan(sizes), 1.0, sizes)
+        whole = joined(map(integer_mask, layout.terms)) > 0
         return matrix, constant, np.abs(matrix.data) * sizes[matrix.indices], whole[matrix.indices]
 
     def unit(self, expr: cp.Expression) -> Array:
-        """The unit of each entry of `expr`, from the median of its terms. It errs towards the small."""
+        """The unit of each entry of `expr`, from the median of its terms.
+
+        It errs towards the small.
+        """
         if id(expr) not in self._units:
             self._units[id(expr)] = expr, self._unit(expr)
         return self._units[id(expr)][1]
 
     def _unit(self, expr: cp.Expression) -> Array:
         matrix, constant, terms, whole = self.terms(expr, sampled=True)
-        size = medians(entry_rows(matrix), np.where(whole, np.nan, terms), len(constant), lower=True)
+        size = medians(
+            entry_rows(matrix), np.where(whole, np.nan, terms), len(constant), lower=True
+        )
         data = positive(_cleaned(constant))
         size = np.where(np.isnan(size), by_row(np.fmin, matrix, terms), size)
         unit = unit_of(np.where(np.isnan(size), data, size))
         unit = np.fmin(unit, np.maximum(unit_of(np.nan_to_num(data, nan=np.inf)), 1.0))
         if unit.size < expr.size:
-            return np.broadcast_to(np.median(unit.reshape(SAMPLED, -1, order="F"), axis=0), expr.shape)
+            return np.broadcast_to(
+                np.median(unit.reshape(SAMPLED, -1, order="F"), axis=0), expr.shape
+            )
         return unit.reshape(expr.shape, order="F")
 
 
@@ -198,9 +250,14 @@ def _degree(term: cp.Expression) -> float:
 
 
 def _columns(layout: Layout, lengths: Collection[int]) -> tuple[Array, Array, Array, Array, Array]:
-    """Each column's bounds, whether it is whole, the first column of its group, and whether they share a size."""
-    lo, hi = np.full(layout.size, -np.inf), np.full(layout.size, np.inf)
-    integer, pooled, groups = np.zeros(layout.size, bool), np.zeros(layout.size, bool), np.zeros(layout.size, int)
+    """Each column's bounds, whether it is whole, the first column of its group, and whether they
+    share a size.
+    """
+    lo = np.full(layout.size, -np.inf)
+    hi = np.full(layout.size, np.inf)
+    integer = np.zeros(layout.size, bool)
+    pooled = np.zeros(layout.size, bool)
+    groups = np.zeros(layout.size, int)
     for term in layout.terms:
         span = layout.span(term)
         groups[span] = span.start
@@ -215,10 +272,16 @@ def _columns(layout: Layout, lengths: Collection[int]) -> tuple[Array, Array, Ar
 
 
 def _take_bounds(matrix: sp.csr_array, data: Array, equal: Array, lo: Array, hi: Array) -> Array:
-    """Narrow [lo, hi] by those of the first len(equal) rows that hold one column; return these rows."""
-    rows = np.flatnonzero((np.diff(matrix.indptr)[: len(equal)] == 1) & np.isfinite(data[: len(equal)]))
-    columns, a = matrix.indices[matrix.indptr[rows]], matrix.data[matrix.indptr[rows]]
-    upper, lower = (a > 0) | equal[rows], (a < 0) | equal[rows]
+    """Narrow [lo, hi] by those of the first len(equal) rows that hold one column; return these
+    rows.
+    """
+    rows = np.flatnonzero(
+        (np.diff(matrix.indptr)[: len(equal)] == 1) & np.isfinite(data[: len(equal)])
+    )
+    columns = matrix.indices[matrix.indptr[rows]]
+    a = matrix.data[matrix.indptr[rows]]
+    upper = (a > 0) | equal[rows]
+    lower = (a < 0) | equal[rows]
     np.minimum.at(hi, columns[upper], (data[rows] / a)[upper])
     np.maximum.at(lo, columns[lower], (data[rows] / a)[lower])
     return rows

@@ -36,7 +36,8 @@ _LEAST_SHARE = 1e-3
 class Test:
     """A logical combination of rows, which may fail on points that weigh up to `budget`.
 
-    With no `circuit`, all rows must hold. With a `level`, the points that fail also weigh at most 1 - level.
+    With no `circuit`, all rows must hold. With a `level`, the points that fail also weigh at most 1
+    - level.
     """
 
     rows: list[Formula]
@@ -70,7 +71,9 @@ class Design:
         self.hi = np.where(self.integer, np.floor(self.hi + _FORGIVEN), self.hi)
         self._translation = Translation(self.layout)
         self.objective = self._scalar(model.objective)
-        self.tests = [self._of_event(r, own, box) for r, own in zip(model.requirements, points, strict=True)]
+        self.tests = [
+            self._of_event(r, own, box) for r, own in zip(model.requirements, points, strict=True)
+        ]
         self._n_events = len(self.tests)
         self.rows: list[Affine] = []
         for constraint in model.constraints:
@@ -84,14 +87,20 @@ class Design:
                 raise NotApplicable(f"`{variable.name()}` has no bounds")
 
     def _bound_by(self, row: Formula) -> None:
-        """A row that holds at some point may supply a missing bound, as that of the level in a value at risk."""
+        """A row that holds at some point may supply a missing bound, as that of the level in a
+        value at risk.
+        """
         if not isinstance(row, Affine):
             return
         for j, a in row.coefficients.items():
             ends, side = (self.hi, 1) if (a > 0).all() else (self.lo, -1)
             if np.isinf(ends[j]) and (side * a > 0).all():
                 with np.errstate(invalid="ignore"):
-                    others = [times((b, b), (self.lo[i], self.hi[i]))[0] for i, b in row.coefficients.items() if i != j]
+                    others = [
+                        times((b, b), (self.lo[i], self.hi[i]))[0]
+                        for i, b in row.coefficients.items()
+                        if i != j
+                    ]
                 terms = np.array(np.broadcast_arrays(row.offset, *others))
                 room = _SUMMING * np.abs(terms).sum(axis=0) - terms.sum(axis=0)
                 ends[j] = side * np.max(room / np.abs(a))
@@ -104,10 +113,17 @@ class Design:
         rows = []
         for block in circuit.blocks:
             atom = block.piece.atom
-            if (block.negated or block.piece.forced is not None) and excursions([atom.lhs, atom.rhs], box, False):
-                raise NotApplicable(f"`{show(atom.source)}` may count as true where it is undefined")
+            if (block.negated or block.piece.forced is not None) and excursions(
+                [atom.lhs, atom.rhs], box, False
+            ):
+                raise NotApplicable(
+                    f"`{show(atom.source)}` may count as true where it is undefined"
+                )
             columns = range(block.expr.shape[1])
-            rows += [self._translation.formula(block.expr, points + circuit.size * column) for column in columns]
+            rows += [
+                self._translation.formula(block.expr, points + circuit.size * column)
+                for column in columns
+            ]
         return Test(
             rows=rows,
             weights=requirement.weights[points],
@@ -118,7 +134,8 @@ class Design:
         )
 
     def _add(self, constraint: cp.Constraint) -> None:
-        if not (sides := as_rows(as_comparison(constraint))):
+        sides = as_rows(as_comparison(constraint))
+        if not sides:
             raise NotApplicable(f"there are no intervals for `{show(constraint)}`")
         entries = np.arange(sides[0].size)
         rows = [self._translation.formula(side, entries) for side in sides]
@@ -129,7 +146,9 @@ class Design:
                 self.tests.append(Test([row], np.ones(len(entries))))
 
     def admits(self, x: Array) -> tuple[bool, int]:
-        """Whether x keeps to the events' budgets on their points; and the work that it took to see."""
+        """Whether x keeps to the events' budgets on their points; and the work that it took to
+        see.
+        """
         work = 0
         for test in self.tests[: self._n_events]:
             count = len(test.weights)
@@ -140,13 +159,21 @@ class Design:
                 return False, work
         return True, work
 
-    def shrink(self, lo: Array, hi: Array, failing: Array, cutoff: float, with_rows: bool = True) -> None:
-        """Cut from each box, in place, what its linear rows rule out. An empty box ends with some lo > hi.
+    def shrink(
+        self, lo: Array, hi: Array, failing: Array, cutoff: float, with_rows: bool = True
+    ) -> None:
+        """Cut from each box, in place, what its linear rows rule out. An empty box ends with some
+        lo > hi.
 
         `failing` has the weight that is known to fail, for each test and box.
         """
-        limits: list[tuple[Formula | None, Array | float]] = [(row, 0.0) for row in self.rows if with_rows]
-        limits += [(test.level, 1 - weight + _SUMMING) for test, weight in zip(self.tests, failing, strict=True)]
+        limits: list[tuple[Formula | None, Array | float]] = [
+            (row, 0.0) for row in self.rows if with_rows
+        ]
+        limits += [
+            (test.level, 1 - weight + _SUMMING)
+            for test, weight in zip(self.tests, failing, strict=True)
+        ]
         limits += [(self.objective, cutoff)]
         for row, limit in limits * (1 + bool(self.rows)):
             if isinstance(row, Affine) and np.isfinite(limit).all():
@@ -166,18 +193,24 @@ class Design:
             hi[0] = np.where(room < 0, -np.inf, hi[0])
 
     def slopes(self, x: Array) -> Array:
-        """How much a unit step of each variable matters near x: its largest share in the range of any row.
+        """How much a unit step of each variable matters near x: its largest share in the range of
+        any row.
 
         Linear constraints and objectives have no say, since `shrink` takes care of them.
         """
         widths = np.where(self.hi > self.lo, self.hi - self.lo, np.inf)
         steps = np.diag(np.where(self.hi > self.lo, _STEP * widths, 0.0))
-        lo, hi = x[:, None] - steps, x[:, None] + steps
+        lo = x[:, None] - steps
+        hi = x[:, None] + steps
         shares = np.full(len(x), _LEAST_SHARE)
         for test in self.tests:
             if isinstance(test.level, Affine):
                 shares[list(test.level.coefficients)] = 0.0
-        curved = [f for f in (self.objective, *(t.level for t in self.tests)) if f and not isinstance(f, Affine)]
+        curved = [
+            f
+            for f in (self.objective, *(t.level for t in self.tests))
+            if f and not isinstance(f, Affine)
+        ]
         for formula in curved:
             shares = np.maximum(shares, _shares(Ranges.of_boxes(lo, hi).of_row(formula), len(x)))
         for test in self.tests:
@@ -196,7 +229,9 @@ def _at_point(row: Affine, point: int) -> Affine:
 
 
 def _shares(found: Range, n: int) -> Array:
-    """From a row's ranges at some points when each variable moves in turn, each one's mean share."""
+    """From a row's ranges at some points when each variable moves in turn, each one's mean
+    share.
+    """
     with np.errstate(all="ignore"):
         widths = (found[1] - found[0]).reshape(n, -1)
         return np.nan_to_num(widths / widths.sum(axis=0), nan=1 / n).mean(axis=1)

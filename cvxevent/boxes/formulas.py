@@ -1,4 +1,5 @@
-"""One row of a model as a function of the design and of a point, and its range over many boxes at once.
+"""One row of a model as a function of the design and of a point, and its range over many boxes at
+once.
 
 Ranges are found by interval arithmetic (Moore 1966). Every step rounds outward, so a range holds
 every value that the row takes on its box.
@@ -22,7 +23,10 @@ _PER_CALL = 2000
 
 @dataclass(frozen=True, eq=False)
 class Affine:
-    """offset + sum(coefficient * x[column]). Each of those is one number, or has one for each point."""
+    """offset + sum(coefficient * x[column]).
+
+    Each of those is one number, or has one for each point.
+    """
 
     offset: Array
     coefficients: dict[int, Array] = field(default_factory=dict)
@@ -79,7 +83,10 @@ class Ranges:
     def work(self) -> int:
         """About how many operations on intervals it has made."""
         steps = [1 + len(f.coefficients) // 2 if isinstance(f, Affine) else 2 for f in self._known]
-        return sum(count * (len(lo) + _PER_CALL) for count, (lo, _) in zip(steps, self._known.values(), strict=True))
+        return sum(
+            count * (len(lo) + _PER_CALL)
+            for count, (lo, _) in zip(steps, self._known.values(), strict=True)
+        )
 
     @staticmethod
     def of_boxes(lo: Array, hi: Array) -> "Ranges":
@@ -137,4 +144,6 @@ class Ranges:
 
 def _outward(lo: Array, hi: Array) -> Range:
     """NaN, as from inf - inf, becomes no bound."""
-    return np.fmax(lo - _ROUNDING * np.abs(lo), -np.inf), np.fmin(hi + _ROUNDING * np.abs(hi), np.inf)
+    return np.fmax(lo - _ROUNDING * np.abs(lo), -np.inf), np.fmin(
+        hi + _ROUNDING * np.abs(hi), np.inf
+    )

@@ -51,7 +51,9 @@ _OF_GAP = 0.9
 
 
 def applies(run: Run) -> bool:
-    """It works on the model that the points are checked on, since intervals need no help with domains."""
+    """It works on the model that the points are checked on, since intervals need no help with
+    domains.
+    """
     model = run.check.model
     if not run.exact or run.check.by_law or run.settings.solver is not None or run.settings.options:
         return False
@@ -76,7 +78,10 @@ def _dimensions(model: Model) -> int:
 
 
 def solve(run: Run, most_work: float = math.inf) -> None:
-    """A unit of work is one operation on one interval. It takes at most half of the time that is left."""
+    """A unit of work is one operation on one interval.
+
+    It takes at most half of the time that is left.
+    """
     search = _Search(run)
     with run.clock.at_most(run.clock.remaining / 2):
         while not (run.is_over or search.grow(min(most_work, _MOST_WORK))):
@@ -125,11 +130,19 @@ class _Search:
             tree = Tree(design, (design.lo + design.hi) / 2)
         else:
             values = {id(variable): value for variable, value in run.best.values}
-            tree = Tree(design, joined([values[id(variable)] for variable in self._model.variables]))
+            tree = Tree(
+                design, joined([values[id(variable)] for variable in self._model.variables])
+            )
         self._milestone = 0, math.inf  # The tree's work and gap when its work had last doubled.
-        wait, next_try, is_refuted = _FIRST_WAIT, 0, False
+        wait = _FIRST_WAIT
+        next_try = 0
+        is_refuted = False
         while not (tree.is_done or is_refuted or run.clock.expired):
-            if tree.size > _MOST_OPEN or self._work + tree.work > most_work or self._has_stalled(tree):
+            if (
+                tree.size > _MOST_OPEN
+                or self._work + tree.work > most_work
+                or self._has_stalled(tree)
+            ):
                 break
             x = tree.step(self._cutoff)
             if x is None or tree.work < next_try:
@@ -137,7 +150,8 @@ class _Search:
             is_admitted, work = design.admits(x)
             next_try = tree.work + _BETWEEN_LOOKS * work
             if is_admitted and not self._gains(design, x):
-                next_try, wait = next_try + wait, 2 * wait
+                next_try = next_try + wait
+                wait = 2 * wait
                 is_refuted = self._fails_by_other_points(design, x)
         self._work += tree.work
         bound = min(tree.bound, self._cutoff)
@@ -163,7 +177,8 @@ class _Search:
             self._solve_pattern()
 
     def _solve_pattern(self) -> None:
-        run, model = self._run, self._model
+        run = self._run
+        model = self._model
         if not model.is_convex and model.requirements and quantile.can_take(run, model):
             quantile.finish(run, model)
         else:
@@ -171,11 +186,14 @@ class _Search:
                 solve_fixed_pattern(run, model, "pattern of a box", None)
 
     def _load(self, design: Design, x: Array) -> None:
-        restore([(variable, design.layout.value_of(variable, x)) for variable in self._model.variables])
+        restore(
+            [(variable, design.layout.value_of(variable, x)) for variable in self._model.variables]
+        )
         fill_unset(self._run.model.variables)
 
     def _gains(self, design: Design, x: Array) -> bool:
-        run, before = self._run, self._run.value
+        run = self._run
+        before = self._run.value
         self._load(design, x)
         run.offer("centre of a box", Outcome("stopped"), None)
         if self._is_small:

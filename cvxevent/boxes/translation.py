@@ -22,8 +22,8 @@ from cvxevent.expressions.trees import flat, reshaped, show, takes_complex
 _MOST_FORMULAS = 1000
 # The atoms that `nonlinear_range` takes entry by entry.
 _ENTRYWISE = {
-    "Power", "abs", "huber", "exp", "log", "log1p", "logistic", "entr", "xexp", "maximum", "minimum",
-    "sin", "cos", "tanh", "sinh", "asinh", "atan", "atanh", "normcdf",
+    "Power", "abs", "huber", "exp", "log", "log1p", "logistic", "entr", "xexp", "maximum",
+    "minimum", "sin", "cos", "tanh", "sinh", "asinh", "atan", "atanh", "normcdf",
 }  # fmt: skip
 
 
@@ -46,7 +46,9 @@ class Translation:
                 self._rows[id(expr)] = Rows(expr)
             rows = self._rows[id(expr)]
             is_term = id(expr) in rows.terms and not isinstance(expr, cp.Variable)
-            self._formulas[key] = self._term(expr, index) if is_term else self._combination(rows, rows.picked(index))
+            self._formulas[key] = (
+                self._term(expr, index) if is_term else self._combination(rows, rows.picked(index))
+            )
         return self._formulas[key]
 
     def _combination(self, rows: Rows, form: Linear) -> Formula:
@@ -56,9 +58,13 @@ class Translation:
             term = rows.terms[key]
             if isinstance(term, cp.Variable):
                 columns = enumerate(matrix.T.toarray(), self._layout.starts[key])
-                coefficients |= {column: _numbers(values) for column, values in columns if values.any()}
+                coefficients |= {
+                    column: _numbers(values) for column, values in columns if values.any()
+                }
             else:
-                addends += [_scaled(self.formula(term, index), factors) for index, factors in _slots(matrix)]
+                addends += [
+                    _scaled(self.formula(term, index), factors) for index, factors in _slots(matrix)
+                ]
         if not all(np.isfinite(numbers).all() for numbers in (form.offset, *coefficients.values())):
             raise NotApplicable("its data is not finite")
         if coefficients or form.offset.any() or not addends:
@@ -68,11 +74,15 @@ class Translation:
     def _term(self, atom: cp.Expression, index: Array) -> Formula:
         kind = "complex" if takes_complex(atom) else kind_of(atom)
         if kind in ("max", "min"):
-            members = [self.formula(atom.args[0], entries[index]) for entries in reduction_members(atom)]
+            members = [
+                self.formula(atom.args[0], entries[index]) for entries in reduction_members(atom)
+            ]
             return _folded(_larger if kind == "max" else _smaller, members)
         if kind not in (*_ENTRYWISE, "multiply", "DivExpression"):
             return self.formula(_spelled_out(atom, kind), index)
-        args = [self.formula(arg, spread(arg.shape, atom.shape).indices[index]) for arg in atom.args]
+        args = [
+            self.formula(arg, spread(arg.shape, atom.shape).indices[index]) for arg in atom.args
+        ]
         if kind == "multiply":
             return Operation(times, args)
         if kind == "DivExpression":
@@ -83,7 +93,8 @@ class Translation:
 
 def _spelled_out(atom: cp.Expression, kind: str) -> cp.Expression:
     """The same function, from sums and entrywise atoms."""
-    x, axis = atom.args[0], getattr(atom, "axis", None)
+    x = atom.args[0]
+    axis = getattr(atom, "axis", None)
 
     def total(entries: cp.Expression) -> cp.Expression:
         return reshaped(cp.sum(entries, axis=axis), atom.shape)
@@ -106,7 +117,9 @@ def _spelled_out(atom: cp.Expression, kind: str) -> cp.Expression:
 
 
 def _slots(matrix: sp.csr_array) -> list[tuple[Array, Array]]:
-    """The columns and the values of each row's first entry, of its second, and so on; padded with zeros."""
+    """The columns and the values of each row's first entry, of its second, and so on; padded with
+    zeros.
+    """
     matrix.sum_duplicates()
     rows = entry_rows(matrix)
     places = np.arange(matrix.nnz) - matrix.indptr[rows]
@@ -130,11 +143,17 @@ def _scaled(formula: Formula, factors: Array) -> Formula:
     if factor.ndim or not factor:
         return Operation(times, [Affine(factor), formula], needs_args=bool(factor.all()))
     low, high = (0, 1) if factor > 0 else (1, 0)
-    return formula if factor == 1 else Operation(lambda a: (factor * a[low], factor * a[high]), [formula])
+    return (
+        formula
+        if factor == 1
+        else Operation(lambda a: (factor * a[low], factor * a[high]), [formula])
+    )
 
 
 def _folded(rule: Callable[[Range, Range], Range], formulas: list[Formula]) -> Formula:
-    """Two at a time, so that each rounding is relative to its own result; and as a balanced tree."""
+    """Two at a time, so that each rounding is relative to its own result; and as a balanced
+    tree.
+    """
     while len(formulas) > 1:
         pairs = [formulas[i : i + 2] for i in range(0, len(formulas), 2)]
         formulas = [reduce(lambda a, b: Operation(rule, [a, b]), pair) for pair in pairs]

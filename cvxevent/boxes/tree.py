@@ -61,13 +61,21 @@ class Boxes:
 
     @staticmethod
     def joined(batches: list["Boxes"]) -> "Boxes":
-        tables = {name: np.concatenate([getattr(batch, name) for batch in batches], axis=-1) for name in _TABLES}
-        points = [np.concatenate(own) for own in zip(*(batch.points for batch in batches), strict=True)]
+        tables = {
+            name: np.concatenate([getattr(batch, name) for batch in batches], axis=-1)
+            for name in _TABLES
+        }
+        points = [
+            np.concatenate(own) for own in zip(*(batch.points for batch in batches), strict=True)
+        ]
         return Boxes(**tables, points=points)
 
 
 class Tree:
-    """`bound` holds for every point whose objective is under the last cutoff. `size` is that of the open boxes."""
+    """`bound` holds for every point whose objective is under the last cutoff.
+
+    `size` is that of the open boxes.
+    """
 
     def __init__(self, design: Design, near: Array) -> None:
         """The sides to halve are chosen by the rows' slopes at `near`."""
@@ -98,7 +106,10 @@ class Tree:
         return min(self._open[0][0], self._unresolved) if self._open else self._unresolved
 
     def step(self, cutoff: float) -> Array | None:
-        """Work on one batch. Returns the most promising point under the cutoff, if one looks feasible."""
+        """Work on one batch.
+
+        Returns the most promising point under the cutoff, if one looks feasible.
+        """
         boxes = self._pruned(self._pop(), cutoff)
         at_centre = np.zeros(boxes.failing.shape)
         is_alive = np.ones(len(boxes), dtype=bool)
@@ -107,7 +118,9 @@ class Tree:
                 at_centre[number] = self._decide(boxes, number, test)
                 is_alive &= boxes.failing[number] <= test.budget
         alive = np.flatnonzero(is_alive)
-        candidate = self._candidate(boxes.lo[:, alive], boxes.hi[:, alive], at_centre[:, alive], cutoff)
+        candidate = self._candidate(
+            boxes.lo[:, alive], boxes.hi[:, alive], at_centre[:, alive], cutoff
+        )
         self._push(self._halved(self._pruned(boxes[alive], cutoff)))
         return candidate
 
@@ -147,8 +160,12 @@ class Tree:
         return ranges.of_row(self._design.objective)[0], may_hold
 
     def _decide(self, boxes: Boxes, number: int, test: Test) -> Array:
-        """Settle, in place, what intervals can of one test. Returns about what weight fails at each box's centre."""
-        counts, points = boxes.counts[number], boxes.points[number]
+        """Settle, in place, what intervals can of one test.
+
+        Returns about what weight fails at each box's centre.
+        """
+        counts = boxes.counts[number]
+        points = boxes.points[number]
         ranges = Ranges(boxes.lo, boxes.hi, counts, points)
         ends = [ranges.of_row(row) for row in test.rows]
         least = test.violation([lo for lo, _ in ends])
@@ -158,7 +175,9 @@ class Tree:
         owners = np.repeat(np.arange(len(boxes)), counts)
         weights = test.weights[points]
         with np.errstate(invalid="ignore"):
-            at_centre = boxes.failing[number] + np.bincount(owners, weights * ~(least + most <= 0), len(boxes))
+            at_centre = boxes.failing[number] + np.bincount(
+                owners, weights * ~(least + most <= 0), len(boxes)
+            )
         boxes.failing[number] += np.bincount(owners, weights * (least > 0), len(boxes))
         is_open = (least <= 0) & (most > 0)
         boxes.counts[number] = np.bincount(owners[is_open], minlength=len(boxes))
@@ -166,11 +185,15 @@ class Tree:
         return at_centre
 
     def _candidate(self, lo: Array, hi: Array, failing: Array, cutoff: float) -> Array | None:
-        """The best of the centres. A variable that only sets a level takes the best value that is left to it."""
+        """The best of the centres.
+
+        A variable that only sets a level takes the best value that is left to it.
+        """
         design = self._design
         centres = np.where(design.integer[:, None], np.round((lo + hi) / 2), (lo + hi) / 2)
         is_free = self._slopes == 0
-        lo, hi = np.where(is_free, lo, centres), np.where(is_free, hi, centres)
+        lo = np.where(is_free, lo, centres)
+        hi = np.where(is_free, hi, centres)
         design.shrink(lo, hi, failing, cutoff, with_rows=False)
         values, is_feasible = self._bounds(lo, hi, failing)
         values = np.where(is_feasible, values, np.inf)

@@ -1,9 +1,9 @@
 """What a solver's multipliers prove about a continuous form, whatever status it reported.
 
-For any multipliers of the right signs the Lagrangian is convex and lies under the objective at every
-feasible point. So does its tangent at the solver's point, whose least value over the variables' bounds
-is therefore a bound (Neumaier and Shcherbina 2004). Without an objective, a positive one is Farkas's
-certificate that no point is feasible.
+For any multipliers of the right signs the Lagrangian is convex and lies under the objective at
+every feasible point. So does its tangent at the solver's point, whose least value over the
+variables' bounds is therefore a bound (Neumaier and Shcherbina 2004). Without an objective, a
+positive one is Farkas's certificate that no point is feasible.
 """
 
 import math
@@ -17,7 +17,8 @@ from cvxevent.backends.convex.form import Answer, StandardForm
 from cvxevent.bounds.intervals import linear_range
 from cvxevent.bounds.propagation import tighten
 
-# A reduced cost is a solver's noise up to this share of the terms that cancel in it: at a vertex, and inside.
+# A reduced cost is a solver's noise up to this share of the terms that cancel in it: at a vertex,
+# and inside.
 _NOISE = {True: 1e-11, False: 1e-7}
 # Noise is charged as if its variable moved this many times its size; its bound may be infinite.
 _REACH = 10.0
@@ -26,22 +27,34 @@ _ROUNDING = 1e-13
 _PROPAGATIONS = 3
 
 
-def certified_bound(form: StandardForm, answer: Answer, *, trusting: bool = False, enough: float = math.inf) -> float:
-    """A lower bound on the task's objective: +inf if no point is feasible, and -inf if nothing is proved.
+def certified_bound(
+    form: StandardForm, answer: Answer, *, trusting: bool = False, enough: float = math.inf
+) -> float:
+    """A lower bound on the task's objective: +inf if no point is feasible, and -inf if nothing is
+    proved.
 
-    With `trusting`, every residual counts as noise, which gives an estimate and no proof. No work is spent
-    on a bound above `enough`.
+    With `trusting`, every residual counts as noise, which gives an estimate and no proof. No work
+    is spent on a bound above `enough`.
     """
     if answer.status == "infeasible":
         return math.inf if trusting or _is_infeasible(form, answer) else -math.inf
     if not answer.has_point:
         return -math.inf
     x = np.clip(answer.x, form.lb, form.ub)
-    bound = -math.inf if answer.of_rows is None else _tangent_bound(form, replace(answer, x=x), trusting)[0]
-    if not (answer.is_vertex and bound > -math.inf) and form.unit * (bound + form.constant) < enough:
+    bound = (
+        -math.inf
+        if answer.of_rows is None
+        else _tangent_bound(form, replace(answer, x=x), trusting)[0]
+    )
+    if (
+        not (answer.is_vertex and bound > -math.inf)
+        and form.unit * (bound + form.constant) < enough
+    ):
         # With no multipliers at all, a sum of squares is at least 0.
         bare = replace(form.only_rows(slice(0)), cones=None)
-        bound = max(bound, _tangent_bound(bare, replace(answer, x=x, of_rows=np.zeros(0)), False)[0])
+        bound = max(
+            bound, _tangent_bound(bare, replace(answer, x=x, of_rows=np.zeros(0)), False)[0]
+        )
     return form.unit * (bound + form.constant)
 
 
@@ -49,11 +62,15 @@ def _is_infeasible(form: StandardForm, answer: Answer) -> bool:
     if (form.lb > form.ub).any():
         return True
     least, most = linear_range(form.matrix, form.lb, form.ub)
-    ends = np.maximum(*(np.abs(np.nan_to_num(end, posinf=0.0, neginf=0.0)) for end in (form.lb, form.ub)))
+    ends = np.maximum(
+        *(np.abs(np.nan_to_num(end, posinf=0.0, neginf=0.0)) for end in (form.lb, form.ub))
+    )
     room = _ROUNDING * (abs(form.matrix) @ ends)
     if ((least - room > form.hi) | (most + room < form.lo)).any():
         return True
-    if answer.of_rows is None or not (largest := np.abs(np.append(answer.of_rows, answer.of_cones)).max(initial=0.0)):
+    if answer.of_rows is None or not (
+        largest := np.abs(np.append(answer.of_rows, answer.of_cones)).max(initial=0.0)
+    ):
         return False
     x = np.clip(0.0, form.lb, form.ub)
     ray = replace(answer, x=x, of_rows=answer.of_rows / largest, of_cones=answer.of_cones / largest)
@@ -64,7 +81,9 @@ def _is_infeasible(form: StandardForm, answer: Answer) -> bool:
 def _tangent_bound(form: StandardForm, answer: Answer, trusting: bool) -> tuple[float, float]:
     """The bound without the constant, and the size of the terms that were added up in it."""
     assert answer.of_rows is not None
-    x, y, cones = answer.x, answer.of_rows, form.cones
+    x = answer.x
+    y = answer.of_rows
+    cones = form.cones
     limits = np.where(y > 0, form.hi, form.lo)
     y, limits = (np.where(np.isfinite(limits), values, 0.0) for values in (y, limits))
     z = answer.of_cones if cones is None else cones.into_dual(answer.of_cones)
@@ -73,15 +92,19 @@ def _tangent_bound(form: StandardForm, answer: Answer, trusting: bool) -> tuple[
     reduced = form.reduced_costs(replace(answer, of_rows=y, of_cones=z))
     value = (form.cost + form.slope(x)) @ x / 2 + y @ (form.matrix @ x - limits)
     priced = np.abs(form.matrix.data * np.repeat(y, np.diff(form.matrix.indptr)))
-    cancelled, data = np.abs(form.cost) + np.bincount(form.matrix.indices, priced, form.n), np.abs(y) @ np.abs(limits)
+    cancelled = np.abs(form.cost) + np.bincount(form.matrix.indices, priced, form.n)
+    data = np.abs(y) @ np.abs(limits)
     if form.hessian is not None:
         cancelled += abs(form.hessian) @ np.abs(x)
     if cones is not None:
         value -= z @ (cones.matrix @ x + cones.offset)
-        cancelled, data = cancelled + abs(cones.matrix).T @ np.abs(z), data + np.abs(z) @ np.abs(cones.offset)
-    size, reach = np.abs(reduced), _REACH * np.fmax(np.abs(x), form.sizes)
+        cancelled = cancelled + abs(cones.matrix).T @ np.abs(z)
+        data = data + np.abs(z) @ np.abs(cones.offset)
+    size = np.abs(reduced)
+    reach = _REACH * np.fmax(np.abs(x), form.sizes)
     distance = np.where(reduced > 0, x - form.lb, np.where(reduced < 0, form.ub - x, 0.0))
-    if (far := distance > reach).any():
+    far = distance > reach
+    if far.any():
         noise = _NOISE[answer.is_vertex]
         is_noise = trusting | (size <= noise * cancelled)
         if (far & ~is_noise).any():
@@ -99,8 +122,14 @@ def _tangent_bound(form: StandardForm, answer: Answer, trusting: bool) -> tuple[
 
 
 def _least_pull(form: StandardForm) -> Array:
-    """The reduced cost that each column would have if its weakest row were priced at the least cost."""
-    costs = np.abs(form.cost) if form.hessian is None else np.abs(form.cost) + form.hessian.diagonal() * form.sizes
+    """The reduced cost that each column would have if its weakest row were priced at the least
+    cost.
+    """
+    costs = (
+        np.abs(form.cost)
+        if form.hessian is None
+        else np.abs(form.cost) + form.hessian.diagonal() * form.sizes
+    )
     weakest = np.ones(form.n)
     for matrix in (form.matrix, *([] if form.cones is None else [form.cones.matrix])):
         np.minimum.at(weakest, matrix.indices, np.abs(matrix.data))
@@ -111,8 +140,10 @@ def implied_bounds(form: StandardForm, cutoff: float = math.inf) -> tuple[Array,
     """The bounds that the linear rows imply for points whose objective is at most `cutoff`."""
     rows = sp.vstack([form.matrix, -form.matrix, sp.csr_array(form.cost[None])], format="csr")
     limits = np.concatenate([form.hi, -form.lo, [cutoff / form.unit - form.constant]])
-    rows, limits = rows[np.isfinite(limits)], limits[np.isfinite(limits)]
-    lb, ub = form.lb.copy(), form.ub.copy()
+    rows = rows[np.isfinite(limits)]
+    limits = limits[np.isfinite(limits)]
+    lb = form.lb.copy()
+    ub = form.ub.copy()
     for _ in range(_PROPAGATIONS):
         tighten(rows, limits, lb, ub)
     return (form.lb, form.ub) if (lb > ub).any() else (lb, ub)

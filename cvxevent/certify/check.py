@@ -1,4 +1,6 @@
-"""The independent feasibility check: constraints are evaluated at the point, whatever a solver said."""
+"""The independent feasibility check: constraints are evaluated at the point, whatever a solver
+said.
+"""
 
 import cvxpy as cp
 import numpy as np
@@ -12,16 +14,22 @@ from cvxevent.expressions.trees import as_comparison, evaluate, holds_complex, r
 _OF_LARGEST = 0.01
 
 
-def misses(constraint: cp.Constraint, known: dict[int, Array] | None = None, noise: float = 0.0) -> Array:
+def misses(
+    constraint: cp.Constraint, known: dict[int, Array] | None = None, noise: float = 0.0
+) -> Array:
     """Which entries are violated by more than their own terms allow. `noise` is as in `Row`."""
     known = {} if known is None else known
     if isinstance(constraint, cp.SOC):
         return misses(as_comparison(constraint), dict(known), noise)
-    if (parts := sides(constraint)) is None:
+    parts = sides(constraint)
+    if parts is None:
         with np.errstate(all="ignore"):
             return ~_is_in_cone(constraint, known)
     if holds_complex(constraint.expr) and constraint.expr.is_complex():
-        real, imaginary = (misses(part(parts[0]) == part(parts[1]), dict(known), noise) for part in (cp.real, cp.imag))
+        real, imaginary = (
+            misses(part(parts[0]) == part(parts[1]), dict(known), noise)
+            for part in (cp.real, cp.imag)
+        )
         return real | imaginary
     h = raw_value(constraint.expr, known)
     excess = dense(abs(h) if parts[2] else -h if isinstance(constraint, cp.NonNeg) else h.real)
@@ -34,16 +42,21 @@ def misses(constraint: cp.Constraint, known: dict[int, Array] | None = None, noi
 
 def _is_in_cone(constraint: cp.Constraint, known: dict[int, Array]) -> Array:
     """Cone by cone, once the arguments have moved inwards by the tolerance."""
-    values, sizes = zip(*((raw_value(arg, known), gross(arg, known)) for arg in constraint.args), strict=True)
+    values, sizes = zip(
+        *((raw_value(arg, known), gross(arg, known)) for arg in constraint.args), strict=True
+    )
     if isinstance(constraint, cp.FiniteSet):
         nearest = np.abs(values[0][..., None] - np.ravel(values[1])).min(axis=-1)
         return np.asarray(nearest <= TOL * sizes[0])
     if isinstance(constraint, cp.PSD):
         return _is_semidefinite(values[0], sizes[0])
     if isinstance(constraint, cp.ExpCone | cp.PowCone3D):
-        (x, y, z), room = values, TOL * np.maximum.reduce(sizes)
+        (x, y, z) = values
+        room = TOL * np.maximum.reduce(sizes)
         if isinstance(constraint, cp.ExpCone):
-            return np.asarray((y >= -room) & (_perspective(x - room, np.maximum(y, 0.0)) <= z + room))
+            return np.asarray(
+                (y >= -room) & (_perspective(x - room, np.maximum(y, 0.0)) <= z + room)
+            )
         alpha = evaluate(constraint.alpha)
         return np.asarray(np.abs(z) - room <= (x + room) ** alpha * (y + room) ** (1 - alpha))
     return np.asarray(constraint.violation()) <= TOL * max(size.max() for size in sizes)
@@ -61,11 +74,14 @@ def _is_semidefinite(matrix: Array, sizes: Array) -> Array:
     diagonal = sizes.diagonal(axis1=-2, axis2=-1)
     root = np.sqrt(np.maximum(diagonal, _OF_LARGEST * min(sizes.max(), 100.0) or 1.0))
     scaled = matrix / root[..., None] / root[..., None, :]
-    return np.asarray(np.linalg.eigvalsh(scaled + scaled.conj().swapaxes(-1, -2))[..., 0] >= -2 * TOL)
+    return np.asarray(
+        np.linalg.eigvalsh(scaled + scaled.conj().swapaxes(-1, -2))[..., 0] >= -2 * TOL
+    )
 
 
 def within_bounds(variable: cp.Variable) -> Array:
-    value, (lo, hi) = evaluate(variable), declared_bounds(variable)
+    value = evaluate(variable)
+    (lo, hi) = declared_bounds(variable)
     room = TOL * np.abs(value)
     return np.isfinite(value) & (value >= lo - room) & (value <= hi + room)
 

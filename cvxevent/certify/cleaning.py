@@ -1,4 +1,5 @@
-"""Solvers leave noise where they mean 0, and a row whose terms are all noise has no tolerance. So the point is cleaned.
+"""Solvers leave noise where they mean 0, and a row whose terms are all noise has no tolerance. So
+the point is cleaned.
 
 The estimated sizes say what is worth trying. Only the check says whether it was right.
 """
@@ -20,10 +21,13 @@ def cleaned(model: Model) -> Iterator[None]:
     for share in _NOISE:
         has_changed = False
         for variable in (v for v in model.variables if not sp.issparse(v.value)):
-            value, least = variable.value, share * np.nan_to_num(model.sizes.of_variable(variable), nan=1.0)
+            value = variable.value
+            least = share * np.nan_to_num(model.sizes.of_variable(variable), nan=1.0)
             new = np.where(np.abs(value) <= least, 0.0, value)
             if np.iscomplexobj(new):
-                new = new.real * (np.abs(new.real) > least) + 1j * new.imag * (np.abs(new.imag) > least)
+                new = new.real * (np.abs(new.real) > least) + 1j * new.imag * (
+                    np.abs(new.imag) > least
+                )
             else:
                 new = np.clip(new, *declared_bounds(variable))
             if not np.array_equal(new, value):

@@ -1,4 +1,6 @@
-"""What a gap is relative to: the value or, where that is near 0, the objective's own terms at the point."""
+"""What a gap is relative to: the value or, where that is near 0, the objective's own terms at the
+point.
+"""
 
 from functools import cached_property
 
@@ -41,15 +43,24 @@ class GapMeasure:
         return min(abs(value), abs(value - self.constant)) >= _FLOOR * max(unit, 1.0)
 
     def terms(self, known: dict[int, Array]) -> float:
-        """The objective at the present values, without its constant, if none of its terms cancelled."""
-        return max(float(gross(self._model.objective, known, step=_STEP).item()) - abs(self.constant), 0.0)
+        """The objective at the present values, without its constant, if none of its terms
+        cancelled.
+        """
+        return max(
+            float(gross(self._model.objective, known, step=_STEP).item()) - abs(self.constant), 0.0
+        )
 
     def scale(self, value: float, terms: float, reported: bool) -> float:
-        """The divisor of the gap that is reported; or of the one that a run aims at, which no constant loosens.
+        """The divisor of the gap that is reported; or of the one that a run aims at, which no
+        constant loosens.
 
         A point with no terms at all has an absolute gap. An estimate can only make that stricter.
         """
         unit = float(own_unit(terms)) if terms else min(self.least_unit, 1.0)
         size = abs(value) if reported else min(abs(value), abs(value - self.constant))
         is_zero = reported and size <= _ZERO * unit
-        return max(size, _FLOOR * (unit if is_zero else min(unit, 1.0)), _CANCELLATION * max(terms, abs(self.constant)))
+        return max(
+            size,
+            _FLOOR * (unit if is_zero else min(unit, 1.0)),
+            _CANCELLATION * max(terms, abs(self.constant)),
+        )

@@ -12,8 +12,10 @@ class Journal:
     tables: list[str] = field(default_factory=list)  # Of what each plugin did.
     doubt: str = ""  # Why the last claim that was thrown out did not stand.
     rejection: str = ""  # Why the last solve gave no point.
-    shortfalls: list[tuple[float, str]] = field(default_factory=list)  # In coverage: each rejected point's worst.
-    stops: dict[str, str] = field(default_factory=dict)  # Each solver's last reason for stopping short.
+    # In coverage: each rejected point's worst.
+    shortfalls: list[tuple[float, str]] = field(default_factory=list)
+    # Each solver's last reason for stopping short.
+    stops: dict[str, str] = field(default_factory=dict)
 
 
 def line_of(step: Step, best: float | None) -> str:

@@ -1,10 +1,14 @@
-"""The judge. A bound, "infeasible" or "unbounded" reaches a run only from here, and only on evidence.
+"""The judge. A bound, "infeasible" or "unbounded" reaches a run only from here, and only on
+evidence.
 
 - A continuous form's bound or infeasibility needs multipliers that `certified_bound` accepts.
-- A mixed-integer form's needs the solver's own bound, no cause for `doubt`, no ray, and no refutation
-  from a little certified branching. Failing that, it needs certified branching to the end.
-- A nonconvex form's needs the solver's own bound, no cause for `doubt`, and no refutation from the local search.
-- One from boxes of the design needs intervals that round outward, and no refutation from a checked point.
+- A mixed-integer form's needs the solver's own bound, no cause for `doubt`, no ray, and no
+  refutation from a little certified branching. Failing that, it needs certified branching to the
+  end.
+- A nonconvex form's needs the solver's own bound, no cause for `doubt`, and no refutation from the
+  local search.
+- One from boxes of the design needs intervals that round outward, and no refutation from a checked
+  point.
 - One from CP-SAT needs the argument of `cpsat/grid.py`, and no refutation from a checked point.
 - "Unbounded" needs a checked point, and a ray along which the user's own model is evaluated.
 """
@@ -44,28 +48,42 @@ _REFUTING_WORK = 10_000
 _CERTIFYING_SECONDS = 10.0
 
 
-def verify_bound(run: Run, found: Attempt, take: Take | None = None, ceiling: float = math.inf) -> bool:
-    """Admit what one solve of a relaxation of the model proves. Returns False if its claim was thrown out.
+def verify_bound(
+    run: Run, found: Attempt, take: Take | None = None, ceiling: float = math.inf
+) -> bool:
+    """Admit what one solve of a relaxation of the model proves. Returns False if its claim was
+    thrown out.
 
     The form may leave out points whose objective is above `ceiling`.
     """
-    form, answer = found.form, found.answer
+    form = found.form
+    answer = found.answer
     if not form.is_mixed_integer:
         bound = certified_bound(form, answer)
-        return run.admit(min(bound, ceiling)) and (bound == math.inf or answer.status != "infeasible")
-    if answer.status in ("infeasible", "unbounded") and find_ray(found.scaled.original.relaxed(), run.settings):
+        return run.admit(min(bound, ceiling)) and (
+            bound == math.inf or answer.status != "infeasible"
+        )
+    if answer.status in ("infeasible", "unbounded") and find_ray(
+        found.scaled.original.relaxed(), run.settings
+    ):
         # Solvers confuse the two where the objective can fall for ever. Without it they cannot.
         anywhere = _any_point(run, found)
-        return anywhere.answer.status == "infeasible" and verify_bound(run, anywhere, ceiling=ceiling)
+        return anywhere.answer.status == "infeasible" and verify_bound(
+            run, anywhere, ceiling=ceiling
+        )
     if answer.status != "infeasible" and answer.bound is None:
         return answer.status not in ("solved", "unbounded")
-    if (claimed := _solvers_bound(run, found)) is None:
+    claimed = _solvers_bound(run, found)
+    if claimed is None:
         return False
     if outgrown(found) is not None:
         run.distrust("a variable is far larger than the scale at which it was solved")
         return False
-    # A solver that stopped at the limit has left no time for this, and its bound is worth a moment more.
-    if claimed < math.inf and find_ray(found.scaled.original, replace(run.settings, clock=run.clock.with_grace())):
+    # A solver that stopped at the limit has left no time for this, and its bound is worth a moment
+    # more.
+    if claimed < math.inf and find_ray(
+        found.scaled.original, replace(run.settings, clock=run.clock.with_grace())
+    ):
         run.distrust("the problem may be unbounded")
         return False
     bound = min(claimed, ceiling)
@@ -74,22 +92,31 @@ def verify_bound(run: Run, found: Attempt, take: Take | None = None, ceiling: fl
 
 def _solvers_bound(run: Run, found: Attempt) -> float | None:
     """None if the form is beyond what the solver's tolerances resolve."""
-    form, answer = found.form, found.answer
-    if reason := doubt(form, run.value, run.slack / 10):
+    form = found.form
+    answer = found.answer
+    reason = doubt(form, run.value, run.slack / 10)
+    if reason:
         run.distrust(reason)
         return None
     return math.inf if answer.bound is None else form.unit * (answer.bound + form.constant)
 
 
 def verify_global_bound(run: Run, found: Attempt) -> bool:
-    """The same for spatial branching within a box. The solver was told of no point, so the best one can refute it."""
+    """The same for spatial branching within a box.
+
+    The solver was told of no point, so the best one can refute it.
+    """
     if found.answer.status != "infeasible" and found.answer.bound is None:
         return True
-    return (bound := _solvers_bound(run, found)) is not None and run.admit(bound)
+    bound = _solvers_bound(run, found)
+    return bound is not None and run.admit(bound)
 
 
 def verify_box_bound(run: Run, bound: float) -> bool:
-    """The least objective of the boxes that intervals have not ruled out. No solver has a part in it."""
+    """The least objective of the boxes that intervals have not ruled out.
+
+    No solver has a part in it.
+    """
     if run.admit(bound):
         return True
     run.journal.doubt = "The bound from intervals was not taken, since a checked point is under it."
@@ -115,9 +142,15 @@ def _any_point(run: Run, found: Attempt) -> Attempt:
 
 
 def _is_refuted(run: Run, found: Attempt, bound: float, take: Take | None) -> bool:
-    """Whether another scale, or a few certified nodes, find a point of the form that is under the solver's bound."""
+    """Whether another scale, or a few certified nodes, find a point of the form that is under the
+    solver's bound.
+    """
     form = found.scaled.original
-    if take and (wide := at_wider_scale(found, replace(run.settings, limited=True))) and wide.answer.has_point:
+    if (
+        take
+        and (wide := at_wider_scale(found, replace(run.settings, limited=True)))
+        and wide.answer.has_point
+    ):
         take(wide)
     are_cheap = form.is_linear or bool(len(form.indicators))
     most = _CHEAP_REFUTING_NODES if are_cheap else _REFUTING_NODES
@@ -134,10 +167,14 @@ def _is_refuted(run: Run, found: Attempt, bound: float, take: Take | None) -> bo
     return False
 
 
-def verify_or_retry(run: Run, found: Attempt, settings: Settings, take: Take, *, is_relaxation: bool) -> float:
-    """Take a solve's point and verify its claim; where either does not stand up, solve the form in other ways.
+def verify_or_retry(
+    run: Run, found: Attempt, settings: Settings, take: Take, *, is_relaxation: bool
+) -> float:
+    """Take a solve's point and verify its claim; where either does not stand up, solve the form in
+    other ways.
 
-    A form that is no relaxation of the model can give points and rays, but no bound. Returns one on the form itself.
+    A form that is no relaxation of the model can give points and rays, but no bound. Returns one on
+    the form itself.
     """
     is_relaxation &= run.exact
     if not found.form.is_mixed_integer:
@@ -145,10 +182,19 @@ def verify_or_retry(run: Run, found: Attempt, settings: Settings, take: Take, *,
     last = found
     for is_first in (True, False):
         feasible = last.answer.has_point and take(last)
-        stands = verify_bound(run, last, take) if is_relaxation else feasible or last.answer.status == "infeasible"
-        if is_first and (not stands or last.answer.status in ("unbounded", "failed")) and not run.is_over:
+        stands = (
+            verify_bound(run, last, take)
+            if is_relaxation
+            else feasible or last.answer.status == "infeasible"
+        )
+        if (
+            is_first
+            and (not stands or last.answer.status in ("unbounded", "failed"))
+            and not run.is_over
+        ):
             verify_ray(run, last, take)
-        # A solver that stopped at a limit, or within a gap that its options set, has done as it was asked.
+        # A solver that stopped at a limit, or within a gap that its options set, has done as it was
+        # asked.
         is_done = not is_relaxation or bool(settings.options and feasible)
         if run.is_over or settings.limited or last.answer.hit_limit or (stands and is_done):
             return _claimed(last)
@@ -160,14 +206,19 @@ def verify_or_retry(run: Run, found: Attempt, settings: Settings, take: Take, *,
 
 
 def _claimed(found: Attempt) -> float:
-    """The solver's own word on a bound, for an approximation, whose optimum is no claim about the model."""
-    form, answer = found.form, found.answer
+    """The solver's own word on a bound, for an approximation, whose optimum is no claim about the
+    model.
+    """
+    form = found.form
+    answer = found.answer
     if answer.bound is not None:
         return form.unit * (answer.bound + form.constant)
     return form.value(answer.x) if answer.status == "solved" else -math.inf
 
 
-def _verify_continuous(run: Run, found: Attempt, settings: Settings, take: Take, is_relaxation: bool) -> float:
+def _verify_continuous(
+    run: Run, found: Attempt, settings: Settings, take: Take, is_relaxation: bool
+) -> float:
     looked_for_ray = False
     for last in chain([found], retries(found, settings)):
         answer = last.answer
@@ -194,7 +245,9 @@ def _verify_continuous(run: Run, found: Attempt, settings: Settings, take: Take,
 
 
 def _second_opinion(run: Run, found: Attempt, settings: Settings) -> Attempt:
-    """A strict solve, within the bounds that the best value implies and scaled to the solver's point."""
+    """A strict solve, within the bounds that the best value implies and scaled to the solver's
+    point.
+    """
     form = found.scaled.original
     if found.answer.has_point:
         larger = outgrown(found)
@@ -220,7 +273,9 @@ def _branch(run: Run, found: Attempt, take: Take) -> None:
 
 
 def _point_of(found: Attempt, x: Array) -> Attempt:
-    return replace(found, scaled=Scaled.not_at_all(found.scaled.original), answer=Answer("stopped", "", x))
+    return replace(
+        found, scaled=Scaled.not_at_all(found.scaled.original), answer=Answer("stopped", "", x)
+    )
 
 
 def verify_ray(run: Run, found: Attempt, take: Take) -> None:
@@ -231,7 +286,8 @@ def verify_ray(run: Run, found: Attempt, take: Take) -> None:
         return
     origin = ray.origin
     if origin is None:
-        if not (anywhere := _any_point(run, found)).answer.has_point:
+        anywhere = _any_point(run, found)
+        if not anywhere.answer.has_point:
             return
         origin = anywhere.x
     assert found.source is not None
@@ -244,7 +300,8 @@ def verify_ray(run: Run, found: Attempt, take: Take) -> None:
     fall = -form.unit * float(form.cost @ ray.direction)
     if _walks(run, ends[1], steps, fall, found.solver):
         return
-    # The point needs mending. Far along the ray, the rows that it meets are those that the ray keeps.
+    # The point needs mending. Far along the ray, the rows that it meets are those that the ray
+    # keeps.
     if take(_point_of(found, _far_along(origin, ray))) and run.value > -math.inf:
         _walks(run, snapshot(run.model.variables), steps, fall, found.solver)
 
@@ -254,13 +311,20 @@ def _far_along(origin: Array, ray: Ray) -> Array:
 
 
 def _walks(run: Run, start: Values, steps: list[Array], fall: float, solver: str) -> bool:
-    """Whether the model is feasible all along the ray while its objective falls; if so, the run is unbounded."""
+    """Whether the model is feasible all along the ray while its objective falls; if so, the run is
+    unbounded.
+    """
     restore(start)
     if not run.offer("start of a ray", Outcome("stopped"), solver):
         return False
     first = run.check.objective_now()
     for t in _WALK:
-        restore([(variable, value + t * step) for (variable, value), step in zip(start, steps, strict=True)])
+        restore(
+            [
+                (variable, value + t * step)
+                for (variable, value), step in zip(start, steps, strict=True)
+            ]
+        )
         if run.check.flaw()[0]:
             return False
     if not run.check.objective_now() <= first - _WALK[-1] * fall / 2:

@@ -19,15 +19,28 @@ from cvxevent.expressions.kinds import kind_of
 from cvxevent.expressions.leaves import is_integer
 from cvxevent.expressions.linear import terms_of
 from cvxevent.expressions.private import reserve_ids
-from cvxevent.expressions.trees import nodes, offender, parameters_of, require_values, show, sides, variables_of
+from cvxevent.expressions.trees import (
+    nodes,
+    offender,
+    parameters_of,
+    require_values,
+    show,
+    sides,
+    variables_of,
+)
 from cvxevent.numbers.expansion import Use, expanded
 from cvxevent.statement import Statement, requirement_of
 
 
 def events_of(problem: cp.Problem) -> list[Statement]:
     if not isinstance(problem, cp.Problem):
-        raise BadType(f"Expected a cp.Problem, not {type(problem).__name__}. Pass cp.Problem(objective, constraints).")
-    return list({id(c): c for c in expanded(problem).constraints if isinstance(c, Statement)}.values())
+        raise BadType(
+            f"Expected a cp.Problem, not {type(problem).__name__}. Pass cp.Problem(objective, "
+            "constraints)."
+        )
+    return list(
+        {id(c): c for c in expanded(problem).constraints if isinstance(c, Statement)}.values()
+    )
 
 
 def ordinary_constraints(problem: cp.Problem) -> list[cp.Constraint]:
@@ -56,15 +69,24 @@ class Model:
         requirements = [requirement_of(event) for event in events_of(problem)]
         reserve_ids([problem.objective, *problem.constraints])
         expansion = expanded(problem)
-        goal, sign = expansion.objective.expr, -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
+        goal = expansion.objective.expr
+        sign = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
         refuse_spreads(goal, "The objective")
         return Model(
-            goal if sign > 0 else -goal, sign, ordinary_constraints(problem), requirements, numbers=expansion.uses
+            goal if sign > 0 else -goal,
+            sign,
+            ordinary_constraints(problem),
+            requirements,
+            numbers=expansion.uses,
         )
 
     @property
     def roots(self) -> list[cp.Expression]:
-        return [self.objective, *self.constraints, *(root for r in self.requirements for root in r.roots)]
+        return [
+            self.objective,
+            *self.constraints,
+            *(root for r in self.requirements for root in r.roots),
+        ]
 
     @cached_property
     def variables(self) -> list[cp.Variable]:
@@ -80,7 +102,9 @@ class Model:
 
     @property
     def rows(self) -> list[cp.Expression]:
-        """Every requirement's rows; flattened, they are its N × n_rows tables in column-major order."""
+        """Every requirement's rows; flattened, they are its N × n_rows tables in column-major
+        order.
+        """
         return [expr for requirement in self.requirements for expr in requirement.circuit.exprs]
 
     @cached_property
@@ -93,7 +117,9 @@ class Model:
                 curved = [arg for arg in constraint.args if not arg.is_affine()]
                 worst = next((arg for arg in curved if not arg.is_dcp()), curved[0])
                 return f"`{show(constraint)}` is not DCP because of `{show(offender(worst))}`"
-        return next(filter(None, (requirement.nonconvexity() for requirement in self.requirements)), None)
+        return next(
+            filter(None, (requirement.nonconvexity() for requirement in self.requirements)), None
+        )
 
     @property
     def is_convex(self) -> bool:
@@ -111,10 +137,15 @@ class Model:
 
     @cached_property
     def has_integers(self) -> bool:
-        return any(map(is_integer, self.variables)) or any(isinstance(c, cp.FiniteSet) for c in self.constraints)
+        return any(map(is_integer, self.variables)) or any(
+            isinstance(c, cp.FiniteSet) for c in self.constraints
+        )
 
     def calibrated(self) -> "Model":
-        """With the sizes of its variables, and default margins that follow them. Parameters must have values."""
+        """With the sizes of its variables, and default margins that follow them.
+
+        Parameters must have values.
+        """
         require_values(self.parameters)
         requirements = [r.at_present_values() for r in self.requirements]
         rows = [piece.expr for r in requirements for piece in r.graph.pieces]
@@ -132,7 +163,9 @@ class Model:
         """With the limits on its events' rows that a proof needs. With no `reading`, as it is."""
         if reading is None:
             return self
-        requirements = [r.under(r.circuit.tolerances.for_bounds(reading)) for r in self.requirements]
+        requirements = [
+            r.under(r.circuit.tolerances.for_bounds(reading)) for r in self.requirements
+        ]
         return replace(self, requirements=requirements)
 
     @property
@@ -159,17 +192,29 @@ class Model:
 
     def by_column(self) -> "Model":
         """With each root a requirement of its own."""
-        return replace(self, requirements=[column for r in self.requirements for column in r.columns()])
+        return replace(
+            self, requirements=[column for r in self.requirements for column in r.columns()]
+        )
 
     @cached_property
     def consolidated(self) -> "Model":
-        """With its plain rules as one event, so that a loop over `EventConstraint` costs an algorithm little."""
-        rules, others = ([r for r in self.requirements if r.is_plain_rule == kind] for kind in (True, False))
-        return replace(self, requirements=[*others, rules[0].beside(rules[1:])]) if len(rules) > 1 else self
+        """With its plain rules as one event, so that a loop over `EventConstraint` costs an
+        algorithm little.
+        """
+        rules, others = (
+            [r for r in self.requirements if r.is_plain_rule == kind] for kind in (True, False)
+        )
+        return (
+            replace(self, requirements=[*others, rules[0].beside(rules[1:])])
+            if len(rules) > 1
+            else self
+        )
 
     @property
     def has_negations(self) -> bool:
         return any(requirement.circuit.has_negations for requirement in self.requirements)
 
-    def task(self, extra: Sequence[cp.Constraint] = (), switched: Sequence[cp.Expression] = ()) -> Task:
+    def task(
+        self, extra: Sequence[cp.Constraint] = (), switched: Sequence[cp.Expression] = ()
+    ) -> Task:
         return Task(self.objective, [*self.constraints, *extra], switched, sizes=self.sizes.by_id)

@@ -45,36 +45,57 @@ class Incumbent:
 
 
 class PointCheck:
-    """Of the variables' present values. The requirements `by_law` are held to their normal law, not to their draws."""
+    """Of the variables' present values.
+
+    The requirements `by_law` are held to their normal law, not to their draws.
+    """
 
     def __init__(self, model: Model) -> None:
-        self.model, self.measure, self.by_law = model, GapMeasure(model), list[Requirement]()
+        self.model = model
+        self.measure = GapMeasure(model)
+        self.by_law = list[Requirement]()
 
     def objective_now(self, known: dict[int, Array] | None = None) -> float:
         return float(evaluate(self.model.objective, known).item())
 
     def flaw(self, known: dict[int, Array] | None = None) -> tuple[str, tuple[float, ...]]:
-        """What is wrong with the variables' present values ("" if nothing), and each event's coverage."""
+        """What is wrong with the variables' present values ("" if nothing), and each event's
+        coverage.
+        """
         known = {} if known is None else known
         coverage = {
-            r: probabilities(r) if r in self.by_law else r.worst_coverages(strict=True) for r in self.model.requirements
+            r: probabilities(r) if r in self.by_law else r.worst_coverages(strict=True)
+            for r in self.model.requirements
         }
         odd = [variable for variable in self.model.variables if not respects_attributes(variable)]
         flaws = [f"variable `{variable.name()}` breaks its attributes" for variable in odd]
         broken = next((c for c in self.model.constraints if misses(c, known).any()), None)
         for requirement, shares in coverage.items():
-            if short := requirement.shortfall(shares):
+            short = requirement.shortfall(shares)
+            if short:
                 flaws.append(f"{short[0]} has coverage {short[1]:.6g}")
         if broken is not None and not flaws:
             flaws.append(f"`{show(broken)}` is violated")
         if not math.isfinite(self.objective_now(known)):
             flaws.append("the objective is not finite")
-        return flaws[0] if flaws else "", tuple(share for shares in coverage.values() for share in shares.tolist())
+        return flaws[0] if flaws else "", tuple(
+            share for shares in coverage.values() for share in shares.tolist()
+        )
 
-    def checked(self, evidence: Any, known: dict[int, Array]) -> tuple[str, tuple[float, ...], float, float]:
-        """As `flaw`, with the objective and its terms. A point with a flaw, or a value that is noise, is cleaned."""
-        found, value = self.flaw(known), self.objective_now(known)
-        if not found[0] and evidence is not None and self.measure.is_clear_of_zero(value, evidence.form.unit):
+    def checked(
+        self, evidence: Any, known: dict[int, Array]
+    ) -> tuple[str, tuple[float, ...], float, float]:
+        """As `flaw`, with the objective and its terms.
+
+        A point with a flaw, or a value that is noise, is cleaned.
+        """
+        found = self.flaw(known)
+        value = self.objective_now(known)
+        if (
+            not found[0]
+            and evidence is not None
+            and self.measure.is_clear_of_zero(value, evidence.form.unit)
+        ):
             return *found, value, abs(value - self.measure.constant)
         terms = self.measure.terms(known)
         if not found[0]:
@@ -84,7 +105,11 @@ class PointCheck:
         kept = snapshot(self.model.variables)
         for _ in cleaned(self.model):
             is_wanted = bool(found[0]) or not self.measure.terms({})
-            if is_wanted and not (again := self.flaw())[0] and (found[0] or self._is_no_loss(value)):
+            if (
+                is_wanted
+                and not (again := self.flaw())[0]
+                and (found[0] or self._is_no_loss(value))
+            ):
                 return *again, self.objective_now(), self.measure.terms({})
         restore(kept)
         return *found, value, terms
@@ -94,10 +119,16 @@ class PointCheck:
 
     def shortfalls(self, coverage: Sequence[float]) -> list[tuple[float, str]]:
         """By how much each event falls short, in figures and in words."""
-        requirements, shortfalls = self.model.requirements, []
+        requirements = self.model.requirements
+        shortfalls = []
         ends = np.cumsum([r.circuit.n_roots for r in requirements])
-        for requirement, shares in zip(requirements, np.split(np.array(coverage), ends), strict=False):
-            if short := requirement.shortfall(shares):
-                text = "The nearest point gave {} a coverage of {:.4g}, of {:.4g} asked.".format(*short)
+        for requirement, shares in zip(
+            requirements, np.split(np.array(coverage), ends), strict=False
+        ):
+            short = requirement.shortfall(shares)
+            if short:
+                text = "The nearest point gave {} a coverage of {:.4g}, of {:.4g} asked.".format(
+                    *short
+                )
                 shortfalls.append((short[2] - short[1], text))
         return shortfalls

@@ -7,12 +7,16 @@ from cvxevent.result import Result, Status
 
 
 def result_of(run: Run) -> Result:
-    sign, gap, notes = run.model.sign, run.gap, list(run.journal.notes)
+    sign = run.model.sign
+    gap = run.gap
+    notes = list(run.journal.notes)
     status: Status
     if run.best is None:
         status = "infeasible" if run.is_settled else "no_solution"
     else:
-        status = "unbounded" if run.value == -math.inf else "optimal" if run.is_proved else "feasible"
+        status = (
+            "unbounded" if run.value == -math.inf else "optimal" if run.is_proved else "feasible"
+        )
     notes += _about_solvers(run)
     if status == "no_solution":
         notes += _advice(run)
@@ -21,15 +25,31 @@ def result_of(run: Run) -> Result:
     if not run.is_proved:
         notes.append(run.journal.doubt)
     if run.clock.expired and not run.is_proved:
-        ending = "Interrupted." if run.clock.interrupted else f"Stopped at the time limit of {run.clock.limit:g} s."
+        ending = (
+            "Interrupted."
+            if run.clock.interrupted
+            else f"Stopped at the time limit of {run.clock.limit:g} s."
+        )
         notes.insert(0, ending)
-    if overrun := run.clock.overrun:
+    overrun = run.clock.overrun
+    if overrun:
         notes.append(f"A step that cannot be interrupted ran {overrun:.1f} s past the time limit.")
     has_bound = gap is not None or (status == "no_solution" and math.isfinite(run.bound))
     value = None if status == "no_solution" else sign * run.value + 0.0
     bound = sign * min(run.bound, run.value) + 0.0 if has_bound else None
-    solver, message = (run.best and run.best.solver) or run.solver, " ".join(filter(None, notes))
-    return Result(status, value, bound, gap, run.method, solver, run.clock.elapsed, tuple(run.journal.history), message)
+    solver = (run.best and run.best.solver) or run.solver
+    message = " ".join(filter(None, notes))
+    return Result(
+        status,
+        value,
+        bound,
+        gap,
+        run.method,
+        solver,
+        run.clock.elapsed,
+        tuple(run.journal.history),
+        message,
+    )
 
 
 def _advice(run: Run) -> list[str]:
@@ -38,18 +58,38 @@ def _advice(run: Run) -> list[str]:
     ways = ["a longer time_limit"] * (run.clock.expired and not run.clock.interrupted)
     ways += ["another starting point, set in Variable.value"] * (not run.model.is_convex)
     ways += ["a lower alpha"] * (nearest is not None)
-    reached = [run.journal.rejection] if nearest is None or "coverage" not in run.journal.rejection else []
+    reached = (
+        [run.journal.rejection]
+        if nearest is None or "coverage" not in run.journal.rejection
+        else []
+    )
     return [*reached, nearest[1] if nearest else "", f"Try {', or '.join(ways)}." * bool(ways)]
 
 
 def _about_solvers(run: Run) -> list[str]:
-    best, chosen = run.best, run.settings.solver
+    best = run.best
+    chosen = run.settings.solver
     if best is None:
         stops = {} if run.is_proved else run.journal.stops
-        return [f"{solver} stopped with: {why}." for solver, why in stops.items() if why not in run.journal.rejection]
+        return [
+            f"{solver} stopped with: {why}."
+            for solver, why in stops.items()
+            if why not in run.journal.rejection
+        ]
     if chosen is not None and best.solver not in (None, chosen):
-        why = f"{chosen} stopped with: {run.journal.stops[chosen]}. " if chosen in run.journal.stops else ""
+        why = (
+            f"{chosen} stopped with: {run.journal.stops[chosen]}. "
+            if chosen in run.journal.stops
+            else ""
+        )
         return [f"{why}The point is from {best.solver}, not {chosen}."]
-    # With options of the user's own, even a solve that gave no point may have been the one they meant.
-    why = best.stopped or (run.journal.stops.get(best.solver or "", "") if run.settings.options else "")
-    return [f"{best.solver} stopped with: {why}."] if why and not (run.is_proved or run.clock.expired) else []
+    # With options of the user's own, even a solve that gave no point may have been the one they
+    # meant.
+    why = best.stopped or (
+        run.journal.stops.get(best.solver or "", "") if run.settings.options else ""
+    )
+    return (
+        [f"{best.solver} stopped with: {why}."]
+        if why and not (run.is_proved or run.clock.expired)
+        else []
+    )

@@ -1,1 +1,3 @@
-"""Clause learning by CP-SAT (Perron, Didier and Gay 2023), for linear logic whose relaxation is weak."""
+"""Clause learning by CP-SAT (Perron, Didier and Gay 2023), for linear logic whose relaxation is
+weak.
+"""

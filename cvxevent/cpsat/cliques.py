@@ -1,4 +1,6 @@
-"""Columns of which every two take turns are tasks on one machine, which CP-SAT propagates far better."""
+"""Columns of which every two take turns are tasks on one machine, which CP-SAT propagates far
+better.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -18,7 +20,9 @@ class Turn(NamedTuple):
 
 
 def machines(turns: Sequence[Turn]) -> Iterator[list[tuple[int, int]]]:
-    """Greedy cliques of columns, each with its least lead over the others: tasks that cannot overlap."""
+    """Greedy cliques of columns, each with its least lead over the others: tasks that cannot
+    overlap.
+    """
     leads: dict[int, dict[int, int]] = defaultdict(dict)
     for turn in turns:
         leads[turn.first][turn.second] = turn.first_lead

@@ -22,7 +22,8 @@ from cvxevent.bounds.intervals import linear_range
 from cvxevent.expressions.linear import entry_rows, stretched, without_entries
 from cvxevent.expressions.magnitudes import by_row
 
-# Numbers are tried as multiples of a decimal fraction, or of a sixtieth of one, up to so many steps.
+# Numbers are tried as multiples of a decimal fraction, or of a sixtieth of one, up to so many
+# steps.
 _MOST_STEPS = 1e10
 # Those that are no such multiples get about so many steps.
 _FINE_STEPS = 1e6
@@ -52,7 +53,10 @@ class Grid:
 
     @staticmethod
     def of(form: StandardForm, implied: tuple[Array, Array]) -> "Grid | None":
-        """None if the argument does not apply. `implied` are bounds that every feasible point meets."""
+        """None if the argument does not apply.
+
+        `implied` are bounds that every feasible point meets.
+        """
         links = without_entries(form.matrix, form.integer[form.matrix.indices])
         sizes = by_row(np.fmax, links, np.abs(links.data))
         halves = _halves(links, sizes)
@@ -71,14 +75,20 @@ class Grid:
 
         factors = np.where(is_mixed, per_unit / sizes, _row_factors(form.matrix))
         matrix, lo, hi = _relaxed_rows(form, factors, steps, is_mixed, (lb, ub))
-        lb, ub = -_rounded_up(-lb / steps), _rounded_up(ub / steps)
+        lb = -_rounded_up(-lb / steps)
+        ub = _rounded_up(ub / steps)
         if halves:
-            matrix = stretched(matrix, np.where(is_mixed, 2.0, 1.0), np.where(form.integer, 1.0, 0.5))
+            matrix = stretched(
+                matrix, np.where(is_mixed, 2.0, 1.0), np.where(form.integer, 1.0, 0.5)
+            )
             lo, hi = (np.where(is_mixed, 2 * end, end) for end in (lo, hi))
             lb, ub = (np.where(form.integer, end, 2 * end) for end in (lb, ub))
             steps = np.where(form.integer, 1.0, steps / 2)
-        reach = _reach_of_vertices(matrix[is_mixed], (lo[is_mixed], hi[is_mixed]), (lb, ub), form.integer)
-        lb, ub = np.where(np.isinf(lb), -reach, lb), np.where(np.isinf(ub), reach, ub)
+        reach = _reach_of_vertices(
+            matrix[is_mixed], (lo[is_mixed], hi[is_mixed]), (lb, ub), form.integer
+        )
+        lb = np.where(np.isinf(lb), -reach, lb)
+        ub = np.where(np.isinf(ub), reach, ub)
 
         per_cost = _steps_per_unit(form.cost * steps)
         cost = _rounded_in(form.cost * steps * per_cost)
@@ -101,10 +111,13 @@ def _halves(links: sp.csr_array, sizes: Array) -> bool | None:
         return None
     # Each column is a node for either sign. A row joins the signs under which it is a difference.
     first = links.indptr[:-1][counts == 2]
-    left, right = links.indices[first], links.indices[first + 1]
+    left = links.indices[first]
+    right = links.indices[first + 1]
     flip = n * (links.data[first] * links.data[first + 1] > 0)
     ends = np.append(left, left + n), np.append(right + flip, right + n - flip)
-    labels = connected_components(sp.coo_array((np.ones(len(ends[0])), ends), (2 * n, 2 * n)), directed=False)[1]
+    labels = connected_components(
+        sp.coo_array((np.ones(len(ends[0])), ends), (2 * n, 2 * n)), directed=False
+    )[1]
     return bool((labels[:n] == labels[n:]).any())
 
 
@@ -121,7 +134,9 @@ def _steps_per_unit(values: Array) -> float:
 
 
 def _row_factors(matrix: sp.csr_array) -> Array:
-    """For rows of integers alone: 1 if the entries are whole, and otherwise a power of ten that makes them large."""
+    """For rows of integers alone: 1 if the entries are whole, and otherwise a power of ten that
+    makes them large.
+    """
     largest = np.nan_to_num(by_row(np.fmax, matrix, np.abs(matrix.data)), nan=1.0)
     has_fractions = by_row(np.fmax, matrix, np.abs(matrix.data - matrix.data.round())) > 0
     return np.where(has_fractions, 10 ** np.ceil(np.log10(_FINE_STEPS / largest)), 1.0)
@@ -134,11 +149,15 @@ def _relaxed_rows(
     exact = stretched(form.matrix, factors, steps)
     matrix = exact.copy()
     matrix.data = exact.data.round()
-    least, most = linear_range(matrix - exact, *(np.where(form.integer, end, 0.0) for end in bounds))
+    least, most = linear_range(
+        matrix - exact, *(np.where(form.integer, end, 0.0) for end in bounds)
+    )
 
     def upper(limits: Array) -> Array:
         # A row of integers has a whole value, so its limit may round inward.
-        return np.where(is_mixed, _rounded_up(limits), -_rounded_up(-limits - 1e-9 * np.abs(limits)))
+        return np.where(
+            is_mixed, _rounded_up(limits), -_rounded_up(-limits - 1e-9 * np.abs(limits))
+        )
 
     return matrix, -upper(-form.lo * factors - least), upper(form.hi * factors + most)
 
@@ -154,7 +173,9 @@ def _rounded_in(values: Array) -> Array:
 def _reach_of_vertices(
     rows: sp.csr_array, limits: tuple[Array, Array], bounds: tuple[Array, Array], integer: Array
 ) -> float:
-    """No entry of a vertex is larger: it adds up a path of rows, perhaps twice, and a slack three of those."""
+    """No entry of a vertex is larger: it adds up a path of rows, perhaps twice, and a slack three
+    of those.
+    """
     of_integers = abs(rows) @ np.where(integer, np.maximum(-bounds[0], bounds[1]), 0.0)
     data = np.abs(np.concatenate([*limits, *(end[~integer] for end in bounds)]))
     longest = data.max(initial=1.0, where=np.isfinite(data)) + of_integers.max(initial=0.0)

@@ -1,4 +1,7 @@
-"""Run CP-SAT beside branch and cut. Either may be far the quicker, and the first proof ends both."""
+"""Run CP-SAT beside branch and cut.
+
+Either may be far the quicker, and the first proof ends both.
+"""
 
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
@@ -21,14 +24,16 @@ from cvxevent.expressions.leaves import fill_unset, integer_mask
 from cvxevent.expressions.rows import Rows
 
 NAME = "CPSAT"
-# With fewer clauses, branch and cut ends before OR-Tools is loaded. With more rows, it takes too long to load them.
+# With fewer clauses, branch and cut ends before OR-Tools is loaded. With more rows, it takes too
+# long to load them.
 FEWEST_CLAUSES = 40
 _MOST_ROWS = 20_000
 # The seconds for which it has both cores.
 _HEAD_START = 2.0
 # The seconds between looks at the clock.
 _GLANCE = 0.02
-# Plain clause learning suits a makespan, and search by cores a sum of penalties. Linear programs are left to HiGHS.
+# Plain clause learning suits a makespan, and search by cores a sum of penalties. Linear programs
+# are left to HiGHS.
 _SUBSOLVERS = ["no_lp", "core"]
 
 
@@ -37,17 +42,31 @@ def has_cpsat() -> bool:
 
 
 def suits(run: Run, model: Model) -> bool:
-    """Whether the model has logic, or is all-integer with coefficients that vary. Its grid is yet to be seen."""
+    """Whether the model has logic, or is all-integer with coefficients that vary.
+
+    Its grid is yet to be seen.
+    """
     settings = run.settings
-    if settings.solver or settings.options or settings.limited or model.has_variable_level or not model.is_convex:
+    if (
+        settings.solver
+        or settings.options
+        or settings.limited
+        or model.has_variable_level
+        or not model.is_convex
+    ):
         return False
     clauses = sum(r.circuit.size * r.circuit.n_clauses for r in model.requirements)
-    if clauses < FEWEST_CLAUSES or sum(item.size for item in (*model.rows, *model.constraints)) > _MOST_ROWS:
+    if (
+        clauses < FEWEST_CLAUSES
+        or sum(item.size for item in (*model.rows, *model.constraints)) > _MOST_ROWS
+    ):
         return False
     if problem_class(model.task(switched=model.rows).as_problem()) not in ("LP", "MILP"):
         return False
     is_whole = all(integer_mask(variable).all() for variable in model.variables)
-    return not model.is_conjunction or (is_whole and not all(Rows(row).fixed_columns().all() for row in model.rows))
+    return not model.is_conjunction or (
+        is_whole and not all(Rows(row).fixed_columns().all() for row in model.rows)
+    )
 
 
 def grid_of(run: Run, model: Model) -> tuple[MatrixSource, Grid] | None:
@@ -60,15 +79,21 @@ def grid_of(run: Run, model: Model) -> tuple[MatrixSource, Grid] | None:
     return None if grid is None else (source, grid)
 
 
-def solve(run: Run, model: Model, source: MatrixSource, grid: Grid, beside: Callable[[], object]) -> None:
+def solve(
+    run: Run, model: Model, source: MatrixSource, grid: Grid, beside: Callable[[], object]
+) -> None:
     """`beside` runs in this thread, from the end of the head start until CP-SAT is done."""
     from cvxevent.cpsat.program import Program  # OR-Tools is an extra.
 
     program = Program(grid, model.consolidated.requirements)
     if run.best is not None:
-        program.suggest(columns_at(source, {id(v): value for v, value in run.best.values}, np.nan) / grid.steps)
+        program.suggest(
+            columns_at(source, {id(v): value for v, value in run.best.values}, np.nan) / grid.steps
+        )
     # It measures its gap without the objective's constant.
-    solver = program.solver(_SUBSOLVERS, 0.0 if source.form.constant else GAP_SHARE * run.settings.gap)
+    solver = program.solver(
+        _SUBSOLVERS, 0.0 if source.form.constant else GAP_SHARE * run.settings.gap
+    )
     notes = list(run.journal.notes)
     with ThreadPoolExecutor(1) as pool:
         job = pool.submit(solver.solve, program.model)
@@ -91,7 +116,8 @@ def solve(run: Run, model: Model, source: MatrixSource, grid: Grid, beside: Call
     judge.verify_grid_bound(run, grid.unit * bound + grid.constant)
     run.log("clause learning")
     if run.is_proved:
-        run.method, run.journal.notes = "cpsat", notes
+        run.method = "cpsat"
+        run.journal.notes = notes
         run.note("Proved by clause learning, on a grid that loses no optimum.")
 
 

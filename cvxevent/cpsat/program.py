@@ -21,7 +21,10 @@ class Program:
     def __init__(self, grid: Grid, requirements: Sequence[Requirement]) -> None:
         self._grid = grid
         self.model = cp_model.CpModel()
-        self.columns = [self.model.new_int_var(int(lb), int(ub), "") for lb, ub in zip(grid.lb, grid.ub, strict=True)]
+        self.columns = [
+            self.model.new_int_var(int(lb), int(ub), "")
+            for lb, ub in zip(grid.lb, grid.ub, strict=True)
+        ]
         self.model.minimize(cp_model.LinearExpr.weighted_sum(self.columns, _whole(grid.cost)))
         self._turns: list[Turn] = []
         first = len(grid.hi) - sum(r.circuit.size * r.circuit.n_rows for r in requirements)
@@ -31,13 +34,18 @@ class Program:
             self._add_event(requirement, first)
             first += requirement.circuit.size * requirement.circuit.n_rows
         for machine in machines(self._turns):
-            tasks = [self.model.new_fixed_size_interval_var(self.columns[j], length, "") for j, length in machine]
+            tasks = [
+                self.model.new_fixed_size_interval_var(self.columns[j], length, "")
+                for j, length in machine
+            ]
             self.model.add_no_overlap(tasks)
 
     def suggest(self, y: Array) -> None:
         """A point to start from, with NaN where it is not known."""
         for j in np.flatnonzero(~np.isnan(y)).tolist():
-            self.model.add_hint(self.columns[j], int(np.clip(y[j].round(), self._grid.lb[j], self._grid.ub[j])))
+            self.model.add_hint(
+                self.columns[j], int(np.clip(y[j].round(), self._grid.lb[j], self._grid.ub[j]))
+            )
 
     @staticmethod
     def solver(subsolvers: list[str], gap: float) -> cp_model.CpSolver:
@@ -50,10 +58,14 @@ class Program:
         return solver
 
     def answer(self, solver: cp_model.CpSolver, status: Any) -> tuple[Array | None, float]:
-        """Its best point, and its bound on cost @ y: +inf if there is no point, and -inf if it has none."""
+        """Its best point, and its bound on cost @ y: +inf if there is no point, and -inf if it has
+        none.
+        """
         if status not in (cp_model.OPTIMAL, cp_model.FEASIBLE):
             return None, np.inf if status == cp_model.INFEASIBLE else -np.inf
-        return np.array([solver.value(column) for column in self.columns], dtype=float), solver.best_objective_bound
+        return np.array(
+            [solver.value(column) for column in self.columns], dtype=float
+        ), solver.best_objective_bound
 
     def _entries(self, row: int) -> tuple[list[int], list[int]]:
         matrix = self._grid.matrix
@@ -112,7 +124,9 @@ class Program:
         for gates in circuit.gates:
             if gates.threshold.is_count and gates.threshold.k == 1 and gates.children.shape[1] == 2:
                 for children in gates.children[circuit.mandatory_clauses[gates.owners]].tolist():
-                    ways = [self._precedence(row_of[child]) for child in children if child in row_of]
+                    ways = [
+                        self._precedence(row_of[child]) for child in children if child in row_of
+                    ]
                     if len(ways) == 2 and ways[0] and ways[1] and ways[0][:2] == ways[1][1::-1]:
                         self._turns.append(Turn(*ways[0], ways[1][2]))
 
@@ -121,7 +135,11 @@ class Program:
         columns, coefficients = self._entries(row)
         if sorted(coefficients) != [-1, 1] or not -np.inf < self._grid.hi[row] < 0:
             return None
-        return columns[coefficients.index(1)], columns[coefficients.index(-1)], -int(self._grid.hi[row])
+        return (
+            columns[coefficients.index(1)],
+            columns[coefficients.index(-1)],
+            -int(self._grid.hi[row]),
+        )
 
 
 def _whole(values: Array) -> list[int]:

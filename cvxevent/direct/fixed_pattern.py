@@ -1,4 +1,5 @@
-"""Solve again with the logic and the integers fixed, so that no M and no integrality tolerance remain.
+"""Solve again with the logic and the integers fixed, so that no M and no integrality tolerance
+remain.
 
 This solve gives the point that is reported, and the multipliers of the ordinary constraints.
 """
@@ -25,14 +26,21 @@ from cvxevent.events.tolerances import Reading
 from cvxevent.expressions.leaves import fill_unset, integer_mask, is_integer
 from cvxevent.expressions.trees import evaluate, flat, substitute
 
-# If the margin costs too much, negated rows are set at these multiples of what the check calls true.
+# If the margin costs too much, negated rows are set at these multiples of what the check calls
+# true.
 _CLEARANCES = (3.0, 1.02, 1.0005, 1.00002)
 
 
 def solve_fixed_pattern(
-    run: Run, model: Model, label: str, solver: str | None, bound: float = -math.inf, tables: list[Array] | None = None
+    run: Run,
+    model: Model,
+    label: str,
+    solver: str | None,
+    bound: float = -math.inf,
+    tables: list[Array] | None = None,
 ) -> bool:
-    """Offer the best point with the pattern of the variables' present values. Returns whether it is feasible.
+    """Offer the best point with the pattern of the variables' present values. Returns whether it is
+    feasible.
 
     `bound` is one that the caller hopes to meet. `tables` marks the rows of another pattern.
     """
@@ -42,7 +50,11 @@ def solve_fixed_pattern(
     aim = run.check.objective_now()
     tables = tables or [r.pattern(r.circuit.violations()) for r in model.requirements]
     patterns = list(zip(model.requirements, tables, strict=True))
-    varying = [(r, r.circuit.by_root(1.0 * ~enforced) <= 0) for r, enforced in patterns if r.has_variable_level]
+    varying = [
+        (r, r.circuit.by_root(1.0 * ~enforced) <= 0)
+        for r, enforced in patterns
+        if r.has_variable_level
+    ]
     caps = [r.alpha <= r.weight_of(holds) for r, holds in varying]
     rows = [
         (block, enforced[:, block.span])
@@ -59,20 +71,30 @@ def solve_fixed_pattern(
         program = open_program(task, settings)
         for upper in _limits(run, rows):
             feasible |= _offer(run, program, upper, settings, label, solver)
-            if feasible and (run.cutoff <= max(bound, run.bound) or run.value <= aim + run.slack / 10):
+            if feasible and (
+                run.cutoff <= max(bound, run.bound) or run.value <= aim + run.slack / 10
+            ):
                 break
     return feasible
 
 
 def find_duals(run: Run, model: Model) -> None:
     """Give the best point the multipliers that it lacks."""
-    if run.best is not None and run.best.duals is None and model.constraints and math.isfinite(run.value):
+    if (
+        run.best is not None
+        and run.best.duals is None
+        and model.constraints
+        and math.isfinite(run.value)
+    ):
         restore(run.best.values)
         solve_fixed_pattern(run, model, "best pattern, solved for its multipliers", run.best.solver)
 
 
-def _offer(run: Run, program: Program, upper: Array, settings: Settings, label: str, solver: str | None) -> bool:
-    outcome, passed = program.solve(upper), []
+def _offer(
+    run: Run, program: Program, upper: Array, settings: Settings, label: str, solver: str | None
+) -> bool:
+    outcome = program.solve(upper)
+    passed = []
     if outcome.evidence is None:
         return run.offer(label, outcome, solver)
 
@@ -89,37 +111,61 @@ def _with_integers_fixed(model: Model, rows: Sequence[tuple[Block, Array]]) -> T
     for block, enforced in rows:
         row = flat(block.signed)
         switched.append(row if enforced.all() else row[np.flatnonzero(enforced.ravel(order="F"))])
-    constraints = [_pinned(c) if isinstance(c, cp.constraints.FiniteSet) else c for c in model.constraints]
+    constraints = [
+        _pinned(c) if isinstance(c, cp.constraints.FiniteSet) else c for c in model.constraints
+    ]
     task = replace(model.task(switched=switched), constraints=constraints)
-    values = {id(v): np.where(integer_mask(v), np.round(v.value), v.value) for v in task.variables if is_integer(v)}
+    values = {
+        id(v): np.where(integer_mask(v), np.round(v.value), v.value)
+        for v in task.variables
+        if is_integer(v)
+    }
     if task.as_problem().is_dcp():
         return replace(task, fixed=values)
     integers = list(filter(is_integer, task.variables))
-    constraints += [v[m] == values.pop(id(v))[m] for v in integers if not (m := integer_mask(v)).all()]
-    constraints, switched = ([substitute(item, values) for item in items] for items in (constraints, switched))
+    constraints += [
+        v[m] == values.pop(id(v))[m] for v in integers if not (m := integer_mask(v)).all()
+    ]
+    constraints, switched = (
+        [substitute(item, values) for item in items] for items in (constraints, switched)
+    )
     return Task(substitute(task.objective, values), constraints, switched, sizes=task.sizes)
 
 
 def _pinned(constraint: cp.Constraint) -> cp.Constraint:
-    expr, allowed = constraint.args[0], evaluate(constraint.args[1]).ravel()
+    expr = constraint.args[0]
+    allowed = evaluate(constraint.args[1]).ravel()
     return expr == allowed[np.abs(evaluate(expr)[..., None] - allowed).argmin(axis=-1)]
 
 
 def _limits(run: Run, rows: Sequence[tuple[Block, Array]]) -> Iterator[Array]:
-    """The rows' limits: at the margin first, and then ever nearer to the edge of what the check accepts."""
+    """The rows' limits: at the margin first, and then ever nearer to the edge of what the check
+    accepts.
+    """
 
     def joined(tables: Sequence[Array]) -> Array:
         pairs = zip(tables, (enforced for _, enforced in rows), strict=True)
-        return np.concatenate([np.zeros(0)] + [np.broadcast_to(table, on.shape).T[on.T] for table, on in pairs])
+        return np.concatenate(
+            [np.zeros(0)] + [np.broadcast_to(table, on.shape).T[on.T] for table, on in pairs]
+        )
 
     at_margin = joined([-block.margin * block.negated for block, _ in rows])
-    yield (last := at_margin)
-    is_negated, posed = at_margin < 0, joined([block.limit for block, _ in rows])
+    last = at_margin
+    yield last
+    is_negated = at_margin < 0
+    posed = joined([block.limit for block, _ in rows])
     for clearance in _CLEARANCES if is_negated.any() or (posed > 0).any() else ():
         known: dict[int, Array] = {}
-        allowed = joined([block.pick(block.tolerances.allowance(block.piece, known)) for block, _ in rows])
-        beyond = np.minimum(-clearance * allowed, np.maximum(at_margin, posed * (clearance + 1) / 2))
+        allowed = joined(
+            [block.pick(block.tolerances.allowance(block.piece, known)) for block, _ in rows]
+        )
+        beyond = np.minimum(
+            -clearance * allowed, np.maximum(at_margin, posed * (clearance + 1) / 2)
+        )
         within = np.clip(posed, 0.0, allowed / clearance)
-        limits = np.where(is_negated, at_margin if run.reading is Reading.AT_MARGIN else beyond, within)
+        limits = np.where(
+            is_negated, at_margin if run.reading is Reading.AT_MARGIN else beyond, within
+        )
         if not np.array_equal(limits, last):
-            yield (last := limits)
+            last = limits
+            yield last

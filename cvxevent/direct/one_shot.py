@@ -29,18 +29,27 @@ from cvxevent.reformulations.base import Context
 from cvxevent.reformulations.convex import never_violated
 
 
-def solve_forms(run: Run, model: Model, methods: Sequence[Method], settings: Settings, label: str) -> Outcome:
-    """Solve `model` with one method per requirement. The run's best point, if any, is the start and cutoff."""
-    is_cvar = all(method.name == "cvar" for method in methods) and not any(r.ball for r in model.requirements)
+def solve_forms(
+    run: Run, model: Model, methods: Sequence[Method], settings: Settings, label: str
+) -> Outcome:
+    """Solve `model` with one method per requirement.
+
+    The run's best point, if any, is the start and cutoff.
+    """
+    is_cvar = all(method.name == "cvar" for method in methods) and not any(
+        r.ball for r in model.requirements
+    )
     is_large = is_cvar and large_cvar.applies(model, settings)
     if is_large and (found := large_cvar.solve(run, model.by_column(), settings, label)):
         return replace(found, form_bound=run.value) if found.status == "solved" else found
-    if found := parametric.solve(run, model, methods, settings, label):
+    found = parametric.solve(run, model, methods, settings, label)
+    if found:
         return found
     forms = _Forms(run, model, methods, label)
     program = forms.open(settings)
     larger = program.larger_sizes() if isinstance(program, ConvexProgram) else {}
-    # A relaxation also runs out to bounds that are merely loose, so the form's own point must bear the sizes out.
+    # A relaxation also runs out to bounds that are merely loose, so the form's own point must bear
+    # the sizes out.
     while larger and not run.is_over:
         wide = _Forms(run, model, methods, label, larger)
         outcome = wide.solve(wide.open(settings), settings)
@@ -56,63 +65,108 @@ def solve_forms(run: Run, model: Model, methods: Sequence[Method], settings: Set
 def solve_hard(run: Run, model: Model) -> None:
     """With every event held at every point."""
     run.method = "hard" if model.requirements else "direct"
-    outcome = solve_forms(run, model, [Method("hard")] * len(model.requirements), run.settings, run.method)
+    outcome = solve_forms(
+        run, model, [Method("hard")] * len(model.requirements), run.settings, run.method
+    )
     run.form_bound = outcome.form_bound
 
 
 def is_logical(requirement: Requirement, method: Method) -> bool:
-    """Whether the form says at which points the rows hold, as opposed to bounding a measure of risk."""
+    """Whether the form says at which points the rows hold, as opposed to bounding a measure of
+    risk.
+    """
     return requirement.ball is None and (method.name == "hard" or GUARANTEES[method.name] == EXACT)
 
 
 class _Forms:
     def __init__(
-        self, run: Run, model: Model, methods: Sequence[Method], label: str, larger: dict[int, Array] | None = None
+        self,
+        run: Run,
+        model: Model,
+        methods: Sequence[Method],
+        label: str,
+        larger: dict[int, Array] | None = None,
     ) -> None:
-        self._run, self._label, self.has_point = run, label, False
+        self._run = run
+        self._label = label
+        self.has_point = False
         pairs = list(zip(model.requirements, methods, strict=True))
-        may_prove = all(GUARANTEES[m.name] == EXACT or (m.name == "hard" and r.is_hard) for r, m in pairs)
-        self._model = model = model.for_bounds(run.reading) if may_prove and run.exact and model.is_convex else model
+        may_prove = all(
+            GUARANTEES[m.name] == EXACT or (m.name == "hard" and r.is_hard) for r, m in pairs
+        )
+        self._model = model = (
+            model.for_bounds(run.reading) if may_prove and run.exact and model.is_convex else model
+        )
         cutoff = [] if run.best is None else [model.objective <= run.value + run.leeway]
         is_judged = model.is_convex and run.settings.solver not in LOCAL_SOLVERS
-        context = Context([*model.constraints, *cutoff], once=True, larger=larger, indicators=[] if is_judged else None)
-        self._parts = [(r, m, build_form(r, m, context)) for r, m in zip(model.requirements, methods, strict=True)]
+        context = Context(
+            [*model.constraints, *cutoff],
+            once=True,
+            larger=larger,
+            indicators=[] if is_judged else None,
+        )
+        self._parts = [
+            (r, m, build_form(r, m, context))
+            for r, m in zip(model.requirements, methods, strict=True)
+        ]
         self._form = merge([form for _, _, form in self._parts])
-        self._own_seeds = [seed for r, m, form in self._parts if not is_logical(r, m) for seed in form.seeds]
+        self._own_seeds = [
+            seed for r, m, form in self._parts if not is_logical(r, m) for seed in form.seeds
+        ]
         task = model.task(self._form.constraints)
-        indicators, sizes = self._form.indicators + (context.indicators or []), {**task.sizes, **context.larger}
-        self._task = replace(task, indicators=indicators, needs_indicators=bool(self._form.indicators), sizes=sizes)
+        indicators = self._form.indicators + (context.indicators or [])
+        sizes = {**task.sizes, **context.larger}
+        self._task = replace(
+            task, indicators=indicators, needs_indicators=bool(self._form.indicators), sizes=sizes
+        )
         self._upper: Array | None = None
         self._larger = context.larger
         self.borne_out: dict[int, Array] = {}
-        is_hard = all(m.name == "hard" and r.circuit.is_conjunction and not r.has_variable_level for r, m in pairs)
+        is_hard = all(
+            m.name == "hard" and r.circuit.is_conjunction and not r.has_variable_level
+            for r, m in pairs
+        )
         if is_hard and model.is_convex and not model.has_integers and should_be_lazy(model.rows):
             self._task = model.task(switched=model.rows)
-            limits = (np.tile(np.where(r.weights > 0, 0.0, np.inf), r.circuit.n_rows) for r in model.requirements)
+            limits = (
+                np.tile(np.where(r.weights > 0, 0.0, np.inf), r.circuit.n_rows)
+                for r in model.requirements
+            )
             self._upper = joined(limits)
-        self._is_posed_for_bounds = any(r.circuit.tolerances.are_for_bounds for r in model.requirements)
+        self._is_posed_for_bounds = any(
+            r.circuit.tolerances.are_for_bounds for r in model.requirements
+        )
         run.note(self._form.note)
 
     def _strict(self, settings: Settings) -> Settings:
-        """Under negation, the strip between a true row and a false one is as thin as a solver's usual tolerance."""
+        """Under negation, the strip between a true row and a false one is as thin as a solver's
+        usual tolerance.
+        """
         return replace(settings, strict=self._is_posed_for_bounds and self._model.has_negations)
 
     def open(self, settings: Settings) -> Program:
         return open_program(self._task, self._strict(settings))
 
     def solve(self, program: Program, settings: Settings) -> Outcome:
-        run, settings = self._run, self._strict(settings)
+        run = self._run
+        settings = self._strict(settings)
         if run.best is None:
             self._first_point(program.solver)
         if run.best is not None and self._form.seeds:
             restore(run.best.values)
             if isinstance(program, ConvexProgram):
-                program.suggest({id(v): x for v, x in run.best.values} | {id(v): f() for v, f in self._form.seeds})
+                program.suggest(
+                    {id(v): x for v, x in run.best.values}
+                    | {id(v): f() for v, f in self._form.seeds}
+                )
         outcome = program.solve(self._upper)
         if not outcome.has_point:
             run.offer(self._label, outcome, program.solver)
         for v in self._model.variables if outcome.has_point else ():
-            if id(v) in self._larger and (np.abs(v.value) > OUTGROWN * self._model.sizes.of_variable(v)).any():
+            if (
+                id(v) in self._larger
+                and (np.abs(v.value) > OUTGROWN * self._model.sizes.of_variable(v)).any()
+            ):
                 self.borne_out[id(v)] = self._larger[id(v)]
         if outcome.evidence is not None:
             proves = self._form.exact and len(self.borne_out) == len(self._larger)
@@ -121,14 +175,21 @@ class _Forms:
             )
         elif outcome.has_point:
             self._offer(outcome, program.solver, is_integer_problem(self._task.as_problem()))
-        return replace(outcome, status="stopped") if self.has_point and not outcome.has_point else outcome
+        return (
+            replace(outcome, status="stopped")
+            if self.has_point and not outcome.has_point
+            else outcome
+        )
 
     def _take(self, found: Attempt) -> bool:
-        form, bound = found.form, found.answer.bound
+        form = found.form
+        bound = found.answer.bound
         hoped = -math.inf if bound is None else form.unit * (bound + form.constant)
         return self._offer(found.outcome(), found.solver, form.is_mixed_integer, hoped)
 
-    def _offer(self, outcome: Outcome, solver: str, has_integers: bool, bound: float = -math.inf) -> bool:
+    def _offer(
+        self, outcome: Outcome, solver: str, has_integers: bool, bound: float = -math.inf
+    ) -> bool:
         run = self._run
         is_at_the_edge = self._is_posed_for_bounds and self._model.has_negations
         feasible = False
@@ -137,29 +198,51 @@ class _Forms:
             raw = snapshot([*self._task.variables, *self._model.variables])
             run.log(f"{self._label}, before re-solving", run.check.objective_now())
             with as_far_as_time_allows():
-                feasible = solve_fixed_pattern(run, self._with_logic_apart(), self._label, solver, bound)
+                feasible = solve_fixed_pattern(
+                    run, self._with_logic_apart(), self._label, solver, bound
+                )
                 if feasible:
                     self._descend(solver)
             if not feasible:
                 restore(raw)
-            elif outcome.status == "stopped" and outcome.detail and not run.clock.expired and run.settings.options:
+            elif (
+                outcome.status == "stopped"
+                and outcome.detail
+                and not run.clock.expired
+                and run.settings.options
+            ):
                 run.note(f"{solver} stopped with: {outcome.detail}.")
         feasible = feasible or run.offer(self._label, outcome, solver)
         if not (feasible or has_integers or is_at_the_edge) and self._is_posed_for_bounds:
             feasible = solve_fixed_pattern(run, self._with_logic_apart(), self._label, solver)
-        if feasible and outcome.duals is None and solver == "SCIP" and not has_integers and self._model.constraints:
+        if (
+            feasible
+            and outcome.duals is None
+            and solver == "SCIP"
+            and not has_integers
+            and self._model.constraints
+        ):
             solve_fixed_pattern(run, self._with_logic_apart(), self._label, solver)
         self.has_point |= feasible
         return feasible
 
     def _descend(self, solver: str) -> None:
-        """Set the binaries that are not the logic's to what the design makes them, and solve, while that gains."""
-        run, before = self._run, math.inf
+        """Set the binaries that are not the logic's to what the design makes them, and solve, while
+        that gains.
+        """
+        run = self._run
+        before = math.inf
         while run.value < before - run.slack / 10:
             before = run.value
-            moved = [(z, new) for z, seed in self._own_seeds if not np.array_equal(new := seed(), z.value)]
+            moved = [
+                (z, new)
+                for z, seed in self._own_seeds
+                if not np.array_equal(new := seed(), z.value)
+            ]
             restore(moved)
-            if not (moved and solve_fixed_pattern(run, self._with_logic_apart(), self._label, solver)):
+            if not (
+                moved and solve_fixed_pattern(run, self._with_logic_apart(), self._label, solver)
+            ):
                 return
 
     def _first_point(self, solver: str) -> None:
@@ -172,16 +255,37 @@ class _Forms:
 
     def _with_logic_apart(self) -> Model:
         """The model in which only the logical forms are still events."""
-        logical = [r.at(1.0) if m.name == "hard" else r for r, m, _ in self._parts if is_logical(r, m)]
-        caps = [r.alpha <= 1 for r, method, _ in self._parts if method.name == "hard" and r.has_variable_level]
-        others = [c for r, method, form in self._parts if not is_logical(r, method) for c in form.constraints]
-        return replace(self._model, constraints=[*self._model.constraints, *others, *caps], requirements=logical)
+        logical = [
+            r.at(1.0) if m.name == "hard" else r for r, m, _ in self._parts if is_logical(r, m)
+        ]
+        caps = [
+            r.alpha <= 1
+            for r, method, _ in self._parts
+            if method.name == "hard" and r.has_variable_level
+        ]
+        others = [
+            c
+            for r, method, form in self._parts
+            if not is_logical(r, method)
+            for c in form.constraints
+        ]
+        return replace(
+            self._model,
+            constraints=[*self._model.constraints, *others, *caps],
+            requirements=logical,
+        )
 
     def try_apex(self, settings: Settings) -> None:
-        """Cone solvers lose accuracy when a Bernstein or Chebyshev form has its best t at 0. Solve that case."""
+        """Cone solvers lose accuracy when a Bernstein or Chebyshev form has its best t at 0.
+
+        Solve that case.
+        """
         conic = ("bernstein", "chebyshev")
         if any(method.name in conic for _, method, _ in self._parts):
-            forms = (never_violated(r) if m.name in conic else form.constraints for r, m, form in self._parts)
+            forms = (
+                never_violated(r) if m.name in conic else form.constraints
+                for r, m, form in self._parts
+            )
             rows = [constraint for form in forms for constraint in form]
             program = open_program(self._model.task(rows), settings)
             self._run.offer(f"{self._label}, t = 0", program.solve(), program.solver)

@@ -1,4 +1,6 @@
-"""The one thing that is kept between solves: CVXPY's compilation of a continuous DPP form, which holds no values."""
+"""The one thing that is kept between solves: CVXPY's compilation of a continuous DPP form, which
+holds no values.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -50,15 +52,23 @@ class KeptForms:
 
     def under(self, methods: Sequence[Method]) -> Model:
         """The model in which each event that is about its law has a stand-in with few draws."""
-        if (key := tuple(map(is_for_law, methods))) not in self._models:
+        key = tuple(map(is_for_law, methods))
+        if key not in self._models:
             pairs = zip(self.model.requirements, key, strict=True)
-            self._models[key] = replace(self.model, requirements=[on_few_draws(r) if law else r for r, law in pairs])
+            self._models[key] = replace(
+                self.model, requirements=[on_few_draws(r) if law else r for r, law in pairs]
+            )
         return self._models[key]
 
     def get(self, methods: Sequence[Method], solver: str | None) -> _Compiled | None:
-        """The form at the Parameters' present values; None if it is not of a kind that can be kept."""
-        if (key := (*methods, solver)) not in self._forms:
-            self._forms[key] = _compile(self.model, methods, solver) if _suits(self.model, methods) else None
+        """The form at the Parameters' present values; None if it is not of a kind that can be
+        kept.
+        """
+        key = (*methods, solver)
+        if key not in self._forms:
+            self._forms[key] = (
+                _compile(self.model, methods, solver) if _suits(self.model, methods) else None
+            )
         elif (compiled := self._forms[key]) is not None:
             compiled.source.refresh()
         return self._forms[key]
@@ -73,7 +83,9 @@ def _suits(model: Model, methods: Sequence[Method]) -> bool:
             r.circuit.is_conjunction or inner_of(m).name != "hard"
             for r, m in zip(model.requirements, methods, strict=True)
         )
-        and not any(b.negated or b.piece.atom.is_constant or b.tolerances.tol is not None for b in blocks)
+        and not any(
+            b.negated or b.piece.atom.is_constant or b.tolerances.tol is not None for b in blocks
+        )
         and model.is_convex
         and not (model.has_integers or model.has_variable_level or should_be_lazy(model.rows))
     )
@@ -81,35 +93,57 @@ def _suits(model: Model, methods: Sequence[Method]) -> bool:
 
 def _compile(model: Model, methods: Sequence[Method], asked: str | None) -> _Compiled | None:
     context = Context(model.constraints)
-    form = merge([build_form(r, method, context) for r, method in zip(model.requirements, methods, strict=True)])
+    form = merge(
+        [
+            build_form(r, method, context)
+            for r, method in zip(model.requirements, methods, strict=True)
+        ]
+    )
     task = replace(model.task(form.constraints), sizes={})
-    solver = choose_solver(problem := task.as_problem(), asked)
+    problem = task.as_problem()
+    solver = choose_solver(problem, asked)
     # SCIP gives no multipliers, so a second solve has to follow.
     if solver in ("SCIP", *LOCAL_SOLVERS) or not problem.is_dpp():
         return None
     return _Compiled(ConicSource(task, is_parametric=True), solver, form.note, form.exact)
 
 
-def solve(run: Run, model: Model, methods: Sequence[Method], settings: Settings, label: str) -> Outcome | None:
+def solve(
+    run: Run, model: Model, methods: Sequence[Method], settings: Settings, label: str
+) -> Outcome | None:
     """None if this is not such a solve, or if it gave no point and no proof."""
     kept: KeptForms | None = run.kept
-    is_whole = model.requirements == run.model.requirements and model.objective is run.model.objective
+    is_whole = (
+        model.requirements == run.model.requirements and model.objective is run.model.objective
+    )
     if not (kept and is_whole and run.best is None):
         return None
     # A radius that is now 0 has been dropped, but not from the model that is kept.
     if [r.ball for r in kept.model.requirements] != [r.ball for r in model.requirements]:
         return None
-    if not (compiled := kept.get(methods, settings.solver)):
+    compiled = kept.get(methods, settings.solver)
+    if not compiled:
         return None
     run.note(compiled.note)
-    outcome = ConvexProgram(compiled.source, 0, compiled.solver, settings, compiled.scaled()).solve()
+    outcome = ConvexProgram(
+        compiled.source, 0, compiled.solver, settings, compiled.scaled()
+    ).solve()
     assert outcome.evidence is not None
     pairs = zip(model.requirements, methods, strict=True)
     is_exact = compiled.is_exact or all(method.name == "hard" and r.is_hard for r, method in pairs)
     if not outcome.has_point:
         run.offer(label, outcome, compiled.solver)
     outcome.form_bound = judge.verify_or_retry(
-        run, outcome.evidence, settings, is_relaxation=is_exact,
-        take=lambda found: run.offer(label, outcome if found is outcome.evidence else found.outcome(), found.solver),
-    )  # fmt: skip
-    return outcome if run.best is not None or (outcome.status == "infeasible" and not is_exact) else None
+        run,
+        outcome.evidence,
+        settings,
+        is_relaxation=is_exact,
+        take=lambda found: run.offer(
+            label, outcome if found is outcome.evidence else found.outcome(), found.solver
+        ),
+    )
+    return (
+        outcome
+        if run.best is not None or (outcome.status == "infeasible" and not is_exact)
+        else None
+    )

@@ -1,4 +1,6 @@
-"""A global bound on a small nonconvex model, by SCIP's spatial branch and bound (Vigerske and Gleixner 2018)."""
+"""A global bound on a small nonconvex model, by SCIP's spatial branch and bound (Vigerske and
+Gleixner 2018).
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -31,12 +33,13 @@ from cvxevent.methods import Method
 from cvxevent.reformulations import build_form, merge
 from cvxevent.reformulations.base import Context
 
-# SCIP keeps an argument 1e-9 from a pole, so the box must be clear of it by this share of its range.
+# SCIP keeps an argument 1e-9 from a pole, so the box must be clear of it by this share of its
+# range.
 _CLEAR_OF_POLE = 5e-9
 # Unasked, it has so many seconds,
 _SECONDS = 10.0
-# and takes so many nonlinear variables and rows of events: in any model; in one of rules with no points to give up;
-# and where the search has found nothing.
+# and takes so many nonlinear variables and rows of events: in any model; in one of rules with no
+# points to give up; and where the search has found nothing.
 _SMALL = 40, 400
 _MEDIUM = 500, 3000
 _LARGE = 2000, 10_000
@@ -45,7 +48,9 @@ _LARGE = 2000, 10_000
 def is_wanted(run: Run, model: Model) -> bool:
     """Unless SCIP is asked for by name, only on a small model."""
     solver = run.settings.solver
-    return run.exact and (solver == "SCIP" or (solver is None and not run.settings.options and _is_small(model)))
+    return run.exact and (
+        solver == "SCIP" or (solver is None and not run.settings.options and _is_small(model))
+    )
 
 
 def could_take(run: Run, model: Model) -> bool:
@@ -56,16 +61,21 @@ def could_take(run: Run, model: Model) -> bool:
 
 def obstacle(run: Run, model: Model) -> str:
     """A sentence that says why there can be no global bound; "" if there can."""
-    box, roots = _box(run, model), [model.objective, *model.constraints, *model.rows]
+    box = _box(run, model)
+    roots = [model.objective, *model.constraints, *model.rows]
     for variable in variables_of(*_all_terms(model)):
         if not np.isfinite(interval(variable, box)).all():
             return f"There is no global bound, since `{variable.name()}` has no bounds."
     # SCIP keeps to a finite edge by itself, and so would an event's row even where it is off.
     found = [e for e in excursions(roots, box, False, _CLEAR_OF_POLE) if e.edge.has_pole]
-    if found := found + excursions(model.rows, box, False):
+    found = found + excursions(model.rows, box, False)
+    if found:
         return _undefined(found[0].node)
     if not scip.has_scip():
-        return 'Installing the extra, `pip install "cvxevent[scip]"`, would add a global bound, and perhaps a proof.'
+        return (
+            'Installing the extra, `pip install "cvxevent[scip]"`, would add a global bound, and '
+            "perhaps a proof."
+        )
     return ""
 
 
@@ -75,7 +85,9 @@ def _undefined(function: cp.Expression) -> str:
 
 def _box(run: Run, model: Model) -> Box:
     """It holds every point that is as good as the best, which may shrink it away from a pole."""
-    if run.best is None or not any(e.edge.has_pole for e in excursions(model.roots, model.box, False, _CLEAR_OF_POLE)):
+    if run.best is None or not any(
+        e.edge.has_pole for e in excursions(model.roots, model.box, False, _CLEAR_OF_POLE)
+    ):
         return model.box
     return implied_box([*model.constraints, model.objective <= run.value + run.slack])
 
@@ -83,7 +95,9 @@ def _box(run: Run, model: Model) -> Box:
 def solve(run: Run, model: Model, to_the_end: bool = False) -> None:
     is_named = to_the_end or run.settings.solver == "SCIP"
     try:
-        with run.clock.at_most(run.clock.remaining if is_named else min(_SECONDS, run.clock.remaining / 2)):
+        with run.clock.at_most(
+            run.clock.remaining if is_named else min(_SECONDS, run.clock.remaining / 2)
+        ):
             _branch(run, model.for_bounds(run.reading), _box(run, model))
     except NotApplicable as error:
         run.note(f"There is no global bound: {str(error).rstrip('.')}.")
@@ -91,7 +105,10 @@ def solve(run: Run, model: Model, to_the_end: bool = False) -> None:
         if model.omitted is not None:
             run.note(_undefined(model.omitted))
         elif not (run.is_proved or is_named):
-            run.note('SCIP had a few seconds for a global bound; with solver="SCIP" it gets all of time_limit.')
+            run.note(
+                'SCIP had a few seconds for a global bound; with solver="SCIP" it gets all of '
+                "time_limit."
+            )
 
 
 def _terms(*roots: cp.Expression) -> list[cp.Expression]:
@@ -118,7 +135,9 @@ def _branch(run: Run, model: Model, box: Box) -> None:
 
     context = Context(model.constraints, once=True, indicators=[])
     forms = merge([build_form(r, Method("big_m"), context) for r in model.requirements])
-    task = replace(model.task(forms.constraints), indicators=forms.indicators + (context.indicators or []))
+    task = replace(
+        model.task(forms.constraints), indicators=forms.indicators + (context.indicators or [])
+    )
     compiled = Compiled(task, keep_norms=True)
     scaled = scale(with_term_columns(compiled, box), CURVED)
     may_fall, may_rise = _locks(scaled.form)
@@ -126,14 +145,21 @@ def _branch(run: Run, model: Model, box: Box) -> None:
 
     def define_terms(solver: Any, x: list[Any]) -> None:
         for column, term in zip(
-            used, term_expressions(compiled, used, solver, x, scaled.columns, run.clock), strict=True
+            used,
+            term_expressions(compiled, used, solver, x, scaled.columns, run.clock),
+            strict=True,
         ):
-            gap, is_tied = x[column] - term, may_fall[column] and may_rise[column]
+            gap = x[column] - term
+            is_tied = may_fall[column] and may_rise[column]
             solver.addCons(gap == 0 if is_tied else gap >= 0 if may_fall[column] else gap <= 0)
 
-    settings = replace(run.settings, strict=model.has_negations, gap=run.gap_without(compiled.constant, run.value))
+    settings = replace(
+        run.settings, strict=model.has_negations, gap=run.gap_without(compiled.constant, run.value)
+    )
     found = Attempt(scaled, scip.solve(scaled.form, settings, None, define_terms), "SCIP")
-    if found.answer.has_point and (run.best is None or scaled.original.value(found.x) < run.value - run.slack / 10):
+    if found.answer.has_point and (
+        run.best is None or scaled.original.value(found.x) < run.value - run.slack / 10
+    ):
         compiled.load(found.x[: compiled.n])
         _take(run, model)
     if forms.exact and model.omitted is None:
@@ -152,8 +178,10 @@ def _take(run: Run, model: Model) -> None:
 
 def _locks(form: StandardForm) -> tuple[Array, Array]:
     """Which columns a row or the cost would have smaller than their terms, and which larger."""
-    matrix, rows = form.matrix, entry_rows(form.matrix)
-    has_hi, has_lo = np.isfinite(form.hi)[rows], np.isfinite(form.lo)[rows]
+    matrix = form.matrix
+    rows = entry_rows(form.matrix)
+    has_hi = np.isfinite(form.hi)[rows]
+    has_lo = np.isfinite(form.lo)[rows]
     down, up = (np.where(sign * matrix.data > 0, has_hi, has_lo) for sign in (1, -1))
     falls, rises = (np.bincount(matrix.indices, marks, form.n) > 0 for marks in (down, up))
     return falls | (form.cost > 0), rises | (form.cost < 0)

@@ -24,10 +24,14 @@ def check_size(size: int, width: int = 1) -> int:
     """For so many points, each with `width` coordinates."""
     if size > MAX_POINTS:
         raise BadValue(
-            f"This domain would have {size:,} points; the limit is {MAX_POINTS:,}. Use a coarser grid or fewer samples."
+            f"This domain would have {size:,} points; the limit is {MAX_POINTS:,}. Use a coarser "
+            "grid or fewer samples."
         )
     if size * width > MAX_NUMBERS:
-        raise BadValue(f"{size:,} points of {width:,} numbers each would take over 2 GB. Use fewer points or columns.")
+        raise BadValue(
+            f"{size:,} points of {width:,} numbers each would take over 2 GB. Use fewer points or "
+            "columns."
+        )
     return size
 
 
@@ -48,13 +52,20 @@ class Domain:
     _labels = Labels()  # Of the data that it was made from.
     _names: list[Any] | None = None  # Of that data's columns.
 
-    def __init__(self, points: Array, weights: Array, quadrature: Array, parts: tuple["Domain", ...] = ()):
+    def __init__(
+        self, points: Array, weights: Array, quadrature: Array, parts: tuple["Domain", ...] = ()
+    ):
         for array in (points, weights, quadrature):
             array.flags.writeable = False
-        self._points, self.weights, self.size = points, weights, len(weights)
+        self._points = points
+        self.weights = weights
+        self.size = len(weights)
         self.shape = tuple(part.size for part in parts) or (self.size,)
-        self._quadrature, self._parts = quadrature, parts
-        self._axis: Axis = Axis(self.size, tuple((part._axis, part._points.size // part.size) for part in parts), self)
+        self._quadrature = quadrature
+        self._parts = parts
+        self._axis: Axis = Axis(
+            self.size, tuple((part._axis, part._points.size // part.size) for part in parts), self
+        )
 
     @property
     def points(self) -> Array:
@@ -75,7 +86,9 @@ class Domain:
         """Raise if the points are dates that have not been given a length."""
 
     def _coordinates(self) -> Any:
-        """What the labels of other data may stand for, if the points have no labels of their own."""
+        """What the labels of other data may stand for, if the points have no labels of their
+        own.
+        """
         return np.arange(self.size)
 
     def _in_point_order(self, values: Array, given: Any, what: str, axis: int = 0) -> Array:
@@ -88,7 +101,10 @@ class Domain:
 
     @cached_property
     def expr(self) -> cp.Expression:
-        """The points as a CVXPY constant. Use it, not `points`, wherever samples enter the model."""
+        """The points as a CVXPY constant.
+
+        Use it, not `points`, wherever samples enter the model.
+        """
         constant = Points(self.points, self._axis, self._label)
         self._points = constant.value.view()  # CVXPY has made a copy, and one is enough.
         self._points.flags.writeable = False
@@ -99,7 +115,9 @@ class Domain:
         lengths = shape if isinstance(shape, tuple | list) else (shape,)
         shape = tuple(whole_number(n, "shape", 1) for n in lengths)
         if kwargs.get("bounds") is not None:
-            kwargs["bounds"] = [self._bound(bound, (self.size, *shape)) for bound in kwargs["bounds"]]
+            kwargs["bounds"] = [
+                self._bound(bound, (self.size, *shape)) for bound in kwargs["bounds"]
+            ]
         return point_variable(self._axis, shape, **kwargs)
 
     def _bound(self, bound: Any, shape: tuple[int, ...]) -> Any:
@@ -110,10 +128,15 @@ class Domain:
         bound = bound if symbolic else np.asarray(bound, dtype=float)
         if bound.ndim == 0:
             return bound
-        if bound.shape == (self.size,) == shape[1:][-1:] and self.size > 1 and (symbolic or (bound != bound[0]).any()):
+        if (
+            bound.shape == (self.size,) == shape[1:][-1:]
+            and self.size > 1
+            and (symbolic or (bound != bound[0]).any())
+        ):
             raise Ambiguous(
-                f"A bound has {self.size} entries, which is both the number of points and that of the variable's "
-                "columns. Write bound[None] for one per column, or bound[:, None] for one per point."
+                f"A bound has {self.size} entries, which is both the number of points and that of "
+                "the variable's columns. Write bound[None] for one per column, or bound[:, None] "
+                "for one per point."
             )
         if not symbolic:
             bound = self._bound_in_order(bound, labels, len(shape))
@@ -123,8 +146,8 @@ class Domain:
             np.broadcast_to(np.empty(bound.shape, dtype=bool), shape)
         except ValueError:
             raise BadValue(
-                f"A bound of shape {bound.shape} does not broadcast to the variable's shape {shape}. "
-                "Give one number, one per column, or one per point."
+                f"A bound of shape {bound.shape} does not broadcast to the variable's shape "
+                f"{shape}. Give one number, one per column, or one per point."
             ) from None
         return broadcast(bound, shape) if symbolic else np.broadcast_to(bound, shape).copy()
 
@@ -134,15 +157,22 @@ class Domain:
             bound = self._in_point_order(bound, labels[0], "a bound")
         if bound.ndim > is_per_point and bound.shape[-1] > 1:
             last = bound.ndim - 1
-            bound = matched(bound, labels[last], self._names, "a bound", "the samples' columns", last)
+            bound = matched(
+                bound, labels[last], self._names, "a bound", "the samples' columns", last
+            )
         return bound
 
     def expect(self, e: Any, axis: int | None = None) -> Any:
-        """The weighted mean of `e` over the points; or over factor `axis` alone, at each point of the others."""
+        """The weighted mean of `e` over the points; or over factor `axis` alone, at each point of
+        the others.
+        """
         return self._sum(self._over(e, "expect"), self._factor(axis).weights, axis)
 
     def integral(self, e: Any, axis: int | None = None) -> Any:
-        """The integral of `e` by quadrature, over all factors or over `axis`. Over samples it is the weighted mean."""
+        """The integral of `e` by quadrature, over all factors or over `axis`.
+
+        Over samples it is the weighted mean.
+        """
         for factor in self._factor(axis)._factors:
             factor._require_unit()
         return self._sum(self._over(e, "integral"), self._factor(axis)._quadrature, axis)
@@ -156,8 +186,12 @@ class Domain:
         return _apply(self._along(sp.csr_array(weights[None]), axis), e)
 
     def diff(self, e: Any, order: int = 1, axis: int = 0) -> Any:
-        """The derivative of `e` along a factor, at all N points: central inside, one-sided at the ends."""
-        return _apply(self._derivative(whole_number(order, "order", 1), axis), self._over(e, "diff"), "diff")
+        """The derivative of `e` along a factor, at all N points: central inside, one-sided at the
+        ends.
+        """
+        return _apply(
+            self._derivative(whole_number(order, "order", 1), axis), self._over(e, "diff"), "diff"
+        )
 
     def laplacian(self, e: Any) -> Any:
         """The sum of the second derivatives of `e` along every Interval factor."""
@@ -175,10 +209,17 @@ class Domain:
         rhs = cp.Expression.cast_to_const(self._over(rhs, "ode"))
         if rhs.size != x.size:
             if rhs.size != self.size:
-                raise BadValue(f"ode() got a state of shape {x.shape} and a slope of shape {rhs.shape}.")
+                raise BadValue(
+                    f"ode() got a state of shape {x.shape} and a slope of shape {rhs.shape}."
+                )
             rhs = reshaped(rhs, (self.size, 1))
-        text, rhs = f"ode({show(x)}, {show(rhs)})", broadcast(rhs, x.shape)
-        return spelled(_apply(self._along(left, axis), x, "step") == _apply(self._along(right, axis), rhs, "dt"), text)
+        text = f"ode({show(x)}, {show(rhs)})"
+        rhs = broadcast(rhs, x.shape)
+        return spelled(
+            _apply(self._along(left, axis), x, "step")
+            == _apply(self._along(right, axis), rhs, "dt"),
+            text,
+        )
 
     @property
     def boundary(self) -> Array:
@@ -196,7 +237,8 @@ class Domain:
     def lift(self, e: Any, axis: int | tuple[int, ...]) -> Any:
         """An expression over one factor (or a tuple of factors), repeated over the whole domain.
 
-        Over several factors it may have an axis for each: `both.lift(paths.expr, (1, 0))` takes samples × time.
+        Over several factors it may have an axis for each: `both.lift(paths.expr, (1, 0))` takes
+        samples × time.
         """
         axes = [self._position(a) for a in (axis if isinstance(axis, tuple) else (axis,))]
         sizes = [self.shape[a] for a in axes]
@@ -204,13 +246,21 @@ class Domain:
         if labels.along and np.shape(e)[: len(axes)] == tuple(sizes):
             e = clean_array(e, "The argument of lift()")
             for place, a in enumerate(axes):
-                e = self._factors[a]._in_point_order(e, labels[place], "the argument of lift()", place)
-        if len(axes) > 1 and (e.shape if isinstance(e, cp.Expression) else np.shape(e))[: len(axes)] == tuple(sizes):
+                e = self._factors[a]._in_point_order(
+                    e, labels[place], "the argument of lift()", place
+                )
+        if len(axes) > 1 and (e.shape if isinstance(e, cp.Expression) else np.shape(e))[
+            : len(axes)
+        ] == tuple(sizes):
             e = e if isinstance(e, cp.Expression) else clean_array(e, "The argument of lift()")
             e = e.reshape((prod(sizes), *e.shape[len(axes) :]), order="C")
         e = _operand(e, prod(sizes), f"lift(e, axis={axis})")
         position = np.unravel_index(np.arange(self.size), self.shape)
-        return _apply(selection(np.ravel_multi_index([position[a] for a in axes], sizes), prod(sizes)), e, "lift")
+        return _apply(
+            selection(np.ravel_multi_index([position[a] for a in axes], sizes), prod(sizes)),
+            e,
+            "lift",
+        )
 
     def reshape(self, values: Any) -> Array:
         """N values, or an expression's current ones, as an array with one axis per factor."""
@@ -244,7 +294,9 @@ class Domain:
     def _grid(self, axis: int) -> "Domain":
         factor = self._factor(axis)
         if not factor._is_grid:
-            raise BadValue(f"Cannot differentiate along {factor!r}. Set `axis` to an Interval factor.")
+            raise BadValue(
+                f"Cannot differentiate along {factor!r}. Set `axis` to an Interval factor."
+            )
         return factor
 
     def _derivative(self, order: int, axis: int) -> sp.csr_array:
@@ -252,7 +304,9 @@ class Domain:
 
     def _along(self, matrix: sp.csr_array, axis: int) -> sp.csr_array:
         axis = self._position(axis)
-        before, after = (sp.eye_array(prod(sizes)) for sizes in (self.shape[:axis], self.shape[axis + 1 :]))
+        before, after = (
+            sp.eye_array(prod(sizes)) for sizes in (self.shape[:axis], self.shape[axis + 1 :])
+        )
         return sp.kron(sp.kron(before, matrix, format="csr"), after, format="csr")
 
 
@@ -291,8 +345,8 @@ def belongs_to(leaf: Any, domain: Domain) -> bool:
 def _check_length(shape: tuple[int, ...], size: int, caller: str) -> None:
     if shape[:1] != (size,):
         raise BadValue(
-            f"{caller} needs a first axis of length {size}, one entry per point, and got shape {shape}. "
-            "On a Product, repeat an expression over one factor with lift(e, axis)."
+            f"{caller} needs a first axis of length {size}, one entry per point, and got shape "
+            f"{shape}. On a Product, repeat an expression over one factor with lift(e, axis)."
         )
 
 
@@ -326,5 +380,7 @@ def _apply(matrix: Any, e: Any, name: str | None = None) -> Any:
 def label_of_point(domain: Domain, point: int) -> str:
     """Its label, date or coordinate, or else its index; in a product, those along each factor."""
     places = np.unravel_index(point, domain.shape)
-    labels = [factor._label_of(int(place)) for factor, place in zip(domain._factors, places, strict=True)]
+    labels = [
+        factor._label_of(int(place)) for factor, place in zip(domain._factors, places, strict=True)
+    ]
     return labels[0] if len(labels) == 1 else f"({', '.join(labels)})"

@@ -15,7 +15,8 @@ from cvxevent.labels import is_unlabelled, matched, require_order
 
 
 class Product(Domain):
-    """Every combination of the factors' points, flattened in C order: the last factor varies fastest.
+    """Every combination of the factors' points, flattened in C order: the last factor varies
+    fastest.
 
     `points` holds the factors' coordinates side by side. A nested Product contributes its factors.
     """
@@ -39,7 +40,10 @@ class Product(Domain):
             parts,
         )
         if any(part._is_parametric for part in parts):
-            tables = [part.expr.reshape((part.size, part.expr.size // part.size), order="C") for part in parts]
+            tables = [
+                part.expr.reshape((part.size, part.expr.size // part.size), order="C")
+                for part in parts
+            ]
             self._is_parametric = True
             self.expr = cp.hstack([self.lift(table, axis) for axis, table in enumerate(tables)])
 
@@ -50,7 +54,10 @@ class Product(Domain):
         import pandas as pd
 
         are_labelled = [not is_unlabelled(factor._labels[0]) for factor in self._factors]
-        levels = [f._labels[0] if own else f._coordinates() for f, own in zip(self._factors, are_labelled, strict=True)]
+        levels = [
+            f._labels[0] if own else f._coordinates()
+            for f, own in zip(self._factors, are_labelled, strict=True)
+        ]
         wanted = pd.MultiIndex.from_product(levels)
         if all(are_labelled):
             return matched(values, given, wanted, what, "the points", axis)
@@ -63,4 +70,9 @@ def product_points(points: Sequence[Array]) -> Array:
     """The coordinates of every combination of the factors' points, side by side."""
     shape = [len(table) for table in points]
     position = np.unravel_index(np.arange(prod(shape)), shape)
-    return np.hstack([table.reshape(len(table), -1)[index] for table, index in zip(points, position, strict=True)])
+    return np.hstack(
+        [
+            table.reshape(len(table), -1)[index]
+            for table, index in zip(points, position, strict=True)
+        ]
+    )

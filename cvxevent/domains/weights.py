@@ -4,15 +4,18 @@ import numpy as np
 
 from cvxevent.arrays import Array
 
-# A weight may fall short of alpha by so much, and by no more than this share of the risk. So 0.07 of 100 samples means
-# 7, and a risk of 1e-12 is kept.
+# A weight may fall short of alpha by so much, and by no more than this share of the risk. So 0.07
+# of 100 samples means 7, and a risk of 1e-12 is kept.
 SLACK = 1e-9
 _OF_RISK = 1e-6
 # What rounding alone does to a number near 1.
 _ROUNDING = 1e-15
-# Other weights are multiplied by at least this, so that a solver's absolute tolerance cannot buy an extra point.
+# Other weights are multiplied by at least this, so that a solver's absolute tolerance cannot buy an
+# extra point.
 STRETCH = 1e4
-_MOST_DISTINCT, _LIGHTEST, _MOST_STEPS = 1000, 1e-7, 100
+_MOST_DISTINCT = 1000
+_LIGHTEST = 1e-7
+_MOST_STEPS = 100
 
 
 def slack(level: Array | float) -> Array:

@@ -1,10 +1,12 @@
 """Refuse logic that has two meanings.
 
-A constraint with several columns can be read whole, or column by column. Where the two readings give different
-problems and the call does not say which, by `each=`, by `axis=` or by wrapping in `all_of`, that is an error.
+A constraint with several columns can be read whole, or column by column. Where the two readings
+give different problems and the call does not say which, by `each=`, by `axis=` or by wrapping in
+`all_of`, that is an error.
 
-Some calls read alike by themselves, as `all_of(a, b)` does. They merge their columns, and the doubt passes to the
-call that they stand in: it arises only if that one goes column by column, or has nothing else to count.
+Some calls read alike by themselves, as `all_of(a, b)` does. They merge their columns, and the doubt
+passes to the call that they stand in: it arises only if that one goes column by column, or has
+nothing else to count.
 """
 
 from collections.abc import Sequence
@@ -28,7 +30,8 @@ Columns = tuple[int, ...]
 class _Merge:
     """`call` made one operand of several columns, and did not say so.
 
-    It `could_keep` them if `each=True` would say something there, which it would not in `all_of(a)`.
+    It `could_keep` them if `each=True` would say something there, which it would not in
+    `all_of(a)`.
     """
 
     call: Event
@@ -51,7 +54,8 @@ class _Reader:
 
     def read(self, node: Event, factors: Factors) -> None:
         """Its operands must have been read before."""
-        call, inner = node._call, operand_factors(node, factors)
+        call = node._call
+        inner = operand_factors(node, factors)
         parts = [part for operand in call.operands for part in _items(operand)]
         wide = [columns for part in parts if (columns := self._shapes.of(part, inner).columns)]
         merges = [merge for part in parts for merge in self._merges.get((id(part), inner), [])]
@@ -63,15 +67,21 @@ class _Reader:
             self._require_alike(node, inner, wide, merges)
             could_keep = len(parts) > 1 or call.name not in ("all_of", *_COUNTS)
             own = [_Merge(node, columns, could_keep) for columns in wide]
-            self._merges[id(node), factors] = list({(m.columns, m.could_keep): m for m in merges + own}.values())
+            self._merges[id(node), factors] = list(
+                {(m.columns, m.could_keep): m for m in merges + own}.values()
+            )
         self._require_possible(node, factors)
 
-    def _require_alike(self, node: Event, inner: Factors, wide: list[Columns], merges: list[_Merge]) -> None:
+    def _require_alike(
+        self, node: Event, inner: Factors, wide: list[Columns], merges: list[_Merge]
+    ) -> None:
         """For a call that says neither `each` nor `axis`."""
         call = node._call
         if call.name in ("all_of", "throughout") or not wide:
             return
-        if call.name == "implies" and not any(self._shapes.of(p, inner).columns for p in _items(call.operands[0])):
+        if call.name == "implies" and not any(
+            self._shapes.of(p, inner).columns for p in _items(call.operands[0])
+        ):
             differs = False  # It implies all columns if, and only if, it implies each.
         elif call.name == "rolling":
             differs = node._along is not None and node._k != node._along.window
@@ -81,54 +91,74 @@ class _Reader:
             differs = True
         if differs and _line_up(wide):
             raise Ambiguous(_both_spellings(node, max(wide, key=np.prod)))
-        if not differs and (merge := next((m for m in merges if m.could_keep and m.columns in wide), None)):
+        if not differs and (
+            merge := next((m for m in merges if m.could_keep and m.columns in wide), None)
+        ):
             raise Ambiguous(
-                f"{_named(node)} has an operand with {_count(merge.columns)} columns beside `{merge.call!r}`, which "
-                f"merges as many. To go column by column, write {merge.call._call.name}(..., each=True) inside and "
-                f"{call.name}(..., each=True) outside. To take both whole, wrap the operand in all_of(...) too."
+                f"{_named(node)} has an operand with {_count(merge.columns)} columns beside "
+                f"`{merge.call!r}`, which merges as many. To go column by column, write "
+                f"{merge.call._call.name}(..., each=True) inside and {call.name}(..., each=True) "
+                "outside. To take both whole, wrap the operand in all_of(...) too."
             )
 
     def _require_columns_kept(self, node: Event, factors: Factors, merges: list[_Merge]) -> None:
         """For a call that goes column by column, which does not reach into its operands."""
-        call, columns = node._call, self._shapes.of(node, factors).columns
+        call = node._call
+        columns = self._shapes.of(node, factors).columns
         is_top = call.name == "EventConstraint"
         for merge in merges:
             is_wrapper = is_top and not columns and merge.call._call.name == "all_of"
-            if (merge.could_keep and (not columns or _line_up([columns, merge.columns]))) or is_wrapper:
+            if (
+                merge.could_keep and (not columns or _line_up([columns, merge.columns]))
+            ) or is_wrapper:
                 name = merge.call._call.name
                 raise Ambiguous(
-                    f"{_named(merge.call)} merges the {_count(merge.columns)} columns of its operands, but stands "
-                    f"inside {call.name}, which goes column by column. Write {name}(..., each=True) to keep the "
-                    f"columns there too, or {name}(..., each=False) to take them whole."
+                    f"{_named(merge.call)} merges the {_count(merge.columns)} columns of its "
+                    f"operands, but stands inside {call.name}, which goes column by column. Write "
+                    f"{name}(..., each=True) to keep the columns there too, or {name}(..., "
+                    "each=False) to take them whole."
                 )
         if is_top and not self._shapes.of(node, factors).rest:
             (first, *others) = call.operands
-            is_and = isinstance(first, Event) and first._call.name == "all_of" and first._call.each is None
+            is_and = (
+                isinstance(first, Event)
+                and first._call.name == "all_of"
+                and first._call.each is None
+            )
             if others or (is_and and len(first._operands) > 1):
                 raise Ambiguous(
-                    f"{_named(node)} has one column, since its items are joined by AND. For one requirement per item, "
-                    "stack them as the columns of one constraint, or give each its own EventConstraint. For one joint "
-                    "requirement, leave each=True out."
+                    f"{_named(node)} has one column, since its items are joined by AND. For one "
+                    "requirement per item, stack them as the columns of one constraint, or give "
+                    "each its own EventConstraint. For one joint requirement, leave each=True out."
                 )
 
-    def _require_something_to_count(self, node: Event, factors: Factors, merges: list[_Merge]) -> None:
+    def _require_something_to_count(
+        self, node: Event, factors: Factors, merges: list[_Merge]
+    ) -> None:
         """For an OR or a count of one operand."""
-        name, (shape,) = node._call.name, self._shapes.of_operands(node, factors)
-        if merge := next((m for m in reversed(merges) if m.could_keep or not node._axes), None):
+        name = node._call.name
+        (shape,) = self._shapes.of_operands(node, factors)
+        merge = next((m for m in reversed(merges) if m.could_keep or not node._axes), None)
+        if merge:
             inner = merge.call._call.name
             raise Ambiguous(
-                f"{_named(node)} has one operand, since `{merge.call!r}` merges its {_count(merge.columns)} columns. "
-                f"To count the columns, write {inner}(..., each=True) inside. To count the whole as one, write "
-                f"{inner}(..., each=False)."
+                f"{_named(node)} has one operand, since `{merge.call!r}` merges its "
+                f"{_count(merge.columns)} columns. To count the columns, write {inner}(..., "
+                f"each=True) inside. To count the whole as one, write {inner}(..., each=False)."
             )
         if node._axes or shape.columns or shape.points <= 1:
             return
         is_trivial = isinstance(node._k, int) and node._k > (name != "at_most")
         if is_trivial or any(isinstance(factor, Interval) for factor in factors):
-            along = f"{name}(..., axis=0)" if len(factors) == 1 else "ce.throughout(event, product, axis, alpha)"
+            along = (
+                f"{name}(..., axis=0)"
+                if len(factors) == 1
+                else "ce.throughout(event, product, axis, alpha)"
+            )
             raise Ambiguous(
-                f"{_named(node)} has only 1 operand at each point, since its {shape.points} entries are the points. To "
-                f"count along them, write {along}. To ask it of each point alone, write {name}(..., each=True)."
+                f"{_named(node)} has only 1 operand at each point, since its {shape.points} "
+                f"entries are the points. To count along them, write {along}. To ask it of each "
+                f"point alone, write {name}(..., each=True)."
             )
 
     def _require_possible(self, node: Event, factors: Factors) -> None:
@@ -137,13 +167,14 @@ class _Reader:
         count = n_combined(node, self._shapes.of_operands(node, factors))
         if node._k > count and node._axes:
             raise BadValue(
-                f"{_named(node)} asks for {node._k} entries, and that axis has only {count}. Lower k, or change axis."
+                f"{_named(node)} asks for {node._k} entries, and that axis has only {count}. "
+                "Lower k, or change axis."
             )
         if node._k > count:
             raise BadValue(
-                f"{_named(node)} asks for {node._k} operands and has only {count}, so it can never hold. Lower k; a "
-                "constraint of shape (N, m) counts as m operands, and an event as one unless it was made with "
-                "each=True."
+                f"{_named(node)} asks for {node._k} operands and has only {count}, so it can "
+                "never hold. Lower k; a constraint of shape (N, m) counts as m operands, and an "
+                "event as one unless it was made with each=True."
             )
 
 
@@ -153,7 +184,9 @@ def _items(operand: Any) -> list[Any]:
 
 
 def _counts_differ(node: Event) -> bool:
-    """Whether pooling the columns differs from counting in each column, and the latter can be meant."""
+    """Whether pooling the columns differs from counting in each column, and the latter can be
+    meant.
+    """
     n_operands = len(node._operands)
     if n_operands == 1 or not isinstance(node._k, int):
         return n_operands > 1
@@ -161,7 +194,9 @@ def _counts_differ(node: Event) -> bool:
 
 
 def _line_up(shapes: Sequence[Columns]) -> bool:
-    """Whether the axes of each are among those of the widest, so that the columns could go together."""
+    """Whether the axes of each are among those of the widest, so that the columns could go
+    together.
+    """
     widest = max(shapes, key=np.prod)
 
     def is_within(columns: Columns) -> bool:
@@ -172,7 +207,8 @@ def _line_up(shapes: Sequence[Columns]) -> bool:
 
 
 def _both_spellings(node: Event, columns: Columns) -> str:
-    name, count = node._call.name, _count(columns)
+    name = node._call.name
+    count = _count(columns)
     whole = {
         "not_": "ask that at least one column fails",
         "rolling": "ask that all columns hold at the same points",
@@ -180,8 +216,8 @@ def _both_spellings(node: Event, columns: Columns) -> str:
     }.get(name, "take each side whole, as the AND of its columns")
     wrapping = " An operand inside all_of(...) counts as one." * (name in _COUNTS)
     return (
-        f"{_named(node)} can be read in two ways, since it has {count} columns. Write {name}(..., each=True) to go "
-        f"column by column, or {name}(..., each=False) to {whole}.{wrapping}"
+        f"{_named(node)} can be read in two ways, since it has {count} columns. Write {name}(..., "
+        f"each=True) to go column by column, or {name}(..., each=False) to {whole}.{wrapping}"
     )
 
 

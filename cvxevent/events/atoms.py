@@ -18,7 +18,9 @@ from cvxevent.expressions.trees import evaluate, reshaped, selection, show, side
 
 @dataclass(eq=False)
 class Atom:
-    """A user's constraint, as an N × width table of comparisons: each of its columns, for each copy in the view."""
+    """A user's constraint, as an N × width table of comparisons: each of its columns, for each copy
+    in the view.
+    """
 
     source: cp.Constraint
     view: View
@@ -46,16 +48,22 @@ class Atom:
 
     @property
     def is_over_points(self) -> bool:
-        """Whether the first axis is that of some domain whose points or variables the constraint holds."""
+        """Whether the first axis is that of some domain whose points or variables the constraint
+        holds.
+        """
         return any(self.shape[:1] == (axis.size,) for axis in axes_in(self.source))
 
     def table(self, expr: cp.Expression) -> cp.Expression:
         """An expression that broadcasts to the constraint's shape, as N × width."""
-        expr = reshaped(broadcast(expr, self.shape), (self.size if self.per_point else 1, self.columns))
+        expr = reshaped(
+            broadcast(expr, self.shape), (self.size if self.per_point else 1, self.columns)
+        )
         if self.view.is_direct:
             return broadcast(expr, (self.size, self.columns))
         points = self.view.points * self.per_point
-        return reshaped(selection(points.ravel(order="F"), expr.shape[0]) @ expr, (len(points), self.width))
+        return reshaped(
+            selection(points.ravel(order="F"), expr.shape[0]) @ expr, (len(points), self.width)
+        )
 
     @cached_property
     def is_constant(self) -> bool:
@@ -68,13 +76,19 @@ class Atom:
 
     def is_undefined(self, known: dict[int, Array]) -> Array:
         """At the current values; N × width."""
-        return self.as_table(np.isnan(evaluate(self.lhs, known)) | np.isnan(evaluate(self.rhs, known)))
+        return self.as_table(
+            np.isnan(evaluate(self.lhs, known)) | np.isnan(evaluate(self.rhs, known))
+        )
 
     def as_table(self, values: Array) -> Array:
         """As `table`, for an array."""
         rows = np.broadcast_to(values, self.shape).reshape((-1, self.columns), order="F")
         rows = np.broadcast_to(rows, (self.size, self.columns))
-        return rows if self.view.is_direct else rows[self.view.points].reshape(-1, self.width, order="F")
+        return (
+            rows
+            if self.view.is_direct
+            else rows[self.view.points].reshape(-1, self.width, order="F")
+        )
 
     def scale(self, known: dict[int, Array]) -> Array:
         """The size of the two sides at the current values; N × width."""
@@ -82,4 +96,7 @@ class Atom:
 
     def labels(self, columns: Array) -> list[str]:
         text = self.source.label or show(self.source)
-        return [text if self.columns == 1 else f"{text} [column {column}]" for column in columns // self.view.copies]
+        return [
+            text if self.columns == 1 else f"{text} [column {column}]"
+            for column in columns // self.view.copies
+        ]

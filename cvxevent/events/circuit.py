@@ -28,7 +28,9 @@ _NARROW = 16
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """Rows `expr <= 0` that come from one piece of one atom; `span` is their place in the circuit."""
+    """Rows `expr <= 0` that come from one piece of one atom; `span` is their place in the
+    circuit.
+    """
 
     piece: Piece
     columns: Array
@@ -63,10 +65,13 @@ class Block:
         return self.tamed(self.rows_of(self.h))
 
     def tamed(self, rows: cp.Expression) -> cp.Expression:
-        return tamed(rows, self.unit, self.tolerances.implied_box) if self.tolerances.tames else rows
+        return (
+            tamed(rows, self.unit, self.tolerances.implied_box) if self.tolerances.tames else rows
+        )
 
     def rows_of(self, h: cp.Expression) -> cp.Expression:
-        row, limit = -h if self.negated else h, self.limit
+        row = -h if self.negated else h
+        limit = self.limit
         if isinstance(limit, cp.Expression):
             return row - limit
         if (limit == limit.flat[0]).all():
@@ -82,17 +87,22 @@ class Block:
         return self.pick(self.tolerances.margin(self.piece))
 
     def typical_size(self) -> Array:
-        """The size of each column's data: its mean nonzero magnitude with the variables at 0, else its unit."""
+        """The size of each column's data: its mean nonzero magnitude with the variables at 0, else
+        its unit.
+        """
         values = np.abs(evaluate(self.h, {id(v): np.zeros(v.shape) for v in self.piece.variables}))
         values[~np.isfinite(values)] = 0.0
         counts = np.count_nonzero(values, axis=0)
-        return np.maximum(values.sum(axis=0) / np.maximum(counts, 1), self.unit * np.where(counts, 0.01, 1.0))
+        return np.maximum(
+            values.sum(axis=0) / np.maximum(counts, 1), self.unit * np.where(counts, 0.01, 1.0)
+        )
 
 
 class Circuit:
     """A clause holds when all of its rows and gates do; the event is clause 0.
 
-    Where each column of the event is a requirement of its own, those are the first `n_roots` clauses.
+    Where each column of the event is a requirement of its own, those are the first `n_roots`
+    clauses.
 
     Every row and gate belongs to exactly one clause, and gates come parents first. So a
     mixed-integer form needs one binary per clause and point, and an AND of atoms needs just one.
@@ -100,53 +110,68 @@ class Circuit:
     """
 
     def __init__(self, graph: Graph, roots: Array, tolerances: Tolerances) -> None:
-        self.size, self.tolerances = graph.size, tolerances
+        self.size = graph.size
+        self.tolerances = tolerances
         self.gates: list[Gates] = []
         self.blocks: list[Block] = []
-        self.n_rows, self.n_roots, self.n_clauses = 0, len(roots), len(roots)
+        self.n_rows = 0
+        self.n_roots = len(roots)
+        self.n_clauses = len(roots)
         # The clause and the row of each vertex of the graph, or -1.
         self.clause_of, is_head = self._assign_clauses(graph, roots)
         self.gates = batched(self.gates, self.n_clauses)
-        self.row_of, owners = np.full(graph.n_vertices, -1), []
+        self.row_of = np.full(graph.n_vertices, -1)
+        owners = []
         for batch in graph.batches:
             clauses = self.clause_of[batch.start : batch.start + batch.count]
             if batch.piece is not None and (used := np.flatnonzero(clauses >= 0)).size:
                 self.row_of[batch.start + used] = self.n_rows + np.arange(len(used))
                 self._add_block(batch.piece, used, batch.negated)
                 owners.append(clauses[used])
-        if (constants := np.flatnonzero(roots <= FALSE)).size:
+        constants = np.flatnonzero(roots <= FALSE)
+        if constants.size:
             values = cp.Constant(1.0 * (roots[None, constants] == FALSE))
             atom = Atom(values <= 0.5, View((), np.zeros((self.size, 1), dtype=int)))
-            self._add_block(Piece(atom, atom.table(atom.lhs - atom.rhs)), np.arange(len(constants)), False)
+            self._add_block(
+                Piece(atom, atom.table(atom.lhs - atom.rhs)), np.arange(len(constants)), False
+            )
             owners.append(constants)
         self.owner = np.concatenate(owners)
         # Clauses that say the same of the same point, as in a rolling window, share a number here.
         has_twins = is_head.any() and any(view.repeats for view in graph.views)
         self.twins = self._find_twins(graph, self.clause_of, is_head) if has_twins else None
-        if not (graph.counts or graph.runs):  # Nothing else reads them, and each column's circuit would keep them all.
+        # Nothing else reads them, and each column's circuit would keep them all.
+        if not (graph.counts or graph.runs):
             self.clause_of = self.row_of = np.zeros(0, dtype=int)
 
     def _assign_clauses(self, graph: Graph, roots: Array) -> tuple[Array, Array]:
-        """The clause of each vertex, or -1 if no root needs it; and which vertices have one of their own."""
+        """The clause of each vertex, or -1 if no root needs it; and which vertices have one of
+        their own.
+        """
         tops = np.flatnonzero(roots > FALSE)
-        uses, clause_of = np.bincount(roots[tops], minlength=graph.n_vertices), np.full(graph.n_vertices, -1)
+        uses = np.bincount(roots[tops], minlength=graph.n_vertices)
+        clause_of = np.full(graph.n_vertices, -1)
         is_head = np.zeros(graph.n_vertices, dtype=bool)
         needed = []
         for batch in reversed(graph.batches):
             if batch.children is not None and batch.threshold is not None:
                 rows = np.flatnonzero(uses[batch.start : batch.start + batch.count])
                 np.add.at(uses, batch.children[rows], 1)
-                needed += [(batch.start + rows, batch.children[rows], batch.threshold)] * bool(rows.size)
+                needed += [(batch.start + rows, batch.children[rows], batch.threshold)] * bool(
+                    rows.size
+                )
 
         def own_clauses(children: Array) -> Array:
             new = np.sort(children[clause_of[children] < 0])
             new = new[np.diff(new, prepend=-1) > 0]
-            clause_of[new], is_head[new] = self.n_clauses + np.arange(len(new)), True
+            clause_of[new] = self.n_clauses + np.arange(len(new))
+            is_head[new] = True
             self.n_clauses += len(new)
             return clause_of[children]
 
         def conjoin(owners: Array, children: Array) -> None:
-            owners, is_shared = np.broadcast_to(owners[:, None], children.shape), uses[children] > 1
+            owners = np.broadcast_to(owners[:, None], children.shape)
+            is_shared = uses[children] > 1
             clause_of[children[~is_shared]] = owners[~is_shared]
             if is_shared.any():
                 shared = own_clauses(children[is_shared, None])
@@ -164,11 +189,14 @@ class Circuit:
         twins = np.arange(self.size * self.n_clauses).reshape(self.size, -1, order="F")
         first = twins.size
         for batch in graph.batches:
-            view, (copies, columns) = batch.view, np.nonzero(is_head[batch.vertices])
+            view = batch.view
+            (copies, columns) = np.nonzero(is_head[batch.vertices])
             if view.repeats and len(copies):
                 clauses = clause_of[batch.vertices[copies, columns]]
                 # Forced copies are alike too: all the true ones, and all the false ones.
-                forced = np.zeros(view.points.shape, dtype=int) if view.forced is None else view.forced
+                forced = (
+                    np.zeros(view.points.shape, dtype=int) if view.forced is None else view.forced
+                )
                 points = np.where(forced == 0, view.points, view.size + (forced > 0))
                 twins[:, clauses] = first + points[:, copies] + (view.size + 2) * columns
                 first += (view.size + 2) * batch.vertices.shape[1]
@@ -195,7 +223,9 @@ class Circuit:
 
     @property
     def units(self) -> Array:
-        """The rows' units. Where they are alike the rows are taken to be in one unit, which no ranking depends on."""
+        """The rows' units. Where they are alike the rows are taken to be in one unit, which no
+        ranking depends on.
+        """
         units = self.table(lambda block: block.unit)
         return np.full(units.shape, units.min()) if units.max() <= _ALIKE * units.min() else units
 
@@ -233,7 +263,9 @@ class Circuit:
         return np.bincount(np.concatenate(children), minlength=self.n_clauses)
 
     def per_gate(self, number: Callable[[Threshold], float]) -> Array:
-        return np.concatenate([np.full(len(gates), number(gates.threshold)) for gates in self.gates])
+        return np.concatenate(
+            [np.full(len(gates), number(gates.threshold)) for gates in self.gates]
+        )
 
     @property
     def gate_owners(self) -> Array:
@@ -251,14 +283,23 @@ class Circuit:
 
     def gate_matrix(self) -> sp.csr_array:
         """G such that binaries y, one per clause, respect every gate when G @ y <= 0."""
-        return selection(self.gate_owners, self.n_clauses, self.per_gate(lambda t: t.k)) - self.gate_counts
+        return (
+            selection(self.gate_owners, self.n_clauses, self.per_gate(lambda t: t.k))
+            - self.gate_counts
+        )
 
     def values(self, known: dict[int, Array] | None = None) -> Array:
-        """The rows at the variables' current values, with +inf where one is undefined; if negated, -inf."""
+        """The rows at the variables' current values, with +inf where one is undefined; if negated,
+        -inf.
+        """
         known = {} if known is None else known
         tables = [evaluate(block.expr, known) for block in self.blocks]
-        signs = [-1 if block.negated and block.piece.atom.is_partial else 1 for block in self.blocks]
-        return np.hstack([np.where(np.isnan(t), sign * np.inf, t) for t, sign in zip(tables, signs, strict=True)])
+        signs = [
+            -1 if block.negated and block.piece.atom.is_partial else 1 for block in self.blocks
+        ]
+        return np.hstack(
+            [np.where(np.isnan(t), sign * np.inf, t) for t, sign in zip(tables, signs, strict=True)]
+        )
 
     def violations(self) -> Array:
         """`values` with each row in its own unit, so that rows can be ranked against each other."""
@@ -275,8 +316,10 @@ class Circuit:
         allowed = self.tolerances.allowance(block.piece, known, h, strict and not block.negated)
         if block.negated and block.piece.atom.is_partial:  # An atom that is undefined is false.
             h = np.where(np.isnan(h), np.inf, h)
-        if (forced := block.piece.forced) is not None:
-            h, allowed = np.where(forced == 0, h, -forced), np.where(forced == 0, allowed, 0.0)
+        forced = block.piece.forced
+        if forced is not None:
+            h = np.where(forced == 0, h, -forced)
+            allowed = np.where(forced == 0, allowed, 0.0)
         return block.pick(np.nextafter(allowed, np.inf) - h if block.negated else h - allowed)
 
     def clause_values(self, rows: Array) -> Array:
@@ -300,7 +343,9 @@ class Circuit:
         return self.violation(np.where(enforced, 0.0, 1.0)) <= 0
 
     def implicant(self, rows: Array, roots: Array | bool = True) -> Array:
-        """At each point, just enough rows to make the marked roots true; a gate takes its least violated children."""
+        """At each point, just enough rows to make the marked roots true; a gate takes its least
+        violated children.
+        """
         values = self.clause_values(rows) if self.gates else rows
         needed = np.zeros((len(rows), self.n_clauses), dtype=bool)
         needed[:, : self.n_roots] = roots
@@ -312,14 +357,20 @@ class Circuit:
         return needed[:, self.owner]
 
     def refutation(self, rows: Array) -> Array:
-        """At each point where the event fails, just enough of the most violated rows to show that."""
-        values, points = self.clause_values(rows), np.arange(len(rows))[:, None]
+        """At each point where the event fails, just enough of the most violated rows to show
+        that.
+        """
+        values = self.clause_values(rows)
+        points = np.arange(len(rows))[:, None]
         failing = np.zeros(values.shape, dtype=bool)
         failing[:, 0] = True
         for gates in self.gates:
             children = values[:, gates.children]
             is_worst = gates.threshold.violation(children) == values[:, gates.owners]
-            chosen = gates.threshold.negated().implicant(-children) & (is_worst & failing[:, gates.owners])[..., None]
+            chosen = (
+                gates.threshold.negated().implicant(-children)
+                & (is_worst & failing[:, gates.owners])[..., None]
+            )
             np.logical_or.at(failing, (points[..., None], gates.children[None]), chosen)
         return failing[:, self.owner] & (rows == values[:, self.owner])
 
@@ -329,5 +380,9 @@ def _raise_to(values: Array, owners: Array, table: Array) -> None:
     if len(owners) > 1:
         order = np.argsort(owners, kind="stable")
         owners, starts = np.unique(owners[order], return_index=True)
-        table = table[:, order] if len(owners) == len(order) else np.maximum.reduceat(table[:, order], starts, axis=1)
+        table = (
+            table[:, order]
+            if len(owners) == len(order)
+            else np.maximum.reduceat(table[:, order], starts, axis=1)
+        )
     values[:, owners] = np.maximum(values[:, owners], table)

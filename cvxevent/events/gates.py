@@ -15,7 +15,10 @@ _SUMMING = 1e-13
 
 @dataclass(frozen=True, eq=False)
 class Threshold:
-    """The `weights` of the true children sum to at least `k`. A sum that fails is short by at least `step`."""
+    """The `weights` of the true children sum to at least `k`.
+
+    A sum that fails is short by at least `step`.
+    """
 
     k: float
     weights: Array
@@ -28,9 +31,12 @@ class Threshold:
     @staticmethod
     def share(alpha: float, weights: Array) -> "Threshold":
         """For weights that sum to 1, in whole numbers where possible."""
-        if scale := lattice(weights):
+        scale = lattice(weights)
+        if scale:
             return Threshold(float(np.ceil((alpha - SLACK) * scale)), np.round(weights * scale))
-        return Threshold((alpha - max(float(slack(alpha)), _SUMMING)) * STRETCH, weights * STRETCH, 0.0)
+        return Threshold(
+            (alpha - max(float(slack(alpha)), _SUMMING)) * STRETCH, weights * STRETCH, 0.0
+        )
 
     @cached_property
     def total(self) -> float:
@@ -71,13 +77,16 @@ class Threshold:
         """Along the last axis, the least value up to which the children weigh enough."""
         if self.is_count:
             k = int(self.k)
-            return values.min(axis=-1) if k == 1 else np.partition(values, k - 1, axis=-1)[..., k - 1]
+            return (
+                values.min(axis=-1) if k == 1 else np.partition(values, k - 1, axis=-1)[..., k - 1]
+            )
         return np.where(self.implicant(values), values, -np.inf).max(axis=-1)
 
     def implicant(self, values: Array) -> Array:
         """Along the last axis, the least violated children that together weigh enough."""
         order = np.argsort(values, axis=-1, kind="stable")
-        weights, chosen = self.weights[order], np.empty(values.shape, dtype=bool)
+        weights = self.weights[order]
+        chosen = np.empty(values.shape, dtype=bool)
         np.put_along_axis(chosen, order, np.cumsum(weights, axis=-1) - weights < self.k, axis=-1)
         return chosen
 
@@ -101,13 +110,22 @@ class Gates:
 
 
 def batched(gates: list[Gates], n_clauses: int) -> list[Gates]:
-    """Those of one depth and one threshold together, however they were spelled. Parents come first in both lists."""
-    depths, alike = np.zeros(n_clauses, dtype=int), dict[tuple[int, float, float, bytes], list[Gates]]()
+    """Those of one depth and one threshold together, however they were spelled.
+
+    Parents come first in both lists.
+    """
+    depths = np.zeros(n_clauses, dtype=int)
+    alike = dict[tuple[int, float, float, bytes], list[Gates]]()
     for some in gates:
-        depth, rule = int(depths[some.owners].max()), some.threshold
+        depth = int(depths[some.owners].max())
+        rule = some.threshold
         depths[some.children] = np.maximum(depths[some.children], depth + 1)
         alike.setdefault((depth, rule.k, rule.step, rule.weights.tobytes()), []).append(some)
     return [
-        Gates(np.concatenate([g.owners for g in same]), np.vstack([g.children for g in same]), same[0].threshold)
+        Gates(
+            np.concatenate([g.owners for g in same]),
+            np.vstack([g.children for g in same]),
+            same[0].threshold,
+        )
         for _, same in sorted(alike.items(), key=lambda item: item[0][0])
     ]

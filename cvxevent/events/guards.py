@@ -1,10 +1,14 @@
-"""An atom is false where one of its functions is undefined, so a domain must switch off with its row.
+"""An atom is false where one of its functions is undefined, so a domain must switch off with its
+row.
 
-There are two ways to put that to a solver. Each replaces the atom by logic over rows that are defined everywhere.
+There are two ways to put that to a solver. Each replaces the atom by logic over rows that are
+defined everywhere.
 
-- `lifted` keeps a convex atom convex. A function f(u) gets a copy v = u + shift that stays in its domain, an ordinary
-  constraint bounds the row by a new variable, and the atom becomes: that variable <= 0 and shift <= 0.
-- `clipped` adds no variables. The atom becomes: u is in the domain and the row holds with f(max(u, edge)).
+- `lifted` keeps a convex atom convex. A function f(u) gets a copy v = u + shift that stays in its
+  domain, an ordinary constraint bounds the row by a new variable, and the atom becomes: that
+  variable <= 0 and shift <= 0.
+- `clipped` adds no variables. The atom becomes: u is in the domain and the row holds with f(max(u,
+  edge)).
 """
 
 from collections.abc import Callable
@@ -18,7 +22,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxevent.arrays import Array
-from cvxevent.bounds.excursions import Excursion, excursions, is_on_matrices, partial_atoms, with_arguments
+from cvxevent.bounds.excursions import (
+    Excursion,
+    excursions,
+    is_on_matrices,
+    partial_atoms,
+    with_arguments,
+)
 from cvxevent.bounds.intervals import Box, interval
 from cvxevent.events.atoms import Atom
 from cvxevent.events.logic import all_of, any_of, not_
@@ -38,8 +48,9 @@ _MOST_CROSSED = 3
 class Guarded:
     """A requirement that means the same, given some ordinary constraints.
 
-    `helpers` has each new variable, with a function for the value that suits the variables before it. `omitted` is a
-    function at whose edge the new requirement leaves out points that the old one allows.
+    `helpers` has each new variable, with a function for the value that suits the variables before
+    it. `omitted` is a function at whose edge the new requirement leaves out points that the old one
+    allows.
     """
 
     requirement: Requirement
@@ -53,20 +64,27 @@ class Exposure:
 
     Attributes
     ----------
-    binding : by atom, those that no feasible point makes, since the entries that read them cannot all be given up.
+    binding : by atom, those that no feasible point makes, since the entries that read them cannot
+        all be given up.
     switched : the others.
-    on_matrices : a function with a semidefinite argument that is not binding, for which there is no guard.
+    on_matrices : a function with a semidefinite argument that is not binding, for which there is no
+        guard.
     """
 
-    def __init__(self, requirement: Requirement, box: Box, is_convex: bool, is_hard: bool = False) -> None:
-        self.requirement, self.box = requirement, box
+    def __init__(
+        self, requirement: Requirement, box: Box, is_convex: bool, is_hard: bool = False
+    ) -> None:
+        self.requirement = requirement
+        self.box = box
         self._budget = 0.0 if is_hard else requirement.budgets.max()
         self.binding: dict[Atom, list[Excursion]] = {}
         self.switched: dict[Atom, list[Excursion]] = {}
         self.on_matrices: cp.Expression | None = None
         for atom in {id(atom.source): atom for atom in requirement.graph.atoms}.values():
             for excursion in excursions([atom.lhs, atom.rhs], box, is_convex):
-                binds = excursion.edge.side and self._always_binds(atom, excursion.node, excursion.edge.position)
+                binds = excursion.edge.side and self._always_binds(
+                    atom, excursion.node, excursion.edge.position
+                )
                 h = -_difference(atom) if is_convex and atom.negated else _difference(atom)
                 (self.binding if binds else self.switched).setdefault(atom, []).append(
                     excursion.within(h, box, atom.is_equality)
@@ -81,8 +99,11 @@ class Exposure:
         return next((found[0].node for found in self.switched.values()), self.on_matrices)
 
     def _always_binds(self, atom: Atom, node: cp.Expression, position: int) -> bool:
-        """Whether the atom is mandatory, and more points read each entry of the argument than may be given up."""
-        requirement, circuit = self.requirement, self.requirement.circuit
+        """Whether the atom is mandatory, and more points read each entry of the argument than may
+        be given up.
+        """
+        requirement = self.requirement
+        circuit = self.requirement.circuit
         columns = np.zeros(atom.width, dtype=bool)
         for block in circuit.blocks:
             if block.piece.atom is atom and not block.negated:
@@ -93,26 +114,40 @@ class Exposure:
         entries = atom.as_table(np.arange(size).reshape(atom.shape, order="F"))[:, columns]
         weights = requirement.weights if len(entries) > 1 else np.ones(1)
         weights, places = np.broadcast_arrays(weights[:, None], np.arange(entries.shape[1]))
-        by_column = sp.csr_array((weights.ravel(), (places.ravel(), entries.ravel())), (entries.shape[1], size))
+        by_column = sp.csr_array(
+            (weights.ravel(), (places.ravel(), entries.ravel())), (entries.shape[1], size)
+        )
         readers = (by_column @ reach(_difference(atom), node, position)).max(axis=0).toarray()
         return bool((readers > self._budget).all())
 
     def lifted(self) -> Guarded:
-        """A binding pole is lifted too where that keeps it at a distance, since its row has no M otherwise."""
+        """A binding pole is lifted too where that keeps it at a distance, since its row has no M
+        otherwise.
+        """
         found = {atom: list(own) for atom, own in self.switched.items()}
-        for atom, own in self.binding.items() if self._budget >= self.requirement.weights.min() else ():
-            if poles := [e for e in own if e.edge.has_pole and e.arg.is_concave() and (e.needed > 0).all()]:
+        for atom, own in (
+            self.binding.items() if self._budget >= self.requirement.weights.min() else ()
+        ):
+            poles = [
+                e for e in own if e.edge.has_pole and e.arg.is_concave() and (e.needed > 0).all()
+            ]
+            if poles:
                 found.setdefault(atom, []).extend(poles)
-        return self._guarded(found, lambda atom, own, guarded: _Lift(atom, own, self.box, guarded).event())
+        return self._guarded(
+            found, lambda atom, own, guarded: _Lift(atom, own, self.box, guarded).event()
+        )
 
     def clipped(self) -> Guarded:
         return self._guarded(self.switched, partial(_clipped, self.box))
 
     def _guarded(
-        self, found: dict[Atom, list[Excursion]], guard: Callable[[Atom, list[Excursion], Guarded], Any]
+        self,
+        found: dict[Atom, list[Excursion]],
+        guard: Callable[[Atom, list[Excursion], Guarded], Any],
     ) -> Guarded:
         guarded = Guarded(self.requirement, omitted=self.on_matrices)
-        if new := {id(atom.source): guard(atom, own, guarded) for atom, own in found.items()}:
+        new = {id(atom.source): guard(atom, own, guarded) for atom, own in found.items()}
+        if new:
             guarded.requirement = self.requirement.mapped(lambda item: new.get(id(item), item))
         return guarded
 
@@ -121,29 +156,46 @@ def _difference(atom: Atom) -> cp.Expression:
     return broadcast(atom.lhs - atom.rhs, atom.shape)
 
 
-def _per_entry(atom: Atom, excursion: Excursion, values: cp.Expression, filler: float) -> list[cp.Expression]:
-    """Expressions of the atom's shape, among which each entry finds the `values` of the argument's that it reads."""
+def _per_entry(
+    atom: Atom, excursion: Excursion, values: cp.Expression, filler: float
+) -> list[cp.Expression]:
+    """Expressions of the atom's shape, among which each entry finds the `values` of the argument's
+    that it reads.
+    """
     reads = reach(_difference(atom), excursion.node, excursion.edge.position)
-    counts, tables = np.diff(reads.indptr), []
+    counts = np.diff(reads.indptr)
+    tables = []
     for place in range(counts.max()):
-        index = reads.indices[np.minimum(reads.indptr[:-1] + np.minimum(place, counts - 1), reads.nnz - 1)]
+        index = reads.indices[
+            np.minimum(reads.indptr[:-1] + np.minimum(place, counts - 1), reads.nnz - 1)
+        ]
         picked = selection(index, values.size, 1.0 * (counts > 0)) @ flat(values)
-        tables.append(reshaped(picked if counts.all() else picked + filler * (counts == 0), atom.shape))
+        tables.append(
+            reshaped(picked if counts.all() else picked + filler * (counts == 0), atom.shape)
+        )
     return tables
 
 
 def _inside(atom: Atom, excursion: Excursion, depth: cp.Expression, is_strict: bool) -> list[Any]:
     """That the depth is at least 0, or above it."""
-    text, tables = f"the domain of {show(excursion.node)}", _per_entry(atom, excursion, depth, 1.0)
-    return [not_(spelled(t <= 0, text), each=True) if is_strict else spelled(t >= 0, text) for t in tables]
+    text = f"the domain of {show(excursion.node)}"
+    tables = _per_entry(atom, excursion, depth, 1.0)
+    return [
+        not_(spelled(t <= 0, text), each=True) if is_strict else spelled(t >= 0, text)
+        for t in tables
+    ]
 
 
 def _clipped(box: Box, atom: Atom, found: list[Excursion], guarded: Guarded) -> Any:
     """A divisor of either sign makes two cases of the atom."""
     sided = [excursion for excursion in found if excursion.edge.side]
-    crossed = [e for e in found if not e.edge.side and len(_per_entry(atom, e, e.arg, 0.0)) == 1][:_MOST_CROSSED]
+    crossed = [e for e in found if not e.edge.side and len(_per_entry(atom, e, e.arg, 0.0)) == 1][
+        :_MOST_CROSSED
+    ]
     h = _difference(atom)
-    sides = [[e.on_side(side, box).within(h, box, atom.is_equality) for side in (1, -1)] for e in crossed]
+    sides = [
+        [e.on_side(side, box).within(h, box, atom.is_equality) for side in (1, -1)] for e in crossed
+    ]
     return any_of(*(_case(atom, [*sided, *case], guarded) for case in product(*sides)), each=True)
 
 
@@ -159,25 +211,33 @@ def _case(atom: Atom, found: list[Excursion], guarded: Guarded) -> Any:
         return excursion.clipped(arg)
 
     lhs, rhs = with_arguments(atom.lhs <= atom.rhs, found, clip).args
-    return all_of(spelled(lhs == rhs if atom.is_equality else lhs <= rhs, show(atom.source)), *inside, each=True)
+    return all_of(
+        spelled(lhs == rhs if atom.is_equality else lhs <= rhs, show(atom.source)),
+        *inside,
+        each=True,
+    )
 
 
 class _Lift:
     """Of one atom of a convex event, which is needed either as it is or negated."""
 
     def __init__(self, atom: Atom, found: list[Excursion], box: Box, guarded: Guarded) -> None:
-        self._atom, self._found, self._guarded = atom, found, guarded
+        self._atom = atom
+        self._found = found
+        self._guarded = guarded
         self._axes = axes_in(atom.source)
         self._sign = -1 if atom.negated else 1
         # Where the copies can be, and where it is enough for them to be while the atom is off.
-        self._box, self._box_if_off = dict(box), dict(box)
+        self._box = dict(box)
+        self._box_if_off = dict(box)
         self._ties: list[cp.Constraint] = []
         self._copies: set[int] = set()
         self._is_private = True
 
     def event(self) -> Any:
         atom = self._atom
-        if odd := next((e for e in self._found if not e.arg.is_concave()), None):
+        odd = next((e for e in self._found if not e.arg.is_concave()), None)
+        if odd:
             self._guarded.omitted = odd.node
             return atom.source
         h = with_arguments(_difference(atom), self._found, self._copy)
@@ -187,37 +247,62 @@ class _Lift:
         if not atom.negated:
             return all_of(row, *self._ties, each=True)
         untied = (not_(tie, each=True) for tie in self._ties)
-        return all_of(*(c for e in self._found for c in self._inside(e)), any_of(row, *untied, each=True), each=True)
+        return all_of(
+            *(c for e in self._found for c in self._inside(e)),
+            any_of(row, *untied, each=True),
+            each=True,
+        )
 
     def _inside(self, excursion: Excursion) -> list[Any]:
         if excursion.edge.kind is AtEdge.MOSTLY_POLE:
             self._guarded.omitted = excursion.node
-        return _inside(self._atom, excursion, excursion.depth(excursion.arg), excursion.edge.kind is AtEdge.POLE)
+        return _inside(
+            self._atom,
+            excursion,
+            excursion.depth(excursion.arg),
+            excursion.edge.kind is AtEdge.POLE,
+        )
 
-    def _variable(self, shape: tuple[int, ...], lo: Any, hi: Any, value: Callable[[], Array]) -> cp.Variable:
+    def _variable(
+        self, shape: tuple[int, ...], lo: Any, hi: Any, value: Callable[[], Array]
+    ) -> cp.Variable:
         bounds = [np.broadcast_to(end, shape).astype(float) for end in (lo, hi)]
         axis = next((axis for axis in self._axes if shape[:1] == (axis.size,)), None)
-        variable = point_variable(axis, shape[1:], bounds=bounds) if axis else cp.Variable(shape, bounds=bounds)
+        variable = (
+            point_variable(axis, shape[1:], bounds=bounds)
+            if axis
+            else cp.Variable(shape, bounds=bounds)
+        )
         self._guarded.helpers.append((variable, partial(_within, value, *bounds)))
         return variable
 
     def _copy(self, excursion: Excursion, arg: cp.Expression) -> cp.Expression:
-        atom, edge, most = self._atom, excursion.edge, excursion.most
-        # The copy need never be nearer to the edge than the first, and while the atom is off than the second.
+        atom = self._atom
+        edge = excursion.edge
+        most = excursion.most
+        # The copy need never be nearer to the edge than the first, and while the atom is off than
+        # the second.
         floor = edge.at + np.nan_to_num(excursion.needed)
-        rest = edge.at + edge.has_pole * np.minimum(excursion.unit, np.where(most > 0, most / 2, np.inf))
+        rest = edge.at + edge.has_pole * np.minimum(
+            excursion.unit, np.where(most > 0, most / 2, np.inf)
+        )
         rest = np.maximum(rest, floor)
         top = np.maximum(edge.at + most, rest)
         copy = self._variable(arg.shape, floor, top, partial(_copied, arg, floor, rest))
         longest = np.maximum(rest - edge.at - excursion.least, 0.0)
         shift = self._variable(arg.shape, 0.0, longest, partial(evaluate, copy - arg))
-        self._guarded.constraints.append(copy == arg + shift if arg.is_affine() else copy <= arg + shift)
+        self._guarded.constraints.append(
+            copy == arg + shift if arg.is_affine() else copy <= arg + shift
+        )
         self._box_if_off[id(copy)] = rest, top
         self._copies.add(id(copy))
         reads = reach(_difference(atom), excursion.node, edge.position)
         self._is_private &= bool(reads.sum(axis=0).max() <= 1)
         self._ties.append(
-            spelled(reshaped(reads @ flat(shift), atom.shape) <= 0, f"the domain of {show(excursion.node)}")
+            spelled(
+                reshaped(reads @ flat(shift), atom.shape) <= 0,
+                f"the domain of {show(excursion.node)}",
+            )
         )
         return copy
 
@@ -229,9 +314,14 @@ class _Lift:
             return tree
         convex = broadcast(self._sign * tree, self._atom.shape)
         # A copy that another entry or piece reads is not free to rest while this one is off.
-        hi = np.maximum(interval(convex, self._box_if_off if self._is_private else self._box)[1], 0.0)
+        hi = np.maximum(
+            interval(convex, self._box_if_off if self._is_private else self._box)[1], 0.0
+        )
         bound = self._variable(
-            convex.shape, np.minimum(interval(convex, self._box)[0], 0.0), hi, partial(evaluate, convex)
+            convex.shape,
+            np.minimum(interval(convex, self._box)[0], 0.0),
+            hi,
+            partial(evaluate, convex),
         )
         self._guarded.constraints.append(convex <= bound)
         return self._sign * bound

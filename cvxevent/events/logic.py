@@ -1,4 +1,7 @@
-"""Events as users write them. How many operands a constraint holds is settled later, by the domain."""
+"""Events as users write them.
+
+How many operands a constraint holds is settled later, by the domain.
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial, reduce
@@ -16,7 +19,8 @@ from cvxevent.labels import Labels
 
 MAX_DEPTH = 10_000
 # Printing shows so many levels, and so many operands at each.
-_SHOWN_DEPTH, _SHOWN_OPERANDS = 3, 4
+_SHOWN_DEPTH = 3
+_SHOWN_OPERANDS = 4
 
 Count: TypeAlias = int | Array | cp.Expression
 Axes = int | tuple[int, ...] | None
@@ -24,7 +28,9 @@ Axes = int | tuple[int, ...] | None
 
 @dataclass(frozen=True, eq=False)
 class Call:
-    """A call of a logic function as it was written, for printing it and for asking whether it has one meaning."""
+    """A call of a logic function as it was written, for printing it and for asking whether it has
+    one meaning.
+    """
 
     name: str
     operands: list[Any]
@@ -43,16 +49,21 @@ class Along:
     alpha: float = 1.0
     window: int = 0
     is_cyclic: bool = False
-    # Of `persists`, for all columns or for each: the least length of a run, and that of the one before the first point.
+    # Of `persists`, for all columns or for each: the least length of a run, and that of the one
+    # before the first point.
     lengths: Array | int = 0
     before: Array | int = 0
-    labels: tuple[tuple[str, int, Any], ...] = ()  # For each of those that has labels: its name, its length and them.
+    # For each of those that has labels: its name, its length and them.
+    labels: tuple[tuple[str, int, Any], ...] = ()
 
 
 class _EventType(type):
     def __repr__(cls) -> str:
         # CVXPY's refusal of an event among a Problem's constraints prints nothing but its type.
-        return "<class 'cvxevent.Event'>, which becomes a constraint as ce.EventConstraint(event, domain, alpha)"
+        return (
+            "<class 'cvxevent.Event'>, which becomes a constraint as ce.EventConstraint(event, "
+            "domain, alpha)"
+        )
 
 
 class Event(metaclass=_EventType):
@@ -66,31 +77,45 @@ class Event(metaclass=_EventType):
     __pandas_priority__ = 5000  # So `series & event` is left to the event.
 
     def __init__(
-        self, kind: str, operands: tuple[Any, ...], k: Any = None, each: bool | None = None, axis: Axes = None
+        self,
+        kind: str,
+        operands: tuple[Any, ...],
+        k: Any = None,
+        each: bool | None = None,
+        axis: Axes = None,
     ) -> None:
         if not isinstance(each, bool | np.bool_ | None):
             raise BadType(f"each must be True or False, not {each!r}.")
-        self._kind, self._each, self._axes = kind, bool(each), as_axes(axis)
-        self._k: Count | None = as_count(k, kind) if kind in ("at_least", "at_most", "exactly", "rolling") else None
+        self._kind = kind
+        self._each = bool(each)
+        self._axes = as_axes(axis)
+        self._k: Count | None = (
+            as_count(k, kind) if kind in ("at_least", "at_most", "exactly", "rolling") else None
+        )
         self._k_labels = Labels.of(k)[0]
-        groups = [_flatten(operand) for operand in _side_by_side(operands, keep_lists=bool(self._axes))]
+        groups = [
+            _flatten(operand) for operand in _side_by_side(operands, keep_lists=bool(self._axes))
+        ]
         self._operands = [operand for group in groups for operand in group]
         if not self._operands:
             raise BadValue(f"{kind}() has no operands. Give it at least one constraint or event.")
         if self._axes and each:
             raise BadValue(
-                f"{kind}() got both each=True and axis={axis}. Combine the operands column by column first, and then "
-                f"reduce: {kind}(..., all_of(a, b, each=True), axis={axis})."
+                f"{kind}() got both each=True and axis={axis}. Combine the operands column by "
+                f"column first, and then reduce: {kind}(..., all_of(a, b, each=True), "
+                f"axis={axis})."
             )
         if self._axes and any(len(group) > 1 for group in groups):
             raise BadValue(
-                f"{kind}() got a list and axis={axis}, which is an axis of each operand and not of the list. To go "
-                f"across the list, write {kind}(..., a, b, each=True); to pool their entries, unpack it with *."
+                f"{kind}() got a list and axis={axis}, which is an axis of each operand and not "
+                f"of the list. To go across the list, write {kind}(..., a, b, each=True); to pool "
+                "their entries, unpack it with *."
             )
         if kind != "all_of" and len(groups) > 1 and any(len(group) > 1 for group in groups):
             raise Ambiguous(
-                f"{kind}() got a list beside another operand. If its items must hold together, write "
-                f"{kind}(..., all_of(a, b), all_of(c, d)). If each is an operand of its own, unpack the list with *."
+                f"{kind}() got a list beside another operand. If its items must hold together, "
+                f"write {kind}(..., all_of(a, b), all_of(c, d)). If each is an operand of its "
+                "own, unpack the list with *."
             )
         self._call = Call(kind, self._operands, None if each is None else self._each, caller())
         self._along: Along | None = None
@@ -136,8 +161,12 @@ class Event(metaclass=_EventType):
     def _refuse_arithmetic(self, *_: Any) -> Any:
         raise BadType(NOT_A_NUMBER.format(f"`{self!r}`"))
 
-    __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __matmul__ = __rmatmul__ = _refuse_arithmetic
-    __truediv__ = __rtruediv__ = __neg__ = __le__ = __ge__ = __lt__ = __gt__ = __float__ = _refuse_arithmetic
+    __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __matmul__ = __rmatmul__ = (
+        _refuse_arithmetic
+    )
+    __truediv__ = __rtruediv__ = __neg__ = __le__ = __ge__ = __lt__ = __gt__ = __float__ = (
+        _refuse_arithmetic
+    )
 
     def __repr__(self) -> str:
         return self._code(_SHOWN_DEPTH)
@@ -159,7 +188,8 @@ class Event(metaclass=_EventType):
         return str(self._axes[0] if len(self._axes) == 1 else self._axes)
 
     def _words(self, depth: int) -> str:
-        call, along = self._call, self._along
+        call = self._call
+        along = self._along
         is_count = call.name in _COUNTS and not self._each
         shown = call.operands[:_SHOWN_OPERANDS] if depth else []
         parts = [_operand_words(op, depth - 1, self._has_columns, is_count) for op in shown]
@@ -168,13 +198,22 @@ class Event(metaclass=_EventType):
             parts[0] = f"column by column, {parts[0]}"
         if along is not None and self._kind == "persists":
             lengths = _count_text(along.lengths)
-            return f"once {parts[0]} turns true, it stays so for {lengths} points along axis {along.axis}"
+            return (
+                f"once {parts[0]} turns true, it stays so for {lengths} points along axis "
+                f"{along.axis}"
+            )
         if along is not None and along.window:
-            return f"{parts[0]} at {self._k} or more of the last {along.window} points along axis {along.axis}"
+            return (
+                f"{parts[0]} at {self._k} or more of the last {along.window} points along axis "
+                f"{along.axis}"
+            )
         if along is not None:
             return f"{parts[0]} on {100 * along.alpha:g}% of axis {along.axis} of {along.domain!r}"
         if call.name in _COUNTS:
-            text = f"{_COUNTS[call.name].format(_count_text(self._k))} of [{'; '.join(parts[: len(shown) + 1])}]"
+            text = (
+                f"{_COUNTS[call.name].format(_count_text(self._k))} of "
+                f"[{'; '.join(parts[: len(shown) + 1])}]"
+            )
         else:
             text = _CONNECTIVES[call.name].format(*parts)
         if self._axes:
@@ -193,7 +232,11 @@ _CONNECTIVES = {
 
 
 def _count_text(k: Count | None) -> str:
-    return show(cp.Expression.cast_to_const(k)) if isinstance(k, np.ndarray | cp.Expression) else str(k)
+    return (
+        show(cp.Expression.cast_to_const(k))
+        if isinstance(k, np.ndarray | cp.Expression)
+        else str(k)
+    )
 
 
 def _operand_words(operand: Any, depth: int, is_entrywise: bool, is_count: bool) -> str:
@@ -201,8 +244,12 @@ def _operand_words(operand: Any, depth: int, is_entrywise: bool, is_count: bool)
     text = f"({operand._words(depth)})" if is_event else f"`{show(operand)}`"
     if is_entrywise or not (operand._has_columns if is_event else operand.size > 1):
         return text
-    if not is_event and operand.ndim == 1:  # Whether these are points or columns depends on the domain.
-        return f"{text} ({'each entry an operand' if is_count else 'in all entries'}, unless they are the points)"
+    # Whether these are points or columns depends on the domain.
+    if not is_event and operand.ndim == 1:
+        return (
+            f"{text} ({'each entry an operand' if is_count else 'in all entries'}, unless they "
+            "are the points)"
+        )
     return f"each column of {text} as an operand" if is_count else f"all columns of {text}"
 
 
@@ -222,13 +269,16 @@ def _side_by_side(operands: tuple[Any, ...], keep_lists: bool) -> tuple[Any, ...
 
 
 def _is_entrywise(*operands: Any) -> bool | None:
-    """An operator goes column by column beside an event that has columns, and otherwise does not say."""
+    """An operator goes column by column beside an event that has columns, and otherwise does not
+    say.
+    """
     return any(isinstance(operand, Event) and operand._has_columns for operand in operands) or None
 
 
 def _either(a: Any, b: Any) -> Event:
     each = _is_entrywise(a, b)
-    a, b = _single(a, each), _single(b, each)
+    a = _single(a, each)
+    b = _single(b, each)
     event = any_of(_one(a, each), _one(b, each), each=each)
     event._call = replace(event._call, operands=[a, b], is_operator=True)
     return event
@@ -251,11 +301,17 @@ def _one(operand: Any, each: bool | None) -> Any:
 
 def whole(operand: Any) -> Event:
     """The AND of all the columns of an event, a constraint or a list."""
-    return operand if isinstance(operand, Event) and not operand._has_columns else all_of(operand, each=False)
+    return (
+        operand
+        if isinstance(operand, Event) and not operand._has_columns
+        else all_of(operand, each=False)
+    )
 
 
 def by_column(operand: Any) -> Event:
-    """What `EventConstraint(operand, each=True)` asks of each column: a list is its AND, column by column."""
+    """What `EventConstraint(operand, each=True)` asks of each column: a list is its AND, column by
+    column.
+    """
     event = all_of(operand, each=True)
     return _written(event, "EventConstraint", event._operands, True)
 
@@ -268,11 +324,11 @@ def _written(event: Event, name: str, operands: list[Any], each: bool | None) ->
 def all_of(*ops: Any, each: bool | None = None, axis: Axes = None) -> Event:
     """Every operand holds.
 
-    A constraint of shape (N, k) is k operands, one per column. With `each=True` it is one operand, the
-    operands are combined column by column, and the result has k columns. So it is in every logic function,
-    and where the two readings give different problems, `each` must be given.
-    With `axis`, the entries along that axis of the operand are combined, and the result has its other axes.
-    On a domain of one factor, `axis=0` is along the points.
+    A constraint of shape (N, k) is k operands, one per column. With `each=True` it is one operand,
+    the operands are combined column by column, and the result has k columns. So it is in every
+    logic function, and where the two readings give different problems, `each` must be given. With
+    `axis`, the entries along that axis of the operand are combined, and the result has its other
+    axes. On a domain of one factor, `axis=0` is along the points.
     """
     return Event("all_of", ops, None, each, axis)
 
@@ -285,7 +341,8 @@ def any_of(*ops: Any, each: bool | None = None, axis: Axes = None) -> Event:
 def at_least(k: Any, *ops: Any, each: bool | None = None, axis: Axes = None) -> Event:
     """At least `k` of the operands hold; with `each=True`, in each column; with `axis`, along it.
 
-    `k` is a whole number, an array with one per result, a Parameter, or an affine expression of variables.
+    `k` is a whole number, an array with one per result, a Parameter, or an affine expression of
+    variables.
     """
     return Event("at_least", ops, k, each, axis)
 
@@ -301,26 +358,36 @@ def exactly(k: Any, *ops: Any, each: bool | None = None, axis: Axes = None) -> E
 
 
 def not_(a: Any, *, each: bool | None = None) -> Event:
-    """`a` does not hold. Of several columns, each is negated with `each=True`, and one fails with `each=False`."""
+    """`a` does not hold.
+
+    Of several columns, each is negated with `each=True`, and one fails with `each=False`.
+    """
     a = _single(a, each)
     return _written(Event("not_", (_one(a, each),), each=each), "not_", [a], each)
 
 
 def xor(a: Any, b: Any, *, each: bool | None = None) -> Event:
-    """One of `a` and `b` holds, and the other does not: whole with `each=False`, or in each column."""
-    a, b = _single(a, each), _single(b, each)
+    """One of `a` and `b` holds, and the other does not: whole with `each=False`, or in each
+    column.
+    """
+    a = _single(a, each)
+    b = _single(b, each)
     return _written(exactly(1, _one(a, each), _one(b, each), each=each), "xor", [a, b], each)
 
 
 def implies(a: Any, b: Any, *, each: bool | None = None) -> Event:
     """Where `a` holds, so does `b`: whole with `each=False`, or in each column."""
-    a, b = _single(a, each), _single(b, each)
-    return _written(any_of(not_(a, each=bool(each)), _one(b, each), each=each), "implies", [a, b], each)
+    a = _single(a, each)
+    b = _single(b, each)
+    return _written(
+        any_of(not_(a, each=bool(each)), _one(b, each), each=each), "implies", [a, b], each
+    )
 
 
 def iff(a: Any, b: Any, *, each: bool | None = None) -> Event:
     """`a` and `b` both hold, or neither does: whole with `each=False`, or in each column."""
-    a, b = _single(a, each), _single(b, each)
+    a = _single(a, each)
+    b = _single(b, each)
     return _written(not_(xor(a, b, each=bool(each)), each=each), "iff", [a, b], each)
 
 
@@ -332,13 +399,19 @@ def _odd(*ops: Any, each: bool | None) -> Event:
 _FROM_CVXPY: dict[str, Any] = {"Not": not_, "And": all_of, "Or": any_of, "Xor": _odd}
 
 
-def throughout(event: Any, product: Domain, axis: int = 0, alpha: float = 1, *, each: bool | None = None) -> Event:
-    """`event`, which is over `product`, holds on a share `alpha` of factor `axis`, by that factor's weights.
+def throughout(
+    event: Any, product: Domain, axis: int = 0, alpha: float = 1, *, each: bool | None = None
+) -> Event:
+    """`event`, which is over `product`, holds on a share `alpha` of factor `axis`, by that factor's
+    weights.
 
-    The result is an event over the remaining factor, or over the product of the remaining ones. As in an
-    EventConstraint, the columns hold together; with `each=True`, each has its own share, and the result has them all.
+    The result is an event over the remaining factor, or over the product of the remaining ones. As
+    in an EventConstraint, the columns hold together; with `each=True`, each has its own share, and
+    the result has them all.
     """
-    along = Along(product, _axis_of(product, axis, "throughout(event, product)"), fraction(alpha, "alpha"))
+    along = Along(
+        product, _axis_of(product, axis, "throughout(event, product)"), fraction(alpha, "alpha")
+    )
     return _over(along, "throughout", event, None, each)
 
 
@@ -352,44 +425,65 @@ def rolling(
     each: bool | None = None,
     cyclic: bool = False,
 ) -> Event:
-    """At each point, `event` holds at `at_least` of the last `window` points along factor `axis`, itself included.
+    """At each point, `event` holds at `at_least` of the last `window` points along factor `axis`,
+    itself included.
 
-    It is true where the window is not yet full; if `cyclic`, the last points come before the first instead. The result
-    is an event over the same domain. Of several columns, each has its own window with `each=True`, and they must hold
-    at the same points with `each=False`.
+    It is true where the window is not yet full; if `cyclic`, the last points come before the first
+    instead. The result is an event over the same domain. Of several columns, each has its own
+    window with `each=True`, and they must hold at the same points with `each=False`.
     """
-    axis, window = _axis_of(domain, axis, "rolling(event, domain, window)"), whole_number(window, "window", 1)
-    if (at_least := whole_number(at_least, "at_least", 1)) > window:
+    axis = _axis_of(domain, axis, "rolling(event, domain, window)")
+    window = whole_number(window, "window", 1)
+    at_least = whole_number(at_least, "at_least", 1)
+    if at_least > window:
         raise BadValue(
-            f"at_least={at_least} is more than the window of {window} points. Lower it, or widen the window."
+            f"at_least={at_least} is more than the window of {window} points. Lower it, or widen "
+            "the window."
         )
     if window > domain.shape[axis]:
         raise BadValue(
-            f"A window of {window} points is never full, since axis {axis} of {domain!r} has {domain.shape[axis]}. "
-            "The window counts points, not units of time."
+            f"A window of {window} points is never full, since axis {axis} of {domain!r} has "
+            f"{domain.shape[axis]}. The window counts points, not units of time."
         )
-    return _over(Along(domain, axis, window=window, is_cyclic=_flag(cyclic)), "rolling", event, at_least, each)
+    return _over(
+        Along(domain, axis, window=window, is_cyclic=_flag(cyclic)),
+        "rolling",
+        event,
+        at_least,
+        each,
+    )
 
 
-def persists(event: Any, domain: Domain, points: Any, axis: int = 0, *, before: Any = 0, cyclic: bool = False) -> Event:
-    """Wherever `event` turns true along factor `axis`, it stays true for `points` points, or to the end.
+def persists(
+    event: Any, domain: Domain, points: Any, axis: int = 0, *, before: Any = 0, cyclic: bool = False
+) -> Event:
+    """Wherever `event` turns true along factor `axis`, it stays true for `points` points, or to the
+    end.
 
-    The result is an event over the same domain, which fails at the first point of each run that is too short. It goes
-    column by column, so each unit has its own runs.
+    The result is an event over the same domain, which fails at the first point of each run that is
+    too short. It goes column by column, so each unit has its own runs.
 
     Parameters
     ----------
     points : a whole number, or one for each column.
-    before : for how many points the event had been true before the first; likewise. With 0, being true at the first
-        point counts as turning true.
+    before : for how many points the event had been true before the first; likewise. With 0, being
+        true at the first point counts as turning true.
     cyclic : the first point follows the last, as round the clock.
     """
     axis = _axis_of(domain, axis, "persists(event, domain, points)")
-    lengths, history = _per_column(points, "points", 1), _per_column(before, "before", 0)
+    lengths = _per_column(points, "points", 1)
+    history = _per_column(before, "before", 0)
     if _flag(cyclic) and np.any(history):
-        raise BadValue(f"before={before} cannot go with cyclic=True, where the last points come before. Leave one out.")
+        raise BadValue(
+            f"before={before} cannot go with cyclic=True, where the last points come before. "
+            "Leave one out."
+        )
     given = (("points", points), ("before", before))
-    labels = tuple((name, len(values), found) for name, values in given if (found := Labels.of(values)[0]) is not None)
+    labels = tuple(
+        (name, len(values), found)
+        for name, values in given
+        if (found := Labels.of(values)[0]) is not None
+    )
     window = min(int(np.max(lengths)), domain.shape[axis])
     result = Event("persists", (_single(event, each=True),))
     result._along = Along(domain, axis, 1.0, window, bool(cyclic), lengths, history, labels)
@@ -420,7 +514,8 @@ def _over(along: Along, name: str, operand: Any, k: int | None, each: bool | Non
 
 def children_first(event: Event) -> list[Event]:
     """The distinct events under `event`. No recursion, since a chain of `&` can be very deep."""
-    found, stack = {id(event): event}, [event]
+    found = {id(event): event}
+    stack = [event]
     while stack:
         for op in stack.pop()._operands:
             if isinstance(op, Event) and id(op) not in found:
@@ -431,5 +526,7 @@ def children_first(event: Event) -> list[Event]:
 
 def _axis_of(domain: Any, axis: int, usage: str) -> int:
     if not isinstance(domain, Domain):
-        raise BadType(f"The second argument of {usage} must be a domain, not {type(domain).__name__}.")
+        raise BadType(
+            f"The second argument of {usage} must be a domain, not {type(domain).__name__}."
+        )
     return axis_position(domain, axis)

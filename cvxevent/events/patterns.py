@@ -17,13 +17,16 @@ _MOST_NODES = 20_000
 
 # Rows that cannot hold together: their clauses as a bit set, and a tag that the caller chose.
 Conflict = tuple[int, int]
-# Given points and the rows to enforce at each: None where they hold, else every conflict known there.
+# Given points and the rows to enforce at each: None where they hold, else every conflict known
+# there.
 Test = Callable[[Array, Array], list[list[Conflict] | None]]
 
 
 @dataclass
 class Verdict:
-    """`enforced` makes the event true; if it is None, the conflicts tagged in `proof` rule that out."""
+    """`enforced` makes the event true; if it is None, the conflicts tagged in `proof` rule that
+    out.
+    """
 
     enforced: Array | None = None
     proof: set[int] = field(default_factory=set)
@@ -34,7 +37,9 @@ def clause_set(circuit: Circuit, rows: Array) -> int:
     return sum(1 << int(clause) for clause in np.unique(circuit.owner[rows]))
 
 
-def find_patterns(circuit: Circuit, known: dict[int, list[Conflict]], test: Test) -> dict[int, Verdict]:
+def find_patterns(
+    circuit: Circuit, known: dict[int, list[Conflict]], test: Test
+) -> dict[int, Verdict]:
     """A verdict for each point in `known`, which lists the conflicts already known there."""
 
     @cache
@@ -47,7 +52,10 @@ def find_patterns(circuit: Circuit, known: dict[int, list[Conflict]], test: Test
     asked = {point: next(search, None) for point, search in searches.items()}
     while waiting := {point: rows for point, rows in asked.items() if rows is not None}:
         replies = test(np.array(list(waiting)), np.array(list(waiting.values())))
-        asked = {point: _send(searches[point], reply) for point, reply in zip(waiting, replies, strict=True)}
+        asked = {
+            point: _send(searches[point], reply)
+            for point, reply in zip(waiting, replies, strict=True)
+        }
     return verdicts
 
 
@@ -61,14 +69,19 @@ def _send(search: _Search, reply: list[Conflict] | None) -> Array | None:
         return None
 
 
-def _search(conflicts: list[Conflict], verdict: Verdict, rows_without: Callable[[int], Array | None]) -> _Search:
-    stack, seen = [0], {0}
+def _search(
+    conflicts: list[Conflict], verdict: Verdict, rows_without: Callable[[int], Array | None]
+) -> _Search:
+    stack = [0]
+    seen = {0}
     while stack:
         dropped = stack.pop()
-        if (enforced := rows_without(dropped)) is None:
+        enforced = rows_without(dropped)
+        if enforced is None:
             continue
         if not any(not clauses & dropped for clauses, _ in conflicts):
-            if (reply := (yield enforced)) is None:
+            reply = yield enforced
+            if reply is None:
                 verdict.enforced = enforced
                 return
             conflicts = reply

@@ -98,7 +98,11 @@ def _split(expr: cp.Expression) -> Tree:
         i = varying[0]
         if expr.is_incr(i) or expr.is_decr(i):
             inner = _split(expr.args[i])
-            return _map(inner, lambda p: with_args(expr, [*expr.args[:i], p, *expr.args[i + 1 :]]), not expr.is_incr(i))
+            return _map(
+                inner,
+                lambda p: with_args(expr, [*expr.args[:i], p, *expr.args[i + 1 :]]),
+                not expr.is_incr(i),
+            )
     return expr
 
 

@@ -1,8 +1,9 @@
-"""Refuse a constraint whose first axis may or may not be the points, or that mixes the points up with something else.
+"""Refuse a constraint whose first axis may or may not be the points, or that mixes the points up
+with something else.
 
-The first axis of length N is read as the points. That is sure where it is lined up with the domain's `expr` or with
-one of its variables. Data as a plain array may stand for the points too, but a plain Variable has to be set against
-something that does.
+The first axis of length N is read as the points. That is sure where it is lined up with the
+domain's `expr` or with one of its variables. Data as a plain array may stand for the points too,
+but a plain Variable has to be set against something that does.
 """
 
 from collections.abc import Sequence
@@ -34,7 +35,9 @@ class _Kind(Enum):
 
 
 def require_clear_points(shapes: Shapes, has_domain: bool) -> None:
-    """A doubt about a constraint's first axis is no matter if a count runs along that axis, which reads it alike."""
+    """A doubt about a constraint's first axis is no matter if a count runs along that axis, which
+    reads it alike.
+    """
     by_factors: dict[Factors, dict[int, Atom]] = {}
     for (key, factors), atom in shapes.atoms.items():
         by_factors.setdefault(factors, {})[key] = atom
@@ -42,14 +45,18 @@ def require_clear_points(shapes: Shapes, has_domain: bool) -> None:
     for factors, atoms in by_factors.items():
         reader = _Reader(list(atoms.values()), factors, has_domain or factors != shapes.top)
         reader.refuse_mixed_axes()
-        doubts |= {(key, factors): doubt for key, atom in atoms.items() if (doubt := reader.doubt(atom))}
+        doubts |= {
+            (key, factors): doubt for key, atom in atoms.items() if (doubt := reader.doubt(atom))
+        }
 
     for node in shapes.order if doubts else ():
         for factors in shapes.factors(node):
             inner = operand_factors(node, factors)
             for operand in node._operands:
                 doubt = doubts.get((id(operand), inner))
-                if doubt is None or (node._axes and reduces_first_axis(node, shapes.of(operand, inner))):
+                if doubt is None or (
+                    node._axes and reduces_first_axis(node, shapes.of(operand, inner))
+                ):
                     continue
                 if node is shapes.order[-1] or node._along is not None or not node._has_columns:
                     raise doubt
@@ -60,7 +67,9 @@ class _Reader:
     """The constraints of an event that are read over one domain."""
 
     def __init__(self, atoms: Sequence[Atom], factors: Factors, has_domain: bool) -> None:
-        self._atoms, self._factors, self._has_domain = atoms, factors, has_domain
+        self._atoms = atoms
+        self._factors = factors
+        self._has_domain = has_domain
         self._size = atoms[0].size
         self._is_varying = any(atom.per_point for atom in atoms)
         self._kind = cache(self._kind_of)
@@ -84,7 +93,9 @@ class _Reader:
             self._refuse_reduced_points(atom)
 
     def _require_paired_points(self, atom: Atom) -> None:
-        """A column goes point by point with a vector only if that is over the points, or is data."""
+        """A column goes point by point with a vector only if that is over the points, or is
+        data.
+        """
         left = {id(spread.vector) for spread in Tracer(self._size).spreads(self._read[atom])}
         for spread in self._tracer.spreads(atom.source):
             kinds = self._kinds(spread.origin)
@@ -103,13 +114,16 @@ class _Reader:
             if self._is_varying:  # Beside atoms that vary, an axis that was spelled out is meant.
                 is_doubtful = _Kind.POINTS in kinds and not reduction.names_the_axis
             else:
-                is_doubtful = _Kind.POINTS in kinds or (_Kind.DATA in kinds and not reduction.names_the_axis)
+                is_doubtful = _Kind.POINTS in kinds or (
+                    _Kind.DATA in kinds and not reduction.names_the_axis
+                )
             if is_doubtful:
                 raise Ambiguous(
-                    f"`{show(atom.source)}` reduces over all {self._size} points in `{show(reduction.node, 60)}`, "
-                    "which gives one value for them all. For one value per point give an axis, as in "
-                    "cp.sum(e, axis=1) or cp.norm(e, axis=1). For a mean or a total over the points, write "
-                    "domain.expect(e) or domain.integral(e). For anything else over all the points, bound it by a "
+                    f"`{show(atom.source)}` reduces over all {self._size} points in "
+                    f"`{show(reduction.node, 60)}`, which gives one value for them all. For one "
+                    "value per point give an axis, as in cp.sum(e, axis=1) or cp.norm(e, axis=1). "
+                    "For a mean or a total over the points, write domain.expect(e) or "
+                    "domain.integral(e). For anything else over all the points, bound it by a "
                     "variable in an ordinary constraint, and use that."
                 )
 
@@ -122,7 +136,11 @@ class _Reader:
         if not atom.per_point:
             return _wrong_length(atom) if _looks_per_point(atom, self._is_varying) else None
         origin = self._tracer.trace(self._read[atom]).get(0)
-        return None if self._is_points(origin, atom) else _chance_length(atom, self._tracer.family(origin))
+        return (
+            None
+            if self._is_points(origin, atom)
+            else _chance_length(atom, self._tracer.family(origin))
+        )
 
     def _is_points(self, origin: Origin | None, atom: Atom) -> bool:
         kinds = self._kinds(origin)
@@ -132,19 +150,26 @@ class _Reader:
             return False
         if kinds == {_Kind.DATA}:
             is_column = atom.shape[1:] == (1,)
-            return is_column or not (self._holds_points and self._has_other_axes) or self._is_own(atom)
-        # Variables that are not the domain's. Only an event that holds nothing of the domain can mean them so.
+            return (
+                is_column or not (self._holds_points and self._has_other_axes) or self._is_own(atom)
+            )
+        # Variables that are not the domain's. Only an event that holds nothing of the domain can
+        # mean them so.
         family = self._tracer.family(origin)
         is_summed = any(self._tracer.family(summed) is family for summed in self._summed)
         return kinds != {_Kind.VARIABLE} and not (self._holds_points or is_summed)
 
     def _is_own(self, atom: Atom) -> bool:
         """Whether it holds something of a factor of a product, and so has been lifted."""
-        return len(self._factors) > 1 and bool(axes_in(atom.source) & set(map(axis_of_domain, self._factors)))
+        return len(self._factors) > 1 and bool(
+            axes_in(atom.source) & set(map(axis_of_domain, self._factors))
+        )
 
     @cached_property
     def _summed(self) -> list[Origin]:
-        return [found.origin for root in self._read.values() for found in self._tracer.reductions(root)]
+        return [
+            found.origin for root in self._read.values() for found in self._tracer.reductions(root)
+        ]
 
     @cached_property
     def _holds_points(self) -> bool:
@@ -171,23 +196,30 @@ class _Reader:
         return _Kind.OTHER_VARIABLE if axis_of(leaf) and origin.axis == 0 else _Kind.VARIABLE
 
     def _belongs(self, leaf: cp.Expression) -> bool:
-        """Whether it is the domain's `expr` or variable, or its points, or a column of those, as an array."""
+        """Whether it is the domain's `expr` or variable, or its points, or a column of those, as an
+        array.
+        """
         own = [axis_of_domain(factor) for factor in self._factors]
-        if (axis := axis_of(leaf)) is not None:
+        axis = axis_of(leaf)
+        if axis is not None:
             return ([factor for factor, _ in axis.factors] or [axis]) == own
         if type(leaf) is not cp.Constant or len(own) > 1 or leaf.shape[0] != self._size:
             return False
         if not isinstance(leaf.value, np.ndarray):
             return False
-        table, first = raw_points(self._factors[0]).reshape(self._size, -1), leaf.value.reshape(self._size, -1)[:, 0]
-        return any(np.array_equal(table[:, column], first) for column in np.flatnonzero(table[0] == first[0]))
+        table = raw_points(self._factors[0]).reshape(self._size, -1)
+        first = leaf.value.reshape(self._size, -1)[:, 0]
+        return any(
+            np.array_equal(table[:, column], first)
+            for column in np.flatnonzero(table[0] == first[0])
+        )
 
 
 def _no_domain(atom: Atom) -> EventError:
     return BadType(
         f"`{show(atom.source)}` varies over a domain's points, but no domain was given. Write "
-        "EventConstraint(event, domain, alpha), with alpha=1 for every point; or count the points with axis=0, as in "
-        "ce.any_of(x >= 5, axis=0)."
+        "EventConstraint(event, domain, alpha), with alpha=1 for every point; or count the points "
+        "with axis=0, as in ce.any_of(x >= 5, axis=0)."
     )
 
 
@@ -195,38 +227,50 @@ def _looks_per_point(atom: Atom, is_event_varying: bool) -> bool:
     """Whether a constraint that has no axis of points looks as if it were meant to have one."""
     if atom.shape[:1] <= (1,):
         return False
-    length, sizes = atom.shape[0], {axis.size for axis in axes_in(atom.source)}
+    length = atom.shape[0]
+    sizes = {axis.size for axis in axes_in(atom.source)}
     if atom.is_over_points or (sizes and atom.shape[1:] == (atom.size,)):
         return True
     if sizes:  # A mean over the points keeps a trailing axis; a slice of the points does not.
-        return not any(length in node.shape[1:] for node in nodes(atom.lhs, atom.rhs) if not node.args)
+        return not any(
+            length in node.shape[1:] for node in nodes(atom.lhs, atom.rhs) if not node.args
+        )
     variables = variables_of(atom.source)
     if any(variable.shape == atom.shape for variable in variables):
         return False
-    return len(atom.shape) > 1 or not is_event_varying or all(variable.size == 1 for variable in variables)
+    return (
+        len(atom.shape) > 1
+        or not is_event_varying
+        or all(variable.size == 1 for variable in variables)
+    )
 
 
 def _wrong_length(atom: Atom) -> EventError:
     if show(atom.source).startswith("ode("):
         return BadValue(
-            f"`{show(atom.source)}` has one row per step, not one per point, so it cannot be part of an event. "
-            "List it among the problem's constraints. For a rate that only mostly holds, use domain.diff(x) == rhs."
+            f"`{show(atom.source)}` has one row per step, not one per point, so it cannot be part "
+            "of an event. List it among the problem's constraints. For a rate that only mostly "
+            "holds, use domain.diff(x) == rhs."
         )
     fix = "Transpose it" if atom.shape[-1] == atom.size else "Give it one row per point"
     return BadValue(
-        f"`{show(atom.source)}` has shape {atom.shape}, but the domain has {atom.size} points and the first axis "
-        f"must match. {fix}; on a Product, repeat it with domain.lift(e, axis), or reduce it with ce.throughout."
+        f"`{show(atom.source)}` has shape {atom.shape}, but the domain has {atom.size} points and "
+        f"the first axis must match. {fix}; on a Product, repeat it with domain.lift(e, axis), or "
+        "reduce it with ce.throughout."
     )
 
 
 def _chance_length(atom: Atom, family: Sequence[Origin]) -> EventError:
     variable = next((origin.node for origin in family if not origin.node.is_constant()), None)
     if variable is None:
-        name, per_point = show(family[0].node, 40), "use the domain's `expr`, or give the data the shape (N, 1)"
+        name = show(family[0].node, 40)
+        per_point = "use the domain's `expr`, or give the data the shape (N, 1)"
     else:
-        name, per_point = show(variable, 40), "make the variable with domain.variable()"
+        name = show(variable, 40)
+        per_point = "make the variable with domain.variable()"
     return Ambiguous(
-        f"`{show(atom.source)}` has as many entries along its first axis as the domain has points, {atom.size}, but "
-        f"only that length ties `{name}` to the points. For one entry per point, {per_point}. For the same "
-        f"{atom.size} conditions at every point, add an axis in front, as in x[None]."
+        f"`{show(atom.source)}` has as many entries along its first axis as the domain has "
+        f"points, {atom.size}, but only that length ties `{name}` to the points. For one entry "
+        f"per point, {per_point}. For the same {atom.size} conditions at every point, add an axis "
+        "in front, as in x[None]."
     )

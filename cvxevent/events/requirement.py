@@ -36,9 +36,9 @@ class Requirement:
 
     `share` is the part of the budget 1 - alpha that this requirement may spend.
 
-    Under `each=True` the circuit has several roots, and `alpha` is a scalar or flat, with one level for each.
-    One-shot forms and the check take them together, through `levels`, `budgets` and `coverages`. Algorithms
-    take the `columns` one by one.
+    Under `each=True` the circuit has several roots, and `alpha` is a scalar or flat, with one level
+    for each. One-shot forms and the check take them together, through `levels`, `budgets` and
+    `coverages`. Algorithms take the `columns` one by one.
     """
 
     graph: Graph
@@ -60,7 +60,9 @@ class Requirement:
 
     @cached_property
     def weights(self) -> Array:
-        """The domain's weights, without the lightest if the slack covers them all: every method gives those up."""
+        """The domain's weights, without the lightest if the slack covers them all: every method
+        gives those up.
+        """
         weights = self._given_weights
         is_known = not isinstance(self.alpha, cp.Expression) or (
             self.alpha.is_constant() and self.alpha.value is not None
@@ -86,12 +88,18 @@ class Requirement:
     def _levels(self) -> Any:
         alpha: Any = self.alpha
         if isinstance(alpha, cp.Expression):
-            alpha = evaluate(alpha) if self.has_variable_level else fractions(evaluate(alpha), f"alpha of {self.name}")
+            alpha = (
+                evaluate(alpha)
+                if self.has_variable_level
+                else fractions(evaluate(alpha), f"alpha of {self.name}")
+            )
         return alpha if self.share == 1 else 1 - self.share * (1 - alpha)
 
     @property
     def _least_levels(self) -> Any:
-        return np.clip(interval(self.alpha, {})[0] if self.has_variable_level else self._levels, 0.0, 1.0)
+        return np.clip(
+            interval(self.alpha, {})[0] if self.has_variable_level else self._levels, 0.0, 1.0
+        )
 
     @property
     def _budgets(self) -> Any:
@@ -123,7 +131,9 @@ class Requirement:
     @property
     def is_hard(self) -> bool:
         """Whether the budget is too small for any point that has weight."""
-        return not self.has_variable_level and bool(self._budgets.max() < self.weights[self.weights > 0].min())
+        return not self.has_variable_level and bool(
+            self._budgets.max() < self.weights[self.weights > 0].min()
+        )
 
     @property
     def is_always_hard(self) -> bool:
@@ -133,7 +143,9 @@ class Requirement:
     @property
     def roots(self) -> list[cp.Expression]:
         """Every expression that the requirement reads."""
-        levels = [e for e in (self.alpha, self.ball and self.ball.radius) if isinstance(e, cp.Expression)]
+        levels = [
+            e for e in (self.alpha, self.ball and self.ball.radius) if isinstance(e, cp.Expression)
+        ]
         return [side for atom in self.graph.atoms for side in (atom.lhs, atom.rhs)] + levels
 
     @cached_property
@@ -141,9 +153,17 @@ class Requirement:
         return variables_of(*self.roots)
 
     def point_of(self, variable: cp.Variable) -> Array | None:
-        """The point that each row of a variable could belong to; None if it has no row per point."""
-        if (axis := axis_of(variable)) is not None and axis.size == self.domain.size:
-            others = {axis_of_domain(f) for view in self.graph.views for f in view.factors if f is not self.domain}
+        """The point that each row of a variable could belong to; None if it has no row per
+        point.
+        """
+        axis = axis_of(variable)
+        if axis is not None and axis.size == self.domain.size:
+            others = {
+                axis_of_domain(f)
+                for view in self.graph.views
+                for f in view.factors
+                if f is not self.domain
+            }
             return None if axis in others else np.arange(axis.size)
         for view in (View.of(self.domain), *self.graph.views):
             if variable.shape[:1] == (view.size,) and not view.repeats:
@@ -158,17 +178,26 @@ class Requirement:
 
     @property
     def sizes(self) -> Array:
-        """The weights as a solver should see them: whole numbers where possible, and otherwise large."""
+        """The weights as a solver should see them: whole numbers where possible, and otherwise
+        large.
+        """
         if self._lattice:
             return np.round(self.weights * self._lattice)
         return np.minimum(self.weights, 2 * self._most) * self._stretch
 
     def capacity(self) -> Array:
         """Each root's budget in the units of `sizes`."""
-        return np.floor(self.budgets * self._lattice) if self._lattice else self.budgets * self._stretch
+        return (
+            np.floor(self.budgets * self._lattice)
+            if self._lattice
+            else self.budgets * self._stretch
+        )
 
     def variable_capacity(self) -> cp.Expression:
-        """The same for an alpha that is a variable. It has no slack, so the greatest alpha is a coverage."""
+        """The same for an alpha that is a variable.
+
+        It has no slack, so the greatest alpha is a coverage.
+        """
         return (1 - self.alpha) * (self._lattice or self._stretch)
 
     @property
@@ -178,10 +207,15 @@ class Requirement:
     @property
     def _most(self) -> float:
         """A weight that the budget never exceeds, and is near to if it is tiny."""
-        return 1.0 if isinstance(self.alpha, cp.Expression) else min(1.0, 100 * float(self._budgets.max()))
+        return (
+            1.0
+            if isinstance(self.alpha, cp.Expression)
+            else min(1.0, 100 * float(self._budgets.max()))
+        )
 
     def quantile(self, values: Array, points: Array | None = None) -> Array:
-        """Along the last axis, the largest value that survives when the budget is spent on the largest.
+        """Along the last axis, the largest value that survives when the budget is spent on the
+        largest.
 
         `points` says which points the values belong to; the result is -inf if all can be given up.
         """
@@ -194,12 +228,17 @@ class Requirement:
         order = np.argsort(-values, axis=-1, kind="stable")
         survives = np.cumsum(weights[order], axis=-1) > self.budget
         first = np.take_along_axis(order, np.argmax(survives, axis=-1)[..., None], axis=-1)
-        return np.where(survives.any(axis=-1), np.take_along_axis(values, first, axis=-1)[..., 0], -np.inf)
+        return np.where(
+            survives.any(axis=-1), np.take_along_axis(values, first, axis=-1)[..., 0], -np.inf
+        )
 
     def give_up(self, priority: Array, share: float = 1.0) -> Array:
-        """The points to give up: in falling priority, each that (a share of) the budget still has room for."""
+        """The points to give up: in falling priority, each that (a share of) the budget still has
+        room for.
+        """
         order = np.argsort(-priority, kind="stable")
-        chosen, room = self.weights == 0, share * self.budget
+        chosen = self.weights == 0
+        room = share * self.budget
         while (order := order[~chosen[order] & (self.weights[order] <= room)]).size:
             taken = order[np.cumsum(self.weights[order]) <= room]
             chosen[taken] = True
@@ -207,7 +246,9 @@ class Requirement:
         return chosen
 
     def pattern(self, rows: Array) -> Array:
-        """The rows to enforce (N × n_rows) that meet the requirement and are closest to the values `rows`."""
+        """The rows to enforce (N × n_rows) that meet the requirement and are closest to the values
+        `rows`.
+        """
         given_up = []
         for root, violation in enumerate(self.circuit.by_root(rows).T):
             own = self.at_level_of(root)
@@ -230,17 +271,32 @@ class Requirement:
         return Distances(self.circuit, self.domain, self.ball.dual)
 
     def worst_coverages(self, strict: bool = False, forgiving: bool = True) -> Array:
-        """What is held against the levels: the least probability within the radius, or with none the coverage."""
+        """What is held against the levels: the least probability within the radius, or with none
+        the coverage.
+        """
         if self.ball is None or not (radius := self.ball.value):
             return self.coverages(strict)
-        return np.array([least_probability(d, self.domain.weights, radius) for d in self.distances.now(forgiving).T])
+        return np.array(
+            [
+                least_probability(d, self.domain.weights, radius)
+                for d in self.distances.now(forgiving).T
+            ]
+        )
 
     def weight_of(self, points: Array) -> Array:
         """That of the points marked in each column."""
-        sizes = self.sizes if self._lattice and self.weights is self._given_weights else self._given_weights
-        marked, unmarked = (np.array([sizes[column].sum() for column in table.T]) for table in (points, ~points))
+        sizes = (
+            self.sizes
+            if self._lattice and self.weights is self._given_weights
+            else self._given_weights
+        )
+        marked, unmarked = (
+            np.array([sizes[column].sum() for column in table.T]) for table in (points, ~points)
+        )
         # A sum of nearly all the weights would round off a tiny risk.
-        return np.where(unmarked < _TINY_RISK * marked, 1 - unmarked / sizes.sum(), marked / sizes.sum())
+        return np.where(
+            unmarked < _TINY_RISK * marked, 1 - unmarked / sizes.sum(), marked / sizes.sum()
+        )
 
     def shortfall(self, coverages: Array) -> tuple[str, float, float] | None:
         """The name, coverage and level of the root that is furthest short, if any is."""
@@ -257,7 +313,9 @@ class Requirement:
         return f"column {', '.join(map(str, place))} of {self.name}"
 
     def shaped(self, values: Array) -> Any:
-        """Values whose last axis is the roots, as users get them: in the columns' shape under `each=True`."""
+        """Values whose last axis is the roots, as users get them: in the columns' shape under
+        `each=True`.
+        """
         if self.graph.event._each:
             return values.reshape(values.shape[:-1] + (self.graph.shape or (1,)), order="F")
         return values[:, 0] if values.ndim > 1 else values.item()
@@ -266,12 +324,16 @@ class Requirement:
         alpha: Any = self.alpha
         if isinstance(alpha, float) or alpha.size == 1:
             return self
-        return replace(self, alpha=alpha[root] if isinstance(alpha, cp.Expression) else float(alpha[root]))
+        return replace(
+            self, alpha=alpha[root] if isinstance(alpha, cp.Expression) else float(alpha[root])
+        )
 
     def column(self, root: int) -> "Requirement":
         if self.circuit.n_roots == 1:
             return self
-        return replace(self.at_level_of(root), name=self.name_of(root), column_index=root)._on(self.graph)
+        return replace(self.at_level_of(root), name=self.name_of(root), column_index=root)._on(
+            self.graph
+        )
 
     def columns(self) -> list["Requirement"]:
         return [self.column(root) for root in range(self.circuit.n_roots)]
@@ -281,12 +343,17 @@ class Requirement:
         return replace(self, share=share, part_index=index)._on(self.graph)
 
     def fully_split(self) -> "Requirement":
-        return self if all(expr.is_affine() for expr in self.circuit.exprs) else self._on(self.graph.fully_split())
+        return (
+            self
+            if all(expr.is_affine() for expr in self.circuit.exprs)
+            else self._on(self.graph.fully_split())
+        )
 
     def at_present_values(self) -> "Requirement":
         """With numbers for the counts that are Parameters, and without a radius that is 0."""
         now = self if self.ball is None or self.ball.value else replace(self, ball=None)
-        return now if (graph := self.graph.at_present_counts()) is self.graph else now._on(graph)
+        graph = self.graph.at_present_counts()
+        return now if graph is self.graph else now._on(graph)
 
     def under_law(self, law: Domain, change: Callable[[Any], Any]) -> "Requirement":
         """On a domain that stands for its law, with a change to each constraint."""
@@ -295,7 +362,9 @@ class Requirement:
     def _on(self, graph: Graph) -> "Requirement":
         roots = graph.roots if self.part_index is None else graph.parts[self.part_index]
         roots = roots if self.column_index is None else roots[[self.column_index]]
-        tolerances = self.circuit.tolerances if graph is self.graph else self.circuit.tolerances.on(graph)
+        tolerances = (
+            self.circuit.tolerances if graph is self.graph else self.circuit.tolerances.on(graph)
+        )
         return replace(self, graph=graph, circuit=Circuit(graph, roots, tolerances))
 
     def substituted(self, values: dict[int, Array], alpha: cp.Expression) -> "Requirement":
@@ -314,9 +383,18 @@ class Requirement:
 
     @property
     def is_plain_rule(self) -> bool:
-        """Whether it only asks that its whole event hold, with no domain and to the default tolerances."""
-        is_whole = self.part_index is None and self.column_index is None and self.circuit.n_roots == 1
-        return is_whole and not self.has_domain and self.is_always_hard and self.circuit.tolerances.are_default
+        """Whether it only asks that its whole event hold, with no domain and to the default
+        tolerances.
+        """
+        is_whole = (
+            self.part_index is None and self.column_index is None and self.circuit.n_roots == 1
+        )
+        return (
+            is_whole
+            and not self.has_domain
+            and self.is_always_hard
+            and self.circuit.tolerances.are_default
+        )
 
     def beside(self, others: Sequence["Requirement"]) -> "Requirement":
         """The AND of plain rules."""
@@ -346,7 +424,9 @@ class Requirement:
         return replace(self, alpha=alpha, share=1.0)
 
     def nonconvexity(self, both_ways: bool = False, explained: bool = True) -> str | None:
-        """Why the rows (and their negations, if `both_ways`) are not DCP, in the user's terms; None if they are."""
+        """Why the rows (and their negations, if `both_ways`) are not DCP, in the user's terms; None
+        if they are.
+        """
         for block in self.circuit.blocks:
             if not (block.h.is_affine() if both_ways else block.signed.is_convex()):
                 atom = block.piece.atom

@@ -1,4 +1,6 @@
-"""Measure variables from origins of their own: x = x' + origin, with the large constants cancelled in each row."""
+"""Measure variables from origins of their own: x = x' + origin, with the large constants cancelled
+in each row.
+"""
 
 from functools import reduce
 from operator import add
@@ -16,7 +18,8 @@ from cvxevent.expressions.leaves import axis_of, declared_bounds, integer_mask
 from cvxevent.expressions.maps import is_linear
 from cvxevent.expressions.trees import evaluate, nodes, show, spelled, with_args
 
-# An expression as the sum of a part that moves with the variables and a constant. Either may be missing.
+# An expression as the sum of a part that moves with the variables and a constant. Either may be
+# missing.
 _Parts = tuple[cp.Expression | None, cp.Expression | None]
 
 
@@ -31,7 +34,9 @@ class Shift:
     def enter(self) -> None:
         """Give the stand-ins the values of their variables."""
         for variable, origin in self.origins:
-            self.stand_ins[variable.id].save_value(None if variable.value is None else variable.value - origin)
+            self.stand_ins[variable.id].save_value(
+                None if variable.value is None else variable.value - origin
+            )
 
     def leave(self) -> None:
         """Give the variables the values of their stand-ins."""
@@ -39,18 +44,27 @@ class Shift:
             variable.save_value(self.stand_ins[variable.id].value + origin)
 
     def original(self, variable: cp.Variable) -> cp.Variable:
-        return next((own for own, _ in self.origins if self.stand_ins[own.id] is variable), variable)
+        return next(
+            (own for own, _ in self.origins if self.stand_ins[own.id] is variable), variable
+        )
 
     def expression(self, expr: cp.Expression) -> cp.Expression:
         return _sum(self._parts(expr, {}), expr.shape) if self._moves(expr) else expr
 
-    def constraint(self, constraint: cp.Constraint, sides: tuple[cp.Expression, ...] | None = None) -> cp.Constraint:
-        """With the same id. `sides` are its arguments, if they are not to be read as they are written."""
+    def constraint(
+        self, constraint: cp.Constraint, sides: tuple[cp.Expression, ...] | None = None
+    ) -> cp.Constraint:
+        """With the same id.
+
+        `sides` are its arguments, if they are not to be read as they are written.
+        """
         if not self._moves(constraint):
             return constraint
         if isinstance(constraint, cp.constraints.Inequality | cp.constraints.Equality):
             done: dict[int, _Parts] = {}
-            (left, minus), (right, plus) = (self._parts(side, done) for side in sides or constraint.args)
+            (left, minus), (right, plus) = (
+                self._parts(side, done) for side in sides or constraint.args
+            )
             if left is None:
                 args = [_sum([minus, _negated(plus)]), right]
             else:
@@ -71,7 +85,9 @@ class Shift:
         return requirement.mapped(change) if self._moves(*requirement.roots) else requirement
 
     def _moves(self, *roots: Any) -> bool:
-        return any(isinstance(node, cp.Variable) and node.id in self.stand_ins for node in nodes(*roots))
+        return any(
+            isinstance(node, cp.Variable) and node.id in self.stand_ins for node in nodes(*roots)
+        )
 
     def _parts(self, node: cp.Expression, done: dict[int, _Parts]) -> _Parts:
         if id(node) not in done:
@@ -115,7 +131,9 @@ def _sum(parts: Any, shape: tuple[int, ...] | None = None) -> cp.Expression:
     shape = np.broadcast_shapes(*(part.shape for part in present)) if shape is None else shape
     total = reduce(add, (broadcast(part, shape) for part in present))
     # CVXPY merges nested sums, and the terms of this one must cancel before a tolerance sees them.
-    return cp.reshape(total, shape, order="F") if len(present) > 1 and total.is_constant() else total
+    return (
+        cp.reshape(total, shape, order="F") if len(present) > 1 and total.is_constant() else total
+    )
 
 
 def _through(atom: cp.Expression, parts: list[_Parts]) -> _Parts:
@@ -127,13 +145,19 @@ def _through(atom: cp.Expression, parts: list[_Parts]) -> _Parts:
         if all(part is None for part in own):
             return None
         stand_ins = (arg if is_product else cp.Constant(np.zeros(arg.shape)) for arg in atom.args)
-        return with_args(atom, [other if part is None else part for part, other in zip(own, stand_ins, strict=True)])
+        return with_args(
+            atom,
+            [other if part is None else part for part, other in zip(own, stand_ins, strict=True)],
+        )
 
     return applied(0), applied(1)
 
 
 def _level(extreme: cp.Expression, parts: list[_Parts]) -> cp.Constant:
-    """A typical value of an extreme at the origin. Taking it out of each argument takes it out of the value."""
+    """A typical value of an extreme at the origin.
+
+    Taking it out of each argument takes it out of the value.
+    """
     values = [
         np.zeros(arg.shape) if constant is None else evaluate(constant)
         for arg, (_, constant) in zip(extreme.args, parts, strict=True)

@@ -1,4 +1,6 @@
-"""An event's long nonlinear tables on a few of its samples, which is enough to estimate their sizes."""
+"""An event's long nonlinear tables on a few of its samples, which is enough to estimate their
+sizes.
+"""
 
 import cvxpy as cp
 import numpy as np

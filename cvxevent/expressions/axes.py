@@ -1,7 +1,8 @@
 """Trace the axes of one length through CVXPY trees, back to the leaves that they come from.
 
-A length alone does not say what an axis is: 24 may be the scenarios, or the hours of a plan. So each axis of that
-length gets an origin, and origins that an operation lines up entry by entry are tied into one family.
+A length alone does not say what an axis is: 24 may be the scenarios, or the hours of a plan. So
+each axis of that length gets an origin, and origins that an operation lines up entry by entry are
+tied into one family.
 """
 
 from collections import defaultdict
@@ -32,7 +33,10 @@ class Origin:
 
 @dataclass(frozen=True, eq=False)
 class Reduction:
-    """`node` sums, or otherwise combines, the entries along an axis. It `names_the_axis` by `axis=` or as a product."""
+    """`node` sums, or otherwise combines, the entries along an axis.
+
+    It `names_the_axis` by `axis=` or as a product.
+    """
 
     node: cp.Expression
     origin: Origin
@@ -41,10 +45,11 @@ class Reduction:
 
 @dataclass(frozen=True, eq=False)
 class Spread:
-    """Broadcasting repeats `vector` down the rows of a square table, so that it runs along the columns.
+    """Broadcasting repeats `vector` down the rows of a square table, so that it runs along the
+    columns.
 
-    `origin` is that of the vector, and `rows` that of the table's first axis. `column` is what the vector is set
-    against, if that has the shape (N, 1).
+    `origin` is that of the vector, and `rows` that of the table's first axis. `column` is what the
+    vector is set against, if that has the shape (N, 1).
     """
 
     vector: cp.Expression
@@ -99,12 +104,18 @@ class Tracer:
 
     def reductions(self, root: Any) -> list[Reduction]:
         self.trace(root)
-        return [reduction for node in nodes(root) for reduction in self._reductions.get(id(node), [])]
+        return [
+            reduction for node in nodes(root) for reduction in self._reductions.get(id(node), [])
+        ]
 
     def _trace(self, node: Any) -> Origins:
         if not node.args:
             axes = self._axes(node)
-            return {} if not axes or is_uniform(node) else {axis: self._new(node, axis) for axis in axes}
+            return (
+                {}
+                if not axes or is_uniform(node)
+                else {axis: self._new(node, axis) for axis in axes}
+            )
         for arg in node.args:
             self.trace(arg)
         if is_entrywise(node) or kind_of(node) in ("broadcast_to", "cumsum", "cummax"):
@@ -137,19 +148,24 @@ class Tracer:
         found: Origins = {}
         for arg in node.args:
             for axis, origin in self.trace(arg).items():
-                self._put(found, axis if axis == _FOLDED else axis + len(node.shape) - arg.ndim, origin)
+                self._put(
+                    found, axis if axis == _FOLDED else axis + len(node.shape) - arg.ndim, origin
+                )
         is_square = len(node.shape) > 1 and node.shape[0] == node.shape[-1] == self._length
         if is_square and len(node.args) > 1:
             given = [arg.args[0] if kind_of(arg) == "broadcast_to" else arg for arg in node.args]
             column = next((arg for arg in given if arg.shape == (self._length, 1)), None)
             for vector in (arg for arg in given if arg.shape == (self._length,)):
-                self._spreads[id(node)].append(Spread(vector, self.trace(vector).get(0), found.get(0), column))
+                self._spreads[id(node)].append(
+                    Spread(vector, self.trace(vector).get(0), found.get(0), column)
+                )
         return found
 
     def _multiplied(self, node: cp.Expression) -> Origins:
         """A matrix product keeps the outer axes of its factors, and sums over the inner ones."""
         left, right = node.args
-        of_left, of_right = dict(self.trace(left)), dict(self.trace(right))
+        of_left = dict(self.trace(left))
+        of_right = dict(self.trace(right))
         inner = [of_left.pop(left.ndim - 1, None), of_right.pop(max(right.ndim - 2, 0), None)]
         found: Origins = {}
         for axis, origin in of_left.items():
@@ -162,11 +178,13 @@ class Tracer:
             and inner[1]
             and self.is_marked(inner[1])
         ):
-            # A matrix on values over the points, such as a difference, gives values over the points.
+            # A matrix on values over the points, such as a difference, gives values over the
+            # points.
             return found | {0: inner[1]}
         if inner[0] and inner[1]:
             self._tie(inner[0], inner[1])
-        if (summed := inner[0] or inner[1]) and not (self._axes(node) or is_operator(left)):
+        summed = inner[0] or inner[1]
+        if summed and not (self._axes(node) or is_operator(left)):
             self._reductions[id(node)].append(Reduction(node, summed, names_the_axis=True))
         return found
 
@@ -194,12 +212,16 @@ class Tracer:
         return found
 
     def _destination(self, node: cp.Expression, position: int, axis: int) -> int:
-        """Where an axis of one argument goes: number its entries, move them, and see along which axis they run."""
+        """Where an axis of one argument goes: number its entries, move them, and see along which
+        axis they run.
+        """
         if not self._axes(node):
             return _FOLDED
         arguments = [np.broadcast_to(np.float32(0), arg.shape) for arg in node.args]
         shape = node.args[position].shape
-        numbers = np.arange(1, self._length + 1, dtype=np.float32).reshape(-1, *[1] * (len(shape) - axis - 1))
+        numbers = np.arange(1, self._length + 1, dtype=np.float32).reshape(
+            -1, *[1] * (len(shape) - axis - 1)
+        )
         arguments[position] = np.broadcast_to(numbers, shape)
         moved = dense(node.numeric(arguments)).reshape(node.shape)
         for target in self._axes(node):
@@ -218,9 +240,13 @@ class Tracer:
                 if axis == _FOLDED and given is not None:
                     self._put(found, _FOLDED, origin)
                 elif axis != _FOLDED and axis not in gone:
-                    self._put(found, axis - sum(a < axis for a in gone) * (node.ndim < arg.ndim), origin)
+                    self._put(
+                        found, axis - sum(a < axis for a in gone) * (node.ndim < arg.ndim), origin
+                    )
                 elif given is not None or node.size == 1:
-                    self._reductions[id(node)].append(Reduction(node, origin, names_the_axis=given is not None))
+                    self._reductions[id(node)].append(
+                        Reduction(node, origin, names_the_axis=given is not None)
+                    )
         return found
 
 

@@ -1,4 +1,6 @@
-"""Where the domains of CVXPY's functions end, and their values there: NaN wherever they are undefined."""
+"""Where the domains of CVXPY's functions end, and their values there: NaN wherever they are
+undefined.
+"""
 
 import math
 from collections.abc import Callable
@@ -29,7 +31,9 @@ class AtEdge(Enum):
 
 @dataclass(frozen=True)
 class Edge:
-    """Argument `position` must be above `at` if `side` is 1, below it if -1, and on either side if 0."""
+    """Argument `position` must be above `at` if `side` is 1, below it if -1, and on either side if
+    0.
+    """
 
     kind: AtEdge
     position: int = 0
@@ -41,7 +45,9 @@ class Edge:
         return self.kind in (AtEdge.POLE, AtEdge.MOSTLY_POLE)
 
 
-_FINITE, _POLE, _SECOND = Edge(AtEdge.FINITE), Edge(AtEdge.POLE), Edge(AtEdge.MOSTLY_POLE, position=1)
+_FINITE = Edge(AtEdge.FINITE)
+_POLE = Edge(AtEdge.POLE)
+_SECOND = Edge(AtEdge.MOSTLY_POLE, position=1)
 _EDGES = {
     "log": [_POLE],
     "log1p": [Edge(AtEdge.POLE, at=-1.0)],
@@ -78,22 +84,32 @@ def _of_power(atom: cp.Expression, kind: str) -> list[Edge]:
     return [Edge(AtEdge.POLYNOMIAL)] if int(p).bit_count() > 1 else []
 
 
-def value_where_defined(atom: cp.Expression, args: list[Any], value_of: Callable[[cp.Expression], Any]) -> Any:
+def value_where_defined(
+    atom: cp.Expression, args: list[Any], value_of: Callable[[cp.Expression], Any]
+) -> Any:
     """The value of an atom of a `PARTIAL` kind. `value_of` gives that of any node under it."""
     position = SEMIDEFINITE.get(kind_of(atom))
-    if position is not None and not atom.args[position].is_constant() and not _is_semidefinite(dense(args[position])):
+    if (
+        position is not None
+        and not atom.args[position].is_constant()
+        and not _is_semidefinite(dense(args[position]))
+    ):
         return np.full(atom.shape, np.nan)
-    args, is_strained = list(args), np.zeros((), dtype=bool)
+    args = list(args)
+    is_strained = np.zeros((), dtype=bool)
     for edge in edges_of(atom):
         arg = dense(args[edge.position])
         depth = edge.side * (arg - edge.at) if edge.side else np.abs(arg - edge.at)
         if edge.kind is AtEdge.POLYNOMIAL or (not edge.has_pole and (depth > 0).all()):
             continue
         terms = _largest_term(atom.args[edge.position], value_of)
-        if not (is_inside := depth > _AT_POLE * edge.has_pole * terms).all():
+        is_inside = depth > _AT_POLE * edge.has_pole * terms
+        if not is_inside.all():
             is_near = depth >= -_TOL * terms
             args[edge.position] = np.where(is_inside, arg, np.where(is_near, edge.at, np.nan))
-            is_strained = is_strained | (~is_inside if arg.shape == atom.shape else ~is_inside.all())
+            is_strained = is_strained | (
+                ~is_inside if arg.shape == atom.shape else ~is_inside.all()
+            )
     value = atom.numeric(args)
     if not is_strained.any():
         return value

@@ -16,7 +16,10 @@ class _HasNoParts(Exception):
 
 
 def real_form(atom: cp.Expression) -> cp.Expression | None:
-    """A real atom on complex arguments, with those in real parts. None unless they are affine in real variables."""
+    """A real atom on complex arguments, with those in real parts.
+
+    None unless they are affine in real variables.
+    """
     try:
         return None if atom.is_complex() else _parts(atom)[0]
     except _HasNoParts:
@@ -40,12 +43,16 @@ def _parts(node: cp.Expression) -> _Parts:
     if kind == "conj":
         return args[0][0], -args[0][1]
     if kind == "abs":
-        return reshaped(cp.norm(cp.vstack([flat(part) for part in args[0]]), axis=0), node.shape), zero
+        return reshaped(
+            cp.norm(cp.vstack([flat(part) for part in args[0]]), axis=0), node.shape
+        ), zero
     if kind in PRODUCTS:
         (a, b), (c, d) = args
         return node.copy([a, c]) - node.copy([b, d]), node.copy([a, d]) + node.copy([b, c])
     if kind in MOVERS or kind in SUMS or kind == "NegExpression":
-        return node.copy([real for real, _ in args]), node.copy([imaginary for _, imaginary in args])
+        return node.copy([real for real, _ in args]), node.copy(
+            [imaginary for _, imaginary in args]
+        )
     raise _HasNoParts
 
 

@@ -19,11 +19,14 @@ class Axis:
     """The identity of a domain's axis of points. Leaves carry it through copying and pickling."""
 
     size: int
-    factors: tuple[tuple["Axis", int], ...] = ()  # Of a product: each one's axis, and its number of coordinates.
+    # Of a product: each one's axis, and its number of coordinates.
+    factors: tuple[tuple["Axis", int], ...] = ()
     domain: Any = field(default=None, repr=False)
 
     def stride(self, factor: "Axis") -> int:
-        """Point i here is at point i // stride % factor.size of the factor; 0 if it is none of these."""
+        """Point i here is at point i // stride % factor.size of the factor; 0 if it is none of
+        these.
+        """
         axes = [axis for axis, _ in self.factors] or [self]
         return prod(axis.size for axis in axes[axes.index(factor) + 1 :]) if factor in axes else 0
 
@@ -41,7 +44,8 @@ class Points(cp.Constant):
         self.cvxevent_axis = axis
 
     def __matmul__(self, other: Any) -> Any:
-        # One flat product is quicker than a stack of small ones, which the oldest CVXPY cannot take with a vector.
+        # One flat product is quicker than a stack of small ones, which the oldest CVXPY cannot take
+        # with a vector.
         if self.ndim > 2 and getattr(other, "shape", None) == self.shape[-1:]:
             flat = cp.reshape(self, (self.size // self.shape[-1], self.shape[-1]), order="C")
             return cp.reshape(flat @ other, self.shape[:-1], order="C")
@@ -103,10 +107,12 @@ def is_structured(variable: cp.Variable) -> bool:
 def declared_bounds(variable: cp.Variable) -> tuple[Array, Array]:
     """The bounds that a variable's attributes give, with Parameters at their current values."""
     attributes = variable.attributes
-    lo, hi = np.full(variable.shape, -np.inf), np.full(variable.shape, np.inf)
+    lo = np.full(variable.shape, -np.inf)
+    hi = np.full(variable.shape, np.inf)
     if attributes["bounds"] is not None:
         lo[...], hi[...] = (
-            evaluate(bound) if isinstance(bound, cp.Expression) else dense(bound) for bound in variable.bounds
+            evaluate(bound) if isinstance(bound, cp.Expression) else dense(bound)
+            for bound in variable.bounds
         )
     if variable.is_nonneg():
         np.maximum(lo, 0.0, out=lo)

@@ -1,4 +1,6 @@
-"""Any expression as a sparse linear combination of terms: variables, and the nonlinear atoms in it."""
+"""Any expression as a sparse linear combination of terms: variables, and the nonlinear atoms in
+it.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -48,7 +50,10 @@ class Lowering:
         return self._done[id(expr)][1]
 
     def forget(self) -> None:
-        """Free the subtrees' matrices, which together are several times the result. The terms stay."""
+        """Free the subtrees' matrices, which together are several times the result.
+
+        The terms stay.
+        """
         self._done.clear()
 
     def _varies(self, expr: cp.Expression) -> bool:
@@ -64,7 +69,9 @@ class Lowering:
         varying = [self._varies(arg) for arg in expr.args]
         if expr.is_constant() or not expr.args or not is_linear(expr, varying):
             self.terms[id(expr)] = expr
-            return Linear({id(expr): selection(np.arange(expr.size), expr.size)}, np.zeros(expr.size))
+            return Linear(
+                {id(expr): selection(np.arange(expr.size), expr.size)}, np.zeros(expr.size)
+            )
         parts: dict[int, sp.csr_array] = {}
         offset = np.zeros(expr.size)
         for arg, matrix in zip(expr.args, jacobians(expr, varying), strict=True):
@@ -73,7 +80,9 @@ class Lowering:
             inner = self.lower(arg)
             addend = matrix * inner.offset if isinstance(matrix, float) else matrix @ inner.offset
             if offset.any() and addend.any():  # So x + 0.1 + 0.2 <= 0.3 allows x = 0.
-                addend = np.where(np.abs(offset + addend) < RESIDUE * np.abs(addend), -offset, addend)
+                addend = np.where(
+                    np.abs(offset + addend) < RESIDUE * np.abs(addend), -offset, addend
+                )
             offset += addend
             for key, part in inner.parts.items():
                 mapped = _mapped(matrix, part, is_identity=key == id(arg))
@@ -91,12 +100,21 @@ class Lowering:
 
 
 def terms_of(expr: cp.Expression) -> list[cp.Expression]:
-    """The variables and the nonlinear atoms of which it is a linear combination. This needs no matrices."""
+    """The variables and the nonlinear atoms of which it is a linear combination.
+
+    This needs no matrices.
+    """
 
     def opens(node: cp.Expression) -> bool:
-        return not node.is_constant() and is_linear(node, [not arg.is_constant() for arg in node.args])
+        return not node.is_constant() and is_linear(
+            node, [not arg.is_constant() for arg in node.args]
+        )
 
-    return [node for node in parents_first(expr, opens) if not (node.is_constant() or (node.args and opens(node)))]
+    return [
+        node
+        for node in parents_first(expr, opens)
+        if not (node.is_constant() or (node.args and opens(node)))
+    ]
 
 
 def _mapped(matrix: sp.csr_array | float, part: sp.csr_array, is_identity: bool) -> sp.csr_array:
@@ -115,7 +133,9 @@ class Layout:
         self.terms = list(terms)
         starts = np.cumsum([0] + [term.size for term in terms]).tolist()
         self.size: int = starts[-1]
-        self.starts: dict[int, int] = {id(term): start for term, start in zip(terms, starts, strict=False)}
+        self.starts: dict[int, int] = {
+            id(term): start for term, start in zip(terms, starts, strict=False)
+        }
 
     def span(self, term: cp.Expression) -> slice:
         return slice(self.starts[id(term)], self.starts[id(term)] + term.size)
@@ -128,7 +148,11 @@ class Layout:
         offset = np.concatenate([np.zeros(0)] + [f.offset for f in forms])
         parts = [p for f in forms for p in f.parts.values()]
         is_large = sum(part.nnz for part in parts) > _LONG * max(len(parts) / _FEW_PARTS, 1)
-        matrix = sp.vstack([self._rows(form) for form in forms], format="csr") if is_large else self._at_once(forms)
+        matrix = (
+            sp.vstack([self._rows(form) for form in forms], format="csr")
+            if is_large
+            else self._at_once(forms)
+        )
         before_work_on(matrix)
         matrix.sum_duplicates()
         matrix.eliminate_zeros()
@@ -147,13 +171,23 @@ class Layout:
         return total
 
     def _at_once(self, forms: Sequence[Linear]) -> sp.csr_array:
-        kind = np.int32 if max(self.size, sum(len(form.offset) for form in forms)) < 2**31 else np.int64
-        rows, cols, data = [np.zeros(0, dtype=kind)], [np.zeros(0, dtype=kind)], [np.zeros(0)]
+        kind = (
+            np.int32
+            if max(self.size, sum(len(form.offset) for form in forms)) < 2**31
+            else np.int64
+        )
+        rows = [np.zeros(0, dtype=kind)]
+        cols = [np.zeros(0, dtype=kind)]
+        data = [np.zeros(0)]
         height = 0
         for form in forms:
             for key, part in form.parts.items():
                 before_work_on(part)
-                rows.append(np.repeat(np.arange(height, height + part.shape[0], dtype=kind), np.diff(part.indptr)))
+                rows.append(
+                    np.repeat(
+                        np.arange(height, height + part.shape[0], dtype=kind), np.diff(part.indptr)
+                    )
+                )
                 cols.append(part.indices.astype(kind) + self.starts[key])
                 data.append(part.data)
             height += len(form.offset)
@@ -177,7 +211,9 @@ def entry_rows(matrix: sp.csr_array) -> Array:
 def stretched(matrix: sp.csr_array, rows: Array | None, columns: Array) -> sp.csr_array:
     """With each row and column times its factor. It shares the matrix's pattern."""
     data = matrix.data if rows is None else matrix.data * rows[entry_rows(matrix)]
-    return sp.csr_array((data * columns[matrix.indices], matrix.indices, matrix.indptr), shape=matrix.shape)
+    return sp.csr_array(
+        (data * columns[matrix.indices], matrix.indices, matrix.indptr), shape=matrix.shape
+    )
 
 
 def without_entries(matrix: sp.csr_array, dropped: Array) -> sp.csr_array:

@@ -1,4 +1,6 @@
-"""Every use of a CVXPY private. tests/expressions/test_private.py names each, so that an upgrade fails there first."""
+"""Every use of a CVXPY private. tests/expressions/test_private.py names each, so that an upgrade
+fails there first.
+"""
 
 import inspect
 from collections.abc import Iterable
@@ -28,7 +30,8 @@ from cvxevent.expressions.trees import holds_complex, nodes
 
 def set_outcome(problem: cp.Problem, status: str | None, value: float | None) -> None:
     """Set `problem.status` and `problem.value`, which are read-only."""
-    problem._status, problem._value = status, value
+    problem._status = status
+    problem._value = value
     values = {variable.id: variable.value for variable in problem.variables()}
     problem._solution = None if status is None else Solution(status, value, values, {}, {})
 
@@ -44,13 +47,18 @@ def solve_arguments(args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[str, 
 
 
 def reserve_ids(roots: Iterable[Any]) -> None:
-    """Keep new CVXPY objects from taking the ids of unpickled ones; a fresh process counts from 1."""
+    """Keep new CVXPY objects from taking the ids of unpickled ones; a fresh process counts from
+    1.
+    """
     used = max((getattr(node, "id", 0) for node in nodes(*roots)), default=0)
-    if lin_utils.ID_COUNTER.count <= used:  # Writing it in any case could undo another thread's step.
+    # Writing it in any case could undo another thread's step.
+    if lin_utils.ID_COUNTER.count <= used:
         lin_utils.ID_COUNTER.count = used + 2
 
 
-def linear_epigraph(atom: cp.Expression, args: list[cp.Expression]) -> tuple[cp.Expression, list[Any]] | None:
+def linear_epigraph(
+    atom: cp.Expression, args: list[cp.Expression]
+) -> tuple[cp.Expression, list[Any]] | None:
     """CVXPY's epigraph (or hypograph) of a piecewise-linear atom; None for other atoms."""
     method = CANON_METHODS.get(type(atom))
     return None if method is None else method(atom, args)
@@ -91,36 +99,67 @@ class _AnyCone(CLARABEL):
 
 
 class ConicData:
-    """CVXPY's compilation of a DCP problem: minimise x'px / 2 + c @ x + constant, with b - a @ x in the cones.
+    """CVXPY's compilation of a DCP problem: minimise x'px / 2 + c @ x + constant, with b - a @ x in
+    the cones.
 
-    The equalities come first and then the inequalities; `cones` has the arguments of `Cones` for the rest.
+    The equalities come first and then the inequalities; `cones` has the arguments of `Cones` for
+    the rest.
     """
 
     def __init__(self, problem: cp.Problem, is_parametric: bool = False) -> None:
-        if any(kind_of(node) == "perspective" for node in nodes(problem.objective, *problem.constraints)):
+        if any(
+            kind_of(node) == "perspective"
+            for node in nodes(problem.objective, *problem.constraints)
+        ):
             # CVXPY compiles it only for a solver that it knows by name.
-            raise NotApplicable("ce.solve cannot take cp.perspective. Write it with cp.quad_over_lin or cp.rel_entr.")
-        if any(holds_complex(arg) for part in (problem.objective, *problem.constraints) for arg in part.args):
+            raise NotApplicable(
+                "ce.solve cannot take cp.perspective. Write it with cp.quad_over_lin or "
+                "cp.rel_entr."
+            )
+        if any(
+            holds_complex(arg)
+            for part in (problem.objective, *problem.constraints)
+            for arg in part.args
+        ):
             goal, *rules = map(without_complex_divisors, (problem.objective, *problem.constraints))
             problem = cp.Problem(goal, rules)
         # Compiling for all values, CVXPY would drop the imaginary part of such a Parameter.
-        is_misread = any(isinstance(p, cp.CallbackParam) and p.is_complex() for p in problem.parameters())
-        self._problem, self._solver, self._is_parametric = problem, _AnyCone(), is_parametric and not is_misread
+        is_misread = any(
+            isinstance(p, cp.CallbackParam) and p.is_complex() for p in problem.parameters()
+        )
+        self._problem = problem
+        self._solver = _AnyCone()
+        self._is_parametric = is_parametric and not is_misread
         self._backend = _backend(problem)
         self.refresh()
 
     def refresh(self) -> None:
-        """Take the Parameters' present values. If `is_parametric`, CVXPY only applies the maps that it has kept."""
+        """Take the Parameters' present values.
+
+        If `is_parametric`, CVXPY only applies the maps that it has kept.
+        """
         data, self._chain, self._inverse = self._problem.get_problem_data(
-            self._solver, ignore_dpp=not self._is_parametric, canon_backend=self._backend, solver_opts={}
+            self._solver,
+            ignore_dpp=not self._is_parametric,
+            canon_backend=self._backend,
+            solver_opts={},
         )
-        self._program, dims = data[cp.settings.PARAM_PROB], data["dims"]
+        self._program = data[cp.settings.PARAM_PROB]
+        dims = data["dims"]
         self._new_ids = self._chain.compose_var_id_map()
-        self.a, self.b, self.c = sp.csr_array(data["A"]), np.atleast_1d(data["b"]), data["c"]
+        self.a = sp.csr_array(data["A"])
+        self.b = np.atleast_1d(data["b"])
+        self.c = data["c"]
         self.p = sp.csr_array(data["P"]) if "P" in data else None
         self.constant = float(self._inverse[-1][cp.settings.OFFSET])
-        self.n_equalities, self.n_inequalities = dims.zero, dims.nonneg
-        self.cones = np.array(dims.soc, int), np.array(dims.psd, int), dims.exp, np.array(dims.p3d, float)
+        self.n_equalities = dims.zero
+        self.n_inequalities = dims.nonneg
+        self.cones = (
+            np.array(dims.soc, int),
+            np.array(dims.psd, int),
+            dims.exp,
+            np.array(dims.p3d, float),
+        )
         self.binary, self.integer = np.zeros((2, len(self.c)), dtype=bool)
         self.binary[[int(i[0]) for i in self._program.x.boolean_idx]] = True
         self.integer[[int(i[0]) for i in self._program.x.integer_idx]] = True
@@ -129,13 +168,24 @@ class ConicData:
         """The columns of a variable, unless its structure made CVXPY replace it."""
         final, *others = self._new_ids.get(variable.id, [variable.id])
         first = self._program.var_id_to_col.get(final)
-        is_whole = first is not None and not others and self._program.id_to_var[final].size == variable.size
+        is_whole = (
+            first is not None
+            and not others
+            and self._program.id_to_var[final].size == variable.size
+        )
         return slice(first, first + variable.size) if is_whole else None
 
     def invert(self, x: Array, z: Array | None) -> tuple[dict[int, Any], dict[int, Any]]:
-        """The values of the problem's variables and the multipliers of its constraints, by their ids."""
+        """The values of the problem's variables and the multipliers of its constraints, by their
+        ids.
+        """
         found = SimpleNamespace(
-            status="Solved", x=x, z=np.zeros(len(self.b)) if z is None else z, obj_val=0.0, solve_time=0.0, iterations=0
+            status="Solved",
+            x=x,
+            z=np.zeros(len(self.b)) if z is None else z,
+            obj_val=0.0,
+            solve_time=0.0,
+            iterations=0,
         )
         solution = self._chain.invert(found, self._inverse)
         return solution.primal_vars, solution.dual_vars
@@ -145,9 +195,13 @@ class Interface:
     """CVXPY's interface to a solver, for one solve whose raw answer is wanted."""
 
     def __init__(self, problem: cp.Problem, solver: str, options: dict[str, Any]) -> None:
-        self._data, self._chain, self._inverse = problem.get_problem_data(solver, solver_opts=options)
-        # All threads share the original, and Xpress keeps its model on it, only to delete it after the solve.
-        self.own, self._options = copy(self._chain.solver), options
+        self._data, self._chain, self._inverse = problem.get_problem_data(
+            solver, solver_opts=options
+        )
+        # All threads share the original, and Xpress keeps its model on it, only to delete it after
+        # the solve.
+        self.own = copy(self._chain.solver)
+        self._options = options
         self.own.__class__ = _keeping(self.own.__class__)
 
     def solve(self, verbose: bool) -> Any:

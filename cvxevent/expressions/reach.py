@@ -1,4 +1,6 @@
-"""Which entries of an expression read which entries of a node inside it, as a NaN there would spread."""
+"""Which entries of an expression read which entries of a node inside it, as a NaN there would
+spread.
+"""
 
 import cvxpy as cp
 import numpy as np
@@ -14,12 +16,18 @@ _ENTRYWISE = {"AddExpression", "NegExpression", "multiply", "DivExpression"}
 
 
 def reach(expr: cp.Expression, node: cp.Expression, position: int) -> sp.csr_array:
-    """A matrix of zeros and ones, with a row per entry of `expr` and a column per entry of an argument of `node`."""
+    """A matrix of zeros and ones, with a row per entry of `expr` and a column per entry of an
+    argument of `node`.
+    """
     done: dict[int, sp.csr_array | None] = {id(node): _reads(node, position)}
 
     def visit(part: cp.Expression) -> sp.csr_array | None:
         if id(part) not in done:
-            paths = [_reads(part, i) @ inner for i, arg in enumerate(part.args) if (inner := visit(arg)) is not None]
+            paths = [
+                _reads(part, i) @ inner
+                for i, arg in enumerate(part.args)
+                if (inner := visit(arg)) is not None
+            ]
             done[id(part)] = sum(paths[1:], paths[0]).sign() if paths else None
         return done[id(part)]
 
@@ -28,13 +36,21 @@ def reach(expr: cp.Expression, node: cp.Expression, position: int) -> sp.csr_arr
 
 
 def _reads(atom: cp.Expression, position: int) -> sp.csr_array:
-    kind, arg = kind_of(atom), atom.args[position]
+    kind = kind_of(atom)
+    arg = atom.args[position]
     if kind in _ENTRYWISE or isinstance(atom, Elementwise):
         return spread(arg.shape, atom.shape)
     varying = [i == position for i in range(len(atom.args))]
     if kind == "MulExpression":
-        atom = atom.copy([part if is_own else _pattern(part) for part, is_own in zip(atom.args, varying, strict=True)])
-    if kind in MOVERS or (kind in ("MulExpression", "cumsum", "Trace") and is_linear(atom, varying)):
+        atom = atom.copy(
+            [
+                part if is_own else _pattern(part)
+                for part, is_own in zip(atom.args, varying, strict=True)
+            ]
+        )
+    if kind in MOVERS or (
+        kind in ("MulExpression", "cumsum", "Trace") and is_linear(atom, varying)
+    ):
         matrix = jacobians(atom, varying)[position]
         return matrix if sp.issparse(matrix) else sp.eye_array(arg.size, format="csr")
     if isinstance(atom, AxisAtom) and position == 0 and atom.size < arg.size:

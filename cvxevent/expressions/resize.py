@@ -1,4 +1,7 @@
-"""The same expression on other points. It is rebuilt node by node, at a cost that does not depend on their number."""
+"""The same expression on other points.
+
+It is rebuilt node by node, at a cost that does not depend on their number.
+"""
 
 from typing import Any
 
@@ -30,8 +33,13 @@ def on_points(expr: cp.Expression, old: cp.Expression, new: cp.Expression) -> cp
             return node
         if (id(node), axis) not in done:
             shape = (*node.shape[:axis], new.shape[0], *node.shape[axis + 1 :])
-            args = [visit(arg, inner) for arg, inner in zip(node.args, _axes_of_args(node, axis), strict=True)]
-            done[id(node), axis] = new if node is old and axis == 0 else _rebuilt(node, args, axis, shape)
+            args = [
+                visit(arg, inner)
+                for arg, inner in zip(node.args, _axes_of_args(node, axis), strict=True)
+            ]
+            done[id(node), axis] = (
+                new if node is old and axis == 0 else _rebuilt(node, args, axis, shape)
+            )
         return done[id(node), axis]
 
     try:
@@ -42,11 +50,17 @@ def on_points(expr: cp.Expression, old: cp.Expression, new: cp.Expression) -> cp
 
 
 def _axes_of_args(node: Any, axis: int) -> list[int | None]:
-    """Which axis of each argument becomes that axis of the node; None for one that is only repeated along it."""
-    kind, ndims = kind_of(node), [arg.ndim for arg in node.args]
+    """Which axis of each argument becomes that axis of the node; None for one that is only repeated
+    along it.
+    """
+    kind = kind_of(node)
+    ndims = [arg.ndim for arg in node.args]
     if not ndims or is_entrywise(node) or kind in ("Promote", "broadcast_to"):
         inner = [axis - node.ndim + ndim for ndim in ndims]
-        return [a if a >= 0 and arg.shape[a] > 1 else None for a, arg in zip(inner, node.args, strict=True)]
+        return [
+            a if a >= 0 and arg.shape[a] > 1 else None
+            for a, arg in zip(inner, node.args, strict=True)
+        ]
     if kind == "reshape" and axis == 0 and node.args[0].shape[:1] == node.shape[:1]:
         return [0]
     if max(ndims) > 2 or node.ndim > 2:
@@ -56,8 +70,11 @@ def _axes_of_args(node: Any, axis: int) -> list[int | None]:
     if kind == "transpose" and node.shape == node.args[0].shape[::-1] and node.axes is None:
         return [node.ndim - 1 - axis]
     if kind in ("index", "special_index") and axis == 0:
-        first = key[0] if isinstance(key := node.get_data()[-1], tuple) else key
-        if isinstance(first, slice) and range(node.args[0].shape[0])[first] == range(node.args[0].shape[0]):
+        key = node.get_data()[-1]
+        first = key[0] if isinstance(key, tuple) else key
+        if isinstance(first, slice) and range(node.args[0].shape[0])[first] == range(
+            node.args[0].shape[0]
+        ):
             return [0]
     if kind == "Hstack" and node.ndim == 2 and axis == 0:
         return [0] * len(ndims)
@@ -69,10 +86,13 @@ def _axes_of_args(node: Any, axis: int) -> list[int | None]:
     raise _Opaque
 
 
-def _rebuilt(node: Any, args: list[cp.Expression], axis: int, shape: tuple[int, ...]) -> cp.Expression:
+def _rebuilt(
+    node: Any, args: list[cp.Expression], axis: int, shape: tuple[int, ...]
+) -> cp.Expression:
     kind = kind_of(node)
     if type(node) is cp.Constant and isinstance(node.value, np.ndarray):
-        if (node.value == (first := node.value.take([0], axis))).all():
+        first = node.value.take([0], axis)
+        if (node.value == first).all():
             return cp.Constant(np.broadcast_to(first, shape))
     elif kind in ("Promote", "broadcast_to"):
         return broadcast(args[0], shape)
@@ -87,7 +107,9 @@ def _rebuilt(node: Any, args: list[cp.Expression], axis: int, shape: tuple[int, 
 
 
 def narrowed(table: cp.Expression, index: Array) -> cp.Expression:
-    """table[:, index], with the index moved down towards the leaves, so that the other columns cost nothing."""
+    """table[:, index], with the index moved down towards the leaves, so that the other columns cost
+    nothing.
+    """
     done: dict[int, cp.Expression] = {}
 
     def visit(node: cp.Expression) -> cp.Expression:

@@ -19,7 +19,9 @@ _PROBES = 16
 
 
 class Rows:
-    """Weights on the entries of `expr` are passed down its tree, as in reverse-mode differentiation."""
+    """Weights on the entries of `expr` are passed down its tree, as in reverse-mode
+    differentiation.
+    """
 
     def __init__(self, expr: cp.Expression, largest_term: int = 0) -> None:
         """A part with up to `largest_term` entries is a term, even if it is affine."""
@@ -27,7 +29,9 @@ class Rows:
         def opens(node: cp.Expression) -> bool:
             return node.size > largest_term and passes_linearly(node)
 
-        self.expr, self._order, self._kept = expr, parents_first(expr, opens), dict[int, Any]()
+        self.expr = expr
+        self._order = parents_first(expr, opens)
+        self._kept = dict[int, Any]()
         self.terms = {id(n): n for n in reversed(self._order) if not (n.is_constant() or opens(n))}
 
     @property
@@ -38,7 +42,9 @@ class Rows:
     def entries(self) -> float:
         """About how many nonzeros all its rows have."""
         index = np.linspace(0, self.expr.size - 1, _PROBES).astype(int)
-        return sum(part.nnz for part in self.picked(index).parts.values()) * self.expr.size / _PROBES
+        return (
+            sum(part.nnz for part in self.picked(index).parts.values()) * self.expr.size / _PROBES
+        )
 
     def constants(self) -> Array:
         """Its value with every term at 0."""
@@ -58,15 +64,19 @@ class Rows:
         """
         size, count = self.expr.shape
         are_alike = alike_at_all_points(Rows(self.expr, count).matrix, np.arange(count), size)
-        if (others := np.flatnonzero(~are_alike)).size:
+        others = np.flatnonzero(~are_alike)
+        if others.size:
             are_alike[others] = alike_at_all_points(self.matrix, others, size)
         return are_alike
 
     def weighted(self, weights: sp.csr_array) -> Linear:
         """weights @ expr, with `expr` flat."""
-        reached, parts, offset = {id(self.expr): weights}, {}, np.zeros(weights.shape[0])
+        reached = {id(self.expr): weights}
+        parts = {}
+        offset = np.zeros(weights.shape[0])
         for node in self._order:
-            if (left := reached.pop(id(node), None)) is None:
+            left = reached.pop(id(node), None)
+            if left is None:
                 continue
             check_time()
             if id(node) in self.terms:
@@ -80,53 +90,89 @@ class Rows:
                     reached[id(arg)] = reached[id(arg)] + passed if id(arg) in reached else passed
         return Linear(parts, offset)
 
-    def _passed(self, node: cp.Expression, left: sp.csr_array) -> list[tuple[cp.Expression, sp.csr_array]]:
+    def _passed(
+        self, node: cp.Expression, left: sp.csr_array
+    ) -> list[tuple[cp.Expression, sp.csr_array]]:
         varying = [not arg.is_constant() for arg in node.args]
-        if has_dense_factor(node, position := varying.index(True)):
+        position = varying.index(True)
+        if has_dense_factor(node, position):
             if id(node) not in self._kept:
                 self._kept[id(node)] = evaluate(node.args[1 - position])
-            return [(node.args[position], through_product(node, position, self._kept[id(node)], left))]
+            return [
+                (node.args[position], through_product(node, position, self._kept[id(node)], left))
+            ]
         if id(node) not in self._kept:
             self._kept[id(node)] = jacobians(node, varying)
         pairs = zip(node.args, self._kept[id(node)], strict=True)
-        return [(arg, left * m if isinstance(m, float) else left @ m) for arg, m in pairs if m is not None]
+        return [
+            (arg, left * m if isinstance(m, float) else left @ m)
+            for arg, m in pairs
+            if m is not None
+        ]
 
 
-def alike_at_all_points(picked: Callable[[Array], sp.csr_array], columns: Array, size: int) -> Array:
-    """For some columns of a table with `size` points, whether their rows have the same coefficients.
+def alike_at_all_points(
+    picked: Callable[[Array], sp.csr_array], columns: Array, size: int
+) -> Array:
+    """For some columns of a table with `size` points, whether their rows have the same
+    coefficients.
 
-    `picked` lowers rows. The points are compared in growing batches, so a column that varies costs next to nothing.
+    `picked` lowers rows. The points are compared in growing batches, so a column that varies costs
+    next to nothing.
     """
-    left, start, step, first = np.arange(len(columns)), 1, _PROBES, picked(size * columns)
+    left = np.arange(len(columns))
+    start = 1
+    step = _PROBES
+    first = picked(size * columns)
     while left.size and start < size:
         points = np.arange(start, min(start + step, size))
-        differences = picked((size * columns[left, None] + points).ravel()) != first[np.repeat(left, len(points))]
+        differences = (
+            picked((size * columns[left, None] + points).ravel())
+            != first[np.repeat(left, len(points))]
+        )
         left = left[~np.diff(differences.indptr).reshape(len(left), -1).any(axis=1)]
-        start, step = start + step, min(8 * step, 1 + tuning.ENTRIES_AT_ONCE // (first.nnz + len(columns)))
+        start = start + step
+        step = min(8 * step, 1 + tuning.ENTRIES_AT_ONCE // (first.nnz + len(columns)))
     return np.isin(np.arange(len(columns)), left)
 
 
 def passes_linearly(node: cp.Expression) -> bool:
-    return bool(node.args) and not node.is_constant() and is_linear(node, [not a.is_constant() for a in node.args])
+    return (
+        bool(node.args)
+        and not node.is_constant()
+        and is_linear(node, [not a.is_constant() for a in node.args])
+    )
 
 
 def has_dense_factor(node: cp.Expression, position: int) -> bool:
     """Whether it is a matrix product of the argument at `position` with a dense constant."""
     if kind_of(node) != "MulExpression" or not all(1 <= arg.ndim <= 2 for arg in node.args):
         return False
-    return bool((other := node.args[1 - position]).args) or not sp.issparse(other.value)
+    other = node.args[1 - position]
+    return bool(other.args) or not sp.issparse(other.value)
 
 
-def through_product(node: cp.Expression, position: int, factor: Array, left: sp.csr_array) -> sp.csr_array:
-    """The weights on the varying side of a product with a dense matrix, whose Jacobian is never formed."""
+def through_product(
+    node: cp.Expression, position: int, factor: Array, left: sp.csr_array
+) -> sp.csr_array:
+    """The weights on the varying side of a product with a dense matrix, whose Jacobian is never
+    formed.
+    """
     inner = node.args[0].shape[-1]
     height = node.args[0].size // inner
     j, i = np.divmod(left.indices, height)
     if position == 1:
-        kept, summed, factor, count = j, i, factor.reshape(height, inner), node.size // height
+        kept = j
+        summed = i
+        factor = factor.reshape(height, inner)
+        count = node.size // height
     else:
-        kept, summed, factor, count = i, j, factor.reshape(inner, -1).T, height
-    pairs, which = np.arange(left.shape[0]), entry_rows(left)
+        kept = i
+        summed = j
+        factor = factor.reshape(inner, -1).T
+        count = height
+    pairs = np.arange(left.shape[0])
+    which = entry_rows(left)
     if count > 1:
         pairs, which = np.unique(which * count + kept, return_inverse=True)
     values = sp.coo_array((left.data, (which, summed)), shape=(len(pairs), len(factor))) @ factor

@@ -1,4 +1,7 @@
-"""Compress tall sums of squares. If [A b] = QR, then |Ax + b| = |R [x; 1]|, and R has a row for each column."""
+"""Compress tall sums of squares.
+
+If [A b] = QR, then |Ax + b| = |R [x; 1]|, and R has a row for each column.
+"""
 
 from typing import Any
 
@@ -37,8 +40,15 @@ def _shorter(node: Any) -> cp.Expression | None:
     # A sum or a mean of entrywise squares
     varying = [not arg.is_constant() for arg in node.args]
     squares = node.args[varying.index(True)]
-    is_square = kind_of(squares) == "Power" and squares.p.value == 2 and squares.size >= _FEWEST_ROWS
-    if not (is_square and kind in ("Sum", "MulExpression") and not node.shape and is_linear(node, varying)):
+    is_square = (
+        kind_of(squares) == "Power" and squares.p.value == 2 and squares.size >= _FEWEST_ROWS
+    )
+    if not (
+        is_square
+        and kind in ("Sum", "MulExpression")
+        and not node.shape
+        and is_linear(node, varying)
+    ):
         return None
     weights: Any = jacobians(node, varying)[varying.index(True)]
     weights = weights.toarray()[0]
@@ -47,20 +57,32 @@ def _shorter(node: Any) -> cp.Expression | None:
 
 
 def _triangular(residuals: cp.Expression, weights: Array) -> cp.Expression | None:
-    """Fewer residuals, whose squares sum to the weighted sum of these. None unless those have fewer entries."""
+    """Fewer residuals, whose squares sum to the weighted sum of these.
+
+    None unless those have fewer entries.
+    """
     width = sum(variable.size for variable in variables_of(residuals))
     is_tall = residuals.size >= max(_FEWEST_ROWS, _ROWS_PER_VARIABLE * width)
-    if not is_tall or residuals.size * width > _MOST_ENTRIES or not residuals.is_affine() or holds_complex(residuals):
+    if (
+        not is_tall
+        or residuals.size * width > _MOST_ENTRIES
+        or not residuals.is_affine()
+        or holds_complex(residuals)
+    ):
         return None
     rows = Rows(residuals)
     if not rows.is_linear:
         return None
     layout = Layout(list(rows.terms.values()))
     matrix, offset = layout.stack([rows.picked(np.arange(residuals.size))])
-    if matrix.nnz < width * (width + 1) / 2 or not (np.isfinite(matrix.data).all() and np.isfinite(offset).all()):
+    if matrix.nnz < width * (width + 1) / 2 or not (
+        np.isfinite(matrix.data).all() and np.isfinite(offset).all()
+    ):
         return None
     table = np.column_stack([matrix.toarray(), offset]) * np.sqrt(weights)[:, None]
     triangle = qr(table, mode="r", overwrite_a=True)[0][: width + 1]
     # Where columns are orthogonal or dependent, rounding leaves entries that no solver resolves.
     triangle[np.abs(triangle) < 1e-14 * np.linalg.norm(triangle, axis=0)] = 0.0
-    return sum((triangle[:, layout.span(term)] @ flat(term) for term in layout.terms), triangle[:, -1])
+    return sum(
+        (triangle[:, layout.span(term)] @ flat(term) for term in layout.terms), triangle[:, -1]
+    )

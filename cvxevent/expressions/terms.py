@@ -1,7 +1,8 @@
-"""What a row may be missed by. It follows from the row's own terms at the present values, and from no estimate.
+"""What a row may be missed by. It follows from the row's own terms at the present values, and from
+no estimate.
 
-This is a componentwise backward error (Oettli and Prager 1964). The floor under a series, whose tail no solver resolves
-to six digits, is after Arioli, Demmel and Duff (1989).
+This is a componentwise backward error (Oettli and Prager 1964). The floor under a series, whose
+tail no solver resolves to six digits, is after Arioli, Demmel and Duff (1989).
 """
 
 from collections.abc import Callable, Sequence
@@ -18,12 +19,17 @@ from cvxevent.expressions.leaves import axis_of, declared_bounds, is_integer
 from cvxevent.expressions.trees import nodes, raw_value, takes_complex
 
 TOL = 1e-6
-# Terms count in full up to the first size. Past the second, where they cancel, they count by that share.
+# Terms count in full up to the first size. Past the second, where they cancel, they count by that
+# share.
 _TIDY = 1.0, 100.0
-# However large its terms, a row that has data is missed by no more than this share of it, or of 1, beyond rounding.
-_OF_DATA, _ROUNDING = 1e-3, 1e-12
-# An axis of more entries than this is a series. An entry counts as at least this share of the largest along it.
-_SHORT, _OF_SERIES = 20, 0.01
+# However large its terms, a row that has data is missed by no more than this share of it, or of 1,
+# beyond rounding.
+_OF_DATA = 1e-3
+_ROUNDING = 1e-12
+# An axis of more entries than this is a series. An entry counts as at least this share of the
+# largest along it.
+_SHORT = 20
+_OF_SERIES = 0.01
 # To an entry this near to 0, a solver that nobody checks may have meant 0.
 NOISE = 1e-8
 _CHUNK = 500_000
@@ -34,18 +40,22 @@ def own_unit(terms: Array | float) -> Array:
     return np.maximum(np.minimum(terms, _TIDY[0]), np.divide(terms, _TIDY[1]))
 
 
-def allowed(sides: Array, terms: Array, data: Array, shrink: Callable[[Array], Array] = np.asarray) -> Array:
+def allowed(
+    sides: Array, terms: Array, data: Array, shrink: Callable[[Array], Array] = np.asarray
+) -> Array:
     """The tolerance of rows whose sides, terms and constant have these sizes."""
     most = np.maximum(_OF_DATA * np.maximum(data, 1.0), _ROUNDING * np.maximum(terms, sides))
-    return np.minimum(TOL * shrink(np.maximum(sides, own_unit(terms))), np.where(data > 0, most, np.inf))
+    return np.minimum(
+        TOL * shrink(np.maximum(sides, own_unit(terms))), np.where(data > 0, most, np.inf)
+    )
 
 
 @dataclass(frozen=True)
 class Row:
     """`h` at the present values. `known` overrides leaves by id(), as in `evaluate`.
 
-    With a `length`, only axes that long are series. With `noise`, a row that has no data, and whose variables are all
-    that near to 0, holds.
+    With a `length`, only axes that long are series. With `noise`, a row that has no data, and whose
+    variables are all that near to 0, holds.
     """
 
     h: cp.Expression
@@ -53,12 +63,18 @@ class Row:
     length: int | None = None
     noise: float = 0.0
 
-    def allowance(self, sides: Array, value: Array | None, shrink: Callable[[Array], Array] = np.asarray) -> Array:
+    def allowance(
+        self, sides: Array, value: Array | None, shrink: Callable[[Array], Array] = np.asarray
+    ) -> Array:
         """Given the `value` of h, it is exact only where that decides the matter."""
         quick = TOL * shrink(sides)
-        if value is not None and not (np.isfinite(value) & (value > np.minimum(quick, _OF_DATA))).any():
+        if (
+            value is not None
+            and not (np.isfinite(value) & (value > np.minimum(quick, _OF_DATA))).any()
+        ):
             return np.minimum(quick, _OF_DATA)
-        terms, data = gross(self.h, self.known, self._size_of), self.data()
+        terms = gross(self.h, self.known, self._size_of)
+        data = self.data()
         found = allowed(sides, terms, data, shrink)
         if self.noise and (data == 0).any():
             floor = gross(self.h, self._leaves(), self._noise_of, step=1.0)
@@ -72,13 +88,18 @@ class Row:
     def _leaves(self) -> dict[int, Array]:
         leaves = [node for node in nodes(self.h) if not node.args]
         constants = {id(leaf): self.known[id(leaf)] for leaf in leaves if id(leaf) in self.known}
-        return constants | {id(leaf): np.zeros(leaf.shape) for leaf in leaves if isinstance(leaf, cp.Variable)}
+        return constants | {
+            id(leaf): np.zeros(leaf.shape) for leaf in leaves if isinstance(leaf, cp.Variable)
+        }
 
     def _size_of(self, variable: cp.Variable, size: Array) -> Array:
         long = (i for i, n in enumerate(variable.shape) if n > _SHORT and self.length in (None, n))
-        if not (axes := (0,) if axis_of(variable) else tuple(long)):
+        axes = (0,) if axis_of(variable) else tuple(long)
+        if not axes:
             return size
-        return np.maximum(size, _OF_SERIES * np.minimum(size.max(axis=axes, keepdims=True), _TIDY[1]))
+        return np.maximum(
+            size, _OF_SERIES * np.minimum(size.max(axis=axes, keepdims=True), _TIDY[1])
+        )
 
     def _noise_of(self, variable: cp.Variable, _: Array) -> Array:
         lo, hi = declared_bounds(variable)
@@ -90,11 +111,15 @@ def side_sizes(sides: Sequence[cp.Expression], known: dict[int, Array]) -> Array
 
 
 def gross(
-    expr: cp.Expression, known: dict[int, Array], size_of: _SizeOf = lambda _, size: size, step: float = TOL
+    expr: cp.Expression,
+    known: dict[int, Array],
+    size_of: _SizeOf = lambda _, size: size,
+    step: float = TOL,
 ) -> Array:
     """The present value of `expr` if none of its terms cancelled.
 
-    A curved atom adds its change, per `step`, when each argument grows by that share of its own terms.
+    A curved atom adds its change, per `step`, when each argument grows by that share of its own
+    terms.
     """
     known = dict(known)
     with np.errstate(all="ignore"):
@@ -103,7 +128,11 @@ def gross(
 
 
 def _gross(
-    node: cp.Expression, known: dict[int, Array], size_of: _SizeOf, step: float, done: dict[int, tuple[Any, Any]]
+    node: cp.Expression,
+    known: dict[int, Array],
+    size_of: _SizeOf,
+    step: float,
+    done: dict[int, tuple[Any, Any]],
 ) -> Any:
     """None for a part that is exact, since it holds no continuous variable."""
     if id(node) in done:
@@ -117,7 +146,8 @@ def _gross(
         parts = [_gross(arg, known, size_of, step, done) for arg in node.args]
         if any(part is not None for part in parts):
             values = [raw_value(arg, known) for arg in node.args]
-            if (size := _without_signs(node, values, parts)) is None:
+            size = _without_signs(node, values, parts)
+            if size is None:
                 size = _with_sensitivity(node, values, parts, raw_value(node, known), step)
             size = _finite(size).reshape(node.shape)
     done[id(node)] = node, size  # A new node must outlive its id.
@@ -125,21 +155,39 @@ def _gross(
 
 
 def _without_signs(node: cp.Expression, values: list[Any], parts: list[Any]) -> Any:
-    """A sum, a product or a rearrangement, on the magnitudes of its arguments. None for any other atom."""
+    """A sum, a product or a rearrangement, on the magnitudes of its arguments.
+
+    None for any other atom.
+    """
     kind = kind_of(node)
     if kind in ("NegExpression", "imag"):
         return parts[0]
     if kind == "DivExpression" and parts[1] is None:
         return parts[0] / dense(abs(values[1]))
-    if kind == "MulExpression" and parts[0] is None and isinstance(left := values[0], np.ndarray) and left.ndim == 2:
-        blocks = np.array_split(left, min(len(left), 1 + left.size // _CHUNK))  # A copy may not fit in memory.
-        return np.concatenate([node.numeric([np.abs(block), parts[1]]) for block in blocks], axis=-min(node.ndim, 2))
+    if (
+        kind == "MulExpression"
+        and parts[0] is None
+        and isinstance(left := values[0], np.ndarray)
+        and left.ndim == 2
+    ):
+        # A copy may not fit in memory.
+        blocks = np.array_split(left, min(len(left), 1 + left.size // _CHUNK))
+        return np.concatenate(
+            [node.numeric([np.abs(block), parts[1]]) for block in blocks], axis=-min(node.ndim, 2)
+        )
     if kind in MOVERS or kind in SUMS or kind in PRODUCTS:
-        return node.numeric([abs(value) if part is None else part for value, part in zip(values, parts, strict=True)])
+        return node.numeric(
+            [
+                abs(value) if part is None else part
+                for value, part in zip(values, parts, strict=True)
+            ]
+        )
     return None
 
 
-def _with_sensitivity(node: cp.Expression, values: list[Any], parts: list[Any], now: Any, step: float) -> Array:
+def _with_sensitivity(
+    node: cp.Expression, values: list[Any], parts: list[Any], now: Any, step: float
+) -> Array:
     grown = [
         value if part is None else value + step * np.where(np.real(value) < 0, -part, part)
         for value, part in zip(values, parts, strict=True)

@@ -17,7 +17,8 @@ class Tracked:
     """A function of Parameters' values, computed again whenever one of them has changed."""
 
     def __init__(self, function: Callable[[], Any], parameters: Sequence[cp.Parameter]) -> None:
-        self._function, self._parameters = function, parameters
+        self._function = function
+        self._parameters = parameters
         self._seen: list[bytes | None] | None = None
 
     def __call__(self) -> Any:

@@ -29,15 +29,19 @@ def nodes(*roots: Any) -> Iterator[Any]:
             seen.add(id(node))
             if type(node) in (PartialProblem, indicator):
                 raise BadType(
-                    "cvxevent cannot check a model that uses cp.transforms.partial_optimize or indicator. "
-                    "State their variables and constraints in the problem itself."
+                    "cvxevent cannot check a model that uses cp.transforms.partial_optimize or "
+                    "indicator. State their variables and constraints in the problem itself."
                 )
             yield node
             stack.extend(reversed(node.args))
 
 
-def parents_first(root: cp.Expression, opens: Callable[[cp.Expression], bool]) -> list[cp.Expression]:
-    """The nodes in the order of a reverse pass, which goes into the arguments only of those that it `opens`."""
+def parents_first(
+    root: cp.Expression, opens: Callable[[cp.Expression], bool]
+) -> list[cp.Expression]:
+    """The nodes in the order of a reverse pass, which goes into the arguments only of those that it
+    `opens`.
+    """
     order: dict[int, cp.Expression] = {}
     stack = [(root, False)]
     while stack:
@@ -61,15 +65,22 @@ def parameters_of(*roots: Any) -> list[cp.Parameter]:
 
 
 def holds_complex(expr: cp.Expression) -> bool:
-    """Whether it has a complex leaf. That is remembered, since CVXPY's own test walks the whole tree each time."""
-    if (found := expr.__dict__.get("cvxevent_holds_complex")) is None:
+    """Whether it has a complex leaf.
+
+    That is remembered, since CVXPY's own test walks the whole tree each time.
+    """
+    found = expr.__dict__.get("cvxevent_holds_complex")
+    if found is None:
         found = any(map(holds_complex, expr.args)) if expr.args else bool(expr.is_complex())
         expr.__dict__["cvxevent_holds_complex"] = found
     return found
 
 
 def takes_complex(expr: cp.Expression) -> bool:
-    """Whether an argument is complex. `evaluate` would drop its imaginary part, so nothing may look inside."""
+    """Whether an argument is complex.
+
+    `evaluate` would drop its imaginary part, so nothing may look inside.
+    """
     return holds_complex(expr) and any(arg.is_complex() for arg in expr.args)
 
 
@@ -77,7 +88,9 @@ def require_values(leaves: Iterable[cp.Expression]) -> None:
     for leaf in leaves:
         if leaf.value is None:
             if isinstance(leaf, cp.Parameter):
-                raise MissingValue(f"Parameter `{leaf.name()}` has no value. Set its `.value` first.")
+                raise MissingValue(
+                    f"Parameter `{leaf.name()}` has no value. Set its `.value` first."
+                )
             raise MissingValue(f"Variable `{leaf.name()}` has no value. Solve the problem first.")
 
 
@@ -88,14 +101,20 @@ def rewrite(root: Any, rule: Callable[[Any], cp.Expression | None]) -> Any:
     def visit(node: Any) -> Any:
         if id(node) not in done:
             new = rule(node)
-            done[id(node)] = with_args(node, [visit(arg) for arg in node.args]) if new is None else new
+            done[id(node)] = (
+                with_args(node, [visit(arg) for arg in node.args]) if new is None else new
+            )
         return done[id(node)]
 
     return visit(root)
 
 
 def with_args(node: Any, args: list[cp.Expression]) -> Any:
-    return node if all(new is old for new, old in zip(args, node.args, strict=True)) else node.copy(args)
+    return (
+        node
+        if all(new is old for new, old in zip(args, node.args, strict=True))
+        else node.copy(args)
+    )
 
 
 def substitute(root: Any, values: Mapping[int, Any]) -> Any:
@@ -104,7 +123,9 @@ def substitute(root: Any, values: Mapping[int, Any]) -> Any:
     def rule(node: Any) -> cp.Expression | None:
         if id(node) in values:
             return cp.Constant(values[id(node)])
-        if isinstance(node, LogicExpression) and all(id(variable) in values for variable in variables_of(node)):
+        if isinstance(node, LogicExpression) and all(
+            id(variable) in values for variable in variables_of(node)
+        ):
             return cp.Constant(evaluate(node, dict(values)))  # Such an atom takes no constants.
         return None
 
@@ -112,7 +133,10 @@ def substitute(root: Any, values: Mapping[int, Any]) -> Any:
 
 
 def evaluate(expr: cp.Expression, known: dict[int, Any] | None = None) -> Array:
-    """The value of `expr`, NaN where it is undefined. `known` overrides nodes by `id()`, and remembers the rest."""
+    """The value of `expr`, NaN where it is undefined.
+
+    `known` overrides nodes by `id()`, and remembers the rest.
+    """
     value = raw_value(expr, {} if known is None else known)
     return dense(value.real if np.iscomplexobj(value) and expr.is_real() else value)
 
@@ -133,7 +157,9 @@ def _value(node: Any, memo: dict[int, Any]) -> Any:
                 value = node.numeric(args)
         elif (value := node.value) is None:
             require_values([node])
-        memo[id(node)] = _indexable(value) if sp.issparse(value) else np.asarray(value).reshape(node.shape)
+        memo[id(node)] = (
+            _indexable(value) if sp.issparse(value) else np.asarray(value).reshape(node.shape)
+        )
     return memo[id(node)]
 
 
@@ -161,8 +187,11 @@ def as_comparison(constraint: cp.Constraint) -> cp.Constraint:
 
 
 def as_rows(constraint: cp.Constraint) -> list[cp.Expression]:
-    """Expressions that are <= 0 where the constraint holds: two for an equality, and none for a cone."""
-    if (parts := sides(constraint)) is None:
+    """Expressions that are <= 0 where the constraint holds: two for an equality, and none for a
+    cone.
+    """
+    parts = sides(constraint)
+    if parts is None:
         return []
     h = constraint.expr if type(constraint) in (Inequality, Equality) else parts[0] - parts[1]
     return [h, -h] if parts[2] else [h]
@@ -180,8 +209,11 @@ def reshaped(expr: cp.Expression, shape: tuple[int, ...]) -> cp.Expression:
 def linked(variables: Sequence[Sequence[cp.Variable]]) -> Array:
     """A label for each list, which is the same for lists that are joined by shared variables."""
     numbers: dict[int, int] = {}
-    links = [(i, numbers.setdefault(id(v), len(numbers))) for i, own in enumerate(variables) for v in own]
-    (rows, columns), size = np.array(links, dtype=int).reshape(-1, 2).T, len(variables) + len(numbers)
+    links = [
+        (i, numbers.setdefault(id(v), len(numbers))) for i, own in enumerate(variables) for v in own
+    ]
+    (rows, columns) = np.array(links, dtype=int).reshape(-1, 2).T
+    size = len(variables) + len(numbers)
     graph = sp.coo_array((np.ones(len(rows)), (rows, len(variables) + columns)), (size, size))
     return connected_components(graph)[1][: len(variables)]
 
@@ -194,7 +226,9 @@ def selection(index: Array, width: int, weights: Array | None = None) -> sp.csr_
 
 def columns(expr: cp.Expression, index: Array) -> cp.Expression:
     """expr[:, index], in the spelling that CVXPY compiles fastest."""
-    start, count, width = int(index[0]), len(index), expr.shape[1]
+    start = int(index[0])
+    count = len(index)
+    width = expr.shape[1]
     if np.array_equal(index, np.arange(start, start + count)):
         return expr if count == width else expr[:, start : start + count]
     return expr @ (np.ones((1, count)) if width == 1 else selection(index, width).T)
@@ -207,9 +241,12 @@ def show(item: Any, limit: int = 100) -> str:
         kind = type(node).__name__
         if isinstance(node, cp.Expression) and (text := getattr(node, "cvxevent_text", None)):
             return cp.Variable(node.shape, name=text)
-        if (repeated := _repeated_in(node)) is not None:
+        repeated = _repeated_in(node)
+        if repeated is not None:
             text = show(repeated, limit)
-            return cp.Variable(node.shape, name=f"({text})" if type(repeated).__name__ == "AddExpression" else text)
+            return cp.Variable(
+                node.shape, name=f"({text})" if type(repeated).__name__ == "AddExpression" else text
+            )
         if kind in ("index", "special_index") and (text := _with_new_axes(node, limit)):
             return cp.Variable(node.shape, name=text)
         if kind == "Sum":
@@ -230,7 +267,8 @@ def show(item: Any, limit: int = 100) -> str:
 
 def _repeated_in(node: Any) -> cp.Expression | None:
     """What the node only broadcasts. In two dimensions CVXPY does that by a product with ones."""
-    if (kind := type(node).__name__) in ("Promote", "broadcast_to"):
+    kind = type(node).__name__
+    if kind in ("Promote", "broadcast_to"):
         return node.args[0]
     if kind == "MulExpression" and node.args[0].shape[1:] == (1,) and node.args[1].ndim == 2:
         for ones, other in (node.args, node.args[::-1]):
@@ -250,7 +288,13 @@ def _with_new_axes(node: cp.Expression, limit: int) -> str:
         if isinstance(part, slice):
             ends = ("" if end is None else str(end) for end in (part.start, part.stop, part.step))
             return ":".join(ends).removesuffix(":")
-        return "..." if part is Ellipsis else f"array{list(np.shape(part))}" if np.size(part) > 4 else str(part)
+        return (
+            "..."
+            if part is Ellipsis
+            else f"array{list(np.shape(part))}"
+            if np.size(part) > 4
+            else str(part)
+        )
 
     inner = show(node.args[0], limit)
     return f"{f'({inner})' if ' ' in inner else inner}[{', '.join(map(written, parts))}]"

@@ -17,7 +17,9 @@ from cvxevent.reformulations.normal_rows import WAY_OUT, NormalRows, on_few_draw
 
 @dataclass(frozen=True, eq=False)
 class Chance:
-    """The rows of `requirement`, which has one root, are means + z @ loadings <= 0 for standard normal z."""
+    """The rows of `requirement`, which has one root, are means + z @ loadings <= 0 for standard
+    normal z.
+    """
 
     requirement: Requirement
     means: cp.Expression
@@ -29,15 +31,17 @@ class Chance:
         requirement = on_few_draws(requirement)
         if not requirement.has_variable_level and (requirement.levels == 1).any():
             raise NotApplicable(
-                f'Method "gaussian" needs alpha < 1 in {requirement.name}, since a normal variable has no largest '
-                f"value. {WAY_OUT}"
+                f'Method "gaussian" needs alpha < 1 in {requirement.name}, since a normal '
+                f"variable has no largest value. {WAY_OUT}"
             )
         return [Chance._of(column) for column in requirement.columns()]
 
     @staticmethod
     def _of(column: Requirement) -> "Chance":
-        normal, blocks = NormalRows(column), column.circuit.blocks
-        # A random row is on its edge with probability 0, so only the others need a margin when they are negated.
+        normal = NormalRows(column)
+        blocks = column.circuit.blocks
+        # A random row is on its edge with probability 0, so only the others need a margin when they
+        # are negated.
         rows = [block.signed if is_random(block.h, normal.law) else block.expr for block in blocks]
         means = cp.hstack([at_sample(table, normal.law, normal.law.mean) for table in rows])
         return Chance(column, means, cp.hstack([normal.loadings(block) for block in blocks]))
@@ -57,12 +61,15 @@ class Chance:
     def has_convex_marginals(self) -> bool:
         if self.requirement.has_variable_level or not self.means.is_convex():
             return False
-        return self.fixed_loadings is not None or (self.loadings.is_affine() and self.requirement.level >= 0.5)
+        return self.fixed_loadings is not None or (
+            self.loadings.is_affine() and self.requirement.level >= 0.5
+        )
 
     def marginals(self, parts: int = 1) -> list[cp.Constraint]:
         """That each mandatory row alone has at most the risk over `parts`.
 
-        With one part that is a relaxation. With as many as there are rows, an AND is met (Bonferroni).
+        With one part that is a relaxation. With as many as there are rows, an AND is met
+        (Bonferroni).
         """
         rows = np.flatnonzero(self.requirement.circuit.mandatory)
         if not rows.size:

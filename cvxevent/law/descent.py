@@ -1,4 +1,6 @@
-"""From a start to a checked design: solve on fixed directions, and correct their risk by the check's own."""
+"""From a start to a checked design: solve on fixed directions, and correct their risk by the
+check's own.
+"""
 
 from functools import partial
 
@@ -15,17 +17,25 @@ from cvxevent.law.slsqp import Solution
 from cvxevent.normal.estimate import PRECISION, Estimate, checked
 from cvxevent.reformulations.law_coverage import halfspaces_now
 
-# The batches of directions for a rough solve; and for a fine one, so many and one more for so many variables.
-_ROUGH, _FINE, _VARIABLES_PER_BATCH, _MOST_BATCHES = 1, 2, 40, 16
+# The batches of directions for a rough solve; and for a fine one, so many and one more for so many
+# variables.
+_ROUGH = 1
+_FINE = 2
+_VARIABLES_PER_BATCH = 40
+_MOST_BATCHES = 16
 # SLSQP's iterations in a solve, and how many more for each variable.
-_ITERATIONS, _PER_VARIABLE = 30, 1
+_ITERATIONS = 30
+_PER_VARIABLE = 1
 _MOST_CORRECTIONS = 6
 # An exact risk is aimed this far under its limit, for the solver's tolerance.
 _CLEARANCE = 1e-5
 
 
 def cushion(found: Estimate) -> float:
-    """The factor by which a design's risk is kept under its limit. It grows where the estimate stays rough."""
+    """The factor by which a design's risk is kept under its limit.
+
+    It grows where the estimate stays rough.
+    """
     error = found.error / max(found.risk, np.finfo(float).tiny)
     return 1 + _CLEARANCE + 0.5 * error + 2 * max(error - 2 * PRECISION, 0.0)
 
@@ -34,7 +44,9 @@ class Descent:
     """Within some bounds. An integer that these leave free is branched on."""
 
     def __init__(self, run: Run, program: SmoothProgram, bounds: tuple[Array, Array]) -> None:
-        self._run, self._program, self._bounds = run, program, bounds
+        self._run = run
+        self._program = program
+        self._bounds = bounds
         self._iterations = _ITERATIONS + _PER_VARIABLE * program.compiled.n
 
     def roughly(self, start: Array) -> Solution:
@@ -45,7 +57,8 @@ class Descent:
     def finish(self, start: Array) -> bool:
         """Offer the design that this start leads to. Returns whether it passed the check."""
         n_batches = min(_FINE + self._program.compiled.n // _VARIABLES_PER_BATCH, _MOST_BATCHES)
-        x, has_passed = start, False
+        x = start
+        has_passed = False
         self._aim(x, n_batches, seed=2)
         for _ in range(_MOST_CORRECTIONS):
             solution = self._solve(x)
@@ -61,26 +74,38 @@ class Descent:
             risk.aim(x, n_batches, seed)
 
     def _correct(self, x: Array) -> bool:
-        """Make each risk agree with the check's at x. Returns whether those that bind already did."""
+        """Make each risk agree with the check's at x.
+
+        Returns whether those that bind already did.
+        """
         self._load(x)
         is_steady = True
         for risk in self._program.risks:
-            found, own = checked(halfspaces_now(risk.chance.requirement)), risk(x)[0]
+            found = checked(halfspaces_now(risk.chance.requirement))
+            own = risk(x)[0]
             if min(found.risk, own) > 0:
                 factor = float(np.clip(cushion(found) * found.risk / own, 0.2, 5))
                 risk.correction *= factor
                 binds = max(own, found.risk) > 0.9 * (1 - risk.chance.requirement.level)
-                is_steady &= not binds or abs(factor - 1) <= found.error / found.risk + 2 * _CLEARANCE
+                is_steady &= (
+                    not binds or abs(factor - 1) <= found.error / found.risk + 2 * _CLEARANCE
+                )
         return is_steady
 
     def _solve(self, start: Array) -> Solution:
-        program, (lb, ub) = self._program, self._bounds
-        if not (is_free := program.compiled.integer & (lb < ub)).any():
+        program = self._program
+        (lb, ub) = self._bounds
+        is_free = program.compiled.integer & (lb < ub)
+        if not is_free.any():
             return program.solve(start, self._bounds, self._iterations)
 
         def relax(parent: Iterate, bounds: tuple[Array, Array]) -> tuple[Status, Iterate, str]:
             found = program.solve(parent.x, bounds, self._iterations)
-            return "solved" if found.is_feasible else "failed", Iterate(found.x, value=found.value), ""
+            return (
+                "solved" if found.is_feasible else "failed",
+                Iterate(found.x, value=found.value),
+                "",
+            )
 
         whole = Tree(relax, is_free, self._run.settings).solve(Iterate(start), lb, ub)[1].x
         fixed = np.where(is_free, whole.round(), lb), np.where(is_free, whole.round(), ub)
@@ -92,5 +117,7 @@ class Descent:
 
     def _offer(self, solution: Solution) -> bool:
         self._load(solution.x)
-        duals = solution.multipliers and partial(self._program.compiled.duals, *solution.multipliers)
+        duals = solution.multipliers and partial(
+            self._program.compiled.duals, *solution.multipliers
+        )
         return self._run.offer("for the law", Outcome("solved", duals=duals or None), "SLSQP")

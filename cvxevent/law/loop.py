@@ -30,10 +30,15 @@ Solver = Callable[[Run, Model], None]
 
 
 def solve(run: Run, model: Model, solve_plain: Solver) -> None:
-    """All the model's requirements are about their laws. `solve_plain` solves a model that has none."""
+    """All the model's requirements are about their laws.
+
+    `solve_plain` solves a model that has none.
+    """
     from cvxevent.law import starts, tangents  # These import CasADi, which is slow.
 
-    chances = [chance for requirement in model.requirements for chance in Chance.all_of(requirement)]
+    chances = [
+        chance for requirement in model.requirements for chance in Chance.all_of(requirement)
+    ]
     plain = replace(model, requirements=[])
     is_convex = plain.is_convex and all(chance.is_convex for chance in chances)
     master = partial(_solve_instead, run, plain, solve_plain)
@@ -42,13 +47,19 @@ def solve(run: Run, model: Model, solve_plain: Solver) -> None:
         relaxed = _bound_by_marginals(run, chances, master)
     if not run.is_over:
         program = _program(model, chances, is_optional=is_convex)
-        if relaxed is not None and is_convex and (program is None or takes_tangents(model, chances)):
+        if (
+            relaxed is not None
+            and is_convex
+            and (program is None or takes_tangents(model, chances))
+        ):
             tangents.solve(run, chances, relaxed, master, program)
         elif program is not None:
             start = run.best or (relaxed and relaxed.best)
             restore(start.values if start else run.start)
             starts.solve(run, program, program.compiled.current(), is_convex)
-            run.form_bound = run.value if is_convex and run.best and not run.clock.expired else -math.inf
+            run.form_bound = (
+                run.value if is_convex and run.best and not run.clock.expired else -math.inf
+            )
     _describe(run, chances, is_convex)
 
 
@@ -58,8 +69,12 @@ def takes_tangents(model: Model, chances: Sequence[Chance]) -> bool:
     return is_convex and (model.has_integers or model.n_variables > _DENSE_VARIABLES)
 
 
-def _bound_by_marginals(run: Run, chances: Sequence[Chance], master: Callable[..., Run]) -> Run | None:
-    """Under AND the marginals give a bound or a proof of infeasibility, and Bonferroni's split a first point."""
+def _bound_by_marginals(
+    run: Run, chances: Sequence[Chance], master: Callable[..., Run]
+) -> Run | None:
+    """Under AND the marginals give a bound or a proof of infeasibility, and Bonferroni's split a
+    first point.
+    """
     rows = [row for chance in chances for row in chance.marginals()]
     if not all(chance.requirement.circuit.is_conjunction for chance in chances):
         return None
@@ -67,18 +82,25 @@ def _bound_by_marginals(run: Run, chances: Sequence[Chance], master: Callable[..
     if relaxed.value > -math.inf:
         judge.add_up_bounds(run, [relaxed])
     if not run.is_over:
-        master([row for c in chances for row in c.marginals(c.requirement.circuit.n_rows)], "Bonferroni's split")
+        master(
+            [row for c in chances for row in c.marginals(c.requirement.circuit.n_rows)],
+            "Bonferroni's split",
+        )
     return relaxed
 
 
-def _solve_instead(run: Run, plain: Model, solve_plain: Solver, rows: list[cp.Constraint], label: str) -> Run:
+def _solve_instead(
+    run: Run, plain: Model, solve_plain: Solver, rows: list[cp.Constraint], label: str
+) -> Run:
     model = replace(plain, constraints=plain.constraints + rows)
     inner = Run(model, replace(run.settings, progress=False))
     solve_plain(inner, model)
     if inner.best is not None:
         restore(inner.best.values)
         fill_unset(run.model.variables)
-        run.offer(label, Outcome("solved", duals=inner.best.duals), inner.best.solver, only_if_better=True)
+        run.offer(
+            label, Outcome("solved", duals=inner.best.duals), inner.best.solver, only_if_better=True
+        )
     return inner
 
 
@@ -93,7 +115,9 @@ def _program(model: Model, chances: Sequence[Chance], is_optional: bool) -> "Smo
         if is_optional:
             return None
         way = 'For an AND, ce.Bonferroni("gaussian") is a convex form that is safe.'
-        raise NotApplicable(f"This event needs a nonlinear solver for its law. {error} {way} {WAY_OUT}") from None
+        raise NotApplicable(
+            f"This event needs a nonlinear solver for its law. {error} {way} {WAY_OUT}"
+        ) from None
 
 
 def _describe(run: Run, chances: Sequence[Chance], is_convex: bool) -> None:
@@ -101,10 +125,11 @@ def _describe(run: Run, chances: Sequence[Chance], is_convex: bool) -> None:
         return
     restore(run.best.values)
     for chance in chances if not run.clock.expired else ():
-        if (found := checked(halfspaces_now(chance.requirement))).error and len(run.journal.notes) < 3:
+        found = checked(halfspaces_now(chance.requirement))
+        if found.error and len(run.journal.notes) < 3:
             run.note(
-                f"Under its law {chance.requirement.name} has the risk {found.risk:.4g}, with a standard error of "
-                f"{found.error:.1g} on {found.n_directions:,} directions."
+                f"Under its law {chance.requirement.name} has the risk {found.risk:.4g}, with a "
+                f"standard error of {found.error:.1g} on {found.n_directions:,} directions."
             )
     if not (run.is_proved or run.clock.expired):
         run.note(

@@ -1,8 +1,8 @@
 """The model with its chances as smooth constraints.
 
-A chance at the level α gives the row Φ⁻¹(1 - risk) >= Φ⁻¹(α), which is nearly linear in the design; at a variable
-level it gives α <= 1 - risk. Each of its mandatory rows must reach α alone too. That is implied, but it shows the
-solver the rows that have no part in the risk yet.
+A chance at the level α gives the row Φ⁻¹(1 - risk) >= Φ⁻¹(α), which is nearly linear in the design;
+at a variable level it gives α <= 1 - risk. Each of its mandatory rows must reach α alone too. That
+is implied, but it shows the solver the rows that have no part in the risk yet.
 """
 
 from collections.abc import Sequence
@@ -31,28 +31,43 @@ _LEAST_RISK = 1e-300
 
 class SmoothProgram:
     def __init__(self, model: Model, chances: Sequence[Chance]) -> None:
-        outputs = [[c.means, None if c.fixed_loadings is not None else c.loadings, _level(c)] for c in chances]
+        outputs = [
+            [c.means, None if c.fixed_loadings is not None else c.loadings, _level(c)]
+            for c in chances
+        ]
         present = [flat(expr) for own in outputs for expr in own if expr is not None]
         caps = [level <= 1 for level in map(_level, chances) if level is not None]
         # A variable that only the chances hold needs its column too.
         task = model.task([*caps, *(0 * variable <= 1 for variable in variables_of(*present))])
         self.compiled = compiled = Compiled(task, outputs=present)
         with CASADI.lock:
-            symbols, forms = Symbols(compiled, total=True), iter(compiled.outputs)
-            objective, rows = Function(symbols.x, symbols.objective()), Function(symbols.x, *symbols.rows())
+            symbols = Symbols(compiled, total=True)
+            forms = iter(compiled.outputs)
+            objective = Function(symbols.x, symbols.objective())
+            rows = Function(symbols.x, *symbols.rows())
             self._dense = Dense(objective, rows, compiled.lo, compiled.hi)
             self.risks = []
             for chance, own in zip(chances, outputs, strict=True):
                 means, loadings, level = (
-                    None if e is None else Function(symbols.x, symbols.linear(next(forms))) for e in own
+                    None if e is None else Function(symbols.x, symbols.linear(next(forms)))
+                    for e in own
                 )
                 assert means is not None
                 self.risks.append(Risk(chance, means, loadings, level))
-        self.sizes = np.nan_to_num(joined([model.sizes.of_variable(v) for v in compiled.variables]), nan=1.0)
+        self.sizes = np.nan_to_num(
+            joined([model.sizes.of_variable(v) for v in compiled.variables]), nan=1.0
+        )
 
-    def solve_rows(self, start: Array, bounds: tuple[Array, Array], chosen: Sequence[Array]) -> Solution:
-        """With some rows of each chance at its level, each alone. That needs no directions, and gives a start."""
-        rows = [self._marginals(risk, own, start) for risk, own in zip(self.risks, chosen, strict=True)]
+    def solve_rows(
+        self, start: Array, bounds: tuple[Array, Array], chosen: Sequence[Array]
+    ) -> Solution:
+        """With some rows of each chance at its level, each alone.
+
+        That needs no directions, and gives a start.
+        """
+        rows = [
+            self._marginals(risk, own, start) for risk, own in zip(self.risks, chosen, strict=True)
+        ]
         return self._solve(start, bounds, rows, iterations=50)
 
     def solve(self, start: Array, bounds: tuple[Array, Array], iterations: int) -> Solution:
@@ -60,10 +75,14 @@ class SmoothProgram:
         rows = []
         for risk in self.risks:
             is_certain = risk.event(start).deviations == 0
-            chosen = (risk.logic.mandatory & (is_certain | (risk.level is None))) | (risk.switches > 0)
+            chosen = (risk.logic.mandatory & (is_certain | (risk.level is None))) | (
+                risk.switches > 0
+            )
             rows.append(self._marginals(risk, chosen, start))
             if risk.level is not None or risk.logic.n_rows > 1:
-                rows.append(_at_fixed_level(risk) if risk.level is None else _at_variable_level(risk, start))
+                rows.append(
+                    _at_fixed_level(risk) if risk.level is None else _at_variable_level(risk, start)
+                )
         return self._solve(start, bounds, rows, iterations)
 
     def _marginals(self, risk: Risk, chosen: Array, start: Array) -> Rows:
@@ -75,7 +94,9 @@ class SmoothProgram:
         )
         distances = np.full(len(chosen), level)
         deviations = risk.event(start).deviations
-        scales = np.where(deviations > 0, deviations, lengths(risk.margins(start, distances)[1] * self.sizes))[chosen]
+        scales = np.where(
+            deviations > 0, deviations, lengths(risk.margins(start, distances)[1] * self.sizes)
+        )[chosen]
 
         def rows(x: Array) -> tuple[Array, Array]:
             values, jacobian = risk.margins(x, distances)
@@ -84,7 +105,9 @@ class SmoothProgram:
         return rows
 
     def _units(self, x: Array, bounds: tuple[Array, Array]) -> Array:
-        """For each variable, a step that moves some row by a deviation, or matches such steps in a constraint."""
+        """For each variable, a step that moves some row by a deviation, or matches such steps in a
+        constraint.
+        """
         slopes = np.max([_steepest_slopes(risk, x) for risk in self.risks], axis=0)
         widths = bounds[1] - bounds[0]
         natural = np.minimum(np.maximum(np.abs(x), self.sizes), widths)
@@ -93,18 +116,25 @@ class SmoothProgram:
         entries = np.abs(self._dense.rows.jacobian(x).toarray())
         while True:
             reaches = (entries * np.nan_to_num(units)).max(axis=1, initial=0.0)[:, None]
-            matching = np.divide(reaches, entries, out=np.full(entries.shape, np.inf), where=entries * reaches > 0)
+            matching = np.divide(
+                reaches, entries, out=np.full(entries.shape, np.inf), where=entries * reaches > 0
+            )
             least = matching.min(axis=0, initial=np.inf)
-            if not (is_new := np.isnan(units) & np.isfinite(least)).any():
+            is_new = np.isnan(units) & np.isfinite(least)
+            if not is_new.any():
                 break
             units[is_new] = least[is_new]
         units = np.where(np.isnan(units), natural, units)
         return np.where(units > 0, units, 1.0)
 
-    def _solve(self, start: Array, bounds: tuple[Array, Array], parts: Sequence[Rows], iterations: int) -> Solution:
+    def _solve(
+        self, start: Array, bounds: tuple[Array, Array], parts: Sequence[Rows], iterations: int
+    ) -> Solution:
         start = np.clip(start, *bounds)
         for penalty in _PENALTIES:
-            found = Slsqp(self._dense, parts, start, self._units(start, bounds), bounds).solve(penalty, iterations)
+            found = Slsqp(self._dense, parts, start, self._units(start, bounds), bounds).solve(
+                penalty, iterations
+            )
             if found.is_feasible:
                 break
             start = found.x
@@ -115,7 +145,10 @@ def _steepest_slopes(risk: Risk, x: Array) -> Array:
     """For each variable, by how many deviations a step of 1 moves a row, or the level, at most."""
     event = risk.event(x)
     is_random = event.deviations > 0
-    jacobian = risk.margins(x, np.clip(event.distances, -5, 5))[1][is_random] / event.deviations[is_random, None]
+    jacobian = (
+        risk.margins(x, np.clip(event.distances, -5, 5))[1][is_random]
+        / event.deviations[is_random, None]
+    )
     if risk.level is not None:
         jacobian = np.vstack([jacobian, risk.level.jacobian(x).toarray() / _level_unit(risk, x)])
     return np.abs(jacobian).max(axis=0, initial=0.0)
@@ -143,7 +176,8 @@ def _level_unit(risk: Risk, x: Array) -> float:
 
 
 def _at_variable_level(risk: Risk, start: Array) -> Rows:
-    level, unit = risk.level, _level_unit(risk, start)
+    level = risk.level
+    unit = _level_unit(risk, start)
     assert level is not None
 
     def row(x: Array) -> tuple[Array, Array]:

@@ -1,4 +1,6 @@
-"""A chance's risk as a smooth function of the design, on directions that stay fixed while a solver works."""
+"""A chance's risk as a smooth function of the design, on directions that stay fixed while a solver
+works.
+"""
 
 from dataclasses import replace
 from itertools import islice
@@ -14,7 +16,8 @@ from cvxevent.normal.estimate import BOTH_WAYS
 from cvxevent.normal.halfspaces import Halfspaces
 from cvxevent.normal.radial import by_distances, by_normals, crossings, risk_of
 
-# So much of the directions go to all rows alike, since the solver may bring any of them to its edge.
+# So much of the directions go to all rows alike, since the solver may bring any of them to its
+# edge.
 _SPREAD = 0.3
 
 
@@ -25,13 +28,17 @@ def density(distance: Array | float) -> Array:
 class Risk:
     """`correction` multiplies the estimate, so that it agrees with that of the check.
 
-    A row that no noise moves and that need not hold is a switch. `switches` is 1 for those that are made to hold, -1
-    for those that are counted as false, and 0 for all other rows.
+    A row that no noise moves and that need not hold is a switch. `switches` is 1 for those that are
+    made to hold, -1 for those that are counted as false, and 0 for all other rows.
     """
 
-    def __init__(self, chance: Chance, means: Function, loadings: Function | None, level: Function | None) -> None:
-        self.chance, self.level = chance, level
-        self._means, self._loadings = means, loadings
+    def __init__(
+        self, chance: Chance, means: Function, loadings: Function | None, level: Function | None
+    ) -> None:
+        self.chance = chance
+        self.level = level
+        self._means = means
+        self._loadings = loadings
         self.logic = chance.requirement.circuit
         self.switches = np.zeros(self.logic.n_rows)
         self.correction = 1.0
@@ -43,13 +50,22 @@ class Risk:
         return self._loadings(x).reshape(self.chance.loadings.shape, order="F")
 
     def event(self, x: Array) -> Halfspaces:
-        """A row that no noise moves counts as true if it is mandatory, since it is then an ordinary constraint."""
+        """A row that no noise moves counts as true if it is mandatory, since it is then an ordinary
+        constraint.
+        """
         event = Halfspaces.of(self.logic, self._means(x), self._loadings_at(x))
-        distances = np.where(self.logic.mandatory & (event.deviations == 0), np.inf, event.distances)
-        return replace(event, distances=np.where(self.switches == 0, distances, np.copysign(np.inf, self.switches)))
+        distances = np.where(
+            self.logic.mandatory & (event.deviations == 0), np.inf, event.distances
+        )
+        return replace(
+            event,
+            distances=np.where(self.switches == 0, distances, np.copysign(np.inf, self.switches)),
+        )
 
     def margins(self, x: Array, distances: Array) -> tuple[Array, Array]:
-        """mean + distance · deviation for each row, which is at most 0 where it is that far off; and the Jacobian."""
+        """mean + distance · deviation for each row, which is at most 0 where it is that far off;
+        and the Jacobian.
+        """
         loadings = self._loadings_at(x)
         deviations = np.linalg.norm(loadings, axis=0)
         weights = loadings * distances / np.where(deviations > 0, deviations, 1.0)
@@ -61,12 +77,16 @@ class Risk:
     def aim(self, x: Array, n_batches: int, seed: int) -> None:
         """Draw directions that suit the designs near x."""
         event = self.event(x) if self._loadings is not None else self.event(x).in_own_span()
-        self._normals, self.correction = event.normals, 1.0
+        self._normals = event.normals
+        self.correction = 1.0
         if event.dimension == 1 or self.logic.n_rows == 1:
             self._directions, self._weights = BOTH_WAYS
         else:
-            directions, weights = zip(*islice(Mixture.for_event(event, _SPREAD).batches(seed), n_batches), strict=True)
-            self._directions, self._weights = np.vstack(directions), np.concatenate(weights) / n_batches
+            directions, weights = zip(
+                *islice(Mixture.for_event(event, _SPREAD).batches(seed), n_batches), strict=True
+            )
+            self._directions = np.vstack(directions)
+            self._weights = np.concatenate(weights) / n_batches
         self._slopes = self._directions @ self._normals if self._loadings is None else None
 
     def __call__(self, x: Array) -> tuple[float, Array]:
@@ -74,7 +94,8 @@ class Risk:
         event = self.event(x)
         if self.logic.n_rows == 1:
             distance = np.clip(event.distances, -40, 40)
-            risk, by_distance = float(ndtr(-distance[0])), -density(distance)
+            risk = float(ndtr(-distance[0]))
+            by_distance = -density(distance)
             by_normal = -by_distance * distance * event.normals
         else:
             event = event if self._slopes is None else replace(event, normals=self._normals)
@@ -87,5 +108,7 @@ class Risk:
         deviations = np.where(event.deviations > 0, event.deviations, np.inf)
         gradient = (-by_distance / deviations) @ self._means.jacobian(x)
         if self._loadings is not None:
-            gradient = gradient + (by_normal / deviations).ravel(order="F") @ self._loadings.jacobian(x)
+            gradient = gradient + (by_normal / deviations).ravel(
+                order="F"
+            ) @ self._loadings.jacobian(x)
         return self.correction * risk, self.correction * gradient

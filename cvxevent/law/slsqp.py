@@ -17,7 +17,8 @@ _TOLERANCE = 1e-7
 # A point may miss its scaled constraints by so much.
 _MISSED = 1e-5
 # A run ends once so many steps have changed the scaled cost by less than this.
-_STALL_STEPS, _STALL = 4, 1e-3
+_STALL_STEPS = 4
+_STALL = 1e-3
 
 # Values that should be at most 0, and their Jacobian.
 Rows = Callable[[Array], tuple[Array, Array]]
@@ -35,7 +36,10 @@ class Dense:
 
 @dataclass(frozen=True)
 class Solution:
-    """`miss` is by how much the scaled constraints are missed. `multipliers` are those of the rows and the bounds."""
+    """`miss` is by how much the scaled constraints are missed.
+
+    `multipliers` are those of the rows and the bounds.
+    """
 
     x: Array
     value: float
@@ -52,13 +56,23 @@ class _Stalled(Exception):
 
 
 class Slsqp:
-    """Its variables z are the steps from the start in their units, and then one slack for all the soft rows."""
+    """Its variables z are the steps from the start in their units, and then one slack for all the
+    soft rows.
+    """
 
     def __init__(
-        self, model: Dense, soft: Sequence[Rows], start: Array, units: Array, bounds: tuple[Array, Array]
+        self,
+        model: Dense,
+        soft: Sequence[Rows],
+        start: Array,
+        units: Array,
+        bounds: tuple[Array, Array],
     ) -> None:
-        self._model, self._soft = model, soft
-        self._start, self._units, self._bounds = start, units, bounds
+        self._model = model
+        self._soft = soft
+        self._start = start
+        self._units = units
+        self._bounds = bounds
         self._first_cost = model.objective(start)[0]
         self._cost_scale = lengths(model.objective.jacobian(start).toarray() * units)[0]
         jacobian = model.rows.jacobian(start)
@@ -67,7 +81,8 @@ class Slsqp:
         self._inequalities = np.flatnonzero(is_used & (model.lo < model.hi))
         scaled = jacobian.toarray() * units
         self._row_scales = lengths(scaled)
-        # SLSQP writes past its workspace if equalities outnumber variables, and fails on dependent ones.
+        # SLSQP writes past its workspace if equalities outnumber variables, and fails on dependent
+        # ones.
         movable = scaled * (bounds[0] < bounds[1]) / self._row_scales[:, None]
         self._independent = self._equalities[independent_rows(movable[self._equalities])]
         self._costs: list[float] = []
@@ -85,7 +100,9 @@ class Slsqp:
             found = self._minimise(z, penalty, iterations=1)  # For its multipliers.
         prices = found.get("multipliers")
         multipliers = None if prices is None else self._multipliers(z, prices)
-        return Solution(self._x(z), self._model.objective(self._x(z))[0], self._miss(z), multipliers)
+        return Solution(
+            self._x(z), self._model.objective(self._x(z))[0], self._miss(z), multipliers
+        )
 
     def _minimise(self, z: Array, penalty: float, iterations: int) -> Any:
         constraints = [
@@ -93,7 +110,11 @@ class Slsqp:
             for kind, rows in (("eq", self._independent), ("ineq", self._inequalities))
             if rows.size
         ]
-        soft = {"type": "ineq", "fun": lambda z: self._soft_rows(z)[0], "jac": lambda z: self._soft_rows(z)[1]}
+        soft = {
+            "type": "ineq",
+            "fun": lambda z: self._soft_rows(z)[0],
+            "jac": lambda z: self._soft_rows(z)[1],
+        }
         lower, upper = ((end - self._start) / self._units for end in self._bounds)
         return minimize(
             lambda z: self._cost(z) + penalty * z[-1],
@@ -127,14 +148,18 @@ class Slsqp:
         if self._last is None or not np.array_equal(z, self._last[0]):
             check_time()
             values, jacobians = zip(*(part(self._x(z)) for part in self._soft), strict=True)
-            jacobian = np.pad(-np.vstack(jacobians) * self._units, ((0, 0), (0, 1)), constant_values=1.0)
+            jacobian = np.pad(
+                -np.vstack(jacobians) * self._units, ((0, 0), (0, 1)), constant_values=1.0
+            )
             self._last = z.copy(), z[-1] - np.concatenate(values), jacobian
         return self._last[1:]
 
     def _miss(self, z: Array) -> float:
         """Of the point itself, whatever its slack."""
         of_equalities = np.abs(self._rows(z, self._equalities))
-        misses = np.concatenate([of_equalities, -self._rows(z, self._inequalities), z[-1] - self._soft_rows(z)[0]])
+        misses = np.concatenate(
+            [of_equalities, -self._rows(z, self._inequalities), z[-1] - self._soft_rows(z)[0]]
+        )
         return float(np.nan_to_num(misses, nan=np.inf).max(initial=0.0))
 
     def _stop_if_stalled(self, z: Array) -> None:
@@ -146,10 +171,13 @@ class Slsqp:
 
     def _multipliers(self, z: Array, prices: Array) -> tuple[Array, Array]:
         """In the model's units. What is left of the Lagrangian's gradient belongs to the bounds."""
-        x, rows = self._x(z), np.concatenate([self._independent, self._inequalities])
+        x = self._x(z)
+        rows = np.concatenate([self._independent, self._inequalities])
         of_rows = np.zeros(len(self._row_scales))
         of_rows[rows] = prices[: len(rows)] * self._cost_scale / self._row_scales[rows]
-        soft_part = self._cost_scale * prices[len(rows) :] @ self._soft_rows(z)[1][:, :-1] / self._units
+        soft_part = (
+            self._cost_scale * prices[len(rows) :] @ self._soft_rows(z)[1][:, :-1] / self._units
+        )
         gradient = self._gradient(z) + of_rows @ self._model.rows.jacobian(x) - soft_part
         is_at_bound = np.minimum(x - self._bounds[0], self._bounds[1] - x) <= _MISSED * self._units
         return of_rows, -gradient * is_at_bound

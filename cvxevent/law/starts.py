@@ -1,4 +1,6 @@
-"""Where to start on a model whose chances are not convex, and the best local solution from there."""
+"""Where to start on a model whose chances are not convex, and the best local solution from
+there.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -13,14 +15,17 @@ from cvxevent.law.program import SmoothProgram
 from cvxevent.law.risk import Risk
 from cvxevent.law.slsqp import Solution
 
-_RANDOM_STARTS, _MOST_SETTINGS = 8, 64
+_RANDOM_STARTS = 8
+_MOST_SETTINGS = 64
 # So many of the best rough solutions may be finished, until one passes the check.
 _FINISHED = 3
 
 
 @dataclass(frozen=True)
 class _Start:
-    """A design, and for each chance the setting of its switches and the rows that are to carry it."""
+    """A design, and for each chance the setting of its switches and the rows that are to carry
+    it.
+    """
 
     x: Array
     switches: list[Array]
@@ -30,7 +35,8 @@ class _Start:
 def solve(run: Run, program: SmoothProgram, given: Array, is_convex: bool) -> None:
     """`given` has NaN where no value is known. A convex model needs no other start."""
     bounds = program.compiled.lb, program.compiled.ub
-    descent, found = Descent(run, program, bounds), list[tuple[Solution, _Start]]()
+    descent = Descent(run, program, bounds)
+    found = list[tuple[Solution, _Start]]()
     with run.clock.at_most(run.clock.remaining / 2):
         for start in islice(_starts(program, given), 1 if is_convex else None):
             _set_switches(program, start)
@@ -55,28 +61,45 @@ def _set_switches(program: SmoothProgram, start: _Start) -> None:
 
 
 def _starts(program: SmoothProgram, given: Array) -> Iterator[_Start]:
-    """For each setting of the switches, all rows from the given design; and then random designs and rows."""
-    random, lb, ub = np.random.default_rng(0), program.compiled.lb, program.compiled.ub
+    """For each setting of the switches, all rows from the given design; and then random designs and
+    rows.
+    """
+    random = np.random.default_rng(0)
+    lb = program.compiled.lb
+    ub = program.compiled.ub
     lo = np.where(np.isfinite(lb), lb, np.minimum(ub, 0) - program.sizes)
     hi = np.where(np.isfinite(ub), ub, np.maximum(lb, 0) + program.sizes)
     middle = np.where(np.isnan(given), lo + (hi - lo) * random.uniform(0.45, 0.55, len(lo)), given)
     somewhere = random.uniform(lo, hi)
-    are_switches = [(risk.event(somewhere).deviations == 0) & ~risk.logic.mandatory for risk in program.risks]
+    are_switches = [
+        (risk.event(somewhere).deviations == 0) & ~risk.logic.mandatory for risk in program.risks
+    ]
     for setting in _settings(are_switches, random):
-        if all(risk.logic.allows(own[None] >= 0)[0] for risk, own in zip(program.risks, setting, strict=True)):
+        if all(
+            risk.logic.allows(own[None] >= 0)[0]
+            for risk, own in zip(program.risks, setting, strict=True)
+        ):
             yield _Start(middle, setting, [own >= 0 for own in setting])
     for _ in range(_RANDOM_STARTS):
         rows = [_some_way(risk, random) for risk in program.risks]
-        setting = [np.where(on, 1.0, -1.0) * is_switch for on, is_switch in zip(rows, are_switches, strict=True)]
+        setting = [
+            np.where(on, 1.0, -1.0) * is_switch
+            for on, is_switch in zip(rows, are_switches, strict=True)
+        ]
         yield _Start(random.uniform(lo, hi), setting, rows)
 
 
 def _settings(are_switches: list[Array], random: np.random.Generator) -> Iterator[list[Array]]:
     """All, or if they are too many, some."""
     is_switch = np.concatenate(are_switches)
-    count, ends = int(is_switch.sum()), np.cumsum([len(own) for own in are_switches])[:-1]
+    count = int(is_switch.sum())
+    ends = np.cumsum([len(own) for own in are_switches])[:-1]
     is_few = 2**count <= _MOST_SETTINGS
-    for signs in product((1.0, -1.0), repeat=count) if is_few else random.choice((1.0, -1.0), (_MOST_SETTINGS, count)):
+    for signs in (
+        product((1.0, -1.0), repeat=count)
+        if is_few
+        else random.choice((1.0, -1.0), (_MOST_SETTINGS, count))
+    ):
         setting = np.zeros(len(is_switch))
         setting[is_switch] = signs
         yield np.split(setting, ends)

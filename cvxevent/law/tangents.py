@@ -1,7 +1,9 @@
-"""Convex chances beside integers, or in a large model: tangents of the logarithm of the probability (Veinott 1967).
+"""Convex chances beside integers, or in a large model: tangents of the logarithm of the probability
+(Veinott 1967).
 
-Under AND with fixed loadings, log P is concave in the rows' distances b. So at any b* with P(b*) = α, the tangent
-∇P(b*) @ (b - b*) >= 0 keeps every design that reaches α. The master is the model with those tangents.
+Under AND with fixed loadings, log P is concave in the rows' distances b. So at any b* with P(b*) =
+α, the tangent ∇P(b*) @ (b - b*) >= 0 keeps every design that reaches α. The master is the model
+with those tangents.
 """
 
 from collections.abc import Callable, Sequence
@@ -22,30 +24,50 @@ from cvxevent.reformulations.law_coverage import halfspaces_now
 
 # The estimates are not finer than this share of the cost, so no smaller gap is asked of the master.
 _LEAST_GAP = 1e-3
-_MOST_ROUNDS, _NEWTON_STEPS = 300, 8
+_MOST_ROUNDS = 300
+_NEWTON_STEPS = 8
 # The precision of a tangent at a design whose risk is off by more than this factor.
-_ROUGH, _FAR_OFF = 0.02, 1.1
+_ROUGH = 0.02
+_FAR_OFF = 1.1
 
-# Solves the model with some constraints in place of its chances, offers the point, and returns the run.
+# Solves the model with some constraints in place of its chances, offers the point, and returns the
+# run.
 Master = Callable[[list[cp.Constraint], str], Run]
 
 
-def solve(run: Run, chances: Sequence[Chance], first: Run, master: Master, program: SmoothProgram | None) -> None:
-    """`first` is the master's run on the marginals. A `program` finds the best design for the master's integers."""
+def solve(
+    run: Run, chances: Sequence[Chance], first: Run, master: Master, program: SmoothProgram | None
+) -> None:
+    """`first` is the master's run on the marginals.
+
+    A `program` finds the best design for the master's integers.
+    """
     cuts = [row for chance in chances for row in chance.marginals()]
     last = first
     for _ in range(_MOST_ROUNDS):
-        if last.best is None or last.value >= run.value - max(run.slack, _LEAST_GAP * run.size_of(last.value)):
+        if last.best is None or last.value >= run.value - max(
+            run.slack, _LEAST_GAP * run.size_of(last.value)
+        ):
             if last.is_proved:
                 run.form_bound = run.value
             return
         restore(last.best.values)
         edges = [(chance, *_edge(chance)) for chance in chances]
-        new = [_tangent(chance, distances, slopes) for chance, distances, slopes in edges if slopes.any()]
+        new = [
+            _tangent(chance, distances, slopes)
+            for chance, distances, slopes in edges
+            if slopes.any()
+        ]
         if program is None:
-            master([_beyond(chance, distances) for chance, distances, _ in edges], "beyond the edge")
+            master(
+                [_beyond(chance, distances) for chance, distances, _ in edges], "beyond the edge"
+            )
         elif _complete(run, program):
-            new += [_tangent(chance, *edge) for chance in chances if (edge := _edge(chance, even_inside=True))[1].any()]
+            new += [
+                _tangent(chance, *edge)
+                for chance in chances
+                if (edge := _edge(chance, even_inside=True))[1].any()
+            ]
         if run.is_over or not new:
             return
         cuts += new
@@ -53,7 +75,10 @@ def solve(run: Run, chances: Sequence[Chance], first: Run, master: Master, progr
 
 
 def _complete(run: Run, program: SmoothProgram) -> bool:
-    """Move the variables to the best design with their present integers. Returns whether there is one to move."""
+    """Move the variables to the best design with their present integers.
+
+    Returns whether there is one to move.
+    """
     compiled = program.compiled
     x = np.clip(np.nan_to_num(compiled.current()), compiled.lb, compiled.ub)
     bounds = np.where(compiled.integer, x, compiled.lb), np.where(compiled.integer, x, compiled.ub)
@@ -68,11 +93,13 @@ def _complete(run: Run, program: SmoothProgram) -> bool:
 
 
 def _edge(chance: Chance, even_inside: bool = False) -> tuple[Array, Array]:
-    """The distances at which the risk is at its limit, once all have moved alike from the present; and its slopes.
+    """The distances at which the risk is at its limit, once all have moved alike from the present;
+    and its slopes.
 
     The slopes are 0 if the chance is met with room to spare.
     """
-    event, limit = halfspaces_now(chance.requirement), chance.requirement.risk
+    event = halfspaces_now(chance.requirement)
+    limit = chance.requirement.risk
     found = estimate(event, _ROUGH)
     is_far = not limit / _FAR_OFF < found.risk < limit * _FAR_OFF
     found = found if is_far else checked(event)

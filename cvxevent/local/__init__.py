@@ -1,1 +1,3 @@
-"""Methods that look for good points and prove nothing: search, smoothed quantile, SigVaR and MPCC."""
+"""Methods that look for good points and prove nothing: search, smoothed quantile, SigVaR and
+MPCC.
+"""

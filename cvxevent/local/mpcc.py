@@ -1,4 +1,6 @@
-"""The MPCC sequence: big-M with continuous y¹ and y⁰, whose smoothed complementarity tightens as ε falls."""
+"""The MPCC sequence: big-M with continuous y¹ and y⁰, whose smoothed complementarity tightens as ε
+falls.
+"""
 
 from collections.abc import Sequence
 
@@ -24,18 +26,32 @@ _FAILURES = 3
 _LARGEST_M = 1e4
 
 
-def _relaxation(requirement: Requirement, epsilon: cp.Parameter, least: float, context: Context) -> list[cp.Constraint]:
+def _relaxation(
+    requirement: Requirement, epsilon: cp.Parameter, least: float, context: Context
+) -> list[cp.Constraint]:
     circuit = requirement.circuit
     shape = (circuit.size, circuit.n_clauses)
-    on, off = (cp.Variable(shape, bounds=[0, 1], value=np.full(shape, start)) for start in (1.0, 0.0))
+    on, off = (
+        cp.Variable(shape, bounds=[0, 1], value=np.full(shape, start)) for start in (1.0, 0.0)
+    )
     # At 0 and 1 the smooth minimum is -δ²/4, which must fit within the last ε; so δ² is that ε.
     smooth_min = (on + off - cp.sqrt(cp.square(on - off) + least)) / 2
-    constraints = [smooth_min <= epsilon, -epsilon <= smooth_min, on + off <= 1 + epsilon, 1 - epsilon <= on + off]
+    constraints = [
+        smooth_min <= epsilon,
+        -epsilon <= smooth_min,
+        on + off <= 1 + epsilon,
+        1 - epsilon <= on + off,
+    ]
     for block in circuit.blocks:
-        m, y = interval(block.expr, context.box())[1], columns(on, circuit.owner[block.span])
+        m = interval(block.expr, context.box())[1]
+        y = columns(on, circuit.owner[block.span])
         # Without a usable M, the product says the same at y = 0 and y = 1.
         usable = (m < _LARGEST_M * block.typical_size()).all()
-        row = block.expr <= cp.multiply(np.maximum(m, 0), 1 - y) if usable else cp.multiply(y, block.expr) <= epsilon
+        row = (
+            block.expr <= cp.multiply(np.maximum(m, 0), 1 - y)
+            if usable
+            else cp.multiply(y, block.expr) <= epsilon
+        )
         constraints.append(row)
     return constraints + logic(requirement, context, 1 - on)
 
@@ -49,7 +65,11 @@ def solve(run: Run, model: Model, methods: Sequence[MPCC]) -> None:
     context = Context(model.constraints, once=True)
     epsilons = [cp.Parameter(pos=True) for _ in methods]
     parts = zip(model.requirements, epsilons, methods, strict=True)
-    constraints = [c for r, epsilon, options in parts for c in _relaxation(r, epsilon, options.epsilons[-1], context)]
+    constraints = [
+        c
+        for r, epsilon, options in parts
+        for c in _relaxation(r, epsilon, options.epsilons[-1], context)
+    ]
     program = open_program(model.task(constraints), smooth_settings(run, model))
     with run.clock.at_most(0.9 * run.clock.limit - run.clock.elapsed):
         _follow(run, model, program, list(zip(epsilons, methods, strict=True)))
@@ -57,7 +77,9 @@ def solve(run: Run, model: Model, methods: Sequence[MPCC]) -> None:
         _round(Restriction(run, model, helper))
 
 
-def _follow(run: Run, model: Model, program: Program, schedules: list[tuple[cp.Parameter, MPCC]]) -> None:
+def _follow(
+    run: Run, model: Model, program: Program, schedules: list[tuple[cp.Parameter, MPCC]]
+) -> None:
     """Solve at each ε. The variables are left at the last iterate that converged, if one did."""
     start: Outcome | None = None
     last: Values = []
@@ -68,7 +90,9 @@ def _follow(run: Run, model: Model, program: Program, schedules: list[tuple[cp.P
         outcome = program.solve(start=start)
         run.offer(f"mpcc epsilon={schedules[0][0].value:.3g}", outcome, program.solver)
         if outcome.status == "solved":
-            start, last, failures = outcome, snapshot(model.variables), 0
+            start = outcome
+            last = snapshot(model.variables)
+            failures = 0
         else:
             failures += 1
         if run.is_over or failures == _FAILURES:
@@ -77,9 +101,14 @@ def _follow(run: Run, model: Model, program: Program, schedules: list[tuple[cp.P
 
 
 def _round(restriction: Restriction) -> None:
-    """Every iterate may miss the event by a multiple of ε. Fixing the last one's logic removes that."""
+    """Every iterate may miss the event by a multiple of ε. Fixing the last one's logic removes
+    that.
+    """
     rows = restriction.rows()
     for _ in range(_FAILURES):
-        if isinstance(restriction.solve("mpcc rounded", restriction.patterns(rows)), Point) or restriction.run.is_over:
+        if (
+            isinstance(restriction.solve("mpcc rounded", restriction.patterns(rows)), Point)
+            or restriction.run.is_over
+        ):
             break
         rows = restriction.least_violation(restriction.patterns(rows)) or rows

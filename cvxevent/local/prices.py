@@ -1,4 +1,5 @@
-"""A good point of a large model in a few solves: hold every row, and give up rows by their multipliers.
+"""A good point of a large model in a few solves: hold every row, and give up rows by their
+multipliers.
 
 Each solve is the model with some rows as ordinary constraints, so it gets the solver that suits
 its size. The budgets are spent in stages, since the multipliers move as rows go. Rows that are the
@@ -30,7 +31,9 @@ _VIOLATED = 1e-6
 
 
 def applies(model: Model) -> bool:
-    is_plain = model.is_convex and not (model.has_integers or model.has_variable_level or model.has_own_rows)
+    is_plain = model.is_convex and not (
+        model.has_integers or model.has_variable_level or model.has_own_rows
+    )
     is_large = model.n_variables >= FEWEST_VARIABLES and bool(model.requirements)
     return is_large and is_plain and can_be_lazy(model.rows) and not should_be_lazy(model.rows)
 
@@ -42,9 +45,12 @@ def solve(run: Run, model: Model) -> None:
     for share in (*_STAGES, 1.0):
         if prices is None or run.is_over:
             return
-        before, is_held = is_held, rows.choose(prices, is_held, share)
+        before = is_held
+        is_held = rows.choose(prices, is_held, share)
         if (before != is_held).any():
-            prices = rows.solve(run, is_held, f"{np.count_nonzero(~is_held):,} rows given up by price")
+            prices = rows.solve(
+                run, is_held, f"{np.count_nonzero(~is_held):,} rows given up by price"
+            )
 
 
 class _Rows:
@@ -53,7 +59,9 @@ class _Rows:
     def __init__(self, model: Model) -> None:
         self._model = model
         layout = Layout(variables_of(*model.rows))
-        matrix, offset = layout.stack([Rows(expr).picked(np.arange(expr.size)) for expr in model.rows])
+        matrix, offset = layout.stack(
+            [Rows(expr).picked(np.arange(expr.size)) for expr in model.rows]
+        )
         marks = matrix @ np.random.default_rng(0).uniform(1, 2, layout.size) + 1j * offset
         first, numbers = np.unique(marks, return_index=True, return_inverse=True)[1:]
         self.count = len(first)
@@ -66,8 +74,11 @@ class _Rows:
         parts = zip(np.split(numbers, ends[:-1]), model.requirements, strict=True)
         self._tables = [part.reshape(-1, r.circuit.size).T for part, r in parts]
         self._readers = [_points_of_rows(table, self.count) for table in self._tables]
-        self._units = np.concatenate([r.circuit.units.ravel(order="F") for r in model.requirements])[first]
-        # What a row could give is its multiplier times how far it can go, where all rows have such a limit.
+        self._units = np.concatenate(
+            [r.circuit.units.ravel(order="F") for r in model.requirements]
+        )[first]
+        # What a row could give is its multiplier times how far it can go, where all rows have such
+        # a limit.
         reach = interval(self._exprs, model.box)[1]
         self._reach = np.maximum(reach, 0.0) if np.isfinite(reach).all() else self._units
 
@@ -84,18 +95,25 @@ class _Rows:
         return np.where(prices > _NOISE * prices.max(), prices, 0.0)
 
     def choose(self, prices: Array, was_held: Array, share: float) -> Array:
-        """The rows to hold. Those that are violated now go first, and then the dearest, while the logic allows it."""
+        """The rows to hold.
+
+        Those that are violated now go first, and then the dearest, while the logic allows it.
+        """
         requirements = self._model.requirements
         is_violated = ~was_held & (self._exprs.value > _VIOLATED * self._units)
         is_held = np.ones(self.count, dtype=bool)
         fails = [np.zeros(r.circuit.size, dtype=bool) for r in requirements]
         room = [share * r.budget for r in requirements]
-        for rows, owner, weight in self._candidates(np.where(is_violated, prices.sum() + 1, prices)):
+        for rows, owner, weight in self._candidates(
+            np.where(is_violated, prices.sum() + 1, prices)
+        ):
             if owner is not None and weight > room[owner]:
                 continue
             rows = rows[is_held[rows]]
             is_held[rows] = False
-            lost = [self._newly_failing(k, rows, is_held, fails[k]) for k in range(len(requirements))]
+            lost = [
+                self._newly_failing(k, rows, is_held, fails[k]) for k in range(len(requirements))
+            ]
             costs = [r.weights[points].sum() for r, points in zip(requirements, lost, strict=True)]
             if any(cost > left for cost, left in zip(costs, room, strict=True)):
                 is_held[rows] = True
@@ -106,19 +124,26 @@ class _Rows:
         return is_held
 
     def _candidates(self, prices: Array) -> list[tuple[Array, int | None, float]]:
-        """Rows that go together, by falling price for their weight: a point's, or one that every event can do without.
+        """Rows that go together, by falling price for their weight: a point's, or one that every
+        event can do without.
 
         A point's come with the number of its requirement, and its weight.
         """
         found: list[tuple[float, Array, int | None, float]] = []
         is_optional = np.ones(self.count, dtype=bool)
-        for k, (requirement, table) in enumerate(zip(self._model.requirements, self._tables, strict=True)):
+        for k, (requirement, table) in enumerate(
+            zip(self._model.requirements, self._tables, strict=True)
+        ):
             is_optional[table[:, requirement.circuit.mandatory]] = False
             totals = prices[table].sum(axis=1)
             for point in np.flatnonzero((totals > 0) & (requirement.weights <= requirement.budget)):
                 weight = requirement.weights[point]
-                found.append((totals[point] / max(weight * len(table), 1e-9), table[point], k, weight))
-        found += [(np.inf, np.array([row]), None, 0.0) for row in _dearest_first(prices * is_optional)]
+                found.append(
+                    (totals[point] / max(weight * len(table), 1e-9), table[point], k, weight)
+                )
+        found += [
+            (np.inf, np.array([row]), None, 0.0) for row in _dearest_first(prices * is_optional)
+        ]
         return [candidate[1:] for candidate in sorted(found, key=lambda candidate: -candidate[0])]
 
     def _newly_failing(self, k: int, rows: Array, is_held: Array, fails: Array) -> Array:
@@ -126,7 +151,9 @@ class _Rows:
         points = [readers.indices[readers.indptr[row] : readers.indptr[row + 1]] for row in rows]
         touched = np.unique(np.concatenate([np.zeros(0, dtype=int), *points]))
         touched = touched[~fails[touched]]
-        return touched[~self._model.requirements[k].circuit.allows(is_held[self._tables[k][touched]])]
+        return touched[
+            ~self._model.requirements[k].circuit.allows(is_held[self._tables[k][touched]])
+        ]
 
 
 def _points_of_rows(table: Array, count: int) -> sp.csr_array:

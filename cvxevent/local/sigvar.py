@@ -1,4 +1,5 @@
-"""Sequential SigVaR (Cao and Zavala 2020): a sigmoid above the indicator of violation, made steeper at each step.
+"""Sequential SigVaR (Cao and Zavala 2020): a sigmoid above the indicator of violation, made steeper
+at each step.
 
 Under logic other than AND, the operands that carry each gate are the least violated ones at the
 last iterate. They are chosen again at each step, by switching rows on and off.
@@ -29,12 +30,18 @@ _SETTLED = 1e-3
 
 
 class _Sigmoid:
-    """2 (1 + β) / (β + exp(-γ h)) - 1 <= φ for one requirement, through tanh so that it cannot overflow."""
+    """2 (1 + β) / (β + exp(-γ h)) - 1 <= φ for one requirement, through tanh so that it cannot
+    overflow.
+    """
 
     def __init__(self, requirement: Requirement, options: SigVaR, rows: Array) -> None:
-        self.options, size = options, requirement.domain.size
-        self._steepness = options.steepness or _steepness(requirement, rows * requirement.circuit.units)
-        self._beta, self._gamma = cp.Parameter(pos=True), cp.Parameter(pos=True)
+        self.options = options
+        size = requirement.domain.size
+        self._steepness = options.steepness or _steepness(
+            requirement, rows * requirement.circuit.units
+        )
+        self._beta = cp.Parameter(pos=True)
+        self._gamma = cp.Parameter(pos=True)
         self.move_to(0)
         self._phi = cp.Variable(size, nonneg=True)
         self.budget = (size * requirement.weights) @ self._phi <= size * (1 - requirement.level)
@@ -49,7 +56,9 @@ class _Sigmoid:
 
     @property
     def last_step(self) -> int:
-        return math.ceil(math.log(self.options.beta_max / self.options.beta, self.options.growth) - 1e-9)
+        return math.ceil(
+            math.log(self.options.beta_max / self.options.beta, self.options.growth) - 1e-9
+        )
 
     def move_to(self, step: float) -> str:
         self._beta.value = beta = self.beta_at(step)
@@ -58,7 +67,10 @@ class _Sigmoid:
 
 
 def _steepness(requirement: Requirement, rows: Array) -> float:
-    """The paper's Γ = -1/λ, where λ is the value at risk. Where λ is near 0, the size of the violations stands in."""
+    """The paper's Γ = -1/λ, where λ is the value at risk.
+
+    Where λ is near 0, the size of the violations stands in.
+    """
     violation = requirement.circuit.violation(rows)
     size = float(np.abs(violation[np.isfinite(violation)]).max(initial=0.0)) or 1.0
     at_risk = -float(requirement.quantile(violation))
@@ -71,7 +83,8 @@ def _first_rows(run: Run, model: Model) -> Tables:
     restriction = Restriction(run, model, settings)
     if not (baseline(run, model, "cvar", settings) and run.best is not None):
         restore(run.start)
-        if (rows := restriction.least_violation(restriction.uniform(True))) is not None:
+        rows = restriction.least_violation(restriction.uniform(True))
+        if rows is not None:
             restriction.least_violation(restriction.patterns(rows))
     return restriction.rows()
 
@@ -81,13 +94,19 @@ def solve(run: Run, model: Model, methods: Sequence[SigVaR]) -> None:
     if run.is_over:
         return
     requirements = model.requirements
-    sigmoids = [_Sigmoid(r, options, table) for r, options, table in zip(requirements, methods, rows, strict=True)]
+    sigmoids = [
+        _Sigmoid(r, options, table)
+        for r, options, table in zip(requirements, methods, rows, strict=True)
+    ]
     task = model.task([s.budget for s in sigmoids], [row for s in sigmoids for row in s.rows])
     program = open_program(task, smooth_settings(run, model))
     last_step = max(sigmoid.last_step for sigmoid in sigmoids)
     origin = snapshot(model.variables)
     start: Outcome | None = None
-    step, stride, reached, values = 0.0, 1.0, 0.0, []
+    step = 0.0
+    stride = 1.0
+    reached = 0.0
+    values = []
     while not run.is_over:
         label = "; ".join(sigmoid.move_to(step) for sigmoid in sigmoids)
         if start is None:
@@ -95,15 +114,21 @@ def solve(run: Run, model: Model, methods: Sequence[SigVaR]) -> None:
         enforced = [r.circuit.implicant(table) for r, table in zip(requirements, rows, strict=True)]
         outcome = program.solve(limits(enforced), start)
         if run.offer(label, outcome, program.solver) and outcome.status == "solved":
-            start, reached = outcome, step
+            start = outcome
+            reached = step
             rows = [requirement.circuit.violations() for requirement in requirements]
             values.append(run.check.objective_now())
         elif start is not None and (stride > 0.5**_SHORTENINGS or values[-1] <= run.value):
             stride /= 2
         else:
-            # The sigmoid is still too flat to be feasible, or to beat CVaR. Begin again with a steeper one.
-            start, reached, stride = None, step, 1.0
-        converged = len(values) > 3 and np.ptp([run.value, *values[-3:]]) <= _SETTLED * abs(values[-1])
+            # The sigmoid is still too flat to be feasible, or to beat CVaR. Begin again with a
+            # steeper one.
+            start = None
+            reached = step
+            stride = 1.0
+        converged = len(values) > 3 and np.ptp([run.value, *values[-3:]]) <= _SETTLED * abs(
+            values[-1]
+        )
         if reached >= last_step or stride < 0.5**_SHORTENINGS or converged:
             break
         step = min(reached + stride, last_step)

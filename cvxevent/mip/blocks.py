@@ -1,4 +1,6 @@
-"""Find an event's blocks: the variables and rows of each point, where they enter alike at every point."""
+"""Find an event's blocks: the variables and rows of each point, where they enter alike at every
+point.
+"""
 
 from dataclasses import dataclass
 
@@ -19,11 +21,13 @@ _WIDEST_BLOCK = 1e7
 
 @dataclass(frozen=True, eq=False)
 class Blocks:
-    """Point k has variables y in [lb[k], ub[k]] and rows lo[k] <= own @ y + shared @ x <= hi[k], in scaled units.
+    """Point k has variables y in [lb[k], ub[k]] and rows lo[k] <= own @ y + shared @ x <= hi[k], in
+    scaled units.
 
-    The last rows of a block are the circuit's. `shared` has one block's rows, or if those differ, every point's.
-    In the compiled form a point has `columns`, which are y times `units`, and `rows`, which times `factors` are these.
-    `obstacle` says why a master problem cannot do without the blocks, and is "" if it can.
+    The last rows of a block are the circuit's. `shared` has one block's rows, or if those differ,
+    every point's. In the compiled form a point has `columns`, which are y times `units`, and
+    `rows`, which times `factors` are these. `obstacle` says why a master problem cannot do without
+    the blocks, and is "" if it can.
     """
 
     circuit: Circuit
@@ -56,8 +60,13 @@ class Blocks:
 def find_blocks(
     source: Source, scaled: Scaled, requirement: Requirement, event_rows: slice, first: int
 ) -> Blocks | str:
-    """The blocks, or why there are none. The form's rows before `first` are ordinary, and the rest are events'."""
-    form, circuit, size = scaled.original, requirement.circuit, requirement.domain.size
+    """The blocks, or why there are none.
+
+    The form's rows before `first` are ordinary, and the rest are events'.
+    """
+    form = scaled.original
+    circuit = requirement.circuit
+    size = requirement.domain.size
     point = _point_of_columns(source, requirement, form.matrix[event_rows])
     if size == 1 or (point < 0).all():
         return ""
@@ -67,26 +76,40 @@ def find_blocks(
     rows = np.hstack([ordinary, np.arange(event_rows.start, event_rows.stop).reshape(-1, size).T])
     before_work_on(form.matrix)
 
-    design, sample = np.flatnonzero(point < 0), form.matrix[rows[0]]
-    own, shared, is_fixed = sample[:, columns[0]], sample[:, design], True
-    for points in np.array_split(np.arange(size), min(size, 1 + form.matrix.nnz // tuning.ENTRIES_AT_ONCE)):
+    design = np.flatnonzero(point < 0)
+    sample = form.matrix[rows[0]]
+    own = sample[:, columns[0]]
+    shared = sample[:, design]
+    is_fixed = True
+    for points in np.array_split(
+        np.arange(size), min(size, 1 + form.matrix.nnz // tuning.ENTRIES_AT_ONCE)
+    ):
         part = form.matrix[rows[points].ravel()]
         if not _is_repeated(part[:, columns[points].ravel()], own, len(points), columns.shape[1]):
             return "the coefficients of the per-point variables vary"
         is_fixed = is_fixed and _is_repeated(part[:, design], shared, len(points), 0)
 
-    factors, units = _typical(scaled.rows[rows]), _typical(scaled.columns[columns])
+    factors = _typical(scaled.rows[rows])
+    units = _typical(scaled.columns[columns])
     own = sp.csr_array(own * factors[:, None] * units)
     shared = shared if is_fixed else form.matrix[rows.ravel()][:, design]
-    of_rows, of_columns = np.resize(factors, shared.shape[0]), scaled.columns[design]
+    of_rows = np.resize(factors, shared.shape[0])
+    of_columns = scaled.columns[design]
     data = shared.data * of_rows[entry_rows(shared)] * of_columns[shared.indices]
-    shared = sp.csr_array((data, design[shared.indices], shared.indptr), shape=(shared.shape[0], form.n))
+    shared = sp.csr_array(
+        (data, design[shared.indices], shared.indptr), shape=(shared.shape[0], form.n)
+    )
     if np.abs(own.data).max(initial=0.0) > _WIDEST_BLOCK * np.abs(own.data).min(initial=np.inf):
         return "its coefficients are too far apart for cuts to be accurate"
     obstacle = _obstacle(source, columns, own)
     if not (obstacle or is_fixed or circuit.is_conjunction):
         obstacle = "the coefficients vary by point"
-    limits = form.lo[rows] * factors, form.hi[rows] * factors, form.lb[columns] / units, form.ub[columns] / units
+    limits = (
+        form.lo[rows] * factors,
+        form.hi[rows] * factors,
+        form.lb[columns] / units,
+        form.ub[columns] / units,
+    )
     return Blocks(circuit, columns, rows, units, factors, own, shared, *limits, obstacle)
 
 
@@ -96,14 +119,22 @@ def _typical(factors: Array) -> Array:
 
 
 def _point_of_columns(source: Source, requirement: Requirement, event_rows: sp.csr_array) -> Array:
-    """The point that each column belongs to, or -1. A variable that the event reads at other points is shared."""
+    """The point that each column belongs to, or -1.
+
+    A variable that the event reads at other points is shared.
+    """
     point = np.full(source.form.n, -1)
     spans = [(v, source.spans[id(v)]) for v in source.variables if id(v) in source.spans]
     for variable, span in spans:
-        if (points := requirement.point_of(variable)) is not None:
+        points = requirement.point_of(variable)
+        if points is not None:
             point[span] = np.resize(points, variable.size)
     is_foreign = np.zeros(len(point), dtype=bool)
-    is_foreign[event_rows.indices[point[event_rows.indices] != entry_rows(event_rows) % requirement.domain.size]] = True
+    is_foreign[
+        event_rows.indices[
+            point[event_rows.indices] != entry_rows(event_rows) % requirement.domain.size
+        ]
+    ] = True
     for _, span in spans:
         if is_foreign[span].any():
             point[span] = -1
@@ -113,7 +144,8 @@ def _point_of_columns(source: Source, requirement: Requirement, event_rows: sp.c
 def _point_of_rows(matrix: sp.csr_array, point: Array) -> Array:
     """The one point whose columns each row holds; -1 for none or several."""
     is_local = point[matrix.indices] >= 0
-    rows, points = entry_rows(matrix)[is_local], point[matrix.indices[is_local]]
+    rows = entry_rows(matrix)[is_local]
+    points = point[matrix.indices[is_local]]
     found = np.full(matrix.shape[0], -1)
     found[rows] = points
     found[rows[found[rows] != points]] = -1
@@ -123,13 +155,23 @@ def _point_of_rows(matrix: sp.csr_array, point: Array) -> Array:
 def _obstacle(source: Source, columns: Array, own: sp.csr_array) -> str:
     form = source.form
     is_curved = form.curved_columns()
-    for flagged, what in ((form.integer, "is an integer"), (form.cost != 0, "has a cost"), (is_curved, "is curved")):
+    for flagged, what in (
+        (form.integer, "is an integer"),
+        (form.cost != 0, "has a cost"),
+        (is_curved, "is curved"),
+    ):
         for column in columns[flagged[columns]][:1]:
             spans = ((v, source.spans.get(id(v), slice(0, 0))) for v in source.task.variables)
             name = next((v.name() for v, span in spans if span.start <= column < span.stop), None)
-            return f"a per-point quantity {what}" if name is None else f"the per-point variable `{name}` {what}"
+            return (
+                f"a per-point quantity {what}"
+                if name is None
+                else f"the per-point variable `{name}` {what}"
+            )
     uses = np.bincount(form.matrix.indices, minlength=form.n)[columns]
-    return "other constraints or events couple the points" * bool((uses > np.diff(own.tocsc().indptr)).any())
+    return "other constraints or events couple the points" * bool(
+        (uses > np.diff(own.tocsc().indptr)).any()
+    )
 
 
 def _by_point(point: Array, size: int) -> Array | None:
@@ -141,12 +183,18 @@ def _by_point(point: Array, size: int) -> Array | None:
 
 
 def _is_repeated(blocks: sp.csr_array, first: sp.csr_array, size: int, shift: int) -> bool:
-    """Whether `blocks` is `first`, `size` times over, each copy moved `shift` columns to the right."""
+    """Whether `blocks` is `first`, `size` times over, each copy moved `shift` columns to the
+    right.
+    """
     blocks.sort_indices()
     first.sort_indices()
     return (
         blocks.nnz == size * first.nnz
         and bool((np.diff(blocks.indptr).reshape(size, -1) == np.diff(first.indptr)).all())
-        and bool((blocks.indices.reshape(size, -1) == first.indices + shift * np.arange(size)[:, None]).all())
+        and bool(
+            (
+                blocks.indices.reshape(size, -1) == first.indices + shift * np.arange(size)[:, None]
+            ).all()
+        )
         and bool((blocks.data.reshape(size, -1) == first.data).all())
     )

@@ -1,4 +1,7 @@
-"""A convex model as one scaled form, beside the rows and the blocks of its events. Nothing here depends on alpha."""
+"""A convex model as one scaled form, beside the rows and the blocks of its events.
+
+Nothing here depends on alpha.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -26,7 +29,9 @@ from cvxevent.mip.subproblems import Subproblems
 
 @dataclass(frozen=True)
 class VariableBudget:
-    """The budget of a variable alpha: the sizes of the points that are given up sum to at most unit * x[column]."""
+    """The budget of a variable alpha: the sizes of the points that are given up sum to at most unit
+    * x[column].
+    """
 
     column: int
     unit: float
@@ -34,10 +39,12 @@ class VariableBudget:
 
 @dataclass(frozen=True, eq=False)
 class CompiledEvent:
-    """An event's rows, numbered as its N × n_rows table is in column-major order, and its subproblems.
+    """An event's rows, numbered as its N × n_rows table is in column-major order, and its
+    subproblems.
 
-    If it `is_projected`, its rows and per-point variables are not in the master, which knows them by cuts alone.
-    Otherwise the columns that are `fixed` differ only in their constants, and `obstacle` says why not all do.
+    If it `is_projected`, its rows and per-point variables are not in the master, which knows them
+    by cuts alone. Otherwise the columns that are `fixed` differ only in their constants, and
+    `obstacle` says why not all do.
     """
 
     rows: LazyRows | MatrixRows | None
@@ -52,7 +59,8 @@ class CompiledEvent:
 
 
 class CompiledModel:
-    """`form` has the objective and the ordinary constraints, without what is projected out. x is a point of it.
+    """`form` has the objective and the ordinary constraints, without what is projected out. x is a
+    point of it.
 
     The task's switched rows are those of the requirements, in order.
     """
@@ -63,37 +71,56 @@ class CompiledModel:
         task = replace(task, constraints=[*task.constraints, *limits])
         kind = problem_class(task.as_problem())
         self.is_lazy = should_be_lazy(task.switched)
-        self.source = source = compile_convex(without_switched(task) if self.is_lazy else task, kind)
-        whole, self._band = source.form, BRANCH_AND_CUT if source.form.is_linear else CURVED
+        self.source = source = compile_convex(
+            without_switched(task) if self.is_lazy else task, kind
+        )
+        whole = source.form
+        self._band = BRANCH_AND_CUT if source.form.is_linear else CURVED
         scaled = scale(whole, self._band)
         starts = np.cumsum([0] + [r.domain.size * r.circuit.n_rows for r in requirements])
         first = len(whole.hi) - (0 if self.is_lazy else starts[-1])
         spans = [slice(first + start, first + stop) for start, stop in pairwise(starts)]
         pairs = list(zip(requirements, spans, strict=True))
-        found = ["" if self.is_lazy else find_blocks(source, scaled, r, span, first) for r, span in pairs]
+        found = [
+            "" if self.is_lazy else find_blocks(source, scaled, r, span, first) for r, span in pairs
+        ]
 
-        is_kept, is_ordinary = np.ones(whole.n, dtype=bool), np.arange(len(whole.hi)) < first
+        is_kept = np.ones(whole.n, dtype=bool)
+        is_ordinary = np.arange(len(whole.hi)) < first
         for blocks in found:
             if not isinstance(blocks, str) and not blocks.obstacle:
-                is_kept[blocks.columns], is_ordinary[blocks.rows] = False, False
-        self._columns, self._rows = np.flatnonzero(is_kept), np.flatnonzero(is_ordinary)
+                is_kept[blocks.columns] = False
+                is_ordinary[blocks.rows] = False
+        self._columns = np.flatnonzero(is_kept)
+        self._rows = np.flatnonzero(is_ordinary)
         self.form = scaled.form.only_rows(self._rows).only_columns(self._columns)
         self.has_logic = any(requirement.circuit.gates for requirement in requirements)
-        self.has_choices = self.has_logic or self.form.is_mixed_integer  # Beside that of the points to give up.
+        # Beside that of the points to give up.
+        self.has_choices = self.has_logic or self.form.is_mixed_integer
         # Whether faint costs matter depends on the gap, so the judge weighs those with each bound.
         self.is_doubtful = bool(doubt(scaled.form, np.inf, np.inf))
         is_users = columns_at(source, {id(v): np.ones(v.size) for v in task.variables}, 0.0) > 0
-        # Cones bound columns that no row does, and epigraphs and running sums have columns without bounds.
+        # Cones bound columns that no row does, and epigraphs and running sums have columns without
+        # bounds.
         self.needs_box = not (whole.is_linear and is_users[whole.matrix[first:].indices].all())
-        self.has_curved_rows = bool((whole.curved_columns() & ~is_users)[whole.matrix[first:].indices].any())
+        self.has_curved_rows = bool(
+            (whole.curved_columns() & ~is_users)[whole.matrix[first:].indices].any()
+        )
         self._scaled = replace(scaled, form=scaled.form.only_rows(slice(0)))
 
-        self.events = [self._event(r, span, blocks) for (r, span), blocks in zip(pairs, found, strict=True)]
+        self.events = [
+            self._event(r, span, blocks) for (r, span), blocks in zip(pairs, found, strict=True)
+        ]
 
-        # The multipliers of an event's rows do not survive its mixing sets, and a fixed column's price needs them.
-        in_master = [r for r, event in zip(requirements, self.events, strict=True) if not event.is_projected]
+        # The multipliers of an event's rows do not survive its mixing sets, and a fixed column's
+        # price needs them.
+        in_master = [
+            r for r, event in zip(requirements, self.events, strict=True) if not event.is_projected
+        ]
         held = variables_of(*(row for r in in_master for row in r.circuit.exprs))
-        is_held = columns_at(source, {id(v): np.not_equal(*declared_bounds(v)) for v in held}, 0.0) > 0
+        is_held = (
+            columns_at(source, {id(v): np.not_equal(*declared_bounds(v)) for v in held}, 0.0) > 0
+        )
         self.has_duals = not (is_held & (whole.lb == whole.ub) & ~whole.integer).any()
 
     def _variable_budget(self, requirement: Requirement) -> VariableBudget | None:
@@ -103,23 +130,29 @@ class CompiledModel:
         return VariableBudget(int(one.argmax()), 1 / one.max())
 
     def _event(self, requirement: Requirement, span: slice, blocks: Blocks | str) -> CompiledEvent:
-        subproblems, obstacle = None, blocks if isinstance(blocks, str) else blocks.obstacle
+        subproblems = None
+        obstacle = blocks if isinstance(blocks, str) else blocks.obstacle
         budget = self._variable_budget(requirement)
         if not isinstance(blocks, str):
             subproblems = Subproblems(replace(blocks, shared=blocks.shared[:, self._columns]))
             if not obstacle:
                 return CompiledEvent(None, subproblems, budget)
-        circuit, whole, size = requirement.circuit, self.source.form, requirement.domain.size
+        circuit = requirement.circuit
+        whole = self.source.form
+        size = requirement.domain.size
         rows: LazyRows | MatrixRows
         if self.is_lazy:
             rows = LazyRows(circuit.exprs, self.source)
             is_fixed = rows.fixed_columns()
         else:
-            rows = MatrixRows(matrix := whole.matrix[span], whole.hi[span])
+            matrix = whole.matrix[span]
+            rows = MatrixRows(matrix, whole.hi[span])
             is_fixed = alike_at_all_points(matrix.__getitem__, np.arange(circuit.n_rows), size)
         is_fixed &= size > 1
         if not (obstacle or is_fixed.all()):
-            obstacle = "its domain has a single point" if size == 1 else "the coefficients vary by point"
+            obstacle = (
+                "its domain has a single point" if size == 1 else "the coefficients vary by point"
+            )
         subproblems = subproblems if circuit.mandatory.any() else None
         return CompiledEvent(rows, subproblems, budget, np.flatnonzero(is_fixed), obstacle)
 
@@ -143,7 +176,9 @@ class CompiledModel:
         whole = self.unscaled(x)
         for event in self.events:
             if event.subproblems is not None and event.is_projected:
-                whole[event.subproblems.blocks.columns] = event.subproblems.y * event.subproblems.blocks.units
+                whole[event.subproblems.blocks.columns] = (
+                    event.subproblems.y * event.subproblems.blocks.units
+                )
         return whole
 
     def duals(
@@ -154,17 +189,24 @@ class CompiledModel:
         reduced: Array,
         of_blocks: list[tuple[Subproblems, int, Array]],
     ) -> dict[int, Array]:
-        """The constraints' multipliers, from those of `form`, its reduced costs, and those of some points' blocks."""
+        """The constraints' multipliers, from those of `form`, its reduced costs, and those of some
+        points' blocks.
+        """
         scaled = self._scaled
-        rows, costs = np.zeros(len(scaled.rows)), np.zeros(scaled.form.n)
-        rows[self._rows], costs[self._columns] = of_rows, reduced
+        rows = np.zeros(len(scaled.rows))
+        costs = np.zeros(scaled.form.n)
+        rows[self._rows] = of_rows
+        costs[self._columns] = reduced
         for subproblems, point, multipliers in of_blocks:
             blocks = subproblems.blocks
-            index, columns = blocks.rows[point], blocks.columns[point]
+            index = blocks.rows[point]
+            columns = blocks.columns[point]
             rows[index] += multipliers * blocks.factors / scaled.rows[index]
             costs[columns] += multipliers @ blocks.own * scaled.columns[columns] / blocks.units
         answer = scaled.back(Answer("solved", "", solution / scaled.columns, rows, of_cones))
         costs = costs / scaled.columns * scaled.form.unit / scaled.original.unit
         # Scaling has folded the fixed columns into the data.
         is_fixed = scaled.original.lb == scaled.original.ub
-        return self.source.duals(answer, np.where(is_fixed, scaled.original.reduced_costs(answer), costs))
+        return self.source.duals(
+            answer, np.where(is_fixed, scaled.original.reduced_costs(answer), costs)
+        )

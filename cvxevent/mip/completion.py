@@ -1,4 +1,5 @@
-"""From a solution of the master to a checked point: round it to a pattern, and solve the model with that fixed.
+"""From a solution of the master to a checked point: round it to a pattern, and solve the model with
+that fixed.
 
 A *pattern* has values for the relaxation's columns, of which only the integers count.
 """
@@ -40,10 +41,13 @@ _ROWS_PER_GROUP = 20
 
 class Completion:
     def __init__(self, run: Run, model: Model, relaxation: Relaxation, settings: Settings) -> None:
-        self._run, self._model, self._relaxation = run, model, relaxation
+        self._run = run
+        self._model = model
+        self._relaxation = relaxation
         self._helper = replace(settings.for_helper(), limited=False)
         self._tried = set[bytes]()
-        self._carried = np.zeros(0, dtype=bool)  # The big-M rows that have mattered under some pattern.
+        # The big-M rows that have mattered under some pattern.
+        self._carried = np.zeros(0, dtype=bool)
 
     @property
     def _settings(self) -> Settings:
@@ -53,15 +57,24 @@ class Completion:
 
     def of_best(self) -> Array:
         """The run's best point as a pattern, with its variables as far as they are columns."""
-        run, r = self._run, self._relaxation
+        run = self._run
+        r = self._relaxation
         assert run.best is not None
         restore(run.best.values)
-        values = r.filled(r.compiled.columns_at({id(variable): value for variable, value in run.best.values}, 0.0))
-        return self._with_binaries(values, [q.pattern(q.circuit.violations()) for q in self._model.requirements])
+        values = r.filled(
+            r.compiled.columns_at({id(variable): value for variable, value in run.best.values}, 0.0)
+        )
+        return self._with_binaries(
+            values, [q.pattern(q.circuit.violations()) for q in self._model.requirements]
+        )
 
     def rounded(self, values: Array) -> Array:
-        """A pattern that meets the requirements: it gives up what is most nearly off, and then most violated."""
-        return self._with_binaries(values, [self._enforced(event, values) for event in self._relaxation.events])
+        """A pattern that meets the requirements: it gives up what is most nearly off, and then most
+        violated.
+        """
+        return self._with_binaries(
+            values, [self._enforced(event, values) for event in self._relaxation.events]
+        )
 
     def _with_binaries(self, values: Array, tables: list[Array]) -> Array:
         values = self._relaxation.filled(values)
@@ -77,18 +90,27 @@ class Completion:
         if not event.compiled.is_projected:
             rows = event.values(self._relaxation.compiled.unscaled(values))
             table = score(rows, values[event.binaries][:, event.owner])
-            return event.circuit.implicant(table, ~event.give_up(event.circuit.violation(table))[:, None])
+            return event.circuit.implicant(
+                table, ~event.give_up(event.circuit.violation(table))[:, None]
+            )
         subproblems = event.subproblems
         if event.circuit.is_conjunction:
             worst = subproblems.pool.violations(values).max(axis=0, initial=-np.inf)
             is_kept = ~event.give_up(score(worst, values[event.roots]))
             return np.broadcast_to(is_kept[:, None], (len(worst), event.circuit.n_rows))
         found = event.assess(values, self._settings)
-        is_kept = ~event.give_up(np.where(found.holds, -1.0, values[event.roots] + score(found.shortfall, 0.0)))
-        enforced, failing = found.enforced & is_kept[:, None], np.flatnonzero(is_kept & ~found.holds)
-        y = subproblems.test(values, failing, np.ones((len(failing), event.circuit.n_rows), bool), self._settings)[1]
+        is_kept = ~event.give_up(
+            np.where(found.holds, -1.0, values[event.roots] + score(found.shortfall, 0.0))
+        )
+        enforced = found.enforced & is_kept[:, None]
+        failing = np.flatnonzero(is_kept & ~found.holds)
+        y = subproblems.test(
+            values, failing, np.ones((len(failing), event.circuit.n_rows), bool), self._settings
+        )[1]
         rows = score(subproblems.excess(values, y, failing)[1], 0.0)
-        enforced[failing] = event.circuit.implicant(values[event.binaries[failing]][:, event.owner] + rows)
+        enforced[failing] = event.circuit.implicant(
+            values[event.binaries[failing]][:, event.owner] + rows
+        )
         return enforced
 
     def solve(self, pattern: Array, always: bool = False) -> Array | None:
@@ -96,27 +118,36 @@ class Completion:
 
         None if there is none, if it was tried before, or unless `always` if it cannot be the best.
         """
-        run, r, base = self._run, self._relaxation, self._relaxation.base
-        # The design's integers are chosen anew for a first point, and under projection, where few survive a new cut.
+        run = self._run
+        r = self._relaxation
+        base = self._relaxation.base
+        # The design's integers are chosen anew for a first point, and under projection, where few
+        # survive a new cut.
         may_move = bool(r.projected) or not (self._tried or run.best)
         design = pattern[: base.n][base.integer]
         is_whole = bool(np.allclose(design, design.round(), 0, WHOLE))
         key = b"".join(np.packbits(pattern[event.binaries] > 0).tobytes() for event in r.events)
-        if (key := key + (design.round() + 0.0).tobytes() * is_whole) in self._tried or not (is_whole or may_move):
+        key = key + (design.round() + 0.0).tobytes() * is_whole
+        if key in self._tried or not (is_whole or may_move):
             return None
         self._tried.add(key)
-        x, cuts, base = pattern[: base.n], Carried(), replace(base, lb=base.lb.copy())
+        x = pattern[: base.n]
+        cuts = Carried()
+        base = replace(base, lb=base.lb.copy())
         for event in r.events:
             event.charge_budget(pattern, base.lb)
         self._add_rows(pattern, x, cuts, -np.inf)
         for _ in range(2 * tuning.LP_ROUNDS):
             if may_move and design.size:
-                if not (answer := self._choose_integers(self._restricted(base, pattern, cuts), x)).has_point:
+                answer = self._choose_integers(self._restricted(base, pattern, cuts), x)
+                if not answer.has_point:
                     return None
                 design = answer.x[: base.n][base.integer]
-            lb, ub = base.lb.copy(), base.ub.copy()
+            lb = base.lb.copy()
+            ub = base.ub.copy()
             lb[base.integer] = ub[base.integer] = design.round()
-            found = attempt(form := self._restricted(base.relaxed(lb, ub), pattern, cuts), self._settings)
+            form = self._restricted(base.relaxed(lb, ub), pattern, cuts)
+            found = attempt(form, self._settings)
             if found.answer.status == "unbounded" and not self._carried.all():
                 self._carried[:] = True
                 continue
@@ -140,20 +171,29 @@ class Completion:
         return highs.solve()
 
     def _add_rows(self, pattern: Array, x: Array, cuts: Carried, above: float) -> bool:
-        """Carry the enforced rows and cuts that are most violated at x. Returns whether there were any."""
-        r, values = self._relaxation, np.append(x, pattern[len(x) :])
+        """Carry the enforced rows and cuts that are most violated at x.
+
+        Returns whether there were any.
+        """
+        r = self._relaxation
+        values = np.append(x, pattern[len(x) :])
         r.add_violated_columns(values)
-        rows, excess = r.rows, r.row_values(values)
+        rows = r.rows
+        excess = r.row_values(values)
         self._carried = carried = np.pad(self._carried, (0, len(excess) - len(self._carried)))
         before = carried.sum() + sum(map(len, cuts.values()))
         is_new = (pattern[rows.binary] == 0) & ~carried & (excess > above)
-        is_cut, is_shared = r.of_groups(lambda group: group.is_cut), r.of_groups(lambda group: group.columns.size > 0)
+        is_cut = r.of_groups(lambda group: group.is_cut)
+        is_shared = r.of_groups(lambda group: group.columns.size > 0)
         urgency = np.where(is_new & ~is_cut, 2 + np.tanh(excess / 100), 0.0)
         carried[rows.worst_of_each_group(urgency, _ROWS_PER_GROUP)] = True
         carried |= ~is_shared & ~is_cut
         for event in r.projected:
-            subproblems, is_dropped = event.subproblems, pattern[event.binaries].astype(np.float32)
-            is_enforced = event.clauses_of(subproblems.pool.supports).astype(np.float32) @ is_dropped.T == 0
+            subproblems = event.subproblems
+            is_dropped = pattern[event.binaries].astype(np.float32)
+            is_enforced = (
+                event.clauses_of(subproblems.pool.supports).astype(np.float32) @ is_dropped.T == 0
+            )
             violations = np.where(is_enforced, subproblems.pool.violations(x), -np.inf)
             least = -np.inf if subproblems.blocks.has_fixed_coefficients else above
             wanted = np.flatnonzero(violations.max(axis=1, initial=-np.inf) > least)
@@ -164,33 +204,63 @@ class Completion:
 
     def _restricted(self, base: StandardForm, pattern: Array, cuts: Carried) -> StandardForm:
         """With the cuts' rows first."""
-        r, parts = self._relaxation, list[tuple[sp.csr_array, Array]]()
+        r = self._relaxation
+        parts = list[tuple[sp.csr_array, Array]]()
         for subproblems, pairs in cuts.items():
             index, points = np.array(pairs, dtype=int).reshape(-1, 2).T
-            parts.append((subproblems.pool.slopes(index, points), -subproblems.pool.levels[index, points]))
+            parts.append(
+                (subproblems.pool.slopes(index, points), -subproblems.pool.levels[index, points])
+            )
         mixings = [mixing for mixing in r.mixings if not mixing.is_cut]
-        levels = [mixing.levels[mixing.released(pattern) == 0].max(initial=-np.inf) for mixing in mixings]
-        parts.append((r.on_x(selection(np.array([m.term for m in mixings], dtype=int), r.width)), -np.array(levels)))
+        levels = [
+            mixing.levels[mixing.released(pattern) == 0].max(initial=-np.inf) for mixing in mixings
+        ]
+        parts.append(
+            (
+                r.on_x(selection(np.array([m.term for m in mixings], dtype=int), r.width)),
+                -np.array(levels),
+            )
+        )
         rows = np.flatnonzero(self._carried & (pattern[r.rows.binary[: len(self._carried)]] == 0))
         parts.append((r.on_x(r.rows.matrix[rows]), r.rows.hi[rows]))
-        return base.with_rows(sp.vstack([m for m, _ in parts], format="csr"), np.concatenate([hi for _, hi in parts]))
+        return base.with_rows(
+            sp.vstack([m for m, _ in parts], format="csr"), np.concatenate([hi for _, hi in parts])
+        )
 
     def _all_hold(self, pattern: Array, x: Array) -> bool:
         return all(
-            event.subproblems.all_hold(x, (pattern[event.binaries] == 0)[:, event.owner], self._settings)
+            event.subproblems.all_hold(
+                x, (pattern[event.binaries] == 0)[:, event.owner], self._settings
+            )
             for event in self._relaxation.projected
         )
 
     def _offer(self, form: StandardForm, answer: Answer, cuts: Carried) -> None:
-        run, compiled = self._run, self._relaxation.compiled
-        compiled.source.load(solution := compiled.solution(answer.x))
+        run = self._run
+        compiled = self._relaxation.compiled
+        solution = compiled.solution(answer.x)
+        compiled.source.load(solution)
         duals = None
         if answer.of_rows is not None and compiled.has_duals:
             # A cut is a combination of one point's rows, which share its multiplier.
             ordinary, of_cuts = np.split(answer.of_rows, [len(compiled.form.hi)])
             pairs = ((subproblems, *pair) for subproblems, known in cuts.items() for pair in known)
-            of_blocks = [(s, k, y * s.pool.multipliers[j]) for (s, j, k), y in zip(pairs, of_cuts, strict=False) if y]
-            duals = partial(compiled.duals, solution, ordinary, answer.of_cones, form.reduced_costs(answer), of_blocks)
-        # Rows that were relaxed for the bound leave the point at the edge of what the check accepts.
-        if self._model.has_negations or not run.offer(_LABEL, Outcome("solved", duals=duals), "HIGHS"):
+            of_blocks = [
+                (s, k, y * s.pool.multipliers[j])
+                for (s, j, k), y in zip(pairs, of_cuts, strict=False)
+                if y
+            ]
+            duals = partial(
+                compiled.duals,
+                solution,
+                ordinary,
+                answer.of_cones,
+                form.reduced_costs(answer),
+                of_blocks,
+            )
+        # Rows that were relaxed for the bound leave the point at the edge of what the check
+        # accepts.
+        if self._model.has_negations or not run.offer(
+            _LABEL, Outcome("solved", duals=duals), "HIGHS"
+        ):
             solve_fixed_pattern(run, self._model, _LABEL, "HIGHS")

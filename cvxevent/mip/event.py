@@ -19,21 +19,30 @@ _NO_BOUND = 1e30
 
 
 class Event:
-    """`binaries` has the relaxation's column for each point and clause; with twins, some are shared.
+    """`binaries` has the relaxation's column for each point and clause; with twins, some are
+    shared.
 
-    The rows that the logic can do without are in the master only at the points that it `is_carried` for. A column of
-    the event's table `is_pending` until it has been compiled, and `factors` scale that table.
+    The rows that the logic can do without are in the master only at the points that it `is_carried`
+    for. A column of the event's table `is_pending` until it has been compiled, and `factors` scale
+    that table.
 
     Where alpha is a variable, `requirement` is at the least alpha that is still possible.
     """
 
-    def __init__(self, requirement: Requirement, compiled: CompiledEvent, binaries: Array, has_twins: bool) -> None:
-        self.requirement, self.compiled, self.binaries, self.has_twins = requirement, compiled, binaries, has_twins
-        self.sizes, self.variable_budget = requirement.sizes, compiled.variable_budget
+    def __init__(
+        self, requirement: Requirement, compiled: CompiledEvent, binaries: Array, has_twins: bool
+    ) -> None:
+        self.requirement = requirement
+        self.compiled = compiled
+        self.binaries = binaries
+        self.has_twins = has_twins
+        self.sizes = requirement.sizes
+        self.variable_budget = compiled.variable_budget
         if self.variable_budget:
             self.requirement = requirement.at(1 - requirement.risk)
         self.circuit = circuit = requirement.circuit
-        self.roots, self.owner = binaries[:, 0], np.where(circuit.mandatory, 0, circuit.owner)
+        self.roots = binaries[:, 0]
+        self.owner = np.where(circuit.mandatory, 0, circuit.owner)
         self.is_pending = np.full(circuit.n_rows, not compiled.is_projected)
         self.factors = np.zeros(0) if compiled.is_projected else 1 / circuit.units
         is_small = circuit.size * circuit.n_rows <= tuning.FEW_OPTIONAL_ROWS or has_twins
@@ -44,17 +53,22 @@ class Event:
 
     def tighten_budget(self, ub: Array) -> None:
         """Raise the least value of a variable alpha to what these bounds on the columns leave."""
-        if budget := self.variable_budget:
+        budget = self.variable_budget
+        if budget:
             share = ub[budget.column] * budget.unit / self.sizes.sum()
             self.requirement = self.requirement.at(1 - min(self.requirement.risk, share))
 
     def charge_budget(self, pattern: Array, lb: Array) -> None:
         """Hold a variable alpha, by the bounds `lb`, to the weight that a pattern keeps."""
-        if budget := self.variable_budget:
+        budget = self.variable_budget
+        if budget:
             lb[budget.column] = self.sizes @ pattern[self.roots] / budget.unit
 
     def give_up(self, scores: Array) -> Array:
-        """The points of the highest scores. Under a variable alpha each has a price, so only those that fail go."""
+        """The points of the highest scores.
+
+        Under a variable alpha each has a price, so only those that fail go.
+        """
         chosen = self.requirement.give_up(scores)
         if self.variable_budget:
             chosen &= (scores > 2 * tuning.WHOLE) | (self.requirement.weights == 0)
@@ -70,8 +84,12 @@ class Event:
         return np.where(values[self.roots] < 1 - tuning.WHOLE, 1 - values[self.roots], 0.0)
 
     def assess(self, values: Array, settings: Settings) -> Assessment:
-        """Whether the points that a solution claims can hold. The separator and the rounding both ask."""
-        subproblems, wanted = self.subproblems, self.claimed(values) > 0
+        """Whether the points that a solution claims can hold.
+
+        The separator and the rounding both ask.
+        """
+        subproblems = self.subproblems
+        wanted = self.claimed(values) > 0
         key = values[: subproblems.blocks.shared.shape[1]].tobytes() + wanted.tobytes()
         if self._assessed is None or self._assessed[0] != key:
             self._assessed = key, subproblems.assess(values, wanted, settings)
@@ -81,10 +99,14 @@ class Event:
         return (rows @ selection(self.owner, self.circuit.n_clauses)) > 0
 
     def relief(self, cut: int, lb: Array, ub: Array, points: Array | slice = slice(None)) -> Array:
-        """By how much dropping each row can lower a cut at these points: its multiplier times its M."""
+        """By how much dropping each row can lower a cut at these points: its multiplier times its
+        M.
+        """
         blocks = self.subproblems.blocks
         n = blocks.shared.shape[1]
-        most = self._own_m[points] + linear_range(blocks.shared[blocks.event_rows], lb[:n], ub[:n])[1]
+        most = (
+            self._own_m[points] + linear_range(blocks.shared[blocks.event_rows], lb[:n], ub[:n])[1]
+        )
         multipliers = self.subproblems.pool.multipliers[cut, blocks.event_rows]
         return multipliers * np.clip(np.nan_to_num(most, nan=0.0), 0.0, _NO_BOUND)
 
@@ -96,12 +118,15 @@ class Event:
             return most - blocks.hi[:, blocks.event_rows]
 
     def most_relief(self, relief: Array) -> Array:
-        """At each point, a bound on the total relief of the rows that can be dropped while the event holds."""
+        """At each point, a bound on the total relief of the rows that can be dropped while the
+        event holds.
+        """
         circuit = self.circuit
         whole = relief @ selection(circuit.owner, circuit.n_clauses)
         kept = np.zeros(whole.shape)
         for gates in reversed(circuit.gates):
-            mine, all_of_it = kept[:, gates.children], whole[:, gates.children]
+            mine = kept[:, gates.children]
+            all_of_it = whole[:, gates.children]
             dropped = np.sort(all_of_it - mine, axis=2)[:, :, gates.threshold.fewest :].sum(axis=2)
             np.add.at(whole.T, gates.owners, all_of_it.sum(axis=2).T)
             np.add.at(kept.T, gates.owners, (mine.sum(axis=2) + dropped).T)
@@ -121,8 +146,12 @@ class Event:
         return off
 
     def carry(self, failing: Array) -> Array:
-        """Carry the first of these points. Fewer than the budget can give up would teach the master nothing."""
-        weights, new = self.requirement.weights, failing[~self.is_carried[failing]]
+        """Carry the first of these points.
+
+        Fewer than the budget can give up would teach the master nothing.
+        """
+        weights = self.requirement.weights
+        new = failing[~self.is_carried[failing]]
         spare = max(self.requirement.budget - weights[self.is_carried].sum(), 0.0)
         beyond = max(tuning.JOINING, self.is_carried.sum() // 4)
         count = np.searchsorted(np.cumsum(weights[new]), spare) + beyond
@@ -140,15 +169,19 @@ class Event:
     @cached_property
     def cut_off(self) -> sp.csr_array:
         """Times a point's binaries: which clauses are off although their parent is on."""
-        count, children = self.circuit.n_clauses, np.flatnonzero(self.parents >= 0)
-        up = sp.csr_array((np.ones(len(children)), (children, self.parents[children])), shape=(count, count))
+        count = self.circuit.n_clauses
+        children = np.flatnonzero(self.parents >= 0)
+        up = sp.csr_array(
+            (np.ones(len(children)), (children, self.parents[children])), shape=(count, count)
+        )
         return sp.csr_array(sp.eye_array(count) - up)
 
     def coefficients(self, relief: Array, cap: Array | float) -> Array:
-        """On a point's binaries: they sum to at least the `relief` of the rows that are dropped, or to `cap`.
+        """On a point's binaries: they sum to at least the `relief` of the rows that are dropped, or
+        to `cap`.
 
-        A row is dropped only if a clause on its path from the root is cut off. Counting those, and not the rows that
-        are off, keeps a point that is partly given up from counting once per row.
+        A row is dropped only if a clause on its path from the root is cut off. Counting those, and
+        not the rows that are off, keeps a point that is partly given up from counting once per row.
         """
         paths = step = selection(self.owner, self.circuit.n_clauses)
         while (step := step - step @ self.cut_off).nnz:
@@ -159,7 +192,8 @@ class Event:
     def exclusive_ors(self) -> list[Array]:
         """For each batch of gates, which are ORs that share no child."""
         return [
-            np.all(self.parents[gates.children] >= 0, axis=1) & (gates.threshold.is_count and gates.threshold.k == 1)
+            np.all(self.parents[gates.children] >= 0, axis=1)
+            & (gates.threshold.is_count and gates.threshold.k == 1)
             for gates in self.circuit.gates
         ]
 
@@ -167,12 +201,20 @@ class Event:
     def logic(self) -> tuple[sp.csr_array, Array, Array]:
         """lo <= matrix @ (a point's binaries) <= hi.
 
-        A clause that is not needed may as well be off. So such an OR has exactly one child on, and a child is off
-        where its parent is.
+        A clause that is not needed may as well be off. So such an OR has exactly one child on, and
+        a child is off where its parent is.
         """
-        gates, is_child = self.circuit.gate_matrix(), self.parents >= 0
+        gates = self.circuit.gate_matrix()
+        is_child = self.parents >= 0
         for batch, is_or in zip(self.circuit.gates, self.exclusive_ors, strict=True):
             is_child[batch.children[is_or]] = False
-        children, lo = np.flatnonzero(is_child), gates.sum(axis=1)
-        hi = np.append(np.where(np.concatenate(self.exclusive_ors), lo, np.inf), np.full(len(children), np.inf))
-        return sp.vstack([gates, self.cut_off[children]], format="csr"), np.pad(lo, (0, len(children))), hi
+        children = np.flatnonzero(is_child)
+        lo = gates.sum(axis=1)
+        hi = np.append(
+            np.where(np.concatenate(self.exclusive_ors), lo, np.inf), np.full(len(children), np.inf)
+        )
+        return (
+            sp.vstack([gates, self.cut_off[children]], format="csr"),
+            np.pad(lo, (0, len(children))),
+            hi,
+        )

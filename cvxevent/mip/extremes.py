@@ -1,4 +1,6 @@
-"""The largest values of many linear functions over the master's linear relaxation, each with a certificate."""
+"""The largest values of many linear functions over the master's linear relaxation, each with a
+certificate.
+"""
 
 from dataclasses import replace
 
@@ -19,36 +21,53 @@ from cvxevent.mip.state import State
 _COARSE = 0.25
 
 
-def largest(state: State, rows: sp.csr_array, known: Array, enough: Array, budget: float) -> tuple[Array, Array]:
-    """Upper bounds on rows @ columns under the cutoff, at most `known`; and which rows the budget sufficed for.
+def largest(
+    state: State, rows: sp.csr_array, known: Array, enough: Array, budget: float
+) -> tuple[Array, Array]:
+    """Upper bounds on rows @ columns under the cutoff, at most `known`; and which rows the budget
+    sufficed for.
 
     A row needs no solve once some solution has reached `enough` on it.
     """
-    run, most = state.run, known.copy()
+    run = state.run
+    most = known.copy()
     master = state.master(_COARSE * np.nan_to_num(run.value - run.bound, posinf=0.0))
     form = replace(master.under_cutoff.relaxed(), constant=0.0, unit=1.0)
     inside = padded(rows[:, master.columns], form.n)
-    is_done = np.diff(inside.indptr) < np.diff(rows.indptr)  # The master says nothing of a column that it lacks.
+    # The master says nothing of a column that it lacks.
+    is_done = np.diff(inside.indptr) < np.diff(rows.indptr)
     is_shared = len(most) >= tuning.WORTH_A_THREAD
 
     def work(_: int, share: Array) -> None:
         own = replace(state.settings.for_helper(), limited=False, meter=Meter())
-        highs, mine = state.linear_program(master, form, own), inside[share]
+        highs = state.linear_program(master, form, own)
+        mine = inside[share]
 
         def solve() -> Answer:
-            highs.set(simplex_iteration_limit=int(np.clip((budget - highs.work) / weight_of(form.matrix), 50, 1e9)))
+            highs.set(
+                simplex_iteration_limit=int(
+                    np.clip((budget - highs.work) / weight_of(form.matrix), 50, 1e9)
+                )
+            )
             return highs.solve(confirm=False)
 
         solve()
         highs.set(simplex_strategy=PRIMAL_SIMPLEX)
         for i in (i for i in share if not is_done[i]):
             span = slice(*inside.indptr[i : i + 2])
-            highs.set_costs(cost := -np.bincount(inside.indices[span], inside.data[span], form.n))
-            if highs.work > budget or run.clock.expired or (answer := solve()).status == "infeasible":
+            cost = -np.bincount(inside.indices[span], inside.data[span], form.n)
+            highs.set_costs(cost)
+            if (
+                highs.work > budget
+                or run.clock.expired
+                or (answer := solve()).status == "infeasible"
+            ):
                 break
             is_done[i] = True
             if answer.status == "solved":
-                most[i] = min(most[i], widened(-np.array(certified_bound(replace(form, cost=cost), answer))))
+                most[i] = min(
+                    most[i], widened(-np.array(certified_bound(replace(form, cost=cost), answer)))
+                )
                 is_done[share] |= mine @ answer.x >= enough[share] - tuning.VIOLATED
         state.settings.meter.add(highs.work // (1 + is_shared))
 
@@ -57,10 +76,14 @@ def largest(state: State, rows: sp.csr_array, known: Array, enough: Array, budge
 
 
 def _tour(rows: sp.csr_array) -> Array:
-    """An order in which each row is much like the last, so that few pivots lead from one optimum to the next."""
-    if (count := rows.shape[0]) > tuning.MOST_COMPARED:
+    """An order in which each row is much like the last, so that few pivots lead from one optimum to
+    the next.
+    """
+    count = rows.shape[0]
+    if count > tuning.MOST_COMPARED:
         return np.arange(count)
-    table, order = rows[:, np.unique(rows.indices)].toarray(), [0]
+    table = rows[:, np.unique(rows.indices)].toarray()
+    order = [0]
     lengths = np.linalg.norm(table, axis=1)
     products = table @ table.T / np.where(lengths > 0, lengths, 1.0)
     for _ in range(count - 1):

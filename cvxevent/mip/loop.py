@@ -1,4 +1,6 @@
-"""Branch and cut: separate, let the plugins that are due tighten and search, and branch, until the bounds meet."""
+"""Branch and cut: separate, let the plugins that are due tighten and search, and branch, until the
+bounds meet.
+"""
 
 import math
 from dataclasses import replace
@@ -55,33 +57,56 @@ def compiled_of(run: Run, model: Model) -> CompiledModel:
 def solver_for(compiled: CompiledModel, settings: Settings) -> str:
     """SCIP cuts curvature within its own tree, where HiGHS has to start again.
 
-    That pays on cones, and on squares beside logic or integers, whose many patterns each need their own tangents.
+    That pays on cones, and on squares beside logic or integers, whose many patterns each need their
+    own tangents.
     """
     form = compiled.form
-    suits = form.hessian is not None and compiled.has_choices if form.cones is None else form.cones.are_second_order
-    return "SCIP" if suits and scip.has_scip() and not (settings.solver or settings.options) else "HIGHS"
+    suits = (
+        form.hessian is not None and compiled.has_choices
+        if form.cones is None
+        else form.cones.are_second_order
+    )
+    return (
+        "SCIP"
+        if suits and scip.has_scip() and not (settings.solver or settings.options)
+        else "HIGHS"
+    )
 
 
 def describe(compiled: CompiledModel, model: Model) -> tuple[str, str]:
     """The name of the method, and what it does with the model."""
     pairs = zip(model.consolidated.requirements, compiled.events, strict=True)
-    reasons = [f"{r.name} has big-M rows, since {event.obstacle}" for r, event in pairs if event.obstacle]
+    reasons = [
+        f"{r.name} has big-M rows, since {event.obstacle}" for r, event in pairs if event.obstacle
+    ]
     if not compiled.form.is_linear:
         reasons.append("the model is not linear, so its curvature is cut as well")
     is_projected = any(event.is_projected for event in compiled.events)
-    text = "Branch and cut, with the per-point variables projected out" if is_projected else "Branch and cut"
-    return "big_m" if reasons else "decompose", "; ".join([text, *list(dict.fromkeys(reasons))[:3]]) + "."
+    text = (
+        "Branch and cut, with the per-point variables projected out"
+        if is_projected
+        else "Branch and cut"
+    )
+    return "big_m" if reasons else "decompose", "; ".join(
+        [text, *list(dict.fromkeys(reasons))[:3]]
+    ) + "."
 
 
 def solve(run: Run, model: Model, settings: Settings) -> str | None:
-    """Solve, or with `settings.limited` only branch a little. Returns why it had to give up, if it did."""
-    compiled, model = compiled_of(run, model), model.consolidated.for_bounds(run.reading)
+    """Solve, or with `settings.limited` only branch a little.
+
+    Returns why it had to give up, if it did.
+    """
+    compiled = compiled_of(run, model)
+    model = model.consolidated.for_bounds(run.reading)
     if compiled.is_doubtful:
         return "its coefficients are too far apart for cuts to be accurate"
     under = [] if run.best is None else [model.objective <= run.value + run.leeway]
     box = implied_box([*model.constraints, *under]) if compiled.needs_box else None
     relaxation = Relaxation(compiled, model.requirements, box)
-    loop = Loop(State(run, model, relaxation, replace(settings, verbose=False, strict=model.has_negations)))
+    loop = Loop(
+        State(run, model, relaxation, replace(settings, verbose=False, strict=model.has_negations))
+    )
     try:
         loop.solve()
     except NumericalTrouble as trouble:
@@ -95,12 +120,17 @@ def solve(run: Run, model: Model, settings: Settings) -> str | None:
 
 class Loop:
     def __init__(self, state: State) -> None:
-        self._state, self._run, self.scheduler = state, state.run, Scheduler(state)
-        self._first_bounds, self._claimed = list(state.run.bounds), -math.inf
-        self._is_stale = False  # Whether the master that is being branched on should give way to a new one.
+        self._state = state
+        self._run = state.run
+        self.scheduler = Scheduler(state)
+        self._first_bounds = list(state.run.bounds)
+        self._claimed = -math.inf
+        # Whether the master that is being branched on should give way to a new one.
+        self._is_stale = False
 
     def solve(self) -> None:
-        run, state = self._run, self._state
+        run = self._run
+        state = self._state
         state.adopt_best()
         while not run.is_over:
             self._cut()
@@ -111,20 +141,30 @@ class Loop:
             raise NumericalTrouble("its cuts could not close the gap")
 
     def _cut(self) -> None:
-        """Solve the linear relaxation and add what it violates, until that no longer moves the bound."""
-        run, state, scheduler, values = self._run, self._state, self.scheduler, list[float]()
+        """Solve the linear relaxation and add what it violates, until that no longer moves the
+        bound.
+        """
+        run = self._run
+        state = self._state
+        scheduler = self.scheduler
+        values = list[float]()
         for _ in range(tuning.LP_ROUNDS):
             if run.is_over:
                 return
             scheduler.propagate()
-            master, before = state.master(), run.bound
-            answer = (highs := state.linear_program(master, form := master.form.relaxed(), state.settings)).solve()
+            master = state.master()
+            before = run.bound
+            form = master.form.relaxed()
+            highs = state.linear_program(master, form, state.settings)
+            answer = highs.solve()
             state.keep_basis(master, highs)
             scheduler.expect(master, highs.work)
             if answer.status == "unbounded":
                 self._bound_the_relaxation(master)
                 continue
-            self._verify(form, answer, state.cutoff, f"relaxation with {len(master.free_integers)} binaries")
+            self._verify(
+                form, answer, state.cutoff, f"relaxation with {len(master.free_integers)} binaries"
+            )
             if answer.status != "solved" or run.is_over:
                 return
             state.lp, solution = (master, answer), master.read(answer.x)
@@ -136,15 +176,20 @@ class Loop:
             if is_done or run.best is None:
                 state.offer(solution.values)
             # To complete a pattern tests every point, and may bring cuts to light.
-            if is_done and (is_flat or not (state.relaxation.projected and state.enforce(solution))):
+            if is_done and (
+                is_flat or not (state.relaxation.projected and state.enforce(solution))
+            ):
                 return
 
     def _bound_the_relaxation(self, master: Master) -> None:
         """It lacks the rows that bound it, and a point far along its ray will violate them."""
-        form, state = master.form, self._state
+        form = master.form
+        state = self._state
         far = form.relaxed(np.maximum(form.lb, -tuning.FAR), np.minimum(form.ub, tuning.FAR))
-        if (answer := Highs.of(far, state.settings.for_helper()).solve()).has_point:
-            before, solution = self._run.value, master.read(answer.x)
+        answer = Highs.of(far, state.settings.for_helper()).solve()
+        if answer.has_point:
+            before = self._run.value
+            solution = master.read(answer.x)
             if state.enforce(solution):
                 return
             state.offer(solution.values)
@@ -152,10 +197,14 @@ class Loop:
                 return
         raise NumericalTrouble("its relaxation is unbounded")
 
-    def _verify(self, form: StandardForm, answer: Answer, cutoff: float, label: str, solver: str = "HIGHS") -> None:
+    def _verify(
+        self, form: StandardForm, answer: Answer, cutoff: float, label: str, solver: str = "HIGHS"
+    ) -> None:
         """A false bound means a false cut, which voids the other bounds too."""
         run = self._run
-        stands = judge.verify_bound(run, Attempt(Scaled.not_at_all(form), answer, solver), ceiling=cutoff)
+        stands = judge.verify_bound(
+            run, Attempt(Scaled.not_at_all(form), answer, solver), ceiling=cutoff
+        )
         run.log(label)
         if not stands or run.refutes(self._claimed):
             run.bounds = [bound for bound in self._first_bounds if not run.refutes(bound)]
@@ -165,23 +214,37 @@ class Loop:
 
     def _branch(self) -> bool:
         """Returns whether another round would differ."""
-        run, state = self._run, self._state
+        run = self._run
+        state = self._state
         self.scheduler.propagate()
-        master, cutoff, before = self._master_to_branch_on(), state.cutoff, run.value
+        master = self._master_to_branch_on()
+        cutoff = state.cutoff
+        before = run.value
         if master.lacks_m:
             raise NumericalTrouble("some of its rows have no M, or a huge one")
         label = f"branch and bound on {len(master.free_integers)} binaries"
         start = None if state.incumbent is None else master.start(state.incumbent)
         strictest = float(np.clip(0.0, run.bound, run.value))  # Of the values at which it may end.
-        gap = (1 - tuning.GAP_MARGIN) * run.gap_without(master.form.unit * master.form.constant, strictest)
+        gap = (1 - tuning.GAP_MARGIN) * run.gap_without(
+            master.form.unit * master.form.constant, strictest
+        )
         settings = replace(state.settings, gap=gap)
-        if (solver := solver_for(state.relaxation.compiled, state.settings)) == "SCIP":
-            form, aggregates = master.curved, state.relaxation.compiled.has_curved_rows
-            answer = scip.solve(form, settings, start, watch=self._watch(master, form), aggregates=aggregates)
+        solver = solver_for(state.relaxation.compiled, state.settings)
+        if solver == "SCIP":
+            form = master.curved
+            aggregates = state.relaxation.compiled.has_curved_rows
+            answer = scip.solve(
+                form, settings, start, watch=self._watch(master, form), aggregates=aggregates
+            )
         else:
             form = master.under_cutoff if state.relaxation.outer.width else master.form
             highs = Highs.of(form, settings, start, **self._options())
-            highs.set(mip_abs_gap=GAP_SHARE * (1 - tuning.GAP_MARGIN) * run.slack_at(strictest) / form.unit)
+            highs.set(
+                mip_abs_gap=GAP_SHARE
+                * (1 - tuning.GAP_MARGIN)
+                * run.slack_at(strictest)
+                / form.unit
+            )
             highs.watch(self._watch(master, form))
             answer = highs.solve(confirm=run.best is None)
         self._is_stale |= answer.has_point and state.examine(master, answer.x)
@@ -189,8 +252,12 @@ class Loop:
         return self._is_stale or (run.value < before and not answer.hit_limit)
 
     def _master_to_branch_on(self) -> Master:
-        """Steps under logic make each node several times slower, so they stay only if they raise the bound."""
-        run, state, master = self._run, self._state, self._state.master()
+        """Steps under logic make each node several times slower, so they stay only if they raise
+        the bound.
+        """
+        run = self._run
+        state = self._state
+        master = self._state.master()
         if run.best is None or all(chain.mixing.release is None for chain in master.chains):
             return master
         plain = state.master(is_plain=True)
@@ -200,9 +267,15 @@ class Loop:
 
     def _watch(self, master: Master, form: StandardForm) -> Watch:
         """Plugins go on beside the solver, and their points join its own."""
-        run, state, r = self._run, self._state, self._state.relaxation
-        total, first_bound, counted, self._is_stale = r.total_m(), run.bound, 0, False
-        known = run.value if form.is_linear else math.inf  # Under curvature, SCIP often fails to complete a start.
+        run = self._run
+        state = self._state
+        r = self._state.relaxation
+        total = r.total_m()
+        first_bound = run.bound
+        counted = 0
+        self._is_stale = False
+        # Under curvature, SCIP often fails to complete a start.
+        known = run.value if form.is_linear else math.inf
 
         def examine(raw: Array) -> bool:
             nonlocal known
@@ -213,12 +286,18 @@ class Loop:
         def follow(iterations: int, bound: float) -> bool:
             nonlocal counted
             gap = run.value - max(form.unit * (bound + form.constant), first_bound)
-            left = share_of(gap, run.value - first_bound) if math.isfinite(run.value - first_bound) else 1.0
+            left = (
+                share_of(gap, run.value - first_bound)
+                if math.isfinite(run.value - first_bound)
+                else 1.0
+            )
             work = max(iterations - counted, _LEAST_ITERATIONS) * weight_of(form.matrix)
             self.scheduler.count_branching(work, left)
             counted = iterations
             is_strong = left < _STRONG_ROOT or gap < _TIGHT_ROOT * run.size_of(run.value)
-            is_left_alone = left <= _NEARLY_DONE or (is_strong and iterations == 0 and r.suits_the_solver)
+            is_left_alone = left <= _NEARLY_DONE or (
+                is_strong and iterations == 0 and r.suits_the_solver
+            )
             if not is_left_alone and self.scheduler.improve(self._cut):
                 self._is_stale |= r.total_m() < _RESTART * total
             return self._is_stale or run.is_over or 0 <= gap < GAP_SHARE * run.slack
@@ -227,7 +306,8 @@ class Loop:
             nonlocal known
             if state.incumbent is None or run.value >= known - run.slack:
                 return None
-            known, start = run.value, master.start(state.incumbent)[: form.n]
+            known = run.value
+            start = master.start(state.incumbent)[: form.n]
             fixed = form.relaxed(np.fmax(form.lb, start), np.fmin(form.ub, start))
             found = run_solver(fixed, default_solver(fixed), state.settings.for_helper())
             return found.x if found.has_point else None
@@ -235,7 +315,8 @@ class Loop:
         return Watch(examine, follow, news)
 
     def _options(self) -> dict[str, Any]:
-        r, has_point = self._state.relaxation, self._run.best is not None
+        r = self._state.relaxation
+        has_point = self._run.best is not None
         options = _BRANCHING | {"mip_heuristic_run_feasibility_jump": not has_point}
         if not r.suits_the_solver:
             return options | tuning.FEW_CUTS | (tuning.NO_HEURISTICS if has_point else {})

@@ -1,7 +1,8 @@
 """What is known of the solutions under the cutoff: bounds, big-M rows, mixing sets and cuts.
 
-The columns are x, the events' binaries, and whatever plugins add. A binary is 1 where its clause is switched off. A
-*term* is a column that equals a linear function of x, so that many rows can share it and its bounds.
+The columns are x, the events' binaries, and whatever plugins add. A binary is 1 where its clause is
+switched off. A *term* is a column that equals a linear function of x, so that many rows can share
+it and its bounds.
 """
 
 from collections.abc import Callable, Hashable, Sequence
@@ -37,11 +38,12 @@ _DENSE = 0.2
 
 @dataclass(eq=False)
 class Mixing:
-    """Column `term` + levels[k] <= 0 at each point k, unless `release` @ (the point's binaries) is at least 1.
+    """Column `term` + levels[k] <= 0 at each point k, unless `release` @ (the point's binaries) is
+    at least 1.
 
-    With no `release`, it holds wherever the event does, and only the `length` highest levels are in the master.
-    One that `is_cut` follows from other rows. If logic can release that, the master gets it `lifted` from this cut of
-    the pool, which is quicker to solve than steps are.
+    With no `release`, it holds wherever the event does, and only the `length` highest levels are in
+    the master. One that `is_cut` follows from other rows. If logic can release that, the master
+    gets it `lifted` from this cut of the pool, which is quicker to solve than steps are.
     """
 
     event: Event
@@ -64,10 +66,11 @@ class Mixing:
 
 @dataclass(eq=False)
 class Group:
-    """The big-M rows `span`: the same row at every point of an event, which holds wherever the event does.
+    """The big-M rows `span`: the same row at every point of an event, which holds wherever the
+    event does.
 
-    `columns` are those that the rows share, and none if each has its own. If they are two terms u and v, row k
-    is u + along[k] v.
+    `columns` are those that the rows share, and none if each has its own. If they are two terms u
+    and v, row k is u + along[k] v.
     """
 
     event: Event
@@ -79,7 +82,8 @@ class Group:
 
 @dataclass(eq=False)
 class BigMRows:
-    """matrix @ columns - hi <= m * columns[release], which is their `binary` or a conjunction that needs it.
+    """matrix @ columns - hi <= m * columns[release], which is their `binary` or a conjunction that
+    needs it.
 
     The `active` ones are in the master.
     """
@@ -93,9 +97,13 @@ class BigMRows:
     active: Array = field(default_factory=lambda: np.zeros(0, dtype=bool))
 
     def worst_of_each_group(self, excess: Array, count: int) -> Array:
-        """The rows of positive excess: all that have no group, and of each group the `count` largest."""
+        """The rows of positive excess: all that have no group, and of each group the `count`
+        largest.
+        """
         rows = np.flatnonzero(excess > VIOLATED)
-        return rows[(ranks_in_groups(excess[rows], self.group[rows]) < count) | (self.group[rows] < 0)]
+        return rows[
+            (ranks_in_groups(excess[rows], self.group[rows]) < count) | (self.group[rows] < 0)
+        ]
 
 
 def widened(values: Array) -> Array:
@@ -106,21 +114,37 @@ def widened(values: Array) -> Array:
 class Relaxation:
     """`base` is the model without its events.
 
-    Epigraphs and running sums have columns without bounds, so their rows take an M from the `box` of the variables.
+    Epigraphs and running sums have columns without bounds, so their rows take an M from the `box`
+    of the variables.
     """
 
-    def __init__(self, compiled: CompiledModel, requirements: Sequence[Requirement], box: Box | None) -> None:
-        self.compiled, self.base, self.outer = compiled, (base := compiled.form), Outer(compiled.form)
-        self.lb, self.ub, self.integer = base.lb.copy(), base.ub.copy(), base.integer.copy()
+    def __init__(
+        self, compiled: CompiledModel, requirements: Sequence[Requirement], box: Box | None
+    ) -> None:
+        self.compiled = compiled
+        base = compiled.form
+        self.base = base
+        self.outer = Outer(compiled.form)
+        self.lb = base.lb.copy()
+        self.ub = base.ub.copy()
+        self.integer = base.integer.copy()
         self.sizes = base.sizes.copy()
-        self.rows, self.groups, self.mixings = BigMRows(base.matrix[:0]), list[Group](), list[Mixing]()
+        self.rows = BigMRows(base.matrix[:0])
+        self.groups = list[Group]()
+        self.mixings = list[Mixing]()
         self.cuts: dict[Hashable, tuple[sp.csr_array, Array, Array]] = {}
         self.conjunctions: dict[tuple[int, ...], int] = {}
-        self.terms, self.term_matrix, self._known_terms = np.zeros(0, dtype=int), base.matrix[:0], dict[bytes, int]()
+        self.terms = np.zeros(0, dtype=int)
+        self.term_matrix = base.matrix[:0]
+        self._known_terms = dict[bytes, int]()
         if box:
             lb, ub = ({key: ends[i] for key, ends in box.items()} for i in (0, 1))
-            self.narrow(np.arange(base.n), compiled.columns_at(lb, -np.inf), compiled.columns_at(ub, np.inf))
-        self.events = [self._add_event(*pair, box) for pair in zip(requirements, compiled.events, strict=True)]
+            self.narrow(
+                np.arange(base.n), compiled.columns_at(lb, -np.inf), compiled.columns_at(ub, np.inf)
+            )
+        self.events = [
+            self._add_event(*pair, box) for pair in zip(requirements, compiled.events, strict=True)
+        ]
 
     @property
     def width(self) -> int:
@@ -133,18 +157,34 @@ class Relaxation:
         self.rows.matrix = padded(self.rows.matrix, self.width)
         return np.arange(self.width - len(lb), self.width)
 
-    def add_cuts(self, matrix: sp.csr_array, hi: Array, lo: Array | float = -np.inf, key: Hashable = None) -> None:
-        """Rows that every solution under the cutoff meets. They replace those that were given the same `key`."""
-        self.cuts[object() if key is None else key] = sp.csr_array(matrix), np.broadcast_to(lo, len(hi)), hi
+    def add_cuts(
+        self, matrix: sp.csr_array, hi: Array, lo: Array | float = -np.inf, key: Hashable = None
+    ) -> None:
+        """Rows that every solution under the cutoff meets.
+
+        They replace those that were given the same `key`.
+        """
+        self.cuts[object() if key is None else key] = (
+            sp.csr_array(matrix),
+            np.broadcast_to(lo, len(hi)),
+            hi,
+        )
 
     def term(self, row: sp.csr_array) -> int:
         """The column that equals row @ x."""
         row.sort_indices()
-        if (key := row.indices.astype(int).tobytes() + row.data.tobytes()) not in self._known_terms:
-            row, n = padded(row, self.base.n), self.base.n
-            self._known_terms[key] = column = int(self.add_columns(*linear_range(row, self.lb[:n], self.ub[:n]))[0])
+        key = row.indices.astype(int).tobytes() + row.data.tobytes()
+        if key not in self._known_terms:
+            row = padded(row, self.base.n)
+            n = self.base.n
+            self._known_terms[key] = column = int(
+                self.add_columns(*linear_range(row, self.lb[:n], self.ub[:n]))[0]
+            )
             self.sizes[column] = (abs(row) @ self.base.sizes).item()
-            self.terms, self.term_matrix = np.append(self.terms, column), sp.vstack([self.term_matrix, row], "csr")
+            self.terms, self.term_matrix = (
+                np.append(self.terms, column),
+                sp.vstack([self.term_matrix, row], "csr"),
+            )
         return self._known_terms[key]
 
     @property
@@ -170,66 +210,108 @@ class Relaxation:
         return sp.csr_array(matrix[:, : self.base.n] + matrix[:, self.terms] @ self.term_matrix)
 
     def largest_m(self, sizes: Array) -> Array:
-        """For rows of these sizes. Any larger M, times a solver's tolerance on binaries, is no longer negligible."""
+        """For rows of these sizes.
+
+        Any larger M, times a solver's tolerance on binaries, is no longer negligible.
+        """
         return np.clip(_M_PER_SIZE * sizes, _LARGE_M, _LARGEST_M)
 
     def bounds_for_solver(self) -> tuple[Array, Array]:
-        """A derived bound keeps presolve from removing a column, so only those that need one have it."""
-        base, lb, ub = self.base, self.lb.copy(), np.maximum(self.lb, self.ub)
+        """A derived bound keeps presolve from removing a column, so only those that need one have
+        it.
+        """
+        base = self.base
+        lb = self.lb.copy()
+        ub = np.maximum(self.lb, self.ub)
         is_needed = base.integer | base.curved_columns() | (lb == ub)[: base.n]
-        is_needed |= np.isin(np.arange(base.n), np.append(self.rows.matrix.indices, self.term_matrix.indices))
+        is_needed |= np.isin(
+            np.arange(base.n), np.append(self.rows.matrix.indices, self.term_matrix.indices)
+        )
         others = np.flatnonzero(~is_needed)
         lb[others], ub[others] = base.lb[others], base.ub[others]
         return lb, ub
 
-    def _add_event(self, requirement: Requirement, compiled: CompiledEvent, box: Box | None) -> Event:
-        circuit, size = requirement.circuit, requirement.domain.size
+    def _add_event(
+        self, requirement: Requirement, compiled: CompiledEvent, box: Box | None
+    ) -> Event:
+        circuit = requirement.circuit
+        size = requirement.domain.size
         has_twins = circuit.twins is not None and not compiled.is_projected
-        numbers = circuit.twins if has_twins else np.arange(size * circuit.n_clauses).reshape(-1, size).T
+        numbers = (
+            circuit.twins if has_twins else np.arange(size * circuit.n_clauses).reshape(-1, size).T
+        )
         distinct, numbers = np.unique(np.asarray(numbers), return_inverse=True)
-        binaries = self.add_columns(np.zeros(len(distinct)), np.ones(len(distinct)), True)[numbers].reshape(size, -1)
+        binaries = self.add_columns(np.zeros(len(distinct)), np.ones(len(distinct)), True)[
+            numbers
+        ].reshape(size, -1)
         self.lb[binaries[requirement.weights == 0, 0]] = 1.0
-        self.ub[binaries[requirement.weights > requirement.budget][:, circuit.mandatory_clauses]] = 0.0
+        self.ub[
+            binaries[requirement.weights > requirement.budget][:, circuit.mandatory_clauses]
+        ] = 0.0
         event = Event(requirement, compiled, binaries, has_twins)
-        if budget := event.variable_budget:
-            row = np.bincount([*event.roots, budget.column], np.append(event.sizes, -budget.unit), self.width)
+        budget = event.variable_budget
+        if budget:
+            row = np.bincount(
+                [*event.roots, budget.column], np.append(event.sizes, -budget.unit), self.width
+            )
             self.add_cuts(sp.csr_array(row[None]), np.zeros(1))
-        if (rows := compiled.rows) is None:
+        rows = compiled.rows
+        if rows is None:
             return event
         fixed = compiled.fixed
         directions, factors = self.compiled.scaled_rows(rows.picked(size * fixed)[0])
-        event.factors[:, fixed], event.is_pending[fixed] = factors, False
+        event.factors[:, fixed] = factors
+        event.is_pending[fixed] = False
         levels = event.values(self.compiled.unscaled(np.zeros(self.base.n)))
         for i, column in enumerate(fixed):
-            release = None if circuit.mandatory[column] else 1.0 * (np.arange(circuit.n_clauses) == event.owner[column])
-            self.mixings.append(Mixing(event, self.term(directions[[i]]), levels[:, column].copy(), release))
+            release = (
+                None
+                if circuit.mandatory[column]
+                else 1.0 * (np.arange(circuit.n_clauses) == event.owner[column])
+            )
+            self.mixings.append(
+                Mixing(event, self.term(directions[[i]]), levels[:, column].copy(), release)
+            )
         if not self.compiled.is_lazy or circuit.gates:
-            known = None if box is None else circuit.table(lambda block: interval(block.expr, box)[1])
+            known = (
+                None if box is None else circuit.table(lambda block: interval(block.expr, box)[1])
+            )
             self.add_event_rows(event, np.flatnonzero(event.is_pending), known)
         return event
 
     def add_event_rows(self, event: Event, columns: Array, m: Array | None = None) -> None:
         """Some columns of the event's table, as big-M rows."""
         assert event.compiled.rows is not None
-        size, is_grouped = len(event.binaries), event.requirement.circuit.mandatory[columns] & (len(event.binaries) > 1)
+        size = len(event.binaries)
+        is_grouped = event.requirement.circuit.mandatory[columns] & (len(event.binaries) > 1)
         event.is_pending[columns] = False
         for part in filter(len, [*columns[is_grouped, None], columns[~is_grouped]]):
-            matrix, hi = event.compiled.rows.picked((size * part[:, None] + np.arange(size)).ravel())
+            matrix, hi = event.compiled.rows.picked(
+                (size * part[:, None] + np.arange(size)).ravel()
+            )
             matrix, factors = self.compiled.scaled_rows(matrix)
             event.factors[:, part], first = factors.reshape(-1, size).T, len(self.rows.hi)
             if part[0] in columns[is_grouped]:
-                event.factors[:, part[0]] = factors = self.add_group(event, matrix, hi * factors, factors)
+                event.factors[:, part[0]] = factors = self.add_group(
+                    event, matrix, hi * factors, factors
+                )
             else:
                 self.add_rows(matrix, hi * factors, event.binaries[:, event.owner[part]].T.ravel())
                 event.optional_rows = slice(first, len(self.rows.hi))
                 self.rows.active[first:] = np.tile(event.is_carried, len(part))
             if m is not None:
-                self.rows.m[first:] = np.minimum(self.rows.m[first:], m[:, part].T.ravel() * factors)
+                self.rows.m[first:] = np.minimum(
+                    self.rows.m[first:], m[:, part].T.ravel() * factors
+                )
 
-    def add_group(self, event: Event, matrix: sp.csr_array, hi: Array, factors: Array, is_cut: bool = False) -> Array:
-        """One row per point, each already scaled by its factor. Returns the factors that they end with.
+    def add_group(
+        self, event: Event, matrix: sp.csr_array, hi: Array, factors: Array, is_cut: bool = False
+    ) -> Array:
+        """One row per point, each already scaled by its factor. Returns the factors that they end
+        with.
 
-        Coefficients that vary along one line only, as under one random factor, are written on two terms.
+        Coefficients that vary along one line only, as under one random factor, are written on two
+        terms.
         """
         columns = np.flatnonzero(np.bincount(matrix.indices, minlength=1))
         if len(columns) > _MOST_SHARED_COLUMNS or matrix.nnz < _DENSE * len(columns) * len(hi):
@@ -239,16 +321,29 @@ class Relaxation:
             common = np.median(factors)
             table = matrix[:, columns].toarray() * (common / factors)[:, None]
             mean = table.mean(axis=0)
-            slope = (spread := table - mean)[np.abs(spread).sum(axis=1).argmax()]
-            along, noise = spread @ slope / ((slope @ slope) or 1.0), NOISE * np.abs(table).max(axis=0)
+            spread = table - mean
+            slope = spread[np.abs(spread).sum(axis=1).argmax()]
+            along = spread @ slope / ((slope @ slope) or 1.0)
+            noise = NOISE * np.abs(table).max(axis=0)
             if slope.any() and (np.abs(spread - along[:, None] * slope) <= noise).all():
                 spread_out = selection(columns, self.base.n)
-                lines = (sp.csr_array(np.where(np.abs(row) > noise, row, 0.0)[None]) for row in (mean, slope))
+                lines = (
+                    sp.csr_array(np.where(np.abs(row) > noise, row, 0.0)[None])
+                    for row in (mean, slope)
+                )
                 columns = np.array([self.term(line @ spread_out) for line in lines])
-                table = np.column_stack([np.ones(len(hi)), np.where(np.abs(along) > NOISE, along, 0.0)])
-                matrix, hi = sp.csr_array(table) @ selection(columns, self.width), hi * common / factors
-                factors, line = np.full(len(hi), common), table[:, 1]
-        self.groups.append(Group(event, slice(len(self.rows.hi), len(self.rows.hi) + len(hi)), columns, is_cut, line))
+                table = np.column_stack(
+                    [np.ones(len(hi)), np.where(np.abs(along) > NOISE, along, 0.0)]
+                )
+                matrix = sp.csr_array(table) @ selection(columns, self.width)
+                hi = hi * common / factors
+                factors = np.full(len(hi), common)
+                line = table[:, 1]
+        self.groups.append(
+            Group(
+                event, slice(len(self.rows.hi), len(self.rows.hi) + len(hi)), columns, is_cut, line
+            )
+        )
         self.add_rows(matrix, hi, event.roots, len(self.groups) - 1)
         return factors
 
@@ -258,8 +353,9 @@ class Relaxation:
 
     @property
     def suits_the_solver(self) -> bool:
-        """Whether a solver's cuts and heuristics pay: on logic, on the user's integers, and on rows that each have
-        their own columns, as states over time do. They do not while Benders' cuts are still to come."""
+        """Whether a solver's cuts and heuristics pay: on logic, on the user's integers, and on rows
+        that each have their own columns, as states over time do. They do not while Benders' cuts
+        are still to come."""
         is_sparse = any(not group.columns.size for group in self.groups)
         return (self.compiled.has_choices or is_sparse) and not self.projected
 
@@ -268,7 +364,9 @@ class Relaxation:
         return [event for event in self.events if event.compiled.is_projected]
 
     def bound_term(self, column: int, most: float) -> None:
-        """Unlike `narrow`, it may push the lower bound down: the term's definition then shows the conflict."""
+        """Unlike `narrow`, it may push the lower bound down: the term's definition then shows the
+        conflict.
+        """
         self.ub[column] = min(self.ub[column], most)
         self.lb[column] = min(self.lb[column], self.ub[column])
 
@@ -277,24 +375,35 @@ class Relaxation:
         self.lb[binaries] = self.ub[binaries]
 
     def add_rows(self, matrix: sp.csr_array, hi: Array, binary: Array, group: int = -1) -> None:
-        rows, matrix = self.rows, padded(matrix, self.width)
+        rows = self.rows
+        matrix = padded(matrix, self.width)
         with np.errstate(invalid="ignore"):
             m = np.where(np.isfinite(hi), linear_range(matrix, self.lb, self.ub)[1] - hi, -np.inf)
         self.lb[binary[np.isneginf(hi)]] = 1.0
         rows.matrix = sp.vstack([rows.matrix, matrix], "csr")
         rows.hi = np.append(rows.hi, hi)
         rows.m = np.append(rows.m, m)
-        rows.binary, rows.group = np.append(rows.binary, binary), np.append(rows.group, np.full(len(hi), group))
-        rows.release, rows.active = np.append(rows.release, binary), np.pad(rows.active, (0, len(hi)))
+        rows.binary, rows.group = (
+            np.append(rows.binary, binary),
+            np.append(rows.group, np.full(len(hi), group)),
+        )
+        rows.release, rows.active = (
+            np.append(rows.release, binary),
+            np.pad(rows.active, (0, len(hi))),
+        )
 
     def add_violated_columns(self, values: Array) -> bool:
-        """Of the columns that are too many to compile, add those that are violated at the most points."""
+        """Of the columns that are too many to compile, add those that are violated at the most
+        points.
+        """
         before = len(self.rows.hi)
         for event in self.events:
             if event.is_pending.any():
                 claimed = 1 - values[event.roots]
                 is_violated = event.values(self.compiled.unscaled(values)) > 0
-                weights = np.where(claimed > VIOLATED, claimed, 0.0) @ is_violated * event.is_pending
+                weights = (
+                    np.where(claimed > VIOLATED, claimed, 0.0) @ is_violated * event.is_pending
+                )
                 count = min(_COLUMNS_PER_ROUND, np.count_nonzero(weights))
                 self.add_event_rows(event, np.sort(np.argsort(-weights, kind="stable")[:count]))
         return len(self.rows.hi) > before
@@ -303,9 +412,13 @@ class Relaxation:
         return self.rows.matrix @ self.filled(values) - self.rows.hi
 
     def narrow(self, columns: Array, lb: Array, ub: Array) -> None:
-        """Take bounds on columns. Rounding can make them cross, and a proof of that is left to the master."""
+        """Take bounds on columns.
+
+        Rounding can make them cross, and a proof of that is left to the master.
+        """
         whole = self.integer[columns]
-        lb, ub = np.where(whole, np.ceil(lb - VIOLATED), lb), np.where(whole, np.floor(ub + VIOLATED), ub)
+        lb = np.where(whole, np.ceil(lb - VIOLATED), lb)
+        ub = np.where(whole, np.floor(ub + VIOLATED), ub)
         lb = np.clip(lb, self.lb[columns], self.ub[columns])
         self.lb[columns], self.ub[columns] = lb, np.clip(ub, lb, self.ub[columns])
 
@@ -324,7 +437,9 @@ class Relaxation:
 
     def open_points(self, mixing: Mixing) -> Array:
         """The points whose level the term's bound does not settle, highest first."""
-        is_open = (mixing.levels > VIOLATED / 4 - self.ub[mixing.term]) & (self.lb[mixing.event.roots] == 0)
+        is_open = (mixing.levels > VIOLATED / 4 - self.ub[mixing.term]) & (
+            self.lb[mixing.event.roots] == 0
+        )
         points = np.flatnonzero(is_open & (mixing.release is None or mixing.event.is_carried))
         return points[np.argsort(-mixing.levels[points], kind="stable")]
 
@@ -332,5 +447,7 @@ class Relaxation:
         """The sum of all M, by which tightening is measured."""
         total = np.minimum(self.rows.m[self.needs_m & self.rows.active], _LARGE_M).sum()
         for mixing in self.mixings:
-            total += np.minimum(mixing.levels[self.open_points(mixing)] + self.ub[mixing.term], _LARGE_M).sum()
+            total += np.minimum(
+                mixing.levels[self.open_points(mixing)] + self.ub[mixing.term], _LARGE_M
+            ).sum()
         return float(total)

@@ -1,4 +1,6 @@
-"""What plugins work on: the relaxation, the incumbent, and the last solution of the linear relaxation."""
+"""What plugins work on: the relaxation, the incumbent, and the last solution of the linear
+relaxation.
+"""
 
 import math
 from collections.abc import Callable
@@ -19,16 +21,20 @@ from cvxevent.mip.relaxation import Relaxation
 
 
 class State:
-    """`incumbent` is the run's best point in the relaxation's columns. A plugin stops when `run.is_over`, which is
-    also so once it has spent its budget."""
+    """`incumbent` is the run's best point in the relaxation's columns. A plugin stops when
+    `run.is_over`, which is also so once it has spent its budget."""
 
     def __init__(self, run: Run, model: Model, relaxation: Relaxation, settings: Settings) -> None:
-        self.run, self.model, self.relaxation, self.settings = run, model, relaxation, settings
+        self.run = run
+        self.model = model
+        self.relaxation = relaxation
+        self.settings = settings
         self.completion = Completion(run, model, relaxation, settings)
         self.notes: dict[str, Any] = {}  # A plugin keeps its own between calls under its name.
         self.incumbent: Array | None = None
         self.lp: tuple[Master, Answer] | None = None
-        self.enforce: Callable[[Solution], bool] = lambda _: False  # The separators that always run.
+        # The separators that always run.
+        self.enforce: Callable[[Solution], bool] = lambda _: False
         self._basis: tuple[Array, Array] | None = None
 
     @property
@@ -44,9 +50,16 @@ class State:
 
     def master(self, error: float = 0.0, is_plain: bool = False) -> Master:
         """The relaxation as it stands. The arguments are those of `Master`."""
-        return Master(self.relaxation, self.cutoff, max(error, tuning.GAP_MARGIN * self.run.slack / 2), is_plain)
+        return Master(
+            self.relaxation,
+            self.cutoff,
+            max(error, tuning.GAP_MARGIN * self.run.slack / 2),
+            is_plain,
+        )
 
-    def linear_program(self, master: Master, form: StandardForm, settings: Settings | None = None) -> Highs:
+    def linear_program(
+        self, master: Master, form: StandardForm, settings: Settings | None = None
+    ) -> Highs:
         """A continuous form of the master, started from the last basis as far as that knows it."""
         highs = Highs.of(form, settings or self.settings.for_helper())
         if self._basis is not None:
@@ -57,13 +70,15 @@ class State:
         return highs
 
     def keep_basis(self, master: Master, highs: Highs) -> None:
-        if (statuses := highs.basis()) is not None:
+        statuses = highs.basis()
+        if statuses is not None:
             order = np.argsort(master.keys)
             self._basis = master.keys[order], statuses[order]
 
     def offer(self, values: Array) -> None:
         """Round values of the relaxation's columns to a pattern, and try its best point."""
-        before, outer = self.run.value, self.relaxation.outer
+        before = self.run.value
+        outer = self.relaxation.outer
         found = self.completion.solve(self.completion.rounded(values), always=bool(outer.width))
         if found is not None and self.run.value < before:
             self._accept(found)
@@ -71,22 +86,31 @@ class State:
             outer.touch(found)
 
     def examine(self, master: Master, raw: Array) -> bool:
-        """Try a solution of the master. Returns whether it is too good to be true, and cuts now rule it out."""
-        run, solution = self.run, master.read(raw)
+        """Try a solution of the master.
+
+        Returns whether it is too good to be true, and cuts now rule it out.
+        """
+        run = self.run
+        solution = master.read(raw)
         if solution.objective < run.value - tuning.GAP_MARGIN * run.slack:
             self.offer(solution.values)
-        return solution.objective < run.value - tuning.GAP_MARGIN * run.slack and self.enforce(solution)
+        return solution.objective < run.value - tuning.GAP_MARGIN * run.slack and self.enforce(
+            solution
+        )
 
     def adopt_best(self) -> None:
         """Start from the run's best point, if it has one."""
         if math.isfinite(self.run.value):
-            pattern, r = self.completion.of_best(), self.relaxation
+            pattern = self.completion.of_best()
+            r = self.relaxation
             found = None if r.projected else self.completion.solve(pattern, always=True)
             self._accept(pattern if found is None else found)
 
     def _accept(self, values: Array) -> None:
-        run, r = self.run, self.relaxation
-        self.incumbent, x = values, values[: r.base.n]
+        run = self.run
+        r = self.relaxation
+        self.incumbent = values
+        x = values[: r.base.n]
         if r.outer.width:
             reach = run.value - run.bound if math.isfinite(run.bound) else run.size_of(run.value)
             r.outer.touch(x, run.slack / r.base.unit, reach / r.base.unit)

@@ -1,12 +1,14 @@
 """Directions that favour the ways in which an event fails, with weights that make up for that.
 
-Even directions would rarely meet a risk of 1e-6. So most come from normal noise that is conditioned on one of some
-halfspaces, which together cover the failures (Bjerager 1988; Owen, Maximov and Chertkov 2019). Against an even
-direction, one that is conditioned on normal @ z > distance has the density
+Even directions would rarely meet a risk of 1e-6. So most come from normal noise that is conditioned
+on one of some halfspaces, which together cover the failures (Bjerager 1988; Owen, Maximov and
+Chertkov 2019). Against an even direction, one that is conditioned on normal @ z > distance has the
+density
 
     P(chi > distance / (normal @ v)) / Φ(-distance).
 
-Under AND those halfspaces are the rows, and the relative error then stays bounded however small the risk is.
+Under AND those halfspaces are the rows, and the relative error then stays bounded however small the
+risk is.
 """
 
 from collections.abc import Iterator
@@ -24,11 +26,15 @@ from cvxevent.normal.radial import crossings
 
 BATCH = 2048
 # The least share of even directions. It rises with the risk, until at this risk all are even.
-_EVEN_SHARE, _COMMON_RISK = 0.1, 0.6
-# A halfspace nearer than the first is as good as none. One further than the second has no probability in a float.
-_NEAREST, _FURTHEST = 0.1, 30.0
+_EVEN_SHARE = 0.1
+_COMMON_RISK = 0.6
+# A halfspace nearer than the first is as good as none. One further than the second has no
+# probability in a float.
+_NEAREST = 0.1
+_FURTHEST = 30.0
 # Rounds of the search for the most probable failures; in each, the directions that are followed up.
-_MODE_ROUNDS, _MODES_PER_ROUND = 2, 200
+_MODE_ROUNDS = 2
+_MODES_PER_ROUND = 200
 _TABLE_STEPS = 4096
 
 
@@ -45,13 +51,20 @@ class Mixture:
         """`spread` of the shares go to all halfspaces alike, for an event that is going to move."""
         mixture = Mixture._over(event.normals, event.distances, spread)
         if event.logic.is_conjunction or event.violation(-event.distances[None])[0] > 0:
-            return mixture if event.logic.is_conjunction and event.distances.min() > 0 else mixture._even()
+            return (
+                mixture
+                if event.logic.is_conjunction and event.distances.min() > 0
+                else mixture._even()
+            )
         modes: dict[bytes, Array] = {}
         for _ in range(_MODE_ROUNDS):
             modes |= _most_probable_failures(event, next(mixture.batches(seed=0))[0])
-            if points := [point for point in modes.values() if point.any()]:
+            points = [point for point in modes.values() if point.any()]
+            if points:
                 distances = np.linalg.norm(points, axis=1)
-                mixture = Mixture._over(np.transpose(points) / distances, distances, max(spread, 0.2))
+                mixture = Mixture._over(
+                    np.transpose(points) / distances, distances, max(spread, 0.2)
+                )
         return mixture
 
     @staticmethod
@@ -59,19 +72,26 @@ class Mixture:
         usable = np.isfinite(distances) & (distances > _NEAREST)
         if not usable.any():
             return Mixture(normals[:, usable], distances[usable], np.zeros(0))
-        normals, distances = normals[:, usable], np.minimum(distances[usable], _FURTHEST)
+        normals = normals[:, usable]
+        distances = np.minimum(distances[usable], _FURTHEST)
         risks = ndtr(-distances)
         even_share = np.clip(risks.max() / _COMMON_RISK, _EVEN_SHARE, 1.0)
         return Mixture(
-            normals, distances, (1 - even_share) * ((1 - spread) * risks / risks.sum() + spread / len(risks))
+            normals,
+            distances,
+            (1 - even_share) * ((1 - spread) * risks / risks.sum() + spread / len(risks)),
         )
 
     def _even(self) -> "Mixture":
         return Mixture(self.normals[:, :0], self.distances[:0], self.shares[:0])
 
     def batches(self, seed: int) -> Iterator[tuple[Array, Array]]:
-        """Directions and their weights, for ever. Each batch is a random shift of one set of Sobol points."""
-        dimension, random = len(self.normals), np.random.default_rng(seed)
+        """Directions and their weights, for ever.
+
+        Each batch is a random shift of one set of Sobol points.
+        """
+        dimension = len(self.normals)
+        random = np.random.default_rng(seed)
         while True:
             cube = (_sobol_points(dimension + 2) + random.random(dimension + 2)) % 1
             directions = self._directions(np.clip(cube, 1e-15, 1 - 1e-15))
@@ -85,7 +105,9 @@ class Mixture:
         chosen = chosen[is_conditioned]
         normals = self.normals.T[chosen]
         depths = -ndtri(cube[is_conditioned, 1] * ndtr(-self.distances[chosen]))
-        noise[is_conditioned] += (depths - (noise[is_conditioned] * normals).sum(axis=1))[:, None] * normals
+        noise[is_conditioned] += (depths - (noise[is_conditioned] * normals).sum(axis=1))[
+            :, None
+        ] * normals
         return noise / np.linalg.norm(noise, axis=1, keepdims=True)
 
     def _densities(self, directions: Array) -> Array:
@@ -95,7 +117,9 @@ class Mixture:
         rays, parts = np.nonzero(slopes * radii[-1] > self.distances)
         places = self.distances[parts] / slopes[rays, parts] / radii[1]
         below = np.minimum(places.astype(int), len(radii) - 2)
-        tails = np.exp(log_tails[below] + (places - below) * (log_tails[below + 1] - log_tails[below]))
+        tails = np.exp(
+            log_tails[below] + (places - below) * (log_tails[below + 1] - log_tails[below])
+        )
         factors = self.shares / ndtr(-self.distances)
         return 1 - self.shares.sum() + np.bincount(rays, factors[parts] * tails, len(directions))
 
@@ -109,13 +133,18 @@ def _sobol_points(dimension: int) -> Array:
 
 @cache
 def _chi_table(dimension: int) -> tuple[Array, Array]:
-    """Even radii, and the logarithm of P(chi > radius) there. SciPy's function is too slow for each row of each ray."""
+    """Even radii, and the logarithm of P(chi > radius) there.
+
+    SciPy's function is too slow for each row of each ray.
+    """
     radii = np.linspace(0, np.sqrt(chdtri(dimension, 1e-250)), _TABLE_STEPS)
     return radii, np.log(chdtrc(dimension, radii**2))
 
 
 def _most_probable_failures(event: Halfspaces, directions: Array) -> dict[bytes, Array]:
-    """For sets of rows that fail the event between them, the point nearest to the mean at which they all fail."""
+    """For sets of rows that fail the event between them, the point nearest to the mean at which
+    they all fail.
+    """
     directions = np.vstack([directions, event.normals.T])
     slopes = directions @ event.normals
     found = crossings(event, slopes)
@@ -124,11 +153,16 @@ def _most_probable_failures(event: Halfspaces, directions: Array) -> dict[bytes,
     rows = slopes[found.rays[starts]] * (1 + 1e-9) * found.radii[starts, None] - event.distances
     cuts = event.logic.refutation(rows) & np.isfinite(event.distances)
     distinct = list({cut.tobytes(): cut for cut in cuts}.items())[:_MODES_PER_ROUND]
-    return {key: _nearest_point(event.normals[:, cut], event.distances[cut]) for key, cut in distinct}
+    return {
+        key: _nearest_point(event.normals[:, cut], event.distances[cut]) for key, cut in distinct
+    }
 
 
 def _nearest_point(normals: Array, distances: Array) -> Array:
-    """The least z with z @ normals >= distances, by nonnegative least squares (Lawson and Hanson 1974)."""
-    matrix, target = np.vstack([normals, distances]), np.append(np.zeros(len(normals)), 1.0)
+    """The least z with z @ normals >= distances, by nonnegative least squares (Lawson and Hanson
+    1974).
+    """
+    matrix = np.vstack([normals, distances])
+    target = np.append(np.zeros(len(normals)), 1.0)
     residual = matrix @ nnls(matrix, target)[0] - target if len(distances) else -target
     return -residual[:-1] / residual[-1] if residual[-1] < -1e-9 else np.zeros(len(normals))

@@ -16,15 +16,19 @@ from cvxevent.normal.radial import by_distances, crossings, risk_of
 PRECISION = 2.5e-3
 # The first so many batches tell the error.
 _FIRST_BATCHES = 8
-# In entries of tables over the directions. Past the first, twice the error will do; at the second, any.
-_EASY_WORK, _MOST_WORK = 20_000_000, 200_000_000
+# In entries of tables over the directions. Past the first, twice the error will do; at the second,
+# any.
+_EASY_WORK = 20_000_000
+_MOST_WORK = 200_000_000
 # Under this, a risk is as good as none, and its relative error does not matter.
 _TINY_RISK = 1e-9
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """`error` is the standard error, and `slopes` has the risk's derivatives by the rows' distances."""
+    """`error` is the standard error, and `slopes` has the risk's derivatives by the rows'
+    distances.
+    """
 
     risk: float
     error: float
@@ -53,12 +57,21 @@ def estimate(event: Halfspaces, precision: float = PRECISION, seed: int = 0) -> 
     while True:
         found += [_on_batch(event, *batch) for batch in islice(batches, wanted - len(found))]
         risks = np.array([risk for risk, _ in found])
-        risk, error = float(np.clip(risks.mean(), 0, 1)), float(risks.std(ddof=1) / np.sqrt(len(risks)))
-        allowed = precision * max(min(risk, 10 * (1 - risk)), _TINY_RISK) * (1 if len(found) < easy else 2)
+        risk = float(np.clip(risks.mean(), 0, 1))
+        error = float(risks.std(ddof=1) / np.sqrt(len(risks)))
+        allowed = (
+            precision
+            * max(min(risk, 10 * (1 - risk)), _TINY_RISK)
+            * (1 if len(found) < easy else 2)
+        )
         if error <= allowed or len(found) == most:
-            return Estimate(risk, error, BATCH * len(found), np.mean([slopes for _, slopes in found], axis=0))
+            return Estimate(
+                risk, error, BATCH * len(found), np.mean([slopes for _, slopes in found], axis=0)
+            )
         wanted = min(
-            int(1.1 * len(found) * (error / allowed) ** 2) + 1, 4 * len(found), easy if len(found) < easy else most
+            int(1.1 * len(found) * (error / allowed) ** 2) + 1,
+            4 * len(found),
+            easy if len(found) < easy else most,
         )
 
 
@@ -69,4 +82,6 @@ def _on_batch(event: Halfspaces, directions: Array, weights: Array) -> tuple[flo
     check_time()
     slopes = directions @ event.normals
     found = crossings(event, slopes)
-    return risk_of(found, weights, event.dimension), by_distances(found, weights, slopes, event.dimension)
+    return risk_of(found, weights, event.dimension), by_distances(
+        found, weights, slopes, event.dimension
+    )

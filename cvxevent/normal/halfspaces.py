@@ -1,4 +1,6 @@
-"""An event whose rows are affine in standard normal noise z: row j holds where normals[:, j] @ z <= distances[j]."""
+"""An event whose rows are affine in standard normal noise z: row j holds where normals[:, j] @ z <=
+distances[j].
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -14,7 +16,8 @@ _FLAT = 1e-7
 
 @dataclass(frozen=True, eq=False)
 class Halfspaces:
-    """`normals` have length 1. A row that no noise moves has the normal 0, and an infinite distance.
+    """`normals` have length 1. A row that no noise moves has the normal 0, and an infinite
+    distance.
 
     `deviations` are the rows' standard deviations in their own units.
     """
@@ -60,5 +63,7 @@ class Halfspaces:
         return replace(self, normals=lengths[:rank, None] * coordinates[:rank])
 
     def violation(self, rows: Array) -> Array:
-        """For each line of a table of the rows' values, one that is positive where the event fails."""
+        """For each line of a table of the rows' values, one that is positive where the event
+        fails.
+        """
         return rows.max(axis=1) if self.logic.is_conjunction else self.logic.violation(rows)

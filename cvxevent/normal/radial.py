@@ -1,9 +1,10 @@
 """The risk along rays from the mean, and its gradient (Deák 1980; van Ackooij and Henrion 2014).
 
-Write the noise as z = r v, with v on the unit sphere and r chi-distributed. Along a direction v, row j changes its
-truth at the one radius r = distance / (normal @ v). So the risk along v is
+Write the noise as z = r v, with v on the unit sphere and r chi-distributed. Along a direction v,
+row j changes its truth at the one radius r = distance / (normal @ v). So the risk along v is
 
-    [the event fails at the mean] + the sum of jump * P(chi > r) over the radii r at which the event changes,
+    [the event fails at the mean] + the sum of jump * P(chi > r) over the radii r at which the event
+    changes,
 
 where the jump is 1 if it starts to fail there and -1 if it stops.
 """
@@ -27,7 +28,9 @@ _AT_ONCE = 2_000_000
 
 @dataclass(frozen=True)
 class Crossings:
-    """Where an event changes along some directions: entry i is on direction `rays[i]`, through row `rows[i]`."""
+    """Where an event changes along some directions: entry i is on direction `rays[i]`, through row
+    `rows[i]`.
+    """
 
     fails_at_mean: bool
     rays: Array
@@ -47,7 +50,9 @@ def crossings(event: Halfspaces, slopes: Array) -> Crossings:
     rays, rows = np.nonzero(slopes / distances > 1 / reach)
     radii = distances[rows] / slopes[rays, rows]
     order = np.lexsort((radii, rays))
-    rays, rows, radii = rays[order], rows[order], radii[order]
+    rays = rays[order]
+    rows = rows[order]
+    radii = radii[order]
 
     fails_at_mean = bool(event.violation(-distances[None])[0] > 0)
     parts = np.array_split(np.arange(len(rays)), 1 + len(rays) * len(distances) // _AT_ONCE)
@@ -60,7 +65,10 @@ def crossings(event: Halfspaces, slopes: Array) -> Crossings:
 
 
 def _first_failures(event: Halfspaces, slopes: Array) -> Crossings:
-    """If all rows hold at the mean, each fails for good at its radius. The logic then picks one of those radii."""
+    """If all rows hold at the mean, each fails for good at its radius.
+
+    The logic then picks one of those radii.
+    """
     nearness = slopes / event.distances
     if event.logic.is_conjunction:
         rows = nearness.argmax(axis=1)
@@ -72,8 +80,11 @@ def _first_failures(event: Halfspaces, slopes: Array) -> Crossings:
 
 
 def _through_polyhedron(distances: Array, slopes: Array) -> Crossings:
-    """An AND that fails at the mean holds from where its last false row turns true to where the first other fails."""
-    nearness, every = slopes / distances, np.arange(len(slopes))
+    """An AND that fails at the mean holds from where its last false row turns true to where the
+    first other fails.
+    """
+    nearness = slopes / distances
+    every = np.arange(len(slopes))
     last_in = np.where(distances < 0, nearness, np.inf).argmin(axis=1)
     first_out = np.where(distances > 0, nearness, -np.inf).argmax(axis=1)
     entering = nearness[every, last_in]
@@ -83,13 +94,19 @@ def _through_polyhedron(distances: Array, slopes: Array) -> Crossings:
     rows = np.concatenate([last_in[enters], first_out[leaves]])
     radii = 1 / np.concatenate([entering[enters], leaving[leaves]])
     return Crossings(
-        True, np.concatenate([enters, leaves]), rows, radii, np.repeat([-1.0, 1.0], [len(enters), len(leaves)])
+        True,
+        np.concatenate([enters, leaves]),
+        rows,
+        radii,
+        np.repeat([-1.0, 1.0], [len(enters), len(leaves)]),
     )
 
 
 def risk_of(found: Crossings, weights: Array, dimension: int) -> float:
     """The directions' `weights` sum to about 1."""
-    return found.fails_at_mean + float((weights[found.rays] * found.jumps) @ chdtrc(dimension, found.radii**2))
+    return found.fails_at_mean + float(
+        (weights[found.rays] * found.jumps) @ chdtrc(dimension, found.radii**2)
+    )
 
 
 def by_distances(found: Crossings, weights: Array, slopes: Array, dimension: int) -> Array:
@@ -100,11 +117,15 @@ def by_distances(found: Crossings, weights: Array, slopes: Array, dimension: int
 def by_normals(found: Crossings, weights: Array, slopes: Array, directions: Array) -> Array:
     """The risk's derivatives by the rows' normals, in their shape."""
     pulls = _pulls(found, weights, slopes, directions.shape[1]) * found.radii
-    return (sp.csr_array((pulls, (found.rows, found.rays)), shape=slopes.shape[::-1]) @ directions).T
+    return (
+        sp.csr_array((pulls, (found.rows, found.rays)), shape=slopes.shape[::-1]) @ directions
+    ).T
 
 
 def _pulls(found: Crossings, weights: Array, slopes: Array, dimension: int) -> Array:
-    """By how much the risk falls at each crossing as its row's distance grows: the chi density over the slope."""
+    """By how much the risk falls at each crossing as its row's distance grows: the chi density over
+    the slope.
+    """
     log_constant = (dimension / 2 - 1) * np.log(2) + gammaln(dimension / 2)
     density = np.exp((dimension - 1) * np.log(found.radii) - found.radii**2 / 2 - log_constant)
     return weights[found.rays] * found.jumps * density / slopes[found.rays, found.rows]

@@ -1,4 +1,6 @@
-"""A problem in which each number has become a plain variable, and requirements that tie that to its event."""
+"""A problem in which each number has become a plain variable, and requirements that tie that to its
+event.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -16,12 +18,22 @@ from cvxevent.expressions.linear import Lowering
 from cvxevent.expressions.trees import as_rows, reshaped, rewrite, show, spelled, variables_of
 from cvxevent.methods import Method
 from cvxevent.numbers.number import DOWN, UP, Number, Probability
-from cvxevent.statement import Statement, is_helper, measure_as_solved, requirement_of, restated, set_two_way, source_of
+from cvxevent.statement import (
+    Statement,
+    is_helper,
+    measure_as_solved,
+    requirement_of,
+    restated,
+    set_two_way,
+    source_of,
+)
 
 
 @dataclass
 class Use:
-    """How a problem uses a number: which ways it pushes it, and the variable that stands for it, if it needs one."""
+    """How a problem uses a number: which ways it pushes it, and the variable that stands for it, if
+    it needs one.
+    """
 
     number: Number
     pushes: set[int] = field(default_factory=set)
@@ -38,7 +50,8 @@ class Use:
 
 @dataclass(frozen=True)
 class Expansion:
-    """`constraints` has the problem's own in their places, and then those that tie the stand-ins to their events.
+    """`constraints` has the problem's own in their places, and then those that tie the stand-ins to
+    their events.
 
     In `uses`, a number comes after those in its event.
     """
@@ -68,19 +81,27 @@ class _Expander:
         self._uses: dict[int, Use] = {}  # By the number's id, since variables overload ==.
 
     def expand(self, problem: cp.Problem) -> Expansion:
-        self._push(problem.objective.expr, {UP if isinstance(problem.objective, cp.Maximize) else DOWN})
+        self._push(
+            problem.objective.expr, {UP if isinstance(problem.objective, cp.Maximize) else DOWN}
+        )
         objective = type(problem.objective)(self._replaced(problem.objective.expr))
         distinct = {id(constraint): constraint for constraint in problem.constraints}
-        new = {key: self._level(constraint) or self._constraint(constraint) for key, constraint in distinct.items()}
+        new = {
+            key: self._level(constraint) or self._constraint(constraint)
+            for key, constraint in distinct.items()
+        }
         constraints = [new[id(constraint)] for constraint in problem.constraints]
-        # A number is younger than those in its event, so all pushes on it are known when its turn comes.
+        # A number is younger than those in its event, so all pushes on it are known when its turn
+        # comes.
         done: set[int] = set()
         while waiting := self._uses.keys() - done:
             use = self._uses[max(waiting)]
             done.add(use.number.id)
             if use.stand_in is not None:
                 use.pushes = use.pushes or {UP, DOWN}
-                ties = [self._constraint(tie) for tie in use.number.statements(use.stand_in, use.pushes)]
+                ties = [
+                    self._constraint(tie) for tie in use.number.statements(use.stand_in, use.pushes)
+                ]
                 constraints += ties
                 use.statements += ties
             for statement in use.statements:
@@ -92,7 +113,8 @@ class _Expander:
 
     def _level(self, constraint: Any) -> Statement | None:
         """A bound on one probability is its event at that level, and needs no variable."""
-        if (found := _as_level(constraint)) is None:
+        found = _as_level(constraint)
+        if found is None:
             return None
         number, push, level = found
         statement = self._constraint(number.bound(push, level, constraint))
@@ -107,7 +129,10 @@ class _Expander:
                 return constraint
             self._push_event(requirement)
             return restated(
-                constraint, requirement.mapped(self._replaced), source_of(constraint), is_helper(constraint)
+                constraint,
+                requirement.mapped(self._replaced),
+                source_of(constraint),
+                is_helper(constraint),
             )
         if not _numbers_in(constraint):
             return constraint
@@ -117,13 +142,16 @@ class _Expander:
 
     def _push_event(self, requirement: Requirement) -> None:
         for atom in requirement.graph.atoms:
-            self._push(atom.lhs - atom.rhs, {UP, DOWN} if atom.negated or atom.is_equality else {DOWN})
+            self._push(
+                atom.lhs - atom.rhs, {UP, DOWN} if atom.negated or atom.is_equality else {DOWN}
+            )
         if isinstance(requirement.alpha, cp.Expression):
             self._push(requirement.alpha, {DOWN})
 
     def _push(self, root: cp.Expression, pushes: set[int]) -> None:
         """Pass a push on an expression down to the numbers in it."""
-        seen, stack = set(), [(root, push) for push in pushes]
+        seen = set()
+        stack = [(root, push) for push in pushes]
         while stack:
             node, push = stack.pop()
             if (id(node), push) in seen:
@@ -133,14 +161,25 @@ class _Expander:
                 self._use(node).pushes.add(push)
             for position, arg in enumerate(node.args):
                 slope = _slope(node, position) if not arg.is_constant() else None
-                stack += [] if slope is None else [(arg, push * slope)] if slope else [(arg, UP), (arg, DOWN)]
+                stack += (
+                    []
+                    if slope is None
+                    else [(arg, push * slope)]
+                    if slope
+                    else [(arg, UP), (arg, DOWN)]
+                )
 
     def _replaced(self, item: Any) -> Any:
         new = rewrite(item, lambda node: self._stand_in(node) if isinstance(node, Number) else None)
-        return spelled(new, item.label or show(item)) if isinstance(item, cp.Constraint) and new is not item else new
+        return (
+            spelled(new, item.label or show(item))
+            if isinstance(item, cp.Constraint) and new is not item
+            else new
+        )
 
     def _stand_in(self, number: Number) -> cp.Variable:
-        if (use := self._use(number)).stand_in is None:
+        use = self._use(number)
+        if use.stand_in is None:
             use.stand_in = cp.Variable(number.shape, number.name(), bounds=[0, 1])
             use.stand_in.cvxevent_axis = number.cvxevent_axis
         return use.stand_in
@@ -154,23 +193,35 @@ def _slope(atom: cp.Expression, position: int) -> int:
     """1 if the atom rises with that argument, -1 if it falls, and 0 if it may do either."""
     if kind_of(atom) == "DivExpression" and position == 1 and not atom.args[1].is_nonneg():
         return 0
-    if not (atom.is_atom_affine() or atom.is_atom_convex() or atom.is_atom_concave() or kind_of(atom) == "multiply"):
+    if not (
+        atom.is_atom_affine()
+        or atom.is_atom_convex()
+        or atom.is_atom_concave()
+        or kind_of(atom) == "multiply"
+    ):
         return 0
     return 1 if atom.is_incr(position) else -1 if atom.is_decr(position) else 0
 
 
 def _as_level(constraint: Any) -> tuple[Probability, int, Any] | None:
-    """For a bound on one probability: that, the push, and the level of its event or of the negation."""
-    if type(constraint) is not cp.constraints.Inequality or len(variables := variables_of(constraint)) != 1:
+    """For a bound on one probability: that, the push, and the level of its event or of the
+    negation.
+    """
+    if (
+        type(constraint) is not cp.constraints.Inequality
+        or len(variables := variables_of(constraint)) != 1
+    ):
         return None
-    if not isinstance(number := variables[0], Probability) or constraint.size != number.size:
+    number = variables[0]
+    if not isinstance(number, Probability) or constraint.size != number.size:
         return None
     low, high = constraint.args
     if constraint.parameters():
         if high is number and low.is_constant() and low.size in (1, number.size):
             return number, UP, reshaped(low, (low.size,) if low.size > 1 else ())
         return None
-    if (found := _limits(constraint.expr, number)) is None:
+    found = _limits(constraint.expr, number)
+    if found is None:
         return None
     push, levels = found
     is_level = ((levels > 0) & (levels <= 1)).all()
@@ -178,12 +229,16 @@ def _as_level(constraint: Any) -> tuple[Probability, int, Any] | None:
 
 
 def _limits(row: cp.Expression, number: Probability) -> tuple[int, Array] | None:
-    """For rows a * number + b <= 0 with a of one sign: the push, and the levels of the event or its negation."""
+    """For rows a * number + b <= 0 with a of one sign: the push, and the levels of the event or its
+    negation.
+    """
     form = Lowering().lower(row)
     if list(form.parts) != [id(number)]:
         return None
     slopes = form.parts[id(number)].diagonal()
-    if form.parts[id(number)].count_nonzero() != len(slopes) or abs(np.sign(slopes).sum()) != len(slopes):
+    if form.parts[id(number)].count_nonzero() != len(slopes) or abs(np.sign(slopes).sum()) != len(
+        slopes
+    ):
         return None
     limits = -form.offset / slopes
     return (UP, limits) if slopes[0] < 0 else (DOWN, 1 - limits)

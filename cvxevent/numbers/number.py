@@ -17,7 +17,8 @@ from cvxevent.expressions.trees import parameters_of, reshaped, show
 from cvxevent.statement import Statement, domain_of, requirement_of, restated
 
 # Which way a model would have a number go. Only that way needs a requirement.
-UP, DOWN = 1, -1
+UP = 1
+DOWN = -1
 
 
 class Number(cp.Variable):
@@ -26,7 +27,9 @@ class Number(cp.Variable):
     A solve puts a plain variable in its place, and ties that to the event by `statements`.
     """
 
-    def __init__(self, probe: Statement, shape: tuple[int, ...], name: str, is_per_point: bool = False) -> None:
+    def __init__(
+        self, probe: Statement, shape: tuple[int, ...], name: str, is_per_point: bool = False
+    ) -> None:
         self.probe = probe
         super().__init__(shape, name, bounds=[0, 1])
         self.cvxevent_axis = axis_of_domain(domain_of(probe)) if is_per_point else None
@@ -34,25 +37,33 @@ class Number(cp.Variable):
     @property
     def value(self) -> Any:
         requirement = requirement_of(self.probe)
-        if any(leaf.value is None for leaf in (*requirement.variables, *parameters_of(*requirement.roots))):
+        if any(
+            leaf.value is None
+            for leaf in (*requirement.variables, *parameters_of(*requirement.roots))
+        ):
             return None
         return np.reshape(self._truth(), self.shape, order="F")[()]
 
     @value.setter
     def value(self, _: Any) -> None:
-        raise BadValue(f"`{self.name()}` follows from its event. Set the values of the variables in that.")
+        raise BadValue(
+            f"`{self.name()}` follows from its event. Set the values of the variables in that."
+        )
 
     @abstractmethod
     def _truth(self) -> Array: ...
 
     @abstractmethod
     def statements(self, stand_in: cp.Expression, pushes: set[int]) -> list[Statement]:
-        """That the stand-in is at most the number where the model pushes it up, and at least it where down."""
+        """That the stand-in is at most the number where the model pushes it up, and at least it
+        where down.
+        """
 
 
 class Probability(Number):
     def __init__(self, event: Any, domain: Domain, given: Any, each: bool) -> None:
-        self._given, self._each = given, each
+        self._given = given
+        self._each = each
         probe = Statement(event, domain, 1.0, each=each, given=given)
         graph = requirement_of(probe).graph
         super().__init__(probe, (graph.shape or (1,)) if each else (), f"P[{graph.event!r}]")
@@ -64,28 +75,38 @@ class Probability(Number):
         levels = reshaped(stand_in, (self.size,) if self.size > 1 else ())
         sides = [(UP, levels), (DOWN, 1 - levels)]
         return [
-            self.bound(push, level, self, len(pushes) > 1 and push == DOWN) for push, level in sides if push in pushes
+            self.bound(push, level, self, len(pushes) > 1 and push == DOWN)
+            for push, level in sides
+            if push in pushes
         ]
 
     def bound(self, push: int, level: Any, source: Any, is_helper: bool = False) -> Statement:
         """That the event, or if it is pushed down its negation, reaches a level."""
         statement = self.probe
         if push == DOWN:
-            event, domain = not_(requirement_of(statement).graph.event, each=self._each), domain_of(statement)
+            event = not_(requirement_of(statement).graph.event, each=self._each)
+            domain = domain_of(statement)
             statement = Statement(event, domain, 1.0, each=self._each, given=self._given)
         return restated(statement, requirement_of(statement).at(level), source, is_helper)
 
 
 class Indicator(Number):
     def __init__(self, operand: Any) -> None:
-        self._operand = whole(operand) if is_group(operand) else all_of(operand, each=True)._operands[0]
+        self._operand = (
+            whole(operand) if is_group(operand) else all_of(operand, each=True)._operands[0]
+        )
         probe = _on_its_domain(all_of(self._operand, each=True))
-        graph, size = requirement_of(probe).graph, domain_of(probe).size
-        self._is_per_point = size > 1 and not graph.is_constant and any(atom.per_point for atom in graph.atoms)
+        graph = requirement_of(probe).graph
+        size = domain_of(probe).size
+        self._is_per_point = (
+            size > 1 and not graph.is_constant and any(atom.per_point for atom in graph.atoms)
+        )
         if isinstance(self._operand, Event):
-            shape, text = (size,) * self._is_per_point + graph.shape, repr(self._operand)
+            shape = (size,) * self._is_per_point + graph.shape
+            text = repr(self._operand)
         else:
-            shape, text = graph.atoms[0].shape, show(self._operand)
+            shape = graph.atoms[0].shape
+            text = show(self._operand)
         super().__init__(probe, shape, f"[{text}]", self._is_per_point)
 
     def _truth(self) -> Array:
@@ -93,54 +114,79 @@ class Indicator(Number):
         return holds if self._is_per_point else holds[0]
 
     def statements(self, stand_in: cp.Expression, pushes: set[int]) -> list[Statement]:
-        is_one, is_zero, fails = stand_in >= 1, stand_in <= 0, not_(self._operand, each=True)
+        is_one = stand_in >= 1
+        is_zero = stand_in <= 0
+        fails = not_(self._operand, each=True)
         ways = [
-            all_of(self._operand, *[is_one] * (DOWN in pushes), each=True) if UP in pushes else is_one,
+            all_of(self._operand, *[is_one] * (DOWN in pushes), each=True)
+            if UP in pushes
+            else is_one,
             all_of(fails, *[is_zero] * (UP in pushes), each=True) if DOWN in pushes else is_zero,
         ]
         domain = domain_of(self.probe) if requirement_of(self.probe).has_domain else None
-        rule = Statement(all_of(any_of(*ways, each=True), each=False), domain, 1.0, _for_points(domain))
+        rule = Statement(
+            all_of(any_of(*ways, each=True), each=False), domain, 1.0, _for_points(domain)
+        )
         return [restated(rule, requirement_of(rule).everywhere(), self, is_helper=True)]
 
 
 def probability(event: Any, domain: Domain, given: Any = None, each: bool = False) -> cp.Expression:
     """The weight of the points of `domain` where `event` holds, as an affine expression.
 
-    It may stand in the objective or in any constraint, and its `value` is the coverage at the present point. `given`
-    and `each` are as for an EventConstraint.
+    It may stand in the objective or in any constraint, and its `value` is the coverage at the
+    present point. `given` and `each` are as for an EventConstraint.
     """
     if not isinstance(domain, Domain):
         raise BadType(
-            f"The second argument of probability(event, domain) must be a domain, not {type(domain).__name__}. "
-            "Wrap data in ce.Samples(data); for a 0 or a 1, use ce.indicator(event)."
+            "The second argument of probability(event, domain) must be a domain, not "
+            f"{type(domain).__name__}. Wrap data in ce.Samples(data); for a 0 or a 1, use "
+            "ce.indicator(event)."
         )
     return Probability(event, domain, given, each)
 
 
 def indicator(event: Any) -> cp.Expression:
-    """1 where a constraint or an event holds and 0 where it does not, as an affine expression of its shape.
+    """1 where a constraint or an event holds and 0 where it does not, as an affine expression of
+    its shape.
 
-    It may stand in the objective or in any constraint, and its `value` is the truth at the present point.
+    It may stand in the objective or in any constraint, and its `value` is the truth at the present
+    point.
     """
     return Indicator(event)
 
 
 def _for_points(domain: Domain | None) -> str | None:
     """An indicator is about the points, even where those are the draws of a law."""
-    return "decompose" if domain and any(isinstance(factor, Gaussian) for factor in factors_of(domain)) else None
+    return (
+        "decompose"
+        if domain and any(isinstance(factor, Gaussian) for factor in factors_of(domain))
+        else None
+    )
 
 
 def _on_its_domain(event: Event) -> Statement:
-    """The domain is the first that the event fits, of those that it names or whose points or variables it holds."""
+    """The domain is the first that the event fits, of those that it names or whose points or
+    variables it holds.
+    """
     calls = children_first(event)
-    sources = [operand for call in calls for operand in call._operands if not isinstance(operand, Event)]
+    sources = [
+        operand for call in calls for operand in call._operands if not isinstance(operand, Event)
+    ]
     axes = {axis for source in sources for axis in axes_in(source)}
     domains: list[Domain | None] = []
     for along in (call._along for call in reversed(calls) if call._along is not None):
-        rest = [factor for axis, factor in enumerate(factors_of(along.domain)) if axis != along.axis]
-        domains += [along.domain] if along.window else [Product(*rest) if len(rest) > 1 else next(iter(rest), None)]
+        rest = [
+            factor for axis, factor in enumerate(factors_of(along.domain)) if axis != along.axis
+        ]
+        domains += (
+            [along.domain]
+            if along.window
+            else [Product(*rest) if len(rest) > 1 else next(iter(rest), None)]
+        )
     lengths = {length for source in sources for length in source.shape[:1]}
-    domains += [axis.domain for axis in sorted(axes, key=lambda axis: -axis.size) if axis.size in lengths]
+    domains += [
+        axis.domain for axis in sorted(axes, key=lambda axis: -axis.size) if axis.size in lengths
+    ]
     errors = []
     for domain in [*domains, None]:
         try:

@@ -1,4 +1,7 @@
-"""One-shot forms: a requirement becomes CVXPY constraints. A new form is one file and one line here."""
+"""One-shot forms: a requirement becomes CVXPY constraints.
+
+A new form is one file and one line here.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -41,8 +44,9 @@ def expand(requirement: Requirement, method: Method) -> list[tuple[Requirement, 
     """The requirements that a method really imposes: for "bonferroni", one per operand."""
     if requirement.has_variable_level and method.name not in WITH_VARIABLE_ALPHA:
         raise NotApplicable(
-            f"Method {method.name!r} needs a fixed alpha, and that of {requirement.name} is a variable. "
-            f"Use one of {', '.join(WITH_VARIABLE_ALPHA)}, or sweep a fixed alpha with ce.pareto."
+            f"Method {method.name!r} needs a fixed alpha, and that of {requirement.name} is a "
+            f"variable. Use one of {', '.join(WITH_VARIABLE_ALPHA)}, or sweep a fixed alpha with "
+            "ce.pareto."
         )
     if isinstance(method, Bonferroni):
         return [(part, as_method(method.inner)) for part in bonferroni.split(requirement, method)]
@@ -59,9 +63,11 @@ def _form_of(requirement: Requirement, method: Method, context: Context) -> Form
         return wasserstein.build(requirement, method, context)
     if method.name not in FORMS:
         raise NotApplicable(
-            f"Method {method.name!r} of {requirement.name} takes several solves, so it has no one CVXPY "
-            f"form. Call problem.solve(), or choose one of {', '.join(FORMS)}."
+            f"Method {method.name!r} of {requirement.name} takes several solves, so it has no one "
+            f"CVXPY form. Call problem.solve(), or choose one of {', '.join(FORMS)}."
         )
     if GUARANTEES[method.name] == EXACT:
-        return partial.build(requirement, context, lambda lifted: FORMS[method.name](lifted, method, context))
+        return partial.build(
+            requirement, context, lambda lifted: FORMS[method.name](lifted, method, context)
+        )
     return FORMS[method.name](requirement, method, context)

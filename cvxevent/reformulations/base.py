@@ -52,8 +52,10 @@ class Context:
     constraints : the problem's other constraints, which may bound the variables.
     once : the form is solved at once and dropped, so it may depend on the Parameters' present
         values, and is worth tightening.
-    plain : the form stands in the user's own problem. An error in a derived number waits until CVXPY compiles it.
-    indicators : where the form's M would be beyond any solver, it may add to this list of indicator constraints.
+    plain : the form stands in the user's own problem. An error in a derived number waits until
+        CVXPY compiles it.
+    indicators : where the form's M would be beyond any solver, it may add to this list of indicator
+        constraints.
     larger : the flat sizes, by id(), of the variables that are far larger than their rows' data.
     """
 
@@ -66,11 +68,16 @@ class Context:
         larger: Mapping[int, Array] | None = None,
         indicators: list[tuple[cp.Variable, cp.Variable]] | None = None,
     ):
-        self.larger, self.indicators = larger or {}, indicators
-        self.constraints, self.once, self.plain = list(constraints), once, plain
+        self.larger = larger or {}
+        self.indicators = indicators
+        self.constraints = list(constraints)
+        self.once = once
+        self.plain = plain
         self._parameters = parameters_of(*constraints)
         self.box: Callable[[], Box] = (
-            Tracked(partial(implied_box, self.constraints), self._parameters) if constraints else dict
+            Tracked(partial(implied_box, self.constraints), self._parameters)
+            if constraints
+            else dict
         )
 
     def parameters(self, *roots: Any) -> list[cp.Parameter]:
@@ -80,7 +87,9 @@ class Context:
     def derived(
         self, function: Callable[[], Any], shape: tuple[int, ...], *roots: Any, nonneg: bool = False
     ) -> cp.Expression:
-        """The value of a picklable `function` of `roots`: a constant, or a Parameter that never goes stale."""
+        """The value of a picklable `function` of `roots`: a constant, or a Parameter that never
+        goes stale.
+        """
         parameters = self.parameters(*roots)
         tracked = Tracked(function, parameters)
         try:
@@ -93,21 +102,38 @@ class Context:
         return cp.CallbackParam(tracked, shape, nonneg=nonneg)
 
     def scaled(self, block: Block, rows: cp.Expression) -> cp.Expression:
-        """Rows of a block in their own unit, unless the library's back end is going to scale them."""
-        divisor = np.ones((1, 1)) if self.once else block.pick(block.tolerances.divisor(block.piece))
-        return rows if (divisor == 1).all() else cp.multiply(np.broadcast_to(1 / divisor, rows.shape), rows)
+        """Rows of a block in their own unit, unless the library's back end is going to scale
+        them.
+        """
+        divisor = (
+            np.ones((1, 1)) if self.once else block.pick(block.tolerances.divisor(block.piece))
+        )
+        return (
+            rows
+            if (divisor == 1).all()
+            else cp.multiply(np.broadcast_to(1 / divisor, rows.shape), rows)
+        )
 
     def from_level(
-        self, function: Callable[[Requirement], Array], requirement: Requirement, shape: tuple[int, ...] | None = None
+        self,
+        function: Callable[[Requirement], Array],
+        requirement: Requirement,
+        shape: tuple[int, ...] | None = None,
     ) -> cp.Expression:
-        """Nonnegative numbers, by default one per root, that depend on alpha and on no other Parameter."""
+        """Nonnegative numbers, by default one per root, that depend on alpha and on no other
+        Parameter.
+        """
         if self.once or not isinstance(requirement.alpha, cp.Expression):
             return cp.Constant(function(requirement))
-        return cp.CallbackParam(partial(function, requirement), shape or requirement.circuit.n_roots, nonneg=True)
+        return cp.CallbackParam(
+            partial(function, requirement), shape or requirement.circuit.n_roots, nonneg=True
+        )
 
 
 def within_budget(requirement: Requirement, context: Context, off: cp.Expression) -> cp.Constraint:
-    """In the binaries `off`, N × clauses, the points marked for each root weigh at most 1 - alpha."""
+    """In the binaries `off`, N × clauses, the points marked for each root weigh at most 1 -
+    alpha.
+    """
     given_up = requirement.sizes @ columns(off, np.arange(requirement.circuit.n_roots))
     if requirement.has_variable_level:
         return given_up <= requirement.variable_capacity()

@@ -1,4 +1,6 @@
-"""The Bernstein bound (Nemirovski and Shapiro 2006): E[exp(violation / t)] <= 1 - α for some t > 0."""
+"""The Bernstein bound (Nemirovski and Shapiro 2006): E[exp(violation / t)] <= 1 - α for some t >
+0.
+"""
 
 import cvxpy as cp
 
@@ -13,11 +15,15 @@ def build(requirement: Requirement, method: Method, context: Context) -> Form:
     if requirement.is_always_hard:
         return Form(never_violated(requirement))
     shape = size, roots = requirement.domain.size, requirement.circuit.n_roots
-    violation, t, moment = cp.Variable(shape), cp.Variable(roots, nonneg=True), cp.Variable(shape)
+    violation = cp.Variable(shape)
+    t = cp.Variable(roots, nonneg=True)
+    moment = cp.Variable(shape)
     return Form(
         [
             *violation_below(requirement, violation),
-            violation + cp.rel_entr(broadcast(t, shape), moment) <= 0,  # t exp(violation / t) <= moment
-            (size * requirement.weights) @ moment <= cp.multiply(context.from_level(risks, requirement), size * t),
+            # t exp(violation / t) <= moment
+            violation + cp.rel_entr(broadcast(t, shape), moment) <= 0,
+            (size * requirement.weights) @ moment
+            <= cp.multiply(context.from_level(risks, requirement), size * t),
         ]
     )

@@ -18,7 +18,10 @@ from cvxevent.reformulations.switches import Switches
 
 def everywhere(requirement: Requirement, context: Context) -> list[cp.Constraint]:
     """Every row at every point that has weight."""
-    return [_at_every_point(requirement, context.scaled(block, block.expr)) for block in requirement.circuit.blocks]
+    return [
+        _at_every_point(requirement, context.scaled(block, block.expr))
+        for block in requirement.circuit.blocks
+    ]
 
 
 def _at_every_point(requirement: Requirement, rows: cp.Expression) -> cp.Constraint:
@@ -27,13 +30,17 @@ def _at_every_point(requirement: Requirement, rows: cp.Expression) -> cp.Constra
 
 
 def unproved(given: float, requirement: Requirement) -> str:
-    return f"M={given:g} for {requirement.name} is not provably large enough, so it may cut off better points."
+    return (
+        f"M={given:g} for {requirement.name} is not provably large enough, so it may cut off "
+        "better points."
+    )
 
 
 def _by_quantiles(requirement: Requirement, block: Block, m: Array) -> tuple[Array, Array]:
     """Smaller M, and which rows are still needed (Luedtke, Ahmed and Nemhauser 2010).
 
-    Where a row differs between points only by its constant, the row at that constant's quantile holds.
+    Where a row differs between points only by its constant, the row at that constant's quantile
+    holds.
     """
     m, needed, circuit = m.copy(), m > 0, requirement.circuit
     roots = circuit.owner[block.span] * (circuit.n_roots > 1)
@@ -41,7 +48,9 @@ def _by_quantiles(requirement: Requirement, block: Block, m: Array) -> tuple[Arr
     if is_mandatory.any() and not block.expr.is_constant() and (rows := Rows(block.expr)).is_linear:
         constants = rows.constants()
         for column in np.flatnonzero(is_mandatory & rows.fixed_columns()):
-            excess = constants[:, column] - requirement.at_level_of(roots[column]).quantile(constants[:, column])
+            excess = constants[:, column] - requirement.at_level_of(roots[column]).quantile(
+                constants[:, column]
+            )
             m[:, column] = np.minimum(m[:, column], excess)
             needed[:, column] &= ~(excess < 0)
     return m, needed
@@ -49,18 +58,27 @@ def _by_quantiles(requirement: Requirement, block: Block, m: Array) -> tuple[Arr
 
 def build(requirement: Requirement, method: Method, context: Context) -> Form:
     circuit = requirement.circuit
-    if circuit.is_conjunction and not isinstance(requirement.alpha, cp.Expression) and (requirement.levels == 1).all():
-        # The slack may cover some of many very light points. A proof has to weigh those, if there is an M.
+    if (
+        circuit.is_conjunction
+        and not isinstance(requirement.alpha, cp.Expression)
+        and (requirement.levels == 1).all()
+    ):
+        # The slack may cover some of many very light points. A proof has to weigh those, if there
+        # is an M.
         can_weigh = context.once and not requirement.is_hard
-        if not (can_weigh and all(covers(np.finfo(float).max, expr, context) for expr in circuit.exprs)):
+        if not (
+            can_weigh and all(covers(np.finfo(float).max, expr, context) for expr in circuit.exprs)
+        ):
             return Form(everywhere(requirement, context), exact=requirement.is_hard)
     given = method.M if isinstance(method, BigM) else None
     switches = Switches(requirement, context)
-    release, constraints = Release(switches.off, requirement, context, switches.times), switches.constraints()
+    release = Release(switches.off, requirement, context, switches.times)
+    constraints = switches.constraints()
     constraints += run_rows(requirement, switches.off)
     counted = count_rows(requirement, switches.off)
     for block in circuit.blocks:
-        owners, rows = circuit.owner[block.span], counted.get(block, block.expr)
+        owners = circuit.owner[block.span]
+        rows = counted.get(block, block.expr)
         if rows is None:
             continue
         if switches.is_hard and circuit.mandatory[block.span].all():

@@ -1,4 +1,6 @@
-"""The Chebyshev bound (Nemirovski and Shapiro 2006): E[(violation + t)₊²] <= t² (1 - α) for some t > 0."""
+"""The Chebyshev bound (Nemirovski and Shapiro 2006): E[(violation + t)₊²] <= t² (1 - α) for some t
+> 0.
+"""
 
 import cvxpy as cp
 import numpy as np
@@ -19,7 +21,8 @@ def build(requirement: Requirement, method: Method, context: Context) -> Form:
     if requirement.is_always_hard:
         return Form(never_violated(requirement))
     shape = size, roots = requirement.domain.size, requirement.circuit.n_roots
-    t, shifted = cp.Variable(roots, nonneg=True), cp.Variable(shape, nonneg=True)
+    t = cp.Variable(roots, nonneg=True)
+    shifted = cp.Variable(shape, nonneg=True)
     weights = np.broadcast_to(np.sqrt(size * requirement.weights)[:, None], shape)
     spread = cp.norm(cp.multiply(weights, shifted), 2, axis=0)
     limit = cp.multiply(context.from_level(_root_risks, requirement), t)

@@ -1,4 +1,6 @@
-"""A count whose k is a variable, as a modeller would write it: k is at most the number of steps that are off."""
+"""A count whose k is a variable, as a modeller would write it: k is at most the number of steps
+that are off.
+"""
 
 import cvxpy as cp
 import numpy as np
@@ -9,16 +11,22 @@ from cvxevent.events.requirement import Requirement
 
 
 def count_rows(requirement: Requirement, off: cp.Expression) -> dict[Block, cp.Expression | None]:
-    """The rows that replace each block k <= m; and None for its block of steps, which then need no M."""
+    """The rows that replace each block k <= m; and None for its block of steps, which then need no
+    M.
+    """
     circuit = requirement.circuit
     replaced: dict[Block, cp.Expression | None] = {}
     starts = {block.span.start: block for block in circuit.blocks}
     for count in requirement.graph.counts:
-        caps, steps = circuit.row_of[count.caps], circuit.row_of[count.steps]
+        caps = circuit.row_of[count.caps]
+        steps = circuit.row_of[count.steps]
         caps, steps = caps[caps >= 0], steps[caps >= 0]
         if caps.size and (steps >= 0).all():
-            block, m = starts[caps.min()], steps.shape[1]
+            block = starts[caps.min()]
+            m = steps.shape[1]
             places = circuit.owner[steps].ravel(), np.repeat(caps - caps.min(), m)
-            summing = sp.csr_array((np.ones(steps.size), places), shape=(circuit.n_clauses, len(caps)))
+            summing = sp.csr_array(
+                (np.ones(steps.size), places), shape=(circuit.n_clauses, len(caps))
+            )
             replaced |= {block: block.h + m - off @ summing, starts[steps.min()]: None}
     return replaced

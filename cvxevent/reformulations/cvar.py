@@ -11,7 +11,10 @@ from cvxevent.reformulations.convex import risks, violation_below
 
 def build(requirement: Requirement, method: Method, context: Context) -> Form:
     shape = size, roots = requirement.domain.size, requirement.circuit.n_roots
-    threshold, excess = cp.Variable(roots), cp.Variable(shape, nonneg=True)
+    threshold = cp.Variable(roots)
+    excess = cp.Variable(shape, nonneg=True)
     # In units of one point's weight, so that the solver's tolerance does not grow with N.
-    tail = (size * requirement.weights) @ excess + cp.multiply(context.from_level(risks, requirement), size * threshold)
+    tail = (size * requirement.weights) @ excess + cp.multiply(
+        context.from_level(risks, requirement), size * threshold
+    )
     return Form([*violation_below(requirement, broadcast(threshold, shape) + excess), tail <= 0])

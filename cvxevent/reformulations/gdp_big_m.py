@@ -12,7 +12,11 @@ def build(requirement: Requirement, method: BigM, context: Context) -> Form:
     requirement = requirement.fully_split()
     sides, constraints = disjunctions(requirement, context)
     for side in sides:
-        constraints += [c for release in side.big_m(requirement, context, method.M) for c in release.constraints]
-    if method.M is None or all(covers(method.M, row, context) for side in sides for row in side.rows):
+        constraints += [
+            c for release in side.big_m(requirement, context, method.M) for c in release.constraints
+        ]
+    if method.M is None or all(
+        covers(method.M, row, context) for side in sides for row in side.rows
+    ):
         return Form(constraints, exact=True)
     return Form(constraints, note=unproved(method.M, requirement))

@@ -1,4 +1,7 @@
-"""SCIP's indicator constraints: rows have a slack, which a clause's binary forces to zero. There is no M."""
+"""SCIP's indicator constraints: rows have a slack, which a clause's binary forces to zero.
+
+There is no M.
+"""
 
 import cvxpy as cp
 
@@ -11,8 +14,11 @@ from cvxevent.reformulations.switches import logic
 
 
 def build(requirement: Requirement, method: Method, context: Context) -> Form:
-    if reason := requirement.nonconvexity():
-        raise NotConvex(f'Indicator constraints need convex rows, but {reason}. Use method="search".')
+    reason = requirement.nonconvexity()
+    if reason:
+        raise NotConvex(
+            f'Indicator constraints need convex rows, but {reason}. Use method="search".'
+        )
     circuit = requirement.circuit
     on = cp.Variable((circuit.size, circuit.n_clauses), boolean=True)
     slack = cp.Variable(on.shape, nonneg=True)

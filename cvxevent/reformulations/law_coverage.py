@@ -15,14 +15,20 @@ from cvxevent.reformulations.normal_rows import NormalRows, on_few_draws
 
 
 def probabilities(requirement: Requirement, strict: bool = True) -> Array:
-    """Of each root. If it is `strict`, as the check is, the union bound will do wherever that reaches the level."""
-    normal, circuit = NormalRows(requirement), requirement.circuit
-    found, is_settled = np.zeros(circuit.n_roots), np.zeros(circuit.n_roots, dtype=bool)
+    """Of each root. If it is `strict`, as the check is, the union bound will do wherever that
+    reaches the level.
+    """
+    normal = NormalRows(requirement)
+    circuit = requirement.circuit
+    found = np.zeros(circuit.n_roots)
+    is_settled = np.zeros(circuit.n_roots, dtype=bool)
     if circuit.is_conjunction:
         found, is_settled = normal.union_bounds(*normal.now(strict))
         is_settled |= strict & (found >= requirement.levels)
     for root in np.flatnonzero(~is_settled).tolist():
-        found[root] = max(found[root], 1 - checked(halfspaces_now(requirement.column(root), strict)).risk)
+        found[root] = max(
+            found[root], 1 - checked(halfspaces_now(requirement.column(root), strict)).risk
+        )
     return found
 
 
@@ -34,20 +40,27 @@ def coverages(requirement: Requirement) -> Array:
     """The law's, if the rows are affine in the noise; otherwise those of the draws."""
     law = requirement.domain
     try:
-        if isinstance(law, Gaussian) and any(belongs_to(variable, law) for variable in requirement.variables):
+        if isinstance(law, Gaussian) and any(
+            belongs_to(variable, law) for variable in requirement.variables
+        ):
             split = requirement.under_law(law, lambda source: source)
             return np.array([1 - checked(_fitted(column, law)).risk for column in split.columns()])
-        NormalRows(few := on_few_draws(requirement)).require_normal(any_loadings=True)
+        few = on_few_draws(requirement)
+        NormalRows(few).require_normal(any_loadings=True)
     except NotApplicable:
         return requirement.coverages()
     return probabilities(few, strict=False)
 
 
 def _fitted(column: Requirement, law: Gaussian) -> Halfspaces:
-    """States that linear equations determine are affine in the noise, and their values on the draws say how."""
+    """States that linear equations determine are affine in the noise, and their values on the draws
+    say how.
+    """
     noise = np.linalg.lstsq(root_of(law), (law.points - mean_of(law)).reshape(law.size, -1).T)[0].T
     basis = np.column_stack([np.ones(law.size), noise])
-    rows = column.circuit.table(lambda block: block.pick(block.piece.values({})) * (-1 if block.negated else 1))
+    rows = column.circuit.table(
+        lambda block: block.pick(block.piece.values({})) * (-1 if block.negated else 1)
+    )
     fit = np.linalg.lstsq(basis, np.nan_to_num(rows))[0]
     room = TOL * np.maximum(np.abs(rows).max(axis=0), column.circuit.units[0])
     if law.size <= basis.shape[1] or not (np.abs(basis @ fit - rows) <= room).all():

@@ -19,15 +19,19 @@ from cvxevent.reformulations.base import Context
 
 # Solvers count a variable this close to a whole number as whole.
 _INTEGRALITY = 1e-6
-# The same for a proof under negation, which runs at the solver's tightest tolerances (`_STRICT` for HiGHS).
+# The same for a proof under negation, which runs at the solver's tightest tolerances (`_STRICT` for
+# HiGHS).
 _STRICT_INTEGRALITY = 1e-8
 # HiGHS can crash on integers that reach further than two rungs do.
-_RUNG, _MOST_RUNGS = 1000.0, 2
+_RUNG = 1000.0
+_MOST_RUNGS = 2
 # The share of a row's data that a leak may reach; the solve with the logic fixed removes it.
 _HARMLESS = 0.01
 
 
-def no_m(requirement: Requirement, block: Block, expr: cp.Expression, context: Context) -> NotApplicable:
+def no_m(
+    requirement: Requirement, block: Block, expr: cp.Expression, context: Context
+) -> NotApplicable:
     reasons = causes(expr, context.box())
     cause = ", and ".join(reasons[:3]) or "interval arithmetic finds no bound on its value"
     hint = (
@@ -36,8 +40,9 @@ def no_m(requirement: Requirement, block: Block, expr: cp.Expression, context: C
         else " ce.reformulate(problem) also finds bounds among the constraints."
     )
     return NotApplicable(
-        f"Cannot derive big-M for `{show(block.piece.atom.source)}` in {requirement.name}: {cause}. "
-        f'Give it bounds=[lo, hi], pass ce.BigM(M=...), or use method="indicator", "search" or "cvar".{hint}'
+        f"Cannot derive big-M for `{show(block.piece.atom.source)}` in {requirement.name}: "
+        f'{cause}. Give it bounds=[lo, hi], pass ce.BigM(M=...), or use method="indicator", '
+        f'"search" or "cvar".{hint}'
     )
 
 
@@ -70,13 +75,20 @@ class Release:
         times: Callable[[Array, Array], cp.Expression] | None = None,
     ) -> None:
         self._times = times  # A quicker spelling of a factor times some columns of z.
-        self._rungs, self._requirement, self._context = [z], requirement, context
+        self._rungs = [z]
+        self._requirement = requirement
+        self._context = context
         self.constraints: list[cp.Constraint] = []
         self._slacks: cp.Variable | None = None
 
-    def add(self, block: Block, expr: cp.Expression, index: Array, given: float | None = None) -> None:
-        """Release the rows `expr <= 0` by the columns `index` of z, with the derived or the given M."""
-        requirement, context = self._requirement, self._context
+    def add(
+        self, block: Block, expr: cp.Expression, index: Array, given: float | None = None
+    ) -> None:
+        """Release the rows `expr <= 0` by the columns `index` of z, with the derived or the given
+        M.
+        """
+        requirement = self._requirement
+        context = self._context
         largest = partial(derive, requirement, block, expr, context)
         try:
             m = interval(expr, context.box())[1] if given is None else np.full(expr.shape, given)
@@ -91,7 +103,9 @@ class Release:
         row = expr - cp.multiply(factor, columns(self._rung(rungs), index))
         self.constraints.append(context.scaled(block, row) <= 0)
 
-    def add_known(self, block: Block, expr: cp.Expression, index: Array, m: Array, needed: Array | None = None) -> None:
+    def add_known(
+        self, block: Block, expr: cp.Expression, index: Array, m: Array, needed: Array | None = None
+    ) -> None:
         """As `add`, with numbers for M, and only the rows marked as needed."""
         context = self._context
         if needed is not None and not needed.any():
@@ -124,17 +138,25 @@ class Release:
             harmless = _HARMLESS * block.typical_size()
         except EventError:
             harmless = np.full(1, _HARMLESS)
-        larger, variables = self._context.larger, block.piece.variables
-        if is_outgrown := any(id(v) in larger for v in variables):  # Finer rungs would be lost on a solver.
-            at_size = {id(v): larger.get(id(v), np.zeros(v.size)).reshape(v.shape, order="F") for v in variables}
+        larger = self._context.larger
+        variables = block.piece.variables
+        is_outgrown = any(id(v) in larger for v in variables)
+        if is_outgrown:  # Finer rungs would be lost on a solver.
+            at_size = {
+                id(v): larger.get(id(v), np.zeros(v.size)).reshape(v.shape, order="F")
+                for v in variables
+            }
             harmless = np.fmax(harmless, _HARMLESS * np.abs(evaluate(block.h, at_size)).max(axis=0))
         excess = m * _INTEGRALITY / harmless
         if block.piece.atom.negated and not (block.piece.atom.is_constant or is_outgrown):
             if block.tolerances.are_for_bounds:
-                strip, leak = np.minimum(TOL * block.unit, block.margin / 2) / 2, _STRICT_INTEGRALITY
+                strip = np.minimum(TOL * block.unit, block.margin / 2) / 2
+                leak = _STRICT_INTEGRALITY
             else:
-                strip, leak = block.margin / 2, _INTEGRALITY
-            excess, harmless = np.maximum(excess, m * leak / strip), np.minimum(harmless, block.margin / 2)
+                strip = block.margin / 2
+                leak = _INTEGRALITY
+            excess = np.maximum(excess, m * leak / strip)
+            harmless = np.minimum(harmless, block.margin / 2)
         rungs = math.ceil(math.log(max(float(excess.max()), 1.0), _RUNG))
         return rungs, harmless * bool(rungs)
 
@@ -142,7 +164,8 @@ class Release:
         """Slacks that are 0 where z is, with no M at all."""
         if self._slacks is None:
             z = self._rungs[0]
-            on, self._slacks = cp.Variable(z.shape, boolean=True), cp.Variable(z.shape, nonneg=True)
+            on = cp.Variable(z.shape, boolean=True)
+            self._slacks = cp.Variable(z.shape, nonneg=True)
             self.constraints.append(on == 1 - z)
             indicators.append((on, self._slacks))
         return self._slacks

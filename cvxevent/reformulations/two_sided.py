@@ -18,13 +18,17 @@ from cvxevent.reformulations.m_values import Release
 
 @dataclass(frozen=True)
 class Disjunction:
-    """rows[0] <= 0 where `true` is 1, and rows[1] <= 0 where it is 0: a block's h is true, or it is false."""
+    """rows[0] <= 0 where `true` is 1, and rows[1] <= 0 where it is 0: a block's h is true, or it is
+    false.
+    """
 
     block: Block
     true: cp.Variable
     rows: tuple[cp.Expression, cp.Expression]
 
-    def big_m(self, requirement: Requirement, context: Context, given: float | None = None) -> list[Release]:
+    def big_m(
+        self, requirement: Requirement, context: Context, given: float | None = None
+    ) -> list[Release]:
         """Both sides as big-M rows."""
         releases = [Release(off, requirement, context) for off in (1 - self.true, self.true)]
         for release, expr in zip(releases, self.rows, strict=True):
@@ -32,9 +36,11 @@ class Disjunction:
         return releases
 
 
-def _disjunction(block: Block, true: cp.Variable, senses: set[bool], context: Context) -> Disjunction:
-    """Forbidding the strip between true and false could cut off the optimum. ce.solve reports no binaries,
-    so it closes that strip wherever the logic needs only one side of it."""
+def _disjunction(
+    block: Block, true: cp.Variable, senses: set[bool], context: Context
+) -> Disjunction:
+    """Forbidding the strip between true and false could cut off the optimum. ce.solve reports no
+    binaries, so it closes that strip wherever the logic needs only one side of it."""
     is_true, is_false = (replace(block, negated=negated).expr for negated in (False, True))
     if context.once and len(senses) == 1:
         row = replace(block, negated=True in senses).rows_of(block.h)
@@ -43,14 +49,21 @@ def _disjunction(block: Block, true: cp.Variable, senses: set[bool], context: Co
     return Disjunction(block, true, (is_true, is_false))
 
 
-def disjunctions(requirement: Requirement, context: Context) -> tuple[list[Disjunction], list[cp.Constraint]]:
-    """One disjunction per piece, and the constraints that tie the event and the budget to their binaries."""
+def disjunctions(
+    requirement: Requirement, context: Context
+) -> tuple[list[Disjunction], list[cp.Constraint]]:
+    """One disjunction per piece, and the constraints that tie the event and the budget to their
+    binaries.
+    """
     circuit = requirement.circuit
     size = circuit.size
     blocks: dict[int, list[Block]] = {}
     for block in circuit.blocks:
         blocks.setdefault(id(block.piece), []).append(block)
-    used = {key: np.unique(np.concatenate([block.columns for block in same])) for key, same in blocks.items()}
+    used = {
+        key: np.unique(np.concatenate([block.columns for block in same]))
+        for key, same in blocks.items()
+    }
     found: dict[int, Disjunction] = {}
     members = []
     for block in circuit.blocks:
@@ -68,9 +81,15 @@ def disjunctions(requirement: Requirement, context: Context) -> tuple[list[Disju
     if circuit.gates:
         gates = cp.Variable((size, circuit.n_gates), boolean=True)
         count = clauses @ circuit.gate_counts.T
-        k, spare = (repeated(size, circuit.per_gate(number)) for number in (lambda t: t.k, lambda t: t.spare))
+        k, spare = (
+            repeated(size, circuit.per_gate(number))
+            for number in (lambda t: t.k, lambda t: t.spare)
+        )
         most = repeated(size, circuit.per_gate(lambda t: t.total))
-        constraints += [cp.multiply(k, gates) <= count, count <= most - spare + cp.multiply(spare, gates)]
+        constraints += [
+            cp.multiply(k, gates) <= count,
+            count <= most - spare + cp.multiply(spare, gates),
+        ]
         members.append(gates)
     table = cp.hstack(members)
     constraints += [

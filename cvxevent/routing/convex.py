@@ -1,4 +1,6 @@
-"""The plan for a convex model: a good point early, the specialists that suit it, and branch and cut."""
+"""The plan for a convex model: a good point early, the specialists that suit it, and branch and
+cut.
+"""
 
 from contextlib import suppress
 from functools import partial
@@ -29,11 +31,15 @@ Route = Literal["hard", "search", "quantile", "exact"]
 _CUTS_FROM_POINTS = 500
 # With so many variables in an event that has a long tail, branching on its points does not end.
 _WIDE_EVENT = 10
-# From so many points, branching on boxes may beat branching on points. It gets this much work for each.
+# From so many points, branching on boxes may beat branching on points. It gets this much work for
+# each.
 BOXES_FROM_POINTS = 50
 _WORK_PER_POINT = 1e6
 
-_NO_PROOF = 'No proof was tried: too many points may be given up, and their coefficients differ. "big_m" tries one.'
+_NO_PROOF = (
+    'No proof was tried: too many points may be given up, and their coefficients differ. "big_m" '
+    "tries one."
+)
 
 
 def route(run: Run, model: Model) -> Route:
@@ -44,17 +50,25 @@ def route(run: Run, model: Model) -> Route:
         return "exact" if is_large and traits.is_projected(run, model) else "hard"
     if not model.is_convex or solver in LOCAL_SOLVERS:
         return "search"
-    if solver is not None and not can_take(solver, model.task(switched=model.rows).as_problem(), with_integers=True):
+    if solver is not None and not can_take(
+        solver, model.task(switched=model.rows).as_problem(), with_integers=True
+    ):
         return "search"
     return "quantile" if _is_out_of_reach(run, model) else "exact"
 
 
 def _is_out_of_reach(run: Run, model: Model) -> bool:
-    """Whether an event has a long tail of rows on many variables, among which no sort or cut tells much."""
+    """Whether an event has a long tail of rows on many variables, among which no sort or cut tells
+    much.
+    """
     long = [r for r in model.requirements if quantile.has_long_tail(r)]
     wide = [r for r in long if sum(v.size for v in r.variables) >= _WIDE_EVENT]
     rows = [expr for r in wide for expr in r.circuit.exprs]
-    return bool(rows) and quantile.applies(run, model) and not all(Rows(row).fixed_columns().all() for row in rows)
+    return (
+        bool(rows)
+        and quantile.applies(run, model)
+        and not all(Rows(row).fixed_columns().all() for row in rows)
+    )
 
 
 def plan(run: Run, model: Model) -> list[Step]:
@@ -65,22 +79,38 @@ def plan(run: Run, model: Model) -> list[Step]:
         return [Step("search locally", partial(searching.solve, run, model, _solve))]
     steps = []
     if chosen == "quantile":
-        steps.append(Step("follow the smoothed quantile, and end if it finds a point", partial(_smoothly, run, model)))
+        steps.append(
+            Step(
+                "follow the smoothed quantile, and end if it finds a point",
+                partial(_smoothly, run, model),
+            )
+        )
     elif model.has_variable_level and quantile.applies(run, model) and not _has_fixed_rows(model):
         steps.append(Step("follow the smoothed count", partial(_on_smoothed_count, run, model)))
     elif searching.starts_by_prices(run, model):
         steps.append(
-            Step("hold every row, then give up points by their multipliers", partial(prices.solve, run, model))
+            Step(
+                "hold every row, then give up points by their multipliers",
+                partial(prices.solve, run, model),
+            )
         )
     if chosen == "exact" and _suits_boxes(run, model):
-        if not all(np.isfinite(interval(variable, model.box)).all() for variable in model.variables):
+        if not all(
+            np.isfinite(interval(variable, model.box)).all() for variable in model.variables
+        ):
             steps.append(
-                Step("search briefly, for a point that bounds the design", partial(_glance, run, model), NO_POINT)
+                Step(
+                    "search briefly, for a point that bounds the design",
+                    partial(_glance, run, model),
+                    NO_POINT,
+                )
             )
         steps.append(Step("branch on boxes of the design", partial(_on_boxes, run, model)))
     if cpsat.has_cpsat() and cpsat.suits(run, model) and (found := cpsat.grid_of(run, model)):
         race = partial(_race, run, model, *found)
-        steps.append(Step("learn clauses with CP-SAT, beside the next steps", race, solver=cpsat.NAME))
+        steps.append(
+            Step("learn clauses with CP-SAT, beside the next steps", race, solver=cpsat.NAME)
+        )
     return steps + _exact_steps(run, model)
 
 
@@ -96,7 +126,11 @@ def _exact_steps(run: Run, model: Model) -> list[Step]:
             lambda _: run.best is None and traits.has_heavy_master(run, model),
         )
         return [
-            Step("search locally", lambda: search.solve(run, model, run.settings.for_helper()), is_heavy),
+            Step(
+                "search locally",
+                lambda: search.solve(run, model, run.settings.for_helper()),
+                is_heavy,
+            ),
             Step("branch and cut", partial(_branch_and_cut, run, model)),
             Step("solve the big-M form", one_form, Condition("that gives up", lambda _: True)),
         ]
@@ -161,9 +195,14 @@ def _branch_and_cut(run: Run, model: Model) -> bool:
     """Returns False if it gave up."""
     run.method, description = mip.describe(mip.compiled_of(run, model), model)
     reason = mip.solve(run, model, run.settings)
-    run.note(description if reason is None else f"Solved as one big-M form, without cuts, since {reason}.")
+    run.note(
+        description
+        if reason is None
+        else f"Solved as one big-M form, without cuts, since {reason}."
+    )
     if reason is not None and run.best is None and traits.has_many_binaries(model):
-        _search_briefly(run, model)  # The whole form may take long to compile, and a point lowers its M.
+        # The whole form may take long to compile, and a point lowers its M.
+        _search_briefly(run, model)
     return reason is None
 
 
@@ -171,7 +210,9 @@ def _as_one_form(run: Run, model: Model) -> None:
     """Big-M or, where no M exists, indicator constraints."""
     count = len(model.requirements)
     try:
-        run.form_bound = solve_forms(run, model, [Method("big_m")] * count, run.settings, "big_m").form_bound
+        run.form_bound = solve_forms(
+            run, model, [Method("big_m")] * count, run.settings, "big_m"
+        ).form_bound
         run.method = "big_m"
     except NotApplicable as no_m:
         if run.best is None and model.is_convex:  # An M may follow from the cutoff.

@@ -44,10 +44,14 @@ def label_of(methods: Sequence[Method]) -> str:
 
 
 def dispatch(run: Run, methods: Sequence[Method], tames: bool = True) -> None:
-    """Solve the run's model, with one method per requirement. If it `tames`, outlying data is made modest."""
+    """Solve the run's model, with one method per requirement.
+
+    If it `tames`, outlying data is made modest.
+    """
     model = run.model
     run.method = label_of(methods)
-    run.check.by_law, parts = [], []
+    run.check.by_law = []
+    parts = []
     run.form_bound = -math.inf
     for requirement, method in zip(model.requirements, methods, strict=True):
         expanded = expand(requirement, method)
@@ -63,34 +67,55 @@ def dispatch(run: Run, methods: Sequence[Method], tames: bool = True) -> None:
     may_branch = model.has_integers or (
         model.is_convex and not all(r.is_hard and r.circuit.is_conjunction for r, _ in parts)
     )
-    if by_default := name == "auto" and may_branch and run.clock.limit == float("inf"):
+    by_default = name == "auto" and may_branch and run.clock.limit == float("inf")
+    if by_default:
         run.clock.limit = tuning.DEFAULT_EFFORT
     default = as_method(name or "big_m")
-    parts = [(r, default if m.name in ("auto", "decompose") and r.ball is None else m) for r, m in parts]
+    parts = [
+        (r, default if m.name in ("auto", "decompose") and r.ball is None else m) for r, m in parts
+    ]
     parts = [(r, form_of_its_own(run, r, method)) for r, method in parts]
-    if name is not None and parts and model.is_convex and all(method.name != name for _, method in parts):
+    if (
+        name is not None
+        and parts
+        and model.is_convex
+        and all(method.name != name for _, method in parts)
+    ):
         # Every event has a radius or a form of its own, which leaves the algorithm nothing to do.
-        name, run.method = None, label_of([method for _, method in parts])
+        name = None
+        run.method = label_of([method for _, method in parts])
         run.settings = replace(run.settings, is_automatic=True)
     if tames:
         parts = [(r.tamed() if is_logical(r, m) or m.name == "search" else r, m) for r, m in parts]
     if name is None:
         posed = replace(model, requirements=[r for r, _ in parts])
-        is_split = len(parts) > len(methods)  # The form that is kept is that of the events as they were given.
-        outcome = parametric.solve(run, model, methods, run.settings, run.method) if is_split else None
-        outcome = outcome or solve_forms(run, posed, [m for _, m in parts], run.settings, run.method)
+        # The form that is kept is that of the events as they were given.
+        is_split = len(parts) > len(methods)
+        outcome = (
+            parametric.solve(run, model, methods, run.settings, run.method) if is_split else None
+        )
+        outcome = outcome or solve_forms(
+            run, posed, [m for _, m in parts], run.settings, run.method
+        )
         run.form_bound = outcome.form_bound
         if outcome.status == "infeasible" and not run.is_settled:
             way = WAY_OUT if run.check.by_law else 'Try method="auto".'
-            run.note(f"The {run.method} form is infeasible, which proves nothing about the event. {way}")
+            run.note(
+                f"The {run.method} form is infeasible, which proves nothing about the event. {way}"
+            )
     else:
         inner, own = inner_model(run, parts, name)
         run.settings = replace(run.settings, is_automatic=True)
         ALGORITHMS[name if own else "auto"](run, inner, own)
     if by_default and run.clock.expired and not (run.is_settled or run.clock.interrupted):
         run.note("That is the default effort; pass time_limit to go on for longer.")
-    if any(isinstance(r.domain, Gaussian) and r not in run.check.by_law for r in model.requirements):
-        run.note('The answer is for the drawn samples, not for the normal law; see method="gaussian" and ce.calibrate.')
+    if any(
+        isinstance(r.domain, Gaussian) and r not in run.check.by_law for r in model.requirements
+    ):
+        run.note(
+            'The answer is for the drawn samples, not for the normal law; see method="gaussian" '
+            "and ce.calibrate."
+        )
     if run.best is not None and not run.is_proved and not run.clock.expired:
         if any(GUARANTEES[method.name] == CONSERVATIVE or is_for_law(method) for method in methods):
             run.note("The method is conservative, so a better point may exist.")
@@ -103,28 +128,38 @@ def _solve_for_law(run: Run, parts: Sequence[Part]) -> None:
     model = run.model
     if run.clock.limit == math.inf:
         run.clock.limit = tuning.DEFAULT_EFFORT
-    context, forms = Context(model.constraints, once=True), []
+    context = Context(model.constraints, once=True)
+    forms = []
     for requirement, method in parts:
         if method.name != "gaussian" or requirement.ball is not None:
             method = method if method.name in FORMS else Method("big_m")
             forms.append(build_form(requirement, method, context))
     others = merge(forms)
     if others.indicators:
-        raise BadValue('Methods "indicator" and "gaussian" cannot be mixed. Use "big_m" in place of "indicator".')
+        raise BadValue(
+            'Methods "indicator" and "gaussian" cannot be mixed. Use "big_m" in place of '
+            '"indicator".'
+        )
     run.exact &= others.exact and not any(r.circuit.has_negations for r, _ in parts)
     events = [requirement for requirement, method in parts if method.name == "gaussian"]
-    law.solve(run, replace(model, constraints=model.constraints + others.constraints, requirements=events), auto.solve)
+    law.solve(
+        run,
+        replace(model, constraints=model.constraints + others.constraints, requirements=events),
+        auto.solve,
+    )
 
 
 def form_of_its_own(run: Run, requirement: Requirement, method: Method) -> Method:
     """The method; or a form, for an event that the algorithm cannot take as it is."""
-    model, circuit = run.model, requirement.circuit
+    model = run.model
+    circuit = requirement.circuit
     if requirement.ball is not None:
         if method.name not in COMPOSED:
             return method if method.name in FORMS else wasserstein.refuse(requirement, method)
         is_exact = wasserstein.has_exact_form(requirement, Context(model.constraints, once=True))
         return Method("big_m" if is_exact else "cvar")
-    # Variable counts and run lengths join the engine as their big-M form, unless that needs a margin or lacks an M.
+    # Variable counts and run lengths join the engine as their big-M form, unless that needs a
+    # margin or lacks an M.
     if requirement.has_own_rows and method.name in ("auto", "decompose"):
         others = replace(model, requirements=[r for r in model.requirements if not r.has_own_rows])
         is_plain = model.is_convex and not (circuit.has_negations or circuit.tolerances.tol)
@@ -138,40 +173,55 @@ def form_of_its_own(run: Run, requirement: Requirement, method: Method) -> Metho
 def inner_model(run: Run, parts: Sequence[Part], name: str) -> tuple[Model, list[Method]]:
     """What the algorithm `name` gets, and its method for each of the columns that are left to it.
 
-    Events with a one-shot form are ordinary constraints there, and so are the columns that a sort settles.
+    Events with a one-shot form are ordinary constraints there, and so are the columns that a sort
+    settles.
     """
-    model, context = run.model, Context(run.model.constraints, once=True)
+    model = run.model
+    context = Context(run.model.constraints, once=True)
     others, own = ([(r, m) for r, m in parts if (m.name == name) == kind] for kind in (False, True))
     fixed = merge([build_form(r, method, context) for r, method in others])
     if fixed.indicators:
-        raise BadValue(f'Methods "indicator" and "{name}" cannot be mixed. Use "big_m" in place of "indicator".')
+        raise BadValue(
+            f'Methods "indicator" and "{name}" cannot be mixed. Use "big_m" in place of '
+            '"indicator".'
+        )
     # Their negated rows keep the margin, which a proof may not.
     run.exact &= fixed.exact and not any(r.circuit.has_negations and not r.ball for r, _ in others)
     run.note(fixed.note)
-    constraints, rest = list(fixed.constraints), list[Part]()
+    constraints = list(fixed.constraints)
+    rest = list[Part]()
     for requirement, method in own:
         # On a lone event, the algorithm's first cut is that sort.
         sorts = name in COMPOSED and len(own) + requirement.circuit.n_roots > 2
-        rows, columns = by_sorting(requirement, run.reading) if sorts else ([], requirement.columns())
-        constraints, rest = constraints + rows, rest + [(column, method) for column in columns]
+        rows, columns = (
+            by_sorting(requirement, run.reading) if sorts else ([], requirement.columns())
+        )
+        constraints = constraints + rows
+        rest = rest + [(column, method) for column in columns]
         if rows:
             run.note("Where only a row's constant varies, its quantile was found by sorting.")
     if name in COMPOSED and model.is_convex:
         rest = _presolved(run, rest, constraints)
     if constraints:
         run.memory = {}
-    inner = replace(model, constraints=model.constraints + constraints, requirements=[r for r, _ in rest])
+    inner = replace(
+        model, constraints=model.constraints + constraints, requirements=[r for r, _ in rest]
+    )
     return inner, [method for _, method in rest]
 
 
 def _presolved(run: Run, parts: list[Part], constraints: list[cp.Constraint]) -> list[Part]:
-    """The parts that are left, once those that are ordinary have joined `constraints` and implied what they do."""
+    """The parts that are left, once those that are ordinary have joined `constraints` and implied
+    what they do.
+    """
     ordinary = [r for r, _ in parts if presolve.is_ordinary(r)]
     if len(ordinary) in (0, len(parts)):
         return parts
     constraints += [row for r in ordinary for row in presolve.as_constraints(r, run.reading)]
     box = implied_box([*run.model.constraints, *constraints])
-    return [(r, method) for r, method in parts if r not in ordinary and not presolve.is_implied(r, box)]
+    return [
+        (r, method) for r, method in parts if r not in ordinary and not presolve.is_implied(r, box)
+    ]
 
 
 def _algorithm(names: list[str]) -> str | None:
@@ -180,8 +230,8 @@ def _algorithm(names: list[str]) -> str | None:
     local = sorted(chosen - {"auto", "decompose"})
     if len(local) > 1:
         raise BadValue(
-            f"The methods {' and '.join(local)} each run their own sequence of solves, so one problem cannot "
-            "mix them. Choose one, or pass method= to ce.solve."
+            f"The methods {' and '.join(local)} each run their own sequence of solves, so one "
+            "problem cannot mix them. Choose one, or pass method= to ce.solve."
         )
     if local:
         return local[0]

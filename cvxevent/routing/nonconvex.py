@@ -1,4 +1,6 @@
-"""The plan for a nonconvex model: a local search, and then a global bound that its point could refute."""
+"""The plan for a nonconvex model: a local search, and then a global bound that its point could
+refute.
+"""
 
 import math
 from collections.abc import Callable
@@ -30,12 +32,21 @@ def plan(run: Run, model: Model, solve_convex: Callable[[Run, Model], None]) -> 
     search = _Search(run, model, solve_convex)
     is_wanted = spatial.is_wanted(run, model)
     by_scip = partial(spatial.solve, run, model)
-    search_on = Step("search on", search.solve, Condition("the search was cut short", search.is_unfinished))
+    search_on = Step(
+        "search on", search.solve, Condition("the search was cut short", search.is_unfinished)
+    )
     if is_wanted and not spatial.obstacle(run, model):
-        return [Step("search briefly", search.briefly), Step("look for a global bound with SCIP", by_scip), search_on]
+        return [
+            Step("search briefly", search.briefly),
+            Step("look for a global bound with SCIP", by_scip),
+            search_on,
+        ]
     may_rescue = not is_wanted and spatial.could_take(run, model)
     if boxes.applies(run):
-        steps = [Step("search briefly", search.briefly), Step("branch on boxes of the design", partial(_on_boxes, run))]
+        steps = [
+            Step("search briefly", search.briefly),
+            Step("branch on boxes of the design", partial(_on_boxes, run)),
+        ]
         steps.append(search_on)
     else:
         steps = [Step("search locally", search.while_promising if may_rescue else search.solve)]
@@ -43,7 +54,9 @@ def plan(run: Run, model: Model, solve_convex: Callable[[Run, Model], None]) -> 
         has_shrunk = Condition("the point's value clears the way", lambda _: _is_clear(run, model))
         steps.append(Step("look for a global bound with SCIP", by_scip, has_shrunk))
     elif may_rescue:
-        steps.append(Step("give SCIP the rest of the time", partial(by_scip, to_the_end=True), NO_POINT))
+        steps.append(
+            Step("give SCIP the rest of the time", partial(by_scip, to_the_end=True), NO_POINT)
+        )
     return steps
 
 
@@ -68,7 +81,9 @@ class _Search:
     was_cut_short: bool = False
 
     def solve(self) -> None:
-        run, model, settings = self.run, self.model, self.run.settings
+        run = self.run
+        model = self.model
+        settings = self.run.settings
         run.settings = settings.for_helper() if settings.solver == "SCIP" else settings
         restore(run.start)
         is_direct = model.is_hard and model.is_conjunction and not quantile.applies(run, model)
@@ -81,8 +96,11 @@ class _Search:
         run.settings = settings
 
     def briefly(self) -> None:
-        """The smoothed quantile on many points is left to finish, since it is the quickest way to a good one."""
-        run, clock = self.run, self.run.clock
+        """The smoothed quantile on many points is left to finish, since it is the quickest way to a
+        good one.
+        """
+        run = self.run
+        clock = self.run.clock
         if quantile.is_enough(run, self.model):
             self.was_cut_short = quantile.solve(run, self.model) == math.inf
             find_duals(run, self.model)

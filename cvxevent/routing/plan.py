@@ -16,12 +16,15 @@ class Condition:
 
 @dataclass(frozen=True)
 class Step:
-    """`take` returns True if no later step has anything to add, although the run may not be over."""
+    """`take` returns True if no later step has anything to add, although the run may not be
+    over.
+    """
 
     does: str
     take: Callable[[], bool | None]
     only_if: Condition | None = None
-    solver: str | None = None  # If it is another than that of the method which the plan is built around.
+    # If it is another than that of the method which the plan is built around.
+    solver: str | None = None
 
     def __str__(self) -> str:
         return self.does if self.only_if is None else f"if {self.only_if.text}, {self.does}"

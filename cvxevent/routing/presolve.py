@@ -12,7 +12,9 @@ from cvxevent.events.tolerances import Reading
 
 
 def is_ordinary(requirement: Requirement) -> bool:
-    """A negated row, or one with a tolerance of its own, is asked one thing by a point and another by a bound."""
+    """A negated row, or one with a tolerance of its own, is asked one thing by a point and another
+    by a bound.
+    """
     circuit = requirement.circuit
     if not (requirement.is_hard and circuit.is_conjunction) or requirement.has_own_rows:
         return False
@@ -31,7 +33,9 @@ def as_constraints(requirement: Requirement, reading: Reading | None) -> Sequenc
 def is_implied(requirement: Requirement, box: Box) -> bool:
     """Whether the rows that hold throughout the box are enough for it."""
     circuit = requirement.circuit
-    if requirement.has_variable_level or any(block.piece.atom.is_partial for block in circuit.blocks):
+    if requirement.has_variable_level or any(
+        block.piece.atom.is_partial for block in circuit.blocks
+    ):
         return False
     holds = circuit.allows(circuit.table(lambda block: interval(block.expr, box)[1]) <= 0)
     return bool(requirement.weights[~holds].sum() <= requirement.budget)

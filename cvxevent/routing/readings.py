@@ -1,4 +1,7 @@
-"""Solve under each reading of the events' rows that a claim must hold for. Most often one is enough."""
+"""Solve under each reading of the events' rows that a claim must hold for.
+
+Most often one is enough.
+"""
 
 import math
 from collections.abc import Sequence
@@ -19,24 +22,35 @@ _PROBE = 1.0
 
 
 def solve_under_readings(run: Run, methods: Sequence[Method], probes: bool) -> None:
-    """If it `probes`, a proof of infeasibility is followed by a look for a point within the check's tolerances."""
-    blocks = [block for requirement in run.model.requirements for block in requirement.circuit.blocks]
+    """If it `probes`, a proof of infeasibility is followed by a look for a point within the check's
+    tolerances.
+    """
+    blocks = [
+        block for requirement in run.model.requirements for block in requirement.circuit.blocks
+    ]
     if any(block.tolerances.tol is not None for block in blocks):
         _require_finite_allowances(run)
     if run.reading and any(
-        b.negated and not b.piece.atom.is_constant and b.tolerances.is_margin_wide(b.piece) for b in blocks
+        b.negated and not b.piece.atom.is_constant and b.tolerances.is_margin_wide(b.piece)
+        for b in blocks
     ):
         _keep_margin(run, methods)
     else:
         dispatch(run, methods)
-    if run.exact and not (run.is_over or run.is_proved) and any(r.tamed() is not r for r in run.model.requirements):
+    if (
+        run.exact
+        and not (run.is_over or run.is_proved)
+        and any(r.tamed() is not r for r in run.model.requirements)
+    ):
         _take_outliers_literally(run, methods)
     if blocks and probes and run.bound == math.inf and not run.clock.expired:
         _try_allowances(run, methods)
 
 
 def _take_outliers_literally(run: Run, methods: Sequence[Method]) -> None:
-    """The optimum may really have to meet a huge number, and then the tamed rows cannot prove it."""
+    """The optimum may really have to meet a huge number, and then the tamed rows cannot prove
+    it.
+    """
     if run.bounds and run.reading is Reading.ACCEPTED:
         run.memory = {}
         with suppress(EventError):  # A solver may refuse such numbers.
@@ -46,23 +60,30 @@ def _take_outliers_literally(run: Run, methods: Sequence[Method]) -> None:
 def _require_finite_allowances(run: Run) -> None:
     for requirement in run.model.for_bounds(run.reading).requirements:
         if any(np.isinf(block.limit).any() for block in requirement.circuit.blocks):
-            run.exact, run.reading = False, None
+            run.exact = False
+            run.reading = None
             run.note(
-                f"Nothing is proved, since the tol of {requirement.name} grows with sides that have no bounds. "
-                "Bound the variables, or leave tol out."
+                f"Nothing is proved, since the tol of {requirement.name} grows with sides that "
+                "have no bounds. Bound the variables, or leave tol out."
             )
 
 
 def _read_as(run: Run, reading: Reading) -> None:
-    run.reading, run.bounds, run.memory = reading, [], {}
+    run.reading = reading
+    run.bounds = []
+    run.memory = {}
     restore(run.start)
 
 
 def _keep_margin(run: Run, methods: Sequence[Method]) -> None:
-    """The user asked for a distance, so the point keeps it. The bound still speaks of every accepted point."""
+    """The user asked for a distance, so the point keeps it.
+
+    The bound still speaks of every accepted point.
+    """
     _read_as(run, Reading.AT_MARGIN)
     dispatch(run, methods)
-    kept, had_bounds = run.best, bool(run.bounds)
+    kept = run.best
+    had_bounds = bool(run.bounds)
     _read_as(run, Reading.ACCEPTED)
     try:
         if had_bounds and not run.clock.expired:
@@ -71,14 +92,20 @@ def _keep_margin(run: Run, methods: Sequence[Method]) -> None:
         run.best = kept if kept is not None and run.value > -math.inf else run.best
     if kept is not None:
         if had_bounds and not run.is_proved:
-            run.note("The point keeps the given margin; the bound is for every point that `coverage` accepts.")
+            run.note(
+                "The point keeps the given margin; the bound is for every point that `coverage` "
+                "accepts."
+            )
     elif run.best is not None:
-        run.note("No point keeps the given margin, so this one is nearer to the edge of a negated atom.")
+        run.note(
+            "No point keeps the given margin, so this one is nearer to the edge of a negated atom."
+        )
 
 
 def _try_allowances(run: Run, methods: Sequence[Method]) -> None:
     """No point meets the rows exactly. One may still come near enough for `coverage`."""
-    settings, proof = run.settings, (run.bounds, run.method, list(run.journal.notes))
+    settings = run.settings
+    proof = (run.bounds, run.method, list(run.journal.notes))
     _read_as(run, Reading.LENIENT)
     run.settings = replace(settings, limited=True)
     with run.clock.at_most(max(_PROBE, run.clock.elapsed)):

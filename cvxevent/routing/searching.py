@@ -16,10 +16,12 @@ from cvxevent.local.search.baselines import baseline
 from cvxevent.mip import loop as mip
 from cvxevent.routing import traits
 
-# The work of a search that branching follows, once it has a point: so much, and more for each variable.
+# The work of a search that branching follows, once it has a point: so much, and more for each
+# variable.
 _BRIEF_SEARCH = 30_000
 _BRIEF_PER_VARIABLE = 20
-# Among so many binaries, and so many for each variable, a neighbourhood gains little over exchanges.
+# Among so many binaries, and so many for each variable, a neighbourhood gains little over
+# exchanges.
 _CROWD = 600
 _CROWD_PER_VARIABLE = 10
 
@@ -30,7 +32,11 @@ def briefly(run: Run, model: Model) -> AbstractContextManager[None]:
 
 
 def starts_by_prices(run: Run, model: Model) -> bool:
-    return run.settings.solver is None and prices.applies(model) and not traits.is_projected(run, model)
+    return (
+        run.settings.solver is None
+        and prices.applies(model)
+        and not traits.is_projected(run, model)
+    )
 
 
 def solve(run: Run, model: Model, solve_convex: Callable[[Run, Model], None]) -> None:
@@ -39,7 +45,12 @@ def solve(run: Run, model: Model, solve_convex: Callable[[Run, Model], None]) ->
         return
     is_smooth = quantile.applies(run, model)
     limited = replace(run.settings, limited=True)
-    if not is_smooth and traits.is_projected(run, model) and mip.solve(run, model, limited) is None and run.best:
+    if (
+        not is_smooth
+        and traits.is_projected(run, model)
+        and mip.solve(run, model, limited) is None
+        and run.best
+    ):
         for name in ("cvar", "hard"):
             baseline(run, model, name, run.settings.for_helper())
         return
@@ -51,8 +62,14 @@ def solve(run: Run, model: Model, solve_convex: Callable[[Run, Model], None]) ->
         prices.solve(run, model)
     if run.is_over:
         return
-    is_crowded = traits.binaries(model.requirements) > max(_CROWD, _CROWD_PER_VARIABLE * model.n_variables)
-    if is_smooth or is_crowded or not (traits.suits_the_engine(run, model) and traits.has_many_binaries(model)):
+    is_crowded = traits.binaries(model.requirements) > max(
+        _CROWD, _CROWD_PER_VARIABLE * model.n_variables
+    )
+    if (
+        is_smooth
+        or is_crowded
+        or not (traits.suits_the_engine(run, model) and traits.has_many_binaries(model))
+    ):
         search.solve(run, model, run.settings)
         return
     with briefly(run, model):

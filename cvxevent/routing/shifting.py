@@ -1,4 +1,6 @@
-"""Solve a model whose variables are far from 0 as if they were near it, so that a shift changes no verdict."""
+"""Solve a model whose variables are far from 0 as if they were near it, so that a shift changes no
+verdict.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -12,7 +14,9 @@ from cvxevent.events.shift import Shift
 
 
 def origins_in(model: Model) -> Origins:
-    tables = [piece.expr for requirement in model.requirements for piece in requirement.graph.pieces]
+    tables = [
+        piece.expr for requirement in model.requirements for piece in requirement.graph.pieces
+    ]
     return origins_of(tables, model.constraints, model.objective)
 
 
@@ -20,13 +24,21 @@ def shifted(model: Model, shift: Shift) -> Model:
     constraints = [shift.constraint(constraint) for constraint in model.constraints]
     requirements = [shift.requirement(requirement) for requirement in model.requirements]
     objective = shift.expression(model.objective)
-    return replace(model, objective=objective, constraints=constraints, requirements=requirements).calibrated()
+    return replace(
+        model, objective=objective, constraints=constraints, requirements=requirements
+    ).calibrated()
 
 
 def solve_near_origins(run: Run, solve: Callable[[], None]) -> None:
-    """An origin that the answer is far from would loosen its tolerances, so the solve is repeated without that one."""
-    origins, earlier = origins_in(run.model), None
-    while origins and (model := shifted(run.model, shift := Shift(origins))).is_convex == run.model.is_convex:
+    """An origin that the answer is far from would loosen its tolerances, so the solve is repeated
+    without that one.
+    """
+    origins = origins_in(run.model)
+    earlier = None
+    while (
+        origins
+        and (model := shifted(run.model, shift := Shift(origins))).is_convex == run.model.is_convex
+    ):
         run.origins = origins
         with run.restated(Restatement(model, shift.enter, shift.leave, shift.original)):
             _offer(run, earlier, shift.enter)
@@ -34,9 +46,12 @@ def solve_near_origins(run: Run, solve: Callable[[], None]) -> None:
         if run.best is None:
             return
         restore(run.best.values)
-        if (origins := still_near(origins)) is run.origins:
+        origins = still_near(origins)
+        if origins is run.origins:
             return
-        earlier, run.best, run.bounds = run.best.values, None, []
+        earlier = run.best.values
+        run.best = None
+        run.bounds = []
     run.origins = []
     _offer(run, earlier, lambda: None)
     solve()

@@ -27,12 +27,23 @@ def suits_the_engine(run: Run, model: Model) -> bool:
 
 def is_projected(run: Run, model: Model) -> bool:
     """Whether the engine leaves some event's per-point variables to subproblems."""
-    may_be = any(r.point_of(v) is not None for r in model.requirements for v in r.variables if r.domain.size > 1)
-    return may_be and suits_the_engine(run, model) and any(e.is_projected for e in mip.compiled_of(run, model).events)
+    may_be = any(
+        r.point_of(v) is not None
+        for r in model.requirements
+        for v in r.variables
+        if r.domain.size > 1
+    )
+    return (
+        may_be
+        and suits_the_engine(run, model)
+        and any(e.is_projected for e in mip.compiled_of(run, model).events)
+    )
 
 
 def has_heavy_master(run: Run, model: Model) -> bool:
-    """Whether it is heavy with tangents or logic, while a step of local search is a small continuous solve."""
+    """Whether it is heavy with tangents or logic, while a step of local search is a small
+    continuous solve.
+    """
     if model.is_hard or model.has_variable_level or model.has_integers or is_projected(run, model):
         return False
     with_logic = [r for r in model.requirements if r.circuit.gates and not r.is_hard]

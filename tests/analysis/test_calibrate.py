@@ -18,7 +18,10 @@ def uniform(n, seed):
 
 @pytest.mark.slow
 def test_false_certificates_are_as_rare_as_promised():
-    """The true probability of the design x is x. `python -m benchmarks.calibration` is the long run."""
+    """The true probability of the design x is x.
+
+    `python -m benchmarks.calibration` is the long run.
+    """
     designs = []
     for seed in range(60):
         model = quantile_model(uniform(40, seed), 0.8, bounds=(0, 1))
@@ -33,19 +36,34 @@ def test_the_design_is_the_last_before_the_first_failure(method):
     model, held_out = quantile_model(uniform(200, 0), 0.9), uniform(2000, 1)
     found = ce.calibrate(model.problem, held_out, method=method)
     assert found.coverage == pytest.approx((held_out <= model.x.value + 1e-6).mean())
-    assert stats.binomtest(round(2000 * found.coverage), 2000, 0.9, alternative="greater").pvalue <= 0.05
+    assert (
+        stats.binomtest(round(2000 * found.coverage), 2000, 0.9, alternative="greater").pvalue
+        <= 0.05
+    )
     below = model.samples.points[model.samples.points < model.x.value - 1e-9].max()
-    assert method or stats.binomtest(int((held_out <= below).sum()), 2000, 0.9, alternative="greater").pvalue > 0.05
-    assert 0.9 < model.x.value < 0.93 and model.problem.value == found.result.value and "certified" in str(found)
+    assert (
+        method
+        or stats.binomtest(int((held_out <= below).sum()), 2000, 0.9, alternative="greater").pvalue
+        > 0.05
+    )
+    assert (
+        0.9 < model.x.value < 0.93
+        and model.problem.value == found.result.value
+        and "certified" in str(found)
+    )
     with ThreadPoolExecutor(2) as pool:
-        assert ce.calibrate(model.problem, held_out, method=method, executor=pool).level == found.level
+        assert (
+            ce.calibrate(model.problem, held_out, method=method, executor=pool).level == found.level
+        )
     assert ce.plot.calibration(found).get_ylabel() == "held-out coverage"
     plt.close("all")
 
 
 def test_a_nonconvex_model():
     samples, x = ce.Samples(uniform(30, 0)), cp.Variable(2, bounds=[0.1, 2], value=[1, 1])
-    problem = cp.Problem(cp.Minimize(cp.sum(x)), [ce.EventConstraint(x[0] * x[1] >= samples.expr, samples, 0.8)])
+    problem = cp.Problem(
+        cp.Minimize(cp.sum(x)), [ce.EventConstraint(x[0] * x[1] >= samples.expr, samples, 0.8)]
+    )
     assert ce.calibrate(problem, uniform(1000, 1)).certified and 0.8 < x.value.prod() < 0.92
 
 
@@ -67,7 +85,12 @@ def test_a_refusal_says_what_is_lacking(data, held_out, top, words):
     model = quantile_model(data, 0.9, bounds=(0, top))
     model.x.value = 0.05
     found = ce.calibrate(model.problem, held_out)
-    assert not found.certified and words in str(found) and model.x.value is None and found.level is None
+    assert (
+        not found.certified
+        and words in str(found)
+        and model.x.value is None
+        and found.level is None
+    )
 
 
 def test_the_models_own_samples_are_refused():

@@ -35,16 +35,22 @@ def with_a_second_event(alpha):
 def test_a_second_event_that_always_holds_is_imposed():
     problem, served, own, holdout = with_a_second_event(1)
     found = ce.calibrate(problem, holdout, constraint=served)
-    assert found.certified and found.coverage == pytest.approx(np.mean(holdout.points <= own.value + 2))
+    assert found.certified and found.coverage == pytest.approx(
+        np.mean(holdout.points <= own.value + 2)
+    )
 
 
 def test_a_second_event_gets_its_share_of_the_samples():
     problem, served, own, holdout = with_a_second_event(0.95)
     ce.solve(problem)
     both = np.mean(holdout.points <= own.value + 2)
-    coverages = [ce.validate(problem, holdout, constraint=event).coverage for event in (served, "cap")]
+    coverages = [
+        ce.validate(problem, holdout, constraint=event).coverage for event in (served, "cap")
+    ]
     # Where both cannot hold, one does; and their margins over alpha are then level.
-    assert sum(coverages) == pytest.approx(1 + both) and coverages[1] - coverages[0] == pytest.approx(0.05, abs=3e-3)
+    assert sum(coverages) == pytest.approx(1 + both) and coverages[1] - coverages[
+        0
+    ] == pytest.approx(0.05, abs=3e-3)
 
 
 @pytest.mark.parametrize("share", [1, 0.3])
@@ -52,7 +58,11 @@ def test_a_second_event_gets_its_share_of_the_samples():
 def test_draws_from_the_models_own_samples_are_refused(share, kind):
     rng = np.random.default_rng(1)
     with pytest.raises(ce.EventError, match="model's own"):
-        calibrated(np.where(rng.random(2000) < share, rng.choice(OWN, 2000), rng.normal(size=2000)).astype(kind))
+        calibrated(
+            np.where(rng.random(2000) < share, rng.choice(OWN, 2000), rng.normal(size=2000)).astype(
+                kind
+            )
+        )
 
 
 DOUBTFUL = {
@@ -103,4 +113,6 @@ def test_independent_draws_raise_no_doubt(law):
     for _ in range(40):
         own, new = 1.0 * draw(100), 1.0 * draw(1000)
         assert not doubt_of_novelty(own, new)
-        assert not doubt_of_draws(own, new, np.ones(1000)) and not doubt_of_failures(rng.random(1000) < 0.03)
+        assert not doubt_of_draws(own, new, np.ones(1000)) and not doubt_of_failures(
+            rng.random(1000) < 0.03
+        )

@@ -33,7 +33,9 @@ def tank(write, n=8, curved=False, day=None):
 def full_enough(model, draws, curved):
     levels = [np.ones(len(draws))]
     for t in range(STEPS - 1):
-        levels.append(levels[-1] + model.pump.value[t] - draws[:, t] - 0.1 * levels[-1] ** (1 + curved))
+        levels.append(
+            levels[-1] + model.pump.value[t] - draws[:, t] - 0.1 * levels[-1] ** (1 + curved)
+        )
     return model.day.weights @ (np.array(levels) >= 0.5 - 1e-6)
 
 
@@ -51,7 +53,9 @@ def test_validation_solves_the_dynamics_again(n, curved, share):
     assert curved or (result.status, result.method == "decompose") == ("optimal", share is not None)
     time = full_enough(model, fresh, curved)
     expected = time.mean() if share is None else (time >= share - 1e-9).mean()
-    assert 0 < expected < 1 and ce.validate(model.problem, fresh).coverage == pytest.approx(expected)
+    assert 0 < expected < 1 and ce.validate(model.problem, fresh).coverage == pytest.approx(
+        expected
+    )
 
 
 def test_free_per_sample_variables_serve_as_many_points_as_they_can():
@@ -59,7 +63,9 @@ def test_free_per_sample_variables_serve_as_many_points_as_they_can():
     both, stock = ce.Product(day, loads), cp.Variable(bounds=[0, 10])
     served = both.variable(bounds=[0, 10])
     event = ce.EventConstraint(served >= both.lift(loads.expr, (1, 0)), both, 0.7)
-    problem = cp.Problem(cp.Minimize(stock), [cp.sum(cp.reshape(served, (4, 3), order="C"), axis=0) <= stock, event])
+    problem = cp.Problem(
+        cp.Minimize(stock), [cp.sum(cp.reshape(served, (4, 3), order="C"), axis=0) <= stock, event]
+    )
     ce.solve(problem)
     fresh, choices = draw(5, 1)[:, :4], np.array(list(itertools.product([0, 1], repeat=4)))
     best = np.where(fresh @ choices.T <= stock.value, choices @ day.weights, 0).max(axis=1)
@@ -68,7 +74,9 @@ def test_free_per_sample_variables_serve_as_many_points_as_they_can():
 
 def test_the_picture_has_a_line_per_sample_and_dates():
     day = ce.Interval.from_points(pd.date_range("2030", periods=STEPS, freq="h"), unit="h")
-    model = tank(lambda ok, both, draws: ce.EventConstraint(ce.throughout(ok, both), draws, 0.75), day=day)
+    model = tank(
+        lambda ok, both, draws: ce.EventConstraint(ce.throughout(ok, both), draws, 0.75), day=day
+    )
     ce.solve(model.problem)
     ax = ce.plot.trajectory(model.event, model.level)
     assert [line.get_color() == "tab:red" for line in ax.lines] == (~model.event.satisfied).tolist()

@@ -23,7 +23,9 @@ def by_highs(path):
     highs.setOptionValue("time_limit", 10.0)
     highs.run()
     assert highs.getModelStatus() == highspy.HighsModelStatus.kOptimal
-    return highs.getObjectiveValue(), dict(zip(highs.getLp().col_names_, highs.getSolution().col_value, strict=True))
+    return highs.getObjectiveValue(), dict(
+        zip(highs.getLp().col_names_, highs.getSolution().col_value, strict=True)
+    )
 
 
 def by_scip(path):
@@ -38,10 +40,16 @@ def by_scip(path):
 
 
 def by_cbc(path):
-    subprocess.run(["cbc", path, "ratio", "1e-7", "solve", "solu", f"{path}.out"], capture_output=True, check=True)
+    subprocess.run(
+        ["cbc", path, "ratio", "1e-7", "solve", "solu", f"{path}.out"],
+        capture_output=True,
+        check=True,
+    )
     head, *lines = path.with_name(f"{path.name}.out").read_text().splitlines()
     assert head.startswith("Optimal")
-    return float(head.split()[-1]), defaultdict(float, {line.split()[1]: float(line.split()[2]) for line in lines})
+    return float(head.split()[-1]), defaultdict(
+        float, {line.split()[1]: float(line.split()[2]) for line in lines}
+    )
 
 
 def by_glpk(path):
@@ -49,11 +57,20 @@ def by_glpk(path):
     subprocess.run(["glpsol", kind, path, "-o", f"{path}.out"], capture_output=True, check=True)
     text = path.with_name(f"{path.name}.out").read_text()
     assert re.search(r"Status: +(INTEGER )?OPTIMAL", text)
-    columns = re.findall(r"^ +\d+ (\S+)\s+(?:\*|B|N[LUFS])? +(\S+)", text.split("Column name")[1], re.MULTILINE)
-    return float(re.search(r"Objective:.*= (\S+)", text)[1]), {name: float(value) for name, value in columns}
+    columns = re.findall(
+        r"^ +\d+ (\S+)\s+(?:\*|B|N[LUFS])? +(\S+)", text.split("Column name")[1], re.MULTILINE
+    )
+    return float(re.search(r"Objective:.*= (\S+)", text)[1]), {
+        name: float(value) for name, value in columns
+    }
 
 
-READERS = [by_highs, by_scip, *[by_cbc] * bool(shutil.which("cbc")), *[by_glpk] * bool(shutil.which("glpsol"))]
+READERS = [
+    by_highs,
+    by_scip,
+    *[by_cbc] * bool(shutil.which("cbc")),
+    *[by_glpk] * bool(shutil.which("glpsol")),
+]
 
 
 @pytest.fixture(params=["lp", "mps"])
@@ -90,8 +107,12 @@ def test_odd_units(path, scale):
 
 
 def test_maximisation_constants_and_every_kind_of_variable(path):
-    free, whole, up = cp.Variable((2, 2)), cp.Variable(integer=True), cp.Variable(integer=True, nonneg=True)
-    below, on, price = cp.Variable(bounds=[None, -2]), cp.Variable(2, boolean=True), cp.Parameter(value=3.0)
+    free = cp.Variable((2, 2))
+    whole = cp.Variable(integer=True)
+    up = cp.Variable(integer=True, nonneg=True)
+    below = cp.Variable(bounds=[None, -2])
+    on = cp.Variable(2, boolean=True)
+    price = cp.Parameter(value=3.0)
     fixed, unused = cp.Variable(bounds=[4, 4]), cp.Variable(3)
     goal = (
         1000.5
@@ -102,41 +123,90 @@ def test_maximisation_constants_and_every_kind_of_variable(path):
         + price * (on[0] - on[1])
         + fixed
     )
-    rules = [whole >= -7.5, up + on[0] <= 9.5, free[0, 1] <= 1, unused[0] <= 1, 0 * up <= 1, up <= np.inf]
+    rules = [
+        whole >= -7.5,
+        up + on[0] <= 9.5,
+        free[0, 1] <= 1,
+        unused[0] <= 1,
+        0 * up <= 1,
+        up <= np.inf,
+    ]
     assert_read_back(cp.Problem(cp.Maximize(goal), rules), path)
 
 
 def test_bounds_alone_and_fractional_bounds_of_integers(path):
-    whole, negative = cp.Variable(2, integer=True, bounds=[-2.5, 7.5]), cp.Variable(integer=True, bounds=[None, -3])
+    whole = cp.Variable(2, integer=True, bounds=[-2.5, 7.5])
+    negative = cp.Variable(integer=True, bounds=[None, -3])
     assert_read_back(cp.Problem(cp.Minimize(whole[0] - whole[1] - negative + 1 / 3)), path)
 
 
 @pytest.mark.parametrize("sense", [1, -1])
 def test_a_quadratic_cost(path, sense):
     model, y = stores(k=3), cp.Variable(2, bounds=[-9, 9])
-    cost = cp.sum_squares(model.stock - 20) / 7 + cp.quad_form(y - 1, np.array([[2, 1], [1, 3]])) + y[0] + 5
-    problem = cp.Problem(cp.Minimize(cost) if sense > 0 else cp.Maximize(-cost), [model.event, y[1] >= 2])
+    cost = (
+        cp.sum_squares(model.stock - 20) / 7
+        + cp.quad_form(y - 1, np.array([[2, 1], [1, 3]]))
+        + y[0]
+        + 5
+    )
+    problem = cp.Problem(
+        cp.Minimize(cost) if sense > 0 else cp.Maximize(-cost), [model.event, y[1] >= 2]
+    )
     assert_read_back(problem, path, "hard", [by_highs, by_scip])
     assert_read_back(problem, path, readers=[by_scip])  # HiGHS takes no squares beside integers.
 
 
 def test_names_stay_names_and_never_collide(path):
-    given = ["x", "x", "x#2", "a b", "a_b", "größe", "库存", "2nd", "e1", "inflow", "nan", "free", "End", "st", "min"]
-    given += ["x(0)", "+-*/<=:\\", "q" * 400, "q" * 401, "RHS", "BOUND", "obj", "aux", "a\nb", "s.t."]
+    given = [
+        "x",
+        "x",
+        "x#2",
+        "a b",
+        "a_b",
+        "größe",
+        "库存",
+        "2nd",
+        "e1",
+        "inflow",
+        "nan",
+        "free",
+        "End",
+        "st",
+        "min",
+    ]
+    given += [
+        "x(0)",
+        "+-*/<=:\\",
+        "q" * 400,
+        "q" * 401,
+        "RHS",
+        "BOUND",
+        "obj",
+        "aux",
+        "a\nb",
+        "s.t.",
+    ]
     given += ["scenario", "ee", "one", "Generals", "MARKER"]
     xs = [cp.Variable(() if i % 3 else 2, name, bounds=[0, 99]) for i, name in enumerate(given)]
     for shape in (lambda x: x, cp.sum):
         rules = [(shape(x) >= i + 1).set_label(x.name()) for i, x in enumerate(xs)]
         assert_read_back(problem := cp.Problem(cp.Minimize(sum(map(cp.sum, xs))), rules), path)
     names = ce.write(problem, path)
-    assert [names[x].tolist() for x in xs[:2]] == [["x(0)", "x(1)"], "x#2"] and names[xs[4]] == "a_b#2"
+    assert [names[x].tolist() for x in xs[:2]] == [["x(0)", "x(1)"], "x#2"] and names[
+        xs[4]
+    ] == "a_b#2"
 
 
 def test_events_and_labels_name_their_rows_and_columns(path):
     demand, stock = ce.Samples([1.0, 2, 3, 4]), cp.Variable(name="stock", bounds=[0, 9])
-    rules = [(stock <= 8).set_label("room"), ce.EventConstraint(demand.expr <= stock, demand, 0.5, name="served")]
+    rules = [
+        (stock <= 8).set_label("room"),
+        ce.EventConstraint(demand.expr <= stock, demand, 0.5, name="served"),
+    ]
     ce.write(cp.Problem(cp.Minimize(stock), rules), path)
-    assert all(word in path.read_text() for word in ("room", "served_switch(3,0)", "served(0)", "stock"))
+    assert all(
+        word in path.read_text() for word in ("room", "served_switch(3,0)", "served(0)", "stock")
+    )
     assert stock.value is None
 
 
@@ -156,10 +226,20 @@ XI = ce.Samples(np.arange(8.0).reshape(4, 2))
         (cp.square(cp.square(X[0])), X >= 1, None, "power"),
         (-cp.square(X[0]), X >= 1, None, "not convex"),
         (X[0], cp.Variable((2, 2), PSD=True)[0, 0] >= 1, None, "PSD"),
-        (X[0], ce.EventConstraint(cp.norm(XI.expr - X, axis=1) <= 5, XI, 0.5), None, "norm.* in the event"),
+        (
+            X[0],
+            ce.EventConstraint(cp.norm(XI.expr - X, axis=1) <= 5, XI, 0.5),
+            None,
+            "norm.* in the event",
+        ),
         (X[0], ce.EventConstraint(XI.expr <= X, XI, 0.5), "bernstein", '"bernstein" form'),
         (X[0], ce.EventConstraint(XI.expr <= X, XI, 0.5), "indicator", '"indicator"'),
-        (X[0], ce.EventConstraint(XI.expr @ cp.Variable(2) <= 1, XI, 0.5), None, "Cannot derive big-M"),
+        (
+            X[0],
+            ce.EventConstraint(XI.expr @ cp.Variable(2) <= 1, XI, 0.5),
+            None,
+            "Cannot derive big-M",
+        ),
         (X[0], X[0] + 1e16 * X[1] <= 1, None, r"1e\+16 on x\(1\)"),
         (X[0], X[0] + 1e-10 * cp.Variable(name="far") >= 1, None, "1e-10 on far"),
     ],

@@ -18,7 +18,8 @@ def test_atom_has_cvxpys_value(index):
     randomise(index)
     expected = expr.value
     expected = expected.toarray() if hasattr(expected, "toarray") else expected
-    # In an equality no atom is replaced by its epigraph; the new variables keep rows from becoming bounds.
+    # In an equality no atom is replaced by its epigraph; the new variables keep rows from becoming
+    # bounds.
     other = sum(cp.Variable(expr.shape, value=np.zeros(expr.shape)) for _ in range(2))
     compiled = Compiled(Task(cp.Constant(0.0), [expr + other == 0]), keep_parameters=True)
     symbols = Symbols(compiled)
@@ -30,15 +31,24 @@ def test_atom_has_cvxpys_value(index):
 @pytest.mark.parametrize(
     "penalty",
     [
-        cp.norm1, cp.norm_inf, cp.max, lambda e: cp.norm(e, "fro"), lambda e: cp.sum(cp.norm(e, 2, axis=1)),
-        lambda e: cp.sum(cp.pos(e)), lambda e: cp.sum_largest(e, 2), lambda e: -cp.sum(cp.min(e, axis=0)),
-        lambda e: cp.sum(cp.huber(e, 0.1)), lambda e: cp.sum(cp.square(cp.abs(e))),
+        cp.norm1,
+        cp.norm_inf,
+        cp.max,
+        lambda e: cp.norm(e, "fro"),
+        lambda e: cp.sum(cp.norm(e, 2, axis=1)),
+        lambda e: cp.sum(cp.pos(e)),
+        lambda e: cp.sum_largest(e, 2),
+        lambda e: -cp.sum(cp.min(e, axis=0)),
+        lambda e: cp.sum(cp.huber(e, 0.1)),
+        lambda e: cp.sum(cp.square(cp.abs(e))),
     ],
-)  # fmt: skip
+)
 def test_nonsmooth_atoms_reach_the_convex_optimum(penalty):
     rng = np.random.default_rng(0)
     x = cp.Variable((2, 3), value=np.ones((2, 3)))
-    problem = cp.Problem(cp.Minimize(3 * penalty(x - rng.normal(size=(2, 3))) + cp.sum_squares(x) / 2))
+    problem = cp.Problem(
+        cp.Minimize(3 * penalty(x - rng.normal(size=(2, 3))) + cp.sum_squares(x) / 2)
+    )
     found = ce.solve(problem, solver="ipopt")
     assert (found.status, found.solver) == ("feasible", "IPOPT")
     assert found.value == pytest.approx(ce.solve(problem, solver="clarabel").value, abs=1e-5)
@@ -74,7 +84,9 @@ def test_parameters_and_starting_points_are_read_at_each_solve():
 
 def test_long_cumulative_sums_and_cone_constraints():
     x = cp.Variable(600, bounds=[0, 1])
-    assert ce.solve(cp.Problem(cp.Maximize(cp.sum(x)), [cp.cumsum(x) <= 7])).value == pytest.approx(7)
+    assert ce.solve(cp.Problem(cp.Maximize(cp.sum(x)), [cp.cumsum(x) <= 7])).value == pytest.approx(
+        7
+    )
     y = cp.Variable(2)
     problem = cp.Problem(cp.Maximize(y[0] * y[1] + y[0] + y[1]), [cp.SOC(cp.Constant(2**0.5), y)])
     assert ce.solve(problem).value == pytest.approx(3, abs=1e-6)
@@ -105,8 +117,14 @@ def test_nonconvex_models_are_feasible_and_silent(method, capfd):
     x = cp.Variable(2, bounds=[0.5, 9], value=np.array([2.0, 3]))
     event = ce.EventConstraint(x[0] * x[1] >= samples.expr, samples, 0.75)
     result = ce.solve(cp.Problem(cp.Minimize(cp.sum(x)), [event]), method, time_limit=30)
-    assert (result.status, result.bound is None) == (("optimal", False) if method == "auto" else ("feasible", True))
+    assert (result.status, result.bound is None) == (
+        ("optimal", False) if method == "auto" else ("feasible", True)
+    )
     assert result.solver == "IPOPT"
     expected = 2 * np.sqrt(7.5 if method == "cvar" else 6)
-    assert expected - 1e-6 <= result.value <= (2 * np.sqrt(8) if method in ("sigvar", "mpcc") else expected) + 1e-6
+    assert (
+        expected - 1e-6
+        <= result.value
+        <= (2 * np.sqrt(8) if method in ("sigvar", "mpcc") else expected) + 1e-6
+    )
     assert capfd.readouterr() == ("", "")

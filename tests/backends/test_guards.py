@@ -12,7 +12,8 @@ import cvxevent as ce
 
 
 def test_more_equalities_than_variables():
-    s, x = ce.Samples(np.random.default_rng(0).normal(1, 0.1, (3000, 10))), cp.Variable(10, bounds=[0, 5])
+    s = ce.Samples(np.random.default_rng(0).normal(1, 0.1, (3000, 10)))
+    x = cp.Variable(10, bounds=[0, 5])
     rules = [x[:, None] == x[None, :], ce.EventConstraint(s.expr @ x >= 10, s, 0.9)]
     result = ce.solve(cp.Problem(cp.Minimize(cp.sum(x)), rules), "search", time_limit=20)
     assert result.value == pytest.approx(100 / np.sort(s.points.sum(axis=1))[300], rel=1e-4)
@@ -20,7 +21,9 @@ def test_more_equalities_than_variables():
 
 def test_a_concave_cost_that_is_infinitely_steep_at_the_start():
     x, s = cp.Variable(2, bounds=[0, 4]), ce.Samples(np.arange(1.0, 5))
-    problem = cp.Problem(cp.Minimize(cp.sum(cp.sqrt(x)) + x[0]), [ce.EventConstraint(cp.sum(x) >= s.expr, s, 0.75)])
+    problem = cp.Problem(
+        cp.Minimize(cp.sum(cp.sqrt(x)) + x[0]), [ce.EventConstraint(cp.sum(x) >= s.expr, s, 0.75)]
+    )
     assert ce.solve(problem).value == pytest.approx(3**0.5, abs=1e-3)
 
 
@@ -34,8 +37,14 @@ def test_cvxpys_logic(is_convex):
 
 def test_threads_leave_the_warning_filters_alone():
     def solve(seed):
-        s, x = ce.Samples(np.random.default_rng(seed).normal(1, 0.1, 300)), cp.Variable(2, bounds=[0.1, 5])
-        ce.solve(cp.Problem(cp.Minimize(cp.sum(x)), [ce.EventConstraint(s.expr * x[0] * x[1] >= 1, s, 0.9)]), "search")
+        s = ce.Samples(np.random.default_rng(seed).normal(1, 0.1, 300))
+        x = cp.Variable(2, bounds=[0.1, 5])
+        ce.solve(
+            cp.Problem(
+                cp.Minimize(cp.sum(x)), [ce.EventConstraint(s.expr * x[0] * x[1] >= 1, s, 0.9)]
+            ),
+            "search",
+        )
 
     solve(0)
     before = list(warnings.filters)
@@ -56,7 +65,9 @@ def test_duals_agree_with_finite_differences_for_fixed_variables_too(method):
         s, x = ce.Samples(np.arange(1, 21)), cp.Variable(3, bounds=[0, 100])
         rules = [x[0] == level, x[1] <= cap]
         event = ce.EventConstraint(s.expr <= cp.sum(x), s, 0.8)
-        return ce.solve(cp.Problem(cp.Minimize([1, 2, 3.5] @ x), [*rules, event]), method).value, rules
+        return ce.solve(
+            cp.Problem(cp.Minimize([1, 2, 3.5] @ x), [*rules, event]), method
+        ).value, rules
 
     value, rules = solved(10, 2)
     slopes = [(value - solved(*moved)[0]) / 0.1 for moved in ((10.1, 2), (10, 2.1))]
@@ -65,9 +76,15 @@ def test_duals_agree_with_finite_differences_for_fixed_variables_too(method):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_branching_on_ipopt_against_enumeration(seed):
-    rng, n, y = np.random.default_rng(seed), cp.Variable(3, integer=True, bounds=[0, 4]), cp.Variable(bounds=[0, 9])
+    rng = np.random.default_rng(seed)
+    n = cp.Variable(3, integer=True, bounds=[0, 4])
+    y = cp.Variable(bounds=[0, 9])
     target, weights = rng.uniform(0, 4, 3), rng.uniform(0.5, 2, 3)
-    problem = cp.Problem(cp.Minimize(cp.sum_squares(n - target) + y), [cp.exp(weights @ n / 5) <= y + 2])
+    problem = cp.Problem(
+        cp.Minimize(cp.sum_squares(n - target) + y), [cp.exp(weights @ n / 5) <= y + 2]
+    )
     grid = np.array(list(np.ndindex(5, 5, 5)))
-    best = (((grid - target) ** 2).sum(axis=1) + np.maximum(np.exp(grid @ weights / 5) - 2, 0)).min()
+    best = (
+        ((grid - target) ** 2).sum(axis=1) + np.maximum(np.exp(grid @ weights / 5) - 2, 0)
+    ).min()
     assert ce.solve(problem, solver="IPOPT").value == pytest.approx(best, rel=2e-4)

@@ -1,4 +1,6 @@
-"""Linear steps reach the solution that a closed form has, at a vertex or not, and never hand out a rough point."""
+"""Linear steps reach the solution that a closed form has, at a vertex or not, and never hand out a
+rough point.
+"""
 
 import cvxpy as cp
 import numpy as np
@@ -49,10 +51,14 @@ def test_the_search_ends_at_a_checked_point_after_rough_steps():
     hard, result = ce.solve(problem, "hard").value, ce.solve(problem, "search")
     rough = [step for step in result.history if step.label.endswith("roughly")]
     assert rough and not any(step.feasible for step in rough)
-    assert result.value < 0.95 * hard and event.coverage >= 0.9 and np.max(rules[0].violation()) < 1e-6
+    assert (
+        result.value < 0.95 * hard and event.coverage >= 0.9 and np.max(rules[0].violation()) < 1e-6
+    )
 
 
 def test_a_flat_start_is_not_taken_for_a_solution():
     x = cp.Variable(bounds=[-1, 2])
-    program = NonlinearProgram(Compiled(Task(-cp.square(x), [], [x - 3])), "IPOPT", Settings(), repeated=True)
+    program = NonlinearProgram(
+        Compiled(Task(-cp.square(x), [], [x - 3])), "IPOPT", Settings(), repeated=True
+    )
     assert program.solve(np.zeros(1)).status == "solved" and x.value == pytest.approx(2)

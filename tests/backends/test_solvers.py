@@ -1,4 +1,7 @@
-"""Every solver is told the limits, and is reported truthfully. Those that are not installed are skipped."""
+"""Every solver is told the limits, and is reported truthfully.
+
+Those that are not installed are skipped.
+"""
 
 import cvxpy as cp
 import pytest
@@ -20,13 +23,22 @@ def test_the_limit_and_the_gap_arrive_and_the_bound_comes_back(solver, capfd):
     needs(solver)
     model = stores()
     result = ce.solve(model.problem, "big_m", solver)
-    assert (result.status, result.value, result.solver) == ("optimal", pytest.approx(model.best, rel=1e-4), solver)
+    assert (result.status, result.value, result.solver) == (
+        "optimal",
+        pytest.approx(model.best, rel=1e-4),
+        solver,
+    )
     assert not any(step.label == "certified branching" for step in result.history)
     # Neither of these would ever end if its setting were lost.
     result = ce.solve(hard_split(), "big_m", solver, time_limit=1)
-    assert result.status == "feasible" and "limit of 1 s" in result.message and result.bound == pytest.approx(1007)
+    assert (
+        result.status == "feasible"
+        and "limit of 1 s" in result.message
+        and result.bound == pytest.approx(1007)
+    )
     assert ce.solve(hard_split(), "big_m", solver, gap=0.5).status == "optimal"
-    assert capfd.readouterr() == ("", "") or solver == "COPT"  # Unlicensed, it says so whatever it is told.
+    # Unlicensed, it says so whatever it is told.
+    assert capfd.readouterr() == ("", "") or solver == "COPT"
 
 
 @pytest.mark.parametrize("solver", ["HIGHS", "SCIP"])
@@ -37,7 +49,9 @@ def test_the_bound_comes_back_at_the_limit_when_the_cost_is_a_free_variable(solv
     assert ce.solve(problem, "big_m", solver, time_limit=1).bound == pytest.approx(1007)
 
 
-@pytest.mark.parametrize(("solver", "option"), [("HIGHS", "threads"), ("GUROBI", "Threads"), ("COPT", "Threads")])
+@pytest.mark.parametrize(
+    ("solver", "option"), [("HIGHS", "threads"), ("GUROBI", "Threads"), ("COPT", "Threads")]
+)
 def test_an_option_does_not_cost_the_proof(solver, option):
     needs(solver)
     assert ce.solve(stores().problem, "big_m", solver, **{option: 1}).status == "optimal"
@@ -46,14 +60,22 @@ def test_an_option_does_not_cost_the_proof(solver, option):
 def test_a_solver_without_a_bound_says_so_first():
     needs("GLPK_MI")
     with pytest.warns(ce.EventWarning, match="does not report its bound"):
-        assert ce.solve(hard_split(), "big_m", "GLPK_MI", time_limit=1).status in ("feasible", "no_solution")
+        assert ce.solve(hard_split(), "big_m", "GLPK_MI", time_limit=1).status in (
+            "feasible",
+            "no_solution",
+        )
 
 
 @pytest.mark.parametrize("solver", ["GUROBI", "CPLEX"])
 def test_a_limit_of_the_licence_is_named(solver):
     needs(solver)
     try:
-        result = ce.solve(quantile_model(range(3000), bounds=(-9, 9000)).problem, "gdp_big_m", solver, time_limit=5)
+        result = ce.solve(
+            quantile_model(range(3000), bounds=(-9, 9000)).problem,
+            "gdp_big_m",
+            solver,
+            time_limit=5,
+        )
     except ce.EventError as error:
         assert "licen" in str(error).lower() or "community edition" in str(error).lower()
     else:
@@ -100,7 +122,9 @@ def test_the_limit_ends_the_building_of_scips_model(monkeypatch):
             clocks[-1].limit = 0.0
             yield row
 
-    monkeypatch.setattr(scip, "_build", lambda model, form, clock: clocks.append(clock) or build(model, form, clock))
+    monkeypatch.setattr(
+        scip, "_build", lambda model, form, clock: clocks.append(clock) or build(model, form, clock)
+    )
     monkeypatch.setattr(scip, "_sums", expiring)
     assert ce.solve(stores().problem, "big_m", "SCIP", time_limit=60).status == "no_solution"
     assert len(rows) == 1

@@ -17,7 +17,9 @@ from cvxevent.expressions.trees import evaluate
 def test_interval_holds_every_value(index):
     expr = CASES[index]
     for lo, hi in [(0.1, 0.9), (-0.9, 0.9), (0.0, 0.5), (-0.9, 0.0)]:
-        least, most = interval(expr, {id(v): (np.full(v.shape, lo), np.full(v.shape, hi)) for v in VARIABLES})
+        least, most = interval(
+            expr, {id(v): (np.full(v.shape, lo), np.full(v.shape, hi)) for v in VARIABLES}
+        )
         assert not np.isnan(least).any() and not np.isnan(most).any()
         for seed in range(10):
             randomise(seed, lo, hi)
@@ -38,7 +40,9 @@ def test_implied_box_holds_the_feasible_set(seed):
     rng = np.random.default_rng(seed)
     x = cp.Variable(3)
     a = rng.normal(size=(3, 3)) * (rng.random((3, 3)) < 0.6)
-    ball = [cp.norm(x, 2) <= 5, cp.abs(x - 1) <= 4, cp.sum_squares(2 * x) <= 50, cp.square(x) <= 9][rng.integers(4)]
+    ball = [cp.norm(x, 2) <= 5, cp.abs(x - 1) <= 4, cp.sum_squares(2 * x) <= 50, cp.square(x) <= 9][
+        rng.integers(4)
+    ]
     constraints = [a @ x <= 1, ball, cp.max(x) <= 2]
     lo, hi = implied_box(constraints)[id(x)]
     assert np.isfinite([lo, hi]).all()

@@ -1,4 +1,7 @@
-"""Claims on random models in odd units, against enumeration. `python -m benchmarks.claims` is the long run."""
+"""Claims on random models in odd units, against enumeration.
+
+`python -m benchmarks.claims` is the long run.
+"""
 
 import pytest
 from unit_models import mixed_model, rescaled_model, verdict
@@ -7,13 +10,18 @@ import cvxevent as ce
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("build", "seeds"), [(rescaled_model, range(48)), (mixed_model, range(24))])
+@pytest.mark.parametrize(
+    ("build", "seeds"), [(rescaled_model, range(48)), (mixed_model, range(24))]
+)
 def test_status_and_value_do_not_depend_on_units(build, seeds):
     statuses = set()
     for seed in seeds:
         model = build(seed)
         # Each model gets "auto" or "decompose", and one of the forms.
-        for method in (model.methods[seed % 2], model.methods[2:][seed // 2 % len(model.methods[2:])]):
+        for method in (
+            model.methods[seed % 2],
+            model.methods[2:][seed // 2 % len(model.methods[2:])],
+        ):
             result = ce.solve(model.problem, method, time_limit=60)
             assert verdict(model, result) == "proved", (seed, method, result, model.best)
             statuses.add(result.status)

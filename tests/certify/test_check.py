@@ -43,7 +43,8 @@ def test_terms_that_cancel_at_a_loose_bound_do_not_hide_the_data():
 
 
 def test_another_samples_data_says_nothing():
-    samples, x = ce.Samples([1e20] * 7 + [1e-7, 2e-7, 3e-7]), cp.Variable(bounds=[0, 1e12], value=2.1e-7)
+    samples = ce.Samples([1e20] * 7 + [1e-7, 2e-7, 3e-7])
+    x = cp.Variable(bounds=[0, 1e12], value=2.1e-7)
     assert ce.EventConstraint(x <= samples.expr, samples, 0.5).coverage == 0.8
 
 

@@ -24,14 +24,20 @@ def least(cost, *rules, **args):
 
 
 def assert_proved(result, right):
-    assert (result.status, result.value) == ("optimal", pytest.approx(right, rel=2e-4, abs=0 if right else 1e-6))
+    assert (result.status, result.value) == (
+        "optimal",
+        pytest.approx(right, rel=2e-4, abs=0 if right else 1e-6),
+    )
 
 
 @pytest.mark.parametrize("method", ["auto", "indicator", "search"])
 @pytest.mark.parametrize("integer", [False, True])
 def test_a_ray_behind_a_disjunction(method, integer):
     x = cp.Variable(integer=integer)
-    assert least(x, ce.EventConstraint(ce.any_of(x >= 5, x <= -1)), method=method).status == "unbounded"
+    assert (
+        least(x, ce.EventConstraint(ce.any_of(x >= 5, x <= -1)), method=method).status
+        == "unbounded"
+    )
 
 
 def test_a_ray_of_the_relaxation_alone_is_not_one():
@@ -48,19 +54,34 @@ def test_costs_far_apart(method):
     samples = ce.Samples(1e7 * np.arange(1, 6))
     plants, buy = cp.Variable(integer=True, bounds=[0, 10]), cp.Variable(bounds=[0, 1e8])
     event = ce.EventConstraint(samples.expr <= 1.5e7 * plants + buy, samples, 0.8)
-    front = ce.pareto(cp.Problem(cp.Minimize(1e6 * plants + 0.1 * buy), [event]), [0.6, 0.8, 1], method=method)
+    front = ce.pareto(
+        cp.Problem(cp.Minimize(1e6 * plants + 0.1 * buy), [event]), [0.6, 0.8, 1], method=method
+    )
     for result, right in zip(front.results, [2e6, 3e6, 3.5e6], strict=True):
         assert_proved(result, right)
-    samples, x, short = ce.Samples(FIVE), cp.Variable(2, bounds=[0, 10]), cp.Variable(bounds=[0, 10])
+    samples = ce.Samples(FIVE)
+    x = cp.Variable(2, bounds=[0, 10])
+    short = cp.Variable(bounds=[0, 10])
     event = ce.EventConstraint(samples.expr <= x + short, samples, 0.6)
     assert_proved(least(x[0] + 2 * x[1] + 1e9 * short, event, method=method), 10)
 
 
 @pytest.mark.parametrize("method", EXACT)
 def test_coefficients_far_apart(method):
-    samples, share, cash = ce.Samples(1e9 * np.arange(1, 6)), cp.Variable(bounds=[0, 1]), cp.Variable(bounds=[0, 1e10])
-    assert_proved(least(cash, ce.EventConstraint(samples.expr <= 1e9 * share + cash, samples, 0.8), method=method), 3e9)
-    samples, large, small = ce.Samples(np.arange(1, 11)), cp.Variable(bounds=[0, 50]), cp.Variable(bounds=[0, 5e12])
+    samples = ce.Samples(1e9 * np.arange(1, 6))
+    share = cp.Variable(bounds=[0, 1])
+    cash = cp.Variable(bounds=[0, 1e10])
+    assert_proved(
+        least(
+            cash,
+            ce.EventConstraint(samples.expr <= 1e9 * share + cash, samples, 0.8),
+            method=method,
+        ),
+        3e9,
+    )
+    samples = ce.Samples(np.arange(1, 11))
+    large = cp.Variable(bounds=[0, 50])
+    small = cp.Variable(bounds=[0, 5e12])
     event = ce.EventConstraint(samples.expr <= large + 1e-12 * small, samples, 0.9)
     assert_proved(least(large, event, method=method), 4)
 
@@ -69,9 +90,14 @@ def test_coefficients_far_apart(method):
 @pytest.mark.parametrize("given_up", [0, 2])
 def test_squares_of_any_size(size, given_up):
     data = size * np.random.default_rng(0).gamma(4, 10, size=(12, 3))
-    right = min((np.delete(data, gone, 0).max(0) ** 2).sum() for gone in combinations(range(12), given_up))
+    right = min(
+        (np.delete(data, gone, 0).max(0) ** 2).sum() for gone in combinations(range(12), given_up)
+    )
     samples, x = ce.Samples(data), cp.Variable(3, bounds=[0, 200 * size])
-    assert_proved(least(cp.sum_squares(x), ce.EventConstraint(samples.expr <= x, samples, 1 - given_up / 12)), right)
+    assert_proved(
+        least(cp.sum_squares(x), ce.EventConstraint(samples.expr <= x, samples, 1 - given_up / 12)),
+        right,
+    )
 
 
 @pytest.mark.parametrize("solver", [None, "SCS", "SCIP"])
@@ -105,9 +131,16 @@ def test_a_constant_that_cancels_most_of_the_cost(solver):
 @pytest.mark.parametrize("method", EXACT)
 def test_the_margin_cuts_off_nothing(method):
     w = cp.Variable(4, bounds=[0, 1])
-    assert_proved(least(cp.max(w), cp.sum(w) == 1, ce.EventConstraint(ce.at_most(2, w >= 1e-5)), method=method), 0.5)
+    assert_proved(
+        least(
+            cp.max(w), cp.sum(w) == 1, ce.EventConstraint(ce.at_most(2, w >= 1e-5)), method=method
+        ),
+        0.5,
+    )
     samples, x = ce.Samples([[4.99995, 9], [6, 2], [1, 8], [7, 3]]), cp.Variable(bounds=[0, 10])
-    event = ce.EventConstraint(ce.implies(samples.expr[:, 0] >= 5, samples.expr[:, 1] <= x), samples, 1)
+    event = ce.EventConstraint(
+        ce.implies(samples.expr[:, 0] >= 5, samples.expr[:, 1] <= x), samples, 1
+    )
     assert_proved(least(x, event, method=method), 3)
     assert_proved(least(x, x <= 1.00005, ce.EventConstraint(ce.not_(x <= 1)), method=method), 1)
 
@@ -115,7 +148,11 @@ def test_the_margin_cuts_off_nothing(method):
 def test_a_given_margin_is_kept_and_the_bound_is_for_every_accepted_point():
     x = cp.Variable(bounds=[0, 10])
     result = least(x, ce.EventConstraint(ce.not_(x <= 1), margin=0.5))
-    assert (result.status, result.value, result.bound) == ("feasible", 1.5, pytest.approx(1, abs=1e-5))
+    assert (result.status, result.value, result.bound) == (
+        "feasible",
+        1.5,
+        pytest.approx(1, abs=1e-5),
+    )
     assert "margin" in result.message
 
 
@@ -187,7 +224,9 @@ def test_a_tiny_threshold_does_not_set_the_scale(seed):
 def test_no_bound_is_taken_from_entries_fourteen_orders_apart():
     model = mixed_model(3581)
     result = ce.solve(model.problem, "hull", time_limit=60)
-    assert result.value is not None and (result.bound is None or result.bound <= model.best * (1 + 2e-4))
+    assert result.value is not None and (
+        result.bound is None or result.bound <= model.best * (1 + 2e-4)
+    )
 
 
 def test_infeasible_at_a_thresholds_scale_is_tried_at_a_wider_one():
@@ -195,10 +234,14 @@ def test_infeasible_at_a_thresholds_scale_is_tried_at_a_wider_one():
     assert_proved(ce.solve(model.problem, "indicator", time_limit=60), model.by_hand.solve("HIGHS"))
 
 
-@pytest.mark.parametrize(("n", "k", "tiny"), [(4, 2, 1e-5), (25, 3, 1e-6), (5, 2, 1e-7), (8, 3, 1e-9)])
+@pytest.mark.parametrize(
+    ("n", "k", "tiny"), [(4, 2, 1e-5), (25, 3, 1e-6), (5, 2, 1e-7), (8, 3, 1e-9)]
+)
 def test_a_few_shares_above_a_tiny_threshold(n, k, tiny):
     w, cost = cp.Variable(n, bounds=[0, 1]), np.linspace(1, 3, n)
-    result = least(cost @ cp.square(w), cp.sum(w) == 1, ce.EventConstraint(ce.at_most(k, w >= tiny)))
+    result = least(
+        cost @ cp.square(w), cp.sum(w) == 1, ce.EventConstraint(ce.at_most(k, w >= tiny))
+    )
     assert_proved(result, 1 / (1 / cost[:k]).sum())
 
 

@@ -17,7 +17,10 @@ METHODS = ["auto", "decompose", "search", "hard", "cvar", *EXACT_FORMS]
 def test_the_shadow_price_of_a_cap(method, unit, with_integer):
     load, g = ce.Samples(unit * np.linspace(5, 10, 10)), cp.Variable(2, bounds=[0, 20 * unit])
     extra = cp.Variable(boolean=True) if with_integer else 0
-    rules = [cap := g[0] <= 4 * unit, ce.EventConstraint(cp.sum(g) + unit * extra >= load.expr, load, 0.9)]
+    rules = [
+        cap := g[0] <= 4 * unit,
+        ce.EventConstraint(cp.sum(g) + unit * extra >= load.expr, load, 0.9),
+    ]
     ce.solve(cp.Problem(cp.Minimize(g[0] + 3 * g[1] + unit * extra), rules), method)
     assert cap.dual_value == pytest.approx(2)
 
@@ -40,7 +43,9 @@ def test_equalities_and_cones_agree_with_cvxpy(method):
     right = [np.hstack([np.ravel(v.value) for v in rule.dual_variables]) for rule in rules]
     ce.solve(cp.Problem(goal, [*rules, ce.EventConstraint(data.expr <= x[0], data, 0.6)]), method)
     for rule, expected in zip(rules, right, strict=True):
-        assert np.hstack([np.ravel(v.value) for v in rule.dual_variables]) == pytest.approx(expected, rel=1e-3)
+        assert np.hstack([np.ravel(v.value) for v in rule.dual_variables]) == pytest.approx(
+            expected, rel=1e-3
+        )
 
 
 @pytest.mark.parametrize("linear", [False, True])

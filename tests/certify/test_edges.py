@@ -1,4 +1,6 @@
-"""An atom is false outside its domain, a shift changes no verdict, and neither makes a solver crash."""
+"""An atom is false outside its domain, a shift changes no verdict, and neither makes a solver
+crash.
+"""
 
 import pickle
 
@@ -54,7 +56,9 @@ def test_the_analyses_say_the_same():
     problem, _, rate = queue()
     assert ce.pareto(problem, [0.5, 0.75, 1.0]).values == pytest.approx([3, 4, 51], abs=1e-2)
     rate.value = 4.0
-    assert ce.validate(problem, ce.Samples([0.0, 2.5, 3.5, 4.0, 9.0])).coverage == pytest.approx(0.4)
+    assert ce.validate(problem, ce.Samples([0.0, 2.5, 3.5, 4.0, 9.0])).coverage == pytest.approx(
+        0.4
+    )
 
 
 @pytest.mark.parametrize("method", EXACT)
@@ -81,7 +85,9 @@ def test_an_undefined_atom_is_false_and_its_negation_true(function, true):
     data, x = ce.Samples([-1.0, 0, 1]), cp.Variable(bounds=[-5, 5], value=0.0)
     atom = function(x + data.expr) <= 3
     assert ce.EventConstraint(atom, data, 0.5).satisfied.tolist() == list(map(bool, true))
-    assert (~ce.EventConstraint(ce.not_(atom), data, 0.5).satisfied).tolist() == list(map(bool, true))
+    assert (~ce.EventConstraint(ce.not_(atom), data, 0.5).satisfied).tolist() == list(
+        map(bool, true)
+    )
 
 
 def test_a_negated_atom_may_hold_by_being_undefined():
@@ -136,7 +142,9 @@ def test_a_global_bound_covers_the_edge():
 
 def test_a_long_product_is_not_multiplied_out():
     p = cp.Variable(24, bounds=[0.001, 0.2])
-    result = ce.solve(cp.Problem(cp.Minimize(cp.sum(cp.inv_pos(p))), [cp.prod(1 - p) >= 0.8]), time_limit=2)
+    result = ce.solve(
+        cp.Problem(cp.Minimize(cp.sum(cp.inv_pos(p))), [cp.prod(1 - p) >= 0.8]), time_limit=2
+    )
     assert result.value == pytest.approx(24 / (1 - 0.8 ** (1 / 24)), rel=1e-4)
 
 
@@ -167,10 +175,16 @@ def test_a_shift_changes_no_verdict(start):
     problem, event, leave = waiting(start, 0.4)
     leave.value = start + 59.5
     assert event.coverage == pytest.approx(0.2)
-    assert ce.solve(problem).status == "optimal" and leave.value - start == pytest.approx(60, abs=0.01)
+    assert ce.solve(problem).status == "optimal" and leave.value - start == pytest.approx(
+        60, abs=0.01
+    )
     assert event.coverage == pickle.loads(pickle.dumps(event)).coverage == pytest.approx(0.4)
-    assert ce.validate(problem, ce.Samples(start + np.array([10, 59, 61, 70]))).coverage == pytest.approx(0.5)
-    assert ce.pareto(waiting(start, 0.4, 2000)[0], [0.4, 0.8]).values - start == pytest.approx([60, 1200], abs=0.2)
+    assert ce.validate(
+        problem, ce.Samples(start + np.array([10, 59, 61, 70]))
+    ).coverage == pytest.approx(0.5)
+    assert ce.pareto(waiting(start, 0.4, 2000)[0], [0.4, 0.8]).values - start == pytest.approx(
+        [60, 1200], abs=0.2
+    )
 
 
 @pytest.mark.parametrize("start", [0, 1.7e9])
@@ -193,7 +207,9 @@ def test_per_point_variables_are_chosen_anew_near_their_origin(start):
     event = ce.EventConstraint(done <= promise, ready, 0.75)
     problem = cp.Problem(cp.Minimize(promise), [event, done >= ready.expr + 15])
     assert ce.solve(problem).value - start == pytest.approx(95, abs=0.02)
-    assert ce.validate(problem, ce.Samples(start + np.array([5, 79, 81, 90]))).coverage == pytest.approx(0.5)
+    assert ce.validate(
+        problem, ce.Samples(start + np.array([5, 79, 81, 90]))
+    ).coverage == pytest.approx(0.5)
 
 
 def test_a_square_about_a_far_centre_is_solved_to_its_own_scale():
@@ -203,4 +219,6 @@ def test_a_square_about_a_far_centre_is_solved_to_its_own_scale():
 
 def test_an_origin_that_the_answer_is_far_from_is_dropped():
     x, s = cp.Variable(bounds=[0, 2e9]), ce.Samples(1.7e9 + FOUR)
-    assert_proved(least(x, ce.EventConstraint(ce.any_of(s.expr <= x, x <= 0.7), s, 0.75), x >= 0.5), 0.5)
+    assert_proved(
+        least(x, ce.EventConstraint(ce.any_of(s.expr <= x, x <= 0.7), s, 0.75), x >= 0.5), 0.5
+    )

@@ -1,4 +1,6 @@
-"""Outlying samples, loose boxes and columns in units far apart, against enumeration and closed forms."""
+"""Outlying samples, loose boxes and columns in units far apart, against enumeration and closed
+forms.
+"""
 
 import cvxpy as cp
 import numpy as np
@@ -27,7 +29,8 @@ def test_random_models(trap):
 @pytest.mark.parametrize("no_limit", NO_LIMITS)
 @pytest.mark.parametrize("count", [1, 7])
 def test_no_limit_in_few_samples_or_in_most(no_limit, count):
-    limits, x = ce.Samples(count * [no_limit] + [0.6, 0.8, 0.9] + (7 - count) * [2]), cp.Variable(nonneg=True)
+    limits = ce.Samples(count * [no_limit] + [0.6, 0.8, 0.9] + (7 - count) * [2])
+    x = cp.Variable(nonneg=True)
     result = least(-x, event := ce.EventConstraint(x <= limits.expr, limits, 0.9))
     assert (result.status, result.value, event.coverage) == ("optimal", pytest.approx(-0.8), 0.9)
 
@@ -84,4 +87,6 @@ def test_no_limit_on_a_row_of_integers():
 
 def test_scips_dual_reductions_lose_no_optimum_under_indicators():
     model = untidy_model(5514)
-    assert ce.solve(model.problem, "indicator", time_limit=60).value == pytest.approx(model.best, rel=2e-4)
+    assert ce.solve(model.problem, "indicator", time_limit=60).value == pytest.approx(
+        model.best, rel=2e-4
+    )

@@ -1,4 +1,6 @@
-"""CVaR by cuts and by a working set, against the form of Rockafellar and Uryasev written by hand."""
+"""CVaR by cuts and by a working set, against the form of Rockafellar and Uryasev written by
+hand.
+"""
 
 import cvxpy as cp
 import numpy as np
@@ -16,18 +18,29 @@ WAYS = {
 
 @pytest.mark.parametrize("way", WAYS)
 @pytest.mark.parametrize("cost", ["linear", "square", "norm"])
-@pytest.mark.parametrize(("columns", "uneven", "unit"), [(1, False, 1), (2, True, 1), (2, False, 1e6)])
+@pytest.mark.parametrize(
+    ("columns", "uneven", "unit"), [(1, False, 1), (2, True, 1), (2, False, 1e6)]
+)
 def test_the_value_is_the_plain_forms(monkeypatch, way, cost, columns, uneven, unit):
-    for name, value in (WAYS[way] | {"loop._FEWEST_ROWS": 100, "loop._REACH": 1, "loop._LEAST_REACH": 6}).items():
+    for name, value in (
+        WAYS[way] | {"loop._FEWEST_ROWS": 100, "loop._REACH": 1, "loop._LEAST_REACH": 6}
+    ).items():
         monkeypatch.setattr(f"cvxevent.direct.cvar.{name}", value)
     rng = np.random.default_rng(columns)
     data = rng.uniform(0, 1, (301, columns, 5))
-    samples, x = ce.Samples(unit * data, rng.uniform(0, 1, 301) if uneven else None), cp.Variable(5, nonneg=True)
-    objective = cp.Minimize({"linear": -cp.sum(x), "square": cp.sum_squares(x - 1), "norm": cp.norm(x - 1)}[cost])
+    samples = ce.Samples(unit * data, rng.uniform(0, 1, 301) if uneven else None)
+    x = cp.Variable(5, nonneg=True)
+    objective = cp.Minimize(
+        {"linear": -cp.sum(x), "square": cp.sum_squares(x - 1), "norm": cp.norm(x - 1)}[cost]
+    )
     level = cp.Variable()
     worst = cp.max(cp.vstack([data[:, column] @ x for column in range(columns)]), axis=0)
-    expected = cp.Problem(objective, [level + samples.weights @ cp.pos(worst - level) / 0.1 <= 1]).solve("CLARABEL")
-    result = ce.solve(cp.Problem(objective, [ce.EventConstraint(samples.expr @ x <= unit, samples, 0.9)]), "cvar")
+    expected = cp.Problem(
+        objective, [level + samples.weights @ cp.pos(worst - level) / 0.1 <= 1]
+    ).solve("CLARABEL")
+    result = ce.solve(
+        cp.Problem(objective, [ce.EventConstraint(samples.expr @ x <= unit, samples, 0.9)]), "cvar"
+    )
     assert result.value == pytest.approx(expected, rel=1e-5)
     assert ("by cuts" if way == "cuts" else "rows") in result.history[-1].label
 
@@ -42,10 +55,15 @@ def test_an_infeasible_or_unbounded_form_is_not_misread():
 
 def test_rows_that_differ_only_in_their_data(monkeypatch):
     monkeypatch.setattr("cvxevent.direct.cvar.loop._WIDE", 0)
-    need, sent = ce.Samples(np.random.default_rng(0).gamma(4, 10, (900, 3))), cp.Variable((2, 3), nonneg=True)
+    need = ce.Samples(np.random.default_rng(0).gamma(4, 10, (900, 3)))
+    sent = cp.Variable((2, 3), nonneg=True)
     cost = cp.sum(cp.multiply(np.array([[1, 3, 2], [2, 1, 2.5]]), sent))
-    problem = cp.Problem(cp.Minimize(cost), [ce.EventConstraint(need.expr <= cp.sum(sent, axis=0), need, 0.9)])
-    assert ce.solve(problem, "cvar").value == pytest.approx(ce.reformulate(problem, "cvar").solve(), rel=1e-6)
+    problem = cp.Problem(
+        cp.Minimize(cost), [ce.EventConstraint(need.expr <= cp.sum(sent, axis=0), need, 0.9)]
+    )
+    assert ce.solve(problem, "cvar").value == pytest.approx(
+        ce.reformulate(problem, "cvar").solve(), rel=1e-6
+    )
 
 
 @pytest.mark.parametrize(("features", "points"), [(5, 6000), (40, 3000)])

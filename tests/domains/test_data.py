@@ -16,10 +16,15 @@ TABLE = pd.DataFrame([[1, 5], [4, 2], [6, 6], [2, 1], [3, 3.0]], columns=["load"
 
 def test_named_columns_are_matched_by_name():
     samples, x = ce.Samples(TABLE), cp.Variable(bounds=[-9, 9])
-    problem = cp.Problem(cp.Minimize(x), [ce.EventConstraint(samples["load"] - samples["wind"] <= x, samples, 0.8)])
+    problem = cp.Problem(
+        cp.Minimize(x), [ce.EventConstraint(samples["load"] - samples["wind"] <= x, samples, 0.8)]
+    )
     assert ce.solve(problem).value == pytest.approx(1)
     assert samples[["wind", "load"]].value.tolist() == TABLE[["wind", "load"]].to_numpy().tolist()
-    for fresh in (ce.Samples(TABLE[["wind", "load"]]), TABLE.assign(site="north")[["site", "wind", "load"]]):
+    for fresh in (
+        ce.Samples(TABLE[["wind", "load"]]),
+        TABLE.assign(site="north")[["site", "wind", "load"]],
+    ):
         check = ce.validate(problem, fresh)
         assert check.coverage == pytest.approx(0.8) and "samples['load']" in str(check)
     with pytest.raises(ce.EventError, match=r"lack the columns \['wind'\]"):
@@ -28,9 +33,13 @@ def test_named_columns_are_matched_by_name():
         samples["sun"]
 
 
-@pytest.mark.parametrize(("column", "kind"), [(pd.date_range("2030", periods=5), "dates"), (list("abcde"), "text")])
+@pytest.mark.parametrize(
+    ("column", "kind"), [(pd.date_range("2030", periods=5), "dates"), (list("abcde"), "text")]
+)
 def test_a_column_of_labels_is_named(column, kind):
-    with pytest.raises(ce.EventError, match=rf"{kind}.* in column 'label'.*drop\(columns='label'\)"):
+    with pytest.raises(
+        ce.EventError, match=rf"{kind}.* in column 'label'.*drop\(columns='label'\)"
+    ):
         ce.Samples(TABLE.assign(label=column))
 
 
@@ -41,7 +50,9 @@ def test_samples_in_a_parameter_change_between_solves():
     for factor in (1, 10):
         data.value = factor * np.arange(1.0, 6)
         assert [problem.solve(), ce.solve(problem).value] == pytest.approx([4 * factor] * 2)
-        assert ce.Product(ce.Interval(0, 1, 2), samples).points[:5, 1].tolist() == data.value.tolist()
+        assert (
+            ce.Product(ce.Interval(0, 1, 2), samples).points[:5, 1].tolist() == data.value.tolist()
+        )
     assert ce.validate(problem, [10, 50]).coverage == 0.5
 
 
@@ -52,7 +63,9 @@ def test_a_matrix_per_sample_is_its_flattened_form():
     values = []
     for event, samples in zip(events, (cube, flat), strict=True):
         problem = cp.Problem(cp.Maximize(cp.sum(x)), [ce.EventConstraint(event, samples, 0.75)])
-        values.append((ce.solve(problem).value, ce.validate(problem, samples.points * 1.01).coverage))
+        values.append(
+            (ce.solve(problem).value, ce.validate(problem, samples.points * 1.01).coverage)
+        )
     assert values[0] == pytest.approx(values[1])
 
 
@@ -76,14 +89,18 @@ def test_affine_atoms_are_lowered_to_their_values(shape, write):
     x = cp.Variable(shape, value=random(shape))
     expr = write(x, random)
     matrix, offset = Layout([x]).stack([Lowering().lower(expr)])
-    assert matrix @ x.value.ravel(order="F") + offset == pytest.approx(np.ravel(expr.value, order="F"))
+    assert matrix @ x.value.ravel(order="F") + offset == pytest.approx(
+        np.ravel(expr.value, order="F")
+    )
 
 
 def test_datetime_grids_count_elapsed_time():
     spring = pd.date_range("2030-03-31", periods=4, freq="h", tz="Europe/Paris")
     assert ce.Interval.from_points(spring, unit="min").points.tolist() == [0, 60, 120, 180]
     assert ce.Interval.from_points(spring - spring[0], unit="h").points.tolist() == [0, 1, 2, 3]
-    assert ce.Interval.from_points([datetime.date(2030, 1, d) for d in (1, 8)], unit="d").points.tolist() == [0, 7]
+    assert ce.Interval.from_points(
+        [datetime.date(2030, 1, d) for d in (1, 8)], unit="d"
+    ).points.tolist() == [0, 7]
     with pytest.raises(ce.EventError, match="Unknown unit"):
         ce.Interval.from_points(spring, unit="month")
 
@@ -92,13 +109,24 @@ def test_dates_need_a_unit_wherever_it_matters():
     days = pd.date_range("2030-01-01", periods=3)
     grid, ones = ce.Interval.from_points(days), np.ones(3)
     x = grid.variable(bounds=[0, 9])
-    assert ce.solve(cp.Problem(cp.Minimize(grid.expect(x)), [ce.EventConstraint(x >= 4, grid, 0.75)])).value == 3
+    assert (
+        ce.solve(
+            cp.Problem(cp.Minimize(grid.expect(x)), [ce.EventConstraint(x >= 4, grid, 0.75)])
+        ).value
+        == 3
+    )
     both = ce.Product(grid, ce.Samples([1]))
     for call in [
-        lambda: grid.points, lambda: grid.expr, lambda: grid.integral(ones), lambda: grid.diff(ones),
-        lambda: grid.ode(x, x), lambda: both.integral(ones), lambda: both.laplacian(ones), lambda: both.points,
+        lambda: grid.points,
+        lambda: grid.expr,
+        lambda: grid.integral(ones),
+        lambda: grid.diff(ones),
+        lambda: grid.ode(x, x),
+        lambda: both.integral(ones),
+        lambda: both.laplacian(ones),
+        lambda: both.points,
         lambda: ce.Interval.from_points(days, density=np.exp),
-    ]:  # fmt: skip
+    ]:
         with pytest.raises(ce.EventError, match='unit="h"'):
             call()
 
@@ -110,9 +138,15 @@ def test_dates_need_a_unit_wherever_it_matters():
         (pd.Series(["2030-01-01", "2030-01-02"]), "text.*to_datetime"),
         (pd.to_datetime(["2030-01-01", None, "2030-01-03"]), "empty row, row 1"),
         ([datetime.date(2030, 1, 1), None], "empty row, row 1"),
-        ([pd.Timestamp("2030-01-01", tz="Europe/Paris"), pd.Timestamp("2030-01-02")], "mixed time zones"),
+        (
+            [pd.Timestamp("2030-01-01", tz="Europe/Paris"), pd.Timestamp("2030-01-02")],
+            "mixed time zones",
+        ),
         ([pd.Timestamp("2030-01-01"), pd.Timestamp("2030-01-02", tz="UTC")], "mixed time zones"),
-        ([pd.Timestamp("2030-01-01", tz="Europe/Paris"), pd.Timestamp("2030-01-02", tz="UTC")], "mixed time zones"),
+        (
+            [pd.Timestamp("2030-01-01", tz="Europe/Paris"), pd.Timestamp("2030-01-02", tz="UTC")],
+            "mixed time zones",
+        ),
         (pd.to_datetime(["2030-01-02", "2030-01-01"]), r"\(2030-01-01\) follows 2030-01-02"),
     ],
 )

@@ -25,7 +25,9 @@ def test_draws_are_seeded_and_follow_their_law():
     assert first.points.mean() == pytest.approx(3, abs=0.05)
     assert ce.Samples.draw(scipy.stats.multivariate_normal([0, 0]), 1).points.shape == (1, 2)
     cov = np.array([[2.0, 2], [2, 2]])
-    assert np.cov(ce.Gaussian([1, 2], cov, n=20_000, seed=0).points.T) == pytest.approx(cov, rel=0.05)
+    assert np.cov(ce.Gaussian([1, 2], cov, n=20_000, seed=0).points.T) == pytest.approx(
+        cov, rel=0.05
+    )
 
 
 def test_density_changes_the_mean_but_not_the_integral():
@@ -43,7 +45,9 @@ def test_products_are_in_c_order():
     assert np.array_equal(both.lift(x.expr, 0).value, both.points[:, 0])
     assert np.array_equal(both.lift(s.expr, 1).value, both.points[:, 1:])
     assert (both.boundary.tolist(), both.interior.tolist()) == ([0, 1, 4, 5], [2, 3])
-    assert np.array_equal(ce.Product(both, x).lift(both.points, (0, 1)), ce.Product(both, x).points[:, :3])
+    assert np.array_equal(
+        ce.Product(both, x).lift(both.points, (0, 1)), ce.Product(both, x).points[:, :3]
+    )
 
 
 def test_variable_bounds_broadcast():
@@ -54,9 +58,14 @@ def test_variable_bounds_broadcast():
         assert ce.solve(cp.Problem(cp.Maximize(cp.sum(y)))).value == pytest.approx(total)
 
 
-@pytest.mark.parametrize(("order", "exact"), [(1, np.cos), (2, lambda t: -np.sin(t)), (3, lambda t: -np.cos(t))])
+@pytest.mark.parametrize(
+    ("order", "exact"), [(1, np.cos), (2, lambda t: -np.sin(t)), (3, lambda t: -np.cos(t))]
+)
 def test_differences_are_of_second_order_ends_included(order, exact):
-    errors = [np.abs(g.diff(np.sin(g.points), order) - exact(g.points)).max() for g in map(uneven, (41, 81))]
+    errors = [
+        np.abs(g.diff(np.sin(g.points), order) - exact(g.points)).max()
+        for g in map(uneven, (41, 81))
+    ]
     assert np.log2(errors[0] / errors[1]) == pytest.approx(2, abs=0.2)
 
 

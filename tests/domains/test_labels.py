@@ -16,7 +16,9 @@ from cvxevent.domains.samples import like
 pytestmark = pytest.mark.filterwarnings("error::cvxevent.EventWarning")
 LOADS, ODDS = pd.Series({"a": 10, "b": 20, "c": 90}), pd.Series({"c": 0.7, "a": 0.1, "b": 0.2})
 COV = pd.DataFrame([[1, 0.5], [0.5, 100]], index=["b", "a"], columns=["b", "a"])
-CUBE = xr.DataArray(np.arange(24.0).reshape(4, 2, 3), dims=("day", "site", "hour"), coords={"site": ["a", "b"]})
+CUBE = xr.DataArray(
+    np.arange(24.0).reshape(4, 2, 3), dims=("day", "site", "hour"), coords={"site": ["a", "b"]}
+)
 
 
 @pytest.mark.parametrize("data", [LOADS, LOADS.to_frame(), xr.DataArray(LOADS)])
@@ -45,11 +47,15 @@ def test_every_labelled_input_is_matched_in_any_case_and_order(spell):
         data = data.iloc[::-1].rename(index=spell)
         return data.iloc[:, ::-1].rename(columns=spell) if data.ndim == 2 else data
 
-    samples, by_store = ce.Samples(STORES, turned(STORES.North)), pd.Series({"North": 0.3, "South": 0.6})
+    samples = ce.Samples(STORES, turned(STORES.North))
+    by_store = pd.Series({"North": 0.3, "South": 0.6})
     assert samples.weights == pytest.approx([0.1, 0.2, 0.3, 0.4])
     assert samples[spell("South")].value.tolist() == STORES.South.tolist()
     assert samples.expect(turned(STORES.South)) == pytest.approx(30)
-    assert samples.variable(bounds=[0, turned(STORES.South)]).bounds[1].tolist() == STORES.South.tolist()
+    assert (
+        samples.variable(bounds=[0, turned(STORES.South)]).bounds[1].tolist()
+        == STORES.South.tolist()
+    )
     assert samples.variable(2, bounds=[0, turned(by_store)]).bounds[1][0].tolist() == [0.3, 0.6]
     assert np.array_equal(samples.variable(2, bounds=[0, turned(STORES)]).bounds[1], STORES)
     both = ce.Product(ce.Interval(0, 1, 2), samples)
@@ -63,19 +69,31 @@ def test_every_labelled_input_is_matched_in_any_case_and_order(spell):
             ce.solve(problem := cp.Problem(cp.Minimize(cp.sum(x)), [event]))
             assert x.value == pytest.approx(right)
     assert ce.validate(problem, turned(STORES + 0.5)).coverage.tolist() == [0.5, 0.25]
-    joint = cp.Problem(cp.Minimize(cp.sum(x)), [ce.EventConstraint(samples.expr <= x, samples, 0.5)])
+    joint = cp.Problem(
+        cp.Minimize(cp.sum(x)), [ce.EventConstraint(samples.expr <= x, samples, 0.5)]
+    )
     ce.solve(joint, ce.Bonferroni("big_m", turned(pd.Series({"North": 9, "South": 1}))))
     assert x.value == pytest.approx([3, 40])
 
 
 def test_labels_that_do_not_match_are_never_taken_by_position():
-    samples, x, other = ce.Samples(STORES), cp.Variable(2, bounds=[0, 50]), pd.Series({"East": 0.5, "West": 1})
-    ce.solve(problem := cp.Problem(cp.Minimize(cp.sum(x)), [ce.EventConstraint(samples.expr <= x, samples, 1)]))
+    samples = ce.Samples(STORES)
+    x = cp.Variable(2, bounds=[0, 50])
+    other = pd.Series({"East": 0.5, "West": 1})
+    ce.solve(
+        problem := cp.Problem(
+            cp.Minimize(cp.sum(x)), [ce.EventConstraint(samples.expr <= x, samples, 1)]
+        )
+    )
     for call in [
         lambda: ce.validate(problem, STORES.set_axis(other.index, axis=1)),
         lambda: ce.EventConstraint(samples.expr <= x, samples, other, each=True),
-        lambda: ce.EventConstraint(samples.expr[:, ::-1] <= x, samples, STORES.iloc[0] / 10, each=True),
-        lambda: ce.EventConstraint(ce.at_least(STORES.North[::-1] // 2, samples.expr <= x), samples, 1),
+        lambda: ce.EventConstraint(
+            samples.expr[:, ::-1] <= x, samples, STORES.iloc[0] / 10, each=True
+        ),
+        lambda: ce.EventConstraint(
+            ce.at_least(STORES.North[::-1] // 2, samples.expr <= x), samples, 1
+        ),
         lambda: samples.variable(2, bounds=[0, other]),
         lambda: samples.expect(STORES.North.rename({"w": "v"})),
     ]:
@@ -88,7 +106,9 @@ def test_names_that_differ_only_in_case_stay_apart():
     assert samples[["T", "t"]].value.tolist() == [[2, 1]]
 
 
-@pytest.mark.parametrize("spell", [lambda days: days, lambda days: days.date, lambda days: days.to_period()])
+@pytest.mark.parametrize(
+    "spell", [lambda days: days, lambda days: days.date, lambda days: days.to_period()]
+)
 def test_a_series_is_matched_to_a_grid_by_its_dates(spell):
     days = pd.date_range("2030-01-01", periods=3)
     grid = ce.Interval.from_points(days, unit="d")
@@ -118,15 +138,26 @@ def test_what_a_csv_adds_is_refused_by_name(read, words):
 
 
 @pytest.mark.parametrize(
-    "cov", [COV, COV.loc[["a", "b"]], xr.DataArray(COV), pl.DataFrame(COV.to_dict("list")), COV.reset_index(drop=True)]
+    "cov",
+    [
+        COV,
+        COV.loc[["a", "b"]],
+        xr.DataArray(COV),
+        pl.DataFrame(COV.to_dict("list")),
+        COV.reset_index(drop=True),
+    ],
 )
 def test_a_covariance_is_matched_to_its_mean(cov):
     law = ce.Gaussian(pd.Series({"a": 0, "b": 5}), cov, seed=0)
-    assert law.cov.tolist() == [[100, 0.5], [0.5, 1]] and law["b"].value.mean() == pytest.approx(5, abs=0.2)
+    assert law.cov.tolist() == [[100, 0.5], [0.5, 1]] and law["b"].value.mean() == pytest.approx(
+        5, abs=0.2
+    )
 
 
 def test_variances_are_matched_too():
-    assert np.diag(ce.Gaussian(pd.Series({"a": 0, "b": 5}), pd.Series({"b": 1, "a": 9})).cov).tolist() == [9, 1]
+    assert np.diag(
+        ce.Gaussian(pd.Series({"a": 0, "b": 5}), pd.Series({"b": 1, "a": 9})).cov
+    ).tolist() == [9, 1]
 
 
 @pytest.mark.parametrize("data", [CUBE, CUBE.isel(hour=0)])
@@ -149,11 +180,15 @@ def test_new_samples_are_matched_across_libraries():
 
 @pytest.mark.parametrize("names", [pd.Index, np.array, pl.Series, list])
 def test_columns_by_any_list_of_names(names):
-    assert ce.Samples(pd.DataFrame({"a": [1], "b": [2]}))[names(["b", "a"])].value.tolist() == [[2, 1]]
+    assert ce.Samples(pd.DataFrame({"a": [1], "b": [2]}))[names(["b", "a"])].value.tolist() == [
+        [2, 1]
+    ]
 
 
 @pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame])
-@pytest.mark.parametrize("time", [datetime.date(2024, 1, 1), datetime.datetime(2024, 1, 1), datetime.timedelta(1)])
+@pytest.mark.parametrize(
+    "time", [datetime.date(2024, 1, 1), datetime.datetime(2024, 1, 1), datetime.timedelta(1)]
+)
 def test_a_column_of_times_is_refused_by_name(frame, time):
     with pytest.raises(ce.EventError, match="dates or times in column 'day'"):
         ce.Samples(frame({"day": [time, time], "load": [1.0, 2.0]}))
@@ -164,7 +199,9 @@ def test_a_time_among_objects_is_no_number():
         ce.Samples(np.array([[np.datetime64(1, "ns"), 1.0]], dtype=object))
 
 
-@pytest.mark.parametrize("rows", [list, lambda table: table, lambda table: [list(row) for row in table]])
+@pytest.mark.parametrize(
+    "rows", [list, lambda table: table, lambda table: [list(row) for row in table]]
+)
 def test_a_masked_entry_is_refused(rows):
     with pytest.raises(ce.EventError, match="masked entry at row 1, column 0"):
         ce.Samples(rows(np.ma.masked_equal([[1, 2], [-999, 3.0]], -999)))
@@ -173,17 +210,28 @@ def test_a_masked_entry_is_refused(rows):
 @pytest.mark.parametrize(
     ("alpha", "count"),
     [
-        (np.float32(0.8), 24), (np.float32(2 / 3), 20), (np.float16(0.9), 27), (float(np.float32(0.8)), 24),
-        (cp.Parameter(value=np.float32(0.8)), 24), (0.80000002, 25),
+        (np.float32(0.8), 24),
+        (np.float32(2 / 3), 20),
+        (np.float16(0.9), 27),
+        (float(np.float32(0.8)), 24),
+        (cp.Parameter(value=np.float32(0.8)), 24),
+        (0.80000002, 25),
     ],
-)  # fmt: skip
+)
 def test_a_level_in_single_precision(alpha, count):
     samples, x = ce.Samples(np.arange(1, 31)), cp.Variable(bounds=[0, 50])
-    result = ce.solve(cp.Problem(cp.Minimize(x), [ce.EventConstraint(samples.expr <= x, samples, alpha)]))
+    result = ce.solve(
+        cp.Problem(cp.Minimize(x), [ce.EventConstraint(samples.expr <= x, samples, alpha)])
+    )
     assert result.value == pytest.approx(count)
 
 
 @pytest.mark.parametrize("weights", [[0.7, 0.2, 0.1], [19 / 30, 8 / 30, 3 / 30]])
 def test_weights_in_single_precision(weights):
     samples, x = ce.Samples([1, 2, 3], np.float32(weights)), cp.Variable(bounds=[0, 50])
-    assert ce.solve(cp.Problem(cp.Minimize(x), [ce.EventConstraint(samples.expr <= x, samples, 0.9)])).value == 2
+    assert (
+        ce.solve(
+            cp.Problem(cp.Minimize(x), [ce.EventConstraint(samples.expr <= x, samples, 0.9)])
+        ).value
+        == 2
+    )

@@ -1,4 +1,6 @@
-"""An event's size grows with its columns and windows in proportion, and what is past a limit is refused."""
+"""An event's size grows with its columns and windows in proportion, and what is past a limit is
+refused.
+"""
 
 import itertools
 
@@ -18,7 +20,10 @@ def nested(x, time, lengths):
 
 def test_nested_windows_add_their_rows():
     time = ce.Interval(0, 1, 40)
-    assert requirement_of(nested(time.variable(bounds=[0, 1]), time, [6, 6, 6])).circuit.n_rows <= 2 * 18
+    assert (
+        requirement_of(nested(time.variable(bounds=[0, 1]), time, [6, 6, 6])).circuit.n_rows
+        <= 2 * 18
+    )
 
 
 def test_nested_windows_mean_one_window_after_another():
@@ -35,7 +40,9 @@ def test_nested_windows_mean_one_window_after_another():
 def test_a_window_past_the_limit_is_refused():
     time = ce.Interval(0, 1, 20_000)
     with pytest.raises(ce.EventError, match="3,000,000"):
-        ce.EventConstraint(ce.rolling(time.variable(bounds=[0, 1]) >= 0.5, time, 10_000, 5), time, 0.9)
+        ce.EventConstraint(
+            ce.rolling(time.variable(bounds=[0, 1]) >= 0.5, time, 10_000, 5), time, 0.9
+        )
 
 
 def test_draws_past_the_limit_are_refused():

@@ -35,7 +35,10 @@ def truth_of(name, k, truths, each):
 
 
 class Drawn:
-    """Random logic on n samples. `has_two_meanings` if some call leaves `each` out, and it matters."""
+    """Random logic on n samples.
+
+    `has_two_meanings` if some call leaves `each` out, and it matters.
+    """
 
     def __init__(self, seed, n):
         self.rng = rng = np.random.default_rng(seed)
@@ -53,7 +56,10 @@ class Drawn:
             (x >= level, designs >= level),
             (x[None] >= level, designs >= level),
             (cp.cumsum(x) <= 2 * level, designs.cumsum(axis=-1) <= 2 * level),
-            (cp.sum(table, axis=1) <= cp.sum(x), data.sum(axis=-1, keepdims=True) <= designs.sum(-1, keepdims=True)),
+            (
+                cp.sum(table, axis=1) <= cp.sum(x),
+                data.sum(axis=-1, keepdims=True) <= designs.sum(-1, keepdims=True),
+            ),
         ][self.rng.integers(6)]
         return event, np.broadcast_to(truth, (len(DESIGNS), len(self.data), truth.shape[-1]))
 
@@ -61,13 +67,19 @@ class Drawn:
         rng = self.rng
         name, each = rng.choice(list(RULES)), rng.choice([None, None, True, False])
         count = ARITY.get(name, rng.integers(1, 4))
-        parts = [self.call(1) if depth > 1 and rng.random() < 0.4 else self.atom() for _ in range(count)]
+        parts = [
+            self.call(1) if depth > 1 and rng.random() < 0.4 else self.atom() for _ in range(count)
+        ]
         events, truths = zip(*parts, strict=True)
         k = int(rng.integers(count + 1))
         truth = truth_of(name, k, truths, each)
         if each is None and (count > 1 or name == "not_"):
-            self.has_two_meanings |= (truth_of(name, k, truths, True).all(axis=-1) != truth[..., 0]).any()
-        return getattr(ce, name)(*[k] * (name in ("at_least", "at_most", "exactly")), *events, each=each), truth
+            self.has_two_meanings |= (
+                truth_of(name, k, truths, True).all(axis=-1) != truth[..., 0]
+            ).any()
+        return getattr(ce, name)(
+            *[k] * (name in ("at_least", "at_most", "exactly")), *events, each=each
+        ), truth
 
 
 @pytest.mark.parametrize("n", [WIDTH, WIDTH + 1])
@@ -123,7 +135,8 @@ def test_a_call_with_two_meanings_shows_both_and_its_line(write):
 
 
 table = ce.Samples(np.arange(9.0).reshape(3, 3))
-tall, column = ce.Samples(np.arange(15.0).reshape(5, 3)), ce.Samples(pd.DataFrame({"d": [1, 5, 9.0]}))
+tall = ce.Samples(np.arange(15.0).reshape(5, 3))
+column = ce.Samples(pd.DataFrame({"d": [1, 5, 9.0]}))
 y, z, own = cp.Variable(3), cp.Variable(), table.variable()
 
 
@@ -135,20 +148,41 @@ y, z, own = cp.Variable(3), cp.Variable(), table.variable()
         (lambda: ce.at_least(1, ([z >= lo, z <= lo + 1] for lo in (1, 7))), "all_of.*unpack"),
         (lambda: ce.EventConstraint((w == 0) | ce.all_of(w >= 0.1, w <= 0.5)), "each=True.*all_of"),
         (lambda: ce.EventConstraint(ce.all_of(flag) ^ (w >= 0.5)), "each=True.*each=False"),
-        (lambda: ce.EventConstraint(ce.all_of(tall.expr <= y, y <= 9), tall, 0.6, each=True), "each=True.*each=False"),
-        (lambda: ce.EventConstraint(ce.all_of(z >= 1) & (tall.expr <= y), tall, 0.6, each=True), "each=True"),
+        (
+            lambda: ce.EventConstraint(ce.all_of(tall.expr <= y, y <= 9), tall, 0.6, each=True),
+            "each=True.*each=False",
+        ),
+        (
+            lambda: ce.EventConstraint(ce.all_of(z >= 1) & (tall.expr <= y), tall, 0.6, each=True),
+            "each=True",
+        ),
         (lambda: ce.EventConstraint(ce.all_of(tall.expr <= y), tall, 0.6, each=True), "each=True"),
-        (lambda: ce.EventConstraint(ce.throughout(pair <= 1, week), each=True), r"throughout\(..., each=True"),
-        (lambda: ce.EventConstraint([series >= 0, series <= 1], week, 0.6, each=True), "one column"),
+        (
+            lambda: ce.EventConstraint(ce.throughout(pair <= 1, week), each=True),
+            r"throughout\(..., each=True",
+        ),
+        (
+            lambda: ce.EventConstraint([series >= 0, series <= 1], week, 0.6, each=True),
+            "one column",
+        ),
         (lambda: ce.EventConstraint(ce.any_of(series >= 5), week, 1), "axis=0.*each=True"),
         (lambda: ce.EventConstraint(ce.at_most(2, own >= 5), table, 1), "axis=0"),
         (lambda: ce.EventConstraint(ce.any_of(series >= 5)), "axis=0"),
-        (lambda: ce.EventConstraint(ce.any_of(tall.expr <= y, axis=0), tall, 0.9), "same at every point.*axis=1"),
+        (
+            lambda: ce.EventConstraint(ce.any_of(tall.expr <= y, axis=0), tall, 0.9),
+            "same at every point.*axis=1",
+        ),
         # Reductions over the points
-        (lambda: ce.EventConstraint(cp.norm(tall.expr - y, "fro") <= 1, tall, 0.6), "axis=1.*expect"),
+        (
+            lambda: ce.EventConstraint(cp.norm(tall.expr - y, "fro") <= 1, tall, 0.6),
+            "axis=1.*expect",
+        ),
         (lambda: ce.EventConstraint(cp.sum(cp.pos(tall.points - y)) <= 1, tall, 0.6), "axis=1"),
         (lambda: ce.EventConstraint(cp.sum(cp.pos(2 * tall.points - y)) <= 1, tall, 0.6), "axis=1"),
-        (lambda: ce.EventConstraint([cp.max(tall.expr - y) <= 1, tall.expr >= y], tall, 0.6), "axis=1"),
+        (
+            lambda: ce.EventConstraint([cp.max(tall.expr - y) <= 1, tall.expr >= y], tall, 0.6),
+            "axis=1",
+        ),
         (lambda: ce.EventConstraint(cp.sum_squares(tall.expr - y) <= 1, tall, 0.6), "axis=1"),
         (lambda: ce.EventConstraint(cp.sum(tall.expr) <= tall.variable(), tall, 0.6), "axis=1"),
         (lambda: ce.EventConstraint(cp.sum(table.expr, axis=0) <= z, table, 0.6), "axis=1|x.None"),
@@ -158,14 +192,30 @@ y, z, own = cp.Variable(3), cp.Variable(), table.variable()
         (lambda: ce.EventConstraint([table.expr <= y, y <= [7, 8, 9]], table, 0.6), r"x\[None\]"),
         (lambda: ce.EventConstraint([table.points <= y, y <= [7, 8, 9]], table, 0.6), r"x\[None\]"),
         (lambda: ce.EventConstraint([own <= z, cp.diff(w) <= 1], table, 0.6), r"x\[None\]"),
-        (lambda: ce.EventConstraint([table.expr <= y, np.tri(3) @ y <= 9], table, 0.6), r"x\[None\]"),
-        (lambda: ce.EventConstraint([own <= z, table.expect(table.expr) <= z], table, 0.6), r"x\[None\]"),
-        (lambda: ce.EventConstraint([own <= z, ce.Interval(0, 1, 3).variable() >= 1], table, 0.6), r"x\[None\]"),
+        (
+            lambda: ce.EventConstraint([table.expr <= y, np.tri(3) @ y <= 9], table, 0.6),
+            r"x\[None\]",
+        ),
+        (
+            lambda: ce.EventConstraint([own <= z, table.expect(table.expr) <= z], table, 0.6),
+            r"x\[None\]",
+        ),
+        (
+            lambda: ce.EventConstraint(
+                [own <= z, ce.Interval(0, 1, 3).variable() >= 1], table, 0.6
+            ),
+            r"x\[None\]",
+        ),
         (lambda: ce.EventConstraint(z >= table.expr.T, table, 0.6), r"x\[None\]"),
         (lambda: ce.EventConstraint(column.expr <= y, column, 0.6), r"\[:, 0\].*v\[None, :\]"),
         (lambda: ce.EventConstraint(table.expr <= own, table, 0.6), r"v\[:, None\].*v\[None, :\]"),
         (lambda: ce.EventConstraint(cp.maximum(table.expr, own) <= z, table, 0.6), r"v\[:, None\]"),
-        (lambda: ce.EventConstraint(ce.at_least([0, 1, 1], table.expr <= y, each=True), table, 1), r"k\[None\]"),
+        (
+            lambda: ce.EventConstraint(
+                ce.at_least([0, 1, 1], table.expr <= y, each=True), table, 1
+            ),
+            r"k\[None\]",
+        ),
         (lambda: table.variable(3, bounds=[0, [1, 2, 3]]), r"\[None\].*\[:, None\]"),
         # Outside events
         (lambda: least(cp.sum(cp.abs(column.variable() - column.expr))), r"objective.*\[:, 0\]"),
@@ -196,7 +246,11 @@ def least(cost, *rules):
         (ce.implies(z >= 1, table.expr <= y), table, [1, 0, 0]),
         (ce.all_of(z >= 2) | (table.expr <= y), table, [1, 0, 0]),
         (ce.not_(ce.all_of(table.expr <= y)), table, [0, 1, 1]),
-        (ce.any_of(ce.all_of(table.expr <= y, table.expr >= 0), ce.all_of(table.expr >= y)), table, [1, 0, 1]),
+        (
+            ce.any_of(ce.all_of(table.expr <= y, table.expr >= 0), ce.all_of(table.expr >= y)),
+            table,
+            [1, 0, 1],
+        ),
         (ce.rolling(table.expr <= y + 1, table, 2, at_least=2), table, [1, 1, 0]),
         (ce.any_of(table.expr[:, 0] <= z), table, [1, 0, 0]),
         ([table.expr <= y, y[None] <= 9], table, [1, 0, 0]),
@@ -221,10 +275,19 @@ def test_a_spelling_with_one_sensible_reading_is_taken(event, domain, satisfied)
 
 def test_a_column_against_a_vector_is_read_point_by_point_where_both_are_the_domains():
     level = column.variable(bounds=[0, 20])
-    assert least(cp.sum(level), column.expr <= 2 * level, ce.EventConstraint(column.expr <= level, column, 0.6)) == 10.5
+    assert (
+        least(
+            cp.sum(level),
+            column.expr <= 2 * level,
+            ce.EventConstraint(column.expr <= level, column, 0.6),
+        )
+        == 10.5
+    )
 
 
-@pytest.mark.parametrize("given", [lambda domain: (), lambda domain: (domain, 1)], ids=["no domain", "its domain"])
+@pytest.mark.parametrize(
+    "given", [lambda domain: (), lambda domain: (domain, 1)], ids=["no domain", "its domain"]
+)
 @pytest.mark.parametrize("units", [(), (2,)])
 def test_counting_along_the_points(given, units):
     day = ce.Interval(0, 5, 6)
@@ -238,7 +301,9 @@ def test_counting_along_the_points(given, units):
     ]:
         plans = np.array([plan for plan in itertools.product([0, 1], repeat=6) if holds(sum(plan))])
         constraint = ce.EventConstraint(count, *given(day))
-        assert least(cp.sum(cp.multiply(price, on)), constraint) == (plans @ price).min(axis=0).sum()
+        assert (
+            least(cp.sum(cp.multiply(price, on)), constraint) == (plans @ price).min(axis=0).sum()
+        )
         assert constraint.satisfied.shape == (6 if given(day) else 1,)
 
 

@@ -40,14 +40,18 @@ def shaped_model(seed):
             return domain.expr[:, i] >= x, data[:, i] >= xs[:, None]
         if rank == 1:
             return domain.expr[:, i] + u[:, None] == x, data[:, i] + us[:, :, None] == xs[:, None]
-        return (u >= 1, us >= 1) if i else (domain.expr[:, 0, j] <= x[j], data[:, 0, j] <= xs[:, [j]])
+        return (
+            (u >= 1, us >= 1) if i else (domain.expr[:, 0, j] <= x[j], data[:, 0, j] <= xs[:, [j]])
+        )
 
     def counted(operands, table, **options):
         """The last axis of `table` has what each result combines."""
         total, most, shape = table.sum(axis=-1), table.shape[-1], table.shape[2:-1]
         name, style = rng.choice(["all_of", "any_of", *COUNTS]), rng.integers(5)
         if name not in COUNTS:
-            return getattr(ce, name)(*operands, **options), total >= (most if name == "all_of" else 1)
+            return getattr(ce, name)(*operands, **options), total >= (
+                most if name == "all_of" else 1
+            )
         k = value = rng.integers(0, most + 1, shape if style in (1, 2) else ())
         if style == 2:
             k = cp.Parameter(shape, value=value)
@@ -68,16 +72,21 @@ def shaped_model(seed):
         if kind == "not":
             return ce.not_(event, each=True), ~truth
         if kind == "persists":
-            return ce.persists(event, domain, length := int(rng.integers(1, 5))), runs_hold(truth, length)
+            return ce.persists(event, domain, length := int(rng.integers(1, 5))), runs_hold(
+                truth, length
+            )
         other, more = part(rng.choice([0, rank]), depth - 1)
-        more = np.broadcast_to(more.reshape(more.shape + (1,) * (truth.ndim - more.ndim)), truth.shape)
+        more = np.broadcast_to(
+            more.reshape(more.shape + (1,) * (truth.ndim - more.ndim)), truth.shape
+        )
         return counted([event, other], np.stack([truth, more], axis=-1), each=True)
 
     event, truth = part(int(rng.integers(3)), int(rng.integers(1, 4)))
     each = truth.ndim > 2 and rng.random() < 0.7
     truth = truth if each else truth.reshape(len(grid), n, -1).all(axis=2)
     alpha = rng.choice([0.25, 0.5, 0.75, 1], truth.shape[2:] if rng.random() < 0.6 else ())
-    constraint, cost = ce.EventConstraint(event, domain, alpha, each=each), rng.uniform(-1, 1, 4 + n)
+    constraint = ce.EventConstraint(event, domain, alpha, each=each)
+    cost = rng.uniform(-1, 1, 4 + n)
     coverage = np.moveaxis(truth, 1, -1) @ domain.weights
     values = (grid @ cost)[(coverage >= alpha - 1e-9).reshape(len(grid), -1).all(axis=1)]
 
@@ -86,7 +95,12 @@ def shaped_model(seed):
 
     problem = cp.Problem(cp.Minimize(cost @ cp.hstack([x, count, u])), [constraint])
     return SimpleNamespace(
-        problem=problem, event=constraint, truth=truth, coverage=coverage, put=put, best=values.min(initial=np.inf)
+        problem=problem,
+        event=constraint,
+        truth=truth,
+        coverage=coverage,
+        put=put,
+        best=values.min(initial=np.inf),
     )
 
 
@@ -137,7 +151,9 @@ def test_runs_need_no_branching(units, length, axis):
 
 def test_a_count_follows_its_parameter():
     x, k = cp.Variable((2, 3), bounds=[0, 1]), cp.Parameter(2)
-    problem = cp.Problem(cp.Maximize(cp.sum(x)), [ce.EventConstraint(ce.at_least(k, x == 0, axis=1))])
+    problem = cp.Problem(
+        cp.Maximize(cp.sum(x)), [ce.EventConstraint(ce.at_least(k, x == 0, axis=1))]
+    )
     for k.value in ([1, 2], [3, 0], [0, 0]):
         assert ce.solve(problem).value == pytest.approx(6 - sum(k.value))
         assert problem.solve() == pytest.approx(6 - sum(k.value))
@@ -147,7 +163,10 @@ def test_a_count_with_a_price():
     target, w, zeros = np.arange(1.0, 41), cp.Variable(40, bounds=[0, 50]), cp.Variable()
     rule = ce.EventConstraint(ce.at_least(zeros, w == 0))
     result = ce.solve(cp.Problem(cp.Minimize(cp.norm1(w - target) - 12.5 * zeros), [rule]))
-    assert (result.status, result.value) == ("optimal", pytest.approx(np.minimum(target - 12.5, 0).sum(), rel=1e-4))
+    assert (result.status, result.value) == (
+        "optimal",
+        pytest.approx(np.minimum(target - 12.5, 0).sum(), rel=1e-4),
+    )
 
 
 s, y, table = ce.Samples(np.arange(15.0).reshape(5, 3)), cp.Variable(3), cp.Variable((2, 4))
@@ -157,9 +176,15 @@ both = ce.Product(s, ce.Interval(0, 1, 2))
 @pytest.mark.parametrize(
     ("build", "words"),
     [
-        (lambda: ce.EventConstraint(ce.any_of(both.variable() <= 1, axis=0), both, 1), "product.*throughout"),
+        (
+            lambda: ce.EventConstraint(ce.any_of(both.variable() <= 1, axis=0), both, 1),
+            "product.*throughout",
+        ),
         (lambda: ce.EventConstraint(ce.any_of(table >= 0, axis=2)), r"\(2, 4\).*from 0 to 1"),
-        (lambda: ce.EventConstraint(ce.at_least([1, 2, 3], table >= 0, axis=1)), r"\(3,\).*\(2,\).*one per result"),
+        (
+            lambda: ce.EventConstraint(ce.at_least([1, 2, 3], table >= 0, axis=1)),
+            r"\(3,\).*\(2,\).*one per result",
+        ),
         (lambda: ce.EventConstraint(ce.at_least([1, 2], table >= 0)), "add axis=1"),
         (lambda: ce.EventConstraint(ce.at_least(5, table >= 0, axis=1)), "only 4"),
         (lambda: ce.EventConstraint(s.expr <= y, s, [0.8, 0.9, 0.9]), "3 levels.*each=True"),

@@ -29,9 +29,9 @@ def test_an_either_or_per_entry_has_one_binary():
     rule = ce.EventConstraint(ce.any_of(w == 0, w >= 0.05, each=True))
     problem = cp.Problem(cp.Minimize(cp.norm1(w - target)), [cp.sum(w) == 1, rule])
     assert ce.explain(problem)["big_m"].n_integers == 6
-    assert problem.solve() == optimum(problem.objective.expr, *problem.constraints) and problem.value == pytest.approx(
-        0.06
-    )
+    assert problem.solve() == optimum(
+        problem.objective.expr, *problem.constraints
+    ) and problem.value == pytest.approx(0.06)
 
 
 def test_operators_go_column_by_column_beside_an_entrywise_event():
@@ -54,8 +54,15 @@ def test_boolean_variables_are_operands():
 
 
 def test_a_table_that_happens_to_be_square_stays_a_table():
-    samples, x = ce.Samples([[1, 2, 3, 0], [1, 2, 3, 10], [1, 2, 3, 0]]), cp.Variable(3, bounds=[0, 50])
-    assert optimum(cp.sum(x), ce.EventConstraint(samples.expr[:, :3] <= x - samples.expr[:, 3:], samples, 1)) == 36
+    samples = ce.Samples([[1, 2, 3, 0], [1, 2, 3, 10], [1, 2, 3, 0]])
+    x = cp.Variable(3, bounds=[0, 50])
+    assert (
+        optimum(
+            cp.sum(x),
+            ce.EventConstraint(samples.expr[:, :3] <= x - samples.expr[:, 3:], samples, 1),
+        )
+        == 36
+    )
 
 
 def test_an_expression_against_its_own_transpose_is_a_table():
@@ -64,12 +71,17 @@ def test_an_expression_against_its_own_transpose_is_a_table():
     event = ce.EventConstraint(samples.expr <= y, samples, 1)
     assert optimum(cp.sum(y) + cp.sum(cp.abs(y[:, None] - y)), event) == 27
     assert optimum(cp.sum(y), y[:, None] <= y + 2, event) == 23
-    assert optimum(cp.sum(y), ce.EventConstraint([samples.expr <= y, y[:, None] - y <= 2], samples, 1)) == 23
+    assert (
+        optimum(cp.sum(y), ce.EventConstraint([samples.expr <= y, y[:, None] - y <= 2], samples, 1))
+        == 23
+    )
 
 
 def test_a_new_axis_prints_and_validates():
     samples, x = ce.Samples(FIVE), cp.Variable(2, bounds=[0, 10], name="x")
-    problem = cp.Problem(cp.Minimize(cp.sum(x)), [ce.EventConstraint(samples.expr <= x[None], samples, 0.6)])
+    problem = cp.Problem(
+        cp.Minimize(cp.sum(x)), [ce.EventConstraint(samples.expr <= x[None], samples, 0.6)]
+    )
     ce.solve(problem)
     assert ce.validate(problem, FIVE).coverage == pytest.approx(0.6)
     assert "x[None]" in str(problem) and "x[None]" in str(ce.explain(problem))
@@ -77,7 +89,10 @@ def test_a_new_axis_prints_and_validates():
 
 def test_printing_says_how_an_event_is_read():
     w, day = cp.Variable((5, 3), name="w"), ce.Interval(0, 4, 5)
-    assert str(ce.any_of(w <= 0, w >= 1, each=True)) == "column by column, at least one of [`w <= 0.0`; `1.0 <= w`]"
+    assert (
+        str(ce.any_of(w <= 0, w >= 1, each=True))
+        == "column by column, at least one of [`w <= 0.0`; `1.0 <= w`]"
+    )
     assert str(ce.at_least(2, w <= 0)) == "at least 2 of [each column of `w <= 0.0` as an operand]"
     assert str(ce.implies(w <= 0, w[0, 0] >= 1)).startswith("if all columns of `w <= 0.0` then")
     assert "the last 3 points" in str(ce.rolling(w <= 0, day, 3)) and "90%" in str(
@@ -110,4 +125,5 @@ def test_hours_in_a_row_share_their_binaries():
     problem = cp.Problem(cp.Minimize(cp.sum(on)), [rule])
     problem = pickle.loads(pickle.dumps(problem))
     assert optimum(problem.objective.expr, *problem.constraints) == 3
-    assert ce.explain(problem)["big_m"].n_integers == 12 + 1  # One stands for all the unfilled windows.
+    # One stands for all the unfilled windows.
+    assert ce.explain(problem)["big_m"].n_integers == 12 + 1

@@ -23,7 +23,8 @@ SHIFTED = DATA + X[None]
         cp.norm(SHIFTED, axis=1) + cp.log_sum_exp(SHIFTED, axis=1) + cp.sum(SHIFTED**2, axis=1),
         DATA @ Y.T + cp.quad_form(X, np.eye(3) + 1) + (Y @ X)[None],
         cp.vstack([SHIFTED[[4, 1]], Y, cp.cumsum(Y, axis=1)]).T,
-        sp.csr_array(DATA) @ cp.inv_pos(X) + cp.sum(cp.multiply(SHIFTED, sp.csr_array(DATA)), axis=1),
+        sp.csr_array(DATA) @ cp.inv_pos(X)
+        + cp.sum(cp.multiply(SHIFTED, sp.csr_array(DATA)), axis=1),
         cp.multiply(DATA[:, None, :], Y[None]) ** 2,
     ],
 )
@@ -35,7 +36,9 @@ def test_weighted_sums_of_entries(expr):
         X.value, Y.value = point[:3], point[3:].reshape(2, 3, order="F")
         return weights @ expr.value.ravel(order="F")
 
-    expected = np.transpose([(sums(start + step) - sums(start - step)) / 2e-6 for step in 1e-6 * np.eye(9)])
+    expected = np.transpose(
+        [(sums(start + step) - sums(start - step)) / 2e-6 for step in 1e-6 * np.eye(9)]
+    )
     sums(start), evaluate(expr, known := {})
     found = Gradients(expr, Layout([X, Y]))((*np.nonzero(weights), weights[weights != 0]), 2, known)
     assert found == pytest.approx(expected, rel=1e-5, abs=1e-6)

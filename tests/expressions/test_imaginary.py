@@ -30,15 +30,31 @@ RULES = {
 @pytest.mark.parametrize("varies", [False, True])
 @pytest.mark.parametrize("name", RULES)
 def test_a_rule_on_complex_numbers(name, varies, method):
-    x, z, samples = cp.Variable(bounds=[0, 30]), cp.Variable(complex=True), ce.Samples(np.arange(1.0, 21))
-    rules = RULES[name](x, z, cp.Parameter(complex=True, value=np.array(2 + 1j)) if varies else 2 + 1j)
-    result = ce.solve(cp.Problem(cp.Minimize(x), [*rules, ce.EventConstraint(samples.expr <= x, samples, 0.8)]), method)
-    assert result.value == pytest.approx(20, rel=1e-5) and (result.status == "optimal" or method != "auto")
+    x = cp.Variable(bounds=[0, 30])
+    z = cp.Variable(complex=True)
+    samples = ce.Samples(np.arange(1.0, 21))
+    rules = RULES[name](
+        x, z, cp.Parameter(complex=True, value=np.array(2 + 1j)) if varies else 2 + 1j
+    )
+    result = ce.solve(
+        cp.Problem(cp.Minimize(x), [*rules, ce.EventConstraint(samples.expr <= x, samples, 0.8)]),
+        method,
+    )
+    assert result.value == pytest.approx(20, rel=1e-5) and (
+        result.status == "optimal" or method != "auto"
+    )
 
 
 @pytest.mark.parametrize(
     ("part", "method"),
-    [("abs", "auto"), ("abs", "big_m"), ("abs", "cvar"), ("real", "auto"), ("real", "hull"), ("imag", "big_m")],
+    [
+        ("abs", "auto"),
+        ("abs", "big_m"),
+        ("abs", "cvar"),
+        ("real", "auto"),
+        ("real", "hull"),
+        ("imag", "big_m"),
+    ],
 )
 def test_an_event_on_a_frequency_response(part, method):
     band, x = ce.Samples(np.linspace(1, 3, 12)), cp.Variable(3, bounds=[-3, 3])
@@ -46,7 +62,10 @@ def test_an_event_on_a_frequency_response(part, method):
     real, imag = (table @ x for table in ((delays * (1 + 2j)).real, (delays * (1 + 2j)).imag))
     by_hand = {"real": real, "imag": imag, "abs": cp.norm(cp.vstack([real, imag]), axis=0)}[part]
     found, expected = (
-        ce.solve(cp.Problem(cp.Maximize(x @ [1, 1, 1.1]), [ce.EventConstraint(gain <= 0.3, band, 0.75)]), method)
+        ce.solve(
+            cp.Problem(cp.Maximize(x @ [1, 1, 1.1]), [ce.EventConstraint(gain <= 0.3, band, 0.75)]),
+            method,
+        )
         for gain in (getattr(cp, part)((1 + 2j) * (delays @ x)), by_hand)
     )
     assert (found.status, found.value) == (expected.status, pytest.approx(expected.value, rel=2e-4))
@@ -54,7 +73,9 @@ def test_an_event_on_a_frequency_response(part, method):
 
 def test_real_forms_have_the_same_values():
     x, table = cp.Variable(2, value=[1.0, -2]), np.array([[1 + 2j, 3], [-1j, 2 - 1j]])
-    inner = cp.hstack([cp.conj(table @ x + 1j) / (1 - 3j), -cp.sum(cp.multiply(table, x[None]), axis=0) / 2, x])
+    inner = cp.hstack(
+        [cp.conj(table @ x + 1j) / (1 - 3j), -cp.sum(cp.multiply(table, x[None]), axis=0) / 2, x]
+    )
     for atom in (cp.real(inner), cp.imag(inner), cp.abs(inner)):
         assert evaluate(real_form(atom)) == pytest.approx(atom.value)
     assert real_form(cp.real(cp.Variable(complex=True))) is None
@@ -68,14 +89,20 @@ def test_the_check_sees_an_imaginary_miss():
 def test_a_nonconvex_model_takes_a_modulus_and_names_what_it_cannot():
     x, samples = cp.Variable(bounds=[1, 30], value=25), ce.Samples(np.arange(1.0, 21))
     event = ce.EventConstraint(samples.expr <= x, samples, 0.8)
-    assert ce.solve(cp.Problem(cp.Minimize(x), [event, cp.abs(x + 15j) >= 25])).value == pytest.approx(20, rel=1e-5)
+    assert ce.solve(
+        cp.Problem(cp.Minimize(x), [event, cp.abs(x + 15j) >= 25])
+    ).value == pytest.approx(20, rel=1e-5)
     with pytest.raises(ce.EventError, match="real and imaginary parts"):
         ce.solve(cp.Problem(cp.Minimize(x), [event, cp.norm(cp.hstack([x, 15j])) >= 25]))
 
 
 def test_m_follows_the_imaginary_part_of_a_parameter():
-    x, samples, gain = cp.Variable(bounds=[0, 1]), ce.Samples(np.arange(1.0, 6)), cp.Parameter(1, complex=True)
-    event = ce.EventConstraint(samples.expr * cp.imag(gain[0] * x) <= 1, samples, 0.4, method="big_m")
+    x = cp.Variable(bounds=[0, 1])
+    samples = ce.Samples(np.arange(1.0, 6))
+    gain = cp.Parameter(1, complex=True)
+    event = ce.EventConstraint(
+        samples.expr * cp.imag(gain[0] * x) <= 1, samples, 0.4, method="big_m"
+    )
     problem = cp.Problem(cp.Maximize(x), [event])
     for slope in (0.6, 50):
         gain.value = np.array([1 + 1j * slope])

@@ -38,7 +38,9 @@ def test_problem_form_and_solver_maps():
 
 def test_conic_data_and_its_inverse():
     x, z = cp.Variable(2), cp.Variable(boolean=True)
-    data = private.ConicData(cp.Problem(cp.Minimize(x[0] + 3), [ball := cp.norm(x) <= z, x[1] == 0]))
+    data = private.ConicData(
+        cp.Problem(cp.Minimize(x[0] + 3), [ball := cp.norm(x) <= z, x[1] == 0])
+    )
     assert (data.constant, data.n_equalities, data.cones[0].tolist()) == (3, 1, [3])
     assert np.flatnonzero(data.binary).tolist() == [data.span(z).start]
     values, duals = data.invert(np.arange(len(data.c), dtype=float), np.ones(len(data.b)))
@@ -46,7 +48,11 @@ def test_conic_data_and_its_inverse():
 
 
 def test_the_arguments_and_statistics_of_solve():
-    assert private.solve_arguments(("SCS", False), {"eps": 1}) == {"solver": "SCS", "warm_start": False, "eps": 1}
+    assert private.solve_arguments(("SCS", False), {"eps": 1}) == {
+        "solver": "SCS",
+        "warm_start": False,
+        "eps": 1,
+    }
     private.set_solver_stats(problem := cp.Problem(cp.Minimize(0)), "HIGHS", 2.0, "more")
     assert (problem.solver_stats.solver_name, problem.solver_stats.solve_time) == ("HIGHS", 2)
 
@@ -56,4 +62,8 @@ def test_the_interfaces_of_solvers(solver):
     x = cp.Variable()
     interface = private.Interface(cp.Problem(cp.Minimize(x**2), [floor := x >= 2]), solver, {})
     status, values, duals = interface.invert(interface.solve(False))
-    assert (status, values[x.id], duals[floor.id]) == ("optimal", pytest.approx(2, 1e-3), pytest.approx(4, 1e-3))
+    assert (status, values[x.id], duals[floor.id]) == (
+        "optimal",
+        pytest.approx(2, 1e-3),
+        pytest.approx(4, 1e-3),
+    )

@@ -27,7 +27,9 @@ def test_one_coefficient_that_differs_is_seen(size, unit):
 @pytest.mark.parametrize("are_alike", [False, True])
 def test_the_step_of_whole_terms_is_their_common_divisor(are_alike):
     rng, n, y = np.random.default_rng(0), cp.Variable(3, integer=True), cp.Variable()
-    whole = rng.integers(1, 7, (1 if are_alike else 30, 3)) * rng.integers(1, 4, (1 if are_alike else 30, 1))
+    whole = rng.integers(1, 7, (1 if are_alike else 30, 3)) * rng.integers(
+        1, 4, (1 if are_alike else 30, 1)
+    )
     rows, constants = np.broadcast_to(whole, (30, 3)), rng.normal(size=(30, 4))
     columns = [rows @ n, 0.1 * rows @ n, rows @ n + y, (rows * [1, np.pi, 1]) @ n]
     step, offset = whole_steps(cp.vstack(columns).T + constants)
@@ -40,7 +42,9 @@ def test_a_row_that_is_broadcast_is_not_lowered_at_every_point(monkeypatch):
     rng, x, passes = np.random.default_rng(0), cp.Variable(30), []
     shared, data = (rng.normal(size=(4, 30)) @ x)[None], rng.normal(size=(500, 4))
     through_product = rows.through_product
-    monkeypatch.setattr(rows, "through_product", lambda *args: passes.append(args[2].size) or through_product(*args))
+    monkeypatch.setattr(
+        rows, "through_product", lambda *args: passes.append(args[2].size) or through_product(*args)
+    )
     assert Rows(data - 2 * shared).fixed_columns().all() and 4 * 30 not in passes
     data[:, 1] = 3.0
     assert Rows(cp.multiply(data, shared)).fixed_columns().tolist() == [False, True, False, False]

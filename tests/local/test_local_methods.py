@@ -13,7 +13,9 @@ import cvxevent as ce
 def test_hard_and_cvar_may_be_infeasible(method):
     model = quantile_model(np.append(np.arange(1.0, 19), [500, 900]), alpha=0.85, bounds=(0, 30))
     result = ce.solve(model.problem, method)
-    assert result.status == "feasible" and 17 - 1e-6 <= result.value <= (17.001 if method != "sigvar" else 18.5)
+    assert result.status == "feasible" and 17 - 1e-6 <= result.value <= (
+        17.001 if method != "sigvar" else 18.5
+    )
 
 
 def test_search_when_unbounded_without_the_event():
@@ -25,7 +27,9 @@ def test_search_when_unbounded_without_the_event():
 def test_search_when_every_start_is_infeasible():
     samples, x = ce.Samples([0.0, 0.5, 1, 10, 10.2, 10.4, 10.6, 30, 31, 32]), cp.Variable()
     event = ce.EventConstraint(cp.square(samples.expr - x) <= 1, samples, 0.4)
-    assert ce.solve(cp.Problem(cp.Minimize(cp.square(x - 40)), [event]), "search").value == pytest.approx(29**2)
+    assert ce.solve(
+        cp.Problem(cp.Minimize(cp.square(x - 40)), [event]), "search"
+    ).value == pytest.approx(29**2)
 
 
 def test_search_with_idle_variables_in_a_nonconvex_model():
@@ -49,7 +53,9 @@ def test_several_events_and_gates_on_a_nonconvex_model(method):
     ]
     result = ce.solve(cp.Problem(cp.Minimize(cp.sum(x)), events), method, time_limit=60)
     assert min(event.coverage for event in events) >= 0.8
-    assert result.value <= (np.sqrt(8) + 2 if method == "search" else np.sqrt(10) + np.sqrt(5)) + 1e-5
+    assert (
+        result.value <= (np.sqrt(8) + 2 if method == "search" else np.sqrt(10) + np.sqrt(5)) + 1e-5
+    )
 
 
 def test_search_is_deterministic_bounded_and_verbose(capsys):
@@ -66,15 +72,26 @@ def test_search_beats_cvar_on_a_portfolio():
 
 def test_sequences_follow_their_options():
     labels = [
-        step.label for step in ce.solve(quantile_model().problem, ce.SigVaR(2, 3, steepness=1, beta_max=18)).history
+        step.label
+        for step in ce.solve(
+            quantile_model().problem, ce.SigVaR(2, 3, steepness=1, beta_max=18)
+        ).history
     ]
-    assert labels == ["cvar", "sigvar beta=2 gamma=1.5", "sigvar beta=6 gamma=3.5", "sigvar beta=18 gamma=9.5"]
+    assert labels == [
+        "cvar",
+        "sigvar beta=2 gamma=1.5",
+        "sigvar beta=6 gamma=3.5",
+        "sigvar beta=18 gamma=9.5",
+    ]
     assert len(ce.MPCC().epsilons) == 39
     assert [ce.MPCC().epsilons[i] for i in (0, 1, 20, 21, 38)] == pytest.approx(
         [1, 0.955, 0.1, 4.46e-2, 5.01e-8], rel=2e-3
     )
     history = ce.solve(quantile_model().problem, ce.MPCC([0.5, 0.01])).history
-    assert [step.label for step in history if "epsilon" in step.label] == ["mpcc epsilon=0.5", "mpcc epsilon=0.01"]
+    assert [step.label for step in history if "epsilon" in step.label] == [
+        "mpcc epsilon=0.5",
+        "mpcc epsilon=0.01",
+    ]
 
 
 def test_one_control_for_uncertain_infection_rates():

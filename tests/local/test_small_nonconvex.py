@@ -12,7 +12,10 @@ from cvxevent.backends.convex import scip
 
 
 def plant(seed, spelling, unit=1.0):
-    """Make 3 units with two of five reactors. Each has a fixed cost, and turns a feed f into c log(1 + f)."""
+    """Make 3 units with two of five reactors.
+
+    Each has a fixed cost, and turns a feed f into c log(1 + f).
+    """
     rng = np.random.default_rng(seed)
     fixed, c = rng.uniform(1, 4, 5), rng.uniform(0.6, 1.6, 5)
     feed, made = (cp.Variable(5, bounds=[0, most * unit]) for most in (4, 3))
@@ -20,7 +23,9 @@ def plant(seed, spelling, unit=1.0):
     if spelling == "logic":
         paid = cp.Variable(5, bounds=[0, 4])
         idle = [ce.all_of(made[i] == 0, feed[i] == 0, paid[i] == 0) for i in range(5)]
-        events = [ce.all_of(laws[i], paid[i] == fixed[i]) | idle[i] for i in range(5)] + [ce.at_least(3, *idle)]
+        events = [ce.all_of(laws[i], paid[i] == fixed[i]) | idle[i] for i in range(5)] + [
+            ce.at_least(3, *idle)
+        ]
         rules = [ce.EventConstraint(event) for event in events]
     else:
         on = cp.Variable(5, boolean=True)
@@ -29,7 +34,11 @@ def plant(seed, spelling, unit=1.0):
     first, best = np.linspace(0, 3, 30_001), np.inf
     for i, j in itertools.combinations(range(5), 2):
         feeds = np.expm1([first / c[i], (3 - first) / c[j]])
-        best = feeds.sum(axis=0)[(feeds <= 4).all(axis=0)].min(initial=best - fixed[i] - fixed[j]) + fixed[i] + fixed[j]
+        best = (
+            feeds.sum(axis=0)[(feeds <= 4).all(axis=0)].min(initial=best - fixed[i] - fixed[j])
+            + fixed[i]
+            + fixed[j]
+        )
     goal = cp.Minimize(cp.sum(paid) + cp.sum(feed) / unit)
     return cp.Problem(goal, [*rules, cp.sum(made) >= 3 * unit]), best
 
@@ -41,7 +50,9 @@ def test_without_scip_the_best_pattern_is_found(seed, spelling, monkeypatch):
     problem, best = plant(seed, spelling)
     result = ce.solve(problem, time_limit=60)
     assert (result.status, result.value) == ("feasible", pytest.approx(best, rel=1e-4))
-    assert "cvxevent[scip]" in result.message and result.history[0].label == "pattern from the master"
+    assert (
+        "cvxevent[scip]" in result.message and result.history[0].label == "pattern from the master"
+    )
 
 
 @pytest.mark.parametrize(("spelling", "unit"), [("logic", 1e-4), ("booleans", 1e6)])

@@ -1,4 +1,6 @@
-"""Where preparation does not pay, the solver gets a plain model early, and once; and no point is lost."""
+"""Where preparation does not pay, the solver gets a plain model early, and once; and no point is
+lost.
+"""
 
 from itertools import combinations, count
 
@@ -28,20 +30,30 @@ def labels(result):
 
 @pytest.mark.parametrize(
     ("build", "has_steps"),
-    [(lambda: families.centres(n=12, count=2), False), (lambda: families.agents(n=6, hours=12), True)],
+    [
+        (lambda: families.centres(n=12, count=2), False),
+        (lambda: families.agents(n=6, hours=12), True),
+    ],
 )
 def test_steps_under_logic_stay_only_where_they_raise_the_bound(build, has_steps, monkeypatch):
     masters, watch = [], loop.Loop._watch
-    monkeypatch.setattr(loop.Loop, "_watch", lambda self, *args: masters.append(args[0]) or watch(self, *args))
+    monkeypatch.setattr(
+        loop.Loop, "_watch", lambda self, *args: masters.append(args[0]) or watch(self, *args)
+    )
     result = ce.solve(build(), time_limit=60)
     assert any(chain.mixing.release is not None for chain in masters[0].chains) == has_steps
-    assert (result.status, result.value) == ("optimal", pytest.approx(ce.solve(build(), "big_m").value, rel=2e-4))
+    assert (result.status, result.value) == (
+        "optimal",
+        pytest.approx(ce.solve(build(), "big_m").value, rel=2e-4),
+    )
 
 
 def test_a_poor_first_point_costs_no_second_tree():
     rng, x = np.random.default_rng(0), cp.Variable(40, bounds=[-6, 6])
     signal = np.repeat(2 * rng.normal(size=5), 8) + 0.6 * rng.normal(size=40)
-    problem = cp.Problem(cp.Minimize(cp.norm1(x - signal)), [ce.EventConstraint(ce.at_least(35, cp.diff(x) == 0))])
+    problem = cp.Problem(
+        cp.Minimize(cp.norm1(x - signal)), [ce.EventConstraint(ce.at_least(35, cp.diff(x) == 0))]
+    )
     result = ce.solve(problem, time_limit=60)
     first = next(step.value for step in result.history if step.feasible)
     assert result.status == "optimal" and first > 1.3 * result.value
@@ -66,7 +78,9 @@ def test_scip_takes_a_point_that_was_found_beside_it(monkeypatch):
     """It has no heuristics here, and stops after seven nodes."""
     forms, solve, set_options = [], scip.solve, scip._set_options
     monkeypatch.setattr(
-        scip, "solve", lambda form, *args, **options: forms.append(form) or solve(form, *args, **options)
+        scip,
+        "solve",
+        lambda form, *args, **options: forms.append(form) or solve(form, *args, **options),
     )
     ce.solve(families.clusters(n=9))
     best = solve(form := forms[0], Settings(), None)
@@ -77,11 +91,19 @@ def test_scip_takes_a_point_that_was_found_beside_it(monkeypatch):
 
     def stopped(news):
         pauses = count()
-        return solve(form, Settings(), None, watch=Watch(lambda _: False, lambda *_: next(pauses) == 2, lambda: news))
+        return solve(
+            form,
+            Settings(),
+            None,
+            watch=Watch(lambda _: False, lambda *_: next(pauses) == 2, lambda: news),
+        )
 
     monkeypatch.setattr(scip, "_set_options", without_heuristics)
     alone, helped = stopped(None), stopped(best.x)
-    assert form.value(helped.x) == pytest.approx(form.value(best.x), rel=1e-5) and helped.bound < best.bound
+    assert (
+        form.value(helped.x) == pytest.approx(form.value(best.x), rel=1e-5)
+        and helped.bound < best.bound
+    )
     assert not alone.has_point or form.value(alone.x) > 1.01 * form.value(best.x)
 
 
@@ -92,19 +114,27 @@ def test_plugins_go_on_beside_scip():
     assert result.value == pytest.approx(ce.solve(families.clusters(n=10), "big_m").value, rel=2e-4)
 
 
-@pytest.mark.parametrize(("build", "is_searched"), [(families.siren, True), (families.trimmed_fit, False)])
+@pytest.mark.parametrize(
+    ("build", "is_searched"), [(families.siren, True), (families.trimmed_fit, False)]
+)
 def test_only_a_heavy_master_starts_from_a_search(build, is_searched, monkeypatch):
     monkeypatch.setattr(loop, "solve", lambda *_: None)
     assert (ce.solve(build()).status == "feasible") == is_searched
 
 
 def test_derived_bounds_do_not_keep_presolve_from_the_costs_that_the_event_settles(monkeypatch):
-    """At most points the stock cannot run out, so the cost of holding it needs no row and no column."""
-    rng, made, is_open = np.random.default_rng(0), cp.Variable(14, nonneg=True), cp.Variable(14, boolean=True)
+    """At most points the stock cannot run out, so the cost of holding it needs no row and no
+    column.
+    """
+    rng = np.random.default_rng(0)
+    made = cp.Variable(14, nonneg=True)
+    is_open = cp.Variable(14, boolean=True)
     sold = ce.Samples(np.cumsum(rng.uniform(40, 160, (60, 14)), axis=1))
     stock = cp.cumsum(made)[None] - sold.expr
     cost = rng.uniform(400, 800, 14) @ is_open + sold.expect(cp.sum(cp.pos(stock), axis=1))
-    problem = cp.Problem(cp.Minimize(cost), [made <= 450 * is_open, ce.EventConstraint(stock >= 0, sold, 0.9)])
+    problem = cp.Problem(
+        cp.Minimize(cost), [made <= 450 * is_open, ce.EventConstraint(stock >= 0, sold, 0.9)]
+    )
     shares, watch = [], loop.Loop._watch
 
     def measured(self, chosen, form):
@@ -121,15 +151,23 @@ def test_derived_bounds_do_not_keep_presolve_from_the_costs_that_the_event_settl
 
 
 def test_a_variable_level_gets_a_point_before_any_level_that_cannot_be_reached():
-    data, x, share = ce.Samples(np.arange(80.0)), cp.Variable(bounds=[0, 80]), cp.Variable(bounds=[0, 1])
-    result = ce.solve(cp.Problem(cp.Maximize(share), [ce.EventConstraint(cp.abs(data.expr - x) <= 4.6, data, share)]))
+    data = ce.Samples(np.arange(80.0))
+    x = cp.Variable(bounds=[0, 80])
+    share = cp.Variable(bounds=[0, 1])
+    result = ce.solve(
+        cp.Problem(
+            cp.Maximize(share), [ce.EventConstraint(cp.abs(data.expr - x) <= 4.6, data, share)]
+        )
+    )
     assert any(step.feasible for step in result.history[:4])
     assert (result.status, result.value) == ("optimal", pytest.approx(10 / 80))
 
 
 def test_under_much_logic_the_start_is_as_good_as_the_search(monkeypatch):
     monkeypatch.setattr(loop, "solve", lambda *_: None)
-    start, searched = (ce.solve(families.centres(n=300, count=4), method).value for method in ("auto", "search"))
+    start, searched = (
+        ce.solve(families.centres(n=300, count=4), method).value for method in ("auto", "search")
+    )
     assert start == pytest.approx(searched, rel=0.05)
 
 
@@ -137,12 +175,16 @@ def test_scip_stopping_just_short_of_the_limit_ends_the_solve(monkeypatch):
     set_options = scip._set_options
     monkeypatch.setattr(scip, "_set_options", lambda *args: set_options(*args[:-1], 1e-3))
     result = ce.solve(families.holdings(), time_limit=1000)
-    assert result.message.startswith("Stopped at the time limit") and "could not close" not in result.message
+    assert (
+        result.message.startswith("Stopped at the time limit")
+        and "could not close" not in result.message
+    )
 
 
 def strip(seed, count):
     width, height = np.random.default_rng(seed).integers(2, 8, (2, count))
-    x, y = cp.Variable(count, bounds=[0, width.sum() - width]), cp.Variable(count, bounds=[0, 10 - height])
+    x = cp.Variable(count, bounds=[0, width.sum() - width])
+    y = cp.Variable(count, bounds=[0, 10 - height])
     x.value, y.value = np.cumsum(width) - width, np.zeros(count)  # All in one row.
     (i, j), right, top = np.triu_indices(count, 1), x + width, y + height
     apart = ce.any_of(right[i] <= x[j], right[j] <= x[i], top[i] <= y[j], top[j] <= y[i], each=True)
@@ -156,9 +198,13 @@ def strip(seed, count):
         ("by_row", lambda: families.theatres(n=20, cases=30, rooms=6)),
     ],
 )
-def test_a_random_neighbourhood_leaves_the_plateau_on_which_the_nearest_clauses_stay(kind, build, monkeypatch):
+def test_a_random_neighbourhood_leaves_the_plateau_on_which_the_nearest_clauses_stay(
+    kind, build, monkeypatch
+):
     def before_branching(fixed):
-        monkeypatch.setattr(neighbourhood._Search, "new_arms", lambda _: [neighbourhood._Arm(fixed, 40)] * 2)
+        monkeypatch.setattr(
+            neighbourhood._Search, "new_arms", lambda _: [neighbourhood._Arm(fixed, 40)] * 2
+        )
         return ce.solve(build(), warm_start=True).value
 
     def exactly_nearest(around, values, count):
@@ -181,25 +227,38 @@ def test_a_neighbourhood_of_the_users_integers_leaves_few_of_many_clauses_free(m
         return program(self, fixed, *args)
 
     monkeypatch.setattr(neighbourhood._Search, "rins", lambda _: None)
-    monkeypatch.setattr(neighbourhood._Search, "new_arms", lambda _: [neighbourhood._Arm(Neighbourhoods.by_row, 40)])
+    monkeypatch.setattr(
+        neighbourhood._Search, "new_arms", lambda _: [neighbourhood._Arm(Neighbourhoods.by_row, 40)]
+    )
     monkeypatch.setattr(neighbourhood._Search, "_program", measured)
     ce.solve(families.agents(n=30))
     assert counts[0][0] <= 2 * 40 < counts[0][1] / 4
 
 
 def test_a_faint_entry_in_the_root_of_a_quadratic_costs_no_proof():
-    content, x = ce.Samples(np.random.default_rng(0).uniform(0.2, 1, (12, 3))), cp.Variable(3, bounds=[0, 500])
+    content = ce.Samples(np.random.default_rng(0).uniform(0.2, 1, (12, 3)))
+    x = cp.Variable(3, bounds=[0, 500])
     cost = cp.Minimize(cp.quad_form(x, np.array([[1, 0.5, 1e-7], [0.5, 1, 0], [1e-7, 0, 1]])))
-    best = min(cp.Problem(cost, [content.points[list(kept)] @ x >= 10]).solve() for kept in combinations(range(12), 10))
-    result = ce.solve(cp.Problem(cost, [ce.EventConstraint(content.expr @ x >= 10, content, 10 / 12)]))
+    best = min(
+        cp.Problem(cost, [content.points[list(kept)] @ x >= 10]).solve()
+        for kept in combinations(range(12), 10)
+    )
+    result = ce.solve(
+        cp.Problem(cost, [ce.EventConstraint(content.expr @ x >= 10, content, 10 / 12)])
+    )
     assert (result.status, result.value) == ("optimal", pytest.approx(best, rel=2e-4))
     assert result.message.startswith("Branch and cut")
 
 
 def test_a_constant_that_the_solver_does_not_see_costs_no_second_tree():
     problem = families.setups(1, 10, 14)
-    result = ce.solve(cp.Problem(cp.Minimize(problem.objective.expr - 25_000), problem.constraints), time_limit=60)
-    assert result.status == "optimal" and sum(label.startswith("branch") for label in labels(result)) == 1
+    result = ce.solve(
+        cp.Problem(cp.Minimize(problem.objective.expr - 25_000), problem.constraints), time_limit=60
+    )
+    assert (
+        result.status == "optimal"
+        and sum(label.startswith("branch") for label in labels(result)) == 1
+    )
 
 
 @pytest.mark.parametrize(
@@ -212,8 +271,11 @@ def test_a_constant_that_the_solver_does_not_see_costs_no_second_tree():
 )
 def test_heuristics_leave_to_the_solver_a_gap_that_its_root_closes(setting, build, monkeypatch):
     works, table = [], Scheduler.table
-    monkeypatch.setattr(scheduler, "switched_off", {"pump"})  # Its point would set the others off before the root.
-    monkeypatch.setattr(Scheduler, "table", lambda s: works.append(sum(p.work for p in s.heuristics)) or table(s))
+    # Its point would set the others off before the root.
+    monkeypatch.setattr(scheduler, "switched_off", {"pump"})
+    monkeypatch.setattr(
+        Scheduler, "table", lambda s: works.append(sum(p.work for p in s.heuristics)) or table(s)
+    )
     patient = ce.solve(build(), time_limit=60)
     tune(monkeypatch, **{setting: 0})
     assert ce.solve(build(), time_limit=60).value == pytest.approx(patient.value, rel=2e-4)
@@ -222,19 +284,26 @@ def test_heuristics_leave_to_the_solver_a_gap_that_its_root_closes(setting, buil
 
 @pytest.mark.parametrize("is_in_event", [False, True])
 def test_a_running_sum_reaches_the_solver_as_balance_equations(is_in_event, monkeypatch):
-    """A store that starts empty. The bounds on its flow, from which each M follows, are ordinary constraints."""
+    """A store that starts empty.
+
+    The bounds on its flow, from which each M follows, are ordinary constraints.
+    """
     prices, flow = np.random.default_rng(0).normal(size=10), cp.Variable(10)
     level = cp.cumsum(flow)
     either = level if is_in_event else flow
     rules = [flow >= -2, flow <= 2, level >= -5, level <= 5]
     event = ce.EventConstraint(ce.any_of(either <= -0.5, either >= 2, each=True))
     masters, watch = [], loop.Loop._watch
-    monkeypatch.setattr(loop.Loop, "_watch", lambda self, *args: masters.append(args[0]) or watch(self, *args))
+    monkeypatch.setattr(
+        loop.Loop, "_watch", lambda self, *args: masters.append(args[0]) or watch(self, *args)
+    )
     result = ce.solve(cp.Problem(cp.Minimize(prices @ flow + cp.norm1(level)), [*rules, event]))
 
     best = {0.0: 0.0}  # Every vertex is on a grid of halves, so dynamic programming is exact.
     for price in prices:
-        moves = [(at + step, cost, step) for at, cost in best.items() for step in np.arange(-2, 2.5, 0.5)]
+        moves = [
+            (at + step, cost, step) for at, cost in best.items() for step in np.arange(-2, 2.5, 0.5)
+        ]
         best = {}
         for at, cost, step in moves:
             if abs(at) <= 5 and not -0.5 < (at if is_in_event else step) < 2:
@@ -247,9 +316,18 @@ def test_points_of_equal_level_share_a_step(monkeypatch):
     rng, stock = np.random.default_rng(3), cp.Variable(3, bounds=[0, 30])
     counts, prices = rng.poisson(6, (200, 3)), rng.uniform(1, 2, 3)
     need, chains, init = ce.Samples(counts), [], Master.__init__
-    monkeypatch.setattr(Master, "__init__", lambda self, *args: init(self, *args) or chains.extend(self.chains))
-    result = ce.solve(cp.Problem(cp.Minimize(prices @ stock), [ce.EventConstraint(need.expr <= stock, need, 0.7)]))
+    monkeypatch.setattr(
+        Master, "__init__", lambda self, *args: init(self, *args) or chains.extend(self.chains)
+    )
+    result = ce.solve(
+        cp.Problem(cp.Minimize(prices @ stock), [ce.EventConstraint(need.expr <= stock, need, 0.7)])
+    )
     designs = np.indices([counts.max() + 1] * 3).reshape(3, -1).T
     best = (designs @ prices)[(counts[:, None] <= designs).all(axis=2).sum(axis=0) >= 140].min()
     assert (result.status, result.value) == ("optimal", pytest.approx(best, rel=2e-4))
-    assert max(len(chain.steps) for chain in chains) < 10 < 30 < max(len(chain.points) for chain in chains)
+    assert (
+        max(len(chain.steps) for chain in chains)
+        < 10
+        < 30
+        < max(len(chain.points) for chain in chains)
+    )

@@ -1,4 +1,6 @@
-"""How a model is split up, and in what units, changes neither the answer nor what the engine is given."""
+"""How a model is split up, and in what units, changes neither the answer nor what the engine is
+given.
+"""
 
 import itertools
 
@@ -14,7 +16,11 @@ from cvxevent.mip import loop
 @pytest.fixture
 def relaxations(monkeypatch):
     found, init = [], loop.Loop.__init__
-    monkeypatch.setattr(loop.Loop, "__init__", lambda self, state: found.append(state.relaxation) or init(self, state))
+    monkeypatch.setattr(
+        loop.Loop,
+        "__init__",
+        lambda self, state: found.append(state.relaxation) or init(self, state),
+    )
     return found
 
 
@@ -54,7 +60,9 @@ def test_a_rule_with_its_own_tolerances_keeps_them(options):
 @pytest.mark.filterwarnings("ignore::cvxevent.EventWarning")
 @pytest.mark.parametrize("seed", range(20))
 def test_random_rules_that_share_their_constraints(seed):
-    """Every breakpoint is an integer, so the grid has a point in each piece, and near to each vertex."""
+    """Every breakpoint is an integer, so the grid has a point in each piece, and near to each
+    vertex.
+    """
     rng = np.random.default_rng(seed)
     x = cp.Variable(2, bounds=[-3, 3], integer=bool(seed % 2))
     line = np.add.outer(np.arange(-3.0, 4), [0] if seed % 2 else [-1e-4, 0, 1e-4]).ravel()
@@ -65,18 +73,24 @@ def test_random_rules_that_share_their_constraints(seed):
         return [(h <= 0, h >= 0, h == 0, size(h) <= 1)[kind] for h, size in sides]
 
     atoms = [atom(rng.integers(2), rng.integers(-2, 3), rng.integers(4)) for _ in range(6)]
-    events, truths = zip(*(random_logic(rng, lambda: atoms[rng.integers(6)], 2) for _ in range(3)), strict=True)
+    events, truths = zip(
+        *(random_logic(rng, lambda: atoms[rng.integers(6)], 2) for _ in range(3)), strict=True
+    )
     cost, feasible = rng.uniform(-1, 1, 2), grid[np.all(truths, axis=0)]
     result = ce.solve(cp.Problem(cp.Minimize(cost @ x + 9), [*map(ce.EventConstraint, events)]))
     if len(feasible):
-        assert (result.status, result.value) == ("optimal", pytest.approx((feasible @ cost).min() + 9, abs=2e-3))
+        assert (result.status, result.value) == (
+            "optimal",
+            pytest.approx((feasible @ cost).min() + 9, abs=2e-3),
+        )
     else:
         assert result.status == "infeasible"
 
 
 @pytest.mark.parametrize("unit", [1e-3, 1, 60, 400, 1e6])
 def test_an_m_is_huge_only_beside_its_own_row(unit):
-    takes, weights = np.array([3.0, 7, 4, 6]), np.array([5, 2, 8, 0.01])  # No cutoff bounds the last job.
+    # No cutoff bounds the last job.
+    takes, weights = np.array([3.0, 7, 4, 6]), np.array([5, 2, 8, 0.01])
     problem, best = one_machine(unit * takes, weights, horizon=2000 * unit)
     result = ce.solve(problem)
     assert (result.status, result.value) == ("optimal", pytest.approx(best, rel=2e-4))
@@ -95,7 +109,11 @@ def test_a_target_that_passes_near_zero_does_not_make_its_m_huge():
 def test_the_solver_keeps_its_cuts_and_heuristics_for_states_over_time(has_states, relaxations):
     rng, day = np.random.default_rng(0), ce.Interval(0, 23, 24)
     heat, size = day.variable(bounds=[0, 3]), cp.Variable(2, bounds=[0, 9])
-    level = cp.cumsum(heat - rng.uniform(1, 3, 24)) if has_states else rng.uniform(0, 1, (24, 2)) @ size - 1
+    level = (
+        cp.cumsum(heat - rng.uniform(1, 3, 24))
+        if has_states
+        else rng.uniform(0, 1, (24, 2)) @ size - 1
+    )
     cost = rng.uniform(1, 2, 24) @ heat if has_states else cp.sum(size)
     problem = cp.Problem(cp.Minimize(cost), [ce.EventConstraint(level >= 0, day, 0.8)])
     assert ce.solve(problem).value == pytest.approx(ce.solve(problem, "big_m").value, rel=2e-4)
@@ -104,12 +122,16 @@ def test_the_solver_keeps_its_cuts_and_heuristics_for_states_over_time(has_state
 
 @pytest.mark.parametrize("unit", [1, 1e-6])
 def test_data_near_zero_do_not_give_a_few_entries_a_scale_of_their_own(unit, relaxations):
-    wanted, x = unit * np.array([0.9, -1.3, 0.03, 0.7, -0.1, 1.6]), cp.Variable(6, bounds=[-5 * unit, 5 * unit])
+    wanted = unit * np.array([0.9, -1.3, 0.03, 0.7, -0.1, 1.6])
+    x = cp.Variable(6, bounds=[-5 * unit, 5 * unit])
     opposed = ce.EventConstraint(ce.any_of(x[:3] <= x[3:], x[:3] <= -x[3:], each=True))
     result = ce.solve(cp.Problem(cp.Minimize(cp.norm1(x - wanted)), [opposed]))
     assert (result.status, result.value) == ("optimal", pytest.approx(0.2 * unit, rel=2e-4))
     compiled = relaxations[0].compiled
     if unit == 1:
-        assert compiled.form.sizes.min() < 0.1 and (compiled.unscaled(np.ones(compiled.form.n)) == 1).all()
+        assert (
+            compiled.form.sizes.min() < 0.1
+            and (compiled.unscaled(np.ones(compiled.form.n)) == 1).all()
+        )
     else:
         assert compiled.form.sizes.min() >= 0.25

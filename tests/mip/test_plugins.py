@@ -1,4 +1,7 @@
-"""What each plugin achieves before any branching, against the same solve without it. Less is better."""
+"""What each plugin achieves before any branching, against the same solve without it.
+
+Less is better.
+"""
 
 from itertools import combinations, product
 from pathlib import Path
@@ -19,9 +22,19 @@ from cvxevent.mip.heuristics import neighbourhood, pump, tabu
 from cvxevent.mip.propagators import coefficient_strengthening
 from cvxevent.mip.state import State
 
-PLUGINS = [plugin for kind in (separators, propagators, heuristics) for plugin in scheduler.plugins_in(kind)]
+PLUGINS = [
+    plugin
+    for kind in (separators, propagators, heuristics)
+    for plugin in scheduler.plugins_in(kind)
+]
 OPTIONAL = {plugin.name for plugin in PLUGINS if not plugin.runs_always}
-GENEROUS = {"WORK_PER_BINARY": 3e4, "MOST_GRANTED": 2e6, "NEIGHBOURS": 12, "PER_CHAIN": 0, "FEW_OPTIONAL_ROWS": 100}
+GENEROUS = {
+    "WORK_PER_BINARY": 3e4,
+    "MOST_GRANTED": 2e6,
+    "NEIGHBOURS": 12,
+    "PER_CHAIN": 0,
+    "FEW_OPTIONAL_ROWS": 100,
+}
 
 
 def least(cost, *rules):
@@ -30,12 +43,16 @@ def least(cost, *rules):
 
 def stores(logic=ce.all_of, integer=False):
     rng = np.random.default_rng(1)
-    need, stock = ce.Samples(rng.gamma(4, 10, (60, 6))), cp.Variable(6, integer=integer, bounds=[0, 200])
-    return least(rng.uniform(1, 2, 6) @ stock, ce.EventConstraint(logic(need.expr <= stock), need, 0.8))
+    need = ce.Samples(rng.gamma(4, 10, (60, 6)))
+    stock = cp.Variable(6, integer=integer, bounds=[0, 200])
+    return least(
+        rng.uniform(1, 2, 6) @ stock, ce.EventConstraint(logic(need.expr <= stock), need, 0.8)
+    )
 
 
 def blend():
-    content, mix = ce.Samples(np.random.default_rng(0).uniform(0.2, 1, (50, 5))), cp.Variable(5, bounds=[0, 3])
+    content = ce.Samples(np.random.default_rng(0).uniform(0.2, 1, (50, 5)))
+    mix = cp.Variable(5, bounds=[0, 3])
     return least(cp.sum(mix), ce.EventConstraint(content.expr @ mix >= 1, content, 0.85))
 
 
@@ -49,12 +66,18 @@ def swing():
 
 def sizes():
     size, price = cp.Variable(3, bounds=[0, 8]), cp.Variable(3, bounds=[0, 30])
-    sides = (ce.all_of(size == s, price == np.array([3, 4, 5]) * s**0.5, each=True) for s in (0, 1, 4, 8))
-    return least(cp.sum(price), cp.sum(size) >= 10, ce.EventConstraint(ce.any_of(*sides, each=True)))
+    sides = (
+        ce.all_of(size == s, price == np.array([3, 4, 5]) * s**0.5, each=True) for s in (0, 1, 4, 8)
+    )
+    return least(
+        cp.sum(price), cp.sum(size) >= 10, ce.EventConstraint(ce.any_of(*sides, each=True))
+    )
 
 
 def storage():
-    time, size, rate = ce.Interval(0, 119, 120), cp.Variable(bounds=[0, 500]), cp.Variable(bounds=[0, 60])
+    time = ce.Interval(0, 119, 120)
+    size = cp.Variable(bounds=[0, 500])
+    rate = cp.Variable(bounds=[0, 60])
     level, inflow = time.variable(nonneg=True), time.variable()
     load = 15 * np.sin(time.points / 3) + np.random.default_rng(4).normal(0, 6, 120)
     rules = [time.ode(level, inflow), level <= size, cp.abs(inflow) <= rate, level[0] == level[-1]]
@@ -123,8 +146,12 @@ def test_it_gains_and_keeps_the_optimum(name, build, measure, monkeypatch):
     monkeypatch.setattr(scheduler, "switched_off", OPTIONAL)
     optimum = ce.solve(build(), time_limit=60).value
     tune(monkeypatch, **GENEROUS)
-    monkeypatch.setattr("cvxevent.routing.traits.has_heavy_master", lambda *_: False)  # No search for a start.
-    on, off = (before_branching(build(), monkeypatch, others) for others in (OPTIONAL - {name}, OPTIONAL | {name}))
+    # No search for a start.
+    monkeypatch.setattr("cvxevent.routing.traits.has_heavy_master", lambda *_: False)
+    on, off = (
+        before_branching(build(), monkeypatch, others)
+        for others in (OPTIONAL - {name}, OPTIONAL | {name})
+    )
     assert getattr(on, measure) < getattr(off, measure) - 1e-4
     assert -on.bound <= optimum * (1 + 1e-6) and on.value >= optimum * (1 - 2e-4)
 
@@ -133,12 +160,18 @@ def test_it_gains_and_keeps_the_optimum(name, build, measure, monkeypatch):
 def test_tabu_search_alone_finds_what_enumeration_does(seed, monkeypatch):
     """Under logic, uneven weights, an equality, and rows in far different units."""
     rng, x = np.random.default_rng(seed), cp.Variable(7, integer=True, bounds=[-1, 2])
-    gains, weights, cost = rng.uniform(0, 1, (25, 3, 7)), rng.dirichlet(np.ones(25)), rng.uniform(1, 3, 7)
+    gains = rng.uniform(0, 1, (25, 3, 7))
+    weights = rng.dirichlet(np.ones(25))
+    cost = rng.uniform(1, 3, 7)
     points = ce.Samples(gains, weights=weights)
     rows = [unit * points.expr[:, j] @ x >= 3 * unit for j, unit in enumerate([1e-2, 1, 1e3])]
-    problem = least(cost @ x, x[0] + x[1] == x[2], ce.EventConstraint(ce.at_least(2, *rows), points, 0.8))
+    problem = least(
+        cost @ x, x[0] + x[1] == x[2], ce.EventConstraint(ce.at_least(2, *rows), points, 0.8)
+    )
     designs = np.indices([4] * 7).reshape(7, -1) - 1
-    is_feasible = (weights @ ((gains @ designs >= 3).sum(axis=1) >= 2) >= 0.8) & (designs[0] + designs[1] == designs[2])
+    is_feasible = (weights @ ((gains @ designs >= 3).sum(axis=1) >= 2) >= 0.8) & (
+        designs[0] + designs[1] == designs[2]
+    )
     tune(monkeypatch, WORK_PER_BINARY=3e4)
     found = before_branching(problem, monkeypatch, OPTIONAL - {"tabu"})
     assert found.value == pytest.approx((cost @ designs)[is_feasible].min())
@@ -164,7 +197,9 @@ def test_the_separator_in_the_manual_needs_only_its_file(tmp_path, monkeypatch, 
 def test_tabu_search_keeps_its_weights_between_calls(monkeypatch):
     totals, steps = [], tabu._Search.steps
     monkeypatch.setattr(
-        tabu._Search, "steps", lambda self, weights: totals.append(weights.mean()) or steps(self, weights)
+        tabu._Search,
+        "steps",
+        lambda self, weights: totals.append(weights.mean()) or steps(self, weights),
     )
     ce.solve(families.theatres())
     assert totals[0] == 1 < totals[1]
@@ -174,21 +209,30 @@ def test_tabu_search_keeps_its_weights_between_calls(monkeypatch):
 def test_the_hull_of_sides_without_bounds_keeps_the_best_of_their_linear_programs(seed):
     rng = np.random.default_rng(seed)
     lb, ub = np.tile([0, -4, 0], 3), rng.choice([8, 1e9, np.inf], 9)
-    rows, limits = rng.uniform(-2, 1, (3, 3, 2, 3)), rng.uniform(-6, 1, (3, 3, 2))  # By OR, side and row.
+    # By OR, side and row.
+    rows, limits = rng.uniform(-2, 1, (3, 3, 2, 3)), rng.uniform(-6, 1, (3, 3, 2))
     x, cost = cp.Variable(9, bounds=[lb, ub]), rng.uniform(1, 3, 9)
     ors = [
-        ce.any_of(*(ce.all_of(rows[i, j] @ x[3 * i : 3 * i + 3] <= limits[i, j]) for j in range(3))) for i in range(3)
+        ce.any_of(*(ce.all_of(rows[i, j] @ x[3 * i : 3 * i + 3] <= limits[i, j]) for j in range(3)))
+        for i in range(3)
     ]
     result = ce.solve(least(cost @ x, cp.sum(x) >= 4, *map(ce.EventConstraint, ors)), time_limit=60)
     values = []
     for sides in product(range(3), repeat=3):
         matrix = np.vstack([block_diag(*rows[range(3), sides]), -np.ones(9)])
-        found = linprog(cost, matrix, np.append(limits[range(3), sides], -4), bounds=np.column_stack([lb, ub]))
+        found = linprog(
+            cost, matrix, np.append(limits[range(3), sides], -4), bounds=np.column_stack([lb, ub])
+        )
         values.append(found.fun if found.success else np.inf)
-    assert (result.status, result.value) == ("optimal", pytest.approx(min(values), rel=2e-4, abs=1e-6))
+    assert (result.status, result.value) == (
+        "optimal",
+        pytest.approx(min(values), rel=2e-4, abs=1e-6),
+    )
 
 
-def test_neighbourhoods_of_an_integer_design_end_at_a_point_that_meets_the_rows_left_out(monkeypatch):
+def test_neighbourhoods_of_an_integer_design_end_at_a_point_that_meets_the_rows_left_out(
+    monkeypatch,
+):
     examine, search, kept = State.examine, neighbourhood.run, []
 
     def watched(state):
@@ -199,7 +243,9 @@ def test_neighbourhoods_of_an_integer_design_end_at_a_point_that_meets_the_rows_
     monkeypatch.setattr(neighbourhood, "run", watched)
     tune(monkeypatch, **GENEROUS, FEW_ROWS=0)
     for seed in range(3):
-        before_branching(families.catchments(seed, 40, 6, 8), monkeypatch, OPTIONAL - {"neighbourhood", "tabu"})
+        before_branching(
+            families.catchments(seed, 40, 6, 8), monkeypatch, OPTIONAL - {"neighbourhood", "tabu"}
+        )
     assert kept and all(kept)
 
 
@@ -227,30 +273,44 @@ def test_a_plugin_that_has_gained_waits_for_the_turns_of_the_others(monkeypatch)
     tune(monkeypatch, **GENEROUS)
     turns, call = [], scheduler.Scheduler._try
     monkeypatch.setattr(
-        scheduler.Scheduler, "_try", lambda s, plugin, cut: turns.append(plugin) or call(s, plugin, cut)
+        scheduler.Scheduler,
+        "_try",
+        lambda s, plugin, cut: turns.append(plugin) or call(s, plugin, cut),
     )
     before_branching(blend(), monkeypatch, OPTIONAL - {"pairwise", "neighbourhood", "obbt"})
-    assert [plugin.name for plugin in turns[:3]] == ["pairwise", "neighbourhood", "obbt"] and turns[0].gain > 0.1
+    assert [plugin.name for plugin in turns[:3]] == ["pairwise", "neighbourhood", "obbt"] and turns[
+        0
+    ].gain > 0.1
 
 
 def test_the_pump_stops_when_its_budget_is_spent(monkeypatch):
     tune(monkeypatch, WORK_PER_BINARY=3e3)
     left, cheapest = [], pump._cheapest
-    monkeypatch.setattr(pump, "_cheapest", lambda s, at: left.append(s.settings.meter.remaining) or cheapest(s, at))
-    found = before_branching(families.crate(boxes=12, fill=1.2), monkeypatch, OPTIONAL - {"pump"})  # They cannot fit.
+    monkeypatch.setattr(
+        pump, "_cheapest", lambda s, at: left.append(s.settings.meter.remaining) or cheapest(s, at)
+    )
+    # They cannot fit.
+    found = before_branching(families.crate(boxes=12, fill=1.2), monkeypatch, OPTIONAL - {"pump"})
     assert found.value == np.inf and len(left) > 3 and min(left) > 0
 
 
 @pytest.mark.parametrize("seed", range(4))
 def test_a_strengthened_m_covers_the_worst_miss_of_every_pattern(seed, monkeypatch):
-    content, mix = ce.Samples(np.random.default_rng(seed).uniform(0.1, 1, (10, 4))), cp.Variable(4, bounds=[0, 3])
+    content = ce.Samples(np.random.default_rng(seed).uniform(0.1, 1, (10, 4)))
+    mix = cp.Variable(4, bounds=[0, 3])
     calls, strengthen = [], coefficient_strengthening.run
 
     def watched(state):
         r = state.relaxation
         before = r.total_m()
         strengthen(state)
-        calls.append((state.run.value, np.maximum(r.rows.m, 0) / r.events[0].factors[:, 0], r.total_m() / before))
+        calls.append(
+            (
+                state.run.value,
+                np.maximum(r.rows.m, 0) / r.events[0].factors[:, 0],
+                r.total_m() / before,
+            )
+        )
 
     monkeypatch.setattr(coefficient_strengthening, "run", watched)
     tune(monkeypatch, **GENEROUS, FEW_BINARIES=0)
@@ -260,7 +320,9 @@ def test_a_strengthened_m_covers_the_worst_miss_of_every_pattern(seed, monkeypat
     for given_up in combinations(range(10), 2):
         matrix = np.vstack([-np.delete(content.points, given_up, axis=0), np.ones(4)])
         for point in given_up:
-            lowest = linprog(content.points[point], matrix, np.append(-np.ones(8), cutoff), bounds=(0, 3))
+            lowest = linprog(
+                content.points[point], matrix, np.append(-np.ones(8), cutoff), bounds=(0, 3)
+            )
             worst[point] = max(worst[point], 1 - lowest.fun if lowest.success else 0)
     assert (m >= worst - 1e-7).all() and worst.max() > 0 and calls[0][2] < 0.8
 

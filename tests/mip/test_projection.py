@@ -17,7 +17,12 @@ def test_it_solves_most_systems_that_can_be_and_no_other(equalities):
     own, hi = rng.normal(size=(12, 7)), rng.normal(0.5, 1, (60, 12))
     if equalities == 4:  # One equality repeats another, and at some points contradicts it.
         own[3], hi[10:, 3] = own[2], hi[10:, 2]
-    hi[::5, -1], y, lb, ub = np.inf, np.zeros((60, 7)), np.full((60, 7), -1.5), np.tile([np.inf] + [1.5] * 6, (60, 1))
+    hi[::5, -1], y, lb, ub = (
+        np.inf,
+        np.zeros((60, 7)),
+        np.full((60, 7), -1.5),
+        np.tile([np.inf] + [1.5] * 6, (60, 1)),
+    )
     holds = Projection(own, equal)(y, hi, lb, ub)
 
     def is_feasible(limits):
@@ -27,7 +32,11 @@ def test_it_solves_most_systems_that_can_be_and_no_other(equalities):
     feasible = np.array([is_feasible(limits) for limits in hi])
     assert not (holds & ~feasible).any() and 0.6 * feasible.sum() < holds.sum() < 60
     excess = (y @ own.T - hi)[holds]
-    assert excess.max() < 1e-9 and (excess[:, equal] > -1e-9).all() and ((lb <= y) & (y <= ub))[holds].all()
+    assert (
+        excess.max() < 1e-9
+        and (excess[:, equal] > -1e-9).all()
+        and ((lb <= y) & (y <= ub))[holds].all()
+    )
 
 
 def test_it_spares_most_subproblems_and_keeps_the_optimum(monkeypatch):

@@ -1,4 +1,6 @@
-"""Cuts, fixings and bounds never remove an optimum: each structure against enumeration or plain big-M."""
+"""Cuts, fixings and bounds never remove an optimum: each structure against enumeration or plain
+big-M.
+"""
 
 import cvxpy as cp
 import numpy as np
@@ -10,17 +12,36 @@ from unit_models import mixed_model, rescaled_model, verdict
 import cvxevent as ce
 from cvxevent.errors import NotApplicable
 
-AS_IF_HARD = {"WORK_PER_BINARY": 30_000, "FEW_BINARIES": 0, "MOST_GRANTED": 2e6, "NEIGHBOURS": 2, "PER_CHAIN": 0}
+AS_IF_HARD = {
+    "WORK_PER_BINARY": 30_000,
+    "FEW_BINARIES": 0,
+    "MOST_GRANTED": 2e6,
+    "NEIGHBOURS": 2,
+    "PER_CHAIN": 0,
+}
 AS_IF_LARGE = {
-    "FEW_ROWS": 0, "FEW_OPTIONAL_ROWS": 0, "FEW_SETS": 0, "FEW_STEPS": 0, "FIRST_STEPS": 1, "JOINING": 1,
-    "COLUMNS_PER_ROUND": 1, "ROWS_PER_GROUP": 1, "SUBPROBLEM_ROWS": 30, "TEST_BATCHES": (2, 4),
-    "WORTH_A_THREAD": 2, "LAZY_ENTRIES": 2, "LAZY_ROWS_PER_VARIABLE": 2,
-}  # fmt: skip
+    "FEW_ROWS": 0,
+    "FEW_OPTIONAL_ROWS": 0,
+    "FEW_SETS": 0,
+    "FEW_STEPS": 0,
+    "FIRST_STEPS": 1,
+    "JOINING": 1,
+    "COLUMNS_PER_ROUND": 1,
+    "ROWS_PER_GROUP": 1,
+    "SUBPROBLEM_ROWS": 30,
+    "TEST_BATCHES": (2, 4),
+    "WORTH_A_THREAD": 2,
+    "LAZY_ENTRIES": 2,
+    "LAZY_ROWS_PER_VARIABLE": 2,
+}
 
 
 @pytest.fixture(params=["as it is", "as if hard", "as if large"])
 def always(request, monkeypatch):
-    """A small model earns its plugins no work, so they are given some. A large one also starts with few of its rows."""
+    """A small model earns its plugins no work, so they are given some.
+
+    A large one also starts with few of its rows.
+    """
     if request.param != "as it is":
         tune(monkeypatch, **AS_IF_HARD)
     if request.param == "as if large":
@@ -31,7 +52,11 @@ def always(request, monkeypatch):
 def test_in_any_units(always, build, count):
     for seed in range(100, 100 + count):
         model = build(seed)
-        assert verdict(model, result := ce.solve(model.problem, time_limit=60)) == "proved", (seed, result, model.best)
+        assert verdict(model, result := ce.solve(model.problem, time_limit=60)) == "proved", (
+            seed,
+            result,
+            model.best,
+        )
 
 
 def test_nested_logic_and_varying_coefficients(always):
@@ -49,21 +74,35 @@ def priced(kind, seed, alpha, n=9):
     """A cost and its rules. The points' weights are uneven for odd seeds."""
     rng = np.random.default_rng(seed)
     data = ce.Samples(rng.uniform(1, 9, (n, 3)), rng.integers(1, 3, n) if seed % 2 else None)
-    x, moved = cp.Variable(3, integer=kind == "integers", bounds=[0, 10]), data.variable(3, bounds=[-1, 1])
+    x = cp.Variable(3, integer=kind == "integers", bounds=[0, 10])
+    moved = data.variable(3, bounds=[-1, 1])
     event, rules = data.expr <= x, [cp.sum(x) <= 21]
     if "recourse" in kind:
         event, rules = data.expr <= x + moved, [*rules, cp.sum(moved, axis=1) == 0]
-    event = ce.at_least(2, event) if "logic" in kind else data.expr @ x >= 50 if kind == "varying" else event
+    event = (
+        ce.at_least(2, event)
+        if "logic" in kind
+        else data.expr @ x >= 50
+        if kind == "varying"
+        else event
+    )
     cost = cp.sum_squares(x + 1) / 20 if kind == "squares" else rng.uniform(0.5, 1.5, 3) @ x
     return cost - rng.uniform(10, 30) * alpha, [*rules, ce.EventConstraint(event, data, alpha)]
 
 
-@pytest.mark.parametrize("kind", ["sorted", "varying", "logic", "recourse", "recourse, logic", "integers", "squares"])
+@pytest.mark.parametrize(
+    "kind", ["sorted", "varying", "logic", "recourse", "recourse, logic", "integers", "squares"]
+)
 def test_a_variable_alpha_keeps_the_optimum_of_big_m(always, kind):
     for seed in range(3):
         cost, rules = priced(kind, seed, cp.Variable(bounds=[0.3 * (seed == 2), 1]))
-        result, plain = (ce.solve(cp.Problem(cp.Minimize(cost), rules), method) for method in ("auto", "big_m"))
-        assert (result.status, result.value) == (plain.status, pytest.approx(plain.value, rel=2e-4, abs=1e-6))
+        result, plain = (
+            ce.solve(cp.Problem(cp.Minimize(cost), rules), method) for method in ("auto", "big_m")
+        )
+        assert (result.status, result.value) == (
+            plain.status,
+            pytest.approx(plain.value, rel=2e-4, abs=1e-6),
+        )
         assert result.message.startswith("Branch and cut")
 
 
@@ -78,9 +117,13 @@ def structured(kind, seed, n=14):
         rules, event = [y <= x[None]], y[:, :2] + y[:, 2:] >= 2 * xi.expr[:, :2]
         cost += xi.expect(cp.sum(y, axis=1))
     elif kind == "random yields":
-        rules, event = [y <= cp.multiply(xi.expr[:, 2:], x[None])], y[:, :2] + y[:, 2:] / 2 >= xi.expr[:, :2]
+        rules = [y <= cp.multiply(xi.expr[:, 2:], x[None])]
+        event = y[:, :2] + y[:, 2:] / 2 >= xi.expr[:, :2]
     elif kind == "on a line":
-        event = [x[0] + xi.expr[:, 0] * x[1] >= 2 * xi.expr[:, 1], x[2] - xi.expr[:, 0] * x[1] >= xi.expr[:, 2] - 2]
+        event = [
+            x[0] + xi.expr[:, 0] * x[1] >= 2 * xi.expr[:, 1],
+            x[2] - xi.expr[:, 0] * x[1] >= xi.expr[:, 2] - 2,
+        ]
     elif kind == "one random factor":
         share, swing = cp.Variable(3, nonneg=True), 4 * xi.expr[:, :1] - 4
         output, rules = x[None] + swing @ share[None], [cp.sum(share) == 1, cp.sum(x) == 6]
@@ -88,12 +131,12 @@ def structured(kind, seed, n=14):
     elif kind == "a free level":
         level = cp.Variable()
         cost, rules, event = -level, [cp.sum(x) == 1], xi.expr[:, :3] @ x >= level
-        return cp.Problem(cp.Minimize(cost), [*rules, ce.EventConstraint(event, xi, 0.75)]), [level <= 9]
+        return cp.Problem(cp.Minimize(cost), [*rules, ce.EventConstraint(event, xi, 0.75)]), [
+            level <= 9
+        ]
     elif kind == "coupled in time":
-        rules, event = (
-            [y[:, 0] <= x[0], y[1:, 1] == y[:-1, 1] + 1 - y[1:, 0], y[:, 1] <= x[1]],
-            y[:, 0] >= xi.expr[:, 0],
-        )
+        rules = [y[:, 0] <= x[0], y[1:, 1] == y[:-1, 1] + 1 - y[1:, 0], y[:, 1] <= x[1]]
+        event = y[:, 0] >= xi.expr[:, 0]
     elif kind == "dense squares":
         x, mix = cp.Variable(8, bounds=[0, 6]), rng.normal(0, 0.3, (8, 8))
         cost = np.geomspace(1, 4, 8) @ x + cp.quad_form(x, mix @ mix.T)
@@ -106,14 +149,23 @@ def structured(kind, seed, n=14):
 @pytest.mark.parametrize(
     "kind",
     [
-        "several events", "a cost per point", "random yields", "on a line", "a free level", "coupled in time",
-        "dense squares", "a cone", "one random factor",
+        "several events",
+        "a cost per point",
+        "random yields",
+        "on a line",
+        "a free level",
+        "coupled in time",
+        "dense squares",
+        "a cone",
+        "one random factor",
     ],
-)  # fmt: skip
+)
 def test_each_structure(always, kind):
     for seed in range(3):
         problem, bounds = structured(kind, seed)
-        expected = ce.solve(cp.Problem(problem.objective, problem.constraints + bounds), "big_m", gap=1e-6).value
+        expected = ce.solve(
+            cp.Problem(problem.objective, problem.constraints + bounds), "big_m", gap=1e-6
+        ).value
         result = ce.solve(problem, time_limit=60)
         assert (result.status, result.value) == ("optimal", pytest.approx(expected, rel=2e-4)), seed
         assert all(step.bound is None or step.bound <= expected + 1e-5 for step in result.history)
@@ -122,18 +174,31 @@ def test_each_structure(always, kind):
 
 def covering(seed, n=50):
     rng = np.random.default_rng(seed)
-    demand = ce.Samples(np.round(rng.gamma(4, size=(n, 5)), 1 + seed % 3), rng.uniform(1, 3, n) if seed % 2 else None)
+    demand = ce.Samples(
+        np.round(rng.gamma(4, size=(n, 5)), 1 + seed % 3),
+        rng.uniform(1, 3, n) if seed % 2 else None,
+    )
     z, served = cp.Variable(4, nonneg=True), demand.variable(5, nonneg=True)
-    reach = rng.uniform(0.2, 1, (4, 5)) * (rng.random((4, 5)) < 0.4) + np.eye(4, 5) + np.eye(4, 5, 4)
+    reach = (
+        rng.uniform(0.2, 1, (4, 5)) * (rng.random((4, 5)) < 0.4) + np.eye(4, 5) + np.eye(4, 5, 4)
+    )
     rules = [served <= (z @ reach)[None], ce.EventConstraint(served >= demand.expr, demand, 0.7)]
     return cp.Problem(cp.Minimize(rng.uniform(1, 2, 4) @ z + 7), [*rules, z <= 99])
 
 
-@pytest.mark.parametrize("build", [covering, lambda seed: two_stage_model(seed, 16).problem], ids=["covering", "any"])
+@pytest.mark.parametrize(
+    "build", [covering, lambda seed: two_stage_model(seed, 16).problem], ids=["covering", "any"]
+)
 def test_projection_keeps_the_optimum_of_big_m(always, build):
     for seed in range(6):
-        expected, result = (ce.solve(build(seed), method, gap=1e-6, time_limit=60) for method in ("big_m", "decompose"))
-        assert (result.status, result.value) == (expected.status, pytest.approx(expected.value, rel=1e-5)), seed
+        expected, result = (
+            ce.solve(build(seed), method, gap=1e-6, time_limit=60)
+            for method in ("big_m", "decompose")
+        )
+        assert (result.status, result.value) == (
+            expected.status,
+            pytest.approx(expected.value, rel=1e-5),
+        ), seed
 
 
 def test_one_event_is_projected_beside_another_that_cannot_be():
@@ -151,18 +216,28 @@ def test_an_integer_design_under_projection():
     z, served = cp.Variable(2, integer=True, bounds=[0, 30]), demand.variable(2, nonneg=True)
     rules = [served <= z[None], ce.EventConstraint(served >= demand.expr, demand, 1.0)]
     result = ce.solve(cp.Problem(cp.Minimize(cp.sum(z)), rules), "decompose")
-    assert (result.status, result.value, result.method) == ("optimal", pytest.approx(10 + 13), "decompose")
+    assert (result.status, result.value, result.method) == (
+        "optimal",
+        pytest.approx(10 + 13),
+        "decompose",
+    )
 
 
 def test_a_solve_that_finishes_takes_the_same_steps_under_any_limit():
-    results = (ce.solve(structured("random yields", 0, 200)[0], time_limit=limit) for limit in (40, 4000))
-    first, second = ([(step.label, step.value, step.bound) for step in result.history] for result in results)
+    results = (
+        ce.solve(structured("random yields", 0, 200)[0], time_limit=limit) for limit in (40, 4000)
+    )
+    first, second = (
+        [(step.label, step.value, step.bound) for step in result.history] for result in results
+    )
     assert first == second and len(first) > 10
 
 
 def test_verbose_ends_with_a_table_of_the_plugins(capsys):
     ce.solve(covering(0), verbose=True)
-    header, *rows = (line.split() for line in capsys.readouterr().out.rpartition("plugin ")[2].splitlines())
+    header, *rows = (
+        line.split() for line in capsys.readouterr().out.rpartition("plugin ")[2].splitlines()
+    )
     assert header == ["calls", "work", "seconds", "gain"]
     assert {name: int(calls) for name, calls, *_ in rows}["benders"] > 0
 
@@ -173,7 +248,10 @@ def test_points_in_one_order_are_given_up_from_the_ends():
     power, share = cp.Variable(4, bounds=[0, 6]), cp.Variable(4, nonneg=True)
     cost = cp.Minimize(np.array([1, 2, 3, 5]) @ power + 3 * cp.sum_squares(share))
     rules, samples = [cp.sum(share) == 1, cp.sum(power) == 8], ce.Samples(swing)
-    ends = [[power + swing[k] * share >= 0.5, power + swing[k - 31] * share <= limits] for k in range(31)]
+    ends = [
+        [power + swing[k] * share >= 0.5, power + swing[k - 31] * share <= limits]
+        for k in range(31)
+    ]
     expected = min(cp.Problem(cost, rules + pair).solve() for pair in ends)
     output = power[None] + cp.outer(samples.expr, share)
     event = ce.EventConstraint([output >= 0.5, output <= limits[None]], samples, 0.9)
@@ -188,16 +266,21 @@ def test_curved_models_need_no_extra(monkeypatch, cone, n):
     monkeypatch.setattr("cvxevent.backends.convex.scip.find_spec", lambda _: None)
     data, x = np.random.default_rng(0).uniform(1, 3, (n, 2)), cp.Variable(2, bounds=[0, 5])
     cost = {
-        "square": cp.sum_squares(x), "norm": cp.norm(x - 0.5), "exp": cp.log_sum_exp(x),
-        "power": cp.sum(cp.power(x, 1.5, approx=False)), "psd": cp.lambda_max(cp.bmat([[x[0], 1], [1, x[1]]])),
-    }[cone]  # fmt: skip
+        "square": cp.sum_squares(x),
+        "norm": cp.norm(x - 0.5),
+        "exp": cp.log_sum_exp(x),
+        "power": cp.sum(cp.power(x, 1.5, approx=False)),
+        "psd": cp.lambda_max(cp.bmat([[x[0], 1], [1, x[1]]])),
+    }[cone]
     values = []
     for first in range(n // 8 + 1):
         kept = data[np.argsort(data[:, 0])][: n - first]
         x.value = [kept[-1, 0], np.sort(kept[:, 1])[n - n // 8 - 1]]
         values.append(cost.value)
     samples = ce.Samples(data)
-    result = ce.solve(cp.Problem(cp.Minimize(cost), [ce.EventConstraint(samples.expr <= x, samples, 7 / 8)]))
+    result = ce.solve(
+        cp.Problem(cp.Minimize(cost), [ce.EventConstraint(samples.expr <= x, samples, 7 / 8)])
+    )
     assert (result.status, result.value) == ("optimal", pytest.approx(min(values), rel=2e-4))
     assert not result.message.startswith("Not")
 
@@ -206,10 +289,17 @@ def test_the_search_after_the_engine_gives_up_is_on_the_whole_model(monkeypatch)
     def no_m(*_):
         raise NotApplicable("There is no M.")
 
-    need, x, count = ce.Samples(np.arange(1.0, 101)), cp.Variable(3, bounds=[0, 200]), cp.Variable(bounds=[2, 3])
-    events = [ce.EventConstraint(need.expr <= x[0], need, 0.9), ce.EventConstraint(ce.at_least(count, x >= 5))]
+    need = ce.Samples(np.arange(1.0, 101))
+    x = cp.Variable(3, bounds=[0, 200])
+    count = cp.Variable(bounds=[2, 3])
+    events = [
+        ce.EventConstraint(need.expr <= x[0], need, 0.9),
+        ce.EventConstraint(ce.at_least(count, x >= 5)),
+    ]
     monkeypatch.setattr("cvxevent.mip.loop.solve", lambda *_: "it is told to")
     monkeypatch.setattr("cvxevent.routing.traits.has_heavy_master", lambda *_: True)
     monkeypatch.setattr("cvxevent.routing.convex._as_one_form", no_m)
-    monkeypatch.setattr("cvxevent.routing.dispatch.by_sorting", lambda requirement, _: ([], [requirement]))
+    monkeypatch.setattr(
+        "cvxevent.routing.dispatch.by_sorting", lambda requirement, _: ([], [requirement])
+    )
     assert ce.solve(cp.Problem(cp.Minimize(cp.sum(x)), events)).value == pytest.approx(95)

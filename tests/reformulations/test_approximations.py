@@ -10,11 +10,14 @@ from scipy.stats import norm
 
 import cvxevent as ce
 
-DATA, WEIGHTS = np.random.default_rng(0).normal(10, 2, 60), np.random.default_rng(1).dirichlet(np.full(60, 9))
+DATA = np.random.default_rng(0).normal(10, 2, 60)
+WEIGHTS = np.random.default_rng(1).dirichlet(np.full(60, 9))
 
 
 def least(function):
-    return minimize_scalar(function, bounds=(1e-3, 30), method="bounded", options={"xatol": 1e-10}).fun
+    return minimize_scalar(
+        function, bounds=(1e-3, 30), method="bounded", options={"xatol": 1e-10}
+    ).fun
 
 
 def chebyshev(t):
@@ -30,12 +33,17 @@ def chebyshev(t):
     ],
 )
 def test_value_is_the_risk_measure(method, expected):
-    assert ce.solve(quantile_model(DATA, weights=WEIGHTS).problem, method).value == pytest.approx(expected, rel=1e-6)
-    assert ce.solve(quantile_model(DATA, 1).problem, method).value == pytest.approx(DATA.max(), rel=1e-6)
+    assert ce.solve(quantile_model(DATA, weights=WEIGHTS).problem, method).value == pytest.approx(
+        expected, rel=1e-6
+    )
+    assert ce.solve(quantile_model(DATA, 1).problem, method).value == pytest.approx(
+        DATA.max(), rel=1e-6
+    )
 
 
 def test_bonferroni_shares_the_budget():
-    samples, x = ce.Samples(np.c_[np.arange(1.0, 21), np.arange(20.0, 0, -1)]), cp.Variable(2, bounds=[0, 30])
+    samples = ce.Samples(np.c_[np.arange(1.0, 21), np.arange(20.0, 0, -1)])
+    x = cp.Variable(2, bounds=[0, 30])
     for inner, shares, expected in [
         ("big_m", None, [18, 18]),
         ("big_m", [3, 1], [17, 19]),
@@ -51,8 +59,12 @@ def test_bonferroni_shares_the_budget():
 @pytest.mark.parametrize("rank", [1, 3])
 def test_gaussian_form_meets_its_quantile(n, rank):
     root, mean = np.random.default_rng(0).normal(size=(3, rank)), np.array([1.0, 2, 3])
-    xi, x, alpha = ce.Gaussian(mean, root @ root.T, n=n, seed=0), cp.Variable(3, nonneg=True), cp.Parameter()
-    event = ce.EventConstraint(xi.expr @ x + cp.sum_squares(x) <= 10 + xi.expr[:, 0], xi, alpha, "gaussian")
+    xi = ce.Gaussian(mean, root @ root.T, n=n, seed=0)
+    x = cp.Variable(3, nonneg=True)
+    alpha = cp.Parameter()
+    event = ce.EventConstraint(
+        xi.expr @ x + cp.sum_squares(x) <= 10 + xi.expr[:, 0], xi, alpha, "gaussian"
+    )
     problem = cp.Problem(cp.Maximize(cp.sum(x)), [event])
     for alpha.value in (0.6, 0.95):
         result = ce.solve(problem)
@@ -82,7 +94,12 @@ def test_the_gaussian_form_needs_a_law():
 def test_hull_refuses_curved_atoms_and_indicator_needs_no_bounds():
     samples, x = ce.Samples(np.arange(1.0, 6)), cp.Variable(name="x", bounds=[0, 9])
     with pytest.raises(ce.EventError, match=r"hull.*exp\(x\)"):
-        ce.solve(cp.Problem(cp.Maximize(x), [ce.EventConstraint(cp.exp(x) <= samples.expr, samples, 0.8)]), "hull")
+        ce.solve(
+            cp.Problem(
+                cp.Maximize(x), [ce.EventConstraint(cp.exp(x) <= samples.expr, samples, 0.8)]
+            ),
+            "hull",
+        )
     free = quantile_model(bounds=None).problem
     plain = ce.reformulate(free, "indicator")
     assert [ce.solve(free, "indicator").value, plain.solve()] == pytest.approx([16, 16])
@@ -96,5 +113,9 @@ def test_two_sided_binaries_equal_the_truth():
     for method in ("gdp_big_m", "hull"):
         plain = ce.reformulate(cp.Problem(cp.Minimize(0), [event]), method)
         count = sum(cp.sum(v) for v in plain.variables() if v.attributes["boolean"])
-        # Each point is under the upper limit, over the lower one, or both; and then the event holds.
-        assert [cp.Problem(sense(count), plain.constraints).solve() for sense in (cp.Minimize, cp.Maximize)] == [5, 5]
+        # Each point is under the upper limit, over the lower one, or both; and then the event
+        # holds.
+        assert [
+            cp.Problem(sense(count), plain.constraints).solve()
+            for sense in (cp.Minimize, cp.Maximize)
+        ] == [5, 5]

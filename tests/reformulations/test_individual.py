@@ -1,4 +1,6 @@
-"""One requirement per column: against sorting, against a loop of single events, and against the normal law."""
+"""One requirement per column: against sorting, against a loop of single events, and against the
+normal law.
+"""
 
 import cvxpy as cp
 import numpy as np
@@ -10,19 +12,22 @@ import cvxevent as ce
 
 LEVELS = np.array([0.7, 0.8, 0.9])
 METHODS = [
-    "auto", "decompose", "search", "big_m", "gdp_big_m", "hull", "indicator", "hard", "cvar", "bernstein", "chebyshev",
-    "bonferroni", "gaussian", "sigvar", "mpcc",
+    "auto", "decompose", "search", "big_m", "gdp_big_m", "hull", "indicator", "hard", "cvar",
+    "bernstein", "chebyshev", "bonferroni", "gaussian", "sigvar", "mpcc",
 ]  # fmt: skip
 
 
 def shops(n=20, levels=LEVELS):
-    demand, stock = ce.Samples(np.random.default_rng(0).gamma(4, 10, (n, 3))), cp.Variable(3, bounds=[0, 300])
+    demand = ce.Samples(np.random.default_rng(0).gamma(4, 10, (n, 3)))
+    stock = cp.Variable(3, bounds=[0, 300])
     event = ce.EventConstraint(demand.expr <= stock, demand, levels, each=True)
     return cp.Problem(cp.Minimize(cp.sum(stock)), [event]), event, stock, demand
 
 
 def quantiles(data, levels):
-    return np.sort(data, axis=0)[np.ceil(np.multiply(levels, len(data)) - 1e-9).astype(int) - 1, range(data.shape[1])]
+    return np.sort(data, axis=0)[
+        np.ceil(np.multiply(levels, len(data)) - 1e-9).astype(int) - 1, range(data.shape[1])
+    ]
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -33,9 +38,13 @@ def test_each_is_a_loop_of_events(method, varying):
     rows = 20 - cp.multiply(xi.expr, mixed) if varying else xi.expr - mixed
     together = [ce.EventConstraint(rows <= 0, xi, LEVELS, each=True)]
     apart = [ce.EventConstraint(rows[:, j] <= 0, xi, LEVELS[j]) for j in range(3)]
-    expected, found = (ce.solve(cp.Problem(cp.Minimize(cp.sum(x)), events), method) for events in (apart, together))
+    expected, found = (
+        ce.solve(cp.Problem(cp.Minimize(cp.sum(x)), events), method) for events in (apart, together)
+    )
     assert (found.status, found.value) == (expected.status, pytest.approx(expected.value, rel=1e-3))
-    assert np.array_equal(together[0].satisfied, np.column_stack([event.satisfied for event in apart]))
+    assert np.array_equal(
+        together[0].satisfied, np.column_stack([event.satisfied for event in apart])
+    )
 
 
 def test_levels_as_parameters_and_as_variables():
@@ -44,19 +53,29 @@ def test_levels_as_parameters_and_as_variables():
         assert ce.solve(problem).status == "optimal" and np.allclose(
             stock.value, quantiles(demand.points, levels.value)
         )
-        assert problem.solve() == pytest.approx(quantiles(demand.points, levels.value).sum(), rel=1e-4)
+        assert problem.solve() == pytest.approx(
+            quantiles(demand.points, levels.value).sum(), rel=1e-4
+        )
     stock.value = quantiles(demand.points, [0.5, 0.8, 1])
     assert np.allclose(event.violation(), [0.4, 0, 0]) and not event.value()
     problem, event, stock, demand = shops(levels=(levels := cp.Variable(3, nonneg=True)))
-    costs = np.vstack([np.zeros(3), np.sort(demand.points, axis=0)]) - 100 * np.linspace(0, 1, 21)[:, None]
+    costs = (
+        np.vstack([np.zeros(3), np.sort(demand.points, axis=0)])
+        - 100 * np.linspace(0, 1, 21)[:, None]
+    )
     result = ce.solve(cp.Problem(cp.Minimize(cp.sum(stock) - 100 * cp.sum(levels)), [event]))
-    assert (result.status, result.value) == ("optimal", pytest.approx(costs.min(axis=0).sum(), rel=1e-4))
+    assert (result.status, result.value) == (
+        "optimal",
+        pytest.approx(costs.min(axis=0).sum(), rel=1e-4),
+    )
 
 
 def test_labelled_levels_are_matched():
     frame = pd.DataFrame(np.random.default_rng(0).gamma(4, 10, (20, 3)), columns=list("abc"))
     demand, stock = ce.Samples(frame), cp.Variable(3)
-    event = ce.EventConstraint(demand.expr <= stock, demand, pd.Series({"c": 0.9, "a": 0.7, "b": 0.8}), each=True)
+    event = ce.EventConstraint(
+        demand.expr <= stock, demand, pd.Series({"c": 0.9, "a": 0.7, "b": 0.8}), each=True
+    )
     ce.solve(cp.Problem(cp.Minimize(cp.sum(stock)), [event]))
     assert np.allclose(event.coverage, LEVELS)
 
@@ -64,16 +83,24 @@ def test_labelled_levels_are_matched():
 def test_analysis_goes_by_column():
     problem, event, stock, demand = shops(200)
     fresh = np.random.default_rng(1).gamma(4, 10, (4000, 3))
-    assert "sorting" in ce.explain(problem)["auto"].reason and ce.explain(problem)["big_m"].n_integers == 600
+    assert (
+        "sorting" in ce.explain(problem)["auto"].reason
+        and ce.explain(problem)["big_m"].n_integers == 600
+    )
     assert np.allclose(
-        ce.pareto(problem, [0.5, 0.9]).values, [quantiles(demand.points, [a] * 3).sum() for a in (0.5, 0.9)]
+        ce.pareto(problem, [0.5, 0.9]).values,
+        [quantiles(demand.points, [a] * 3).sum() for a in (0.5, 0.9)],
     )
     ce.solve(problem)
     check = ce.validate(problem, ce.Samples(fresh))
-    assert np.allclose(check.coverage, (fresh <= stock.value).mean(axis=0)) and "column 2" in str(check)
+    assert np.allclose(check.coverage, (fresh <= stock.value).mean(axis=0)) and "column 2" in str(
+        check
+    )
     found = ce.calibrate(problem, ce.Samples(fresh))
     assert found.certified and found.coverage.shape == (3,)
-    assert (stats.gamma(4, scale=10).cdf(stock.value) >= LEVELS).all() and (event.coverage < 1).all()
+    assert (stats.gamma(4, scale=10).cdf(stock.value) >= LEVELS).all() and (
+        event.coverage < 1
+    ).all()
 
 
 @pytest.mark.parametrize("alpha", [0.6, 0.9, 0.999])
@@ -94,18 +121,27 @@ def test_gaussian_rows_do_not_depend_on_the_draws():
     shift, x = rng.normal(size=(4, 6)), cp.Variable(4, bounds=[0, 9])
     for n in (1, 3, 500_000):
         xi = ce.Gaussian(np.ones(4), np.eye(4) / 9, n=n, seed=0)
-        event = ce.EventConstraint(cp.multiply(xi.expr, x) @ shift <= 2, xi, 0.95, "gaussian", each=True)
+        event = ce.EventConstraint(
+            cp.multiply(xi.expr, x) @ shift <= 2, xi, 0.95, "gaussian", each=True
+        )
         values.append(ce.solve(cp.Problem(cp.Maximize(cp.sum(x)), [event])).value)
     spread = cp.norm(cp.diag(x) @ shift, axis=0) / 3
-    by_hand = cp.Problem(cp.Maximize(cp.sum(x)), [x @ shift + stats.norm.ppf(0.95) * spread <= 2]).solve()
+    by_hand = cp.Problem(
+        cp.Maximize(cp.sum(x)), [x @ shift + stats.norm.ppf(0.95) * spread <= 2]
+    ).solve()
     assert np.allclose(values, by_hand, rtol=1e-5)
 
 
 @pytest.mark.skipif(not hasattr(stats, "Mixture"), reason="needs SciPy 1.15")
 def test_draws_from_marginals_and_newer_distributions():
-    mixture = stats.Mixture([stats.Normal(mu=-3, sigma=1), stats.Normal(mu=5, sigma=1)], weights=[0.25, 0.75])
+    mixture = stats.Mixture(
+        [stats.Normal(mu=-3, sigma=1), stats.Normal(mu=5, sigma=1)], weights=[0.25, 0.75]
+    )
     points = ce.Samples.draw([mixture, stats.gamma(2), stats.gamma(2)], 20_000, seed=0).points
-    assert np.allclose(points.mean(axis=0), [3, 2, 2], atol=0.1) and abs(np.corrcoef(points.T)[1, 2]) < 0.03
+    assert (
+        np.allclose(points.mean(axis=0), [3, 2, 2], atol=0.1)
+        and abs(np.corrcoef(points.T)[1, 2]) < 0.03
+    )
     assert np.array_equal(*(ce.Samples.draw(mixture, 5, seed=1).points for _ in range(2)))
     with pytest.raises(ce.EventError, match="distribution"):
         ce.Samples.draw([stats.norm(), 3], 5)

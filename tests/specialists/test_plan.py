@@ -1,4 +1,6 @@
-"""The steps around branch and cut: early points, presolve, and that `explain` gives the steps that are taken."""
+"""The steps around branch and cut: early points, presolve, and that `explain` gives the steps that
+are taken.
+"""
 
 import cvxpy as cp
 import numpy as np
@@ -15,7 +17,10 @@ def site(hours, alpha, longest=2):
     load = ce.Samples(rng.gamma(4, 1, hours) * (1 + 3 * (np.arange(hours) % 50 < 5)))
     supply, size = cp.Variable(bounds=[0, 200]), cp.Variable(bounds=[0, 500])
     level, shed = load.variable(nonneg=True), load.variable(bounds=[0, load.points])
-    rules = [level - cp.hstack([level[-1:], level[:-1]]) <= supply + shed - load.expr, level <= size]
+    rules = [
+        level - cp.hstack([level[-1:], level[:-1]]) <= supply + shed - load.expr,
+        level <= size,
+    ]
     events = [
         ce.EventConstraint(shed <= 0, load, alpha),
         ce.EventConstraint(ce.rolling(shed <= 0, load, longest + 1), load, 1),
@@ -47,7 +52,9 @@ def test_an_event_that_gives_up_nothing_settles_the_logic_that_it_implies():
 def test_a_variable_level_on_thousands_of_points_nears_the_best_threshold():
     rng = np.random.default_rng(0)
     direction = np.array([1.0, -1, 0.5, 0, 0, 2]) / 2.5
-    positive, negative = (ce.Samples(rng.normal(size=(2000, 6)) + shift * direction) for shift in (1.5, 0))
+    positive, negative = (
+        ce.Samples(rng.normal(size=(2000, 6)) + shift * direction) for shift in (1.5, 0)
+    )
     w, offset = cp.Variable(6, bounds=[-1000, 1000]), cp.Variable(bounds=[-5000, 5000])
     found, spared = cp.Variable(), cp.Variable()
     rules = [
@@ -55,7 +62,9 @@ def test_a_variable_level_on_thousands_of_points_nears_the_best_threshold():
         ce.EventConstraint(negative.expr @ w + offset <= 0, negative, spared),
         spared >= 0.9,
     ]
-    along_the_truth = np.mean(positive.points @ direction > np.sort(negative.points @ direction)[1799])
+    along_the_truth = np.mean(
+        positive.points @ direction > np.sort(negative.points @ direction)[1799]
+    )
     assert ce.solve(cp.Problem(cp.Maximize(found), rules), "search").value >= along_the_truth
 
 
@@ -83,14 +92,22 @@ def apart():
 
 def area():
     x = cp.Variable(2, bounds=[0, 9])
-    return cp.Problem(cp.Minimize(cp.sum(x)), [ce.EventConstraint(ce.any_of(x[0] * x[1] >= 4, x[0] >= 8))])
+    return cp.Problem(
+        cp.Minimize(cp.sum(x)), [ce.EventConstraint(ce.any_of(x[0] * x[1] >= 4, x[0] >= 8))]
+    )
 
 
-@pytest.mark.parametrize("build", [lambda: stores().problem, fit, apart, area, lambda: reliability.build().problem])
+@pytest.mark.parametrize(
+    "build", [lambda: stores().problem, fit, apart, area, lambda: reliability.build().problem]
+)
 def test_explain_gives_the_steps_that_are_then_taken(capsys, build):
     problem = build()
     planned = ce.explain(problem).plan
     assert ce.solve(problem, verbose=True).status == "optimal"
-    taken = [line.removeprefix("Step: ") for line in capsys.readouterr().out.splitlines() if line.startswith("Step: ")]
+    taken = [
+        line.removeprefix("Step: ")
+        for line in capsys.readouterr().out.splitlines()
+        if line.startswith("Step: ")
+    ]
     certain = [step for step in planned if not step.startswith("if ")]
     assert taken and taken == certain[: len(taken)]

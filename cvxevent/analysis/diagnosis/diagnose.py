@@ -33,12 +33,15 @@ _DETAILS_SECONDS = 3.0
 
 @dataclass(frozen=True, eq=False)
 class Diagnosis:
-    """Why a problem has no answer; print it. An event is missing from a field where that was not established.
+    """Why a problem has no answer; print it. An event is missing from a field where that was not
+    established.
 
     Attributes
     ----------
-    conflict : constraints that cannot hold together, and can once any one is removed. Empty if none was proved.
-    alphas : for each event in it, the greatest level at which the problem is feasible; None if there is none.
+    conflict : constraints that cannot hold together, and can once any one is removed. Empty if none
+        was proved.
+    alphas : for each event in it, the greatest level at which the problem is feasible; None if
+        there is none.
     points : for each event in it, the indices of the points at which no design makes it true.
     """
 
@@ -54,13 +57,17 @@ class Diagnosis:
 
 
 def diagnose(problem: cp.Problem, *, time_limit: float | None = None) -> Diagnosis:
-    """Say why a problem is infeasible or unbounded, and what to change. The problem is left as it was.
+    """Say why a problem is infeasible or unbounded, and what to change. The problem is left as it
+    was.
 
     At `time_limit`, by default 120 seconds, it returns what it has and says what is open.
     """
-    limit, model = time_limit_of(time_limit), Model.of(problem)
+    limit = time_limit_of(time_limit)
+    model = Model.of(problem)
     require_values(parameters_of(*model.roots))
-    oracle = Oracle(Clock(tuning.DEFAULT_EFFORT if time_limit is None else limit), snapshot(model.variables))
+    oracle = Oracle(
+        Clock(tuning.DEFAULT_EFFORT if time_limit is None else limit), snapshot(model.variables)
+    )
     with untouched(problem):
         inquiry = _Inquiry(oracle, model, _members(problem, model))
         lines = inquiry.findings(problem.status == "no_solution")
@@ -70,11 +77,17 @@ def diagnose(problem: cp.Problem, *, time_limit: float | None = None) -> Diagnos
             lines.append("Interrupted.")
         elif oracle.ran_out or oracle.clock.expired:
             lines.append("Try a longer time_limit.")
-    return Diagnosis([member.source for member in inquiry.conflict], inquiry.alphas, inquiry.points, "\n".join(lines))
+    return Diagnosis(
+        [member.source for member in inquiry.conflict],
+        inquiry.alphas,
+        inquiry.points,
+        "\n".join(lines),
+    )
 
 
 def _members(problem: cp.Problem, model: Model) -> list[Member]:
-    events, ordinary = dict(zip(events_of(problem), model.requirements, strict=True)), iter(model.constraints)
+    events = dict(zip(events_of(problem), model.requirements, strict=True))
+    ordinary = iter(model.constraints)
     members: dict[Any, Member] = {}
     for place, c in enumerate(expanded(problem).constraints):
         if isinstance(c, Statement):
@@ -90,12 +103,15 @@ def _is_event(member: Member) -> bool:
 
 class _Inquiry:
     def __init__(self, oracle: Oracle, model: Model, members: list[Member]) -> None:
-        self._oracle, self._model, self._members = oracle, model, members
+        self._oracle = oracle
+        self._model = model
+        self._members = members
         self.conflict: list[Member] = []
         self.alphas: dict[EventConstraint, float | None] = {}
         self.points: dict[EventConstraint, Array] = {}
         self.open: list[str] = []
-        # A group with events, integers or nonconvex rows is solved alone. The others are quick together.
+        # A group with events, integers or nonconvex rows is solved alone. The others are quick
+        # together.
         groups = components(members)
         self._apart = [group for group in groups if not self._is_plain(group)]
         self._plain = [member for group in groups if group not in self._apart for member in group]
@@ -107,7 +123,8 @@ class _Inquiry:
         return not any(map(_is_event, members)) and model.is_convex and not model.has_integers
 
     def _is_feasible(self, members: list[Member]) -> bool | None:
-        if (key := tuple(members)) not in self._verdicts:
+        key = tuple(members)
+        if key not in self._verdicts:
             self._verdicts[key] = self._oracle.is_feasible(rules_of(members), probes=True)
         return self._verdicts[key]
 
@@ -119,7 +136,10 @@ class _Inquiry:
             yield from ([member for member in convex if not _is_event(member)], convex, group)
 
     def findings(self, has_failed: bool) -> list[str]:
-        if members := next((members for members in self._suspects() if self._is_feasible(members) is False), None):
+        members = next(
+            (members for members in self._suspects() if self._is_feasible(members) is False), None
+        )
+        if members:
             return self._infeasible(members)
         if all(map(self._is_feasible, [self._plain, *self._apart])):
             return self._feasible(has_failed)
@@ -128,27 +148,52 @@ class _Inquiry:
         for group in (group for group in self._apart if self._is_feasible(group) is None):
             for member in (member for member in group if member.is_for_law):
                 others = rules_of(other for other in group if other is not member)
-                if level := Reach(self._oracle, member, others).greatest_level()[0]:
-                    lines.append(f"The most that {words.name_of(member)} reached under its law is {level:.4g}.")
-        if reason := self._model.nonconvexity:
-            lines.append(f"The model is not convex, since {reason}. Try another start, set in Variable.value.")
+                level = Reach(self._oracle, member, others).greatest_level()[0]
+                if level:
+                    lines.append(
+                        f"The most that {words.name_of(member)} reached under its law is "
+                        f"{level:.4g}."
+                    )
+        reason = self._model.nonconvexity
+        if reason:
+            lines.append(
+                f"The model is not convex, since {reason}. Try another start, set in "
+                "Variable.value."
+            )
         return lines
 
     def _feasible(self, has_failed: bool) -> list[str]:
         objective = self._model.objective
-        run = None if objective.is_constant() else self._oracle.solve(rules_of(self._members), objective)
+        run = (
+            None
+            if objective.is_constant()
+            else self._oracle.solve(rules_of(self._members), objective)
+        )
         if run is not None and run.value == -math.inf:
-            advice = "Bound one of them, or look for a missing constraint or a wrong sign in the objective."
-            return ["Unbounded: the objective improves for ever.", *words.runaway_lines(runaways(run)), advice]
+            advice = (
+                "Bound one of them, or look for a missing constraint or a wrong sign in the "
+                "objective."
+            )
+            return [
+                "Unbounded: the objective improves for ever.",
+                *words.runaway_lines(runaways(run)),
+                advice,
+            ]
         if run is not None and not math.isfinite(run.bound):
             self.open.append("whether the objective is bounded")
-        if cautious := self._too_cautious():
-            whose = words.listed(cautious, lambda m: f'method "{m.method.name}" of {words.name_of(m)}')
+        cautious = self._too_cautious()
+        if cautious:
+            whose = words.listed(
+                cautious, lambda m: f'method "{m.method.name}" of {words.name_of(m)}'
+            )
             return [
                 f"The problem is feasible. Only the conservative {whose} makes it infeasible.",
                 'Use ce.solve(problem, "auto"), which is exact.',
             ]
-        advice = 'The last solve found no design: its method was too cautious, or its time too short. Try "auto".'
+        advice = (
+            "The last solve found no design: its method was too cautious, or its time too short. "
+            'Try "auto".'
+        )
         return ["The problem is feasible.", *[advice] * has_failed]
 
     def _too_cautious(self) -> list[Member]:
@@ -175,29 +220,46 @@ class _Inquiry:
         home = next(group for group in groups if self.conflict[0] in group)
         verdicts = {self._is_feasible(group) for group in groups if group is not home}
         elsewhere = False if False in verdicts else None if None in verdicts else True
-        remedies, notes = list[str](), list[str]()
+        remedies = list[str]()
+        notes = list[str]()
         for member in filter(_is_event, self.conflict):
             remedies += self._level_and_points(member, home, elsewhere, notes)
         seconds = max(_DETAILS_SECONDS, oracle.clock.elapsed / 2)
         with oracle.clock.at_most(seconds):
-            narrowing = Narrowing(oracle, self.conflict, [] if oracle.clock.expired else parts_of(home))
+            narrowing = Narrowing(
+                oracle, self.conflict, [] if oracle.clock.expired else parts_of(home)
+            )
             narrowing.drop_bounds()
             narrowing.drop_entries()
         with oracle.clock.at_most(seconds):
-            remedies += [words.remedy_text(*remedy) for remedy in (narrowing.remedies() if elsewhere else ())]
+            remedies += [
+                words.remedy_text(*remedy) for remedy in (narrowing.remedies() if elsewhere else ())
+            ]
         lines = self._conflict_lines(narrowing.parts) + notes
         if remedies:
-            return [*lines, "Any one of these changes makes the problem feasible:", *words.indented(remedies)]
+            return [
+                *lines,
+                "Any one of these changes makes the problem feasible:",
+                *words.indented(remedies),
+            ]
         more = " There is a further conflict among the other constraints." * (elsewhere is False)
-        return [*lines, f"Relax or remove {'one of them' if len(self.conflict) > 1 else 'it'}.{more}"]
+        return [
+            *lines,
+            f"Relax or remove {'one of them' if len(self.conflict) > 1 else 'it'}.{more}",
+        ]
 
     def _conflict_lines(self, parts: list[Part]) -> list[str]:
-        count, total = len(self.conflict), len(self._members)
+        count = len(self.conflict)
+        total = len(self._members)
         among = f" of the {total:,}" * (count < total)
         head = f"these {count:,}{among} constraints cannot hold together"
         head = head if count > 1 else "this constraint cannot hold"
-        lines = [f"Infeasible: {head}.", *words.indented([words.member_text(m, parts) for m in self.conflict])]
-        if bounds := [part for part in parts if isinstance(part.owner, Bound)]:
+        lines = [
+            f"Infeasible: {head}.",
+            *words.indented([words.member_text(m, parts) for m in self.conflict]),
+        ]
+        bounds = [part for part in parts if isinstance(part.owner, Bound)]
+        if bounds:
             lines.append(f"  with the bounds {words.listed(bounds, words.bound_text)}")
         return lines
 
@@ -205,18 +267,25 @@ class _Inquiry:
         self, member: Member, home: list[Member], elsewhere: bool | None, notes: list[str]
     ) -> list[str]:
         """Fill in the fields for an event. Returns the remedy, if there is one."""
-        oracle, event, name, domain = self._oracle, member.source, words.name_of(member), member.rule.domain
+        oracle = self._oracle
+        event = member.source
+        name = words.name_of(member)
+        domain = member.rule.domain
         others = rules_of(other for other in home if other is not member)
         without = oracle.is_feasible(others)
         if without is False or elsewhere is False:
             self.alphas[event] = None
-            notes.append(f"No alpha of {name} helps, since the problem is infeasible without it too.")
+            notes.append(
+                f"No alpha of {name} helps, since the problem is infeasible without it too."
+            )
         if without is False:  # Every point would be listed, so the conflict alone counts.
-            without = oracle.is_feasible(others := rules_of(m for m in self.conflict if m is not member))
+            others = rules_of(m for m in self.conflict if m is not member)
+            without = oracle.is_feasible(others)
         if not without:
             self.open.append(f"how often, and where, {name} can hold")
             return []
-        reach, remedies = Reach(oracle, member, others), []
+        reach = Reach(oracle, member, others)
+        remedies = []
         if event not in self.alphas:
             level, is_proved = reach.greatest_level() if elsewhere else (0.0, False)
             if is_proved:
@@ -224,11 +293,19 @@ class _Inquiry:
             else:
                 self.open.append(f"the greatest alpha of {name}")
             if level:
-                whole = " in every column" * (member.rule.circuit.n_roots > 1) + ", the most it can have" * is_proved
+                whole = (
+                    " in every column" * (member.rule.circuit.n_roots > 1)
+                    + ", the most it can have" * is_proved
+                )
                 remedies.append(f"set alpha of {name} to {words.level_text(level)}{whole}")
-        if (points := reach.unserved_points()) is None:
+        points = reach.unserved_points()
+        if points is None:
             self.open.append(f"at which points no design meets {name}")
         else:
             self.points[event] = points
-            notes += [words.points_text(member, domain, points)] if points.size and domain.size > 1 else []
+            notes += (
+                [words.points_text(member, domain, points)]
+                if points.size and domain.size > 1
+                else []
+            )
         return remedies

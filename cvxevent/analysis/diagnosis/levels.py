@@ -12,8 +12,10 @@ from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.leaves import fill_unset
 from cvxevent.reformulations.normal_rows import on_few_draws
 
-# Levels this close are the same: under weights that are no multiples of one another, and under a law.
-_FINE, _FINE_BY_LAW = 1e-7, 1e-5
+# Levels this close are the same: under weights that are no multiples of one another, and under a
+# law.
+_FINE = 1e-7
+_FINE_BY_LAW = 1e-5
 # A normal law's form takes no lower level.
 _LEAST_BY_LAW = 0.5
 # To prove that none of more points than this can be served is slower than to take them apart.
@@ -24,7 +26,9 @@ class Reach:
     """Questions about one event beside the `others`. It begins at a design that meets those."""
 
     def __init__(self, oracle: Oracle, member: Member, others: list[Rule]) -> None:
-        self._oracle, self._member, self._others = oracle, member, others
+        self._oracle = oracle
+        self._member = member
+        self._others = others
         self._event: Requirement = member.rule
         self._served = np.zeros(self._event.domain.size, dtype=bool)
         self._first = 0.0 if member.is_for_law else self._look()
@@ -38,22 +42,30 @@ class Reach:
 
     def greatest_level(self) -> tuple[float, bool]:
         """The highest level that was reached, or 0; and whether no higher one can be."""
-        event, member, oracle = self._event, self._member, self._oracle
+        event = self._event
+        member = self._member
+        oracle = self._oracle
         if event.ball is None and not member.is_for_law:
-            scale, level = lattice(event.weights), cp.Variable(bounds=[0, 1])
+            scale = lattice(event.weights)
+            level = cp.Variable(bounds=[0, 1])
             step = 1 / scale if scale else _FINE
             run = oracle.solve([*self._others, event.at(level)], -level, gap=step / 2)
             reached = self._first if run.best is None else max(self._first, self._look())
             return reached, run.is_proved or -run.bound < reached + step - SLACK
 
-        if member.is_for_law and not member.has_form:  # Its probability is an estimate, so nothing is proved.
+        # Its probability is an estimate, so nothing is proved.
+        if member.is_for_law and not member.has_form:
             level = cp.Variable(bounds=[0, 1])
-            run = oracle.solve([*self._others, on_few_draws(event).at(level)], -level, gap=_FINE_BY_LAW)
+            run = oracle.solve(
+                [*self._others, on_few_draws(event).at(level)], -level, gap=_FINE_BY_LAW
+            )
             return 0.0 if run.best is None else -run.value, False
 
         # Neither a radius nor a law's form takes a variable alpha.
         if not member.is_for_law:
-            return self._bisect(self._first, lambda level: self._is_feasible([event.at(level)]) and self._look())
+            return self._bisect(
+                self._first, lambda level: self._is_feasible([event.at(level)]) and self._look()
+            )
 
         def by_law(level: float) -> float | None:
             return self._is_feasible(member.form(event.at(level))) and level
@@ -64,13 +76,20 @@ class Reach:
         return self._oracle.is_feasible([*self._others, *rules])
 
     def _bisect(self, lo: float, reached_at: Callable[[float], float | None]) -> tuple[float, bool]:
-        """`reached_at` gives the level of a design that meets the one asked, 0 if none does, and None if unknown."""
-        clock, hi, is_proved = self._oracle.clock, float(self._event.levels.max()), True
+        """`reached_at` gives the level of a design that meets the one asked, 0 if none does, and
+        None if unknown.
+        """
+        clock = self._oracle.clock
+        hi = float(self._event.levels.max())
+        is_proved = True
         while lo + _FINE_BY_LAW < hi - SLACK and not clock.expired:
-            if found := reached_at(middle := (lo + hi) / 2):
+            middle = (lo + hi) / 2
+            found = reached_at(middle)
+            if found:
                 lo = max(found, middle)
             else:
-                hi, is_proved = middle, found is not None
+                hi = middle
+                is_proved = found is not None
         return lo, is_proved and not clock.expired
 
     def unserved_points(self) -> Array | None:
@@ -83,7 +102,8 @@ class Reach:
         is_feasible = self._oracle.at_one_of(self._others, self._event.joint().at(1.0))
         is_never = np.zeros(len(self._served), dtype=bool)
         while (some := np.flatnonzero(~self._served & ~is_never)[:_AT_ONCE]).size:
-            if (verdict := is_feasible(some)) is None:
+            verdict = is_feasible(some)
+            if verdict is None:
                 return None
             if verdict:
                 self._look()

@@ -58,7 +58,9 @@ class Member:
     @cached_property
     def has_form(self) -> bool:
         """Whether it is about a law, and convex constraints say exactly that."""
-        if not self.is_for_law or any(belongs_to(variable, self.rule.domain) for variable in self.variables):
+        if not self.is_for_law or any(
+            belongs_to(variable, self.rule.domain) for variable in self.variables
+        ):
             return False
         return has_closed_form(self.rule)
 
@@ -68,7 +70,9 @@ class Member:
 
     @cached_property
     def variables(self) -> list[cp.Variable]:
-        return self.rule.variables if isinstance(self.rule, Requirement) else variables_of(self.rule)
+        return (
+            self.rule.variables if isinstance(self.rule, Requirement) else variables_of(self.rule)
+        )
 
 
 def rules_of(members: Iterable[Member]) -> list[Rule]:
@@ -77,7 +81,9 @@ def rules_of(members: Iterable[Member]) -> list[Rule]:
 
 def model_of(rules: Iterable[Rule], objective: cp.Expression | None = None) -> Model:
     rules = list(rules)
-    constraints, events = ([r for r in rules if isinstance(r, Requirement) == kind] for kind in (False, True))
+    constraints, events = (
+        [r for r in rules if isinstance(r, Requirement) == kind] for kind in (False, True)
+    )
     return Model(cp.Constant(0.0) if objective is None else objective, 1.0, constraints, events)
 
 
@@ -101,33 +107,51 @@ class Oracle:
     """Each solve begins at `start`, and leaves the variables at the point that it found."""
 
     def __init__(self, clock: Clock, start: Values) -> None:
-        self.clock, self._start = clock, start
+        self.clock = clock
+        self._start = start
         self.ran_out = False  # Whether a solve has lacked time.
 
     def solve(
-        self, rules: list[Rule], goal: cp.Expression | None = None, gap: float = ANY_BOUND, probes: bool = False
+        self,
+        rules: list[Rule],
+        goal: cp.Expression | None = None,
+        gap: float = ANY_BOUND,
+        probes: bool = False,
     ) -> Run:
-        """If it `probes`, a point that only the check's tolerances allow is looked for too, as in `ce.solve`."""
+        """If it `probes`, a point that only the check's tolerances allow is looked for too, as in
+        `ce.solve`.
+        """
         model = model_of(rules, goal)
-        return self._execute(model if self.clock.expired else model.calibrated(), Settings(gap=gap), {}, probes)
+        return self._execute(
+            model if self.clock.expired else model.calibrated(), Settings(gap=gap), {}, probes
+        )
 
     def is_feasible(self, rules: Iterable[Rule], probes: bool = False) -> bool | None:
         rules = list(rules)
         return verdict_of(self.solve(rules, probes=probes)) if rules else True
 
     def at_one_of(self, others: list[Rule], event: Requirement) -> Callable[[Array], bool | None]:
-        """Whether the event can hold at one of some points, beside the `others`. The calls share their cuts."""
-        model, memory = model_of([*others, event]).calibrated(), Memory()
+        """Whether the event can hold at one of some points, beside the `others`.
+
+        The calls share their cuts.
+        """
+        model = model_of([*others, event]).calibrated()
+        memory = Memory()
 
         def is_feasible(points: Array) -> bool | None:
-            changed = replace(model, requirements=[*model.requirements[:-1], model.requirements[-1].at_one_of(points)])
+            changed = replace(
+                model,
+                requirements=[*model.requirements[:-1], model.requirements[-1].at_one_of(points)],
+            )
             return verdict_of(self._execute(changed, Settings(gap=ANY_BOUND), memory, False))
 
         return is_feasible
 
     def _execute(self, model: Model, settings: Settings, memory: Memory, probes: bool) -> Run:
         restore(self._start)
-        run = Run(model, replace(settings, clock=Clock(_DIAGNOSIS_SHARE * self.clock.remaining)), memory)
+        run = Run(
+            model, replace(settings, clock=Clock(_DIAGNOSIS_SHARE * self.clock.remaining)), memory
+        )
         if not self.clock.expired:
             with suppress(NotApplicable):
                 execute(run, [_method_for(r) for r in model.requirements], probes=probes)

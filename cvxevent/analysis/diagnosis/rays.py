@@ -18,14 +18,24 @@ def runaways(run: Run) -> Values:
 
     def value_far_out() -> float:
         assert run.best is not None
-        restore([(v, start + _FAR * step) for (v, start), (_, step) in zip(run.best.values, steps, strict=True)])
+        restore(
+            [
+                (v, start + _FAR * step)
+                for (v, start), (_, step) in zip(run.best.values, steps, strict=True)
+            ]
+        )
         return np.inf if run.check.flaw()[0] else run.check.objective_now()
 
     lowest = value_far_out()
     for _, step in steps:
         moving = np.flatnonzero(step)
-        for entries in [moving, *(moving[:, None] if 1 < len(moving) <= _FEW_ENTRIES else ())] if moving.size else ():
-            kept, step.flat[entries] = step.flat[entries], 0.0
+        for entries in (
+            [moving, *(moving[:, None] if 1 < len(moving) <= _FEW_ENTRIES else ())]
+            if moving.size
+            else ()
+        ):
+            kept = step.flat[entries]
+            step.flat[entries] = 0.0
             if value_far_out() > lowest:
                 step.flat[entries] = kept
     return [(variable, step) for variable, step in steps if step.any()]

@@ -1,4 +1,6 @@
-"""The parts of a diagnosis in the user's own names, and at a length that does not grow with the model."""
+"""The parts of a diagnosis in the user's own names, and at a length that does not grow with the
+model.
+"""
 
 import math
 import re
@@ -17,7 +19,9 @@ from cvxevent.domains.base import Domain, label_of_point
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.trees import show
 
-_SHOWN, _LINES, _DIGITS = 5, 10, 4
+_SHOWN = 5
+_LINES = 10
+_DIGITS = 4
 
 
 def listed(items: Sequence[Any] | Array, text_of: Callable[[Any], str] = str) -> str:
@@ -47,21 +51,34 @@ def name_of(member: Member) -> str:
 
 
 def _entry(entry: int, shape: tuple[int, ...]) -> str:
-    return f"[{', '.join(map(str, np.unravel_index(entry, shape, order='F')))}]" if math.prod(shape) > 1 else ""
+    return (
+        f"[{', '.join(map(str, np.unravel_index(entry, shape, order='F')))}]"
+        if math.prod(shape) > 1
+        else ""
+    )
 
 
 def member_text(member: Member, parts: Sequence[Part]) -> str:
     rule = member.rule
     if isinstance(rule, Requirement):
-        text, shape, kind = repr(rule.graph.event), rule.graph.shape, "column"
+        text = repr(rule.graph.event)
+        shape = rule.graph.shape
+        kind = "column"
         text = f"{text[:117]}..." if len(text) > 120 else text
         if rule.domain.size > 1:
-            text += f", with alpha = {show(rule.alpha) if rule.has_variable_level else listed(np.unique(rule.levels))}"
+            text += (
+                ", with alpha = "
+                f"{show(rule.alpha) if rule.has_variable_level else listed(np.unique(rule.levels))}"
+            )
     else:
-        text, shape, kind = show(member.source).removeprefix(f"{member.source.label}: "), rule.shape, "entry"
+        text = show(member.source).removeprefix(f"{member.source.label}: ")
+        shape = rule.shape
+        kind = "entry"
     for part in parts:
         if part.owner is member and not (part.is_whole or member.is_for_law):
-            kinds = kind if len(part.entries) == 1 else {"entry": "entries", "column": "columns"}[kind]
+            kinds = (
+                kind if len(part.entries) == 1 else {"entry": "entries", "column": "columns"}[kind]
+            )
             text += f", in {kinds} {listed(part.entries, lambda entry: _entry(entry, shape))}"
     text = re.sub(r"\b\d+\.\d+\b", lambda number: f"{float(number[0]):.8g}", text)
     return f"{name_of(member)}: {text}"
@@ -70,15 +87,21 @@ def member_text(member: Member, parts: Sequence[Part]) -> str:
 def bound_text(part: Part) -> str:
     bound = part.owner
     assert isinstance(bound, Bound)
-    name, sign, values = bound.variable.name(), "<=" if bound.is_upper else ">=", bound.values
+    name = bound.variable.name()
+    sign = "<=" if bound.is_upper else ">="
+    values = bound.values
     if part.is_whole and np.ptp(values) == 0:
         return f"{name} {sign} {values[0]:g}"
-    return listed(part.entries, lambda entry: f"{name}{_entry(entry, bound.variable.shape)} {sign} {values[entry]:g}")
+    return listed(
+        part.entries,
+        lambda entry: f"{name}{_entry(entry, bound.variable.shape)} {sign} {values[entry]:g}",
+    )
 
 
 def remedy_text(part: Part, amount: float) -> str:
     by = rounded(amount, math.ceil)
-    if isinstance(owner := part.owner, Bound):
+    owner = part.owner
+    if isinstance(owner, Bound):
         verb, end = ("raise", "upper") if owner.is_upper else ("lower", "lower")
         return f"{verb} the {end} bound of {owner.variable.name()} by {by}"
     return f"relax {name_of(owner)} by {by}"
@@ -87,15 +110,25 @@ def remedy_text(part: Part, amount: float) -> str:
 def points_text(member: Member, domain: Domain, points: Array) -> str:
     kind = "samples" if isinstance(domain, Samples) else "points"
     which = listed(points, lambda point: label_of_point(domain, int(point)))
-    return f"No design meets {name_of(member)} at {len(points):,} of its {domain.size:,} {kind}: {which}."
+    return (
+        f"No design meets {name_of(member)} at {len(points):,} of its {domain.size:,} {kind}: "
+        f"{which}."
+    )
 
 
 def runaway_lines(steps: Values) -> list[str]:
     def line(variable: cp.Variable, entries: Array, way: str) -> str:
         if len(entries) == variable.size:
             return f"{variable.name()} {way}"
-        return f"{listed(entries, lambda entry: variable.name() + _entry(entry, variable.shape))} {way}"
+        return (
+            f"{listed(entries, lambda entry: variable.name() + _entry(entry, variable.shape))} "
+            f"{way}"
+        )
 
     ways = (1, "can rise without limit"), (-1, "can fall without limit")
-    moves = [(v, np.flatnonzero(sign * step.ravel(order="F") > 0), way) for v, step in steps for sign, way in ways]
+    moves = [
+        (v, np.flatnonzero(sign * step.ravel(order="F") > 0), way)
+        for v, step in steps
+        for sign, way in ways
+    ]
     return indented([line(*move) for move in moves if move[1].size])

@@ -36,5 +36,7 @@ class Names:
         stem = _legal(name)
         self._uses[stem] = count = self._uses.get(stem, 0) + 1
         stem += f"#{count}" * (count > 1)
-        names = [f"{stem}({','.join(map(str, index))})" if index else stem for index in np.ndindex(shape)]
+        names = [
+            f"{stem}({','.join(map(str, index))})" if index else stem for index in np.ndindex(shape)
+        ]
         return np.array(names, dtype=object).reshape(shape)

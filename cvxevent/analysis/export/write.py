@@ -32,27 +32,46 @@ def write(
 ) -> dict[cp.Variable, Array]:
     """Write a one-shot form of the problem as an LP or MPS file, by the suffix of `path`.
 
-    `method` overrides each event's own; with neither, the form is exact big-M. Parameters are written at their present
-    values. Returns the names of each variable's columns, in an array of its shape.
+    `method` overrides each event's own; with neither, the form is exact big-M. Parameters are
+    written at their present values. Returns the names of each variable's columns, in an array of
+    its shape.
     """
     if not isinstance(path, str | os.PathLike):
         raise BadType(f'path must be a file name, such as "model.lp", not {type(path).__name__}.')
-    if (path := Path(path)).suffix.lower() not in FORMATS:
-        raise BadValue(f"Cannot tell the format of {path.name!r}. Let its name end in {' or '.join(FORMATS)}.")
+    path = Path(path)
+    if path.suffix.lower() not in FORMATS:
+        raise BadValue(
+            f"Cannot tell the format of {path.name!r}. Let its name end in {' or '.join(FORMATS)}."
+        )
     events = events_of(problem)
-    methods = [_one_shot(method_of(event, None if method is None else _named(as_method(method)))) for event in events]
+    methods = [
+        _one_shot(method_of(event, None if method is None else _named(as_method(method))))
+        for event in events
+    ]
     with untouched(problem):
         model = prepared(Model.of(problem), methods)
         _require_writable(model)
         forms = _forms(model, methods)
-        compiled = Compiled(model.task([c for form in forms for c in form.constraints]), keep_rows=True)
-    if not (source := MatrixSource(compiled)).is_whole:
-        raise NotApplicable(f"Cannot write `{show(compiled.nonlinear[0])}`, which is not linear there. {_HOLDS}")
-    places = {id(constraint): place for place, constraint in enumerate(expanded(problem).constraints)}
-    titles = [title_of(event) or source_of(event).label or f"event{places[id(event)]}" for event in events]
+        compiled = Compiled(
+            model.task([c for form in forms for c in form.constraints]), keep_rows=True
+        )
+    source = MatrixSource(compiled)
+    if not source.is_whole:
+        raise NotApplicable(
+            f"Cannot write `{show(compiled.nonlinear[0])}`, which is not linear there. {_HOLDS}"
+        )
+    places = {
+        id(constraint): place for place, constraint in enumerate(expanded(problem).constraints)
+    }
+    titles = [
+        title_of(event) or source_of(event).label or f"event{places[id(event)]}" for event in events
+    ]
     titled = list(zip(titles, forms, strict=True))
-    columns, rows = _column_names(compiled, model, titled), _row_names(compiled, problem, titled)
-    flat_columns = [name for variable in compiled.variables for name in columns[variable].ravel(order="F")]
+    columns = _column_names(compiled, model, titled)
+    rows = _row_names(compiled, problem, titled)
+    flat_columns = [
+        name for variable in compiled.variables for name in columns[variable].ravel(order="F")
+    ]
     write_form(source.form, model.sign, flat_columns, rows, path)
     return {variable: columns[variable] for variable in model.variables if variable in columns}
 
@@ -64,23 +83,33 @@ def _one_shot(own: Method) -> Method:
 
 def _named(method: Method) -> Method:
     if method.name != "auto" and _one_shot(method) is not method:
-        raise NotApplicable(f'Method "{method.name}" has no form that a file can hold. Use "big_m", "hull" or "cvar".')
+        raise NotApplicable(
+            f'Method "{method.name}" has no form that a file can hold. Use "big_m", "hull" or '
+            '"cvar".'
+        )
     return method
 
 
 def _forms(model: Model, methods: list[Method]) -> list[Form]:
-    context, forms = Context(model.constraints, once=True), []
+    context = Context(model.constraints, once=True)
+    forms = []
     for requirement, method in zip(model.requirements, methods, strict=True):
         posed = requirement.tamed() if is_logical(requirement, method) else requirement
-        forms.append(form := build_form(posed, method, context))
+        form = build_form(posed, method, context)
+        forms.append(form)
         if GUARANTEES[method.name] == EXACT and not form.exact and form.note:
             warn(form.note)
         if not all(map(_is_linear, form.constraints)):
-            curved = next((a.source for a in requirement.graph.atoms if not _is_linear(a.source)), None)
+            curved = next(
+                (a.source for a in requirement.graph.atoms if not _is_linear(a.source)), None
+            )
             if curved is not None:
-                raise NotApplicable(f"Cannot write `{show(curved)}` in {requirement.name}: it is curved. {_HOLDS}")
+                raise NotApplicable(
+                    f"Cannot write `{show(curved)}` in {requirement.name}: it is curved. {_HOLDS}"
+                )
             raise NotApplicable(
-                f'The "{method.name}" form of {requirement.name} has cones. {_HOLDS} Use method="big_m" or "cvar".'
+                f'The "{method.name}" form of {requirement.name} has cones. {_HOLDS} Use '
+                'method="big_m" or "cvar".'
             )
     return forms
 
@@ -97,7 +126,9 @@ def _curved_part(*roots: cp.Expression, allows_squares: bool = False) -> cp.Expr
         is_curved = takes_complex(node) or not (
             node.is_pwl() or kind_of(node) in LOGIC or (allows_squares and is_square(node))
         )
-        if is_curved and all(_curved_part(arg, allows_squares=allows_squares) is None for arg in node.args):
+        if is_curved and all(
+            _curved_part(arg, allows_squares=allows_squares) is None for arg in node.args
+        ):
             return node
     return None
 
@@ -106,19 +137,29 @@ def _require_writable(model: Model) -> None:
     for constraint in model.constraints:
         if not _is_linear(constraint):
             kind = "curved" if sides(constraint) else type(constraint).__name__
-            raise NotApplicable(f"Cannot write the {kind} constraint `{show(constraint)}`. {_HOLDS}")
+            raise NotApplicable(
+                f"Cannot write the {kind} constraint `{show(constraint)}`. {_HOLDS}"
+            )
     for variable in model.variables:
-        if special := [name for name in STRUCTURED if variable.attributes[name] and name != "symmetric"]:
-            raise NotApplicable(f"Cannot write the variable `{variable.name()}`, which is {special[0]}. {_HOLDS}")
-    if (curved := _curved_part(model.objective, allows_squares=True)) is not None:
+        special = [name for name in STRUCTURED if variable.attributes[name] and name != "symmetric"]
+        if special:
+            raise NotApplicable(
+                f"Cannot write the variable `{variable.name()}`, which is {special[0]}. {_HOLDS}"
+            )
+    curved = _curved_part(model.objective, allows_squares=True)
+    if curved is not None:
         raise NotApplicable(f"Cannot write `{show(curved)}` in the objective. {_HOLDS}")
-    if reason := model.nonconvexity:
+    reason = model.nonconvexity
+    if reason:
         raise NotApplicable(f"Cannot write a model that is not convex: {reason}. {_HOLDS}")
 
 
-def _column_names(compiled: Compiled, model: Model, forms: list[tuple[str, Form]]) -> dict[cp.Variable, Array]:
+def _column_names(
+    compiled: Compiled, model: Model, forms: list[tuple[str, Form]]
+) -> dict[cp.Variable, Array]:
     """The user's variables choose first. Those that an event adds are named for it."""
-    names, wanted = Names(), {variable: variable.name() for variable in model.variables}
+    names = Names()
+    wanted = {variable: variable.name() for variable in model.variables}
     for title, form in forms:
         for variable in variables_of(*form.constraints):
             wanted.setdefault(variable, f"{title}_{'switch' if is_integer(variable) else 'aux'}")
@@ -131,4 +172,8 @@ def _row_names(compiled: Compiled, problem: cp.Problem, forms: list[tuple[str, F
     wanted = {c.id: c.label or f"c{place}" for place, c in enumerate(problem.constraints)}
     wanted |= {c.id: title for title, form in forms for c in form.constraints}
     names = Names()
-    return [n for c in compiled.sources for n in names.table(wanted.get(c.id, "aux"), c.shape).ravel(order="F")]
+    return [
+        n
+        for c in compiled.sources
+        for n in names.table(wanted.get(c.id, "aux"), c.shape).ravel(order="F")
+    ]

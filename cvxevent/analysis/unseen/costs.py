@@ -24,7 +24,9 @@ class _Term:
 
 @dataclass(frozen=True)
 class MeanCost:
-    """The objective at the present design: `fixed`, and the weighted mean of what each of `size` samples pays."""
+    """The objective at the present design: `fixed`, and the weighted mean of what each of `size`
+    samples pays.
+    """
 
     fixed: float
     terms: list[_Term]
@@ -34,27 +36,37 @@ class MeanCost:
     def of(objective: cp.Expression, part: Resampling) -> "MeanCost | None":
         """None if it is no such mean, as a maximum over the samples is not."""
         own = {id(variable) for variable in part.own}
-        objective = substitute(objective, {id(v): v.value for v in variables_of(objective) if id(v) not in own})
-        leaves, size = {id(leaf) for leaf, _ in part.leaves}, part.samples.size
+        objective = substitute(
+            objective, {id(v): v.value for v in variables_of(objective) if id(v) not in own}
+        )
+        leaves = {id(leaf) for leaf, _ in part.leaves}
+        size = part.samples.size
         tables: list[tuple[cp.Expression, int, cp.Variable]] = []
 
         def stand_in(node: cp.Expression) -> cp.Expression | None:
             if leaves.isdisjoint(map(id, nodes(node))):
                 return node
-            if node.size % size == 0 and isinstance(stride := stride_of(node, part.leaves, size), int):
-                tables.append((node, stride, variable := cp.Variable(node.shape)))
+            if node.size % size == 0 and isinstance(
+                stride := stride_of(node, part.leaves, size), int
+            ):
+                variable = cp.Variable(node.shape)
+                tables.append((node, stride, variable))
                 return variable
-            return None if (total := _as_sum(node)) is None else rewrite(total, stand_in)
+            total = _as_sum(node)
+            return None if total is None else rewrite(total, stand_in)
 
         form = Lowering().lower(rewrite(objective, stand_in))
         if not set(form.parts) <= {id(variable) for _, _, variable in tables}:
             return None
         terms = []
         for table, stride, variable in (entry for entry in tables if id(entry[2]) in form.parts):
-            paid = by_point(form.parts[id(variable)].toarray().reshape(table.shape, order="F"), size, stride)
+            paid = by_point(
+                form.parts[id(variable)].toarray().reshape(table.shape, order="F"), size, stride
+            )
             prices = paid.sum(axis=0)
             if not any(
-                np.allclose(paid, np.outer(w, prices), 1e-9, 0) for w in (part.samples.weights, [1 / size] * size)
+                np.allclose(paid, np.outer(w, prices), 1e-9, 0)
+                for w in (part.samples.weights, [1 / size] * size)
             ):
                 return None
             terms.append(_Term(table, stride, prices))
@@ -67,14 +79,19 @@ class MeanCost:
     def by_sample(self, known: dict[int, Array]) -> Array:
         """At the present values of the per-sample variables."""
         known = dict(known)
-        paid = (by_point(evaluate(term.table, known), self.size, term.stride) @ term.prices for term in self.terms)
+        paid = (
+            by_point(evaluate(term.table, known), self.size, term.stride) @ term.prices
+            for term in self.terms
+        )
         return sum(paid, np.zeros(self.size))
 
     def total(self, known: dict[int, Array]) -> cp.Expression:
         """What all the samples pay together, for a solver."""
         total = cp.Constant(0.0)
         for term in self.terms:
-            prices = np.repeat(term.prices.reshape(-1, 1, term.stride), self.size, axis=1).reshape(term.table.shape)
+            prices = np.repeat(term.prices.reshape(-1, 1, term.stride), self.size, axis=1).reshape(
+                term.table.shape
+            )
             total = total + cp.sum(cp.multiply(prices, substitute(term.table, known)))
         return total
 

@@ -1,7 +1,8 @@
-"""What each new sample could do with its own variables, when several roots share them or they have a price.
+"""What each new sample could do with its own variables, when several roots share them or they have
+a price.
 
-Independent samples are tied together only by the events' levels. So each gets a few options, and `choice.py` picks
-one for each.
+Independent samples are tied together only by the events' levels. So each gets a few options, and
+`choice.py` picks one for each.
 """
 
 from dataclasses import dataclass, replace
@@ -36,7 +37,8 @@ class Options:
     ----------
     holds : n × P × R, the share of the sample at which the root holds and counts.
     counts : n × R, the share at which it counts, by its condition.
-    is_open : n × P, whether the sample has that option. One that cannot meet its constraints has none.
+    is_open : n × P, whether the sample has that option. One that cannot meet its constraints has
+        none.
     costs : n × P.
     """
 
@@ -46,12 +48,17 @@ class Options:
     costs: Array
 
     def of(self, samples: Array | slice) -> "Options":
-        return Options(self.holds[samples], self.counts[samples], self.is_open[samples], self.costs[samples])
+        return Options(
+            self.holds[samples], self.counts[samples], self.is_open[samples], self.costs[samples]
+        )
 
     @staticmethod
     def joined(parts: list["Options"]) -> "Options":
         return Options(
-            *map(np.concatenate, zip(*((p.holds, p.counts, p.is_open, p.costs) for p in parts), strict=True))
+            *map(
+                np.concatenate,
+                zip(*((p.holds, p.counts, p.is_open, p.costs) for p in parts), strict=True),
+            )
         )
 
 
@@ -59,9 +66,13 @@ class Chooser:
     """Finds the options of a table of as many samples as the model has."""
 
     def __init__(self, model: Model, part: Resampling) -> None:
-        self._model, self._part, self._rerun = model, part, Rerun(model, part)
+        self._model = model
+        self._part = part
+        self._rerun = Rerun(model, part)
         self._n_roots = sum(event.circuit.n_roots for event in part.events)
-        are_plain = all(e.circuit.is_conjunction and e.domain.size == part.samples.size for e in part.events)
+        are_plain = all(
+            e.circuit.is_conjunction and e.domain.size == part.samples.size for e in part.events
+        )
         self.enumerates = are_plain and self._n_roots <= _MOST_ENUMERATED
 
     def __call__(self, points: Array, cost: MeanCost | None, independently: bool) -> Options:
@@ -73,9 +84,14 @@ class Chooser:
             if self._rerun.are_states or not (self._part.own and possible.any()):
                 found = [self._present(points, cost)]
             else:
-                # A sample that has no choice at all would make the whole table infeasible, so another stands in for it.
+                # A sample that has no choice at all would make the whole table infeasible, so
+                # another stands in for it.
                 points = points[np.where(possible, np.arange(len(points)), possible.argmax())]
-                found = self._by_sets(points, cost) if self.enumerates else self._by_whole(points, cost, independently)
+                found = (
+                    self._by_sets(points, cost)
+                    if self.enumerates
+                    else self._by_whole(points, cost, independently)
+                )
         finally:
             restore(start)
         holds, is_open, costs = (np.stack(part, axis=1) for part in zip(*found, strict=True))
@@ -83,11 +99,20 @@ class Chooser:
 
     def _counts(self, points: Array) -> Array:
         part = self._part
-        return np.hstack([part.by_sample(event, points, np.ones((1, event.circuit.n_roots))) for event in part.events])
+        return np.hstack(
+            [
+                part.by_sample(event, points, np.ones((1, event.circuit.n_roots)))
+                for event in part.events
+            ]
+        )
 
     def _by_event(self, of_roots: Array) -> list[Array]:
         """Split along the last axis."""
-        return np.split(of_roots, np.cumsum([event.circuit.n_roots for event in self._part.events])[:-1], axis=-1)
+        return np.split(
+            of_roots,
+            np.cumsum([event.circuit.n_roots for event in self._part.events])[:-1],
+            axis=-1,
+        )
 
     def _truths(self, points: Array) -> list[Array]:
         return [event.satisfied(known=self._part.known(points)) for event in self._part.events]
@@ -106,36 +131,59 @@ class Chooser:
         """For each set of roots: which samples can meet it, and at what least cost."""
         known = self._part.known(points)
         task = self._rerun.task(known, with_rows=True)
-        elastic = open_program(self._rerun.elastic(task, cp.Variable(len(points), nonneg=True)), Settings(gap=0.0))
-        priced = (
-            open_program(replace(task, objective=cost.total(known)), Settings()) if cost and cost.has_choices else None
+        elastic = open_program(
+            self._rerun.elastic(task, cp.Variable(len(points), nonneg=True)), Settings(gap=0.0)
         )
-        counts, found = self._counts(points), []
+        priced = (
+            open_program(replace(task, objective=cost.total(known)), Settings())
+            if cost and cost.has_choices
+            else None
+        )
+        counts = self._counts(points)
+        found = []
         for roots in map(np.array, product((False, True), repeat=self._n_roots)):
             wanted = np.tile(roots, (len(points), 1))
             is_open = np.ones(len(points), dtype=bool)
             if roots.any():
                 self._solve(elastic, wanted)
-                is_open = (np.hstack(self._truths(points)) >= wanted).all(axis=1) & self._rerun.possible(known)
+                is_open = (np.hstack(self._truths(points)) >= wanted).all(
+                    axis=1
+                ) & self._rerun.possible(known)
             if priced is not None:
                 self._solve(priced, wanted & is_open[:, None])
-            found.append((wanted * counts, is_open, np.zeros(len(points)) if cost is None else cost.by_sample(known)))
+            found.append(
+                (
+                    wanted * counts,
+                    is_open,
+                    np.zeros(len(points)) if cost is None else cost.by_sample(known),
+                )
+            )
         return found
 
     def _solve(self, program: Program, wanted: Array) -> None:
         """With the rows of the wanted roots on."""
         pairs = zip(self._part.events, self._by_event(wanted), strict=True)
         enforced = np.hstack(
-            [e.circuit.implicant(np.zeros((len(wanted), e.circuit.n_rows)), roots) for e, roots in pairs]
+            [
+                e.circuit.implicant(np.zeros((len(wanted), e.circuit.n_rows)), roots)
+                for e, roots in pairs
+            ]
         )
         outcome = program.solve(np.where(enforced, 0.0, np.inf).ravel(order="F"))
         if not outcome.has_point:
-            raise SolverFailed(f"Could not re-solve the per-point variables on the new samples: {outcome.detail}.")
+            raise SolverFailed(
+                f"Could not re-solve the per-point variables on the new samples: {outcome.detail}."
+            )
         fill_unset(self._part.own)
 
-    def _by_whole(self, points: Array, cost: MeanCost | None, independently: bool) -> list[tuple[Array, Array, Array]]:
-        """The table's best coverage; and if there are prices, the cheapest ways to that, to the levels and to none."""
-        whole, events = Whole(self._model, self._part, points, _SECONDS), self._part.events
+    def _by_whole(
+        self, points: Array, cost: MeanCost | None, independently: bool
+    ) -> list[tuple[Array, Array, Array]]:
+        """The table's best coverage; and if there are prices, the cheapest ways to that, to the
+        levels and to none.
+        """
+        whole = Whole(self._model, self._part, points, _SECONDS)
+        events = self._part.events
         self._rerun.meet_constraints(points)
         if independently or self._n_roots == 1:
             whole.most_coverage()
@@ -144,12 +192,19 @@ class Chooser:
         found = [self._present(points, cost)]
         if cost is None or not cost.has_choices:
             return found
-        best, total = self._truths(points), cost.total({})
-        for holds in (best, [table & event.is_hard for event, table in zip(events, best, strict=True)]):
+        best = self._truths(points)
+        total = cost.total({})
+        for holds in (
+            best,
+            [table & event.is_hard for event, table in zip(events, best, strict=True)],
+        ):
             whole.cheapest_where(total, holds)
             found.append(self._present(points, cost))
-        if self._n_roots > 1 or events[0].domain.size > len(points):  # A sample may then hold in part.
-            reached = found[0][0].sum(axis=0) / np.maximum(self._counts(points).sum(axis=0), np.finfo(float).tiny)
+        # A sample may then hold in part.
+        if self._n_roots > 1 or events[0].domain.size > len(points):
+            reached = found[0][0].sum(axis=0) / np.maximum(
+                self._counts(points).sum(axis=0), np.finfo(float).tiny
+            )
             whole.cheapest(total, self._by_event(np.minimum(self._part.levels, reached)))
             found.append(self._present(points, cost))
         return found

@@ -1,4 +1,6 @@
-"""Samples that are tied together, as hours are by a store: the model is solved on the new ones all at once."""
+"""Samples that are tied together, as hours are by a store: the model is solved on the new ones all
+at once.
+"""
 
 import math
 
@@ -19,7 +21,9 @@ _SECONDS = 60.0
 
 class Series:
     def __init__(self, model: Model, part: Resampling, points: Array) -> None:
-        self._model, self._part, self._points = model, part, points
+        self._model = model
+        self._part = part
+        self._points = points
         self._known = part.known(points)
         self._whole = Whole(model, part, points, _SECONDS)
 
@@ -36,29 +40,43 @@ class Series:
         if not self._part.own or self._whole.greatest_least_margin():
             return True
         if not self._whole.is_proved:
-            raise SolverFailed(f"No values of the per-point variables were found for the new series in {_SECONDS:g} s.")
+            raise SolverFailed(
+                "No values of the per-point variables were found for the new series in "
+                f"{_SECONDS:g} s."
+            )
         return False
 
     def best_coverage(self) -> tuple[Array, Array]:
-        """For each sample, its share that holds in each root of the first event, and the share that counts."""
-        part, start = self._part, snapshot(self._part.own)
+        """For each sample, its share that holds in each root of the first event, and the share that
+        counts.
+        """
+        part = self._part
+        start = snapshot(self._part.own)
         event = part.events[0]
         try:
             holds = self._balance() * self._truths()[0]
         finally:
             restore(start)
-        return part.by_sample(event, self._points, holds), part.by_sample(event, self._points, np.ones((1, 1)))[:, 0]
+        return part.by_sample(event, self._points, holds), part.by_sample(
+            event, self._points, np.ones((1, 1))
+        )[:, 0]
 
     def least_cost(self) -> float:
         """At the events' levels, or at their best coverages where the series cannot reach those."""
-        part, whole, objective, start = self._part, self._whole, self._model.objective, snapshot(self._part.own)
+        part = self._part
+        whole = self._whole
+        objective = self._model.objective
+        start = snapshot(self._part.own)
         levels = [event.levels for event in part.events]
         try:
             if part.own and not whole.cheapest(objective, levels):
                 if not self._balance():
                     return math.inf
                 weights = [part.weights_of(event, self._points) for event in part.events]
-                reached = [w @ table / max(w.sum(), 1e-300) for w, table in zip(weights, self._truths(), strict=True)]
+                reached = [
+                    w @ table / max(w.sum(), 1e-300)
+                    for w, table in zip(weights, self._truths(), strict=True)
+                ]
                 whole.cheapest(objective, list(map(np.minimum, levels, reached)))
             return float(evaluate(objective, dict(self._known)).item())
         finally:

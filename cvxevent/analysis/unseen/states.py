@@ -21,14 +21,25 @@ def equalities(constraints: Sequence[cp.Constraint]) -> list[cp.Expression]:
 
 def is_square(variables: Sequence[cp.Variable], rows: Sequence[cp.Expression]) -> bool:
     """Whether there are as many equalities as free entries."""
-    return sum(int(np.less(*declared_bounds(v)).sum()) for v in variables) == sum(row.size for row in rows) > 0
+    return (
+        sum(int(np.less(*declared_bounds(v)).sum()) for v in variables)
+        == sum(row.size for row in rows)
+        > 0
+    )
 
 
 def solve_linear(variables: Sequence[cp.Variable], rows: Sequence[cp.Expression]) -> bool:
-    """Set the variables to the one solution of affine rows == 0. Returns False if there is not exactly one."""
-    layout, lowering = Layout(variables), Lowering()
+    """Set the variables to the one solution of affine rows == 0.
+
+    Returns False if there is not exactly one.
+    """
+    layout = Layout(variables)
+    lowering = Lowering()
     matrix, offset = layout.stack([lowering.lower(row) for row in rows])
-    x, upper = (np.concatenate([declared_bounds(v)[end].ravel(order="F") for v in variables]) for end in (0, 1))
+    x, upper = (
+        np.concatenate([declared_bounds(v)[end].ravel(order="F") for v in variables])
+        for end in (0, 1)
+    )
     free = x < upper
     x[free] = 0.0
     largest = abs(matrix[:, free]).max(axis=1).toarray().ravel()

@@ -35,13 +35,16 @@ from cvxevent.statement import source_of
 
 # A job has about so many points.
 _BATCH = 2000
-# The share of the samples on which a rule for shared variables is fitted, if the others are to certify it.
+# The share of the samples on which a rule for shared variables is fitted, if the others are to
+# certify it.
 _FITTING = 0.2
 
 
 @dataclass(frozen=True)
 class Measurement:
-    """Each root's coverage; the weight of the failures that each atom has a part in; and which samples fail at all."""
+    """Each root's coverage; the weight of the failures that each atom has a part in; and which
+    samples fail at all.
+    """
 
     coverage: Array
     failures: dict[str, float]
@@ -52,42 +55,66 @@ class Measurement:
 class Trial:
     def __init__(self, problem: cp.Problem, index: int, fresh: Any) -> None:
         self._bench = bench = _Bench(problem, index)
-        self._problem, self._index, self._given = problem, index, fresh
-        self.requirement, self.samples = bench.requirement, bench.part.samples
+        self._problem = problem
+        self._index = index
+        self._given = fresh
+        self.requirement = bench.requirement
+        self.samples = bench.part.samples
         self.design = bench.part.design
         self.fresh = like(self.samples, fresh)
         if bench.part.tie and self.fresh.size != self.samples.size:
             raise BadValue(
-                f"Cannot validate {self.requirement.name} on {self.fresh.size:,} samples: {bench.part.tie}, so they "
-                f"are a series. Give a new one of the same length, {self.samples.size:,}."
+                f"Cannot validate {self.requirement.name} on {self.fresh.size:,} samples: "
+                f"{bench.part.tie}, so they are a series. Give a new one of the same length, "
+                f"{self.samples.size:,}."
             )
         if not self._counted.any():
-            raise BadValue(f"No new sample meets given={self.requirement.condition}, so there is nothing to measure.")
+            raise BadValue(
+                f"No new sample meets given={self.requirement.condition}, so there is nothing to "
+                "measure."
+            )
 
     @cached_property
     def _counted(self) -> Array:
         """Which new samples meet the event's condition anywhere."""
-        part, event = self._bench.part, self.requirement
+        part = self._bench.part
+        event = self.requirement
         if event.condition is None:
             return np.ones(self.fresh.size, dtype=bool)
         tables = _tables(self.fresh.points, self.samples.size)
-        return np.concatenate([part.by_sample(event, table, np.ones((1, 1)))[:count, 0] for table, count in tables]) > 0
+        return (
+            np.concatenate(
+                [
+                    part.by_sample(event, table, np.ones((1, 1)))[:count, 0]
+                    for table, count in tables
+                ]
+            )
+            > 0
+        )
 
     def n_tested(self, to_certify: bool = False) -> int:
         return int(self._counted[self._n_fitted if to_certify else 0 :].sum())
 
     @property
     def _n_fitted(self) -> int:
-        return math.ceil(_FITTING * self.fresh.size) if self._bench.is_shared and self._bench.chooser.enumerates else 0
+        return (
+            math.ceil(_FITTING * self.fresh.size)
+            if self._bench.is_shared and self._bench.chooser.enumerates
+            else 0
+        )
 
     def doubt_of_novelty(self) -> str:
         return holdout.doubt_of_novelty(self.samples.points, self.fresh.points)
 
     def doubt_of_draws(self) -> str:
-        if tie := self._bench.part.tie:
+        tie = self._bench.part.tie
+        if tie:
             return f"are one series, since {tie}. For many, use a Product of time and samples"
         if self.is_fractional and self.requirement.condition is not None:
-            return "count by shares that the condition makes uneven. Select the samples that meet it instead"
+            return (
+                "count by shares that the condition makes uneven. Select the samples that meet it "
+                "instead"
+            )
         return holdout.doubt_of_draws(self.samples.points, self.fresh.points, self.fresh.weights)
 
     @property
@@ -96,24 +123,36 @@ class Trial:
         return self.requirement.domain.size > self.samples.size
 
     def lower_limit(self, coverage: Array | float, count: int, tail: float) -> Array:
-        """Clopper and Pearson's: the probability under which `count` samples cover so much with the chance `tail`.
+        """Clopper and Pearson's: the probability under which `count` samples cover so much with the
+        chance `tail`.
 
         A mean of shares has a tail of at most e times the binomial's (Bentkus 2004).
         """
         successes = np.multiply(coverage, count)
         if self.is_fractional:
-            successes, tail = np.floor(successes + 1e-9), tail / math.e
+            successes = np.floor(successes + 1e-9)
+            tail = tail / math.e
         return np.where(successes > 0, betaincinv(successes, count - successes + 1, tail), 0.0)
 
-    def measure(self, executor: Executor | None = None, verbose: bool = False, to_certify: bool = False) -> Measurement:
-        """A measurement `to_certify` is of a rule that takes each sample by itself, and was fitted on others."""
-        bench, weights, note = self._bench, self.fresh.weights, ""
+    def measure(
+        self, executor: Executor | None = None, verbose: bool = False, to_certify: bool = False
+    ) -> Measurement:
+        """A measurement `to_certify` is of a rule that takes each sample by itself, and was fitted
+        on others.
+        """
+        bench = self._bench
+        weights = self.fresh.weights
+        note = ""
         bench.enter()
         if bench.part.tie:
             series = Series(bench.model, bench.part, self.fresh.points)
             holds, counts = series.best_coverage()
             blamed = _blame_of_roots(self.requirement.circuit, counts[:, None] - holds)
-            note = "" if series.is_proved else "A solve stopped without a proof, so the coverage may be too low."
+            note = (
+                ""
+                if series.is_proved
+                else "A solve stopped without a proof, so the coverage may be too low."
+            )
         elif bench.is_shared:
             holds, counts, blamed = self._by_one_choice(executor, verbose, to_certify)
         else:
@@ -121,34 +160,45 @@ class Trial:
                 np.concatenate, zip(*self._run(_Bench.outcomes, executor, verbose), strict=True)
             )
         tested = slice(self._n_fitted if to_certify else 0, None)
-        weights, holds, counts, blamed = weights[tested], holds[tested], counts[tested], blamed[tested]
+        weights = weights[tested]
+        holds = holds[tested]
+        counts = counts[tested]
+        blamed = blamed[tested]
         missing = counts[:, None] - holds
-        holding, failing = weights @ holds, weights @ np.where(missing > 1e-12, missing, 0.0)
+        holding = weights @ holds
+        failing = weights @ np.where(missing > 1e-12, missing, 0.0)
         blame = sorted(
-            zip(_atoms(self.requirement.circuit), weights @ blamed / (weights @ counts), strict=True),
+            zip(
+                _atoms(self.requirement.circuit), weights @ blamed / (weights @ counts), strict=True
+            ),
             key=lambda x: -x[1],
         )
         failures = {label: float(share) for label, share in blame if share > 0}
         failed = missing[counts > 0].max(axis=1) > 1e-12
         return Measurement(holding / (holding + failing), failures, failed, note)
 
-    def _by_one_choice(self, executor: Executor | None, verbose: bool, to_certify: bool) -> tuple[Array, Array, Array]:
-        options = Options.joined(list(self._run(_Bench.options, executor, verbose, False, to_certify)))
-        levels, circuit = self._bench.part.levels, self.requirement.circuit
+    def _by_one_choice(
+        self, executor: Executor | None, verbose: bool, to_certify: bool
+    ) -> tuple[Array, Array, Array]:
+        options = Options.joined(
+            list(self._run(_Bench.options, executor, verbose, False, to_certify))
+        )
+        levels = self._bench.part.levels
+        circuit = self.requirement.circuit
         if to_certify and self._n_fitted:
             picks = fitted_rule(options.of(slice(self._n_fitted)), levels)(options)
         else:
             choice = Choice(options, self.fresh.weights, levels)
             picks = choice.picks(choice.best_coverage())
         chosen = np.arange(len(picks)), picks
-        holds, counts = (
-            (options.holds[chosen] * options.is_open[chosen][:, None])[:, : circuit.n_roots],
-            options.counts[:, 0],
-        )
+        holds = (options.holds[chosen] * options.is_open[chosen][:, None])[:, : circuit.n_roots]
+        counts = options.counts[:, 0]
         return holds, counts, _blame_of_roots(circuit, counts[:, None] - holds)
 
     def cost(self, executor: Executor | None = None, verbose: bool = False) -> float | None:
-        """The objective on the new samples; None if it has no meaning there, or no solver finds it."""
+        """The objective on the new samples; None if it has no meaning there, or no solver finds
+        it.
+        """
         try:
             return self._cost(executor, verbose)
         except (NotApplicable, SolverFailed):
@@ -161,40 +211,62 @@ class Trial:
             return None
         if bench.priced.tie:
             is_alike = self.fresh.size == self.samples.size
-            cost = Series(bench.model, bench.priced, self.fresh.points).least_cost() if is_alike else None
+            cost = (
+                Series(bench.model, bench.priced, self.fresh.points).least_cost()
+                if is_alike
+                else None
+            )
         elif (mean := MeanCost.of(bench.model.objective, bench.priced)) is None:
             cost = None
         elif not mean.terms:
             cost = mean.fixed
         else:
-            options = Options.joined(list(self._run(_Bench.options, executor, verbose, True, False)))
-            cost = mean.fixed + Choice(options, self.fresh.weights, bench.priced.levels).least_cost()
+            options = Options.joined(
+                list(self._run(_Bench.options, executor, verbose, True, False))
+            )
+            cost = (
+                mean.fixed + Choice(options, self.fresh.weights, bench.priced.levels).least_cost()
+            )
         return None if cost is None else bench.model.sign * cost
 
     def _set_probabilities(self) -> bool:
-        """Give those in the objective their new values. Returns False if it holds another level of these samples."""
+        """Give those in the objective their new values.
+
+        Returns False if it holds another level of these samples.
+        """
         model = self._bench.model
         in_objective = {id(variable) for variable in variables_of(model.objective)}
         for index, event in enumerate(model.requirements):
             levels = variables_of(event.alpha) if event.has_variable_level else []
             if self.samples in factors_of(event.domain) and in_objective & set(map(id, levels)):
                 other = Trial(self._problem, index, self._given)
-                if not isinstance(source_of(events_of(self._problem)[index]), Probability) or other._bench.part.own:
+                if (
+                    not isinstance(source_of(events_of(self._problem)[index]), Probability)
+                    or other._bench.part.own
+                ):
                     return False
-                is_negation = evaluate(event.alpha, {id(levels[0]): np.zeros(levels[0].shape)}).any()
+                is_negation = evaluate(
+                    event.alpha, {id(levels[0]): np.zeros(levels[0].shape)}
+                ).any()
                 coverage = other.measure().coverage.reshape(levels[0].shape, order="F")
                 levels[0].save_value(1 - coverage if is_negation else coverage)
         return True
 
-    def _run(self, job: Callable[..., Any], executor: Executor | None, verbose: bool, *arguments: Any) -> Iterator[Any]:
+    def _run(
+        self, job: Callable[..., Any], executor: Executor | None, verbose: bool, *arguments: Any
+    ) -> Iterator[Any]:
         """job(bench, points, *arguments) for each batch of the new samples."""
         step = self.samples.size * max(1, _BATCH // self.requirement.domain.size)
-        batches = [self.fresh.points[start : start + step] for start in range(0, self.fresh.size, step)]
+        batches = [
+            self.fresh.points[start : start + step] for start in range(0, self.fresh.size, step)
+        ]
         if executor is None:
             found = (job(self._bench, batch, *arguments) for batch in batches)
         else:
             jobs = ((self._index, job, batch, *arguments) for batch in batches)
-            found = (future.result() for future in spread(executor, _run_alone, self._problem, jobs))
+            found = (
+                future.result() for future in spread(executor, _run_alone, self._problem, jobs)
+            )
         return iter(progress(found, len(batches), "validate", verbose))
 
 
@@ -212,7 +284,12 @@ class _Bench:
         size = samples_of(model.requirements[index]).size
         # New samples take the places of the old, so all points of a variable share one origin.
         origins = [
-            (variable, np.full(origin.shape, origin[0]) if axis_of(variable) or origin.shape[:1] == (size,) else origin)
+            (
+                variable,
+                np.full(origin.shape, origin[0])
+                if axis_of(variable) or origin.shape[:1] == (size,)
+                else origin,
+            )
             for variable, origin in origins_in(model)
         ]
         self._shift = Shift(origins)
@@ -222,7 +299,13 @@ class _Bench:
         self._rerun, self.chooser = Rerun(self.model, self.part), Chooser(self.model, self.part)
 
     def enter(self) -> None:
-        restore([(use.stand_in, use.number.value) for use in self.model.numbers if use.stand_in is not None])
+        restore(
+            [
+                (use.stand_in, use.number.value)
+                for use in self.model.numbers
+                if use.stand_in is not None
+            ]
+        )
         self._shift.enter()
         require_values(self.part.design)
 
@@ -244,26 +327,44 @@ class _Bench:
         return bool(self.part.own) and not (is_one or self.part.tie or self._rerun.are_states)
 
     def outcomes(self, points: Array) -> tuple[Array, Array, Array]:
-        """For each sample: its share that holds in each root, that counts, and that each atom is blamed for."""
-        part, event = self.part, self.requirement
-        atoms, found = list(_atoms(event.circuit).values()), []
+        """For each sample: its share that holds in each root, that counts, and that each atom is
+        blamed for.
+        """
+        part = self.part
+        event = self.requirement
+        atoms = list(_atoms(event.circuit).values())
+        found = []
         for table, count in _tables(points, part.samples.size):
             holds, blamed = self._rerun(table)
-            blame = np.column_stack([blamed[:, rows].any(axis=1) for rows in atoms]) & ~holds.all(axis=1, keepdims=True)
-            found.append(part.by_sample(event, table, np.column_stack([holds, np.ones(len(holds)), blame]))[:count])
-        shares, n_roots = np.concatenate(found), event.circuit.n_roots
+            blame = np.column_stack([blamed[:, rows].any(axis=1) for rows in atoms]) & ~holds.all(
+                axis=1, keepdims=True
+            )
+            found.append(
+                part.by_sample(event, table, np.column_stack([holds, np.ones(len(holds)), blame]))[
+                    :count
+                ]
+            )
+        shares = np.concatenate(found)
+        n_roots = event.circuit.n_roots
         return shares[:, :n_roots], shares[:, n_roots], shares[:, n_roots + 1 :]
 
     def options(self, points: Array, with_costs: bool, independently: bool) -> Options:
-        chooser, cost = self.chooser, None
+        chooser = self.chooser
+        cost = None
         if with_costs and self.priced is not None:
-            chooser, cost = Chooser(self.model, self.priced), MeanCost.of(self.model.objective, self.priced)
+            chooser = Chooser(self.model, self.priced)
+            cost = MeanCost.of(self.model.objective, self.priced)
         tables = _tables(points, self.part.samples.size)
-        return Options.joined([chooser(table, cost, independently).of(slice(count)) for table, count in tables])
+        return Options.joined(
+            [chooser(table, cost, independently).of(slice(count)) for table, count in tables]
+        )
 
 
 def _tables(points: Array, size: int) -> Iterator[tuple[Array, int]]:
-    """The points, `size` at a time, with the number that count. A short last table is filled up with repeats."""
+    """The points, `size` at a time, with the number that count.
+
+    A short last table is filled up with repeats.
+    """
     for first in range(0, len(points), size):
         new = np.arange(first, min(first + size, len(points)))
         yield points[np.resize(new, size)], len(new)
@@ -282,4 +383,6 @@ def _blame_of_roots(circuit: Circuit, missing: Array) -> Array:
     """Each atom is blamed for the largest share that a root which needs it is missing."""
     every = np.eye(circuit.n_roots, dtype=bool)
     needs = circuit.implicant(np.zeros((circuit.n_roots, circuit.n_rows)), every)
-    return np.column_stack([(missing * needs[:, rows].any(axis=1)).max(axis=1) for rows in _atoms(circuit).values()])
+    return np.column_stack(
+        [(missing * needs[:, rows].any(axis=1)).max(axis=1) for rows in _atoms(circuit).values()]
+    )

@@ -20,7 +20,8 @@ from cvxevent.methods import Method
 from cvxevent.routing.dispatch import dispatch
 from cvxevent.routing.guarding import guarded
 
-# Beside the least margin, each event's coverage counts so much, so that none is left lower than it need be.
+# Beside the least margin, each event's coverage counts so much, so that none is left lower than it
+# need be.
 _TIE_BREAK = 1e-2
 
 
@@ -31,14 +32,20 @@ class Whole:
     """
 
     def __init__(self, model: Model, part: Resampling, points: Array, seconds: float) -> None:
-        self._model, self._seconds, self.is_proved = model, seconds, True
-        self._fixed = part.known(points) | {id(variable): variable.value for variable in part.design}
+        self._model = model
+        self._seconds = seconds
+        self.is_proved = True
+        self._fixed = part.known(points) | {
+            id(variable): variable.value for variable in part.design
+        }
         self._constraints = [substitute(constraint, self._fixed) for constraint in part.constraints]
         self._events = []
         for event in part.events:
             weights = part.weights_of(event, points)
             on_new = event.substituted(self._fixed, cp.Constant(1.0)).at(event.levels)
-            self._events.append(replace(on_new, own_weights=weights / weights.sum()) if weights.any() else None)
+            self._events.append(
+                replace(on_new, own_weights=weights / weights.sum()) if weights.any() else None
+            )
 
     def _present(self) -> list[Requirement]:
         """An event whose condition no sample meets asks nothing."""
@@ -51,12 +58,17 @@ class Whole:
         return self._solve(-sum(map(cp.sum, shares), cp.Constant(0.0)), [], events)
 
     def greatest_least_margin(self) -> bool:
-        """An event that must hold everywhere would cap the margin at 0, so it is held to that if it can be."""
-        hard, soft = ([event for event in self._present() if event.is_hard == kind] for kind in (True, False))
+        """An event that must hold everywhere would cap the margin at 0, so it is held to that if it
+        can be.
+        """
+        hard, soft = (
+            [event for event in self._present() if event.is_hard == kind] for kind in (True, False)
+        )
         return (bool(hard) and self._balance(hard, soft)) or self._balance([], hard + soft)
 
     def _balance(self, kept: list[Requirement], free: list[Requirement]) -> bool:
-        shares, margin = [cp.Variable(event.circuit.n_roots) for event in free], cp.Variable(bounds=[-1, 1])
+        shares = [cp.Variable(event.circuit.n_roots) for event in free]
+        margin = cp.Variable(bounds=[-1, 1])
         rows = [share - event.levels >= margin for event, share in zip(free, shares, strict=True)]
         events = [event.at(share) for event, share in zip(free, shares, strict=True)]
         # The constant makes the solver's relative gap an absolute one.
@@ -66,7 +78,11 @@ class Whole:
     def cheapest(self, cost: cp.Expression, levels: Sequence[Array]) -> bool:
         """With each event's roots at these levels."""
         pairs = zip(self._events, levels, strict=True)
-        events = [event.at(np.maximum(level, 1e-9)) for event, level in pairs if event is not None and level.any()]
+        events = [
+            event.at(np.maximum(level, 1e-9))
+            for event, level in pairs
+            if event is not None and level.any()
+        ]
         return self._solve(substitute(cost, self._fixed), [], events)
 
     def cheapest_where(self, cost: cp.Expression, holds: Sequence[Array]) -> bool:
@@ -74,20 +90,30 @@ class Whole:
         events = [
             replace(column.at(1.0), own_weights=marks / marks.sum())
             for event, table in zip(self._events, holds, strict=True)
-            for column, marks in (() if event is None else zip(event.columns(), table.T, strict=True))
+            for column, marks in (
+                () if event is None else zip(event.columns(), table.T, strict=True)
+            )
             if marks.any()
         ]
         return self._solve(substitute(cost, self._fixed), [], events)
 
-    def _solve(self, objective: cp.Expression, rows: list[cp.Constraint], events: list[Requirement]) -> bool:
+    def _solve(
+        self, objective: cp.Expression, rows: list[cp.Constraint], events: list[Requirement]
+    ) -> bool:
         model = Model(objective, 1.0, self._constraints + rows, events, self._model.sizes)
         run = Run(model, Settings(clock=Clock(self._seconds)))
         # A search over the variable levels of many columns would be slow.
-        is_wide = model.is_convex and sum(r.circuit.n_roots for r in events if r.has_variable_level) > 1
+        is_wide = (
+            model.is_convex and sum(r.circuit.n_roots for r in events if r.has_variable_level) > 1
+        )
         for name in ("big_m", "auto") if is_wide else ("auto",):
             methods = [Method(name)] * len(events)
             if run.best is None and not run.is_over:
-                with suppress(*[NotApplicable] * (name == "big_m")), run.clock.deadline(), guarded(run, methods):
+                with (
+                    suppress(*[NotApplicable] * (name == "big_m")),
+                    run.clock.deadline(),
+                    guarded(run, methods),
+                ):
                     dispatch(run, methods)
         self.is_proved &= run.is_proved
         restore([] if run.best is None else run.best.values)

@@ -71,17 +71,22 @@ def inside_domain(atom: cp.Expression, args: list[ca.MX]) -> list[ca.MX]:
     """The arguments, moved to where the atom and its slopes are finite."""
     args = list(args)
     for edge in edges_of(atom):
-        offset, least = args[edge.position] - edge.at, _CLEARANCE if edge.has_pole else _TINY
+        offset = args[edge.position] - edge.at
+        least = _CLEARANCE if edge.has_pole else _TINY
         if edge.kind is not AtEdge.POLYNOMIAL:
             depth = edge.side * offset if edge.side else ca.fabs(offset)
-            args[edge.position] = ca.if_else(depth >= least, args[edge.position], edge.at + (edge.side or 1) * least)
+            args[edge.position] = ca.if_else(
+                depth >= least, args[edge.position], edge.at + (edge.side or 1) * least
+            )
     return args
 
 
 def translate(atom: cp.Expression, args: list[ca.MX]) -> ca.MX:
     kind = kind_of(atom)
     if kind in _ENTRYWISE:
-        return _ENTRYWISE[kind](*(_broadcast(x, arg.shape, atom.shape) for x, arg in zip(args, atom.args, strict=True)))
+        return _ENTRYWISE[kind](
+            *(_broadcast(x, arg.shape, atom.shape) for x, arg in zip(args, atom.args, strict=True))
+        )
     if kind in _WHOLE and all(arg.ndim <= 2 for arg in atom.args):
         return _WHOLE[kind](atom, *args)
     if kind in _REDUCTIONS:
@@ -130,7 +135,9 @@ def _fold(operation: Callable[[Any, Any], Any]) -> Callable[[cp.Expression, ca.M
         table = ca.reshape(x[reduction_members(atom).ravel().tolist()], atom.size, -1)
         while (width := table.size2()) > 1:
             half = width // 2
-            table = ca.horzcat(operation(table[:, :half], table[:, half : 2 * half]), table[:, 2 * half :])
+            table = ca.horzcat(
+                operation(table[:, :half], table[:, half : 2 * half]), table[:, 2 * half :]
+            )
         return table
 
     return folded
@@ -144,7 +151,11 @@ def _running(operation: Callable[[Any, Any], Any]) -> Callable[[cp.Expression, c
         partial = [x[index[0].tolist()]]
         for row in index[1:]:
             partial.append(operation(partial[-1], x[row.tolist()]))
-        return ca.vertcat(*partial) if atom.axis is None else ca.vertcat(*partial)[np.argsort(index.ravel()).tolist()]
+        return (
+            ca.vertcat(*partial)
+            if atom.axis is None
+            else ca.vertcat(*partial)[np.argsort(index.ravel()).tolist()]
+        )
 
     return run
 
@@ -166,8 +177,11 @@ def _geo_mean(atom: cp.Expression, x: ca.MX) -> ca.MX:
     for row in members:
         probe = np.ones(x.numel())
         probe[row] = np.e
-        weights[row] = np.log(atom.numeric([probe.reshape(atom.args[0].shape, order="F")])).ravel(order="F")
-    used, powers = np.flatnonzero(weights).tolist(), ca.MX.ones(x.numel())
+        weights[row] = np.log(atom.numeric([probe.reshape(atom.args[0].shape, order="F")])).ravel(
+            order="F"
+        )
+    used = np.flatnonzero(weights).tolist()
+    powers = ca.MX.ones(x.numel())
     powers[used] = x[used] ** weights[used]
     return _fold(ca.times)(atom, powers)
 

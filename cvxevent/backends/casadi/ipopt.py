@@ -35,8 +35,11 @@ _WARM = {
     "warm_start_mult_bound_push": 1e-5,
     "max_iter": 100,
 }
-_QUIET_BONMIN = {f"{part}_log_level": 0 for part in ("bb", "nlp", "lp", "fp", "oa", "milp")} | {"nlp_log_at_root": 0}
-_NEVER_STARTED, _QUOTED = ("Invalid_Option", "Unrecoverable_Exception", "NonIpopt_Exception_Thrown"), 300
+_QUIET_BONMIN = {f"{part}_log_level": 0 for part in ("bb", "nlp", "lp", "fp", "oa", "milp")} | {
+    "nlp_log_at_root": 0
+}
+_NEVER_STARTED = ("Invalid_Option", "Unrecoverable_Exception", "NonIpopt_Exception_Thrown")
+_QUOTED = 300
 # Neither CasADi's expressions nor Ipopt's linear solver may be used from two threads at once.
 CASADI = Turns()
 _CONVERGED = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "SUCCESS")
@@ -53,15 +56,25 @@ class Iterate:
 
 
 class Ipopt:
-    """One nonlinear program, given as CasADi's dictionary of x, p, f and g. With `integer`, on Bonmin."""
+    """One nonlinear program, given as CasADi's dictionary of x, p, f and g.
 
-    def __init__(self, nlp: dict[str, Any], settings: Settings, jacobian: Any, integer: Array | None = None) -> None:
-        self._nlp, self._settings, self._integer = nlp, settings, integer
+    With `integer`, on Bonmin.
+    """
+
+    def __init__(
+        self, nlp: dict[str, Any], settings: Settings, jacobian: Any, integer: Array | None = None
+    ) -> None:
+        self._nlp = nlp
+        self._settings = settings
+        self._integer = integer
         self._stopper = (IpoptStopper if integer is None else BonminStopper)(settings.clock)
         slopes = jacobian if integer is None else jacobian * self._stopper(nlp["x"][0])
-        self._derivatives = {"jac_g": ca.Function("jac_g", [nlp["x"], nlp["p"]], [nlp["g"], slopes])}
+        self._derivatives = {
+            "jac_g": ca.Function("jac_g", [nlp["x"], nlp["p"]], [nlp["g"], slopes])
+        }
         self._solvers: dict[bool, Any] = {}  # By whether they start warm.
-        self._scale, self._is_careful = 1.0, False
+        self._scale = 1.0
+        self._is_careful = False
 
     def scale_objective(self, gradients: Array) -> None:
         """Before the first solve. Ipopt scales a steep objective down but not a flat one up, and an
@@ -71,51 +84,88 @@ class Ipopt:
             self._scale = min(1 / float(steepest), 1e8) if 0 < steepest < 1 else 1.0
 
     def _solver(self, warm: bool) -> Any:
-        settings, limit = self._settings, 1e9
+        settings = self._settings
+        limit = 1e9
         if isinstance(self._stopper, BonminStopper) and self._stopper.flag is None:
-            # Without its flag Bonmin needs a limit of its own, which it cannot be told once it is built.
-            limit, self._solvers = min(max(settings.clock.remaining, 1e-2), limit), {}
+            # Without its flag Bonmin needs a limit of its own, which it cannot be told once it is
+            # built.
+            limit = min(max(settings.clock.remaining, 1e-2), limit)
+            self._solvers = {}
         if warm not in self._solvers:
             inner = _IPOPT | {"print_level": 5 if settings.verbose else 0}
-            options = {"print_time": False, "show_eval_warnings": False, "no_nlp_grad": True, "calc_lam_p": False}
+            options = {
+                "print_time": False,
+                "show_eval_warnings": False,
+                "no_nlp_grad": True,
+                "calc_lam_p": False,
+            }
             own: dict[str, Any]
             if self._integer is None:
-                name, own = "ipopt", {"iteration_callback": self._stopper}
+                name = "ipopt"
+                own = {"iteration_callback": self._stopper}
                 inner |= {"max_iter": 500} if settings.limited else {}
                 inner |= (_WARM if warm else _COLD) | {"obj_scaling_factor": self._scale}
             else:
-                name, own = "bonmin", {"discrete": self._integer.tolist(), "calc_multipliers": False}
-                inner |= {"time_limit": limit, "max_wall_time": limit, "allowable_fraction_gap": settings.gap}
-                # This heuristic runs a MILP of its own, which heeds neither the time limit nor Ctrl-C.
+                name = "bonmin"
+                own = {"discrete": self._integer.tolist(), "calc_multipliers": False}
+                inner |= {
+                    "time_limit": limit,
+                    "max_wall_time": limit,
+                    "allowable_fraction_gap": settings.gap,
+                }
+                # This heuristic runs a MILP of its own, which heeds neither the time limit nor
+                # Ctrl-C.
                 inner |= {"heuristic_dive_MIP_fractional": "no", "mumps_pivot_order": _QAMD}
                 inner |= {"mu_strategy": "monotone"} if self._is_careful else {}
                 inner |= {} if settings.verbose else _QUIET_BONMIN
-            inner |= {key.removeprefix(f"{name}."): value for key, value in settings.options.items()}
+            inner |= {
+                key.removeprefix(f"{name}."): value for key, value in settings.options.items()
+            }
             try:
-                solver = ca.nlpsol("solver", name, self._nlp, options | own | self._derivatives | {name: inner})
+                solver = ca.nlpsol(
+                    "solver", name, self._nlp, options | own | self._derivatives | {name: inner}
+                )
             except RuntimeError as error:
                 if not settings.options:
                     raise
                 reason = str(error).strip().splitlines()[-1]
-                raise BadValue(f"{name.title()} refused the options {settings.options}: {reason}") from error
+                raise BadValue(
+                    f"{name.title()} refused the options {settings.options}: {reason}"
+                ) from error
             self._solvers[warm] = solver
             stems = {"jac_g": "jac_g", "grad_f": "grad_f", "hess_lag": "hess_l"}
-            self._derivatives = {key: solver.get_function(f"nlp_{stem}") for key, stem in stems.items()}
+            self._derivatives = {
+                key: solver.get_function(f"nlp_{stem}") for key, stem in stems.items()
+            }
         return self._solvers[warm]
 
     def solve(
         self, start: Iterate, p: Array, bounds: tuple[Array, Array], limits: tuple[Array, Array]
     ) -> tuple[Status, Iterate, str]:
-        """Solve, warm if `start` has multipliers. A local solver proves neither infeasibility nor a bound."""
+        """Solve, warm if `start` has multipliers.
+
+        A local solver proves neither infeasibility nor a bound.
+        """
         lb, ub = bounds
         if self._settings.clock.expired or (lb > ub).any():
             return "failed", start, "the bounds conflict" if (lb > ub).any() else "no time was left"
         if self._integer is None:
-            # Ipopt widens bounds a little; narrowing them first keeps sqrt and log inside their domains.
-            room = np.where(ub - lb > 1e-6 * np.maximum(1, np.minimum(abs(lb), abs(ub))), _RELAXATION, 0.0)
-            lb, ub = lb + room * np.clip(abs(lb), 1, 100), ub - room * np.clip(abs(ub), 1, 100)
+            # Ipopt widens bounds a little; narrowing them first keeps sqrt and log inside their
+            # domains.
+            room = np.where(
+                ub - lb > 1e-6 * np.maximum(1, np.minimum(abs(lb), abs(ub))), _RELAXATION, 0.0
+            )
+            lb = lb + room * np.clip(abs(lb), 1, 100)
+            ub = ub - room * np.clip(abs(ub), 1, 100)
         warm = start.of_rows is not None and self._integer is None
-        arguments: dict[str, Any] = {"x0": start.x, "p": p, "lbx": lb, "ubx": ub, "lbg": limits[0], "ubg": limits[1]}
+        arguments: dict[str, Any] = {
+            "x0": start.x,
+            "p": p,
+            "lbx": lb,
+            "ubx": ub,
+            "lbg": limits[0],
+            "ubg": limits[1],
+        }
         if warm:
             arguments |= {"lam_x0": start.of_bounds, "lam_g0": start.of_rows}
         printed: list[str] = []
@@ -131,27 +181,41 @@ class Ipopt:
             with captured(not self._settings.verbose):
                 solver = self._solver(warm)
             try:
-                found = call(solver) if self._integer is None else self._stopper.run(partial(call, solver))
+                found = (
+                    call(solver)
+                    if self._integer is None
+                    else self._stopper.run(partial(call, solver))
+                )
             except RuntimeError as error:
                 return [], str(error).strip().splitlines()[-1]
-            if (detail := solver.stats()["return_status"]) in _NEVER_STARTED:
+            detail = solver.stats()["return_status"]
+            if detail in _NEVER_STARTED:
                 solver.thisown = False  # Freeing it would call into the missing library, and crash.
             return [found[key].full().ravel() for key in ("x", "lam_x", "lam_g", "f")], detail
 
         with CASADI.lock:
             found, detail = work()
-        if not found and self._integer is not None and not self._is_careful:  # One node's failure has ended it all.
-            self._is_careful, self._solvers = True, {}
+        # One node's failure has ended it all.
+        if not found and self._integer is not None and not self._is_careful:
+            self._is_careful = True
+            self._solvers = {}
             return self.solve(start, p, bounds, limits)
         if not found:
             return "failed", start, detail
         if detail in _NEVER_STARTED:
             given = ", ".join(f"{name}={value!r}" for name, value in self._settings.options.items())
-            cause = " ".join(" ".join(printed).split())[-_QUOTED:] or "a linear solver that it names may be missing"
+            cause = (
+                " ".join(" ".join(printed).split())[-_QUOTED:]
+                or "a linear solver that it names may be missing"
+            )
             return "failed", start, f"{detail} ({given}): {cause}"
         x, of_bounds, of_rows, (value,) = found
         if not (np.abs(x) < 1e19).all():
             return "failed", start, detail
         if detail not in _CONVERGED:
             return "stopped", Iterate(x), detail
-        return "solved", Iterate(x, of_bounds, of_rows, value) if self._integer is None else Iterate(x), detail
+        return (
+            "solved",
+            Iterate(x, of_bounds, of_rows, value) if self._integer is None else Iterate(x),
+            detail,
+        )

@@ -23,46 +23,73 @@ def starting_point(compiled: Compiled) -> Array:
 
 
 class NonlinearProgram:
-    resolves, is_reduced = 45, False
+    resolves = 45
+    is_reduced = False
 
-    def __init__(self, compiled: Compiled, solver: str, settings: Settings, repeated: bool = False) -> None:
-        self._compiled, self.solver = compiled, solver
-        self._settings, self._branches = settings, solver == "IPOPT" and bool(compiled.integer.any())
-        # A function may be undefined at an integer that is tried, and then Bonmin kills the process.
+    def __init__(
+        self, compiled: Compiled, solver: str, settings: Settings, repeated: bool = False
+    ) -> None:
+        self._compiled = compiled
+        self.solver = solver
+        self._settings = settings
+        self._branches = solver == "IPOPT" and bool(compiled.integer.any())
+        # A function may be undefined at an integer that is tried, and then Bonmin kills the
+        # process.
         self._symbols = symbols = Symbols(compiled, total=bool(compiled.integer.any()))
-        (rows, jacobian), objective = symbols.rows(), symbols.objective()
+        (rows, jacobian) = symbols.rows()
+        objective = symbols.objective()
         nlp = {"x": symbols.x, "p": symbols.p, "f": objective, "g": rows}
         integer = compiled.integer if solver == "BONMIN" else None
         self._ipopt = Ipopt(nlp, settings, jacobian, integer)
         outputs = [rows, jacobian, nlp["f"], ca.gradient(nlp["f"], symbols.x)]
         self._at = ca.Function("at", [symbols.x, nlp["p"]], outputs)
         self._steps: LinearSteps | None = None
-        if repeated and solver == "IPOPT" and not self._branches and compiled.n_switched > 0 and not settings.options:
+        if (
+            repeated
+            and solver == "IPOPT"
+            and not self._branches
+            and compiled.n_switched > 0
+            and not settings.options
+        ):
             bounds = compiled.lb, compiled.ub
-            self._steps = LinearSteps(self._at, symbols.parameter_values(), bounds, compiled.lo, settings)
+            self._steps = LinearSteps(
+                self._at, symbols.parameter_values(), bounds, compiled.lo, settings
+            )
 
     def roughly(self, upper: Array, start: Outcome, above: float) -> tuple[Outcome, float] | None:
         compiled = self._compiled
         if self._steps is None or start.warm is None:
             return None
-        if not (found := self._steps.roughly(start.warm.x, compiled.limits(upper), above)):
+        found = self._steps.roughly(start.warm.x, compiled.limits(upper), above)
+        if not found:
             return None
         iterate, value = found
         assert iterate.of_rows is not None
         compiled.load(iterate.x)
-        return Outcome("stopped", multipliers=iterate.of_rows[compiled.n_fixed :], warm=iterate), value
+        return Outcome(
+            "stopped", multipliers=iterate.of_rows[compiled.n_fixed :], warm=iterate
+        ), value
 
     def solve(self, upper: Array | None = None, start: Outcome | None = None) -> Outcome:
-        compiled, p = self._compiled, self._symbols.parameter_values()
+        compiled = self._compiled
+        p = self._symbols.parameter_values()
         limits = compiled.limits(upper)
         run = partial(self._run, p=p, limits=(compiled.lo, limits))
         with CASADI.lock:
-            old = start.warm if start is not None and start.warm is not None else Iterate(self._defined_start(p))
+            old = (
+                start.warm
+                if start is not None and start.warm is not None
+                else Iterate(self._defined_start(p))
+            )
         status: Status
-        nearer, is_solution = (None, False) if self._steps is None else self._steps.follow(old, limits)
+        nearer, is_solution = (
+            (None, False) if self._steps is None else self._steps.follow(old, limits)
+        )
         old = nearer or old
         of_rows = None if old.of_rows is None else np.where(np.isfinite(limits), old.of_rows, 0.0)
-        status, found, detail = ("solved", old, "") if is_solution else run(Iterate(old.x, old.of_bounds, of_rows))
+        status, found, detail = (
+            ("solved", old, "") if is_solution else run(Iterate(old.x, old.of_bounds, of_rows))
+        )
         outcome = Outcome(status, warm=found, detail=detail)
         if outcome.has_point:
             compiled.load(found.x)
@@ -71,24 +98,39 @@ class NonlinearProgram:
             outcome.duals = partial(compiled.duals, found.of_rows, found.of_bounds)
         return outcome
 
-    def _run(self, start: Iterate, p: Array, limits: tuple[Array, Array]) -> tuple[Status, Iterate, str]:
+    def _run(
+        self, start: Iterate, p: Array, limits: tuple[Array, Array]
+    ) -> tuple[Status, Iterate, str]:
         compiled = self._compiled
         if not self._branches:
             return self._ipopt.solve(start, p, (compiled.lb, compiled.ub), limits)
 
         def relax(parent: Iterate, bounds: tuple[Array, Array]) -> tuple[Status, Iterate, str]:
             warm = self._ipopt.solve(parent, p, bounds, limits)
-            is_final = parent.of_rows is None or warm[0] == "solved" or warm[2] == "Infeasible_Problem_Detected"
+            is_final = (
+                parent.of_rows is None
+                or warm[0] == "solved"
+                or warm[2] == "Infeasible_Problem_Detected"
+            )
             return warm if is_final else self._ipopt.solve(Iterate(parent.x), p, bounds, limits)
 
-        status, found, detail = Tree(relax, compiled.integer, self._settings).solve(start, compiled.lb, compiled.ub)
+        status, found, detail = Tree(relax, compiled.integer, self._settings).solve(
+            start, compiled.lb, compiled.ub
+        )
         return status, Iterate(np.where(compiled.integer, found.x.round(), found.x)), detail
 
     def _defined_start(self, p: Array) -> Array:
-        """If the model has a kink or a pole at the start, the unset entries move off it; and failing that, all."""
+        """If the model has a kink or a pole at the start, the unset entries move off it; and
+        failing that, all.
+        """
         compiled = self._compiled
-        x, is_unset = starting_point(compiled), np.isnan(compiled.current())
-        steps = np.random.default_rng(0).uniform(0.5, 1, len(x)) * np.minimum(compiled.ub - compiled.lb, 1.0) / 2
+        x = starting_point(compiled)
+        is_unset = np.isnan(compiled.current())
+        steps = (
+            np.random.default_rng(0).uniform(0.5, 1, len(x))
+            * np.minimum(compiled.ub - compiled.lb, 1.0)
+            / 2
+        )
         moved = np.where(x + steps <= compiled.ub, x + steps, x - steps)
         for start in (x, np.where(is_unset, moved, x)):
             with suppress(Undefined):
@@ -101,7 +143,9 @@ class NonlinearProgram:
         compiled = self._compiled
         # Ipopt first moves the start this far inside the bounds.
         push = 1e-2 * np.minimum(np.maximum(1, abs(x)), compiled.ub - compiled.lb)
-        rows, jacobian, value, gradient = self._at(np.clip(x, compiled.lb + push, compiled.ub - push), p)
+        rows, jacobian, value, gradient = self._at(
+            np.clip(x, compiled.lb + push, compiled.ub - push), p
+        )
         free = compiled.lb < compiled.ub
         bad = ~np.isfinite(rows.full().ravel())
         if not jacobian.is_regular():
@@ -113,10 +157,15 @@ class NonlinearProgram:
             where = f"the objective `{show(compiled.task.objective)}`"
         else:
             # The start alone may be a flat spot.
-            nearby = np.clip(x + np.where(x + 1 <= compiled.ub, 1, -1), compiled.lb + push, compiled.ub - push)
-            self._ipopt.scale_objective(np.hstack([gradient.full(), self._at(nearby, p)[3].full()])[free])
+            nearby = np.clip(
+                x + np.where(x + 1 <= compiled.ub, 1, -1), compiled.lb + push, compiled.ub - push
+            )
+            self._ipopt.scale_objective(
+                np.hstack([gradient.full(), self._at(nearby, p)[3].full()])[free]
+            )
             return
         raise Undefined(
-            f"At the starting point, {where} or its derivative is NaN or infinite. Set each variable's `.value` "
-            "to a start inside the domain (unset ones start at 0), or give it bounds that keep it there."
+            f"At the starting point, {where} or its derivative is NaN or infinite. Set each "
+            "variable's `.value` to a start inside the domain (unset ones start at 0), or give it "
+            "bounds that keep it there."
         )

@@ -35,28 +35,35 @@ class IpoptStopper(ca.Callback):
 
 
 class BonminStopper(ca.Callback):
-    """A factor of the Jacobian: 1 until the clock expires. Then it is NaN, and raises Bonmin's flag to abort.
+    """A factor of the Jacobian: 1 until the clock expires. Then it is NaN, and raises Bonmin's flag
+    to abort.
 
-    Bonmin's own limit counts CPU time, its handler of Ctrl-C ends the process the second time, and its feasibility pump
-    heeds neither them nor the flag. The flag makes the relaxation at hand infeasible, and skips all later ones. If that
-    was not one of the tree's, the tree would grow for ever on its last answer; so the flag is lowered for another try.
+    Bonmin's own limit counts CPU time, its handler of Ctrl-C ends the process the second time, and
+    its feasibility pump heeds neither them nor the flag. The flag makes the relaxation at hand
+    infeasible, and skips all later ones. If that was not one of the tree's, the tree would grow for
+    ever on its last answer; so the flag is lowered for another try.
     """
 
     def __init__(self, clock: Clock) -> None:
         super().__init__()
-        self.clock, self._raised = clock, 0.0
+        self.clock = clock
+        self._raised = 0.0
         ca.has_nlpsol("bonmin")  # This loads the library.
         self.flag: ctypes.c_bool | None
         try:
-            self.flag = ctypes.c_bool.in_dll(ctypes.CDLL("libbonmin.so.4", os.RTLD_NOLOAD), "BonminAbortAll")
-        except (AttributeError, OSError, ValueError):  # On this platform it is left to its own limit and handler.
+            self.flag = ctypes.c_bool.in_dll(
+                ctypes.CDLL("libbonmin.so.4", os.RTLD_NOLOAD), "BonminAbortAll"
+            )
+        except (AttributeError, OSError, ValueError):
+            # On this platform it is left to its own limit and handler.
             self.flag = None
         self.construct("stopper", {})
 
     def eval(self, arguments: Any) -> list[float]:
         if self.flag is None or not self.clock.expired:
             return [1.0]
-        self._raised, self.flag.value = time.perf_counter(), True
+        self._raised = time.perf_counter()
+        self.flag.value = True
         return [np.nan]
 
     def _lower(self, after: float = _UNHEEDED) -> None:

@@ -25,27 +25,39 @@ class Symbols:
 
     def __init__(self, compiled: Compiled, total: bool = False) -> None:
         self._is_total = total
-        self._compiled, self._lowering = compiled, compiled.lowering
+        self._compiled = compiled
+        self._lowering = compiled.lowering
         self._parameters = [term for term in compiled.nonlinear if term.is_constant()]
         self.x = ca.MX.sym("x", compiled.n)
         self.p = ca.MX.sym("p", sum(term.size for term in self._parameters))
         self._values: dict[int, ca.MX] = {}
         for vector, terms in ((self.x, compiled.variables), (self.p, self._parameters)):
             if terms:
-                pieces = ca.vertsplit(vector, np.cumsum([0] + [term.size for term in terms]).tolist())
+                pieces = ca.vertsplit(
+                    vector, np.cumsum([0] + [term.size for term in terms]).tolist()
+                )
                 self._values.update(zip(map(id, terms), pieces, strict=True))
 
     def parameter_values(self) -> Array:
-        return np.concatenate([np.zeros(0), *(evaluate(term).ravel(order="F") for term in self._parameters)])
+        return np.concatenate(
+            [np.zeros(0), *(evaluate(term).ravel(order="F") for term in self._parameters)]
+        )
 
     def term(self, term: cp.Expression) -> ca.MX:
         if id(term) not in self._values:
             args = [self._argument(term, arg) for arg in term.args]
-            self._values[id(term)] = ca.densify(translate(term, inside_domain(term, args) if self._is_total else args))
+            self._values[id(term)] = ca.densify(
+                translate(term, inside_domain(term, args) if self._is_total else args)
+            )
         return self._values[id(term)]
 
     def _argument(self, term: cp.Expression, arg: cp.Expression) -> ca.MX:
-        if kind_of(term) == "QuadForm" and arg is term.args[1] and arg.is_constant() and not arg.parameters():
+        if (
+            kind_of(term) == "QuadForm"
+            and arg is term.args[1]
+            and arg.is_constant()
+            and not arg.parameters()
+        ):
             return _data(sp.csr_array(arg.value))
         return self.linear(self._lowering.lower(arg))
 
@@ -53,7 +65,11 @@ class Symbols:
         total = _data(form.offset) if form.offset.any() or not form.parts else None
         for key, matrix in form.parts.items():
             value = self.term(self._lowering.terms[key])
-            picks = matrix.nnz == matrix.shape[0] and (np.diff(matrix.indptr) == 1).all() and (matrix.data == 1).all()
+            picks = (
+                matrix.nnz == matrix.shape[0]
+                and (np.diff(matrix.indptr) == 1).all()
+                and (matrix.data == 1).all()
+            )
             if not picks:
                 value = ca.densify(ca.mtimes(_data(matrix), value))
             elif not np.array_equal(matrix.indices, np.arange(matrix.shape[1])):
@@ -68,14 +84,19 @@ class Symbols:
             span = self._compiled.layout.span(term)
             mine = columns[(columns >= span.start) & (columns < span.stop)] - span.start
             if len(mine):
-                pieces.append(self.term(term) if len(mine) == term.size else self.term(term)[mine.tolist()])
+                pieces.append(
+                    self.term(term) if len(mine) == term.size else self.term(term)[mine.tolist()]
+                )
         return ca.vertcat(*pieces)
 
     def objective(self) -> ca.MX:
-        compiled, n = self._compiled, self._compiled.n
+        compiled = self._compiled
+        n = self._compiled.n
         used = n + np.flatnonzero(compiled.cost[n:])
         curved = ca.dot(_data(compiled.cost[used]), self.terms(used)) if used.size else 0
-        return ca.dot(_data(compiled.cost[:n]), self.x) + curved + _data(np.array([compiled.constant]))
+        return (
+            ca.dot(_data(compiled.cost[:n]), self.x) + curved + _data(np.array([compiled.constant]))
+        )
 
     def rows(self) -> tuple[ca.MX, ca.MX]:
         """The rows and their Jacobian.
@@ -83,12 +104,15 @@ class Symbols:
         The linear part is differentiated by hand: a dense row beside a dense column, as in CVaR,
         would cost CasADi one sweep per variable.
         """
-        matrix, n = self._compiled.matrix, self._compiled.n
+        matrix = self._compiled.matrix
+        n = self._compiled.n
         linear = _data(matrix[:, :n])
         used = np.unique(matrix.indices[matrix.indices >= n])
-        rows, jacobian = ca.mtimes(linear, self.x), linear
+        rows = ca.mtimes(linear, self.x)
+        jacobian = linear
         if used.size:
-            terms, weights = self.terms(used), _data(matrix[:, used])
+            terms = self.terms(used)
+            weights = _data(matrix[:, used])
             rows = rows + ca.mtimes(weights, terms)
             jacobian = jacobian + ca.mtimes(weights, ca.jacobian(terms, self.x))
         return ca.densify(rows), jacobian

@@ -1,4 +1,7 @@
-"""CasADi's expressions as SCIP's. Each node is a number times an expression of size about 1, whatever the units."""
+"""CasADi's expressions as SCIP's.
+
+Each node is a number times an expression of size about 1, whatever the units.
+"""
 
 import math
 from collections.abc import Callable
@@ -21,9 +24,11 @@ Node = tuple[float, Any]
 _LACKING = "the model has a function that SCIP lacks"
 # CasADi's side keeps x log x, a norm and a root defined at 0 by a constant that is under this.
 _AS_ZERO = 1e-50
-# SCIP takes x log x for entropy, and aborts at 0. With this added to the argument, the value moves by no more.
+# SCIP takes x log x for entropy, and aborts at 0. With this added to the argument, the value moves
+# by no more.
 _NUDGE = 1e-8
-# PySCIPOpt multiplies products out and copies shared parts, so a larger expression gets a variable of its own.
+# PySCIPOpt multiplies products out and copies shared parts, so a larger expression gets a variable
+# of its own.
 _MOST_TERMS = 60
 
 
@@ -40,7 +45,11 @@ def _sum(a: Node, b: Node) -> Node:
     size = max(abs(a[0]), abs(b[0]))
     if not size or (a[1] is None and b[1] is None):
         return a[0] + b[0], None
-    parts = [_whole((factor / size, e)) for factor, e in (a, b) if e is not None or abs(factor) > _AS_ZERO * size]
+    parts = [
+        _whole((factor / size, e))
+        for factor, e in (a, b)
+        if e is not None or abs(factor) > _AS_ZERO * size
+    ]
     return size, sum(parts[1:], parts[0])
 
 
@@ -98,21 +107,29 @@ _OPERATIONS: dict[int, Callable[..., Node]] = {
 def term_expressions(
     compiled: Compiled, columns: Array, solver: Any, x: list[Any], scales: Array, clock: Clock
 ) -> list[Any]:
-    """The terms in these columns, each over its scale, where variable i is scales[i] * x[i] of `solver`."""
+    """The terms in these columns, each over its scale, where variable i is scales[i] * x[i] of
+    `solver`.
+    """
     with CASADI.lock:
         symbols = Symbols(compiled)
         try:
-            function = ca.Function("terms", [symbols.x], [ca.densify(symbols.terms(columns))]).expand()
+            function = ca.Function(
+                "terms", [symbols.x], [ca.densify(symbols.terms(columns))]
+            ).expand()
         except RuntimeError:
             raise NotApplicable(_LACKING) from None
-        work, terms = _Work(solver), {}
+        work = _Work(solver)
+        terms = {}
         for k in range(function.n_instructions()):
             if clock.expired:
                 raise NotApplicable("no time was left")
-            kind, inputs = function.instruction_id(k), function.instruction_input(k)
+            kind = function.instruction_id(k)
+            inputs = function.instruction_input(k)
             target = function.instruction_output(k)[-1]
             if kind == ca.OP_OUTPUT:
-                terms[target] = _whole(_product((1 / float(scales[columns[target]]), None), work[inputs[0]].node))
+                terms[target] = _whole(
+                    _product((1 / float(scales[columns[target]]), None), work[inputs[0]].node)
+                )
             elif kind == ca.OP_INPUT:
                 work[target] = _Slot((float(scales[inputs[1]]), x[inputs[1]]))
             elif kind == ca.OP_CONST:
@@ -126,7 +143,10 @@ def term_expressions(
 
 @dataclass(frozen=True)
 class _Slot:
-    """A node, with about how many terms PySCIPOpt has for it. It `is_nudged` if a tiny constant was added last."""
+    """A node, with about how many terms PySCIPOpt has for it.
+
+    It `is_nudged` if a tiny constant was added last.
+    """
 
     node: Node
     terms: int = 1
@@ -145,16 +165,23 @@ class _Work(dict[int, _Slot]):
         nodes = [self[place].node for place in inputs]
         if kind == ca.OP_LOG and self[inputs[0]].is_nudged:
             nodes = [_sum(nodes[0], (_NUDGE * abs(nodes[0][0]), None))]
-        is_nudged = kind == ca.OP_ADD and any(e is None and 0 < factor < _AS_ZERO for factor, e in nodes)
+        is_nudged = kind == ca.OP_ADD and any(
+            e is None and 0 < factor < _AS_ZERO for factor, e in nodes
+        )
         return _Slot(_OPERATIONS[kind](*nodes), self._terms(kind, inputs), is_nudged)
 
     def _terms(self, kind: int, inputs: list[int]) -> int:
         counts = [self[place].terms for place in inputs]
-        return math.prod(counts) if kind == ca.OP_MUL else sum(counts) * (2 if kind in (ca.OP_FMAX, ca.OP_FMIN) else 1)
+        return (
+            math.prod(counts)
+            if kind == ca.OP_MUL
+            else sum(counts) * (2 if kind in (ca.OP_FMAX, ca.OP_FMIN) else 1)
+        )
 
     def _name(self, place: int) -> None:
         factor, expression = self[place].node
         if expression is not None:
-            self._solver.addCons((variable := self._solver.addVar(lb=None)) - expression == 0)
+            variable = self._solver.addVar(lb=None)
+            self._solver.addCons(variable - expression == 0)
             expression = variable
         self[place] = replace(self[place], node=(factor, expression), terms=1)

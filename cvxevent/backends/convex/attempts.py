@@ -13,14 +13,24 @@ from cvxevent.backends.convex.compile import Source
 from cvxevent.backends.convex.dense import sifting, structure
 from cvxevent.backends.convex.form import Answer, StandardForm
 from cvxevent.backends.convex.highs import Highs
-from cvxevent.backends.convex.scaling import CURVED, INTERIOR, SIMPLEX, Band, Scaled, estimate_sizes, scale
+from cvxevent.backends.convex.scaling import (
+    CURVED,
+    INTERIOR,
+    SIMPLEX,
+    Band,
+    Scaled,
+    estimate_sizes,
+    scale,
+)
 from cvxevent.expressions.linear import entry_rows
 from cvxevent.expressions.magnitudes import positive
 
-# An entry of a point may be a solver's noise, so one look at it shrinks a size by at most this factor.
+# An entry of a point may be a solver's noise, so one look at it shrinks a size by at most this
+# factor.
 _SHRINK = 1e-3
 _RESCALINGS = 2
-# From so many columns, an interior-point method is seldom slower than a cold simplex method, and often far quicker.
+# From so many columns, an interior-point method is seldom slower than a cold simplex method, and
+# often far quicker.
 _LARGE_LP = 15_000
 # The name of the library's own interior-point method. Where that fails, Clarabel takes over.
 DENSE = "DENSE"
@@ -54,7 +64,9 @@ class Attempt:
             source.load(answer.x)
             if answer.of_rows is not None:
                 outcome.multipliers = answer.of_rows[len(answer.of_rows) - n_switched :]
-                outcome.duals = lambda: source.duals(answer, self.scaled.original.reduced_costs(answer))
+                outcome.duals = lambda: source.duals(
+                    answer, self.scaled.original.reduced_costs(answer)
+                )
         return outcome
 
 
@@ -75,7 +87,9 @@ def band_of(form: StandardForm, solver: str) -> Band:
     return INTERIOR
 
 
-def run_solver(form: StandardForm, solver: str, settings: Settings, start: Array | None = None) -> Answer:
+def run_solver(
+    form: StandardForm, solver: str, settings: Settings, start: Array | None = None
+) -> Answer:
     """`start` has values for some integer columns, and NaN elsewhere."""
     if (form.lb > form.ub).any():
         return Answer("infeasible", "the bounds conflict")
@@ -83,7 +97,9 @@ def run_solver(form: StandardForm, solver: str, settings: Settings, start: Array
         return Answer("failed", "no time was left")
     if solver == DENSE:
         answer = sifting.solve(form, settings)
-        return answer if answer.has_point or settings.clock.expired else clarabel.solve(form, settings)
+        return (
+            answer if answer.has_point or settings.clock.expired else clarabel.solve(form, settings)
+        )
     if solver == "CLARABEL":
         return clarabel.solve(form, settings)
     if solver == "SCIP":
@@ -95,7 +111,9 @@ def run_solver(form: StandardForm, solver: str, settings: Settings, start: Array
     return through_cvxpy.solve(form, solver, settings)
 
 
-def attempt(form: StandardForm, settings: Settings, source: Source | None = None, solver: str | None = None) -> Attempt:
+def attempt(
+    form: StandardForm, settings: Settings, source: Source | None = None, solver: str | None = None
+) -> Attempt:
     solver = solver or default_solver(form)
     scaled = scale(form, band_of(form, solver))
     return Attempt(scaled, run_solver(scaled.form, solver, settings), solver, source)
@@ -103,7 +121,8 @@ def attempt(form: StandardForm, settings: Settings, source: Source | None = None
 
 def retries(first: Attempt, settings: Settings) -> Iterator[Attempt]:
     """Strict solves of a continuous form by the default solvers, each under another scaling."""
-    form, settings = first.scaled.original, replace(settings.for_helper(), strict=True)
+    form = first.scaled.original
+    settings = replace(settings.for_helper(), strict=True)
     again = partial(attempt, settings=settings, source=first.source)
     last = first
     if not form.is_linear and not first.answer.has_point:
@@ -111,23 +130,32 @@ def retries(first: Attempt, settings: Settings) -> Iterator[Attempt]:
         linear = again(replace(form.without_objective(), cones=None))
         if linear.answer.status == "infeasible":
             yield linear
-    if first.answer.status == "unbounded" and (bare := again(form.without_objective())).answer.status == "infeasible":
+    if (
+        first.answer.status == "unbounded"
+        and (bare := again(form.without_objective())).answer.status == "infeasible"
+    ):
         yield bare
     if first.solver != default_solver(form) or not first.answer.has_point:
-        yield (last := again(form))
+        last = again(form)
+        yield last
     if not last.answer.has_point:
-        yield (last := again(replace(form, sizes=largest_sizes(form))))
+        last = again(replace(form, sizes=largest_sizes(form)))
+        yield last
     for _ in range(_RESCALINGS):
         if last.answer.has_point:
-            yield (last := again(replace(form, sizes=sizes_at(last))))
+            last = again(replace(form, sizes=sizes_at(last)))
+            yield last
     yield again(form, solver="CLARABEL")
     if first.answer.has_point:
         yield again(replace(form, sizes=largest_sizes(form)))
 
 
 def sizes_at(found: Attempt) -> Array:
-    """The sizes that a point suggests: its own, and for a dear column no more than the point's whole cost buys."""
-    form, x = found.scaled.original, found.x
+    """The sizes that a point suggests: its own, and for a dear column no more than the point's
+    whole cost buys.
+    """
+    form = found.scaled.original
+    x = found.x
     sizes = np.maximum(np.abs(x), _SHRINK * found.form.sizes * found.scaled.columns)
     spent = positive(np.abs(form.slope(x)) @ np.abs(x))
     affordable = np.maximum(spent / positive(form.cost), np.abs(x))
@@ -135,9 +163,13 @@ def sizes_at(found: Attempt) -> Array:
 
 
 def largest_sizes(form: StandardForm) -> Array:
-    """The sizes if each costed column goes as far as its bounds or the largest of its data suggest."""
-    matrix, ends = form.matrix, np.where(form.cost < 0, form.ub, form.lb)
-    wide, data = np.full(form.n, np.nan), np.fmax(positive(form.hi), positive(form.lo))
+    """The sizes if each costed column goes as far as its bounds or the largest of its data
+    suggest.
+    """
+    matrix = form.matrix
+    ends = np.where(form.cost < 0, form.ub, form.lb)
+    wide = np.full(form.n, np.nan)
+    data = np.fmax(positive(form.hi), positive(form.lo))
     np.fmax.at(wide, matrix.indices, data[entry_rows(matrix)] / abs(matrix.data))
     sizes = np.where(form.cost != 0, np.where(np.isinf(ends), wide, positive(ends)), np.nan)
     return estimate_sizes(replace(form, sizes=sizes))

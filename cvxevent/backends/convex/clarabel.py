@@ -12,7 +12,8 @@ from cvxevent.errors import BadValue
 from cvxevent.expressions.linear import entry_rows, without_entries
 from cvxevent.expressions.trees import selection
 
-# Clarabel's tolerances are relative to the largest limit, so one beyond this is left out until it is needed.
+# Clarabel's tolerances are relative to the largest limit, so one beyond this is left out until it
+# is needed.
 FAR = 1e4
 _STATUSES: dict[str, Status] = {
     "Solved": "solved",
@@ -22,7 +23,13 @@ _STATUSES: dict[str, Status] = {
     "DualInfeasible": "unbounded",
     "AlmostDualInfeasible": "unbounded",
 }
-_STRICT = {"tol_feas": 1e-11, "tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "max_step_fraction": 0.9, "max_iter": 500}
+_STRICT = {
+    "tol_feas": 1e-11,
+    "tol_gap_abs": 1e-11,
+    "tol_gap_rel": 1e-11,
+    "max_step_fraction": 0.9,
+    "max_iter": 500,
+}
 _CONCLUSIVE = ("Solved", "PrimalInfeasible", "DualInfeasible", "CallbackTerminated")
 # An iteration counts as so many of the simplex method.
 _ITERATION = 20
@@ -48,45 +55,62 @@ def _solve(form: StandardForm, settings: Settings, far: float) -> Answer:
     is_whole = len(free) == form.n
     identity = selection(np.arange(len(free)), len(free))
     rows = sp.vstack([form.matrix if is_whole else form.matrix[:, free], identity], format="csr")
-    lo, hi = np.append(form.lo, form.lb[free]), np.append(form.hi, form.ub[free])
+    lo = np.append(form.lo, form.lb[free])
+    hi = np.append(form.hi, form.ub[free])
     if np.isposinf(lo).any() or np.isneginf(hi).any():
         return Answer("infeasible", "a limit is infinite")
     equal = np.flatnonzero(lo == hi)
     upper, lower = (np.flatnonzero((lo != hi) & (limit < far)) for limit in (hi, -lo))
-    index, signs = np.concatenate([equal, upper, lower]), np.repeat([1.0, -1.0], [len(equal) + len(upper), len(lower)])
+    index = np.concatenate([equal, upper, lower])
+    signs = np.repeat([1.0, -1.0], [len(equal) + len(upper), len(lower)])
     right = np.concatenate([hi[equal], hi[upper], -lo[lower]])
     factors = signs / np.where(np.abs(right) > FAR, np.abs(right), 1.0)
-    rows, right = rows[index], right * np.abs(factors)
+    rows = rows[index]
+    right = right * np.abs(factors)
     rows.data *= np.repeat(factors, np.diff(rows.indptr))
     kinds = [clarabel.ZeroConeT(len(equal)), clarabel.NonnegativeConeT(len(upper) + len(lower))]
-    if (cones := form.cones) is not None:
-        rows, right = (
-            sp.vstack([rows, -(cones.matrix if is_whole else cones.matrix[:, free])], format="csr"),
-            np.append(right, cones.offset),
+    cones = form.cones
+    if cones is not None:
+        rows = sp.vstack(
+            [rows, -(cones.matrix if is_whole else cones.matrix[:, free])], format="csr"
         )
+        right = np.append(right, cones.offset)
         kinds += map(clarabel.SecondOrderConeT, cones.second_order.tolist())
         kinds += map(clarabel.PSDTriangleConeT, cones.semidefinite.tolist())
         kinds += [clarabel.ExponentialConeT()] * cones.exponential
         kinds += map(clarabel.PowerConeT, cones.power.tolist())
     hessian = sp.csr_array((form.n, form.n)) if form.hessian is None else form.hessian
     triangle = _upper_triangle(hessian if is_whole else hessian[free][:, free])
-    rows, options = rows.tocsc(), _options(settings)
-    # Refining each step takes a third of the time, and a scaled program without cones seldom needs it.
-    for refines in (False, True) if cones is None and not (settings.strict or settings.options) else (True,):
-        options.iterative_refinement_enable = settings.options.get("iterative_refinement_enable", refines)
+    rows = rows.tocsc()
+    options = _options(settings)
+    # Refining each step takes a third of the time, and a scaled program without cones seldom needs
+    # it.
+    for refines in (
+        (False, True) if cones is None and not (settings.strict or settings.options) else (True,)
+    ):
+        options.iterative_refinement_enable = settings.options.get(
+            "iterative_refinement_enable", refines
+        )
         solver = clarabel.DefaultSolver(triangle, form.cost[free], rows, right, kinds, options)
         solver.set_termination_callback(lambda _: settings.clock.expired)
         found = solver.solve()
         settings.meter.add(_ITERATION * (found.iterations + 5) * weight_of(rows))
         if str(found.status) in _CONCLUSIVE:
             break
-    x, z = form.lb.copy(), np.array(found.z)
+    x = form.lb.copy()
+    z = np.array(found.z)
     x[free] = found.x
     if not (np.isfinite(x).all() and np.isfinite(z).all()):
         return Answer("failed", str(found.status))
     of_rows = np.bincount(index, factors * z[: len(index)], minlength=len(lo))[: len(form.lo)]
-    answer = Answer(_STATUSES.get(str(found.status), "stopped"), str(found.status), x, of_rows, z[len(index) :])
-    return replace(answer, status="failed") if answer.status == "stopped" and found.r_prim > 1e-4 else answer
+    answer = Answer(
+        _STATUSES.get(str(found.status), "stopped"), str(found.status), x, of_rows, z[len(index) :]
+    )
+    return (
+        replace(answer, status="failed")
+        if answer.status == "stopped" and found.r_prim > 1e-4
+        else answer
+    )
 
 
 def _upper_triangle(symmetric: sp.csr_array) -> sp.csc_array:
@@ -104,5 +128,7 @@ def _options(settings: Settings) -> clarabel.DefaultSettings:
             if name not in _NOT_ITS_OWN:
                 setattr(options, name, value)
         except (AttributeError, TypeError, OverflowError):
-            raise BadValue(f"Clarabel does not accept the option {name}={value!r}. Check its name and type.") from None
+            raise BadValue(
+                f"Clarabel does not accept the option {name}={value!r}. Check its name and type."
+            ) from None
     return options

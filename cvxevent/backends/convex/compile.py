@@ -1,4 +1,6 @@
-"""Compile a convex task to the standard form: by the library's own lowering if it is linear, else by CVXPY."""
+"""Compile a convex task to the standard form: by the library's own lowering if it is linear, else
+by CVXPY.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -24,7 +26,9 @@ from cvxevent.expressions.trees import flat
 
 
 class Source(Protocol):
-    """A task's standard form, whose last rows are the switched ones, and the way back to the task."""
+    """A task's standard form, whose last rows are the switched ones, and the way back to the
+    task.
+    """
 
     task: Task
     form: StandardForm
@@ -35,7 +39,9 @@ class Source(Protocol):
         """Give the task's variables the values x."""
 
     def duals(self, answer: Answer, reduced_costs: Array) -> dict[int, Array]:
-        """The multipliers of the task's constraints, by id, from an answer to the form with perhaps more rows."""
+        """The multipliers of the task's constraints, by id, from an answer to the form with perhaps
+        more rows.
+        """
 
 
 def columns_at(source: Source, values: Mapping[int, Array], missing: float) -> Array:
@@ -53,12 +59,18 @@ def compile_convex(task: Task, kind: str) -> Source:
 
 
 def _squares_only_variables(objective: cp.Expression) -> bool:
-    """Squares of longer expressions get columns of their own from CVXPY, since to multiply them out loses digits."""
-    return all(isinstance(term.args[0], cp.Variable) for term in terms_of(objective) if is_square(term))
+    """Squares of longer expressions get columns of their own from CVXPY, since to multiply them out
+    loses digits.
+    """
+    return all(
+        isinstance(term.args[0], cp.Variable) for term in terms_of(objective) if is_square(term)
+    )
 
 
 def compile_directly(task: Task) -> "MatrixSource | None":
-    """None unless it is linear but for squares in the objective, once piecewise-linear atoms have their epigraphs."""
+    """None unless it is linear but for squares in the objective, once piecewise-linear atoms have
+    their epigraphs.
+    """
     try:
         compiled = Compiled(task, keep_sums=False)
     except NotApplicable:
@@ -68,8 +80,13 @@ def compile_directly(task: Task) -> "MatrixSource | None":
 
 
 def finished(form: StandardForm, task: Task, spans: dict[int, slice]) -> StandardForm:
-    """With what the task says of its variables, whose columns are `spans`: sizes, fixed values and indicators."""
-    sizes, lb, ub, integer = form.sizes.copy(), form.lb.copy(), form.ub.copy(), form.integer.copy()
+    """With what the task says of its variables, whose columns are `spans`: sizes, fixed values and
+    indicators.
+    """
+    sizes = form.sizes.copy()
+    lb = form.lb.copy()
+    ub = form.ub.copy()
+    integer = form.integer.copy()
     for key, span in spans.items():
         sizes[span] = task.sizes.get(key, np.nan)
         if key in task.fixed:
@@ -77,31 +94,49 @@ def finished(form: StandardForm, task: Task, spans: dict[int, slice]) -> Standar
             lb[whole] = ub[whole] = np.ravel(task.fixed[key], order="F")[integer[span]]
             integer[span] = False
     pairs = [np.c_[np.r_[spans[id(on)]], np.r_[spans[id(slack)]]] for on, slack in task.indicators]
-    return replace(form, sizes=sizes, lb=lb, ub=ub, integer=integer, indicators=np.vstack([form.indicators, *pairs]))
+    return replace(
+        form,
+        sizes=sizes,
+        lb=lb,
+        ub=ub,
+        integer=integer,
+        indicators=np.vstack([form.indicators, *pairs]),
+    )
 
 
 def with_term_columns(compiled: Compiled, box: Box) -> StandardForm:
-    """A nonconvex task's relaxation: each nonlinear term is a column, within its range over the box."""
-    c, columns = compiled, compiled.variables + compiled.nonlinear
+    """A nonconvex task's relaxation: each nonlinear term is a column, within its range over the
+    box.
+    """
+    c = compiled
+    columns = compiled.variables + compiled.nonlinear
     ranges = [interval(column, box) for column in columns]
     lb, ub = (joined([ends[i] for ends in ranges]) for i in (0, 1))
     lb[: c.n], ub[: c.n] = np.maximum(lb[: c.n], c.lb), np.minimum(ub[: c.n], c.ub)
     integer = np.pad(c.integer, (0, len(lb) - c.n))
-    form = StandardForm(c.cost, c.constant, c.matrix, c.lo, c.hi, lb, ub, integer, np.full(len(lb), np.nan))
+    form = StandardForm(
+        c.cost, c.constant, c.matrix, c.lo, c.hi, lb, ub, integer, np.full(len(lb), np.nan)
+    )
     return finished(form, c.task, {id(v): c.layout.span(v) for v in c.variables})
 
 
 class MatrixSource:
-    """The form leaves out nonlinear terms other than squares in the objective. It `is_whole` if there are none."""
+    """The form leaves out nonlinear terms other than squares in the objective.
+
+    It `is_whole` if there are none.
+    """
 
     def __init__(self, compiled: Compiled) -> None:
         self.compiled = c = compiled
         hessian, cost, constant = c.quadratic_split()
         matrix = c.matrix[:, : c.n] if c.nonlinear else c.matrix
         self.is_whole = matrix.nnz == c.matrix.nnz and not cost[c.n :].any()
-        form = StandardForm(cost[: c.n], constant, matrix, c.lo, c.hi, c.lb, c.ub, c.integer, np.full(c.n, np.nan))
+        form = StandardForm(
+            cost[: c.n], constant, matrix, c.lo, c.hi, c.lb, c.ub, c.integer, np.full(c.n, np.nan)
+        )
         form = replace(form, hessian=hessian if hessian.nnz else None)
-        self.task, self.variables = c.task, c.variables
+        self.task = c.task
+        self.variables = c.variables
         self.spans = {id(v): c.layout.span(v) for v in c.variables}
         self.form = finished(form, c.task, self.spans)
 
@@ -115,7 +150,9 @@ class MatrixSource:
 
 
 class ConicSource:
-    """If it `is_parametric`, `refresh` takes new values of the Parameters without compiling again."""
+    """If it `is_parametric`, `refresh` takes new values of the Parameters without compiling
+    again.
+    """
 
     def __init__(self, task: Task, is_parametric: bool = False) -> None:
         # Each switched row is set against a variable of its own, by which it is found again.
@@ -123,18 +160,22 @@ class ConicSource:
         rows = [flat(expr) <= mark for expr, mark in zip(task.switched, marks, strict=True)]
         # CVXPY compiles nothing for a problem without variables.
         spare = 0 if task.variables else cp.Variable(bounds=[0, 0])
-        goal, rules = task.objective + spare, [*task.constraints, *rows]
+        goal = task.objective + spare
+        rules = [*task.constraints, *rows]
         if not is_parametric:
             goal, *rules = map(compressed, (goal, *rules))
         problem = cp.Problem(cp.Minimize(goal), rules)
         with values_hidden(task.variables):
             self._data = ConicData(problem, is_parametric)
-        self.task, self._marks, self.variables = task, marks, task.variables
+        self.task = task
+        self._marks = marks
+        self.variables = task.variables
         self._read_matrices()
         self._read_vectors()
 
     def refresh(self) -> None:
-        a, p = self._data.a, self._data.p
+        a = self._data.a
+        p = self._data.p
         self._data.refresh()
         self._data.a.eliminate_zeros()
         if not (_are_equal(a, self._data.a) and _are_equal(p, self._data.p)):
@@ -142,10 +183,14 @@ class ConicSource:
         self._read_vectors()
 
     def _read_matrices(self) -> None:
-        data, marks = self._data, self._marks
+        data = self._data
+        marks = self._marks
         data.a.eliminate_zeros()
-        n, height = len(data.c), data.n_equalities + data.n_inequalities
-        marked = np.concatenate([np.zeros(0, dtype=int)] + [np.r_[data.span(mark)] for mark in marks])
+        n = len(data.c)
+        height = data.n_equalities + data.n_inequalities
+        marked = np.concatenate(
+            [np.zeros(0, dtype=int)] + [np.r_[data.span(mark)] for mark in marks]
+        )
         switched = sp.csc_array(data.a)[:, marked].indices if marks else marked
         self._n_switched = len(switched)
         self._columns = np.delete(np.arange(n), marked)
@@ -166,14 +211,21 @@ class ConicSource:
         }
 
     def _read_vectors(self) -> None:
-        data, height = self._data, len(self._order)
-        if np.isnan(data.b).any() or not (np.isfinite(data.a.data).all() and np.isfinite(data.c).all()):
+        data = self._data
+        height = len(self._order)
+        if np.isnan(data.b).any() or not (
+            np.isfinite(data.a.data).all() and np.isfinite(data.c).all()
+        ):
             raise BadValue("The model's data holds NaN or inf. Check its constants and Parameters.")
         hi = data.b[self._order]
         lo = np.where(self._order < data.n_equalities, hi, -np.inf)
-        binary, integer = data.binary[self._columns], (data.binary | data.integer)[self._columns]
-        lb, ub = np.where(binary, 0.0, -np.inf), np.where(binary, 1.0, np.inf)
-        self._bound_rows = BoundRows(self._linear_rows, (lo, hi), height - self._n_switched, lb, ub, integer)
+        binary = data.binary[self._columns]
+        integer = (data.binary | data.integer)[self._columns]
+        lb = np.where(binary, 0.0, -np.inf)
+        ub = np.where(binary, 1.0, np.inf)
+        self._bound_rows = BoundRows(
+            self._linear_rows, (lo, hi), height - self._n_switched, lb, ub, integer
+        )
         kept = self._bound_rows.kept
         if self._kept_rows is None:
             self._kept_rows = self._linear_rows[kept]
@@ -188,13 +240,17 @@ class ConicSource:
             integer=integer,
             sizes=np.full(len(lb), np.nan),
             hessian=self._hessian,
-            cones=None if self._cone_rows is None else Cones(self._cone_rows, data.b[height:], *data.cones),
+            cones=None
+            if self._cone_rows is None
+            else Cones(self._cone_rows, data.b[height:], *data.cones),
         )
         self.form = finished(form, self.task, self.spans)
 
     def _spread(self, x: Array) -> Array:
         full = np.zeros(len(self._data.c))
-        full[self._columns] = np.clip(np.where(self.form.integer, np.round(x), x), self.form.lb, self.form.ub) + 0.0
+        full[self._columns] = (
+            np.clip(np.where(self.form.integer, np.round(x), x), self.form.lb, self.form.ub) + 0.0
+        )
         return full
 
     def load(self, x: Array) -> None:
@@ -218,4 +274,6 @@ class ConicSource:
 def _are_equal(a: sp.csr_array | None, b: sp.csr_array | None) -> bool:
     if a is None or b is None:
         return a is b
-    return all(np.array_equal(getattr(a, part), getattr(b, part)) for part in ("data", "indices", "indptr"))
+    return all(
+        np.array_equal(getattr(a, part), getattr(b, part)) for part in ("data", "indices", "indptr")
+    )

@@ -14,12 +14,14 @@ from cvxevent.expressions.trees import selection
 
 @dataclass(frozen=True, eq=False)
 class Cones:
-    """matrix @ x + offset lies in second-order, semidefinite, exponential and power cones, in that order.
+    """matrix @ x + offset lies in second-order, semidefinite, exponential and power cones, in that
+    order.
 
     Attributes
     ----------
     second_order : the length of each cone (t, w), |w| <= t.
-    semidefinite : the side of each matrix; its upper triangle is stored by columns, off the diagonal times √2.
+    semidefinite : the side of each matrix; its upper triangle is stored by columns, off the
+        diagonal times √2.
     exponential : how many triples (x, y, z) have y exp(x / y) <= z.
     power : the exponent a of each triple (x, y, z) with |z| <= x^a y^(1 - a).
     """
@@ -48,11 +50,18 @@ class Cones:
         return len(self.lengths) == len(self.second_order)
 
     def polygons(self, corners: int, longest: int) -> tuple[sp.csr_array, Array]:
-        """Rows a @ x <= b around the short second-order cones (t, w): a polygon for w[0] and each later entry."""
-        cone, entry = np.nonzero(np.arange(2, longest) < (self.second_order * (self.second_order <= longest))[:, None])
-        tops, angles = self.starts[0][cone], np.linspace(0, 2 * np.pi, corners, endpoint=False)
+        """Rows a @ x <= b around the short second-order cones (t, w): a polygon for w[0] and each
+        later entry.
+        """
+        cone, entry = np.nonzero(
+            np.arange(2, longest) < (self.second_order * (self.second_order <= longest))[:, None]
+        )
+        tops = self.starts[0][cone]
+        angles = np.linspace(0, 2 * np.pi, corners, endpoint=False)
         normals = np.column_stack([-np.ones(corners), np.cos(angles), np.sin(angles)]).round(12)
-        triples = selection(np.column_stack([tops, tops + 1, tops + 2 + entry]).ravel(), len(self.offset))
+        triples = selection(
+            np.column_stack([tops, tops + 1, tops + 2 + entry]).ravel(), len(self.offset)
+        )
         faces = sp.kron(sp.eye_array(len(tops)), normals) @ triples
         return sp.csr_array(faces @ self.matrix), -(faces @ self.offset)
 
@@ -65,55 +74,86 @@ class Cones:
         assert other is not None and self.are_second_order
         matrix = sp.csr_array(sp.block_diag([self.matrix, other.matrix]))
         lengths = np.append(self.second_order, other.second_order)
-        return replace(self, matrix=matrix, offset=np.append(self.offset, other.offset), second_order=lengths)
+        return replace(
+            self, matrix=matrix, offset=np.append(self.offset, other.offset), second_order=lengths
+        )
 
     def mapped(self, *maps: sp.sparray) -> "Cones":
-        """With the maps applied to the rows one after another; their product would round off what they keep exact."""
-        matrix, offset = self.matrix, self.offset
+        """With the maps applied to the rows one after another; their product would round off what
+        they keep exact.
+        """
+        matrix = self.matrix
+        offset = self.offset
         for step in maps:
-            matrix, offset = step @ matrix, step @ offset
+            matrix = step @ matrix
+            offset = step @ offset
         return replace(self, matrix=sp.csr_array(matrix), offset=offset)
 
     def triangles(self) -> Iterator[tuple[slice, Array, Array]]:
-        """For each semidefinite cone: its rows, the row behind each entry of the matrix, and that entry's factor."""
+        """For each semidefinite cone: its rows, the row behind each entry of the matrix, and that
+        entry's factor.
+        """
         for start, side in zip(self.starts[1], self.semidefinite, strict=True):
             i, j = np.sort(np.indices((side, side)), axis=0)
-            yield slice(start, start + side * (side + 1) // 2), j * (j + 1) // 2 + i, np.where(i == j, 1, 0.5**0.5)
+            yield (
+                slice(start, start + side * (side + 1) // 2),
+                j * (j + 1) // 2 + i,
+                np.where(i == j, 1, 0.5**0.5),
+            )
 
     @cached_property
     def rotated(self) -> Array:
-        """The first rows of the second-order cones (u + v, u - v, w) that say |w|² <= 4uv, as squares compile to."""
+        """The first rows of the second-order cones (u + v, u - v, w) that say |w|² <= 4uv, as
+        squares compile to.
+        """
         first = self.starts[0][self.second_order > 2]
         whole = sp.hstack([self.matrix, self.offset[:, None]], format="csr")
-        a, b = whole[first], whole[first + 1]
+        a = whole[first]
+        b = whole[first + 1]
         before, after = (np.diff(p.indptr) + np.diff(q.indptr) for p, q in ((a, b), (a + b, a - b)))
         return first[after < before]
 
     def rotation(self, factor: float) -> sp.csr_array:
-        """With factor 1/2, the map that takes the rotated cones to (u, v, w); with 1, the map back."""
-        first, diagonal = self.rotated, np.ones(len(self.offset))
+        """With factor 1/2, the map that takes the rotated cones to (u, v, w); with 1, the map
+        back.
+        """
+        first = self.rotated
+        diagonal = np.ones(len(self.offset))
         diagonal[first], diagonal[first + 1] = factor, -factor
-        across = sp.csr_array((np.full(len(first), factor), (first, first + 1)), shape=(len(diagonal),) * 2)
+        across = sp.csr_array(
+            (np.full(len(first), factor), (first, first + 1)), shape=(len(diagonal),) * 2
+        )
         return sp.csr_array(sp.diags_array(diagonal) + across + across.T)
 
     def complete(self, sizes: Array) -> Array:
-        """The sizes of the rows after rotation, with those that are NaN inferred from the rest of their cone."""
-        first, rest = self.rotated, sizes.copy()
+        """The sizes of the rows after rotation, with those that are NaN inferred from the rest of
+        their cone.
+        """
+        first = self.rotated
+        rest = sizes.copy()
         rest[first] = rest[first + 1] = np.nan
         filled = np.repeat(np.fmax.reduceat(rest, np.concatenate(self.starts)), self.lengths)
-        u, v, w = sizes[first], sizes[first + 1], filled[first]
+        u = sizes[first]
+        v = sizes[first + 1]
+        w = filled[first]
         product = np.full(len(sizes), np.nan)
         product[first] = np.sqrt(u * v)
         product = np.repeat(product[np.concatenate(self.starts)], self.lengths)
         filled = np.where(np.isnan(filled), product, filled)
-        filled[first], filled[first + 1] = w * w / np.where(np.isnan(v), w, v), w * w / np.where(np.isnan(u), w, u)
+        filled[first], filled[first + 1] = (
+            w * w / np.where(np.isnan(v), w, v),
+            w * w / np.where(np.isnan(u), w, u),
+        )
         return np.where(np.isnan(sizes), filled, sizes)
 
     def balance(self, sizes: Array) -> sp.csr_array:
-        """A map that keeps every cone as it is, and takes rotated rows of these sizes as near to 1 as that allows."""
+        """A map that keeps every cone as it is, and takes rotated rows of these sizes as near to 1
+        as that allows.
+        """
         logs = np.rint(np.log2(np.nan_to_num(self.complete(sizes), nan=1.0)))
         shift = np.repeat(np.maximum.reduceat(logs, np.concatenate(self.starts)), self.lengths)
-        first, (_, _, exponential, power) = self.rotated, self.starts
+        first = self.rotated
+        (_, _, exponential, power) = self.starts
         if len(first):
             mean = np.ceil((logs[first] + logs[first + 1]) / 2)
             cone = np.repeat(np.concatenate(self.starts), self.lengths)
@@ -123,14 +163,20 @@ class Cones:
         shift[power], shift[power + 1] = logs[power], logs[power + 1]
         shift[power + 2] = self.power * logs[power] + (1 - self.power) * logs[power + 1]
         # (x + y log k, y, k z) is in the exponential cone exactly when (x, y, z) is.
-        y, z = logs[exponential + 1], logs[exponential + 2]
-        shift[exponential], shift[exponential + 1], shift[exponential + 2] = y, y, z
+        y = logs[exponential + 1]
+        z = logs[exponential + 2]
+        shift[exponential] = y
+        shift[exponential + 1] = y
+        shift[exponential + 2] = z
         shear = np.exp2(-y) * (y - z) * np.log(2), (exponential, exponential + 1)
-        return sp.csr_array(sp.diags_array(np.exp2(-shift)) + sp.csr_array(shear, shape=(len(sizes),) * 2))
+        return sp.csr_array(
+            sp.diags_array(np.exp2(-shift)) + sp.csr_array(shear, shape=(len(sizes),) * 2)
+        )
 
     def into_dual(self, z: Array) -> Array:
         """Multipliers near z that lie in the dual cones."""
-        z, (second_order, _, exponential, power) = z.copy(), self.starts
+        z = z.copy()
+        (second_order, _, exponential, power) = self.starts
         squares = z * z
         squares[second_order] = 0.0
         norms = np.sqrt(np.add.reduceat(squares, np.concatenate(self.starts)))[: len(second_order)]
@@ -140,8 +186,12 @@ class Cones:
             z[rows.start + np.diag(index)] -= min(least, 0.0)
         u = z[exponential] = np.minimum(z[exponential], -np.finfo(float).tiny)
         with np.errstate(over="ignore"):
-            z[exponential + 2] = np.maximum(z[exponential + 2], -u * np.exp(z[exponential + 1] / u - 1))
+            z[exponential + 2] = np.maximum(
+                z[exponential + 2], -u * np.exp(z[exponential + 1] / u - 1)
+            )
         z[power], z[power + 1] = np.maximum(z[power], 0.0), np.maximum(z[power + 1], 0.0)
-        most = (z[power] / self.power) ** self.power * (z[power + 1] / (1 - self.power)) ** (1 - self.power)
+        most = (z[power] / self.power) ** self.power * (z[power + 1] / (1 - self.power)) ** (
+            1 - self.power
+        )
         z[power + 2] = np.clip(z[power + 2], -most, most)
         return z

@@ -1,4 +1,6 @@
-"""What each of CVXPY's other solvers calls a time limit and a gap, and where it keeps its bound and its reason."""
+"""What each of CVXPY's other solvers calls a time limit and a gap, and where it keeps its bound and
+its reason.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -11,10 +13,23 @@ Reader = Callable[[Any], Any] | None
 
 _GUROBI_STOPS = {
     7: "iteration limit", 8: "node limit", 9: "time limit", 10: "solution limit", 11: "interrupted",
-    12: "numerical trouble", 13: "suboptimal", 15: "objective limit", 16: "work limit", 17: "memory limit",
+    12: "numerical trouble", 13: "suboptimal", 15: "objective limit", 16: "work limit",
+    17: "memory limit",
 }  # fmt: skip
-_COPT_STOPS = {5: "numerical trouble", 6: "node limit", 8: "time limit", 10: "interrupted", 11: "iteration limit"}
-_XPRESS_STOPS = {1: "time limit", 2: "interrupted", 3: "node limit", 4: "iteration limit", 9: "interrupted"}
+_COPT_STOPS = {
+    5: "numerical trouble",
+    6: "node limit",
+    8: "time limit",
+    10: "interrupted",
+    11: "iteration limit",
+}
+_XPRESS_STOPS = {
+    1: "time limit",
+    2: "interrupted",
+    3: "node limit",
+    4: "iteration limit",
+    9: "interrupted",
+}
 _LOADED = 1
 
 
@@ -39,19 +54,22 @@ class Dialect:
 
 
 def _gurobi_reason(raw: Any) -> str | None:
-    if (model := raw["model"]).Status == _LOADED:  # CVXPY hides what it raised, such as a limit of the licence.
+    model = raw["model"]
+    if model.Status == _LOADED:  # CVXPY hides what it raised, such as a limit of the licence.
         model.optimize()
     return _GUROBI_STOPS.get(model.Status)
 
 
 def _cplex_reason(raw: Any) -> str:
-    if not (model := raw["model"]).solution.get_status():
+    model = raw["model"]
+    if not model.solution.get_status():
         model.solve()
     return model.solution.get_status_string()
 
 
 def _copt_reason(raw: Any) -> str | None:
-    if not (model := raw["model"]).status:
+    model = raw["model"]
+    if not model.status:
         model.solve()
     return _COPT_STOPS.get(model.status)
 
@@ -99,7 +117,9 @@ DIALECTS = {
         stop=lambda interface: interface.prob_.interrupt(),
     ),
     "MOSEK": Dialect(
-        ("mosek_params", "MSK_DPAR_OPTIMIZER_MAX_TIME"), ("mosek_params", "MSK_DPAR_MIO_TOL_REL_GAP"), _mosek_bound
+        ("mosek_params", "MSK_DPAR_OPTIMIZER_MAX_TIME"),
+        ("mosek_params", "MSK_DPAR_MIO_TOL_REL_GAP"),
+        _mosek_bound,
     ),
     "CBC": Dialect("maximumSeconds", "allowableFractionGap"),
     "GLPK_MI": Dialect("tm_lim", "mip_gap", in_milliseconds=True),
@@ -117,6 +137,6 @@ def shortcomings(solver: str | None, has_time_limit: bool) -> str:
         return ""
     untimed = " It takes no time limit, so a solve that `time_limit` ends has no point."
     return (
-        f"{solver} does not report its bound, so `gap` can be proved only on small models. HIGHS and SCIP do."
-        + untimed * (has_time_limit and DIALECTS[solver].time is None)
+        f"{solver} does not report its bound, so `gap` can be proved only on small models. HIGHS "
+        "and SCIP do." + untimed * (has_time_limit and DIALECTS[solver].time is None)
     )

@@ -13,19 +13,25 @@ from cvxevent.backends.base import Status
 from cvxevent.backends.convex.cones import Cones
 from cvxevent.expressions.linear import RESIDUE, entry_rows, without_entries
 
-# A row without variables counts as met if it misses by this share of the numbers that were added up in it.
+# A row without variables counts as met if it misses by this share of the numbers that were added up
+# in it.
 _ROUNDING = 1e-12
 
 
 def padded(matrix: sp.csr_array, width: int, height: int | None = None) -> sp.csr_array:
     """With empty columns, and perhaps rows, up to so many."""
-    pointers = matrix.indptr if height is None else np.pad(matrix.indptr, (0, height - matrix.shape[0]), "edge")
+    pointers = (
+        matrix.indptr
+        if height is None
+        else np.pad(matrix.indptr, (0, height - matrix.shape[0]), "edge")
+    )
     return sp.csr_array((matrix.data, matrix.indices, pointers), shape=(len(pointers) - 1, width))
 
 
 @dataclass(frozen=True, eq=False)
 class StandardForm:
-    """Minimise x'Px / 2 + cost @ x + constant subject to lo <= matrix @ x <= hi, lb <= x <= ub and the cones.
+    """Minimise x'Px / 2 + cost @ x + constant subject to lo <= matrix @ x <= hi, lb <= x <= ub and
+    the cones.
 
     Attributes
     ----------
@@ -92,7 +98,8 @@ class StandardForm:
 
     def with_rows(self, matrix: sp.csr_array, hi: Array) -> "StandardForm":
         """With the further rows matrix @ x <= hi."""
-        lo, hi = np.append(self.lo, np.full(len(hi), -np.inf)), np.append(self.hi, hi)
+        lo = np.append(self.lo, np.full(len(hi), -np.inf))
+        hi = np.append(self.hi, hi)
         return replace(self, matrix=sp.vstack([self.matrix, matrix], format="csr"), lo=lo, hi=hi)
 
     def only_rows(self, rows: Array | slice) -> "StandardForm":
@@ -100,7 +107,9 @@ class StandardForm:
 
     def only_columns(self, kept: Array) -> "StandardForm":
         """With the others at 0. It has no indicators."""
-        parts = {name: getattr(self, name)[kept] for name in ("cost", "lb", "ub", "integer", "sizes")}
+        parts = {
+            name: getattr(self, name)[kept] for name in ("cost", "lb", "ub", "integer", "sizes")
+        }
         hessian = None if self.hessian is None else self.hessian[kept][:, kept]
         cones = self.cones and replace(self.cones, matrix=self.cones.matrix[:, kept])
         return replace(self, matrix=self.matrix[:, kept], hessian=hessian, cones=cones, **parts)
@@ -108,35 +117,60 @@ class StandardForm:
     def widened(self, n: int) -> "StandardForm":
         """With free, idle columns up to so many."""
         fills = {"cost": 0.0, "lb": -np.inf, "ub": np.inf, "integer": False, "sizes": np.nan}
-        parts: Any = {name: np.append(getattr(self, name), np.full(n - self.n, fill)) for name, fill in fills.items()}
+        parts: Any = {
+            name: np.append(getattr(self, name), np.full(n - self.n, fill))
+            for name, fill in fills.items()
+        }
         hessian = None if self.hessian is None else padded(sp.csr_array(self.hessian), n, n)
         cones = self.cones and replace(self.cones, matrix=padded(self.cones.matrix, n))
         return replace(self, matrix=padded(self.matrix, n), hessian=hessian, cones=cones, **parts)
 
     def relaxed(self, lb: Array | None = None, ub: Array | None = None) -> "StandardForm":
-        """The continuous relaxation within these bounds. An indicator binds only if its binary is fixed at 1."""
-        lb, ub = self.lb if lb is None else lb, (self.ub if ub is None else ub).copy()
+        """The continuous relaxation within these bounds.
+
+        An indicator binds only if its binary is fixed at 1.
+        """
+        lb = self.lb if lb is None else lb
+        ub = (self.ub if ub is None else ub).copy()
         binary, slack = self.indicators.T
         ub[slack[lb[binary] > 0.5]] = 0.0
-        return replace(self, lb=lb, ub=ub, integer=np.zeros(self.n, dtype=bool), indicators=self.indicators[:0])
+        return replace(
+            self, lb=lb, ub=ub, integer=np.zeros(self.n, dtype=bool), indicators=self.indicators[:0]
+        )
 
     def folded(self) -> "StandardForm":
-        """The same form with the entries of fixed columns moved into the data. No row or column changes its place."""
+        """The same form with the entries of fixed columns moved into the data.
+
+        No row or column changes its place.
+        """
         fixed = self.lb == self.ub
         fixed[self.indicators.ravel()] = False
-        matrix, lo, hi = self.matrix, self.lo, self.hi
+        matrix = self.matrix
+        lo = self.lo
+        hi = self.hi
         added = np.zeros(len(lo))
         form = self
         if fixed.any():
             x = np.where(fixed, self.lb, 0.0)
-            shift, added = matrix @ x, abs(matrix) @ np.abs(x)
-            matrix, lo, hi = without_entries(matrix, fixed[matrix.indices]), lo - shift, hi - shift
+            shift = matrix @ x
+            added = abs(matrix) @ np.abs(x)
+            matrix = without_entries(matrix, fixed[matrix.indices])
+            lo = lo - shift
+            hi = hi - shift
             hessian = self.hessian
             if hessian is not None:
-                hessian = without_entries(hessian, fixed[hessian.indices] | fixed[entry_rows(hessian)])
+                hessian = without_entries(
+                    hessian, fixed[hessian.indices] | fixed[entry_rows(hessian)]
+                )
             form = replace(self, hessian=hessian, cones=self.cones and self.cones.folded(x, fixed))
-            form = replace(form, cost=np.where(fixed, 0.0, self.slope(x)), constant=self.value(x) / self.unit)
-        room = np.where(np.diff(matrix.indptr) == 0, _ROUNDING * np.where(added > 0, added, 1.0), RESIDUE * added)
+            form = replace(
+                form, cost=np.where(fixed, 0.0, self.slope(x)), constant=self.value(x) / self.unit
+            )
+        room = np.where(
+            np.diff(matrix.indptr) == 0,
+            _ROUNDING * np.where(added > 0, added, 1.0),
+            RESIDUE * added,
+        )
         lo, hi = (np.where(np.abs(limit) <= room, 0.0, limit) for limit in (lo, hi))
         return replace(form, matrix=matrix, lo=lo, hi=hi)
 
@@ -147,9 +181,11 @@ class Answer:
 
     Attributes
     ----------
-    of_rows, of_cones : multipliers, those of rows positive at an upper limit; if infeasible, a Farkas certificate.
+    of_rows, of_cones : multipliers, those of rows positive at an upper limit; if infeasible, a
+        Farkas certificate.
     bound : the solver's own bound on a mixed-integer form, without the constant.
-    is_vertex : it comes from a simplex basis, so its residuals are rounding errors and not tolerances.
+    is_vertex : it comes from a simplex basis, so its residuals are rounding errors and not
+        tolerances.
     hit_limit : the solver stopped at a limit that it was given, with a point or without.
     """
 
@@ -171,8 +207,8 @@ class Answer:
 class Watch:
     """What goes on beside a mixed-integer solve.
 
-    `examine` sees its new incumbents, and `follow` its LP iterations so far and its bound; either ends it by returning
-    True. `news` may hand it a solution that was found elsewhere.
+    `examine` sees its new incumbents, and `follow` its LP iterations so far and its bound; either
+    ends it by returning True. `news` may hand it a solution that was found elsewhere.
     """
 
     examine: Callable[[Array], bool]

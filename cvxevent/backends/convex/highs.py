@@ -1,4 +1,6 @@
-"""HiGHS, driven directly: models grow and change in place, and re-solves start from the last basis."""
+"""HiGHS, driven directly: models grow and change in place, and re-solves start from the last
+basis.
+"""
 
 import os
 from collections.abc import Iterator
@@ -24,15 +26,22 @@ SMALLEST_ENTRY = 1e-12
 # Solvers drop entries of 1e-9, and their presolve takes little notice of those not far above.
 FAINT_ENTRY = 1e-7
 # With 1e-9 for the first, its presolve now and then cuts off the optimum of a small model.
-_STRICT = {"mip_feasibility_tolerance": 1e-8, "primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
+_STRICT = {
+    "mip_feasibility_tolerance": 1e-8,
+    "primal_feasibility_tolerance": 1e-9,
+    "dual_feasibility_tolerance": 1e-9,
+}
 # A callback at every pivot is only worth its cost on a model with more entries than this.
 _MANY_ENTRIES = 100_000
 # A strict mixed-integer solve is repeated without presolve up to so many entries times nodes.
 _CHEAP = 20_000
-# Without presolve, HiGHS 1.16 can crash on a row with an entry this many times its largest continuous one.
+# Without presolve, HiGHS 1.16 can crash on a row with an entry this many times its largest
+# continuous one.
 _LOPSIDED = 5e14
-# Past the first, rounding errors alone exceed the feasibility tolerance. Branching can crash on either.
-HUGE_ENTRY, _FAR_INTEGER = 1e9, 1e9
+# Past the first, rounding errors alone exceed the feasibility tolerance. Branching can crash on
+# either.
+HUGE_ENTRY = 1e9
+_FAR_INTEGER = 1e9
 # What a linear and a mixed-integer solve count as beside their iterations.
 _OVERHEAD = 30, 500
 # The simplex strategy that suits a change of costs.
@@ -48,17 +57,22 @@ _STATUSES: dict[Any, Status] = {
     _MODEL.kUnboundedOrInfeasible: "unbounded",
 }
 _BASIS_STATUSES = np.array([highspy.HighsBasisStatus(value) for value in range(5)], dtype=object)
-_BASIC, _NONBASIC = highspy.HighsBasisStatus.kBasic.value, highspy.HighsBasisStatus.kNonbasic.value
+_BASIC = highspy.HighsBasisStatus.kBasic.value
+_NONBASIC = highspy.HighsBasisStatus.kNonbasic.value
 _LIMITS = (_MODEL.kTimeLimit, _MODEL.kInterrupt, _MODEL.kSolutionLimit, _MODEL.kIterationLimit)
 # A node counts as so many iterations, since HiGHS tells none while it runs.
 _NODE_ITERATIONS = 40
 
 
 class _Scheduler:
-    """HiGHS has one pool of threads for the process. To reset it during a solve frees what that solve is using."""
+    """HiGHS has one pool of threads for the process.
+
+    To reset it during a solve frees what that solve is using.
+    """
 
     def __init__(self) -> None:
-        self._lock, self._running = Lock(), 0
+        self._lock = Lock()
+        self._running = 0
 
     @contextmanager
     def running(self, wants_reset: bool) -> Iterator[bool]:
@@ -78,12 +92,16 @@ class _Scheduler:
         return not self._running
 
     def before_fork(self) -> None:
-        """A forked child would wait for ever on its parent's threads. HiGHS starts new ones when it needs them."""
+        """A forked child would wait for ever on its parent's threads.
+
+        HiGHS starts new ones when it needs them.
+        """
         with self._lock:
             self._reset()
 
     def after_fork(self) -> None:
-        self._lock, self._running = Lock(), 0
+        self._lock = Lock()
+        self._running = 0
 
 
 _SCHEDULER = _Scheduler()
@@ -95,9 +113,15 @@ class Highs:
     """Minimise cost @ x within limits on the rows and the columns."""
 
     def __init__(self, settings: Settings, **options: Any) -> None:
-        self._highs, self._settings = highspy.Highs(), settings
+        self._highs = highspy.Highs()
+        self._settings = settings
         self.work = 0
-        self.set(output_flag=settings.verbose, mip_abs_gap=1e-9, small_matrix_value=SMALLEST_ENTRY, **options)
+        self.set(
+            output_flag=settings.verbose,
+            mip_abs_gap=1e-9,
+            small_matrix_value=SMALLEST_ENTRY,
+            **options,
+        )
         self.set(mip_rel_gap=GAP_SHARE * settings.gap)
         if settings.limited:
             self.set(mip_max_nodes=tuning.FEW_NODES)
@@ -105,10 +129,13 @@ class Highs:
             self.set(**_STRICT)
         for name, value in self._given.items():
             if self._highs.setOptionValue(name, value) == highspy.HighsStatus.kError:
-                raise BadValue(f"HiGHS does not accept the option {name}={value!r}. Check its name and type.")
+                raise BadValue(
+                    f"HiGHS does not accept the option {name}={value!r}. Check its name and type."
+                )
         self._stop = stop = Event()
 
-        def stop_in_time(event: Any) -> None:  # It must not hold `self`, or the model would outlive its use.
+        # It must not hold `self`, or the model would outlive its use.
+        def stop_in_time(event: Any) -> None:
             event.interrupt(stop.is_set() or settings.clock.expired)
 
         self._stop_in_time = stop_in_time
@@ -116,18 +143,28 @@ class Highs:
         self._highs.cbIpmInterrupt.subscribe(stop_in_time)
 
     @staticmethod
-    def of(form: StandardForm, settings: Settings, start: Array | None = None, /, **options: Any) -> "Highs":
-        """The linear part of a form. `start` has values for some integer columns, and NaN elsewhere."""
+    def of(
+        form: StandardForm, settings: Settings, start: Array | None = None, /, **options: Any
+    ) -> "Highs":
+        """The linear part of a form.
+
+        `start` has values for some integer columns, and NaN elsewhere.
+        """
         highs = Highs(settings, **options)
         highs.load(form.cost, form.matrix, (form.lo, form.hi), (form.lb, form.ub), form.integer)
-        if start is not None and (known := np.flatnonzero(~np.isnan(start) & form.integer[: len(start)])).size:
+        if (
+            start is not None
+            and (known := np.flatnonzero(~np.isnan(start) & form.integer[: len(start)])).size
+        ):
             highs._highs.setSolution(len(known), known.astype(np.int32), start[known].astype(float))
         return highs
 
     @cached_property
     def _given(self) -> dict[str, Any]:
         options = self._settings.options
-        return {k: v for k, v in options.items() if k != "highs_options"} | options.get("highs_options", {})
+        return {k: v for k, v in options.items() if k != "highs_options"} | options.get(
+            "highs_options", {}
+        )
 
     @property
     def _size(self) -> tuple[int, int, int]:
@@ -135,38 +172,59 @@ class Highs:
         return self._highs.getNumRow(), self._highs.getNumCol(), self._highs.getNumNz()
 
     def set(self, **options: Any) -> None:
-        """The library's own options. Those that this version of HiGHS lacks only tune it, and the user's stand."""
+        """The library's own options.
+
+        Those that this version of HiGHS lacks only tune it, and the user's stand.
+        """
         for name, value in options.items():
             if _is_known(name) and name not in self._given:
                 self._highs.setOptionValue(name, value)
 
-    def load(self, cost: Array, matrix: sp.csr_array, limits: _Ends, bounds: _Ends, integer: Any = False) -> None:
-        """Take a program. If there was one before, it had the same shape, and its basis is the start."""
-        basis, (height, width) = self._highs.getBasis(), matrix.shape
-        self._cost, self._loaded, self._integer = cost, matrix, np.broadcast_to(integer, width)
+    def load(
+        self, cost: Array, matrix: sp.csr_array, limits: _Ends, bounds: _Ends, integer: Any = False
+    ) -> None:
+        """Take a program. If there was one before, it had the same shape, and its basis is the
+        start.
+        """
+        basis = self._highs.getBasis()
+        (height, width) = matrix.shape
+        self._cost = cost
+        self._loaded = matrix
+        self._integer = np.broadcast_to(integer, width)
         self._lb, self._ub = (np.full(width, end, dtype=float) for end in bounds)
         self._is_mip = bool(self._integer.any())
-        self._is_beyond_branching = self._is_mip and np.abs(matrix.data).max(initial=0.0) > HUGE_ENTRY
+        self._is_beyond_branching = (
+            self._is_mip and np.abs(matrix.data).max(initial=0.0) > HUGE_ENTRY
+        )
         kinds = int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize)
         ends = *_without_far_ends(self._lb, self._ub, integer), *_row_limits(height, *limits)
         entries = *_entries(matrix), self._integer.astype(np.int32)
-        self._check(self._highs.passModel(width, height, matrix.nnz, *kinds, 0.0, cost, *ends, *entries))
+        self._check(
+            self._highs.passModel(width, height, matrix.nnz, *kinds, 0.0, cost, *ends, *entries)
+        )
         if basis.valid:
             self._highs.setBasis(basis)
 
     def add_rows(self, matrix: sp.csr_array, hi: Array) -> None:
         entries = _entries(matrix)
-        self._check(self._highs.addRows(len(hi), *_row_limits(len(hi), -np.inf, hi), matrix.nnz, *entries))
+        self._check(
+            self._highs.addRows(len(hi), *_row_limits(len(hi), -np.inf, hi), matrix.nnz, *entries)
+        )
 
     def delete_rows(self, rows: Array) -> None:
         self._check(self._highs.deleteRows(len(rows), rows.astype(np.int32)))
 
     def limit_rows(self, rows: Array, lo: Any, hi: Any) -> None:
-        self._check(self._highs.changeRowsBounds(len(rows), rows.astype(np.int32), *_row_limits(len(rows), lo, hi)))
+        self._check(
+            self._highs.changeRowsBounds(
+                len(rows), rows.astype(np.int32), *_row_limits(len(rows), lo, hi)
+            )
+        )
 
     def limit_columns(self, columns: Array, lb: Any, ub: Any) -> None:
         is_new = (self._lb[columns] != lb) | (self._ub[columns] != ub)
-        self._lb[columns], self._ub[columns] = lb, ub
+        self._lb[columns] = lb
+        self._ub[columns] = ub
         columns = columns[is_new]
         ends = _without_far_ends(self._lb[columns], self._ub[columns], self._integer[columns])
         self._check(self._highs.changeColsBounds(len(columns), columns.astype(np.int32), *ends))
@@ -178,16 +236,28 @@ class Highs:
     @staticmethod
     def _check(status: Any) -> None:
         if status == highspy.HighsStatus.kError:
-            raise BadValue("HiGHS refuses numbers as large as this model's (1e15). Rescale it, or tighten its bounds.")
+            raise BadValue(
+                "HiGHS refuses numbers as large as this model's (1e15). Rescale it, or tighten "
+                "its bounds."
+            )
 
     def basis(self) -> Array | None:
         """The status of each column and then of each row, as HiGHS numbers them."""
         basis = self._highs.getBasis()
-        return np.array([status.value for status in basis.col_status + basis.row_status]) if basis.valid else None
+        return (
+            np.array([status.value for status in basis.col_status + basis.row_status])
+            if basis.valid
+            else None
+        )
 
     def start_from(self, statuses: Array) -> None:
-        """A basis in which -1 marks what is new. HiGHS mends one that is singular, or has too many members."""
-        basis, n, kinds = highspy.HighsBasis(), len(self._cost), _BASIS_STATUSES
+        """A basis in which -1 marks what is new.
+
+        HiGHS mends one that is singular, or has too many members.
+        """
+        basis = highspy.HighsBasis()
+        n = len(self._cost)
+        kinds = _BASIS_STATUSES
         basis.col_status = kinds[np.where(statuses[:n] < 0, _NONBASIC, statuses[:n])].tolist()
         basis.row_status = kinds[np.where(statuses[n:] < 0, _BASIC, statuses[n:])].tolist()
         basis.alien = True
@@ -212,7 +282,9 @@ class Highs:
         self._highs.cbMipUserSolution.subscribe(on_pause)
 
     def solve(self, confirm: bool = True) -> Answer:
-        """Solve; with `confirm`, an error or a claim of infeasibility is tried again without presolve."""
+        """Solve; with `confirm`, an error or a claim of infeasibility is tried again without
+        presolve.
+        """
         answer = self._run()
         if self._settings.clock.expired:
             return answer
@@ -220,7 +292,9 @@ class Highs:
             if answer.status == "failed":
                 self._highs.clearSolver()
             return self._without_presolve()
-        is_delicate = self._settings.strict and self._is_mip and answer.status in ("solved", "infeasible")
+        is_delicate = (
+            self._settings.strict and self._is_mip and answer.status in ("solved", "infeasible")
+        )
         if is_delicate and self._size[2] * (1 + self._highs.getInfo().mip_node_count) < _CHEAP:
             second = self._without_presolve(mip_max_nodes=tuning.FEW_NODES)
             claimed = np.inf if answer.bound is None else answer.bound
@@ -238,7 +312,10 @@ class Highs:
         return answer
 
     def _run(self) -> Answer:
-        highs, clock, is_mip, (height, width, entries) = self._highs, self._settings.clock, self._is_mip, self._size
+        highs = self._highs
+        clock = self._settings.clock
+        is_mip = self._is_mip
+        (height, width, entries) = self._size
         if clock.expired:
             return Answer("failed", "no time was left")
         if self._is_beyond_branching:
@@ -255,7 +332,8 @@ class Highs:
             highs.run()
         if watch:
             highs.cbSimplexInterrupt.unsubscribe(self._stop_in_time)
-        reported, info = highs.getModelStatus(), highs.getInfo()
+        reported = highs.getModelStatus()
+        info = highs.getInfo()
         steps = _OVERHEAD[is_mip] + max(info.simplex_iteration_count, 0) * (1 + 4 * is_mip)
         self.work += (work := int(steps * weight_of_size(height + width, entries)))
         self._settings.meter.add(work)
@@ -265,15 +343,21 @@ class Highs:
         solution = highs.getSolution() if status in ("solved", "stopped") else None
         x = np.array([] if solution is None else solution.col_value)
         if is_mip:
-            has_bound = (status == "solved" or reported in _LIMITS) and np.isfinite(info.mip_dual_bound)
+            has_bound = (status == "solved" or reported in _LIMITS) and np.isfinite(
+                info.mip_dual_bound
+            )
             bound = info.mip_dual_bound if has_bound else None
             return Answer(status, detail, x, bound=bound, hit_limit=reported in _LIMITS)
         of_rows = None
         if solution is not None and status == "solved":
             of_rows = -np.array(solution.row_dual)
         elif status == "infeasible":
-            of_rows = -np.array(highs.getDualRay()[2]) if highs.getDualRayExist()[1] else np.zeros(height)
-        return Answer(status, detail, x, of_rows, is_vertex=info.basis_validity == 1 or status == "infeasible")
+            of_rows = (
+                -np.array(highs.getDualRay()[2]) if highs.getDualRayExist()[1] else np.zeros(height)
+            )
+        return Answer(
+            status, detail, x, of_rows, is_vertex=info.basis_validity == 1 or status == "infeasible"
+        )
 
 
 def _entries(matrix: sp.csr_array) -> tuple[Array, Array, Array]:
@@ -283,13 +367,18 @@ def _entries(matrix: sp.csr_array) -> tuple[Array, Array, Array]:
 
 
 def _row_limits(count: int, lo: Any, hi: Any) -> tuple[Array, Array]:
-    """HiGHS refuses a row that asks for 1e20 or more. One that asks for a little less is a relaxation."""
+    """HiGHS refuses a row that asks for 1e20 or more.
+
+    One that asks for a little less is a relaxation.
+    """
     return np.minimum(lo, np.full(count, 1e19)), np.maximum(hi, np.full(count, -1e19))
 
 
 def _without_far_ends(lb: Array, ub: Array, integer: Any) -> tuple[Array, Array]:
     far = np.where(integer, _FAR_INTEGER, np.inf)
-    return np.where(lb < -far, -np.inf, np.minimum(lb, 1e19)), np.where(ub > far, np.inf, np.maximum(ub, -1e19))
+    return np.where(lb < -far, -np.inf, np.minimum(lb, 1e19)), np.where(
+        ub > far, np.inf, np.maximum(ub, -1e19)
+    )
 
 
 def _has_lopsided_row(matrix: sp.csr_array, integer: Array) -> bool:

@@ -1,4 +1,6 @@
-"""A mixed-integer convex form on HiGHS and Clarabel: one branches on the cuts, and the other solves each pattern."""
+"""A mixed-integer convex form on HiGHS and Clarabel: one branches on the cuts, and the other solves
+each pattern.
+"""
 
 import math
 from dataclasses import replace
@@ -13,19 +15,24 @@ from cvxevent.backends.convex.form import Answer, StandardForm, Watch
 from cvxevent.backends.convex.highs import Highs
 from cvxevent.backends.convex.outer import Outer
 
-_MOST_ROUNDS, _FEW_ROUNDS = 200, 4
+_MOST_ROUNDS = 200
+_FEW_ROUNDS = 4
 # In scaled units: the least gap that the cuts can close, and a distance that stands in for a ray.
-_LEAST_GAP, _FAR = 1e-7, 1e6
+_LEAST_GAP = 1e-7
+_FAR = 1e6
 
 
 def solve(form: StandardForm, settings: Settings, start: Array | None = None) -> Answer:
-    outer, helper = Outer(form), settings.for_helper()
+    outer = Outer(form)
+    helper = settings.for_helper()
     relaxed = clarabel.solve(form.relaxed().folded(), helper)
     if relaxed.status == "unbounded":
         return Answer("unbounded", relaxed.detail)
     if relaxed.has_point:
         outer.touch(relaxed.x)
-    best, value, bound = np.zeros(0), math.inf, -math.inf
+    best = np.zeros(0)
+    value = math.inf
+    bound = -math.inf
     tried: set[bytes] = set()
 
     def tolerance() -> float:
@@ -33,13 +40,17 @@ def solve(form: StandardForm, settings: Settings, start: Array | None = None) ->
 
     def solve_pattern(point: Array) -> bool:
         nonlocal best, value
-        lb, ub, whole = form.lb.copy(), form.ub.copy(), np.round(point[: form.n][form.integer]) + 0.0
+        lb = form.lb.copy()
+        ub = form.ub.copy()
+        whole = np.round(point[: form.n][form.integer]) + 0.0
         if whole.tobytes() not in tried:
             tried.add(whole.tobytes())
             lb[form.integer] = ub[form.integer] = whole
-            if (found := clarabel.solve(form.relaxed(lb, ub).folded(), helper)).status == "solved":
+            found = clarabel.solve(form.relaxed(lb, ub).folded(), helper)
+            if found.status == "solved":
                 reached = form.value(found.x) / form.unit - form.constant
-                is_best, outer_bound = reached < value, max(bound, reached - abs(reached))
+                is_best = reached < value
+                outer_bound = max(bound, reached - abs(reached))
                 best, value = (found.x, reached) if is_best else (best, value)
                 outer.touch(found.x, tolerance(), (value - outer_bound) * is_best)
         return False
@@ -47,8 +58,14 @@ def solve(form: StandardForm, settings: Settings, start: Array | None = None) ->
     if start is not None and not np.isnan(start[form.integer]).any():
         solve_pattern(start)
     for _ in range(_FEW_ROUNDS if settings.limited else _MOST_ROUNDS):
-        linear, known = outer.linearised(form), len(tried)
-        highs = Highs.of(linear, replace(settings, gap=settings.gap / 2), best if best.size else None, **tuning.LEAN)
+        linear = outer.linearised(form)
+        known = len(tried)
+        highs = Highs.of(
+            linear,
+            replace(settings, gap=settings.gap / 2),
+            best if best.size else None,
+            **tuning.LEAN,
+        )
         cutoff = value - tolerance()
         if best.size:
             highs.set(**tuning.NO_HEURISTICS)
@@ -59,17 +76,31 @@ def solve(form: StandardForm, settings: Settings, start: Array | None = None) ->
             answer = replace(Highs.of(far, helper).solve(), bound=None)
         if answer.status == "infeasible" and not best.size:
             return answer
-        proved = math.inf if answer.status == "infeasible" else -math.inf if answer.bound is None else answer.bound
+        proved = (
+            math.inf
+            if answer.status == "infeasible"
+            else -math.inf
+            if answer.bound is None
+            else answer.bound
+        )
         bound = max(bound, min(proved, cutoff))
         if answer.has_point:
             solve_pattern(answer.x)
         if bound >= value - tolerance():
-            return Answer("solved", "the outer approximation closed the gap", best, bound=min(bound, value))
-        if not answer.has_point or not (outer.separate(answer.x, tolerance() / 4) or len(tried) > known):
+            return Answer(
+                "solved", "the outer approximation closed the gap", best, bound=min(bound, value)
+            )
+        if not answer.has_point or not (
+            outer.separate(answer.x, tolerance() / 4) or len(tried) > known
+        ):
             break
         if answer.hit_limit and not settings.limited:
             break
     known_bound = bound if math.isfinite(bound) else None
     return Answer(
-        "stopped" if best.size else "failed", answer.detail, best, bound=known_bound, hit_limit=answer.hit_limit
+        "stopped" if best.size else "failed",
+        answer.detail,
+        best,
+        bound=known_bound,
+        hit_limit=answer.hit_limit,
     )

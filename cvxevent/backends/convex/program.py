@@ -1,4 +1,6 @@
-"""A convex task, compiled and scaled once, and solved again and again with other rows switched on."""
+"""A convex task, compiled and scaled once, and solved again and again with other rows switched
+on.
+"""
 
 import numpy as np
 
@@ -11,12 +13,20 @@ from cvxevent.backends.convex.scaling import Scaled, scale
 
 
 class ConvexProgram:
-    resolves, is_reduced = 60, False
+    resolves = 60
+    is_reduced = False
 
     def __init__(
-        self, source: Source, n_switched: int, solver: str | None, settings: Settings, scaled: Scaled | None = None
+        self,
+        source: Source,
+        n_switched: int,
+        solver: str | None,
+        settings: Settings,
+        scaled: Scaled | None = None,
     ) -> None:
-        self._source, self._n_switched, self._settings = source, n_switched, settings
+        self._source = source
+        self._n_switched = n_switched
+        self._settings = settings
         form = source.form
         self.solver = solver or default_solver(form)
         self._scaled = scaled or scale(form, band_of(form, self.solver))
@@ -24,7 +34,11 @@ class ConvexProgram:
 
     def larger_sizes(self) -> dict[int, Array]:
         """By id(), the sizes of the variables that may be far larger than the task has them."""
-        return relaxed_sizes(self._scaled, self._source, self._settings) if self._source.form.is_mixed_integer else {}
+        return (
+            relaxed_sizes(self._scaled, self._source, self._settings)
+            if self._source.form.is_mixed_integer
+            else {}
+        )
 
     def suggest(self, values: dict[int, Array]) -> None:
         """Start a mixed-integer solve from the values of some variables, given by id()."""

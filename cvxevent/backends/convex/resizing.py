@@ -1,7 +1,7 @@
 """Notice when a mixed-integer form's variables are far larger than they were thought to be.
 
-A variable that is compared with a tiny threshold, as in `w >= 1e-7`, takes its size from that. At such a scale its M is
-vast, and solvers claim false bounds.
+A variable that is compared with a tiny threshold, as in `w >= 1e-7`, takes its size from that. At
+such a scale its M is vast, and solvers claim false bounds.
 """
 
 from collections.abc import Iterator
@@ -26,12 +26,14 @@ _GAIN = 1e-5
 
 
 def larger_sizes(x: Array, form: StandardForm, source: Source) -> dict[int, Array]:
-    """By id(), new sizes for the variables that have outgrown the form's. Another pattern may need a variable's
-    other entries as large."""
+    """By id(), new sizes for the variables that have outgrown the form's. Another pattern may need
+    a variable's other entries as large."""
     ratios = np.where(form.integer, 0.0, np.nan_to_num(np.abs(x) / positive(form.sizes)))
-    found, ends = {}, np.maximum(-form.lb, form.ub)
+    found = {}
+    ends = np.maximum(-form.lb, form.ub)
     for key, span in source.spans.items():
-        if (ratio := ratios[span].max(initial=0.0)) > OUTGROWN:
+        ratio = ratios[span].max(initial=0.0)
+        if ratio > OUTGROWN:
             most = np.minimum(np.abs(x[span]).max(), ends[span])
             found[key] = np.maximum(form.sizes[span], np.minimum(form.sizes[span] * ratio, most))
     return found
@@ -39,8 +41,13 @@ def larger_sizes(x: Array, form: StandardForm, source: Source) -> dict[int, Arra
 
 def outgrown(found: Attempt) -> Array | None:
     """The sizes of all columns, if the point has outgrown some."""
-    form, source = found.scaled.original, found.source
-    if source is None or not found.answer.has_point or not (larger := larger_sizes(found.x, form, source)):
+    form = found.scaled.original
+    source = found.source
+    if (
+        source is None
+        or not found.answer.has_point
+        or not (larger := larger_sizes(found.x, form, source))
+    ):
         return None
     sizes = form.sizes.copy()
     for key, values in larger.items():
@@ -59,7 +66,9 @@ def relaxed_sizes(scaled: Scaled, source: Source, settings: Settings) -> dict[in
 
 
 def at_wider_scale(found: Attempt, settings: Settings) -> Attempt | None:
-    """Another solve, if the form's numbers are vast and neither a point nor the relaxation could have shown why."""
+    """Another solve, if the form's numbers are vast and neither a point nor the relaxation could
+    have shown why.
+    """
     form = found.scaled.original
     if (found.answer.has_point and not len(form.indicators)) or not _is_vast(found.form):
         return None
@@ -79,8 +88,12 @@ def _widened(form: StandardForm) -> StandardForm:
 
 
 def _probes(relaxed: StandardForm, source: Source, settings: Settings) -> Iterator[Attempt]:
-    """Solves of a continuous form. At too small a scale, a solver may also overlook what a variable could do."""
-    yield (first := attempt(relaxed, settings, source))
+    """Solves of a continuous form.
+
+    At too small a scale, a solver may also overlook what a variable could do.
+    """
+    first = attempt(relaxed, settings, source)
+    yield first
     second = attempt(_widened(relaxed), settings, source)
     if second.answer.has_point:
         value = relaxed.value(second.x)

@@ -1,4 +1,5 @@
-"""Scale a standard form by columns, rows and objective, so that a solver's tolerances hold in any units.
+"""Scale a standard form by columns, rows and objective, so that a solver's tolerances hold in any
+units.
 
 The factors are powers of two, which floating point applies exactly.
 """
@@ -17,7 +18,8 @@ from cvxevent.expressions.magnitudes import by_row, column_sizes, positive
 # A row is scaled by its typical term, unless its largest is more than this many times that.
 _ROW_RANGE = 1e5
 _LARGEST_ENTRY = 1e12
-# Rows of integers alone are left as they are up to this size: small whole coefficients help the solver's cuts.
+# Rows of integers alone are left as they are up to this size: small whole coefficients help the
+# solver's cuts.
 _LARGEST_WHOLE = 1e6
 # A scaling still suits numbers that have doubled or halved so many times.
 _ALIKE = 4.0
@@ -27,8 +29,8 @@ _ALIKE = 4.0
 class Band:
     """Sizes from `least` to `most` suit a kind of solver, and others are taken to `target`.
 
-    The cheapest cost becomes 1, unless the dearest would then pass `dearest`. If the median size is large enough, so
-    are those up to `spread` times smaller.
+    The cheapest cost becomes 1, unless the dearest would then pass `dearest`. If the median size is
+    large enough, so are those up to `spread` times smaller.
     """
 
     least: float
@@ -47,17 +49,21 @@ class Band:
 
 # The simplex method has absolute tolerances near 1e-7, so its numbers should be well above 1.
 SIMPLEX = Band(0.25, 4096.0, 64.0, 1e7)
-# Data near 0 make some sizes small by chance. To stretch those alone would warp the distances of cuts and heuristics.
+# Data near 0 make some sizes small by chance. To stretch those alone would warp the distances of
+# cuts and heuristics.
 BRANCH_AND_CUT = replace(SIMPLEX, spread=64.0)
 # Branch and bound with curvature: the same, but squares must stay modest too.
 CURVED = Band(2.0, 16.0, 8.0, 1e5)
-# An interior-point method measures every residual against the largest number, so all should be alike.
+# An interior-point method measures every residual against the largest number, so all should be
+# alike.
 INTERIOR = Band(1.0, 1.0, 1.0, 1e4)
 
 
 @dataclass(frozen=True, eq=False)
 class Scaled:
-    """`form` is `original` with x = columns * x', row i times rows[i], and its cones' rows under `cone_maps`."""
+    """`form` is `original` with x = columns * x', row i times rows[i], and its cones' rows under
+    `cone_maps`.
+    """
 
     original: StandardForm
     form: StandardForm
@@ -73,18 +79,22 @@ class Scaled:
         """With `change`, in the original units, added to the upper limits of the last rows."""
         change = np.append(np.zeros(len(self.rows) - len(change)), change)
         original = replace(self.original, hi=self.original.hi + change)
-        return replace(self, original=original, form=replace(self.form, hi=self.form.hi + change * self.rows))
+        return replace(
+            self, original=original, form=replace(self.form, hi=self.form.hi + change * self.rows)
+        )
 
     def further_rows(self, matrix: sp.csr_array, band: "Band") -> tuple[sp.csr_array, Array]:
         """Rows over the original's columns, scaled as the form's own are; and their factors."""
-        limits, original = np.full(matrix.shape[0], np.inf), self.original
+        limits = np.full(matrix.shape[0], np.inf)
+        original = self.original
         rows = replace(original, matrix=matrix, lo=-limits, hi=limits)
         factors = 1 / _row_divisors(rows, self.form.sizes * self.columns, self.columns, band)
         return stretched(matrix, factors, self.columns), factors
 
     def back(self, answer: Answer) -> Answer:
         """An answer that has a point, in the original's terms."""
-        answer, ratio = replace(answer, x=answer.x * self.columns), self.form.unit / self.original.unit
+        answer = replace(answer, x=answer.x * self.columns)
+        ratio = self.form.unit / self.original.unit
         if answer.of_rows is None:
             return answer
         of_cones = answer.of_cones * ratio
@@ -103,32 +113,49 @@ def scale(original: StandardForm, band: Band) -> Scaled:
     if form.hessian is not None:
         slopes = np.maximum(slopes, form.hessian.diagonal() * columns * sizes)
     maps: tuple[sp.csr_array, ...] = ()
-    if (cones := form.cones) is not None:
+    cones = form.cones
+    if cones is not None:
         turned = cones.mapped(cones.rotation(0.5))
-        terms = by_row(np.fmax, turned.matrix, np.abs(turned.matrix.data) * sizes[turned.matrix.indices])
+        terms = by_row(
+            np.fmax, turned.matrix, np.abs(turned.matrix.data) * sizes[turned.matrix.indices]
+        )
         balance = cones.balance(np.fmax(terms, positive(turned.offset))) * band.target
         maps = cones.rotation(0.5), balance, cones.rotation(1.0)
     return Scaled(
-        original, _applied(form, sizes, columns, rows, _objective_unit(slopes, band), maps), columns, rows, maps
+        original,
+        _applied(form, sizes, columns, rows, _objective_unit(slopes, band), maps),
+        columns,
+        rows,
+        maps,
     )
 
 
 def scale_like(original: StandardForm, last: Scaled) -> Scaled | None:
-    """By the factors of an earlier form of the same model; None unless its numbers were much the same in size."""
+    """By the factors of an earlier form of the same model; None unless its numbers were much the
+    same in size.
+    """
     pairs = zip(_numbers(original), _numbers(last.original), strict=True)
     if not all(new.shape == old.shape and _are_alike(new, old) for new, old in pairs):
         return None
     if not np.array_equal(original.lb == original.ub, last.original.lb == last.original.ub):
         return None
-    sizes, unit = last.form.sizes * last.columns, last.form.unit / last.original.unit
+    sizes = last.form.sizes * last.columns
+    unit = last.form.unit / last.original.unit
     form = original.folded()
     # Most Parameters move only vectors.
-    cones, known = form.cones, last.form.cones
-    if cones is not None and last.original.cones is not None and cones.matrix is last.original.cones.matrix:
+    cones = form.cones
+    known = last.form.cones
+    if (
+        cones is not None
+        and last.original.cones is not None
+        and cones.matrix is last.original.cones.matrix
+    ):
         assert known is not None
         offset = reduce(lambda values, step: step @ values, last.cone_maps, cones.offset)
         form = _applied(replace(form, cones=None), sizes, last.columns, last.rows, unit, ())
-        return replace(last, original=original, form=replace(form, cones=replace(known, offset=offset)))
+        return replace(
+            last, original=original, form=replace(form, cones=replace(known, offset=offset))
+        )
     form = _applied(form, sizes, last.columns, last.rows, unit, last.cone_maps)
     return replace(last, original=original, form=form)
 
@@ -140,7 +167,9 @@ def _numbers(form: StandardForm) -> list[Array]:
 
 
 def _are_alike(new: Array, old: Array) -> bool:
-    """Entries may pass through 0, so only the largest and the geometric mean of those that changed are compared."""
+    """Entries may pass through 0, so only the largest and the geometric mean of those that changed
+    are compared.
+    """
     if new is old or not (changed := new != old).any():
         return True
     with np.errstate(all="ignore"):
@@ -150,7 +179,12 @@ def _are_alike(new: Array, old: Array) -> bool:
 
 
 def _applied(
-    form: StandardForm, sizes: Array, columns: Array, rows: Array, unit: float, maps: tuple[sp.csr_array, ...]
+    form: StandardForm,
+    sizes: Array,
+    columns: Array,
+    rows: Array,
+    unit: float,
+    maps: tuple[sp.csr_array, ...],
 ) -> StandardForm:
     cones = form.cones
     if cones is not None:
@@ -174,33 +208,44 @@ def _applied(
 
 def estimate_sizes(form: StandardForm) -> Array:
     """The form's sizes, with those that it lacks inferred from its rows and cones."""
-    matrix, data, cones = form.matrix, np.where(np.isfinite(form.hi), form.hi, form.lo), form.cones
+    matrix = form.matrix
+    data = np.where(np.isfinite(form.hi), form.hi, form.lo)
+    cones = form.cones
     if cones is not None:
         turned = cones.mapped(cones.rotation(0.5))
-        matrix, data = sp.vstack([matrix, turned.matrix], format="csr"), np.append(data, turned.offset)
+        matrix = sp.vstack([matrix, turned.matrix], format="csr")
+        data = np.append(data, turned.offset)
 
     def link(of_rows: Array, _: Array) -> None:
         if cones is not None:
             of_rows[len(form.hi) :] = cones.complete(of_rows[len(form.hi) :])
 
     bounds = form.lb, np.maximum(form.lb, form.ub)
-    sizes = column_sizes(matrix, data, bounds, form.integer, known=form.sizes, cost=form.cost, link=link)
+    sizes = column_sizes(
+        matrix, data, bounds, form.integer, known=form.sizes, cost=form.cost, link=link
+    )
     return np.nan_to_num(positive(sizes), nan=1.0)
 
 
 def _row_divisors(form: StandardForm, sizes: Array, columns: Array, band: Band) -> Array:
-    """An integer's coefficient may be a big M, so a row is judged by its continuous terms if it has any."""
+    """An integer's coefficient may be a big M, so a row is judged by its continuous terms if it has
+    any.
+    """
     matrix = form.matrix
-    weights, continuous = np.abs(matrix.data), ~form.integer[matrix.indices]
+    weights = np.abs(matrix.data)
+    continuous = ~form.integer[matrix.indices]
     largest = by_row(np.fmax, matrix, weights * columns[matrix.indices])
     terms = np.where(continuous, weights * sizes[matrix.indices], np.nan)
     is_whole = np.isnan(by_row(np.fmax, matrix, terms))
     np.copyto(terms, weights, where=np.repeat(is_whole, np.diff(matrix.indptr)))
     del weights  # These arrays set the peak memory of a large solve.
-    counted, least = ~np.isnan(terms), by_row(np.fmax, matrix, terms) / _ROW_RANGE
+    counted = ~np.isnan(terms)
+    least = by_row(np.fmax, matrix, terms) / _ROW_RANGE
     terms[~counted] = 1.0
     with np.errstate(invalid="ignore"):
-        mean = by_row(np.add, matrix, np.log2(terms, out=terms)) / by_row(np.add, matrix, 1.0 * counted)
+        mean = by_row(np.add, matrix, np.log2(terms, out=terms)) / by_row(
+            np.add, matrix, 1.0 * counted
+        )
     typical = np.fmax(np.exp2(mean), least)
     typical = np.where(np.isnan(typical), np.fmin(positive(form.hi), positive(form.lo)), typical)
     before_work_on(matrix)
@@ -211,9 +256,13 @@ def _row_divisors(form: StandardForm, sizes: Array, columns: Array, band: Band) 
 
 
 def _objective_unit(slopes: Array, band: Band) -> float:
-    """Dividing by the largest cost would push the small ones under the dual tolerance, so the smallest counts."""
+    """Dividing by the largest cost would push the small ones under the dual tolerance, so the
+    smallest counts.
+    """
     slopes = slopes[slopes > 0]
-    if not slopes.size or (band in (SIMPLEX, BRANCH_AND_CUT) and slopes.min() >= 0.1 and slopes.max() <= band.most):
+    if not slopes.size or (
+        band in (SIMPLEX, BRANCH_AND_CUT) and slopes.min() >= 0.1 and slopes.max() <= band.most
+    ):
         return 1.0
     return float(_power_of_two(max(slopes.min(), slopes.max() / band.dearest)))
 

@@ -25,7 +25,8 @@ _STATUSES: dict[str, Status] = {
     "unbounded": "unbounded",
     "inforunbd": "unbounded",
 }
-# To copy a model at the start of a solve, and to free it at the end, each take up to this share of its building.
+# To copy a model at the start of a solve, and to free it at the end, each take up to this share of
+# its building.
 _HANDLING = 0.25
 # A bound this far out, in scaled units, is loose.
 _WIDE = 1e4
@@ -42,7 +43,9 @@ def has_scip() -> bool:
 
 @contextmanager
 def _error_messages_off() -> Iterator[None]:
-    """They ignore `hideOutput`, and PySCIPOpt's way to redirect them crashes a solve that has let go of the GIL."""
+    """They ignore `hideOutput`, and PySCIPOpt's way to redirect them crashes a solve that has let
+    go of the GIL.
+    """
     from pyscipopt import scip
 
     library = ctypes.CDLL(scip.__file__)
@@ -69,8 +72,8 @@ def solve(
 ) -> Answer:
     """`extend` may add nonlinear rows to SCIP's model, on its variables.
 
-    Under cones, its aggregation cuts run at the root if it `aggregates`. They are slow, but only they find what it
-    costs to turn a curved row on.
+    Under cones, its aggregation cuts run at the root if it `aggregates`. They are slow, but only
+    they find what it costs to turn a curved row on.
     """
     from pyscipopt import Model
 
@@ -82,7 +85,8 @@ def solve(
         x, defined = _build(model, form, clock)
     except TimeoutError:
         return Answer("failed", "no time was left", hit_limit=True)
-    if (seconds := clock.remaining - _HANDLING * (clock.elapsed - begun)) <= 0:
+    seconds = clock.remaining - _HANDLING * (clock.elapsed - begun)
+    if seconds <= 0:
         return Answer("failed", "no time was left", hit_limit=True)
     _set_options(model, form, settings, aggregates, seconds)
     if extend is not None:
@@ -105,7 +109,8 @@ def solve(
             return Answer("failed", str(error))
         if not (watch and model.getStatus() == "nodelimit" and _goes_on(model, x, defined, watch)):
             break
-    if (detail := model.getStatus()) == "timelimit" and not settings.options:
+    detail = model.getStatus()
+    if detail == "timelimit" and not settings.options:
         clock.run_out()
     status = _STATUSES.get(detail, "stopped" if model.getNSols() else "failed")
     if status in ("infeasible", "unbounded"):
@@ -119,7 +124,8 @@ def _goes_on(model: Any, x: list[Any], defined: _Definitions, watch: Watch) -> b
         return False
     if watch.follow(model.getNLPIterations(), model.getDualbound()):
         return False
-    if (news := watch.news()) is not None:
+    news = watch.news()
+    if news is not None:
         solution = model.createOrigSol()
         for column, value in zip(x, news, strict=True):
             solution[column] = value
@@ -138,9 +144,13 @@ def _sums(matrix: sp.csr_array, x: list[Any]) -> Iterator[Any]:
     from pyscipopt import Expr
     from pyscipopt.scip import Term
 
-    terms, data, indices = [Term(column) for column in x], matrix.data.tolist(), matrix.indices.tolist()
+    terms = [Term(column) for column in x]
+    data = matrix.data.tolist()
+    indices = matrix.indices.tolist()
     for start, stop in zip(matrix.indptr, matrix.indptr[1:], strict=False):
-        yield Expr({terms[j]: a for j, a in zip(indices[start:stop], data[start:stop], strict=True)})
+        yield Expr(
+            {terms[j]: a for j, a in zip(indices[start:stop], data[start:stop], strict=True)}
+        )
 
 
 def _build(model: Any, form: StandardForm, clock: Clock) -> tuple[list[Any], _Definitions]:
@@ -169,38 +179,53 @@ def _build(model: Any, form: StandardForm, clock: Clock) -> tuple[list[Any], _De
         for kind, lb, ub, cost in in_time(zip(kinds, form.lb, form.ub, form.cost, strict=True))
     ]
     rows = np.flatnonzero(np.isfinite(form.lo) | np.isfinite(form.hi))
-    for row, lo, hi in in_time(zip(_sums(form.matrix[rows], x), form.lo[rows], form.hi[rows], strict=True)):
+    for row, lo, hi in in_time(
+        zip(_sums(form.matrix[rows], x), form.lo[rows], form.hi[rows], strict=True)
+    ):
         model.addCons(ExprCons(row, lhs=finite(lo), rhs=finite(hi)))
     for binary, slack in in_time(form.indicators):
         model.addConsIndicator(x[slack] <= 0, x[binary])
-    if form.hessian is not None:  # One epigraph per square gives SCIP's cuts far less to approximate.
+    # One epigraph per square gives SCIP's cuts far less to approximate.
+    if form.hessian is not None:
         for row in map(named, in_time(_sums(square_root(form.hessian), x))):
             model.addCons(row * row <= (epigraph := model.addVar(obj=0.5)))
             defined.append((epigraph, row * row))
-    if (cones := form.cones) is not None:
-        # SCIP cuts a rotated cone better as a product, but in a very wide box it branches on the factors for ever.
+    cones = form.cones
+    if cones is not None:
+        # SCIP cuts a rotated cone better as a product, but in a very wide box it branches on the
+        # factors for ever.
         is_narrow = np.abs(np.nan_to_num([form.lb, form.ub], posinf=0, neginf=0)).max() < _WIDE
         turned = cones.mapped(cones.rotation(0.5)) if is_narrow else cones
-        entries = [row + b for row, b in in_time(zip(_sums(turned.matrix, x), turned.offset, strict=True))]
+        entries = [
+            row + b for row, b in in_time(zip(_sums(turned.matrix, x), turned.offset, strict=True))
+        ]
         is_rotated = np.isin(cones.starts[0], cones.rotated) & is_narrow
-        for start, length, rotated in in_time(zip(cones.starts[0], cones.second_order, is_rotated, strict=True)):
+        for start, length, rotated in in_time(
+            zip(cones.starts[0], cones.second_order, is_rotated, strict=True)
+        ):
             tops = [named(row, 0.0) for row in entries[start : start + 1 + rotated]]
-            squares = quicksum(w * w for w in map(named, entries[start + 1 + rotated : start + length]))
+            squares = quicksum(
+                w * w for w in map(named, entries[start + 1 + rotated : start + length])
+            )
             # With its top squared too, a plain cone stalls on SCIP's tolerances.
             model.addCons(squares <= 4 * tops[0] * tops[1] if rotated else sqrt(squares) <= tops[0])
     return x, defined
 
 
-def _set_options(model: Any, form: StandardForm, settings: Settings, aggregates: bool, seconds: float) -> None:
+def _set_options(
+    model: Any, form: StandardForm, settings: Settings, aggregates: bool, seconds: float
+) -> None:
     options: dict[str, Any] = {
         "limits/time": min(seconds, 1e9),
         "limits/gap": GAP_SHARE * settings.gap if form.is_mixed_integer else 0.0,
         # With unbounded variables, SCIP's dual reductions on indicators can lose the optimum.
         "constraints/indicator/dualreductions": False,
-        # Its NLP heuristics call a bundled Ipopt, in which METIS corrupts the heap on some large models.
+        # Its NLP heuristics call a bundled Ipopt, in which METIS corrupts the heap on some large
+        # models.
         "nlp/disable": True,
         "misc/catchctrlc": False,
-        "heuristics/completesol/maxunknownrate": 1.0,  # A start has only the integers, however few they are.
+        # A start has only the integers, however few they are.
+        "heuristics/completesol/maxunknownrate": 1.0,
         # Its LP solver prints a complaint each time that this takes a tolerance too low.
         "constraints/nonlinear/tightenlpfeastol": False,
     }
@@ -208,16 +233,22 @@ def _set_options(model: Any, form: StandardForm, settings: Settings, aggregates:
         options |= {"misc/allowstrongdualreds": False, "misc/allowweakdualreds": False}
     if form.cones is not None:  # Beside tangents, these cost more than they prune.
         slow = "separating/gomory", "separating/rlt", "separating/minor", "propagating/obbt"
-        options |= {f"{name}/freq": -1 for name in slow} | {"separating/aggregation/freq": 0 if aggregates else -1}
+        options |= {f"{name}/freq": -1 for name in slow} | {
+            "separating/aggregation/freq": 0 if aggregates else -1
+        }
     if settings.limited:
         options["limits/totalnodes"] = tuning.FEW_NODES
     if settings.strict:  # Below this, its LP solver prints complaints that no setting silences.
         options["numerics/feastol"] = 1e-7
     known = model.getParams()
     model.setParams({name: value for name, value in options.items() if name in known})
-    given = {k: v for k, v in settings.options.items() if k != "scip_params"} | settings.options.get("scip_params", {})
+    given = {
+        k: v for k, v in settings.options.items() if k != "scip_params"
+    } | settings.options.get("scip_params", {})
     for name, value in given.items():
         try:
             model.setParam(name, value)
         except (KeyError, TypeError, ValueError):
-            raise BadValue(f"SCIP does not accept the option {name}={value!r}. Check its name and type.") from None
+            raise BadValue(
+                f"SCIP does not accept the option {name}={value!r}. Check its name and type."
+            ) from None

@@ -13,11 +13,19 @@ def square_root(hessian: sp.csr_array) -> sp.csr_array:
     root = np.sqrt(np.maximum(hessian.diagonal(), 0.0))
     labels = connected_components(hessian, directed=False)[1]
     counts = np.bincount(labels)
-    blocks = [sp.diags_array(root, format="csr")[np.flatnonzero((counts[labels] == 1) & (root > 0))]]
+    blocks = [
+        sp.diags_array(root, format="csr")[np.flatnonzero((counts[labels] == 1) & (root > 0))]
+    ]
     for label in np.flatnonzero(counts > 1):
         columns = np.flatnonzero((labels == label) & (root > 0))
-        values, vectors = np.linalg.eigh(hessian[columns][:, columns].toarray() / np.outer(*[root[columns]] * 2))
+        values, vectors = np.linalg.eigh(
+            hessian[columns][:, columns].toarray() / np.outer(*[root[columns]] * 2)
+        )
         kept = values > _ROUNDED_ZERO
         block = sp.csr_array((vectors[:, kept] * np.sqrt(values[kept])).T * root[columns])
-        blocks.append(sp.csr_array((block.data, columns[block.indices], block.indptr), (kept.sum(), len(root))))
+        blocks.append(
+            sp.csr_array(
+                (block.data, columns[block.indices], block.indptr), (kept.sum(), len(root))
+            )
+        )
     return sp.vstack(blocks, format="csr")

@@ -26,13 +26,17 @@ _STATUSES: dict[str, Status] = {
     cp.UNBOUNDED: "unbounded",
     cp.settings.INFEASIBLE_OR_UNBOUNDED: "unbounded",
 }
-# CVXPY's interfaces build a model in about so many seconds, and per nonzero, which the solver does not count.
-_BUILDING, _BUILDING_PACE = 0.1, 3e-6
+# CVXPY's interfaces build a model in about so many seconds, and per nonzero, which the solver does
+# not count.
+_BUILDING = 0.1
+_BUILDING_PACE = 3e-6
 
 
 def solve(form: StandardForm, solver: str, settings: Settings) -> Answer:
-    dialect, clock = DIALECTS.get(solver, Dialect()), settings.clock
-    begun, seconds = clock.elapsed, max(clock.remaining, 1e-3)
+    dialect = DIALECTS.get(solver, Dialect())
+    clock = settings.clock
+    begun = clock.elapsed
+    seconds = max(clock.remaining, 1e-3)
     if form.is_mixed_integer:
         seconds -= min(seconds / 2, _BUILDING + _BUILDING_PACE * form.matrix.nnz)
     options = _options(dialect, settings, form.is_mixed_integer, seconds)
@@ -52,8 +56,12 @@ def solve(form: StandardForm, solver: str, settings: Settings) -> Answer:
         except EventError:
             raise
         except Exception as error:
-            if settings.options and isinstance(error, TypeError | KeyError | ValueError | AttributeError):
-                raise BadValue(f"{solver} refused the options {settings.options}: {error}") from error
+            if settings.options and isinstance(
+                error, TypeError | KeyError | ValueError | AttributeError
+            ):
+                raise BadValue(
+                    f"{solver} refused the options {settings.options}: {error}"
+                ) from error
             if isinstance(error, cp.SolverError):
                 return Answer("failed", str(error))
             raise SolverFailed(f"{solver} raised {type(error).__name__}: {error}") from error
@@ -70,56 +78,92 @@ def solve(form: StandardForm, solver: str, settings: Settings) -> Answer:
 
 
 def _solve(
-    form: StandardForm, solver: str, dialect: Dialect, options: dict[str, Any], verbose: bool, running: list[Any]
+    form: StandardForm,
+    solver: str,
+    dialect: Dialect,
+    options: dict[str, Any],
+    verbose: bool,
+    running: list[Any],
 ) -> Answer:
     problem, point, sides = _as_problem(form)
     interface = Interface(problem, solver, options)
     running.append(interface.own)
     raw = interface.solve(verbose)
-    reason, bound = dialect.reason and dialect.reason(raw), None
+    reason = dialect.reason and dialect.reason(raw)
+    bound = None
     with suppress(Exception):  # Each solver raises its own class when it has no bound yet.
         bound = float(dialect.bound(raw)) if dialect.bound and form.is_mixed_integer else None
     with np.errstate(all="ignore"):
         word, values, duals = interface.invert(raw)
-    status, detail = _STATUSES.get(word, "failed"), reason or word
-    is_limit = status != "solved" and any(word in detail.lower() for word in ("limit", "max", "inaccurate"))
+    status = _STATUSES.get(word, "failed")
+    detail = reason or word
+    is_limit = status != "solved" and any(
+        word in detail.lower() for word in ("limit", "max", "inaccurate")
+    )
     if status in ("infeasible", "unbounded") and not is_limit:
         return Answer(status, detail)
     bound = bound if bound is not None and abs(bound) < 1e20 else None
     answer = Answer("failed", detail, bound=bound, hit_limit=is_limit)
-    if status not in ("solved", "stopped") or not np.isfinite(x := dense(values[point.id]).ravel()).all():
+    if (
+        status not in ("solved", "stopped")
+        or not np.isfinite(x := dense(values[point.id]).ravel()).all()
+    ):
         return answer
     if form.is_mixed_integer:
         return replace(answer, status=status, x=x)
     found = np.zeros(len(form.hi) + (0 if form.cones is None else len(form.cones.offset)))
     for constraint, rows, sign in sides:
-        if (dual := duals.get(constraint.id)) is None or np.size(dual) != len(rows):
+        dual = duals.get(constraint.id)
+        if dual is None or np.size(dual) != len(rows):
             return Answer(status, detail, x)
         found[rows] += sign * np.ravel(dual)
     return Answer(status, detail, x, found[: len(form.hi)], found[len(form.hi) :])
 
 
-def _as_problem(form: StandardForm) -> tuple[cp.Problem, cp.Variable, list[tuple[cp.Constraint, Array, float]]]:
-    """With its variable, and the constraints whose multipliers, times a sign, are those of its rows and then cones."""
-    x = cp.Variable(form.n, integer=form.is_mixed_integer and np.nonzero(form.integer), bounds=[form.lb, form.ub])
-    cost = form.cost @ x + (0 if form.hessian is None else cp.quad_form(x, form.hessian / 2, assume_PSD=True))
-    sides, is_equality = [], form.lo == form.hi
-    if (rows := np.flatnonzero(is_equality)).size:
+def _as_problem(
+    form: StandardForm,
+) -> tuple[cp.Problem, cp.Variable, list[tuple[cp.Constraint, Array, float]]]:
+    """With its variable, and the constraints whose multipliers, times a sign, are those of its rows
+    and then cones.
+    """
+    x = cp.Variable(
+        form.n,
+        integer=form.is_mixed_integer and np.nonzero(form.integer),
+        bounds=[form.lb, form.ub],
+    )
+    cost = form.cost @ x + (
+        0 if form.hessian is None else cp.quad_form(x, form.hessian / 2, assume_PSD=True)
+    )
+    sides = []
+    is_equality = form.lo == form.hi
+    rows = np.flatnonzero(is_equality)
+    if rows.size:
         sides.append((form.matrix[rows] @ x == form.hi[rows], rows, 1.0))
     for sign, limits in ((1.0, form.hi), (-1.0, -form.lo)):
-        if (rows := np.flatnonzero(~is_equality & (limits < np.inf))).size:
+        rows = np.flatnonzero(~is_equality & (limits < np.inf))
+        if rows.size:
             sides.append((sign * form.matrix[rows] @ x <= limits[rows], rows, sign))
     rules = [cp.Variable() == 0]  # Some solvers need a row.
-    if (cones := form.cones) is not None:
+    cones = form.cones
+    if cones is not None:
         entries = cp.Variable(len(cones.offset))
-        sides.append((entries == cones.matrix @ x + cones.offset, len(form.hi) + np.arange(entries.size), 1.0))
+        sides.append(
+            (
+                entries == cones.matrix @ x + cones.offset,
+                len(form.hi) + np.arange(entries.size),
+                1.0,
+            )
+        )
         rules += _in_cones(entries, cones)
     return cp.Problem(cp.Minimize(cost), [side[0] for side in sides] + rules), x, sides
 
 
 def _in_cones(s: cp.Variable, cones: Cones) -> list[cp.Constraint]:
     second_order, _, exponential, power = cones.starts
-    rules = [cp.PSD(cp.multiply(factors, s[rows.start + index])) for rows, index, factors in cones.triangles()]
+    rules = [
+        cp.PSD(cp.multiply(factors, s[rows.start + index]))
+        for rows, index, factors in cones.triangles()
+    ]
     for length in np.unique(cones.second_order):
         tops = second_order[cones.second_order == length]
         rules.append(cp.SOC(s[tops], s[tops + np.arange(1, length)[:, None]]))
@@ -132,10 +176,19 @@ def _in_cones(s: cp.Variable, cones: Cones) -> list[cp.Constraint]:
 
 def _options(dialect: Dialect, settings: Settings, is_mip: bool, time: float) -> dict[str, Any]:
     defaults = dialect.defaults | (dialect.strict if settings.strict else {})
-    options = {k: dict(v) if isinstance(v, dict) else v for k, v in (defaults | settings.options).items()}
+    options = {
+        k: dict(v) if isinstance(v, dict) else v for k, v in (defaults | settings.options).items()
+    }
     time = max(int(1000 * time), 1) if dialect.in_milliseconds and np.isfinite(time) else time
-    for name, value in ((dialect.time, time), (dialect.gap, GAP_SHARE * settings.gap if is_mip else np.inf)):
+    for name, value in (
+        (dialect.time, time),
+        (dialect.gap, GAP_SHARE * settings.gap if is_mip else np.inf),
+    ):
         if name is not None and np.isfinite(value):
-            holder, key = (options.setdefault(name[0], {}), name[1]) if isinstance(name, tuple) else (options, name)
+            holder, key = (
+                (options.setdefault(name[0], {}), name[1])
+                if isinstance(name, tuple)
+                else (options, name)
+            )
             holder.setdefault(key, value)
     return options

@@ -18,7 +18,8 @@ class _Switch:
         self.stream = stream
 
     def write(self, text: str) -> int:
-        if (kept := getattr(_mine, "kept", None)) is not None:
+        kept = getattr(_mine, "kept", None)
+        if kept is not None:
             kept.append(text)
         elif self.stream is not None:
             return self.stream.write(text)
@@ -40,7 +41,8 @@ def _switches() -> Iterator[None]:
     try:
         yield
     finally:
-        # Python prints through a borrowed reference, so a switch must outlive another thread's print().
+        # Python prints through a borrowed reference, so a switch must outlive another thread's
+        # print().
         _retired[:] = [*_retired[-_RETIRED:], *switches.values()]
         for name, switch in switches.items():
             if getattr(sys, name) is switch:
@@ -54,12 +56,16 @@ _switched = Shared(_switches)
 
 @contextmanager
 def captured(silent: bool = True) -> Iterator[list[str]]:
-    """The pieces of text that this thread prints meanwhile. Unless `silent`, they are simply printed."""
+    """The pieces of text that this thread prints meanwhile.
+
+    Unless `silent`, they are simply printed.
+    """
     kept: list[str] = []
     if not silent:
         yield kept
         return
-    before, _mine.kept = getattr(_mine, "kept", None), kept
+    before = getattr(_mine, "kept", None)
+    _mine.kept = kept
     try:
         with _switched():
             yield kept

@@ -23,7 +23,9 @@ class Shared:
         after_fork(self._reset)
 
     def _reset(self) -> None:
-        self._lock, self._users, self._stack = threading.Lock(), 0, ExitStack()
+        self._lock = threading.Lock()
+        self._users = 0
+        self._stack = ExitStack()
 
     @contextmanager
     def __call__(self) -> Iterator[None]:
@@ -61,7 +63,10 @@ _BLAS = Turns()
 
 
 def started(work: Callable[[], Any]) -> tuple[threading.Thread, Future[Any]]:
-    """A thread that the caller must join. An executor would refuse work once the main thread has ended."""
+    """A thread that the caller must join.
+
+    An executor would refuse work once the main thread has ended.
+    """
     result: Future[Any] = Future()
 
     def target() -> None:
@@ -87,7 +92,9 @@ def beside(work: Callable[[], Any]) -> Iterator[None]:
 
 
 def in_halves(work: Callable[[int, Array], Any], items: Array, pays: bool) -> None:
-    """Call `work` with 0 and all the items or, if that `pays`, with 0 and 1 and half of them in each of two threads."""
+    """Call `work` with 0 and all the items or, if that `pays`, with 0 and 1 and half of them in
+    each of two threads.
+    """
     if not pays:
         work(0, items)
         return
@@ -100,8 +107,8 @@ def in_halves(work: Callable[[int, Array], Any], items: Array, pays: bool) -> No
 def one_blas_thread() -> Iterator[None]:
     """The products here are small, and BLAS threads that spin between them starve the solver.
 
-    The limit is the whole process's, and only the thread that set it can lift it. So of solves that overlap, the
-    first alone sets it.
+    The limit is the whole process's, and only the thread that set it can lift it. So of solves that
+    overlap, the first alone sets it.
     """
     with ExitStack() as stack:
         if _BLAS.lock.acquire(blocking=False):

@@ -18,7 +18,9 @@ def _is_main() -> bool:
 
 @contextmanager
 def interruptible(clock: Clock) -> Iterator[None]:
-    """Turn the first Ctrl-C into an expired clock, which solvers see from inside their callbacks."""
+    """Turn the first Ctrl-C into an expired clock, which solvers see from inside their
+    callbacks.
+    """
 
     def interrupt(*_: Any) -> None:
         if clock.interrupted:
@@ -41,12 +43,14 @@ def interruptible(clock: Clock) -> Iterator[None]:
 
 def take_back_ctrl_c() -> None:
     """Some solvers install their own handler and leave it there."""
-    if (handler := signal.getsignal(signal.SIGINT)) is not None and _is_main():
+    handler = signal.getsignal(signal.SIGINT)
+    if handler is not None and _is_main():
         signal.signal(signal.SIGINT, handler)
 
 
 def run_aside(work: Callable[[], Any], clock: Clock, stop: Callable[[], Any]) -> Any:
-    """Run a solver that has no callback in another thread, and wait for it while watching the clock and Ctrl-C.
+    """Run a solver that has no callback in another thread, and wait for it while watching the clock
+    and Ctrl-C.
 
     Once the clock has expired, `stop` asks it to end.
     """
@@ -58,7 +62,8 @@ def run_aside(work: Callable[[], Any], clock: Clock, stop: Callable[[], Any]) ->
             if clock.expired:
                 stop()
     finally:
-        while thread.is_alive():  # After a second Ctrl-C, the caller is about to free the solver's model.
+        # After a second Ctrl-C, the caller is about to free the solver's model.
+        while thread.is_alive():
             stop()
             thread.join(_POLL)
     return result.result()

@@ -14,7 +14,8 @@ from cvxevent.expressions.linear import entry_rows
 _MOST_FREEDOM = 200
 _MOST_ENTRIES = 20_000_000
 # Past these the states are too sensitive to the free variables for the elimination to be accurate.
-_RESIDUAL, _MOST_GAIN = 1e-9, 1e6
+_RESIDUAL = 1e-9
+_MOST_GAIN = 1e6
 
 
 @dataclass(frozen=True)
@@ -33,8 +34,11 @@ class Elimination:
         return -self.factors.solve(gradient[self.states], "T") if len(self.rows) else np.zeros(0)
 
 
-def eliminate(matrix: sp.csr_array, lo: Array, hi: Array, known: Array, candidates: Array) -> Elimination | None:
-    """Solve the equalities for some of the `candidates` columns; None where that fails or does not pay.
+def eliminate(
+    matrix: sp.csr_array, lo: Array, hi: Array, known: Array, candidates: Array
+) -> Elimination | None:
+    """Solve the equalities for some of the `candidates` columns; None where that fails or does not
+    pay.
 
     `known` has the value of each fixed column, and NaN for the others.
     """
@@ -56,12 +60,15 @@ def eliminate(matrix: sp.csr_array, lo: Array, hi: Array, known: Array, candidat
     except (ValueError, RuntimeError):
         return None
     free = np.setdiff1d(np.flatnonzero(varying), states)
-    basis, origin = np.zeros((len(known), freedom)), np.nan_to_num(known)
+    basis = np.zeros((len(known), freedom))
+    origin = np.nan_to_num(known)
     basis[free, np.arange(freedom)] = 1.0
     basis[states] = -factors.solve(equalities[:, free].toarray())
     origin[states] = factors.solve(hi[rows] - equalities @ origin)
     size = max(np.abs(hi[rows]).max(), 1.0)
-    residual = max(np.abs(equalities @ basis).max(), np.abs(equalities @ origin - hi[rows]).max() / size)
+    residual = max(
+        np.abs(equalities @ basis).max(), np.abs(equalities @ origin - hi[rows]).max() / size
+    )
     if not (residual < _RESIDUAL and np.abs(basis).max() < _MOST_GAIN):
         return None
     return Elimination(free, states, rows, basis, origin, factors)

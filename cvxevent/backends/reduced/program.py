@@ -1,4 +1,5 @@
-"""Fast re-solves of a task with few degrees of freedom: states are eliminated, and few rows are carried.
+"""Fast re-solves of a task with few degrees of freedom: states are eliminated, and few rows are
+carried.
 
 The objective is quadratic in w, the free variables followed by the nonlinear terms that vary.
 With no such terms it is a quadratic program for Clarabel; with some, a small program for Ipopt.
@@ -23,10 +24,18 @@ from cvxevent.backends.convex.form import Answer, StandardForm
 from cvxevent.backends.convex.scaling import INTERIOR, Scaled, scale
 from cvxevent.backends.reduced.dense import Nonlinear, Quadratic
 from cvxevent.backends.reduced.elimination import Elimination, eliminate
-from cvxevent.backends.working_set import BATCHES, LEAST_BATCH, generate_rows, more_rows, most_violated
+from cvxevent.backends.working_set import (
+    BATCHES,
+    LEAST_BATCH,
+    generate_rows,
+    more_rows,
+    most_violated,
+)
 
-# With nothing to eliminate, a task is still worth treating as dense up to so many columns and entries.
-_SMALL, _MOST_ENTRIES = 200, 2e7
+# With nothing to eliminate, a task is still worth treating as dense up to so many columns and
+# entries.
+_SMALL = 200
+_MOST_ENTRIES = 2e7
 _VIOLATED = 1e-8
 # A row is carried into the next solve if its multiplier is at least this share of the largest.
 _BINDING = 1e-3
@@ -37,7 +46,8 @@ def reduce(compiled: Compiled, convex: bool, settings: Settings) -> "ReducedProg
     if compiled.integer.any() or (compiled.lb > compiled.ub).any():
         return None
     if convex:
-        return _reduce_convex(source, settings) if (source := MatrixSource(compiled)).is_whole else None
+        source = MatrixSource(compiled)
+        return _reduce_convex(source, settings) if source.is_whole else None
     n = compiled.n
     hessian, cost, constant = compiled.quadratic_split()
     used = np.union1d(compiled.matrix.indices, np.flatnonzero(cost))
@@ -47,12 +57,18 @@ def reduce(compiled: Compiled, convex: bool, settings: Settings) -> "ReducedProg
     hessian.resize(size, size)
     lb, ub = (np.pad(end, (0, size - n)) for end in (compiled.lb, compiled.ub))
     rows = compiled.matrix, compiled.lo, compiled.hi
-    form = StandardForm(cost, constant, *rows, lb, ub, np.zeros(size, dtype=bool), np.ones(size), hessian)
-    known, candidates = np.where(form.lb == form.ub, form.lb, np.nan), np.arange(size) < n
+    form = StandardForm(
+        cost, constant, *rows, lb, ub, np.zeros(size, dtype=bool), np.ones(size), hessian
+    )
+    known = np.where(form.lb == form.ub, form.lb, np.nan)
+    candidates = np.arange(size) < n
     symbols = Symbols(compiled)
     outputs = [symbols.terms(used)]
-    terms, data = ca.Function("terms", [symbols.x, symbols.p], outputs), symbols.parameter_values()
-    entries, inputs = (np.array(index, dtype=int) for index in terms.jac_sparsity(0, 0).get_triplet())
+    terms = ca.Function("terms", [symbols.x, symbols.p], outputs)
+    data = symbols.parameter_values()
+    entries, inputs = (
+        np.array(index, dtype=int) for index in terms.jac_sparsity(0, 0).get_triplet()
+    )
     candidates[inputs] = False
     known[used] = terms(starting_point(compiled), data).full().ravel()
     known[used[entries[np.isnan(known[inputs])]]] = np.nan
@@ -63,15 +79,19 @@ def reduce(compiled: Compiled, convex: bool, settings: Settings) -> "ReducedProg
         return None
     free = found.free[found.free < n]
     held = np.setdiff1d(inputs, free)
-    u, p = ca.SX.sym("u", len(free)), ca.SX.sym("p", len(data) + len(held))
+    u = ca.SX.sym("u", len(free))
+    p = ca.SX.sym("p", len(data) + len(held))
     x = ca.SX.zeros(n)
     x[np.append(free, held).tolist()] = ca.vertcat(u, p[len(data) :, 0])
     varying = np.searchsorted(used, found.free[found.free >= n]).tolist()
     try:
-        lifted = ca.Function("lifted", [u, p], [ca.vertcat(u, ca.vec(terms.expand()(x, p[: len(data), 0])[varying]))])
+        lifted = ca.Function(
+            "lifted", [u, p], [ca.vertcat(u, ca.vec(terms.expand()(x, p[: len(data), 0])[varying]))]
+        )
     except RuntimeError:  # A linear solve inside a term has no scalar expansion.
         return None
-    data, bounds = np.append(data, found.origin[held]), (form.lb[free], form.ub[free])
+    data = np.append(data, found.origin[held])
+    bounds = (form.lb[free], form.ub[free])
     inner = Nonlinear(_objective(form, found), bounds, lifted, data, settings)
     return ReducedProgram(compiled, Scaled.not_at_all(form), found, inner)
 
@@ -80,7 +100,9 @@ def _reduce_convex(source: MatrixSource, settings: Settings) -> "ReducedProgram 
     scaled = scale(source.form, INTERIOR)
     form = scaled.form
     known = np.where(form.lb == form.ub, form.lb, np.nan)
-    found = eliminate(form.matrix, form.lo, form.hi, known, np.ones(form.n, dtype=bool)) or _as_it_is(form, known)
+    found = eliminate(
+        form.matrix, form.lo, form.hi, known, np.ones(form.n, dtype=bool)
+    ) or _as_it_is(form, known)
     if found is None or not np.isfinite(found.origin).all():
         return None
     inner = Quadratic(_objective(form, found), (form.lb[found.free], form.ub[found.free]), settings)
@@ -102,7 +124,9 @@ def _objective(form: StandardForm, found: Elimination) -> tuple[Array, Array]:
 
 
 class ReducedProgram:
-    """With a `source` the task is convex, and each answer is handed to the judge as one of the whole form."""
+    """With a `source` the task is convex, and each answer is handed to the judge as one of the
+    whole form.
+    """
 
     is_reduced = True
 
@@ -110,28 +134,46 @@ class ReducedProgram:
         self, compiled: Compiled, scaled: Scaled, found: Elimination, inner: Quadratic | Nonlinear,
         source: MatrixSource | None = None,
     ) -> None:  # fmt: skip
-        self._compiled, self._scaled, self._found, self._inner, self._source = compiled, scaled, found, inner, source
-        self.solver, self.resolves = inner.solver, inner.resolves
-        form, first = scaled.form, compiled.n_fixed
+        self._compiled = compiled
+        self._scaled = scaled
+        self._found = found
+        self._inner = inner
+        self._source = source
+        self.solver = inner.solver
+        self.resolves = inner.resolves
+        form = scaled.form
+        first = compiled.n_fixed
         left = np.setdiff1d(np.arange(first), found.rows)
         equal = form.lo[left] == form.hi[left]
         self._equalities = int(equal.sum())
-        states, identity = found.states, sp.eye_array(form.n, format="csr")
+        states = found.states
+        identity = sp.eye_array(form.n, format="csr")
         self._fixed = fixed = np.append(left[equal], left[~equal])
-        # Equalities first and switched rows last; between them, the states' bounds have become rows.
-        matrix = sp.vstack([form.matrix[fixed], identity[states], -identity[states], form.matrix[first:]], format="csr")
-        limits = np.concatenate([form.hi[fixed], form.ub[states], -form.lb[states], form.hi[first:]])
-        self._matrix, self._limits = matrix, limits - matrix @ found.origin
+        # Equalities first and switched rows last; between them, the states' bounds have become
+        # rows.
+        matrix = sp.vstack(
+            [form.matrix[fixed], identity[states], -identity[states], form.matrix[first:]],
+            format="csr",
+        )
+        limits = np.concatenate(
+            [form.hi[fixed], form.ub[states], -form.lb[states], form.hi[first:]]
+        )
+        self._matrix = matrix
+        self._limits = limits - matrix @ found.origin
         self._free = found.free[found.free < compiled.n]
         self._batch = max(len(found.free), LEAST_BATCH)
 
     def solve(self, upper: Array | None = None, start: Outcome | None = None) -> Outcome:
         return self.solve_with_sums(upper, start, sp.csr_array((0, self._compiled.n_switched)))
 
-    def solve_with_sums(self, upper: Array | None, start: Outcome | None, sums: sp.csr_array) -> Outcome:
+    def solve_with_sums(
+        self, upper: Array | None, start: Outcome | None, sums: sp.csr_array
+    ) -> Outcome:
         """Each row of `sums` weighs the switched rows into one more row, which must be <= 0."""
-        compiled, found = self._compiled, self._found
-        limits, switched = self._limits.copy(), slice(len(self._limits) - compiled.n_switched, None)
+        compiled = self._compiled
+        found = self._found
+        limits = self._limits.copy()
+        switched = slice(len(self._limits) - compiled.n_switched, None)
         upper = np.zeros(compiled.n_switched) if upper is None else upper
         factors = self._scaled.rows[compiled.n_fixed :]
         limits[switched] += upper * factors
@@ -141,8 +183,11 @@ class ReducedProgram:
         summed_limits = sums @ self._limits[switched]
         carried = np.arange(len(limits)) < self._equalities
         if start is None or start.warm is None:
-            iterate, multipliers, values = Iterate(starting_point(compiled)[self._free]), None, limits
-            if not len(found.states):  # With no row at all, the first solve may run off to infinity.
+            iterate = Iterate(starting_point(compiled)[self._free])
+            multipliers = None
+            values = limits
+            # With no row at all, the first solve may run off to infinity.
+            if not len(found.states):
                 carried[more_rows(limits, carried, self._batch)] = True
         else:
             iterate, multipliers, values = start.warm
@@ -154,19 +199,26 @@ class ReducedProgram:
             nonlocal iterate, multipliers, step, values
             rows = np.flatnonzero(carried)
             guess = None if multipliers is None else np.pad(multipliers[rows], (0, len(summed)))
-            matrix, hi = np.vstack([self._matrix[rows] @ found.basis, summed]), np.append(limits[rows], summed_limits)
-            status, iterate, w = self._inner.solve(matrix, hi, self._equalities, replace(iterate, of_rows=guess))
+            matrix = np.vstack([self._matrix[rows] @ found.basis, summed])
+            hi = np.append(limits[rows], summed_limits)
+            status, iterate, w = self._inner.solve(
+                matrix, hi, self._equalities, replace(iterate, of_rows=guess)
+            )
             if status == "solved":
                 assert iterate.of_rows is not None
-                multipliers = np.bincount(rows, iterate.of_rows[: len(rows)], len(limits)).astype(float)
-                values = self._matrix @ (step := found.basis @ w)
+                multipliers = np.bincount(rows, iterate.of_rows[: len(rows)], len(limits)).astype(
+                    float
+                )
+                step = found.basis @ w
+                values = self._matrix @ step
             return status
 
         def violated() -> Array:
             is_any = most_violated(values - limits, carried, 1, _VIOLATED).size
             return most_violated(values - limits, carried, self._batch * is_any, -np.inf)
 
-        if (status := generate_rows(solve, violated, limits, carried, self._batch)) != "solved":
+        status = generate_rows(solve, violated, limits, carried, self._batch)
+        if status != "solved":
             return Outcome(status, self._evidence(upper, Answer(status, status)))
         assert multipliers is not None
         x = step + found.origin
@@ -175,9 +227,12 @@ class ReducedProgram:
         outcome = Outcome("solved", None, of_switched, warm=(iterate, multipliers, values))
         if sums.shape[0]:
             return outcome
-        # Only a solve from nothing is ever a relaxation, so the others are spared the work of evidence.
+        # Only a solve from nothing is ever a relaxation, so the others are spared the work of
+        # evidence.
         evidence = self._evidence(upper, self._answer(x, multipliers)) if start is None else None
-        return replace(outcome, evidence=evidence, duals=partial(self._duals, x, multipliers, iterate))
+        return replace(
+            outcome, evidence=evidence, duals=partial(self._duals, x, multipliers, iterate)
+        )
 
     def _evidence(self, upper: Array, answer: Answer) -> Attempt | None:
         if self._source is None:
@@ -185,11 +240,14 @@ class ReducedProgram:
         return Attempt(self._scaled.with_limits(upper), answer, self.solver, self._source)
 
     def _answer(self, x: Array, multipliers: Array) -> Answer:
-        form, first = self._scaled.form, self._compiled.n_fixed
+        form = self._scaled.form
+        first = self._compiled.n_fixed
         of_rows = np.zeros(len(form.hi))
         of_rows[self._fixed] = multipliers[: len(self._fixed)]
         of_rows[first:] = multipliers[len(multipliers) - self._compiled.n_switched :]
-        of_rows[self._found.rows] = self._found.multipliers(form.slope(x) + self._matrix.T @ multipliers)
+        of_rows[self._found.rows] = self._found.multipliers(
+            form.slope(x) + self._matrix.T @ multipliers
+        )
         return Answer("solved", "solved", x, of_rows)
 
     def _duals(self, x: Array, multipliers: Array, iterate: Iterate) -> dict[int, Array]:

@@ -1,7 +1,7 @@
 """The form of Rockafellar and Uryasev on a working set, which is a relaxation of the whole.
 
-The points near the edge of the tail have rows of their own, those deep inside it share one, and the rest have none
-(after Portnoy and Koenker 1997).
+The points near the edge of the tail have rows of their own, those deep inside it share one, and the
+rest have none (after Portnoy and Koenker 1997).
 """
 
 from dataclasses import replace
@@ -27,11 +27,14 @@ class Band:
         self._reach = reach
         self._blocks = [Rows(expr) for expr in requirement.circuit.exprs]
         self.carried = np.zeros((requirement.domain.size, requirement.circuit.n_rows), dtype=bool)
-        self._deep = np.full(requirement.domain.size, -1)  # The row that stands for each deep point.
+        # The row that stands for each deep point.
+        self._deep = np.full(requirement.domain.size, -1)
 
     @staticmethod
     def around_edge(requirement: Requirement, reach: int) -> "Band":
-        """With the `reach` points that are nearest to the edge of the tail, at the variables' present values."""
+        """With the `reach` points that are nearest to the edge of the tail, at the variables'
+        present values.
+        """
         band = Band(requirement, reach)
         table = requirement.circuit.values()
         inside = tail_of(requirement, table.max(axis=1), risk(requirement))[0][:-1]
@@ -50,13 +53,24 @@ class Band:
         return band
 
     def grow(self, table: Array, nearest: int) -> bool:
-        """Carry the worst misplaced points and so many near the edge. Returns False if none was misplaced."""
-        requirement, worst, deep = self._requirement, table.max(axis=1), np.flatnonzero(self._deep >= 0)
-        tail, wide = (tail_of(requirement, worst, min(times * risk(requirement), 1.0))[0] for times in (1.0, WIDER))
-        edge, noise = worst[tail[-1]], ACCURACY * np.abs(worst[tail]).mean()
+        """Carry the worst misplaced points and so many near the edge.
+
+        Returns False if none was misplaced.
+        """
+        requirement = self._requirement
+        worst = table.max(axis=1)
+        deep = np.flatnonzero(self._deep >= 0)
+        tail, wide = (
+            tail_of(requirement, worst, min(times * risk(requirement), 1.0))[0]
+            for times in (1.0, WIDER)
+        )
+        edge = worst[tail[-1]]
+        noise = ACCURACY * np.abs(worst[tail]).mean()
         held = np.where(self.carried[tail], table[tail], -np.inf).max(axis=1)
         misplaced = np.full(len(worst), -np.inf)
-        misplaced[tail] = np.where(worst[tail] > held + noise, worst[tail] - np.maximum(held, edge), -np.inf)
+        misplaced[tail] = np.where(
+            worst[tail] > held + noise, worst[tail] - np.maximum(held, edge), -np.inf
+        )
         lost = np.maximum(worst[deep], edge) - table[deep, self._deep[deep]]
         misplaced[deep] = np.where(lost > noise, lost, -np.inf)
         wrong = np.flatnonzero(misplaced > -np.inf)
@@ -68,21 +82,31 @@ class Band:
         return bool(wrong.size)
 
     def form(self) -> list[cp.Constraint]:
-        requirement, size = self._requirement, len(self._deep)
-        points, deep = np.flatnonzero(self.carried.any(axis=1)), np.flatnonzero(self._deep >= 0)
-        mass, mean = requirement.weights[deep].sum(), cp.Constant(0.0)
-        threshold, excess, common = cp.Variable(), cp.Variable(len(points), nonneg=True), cp.Variable(nonneg=True)
+        requirement = self._requirement
+        size = len(self._deep)
+        points = np.flatnonzero(self.carried.any(axis=1))
+        deep = np.flatnonzero(self._deep >= 0)
+        mass = requirement.weights[deep].sum()
+        mean = cp.Constant(0.0)
+        threshold = cp.Variable()
+        excess = cp.Variable(len(points), nonneg=True)
+        common = cp.Variable(nonneg=True)
         total = size * requirement.weights[points] @ excess + size * mass * common
         constraints = [total + size * risk(requirement) * threshold <= 0]
         for block, rows in zip(requirement.circuit.blocks, self._blocks, strict=True):
-            if (index := np.flatnonzero(self.carried[:, block.span].ravel(order="F"))).size:
+            index = np.flatnonzero(self.carried[:, block.span].ravel(order="F"))
+            if index.size:
                 h = _expression(rows, rows.picked(index), constraints)
                 own = selection(np.searchsorted(points, index % size), len(points)) @ excess
                 constraints.append(h <= threshold + own)
-            mine = deep[(self._deep[deep] >= block.span.start) & (self._deep[deep] < block.span.stop)]
+            mine = deep[
+                (self._deep[deep] >= block.span.start) & (self._deep[deep] < block.span.stop)
+            ]
             if mine.size and mass > 0:
                 index = mine + size * (self._deep[mine] - block.span.start)
-                weights = sp.csr_array((requirement.weights[mine] / mass, index, [0, len(mine)]), (1, rows.expr.size))
+                weights = sp.csr_array(
+                    (requirement.weights[mine] / mass, index, [0, len(mine)]), (1, rows.expr.size)
+                )
                 mean = mean + _expression(rows, rows.weighted(weights), constraints)
         return [*constraints, mean <= threshold + common] if mass > 0 else constraints
 
@@ -92,8 +116,12 @@ def _expression(rows: Rows, form: Linear, constraints: list[cp.Constraint]) -> c
     return sum(terms, cp.Constant(form.offset))
 
 
-def _product(matrix: sp.csr_array, x: cp.Expression, constraints: list[cp.Constraint]) -> cp.Expression:
-    """matrix @ x. Where most rows are repeats, each distinct one gets a variable, and a constraint that defines it."""
+def _product(
+    matrix: sp.csr_array, x: cp.Expression, constraints: list[cp.Constraint]
+) -> cp.Expression:
+    """matrix @ x. Where most rows are repeats, each distinct one gets a variable, and a constraint
+    that defines it.
+    """
     marks = matrix @ np.random.default_rng(0).uniform(1, 2, matrix.shape[1])
     _, first, which = np.unique(marks, return_index=True, return_inverse=True)
     if 2 * len(first) > len(which) or (matrix != matrix[first[which]]).nnz:

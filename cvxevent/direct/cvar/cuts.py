@@ -1,4 +1,7 @@
-"""Cuts on the mean of the tail. With few variables they come near the optimum quickly, and arrive slowly."""
+"""Cuts on the mean of the tail.
+
+With few variables they come near the optimum quickly, and arrive slowly.
+"""
 
 from dataclasses import replace
 
@@ -15,7 +18,8 @@ from cvxevent.certify.model import Model
 from cvxevent.direct.cvar.tails import ACCURACY, first_cuts, violated_tails
 from cvxevent.reformulations.convex import risk
 
-# Each round also cuts at this share of the way from the design to the mean of the last ones, which damps its swings.
+# Each round also cuts at this share of the way from the design to the mean of the last ones, which
+# damps its swings.
 _DAMPING = 0.7
 # With this many cuts per variable, and so many more, the slackest are dropped.
 _KEPT_CUTS = 1.5
@@ -39,7 +43,9 @@ class Cuts:
         self._source = compile_convex(rest, kind)
         self._rows = LazyRows(model.rows, self._source)
         is_named = settings.solver or settings.options
-        self._form = GrowingForm(self._source, self.solver if is_named else None, replace(settings, verbose=False))
+        self._form = GrowingForm(
+            self._source, self.solver if is_named else None, replace(settings, verbose=False)
+        )
         self.solver = self._form.solver
         self.has_settled = False
         self._add(sp.block_diag([first_cuts(r) for r in model.requirements], format="csr"))
@@ -53,7 +59,9 @@ class Cuts:
 
     def cut_off(self, tables: list[Array]) -> bool:
         """Add the cuts that these values of the rows violate. Returns whether there were any."""
-        tails = violated_tails(self._requirements, self._risks, np.concatenate([t.ravel(order="F") for t in tables]))
+        tails = violated_tails(
+            self._requirements, self._risks, np.concatenate([t.ravel(order="F") for t in tables])
+        )
         if tails.shape[0]:
             self._add(tails)
         return bool(tails.shape[0])
@@ -63,7 +71,8 @@ class Cuts:
 
         The variables then hold a guess.
         """
-        form, rows = self._form, self._rows
+        form = self._form
+        rows = self._rows
         centre = np.zeros(self._source.form.n)
         at_centre = np.zeros(rows.size)
         was_in_tail = np.zeros(rows.size, dtype=bool)
@@ -82,7 +91,10 @@ class Cuts:
             calm = violated_tails(self._requirements, self._risks, at_centre)
             self._add(sp.vstack([tails, calm], format="csr"))
             if calm.shape[0]:
-                if round_ >= _LEAST_ROUNDS and np.count_nonzero(~was_in_tail[calm.indices]) <= settled:
+                if (
+                    round_ >= _LEAST_ROUNDS
+                    and np.count_nonzero(~was_in_tail[calm.indices]) <= settled
+                ):
                     self.has_settled = True
                     break
                 was_in_tail[:] = False

@@ -51,7 +51,13 @@ def applies(model: Model, settings: Settings) -> bool:
         return False
     is_plain = all(r.circuit.is_conjunction and not r.graph.open_count for r in model.requirements)
     is_tall = height >= _ROWS_PER_VARIABLE * _width(model)
-    return is_tall and is_plain and model.is_convex and not model.has_integers and can_be_lazy(model.rows)
+    return (
+        is_tall
+        and is_plain
+        and model.is_convex
+        and not model.has_integers
+        and can_be_lazy(model.rows)
+    )
 
 
 def _width(model: Model) -> int:
@@ -67,25 +73,39 @@ def solve(run: Run, model: Model, settings: Settings, label: str) -> Outcome | N
     if outcome is not None and (ended := _ended(run, f"{label}, by cuts", outcome, cuts.solver)):
         return ended
     sizes = [_sample_size(requirement, width) for requirement in model.requirements]
-    entries = width * sum(size * r.circuit.n_rows for r, size in zip(model.requirements, sizes, strict=True))
+    entries = width * sum(
+        size * r.circuit.n_rows for r, size in zip(model.requirements, sizes, strict=True)
+    )
     has_guess = outcome is None and (cuts.has_settled or width > _WIDE)
     if not has_guess and entries <= _MOST_ENTRIES:
-        if all(size > _LARGEST_SAMPLE * r.domain.size for r, size in zip(model.requirements, sizes, strict=True)):
+        if all(
+            size > _LARGEST_SAMPLE * r.domain.size
+            for r, size in zip(model.requirements, sizes, strict=True)
+        ):
             return None
-        samples = [Band.of_sample(r, size) for r, size in zip(model.requirements, sizes, strict=True)]
+        samples = [
+            Band.of_sample(r, size) for r, size in zip(model.requirements, sizes, strict=True)
+        ]
         if _solve_on(samples, [], model, settings)[0].status == "solved":
-            return _on_bands(run, model, settings, label, cuts, max(reach, int(_PER_SAMPLED * max(sizes))))
+            return _on_bands(
+                run, model, settings, label, cuts, max(reach, int(_PER_SAMPLED * max(sizes)))
+            )
     return _on_bands(run, model, settings, label, cuts, reach) if outcome is None else None
 
 
 def _sample_size(requirement: Requirement, width: int) -> int:
-    """A guess from m of N points misplaces about 2 N sqrt(width * risk / m). This makes the two alike."""
+    """A guess from m of N points misplaces about 2 N sqrt(width * risk / m).
+
+    This makes the two alike.
+    """
     points = requirement.domain.size
     balanced = (4 * points**2 * width * risk(requirement)) ** (1 / 3)
     return int(min(max(balanced, 2 * width / risk(requirement)), points))
 
 
-def _solve_on(bands: list[Band], cuts: list[cp.Constraint], model: Model, settings: Settings) -> tuple[Outcome, str]:
+def _solve_on(
+    bands: list[Band], cuts: list[cp.Constraint], model: Model, settings: Settings
+) -> tuple[Outcome, str]:
     forms = [constraint for band in bands for constraint in band.form()]
     task = without_switched(model.task([*forms, *cuts], model.rows))
     if settings.solver or settings.options:
@@ -96,21 +116,30 @@ def _solve_on(bands: list[Band], cuts: list[cp.Constraint], model: Model, settin
     return program.solve(), program.solver
 
 
-def _on_bands(run: Run, model: Model, settings: Settings, label: str, cuts: Cuts, reach: int) -> Outcome | None:
-    """From the variables' present values. The cuts keep the design from straying to where the bands say little."""
+def _on_bands(
+    run: Run, model: Model, settings: Settings, label: str, cuts: Cuts, reach: int
+) -> Outcome | None:
+    """From the variables' present values.
+
+    The cuts keep the design from straying to where the bands say little.
+    """
     guess = snapshot(model.variables)
     bands = [Band.around_edge(requirement, reach) for requirement in model.requirements]
     cuts.cut_off([requirement.circuit.values() for requirement in model.requirements])
     while True:
         outcome, solver = _solve_on(bands, cuts.constraints, model, settings)
-        if outcome.status == "unbounded" and reach < _WIDEST * max(r.domain.size for r in model.requirements):
+        if outcome.status == "unbounded" and reach < _WIDEST * max(
+            r.domain.size for r in model.requirements
+        ):
             restore(guess)
             return _on_bands(run, model, settings, label, cuts, 2 * reach)
         count = sum(int(band.carried.sum()) for band in bands)
         if outcome.status == "solved":
             tables = [requirement.circuit.values() for requirement in model.requirements]
             is_short = cuts.cut_off(tables)
-            if is_short and np.any([band.grow(table, reach // 4) for band, table in zip(bands, tables, strict=True)]):
+            if is_short and np.any(
+                [band.grow(table, reach // 4) for band, table in zip(bands, tables, strict=True)]
+            ):
                 continue
         return _ended(run, f"{label}, on {count:,} rows", outcome, solver)
 
@@ -120,6 +149,7 @@ def _ended(run: Run, label: str, outcome: Outcome, solver: str) -> Outcome | Non
         run.offer(label, outcome, solver)
         return outcome
     if run.clock.expired:  # A point of a relaxation need not meet the CVaR constraint.
-        run.offer(label, outcome := replace(outcome, status="failed"), solver)
+        outcome = replace(outcome, status="failed")
+        run.offer(label, outcome, solver)
         return outcome
     return None

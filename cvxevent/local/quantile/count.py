@@ -22,7 +22,10 @@ _TIED = 1e-9
 
 
 class Count(Tail):
-    """Its budget follows the level at the point that it looks at. `caution` points of it are held back."""
+    """Its budget follows the level at the point that it looks at.
+
+    `caution` points of it are held back.
+    """
 
     def __init__(self, requirement: Requirement, layout: Layout) -> None:
         super().__init__(requirement, layout)
@@ -62,7 +65,10 @@ class Count(Tail):
 
     def exact_values(self, points: Array, rows: Array) -> Array:
         """And by how much the level is over the weight that the pattern keeps."""
-        return np.append(super().exact_values(points, rows), self._asked - 1 + self._weights[self._given_up].sum())
+        return np.append(
+            super().exact_values(points, rows),
+            self._asked - 1 + self._weights[self._given_up].sum(),
+        )
 
     def exact_gradients(self, points: Array, rows: Array) -> Array:
         return np.vstack([super().exact_gradients(points, rows), self._level_gradient()])

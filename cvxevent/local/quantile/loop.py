@@ -1,4 +1,6 @@
-"""From each start, follow the smoothed quantile through ever narrower bands, and make each stage's point exact."""
+"""From each start, follow the smoothed quantile through ever narrower bands, and make each stage's
+point exact.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -18,21 +20,28 @@ from cvxevent.local.quantile.program import DenseProgram, EventRows, Solution
 # Each stage's band spans this share of the tail's points on each side of the quantile.
 _BANDS = (0.75, 1 / 3, 1 / 9, 1 / 27, 1 / 81)
 # A smoothed solve's tolerance is this share of its band's width; from a start, the second.
-_OF_WIDTH, _OF_FIRST = 1e-3, 3e-2
+_OF_WIDTH = 1e-3
+_OF_FIRST = 3e-2
 # It is repeated if a width has fallen by this factor.
 _STALE = 3
 # After a step that went wrong, the trust region shrinks by this factor, down to the second.
-_ZOOM, _LEAST_ZOOM = 16, 1e-4
+_ZOOM = 16
+_LEAST_ZOOM = 1e-4
 # Under a variable level, the points that are held back in turn until a count bears the level out.
 _CAUTIONS = (0.5, 1, 2, 4, 8)
-# A count has many local optima close together. So its best point is shaken so many times, by this share of the units.
+# A count has many local optima close together. So its best point is shaken so many times, by this
+# share of the units.
 _SHAKES = 8
 _SHAKE = 0.15
 # A design is stretched by up to so many doublings, and to half of its bounds.
 _DOUBLINGS = 10
-_ROUNDS, _ITERATIONS = 40, 100
-# In scaled units: the tolerance of a smoothed solve and of an exact one; and how near two ends count as one.
-_ROUGH, _EXACT, _SAME = 1e-6, 1e-9, 1e-2
+_ROUNDS = 40
+_ITERATIONS = 100
+# In scaled units: the tolerance of a smoothed solve and of an exact one; and how near two ends
+# count as one.
+_ROUGH = 1e-6
+_EXACT = 1e-9
+_SAME = 1e-2
 # It applies from so many points. With fewer, exchanges of single points do as well.
 _FEWEST_POINTS = 200
 # From so many, those exchanges gain nothing more. A convex model with a fixed level needs as many.
@@ -69,7 +78,10 @@ def can_take(run: Run, model: Model) -> bool:
         and sum(c.size for c in model.constraints) <= _SLSQP_ROWS
         and all(sides(c) is not None for c in model.constraints)
         and not any(map(is_structured, model.variables))
-        and not any(holds_complex(e) for e in (model.objective, *model.rows, *(c.expr for c in model.constraints)))
+        and not any(
+            holds_complex(e)
+            for e in (model.objective, *model.rows, *(c.expr for c in model.constraints))
+        )
     )
 
 
@@ -78,7 +90,9 @@ def _points(model: Model) -> int:
 
 
 def is_enough(run: Run, model: Model) -> bool:
-    """Whether it applies, and the points are so many that exchanging single ones gains nothing more."""
+    """Whether it applies, and the points are so many that exchanging single ones gains nothing
+    more.
+    """
     return applies(run, model) and _points(model) >= _MANY_POINTS
 
 
@@ -100,7 +114,8 @@ def solve(run: Run, model: Model) -> float:
         stalls = 0
         for start in search.starts():
             before = search.value
-            if (end := search.explore(start)) is not None and search.may_win(end):
+            end = search.explore(start)
+            if end is not None and search.may_win(end):
                 search.refine(end)
             has_stalled = np.inf > search.value >= before - _SAME / 10 * abs(search.value)
             stalls = stalls + 1 if has_stalled else 0
@@ -121,34 +136,53 @@ class _Search:
     def __init__(self, run: Run, model: Model) -> None:
         caps = [r.alpha <= 1 for r in model.requirements if r.has_variable_level]
         model = replace(model, constraints=model.constraints + caps) if caps else model
-        self._run, self._model, self._program = run, model, DenseProgram(model, run.clock)
+        self._run = run
+        self._model = model
+        self._program = DenseProgram(model, run.clock)
         self._ends: list[Solution] = []
         self._best: Array | None = None
-        self._tails, self.value = self._program.tails, np.inf
+        self._tails = self._program.tails
+        self.value = np.inf
 
     def starts(self) -> Iterator[Array]:
-        """The user's values, the middle of the box, where limit states are seldom flat, and then random points."""
-        program, model, random = self._program, self._model, np.random.default_rng(0)
+        """The user's values, the middle of the box, where limit states are seldom flat, and then
+        random points.
+        """
+        program = self._program
+        model = self._model
+        random = np.random.default_rng(0)
         centre = np.clip(0.0, program.lo, program.hi)
-        lo, hi = np.maximum(program.lo, centre - 2 * program.sizes), np.minimum(program.hi, centre + 2 * program.sizes)
-        lo, hi = np.where(program.is_boxed, program.lo, lo), np.where(program.is_boxed, program.hi, hi)
+        lo = np.maximum(program.lo, centre - 2 * program.sizes)
+        hi = np.minimum(program.hi, centre + 2 * program.sizes)
+        lo = np.where(program.is_boxed, program.lo, lo)
+        hi = np.where(program.is_boxed, program.hi, hi)
         own = {id(v): value for v, value in self._run.start if value is not None}
         given = joined([own.get(id(v), np.full(v.shape, np.nan)) for v in model.variables])
         starts = [np.where(np.isnan(given), (lo + hi) / 2, given)] * bool(own) + [(lo + hi) / 2]
         if model.has_variable_level or not (model.is_conjunction and model.is_convex):
             height = sum(row.size for row in model.rows)
-            count = min(_STARTS if model.is_conjunction else _STARTS_UNDER_LOGIC, _QUANTILE_STARTS_ROWS // height)
+            count = min(
+                _STARTS if model.is_conjunction else _STARTS_UNDER_LOGIC,
+                _QUANTILE_STARTS_ROWS // height,
+            )
             strata = random.permuted(np.tile(np.arange(count - 1), (len(lo), 1)), axis=1).T
-            starts += list(lo + (hi - lo) * (strata + random.random(strata.shape)) / max(count - 1, 1))
+            starts += list(
+                lo + (hi - lo) * (strata + random.random(strata.shape)) / max(count - 1, 1)
+            )
         for start in starts:
             if not self._run.is_over:
                 start = np.clip(start, program.lb, program.ub)
                 program.reset()
-                yield program.solve(start, None, _ROUGH, _ITERATIONS).x if model.constraints else start
+                yield (
+                    program.solve(start, None, _ROUGH, _ITERATIONS).x
+                    if model.constraints
+                    else start
+                )
 
     def explore(self, start: Array) -> Solution | None:
         """The first stage's end; None if it comes to where an earlier one ended."""
-        if self._is_known((end := self.smooth(start, _BANDS[0], self._is_known)).x):
+        end = self.smooth(start, _BANDS[0], self._is_known)
+        if self._is_known(end.x):
             return None
         self._ends.append(end)
         return end
@@ -157,35 +191,55 @@ class _Search:
         return any(np.abs((x - end.x) / self._program.units(x)).max() < _SAME for end in self._ends)
 
     def may_win(self, end: Solution) -> bool:
-        """A wide band asks for too much, so an end that misses its rows a little may yet lead to a point."""
+        """A wide band asks for too much, so an end that misses its rows a little may yet lead to a
+        point.
+        """
         best = min(self._ends, key=lambda end: (max(end.miss, _SAME / 10), end.value))
-        return end.miss <= max(best.miss, _SAME) and end.value <= max(best.value, self.value) + _SAME * abs(best.value)
+        return end.miss <= max(best.miss, _SAME) and end.value <= max(
+            best.value, self.value
+        ) + _SAME * abs(best.value)
 
-    def smooth(self, x: Array, band: float, is_known: Callable[[Array], bool] | None = None) -> Solution:
-        program, tails = self._program, self._tails
+    def smooth(
+        self, x: Array, band: float, is_known: Callable[[Array], bool] | None = None
+    ) -> Solution:
+        program = self._program
+        tails = self._tails
         rows = EventRows(
             lambda: np.array([tail.smoothed() for tail in tails]),
             lambda: np.array([tail.smoothed_gradient() for tail in tails]),
         )
         widths = program.set_bands(x, band)
         for _ in range(_ROUNDS):
-            allowed, units = max(2 * rows.values().max(), 0.0) + _STALE * widths.max(), program.units(x)
+            allowed = max(2 * rows.values().max(), 0.0) + _STALE * widths.max()
+            units = program.units(x)
             tolerance = (_OF_WIDTH if is_known is None else _OF_FIRST) * widths.min()
             found = program.solve(x, rows, max(tolerance, _EXACT), _ITERATIONS)
             if self._run.is_over or (is_known and is_known(found.x)):
                 break
-            before, widths = widths, program.set_bands(found.x, band)
+            before = widths
+            widths = program.set_bands(found.x, band)
             if found.miss > allowed and program.zoom > _LEAST_ZOOM:
                 program.zoom /= _ZOOM  # The step left the region in which the slopes say anything.
-            elif any(not tail.slopes.any() and tail.quantile() > 0 for tail in tails) and (x != found.x).any():
-                x = found.x + (x - found.x) / _ZOOM  # No slope leads back from a flat spot, as at 0 in x y >= 1.
-            elif found.is_held or (widths < before / _STALE).any() or (program.units(found.x) < units / _ZOOM).any():
-                x, program.zoom = found.x, min(program.zoom * (2 if found.is_held else 1), 1.0)
+            elif (
+                any(not tail.slopes.any() and tail.quantile() > 0 for tail in tails)
+                and (x != found.x).any()
+            ):
+                # No slope leads back from a flat spot, as at 0 in x y >= 1.
+                x = found.x + (x - found.x) / _ZOOM
+            elif (
+                found.is_held
+                or (widths < before / _STALE).any()
+                or (program.units(found.x) < units / _ZOOM).any()
+            ):
+                x = found.x
+                program.zoom = min(program.zoom * (2 if found.is_held else 1), 1.0)
                 continue
             else:
                 break
             widths = program.set_bands(x, band)
-        self._run.log(f"smoothed quantile, band {band:.2g}", found.value if np.isfinite(found.value) else None)
+        self._run.log(
+            f"smoothed quantile, band {band:.2g}", found.value if np.isfinite(found.value) else None
+        )
         return found
 
     def refine(self, end: Solution) -> None:
@@ -198,14 +252,15 @@ class _Search:
                 x = self._finish_stage(x, band)
 
     def shake(self) -> None:
-        program, random = self._program, np.random.default_rng(0)
+        program = self._program
+        random = np.random.default_rng(0)
         for _ in range(_SHAKES):
             if self._best is None or self._run.is_over:
                 return
             program.reset()
-            x = self._best + _SHAKE * program.is_in_rows * program.units(self._best) * random.normal(
-                size=len(self._best)
-            )
+            x = self._best + _SHAKE * program.is_in_rows * program.units(
+                self._best
+            ) * random.normal(size=len(self._best))
             x = np.clip(x, program.lb, program.ub)
             for band in _BANDS[2:-1]:
                 x = self.smooth(x, band).x
@@ -225,11 +280,15 @@ class _Search:
             after = program.standing(longer)
             if (after < before).any():
                 break
-            x, before = longer, after
+            x = longer
+            before = after
         return x
 
     def _finish_stage(self, start: Array, band: float) -> Array:
-        """A count may fall a little short of a variable level that the smoothed one reaches. Then it asks for more."""
+        """A count may fall a little short of a variable level that the smoothed one reaches.
+
+        Then it asks for more.
+        """
         end = again = self.smooth(start, band)
         for caution in _CAUTIONS if self._model.has_variable_level else ():
             if self._make_exact(again.x) or self._run.is_over:
@@ -249,31 +308,44 @@ class _Search:
             self._program.zoom /= _ZOOM
 
     def _make_exact(self, x: Array) -> bool:
-        """Give up the worst points, and solve on the highest rows of the others until a count finds no more failing.
+        """Give up the worst points, and solve on the highest rows of the others until a count finds
+        no more failing.
 
         Returns False if those rows cannot all hold.
         """
-        program, tails, run = self._program, self._tails, self._run
+        program = self._program
+        tails = self._tails
+        run = self._run
         program.go_to(x)
         for tail in tails:
             tail.fix_pattern()
         carried = [np.zeros((2, 0), dtype=int) for _ in tails]
         rows = EventRows(
-            lambda: np.concatenate([tail.exact_values(*some) for tail, some in zip(tails, carried, strict=True)]),
-            lambda: np.vstack([tail.exact_gradients(*some) for tail, some in zip(tails, carried, strict=True)]),
+            lambda: np.concatenate(
+                [tail.exact_values(*some) for tail, some in zip(tails, carried, strict=True)]
+            ),
+            lambda: np.vstack(
+                [tail.exact_gradients(*some) for tail, some in zip(tails, carried, strict=True)]
+            ),
         )
         for _ in range(_ROUNDS):
             for i, tail in enumerate(tails):
                 new = tail.highest_kept_rows(len(x) + 5)
                 carried[i] = np.unique(np.hstack([carried[i], new]), axis=1)
-            x = (found := program.solve(x, rows, _EXACT, _ITERATIONS)).x
+            found = program.solve(x, rows, _EXACT, _ITERATIONS)
+            x = found.x
             if run.is_over or (found.miss > _ROUGH and not found.is_held):
                 return False
-            if not found.is_held and max(tail.worst_kept() for tail in tails) <= found.miss + _EXACT:
+            if (
+                not found.is_held
+                and max(tail.worst_kept() for tail in tails) <= found.miss + _EXACT
+            ):
                 break
-        if found.value < self.value and not found.is_held:  # If it is still held, it may be on a ray.
+        # If it is still held, it may be on a ray.
+        if found.value < self.value and not found.is_held:
             restore(program.split(x))
             duals = None if found.duals is None else found.duals.copy
             if run.offer("exact count", Outcome("solved", duals=duals), "SLSQP"):
-                self.value, self._best = found.value, x
+                self.value = found.value
+                self._best = x
         return True

@@ -35,7 +35,9 @@ _DEPENDENT = 1e-9
 
 @dataclass(frozen=True)
 class EventRows:
-    """What stands for the events in one solve: values that must be at most 0, and their gradients."""
+    """What stands for the events in one solve: values that must be at most 0, and their
+    gradients.
+    """
 
     values: Callable[[], Array]
     gradients: Callable[[], Array]
@@ -43,7 +45,9 @@ class EventRows:
 
 @dataclass(frozen=True)
 class Solution:
-    """`miss` is by how much the scaled rows are missed, and `is_held` whether the trust region stopped it."""
+    """`miss` is by how much the scaled rows are missed, and `is_held` whether the trust region
+    stopped it.
+    """
 
     x: Array
     value: float
@@ -55,19 +59,35 @@ class Solution:
 
 class DenseProgram:
     def __init__(self, model: Model, clock: Clock) -> None:
-        self._model, self._clock = model, clock
+        self._model = model
+        self._clock = clock
         self.layout = layout = Layout(model.variables)
-        self.tails = [(Count if r.has_variable_level else Tail)(r, layout) for r in model.requirements]
+        self.tails = [
+            (Count if r.has_variable_level else Tail)(r, layout) for r in model.requirements
+        ]
         self._objective = Gradients(model.objective, layout)
-        self._constraints = sorted(model.constraints, key=lambda c: -len(as_rows(c)))  # Equalities first.
+        # Equalities first.
+        self._constraints = sorted(model.constraints, key=lambda c: -len(as_rows(c)))
         self._rows = [Gradients(as_rows(c)[0], layout) for c in self._constraints]
         self._n_equalities = sum(c.size for c in model.constraints if len(as_rows(c)) == 2)
-        varying = [n for n in nodes(*(g.expr for g in self._rows), model.objective, *model.rows) if not n.is_constant()]
-        self._constants = {id(a): raw_value(a, {}) for node in varying for a in node.args if a.is_constant()}
-        self.lb, self.ub = (joined([declared_bounds(v)[end] for v in model.variables]) for end in (0, 1))
+        varying = [
+            n
+            for n in nodes(*(g.expr for g in self._rows), model.objective, *model.rows)
+            if not n.is_constant()
+        ]
+        self._constants = {
+            id(a): raw_value(a, {}) for node in varying for a in node.args if a.is_constant()
+        }
+        self.lb, self.ub = (
+            joined([declared_bounds(v)[end] for v in model.variables]) for end in (0, 1)
+        )
         box = implied_box(model.constraints)
-        self.lo, self.hi = (joined([box.get(id(v), declared_bounds(v))[i] for v in model.variables]) for i in (0, 1))
-        self.sizes = np.nan_to_num(joined([model.sizes.of_variable(v) for v in model.variables]), nan=1.0)
+        self.lo, self.hi = (
+            joined([box.get(id(v), declared_bounds(v))[i] for v in model.variables]) for i in (0, 1)
+        )
+        self.sizes = np.nan_to_num(
+            joined([model.sizes.of_variable(v) for v in model.variables]), nan=1.0
+        )
         self.is_boxed = (self.hi - self.lo <= _LOOSE * self.sizes) & (self.hi > self.lo)
         in_rows = set(map(id, variables_of(*model.rows)))
         self.is_in_rows = joined([np.full(v.shape, id(v) in in_rows) for v in model.variables]) > 0
@@ -80,7 +100,9 @@ class DenseProgram:
     def go_to(self, x: Array) -> None:
         if self._x is None or not np.array_equal(x, self._x):
             self._x = x.copy()
-            self._known: dict[int, Any] = self._constants | {id(v): value for v, value in self.split(self._x)}
+            self._known: dict[int, Any] = self._constants | {
+                id(v): value for v, value in self.split(self._x)
+            }
             for tail in self.tails:
                 tail.look(self._known)
 
@@ -91,16 +113,26 @@ class DenseProgram:
                 tail.caution = points
 
     def standing(self, x: Array) -> Array:
-        """Figures of merit: each event's coverage, the negated objective, and the negated miss of each ordinary row."""
+        """Figures of merit: each event's coverage, the negated objective, and the negated miss of
+        each ordinary row.
+        """
         self.go_to(x)
         rows = self._values(self._rows)
-        misses = np.append(np.abs(rows[: self._n_equalities]), np.maximum(rows[self._n_equalities :], 0.0))
-        return np.concatenate([[tail.coverage for tail in self.tails], -self._values([self._objective]), -misses])
+        misses = np.append(
+            np.abs(rows[: self._n_equalities]), np.maximum(rows[self._n_equalities :], 0.0)
+        )
+        return np.concatenate(
+            [[tail.coverage for tail in self.tails], -self._values([self._objective]), -misses]
+        )
 
     def units(self, x: Array) -> Array:
-        """Variables outgrow their estimated sizes together, so that one which is near 0 can keep up."""
+        """Variables outgrow their estimated sizes together, so that one which is near 0 can keep
+        up.
+        """
         ratios = (np.abs(x) / self.sizes)[self.is_in_rows & ~self.is_boxed]
-        sizes = self.sizes * np.where(self.is_in_rows, max(np.median(ratios), 1.0) if ratios.size else 1.0, 1.0)
+        sizes = self.sizes * np.where(
+            self.is_in_rows, max(np.median(ratios), 1.0) if ratios.size else 1.0, 1.0
+        )
         widths = np.where(self.is_boxed, self.hi - self.lo, np.fmax(abs(x), sizes))
         return self.zoom * np.minimum(self._caps, widths)
 
@@ -111,7 +143,8 @@ class DenseProgram:
     def set_bands(self, x: Array, share: float) -> Array:
         """Scale the variables and the rows at x, and return the bands' widths.
 
-        A box says nothing of a variable's scale if it is far wider than both its value and the step across a band.
+        A box says nothing of a variable's scale if it is far wider than both its value and the step
+        across a band.
         """
         self.go_to(x)
         for _ in range(2):
@@ -121,7 +154,9 @@ class DenseProgram:
                 tail.set_band(share)
             steps = np.array([tail.spread / tail.slopes for tail in self.tails]) / share
             steps = np.where(np.isfinite(steps), steps, 0.0).max(axis=0)
-            self._caps = np.where(steps > 0, np.maximum(_FAR * np.abs(x), _LOOSE * steps), self._caps)
+            self._caps = np.where(
+                steps > 0, np.maximum(_FAR * np.abs(x), _LOOSE * steps), self._caps
+            )
             if np.allclose(self.units(x), units, rtol=0.5, atol=0.0):
                 break
         return np.array([tail.width for tail in self.tails])
@@ -131,23 +166,36 @@ class DenseProgram:
 
     def _gradients(self, parts: list[Gradients]) -> Array:
         self._values(parts)
-        every = [(np.arange(size := part.expr.size), np.arange(size), np.ones(size)) for part in parts]
-        tables = [part(weights, len(weights[0]), self._known) for part, weights in zip(parts, every, strict=True)]
+        every = [
+            (np.arange(size := part.expr.size), np.arange(size), np.ones(size)) for part in parts
+        ]
+        tables = [
+            part(weights, len(weights[0]), self._known)
+            for part, weights in zip(parts, every, strict=True)
+        ]
         return np.vstack([np.zeros((0, self.layout.size)), *tables])
 
-    def solve(self, start: Array, events: EventRows | None, tolerance: float, iterations: int) -> Solution:
+    def solve(
+        self, start: Array, events: EventRows | None, tolerance: float, iterations: int
+    ) -> Solution:
         """With no `events`, find the nearest point that meets the ordinary constraints."""
         self.go_to(start)
-        units, n, split = self.units(start), len(start), self._n_equalities
-        cost_scale, row_scales = (_lengths(self._gradients(parts) * units) for parts in ([self._objective], self._rows))
+        units = self.units(start)
+        n = len(start)
+        split = self._n_equalities
+        cost_scale, row_scales = (
+            _lengths(self._gradients(parts) * units) for parts in ([self._objective], self._rows)
+        )
         reach = np.where(self.is_boxed, _REACH, 1.0) if events else np.inf
-        lower, upper = np.maximum((self.lb - start) / units, -reach), np.minimum((self.ub - start) / units, reach)
+        lower = np.maximum((self.lb - start) / units, -reach)
+        upper = np.minimum((self.ub - start) / units, reach)
         first = self._values([self._objective])
 
         # The variables are the steps in their units, and then a slack on the events' rows.
         def at(z: Array) -> Array:
             check_time()
-            self.go_to(x := np.clip(start + units * z[:n], self.lb, self.ub))
+            x = np.clip(start + units * z[:n], self.lb, self.ub)
+            self.go_to(x)
             return x
 
         def cost(z: Array) -> float:
@@ -158,49 +206,79 @@ class DenseProgram:
 
         def slope(z: Array) -> Array:
             at(z)
-            return np.append(self._gradients([self._objective]) * units / cost_scale, _PENALTY) if events else 2 * z
+            return (
+                np.append(self._gradients([self._objective]) * units / cost_scale, _PENALTY)
+                if events
+                else 2 * z
+            )
 
         def rows(z: Array, part: slice | Array) -> Array:
             at(z)
             own = self._values(self._rows)[part] / row_scales[part]
-            return np.append(-own, z[n] - events.values()) if events and _is_open_ended(part) else -own
+            return (
+                np.append(-own, z[n] - events.values()) if events and _is_open_ended(part) else -own
+            )
 
         def jacobian(z: Array, part: slice | Array) -> Array:
             at(z)
-            own = np.pad(self._gradients(self._rows)[part] * units / row_scales[part, None], ((0, 0), (0, 1)))
+            own = np.pad(
+                self._gradients(self._rows)[part] * units / row_scales[part, None], ((0, 0), (0, 1))
+            )
             if not (events and _is_open_ended(part)):
                 return -own
-            return -np.vstack([own, np.pad(events.gradients() * units, ((0, 0), (0, 1)), constant_values=-1.0)])
+            return -np.vstack(
+                [own, np.pad(events.gradients() * units, ((0, 0), (0, 1)), constant_values=-1.0)]
+            )
 
-        # SLSQP writes past its workspace if equalities outnumber variables, and fails on dependent ones.
+        # SLSQP writes past its workspace if equalities outnumber variables, and fails on dependent
+        # ones.
         equalities = independent_rows(-jacobian(np.zeros(n + 1), slice(split)))
-        constraints = [{"type": "ineq", "fun": rows, "jac": jacobian, "args": (slice(split, None),)}]
+        constraints = [
+            {"type": "ineq", "fun": rows, "jac": jacobian, "args": (slice(split, None),)}
+        ]
         if equalities.size:
-            constraints.insert(0, {"type": "eq", "fun": rows, "jac": jacobian, "args": (equalities,)})
+            constraints.insert(
+                0, {"type": "eq", "fun": rows, "jac": jacobian, "args": (equalities,)}
+            )
         z = np.append(np.zeros(n), max(events.values().max(initial=0.0), 0.0) if events else 0.0)
         miss = None
         with until(lambda: self._clock.expired):
             bounds = [*zip(lower, upper, strict=True), (0, None)]
             options = {"ftol": tolerance, "maxiter": iterations}
             found = minimize(
-                cost, z, jac=slope, method="SLSQP", bounds=bounds, constraints=constraints, options=options
+                cost,
+                z,
+                jac=slope,
+                method="SLSQP",
+                bounds=bounds,
+                constraints=constraints,
+                options=options,
             )
-            x = at(z := np.append(np.nan_to_num(found.x[:n]), 0.0))
-            miss = np.append(np.abs(rows(z, slice(split))), -rows(z, slice(split, None))).max(initial=0.0)
+            z = np.append(np.nan_to_num(found.x[:n]), 0.0)
+            x = at(z)
+            miss = np.append(np.abs(rows(z, slice(split))), -rows(z, slice(split, None))).max(
+                initial=0.0
+            )
         if miss is None:
             return Solution(start, np.inf, np.inf, False, self.zoom, None)
         is_held = bool((np.abs(z[:n]) >= 0.999 * reach).any())
         prices = found.get("multipliers") if found.success and not is_held else None
         duals = None
         if prices is not None:
-            of_rows, used = np.zeros(len(row_scales)), np.r_[equalities, split : len(row_scales)]
+            of_rows = np.zeros(len(row_scales))
+            used = np.r_[equalities, split : len(row_scales)]
             of_rows[used] = prices[: len(used)]
             duals = self._duals(of_rows * cost_scale / row_scales)
-        return Solution(x, self._values([self._objective]).item(), float(miss), is_held, self.zoom, duals)
+        return Solution(
+            x, self._values([self._objective]).item(), float(miss), is_held, self.zoom, duals
+        )
 
     def _duals(self, prices: Array) -> dict[int, Array]:
         parts = np.split(prices, np.cumsum([c.size for c in self._constraints]))
-        return {c.id: part.reshape(c.shape, order="F") for c, part in zip(self._constraints, parts, strict=False)}
+        return {
+            c.id: part.reshape(c.shape, order="F")
+            for c, part in zip(self._constraints, parts, strict=False)
+        }
 
 
 def _is_open_ended(part: slice | Array) -> bool:

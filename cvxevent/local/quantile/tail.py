@@ -1,4 +1,6 @@
-"""The upper tail of an event's violation: its quantile, exact and smoothed, and the rows that set it."""
+"""The upper tail of an event's violation: its quantile, exact and smoothed, and the rows that set
+it.
+"""
 
 from typing import Any
 
@@ -30,40 +32,56 @@ def bump(y: Array) -> Array:
 
 
 class Tail:
-    """`look` evaluates the rows, and the other methods speak of that point. Rows are divided by `scales`."""
+    """`look` evaluates the rows, and the other methods speak of that point.
+
+    Rows are divided by `scales`.
+    """
 
     def __init__(self, requirement: Requirement, layout: Layout) -> None:
         self._requirement = requirement
-        self._circuit, self._weights = requirement.circuit, requirement.weights
+        self._circuit = requirement.circuit
+        self._weights = requirement.weights
         self._gradients = [Gradients(block.expr, layout) for block in self._circuit.blocks]
-        self._n, self._is_even = layout.size, requirement.has_even_weights
+        self._n = layout.size
+        self._is_even = requirement.has_even_weights
         self._weightless = np.flatnonzero(self._weights == 0)
         self._lightest = np.sort(self._weights[self._weights > 0])
         self._counted = len(self._lightest)
         self._totals = np.cumsum(self._lightest)
         self._set_budget(requirement.budget)
-        self.scales, self.width = np.ones(self._circuit.n_rows), 0.0
+        self.scales = np.ones(self._circuit.n_rows)
+        self.width = 0.0
         self._gradient: Array | None = None
 
     def _set_budget(self, budget: float) -> None:
         self._budget = budget
         # At most so many points can be given up.
         self.count = min(int(np.searchsorted(self._totals, budget, "right")), self._counted - 1)
-        # The weight above the smoothed quantile. Half a point more than can go centres it on the first that stays.
+        # The weight above the smoothed quantile. Half a point more than can go centres it on the
+        # first that stays.
         lightest = self._lightest[0]
         self._above = (self.count + 0.5) * lightest if self._is_even else max(budget, lightest / 2)
 
     def look(self, known: dict[int, Any]) -> None:
-        self._known, self._table = known, np.empty((self._circuit.size, self._circuit.n_rows), order="F")
+        self._known, self._table = (
+            known,
+            np.empty((self._circuit.size, self._circuit.n_rows), order="F"),
+        )
         for block in self._circuit.blocks:
-            np.divide(evaluate(block.expr, known), self.scales[block.span], out=self._table[:, block.span])
+            np.divide(
+                evaluate(block.expr, known), self.scales[block.span], out=self._table[:, block.span]
+            )
         self._violation: Array | None = None
 
     @property
     def violation(self) -> Array:
         if self._violation is None:
             table = np.fmin(self._table, HUGE, out=self._table)
-            self._violation = table.max(axis=1) if self._circuit.is_conjunction else self._circuit.violation(table)
+            self._violation = (
+                table.max(axis=1)
+                if self._circuit.is_conjunction
+                else self._circuit.violation(table)
+            )
             self._violation[self._weightless] = -np.inf
         return self._violation
 
@@ -72,11 +90,15 @@ class Tail:
         return float(self._weights @ (self.violation <= 0))
 
     def ranked(self, more: int) -> tuple[Array, int]:
-        """The worst points in order, to so many past the budget; and the place of the first that must be kept."""
+        """The worst points in order, to so many past the budget; and the place of the first that
+        must be kept.
+        """
         count = min(self.count + 1 + more, self._counted)
         top = np.argpartition(self.violation, -count)[-count:]
         top = top[np.argsort(-self.violation[top], kind="stable")]
-        return top, min(int(np.searchsorted(np.cumsum(self._weights[top]), self._budget, "right")), self.count)
+        return top, min(
+            int(np.searchsorted(np.cumsum(self._weights[top]), self._budget, "right")), self.count
+        )
 
     def quantile(self) -> float:
         """The event holds often enough where this is at most 0."""
@@ -86,22 +108,32 @@ class Tail:
         return float(self.violation[top[first]])
 
     def rescale(self, units: Array) -> None:
-        """Give each row a gradient of length 1 near the quantile, so that their maximum compares distances."""
+        """Give each row a gradient of length 1 near the quantile, so that their maximum compares
+        distances.
+        """
         top, first = self.ranked(_PROBES)
-        points, n_rows = top[first:][:_PROBES], self._circuit.n_rows
+        points = top[first:][:_PROBES]
+        n_rows = self._circuit.n_rows
         points, rows = np.tile(points, n_rows), np.repeat(np.arange(n_rows), len(points))
-        slopes = np.abs(Tail.exact_gradients(self, points, rows)).reshape(n_rows, -1, self._n).mean(axis=1)
+        slopes = (
+            np.abs(Tail.exact_gradients(self, points, rows))
+            .reshape(n_rows, -1, self._n)
+            .mean(axis=1)
+        )
         lengths = np.linalg.norm(slopes * units, axis=1)
         lengths = np.where((lengths > 1 / HUGE) & (lengths < HUGE), lengths, 1.0)
-        self.scales, self.slopes = self.scales * lengths, (slopes / lengths[:, None]).max(axis=0)
+        self.scales = self.scales * lengths
+        self.slopes = (slopes / lengths[:, None]).max(axis=0)
         self._gradient = None
         self.look(self._known)
 
     def set_band(self, share: float) -> None:
         """Smooth over this share of the tail's points, on each side of the quantile."""
         top, first = self.ranked(self.count + 1)
-        reach, values = max(round(share * first), 1), self.violation[top]
-        above, below = values[max(first - reach, 0)], values[min(first + reach, len(top) - 1)]
+        reach = max(round(share * first), 1)
+        values = self.violation[top]
+        above = values[max(first - reach, 0)]
+        below = values[min(first + reach, len(top) - 1)]
         # Outliers and undefined rows above the quantile say nothing of its surroundings.
         below = values[first] - below
         self.spread = min((above - values[first] + below) / 2, 10 * below or np.inf)
@@ -109,14 +141,18 @@ class Tail:
 
     def smoothed(self) -> float:
         """The level at which a smoothed count of the points above it spends the budget."""
-        exact, width = self.quantile(), self.width
+        exact = self.quantile()
+        width = self.width
         self._is_idle = self._gradient is not None and exact < -max(_IDLE, 10 * width)
         if self._is_idle:
             return exact
         near = np.flatnonzero(self.violation >= exact - 2 * width)
-        offsets, weights = (self.violation[near] - exact) / width, self._weights[near]
+        offsets = (self.violation[near] - exact) / width
+        weights = self._weights[near]
         room = self._above - weights[offsets > 2].sum()
-        near, weights, offsets = near[offsets <= 2], weights[offsets <= 2], offsets[offsets <= 2]
+        near = near[offsets <= 2]
+        weights = weights[offsets <= 2]
+        offsets = offsets[offsets <= 2]
 
         def excess(level: float) -> float:
             return float(weights @ step(np.minimum(np.maximum(offsets - level, -1), 1)) - room)
@@ -127,7 +163,10 @@ class Tail:
         return exact + level * width
 
     def smoothed_gradient(self) -> Array:
-        """After `smoothed`. Only the points in the band have a part in it, each by the row that decides it."""
+        """After `smoothed`.
+
+        Only the points in the band have a part in it, each by the row that decides it.
+        """
         if self._gradient is None or not self._is_idle:
             self._gradient = self._band_gradient()
         return self._gradient
@@ -162,9 +201,11 @@ class Tail:
         return self._sums(points, rows, np.ones(len(points)), np.arange(len(points)), len(points))
 
     def _sums(self, points: Array, rows: Array, weights: Array, which: Array, count: int) -> Array:
-        total, weights = np.zeros((count, self._n)), weights / self.scales[rows]
+        total = np.zeros((count, self._n))
+        weights = weights / self.scales[rows]
         for block, gradients in zip(self._circuit.blocks, self._gradients, strict=True):
-            if (mine := (rows >= block.span.start) & (rows < block.span.stop)).any():
+            mine = (rows >= block.span.start) & (rows < block.span.stop)
+            if mine.any():
                 entries = points[mine] + self._circuit.size * (rows[mine] - block.span.start)
                 total += gradients((which[mine], entries, weights[mine]), count, self._known)
         return total

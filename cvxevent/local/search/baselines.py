@@ -38,17 +38,28 @@ def cvar_is_beaten(restriction: Restriction, point: Point) -> bool:
     CVaR <= 0 says that the mean violation over any set of weight 1 - alpha is at most 0. A few such
     rows make a relaxation, which a reduced program solves far quicker than the form itself.
     """
-    run, requirements, program = restriction.run, restriction.model.requirements, restriction.program
+    run = restriction.run
+    requirements = restriction.model.requirements
+    program = restriction.program
     if not hasattr(program, "solve_with_sums") or not restriction.model.is_conjunction:
         return False
-    rows, units, outcome, sums = point.rows, restriction.units, point.outcome, []
+    rows = point.rows
+    units = restriction.units
+    outcome = point.outcome
+    sums = []
     for _ in range(_TAIL_ROUNDS):
-        values = np.concatenate([(table * unit).ravel(order="F") for table, unit in zip(rows, units, strict=True)])
-        tails = violated_tails(requirements, list(map(risk, requirements)), np.clip(values, -HUGE, HUGE))
+        values = np.concatenate(
+            [(table * unit).ravel(order="F") for table, unit in zip(rows, units, strict=True)]
+        )
+        tails = violated_tails(
+            requirements, list(map(risk, requirements)), np.clip(values, -HUGE, HUGE)
+        )
         if not tails.nnz:
             break
         sums.append(tails)
-        outcome = program.solve_with_sums(limits(restriction.uniform(False)), outcome, sp.vstack(sums, format="csr"))
+        outcome = program.solve_with_sums(
+            limits(restriction.uniform(False)), outcome, sp.vstack(sums, format="csr")
+        )
         if outcome.status != "solved":
             break
         run.log("cvar relaxed", run.check.objective_now())
@@ -59,10 +70,19 @@ def cvar_is_beaten(restriction: Restriction, point: Point) -> bool:
 
 
 def baseline(run: Run, model: Model, name: str, settings: Settings) -> bool:
-    """Solve the form "hard" or "cvar" from the user's start. Returns whether the variables now hold its point."""
-    binaries = sum(r.domain.size * r.circuit.n_clauses for r in model.requirements if not r.circuit.is_conjunction)
+    """Solve the form "hard" or "cvar" from the user's start.
+
+    Returns whether the variables now hold its point.
+    """
+    binaries = sum(
+        r.domain.size * r.circuit.n_clauses
+        for r in model.requirements
+        if not r.circuit.is_conjunction
+    )
     if name == "hard" and binaries:
-        if binaries > (_FIRST_HARD_BINARIES if model.is_convex and run.best is None else _HARD_BINARIES):
+        if binaries > (
+            _FIRST_HARD_BINARIES if model.is_convex and run.best is None else _HARD_BINARIES
+        ):
             return False
         settings = replace(settings.for_helper(), limited=True)
     is_tall = name == "cvar" and sum(e.size for e in model.rows) > _BASELINE_ROWS
@@ -73,7 +93,9 @@ def baseline(run: Run, model: Model, name: str, settings: Settings) -> bool:
     share = _FIRST_BASELINE_SHARE if run.best is None and name == "hard" else _BASELINE_SHARE
     share = 1.0 if model.is_convex else share
     with suppress(NotApplicable, WrongSolver), run.clock.at_most(share * run.clock.remaining):
-        return solve_forms(run, model, [Method(name)] * len(model.requirements), settings, name).has_point
+        return solve_forms(
+            run, model, [Method(name)] * len(model.requirements), settings, name
+        ).has_point
     return False
 
 

@@ -1,4 +1,7 @@
-"""A concave cost over convex constraints. Its tangent lies above it, so minimising that never does worse."""
+"""A concave cost over convex constraints.
+
+Its tangent lies above it, so minimising that never does worse.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -32,16 +35,21 @@ def applies(model: Model) -> bool:
 def _tangent(run: Run, model: Model) -> Model | None:
     """The model with its objective's tangent at the present values, less a constant."""
     fill_unset(run.model.variables)
-    layout, known = Layout(variables_of(model.objective)), dict[int, Array]()
+    layout = Layout(variables_of(model.objective))
+    known = dict[int, Array]()
     with np.errstate(all="ignore"):
         value = evaluate(model.objective, known)
         only = np.zeros(1, dtype=int)
-        (slopes,) = Gradients(model.objective, layout, keeps_infinite=True)((only, only, np.ones(1)), 1, known)
+        (slopes,) = Gradients(model.objective, layout, keeps_infinite=True)(
+            (only, only, np.ones(1)), 1, known
+        )
     if not (np.isfinite(value) and np.isfinite(slopes).all()):
         return None
     tangent = sum(slopes[layout.span(variable)] @ flat(variable) for variable in layout.terms)
     # The tangent is defined everywhere, and the cost need not be.
-    return replace(model, objective=tangent, constraints=[*model.constraints, *model.objective.domain])
+    return replace(
+        model, objective=tangent, constraints=[*model.constraints, *model.objective.domain]
+    )
 
 
 def solve(run: Run, model: Model, solve_convex: Callable[[Run, Model], None]) -> None:
@@ -57,7 +65,11 @@ def solve(run: Run, model: Model, solve_convex: Callable[[Run, Model], None]) ->
         restore(inner.best.values)
         before = run.value
         run.offer(f"tangent {step + 1} of the concave cost", Outcome("stopped"), inner.best.solver)
-        if run.value >= before - run.slack or run.is_over or (following := _tangent(run, model)) is None:
+        if (
+            run.value >= before - run.slack
+            or run.is_over
+            or (following := _tangent(run, model)) is None
+        ):
             return
         inner = Run(following, inner.settings)
         solve_fixed_pattern(inner, following, "tangent", None)

@@ -10,7 +10,8 @@ from cvxevent.local.search.restriction import Point, Restriction, Tables
 
 # When points are exchanged one at a time, so many of the dearest are tried.
 _SINGLES = 3
-# A value is out of reach if, at the pace of the last exchange, it would take more than this share of the solves left.
+# A value is out of reach if, at the pace of the last exchange, it would take more than this share
+# of the solves left.
 _REACH = 0.5
 
 
@@ -22,18 +23,24 @@ class Descent:
     """It stops once the restriction has made `limit` solves."""
 
     def __init__(self, restriction: Restriction, seed: int = 0) -> None:
-        self.restriction, self.moves = restriction, Moves(restriction.model.requirements)
+        self.restriction = restriction
+        self.moves = Moves(restriction.model.requirements)
         self.has_gates = not restriction.model.is_conjunction
         self.seen: set[bytes] = set()
-        self.random, self.limit = np.random.default_rng(seed), math.inf
+        self.random = np.random.default_rng(seed)
+        self.limit = math.inf
 
     @property
     def is_spent(self) -> bool:
         return self.restriction.run.is_over or self.restriction.solves >= self.limit
 
     def attempt(self, label: str, enforced: Tables, start: Point | None) -> Point | None:
-        """Solve a pattern, unless that has been done. A local solver may do better from a new start."""
-        is_new = (key := key_of(enforced)) not in self.seen or (start is None and not self.restriction.model.is_convex)
+        """Solve a pattern, unless that has been done.
+
+        A local solver may do better from a new start.
+        """
+        key = key_of(enforced)
+        is_new = key not in self.seen or (start is None and not self.restriction.model.is_convex)
         if not is_new or self.restriction.run.is_over:
             return None
         self.seen.add(key)
@@ -42,7 +49,8 @@ class Descent:
 
     def from_here(self, label: str) -> Iterator[Point]:
         """Descend from the pattern that is closest to the variables' present values."""
-        if point := self.attempt(label, self.restriction.patterns(self.restriction.rows()), None):
+        point = self.attempt(label, self.restriction.patterns(self.restriction.rows()), None)
+        if point:
             yield self.descend(point)
 
     def descend(self, point: Point) -> Point:
@@ -55,13 +63,23 @@ class Descent:
         return point
 
     def improve(self, point: Point, rival: float = math.inf) -> Point:
-        """Exchange binding points for given-up ones: in batches, then singly while the `rival` value is in reach."""
+        """Exchange binding points for given-up ones: in batches, then singly while the `rival`
+        value is in reach.
+        """
         moves = self.moves
         batch = max(1, min(len(moves.binding(point)), len(moves.given_up(point)) // 2))
         while not self.is_spent:
-            new = next((new for new in self._neighbours(point, batch) if self.restriction.is_better(new, point)), None)
+            new = next(
+                (
+                    new
+                    for new in self._neighbours(point, batch)
+                    if self.restriction.is_better(new, point)
+                ),
+                None,
+            )
             if new is not None:
-                last, point = point, self.descend(new)
+                last = point
+                point = self.descend(new)
                 reach = _REACH * (self.limit - self.restriction.solves) * (last.value - point.value)
                 if batch == 1 and point.value - rival > reach:
                     break
@@ -78,25 +96,38 @@ class Descent:
             chosen = binding[first : first + batch]
             if self.is_spent:
                 return
-            if new := self.attempt(f"swap {len(chosen)}", moves.rerank(point, release=chosen), point):
+            new = self.attempt(f"swap {len(chosen)}", moves.rerank(point, release=chosen), point)
+            if new:
                 yield new
-            if self.has_gates and (new := self.attempt(f"reroute {len(chosen)}", moves.reroute(point, chosen), point)):
+            if self.has_gates and (
+                new := self.attempt(f"reroute {len(chosen)}", moves.reroute(point, chosen), point)
+            ):
                 yield new
         for rank in range(_SINGLES if self.has_gates and batch == 1 else 0):
-            if not self.is_spent and (new := self.attempt("reroute a row", moves.without_row(point, rank), point)):
+            if not self.is_spent and (
+                new := self.attempt("reroute a row", moves.without_row(point, rank), point)
+            ):
                 yield self.descend(new)
 
     def shake(self, point: Point) -> Point | None:
-        """Overspend the budget on some binding points, or win back some given-up ones, and return to it."""
-        moves, random = self.moves, self.random
-        binding, given_up = moves.binding(point), moves.given_up(point)
+        """Overspend the budget on some binding points, or win back some given-up ones, and return
+        to it.
+        """
+        moves = self.moves
+        random = self.random
+        binding = moves.binding(point)
+        given_up = moves.given_up(point)
         if not len(binding):
             return None
-        centre = random.choice(binding, random.integers(1, max(1, len(binding) // 2) + 1), replace=False)
+        centre = random.choice(
+            binding, random.integers(1, max(1, len(binding) // 2) + 1), replace=False
+        )
         if self.has_gates and random.random() < 0.5:
             enforced = moves.reroute(point, centre)
         elif len(given_up) and random.random() < 0.5:
-            keep = random.choice(given_up, random.integers(1, max(1, len(given_up) // 8) + 1), replace=False)
+            keep = random.choice(
+                given_up, random.integers(1, max(1, len(given_up) // 8) + 1), replace=False
+            )
             enforced = moves.rerank(point, keep=keep)
         else:
             enforced = moves.without(point.enforced, centre)

@@ -14,7 +14,8 @@ from cvxevent.certify.points import restore
 from cvxevent.certify.run import Run
 from cvxevent.direct.fixed_pattern import solve_fixed_pattern
 
-# The levels of the first pass, as shares of the way from the least alpha to 1. The easiest gives a point.
+# The levels of the first pass, as shares of the way from the least alpha to 1. The easiest gives a
+# point.
 _FIRST = (0.0, 1.0, 0.97, 0.9, 0.75, 0.5, 0.25)
 
 # Searches a model whose levels are numbers, thoroughly or not; returns the best value that it met.
@@ -32,21 +33,29 @@ def solve(run: Run, model: Model, settings: Settings, at_level: AtLevel) -> None
     exact, run.exact, form_bound = run.exact, False, run.form_bound
     try:
         # Events that share one alpha move together; then each alpha moves alone.
-        groups = {id(r.alpha): [other for other in varying if other.alpha is r.alpha] for r in varying}
+        groups = {
+            id(r.alpha): [other for other in varying if other.alpha is r.alpha] for r in varying
+        }
         for group in [varying, *(groups.values() if len(groups) > 1 else ())]:
             _Scan(run, model, [model.requirements.index(r) for r in group], at_level).solve()
     finally:
-        run.exact, run.form_bound = exact, form_bound
+        run.exact = exact
+        run.form_bound = form_bound
 
 
 class _Scan:
     def __init__(self, run: Run, model: Model, moving: list[int], at_level: AtLevel) -> None:
-        self._run, self._model, self._moving, self._at_level = run, model, moving, at_level
+        self._run = run
+        self._model = model
+        self._moving = moving
+        self._at_level = at_level
         self._values: dict[float, float] = {}
         requirements = [model.requirements[index] for index in moving]
         self._least = max(1 - r.budget for r in requirements)
         self._step = min(float(r.weights[r.weights > 0].min()) for r in requirements)
-        self._is_even = all(np.ptp(r.weights) == 0 and r.weights[0] == self._step for r in requirements)
+        self._is_even = all(
+            np.ptp(r.weights) == 0 and r.weights[0] == self._step for r in requirements
+        )
 
     def solve(self) -> None:
         for share in _FIRST:
@@ -55,7 +64,9 @@ class _Scan:
             while len(self._values) < _MOST_LEVELS * (1 + thorough) and not self._run.is_over:
                 levels = sorted(self._values)
                 at = min(range(len(levels)), key=lambda i: (self._values[levels[i]], -i))
-                middles = [(levels[at] + levels[i]) / 2 for i in (at + 1, at - 1) if 0 <= i < len(levels)]
+                middles = [
+                    (levels[at] + levels[i]) / 2 for i in (at + 1, at - 1) if 0 <= i < len(levels)
+                ]
                 if not any([self._try(middle) for middle in middles]):  # noqa: C419  Both sides are tried.
                     break
             if not thorough and not self._run.is_over:
@@ -65,18 +76,33 @@ class _Scan:
 
     def _try(self, level: float, thorough: bool = False) -> bool:
         """Returns whether the level was new."""
-        run, model = self._run, self._model
-        level = float(np.clip(math.ceil(level / self._step - 1e-6) * self._step if self._is_even else level, 0, 1))
-        if run.is_over or (not thorough and any(abs(level - old) < self._step / 2 for old in self._values)):
+        run = self._run
+        model = self._model
+        level = float(
+            np.clip(
+                math.ceil(level / self._step - 1e-6) * self._step if self._is_even else level, 0, 1
+            )
+        )
+        if run.is_over or (
+            not thorough and any(abs(level - old) < self._step / 2 for old in self._values)
+        ):
             return False
         restore(run.start if run.best is None else run.best.values)
-        requirements, caps = list(model.requirements), []
+        requirements = list(model.requirements)
+        caps = []
         for index, requirement in enumerate(model.requirements):
             if requirement.has_variable_level:
-                fixed = level if index in self._moving or run.best is None else requirement.coverages().item()
+                fixed = (
+                    level
+                    if index in self._moving or run.best is None
+                    else requirement.coverages().item()
+                )
                 requirements[index] = requirement.at(fixed)
                 caps.append(requirement.alpha <= fixed)
-        before, fixed_model = run.value, replace(model, constraints=model.constraints + caps, requirements=requirements)
+        before = run.value
+        fixed_model = replace(
+            model, constraints=model.constraints + caps, requirements=requirements
+        )
         with run.apart():
             value = self._at_level(fixed_model, thorough)
         run.form_bound = -math.inf  # It is about this level alone.

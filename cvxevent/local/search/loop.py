@@ -1,4 +1,7 @@
-"""Local search over where the event holds. Every step solves the user's own problem under one pattern."""
+"""Local search over where the event holds.
+
+Every step solves the user's own problem under one pattern.
+"""
 
 import math
 from dataclasses import replace
@@ -27,9 +30,16 @@ def solve(run: Run, model: Model, settings: Settings, thorough: bool = True) -> 
     if not model.has_variable_level:
         _search(run, model, settings, thorough)
     elif not (
-        quantile.applies(run, model) and quantile.solve(run, model) < math.inf and quantile.is_enough(run, model)
+        quantile.applies(run, model)
+        and quantile.solve(run, model) < math.inf
+        and quantile.is_enough(run, model)
     ):
-        levels.solve(run, model, settings, lambda fixed, fully: _search(run, fixed, settings, fully and thorough))
+        levels.solve(
+            run,
+            model,
+            settings,
+            lambda fixed, fully: _search(run, fixed, settings, fully and thorough),
+        )
     find_duals(run, model)
 
 
@@ -40,7 +50,8 @@ def improve(restriction: Restriction, settings: Settings, thorough: bool) -> Non
     descent = Descent(restriction, seed=len(run.journal.history))
     descent.limit = _BRIEF_SOLVES
     restore(run.best.values)
-    if found := list(descent.from_here("from the best point")):
+    found = list(descent.from_here("from the best point"))
+    if found:
         _from(found, descent, Starts(descent, settings, thorough), thorough)
 
 
@@ -66,9 +77,20 @@ def _from(found: list[Point], descent: Descent, starts: Starts, thorough: bool) 
         point = descent.improve(point)
         best = point if best is None or point.value < best.value else best
     stalls = 0
-    while best is not None and not descent.is_spent and stalls < _SHAKES * (1 + starts.has_few_variables):
-        shaken = starts.near(best, stalls // 2) if starts.has_few_variables and stalls % 2 else descent.shake(best)
+    while (
+        best is not None
+        and not descent.is_spent
+        and stalls < _SHAKES * (1 + starts.has_few_variables)
+    ):
+        shaken = (
+            starts.near(best, stalls // 2)
+            if starts.has_few_variables and stalls % 2
+            else descent.shake(best)
+        )
         stalls += 1
-        if shaken is not None and restriction.is_better(point := descent.improve(shaken, best.value), best):
-            best, stalls = point, 0
+        if shaken is not None and restriction.is_better(
+            point := descent.improve(shaken, best.value), best
+        ):
+            best = point
+            stalls = 0
     return math.inf if best is None else best.value

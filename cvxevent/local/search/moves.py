@@ -1,4 +1,6 @@
-"""The search's moves: new patterns of enforced rows, made from a point's violations and multipliers."""
+"""The search's moves: new patterns of enforced rows, made from a point's violations and
+multipliers.
+"""
 
 from collections.abc import Sequence
 
@@ -40,52 +42,80 @@ class Moves:
 
     def given_up(self, point: Point) -> Array:
         """The points with weight that are given up, least violated first."""
-        points = np.flatnonzero(~np.concatenate([mask.any(axis=1) for mask in point.enforced]) & (self.weights > 0))
-        violations = joined(r.circuit.violation(rows) for r, rows in zip(self._requirements, point.rows, strict=True))
+        points = np.flatnonzero(
+            ~np.concatenate([mask.any(axis=1) for mask in point.enforced]) & (self.weights > 0)
+        )
+        violations = joined(
+            r.circuit.violation(rows)
+            for r, rows in zip(self._requirements, point.rows, strict=True)
+        )
         return points[np.argsort(violations[points], kind="stable")]
 
     def rerank(
-        self, point: Point, release: Array | Sequence[int] = (), keep: Array | Sequence[int] = (), share: float = 1.0
+        self,
+        point: Point,
+        release: Array | Sequence[int] = (),
+        keep: Array | Sequence[int] = (),
+        share: float = 1.0,
     ) -> Tables:
-        """Give up `release`; then, avoiding `keep`, the violated points, the dearest, and the nearest to binding.
+        """Give up `release`; then, avoiding `keep`, the violated points, the dearest, and the
+        nearest to binding.
 
         Only `share` of the budget is spent. With no arguments the point stays feasible, so the
         objective cannot get worse.
         """
-        patterns, marks = [], (self._split(self.prices(point)), self._marks(release), self._marks(keep))
-        for requirement, rows, prices, released, kept in zip(self._requirements, point.rows, *marks, strict=True):
+        patterns = []
+        marks = (self._split(self.prices(point)), self._marks(release), self._marks(keep))
+        for requirement, rows, prices, released, kept in zip(
+            self._requirements, point.rows, *marks, strict=True
+        ):
             violation = np.clip(requirement.circuit.violation(rows), -HUGE, HUGE)
             violated = violation > 1e-7 * np.median(np.abs(violation))
             tier = np.select([kept, released, violated, prices > 0], [-1, 3, 2, 1], 0)
             rank = np.empty(len(rows))
-            rank[np.lexsort((np.where((tier == 1) | (tier == 3), prices, violation), tier))] = np.arange(len(rows))
+            rank[np.lexsort((np.where((tier == 1) | (tier == 3), prices, violation), tier))] = (
+                np.arange(len(rows))
+            )
             given_up = requirement.give_up(rank, share) & ~kept
             patterns.append(requirement.circuit.implicant(rows) & ~given_up[:, None])
         return patterns
 
     def without(self, enforced: Tables, points: Array) -> Tables:
         """The pattern with these points given up as well, whatever the budget."""
-        return [mask & ~marks[:, None] for mask, marks in zip(enforced, self._marks(points), strict=True)]
+        return [
+            mask & ~marks[:, None]
+            for mask, marks in zip(enforced, self._marks(points), strict=True)
+        ]
 
     def without_row(self, point: Point, rank: int) -> Tables:
-        """Carry the gates, at all points together, without the row that is `rank`-th dearest in total."""
+        """Carry the gates, at all points together, without the row that is `rank`-th dearest in
+        total.
+        """
         pairs = zip(self._requirements, point.multipliers, strict=True)
         totals = [np.where(r.circuit.mandatory, 0.0, prices.sum(axis=0)) for r, prices in pairs]
         everything = np.concatenate(totals)
         price = np.sort(everything)[::-1][min(rank, len(everything) - 1)]
         patterns = []
-        for requirement, mask, rows, total in zip(self._requirements, point.enforced, point.rows, totals, strict=True):
+        for requirement, mask, rows, total in zip(
+            self._requirements, point.enforced, point.rows, totals, strict=True
+        ):
             blocked = np.where((total == price) & (total > 0), HUGE, rows)
-            patterns.append(requirement.circuit.implicant(blocked) & mask.any(axis=1, keepdims=True))
+            patterns.append(
+                requirement.circuit.implicant(blocked) & mask.any(axis=1, keepdims=True)
+            )
         return patterns
 
     def reroute(self, point: Point, points: Array) -> Tables:
-        """At these points, carry the gates without the dearest row that the logic can do without."""
-        patterns, tables = [], (point.enforced, point.rows, point.multipliers, self._marks(points))
+        """At these points, carry the gates without the dearest row that the logic can do
+        without.
+        """
+        patterns = []
+        tables = (point.enforced, point.rows, point.multipliers, self._marks(points))
         for requirement, mask, rows, prices, marks in zip(self._requirements, *tables, strict=True):
             optional = np.where(requirement.circuit.mandatory, 0.0, prices)
             chosen = np.flatnonzero(marks & (optional.max(axis=1) > 0))
-            blocked, pattern = rows[chosen], mask.copy()
+            blocked = rows[chosen]
+            pattern = mask.copy()
             blocked[np.arange(len(chosen)), optional[chosen].argmax(axis=1)] = HUGE
             pattern[chosen] = requirement.circuit.implicant(blocked)
             patterns.append(pattern)

@@ -1,7 +1,9 @@
-"""Logic-based outer approximation (Türkay and Grossmann 1996), for a small nonconvex model that is all choices.
+"""Logic-based outer approximation (Türkay and Grossmann 1996), for a small nonconvex model that is
+all choices.
 
-A linear master proposes which clauses hold, and the binaries. A local solver takes that pattern, and a cut bars it.
-The master knows the nonlinear terms by their ranges and tangents. Nothing is proved, since the solves are local.
+A linear master proposes which clauses hold, and the binaries. A local solver takes that pattern,
+and a cut bars it. The master knows the nonlinear terms by their ranges and tangents. Nothing is
+proved, since the solves are local.
 """
 
 from contextlib import suppress
@@ -44,8 +46,12 @@ _LOA_RESTARTS = 12
 def applies(run: Run, model: Model) -> bool:
     if model.is_convex or run.is_over or run.settings.solver or run.settings.options:
         return False
-    ranges = [(hi - lo)[integer_mask(v)] for v in model.variables for lo, hi in [declared_bounds(v)]]
-    choices = sum(map(len, ranges)) + sum(r.domain.size * (r.circuit.n_clauses - 1) for r in model.requirements)
+    ranges = [
+        (hi - lo)[integer_mask(v)] for v in model.variables for lo, hi in [declared_bounds(v)]
+    ]
+    choices = sum(map(len, ranges)) + sum(
+        r.domain.size * (r.circuit.n_clauses - 1) for r in model.requirements
+    )
     return (
         model.is_hard
         and choices <= _LOA_CHOICES
@@ -58,10 +64,14 @@ def applies(run: Run, model: Model) -> bool:
 
 def solve(run: Run, model: Model) -> bool:
     """Returns whether it has a point, and has tried every pattern that could be better."""
-    master, stalls = _Master(run, model), 0
+    master = _Master(run, model)
+    stalls = 0
     tried: list[tuple[float, Values, list[Array]]] = []
-    while stalls < _LOA_PATIENCE and not run.is_over and (tables := master.next_pattern()) is not None:
-        before, start = run.value, snapshot(model.variables)
+    while (
+        stalls < _LOA_PATIENCE and not run.is_over and (tables := master.next_pattern()) is not None
+    ):
+        before = run.value
+        start = snapshot(model.variables)
         master.add_tangents()
         is_feasible = _solve(run, model, tables, "pattern from the master")
         tried.append((run.check.objective_now() if is_feasible else np.inf, start, tables))
@@ -88,14 +98,22 @@ class _Master:
     """Big-M, without the rows that have no M. Each nonlinear term is a column of its own."""
 
     def __init__(self, run: Run, model: Model) -> None:
-        self._run, self._switches, rows = run, list[tuple[Requirement, cp.Variable]](), []
+        self._run = run
+        self._switches = list[tuple[Requirement, cp.Variable]]()
+        rows = []
         for r in model.requirements:
-            self._switches.append((r, on := cp.Variable((r.circuit.size, r.circuit.n_clauses), boolean=True)))
+            on = cp.Variable((r.circuit.size, r.circuit.n_clauses), boolean=True)
+            self._switches.append((r, on))
             rows += logic(r, Context(once=True), 1 - on)
             for block in r.circuit.blocks:
                 m = np.maximum(interval(block.expr, model.box)[1], 0.0)
-                released = cp.multiply(np.where(m < np.inf, m, 0.0), 1 - columns(on, r.circuit.owner[block.span]))
-                rows.append(flat(block.expr - released)[np.flatnonzero(np.ravel(m < np.inf, order="F"))] <= 0)
+                released = cp.multiply(
+                    np.where(m < np.inf, m, 0.0), 1 - columns(on, r.circuit.owner[block.span])
+                )
+                rows.append(
+                    flat(block.expr - released)[np.flatnonzero(np.ravel(m < np.inf, order="F"))]
+                    <= 0
+                )
         self._compiled = compiled = Compiled(model.task(rows))
         self._form = with_term_columns(compiled, model.box)
         self._is_own = np.zeros(self._form.n, dtype=bool)
@@ -105,21 +123,36 @@ class _Master:
         self._curved = [Gradients(term, layout) for term in compiled.nonlinear if term.is_dcp()]
 
     def next_pattern(self) -> list[Array] | None:
-        """The rows to enforce, with the variables at the master's point; None if no pattern could be better."""
-        run, form = self._run, self._form
+        """The rows to enforce, with the variables at the master's point; None if no pattern could
+        be better.
+        """
+        run = self._run
+        form = self._form
         settings = replace(run.settings.for_helper(), limited=False)
         found = attempt(form, settings)
         if found.answer.has_point and form.value(found.x) >= run.cutoff:
             return None
-        found = attempt(form.without_objective(), settings) if found.answer.status == "unbounded" else found
+        found = (
+            attempt(form.without_objective(), settings)
+            if found.answer.status == "unbounded"
+            else found
+        )
         if not found.answer.has_point:
             return None
-        x, tables, cut = found.x, [], np.zeros(form.n)
+        x = found.x
+        tables = []
+        cut = np.zeros(form.n)
         self._compiled.load(x[: self._compiled.n])
         for r, on in self._switches:
-            tables.append(r.circuit.implicant(1 - on.value[:, r.circuit.owner], r.weights[:, None] > 0))
+            tables.append(
+                r.circuit.implicant(1 - on.value[:, r.circuit.owner], r.weights[:, None] > 0)
+            )
             points, rows = np.nonzero(tables[-1])
-            cut[self._compiled.layout.span(on).start + points + r.domain.size * r.circuit.owner[rows]] = 1.0
+            cut[
+                self._compiled.layout.span(on).start
+                + points
+                + r.domain.size * r.circuit.owner[rows]
+            ] = 1.0
         binaries = self._is_own & form.integer & (form.lb < form.ub)
         cut[binaries] = np.where(x[binaries] > form.lb[binaries] + 0.5, 1.0, -1.0)
         self._form = form.with_rows(sp.csr_array(cut[None]), np.array([cut @ x.round() - 1]))
@@ -127,21 +160,35 @@ class _Master:
 
     def add_tangents(self) -> None:
         """At the variables' present values: under each convex term, and over each concave one."""
-        x, form = self._compiled.current(), self._form
+        x = self._compiled.current()
+        form = self._form
         for gradients in self._curved:
-            term, known, entries = gradients.expr, dict[int, Array](), np.arange(gradients.expr.size)
+            term = gradients.expr
+            known = dict[int, Array]()
+            entries = np.arange(gradients.expr.size)
             with np.errstate(all="ignore"):
                 values = evaluate(term, known).ravel(order="F")
                 slopes = gradients((entries, entries, np.ones(term.size)), term.size, known)
             rows = np.pad(slopes, ((0, 0), (0, form.n - len(x))))
             rows[entries, self._compiled.layout.span(term).start + entries] = -1.0
-            sign, usable = 1 if term.is_convex() else -1, np.isfinite(values) & slopes.any(axis=1)
-            form = form.with_rows(sp.csr_array(sign * rows[usable]), sign * (slopes @ x - values)[usable])
+            sign = 1 if term.is_convex() else -1
+            usable = np.isfinite(values) & slopes.any(axis=1)
+            form = form.with_rows(
+                sp.csr_array(sign * rows[usable]), sign * (slopes @ x - values)[usable]
+            )
         self._form = form
 
     def scatter(self, random: np.random.Generator) -> None:
         """Move the continuous variables to a random point of their box, or by about their sizes."""
-        x, (lb, ub, sizes) = self._compiled.current(), (self._form.lb, self._form.ub, self._form.sizes)
+        x = self._compiled.current()
+        lb = self._form.lb
+        ub = self._form.ub
+        sizes = self._form.sizes
         reach = 3 * np.fmax(np.nan_to_num(sizes[: len(x)], nan=1.0), np.abs(x))
-        lb, ub = (np.where(np.isinf(end[: len(x)]), x + way * reach, end[: len(x)]) for end, way in ((lb, -1), (ub, 1)))
-        self._compiled.load(np.where(self._compiled.integer, x, lb + (ub - lb) * random.random(len(x))))
+        lb, ub = (
+            np.where(np.isinf(end[: len(x)]), x + way * reach, end[: len(x)])
+            for end, way in ((lb, -1), (ub, 1))
+        )
+        self._compiled.load(
+            np.where(self._compiled.integer, x, lb + (ub - lb) * random.random(len(x)))
+        )

@@ -29,7 +29,9 @@ _ONE_SOLVE_SHARE = 0.5
 
 
 def limits(enforced: Tables) -> Array:
-    return np.concatenate([np.zeros(0)] + [np.where(mask, 0.0, np.inf).ravel(order="F") for mask in enforced])
+    return np.concatenate(
+        [np.zeros(0)] + [np.where(mask, 0.0, np.inf).ravel(order="F") for mask in enforced]
+    )
 
 
 @dataclass(frozen=True)
@@ -47,12 +49,18 @@ class Point:
 class Restriction:
     """Solves the model under one pattern after another, on programs that are built once."""
 
-    def __init__(self, run: Run, model: Model, settings: Settings, program: Program | None = None) -> None:
+    def __init__(
+        self, run: Run, model: Model, settings: Settings, program: Program | None = None
+    ) -> None:
         """`program` switches the model's rows, if the caller has one already."""
-        self.run, self.model, self._settings = run, model, settings
+        self.run = run
+        self.model = model
+        self._settings = settings
         self.solves = 0
         # They do not depend on alpha.
-        self._programs: dict[str, Program] = {"plain": program} if program else run.memory.setdefault(__name__, {})
+        self._programs: dict[str, Program] = (
+            {"plain": program} if program else run.memory.setdefault(__name__, {})
+        )
         self.units = [requirement.circuit.units for requirement in model.requirements]
 
     @property
@@ -64,12 +72,18 @@ class Restriction:
         return self._programs["plain"]
 
     def uniform(self, enforced: bool) -> Tables:
-        return [np.outer(r.weights > 0, np.full(r.circuit.n_rows, enforced)) for r in self.model.requirements]
+        return [
+            np.outer(r.weights > 0, np.full(r.circuit.n_rows, enforced))
+            for r in self.model.requirements
+        ]
 
     def rows(self) -> Tables:
         """The rows' present values, each in its own unit."""
         fill_unset(self.run.model.variables)
-        return [r.circuit.values() / units for r, units in zip(self.model.requirements, self.units, strict=True)]
+        return [
+            r.circuit.values() / units
+            for r, units in zip(self.model.requirements, self.units, strict=True)
+        ]
 
     def patterns(self, rows: Tables) -> Tables:
         return [r.pattern(table) for r, table in zip(self.model.requirements, rows, strict=True)]
@@ -83,17 +97,26 @@ class Restriction:
 
     def solve(self, label: str, enforced: Tables, start: Point | None = None) -> Point | Outcome:
         """The point, which is also offered to the run; or the outcome that gave none."""
-        run, program = self.run, self.program
+        run = self.run
+        program = self.program
         self.solves += 1
         if start is not None and (rough := self._roughly(enforced, start)):
             run.log(f"{label}, roughly")
             return rough
         entries = sum(mask.size for mask in enforced)
         run.settings.meter.add(_OVERHEAD * (2 + len(self.model.rows) ** 0.5) + entries / 100)
-        with run.clock.at_most(run.clock.remaining * (1 if self.model.is_convex else _ONE_SOLVE_SHARE)):
+        with run.clock.at_most(
+            run.clock.remaining * (1 if self.model.is_convex else _ONE_SOLVE_SHARE)
+        ):
             outcome = program.solve(limits(enforced), None if start is None else start.outcome)
-        if outcome.status == "unbounded" and outcome.evidence is not None and self.meets_requirements(enforced):
-            judge.verify_ray(run, outcome.evidence, lambda found: run.offer(label, found.outcome(), found.solver))
+        if (
+            outcome.status == "unbounded"
+            and outcome.evidence is not None
+            and self.meets_requirements(enforced)
+        ):
+            judge.verify_ray(
+                run, outcome.evidence, lambda found: run.offer(label, found.outcome(), found.solver)
+            )
             return outcome
         feasible = run.offer(label, outcome, program.solver, only_if_better=True)
         if outcome.status != "solved" and not feasible:
@@ -112,23 +135,30 @@ class Restriction:
         """The variables' present values as a Point."""
         rows = self.rows()
         if outcome.multipliers is None:  # With integers there are none; the tightest rows stand in.
-            tight = [np.where(mask, table, -np.inf) for mask, table in zip(enforced, rows, strict=True)]
+            tight = [
+                np.where(mask, table, -np.inf) for mask, table in zip(enforced, rows, strict=True)
+            ]
             multipliers = [1.0 * (t >= t.max(axis=0) - _TIGHT) * np.isfinite(t) for t in tight]
         else:
             ends = np.cumsum([table.size for table in rows])
             pieces = zip(np.split(outcome.multipliers, ends[:-1]), self.units, strict=False)
-            multipliers = [np.maximum(piece, 0.0).reshape(units.shape, order="F") * units for piece, units in pieces]
+            multipliers = [
+                np.maximum(piece, 0.0).reshape(units.shape, order="F") * units
+                for piece, units in pieces
+            ]
         value = self.run.check.objective_now()
         return Point(value, enforced, rows, multipliers, outcome, snapshot(self.model.variables))
 
     def _elastic(self) -> Task:
         """Minimise the weighted total of the slacks that the rows take."""
-        total, rows = cp.Constant(0.0), []
+        total = cp.Constant(0.0)
+        rows = []
         is_huge = should_be_lazy(self.model.rows)  # Each point's rows then share one slack.
         for requirement in self.model.requirements:
             shared = cp.Variable((requirement.domain.size, 1), nonneg=True)
             for block in requirement.circuit.blocks:
-                expr, slack = block.expr, shared if is_huge else cp.Variable(block.expr.shape, nonneg=True)
+                expr = block.expr
+                slack = shared if is_huge else cp.Variable(block.expr.shape, nonneg=True)
                 total = total + cp.sum((requirement.domain.size * requirement.weights) @ slack)
                 slack = broadcast(slack, expr.shape)
                 unit = np.broadcast_to(block.unit, expr.shape)
@@ -136,10 +166,14 @@ class Restriction:
         return replace(self.model.task(switched=rows), objective=total)
 
     def least_violation(self, enforced: Tables) -> Tables | None:
-        """The rows where the total violation of the enforced ones is least, as in ALSO-X (Jiang and Xie 2022)."""
+        """The rows where the total violation of the enforced ones is least, as in ALSO-X (Jiang and
+        Xie 2022).
+        """
         self.solves += 1
         if "elastic" not in self._programs:
-            self._programs["elastic"] = open_program(self._elastic(), self._settings.for_helper(), repeated=True)
+            self._programs["elastic"] = open_program(
+                self._elastic(), self._settings.for_helper(), repeated=True
+            )
         outcome = self._programs["elastic"].solve(limits(enforced))
         self.run.log("least violation")
         return self.rows() if outcome.has_point else None

@@ -1,4 +1,6 @@
-"""Where the search begins: first any feasible point, and then one in each basin that can be told apart."""
+"""Where the search begins: first any feasible point, and then one in each basin that can be told
+apart.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -17,10 +19,12 @@ from cvxevent.local.search.baselines import baseline, cvar_is_beaten
 from cvxevent.local.search.descent import Descent, key_of
 from cvxevent.local.search.restriction import Point
 
-# A point that gives up between these multiples of the budget is brought back to it in several steps.
+# A point that gives up between these multiples of the budget is brought back to it in several
+# steps.
 _OVERSPENT = 1.5, 1e4
 # Random starts move the variables by these multiples of their sizes, in turn.
-_SPREADS, _NEAR = (1.0, 0.1, 3.0), (0.3, 0.03, 0.1, 0.01)
+_SPREADS = (1.0, 0.1, 3.0)
+_NEAR = (0.3, 0.03, 0.1, 0.01)
 # The starts under OR logic, and the random ones.
 _WAYS_ROUND = 14
 _RANDOM_STARTS = 8
@@ -31,22 +35,32 @@ _RANDOM_POINTS = 600
 
 class Starts:
     def __init__(self, descent: Descent, settings: Settings, thorough: bool) -> None:
-        self._descent, self._settings, self._thorough = descent, settings, thorough
+        self._descent = descent
+        self._settings = settings
+        self._thorough = thorough
         self._restriction = restriction = descent.restriction
-        self._run, self._model, self._random = restriction.run, restriction.model, descent.random
+        self._run = restriction.run
+        self._model = restriction.model
+        self._random = descent.random
         self._patient = replace(settings, limited=self._model.has_integers)
 
     def points(self) -> Iterator[Point]:
-        run, model, descent, restriction = self._run, self._model, self._descent, self._restriction
+        run = self._run
+        model = self._model
+        descent = self._descent
+        restriction = self._restriction
         hard = None if descent.has_gates else self._hard()
-        if hard is not None and not model.is_convex:  # Warm solves gain at once, where a cold one may take long.
+        # Warm solves gain at once, where a cold one may take long.
+        if hard is not None and not model.is_convex:
             yield self._loosen(hard)
         restore(run.start)
         free = restriction.solve("without the events", restriction.uniform(False))
         outcome = free.outcome if isinstance(free, Point) else free
         stands = outcome.evidence is None or judge.verify_bound(run, outcome.evidence)
         if outcome.status == "infeasible" and not stands:
-            judge.verify_or_retry(run, outcome.evidence, self._patient, lambda _: True, is_relaxation=True)
+            judge.verify_or_retry(
+                run, outcome.evidence, self._patient, lambda _: True, is_relaxation=True
+            )
         if isinstance(free, Point) and (point := self._tighten(free)):
             yield descent.descend(point)
         if hard is not None and model.is_convex:
@@ -65,18 +79,27 @@ class Starts:
 
     @cached_property
     def has_few_variables(self) -> bool:
-        """Whether random starts are worth their cost. Many points smooth a convex model's ridges away."""
+        """Whether random starts are worth their cost.
+
+        Many points smooth a convex model's ridges away.
+        """
         model = self._model
-        is_smooth = model.is_convex and sum(r.domain.size for r in model.requirements) > _RANDOM_POINTS
+        is_smooth = (
+            model.is_convex and sum(r.domain.size for r in model.requirements) > _RANDOM_POINTS
+        )
         return not is_smooth and model.n_variables <= _RANDOM_VARIABLES
 
     def near(self, point: Point, turn: int) -> Point | None:
-        """Rank the points at a random place near this one, which crosses ridges that no exchange does."""
+        """Rank the points at a random place near this one, which crosses ridges that no exchange
+        does.
+        """
         self._scatter(_NEAR[turn % len(_NEAR)], point.values)
         return next(self._descent.from_here("from nearby"), None)
 
     def _hard(self) -> Point | None:
-        run, descent, restriction = self._run, self._descent, self._restriction
+        run = self._run
+        descent = self._descent
+        restriction = self._restriction
         restore(run.start)
         if self._model.is_convex or restriction.program.is_reduced:
             found = descent.attempt("hard", restriction.uniform(True), None)
@@ -88,16 +111,24 @@ class Starts:
         return None
 
     def _tighten(self, point: Point) -> Point | None:
-        """From a point that gives up too much, win back the least violated points in a few steps."""
-        descent, moves = self._descent, self._descent.moves
+        """From a point that gives up too much, win back the least violated points in a few
+        steps.
+        """
+        descent = self._descent
+        moves = self._descent.moves
         pairs = zip(self._model.requirements, point.rows, strict=True)
-        over = max((r.weights[r.circuit.violation(rows) > 0].sum() / r.budget for r, rows in pairs), default=0.0)
+        over = max(
+            (r.weights[r.circuit.violation(rows) > 0].sum() / r.budget for r, rows in pairs),
+            default=0.0,
+        )
         for share in np.geomspace(over, 1, 4)[1:-1] if _OVERSPENT[0] < over < _OVERSPENT[1] else ():
             point = descent.attempt("tighten", moves.rerank(point, share=share), point) or point
         enforced = moves.rerank(point)
-        if (found := descent.attempt("tighten", enforced, point)) or point.outcome.warm is None or self._run.is_over:
+        found = descent.attempt("tighten", enforced, point)
+        if found or point.outcome.warm is None or self._run.is_over:
             return found
-        restore(point.values)  # A local solver may do better from the point alone, without its multipliers.
+        # A local solver may do better from the point alone, without its multipliers.
+        restore(point.values)
         again = self._restriction.solve("tighten", enforced)
         return again if isinstance(again, Point) else None
 
@@ -105,24 +136,29 @@ class Starts:
         """From the hard solution, spend the budget in a few steps on the dearest points."""
         descent = self._descent
         for share in (0.25, 0.5, 0.75):
-            point = descent.attempt("loosen", descent.moves.rerank(point, share=share), point) or point
+            point = (
+                descent.attempt("loosen", descent.moves.rerank(point, share=share), point) or point
+            )
         return descent.descend(point)
 
     def _ways_round(self, free: Point) -> Iterator[Point]:
-        """Each gate's least violated child may differ from one point to the next, as in the middle of an obstacle.
-        Barring the same children everywhere sends all points the same way."""
+        """Each gate's least violated child may differ from one point to the next, as in the middle
+        of an obstacle. Barring the same children everywhere sends all points the same way."""
         requirements = self._model.requirements
         places = [_places(requirement.circuit) for requirement in requirements]
         width = max(int(place.max()) for place, _ in places) + 1
         masks = self._random.permutation(np.arange(1, 2 ** min(width, 8) - 1))[:_WAYS_ROUND]
         for mask in masks:
             enforced = []
-            for requirement, rows, (place, is_optional) in zip(requirements, free.rows, places, strict=True):
+            for requirement, rows, (place, is_optional) in zip(
+                requirements, free.rows, places, strict=True
+            ):
                 barred = is_optional & (mask >> place % 8 & 1 > 0) & (rows > 0)
                 beyond = np.abs(rows[np.isfinite(rows)]).max(initial=0.0) + 1
                 implicant = requirement.circuit.implicant(rows + barred * beyond)
                 enforced.append(implicant & requirement.pattern(rows).any(axis=1, keepdims=True))
-            if point := self._descent.attempt("another way round", enforced, free):
+            point = self._descent.attempt("another way round", enforced, free)
+            if point:
                 yield self._descent.descend(point)
 
     def _at_random(self) -> Iterator[Point]:
@@ -132,18 +168,25 @@ class Starts:
                 yield from self._descent.from_here("from a random start")
 
     def _scatter(self, spread: float, origin: Values | None = None) -> None:
-        """Move a point, or the start, by about so many times each variable's size, within its bounds."""
+        """Move a point, or the start, by about so many times each variable's size, within its
+        bounds.
+        """
         for variable, value in origin or self._run.start:
             lo, hi = declared_bounds(variable)
-            size = np.minimum(np.nan_to_num(self._model.sizes.of_variable(variable), nan=1.0), hi - lo)
+            size = np.minimum(
+                np.nan_to_num(self._model.sizes.of_variable(variable), nan=1.0), hi - lo
+            )
             step = spread * size * self._random.standard_normal(variable.shape)
             centre = np.clip(0.0, lo, hi) if value is None else value
             is_outside = (centre + step < lo) | (centre + step > hi)
             variable.save_value(np.clip(centre + np.where(is_outside, -step, step), lo, hi))
 
     def last_resorts(self) -> list[Point]:
-        """No start was feasible: drive down the violation of the nearest pattern, and jolt it when that stalls."""
-        descent, restriction = self._descent, self._restriction
+        """No start was feasible: drive down the violation of the nearest pattern, and jolt it when
+        that stalls.
+        """
+        descent = self._descent
+        restriction = self._restriction
         restore(self._run.start)
         rows = restriction.least_violation(restriction.uniform(True))
         while not descent.is_spent:
@@ -151,10 +194,13 @@ class Starts:
                 break
             enforced = restriction.patterns(rows or restriction.rows())
             if key_of(enforced) in descent.seen or rows is None:
-                enforced = restriction.patterns([self._jolt(table) for table in rows or restriction.rows()])
+                enforced = restriction.patterns(
+                    [self._jolt(table) for table in rows or restriction.rows()]
+                )
                 if not self._model.is_convex:
                     self._scatter(self._random.choice(_SPREADS))
-            if point := descent.attempt("from least violation", enforced, None):
+            point = descent.attempt("from least violation", enforced, None)
+            if point:
                 return [descent.descend(point)]
             rows = restriction.least_violation(enforced)
         return []
@@ -166,7 +212,9 @@ class Starts:
 
 
 def _places(circuit: Circuit) -> tuple[Array, Array]:
-    """For each row, the place of its clause among its gate's children, and whether the logic can do without it."""
+    """For each row, the place of its clause among its gate's children, and whether the logic can do
+    without it.
+    """
     places = np.zeros(circuit.n_clauses, dtype=int)
     for gates in circuit.gates:
         places[gates.children] = np.arange(gates.children.shape[1])

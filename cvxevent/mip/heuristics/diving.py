@@ -1,4 +1,6 @@
-"""Fractional diving (Berthold 2006): switch off what is most nearly off, a few at a time, until all are whole."""
+"""Fractional diving (Berthold 2006): switch off what is most nearly off, a few at a time, until all
+are whole.
+"""
 
 import numpy as np
 
@@ -28,11 +30,15 @@ def run(state: State) -> None:
     last_fixed = binaries[:0]
     found = None
     spare = -_OVERDRAFT * state.settings.meter.remaining
-    while not state.run.clock.expired and (state.incumbent is None or state.settings.meter.remaining > spare):
+    while not state.run.clock.expired and (
+        state.incumbent is None or state.settings.meter.remaining > spare
+    ):
         answer = highs.solve(confirm=False)
         if answer.status == "solved":
             found = answer.x
-            last_fixed = _nearly_off(found, binaries, _HASTY_STEPS if state.run.is_over else _CAREFUL_STEPS)
+            last_fixed = _nearly_off(
+                found, binaries, _HASTY_STEPS if state.run.is_over else _CAREFUL_STEPS
+            )
             if not last_fixed.size:
                 break
             highs.limit_columns(last_fixed, 1.0, 1.0)

@@ -1,7 +1,7 @@
 """The moves of `"search"` from the incumbent, for logic under curvature.
 
-They rank the operands on the model itself. The other heuristics ask the linear relaxation, which is flat between its
-tangents, and leaves the epigraphs of the rows that are off slack.
+They rank the operands on the model itself. The other heuristics ask the linear relaxation, which is
+flat between its tangents, and leaves the epigraphs of the rows that are off slack.
 """
 
 from cvxevent.backends.convex.program import ConvexProgram
@@ -13,15 +13,27 @@ PRIORITY = 115
 
 
 def applies(state: State) -> bool:
-    compiled, base = state.relaxation.compiled, state.relaxation.base
+    compiled = state.relaxation.compiled
+    base = state.relaxation.base
     is_continuous = not (base.is_mixed_integer or state.model.has_variable_level)
     is_whole = not (compiled.is_lazy or state.relaxation.projected)
-    return state.incumbent is not None and compiled.has_logic and not base.is_linear and is_continuous and is_whole
+    return (
+        state.incumbent is not None
+        and compiled.has_logic
+        and not base.is_linear
+        and is_continuous
+        and is_whole
+    )
 
 
 def run(state: State) -> None:
-    run, model, settings, before = state.run, state.model, state.settings.for_helper(), state.run.value
-    program = ConvexProgram(state.relaxation.compiled.source, sum(row.size for row in model.rows), None, settings)
+    run = state.run
+    model = state.model
+    settings = state.settings.for_helper()
+    before = state.run.value
+    program = ConvexProgram(
+        state.relaxation.compiled.source, sum(row.size for row in model.rows), None, settings
+    )
     search.improve(Restriction(run, model, settings, program), settings, thorough=True)
     if run.value < before:
         state.adopt_best()

@@ -1,9 +1,11 @@
-"""Adaptive large neighbourhood search (Ropke and Pisinger 2006; Hendel 2022): fix most integers, and branch a little.
+"""Adaptive large neighbourhood search (Ropke and Pisinger 2006; Hendel 2022): fix most integers,
+and branch a little.
 
-A call begins from the linear relaxation: with the integers on which it disagrees with the incumbent (RINS; Danna,
-Rothberg and Le Pape 2005) or, if the only choice is which points to give up, around its rounding (after RENS; Berthold
-2014). It goes on with `Neighbourhoods`, two at a time. Each kind is drawn by what it has lately gained for its work,
-and grows until its branching no longer finishes.
+A call begins from the linear relaxation: with the integers on which it disagrees with the incumbent
+(RINS; Danna, Rothberg and Le Pape 2005) or, if the only choice is which points to give up, around
+its rounding (after RENS; Berthold 2014). It goes on with `Neighbourhoods`, two at a time. Each kind
+is drawn by what it has lately gained for its work, and grows until its branching no longer
+finishes.
 """
 
 from collections.abc import Callable
@@ -79,19 +81,24 @@ def run(state: State) -> None:
     else:
         search.rens(int(arms[0].size))
     search.adapt(arms)
-    if search.best is not None:  # To check a point may cost more than to find it, so only the last is examined.
+    # To check a point may cost more than to find it, so only the last is examined.
+    if search.best is not None:
         state.examine(*search.best)
 
 
 class _Search:
-    """One call. `values` and `value` start as the incumbent's, and `best` is the last new solution of a master."""
+    """One call. `values` and `value` start as the incumbent's, and `best` is the last new solution
+    of a master.
+    """
 
     def __init__(self, state: State) -> None:
-        self._state, self._relaxation = state, state.relaxation
+        self._state = state
+        self._relaxation = state.relaxation
         self._random = np.random.default_rng(state.settings.meter.work)
         self._take_master()
         assert state.incumbent is not None
-        self.values, self.value = state.relaxation.filled(state.incumbent), state.run.value
+        self.values = state.relaxation.filled(state.incumbent)
+        self.value = state.run.value
         self.best: tuple[Master, Array] | None = None
 
     def _take_master(self) -> None:
@@ -104,10 +111,13 @@ class _Search:
             kinds += [Neighbourhoods.by_variable, Neighbourhoods.by_region]
         if self._relaxation.base.is_mixed_integer:
             kinds.append(Neighbourhoods.by_row)
-        return [_Arm(kind, max(_NEIGHBOURS, _PER_CHAIN * len(self.master.chains))) for kind in kinds]
+        return [
+            _Arm(kind, max(_NEIGHBOURS, _PER_CHAIN * len(self.master.chains))) for kind in kinds
+        ]
 
     def rins(self) -> None:
-        r, integers = self._relaxation, self.master.free_integers
+        r = self._relaxation
+        integers = self.master.free_integers
         if self._state.model.is_hard and not r.base.is_mixed_integer:
             return  # Under logic that must hold everywhere, the relaxed binaries alone say little.
         fixed = integers[np.abs(self.values - self._state.relaxed)[integers] < tuning.WHOLE]
@@ -122,20 +132,29 @@ class _Search:
             self._branch([self._around.all_but_nearest(values, count, away)], values)
 
     def adapt(self, arms: list[_Arm]) -> None:
-        """Go on until the arms stall. A step stalls if it gains nothing, and its neighbourhood cannot grow."""
-        run, count, stalls = self._state.run, len(self.master.free_integers), 0
+        """Go on until the arms stall.
+
+        A step stalls if it gains nothing, and its neighbourhood cannot grow.
+        """
+        run = self._state.run
+        count = len(self.master.free_integers)
+        stalls = 0
         largest = count if self._state.settings.limited else count // 2
         while count > _NEIGHBOURS and stalls < len(arms) ** 2 and not run.is_over:
             drawn = self._draw(arms)
             for arm in drawn:
                 arm.size = min(arm.size, largest)
             is_largest = all(arm.size == largest for arm in drawn)
-            steps = self._branch([arm.fixed(self._around, self.values, int(arm.size)) for arm in drawn], self.values)
+            steps = self._branch(
+                [arm.fixed(self._around, self.values, int(arm.size)) for arm in drawn], self.values
+            )
             for arm, step in zip(drawn, steps, strict=True):
                 arm.learn(step)
-            gain, are_finished = max(step.gain for step in steps), all(step.is_finished for step in steps)
+            gain = max(step.gain for step in steps)
+            are_finished = all(step.is_finished for step in steps)
             stalls = 0 if gain else stalls + (is_largest or not are_finished)
-            # Once steps are dear, propagators gain more from the lower cutoff, unless logic keeps the bound weak.
+            # Once steps are dear, propagators gain more from the lower cutoff, unless logic keeps
+            # the bound weak.
             is_slow = not are_finished and gain <= tuning.GOOD_GAIN * (self.value - run.bound)
             if is_slow and not self._relaxation.suits_the_solver:
                 return
@@ -149,11 +168,20 @@ class _Search:
         chances = (rates + (_LEAST_CHANCE * rates.max() or 1.0)) / works
         return [arms[i] for i in self._random.choice(len(arms), 2, p=chances / chances.sum())]
 
-    def _branch(self, fixings: list[Array], values: Array, options: dict[str, Any] | None = None) -> list[_Step]:
-        """With each of these sets of integers held at `values`, side by side. Moves to the best solution."""
-        state, r = self._state, self._relaxation
-        if options is None:  # The work of HiGHS's own heuristics cannot be counted. They pay where points are dear.
-            options = _NEAR | ({} if r.projected and not r.compiled.has_logic else tuning.NO_HEURISTICS)
+    def _branch(
+        self, fixings: list[Array], values: Array, options: dict[str, Any] | None = None
+    ) -> list[_Step]:
+        """With each of these sets of integers held at `values`, side by side.
+
+        Moves to the best solution.
+        """
+        state = self._state
+        r = self._relaxation
+        # The work of HiGHS's own heuristics cannot be counted. They pay where points are dear.
+        if options is None:
+            options = _NEAR | (
+                {} if r.projected and not r.compiled.has_logic else tuning.NO_HEURISTICS
+            )
         programs = [self._program(fixed, values, options) for fixed in fixings]
         answers: dict[int, Answer] = {}
 
@@ -162,30 +190,47 @@ class _Search:
 
         in_halves(solve, np.arange(len(programs)), len(programs) > 1)
         state.settings.meter.add(max(program.work for program in programs))
-        steps, before, master = [], self.value, self.master
+        steps = []
+        before = self.value
+        master = self.master
         for i, program in enumerate(programs):
             solution = master.read(answers[i].x) if answers[i].has_point else None
             value = np.inf if solution is None or self._is_cut_off(solution) else solution.objective
-            if solution and value <= self.value + tuning.GAP_MARGIN * state.run.slack:  # An equal point may lead on.
-                self.best, self.values, self.value = (master, solution.raw), solution.values, value
+            # An equal point may lead on.
+            if solution and value <= self.value + tuning.GAP_MARGIN * state.run.slack:
+                self.best = (master, solution.raw)
+                self.values = solution.values
+                self.value = value
             gain = before - value if value < before - state.run.slack else 0.0
             steps.append(_Step(gain, program.work, answers[i].status == "solved"))
         return steps
 
     def _is_cut_off(self, solution: Solution) -> bool:
-        """By rows that the master lacked. A continuous design can be mended afterwards, but an integer one cannot."""
+        """By rows that the master lacked.
+
+        A continuous design can be mended afterwards, but an integer one cannot.
+        """
         r = self._relaxation
-        may_be = r.base.is_mixed_integer and r.base.is_linear and not (r.projected or r.rows.active.all())
-        if is_cut_off := may_be and self._state.enforce(solution):
+        may_be = (
+            r.base.is_mixed_integer
+            and r.base.is_linear
+            and not (r.projected or r.rows.active.all())
+        )
+        is_cut_off = may_be and self._state.enforce(solution)
+        if is_cut_off:
             self._take_master()
         return is_cut_off
 
     def _program(self, fixed: Array, values: Array, options: dict[str, Any]) -> Highs:
-        master, form = self.master, self.master.form
+        master = self.master
+        form = self.master.form
         values = np.where(self._relaxation.integer, np.floor(values + tuning.WHOLE), values)
-        lb, ub, index = form.lb.copy(), form.ub.copy(), master.place[fixed]
+        lb = form.lb.copy()
+        ub = form.ub.copy()
+        index = master.place[fixed]
         lb[index] = ub[index] = np.clip(values[fixed], lb[index], ub[index])
-        for chain in master.chains:  # The last step of one that is cut short promises more than it can keep.
+        # The last step of one that is cut short promises more than it can keep.
+        for chain in master.chains:
             is_cut_short = len(chain.points) == chain.mixing.length
             if is_cut_short and chain.heights[-2] + values[chain.mixing.term] <= tuning.VIOLATED:
                 ub[chain.steps[-1]] = 0.0

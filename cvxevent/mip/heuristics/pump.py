@@ -1,7 +1,8 @@
-"""A feasibility pump with penalties (Fischetti, Glover and Lodi 2005; Geißler, Morsi, Schewe and Schmidt 2017).
+"""A feasibility pump with penalties (Fischetti, Glover and Lodi 2005; Geißler, Morsi, Schewe and
+Schmidt 2017).
 
-Two steps alternate: each gate takes the operands whose violation is cheapest, and a linear program comes as near to
-them as it can. A clause that is still missed gets dearer, and the objective fades.
+Two steps alternate: each gate takes the operands whose violation is cheapest, and a linear program
+comes as near to them as it can. A clause that is still missed gets dearer, and the objective fades.
 """
 
 from dataclasses import dataclass
@@ -23,7 +24,9 @@ _FADING = 0.8
 
 @dataclass
 class _Progress:
-    """`values` and `prices` are of the relaxation's columns, and `pull` is the weight of the objective."""
+    """`values` and `prices` are of the relaxation's columns, and `pull` is the weight of the
+    objective.
+    """
 
     values: Array
     prices: Array
@@ -38,25 +41,32 @@ def applies(state: State) -> bool:
 
 def run(state: State) -> None:
     at = state.notes.setdefault(__name__, _Progress(state.relaxed, np.ones(state.relaxation.width)))
-    master, meter = state.master(is_plain=True), state.settings.meter
-    form, binaries, random = master.form.relaxed(), master.free_binaries, np.random.default_rng(meter.work)
-    highs, objective = state.linear_program(master, form), form.cost / (np.linalg.norm(form.cost) or 1.0)
+    master = state.master(is_plain=True)
+    meter = state.settings.meter
+    form = master.form.relaxed()
+    binaries = master.free_binaries
+    random = np.random.default_rng(meter.work)
+    highs = state.linear_program(master, form)
+    objective = form.cost / (np.linalg.norm(form.cost) or 1.0)
     while meter.remaining > 0:
         chosen = binaries[_cheapest(state, at)[binaries] == 0]
         prices = np.bincount(master.place[chosen], at.prices[chosen], form.n)
         highs.set_costs(prices + at.pull * len(chosen) ** 0.5 * objective)
-        if (answer := highs.solve(confirm=False)).status != "solved":
+        answer = highs.solve(confirm=False)
+        if answer.status != "solved":
             return
         highs.set(simplex_strategy=PRIMAL_SIMPLEX)
         at.values, at.pull = master.read(answer.x).values, at.pull * _FADING
-        if not (missed := chosen[at.values[chosen] > tuning.WHOLE]).size:
+        missed = chosen[at.values[chosen] > tuning.WHOLE]
+        if not missed.size:
             state.examine(master, answer.x)
             return
         at.prices[missed] += random.uniform(0, _PRICE_STEP, len(missed))
 
 
 def _cheapest(state: State, at: _Progress) -> Array:
-    r, values = state.relaxation, state.relaxation.filled(at.values)
+    r = state.relaxation
+    values = state.relaxation.filled(at.values)
     for event in r.events:
         violations = event.circuit.clause_values(event.values(r.compiled.unscaled(values)))
         values[event.binaries] = at.prices[event.binaries] * violations.clip(min=0.0)

@@ -1,8 +1,9 @@
-"""Tabu search on an all-integer design (Glover 1989), with weights that rise on what stays violated (Morris 1993).
+"""Tabu search on an all-integer design (Glover 1989), with weights that rise on what stays violated
+(Morris 1993).
 
-A move changes one variable by 1, or shifts 1 between two in an equality. No binary of an event takes part: its
-violation is summed over the points that the budget cannot give up. The objective is one more row, which asks for a
-better value than the best so far.
+A move changes one variable by 1, or shifts 1 between two in an equality. No binary of an event
+takes part: its violation is summed over the points that the budget cannot give up. The objective is
+one more row, which asks for a better value than the best so far.
 """
 
 from collections.abc import Iterator
@@ -38,11 +39,14 @@ def applies(state: State) -> bool:
 
 
 def run(state: State) -> None:
-    r, meter = state.relaxation, state.settings.meter
+    r = state.relaxation
+    meter = state.settings.meter
     search = _Search(r, state.relaxed if state.incumbent is None else state.incumbent, meter.work)
     work = _WORK_PER_TABLE * (1 + len(r.events)) + _entries(r) / _ENTRIES_PER_WORK
-    weights = state.notes.setdefault(__name__, np.ones(len(r.base.hi) + 1 + len(r.events)))  # They take long to learn.
-    best, stalls = None, 0
+    # They take long to learn.
+    weights = state.notes.setdefault(__name__, np.ones(len(r.base.hi) + 1 + len(r.events)))
+    best = None
+    stalls = 0
     for found in search.steps(weights):
         meter.add(work)
         best, stalls = (best, stalls + 1) if found is None else (found, 0)
@@ -54,11 +58,16 @@ def run(state: State) -> None:
 
 def _entries(r: Relaxation) -> int:
     """How many values of rows a step compares."""
-    return r.base.n * (len(r.base.hi) + sum(event.circuit.size * event.circuit.n_rows for event in r.events))
+    return r.base.n * (
+        len(r.base.hi) + sum(event.circuit.size * event.circuit.n_rows for event in r.events)
+    )
 
 
 def _penalty(excess: Array) -> Array:
-    """For a row in units of its largest coefficient. One that barely fails still counts as a whole move."""
+    """For a row in units of its largest coefficient.
+
+    One that barely fails still counts as a whole move.
+    """
     return np.where(excess > tuning.VIOLATED, excess + 1, 0.0)
 
 
@@ -67,29 +76,39 @@ class _Table:
 
     def __init__(self, event: Event, compiled: CompiledModel) -> None:
         assert event.compiled.rows is not None
-        self._event, self._constants = event, event.values(compiled.unscaled(np.zeros(compiled.form.n)))
-        matrix, factors = compiled.scaled_rows(event.compiled.rows.picked(np.arange(self._constants.size))[0])
+        self._event = event
+        self._constants = event.values(compiled.unscaled(np.zeros(compiled.form.n)))
+        matrix, factors = compiled.scaled_rows(
+            event.compiled.rows.picked(np.arange(self._constants.size))[0]
+        )
         slopes = (matrix.T.toarray() / factors).reshape(compiled.form.n, -1, event.circuit.size)
         self._slopes = (slopes.transpose(0, 2, 1) * event.factors).reshape(compiled.form.n, -1)
         self._unit = np.abs(self._slopes).max() or 1.0
 
     def penalties(self, x: Array, moves: sp.csr_array) -> Array:
         """After each of these changes to x; 0 if the event then holds on enough points."""
-        circuit, requirement = self._event.circuit, self._event.requirement
-        rows = (self._constants.ravel() + x @ self._slopes + moves @ self._slopes).reshape(-1, circuit.n_rows)
+        circuit = self._event.circuit
+        requirement = self._event.requirement
+        rows = (self._constants.ravel() + x @ self._slopes + moves @ self._slopes).reshape(
+            -1, circuit.n_rows
+        )
         by_point = _penalty(circuit.violation(rows) / self._unit).reshape(-1, circuit.size)
         most = requirement.quantile(by_point).clip(min=0.0)
-        return circuit.size * (np.minimum(by_point, most[:, None]) @ requirement.weights - requirement.budget * most)
+        return circuit.size * (
+            np.minimum(by_point, most[:, None]) @ requirement.weights - requirement.budget * most
+        )
 
 
 class _Search:
     def __init__(self, relaxation: Relaxation, start: Array, seed: int) -> None:
-        form, self._random = relaxation.base, np.random.default_rng(seed)
+        form = relaxation.base
+        self._random = np.random.default_rng(seed)
         self._tables = [_Table(event, relaxation.compiled) for event in relaxation.events]
         rows = np.vstack([form.matrix.toarray(), form.cost])
         units = np.abs(rows).max(axis=1).clip(min=tuning.VIOLATED)
         self._rows = rows / units[:, None]
-        self._lo, self._hi = np.append(form.lo, -np.inf) / units, np.append(form.hi, np.inf) / units
+        self._lo = np.append(form.lo, -np.inf) / units
+        self._hi = np.append(form.hi, np.inf) / units
         self._lb = np.ceil(relaxation.lb[: form.n] - tuning.WHOLE)
         self._ub = np.floor(relaxation.ub[: form.n] + tuning.WHOLE)
         in_equalities = abs(form.matrix[form.lo == form.hi])
@@ -97,14 +116,16 @@ class _Search:
         self._x = np.clip(start[: form.n].round(), self._lb, self._ub)
 
     def steps(self, weights: Array) -> Iterator[Array | None]:
-        """Yields the design whenever it is feasible and better than before, and None after any other step.
+        """Yields the design whenever it is feasible and better than before, and None after any
+        other step.
 
         It raises the `weights` in place, which are those of the columns of `_penalties`.
         """
         x = self._x
         tabu = np.zeros(len(x), dtype=int)  # For how many steps each variable must stay as it is.
         while True:
-            moves, tabu = self._moves((x < self._ub) & (tabu <= 0), (x > self._lb) & (tabu <= 0)), tabu - 1
+            moves = self._moves((x < self._ub) & (tabu <= 0), (x > self._lb) & (tabu <= 0))
+            tabu = tabu - 1
             penalties = self._penalties(moves)
             if not penalties[0].any():
                 self._hi[-1] = self._rows[-1] @ x - 2 * tuning.VIOLATED
@@ -122,12 +143,18 @@ class _Search:
             yield None
 
     def _moves(self, may_rise: Array, may_fall: Array) -> sp.csr_array:
-        """A change to x in each row. The first is none, and there are at most as many shifts as variables."""
+        """A change to x in each row.
+
+        The first is none, and there are at most as many shifts as variables.
+        """
         rising, falling = self._pairs
         shifts = self._pairs.T[may_rise[rising] & may_fall[falling] & (rising != falling)]
         shifts = self._random.permutation(shifts)[: len(self._x)]
-        up, down = np.flatnonzero(may_rise), np.flatnonzero(may_fall)
-        changes = np.concatenate([np.ones(len(up)), -np.ones(len(down)), np.tile([1, -1], len(shifts))])
+        up = np.flatnonzero(may_rise)
+        down = np.flatnonzero(may_fall)
+        changes = np.concatenate(
+            [np.ones(len(up)), -np.ones(len(down)), np.tile([1, -1], len(shifts))]
+        )
         starts = np.repeat([0, 1, 2], [2, len(up) + len(down), len(shifts)]).cumsum()
         columns = np.concatenate([up, down, shifts.ravel()])
         return sp.csr_array((changes, columns, starts), shape=(len(starts) - 1, len(self._x)))
@@ -136,4 +163,6 @@ class _Search:
         """A row for each move, and a column for each ordinary row, the objective and each event."""
         levels = self._rows @ self._x + moves @ self._rows.T
         of_events = (table.penalties(self._x, moves) for table in self._tables)
-        return np.column_stack([_penalty(np.maximum(levels - self._hi, self._lo - levels)), *of_events])
+        return np.column_stack(
+            [_penalty(np.maximum(levels - self._hi, self._lo - levels)), *of_events]
+        )

@@ -24,14 +24,24 @@ def _rows(r: Relaxation) -> Array:
 
 
 def applies(state: State) -> bool:
-    return state.incumbent is not None and not state.settings.limited and bool(_rows(state.relaxation).size)
+    return (
+        state.incumbent is not None
+        and not state.settings.limited
+        and bool(_rows(state.relaxation).size)
+    )
 
 
 def run(state: State) -> None:
     """Go on with the pass over the rows, or begin the next."""
-    rows, index = state.relaxation.rows, _rows(state.relaxation)
-    if (rest := np.intersect1d(index, state.notes.get(__name__, index))).size:
+    rows = state.relaxation.rows
+    index = _rows(state.relaxation)
+    rest = np.intersect1d(index, state.notes.get(__name__, index))
+    if rest.size:
         index = rest
-    m, hi, budget = rows.m[index], rows.hi[index], max(state.settings.meter.remaining, _PASS_WORK)
-    most, is_done = largest(state, rows.matrix[index], m + hi, (1 - 2 * tuning.REACHED) * m + hi, budget)
+    m = rows.m[index]
+    hi = rows.hi[index]
+    budget = max(state.settings.meter.remaining, _PASS_WORK)
+    most, is_done = largest(
+        state, rows.matrix[index], m + hi, (1 - 2 * tuning.REACHED) * m + hi, budget
+    )
     rows.m[index], state.notes[__name__] = np.minimum(m, most - hi), index[~is_done]

@@ -1,4 +1,5 @@
-"""Optimisation-based bound tightening (Gleixner, Berthold, Müller and Weltge 2017) of the columns that set many M.
+"""Optimisation-based bound tightening (Gleixner, Berthold, Müller and Weltge 2017) of the columns
+that set many M.
 
 A smaller M gives a tighter linear relaxation, whose extreme values give a smaller M again.
 """
@@ -41,8 +42,11 @@ def applies(state: State) -> bool:
 def run(state: State) -> None:
     """Maximise each column and then its negative."""
     r = state.relaxation
-    picks = selection(columns := _columns(r), r.width)
+    columns = _columns(r)
+    picks = selection(columns, r.width)
     known = np.append(r.ub[columns], -r.lb[columns])
     enough = known - np.tile(np.nan_to_num(tuning.REACHED * (r.ub - r.lb)[columns], posinf=0.0), 2)
-    most, _ = largest(state, sp.vstack([picks, -picks], "csr"), known, enough, state.settings.meter.remaining)
+    most, _ = largest(
+        state, sp.vstack([picks, -picks], "csr"), known, enough, state.settings.meter.remaining
+    )
     r.narrow(columns, -most[len(columns) :], most[: len(columns)])

@@ -1,1 +1,3 @@
-"""Each file adds rows that a solution of the master violates: `separate(state, solution) -> bool`."""
+"""Each file adds rows that a solution of the master violates: `separate(state, solution) ->
+bool`.
+"""

@@ -1,4 +1,6 @@
-"""Bring the big-M rows of an event into the master: all if they are few, and otherwise as they are violated."""
+"""Bring the big-M rows of an event into the master: all if they are few, and otherwise as they are
+violated.
+"""
 
 import numpy as np
 
@@ -7,22 +9,28 @@ from cvxevent.mip.master import Solution
 from cvxevent.mip.state import State
 from cvxevent.tuning import VIOLATED
 
-PRIORITY, ALWAYS = 80, True
+PRIORITY = 80
+ALWAYS = True
 
 # Up to so many big-M rows that share their columns are in the master from the start.
 _FEW_ROWS = 1500
 
 
 def applies(state: State) -> bool:
-    return bool(state.relaxation.groups) or any(event.is_pending.any() for event in state.relaxation.events)
+    return bool(state.relaxation.groups) or any(
+        event.is_pending.any() for event in state.relaxation.events
+    )
 
 
 def separate(state: State, solution: Solution) -> bool:
     r = state.relaxation
     r.add_violated_columns(solution.values)
-    rows, before = r.rows, r.rows.active.sum()
-    off, is_open = solution.values[rows.binary], r.needs_m & r.of_groups(lambda group: not group.is_cut)
-    has_own = is_open & r.of_groups(lambda group: not group.columns.size)  # No other row stands in for such a one.
+    rows = r.rows
+    before = r.rows.active.sum()
+    off = solution.values[rows.binary]
+    is_open = r.needs_m & r.of_groups(lambda group: not group.is_cut)
+    # No other row stands in for such a one.
+    has_own = is_open & r.of_groups(lambda group: not group.columns.size)
     rows.active |= is_open & (is_open.sum() <= _FEW_ROWS)
     rows.active |= has_own & (has_own.sum() <= tuning.FEW_OPTIONAL_ROWS)
     with np.errstate(invalid="ignore"):

@@ -4,7 +4,8 @@ from cvxevent import tuning
 from cvxevent.mip.master import Solution
 from cvxevent.mip.state import State
 
-PRIORITY, ALWAYS = 50, True
+PRIORITY = 50
+ALWAYS = True
 
 
 def applies(state: State) -> bool:
@@ -12,6 +13,9 @@ def applies(state: State) -> bool:
 
 
 def separate(state: State, solution: Solution) -> bool:
-    run, r = state.run, state.relaxation
+    run = state.run
+    r = state.relaxation
     slack = run.slack or run.slack_at(solution.objective)
-    return solution.has_epigraphs and r.outer.separate(solution.raw, tuning.GAP_MARGIN * slack / r.base.unit)
+    return solution.has_epigraphs and r.outer.separate(
+        solution.raw, tuning.GAP_MARGIN * slack / r.base.unit
+    )

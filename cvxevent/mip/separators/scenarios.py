@@ -1,4 +1,6 @@
-"""Scenario generation: among very many points, the logic and its rows join the master where the event fails."""
+"""Scenario generation: among very many points, the logic and its rows join the master where the
+event fails.
+"""
 
 import numpy as np
 
@@ -7,7 +9,8 @@ from cvxevent.mip.event import Event
 from cvxevent.mip.master import Solution
 from cvxevent.mip.state import State
 
-PRIORITY, ALWAYS = 60, True
+PRIORITY = 60
+ALWAYS = True
 
 
 def _lacks_points(event: Event) -> bool:
@@ -19,11 +22,16 @@ def applies(state: State) -> bool:
 
 
 def separate(state: State, solution: Solution) -> bool:
-    r, has_grown = state.relaxation, False
+    r = state.relaxation
+    has_grown = False
     for event in filter(_lacks_points, r.events):
         violation = event.circuit.violation(event.values(r.compiled.unscaled(solution.values)))
         violation = np.where(violation > tuning.VIOLATED, violation, 0.0).clip(0, tuning.FAR)
         violation *= event.claimed(solution.values)
-        has_grown |= bool(event.carry(np.argsort(-violation, kind="stable")[: np.count_nonzero(violation)]).size)
-        r.rows.active[event.optional_rows] = np.resize(event.is_carried, len(r.rows.active[event.optional_rows]))
+        has_grown |= bool(
+            event.carry(np.argsort(-violation, kind="stable")[: np.count_nonzero(violation)]).size
+        )
+        r.rows.active[event.optional_rows] = np.resize(
+            event.is_carried, len(r.rows.active[event.optional_rows])
+        )
     return has_grown

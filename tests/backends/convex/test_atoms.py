@@ -1,4 +1,6 @@
-"""Atoms, cones and structured variables pass the check, at CVXPY's own answer, also when solved again."""
+"""Atoms, cones and structured variables pass the check, at CVXPY's own answer, also when solved
+again.
+"""
 
 import cvxpy as cp
 import numpy as np
@@ -14,7 +16,8 @@ def square(v):
     return cp.diag(v) + 0.1 * (1 - np.eye(3))
 
 
-# Convex functions of a positive vector v, a Parameter p in [1, 2] and a positive definite Parameter P.
+# Convex functions of a positive vector v, a Parameter p in [1, 2] and a positive definite Parameter
+# P.
 CONVEX = {
     "norm": lambda v, p, P: cp.norm(v),
     "3-norm": lambda v, p, P: cp.pnorm(v, 3),
@@ -26,18 +29,26 @@ CONVEX = {
     "square of a norm": lambda v, p, P: cp.square(cp.norm(v) + p),
     "powers": lambda v, p, P: cp.sum(v**4 + v**1.5 - cp.sqrt(v) + cp.inv_pos(v) + v**1),
     "geometric mean": lambda v, p, P: -cp.geo_mean(v, [1, 2, 3]) - cp.geo_mean(v, [3, 2, 1]),
-    "quotient": lambda v, p, P: cp.quad_over_lin(v[:2], v[2]) + cp.quad_over_lin(v, p) + cp.quad_over_lin(p, v[0]),
+    "quotient": lambda v, p, P: (
+        cp.quad_over_lin(v[:2], v[2]) + cp.quad_over_lin(v, p) + cp.quad_over_lin(p, v[0])
+    ),
     "form": lambda v, p, P: cp.quad_form(v, np.eye(3) + 1) + cp.quad_form(v, np.diag([3, 0, 1])),
     "varying form": lambda v, p, P: cp.quad_form(v, P) - cp.quad_form(v, -P),
     "huber": lambda v, p, P: cp.sum(cp.huber(v - 1, p)),
     "exponentials": lambda v, p, P: cp.sum(cp.exp(v / 2) + cp.logistic(v)) + cp.log_sum_exp(v),
     "logarithms": lambda v, p, P: -cp.sum(cp.log(v) + cp.log1p(v) + cp.entr(v)),
     "entropies": lambda v, p, P: cp.sum(cp.rel_entr(v, p)) + cp.sum(cp.kl_div(p, v)),
-    "kinks outside": lambda v, p, P: cp.norm1(cp.square(v) + cp.pos(v - p)) + cp.sum_largest(cp.exp(-v), 2),
-    "kinks inside": lambda v, p, P: cp.norm(cp.maximum(v, p)) - cp.log(cp.min(v)) + cp.max(cp.cumsum(v)),
+    "kinks outside": lambda v, p, P: (
+        cp.norm1(cp.square(v) + cp.pos(v - p)) + cp.sum_largest(cp.exp(-v), 2)
+    ),
+    "kinks inside": lambda v, p, P: (
+        cp.norm(cp.maximum(v, p)) - cp.log(cp.min(v)) + cp.max(cp.cumsum(v))
+    ),
     "spectra": lambda v, p, P: cp.lambda_max(square(v)) + cp.lambda_sum_largest(square(v) + P, 2),
     "matrix norms": lambda v, p, P: cp.normNuc(square(v)) + cp.sigma_max(P @ square(v)),
-    "inverses": lambda v, p, P: cp.tr_inv(square(v)) - cp.log_det(square(v) + P) + cp.matrix_frac(v, P),
+    "inverses": lambda v, p, P: (
+        cp.tr_inv(square(v)) - cp.log_det(square(v) + P) + cp.matrix_frac(v, P)
+    ),
 }
 
 
@@ -62,18 +73,27 @@ def check_twice(problem, change):
 
 @pytest.mark.parametrize("name", CONVEX)
 def test_an_atom_follows_parameters_that_are_not_dpp(name):
-    x, p, P = cp.Variable(3, bounds=[0.3, 9]), cp.Parameter(nonneg=True), cp.Parameter((3, 3), PSD=True)
+    x = cp.Variable(3, bounds=[0.3, 9])
+    p = cp.Parameter(nonneg=True)
+    P = cp.Parameter((3, 3), PSD=True)
     t, cost = cp.Variable(), cp.sum_squares(x - np.array([2, 1, 3]))
 
     def change(random):
         root = random.uniform(-1, 1, (3, 3))
         p.value, P.value = random.uniform(1, 2), root @ root.T + np.eye(3)
 
-    check_twice(task(cost + t, [x[0] >= 1.5, cp.sum(x) >= 4, CONVEX[name](p * (p * x) / 2, p, P) <= t]), change)
+    check_twice(
+        task(cost + t, [x[0] >= 1.5, cp.sum(x) >= 4, CONVEX[name](p * (p * x) / 2, p, P) <= t]),
+        change,
+    )
 
 
 def cones(x, p):
-    rules = [cp.SOC(p * p * x[0], x[1:] + 3), cp.ExpCone(x[1], p, 9 - x[2]), square(p * p * x) >> 3 * np.eye(3)]
+    rules = [
+        cp.SOC(p * p * x[0], x[1:] + 3),
+        cp.ExpCone(x[1], p, 9 - x[2]),
+        square(p * p * x) >> 3 * np.eye(3),
+    ]
     return task(cp.sum_squares(x - np.array([0, 2, 1])), rules)
 
 
@@ -86,7 +106,10 @@ def structured(attribute):
     def build(x, p):
         X = cp.Variable((3, 3), **attribute)
         aim = p * p * np.array([[1, -2, 0], [0, -1, 3], [1, 0, 2]])
-        return task(cp.sum_squares(X - aim) + cp.sum_squares(x - 1), [cp.trace(X) >= x[0], cp.norm(X @ [1, 1, 0]) <= p])
+        return task(
+            cp.sum_squares(X - aim) + cp.sum_squares(x - 1),
+            [cp.trace(X) >= x[0], cp.norm(X @ [1, 1, 0]) <= p],
+        )
 
     return build
 
@@ -98,8 +121,13 @@ def complex_valued(x, p):
 
 
 def seldom_used_and_not_dpp(x, p):
-    rules = [cp.PowCone3D(p * (p * x[0]), cp.exp(p), 4 - x[1] / p, 0.3), cp.xexp(p * cp.pos(x[2] / p - p**2 / 4)) <= 1]
-    return task(cp.sum_squares(x - np.array([0, 1, 4])) + p * cp.xexp(cp.abs(p * x[0])) / (p + 1), rules)
+    rules = [
+        cp.PowCone3D(p * (p * x[0]), cp.exp(p), 4 - x[1] / p, 0.3),
+        cp.xexp(p * cp.pos(x[2] / p - p**2 / 4)) <= 1,
+    ]
+    return task(
+        cp.sum_squares(x - np.array([0, 1, 4])) + p * cp.xexp(cp.abs(p * x[0])) / (p + 1), rules
+    )
 
 
 def complex_and_not_dpp(x, p):

@@ -1,4 +1,6 @@
-"""The dense interior-point method and the compression of tall squares, against Clarabel and least squares."""
+"""The dense interior-point method and the compression of tall squares, against Clarabel and least
+squares.
+"""
 
 import cvxpy as cp
 import numpy as np
@@ -17,8 +19,12 @@ def portfolio(assets, days, columns=1, limit=0.3, is_quadratic=True):
 
 
 @pytest.mark.parametrize("is_quadratic", [False, True])
-@pytest.mark.parametrize(("assets", "days", "columns"), [(120, 500, 1), (100, 300, 3), (800, 150, 1)])
-def test_a_dense_cvar_has_clarabels_value_and_price(monkeypatch, assets, days, columns, is_quadratic):
+@pytest.mark.parametrize(
+    ("assets", "days", "columns"), [(120, 500, 1), (100, 300, 3), (800, 150, 1)]
+)
+def test_a_dense_cvar_has_clarabels_value_and_price(
+    monkeypatch, assets, days, columns, is_quadratic
+):
     monkeypatch.setattr("cvxevent.backends.convex.clarabel.solve", None)
     problem = portfolio(assets, days, columns, 0.15, is_quadratic)
     expected, price = ce.reformulate(problem).solve("CLARABEL"), problem.constraints[0].dual_value
@@ -35,7 +41,9 @@ def test_an_infeasible_dense_form_is_left_to_clarabel():
 @pytest.mark.parametrize("spelling", ["sum_squares", "norm", "mean", "weighted", "constraint"])
 def test_tall_squares_are_compressed_to_the_same_fit(monkeypatch, spelling):
     rng = np.random.default_rng(0)
-    a, w, weights = rng.normal(size=(500, 4)), cp.Variable(4, bounds=[-5, 5]), rng.uniform(0, 1, 500)
+    a = rng.normal(size=(500, 4))
+    w = cp.Variable(4, bounds=[-5, 5])
+    weights = rng.uniform(0, 1, 500)
     b = a @ [2, 0.1, -1, 0.2] + rng.normal(0, 0.1, 500)
     roots = np.sqrt(weights) if spelling == "weighted" else np.ones(500)
     best = np.linalg.lstsq(roots[:, None] * a[:, [0, 2]], roots * b)[1].item()

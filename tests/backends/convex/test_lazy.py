@@ -1,4 +1,6 @@
-"""Rows that are lowered only when violated, against CVXPY's own evaluation and the compiled program."""
+"""Rows that are lowered only when violated, against CVXPY's own evaluation and the compiled
+program.
+"""
 
 import cvxpy as cp
 import numpy as np
@@ -26,11 +28,15 @@ TABLE, CUBE = RNG.normal(size=(7, 3)), RNG.normal(size=(7, 2, 3))
     ],
 )
 def test_weighted_sums_of_rows(write):
-    x, y = cp.Variable(3, value=RNG.normal(size=3)), cp.Variable((2, 3), value=RNG.normal(size=(2, 3)))
+    x = cp.Variable(3, value=RNG.normal(size=3))
+    y = cp.Variable((2, 3), value=RNG.normal(size=(2, 3)))
     expr = write(x, y)
-    weights, rows = sp.csr_array(RNG.normal(size=(4, expr.size)) * (RNG.random((4, expr.size)) < 0.3)), Rows(expr)
+    weights = sp.csr_array(RNG.normal(size=(4, expr.size)) * (RNG.random((4, expr.size)) < 0.3))
+    rows = Rows(expr)
     form = rows.weighted(weights)
-    found = form.offset + sum(part @ rows.terms[key].value.ravel(order="F") for key, part in form.parts.items())
+    found = form.offset + sum(
+        part @ rows.terms[key].value.ravel(order="F") for key, part in form.parts.items()
+    )
     assert found == pytest.approx(weights @ expr.value.ravel(order="F"))
 
 
@@ -38,10 +44,14 @@ def test_weighted_sums_of_rows(write):
 def test_the_search_holds_every_row_that_it_never_lowered(monkeypatch, cost):
     data, x = RNG.uniform(0, 1, (400, 2, 4)), cp.Variable(4)
     samples, floor = ce.Samples(data), x >= -1
-    expected = cp.Problem(cp.Minimize(cost(x)), [floor, data.reshape(-1, 4) @ x <= 1]).solve("CLARABEL")
+    expected = cp.Problem(cp.Minimize(cost(x)), [floor, data.reshape(-1, 4) @ x <= 1]).solve(
+        "CLARABEL"
+    )
     duals = floor.dual_value
     tune(monkeypatch, LAZY_ENTRIES=0)
-    problem = cp.Problem(cp.Minimize(cost(x)), [floor, ce.EventConstraint(samples.expr @ x <= 1, samples, 1)])
+    problem = cp.Problem(
+        cp.Minimize(cost(x)), [floor, ce.EventConstraint(samples.expr @ x <= 1, samples, 1)]
+    )
     assert ce.solve(problem, "search").value == pytest.approx(expected, rel=1e-6)
     assert floor.dual_value == pytest.approx(duals, abs=1e-5)
 
@@ -50,5 +60,10 @@ def test_the_hard_form_lowers_only_what_binds_and_spares_points_without_weight(m
     tune(monkeypatch, LAZY_ENTRIES=0)
     data, x = RNG.uniform(0, 1, (400, 2)), cp.Variable(2)
     samples = ce.Samples(data, data.max(axis=1) < 0.9)
-    result = ce.solve(cp.Problem(cp.Minimize(cp.sum(x)), [ce.EventConstraint(samples.expr <= x, samples, 1)]))
-    assert (result.status, result.value) == ("optimal", pytest.approx(data[samples.weights > 0].max(axis=0).sum()))
+    result = ce.solve(
+        cp.Problem(cp.Minimize(cp.sum(x)), [ce.EventConstraint(samples.expr <= x, samples, 1)])
+    )
+    assert (result.status, result.value) == (
+        "optimal",
+        pytest.approx(data[samples.weights > 0].max(axis=0).sum()),
+    )

@@ -1,4 +1,6 @@
-"""A standard form on each installed solver, against CVXPY's own solve of the model and the optimality conditions."""
+"""A standard form on each installed solver, against CVXPY's own solve of the model and the
+optimality conditions.
+"""
 
 from itertools import product
 
@@ -12,9 +14,11 @@ from cvxevent.backends.convex import through_cvxpy
 from cvxevent.backends.convex.compile import ConicSource
 from cvxevent.expressions.private import can_solve
 
-# MOSEK has no free licence, CVXPY reads no multipliers from SCIP, and ProxQP calls one of these LPs infeasible.
-# CVXPY's interface to PDLP raises on any vector with bounds.
-SOLVERS = [name for name in cp.installed_solvers() if name not in ("MOSEK", "SCIP", "PROXQP", "PDLP")]
+# MOSEK has no free licence, CVXPY reads no multipliers from SCIP, and ProxQP calls one of these LPs
+# infeasible. CVXPY's interface to PDLP raises on any vector with bounds.
+SOLVERS = [
+    name for name in cp.installed_solvers() if name not in ("MOSEK", "SCIP", "PROXQP", "PDLP")
+]
 # COPT crashes on a QP once Gurobi has run in the process, also in plain CVXPY.
 SOLVERS.sort(key=lambda name: name == "GUROBI")
 # CVXPY reads no multipliers from these, or wrong ones.
@@ -27,8 +31,14 @@ COSTS = {
 }
 CONES = {
     "none": lambda x: [],
-    "second-order": lambda x: [cp.norm(x) <= 3, cp.norm(x[:2] - 1) <= 1, cp.norm(x[2:]) <= x[0] + 1],
-    "semidefinite": lambda x: [cp.bmat([[2, x[0], x[1]], [x[0], 3, -x[2]], [x[1], -x[2], 5 - x[3]]]) >> 0],
+    "second-order": lambda x: [
+        cp.norm(x) <= 3,
+        cp.norm(x[:2] - 1) <= 1,
+        cp.norm(x[2:]) <= x[0] + 1,
+    ],
+    "semidefinite": lambda x: [
+        cp.bmat([[2, x[0], x[1]], [x[0], 3, -x[2]], [x[1], -x[2], 5 - x[3]]]) >> 0
+    ],
     "exponential": lambda x: [cp.exp(x[:2]) <= 5 - x[2:]],
     "power": lambda x: [cp.PowCone3D(4 - x[:2], np.array([1, 2]), x[2:], [0.3, 0.6])],
     "all": lambda x: [c for kind, cones in CONES.items() if kind != "all" for c in cones(x)],
@@ -52,7 +62,11 @@ def check(solver, task):
 
 @pytest.mark.parametrize(
     ("solver", "cost", "cones"),
-    [case for case in product(SOLVERS, COSTS, CONES) if can_solve(case[0], model(*case[1:]).as_problem())],
+    [
+        case
+        for case in product(SOLVERS, COSTS, CONES)
+        if can_solve(case[0], model(*case[1:]).as_problem())
+    ],
 )
 def test_points_and_multipliers(solver, cost, cones):
     check(solver, model(cost, cones))
@@ -61,14 +75,20 @@ def test_points_and_multipliers(solver, cost, cones):
 def test_integers():
     task = model("linear", "none", integer=True)
     form = ConicSource(task).form
-    best = max(TARGET @ x for x in np.ndindex(4, 4, 4, 4) if x[0] + x[3] == 2 * x[1] + 1 and sum(x) <= 6.5)
+    best = max(
+        TARGET @ x for x in np.ndindex(4, 4, 4, 4) if x[0] + x[3] == 2 * x[1] + 1 and sum(x) <= 6.5
+    )
     for solver in (solver for solver in SOLVERS if can_solve(solver, task.as_problem())):
-        assert form.value(through_cvxpy.solve(form, solver, Settings()).x) == pytest.approx(-best, abs=1e-4)
+        assert form.value(through_cvxpy.solve(form, solver, Settings()).x) == pytest.approx(
+            -best, abs=1e-4
+        )
 
 
 @pytest.mark.parametrize("solver", ["OSQP", "SCIPY"])
 def test_an_unfit_solver_fails(solver):
-    answer = through_cvxpy.solve(ConicSource(model("linear", "second-order")).form, solver, Settings())
+    answer = through_cvxpy.solve(
+        ConicSource(model("linear", "second-order")).form, solver, Settings()
+    )
     assert answer.status == "failed" and "cannot solve" in answer.detail
 
 
@@ -79,7 +99,8 @@ def test_a_form_without_rows():
 
 
 @pytest.mark.parametrize(
-    ("method", "solver", "level"), [("cvar", "SCS", 18.5), ("cvar", "OSQP", 18.5), ("big_m", "SCIPY", 16)]
+    ("method", "solver", "level"),
+    [("cvar", "SCS", 18.5), ("cvar", "OSQP", 18.5), ("big_m", "SCIPY", 16)],
 )
 def test_new_values_reach_the_solver(method, solver, level):
     data, x = cp.Parameter(20, value=np.arange(1.0, 21)), cp.Variable(bounds=[0, 99])

@@ -23,12 +23,22 @@ posix = pytest.mark.skipif(os.name != "posix", reason="needs fork and signals")
 
 
 def script(code):
-    command = [sys.executable, "-c", "import cvxevent as ce\nfrom models import *\n" + textwrap.dedent(code)]
+    command = [
+        sys.executable,
+        "-c",
+        "import cvxevent as ce\nfrom models import *\n" + textwrap.dedent(code),
+    ]
     environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(ROOT / "tests"), str(ROOT)])}
     return subprocess.Popen(
-        command, env=environment, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True,
-        preexec_fn=(lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)) if os.name == "posix" else None,
-    )  # fmt: skip
+        command,
+        env=environment,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        preexec_fn=(lambda: signal.signal(signal.SIGINT, signal.SIG_DFL))
+        if os.name == "posix"
+        else None,
+    )
 
 
 def finish(process, limit=120):
@@ -48,11 +58,19 @@ def test_threads_get_their_own_answers_and_leave_nothing_changed(capfd):
     def work(job):
         size, (method, solver) = job
         if solver in ("IPOPT", "BONMIN"):
-            return ce.solve(curve(size), method, solver).value, 2 * (size * np.linspace(1, 2, 10)[-2]) ** 0.5
+            return ce.solve(curve(size), method, solver).value, 2 * (
+                size * np.linspace(1, 2, 10)[-2]
+            ) ** 0.5
         problem = quantile_model(size * np.arange(1.0, 21)).problem
         return ce.solve(problem, method, solver).value, size * (18.5 if method == "cvar" else 16)
 
-    routes = [("search", "IPOPT"), ("big_m", "BONMIN"), ("cvar", "SCS"), ("auto", None), ("big_m", "SCIP")]
+    routes = [
+        ("search", "IPOPT"),
+        ("big_m", "BONMIN"),
+        ("cvar", "SCS"),
+        ("auto", None),
+        ("big_m", "SCIP"),
+    ]
     work((1, routes[0]))
     before, done, lines = state(), threading.Event(), []
 
@@ -63,7 +81,9 @@ def test_threads_get_their_own_answers_and_leave_nothing_changed(capfd):
     with ThreadPoolExecutor(4) as pool:
         pool.submit(chatter)
         try:
-            results = list(pool.map(work, [(size, route) for size in (1, 2, 3) for route in routes]))
+            results = list(
+                pool.map(work, [(size, route) for size in (1, 2, 3) for route in routes])
+            )
         finally:
             done.set()
     after = state()
@@ -85,9 +105,11 @@ def test_workers_finish_after_a_solve_with_threads(start):
         from concurrent.futures import ProcessPoolExecutor
         from multiprocessing import get_context
         model = stores(n=30)
-        assert ce.solve(model.problem).status == ce.solve(model.problem, "big_m", threads=4).status == "optimal"
+        assert ce.solve(model.problem).status == "optimal"
+        assert ce.solve(model.problem, "big_m", threads=4).status == "optimal"
         with ProcessPoolExecutor(2, get_context({start!r})) as pool:
-            print(ce.pareto(model.problem, [0.8, 0.9], executor=pool, method="big_m").results[0].status)
+            frontier = ce.pareto(model.problem, [0.8, 0.9], executor=pool, method="big_m")
+            print(frontier.results[0].status)
             print(ce.validate(model.problem, np.ones((9, 3)), executor=pool).coverage)
     """)
     assert finish(process)[0].split() == ["optimal", "1.0"]
@@ -109,7 +131,9 @@ def test_ctrl_c_returns_the_solvers_point(solver):
     assert "ready\n" in process.stdout
     threading.Event().wait(4 if solver == "BONMIN" else 1.5)
     process.send_signal(signal.SIGINT)
-    assert ("Interrupted" if solver == "BONMIN" else "feasible Interrupted") in finish(process, 60)[0]
+    assert ("Interrupted" if solver == "BONMIN" else "feasible Interrupted") in finish(process, 60)[
+        0
+    ]
 
 
 def test_scip_stays_quiet_on_numbers_that_upset_it():

@@ -40,30 +40,45 @@ class _Point:
 
     def moved(self, step: "_Point", primal: float, dual: float) -> "_Point":
         return _Point(
-            self.x + primal * step.x, self.y + dual * step.y, self.s + primal * step.s, self.z + dual * step.z
+            self.x + primal * step.x,
+            self.y + dual * step.y,
+            self.s + primal * step.s,
+            self.z + dual * step.z,
         )
 
 
 def solve(form: StandardForm, settings: Settings) -> Answer:
     method = _Method(form)
-    best, least = None, np.inf
+    best = None
+    least = np.inf
     with np.errstate(all="ignore"):
         for point in islice(method.iterates(), _ITERATIONS):
             settings.meter.add(method.products / _PRODUCTS)
             error = method.error(point)
             is_stalled = least < _ENOUGH and error > least / 2
             if error < least:
-                best, least = point, error
-            if least < _TOLERANCE or is_stalled or not error < _DIVERGED * max(least, 1.0) or settings.clock.expired:
+                best = point
+                least = error
+            if (
+                least < _TOLERANCE
+                or is_stalled
+                or not error < _DIVERGED * max(least, 1.0)
+                or settings.clock.expired
+            ):
                 break
-    if best is None or not (least < _ENOUGH or (settings.clock.expired and method.is_feasible(best))):
+    if best is None or not (
+        least < _ENOUGH or (settings.clock.expired and method.is_feasible(best))
+    ):
         return Answer("failed", "it did not converge")
     status: Status = "solved" if least < _ENOUGH else "stopped"
     return Answer(status, status, best.x, method.multipliers(best)[: len(form.hi)])
 
 
 class _Method:
-    """Rows and columns are numbered together, rows first. Limit k is signs[k] * value[places[k]] <= limits[k]."""
+    """Rows and columns are numbered together, rows first.
+
+    Limit k is signs[k] * value[places[k]] <= limits[k].
+    """
 
     def __init__(self, form: StandardForm) -> None:
         self._form = form
@@ -76,7 +91,8 @@ class _Method:
         is_fixed = form.lb == form.ub
         hi = np.concatenate([np.where(is_equation, np.inf, form.hi), form.ub + is_fixed])
         lo = np.concatenate([np.where(is_equation, -np.inf, form.lo), form.lb - is_fixed])
-        upper, lower = np.flatnonzero(np.isfinite(hi)), np.flatnonzero(np.isfinite(lo))
+        upper = np.flatnonzero(np.isfinite(hi))
+        lower = np.flatnonzero(np.isfinite(lo))
         self._places = np.concatenate([upper, lower])
         self._signs = np.repeat([1.0, -1.0], [len(upper), len(lower)])
         self._limits = np.concatenate([hi[upper], -lo[lower]])
@@ -97,17 +113,26 @@ class _Method:
     def _residuals(self, point: _Point) -> tuple[Array, Array, Array, float]:
         """Of the gradient, of the limits and of the equations; and the objective."""
         if self._known is None or self._known[0] is not point:
-            form, rows = self._form, self._operators.rows(point.x)
+            form = self._form
+            rows = self._operators.rows(point.x)
             curvature = self._operators.curvature(point.x)
             gradient = curvature + form.cost + self._on_columns(self.multipliers(point))
-            of_limits = self._signs * np.append(rows, point.x)[self._places] + point.s - self._limits
+            of_limits = (
+                self._signs * np.append(rows, point.x)[self._places] + point.s - self._limits
+            )
             of_equations = rows[self._equations] - form.hi[self._equations]
-            self._known = point, (gradient, of_limits, of_equations, float((form.cost + curvature / 2) @ point.x))
+            self._known = (
+                point,
+                (gradient, of_limits, of_equations, float((form.cost + curvature / 2) @ point.x)),
+            )
         return self._known[1]
 
     def _infeasibility(self, point: _Point) -> float:
         _, of_limits, of_equations, _ = self._residuals(point)
-        relative = of_limits / (1 + np.abs(self._limits)), of_equations / (1 + np.abs(self._form.hi[self._equations]))
+        relative = (
+            of_limits / (1 + np.abs(self._limits)),
+            of_equations / (1 + np.abs(self._form.hi[self._equations])),
+        )
         return float(np.abs(np.concatenate(relative)).max(initial=0.0))
 
     def is_feasible(self, point: _Point) -> bool:
@@ -115,8 +140,12 @@ class _Method:
 
     def error(self, point: _Point) -> float:
         gradient, _, _, value = self._residuals(point)
-        dual = np.abs(gradient).max() / (1 + np.abs(self._form.cost).max() + np.abs(point.z).max(initial=0.0))
-        return float(np.max([self._infeasibility(point), dual, point.s @ point.z / max(abs(value), 1.0)]))
+        dual = np.abs(gradient).max() / (
+            1 + np.abs(self._form.cost).max() + np.abs(point.z).max(initial=0.0)
+        )
+        return float(
+            np.max([self._infeasibility(point), dual, point.s @ point.z / max(abs(value), 1.0)])
+        )
 
     def _system(self, weights: Array) -> System:
         gathered = self._gathered(weights)
@@ -124,7 +153,9 @@ class _Method:
         height = len(self._form.hi)
         return System(self._operators, gathered[:height], gathered[height:])
 
-    def _direction(self, system: System, point: _Point, products: Array, refines: bool = False) -> _Point:
+    def _direction(
+        self, system: System, point: _Point, products: Array, refines: bool = False
+    ) -> _Point:
         """The Newton step that takes the residuals to 0, and lowers each s * z by `products`."""
         gradient, of_limits, of_equations, _ = self._residuals(point)
         pulls = (point.z * of_limits - products) / point.s
@@ -142,25 +173,38 @@ class _Method:
             point = self._step(point)
 
     def _start(self) -> _Point:
-        """One Newton step from the origin, with its slacks and multipliers then moved well inside."""
-        form, ones = self._form, np.ones(len(self._limits))
+        """One Newton step from the origin, with its slacks and multipliers then moved well
+        inside.
+        """
+        form = self._form
+        ones = np.ones(len(self._limits))
         x = np.clip(0.0, form.lb, form.ub)
-        s = np.maximum(self._limits - self._signs * np.append(self._operators.rows(x), x)[self._places], 1.0)
+        s = np.maximum(
+            self._limits - self._signs * np.append(self._operators.rows(x), x)[self._places], 1.0
+        )
         point = _Point(x, np.zeros(len(self._equations)), s, ones / s)
         point = point.moved(self._direction(self._system(point.z / s), point, ones), 1.0, 1.0)
         s, z = (np.abs(values) for values in (point.s, point.z))
         # A limit that is far away gets a multiplier as small.
         nearness = np.minimum(np.median(s) / s, 1.0)
-        return _Point(point.x, point.y, s + s @ z / z.sum() / 2, z + nearness * (s @ z) / s.sum() / 2)
+        return _Point(
+            point.x, point.y, s + s @ z / z.sum() / 2, z + nearness * (s @ z) / s.sum() / 2
+        )
 
     def _step(self, point: _Point) -> _Point:
         system = self._system(point.z / point.s)
         products = point.s * point.z
         predictor = self._direction(system, point, products)
-        ahead = point.moved(predictor, _longest(point.s, predictor.s), _longest(point.z, predictor.z))
+        ahead = point.moved(
+            predictor, _longest(point.s, predictor.s), _longest(point.z, predictor.z)
+        )
         target = products.mean() * (ahead.s @ ahead.z / products.sum()) ** 3
-        step = self._direction(system, point, products + predictor.s * predictor.z - target, self.error(point) < _NEAR)
-        primal, dual = (_longest(now, change / _STEP) for now, change in ((point.s, step.s), (point.z, step.z)))
+        step = self._direction(
+            system, point, products + predictor.s * predictor.z - target, self.error(point) < _NEAR
+        )
+        primal, dual = (
+            _longest(now, change / _STEP) for now, change in ((point.s, step.s), (point.z, step.z))
+        )
         if self._form.hessian is not None:
             primal = dual = min(primal, dual)
         return point.moved(step, primal, dual)

@@ -30,7 +30,9 @@ class Operators:
         self.coupling = np.flatnonzero(structure.is_coupling)
         self.on_core = form.matrix[:, self.core].toarray()
         self.on_own = form.matrix[:, self.own]
-        self.hessian = None if form.hessian is None else form.hessian[self.core][:, self.core].toarray()
+        self.hessian = (
+            None if form.hessian is None else form.hessian[self.core][:, self.core].toarray()
+        )
         self.is_plain = ~structure.is_coupling
         self.plain_on_own = sp.csr_array(sp.diags_array(1.0 * self.is_plain) @ self.on_own)
         self.plain_on_own.eliminate_zeros()
@@ -73,17 +75,26 @@ class System:
         lengths = give.diagonal() + links**2 @ of_core**2
         self._scales = np.append(of_core, 1 / np.sqrt(np.where(lengths > 0, lengths, 1.0)))
         matrix = np.block([[core, links.T], [links, -give]]) * self._scales * self._scales[:, None]
-        matrix[np.diag_indices_from(matrix)] += np.repeat([_REGULARISATION, -_REGULARISATION], [len(core), len(give)])
+        matrix[np.diag_indices_from(matrix)] += np.repeat(
+            [_REGULARISATION, -_REGULARISATION], [len(core), len(give)]
+        )
         self._factors = lapack.dgetrf(matrix.T, overwrite_a=True)[:2]
 
     def _core_matrix(self) -> Array:
-        """With the own columns eliminated. It is written as a sum of squares, so that nothing cancels."""
-        operators, weights = self._operators, self._weights.copy()
-        links, bounds = operators.plain_on_own, self._of_columns[operators.own]
+        """With the own columns eliminated.
+
+        It is written as a sum of squares, so that nothing cancels.
+        """
+        operators = self._operators
+        weights = self._weights.copy()
+        links = operators.plain_on_own
+        bounds = self._of_columns[operators.own]
         is_shared = np.diff(operators.own_in_plain.indptr) > 1
         is_alone = ~is_shared[links.indices]
         # A column of one row only softens that row.
-        weights[np.flatnonzero(np.diff(links.indptr))[is_alone]] *= (bounds / self._pivots)[links.indices[is_alone]]
+        weights[np.flatnonzero(np.diff(links.indptr))[is_alone]] *= (bounds / self._pivots)[
+            links.indices[is_alone]
+        ]
         rows = operators.on_core
         if is_shared.any():
             shared = operators.own_in_plain[is_shared]
@@ -97,14 +108,25 @@ class System:
     def _solve_once(self, right: Array, missed: Array) -> tuple[Array, Array]:
         operators = self._operators
         own = right[operators.own] / self._pivots
-        on_core = right[operators.core] - (self._weights * (operators.plain_on_own @ own)) @ operators.on_core
+        on_core = (
+            right[operators.core]
+            - (self._weights * (operators.plain_on_own @ own)) @ operators.on_core
+        )
         reduced = np.append(on_core, missed - operators.coupling_on_own @ own)
-        core, y = np.split(self._scales * lapack.dgetrs(*self._factors, self._scales * reduced)[0], [len(on_core)])
-        pulls = operators.own_in_plain @ (self._weights * (operators.on_core @ core)) + y @ operators.coupling_on_own
+        core, y = np.split(
+            self._scales * lapack.dgetrs(*self._factors, self._scales * reduced)[0], [len(on_core)]
+        )
+        pulls = (
+            operators.own_in_plain @ (self._weights * (operators.on_core @ core))
+            + y @ operators.coupling_on_own
+        )
         return operators.joined(core, own - pulls / self._pivots), y
 
     def solve(self, right: Array, missed: Array, refines: bool) -> tuple[Array, Array]:
-        """dx, and a multiplier for each coupling row. `missed` is 0 at those that are no equations."""
+        """dx, and a multiplier for each coupling row.
+
+        `missed` is 0 at those that are no equations.
+        """
         operators = self._operators
         x, y = self._solve_once(right, missed)
         if not refines:
@@ -117,7 +139,9 @@ class System:
         return x + more_x, y + more_y
 
     def moves(self, x: Array, y: Array) -> Array:
-        """A @ dx. A coupling row's follows from its multiplier, since its weight would magnify any other error."""
+        """A @ dx. A coupling row's follows from its multiplier, since its weight would magnify any
+        other error.
+        """
         rows = self._operators.rows(x)
         rows[self._operators.coupling] = self._give * y
         return rows

@@ -1,4 +1,5 @@
-"""Sifting (Bixby, Gregory, Lustig, Marsten and Shanno 1992): solve on some columns, with the others at 0.
+"""Sifting (Bixby, Gregory, Lustig, Marsten and Shanno 1992): solve on some columns, with the others
+at 0.
 
 A step costs the square of the core's width, and in a long-only portfolio most columns end at 0.
 Columns join by their reduced costs, until none would lower the objective.
@@ -13,7 +14,8 @@ from cvxevent.backends.convex.dense import mehrotra
 from cvxevent.backends.convex.dense.structure import Structure
 from cvxevent.backends.convex.form import Answer, StandardForm
 
-# So many columns are taken at first, and join in a round. It needs three times as many to choose from.
+# So many columns are taken at first, and join in a round. It needs three times as many to choose
+# from.
 _BATCH = 250
 # A reduced cost counts from this share of the largest.
 _TOLERANCE = 1e-8
@@ -26,7 +28,8 @@ def solve(form: StandardForm, settings: Settings) -> Answer:
         return mehrotra.solve(form, settings)
     best = Answer("failed", "it did not converge")
     is_out = ways != 0
-    gains, count = -ways * form.cost, _BATCH
+    gains = -ways * form.cost
+    count = _BATCH
     while not settings.clock.expired:
         waiting = np.flatnonzero(is_out)
         is_out[waiting[np.argsort(-gains[waiting], kind="stable")[:count]]] = False

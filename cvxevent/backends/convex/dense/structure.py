@@ -1,4 +1,6 @@
-"""Split a form into a dense core, and columns that belong to a few rows each, as a CVaR's excesses do."""
+"""Split a form into a dense core, and columns that belong to a few rows each, as a CVaR's excesses
+do.
+"""
 
 from dataclasses import dataclass
 
@@ -20,7 +22,9 @@ _ADVANTAGE = 15
 
 @dataclass(frozen=True)
 class Structure:
-    """A row `is_coupling` if it is an equation, or holds several columns that are marked `is_own`."""
+    """A row `is_coupling` if it is an equation, or holds several columns that are marked
+    `is_own`.
+    """
 
     is_own: Array
     is_coupling: Array
@@ -29,9 +33,14 @@ class Structure:
     def of(form: StandardForm) -> "Structure":
         is_equation = form.lo == form.hi
         is_own = np.bincount(form.matrix.indices, minlength=form.n) <= _FEW_ROWS * len(form.hi)
-        is_own &= ~form.curved_columns() & (form.lb < form.ub) & (np.isfinite(form.lb) | np.isfinite(form.ub))
+        is_own &= (
+            ~form.curved_columns()
+            & (form.lb < form.ub)
+            & (np.isfinite(form.lb) | np.isfinite(form.ub))
+        )
         counts = np.diff(np.append(0, np.cumsum(is_own[form.matrix.indices]))[form.matrix.indptr])
-        split, whole = Structure(is_own, is_equation | (counts > 1)), Structure(np.zeros(form.n, bool), is_equation)
+        split = Structure(is_own, is_equation | (counts > 1))
+        whole = Structure(np.zeros(form.n, bool), is_equation)
         return split if split.core < whole.core else whole
 
     @property
@@ -46,14 +55,26 @@ class Structure:
 def suits(form: StandardForm) -> bool:
     """Whether the method takes the form, and is likely to be quicker than HiGHS and Clarabel."""
     squares = 0 if form.hessian is None else form.hessian.nnz
-    if form.cones is not None or form.is_mixed_integer or (form.matrix.nnz + squares) * form.n < _FEW_PRODUCTS:
+    if (
+        form.cones is not None
+        or form.is_mixed_integer
+        or (form.matrix.nnz + squares) * form.n < _FEW_PRODUCTS
+    ):
         return False
     structure = Structure.of(form)
     height = len(form.hi)
-    if not structure.width or structure.core > _LARGEST_CORE or height * structure.width > _MOST_ENTRIES:
+    if (
+        not structure.width
+        or structure.core > _LARGEST_CORE
+        or height * structure.width > _MOST_ENTRIES
+    ):
         return False
-    if form.is_linear and not structure.is_own.any():  # The simplex method does as well, and ends at a vertex.
+    # The simplex method does as well, and ends at a vertex.
+    if form.is_linear and not structure.is_own.any():
         return False
     lengths = np.diff(form.matrix.indptr)[~structure.is_coupling].astype(float)
     sparse = lengths @ lengths + squares**1.5 / 3
-    return bool(sparse > _FEW_PRODUCTS and (height + structure.core) * structure.core**2 < _ADVANTAGE * sparse)
+    return bool(
+        sparse > _FEW_PRODUCTS
+        and (height + structure.core) * structure.core**2 < _ADVANTAGE * sparse
+    )
