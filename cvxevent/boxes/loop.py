@@ -154,7 +154,7 @@ class _Search:
                 wait = 2 * wait
                 is_refuted = self._fails_by_other_points(design, x)
         self._work += tree.work
-        bound = min(tree.bound, self._cutoff)
+        bound = min(tree.bound, self._run.value)  # The first box leaves out what is worse.
         if not is_refuted:
             self._polish()
         stands = judge.verify_box_bound(run, bound)

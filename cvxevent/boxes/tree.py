@@ -72,10 +72,7 @@ class Boxes:
 
 
 class Tree:
-    """`bound` holds for every point whose objective is under the last cutoff.
-
-    `size` is that of the open boxes.
-    """
+    """`bound` is under the objective of every feasible point. `size` is that of the open boxes."""
 
     def __init__(self, design: Design, near: Array) -> None:
         """The sides to halve are chosen by the rows' slopes at `near`."""
@@ -84,7 +81,7 @@ class Tree:
         self._thinnest = _THINNEST * (design.hi - design.lo)[:, None]
         self._open: list[tuple[float, int, Boxes]] = []
         self._order = itertools.count(0, -1)  # Among equal bounds, the newest batch is first.
-        self._unresolved = math.inf  # The least bound of a box that is too thin to halve.
+        self._closed = math.inf  # The least bound of a box that was cut off, or is too thin.
         self.size = 0
         self.work = 0
         root = Boxes(
@@ -103,13 +100,14 @@ class Tree:
 
     @property
     def bound(self) -> float:
-        return min(self._open[0][0], self._unresolved) if self._open else self._unresolved
+        return min(self._open[0][0], self._closed) if self._open else self._closed
 
     def step(self, cutoff: float) -> Array | None:
         """Work on one batch.
 
         Returns the most promising point under the cutoff, if one looks feasible.
         """
+        self._closed = min(self._closed, cutoff)
         boxes = self._pruned(self._pop(), cutoff)
         at_centre = np.zeros(boxes.failing.shape)
         is_alive = np.ones(len(boxes), dtype=bool)
@@ -210,7 +208,7 @@ class Tree:
         widths = boxes.hi - boxes.lo
         scores = np.where(widths > self._thinnest, widths * self._slopes, 0.0)
         can_split = scores.any(axis=0)
-        self._unresolved = min(self._unresolved, boxes.bounds[~can_split].min(initial=np.inf))
+        self._closed = min(self._closed, boxes.bounds[~can_split].min(initial=np.inf))
         index = np.flatnonzero(can_split)
         sides = scores[:, index].argmax(axis=0)
         middles = (boxes.lo[sides, index] + boxes.hi[sides, index]) / 2

@@ -27,8 +27,10 @@ from cvxevent.expressions.magnitudes import by_row
 _MOST_STEPS = 1e10
 # Those that are no such multiples get about so many steps.
 _FINE_STEPS = 1e6
-# A number is whole if it is this near, relative to the largest. That is the rounding of the data.
-_ROUNDING = 1e-14
+# A number is whole if it is off by this share of itself, as rounding explains, and at most by the
+# second.
+_ROUNDING = 1e-11
+_MOST_ROUNDING = 1e-4
 # No whole number may be larger, or CP-SAT's sums could overflow.
 _LARGEST = 1e12
 
@@ -102,7 +104,7 @@ class Grid:
 
 def _halves(links: sp.csr_array, sizes: Array) -> bool | None:
     """Whether vertices need halves, given the continuous entries. None if they may need more."""
-    if (np.abs(links.data) < (1 - _ROUNDING) * sizes[entry_rows(links)]).any():
+    if (np.abs(links.data) < (1 - 1e-14) * sizes[entry_rows(links)]).any():
         return None
     n = links.shape[1]
     links = without_entries(links, np.bincount(links.indices, minlength=n)[links.indices] == 1)
@@ -128,7 +130,7 @@ def _steps_per_unit(values: Array) -> float:
         return 1.0
     factor = 36 * 10 ** np.floor(np.log10(_MOST_STEPS / 36 / values.max()))
     scaled = factor * values
-    if (np.abs(scaled - scaled.round()) <= _ROUNDING * _MOST_STEPS).all():
+    if _is_whole(scaled).all():
         return factor / np.gcd.reduce(scaled.round().astype(np.int64))
     return _FINE_STEPS / values.max()
 
@@ -149,21 +151,26 @@ def _relaxed_rows(
     exact = stretched(form.matrix, factors, steps)
     matrix = exact.copy()
     matrix.data = exact.data.round()
-    least, most = linear_range(
-        matrix - exact, *(np.where(form.integer, end, 0.0) for end in bounds)
-    )
+    errors = exact.copy()
+    errors.data = np.where(_is_whole(exact.data), 0.0, matrix.data - exact.data)
+    least, most = linear_range(errors, *(np.where(form.integer, end, 0.0) for end in bounds))
 
     def upper(limits: Array) -> Array:
         # A row of integers has a whole value, so its limit may round inward.
-        return np.where(
-            is_mixed, _rounded_up(limits), -_rounded_up(-limits - 1e-9 * np.abs(limits))
-        )
+        inward = np.floor(limits + 1e-9 * (1 + np.abs(limits.clip(-_LARGEST, _LARGEST))))
+        return np.where(is_mixed, _rounded_up(limits), inward)
 
     return matrix, -upper(-form.lo * factors - least), upper(form.hi * factors + most)
 
 
+def _is_whole(values: Array) -> Array:
+    with np.errstate(invalid="ignore"):
+        room = np.minimum(_ROUNDING * np.abs(values), _MOST_ROUNDING)
+        return np.abs(values - values.round()) <= room
+
+
 def _rounded_up(values: Array) -> Array:
-    return np.ceil(values - _ROUNDING * _MOST_STEPS)
+    return np.where(_is_whole(values), values.round(), np.ceil(values))
 
 
 def _rounded_in(values: Array) -> Array:

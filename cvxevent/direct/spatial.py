@@ -2,6 +2,7 @@
 Gleixner 2018).
 """
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -93,10 +94,10 @@ def _box(run: Run, model: Model) -> Box:
 
 
 def solve(run: Run, model: Model, to_the_end: bool = False) -> None:
-    is_named = to_the_end or run.settings.solver == "SCIP"
+    is_unhurried = (to_the_end and run.clock.limit < math.inf) or run.settings.solver == "SCIP"
     try:
         with run.clock.at_most(
-            run.clock.remaining if is_named else min(_SECONDS, run.clock.remaining / 2)
+            run.clock.remaining if is_unhurried else min(_SECONDS, run.clock.remaining / 2)
         ):
             _branch(run, model.for_bounds(run.reading), _box(run, model))
     except NotApplicable as error:
@@ -104,7 +105,7 @@ def solve(run: Run, model: Model, to_the_end: bool = False) -> None:
     else:
         if model.omitted is not None:
             run.note(_undefined(model.omitted))
-        elif not (run.is_proved or is_named):
+        elif not (run.is_proved or is_unhurried):
             run.note(
                 'SCIP had a few seconds for a global bound; with solver="SCIP" it gets all of '
                 "time_limit."

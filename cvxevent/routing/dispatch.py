@@ -48,79 +48,85 @@ def dispatch(run: Run, methods: Sequence[Method], tames: bool = True) -> None:
 
     If it `tames`, outlying data is made modest.
     """
-    model = run.model
     run.method = label_of(methods)
-    run.check.by_law = []
-    parts = []
     run.form_bound = -math.inf
-    for requirement, method in zip(model.requirements, methods, strict=True):
-        expanded = expand(requirement, method)
-        run.exact &= len(expanded) == 1
-        parts += expanded
-        run.check.by_law += [requirement] * is_for_law(method)
-    pairs = zip(model.requirements, methods, strict=True)
+    pairs = list(zip(run.model.requirements, methods, strict=True))
+    parts = [part for requirement, method in pairs for part in expand(requirement, method)]
+    run.exact &= len(parts) == len(pairs)
+    run.check.by_law = [requirement for requirement, method in pairs if is_for_law(method)]
     if any(m.name == "gaussian" and r.ball is None and not has_closed_form(r) for r, m in pairs):
         _solve_for_law(run, parts)
         return
-    name = _algorithm([method.name for _, method in parts])
-    # Only branching can go on for hours.
-    may_branch = model.has_integers or (
-        model.is_convex and not all(r.is_hard and r.circuit.is_conjunction for r, _ in parts)
+
+    algorithm = _algorithm([method.name for _, method in parts])
+    has_default_effort = (
+        algorithm == "auto" and run.clock.limit == math.inf and _may_branch(run.model, parts)
     )
-    by_default = name == "auto" and may_branch and run.clock.limit == float("inf")
-    if by_default:
+    if has_default_effort:
         run.clock.limit = tuning.DEFAULT_EFFORT
-    default = as_method(name or "big_m")
-    parts = [
-        (r, default if m.name in ("auto", "decompose") and r.ball is None else m) for r, m in parts
-    ]
-    parts = [(r, form_of_its_own(run, r, method)) for r, method in parts]
-    if (
-        name is not None
-        and parts
-        and model.is_convex
-        and all(method.name != name for _, method in parts)
-    ):
+    parts = [(r, _method_beside(algorithm, run, r, method)) for r, method in parts]
+    if algorithm and parts and run.model.is_convex and all(m.name != algorithm for _, m in parts):
         # Every event has a radius or a form of its own, which leaves the algorithm nothing to do.
-        name = None
+        algorithm = None
         run.method = label_of([method for _, method in parts])
         run.settings = replace(run.settings, is_automatic=True)
     if tames:
         parts = [(r.tamed() if is_logical(r, m) or m.name == "search" else r, m) for r, m in parts]
-    if name is None:
-        posed = replace(model, requirements=[r for r, _ in parts])
-        # The form that is kept is that of the events as they were given.
-        is_split = len(parts) > len(methods)
-        outcome = (
-            parametric.solve(run, model, methods, run.settings, run.method) if is_split else None
-        )
-        outcome = outcome or solve_forms(
-            run, posed, [m for _, m in parts], run.settings, run.method
-        )
-        run.form_bound = outcome.form_bound
-        if outcome.status == "infeasible" and not run.is_settled:
-            way = WAY_OUT if run.check.by_law else 'Try method="auto".'
-            run.note(
-                f"The {run.method} form is infeasible, which proves nothing about the event. {way}"
-            )
+
+    if algorithm is None:
+        _solve_as_forms(run, parts, methods)
     else:
-        inner, own = inner_model(run, parts, name)
+        inner, own = inner_model(run, parts, algorithm)
         run.settings = replace(run.settings, is_automatic=True)
-        ALGORITHMS[name if own else "auto"](run, inner, own)
-    if by_default and run.clock.expired and not (run.is_settled or run.clock.interrupted):
+        ALGORITHMS[algorithm if own else "auto"](run, inner, own)
+    if has_default_effort and run.clock.expired and not (run.is_settled or run.clock.interrupted):
         run.note("That is the default effort; pass time_limit to go on for longer.")
-    if any(
-        isinstance(r.domain, Gaussian) and r not in run.check.by_law for r in model.requirements
-    ):
+    _say_what_is_not_proved(run, methods)
+
+
+def _may_branch(model: Model, parts: Sequence[Part]) -> bool:
+    """Only branching can go on for hours."""
+    has_choices = not all(r.is_hard and r.circuit.is_conjunction for r, _ in parts)
+    return model.has_integers or (model.is_convex and has_choices)
+
+
+def _method_beside(
+    algorithm: str | None, run: Run, requirement: Requirement, method: Method
+) -> Method:
+    """An event that leaves the choice open joins the algorithm that runs, or else is big-M."""
+    if method.name in ("auto", "decompose") and requirement.ball is None:
+        method = as_method(algorithm or "big_m")
+    return form_of_its_own(run, requirement, method)
+
+
+def _solve_as_forms(run: Run, parts: Sequence[Part], methods: Sequence[Method]) -> None:
+    outcome = None
+    if len(parts) > len(methods):  # The form that is kept is that of the events as they were given.
+        outcome = parametric.solve(run, run.model, methods, run.settings, run.method)
+    if outcome is None:
+        posed = replace(run.model, requirements=[r for r, _ in parts])
+        outcome = solve_forms(run, posed, [m for _, m in parts], run.settings, run.method)
+    run.form_bound = outcome.form_bound
+    if outcome.status == "infeasible" and not run.is_settled:
+        way = WAY_OUT if run.check.by_law else 'Try method="auto".'
+        run.note(
+            f"The {run.method} form is infeasible, which proves nothing about the event. {way}"
+        )
+
+
+def _say_what_is_not_proved(run: Run, methods: Sequence[Method]) -> None:
+    on_draws = [r for r in run.model.requirements if r not in run.check.by_law]
+    if any(isinstance(r.domain, Gaussian) for r in on_draws):
         run.note(
             'The answer is for the drawn samples, not for the normal law; see method="gaussian" '
             "and ce.calibrate."
         )
-    if run.best is not None and not run.is_proved and not run.clock.expired:
-        if any(GUARANTEES[method.name] == CONSERVATIVE or is_for_law(method) for method in methods):
-            run.note("The method is conservative, so a better point may exist.")
-        elif not model.is_convex and not run.best.stopped:
-            run.note("The model is not convex, so this is a local solution.")
+    if run.best is None or run.is_proved or run.clock.expired:
+        return
+    if any(GUARANTEES[method.name] == CONSERVATIVE or is_for_law(method) for method in methods):
+        run.note("The method is conservative, so a better point may exist.")
+    elif not run.model.is_convex and not run.best.stopped:
+        run.note("The model is not convex, so this is a local solution.")
 
 
 def _solve_for_law(run: Run, parts: Sequence[Part]) -> None:
