@@ -21,7 +21,7 @@ lint: .venv/installed-dev
 	$(BIN)/mypy cvxevent
 
 bench: .venv/installed-bench
-	for name in build spellings exact_forms nonconvex search decompose analysis diagnose reliability wasserstein law prices peers kinds ablation cvar control_loop limits calibration claims; do \
+	for name in build spellings exact_forms nonconvex search decompose analysis diagnose reliability proofs wasserstein law prices peers kinds ablation cvar control_loop limits calibration claims; do \
 		$(BIN)/python -m benchmarks.$$name || exit 1; \
 	done
 

@@ -18,7 +18,10 @@ import power_grid
 
 import cvxevent as ce
 from benchmarks import families, held_out, models
+from cvxevent.cpsat import loop as cpsat
+from cvxevent.local import prices
 from cvxevent.mip import scheduler
+from cvxevent.routing import convex
 
 NAMES = vars(models) | vars(families) | vars(held_out)
 NAMES |= {"epidemic": epidemic.build, "plate": heated_plate.build, "grid": power_grid.build}
@@ -29,7 +32,7 @@ def learn_models_of(module):
 
 
 def measure(call, method=None, limit=60, without=()):
-    """`call` builds the model, and `method` may also be "textbook".
+    """`call` builds the model, and `method` may also be "textbook" or "engine".
 
     `without` names plugins to switch off.
     """
@@ -68,6 +71,9 @@ def _solve(call, method, limit, without):
     problem = getattr(problem, "problem", problem)
     if method == "textbook":
         return _textbook(problem, limit)
+    if method == "engine":  # The default route, without the steps that may come before it.
+        convex.BOXES_FROM_POINTS = cpsat.FEWEST_CLAUSES = prices.FEWEST_VARIABLES = np.inf
+        method = None
     scheduler.switched_off.update(without)
     os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # For the solvers' own logs.
     with redirect_stdout(io.StringIO()) as log:

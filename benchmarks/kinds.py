@@ -1,4 +1,4 @@
-"""Each family of models against textbook big-M: python -m benchmarks.kinds [FOLDER]
+"""Branch and cut against textbook big-M, on each family: python -m benchmarks.kinds [FOLDER]
 
 FOLDER holds the .ndp files of github.com/N-Wouda/CC-NDP (MIT licence; Wouda, Romeijnders and
 Ursavas, arXiv:2403.03567), which are Canad networks with the scenarios of Rahmaniani et al.
@@ -102,7 +102,7 @@ HELD_OUT = [
 
 
 def race(call):
-    ours, textbook = pair = [measure(call, method, LIMIT) for method in (None, "textbook")]
+    ours, textbook = pair = [measure(call, method, LIMIT) for method in ("engine", "textbook")]
     row(f"`{call}`", ours.value, *map(outcome, pair), textbook.value)
     return pair
 
@@ -117,14 +117,16 @@ def main(folder=None):
         if folder
         else []
     )
-    table(f"Each model, {LIMIT} s", "model", "value", "`ce.solve`", "textbook big-M", "its value")
+    table(
+        f"Each model, {LIMIT} s", "model", "value", "branch and cut", "textbook big-M", "its value"
+    )
     pairs = {
         kind: list(map(race, calls))
         for kind, calls in (KINDS | {"Network design": networks}).items()
         if calls
     }
     pairs |= {"All of those": list(chain(*pairs.values())), "Held out": list(map(race, HELD_OUT))}
-    table("Each kind", "kind", "models", "`ce.solve`", "textbook big-M")
+    table("Each kind", "kind", "models", "branch and cut", "textbook big-M")
     for kind, some in pairs.items():
         row(kind, len(some), *map(summary, zip(*some, strict=True)))
 

@@ -150,9 +150,7 @@ class ByHand:
 def compare(call):
     design = eval(call, vars(reliability_models))
     problem = design.problem()
-    ours, result = timed(
-        lambda: ce.solve(problem, "search" if problem.is_dcp() else None, time_limit=60)
-    )
+    ours, result = timed(lambda: ce.solve(problem, "search", time_limit=60))
     theirs, value = timed(ByHand(design).solve)
     row(f"`{call}`", result.value, value, f"{ours:.2f}", f"{theirs:.2f}", f"{ours / theirs:.1f}")
 

@@ -4,9 +4,8 @@ Either may be far the quicker, and the first proof ends both.
 """
 
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor, wait
 from importlib.util import find_spec
-from typing import Any
+from threading import Thread
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from cvxevent.arrays import Array
 from cvxevent.backends.base import GAP_SHARE, Outcome
 from cvxevent.backends.choice import problem_class
 from cvxevent.backends.convex.compile import MatrixSource, columns_at, compile_directly
+from cvxevent.backends.host.shared import started
 from cvxevent.certify import judge
 from cvxevent.certify.certificates import implied_bounds
 from cvxevent.certify.model import Model
@@ -95,19 +95,18 @@ def solve(
         _SUBSOLVERS, 0.0 if source.form.constant else GAP_SHARE * run.settings.gap
     )
     notes = list(run.journal.notes)
-    with ThreadPoolExecutor(1) as pool:
-        job = pool.submit(solver.solve, program.model)
-        try:
-            with run.clock.at_most(_HEAD_START):
-                _wait(run, job)
-            if not (job.done() or run.is_over):
-                with run.clock.ended_by(job.done):
-                    beside()
-            _wait(run, job)
-        finally:
-            while not job.done():  # A stop that comes before the start is lost.
-                solver.stop_search()
-                wait([job], _GLANCE)
+    thread, job = started(lambda: solver.solve(program.model))
+    try:
+        with run.clock.at_most(_HEAD_START):
+            _wait(run, thread)
+        if not (job.done() or run.is_over):
+            with run.clock.ended_by(job.done):
+                beside()
+        _wait(run, thread)
+    finally:
+        while thread.is_alive():  # A stop that comes before the start is lost.
+            solver.stop_search()
+            thread.join(_GLANCE)
     if run.is_settled:
         return
     y, bound = program.answer(solver, job.result())
@@ -121,9 +120,9 @@ def solve(
         run.note("Proved by clause learning, on a grid that loses no optimum.")
 
 
-def _wait(run: Run, job: Future[Any]) -> None:
-    while not (job.done() or run.is_over):
-        wait([job], _GLANCE)
+def _wait(run: Run, thread: Thread) -> None:
+    while thread.is_alive() and not run.is_over:
+        thread.join(_GLANCE)
 
 
 def _take(run: Run, model: Model, source: MatrixSource, x: Array) -> None:
