@@ -59,6 +59,7 @@ def test_grid_samples_are_the_reference_ones():
 @pytest.mark.parametrize(
     "case", [pytest.param(c, marks=[slow] * (c[0] > 1000), id=str(c)) for c in GRID]
 )
+@pytest.mark.slow
 def test_grid_optimum_is_proved(case):
     n, logic, alpha = case
     result = solved(power_grid.build(n, alpha, logic), alpha, None)

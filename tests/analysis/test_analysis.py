@@ -182,6 +182,7 @@ def executor(request):
             yield pool
 
 
+@pytest.mark.slow
 def test_executors_give_the_serial_results(executor):
     problem, z, _ = sharing(n=50)
     problem.solve()

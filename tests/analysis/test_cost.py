@@ -174,6 +174,7 @@ def test_a_series_gets_a_coverage_and_a_cost_and_no_interval():
         ce.validate(problem, draws(1, 25, 2))
 
 
+@pytest.mark.slow
 def test_calibration_takes_the_certified_design_that_is_cheapest_on_the_held_out_samples():
     (problem, stock, _), new = at_a_design(rush_orders, draws(0, 40, 2)), draws(1, 200, 2)
 

@@ -96,6 +96,7 @@ def test_each_linear_form(path, method):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_random_two_stage_models(path, seed):
     if ce.solve(problem := two_stage_model(seed).problem).status == "optimal":
         assert_read_back(problem, path)

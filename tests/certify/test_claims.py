@@ -216,6 +216,7 @@ def test_plain_solve_is_scaled():
 
 
 @pytest.mark.parametrize("seed", range(16))
+@pytest.mark.slow
 def test_a_tiny_threshold_does_not_set_the_scale(seed):
     model = threshold_model(seed)
     assert_proved(ce.solve(model.problem, time_limit=60), model.by_hand.solve("SCIP"))

@@ -49,6 +49,7 @@ def test_equalities_and_cones_agree_with_cvxpy(method):
 
 
 @pytest.mark.parametrize("linear", [False, True])
+@pytest.mark.slow
 def test_eliminated_equalities_get_theirs_back(linear):
     problem = heated_plate.build(1.0, linear=linear, n=20).problem
     ce.solve(problem, "hard")

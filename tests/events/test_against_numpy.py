@@ -144,6 +144,7 @@ def test_exact_methods(method, seed):
 @pytest.mark.parametrize("method", ["hard", "cvar", "bonferroni", "search"])
 @settings(max_examples=12)
 @given(seeds)
+@pytest.mark.slow
 def test_other_methods_claim_nothing_false(method, seed):
     model = nested_model(seed)
     result = ce.solve(model.problem, method, time_limit=2)

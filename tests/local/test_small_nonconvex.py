@@ -63,6 +63,7 @@ def test_with_scip_it_is_proved_in_odd_units(spelling, unit):
 
 
 @pytest.mark.parametrize("seed", [0, 1, 3, 5, 8, 10, 11, 13, 26, 28])
+@pytest.mark.slow
 def test_random_models_against_a_dense_grid(seed):
     model = nonconvex_model(seed)
     assert nonconvex_verdict(model, ce.solve(model.problem, time_limit=60)) == "proved"

@@ -198,6 +198,7 @@ def strip(seed, count):
         ("by_row", lambda: families.theatres(n=20, cases=30, rooms=6)),
     ],
 )
+@pytest.mark.slow
 def test_a_random_neighbourhood_leaves_the_plateau_on_which_the_nearest_clauses_stay(
     kind, build, monkeypatch
 ):
@@ -269,6 +270,7 @@ def test_a_constant_that_the_solver_does_not_see_costs_no_second_tree():
         ("TIGHT_ROOT", lambda: families.plants(2, units=12, hours=24)),
     ],
 )
+@pytest.mark.slow
 def test_heuristics_leave_to_the_solver_a_gap_that_its_root_closes(setting, build, monkeypatch):
     works, table = [], Scheduler.table
     # Its point would set the others off before the root.

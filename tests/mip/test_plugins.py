@@ -179,7 +179,9 @@ def test_tabu_search_alone_finds_what_enumeration_does(seed, monkeypatch):
 
 def test_the_separator_in_the_manual_needs_only_its_file(tmp_path, monkeypatch, capsys):
     manual = (Path(__file__).parents[2] / "docs/architecture.md").read_text(encoding="utf-8")
-    (tmp_path / "cover.py").write_text(manual.split("```python\n")[1].split("```")[0])
+    (tmp_path / "cover.py").write_text(
+        manual.split("### Adding a separator")[1].split("```python\n")[1].split("```")[0]
+    )
     need = ce.Samples([[9, 1], [1, 8], [1, 1], [1, 1]], weights=[0.2, 0.2, 0.3, 0.3])
     stock = cp.Variable(2, bounds=[0, 10])
     problem = least(cp.sum(stock), ce.EventConstraint(need.expr <= stock, need, 0.7))

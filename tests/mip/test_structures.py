@@ -49,6 +49,7 @@ def always(request, monkeypatch):
 
 
 @pytest.mark.parametrize(("build", "count"), [(rescaled_model, 24), (mixed_model, 8)])
+@pytest.mark.slow
 def test_in_any_units(always, build, count):
     for seed in range(100, 100 + count):
         model = build(seed)
@@ -93,6 +94,7 @@ def priced(kind, seed, alpha, n=9):
 @pytest.mark.parametrize(
     "kind", ["sorted", "varying", "logic", "recourse", "recourse, logic", "integers", "squares"]
 )
+@pytest.mark.slow
 def test_a_variable_alpha_keeps_the_optimum_of_big_m(always, kind):
     for seed in range(3):
         cost, rules = priced(kind, seed, cp.Variable(bounds=[0.3 * (seed == 2), 1]))
@@ -189,6 +191,7 @@ def covering(seed, n=50):
 @pytest.mark.parametrize(
     "build", [covering, lambda seed: two_stage_model(seed, 16).problem], ids=["covering", "any"]
 )
+@pytest.mark.slow
 def test_projection_keeps_the_optimum_of_big_m(always, build):
     for seed in range(6):
         expected, result = (

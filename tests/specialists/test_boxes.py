@@ -15,6 +15,7 @@ from cvxevent.expressions.linear import Layout
 
 
 @pytest.mark.parametrize("seed", range(16))
+@pytest.mark.slow
 def test_random_logic_against_a_grid(monkeypatch, seed):
     for setting, value in EAGER.items():
         monkeypatch.setattr(setting, value)
