@@ -100,7 +100,7 @@ def test_links_in_the_manual_resolve():
         ("heated_plate", ["--linear", "--methods", "search", "hard"], r"hard +feasible +0\.94654"),
         ("portfolio", [], r"(?s)coverage 0.94\d+ on 50,000 new.*\ncertified: .* at least 0.95"),
         ("building", [], r"auto: optimal; .* on 9\d% of the days\ncoverage 0.[89]\d+ on 1,000 new"),
-        ("reliability", [], r"(?s)feasible: value 6\.7008.*200,000 new samples.*certified"),
+        ("reliability", [], r"(?s)optimal: value 6\.7008.*200,000 new samples.*certified"),
         ("radius", [], r"(?s) 0 .* 0\.8\d\d\n.* 1\.6 .* 0\.9\d\d\nThe least radius"),
         ("reservoir", [], r"Bonferroni +309\.5 +0\.98\d\nfor the law +350\.\d +0\.(899|90)"),
         ("supply_network", [], r"optimal: value 235\.46"),
