@@ -22,13 +22,16 @@ from cvxevent.expressions.leaves import fill_unset, is_structured
 from cvxevent.expressions.trees import holds_complex, variables_of
 from cvxevent.local.quantile import loop as quantile
 
-# The most variables: in a nonconvex model, and in a convex one, which has other ways to a proof.
+# On up to so many variables it mostly ends with a proof. On up to the second it still gives a
+# bound, which is worth having where the model is not convex.
+_FEW_VARIABLES = 5
 _MOST_VARIABLES = 8
-_MOST_CONVEX_VARIABLES = 5
 # The most rows at one point.
 _MOST_ROWS = 60
-# It gives up after this much work, which takes some ten seconds;
+# It gives up after this much work, which takes some ten seconds; on more than a few variables,
+# after the second;
 _MOST_WORK = 2e9
+_WORK_FOR_A_BOUND = 3e8
 # or from this much on, if to double the work has not closed this share of the gap;
 _PATIENCE = 2e8
 _PROGRESS = 0.2
@@ -62,7 +65,7 @@ def applies(run: Run) -> bool:
     if model.is_convex and any(edge.kind is AtEdge.POLYNOMIAL for edge in edges):
         return False
     return (
-        0 < _dimensions(model) <= (_MOST_CONVEX_VARIABLES if model.is_convex else _MOST_VARIABLES)
+        0 < _dimensions(model) <= (_FEW_VARIABLES if model.is_convex else _MOST_VARIABLES)
         and sum(r.circuit.n_rows for r in model.requirements) <= _MOST_ROWS
         and not any(r.ball for r in model.requirements)
         and not any(map(is_structured, model.variables))
@@ -82,9 +85,11 @@ def solve(run: Run, most_work: float = math.inf) -> None:
 
     It takes at most half of the time that is left.
     """
+    is_likely = _dimensions(run.check.model) <= _FEW_VARIABLES
+    most_work = min(most_work, _MOST_WORK if is_likely else _WORK_FOR_A_BOUND)
     search = _Search(run)
     with run.clock.at_most(run.clock.remaining / 2):
-        while not (run.is_over or search.grow(min(most_work, _MOST_WORK))):
+        while not (run.is_over or search.grow(most_work)):
             pass
     run.log("branching on boxes")
     if run.is_proved:
