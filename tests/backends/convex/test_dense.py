@@ -14,7 +14,7 @@ def portfolio(assets, days, columns=1, limit=0.3, is_quadratic=True):
     returns = ce.Samples(rng.normal(0.1, 1, (days, columns, assets)))
     x, mean = cp.Variable(assets, bounds=[0, 0.2]), returns.points.mean(axis=(0, 1))
     cost = -mean @ x + (cp.sum_squares(x) if is_quadratic else 0)
-    rules = [cp.sum(x) == 1, ce.EventConstraint(-returns.expr @ x <= limit, returns, 0.9, "cvar")]
+    rules = [cp.sum(x) == 1, ce.EventConstraint(-(returns.expr @ x) <= limit, returns, 0.9, "cvar")]
     return cp.Problem(cp.Minimize(cost), rules)
 
 
