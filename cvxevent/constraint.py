@@ -120,10 +120,9 @@ class EventConstraint(Statement, Inequality):
 
     def violation(self) -> Any:
         """How far `coverage`, or with a radius `worst_coverage`, falls short of alpha."""
-        shortfall = self._requirement.levels - self._worst_coverages(forgiving=True)
-        return self._requirement.shaped(
-            np.where(shortfall > slack(self._requirement.levels), shortfall, 0.0)
-        )
+        levels = self._requirement.levels_at(self._present())
+        shortfall = levels - self._worst_coverages(forgiving=True)
+        return self._requirement.shaped(np.where(shortfall > slack(levels), shortfall, 0.0))
 
     def value(self, tolerance: float = 1e-8) -> bool:
         """Whether `coverage` reaches alpha."""

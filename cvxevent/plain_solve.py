@@ -24,6 +24,7 @@ from cvxevent.errors import (
     SolverFailed,
     warn,
 )
+from cvxevent.expressions.point import Point
 from cvxevent.expressions.private import set_outcome, set_solver_stats, solve_arguments
 from cvxevent.expressions.trees import show
 from cvxevent.methods import BigM, Bonferroni, Method, as_method, inner_of, is_for_law
@@ -221,4 +222,6 @@ def _flaw(model: Model, methods: list[Method]) -> str:
     check.by_law = [
         r for r, method in zip(model.requirements, methods, strict=True) if is_for_law(method)
     ]
-    return check.checked(None, {})[0]
+    found = check.checked(Point.held_by(model.variables))
+    found.point.write()
+    return found.flaw

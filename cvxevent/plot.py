@@ -15,6 +15,7 @@ from cvxevent.domains.interval import ticks
 from cvxevent.errors import BadType, BadValue, MissingExtra
 from cvxevent.events.circuit import Circuit
 from cvxevent.events.normal_form import Graph
+from cvxevent.expressions.point import Point
 from cvxevent.expressions.trees import show
 from cvxevent.result import Result
 from cvxevent.statement import domain_of, requirement_of
@@ -145,7 +146,8 @@ def _over_time(event: EventConstraint, values: Any) -> tuple[Domain, np.ndarray,
         if length == (product.size,) != (domain.size,):
             graph = Graph(inner, product)
             circuit = Circuit(graph, graph.roots, requirement.circuit.tolerances.on(graph))
-            return product, circuit.violation(circuit.excess()) > 0, _failing(event)
+            known = Point.held_by(requirement.variables).known()
+            return product, circuit.violation(circuit.excess(known)) > 0, _failing(event)
     return domain, _failing(event), None
 
 

@@ -16,15 +16,15 @@ from cvxevent.backends.host.shared import one_blas_thread
 from cvxevent.backends.host.signals import interruptible
 from cvxevent.backends.options import refuse_units
 from cvxevent.certify.model import Model, events_of
-from cvxevent.certify.points import Values, restore, snapshot
 from cvxevent.certify.report import result_of
 from cvxevent.certify.run import Run
 from cvxevent.direct.parametric import KeptForms
 from cvxevent.errors import NotApplicable, warn
+from cvxevent.expressions.point import Point
 from cvxevent.expressions.private import set_outcome
 from cvxevent.law.states import on_design_alone
 from cvxevent.methods import EXACT, GUARANTEES, LOCAL, BigM, Method, as_method
-from cvxevent.numbers.expansion import expanded
+from cvxevent.numbers.expansion import expanded, with_numbers
 from cvxevent.reformulations import build_form, merge
 from cvxevent.reformulations.base import Context
 from cvxevent.result import Result
@@ -79,22 +79,21 @@ def solved(
 ) -> tuple[Result, Run]:
     """Solve, and leave the answer in the problem."""
     kept = kept_of(problem)
-    was_solved = problem.status is not None
-    start = snapshot(kept.model.variables)
     try:
-        run = Run(kept.under(methods).calibrated(), settings)
-        run.kept, run.method = kept, label_of(methods)
+        model = kept.under(methods).calibrated()
+        model.builds[KeptForms] = kept
+        run = Run(model, settings, Point.held_by(model.variables))
+        run.method = label_of(methods)
         result = execute(run, methods, warm_start)
     except BaseException:
-        publish(problem, None, None, None)
-        if not was_solved:  # The values were the user's own starting point, not an earlier answer.
-            restore(start)
+        if problem.status is not None:  # The values are an earlier answer, not the user's start.
+            publish(problem, None, None, None)
         raise
     if settings.progress and run.journal.tables:
         print(*run.journal.tables, sep="\n")
     best = run.best if result.status in ("optimal", "feasible") else None
     duals = best.duals() if best and best.duals and run.model.constraints else None
-    publish(problem, None if best is None else best.values, result.status, result.value, duals)
+    publish(problem, None if best is None else best.point, result.status, result.value, duals)
     for event, method in zip(events_of(problem), methods, strict=True):
         measure_as_solved(event, method, run.origins)
     return result, run
@@ -127,15 +126,14 @@ def settings_of(
 def execute(
     run: Run, methods: Sequence[Method], warm_start: bool = False, probes: bool = True
 ) -> Result:
-    """Carry out a run. It leaves the variables at arbitrary values."""
+    """Carry out a run."""
 
     def solve_model() -> None:
         # A conservative method must give its own answer, not a better one that happens to be at
         # hand.
         is_free = all(GUARANTEES[method.name] in (EXACT, LOCAL) for method in methods)
-        if warm_start and is_free and all(value is not None for _, value in run.start):
-            restore(run.start)
-            run.offer("the last answer", Outcome("stopped"), None)
+        if warm_start and is_free and run.start.has_all(run.model.variables):
+            run.offer("the last answer", Outcome.at(run.start), None)
         with guarded(run, methods):
             solve_under_readings(run, methods, probes)
 
@@ -144,7 +142,7 @@ def execute(
             solve_near_origins(run, solve_model)
         _settle_numbers(run, methods)
         return result_of(run)
-    run.memory.clear()  # The limit may have left it half built.
+    run.model.builds.clear()  # The limit may have left one half made.
     return result_of(run)
 
 
@@ -155,39 +153,32 @@ def _settle_numbers(run: Run, methods: Sequence[Method]) -> None:
     """
     if not run.model.numbers or run.best is None or run.value == -np.inf:
         return
-    restore(run.best.values)
     is_for_law = any(method.name == "gaussian" for method in methods)
     for use in run.model.numbers:
         use.measure_as_solved(
             method_of(use.number.probe) if is_for_law else Method("decompose"), run.origins
         )
-    run.best = replace(
-        run.best, value=run.check.objective_now(), values=snapshot(run.model.variables)
-    )
+    point = with_numbers(run.best.point, run.model.numbers)
+    run.best = replace(run.best, value=run.check.objective_at(point), point=point)
 
 
 def publish(
     problem: cp.Problem,
-    values: Values | None,
+    point: Point | None,
     status: str | None,
     value: float | None,
     duals: dict[int, Any] | None = None,
 ) -> None:
-    """Leave an answer in the problem, and nothing of the inner solves."""
-    # The helper variables of the plain form took no part; they get a neutral value.
-    restore(
-        [
-            (variable, None if values is None else np.zeros(variable.shape))
-            for variable in problem.variables()
-        ]
-    )
-    restore(
-        [(variable, None) for variable in kept_of(problem).model.variables]
-        if values is None
-        else values
-    )
+    """Leave an answer in the problem."""
+    own = kept_of(problem).model.variables
+    for variable in {id(v): v for v in (*problem.variables(), *own)}.values():
+        if point is None:
+            variable.save_value(None)
+        else:  # The helper variables of the plain form took no part, and get a neutral value.
+            variable.save_value(point[variable] if variable in point else np.zeros(variable.shape))
     for constraint in problem.constraints:
-        restore([(variable, None) for variable in constraint.dual_variables])
+        for dual in constraint.dual_variables:
+            dual.save_value(None)
         if duals and constraint.id in duals:
             constraint.save_dual_value(duals[constraint.id])
     set_outcome(problem, status, value)
@@ -240,6 +231,7 @@ class _IndicatorProblem(cp.Problem):
         if outcome.status == "failed":
             raise cp.SolverError(f"SCIP failed: {outcome.detail}.")
         if outcome.has_point:
+            outcome.point.only(self.variables()).write()
             set_outcome(
                 self,
                 cp.OPTIMAL if outcome.status == "solved" else cp.USER_LIMIT,

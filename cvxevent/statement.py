@@ -28,6 +28,7 @@ from cvxevent.events.requirement import Requirement
 from cvxevent.events.shapes import Shapes
 from cvxevent.events.shift import Shift
 from cvxevent.events.tolerances import Tolerances
+from cvxevent.expressions.point import Point
 from cvxevent.expressions.trees import flat, parameters_of, require_values, reshaped, show
 from cvxevent.labels import Labels
 from cvxevent.methods import Method, as_method, is_for_law
@@ -112,26 +113,28 @@ class Statement:
         self._is_for_law = is_for_law(method_of(self))
         Statement.on_use()
 
-    def _measured(self) -> Requirement:
+    def _present(self) -> Point:
+        return Point.held_by(self._requirement.variables)
+
+    def _measured(self, point: Point) -> tuple[Requirement, Point]:
         """With its variables measured from the origins of the last solve, or else from those of its
         own data.
         """
         requirement = self._requirement
         origins = self._origins
-        if origins is None or still_near(origins) is not origins:
+        if origins is None or still_near(origins, point) is not origins:
             require_values(parameters_of(*requirement.roots))
-            origins = still_near(origins_of([piece.expr for piece in requirement.graph.pieces]))
+            tables = [piece.expr for piece in requirement.graph.pieces]
+            origins = still_near(origins_of(tables), point)
         shift = Shift(origins)
-        shift.enter()
-        return shift.requirement(requirement)
+        return shift.requirement(requirement), shift.enter(point)
 
     @property
     def satisfied(self) -> Array:
         """Whether the event holds at each point, from the variables' current values; with `each`,
         in each column.
         """
-        holds = self._measured().satisfied()
-        return self._requirement.shaped(np.repeat(holds, self._domain.size // len(holds), axis=0))
+        return satisfied_at(self, self._present())
 
     @property
     def coverage(self) -> Any:
@@ -140,10 +143,7 @@ class Statement:
 
         On a Gaussian it is the probability under the law, unless the last solve was on the draws.
         """
-        requirement = self._measured()
-        return self._requirement.shaped(
-            coverages(requirement) if self._is_for_law else requirement.coverages()
-        )
+        return coverage_at(self, self._present())
 
     @property
     def worst_coverage(self) -> Any:
@@ -153,12 +153,10 @@ class Statement:
         return self._requirement.shaped(self._worst_coverages(forgiving=False))
 
     def _worst_coverages(self, forgiving: bool) -> Array:
-        requirement = self._measured()
-        return (
-            coverages(requirement)
-            if self._is_for_law
-            else requirement.worst_coverages(forgiving=forgiving)
-        )
+        requirement, point = self._measured(self._present())
+        if self._is_for_law:
+            return coverages(requirement, point)
+        return requirement.worst_coverages(point, forgiving=forgiving)
 
     def name(self) -> str:
         requirement = self._requirement
@@ -255,6 +253,21 @@ def _conditioned(requirement: Requirement, given: Any, domain: Domain) -> Requir
         )
     condition = Condition(given, domain)
     return replace(requirement, condition=condition, own_weights=condition.weights())
+
+
+def satisfied_at(statement: Statement, point: Point) -> Array:
+    requirement, point = statement._measured(point)
+    holds = requirement.satisfied(point.known())
+    repeats = statement._domain.size // len(holds)
+    return statement._requirement.shaped(np.repeat(holds, repeats, axis=0))
+
+
+def coverage_at(statement: Statement, point: Point) -> Any:
+    requirement, point = statement._measured(point)
+    shares = (
+        coverages(requirement, point) if statement._is_for_law else requirement.coverages(point)
+    )
+    return statement._requirement.shaped(shares)
 
 
 def restated(

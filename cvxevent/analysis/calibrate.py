@@ -16,15 +16,15 @@ import numpy as np
 
 from cvxevent.analysis.pareto import Sweep
 from cvxevent.analysis.sample_size import sample_size
-from cvxevent.analysis.shared import event_index, progress, untouched
+from cvxevent.analysis.shared import event_index, progress
 from cvxevent.analysis.unseen.holdout import doubt_of_failures
 from cvxevent.analysis.unseen.trial import Trial
 from cvxevent.arrays import Array, fraction
-from cvxevent.certify.points import Values, restore
 from cvxevent.constraint import EventConstraint
 from cvxevent.domains import Samples
 from cvxevent.errors import BadValue
 from cvxevent.events.requirement import Requirement
+from cvxevent.expressions.point import Point
 from cvxevent.methods import CONSERVATIVE, GUARANTEES
 from cvxevent.result import Result
 from cvxevent.solving import publish
@@ -58,7 +58,7 @@ class _Design:
 
     rung: Rung
     result: Result
-    values: Values
+    point: Point
     cost: float | None
 
     def rank(self, sign: float) -> tuple[float, float]:
@@ -137,17 +137,16 @@ def calibrate(
     last: Result | None = None
     if doubt or trial.lower_limit(1.0, count, 1 - confidence) < alpha.max():
         levels = []
-    with untouched(problem), closing(sweep.solve(levels, executor)) as solved:
-        for level, (last, point) in zip(
+    with closing(sweep.solve(levels, executor)) as solved:
+        for level, (last, values) in zip(
             levels, progress(solved, len(levels), "calibrate", verbose), strict=True
         ):
             # Which levels have a design does not depend on the held-out samples, so skipping the
             # others is fair.
-            if point is None or last.value is None:
+            if values is None or last.value is None:
                 continue
-            values = list(zip(sweep.model.variables, point, strict=True))
-            restore(values)
-            found = trial.measure(executor, to_certify=True)
+            point = Point(zip(sweep.model.variables, values, strict=True))
+            found = trial.measure(point, executor, to_certify=True)
             doubt = doubt_of_failures(found.failed)
             if doubt:
                 break
@@ -159,7 +158,7 @@ def calibrate(
             )
             if (rungs[-1].lower < alpha).any():
                 break
-            passed.append(_Design(rungs[-1], last, values, trial.cost(executor)))
+            passed.append(_Design(rungs[-1], last, point, trial.cost(point, executor)))
     if doubt or not passed:
         publish(problem, None, "no_solution", None)
         why = (
@@ -172,7 +171,7 @@ def calibrate(
     best = min(passed, key=lambda design: design.rank(sweep.model.sign))
     rung = best.rung
     result = best.result
-    publish(problem, best.values, result.status, result.value)
+    publish(problem, best.point, result.status, result.value)
     claim = f"the true probability is at least {_figures(alpha, 'g')}" + " in each column" * (
         len(alpha) > 1
     )

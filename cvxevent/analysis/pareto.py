@@ -8,13 +8,13 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxevent.analysis.shared import event_index, progress, spread, untouched
+from cvxevent.analysis.shared import event_index, progress, spread
 from cvxevent.arrays import Array, clean_array, fraction
 from cvxevent.certify.model import Model
-from cvxevent.certify.points import Incumbent, restore, snapshot
-from cvxevent.certify.run import Memory, Run
+from cvxevent.certify.run import Incumbent, Run
 from cvxevent.constraint import EventConstraint
 from cvxevent.errors import BadValue
+from cvxevent.expressions.point import Point
 from cvxevent.methods import EXACT, GUARANTEES
 from cvxevent.result import Result
 from cvxevent.solving import execute, methods_of, prepared, settings_of
@@ -85,9 +85,8 @@ def pareto(
     verbose = solve_args.pop("verbose", False)
     sweep = Sweep(problem, index, solve_args, "pareto")
     falling = sorted(set(levels.tolist()), reverse=True)
-    with untouched(problem):
-        found = progress(sweep.solve(falling, executor), len(falling), "pareto", verbose)
-        solved = dict(zip(falling, found, strict=True))
+    found = progress(sweep.solve(falling, executor), len(falling), "pareto", verbose)
+    solved = dict(zip(falling, found, strict=True))
     results, points = zip(*(solved[alpha] for alpha in levels.tolist()), strict=True)
     return Frontier(
         levels,
@@ -126,8 +125,8 @@ class Sweep:
         limit = options.pop("time_limit", None)
         gap = options.pop("gap", 1e-4)
         self._settings = settings_of(solver, limit, gap, False, options)
-        self._limit, self._start = self._settings.clock.limit, snapshot(self.model.variables)
-        self._memory = Memory()
+        self._limit = self._settings.clock.limit
+        self._start = Point.held_by(self.model.variables)
         self._best: Incumbent | None = None
 
     def solve(
@@ -158,20 +157,20 @@ class Sweep:
     def attempt(self, alpha: float | Array) -> _Solved | Exception:
         requirements = list(self.model.requirements)
         requirements[self._index] = requirements[self._index].at(alpha)
-        restore(self._start)
         self._settings.clock.restart(self._limit)
-        run = Run(replace(self.model, requirements=requirements), self._settings, self._memory)
+        model = self.model.sharing(self.model.builds, requirements=requirements)
+        run = Run(model, self._settings, self._start)
         if all(GUARANTEES[method.name] == EXACT for method in self.methods):
             run.best = self._best
         try:
             result = execute(run, self.methods)
         except Exception as error:  # One point's failure must not lose the others.
-            self._memory.clear()
+            model.builds.clear()
             return error
         if run.best is None or result.status == "unbounded":
             return result, None
         self._best = run.best
-        return result, [value for _, value in run.best.values]
+        return result, [run.best.point[variable] for variable in model.variables]
 
 
 def _solve_alone(

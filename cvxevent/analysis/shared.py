@@ -6,16 +6,13 @@ import pickle
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future
-from contextlib import contextmanager
 from typing import Any
 
 import cvxpy as cp
 
 from cvxevent.certify.model import events_of
-from cvxevent.certify.points import restore, snapshot
 from cvxevent.errors import BadType, BadValue
 from cvxevent.labels import places
-from cvxevent.solving import kept_of
 from cvxevent.statement import is_helper, source_of, title_of
 
 _IN_FLIGHT = 64
@@ -52,21 +49,6 @@ def event_index(problem: cp.Problem, constraint: Any) -> int:
             f"{list(names.values())}; give one with ce.EventConstraint(..., name=...)."
         )
     return list(names)[place]
-
-
-@contextmanager
-def untouched(problem: cp.Problem) -> Iterator[None]:
-    saved = snapshot(
-        [
-            *problem.variables(),
-            *kept_of(problem).model.variables,
-            *(dual for c in problem.constraints for dual in c.dual_variables),
-        ]
-    )
-    try:
-        yield
-    finally:
-        restore(saved)
 
 
 def progress(items: Iterable[Any], total: int, label: str, verbose: bool) -> Iterable[Any]:

@@ -7,12 +7,14 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxevent.analysis.shared import event_index, untouched
+from cvxevent.analysis.shared import event_index
 from cvxevent.analysis.unseen.holdout import doubt_of_failures
 from cvxevent.analysis.unseen.trial import Trial
 from cvxevent.arrays import fraction
 from cvxevent.constraint import EventConstraint
 from cvxevent.domains import Samples
+from cvxevent.expressions.point import Point
+from cvxevent.solving import kept_of
 
 _SHOWN = 5
 
@@ -103,9 +105,9 @@ def validate(
     index = event_index(problem, constraint)
     confidence = fraction(confidence, "confidence", allow_one=False)
     trial = Trial(problem, index, fresh)
-    with untouched(problem):
-        found = trial.measure(executor, verbose)
-        cost = trial.cost(executor, verbose)
+    design = Point.held_by(kept_of(problem).model.variables)
+    found = trial.measure(design, executor, verbose)
+    cost = trial.cost(design, executor, verbose)
     shaped = trial.requirement.shaped
     interval = None
     count = trial.n_tested()

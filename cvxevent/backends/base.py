@@ -11,6 +11,8 @@ import cvxpy as cp
 
 from cvxevent.arrays import Array
 from cvxevent.expressions.deadline import until
+from cvxevent.expressions.linear import Lowered
+from cvxevent.expressions.point import Point
 from cvxevent.expressions.trees import variables_of
 
 # A solver is asked for this share of the gap, since its point is solved again before it is judged.
@@ -186,6 +188,7 @@ class Task:
     needs_indicators: bool = True
     sizes: Mapping[int, Array] = field(default_factory=dict)
     fixed: Mapping[int, Array] = field(default_factory=dict)
+    lowered: Lowered | None = None  # Of the model whose trees it holds.
 
     @property
     def variables(self) -> list[cp.Variable]:
@@ -203,7 +206,7 @@ Status = Literal["solved", "stopped", "infeasible", "unbounded", "failed"]
 
 @dataclass
 class Outcome:
-    """What a solver claims. After "solved" and "stopped", the variables hold its point.
+    """What a solver claims. After "solved" and "stopped", it has a `point` of the task's variables.
 
     A status proves nothing. A convex solver also hands in an `Attempt` as `evidence`, for the judge
     to weigh.
@@ -217,6 +220,12 @@ class Outcome:
     detail: str = ""
     # On the form that was solved, which need not be a relaxation of the model.
     form_bound: float = -math.inf
+    point: Point = field(default_factory=Point)
+
+    @staticmethod
+    def at(point: Point, duals: Callable[[], dict[int, Array]] | None = None) -> "Outcome":
+        """A point that was found in some other way: to offer, or to start from."""
+        return Outcome("solved", duals=duals, point=point)
 
     @property
     def has_point(self) -> bool:
@@ -226,7 +235,7 @@ class Outcome:
 class Program(Protocol):
     """A task prepared for one solver.
 
-    Local solvers start from `start`, else from the variables' values.
+    A local solver starts from the point of `start`, and at 0 in the variables that it lacks.
     """
 
     solver: str

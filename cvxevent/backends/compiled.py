@@ -1,7 +1,6 @@
 """A task as sparse matrices over its variables and its nonlinear terms."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 
 import cvxpy as cp
 import numpy as np
@@ -16,20 +15,8 @@ from cvxevent.expressions.kinds import kind_of
 from cvxevent.expressions.leaves import STRUCTURED, declared_bounds, integer_mask
 from cvxevent.expressions.linear import Layout, Linear, Lowering
 from cvxevent.expressions.maps import reduction_index
+from cvxevent.expressions.point import Point
 from cvxevent.expressions.trees import evaluate, show
-
-
-@contextmanager
-def values_hidden(variables: Sequence[cp.Variable]) -> Iterator[None]:
-    """CVXPY seeds epigraph variables from present values, and raises on some shapes and on NaN."""
-    saved = [variable.value for variable in variables]
-    for variable in variables:
-        variable.save_value(None)
-    try:
-        yield
-    finally:
-        for variable, value in zip(variables, saved, strict=True):
-            variable.save_value(value)
 
 
 class Compiled:
@@ -52,8 +39,10 @@ class Compiled:
         outputs: Sequence[cp.Expression] = (),
     ) -> None:
         self.task = task
-        self.lowering = Lowering(keep_parameters)
-        rows, objective, switched = self._smoothed(task, Epigraphs(keep_norms, keep_sums))
+        self.lowering = Lowering(task.lowered, keep_parameters)
+        epigraphs = Epigraphs(keep_norms, keep_sums)
+        rows, objective, switched = self._smoothed(task, epigraphs)
+        self._own_start = epigraphs.start
         forms = [self.lowering.lower(h) for _, h, _ in rows] + [
             self.lowering.lower(e) for e in switched
         ]
@@ -110,18 +99,17 @@ class Compiled:
                 )
             if variable.attributes["symmetric"]:
                 constraints.append(cp.upper_tri(variable - variable.T) == 0)
-        with values_hidden(task.variables):
-            switched = [epigraphs.smooth(expr, DOWN) for expr in task.switched]
-            objective = epigraphs.smooth(task.objective, DOWN)
-            for constraint in constraints:
-                row = epigraphs.row(constraint)
-                if row is None:
-                    raise NotApplicable(
-                        f"Cannot translate the {type(constraint).__name__} constraint "
-                        f"`{show(constraint)}` for a nonlinear solver. Write it with <=, >= or "
-                        "==, or keep the model DCP."
-                    )
-                rows.append((constraint, *row))
+        switched = [epigraphs.smooth(expr, DOWN) for expr in task.switched]
+        objective = epigraphs.smooth(task.objective, DOWN)
+        for constraint in constraints:
+            row = epigraphs.row(constraint)
+            if row is None:
+                raise NotApplicable(
+                    f"Cannot translate the {type(constraint).__name__} constraint "
+                    f"`{show(constraint)}` for a nonlinear solver. Write it with <=, >= or "
+                    "==, or keep the model DCP."
+                )
+            rows.append((constraint, *row))
         rows += [(c, c.expr, isinstance(c, cp.constraints.Equality)) for c in epigraphs.constraints]
         return rows, objective, switched
 
@@ -151,17 +139,14 @@ class Compiled:
             self.hi if upper is None else self.hi + np.concatenate([np.zeros(self.n_fixed), upper])
         )
 
-    def current(self) -> Array:
-        """The variables' values, with NaN where there is none."""
-        return joined(
-            [np.full(v.shape, np.nan) if v.value is None else evaluate(v) for v in self.variables]
-        )
+    def vector(self, point: Point) -> Array:
+        """The point as x, with NaN where it has no value."""
+        return (self._own_start | point).vector(self.variables)
 
-    def load(self, x: Array) -> None:
-        """Give the variables the values x, rounded and clipped to their bounds."""
+    def point(self, x: Array) -> Point:
+        """x as a point, rounded and clipped to the bounds."""
         x = np.clip(np.where(self.integer, np.round(x), x), self.lb, self.ub) + 0.0
-        for variable in self.variables:
-            variable.save_value(self.layout.value_of(variable, x))
+        return Point.from_vector(self.variables, x)
 
     def duals(self, of_rows: Array, of_bounds: Array) -> dict[int, Array]:
         """Each constraint's multipliers, from those of the rows and bounds (positive at an upper

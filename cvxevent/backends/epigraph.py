@@ -10,12 +10,13 @@ from cvxevent.expressions.deadline import check_time
 from cvxevent.expressions.imaginary import real_form
 from cvxevent.expressions.kinds import LOGIC, kind_of
 from cvxevent.expressions.maps import is_linear
+from cvxevent.expressions.point import Point
 from cvxevent.expressions.private import linear_epigraph, linear_logic
 from cvxevent.expressions.trees import (
     as_comparison,
+    as_rows,
     reshaped,
     show,
-    sides,
     takes_complex,
     with_args,
 )
@@ -36,6 +37,7 @@ class Epigraphs:
         # If not, even a short running sum gets variables, and an equation for each step.
         self._keeps_sums = keep_sums
         self.constraints: list[cp.Constraint] = []
+        self.start = Point()  # For the new variables that a local solver must not start at 0.
         self._done: dict[tuple[int, int], tuple[cp.Expression, cp.Expression]] = {}
 
     def smooth(self, expr: cp.Expression, push: int) -> cp.Expression:
@@ -73,7 +75,8 @@ class Epigraphs:
 
     def _norm(self, norm: cp.Expression, x: cp.Expression) -> cp.Expression:
         # |x|² / t <= t is convex and smooth for t > 0, even where the norm has its kink at x = 0.
-        t = cp.Variable(norm.shape, bounds=[1e-9, None], value=np.ones(norm.shape))
+        t = cp.Variable(norm.shape, bounds=[1e-9, None])
+        self.start |= Point([(t, np.ones(norm.shape))])
         self.constraints.append(
             cp.sum(cp.square(x), axis=norm.axis, keepdims=norm.keepdims) / t <= t
         )
@@ -81,10 +84,11 @@ class Epigraphs:
 
     def row(self, constraint: cp.Constraint) -> tuple[cp.Expression, bool] | None:
         """(h, is equality) for h <= 0 or h == 0; None for a cone that has no such form."""
-        parts = sides(as_comparison(constraint))
-        if parts is None:
+        rows = as_rows(as_comparison(constraint))
+        if not rows:
             return None
-        return self.smooth(parts[0] - parts[1], NEITHER if parts[2] else DOWN), parts[2]
+        is_equality = len(rows) == 2
+        return self.smooth(rows[0], NEITHER if is_equality else DOWN), is_equality
 
 
 def _slope(atom: cp.Expression, position: int) -> int:

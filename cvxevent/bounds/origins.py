@@ -16,13 +16,13 @@ from scipy.sparse.csgraph import connected_components
 from cvxevent.arrays import Array, joined
 from cvxevent.expressions.kinds import kind_of
 from cvxevent.expressions.leaves import axis_of, declared_bounds, is_structured
-from cvxevent.expressions.linear import Layout, Linear, Lowering, entry_rows
+from cvxevent.expressions.linear import Layout, Linear, Lowered, Lowering, entry_rows
 from cvxevent.expressions.maps import reduction_index
+from cvxevent.expressions.point import Point
 from cvxevent.expressions.rows import Rows
 from cvxevent.expressions.trees import (
     as_comparison,
     as_rows,
-    evaluate,
     flat,
     holds_complex,
     nodes,
@@ -47,12 +47,13 @@ def origins_of(
     tables: Sequence[cp.Expression],
     constraints: Sequence[cp.Constraint] = (),
     objective: cp.Expression | None = None,
+    lowered: Lowered | None = None,
 ) -> Origins:
     """`tables` are the rows of events. An entry that needs no origin has 0."""
     others = [] if objective is None else [objective]
     if not _has_far_numbers(*tables, *constraints, *others):
         return []
-    system = _System(tables, constraints, others)
+    system = _System(tables, constraints, others, Lowering(lowered))
     origin = system.confirmed(system.suggested())
     found = [
         (v, system.layout.value_of(v, origin))
@@ -66,12 +67,10 @@ def origins_of(
     ]
 
 
-def still_near(origins: Origins) -> Origins:
-    """Those that the variables' present values are nearer to than to 0; the same list if all
-    are.
-    """
+def still_near(origins: Origins, point: Point) -> Origins:
+    """Those that the point is nearer to than to 0; the same list if all are."""
     near = [
-        (v, np.where(np.abs(evaluate(v) - origin) <= np.abs(evaluate(v)), origin, 0.0))
+        (v, np.where(np.abs(point[v] - origin) <= np.abs(point[v]), origin, 0.0))
         for v, origin in origins
     ]
     if all(np.array_equal(new, old) for (_, new), (_, old) in zip(near, origins, strict=True)):
@@ -112,8 +111,8 @@ class _System:
         tables: Sequence[cp.Expression],
         constraints: Sequence[cp.Constraint],
         others: Sequence[cp.Expression],
+        lowering: Lowering,
     ) -> None:
-        lowering = Lowering()
         compared = [
             h
             for c in constraints

@@ -12,7 +12,7 @@ from cvxevent.arrays import Array
 from cvxevent.bounds.intervals import NORMS, Box, interval, magnitude
 from cvxevent.expressions.broadcasts import broadcast
 from cvxevent.expressions.kinds import kind_of
-from cvxevent.expressions.linear import Layout, Lowering, entry_rows
+from cvxevent.expressions.linear import Layout, Lowered, Lowering, entry_rows
 from cvxevent.expressions.maps import reduction_index
 from cvxevent.expressions.trees import as_comparison, as_rows, evaluate, takes_complex
 
@@ -22,9 +22,9 @@ _ROUNDS = 4
 _WORK = 100_000_000
 
 
-def implied_box(constraints: Sequence[cp.Constraint]) -> Box:
+def implied_box(constraints: Sequence[cp.Constraint], lowered: Lowered | None = None) -> Box:
     """A box that holds every point that satisfies the constraints."""
-    lowering = Lowering()
+    lowering = Lowering(lowered)
     forms = [
         lowering.lower(row)
         for constraint in constraints

@@ -16,7 +16,7 @@ from cvxevent.bounds.intervals import NORMS, Box
 from cvxevent.bounds.propagation import implied_box
 from cvxevent.expressions.kinds import kind_of
 from cvxevent.expressions.leaves import axis_of, declared_bounds, integer_mask
-from cvxevent.expressions.linear import Layout, Linear, Lowering, entry_rows
+from cvxevent.expressions.linear import Layout, Linear, Lowered, Lowering, entry_rows
 from cvxevent.expressions.magnitudes import HUGE, by_row, column_sizes, medians, positive
 from cvxevent.expressions.maps import reduction_index
 from cvxevent.expressions.rows import Rows
@@ -66,11 +66,12 @@ class Sizes:
         *,
         stand_ins: Mapping[int, cp.Expression] | None = None,
         partial: bool = False,
+        lowered: Lowered | None = None,
     ) -> None:
         self._constraints = constraints
         self._rest = (rows, objective, lengths, partial)
         self._stand_ins = stand_ins or {}
-        self._lowering = Lowering()
+        self._lowering = Lowering(lowered)
         # By id(), so each entry keeps its expression alive.
         self._samples: dict[int, tuple[cp.Expression, Linear]] = {}
         self._units: dict[int, tuple[cp.Expression, Array]] = {}
@@ -176,7 +177,7 @@ class Sizes:
 
     @cached_property
     def implied_box(self) -> Box:
-        return self.box | implied_box(self._constraints)
+        return self.box | implied_box(self._constraints, self._lowering.lowered)
 
     def __getstate__(self) -> dict[str, Any]:
         # The rest is keyed by id().

@@ -4,21 +4,20 @@ import math
 
 import numpy as np
 
-from cvxevent.arrays import Array, joined
+from cvxevent.arrays import Array
 from cvxevent.backends.base import Outcome
 from cvxevent.bounds.excursions import partial_atoms
 from cvxevent.bounds.intervals import Box
-from cvxevent.bounds.propagation import implied_box
 from cvxevent.boxes.design import Design
 from cvxevent.boxes.tree import Tree
 from cvxevent.certify import judge
 from cvxevent.certify.model import Model
-from cvxevent.certify.points import restore
 from cvxevent.certify.run import Run
 from cvxevent.direct.fixed_pattern import solve_fixed_pattern
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.edges import AtEdge, edges_of
-from cvxevent.expressions.leaves import fill_unset, is_structured
+from cvxevent.expressions.leaves import is_structured
+from cvxevent.expressions.point import Point
 from cvxevent.expressions.trees import holds_complex, variables_of
 from cvxevent.local.quantile import loop as quantile
 
@@ -108,21 +107,20 @@ class _Search:
         self._points = [np.zeros(0, dtype=int) for _ in self._model.requirements]
         self._work = 0
         self._has_gained = False
-        if run.best is not None:
-            restore(run.best.values)
-        self._take_in_points(are_ranked=run.best is not None)
+        self._take_in_points(None if run.best is None else run.best.point)
 
     @property
     def _cutoff(self) -> float:
         return self._run.value - _OF_GAP * self._run.slack
 
-    def _take_in_points(self, are_ranked: bool) -> None:
-        """Some at random and, if they `are_ranked`, the worst at the variables' present values."""
+    def _take_in_points(self, design: Point | None) -> None:
+        """Some at random, and the worst at a design if there is one."""
         random = np.random.default_rng(self._budgets)
         for number, requirement in enumerate(self._model.requirements):
             rankings = [random.random(requirement.domain.size)]
-            if are_ranked:
-                rankings.append(requirement.circuit.violation(requirement.circuit.violations()))
+            if design is not None:
+                circuit = requirement.circuit
+                rankings.append(circuit.violation(circuit.violations(design)))
             new = [_highest(requirement, ranking, self._budgets) for ranking in rankings]
             self._points[number] = np.unique(np.concatenate([self._points[number], *new]))
         self._budgets *= 2
@@ -134,15 +132,12 @@ class _Search:
         if run.best is None:
             tree = Tree(design, (design.lo + design.hi) / 2)
         else:
-            values = {id(variable): value for variable, value in run.best.values}
-            tree = Tree(
-                design, joined([values[id(variable)] for variable in self._model.variables])
-            )
+            tree = Tree(design, run.best.point.vector(self._model.variables))
         self._milestone = 0, math.inf  # The tree's work and gap when its work had last doubled.
         wait = _FIRST_WAIT
         next_try = 0
-        is_refuted = False
-        while not (tree.is_done or is_refuted or run.clock.expired):
+        refuted: Point | None = None  # A design that fails by points that were left out.
+        while not (tree.is_done or refuted or run.clock.expired):
             if (
                 tree.size > _MOST_OPEN
                 or self._work + tree.work > most_work
@@ -154,18 +149,19 @@ class _Search:
                 continue
             is_admitted, work = design.admits(x)
             next_try = tree.work + _BETWEEN_LOOKS * work
-            if is_admitted and not self._gains(design, x):
+            point = Point.from_vector(self._model.variables, x)
+            if is_admitted and not self._gains(point):
                 next_try = next_try + wait
                 wait = 2 * wait
-                is_refuted = self._fails_by_other_points(design, x)
+                refuted = point if self._fails_by_other_points(point) else None
         self._work += tree.work
         bound = min(tree.bound, self._run.value)  # The first box leaves out what is worse.
-        if not is_refuted:
+        if not refuted:
             self._polish()
         stands = judge.verify_box_bound(run, bound)
-        if is_refuted:
-            self._take_in_points(are_ranked=True)
-        return not (is_refuted and stands)
+        if refuted:
+            self._take_in_points(refuted)
+        return not (refuted and stands)
 
     def _has_stalled(self, tree: Tree) -> bool:
         work, gap = self._milestone
@@ -178,39 +174,30 @@ class _Search:
         """The centre of a box is near a local optimum, and has no multipliers."""
         run = self._run
         if self._has_gained and not self._is_small and run.best is not None:
-            restore(run.best.values)
-            self._solve_pattern()
+            self._solve_pattern(run.best.point)
 
-    def _solve_pattern(self) -> None:
+    def _solve_pattern(self, point: Point) -> None:
         run = self._run
         model = self._model
         if not model.is_convex and model.requirements and quantile.can_take(run, model):
-            quantile.finish(run, model)
+            quantile.finish(run, model, point)
         else:
             with run.clock.at_most(math.inf if model.is_convex else _LOCAL_SECONDS):
-                solve_fixed_pattern(run, model, "pattern of a box", None)
+                solve_fixed_pattern(run, model, point, "pattern of a box", None)
 
-    def _load(self, design: Design, x: Array) -> None:
-        restore(
-            [(variable, design.layout.value_of(variable, x)) for variable in self._model.variables]
-        )
-        fill_unset(self._run.model.variables)
-
-    def _gains(self, design: Design, x: Array) -> bool:
+    def _gains(self, point: Point) -> bool:
         run = self._run
         before = self._run.value
-        self._load(design, x)
-        run.offer("centre of a box", Outcome("stopped"), None)
+        run.offer("centre of a box", Outcome.at(point), None)
         if self._is_small:
-            self._solve_pattern()
+            self._solve_pattern(point)
         self._has_gained |= run.value < before
         return run.value < before
 
-    def _fails_by_other_points(self, design: Design, x: Array) -> bool:
-        self._load(design, x)
+    def _fails_by_other_points(self, point: Point) -> bool:
         pairs = zip(self._model.requirements, self._points, strict=True)
         partly_tested = [r for r, points in pairs if len(points) < np.count_nonzero(r.weights)]
-        return any(r.weights @ ~r.satisfied()[:, 0] > r.budget for r in partly_tested)
+        return any(r.weights @ ~r.satisfied(point.known())[:, 0] > r.budget for r in partly_tested)
 
 
 def _highest(requirement: Requirement, ranking: Array, budgets: float) -> Array:
@@ -224,4 +211,4 @@ def _highest(requirement: Requirement, ranking: Array, budgets: float) -> Array:
 def _box(run: Run, model: Model) -> Box:
     """It holds every point that is as good as the best."""
     under = [model.objective <= run.value + run.leeway] if math.isfinite(run.value) else []
-    return implied_box([*model.constraints, *under])
+    return model.box_under(*under)

@@ -7,6 +7,7 @@ import numpy as np
 
 from cvxevent.arrays import Array, dense
 from cvxevent.expressions.leaves import declared_bounds, integer_mask, is_integer
+from cvxevent.expressions.point import Point
 from cvxevent.expressions.terms import TOL, Row, gross, side_sizes
 from cvxevent.expressions.trees import as_comparison, evaluate, holds_complex, raw_value, sides
 
@@ -14,11 +15,8 @@ from cvxevent.expressions.trees import as_comparison, evaluate, holds_complex, r
 _OF_LARGEST = 0.01
 
 
-def misses(
-    constraint: cp.Constraint, known: dict[int, Array] | None = None, noise: float = 0.0
-) -> Array:
+def misses(constraint: cp.Constraint, known: dict[int, Array], noise: float = 0.0) -> Array:
     """Which entries are violated by more than their own terms allow. `noise` is as in `Row`."""
-    known = {} if known is None else known
     if isinstance(constraint, cp.SOC):
         return misses(as_comparison(constraint), dict(known), noise)
     parts = sides(constraint)
@@ -59,7 +57,8 @@ def _is_in_cone(constraint: cp.Constraint, known: dict[int, Array]) -> Array:
             )
         alpha = evaluate(constraint.alpha)
         return np.asarray(np.abs(z) - room <= (x + room) ** alpha * (y + room) ** (1 - alpha))
-    return np.asarray(constraint.violation()) <= TOL * max(size.max() for size in sizes)
+    at_point = constraint.copy([cp.Constant(value) for value in values])
+    return np.asarray(at_point.violation()) <= TOL * max(size.max() for size in sizes)
 
 
 def _perspective(x: Array, y: Array) -> Array:
@@ -79,20 +78,19 @@ def _is_semidefinite(matrix: Array, sizes: Array) -> Array:
     )
 
 
-def within_bounds(variable: cp.Variable) -> Array:
-    value = evaluate(variable)
-    (lo, hi) = declared_bounds(variable)
+def within_bounds(variable: cp.Variable, value: Array) -> Array:
+    lo, hi = declared_bounds(variable)
     room = TOL * np.abs(value)
     return np.isfinite(value) & (value >= lo - room) & (value <= hi + room)
 
 
-def respects_attributes(variable: cp.Variable) -> bool:
+def respects_attributes(variable: cp.Variable, point: Point) -> bool:
     if variable.is_complex():
-        return bool(np.isfinite(variable.value).all())
-    value = evaluate(variable)
-    if not within_bounds(variable).all():
+        return bool(np.isfinite(point[variable]).all())
+    value = dense(point[variable].real)
+    if not within_bounds(variable, value).all():
         return False
     if is_integer(variable) and (np.abs(value - value.round())[integer_mask(variable)] > TOL).any():
         return False
     is_cone = variable.attributes["PSD"] or variable.attributes["NSD"]
-    return not is_cone or not any(misses(constraint).any() for constraint in variable.domain)
+    return not is_cone or not any(misses(c, point.known()).any() for c in variable.domain)

@@ -11,17 +11,18 @@ import scipy.sparse as sp
 
 from cvxevent.certify.model import Model
 from cvxevent.expressions.leaves import declared_bounds
+from cvxevent.expressions.point import Point
 
 # Entries under these shares of their sizes are taken for 0, in turn.
 _NOISE = (1e-8, 1e-5)
 
 
-def cleaned(model: Model) -> Iterator[None]:
-    """Set ever more of the variables' small entries to 0, and pause after each change."""
+def cleaned(model: Model, point: Point) -> Iterator[Point]:
+    """The point, with ever more of its small entries at 0."""
     for share in _NOISE:
-        has_changed = False
-        for variable in (v for v in model.variables if not sp.issparse(v.value)):
-            value = variable.value
+        changes = []
+        for variable in (v for v in model.variables if not sp.issparse(point[v])):
+            value = point[variable]
             least = share * np.nan_to_num(model.sizes.of_variable(variable), nan=1.0)
             new = np.where(np.abs(value) <= least, 0.0, value)
             if np.iscomplexobj(new):
@@ -31,7 +32,7 @@ def cleaned(model: Model) -> Iterator[None]:
             else:
                 new = np.clip(new, *declared_bounds(variable))
             if not np.array_equal(new, value):
-                variable.save_value(new)
-                has_changed = True
-        if has_changed:
-            yield
+                changes.append((variable, new))
+        if changes:
+            point |= Point(changes)
+            yield point

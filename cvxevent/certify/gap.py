@@ -43,9 +43,7 @@ class GapMeasure:
         return min(abs(value), abs(value - self.constant)) >= _FLOOR * max(unit, 1.0)
 
     def terms(self, known: dict[int, Array]) -> float:
-        """The objective at the present values, without its constant, if none of its terms
-        cancelled.
-        """
+        """The objective without its constant, if none of its terms cancelled."""
         return max(
             float(gross(self._model.objective, known, step=_STEP).item()) - abs(self.constant), 0.0
         )

@@ -29,13 +29,12 @@ from cvxevent.backends.convex.scaling import Scaled
 from cvxevent.certify.branching import Tree
 from cvxevent.certify.certificates import certified_bound, implied_bounds
 from cvxevent.certify.doubts import doubt
-from cvxevent.certify.points import Values, restore, snapshot
 from cvxevent.certify.rays import Ray, find_ray
 from cvxevent.certify.run import Run
-from cvxevent.expressions.leaves import fill_unset
+from cvxevent.expressions.point import Point
 
-# Turns a solver's point into one of the model and offers it. Returns whether that passed the check.
-Take = Callable[[Attempt], bool]
+# Turns a solver's point into one of the model and offers it. Returns that, if it passed the check.
+Take = Callable[[Attempt], Point | None]
 
 # The steps along a ray at which the model is evaluated, in multiples of the variables' sizes.
 _WALK = (1.0, 1e2, 1e4, 1e6)
@@ -181,7 +180,7 @@ def verify_or_retry(
         return _verify_continuous(run, found, settings, take, is_relaxation)
     last = found
     for is_first in (True, False):
-        feasible = last.answer.has_point and take(last)
+        feasible = last.answer.has_point and take(last) is not None
         stands = (
             verify_bound(run, last, take)
             if is_relaxation
@@ -222,7 +221,7 @@ def _verify_continuous(
     looked_for_ray = False
     for last in chain([found], retries(found, settings)):
         answer = last.answer
-        is_taken = answer.has_point and take(last)
+        is_taken = answer.has_point and take(last) is not None
         if is_relaxation and not is_taken:
             verify_bound(run, last)
         if is_taken:
@@ -291,43 +290,34 @@ def verify_ray(run: Run, found: Attempt, take: Take) -> None:
             return
         origin = anywhere.x
     assert found.source is not None
-    ends = []
-    for x in (origin + ray.direction, origin):
-        found.source.load(x)
-        fill_unset(run.model.variables)
-        ends.append(snapshot(run.model.variables))
-    steps = [after - before for (_, after), (_, before) in zip(*ends, strict=True)]
+    variables = run.model.variables
+    start = found.source.point(origin).filled(variables)
+    end = found.source.point(origin + ray.direction).filled(variables)
+    steps = Point((variable, end[variable] - start[variable]) for variable in variables)
     fall = -form.unit * float(form.cost @ ray.direction)
-    if _walks(run, ends[1], steps, fall, found.solver):
+    if _walks(run, start, steps, fall, found.solver):
         return
     # The point needs mending. Far along the ray, the rows that it meets are those that the ray
     # keeps.
-    if take(_point_of(found, _far_along(origin, ray))) and run.value > -math.inf:
-        _walks(run, snapshot(run.model.variables), steps, fall, found.solver)
+    mended = take(_point_of(found, _far_along(origin, ray)))
+    if mended is not None and run.value > -math.inf:
+        _walks(run, mended, steps, fall, found.solver)
 
 
 def _far_along(origin: Array, ray: Ray) -> Array:
     return origin if ray.origin is None else origin + _WALK[1] * ray.direction
 
 
-def _walks(run: Run, start: Values, steps: list[Array], fall: float, solver: str) -> bool:
+def _walks(run: Run, start: Point, steps: Point, fall: float, solver: str) -> bool:
     """Whether the model is feasible all along the ray while its objective falls; if so, the run is
     unbounded.
     """
-    restore(start)
-    if not run.offer("start of a ray", Outcome("stopped"), solver):
+    if not run.offer("start of a ray", Outcome.at(start), solver):
         return False
-    first = run.check.objective_now()
-    for t in _WALK:
-        restore(
-            [
-                (variable, value + t * step)
-                for (variable, value), step in zip(start, steps, strict=True)
-            ]
-        )
-        if run.check.flaw()[0]:
-            return False
-    if not run.check.objective_now() <= first - _WALK[-1] * fall / 2:
+    walk = [start.moved(steps, t) for t in _WALK]
+    if not all(map(run.check.passes, walk)):
+        return False
+    if not run.check.objective_at(walk[-1]) <= run.check.objective_at(start) - _WALK[-1] * fall / 2:
         return False
     run.admit_ray(steps)
     return True

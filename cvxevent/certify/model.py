@@ -1,10 +1,12 @@
 """A user's problem taken apart: a minimised objective, ordinary constraints and requirements."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any, TypeVar
 
 import cvxpy as cp
+from cvxpy.constraints import Equality, Inequality
 
 from cvxevent.backends.base import Task
 from cvxevent.bounds.intervals import Box
@@ -17,7 +19,7 @@ from cvxevent.events.tolerances import Reading
 from cvxevent.expressions.broadcasts import mended, refuse_spreads
 from cvxevent.expressions.kinds import kind_of
 from cvxevent.expressions.leaves import is_integer
-from cvxevent.expressions.linear import terms_of
+from cvxevent.expressions.linear import Lowered, terms_of
 from cvxevent.expressions.private import reserve_ids
 from cvxevent.expressions.trees import (
     nodes,
@@ -29,7 +31,10 @@ from cvxevent.expressions.trees import (
     variables_of,
 )
 from cvxevent.numbers.expansion import Use, expanded
+from cvxevent.reformulations.base import Context
 from cvxevent.statement import Statement, requirement_of
+
+Built = TypeVar("Built")
 
 
 def events_of(problem: cp.Problem) -> list[Statement]:
@@ -49,6 +54,15 @@ def ordinary_constraints(problem: cp.Problem) -> list[cp.Constraint]:
     return [c if sides(c) is None else mended(c) for c in kept]
 
 
+class Builds(dict[Hashable, Any]):
+    """What algorithms have built from one model, and can use again at any alpha."""
+
+    def once(self, key: Hashable, build: Callable[[], Built]) -> Built:
+        if key not in self:
+            self[key] = build()
+        return self[key]
+
+
 @dataclass(frozen=True, eq=False)
 class Model:
     """Minimise `objective`, which is `sign` times the user's.
@@ -63,6 +77,7 @@ class Model:
     sizes: Sizes = field(default_factory=lambda: Sizes([]))
     omitted: cp.Expression | None = None
     numbers: Sequence[Use] = ()
+    lowered: Lowered | None = None  # Once it is `calibrated`.
 
     @staticmethod
     def of(problem: cp.Problem) -> "Model":
@@ -79,6 +94,17 @@ class Model:
             requirements,
             numbers=expansion.uses,
         )
+
+    @cached_property
+    def builds(self) -> Builds:
+        """A model that is made from this one begins with none, unless it is made by `sharing`."""
+        return Builds()
+
+    def sharing(self, builds: Builds, **changes: Any) -> "Model":
+        """With changes after which it is, but for its levels, the model that has those builds."""
+        model = replace(self, **changes)
+        vars(model)["builds"] = builds
+        return model
 
     @property
     def roots(self) -> list[cp.Expression]:
@@ -133,7 +159,14 @@ class Model:
     @cached_property
     def box(self) -> Box:
         """The bounds that its ordinary constraints imply."""
-        return implied_box(self.constraints)
+        return self.box_under()
+
+    def box_under(self, *further: cp.Constraint) -> Box:
+        return implied_box([*self.constraints, *further], self.lowered)
+
+    def context(self, *further: cp.Constraint, **options: Any) -> Context:
+        """For a form that is solved at once, beside its constraints and perhaps further ones."""
+        return Context([*self.constraints, *further], once=True, lowered=self.lowered, **options)
 
     @cached_property
     def has_integers(self) -> bool:
@@ -152,9 +185,14 @@ class Model:
         rows += [r.alpha - 1 for r in self.requirements if r.has_variable_level]
         lengths = [r.domain.size for r in requirements]
         short = stand_ins(*(r.graph for r in requirements))
-        sizes = Sizes(rows, self.constraints, self.objective, lengths, stand_ins=short)
+        differences = [c.expr for c in self.constraints if type(c) in (Inequality, Equality)]
+        trees = [*self.roots, *differences, *rows]
+        lowered = (self.lowered or Lowered()).with_roots(trees)
+        sizes = Sizes(
+            rows, self.constraints, self.objective, lengths, stand_ins=short, lowered=lowered
+        )
         requirements = [r.under(r.circuit.tolerances.on(r.graph, sizes)) for r in requirements]
-        model = replace(self, requirements=requirements, sizes=sizes)
+        model = replace(self, requirements=requirements, sizes=sizes, lowered=lowered)
         # No value changes these, and a control loop would walk the trees for them at every step.
         vars(model).update(variables=self.variables, objective_terms=self.objective_terms)
         return model
@@ -217,4 +255,6 @@ class Model:
     def task(
         self, extra: Sequence[cp.Constraint] = (), switched: Sequence[cp.Expression] = ()
     ) -> Task:
-        return Task(self.objective, [*self.constraints, *extra], switched, sizes=self.sizes.by_id)
+        constraints = [*self.constraints, *extra]
+        sizes = self.sizes.by_id
+        return Task(self.objective, constraints, switched, sizes=sizes, lowered=self.lowered)

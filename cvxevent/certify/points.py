@@ -1,11 +1,7 @@
-"""A point of a model: keeping it, and checking it whole."""
+"""Check a point against a whole model."""
 
-import math
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
-import cvxpy as cp
 import numpy as np
 
 from cvxevent.arrays import Array
@@ -14,10 +10,9 @@ from cvxevent.certify.cleaning import cleaned
 from cvxevent.certify.gap import GapMeasure
 from cvxevent.certify.model import Model
 from cvxevent.events.requirement import Requirement
+from cvxevent.expressions.point import Point
 from cvxevent.expressions.trees import evaluate, show
 from cvxevent.reformulations.law_coverage import probabilities
-
-Values = list[tuple[cp.Variable, Any]]
 
 # A change of the objective by this share is within a solver's tolerance.
 LEEWAY = 1e-6
@@ -25,27 +20,19 @@ LEEWAY = 1e-6
 _NEAR_ZERO = 1e-5
 
 
-def snapshot(variables: Sequence[cp.Variable]) -> Values:
-    return [(variable, variable.value) for variable in variables]
-
-
-def restore(values: Values) -> None:
-    for variable, value in values:
-        variable.save_value(value)
-
-
 @dataclass(frozen=True)
-class Incumbent:
+class Checked:
+    """A point and what the check found. `flaw` says what is wrong with it, or is ""."""
+
+    point: Point
+    flaw: str
+    coverage: tuple[float, ...]  # Of each event's roots.
     value: float
-    values: Values
-    solver: str | None
-    duals: Callable[[], dict[int, Array]] | None = None
-    terms: float = 0.0  # The objective if none of its terms cancelled.
-    stopped: str = ""  # The solver's reason, if it did not converge.
+    terms: float  # The objective if none of its terms cancelled.
 
 
 class PointCheck:
-    """Of the variables' present values.
+    """It evaluates the model's own trees, at points that have all its variables.
 
     The requirements `by_law` are held to their normal law, not to their draws.
     """
@@ -55,80 +42,75 @@ class PointCheck:
         self.measure = GapMeasure(model)
         self.by_law = list[Requirement]()
 
-    def objective_now(self, known: dict[int, Array] | None = None) -> float:
-        return float(evaluate(self.model.objective, known).item())
+    def objective_at(self, point: Point) -> float:
+        """The point may lack variables that played no part in its solve."""
+        return float(point.filled(self.model.variables).evaluate(self.model.objective).item())
 
-    def flaw(self, known: dict[int, Array] | None = None) -> tuple[str, tuple[float, ...]]:
-        """What is wrong with the variables' present values ("" if nothing), and each event's
-        coverage.
-        """
-        known = {} if known is None else known
+    def passes(self, point: Point) -> bool:
+        return not self._flaw(point, point.known())[0]
+
+    def _flaw(self, point: Point, known: dict[int, Array]) -> tuple[str, tuple[float, ...]]:
+        """And each event's coverage."""
+        model = self.model
         coverage = {
-            r: probabilities(r) if r in self.by_law else r.worst_coverages(strict=True)
-            for r in self.model.requirements
+            r: probabilities(r, point) if r in self.by_law else r.worst_coverages(point, True)
+            for r in model.requirements
         }
-        odd = [variable for variable in self.model.variables if not respects_attributes(variable)]
+        odd = [variable for variable in model.variables if not respects_attributes(variable, point)]
         flaws = [f"variable `{variable.name()}` breaks its attributes" for variable in odd]
-        broken = next((c for c in self.model.constraints if misses(c, known).any()), None)
         for requirement, shares in coverage.items():
-            short = requirement.shortfall(shares)
+            short = requirement.shortfall(shares, point)
             if short:
                 flaws.append(f"{short[0]} has coverage {short[1]:.6g}")
+        broken = next((c for c in model.constraints if misses(c, known).any()), None)
         if broken is not None and not flaws:
             flaws.append(f"`{show(broken)}` is violated")
-        if not math.isfinite(self.objective_now(known)):
+        if not np.isfinite(evaluate(model.objective, known)).all():
             flaws.append("the objective is not finite")
-        return flaws[0] if flaws else "", tuple(
-            share for shares in coverage.values() for share in shares.tolist()
-        )
+        every_share = tuple(share for shares in coverage.values() for share in shares.tolist())
+        return flaws[0] if flaws else "", every_share
 
-    def checked(
-        self, evidence: Any, known: dict[int, Array]
-    ) -> tuple[str, tuple[float, ...], float, float]:
-        """As `flaw`, with the objective and its terms.
+    def checked(self, point: Point, unit: float | None = None) -> Checked:
+        """A point with a flaw, or a value that is noise, is cleaned.
 
-        A point with a flaw, or a value that is noise, is cleaned.
+        `unit` is that of the objective as the solver saw it.
         """
-        found = self.flaw(known)
-        value = self.objective_now(known)
-        if (
-            not found[0]
-            and evidence is not None
-            and self.measure.is_clear_of_zero(value, evidence.form.unit)
-        ):
-            return *found, value, abs(value - self.measure.constant)
-        terms = self.measure.terms(known)
-        if not found[0]:
-            unit = self.measure.least_unit if evidence is None else evidence.form.unit
-            if not 0 < terms <= _NEAR_ZERO * unit:
-                return *found, value, terms
-        kept = snapshot(self.model.variables)
-        for _ in cleaned(self.model):
-            is_wanted = bool(found[0]) or not self.measure.terms({})
-            if (
-                is_wanted
-                and not (again := self.flaw())[0]
-                and (found[0] or self._is_no_loss(value))
-            ):
-                return *again, self.objective_now(), self.measure.terms({})
-        restore(kept)
-        return *found, value, terms
+        measure = self.measure
+        known = point.known()
+        flaw, coverage = self._flaw(point, known)
+        value = float(evaluate(self.model.objective, known).item())
+        if not flaw and unit is not None and measure.is_clear_of_zero(value, unit):
+            return Checked(point, flaw, coverage, value, abs(value - measure.constant))
+        found = Checked(point, flaw, coverage, value, measure.terms(known))
+        if flaw or 0 < found.terms <= _NEAR_ZERO * (measure.least_unit if unit is None else unit):
+            return self._cleaned(found) or found
+        return found
 
-    def _is_no_loss(self, value: float) -> bool:
-        return self.objective_now() - value <= LEEWAY * min(self.measure.least_unit, 1.0)
+    def _cleaned(self, found: Checked) -> Checked | None:
+        """The first cleaning that mends the flaw or, at no loss, leaves the objective no terms."""
+        most_loss = LEEWAY * min(self.measure.least_unit, 1.0)
+        for point in cleaned(self.model, found.point):
+            value = self.objective_at(point)
+            terms = self.measure.terms(point.known())
+            if found.flaw or (not terms and value - found.value <= most_loss):
+                flaw, coverage = self._flaw(point, point.known())
+                if not flaw:
+                    return Checked(point, flaw, coverage, value, terms)
+        return None
 
-    def shortfalls(self, coverage: Sequence[float]) -> list[tuple[float, str]]:
+    def shortfalls(self, found: Checked) -> list[tuple[float, str]]:
         """By how much each event falls short, in figures and in words."""
         requirements = self.model.requirements
-        shortfalls = []
         ends = np.cumsum([r.circuit.n_roots for r in requirements])
-        for requirement, shares in zip(
-            requirements, np.split(np.array(coverage), ends), strict=False
-        ):
-            short = requirement.shortfall(shares)
+        parts = np.split(np.array(found.coverage), ends)
+        shortfalls = []
+        for requirement, shares in zip(requirements, parts, strict=False):
+            short = requirement.shortfall(shares, found.point)
             if short:
-                text = "The nearest point gave {} a coverage of {:.4g}, of {:.4g} asked.".format(
-                    *short
+                name, coverage, level = short
+                text = (
+                    f"The nearest point gave {name} a coverage of {coverage:.4g}, of {level:.4g} "
+                    "asked."
                 )
-                shortfalls.append((short[2] - short[1], text))
+                shortfalls.append((level - coverage, text))
         return shortfalls

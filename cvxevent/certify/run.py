@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any
 
 import cvxpy as cp
 
@@ -13,14 +12,10 @@ from cvxevent.backends.base import Outcome, Settings
 from cvxevent.bounds.origins import Origins
 from cvxevent.certify.journal import Journal, line_of
 from cvxevent.certify.model import Model
-from cvxevent.certify.points import LEEWAY, Incumbent, PointCheck, Values, restore, snapshot
+from cvxevent.certify.points import LEEWAY, Checked, PointCheck
 from cvxevent.events.tolerances import Reading
-from cvxevent.expressions.leaves import fill_unset
+from cvxevent.expressions.point import Point
 from cvxevent.result import Step
-
-# What a run leaves for the next on the same model at another alpha. Each module keeps its own under
-# its name.
-Memory = dict[str, Any]
 
 # No solver resolves a relative gap below this.
 _LEAST_GAP = 1e-7
@@ -30,17 +25,29 @@ _REFUTED = 1e-4
 
 
 @dataclass(frozen=True)
+class Incumbent:
+    """The best point that has passed the check. It may hold a form's own variables too."""
+
+    value: float
+    point: Point
+    solver: str | None
+    duals: Callable[[], dict[int, Array]] | None = None
+    terms: float = 0.0  # The objective if none of its terms cancelled.
+    stopped: str = ""  # The solver's reason, if it did not converge.
+
+
+@dataclass(frozen=True)
 class Restatement:
-    """Another model of a run's problem. `enter` sets its variables to suit the run's own.
+    """Another model of a run's problem. `enter` gives a point of the run's own model its variables.
 
     If it only adds variables, the run's own model goes on checking the points. If it replaces some,
-    it checks them itself, `leave` sets the run's variables from them, and `original` says which one
-    each stands for.
+    it checks them itself, `leave` gives its points the run's variables again, and `original` says
+    which one each stands for.
     """
 
     model: Model
-    enter: Callable[[], None]
-    leave: Callable[[], None] | None = None
+    enter: Callable[[Point], Point]
+    leave: Callable[[Point], Point] | None = None
     original: Callable[[cp.Variable], cp.Variable] = lambda variable: variable
 
 
@@ -48,30 +55,30 @@ class Run:
     """Algorithms offer points, and only what passes the check on `model` is kept. Bounds come from
     the judge.
 
-    All values are of the minimised objective. `exact` is cleared when the algorithm is given a
-    restriction of the model, so that its bounds and its "infeasible" prove nothing; the best of
-    those is the `form_bound`. `reading` says how exact methods are to read the events' rows.
+    All values are of the minimised objective. `start` has the values that the user gave, if any.
+    `exact` is cleared when the algorithm is given a restriction of the model, so that its bounds
+    and its "infeasible" prove nothing; the best of those is the `form_bound`. `reading` says how
+    exact methods are to read the events' rows.
     """
 
-    def __init__(self, model: Model, settings: Settings, memory: Memory | None = None) -> None:
+    def __init__(self, model: Model, settings: Settings, start: Point | None = None) -> None:
         self.model = model
         self.settings = settings
         self.clock = settings.clock
-        self.memory = {} if memory is None else memory
-        self.kept: Any = None  # What the problem keeps between solves, if this run may use it.
-        self.start = snapshot(model.variables)
+        self.start = (start or Point()).only(model.variables)
         self.check = PointCheck(model)
         self.journal = Journal()
         self.best: Incumbent | None = None
         self.bounds: list[float] = []
-        self.ray: Values = []  # Of an unbounded problem: each variable's step from the best point.
+        self.ray = Point()  # Of an unbounded problem: each variable's step from the best point.
         self.origins: Origins = []  # From which the best point's tolerances were measured.
         self.exact = True
         self.form_bound = -math.inf
         self.reading: Reading | None = Reading.ACCEPTED
         self.method = ""
         self.solver = settings.solver
-        self._complete: Callable[[], None] = lambda: None
+        # Gives a checked point the variables that `model` has and the check's has not.
+        self._extended: Callable[[Point], Point] = lambda point: point
 
     def note(self, text: str) -> None:
         if text and text not in self.journal.notes:
@@ -81,48 +88,30 @@ class Run:
         self.journal.doubt = f"The solver's bound was not taken: {reason}."
 
     @contextmanager
-    def apart(self) -> Iterator[None]:
-        """For work on another model, which must neither read nor leave anything in the memory."""
-        memory = self.memory
-        self.memory = {}
-        try:
-            yield
-        finally:
-            self.memory = memory
-
-    @contextmanager
     def restated(self, other: Restatement) -> Iterator[None]:
         """Give the algorithms another model of the same problem, and bring their best point
         back.
         """
-        before = self.model, self.check, self.start, self.kept, self._complete
+        before = self.model, self.check, self.start, self._extended
+        if other.leave or self.start.has_all(self.model.variables):
+            self.start = other.enter(self.start).only(other.model.variables)
         self.model = other.model
-        self.kept = None
         if other.leave is None:
-            self._complete = other.enter
+            self._extended = other.enter
         else:
             self.check = PointCheck(other.model)
         self._move_best(other.enter)
-        restore(self.start)
-        if other.leave or all(value is not None for _, value in self.start):
-            other.enter()
-        self.start = snapshot(self.model.variables)
         try:
-            with self.apart():
-                yield
+            yield
         finally:
-            self.model, self.check, self.start, self.kept, self._complete = before
-            self._move_best(other.leave or self._complete)
-            own = {id(variable) for variable in self.model.variables}
-            self.ray = [
-                (other.original(v), step) for v, step in self.ray if id(other.original(v)) in own
-            ]
+            self.model, self.check, self.start, self._extended = before
+            self._move_best(other.leave or self._extended)
+            steps = Point((other.original(v), step) for v, step in self.ray.items())
+            self.ray = steps.only(self.model.variables)
 
-    def _move_best(self, move: Callable[[], None]) -> None:
+    def _move_best(self, move: Callable[[Point], Point]) -> None:
         if self.best is not None:
-            restore(self.best.values)
-            move()
-            self.best = replace(self.best, values=snapshot(self.model.variables))
+            self.best = replace(self.best, point=move(self.best.point).filled(self.model.variables))
 
     @property
     def value(self) -> float:
@@ -130,52 +119,45 @@ class Run:
 
     def offer(
         self, label: str, outcome: Outcome, solver: str | None, *, only_if_better: bool = False
-    ) -> bool:
+    ) -> Point | None:
         """Record a solve, and keep its point if that is the best feasible one.
 
-        Returns whether it is feasible.
+        Returns the point as it has passed the check, or None if it has not.
         """
-        value = None
-        feasible = False
-        coverage: tuple[float, ...] = ()
         self.solver = solver or self.solver
+        has_stopped = outcome.status in ("stopped", "failed") and not self.clock.expired
+        if has_stopped and outcome.detail and solver is not None:
+            self.journal.stops[solver] = outcome.detail
+        if not outcome.has_point:
+            if outcome.detail:
+                self.journal.rejection = f"The last solve ({label}) ended with: {outcome.detail}."
+            self.log(label)
+            return None
+
+        point = outcome.point.filled(self.model.variables)
+        if only_if_better and not (value := self.check.objective_at(point)) < self.value:
+            self.log(label, value)
+            return None
+        unit = None if outcome.evidence is None else outcome.evidence.form.unit
+        found = self.check.checked(point, unit)
+        self.journal.rejection = found.flaw and f"The solver's point was rejected: {found.flaw}."
+        if not found.flaw:
+            self._keep(found, outcome, solver)
+        elif self.best is None:
+            self.journal.shortfalls += sorted(self.check.shortfalls(found))[-1:]
+        self.log(label, found.value, not found.flaw, found.coverage)
+        return None if found.flaw else found.point
+
+    def _keep(self, found: Checked, outcome: Outcome, solver: str | None) -> None:
+        """A better point becomes the incumbent. One that is as good may give it its multipliers."""
+        best = self.best
         stopped = "" if outcome.status == "solved" else outcome.detail
-        if (
-            stopped
-            and solver is not None
-            and outcome.status in ("stopped", "failed")
-            and not self.clock.expired
-        ):
-            self.journal.stops[solver] = stopped
-        if outcome.has_point:
-            fill_unset(self.model.variables)
-            known: dict[int, Array] = {}
-            value = self.check.objective_now(known)
-            if value < self.value or not only_if_better:
-                flaw, coverage, value, terms = self.check.checked(outcome.evidence, known)
-                feasible = not flaw
-                self.journal.rejection = flaw and f"The solver's point was rejected: {flaw}."
-                if flaw and self.best is None:
-                    self.journal.shortfalls += sorted(self.check.shortfalls(coverage))[-1:]
-            if feasible and value < self.value:
-                self._complete()
-                self.best = Incumbent(
-                    value, snapshot(self.model.variables), solver, outcome.duals, terms, stopped
-                )
-                self.bounds = [bound for bound in self.bounds if not self.refutes(bound)]
-            elif (
-                feasible
-                and self.best is not None
-                and not self.best.duals
-                and value <= self.value + self.slack
-            ):
-                self.best = replace(
-                    self.best, duals=outcome.duals, stopped=self.best.stopped and stopped
-                )
-        elif outcome.detail:
-            self.journal.rejection = f"The last solve ({label}) ended with: {outcome.detail}."
-        self.log(label, value, feasible, coverage)
-        return feasible
+        if found.value < self.value:
+            point = self._extended(found.point)
+            self.best = Incumbent(found.value, point, solver, outcome.duals, found.terms, stopped)
+            self.bounds = [bound for bound in self.bounds if not self.refutes(bound)]
+        elif best is not None and not best.duals and found.value <= self.value + self.slack:
+            self.best = replace(best, duals=outcome.duals, stopped=best.stopped and stopped)
 
     def log(
         self,
@@ -221,12 +203,12 @@ class Run:
             self.form_bound = max(self.form_bound, bound)
         return True
 
-    def admit_ray(self, steps: list[Array]) -> None:
+    def admit_ray(self, steps: Point) -> None:
         """For the judge alone: the objective falls for ever along a ray of feasible points."""
         assert self.best is not None
-        self.best = Incumbent(-math.inf, self.best.values, self.best.solver)
+        self.best = Incumbent(-math.inf, self.best.point, self.best.solver)
         self.bounds = []
-        self.ray = list(zip(self.model.variables, steps, strict=True))
+        self.ray = steps
 
     def size_of(self, value: float) -> float:
         """What a change of this value of the objective is relative to."""

@@ -9,7 +9,6 @@ from threading import Thread
 
 import numpy as np
 
-from cvxevent.arrays import Array
 from cvxevent.backends.base import GAP_SHARE, Outcome
 from cvxevent.backends.choice import problem_class
 from cvxevent.backends.convex.compile import MatrixSource, columns_at, compile_directly
@@ -20,7 +19,8 @@ from cvxevent.certify.model import Model
 from cvxevent.certify.run import Run
 from cvxevent.cpsat.grid import Grid
 from cvxevent.direct.fixed_pattern import solve_fixed_pattern
-from cvxevent.expressions.leaves import fill_unset, integer_mask
+from cvxevent.expressions.leaves import integer_mask
+from cvxevent.expressions.point import Point
 from cvxevent.expressions.rows import Rows
 
 NAME = "CPSAT"
@@ -87,9 +87,7 @@ def solve(
 
     program = Program(grid, model.consolidated.requirements)
     if run.best is not None:
-        program.suggest(
-            columns_at(source, {id(v): value for v, value in run.best.values}, np.nan) / grid.steps
-        )
+        program.suggest(columns_at(source, run.best.point.known(), np.nan) / grid.steps)
     # It measures its gap without the objective's constant.
     solver = program.solver(
         _SUBSOLVERS, 0.0 if source.form.constant else GAP_SHARE * run.settings.gap
@@ -111,7 +109,7 @@ def solve(
         return
     y, bound = program.answer(solver, job.result())
     if y is not None and source.form.value(grid.steps * y) < run.value:
-        _take(run, model, source, grid.steps * y)
+        _take(run, model, source.point(grid.steps * y))
     judge.verify_grid_bound(run, grid.unit * bound + grid.constant)
     run.log("clause learning")
     if run.is_proved:
@@ -125,9 +123,7 @@ def _wait(run: Run, thread: Thread) -> None:
         thread.join(_GLANCE)
 
 
-def _take(run: Run, model: Model, source: MatrixSource, x: Array) -> None:
-    source.load(x)
-    fill_unset(run.model.variables)
-    run.offer("CP-SAT's point", Outcome("solved"), NAME)
+def _take(run: Run, model: Model, point: Point) -> None:
+    run.offer("CP-SAT's point", Outcome.at(point), NAME)
     # Its rows may have been relaxed, and it has no multipliers.
-    solve_fixed_pattern(run, model, "CP-SAT's pattern", NAME)
+    solve_fixed_pattern(run, model, point, "CP-SAT's pattern", NAME)

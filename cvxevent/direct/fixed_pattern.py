@@ -5,7 +5,7 @@ This solve gives the point that is reported, and the multipliers of the ordinary
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -13,17 +13,16 @@ import cvxpy as cp
 import numpy as np
 
 from cvxevent.arrays import Array
-from cvxevent.backends.base import Program, Settings, Task
+from cvxevent.backends.base import Outcome, Task
 from cvxevent.backends.choice import open_program
-from cvxevent.backends.convex.attempts import Attempt
 from cvxevent.certify import judge
 from cvxevent.certify.model import Model
-from cvxevent.certify.points import restore
 from cvxevent.certify.run import Run
 from cvxevent.errors import Undefined
 from cvxevent.events.circuit import Block
 from cvxevent.events.tolerances import Reading
-from cvxevent.expressions.leaves import fill_unset, integer_mask, is_integer
+from cvxevent.expressions.leaves import integer_mask, is_integer
+from cvxevent.expressions.point import Point
 from cvxevent.expressions.trees import evaluate, flat, substitute
 
 # If the margin costs too much, negated rows are set at these multiples of what the check calls
@@ -34,21 +33,22 @@ _CLEARANCES = (3.0, 1.02, 1.0005, 1.00002)
 def solve_fixed_pattern(
     run: Run,
     model: Model,
+    point: Point,
     label: str,
     solver: str | None,
     bound: float = -math.inf,
     tables: list[Array] | None = None,
-) -> bool:
-    """Offer the best point with the pattern of the variables' present values. Returns whether it is
+) -> Point | None:
+    """Offer the best point with the pattern and the integers of this one. Returns it if it is
     feasible.
 
     `bound` is one that the caller hopes to meet. `tables` marks the rows of another pattern.
     """
     if run.clock.with_grace(0.5).expired:  # The rest is needed to check the point as it is.
-        return False
-    fill_unset(run.model.variables)
-    aim = run.check.objective_now()
-    tables = tables or [r.pattern(r.circuit.violations()) for r in model.requirements]
+        return None
+    point = point.filled(model.variables)
+    aim = run.check.objective_at(point)
+    tables = tables or [r.pattern_at(point) for r in model.requirements]
     patterns = list(zip(model.requirements, tables, strict=True))
     varying = [
         (r, r.circuit.by_root(1.0 * ~enforced) <= 0)
@@ -62,61 +62,64 @@ def solve_fixed_pattern(
         for block in requirement.circuit.blocks
         if enforced[:, block.span].any() and not block.piece.atom.is_constant
     ]
-    task = _with_integers_fixed(replace(model, constraints=[*model.constraints, *caps]), rows)
-    if not task.variables or (clock := run.clock.with_grace()).expired:
-        return False
+    capped = replace(model, constraints=[*model.constraints, *caps])
+    task = _with_integers_fixed(capped, rows, point)
+    clock = run.clock.with_grace()
+    if not task.variables or clock.expired:
+        return None
     settings = replace(run.settings.for_helper(), clock=clock, strict=model.has_negations)
-    feasible = False
+    passed: Point | None = None
+
+    def offer(outcome: Outcome) -> Point | None:
+        """The variables that are in no enforced row keep their values."""
+        nonlocal passed, point
+        point |= outcome.point
+        checked = run.offer(label, replace(outcome, point=point), solver)
+        passed = checked or passed
+        return checked
+
     with suppress(Undefined):  # At these integers a divisor is 0, or Ipopt finds no slope.
         program = open_program(task, settings)
-        for upper in _limits(run, rows):
-            feasible |= _offer(run, program, upper, settings, label, solver)
-            if feasible and (
-                run.cutoff <= max(bound, run.bound) or run.value <= aim + run.slack / 10
-            ):
+        for upper in _limits(run, rows, lambda: point):
+            outcome = program.solve(upper, Outcome.at(point))
+            if outcome.evidence is None:
+                offer(outcome)
+            else:
+                judge.verify_or_retry(
+                    run,
+                    outcome.evidence,
+                    settings,
+                    lambda found: offer(found.outcome()),
+                    is_relaxation=False,
+                )
+            if run.best is not None and run.value == -math.inf:
+                return run.best.point
+            has_met_bound = run.cutoff <= max(bound, run.bound)
+            if passed and (has_met_bound or run.value <= aim + run.slack / 10):
                 break
-    return feasible
+    return passed
 
 
 def find_duals(run: Run, model: Model) -> None:
     """Give the best point the multipliers that it lacks."""
-    if (
-        run.best is not None
-        and run.best.duals is None
-        and model.constraints
-        and math.isfinite(run.value)
-    ):
-        restore(run.best.values)
-        solve_fixed_pattern(run, model, "best pattern, solved for its multipliers", run.best.solver)
+    best = run.best
+    if best is not None and best.duals is None and model.constraints and math.isfinite(run.value):
+        label = "best pattern, solved for its multipliers"
+        solve_fixed_pattern(run, model, best.point, label, best.solver)
 
 
-def _offer(
-    run: Run, program: Program, upper: Array, settings: Settings, label: str, solver: str | None
-) -> bool:
-    outcome = program.solve(upper)
-    passed = []
-    if outcome.evidence is None:
-        return run.offer(label, outcome, solver)
-
-    def take(found: Attempt) -> bool:
-        passed.append(run.offer(label, found.outcome(), solver))
-        return passed[-1]
-
-    judge.verify_or_retry(run, outcome.evidence, settings, take, is_relaxation=False)
-    return any(passed) or run.value == -math.inf
-
-
-def _with_integers_fixed(model: Model, rows: Sequence[tuple[Block, Array]]) -> Task:
+def _with_integers_fixed(model: Model, rows: Sequence[tuple[Block, Array]], point: Point) -> Task:
     switched = []
     for block, enforced in rows:
         row = flat(block.signed)
         switched.append(row if enforced.all() else row[np.flatnonzero(enforced.ravel(order="F"))])
     constraints = [
-        _pinned(c) if isinstance(c, cp.constraints.FiniteSet) else c for c in model.constraints
+        _pinned(c, point) if isinstance(c, cp.constraints.FiniteSet) else c
+        for c in model.constraints
     ]
     task = replace(model.task(switched=switched), constraints=constraints)
     values = {
-        id(v): np.where(integer_mask(v), np.round(v.value), v.value)
+        id(v): np.where(integer_mask(v), np.round(point[v]), point[v])
         for v in task.variables
         if is_integer(v)
     }
@@ -129,18 +132,21 @@ def _with_integers_fixed(model: Model, rows: Sequence[tuple[Block, Array]]) -> T
     constraints, switched = (
         [substitute(item, values) for item in items] for items in (constraints, switched)
     )
-    return Task(substitute(task.objective, values), constraints, switched, sizes=task.sizes)
+    objective = substitute(task.objective, values)
+    return replace(task, objective=objective, constraints=constraints, switched=switched)
 
 
-def _pinned(constraint: cp.Constraint) -> cp.Constraint:
+def _pinned(constraint: cp.Constraint, point: Point) -> cp.Constraint:
     expr = constraint.args[0]
     allowed = evaluate(constraint.args[1]).ravel()
-    return expr == allowed[np.abs(evaluate(expr)[..., None] - allowed).argmin(axis=-1)]
+    return expr == allowed[np.abs(point.evaluate(expr)[..., None] - allowed).argmin(axis=-1)]
 
 
-def _limits(run: Run, rows: Sequence[tuple[Block, Array]]) -> Iterator[Array]:
+def _limits(
+    run: Run, rows: Sequence[tuple[Block, Array]], latest: Callable[[], Point]
+) -> Iterator[Array]:
     """The rows' limits: at the margin first, and then ever nearer to the edge of what the check
-    accepts.
+    accepts at the `latest` point.
     """
 
     def joined(tables: Sequence[Array]) -> Array:
@@ -155,7 +161,7 @@ def _limits(run: Run, rows: Sequence[tuple[Block, Array]]) -> Iterator[Array]:
     is_negated = at_margin < 0
     posed = joined([block.limit for block, _ in rows])
     for clearance in _CLEARANCES if is_negated.any() or (posed > 0).any() else ():
-        known: dict[int, Array] = {}
+        known = latest().known()
         allowed = joined(
             [block.pick(block.tolerances.allowance(block.piece, known)) for block, _ in rows]
         )

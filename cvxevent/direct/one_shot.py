@@ -15,17 +15,16 @@ from cvxevent.backends.convex.program import ConvexProgram
 from cvxevent.backends.convex.resizing import OUTGROWN
 from cvxevent.certify import judge
 from cvxevent.certify.model import Model
-from cvxevent.certify.points import restore, snapshot
 from cvxevent.certify.run import Run
 from cvxevent.direct import parametric
 from cvxevent.direct.cvar import loop as large_cvar
 from cvxevent.direct.fixed_pattern import solve_fixed_pattern
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.deadline import as_far_as_time_allows
-from cvxevent.expressions.leaves import fill_unset, is_integer
+from cvxevent.expressions.leaves import is_integer
+from cvxevent.expressions.point import Point
 from cvxevent.methods import EXACT, GUARANTEES, Method
 from cvxevent.reformulations import build_form, merge
-from cvxevent.reformulations.base import Context
 from cvxevent.reformulations.convex import never_violated
 
 
@@ -34,7 +33,7 @@ def solve_forms(
 ) -> Outcome:
     """Solve `model` with one method per requirement.
 
-    The run's best point, if any, is the start and cutoff.
+    The run's best point, if any, is the cutoff, and the start of a form with binaries.
     """
     is_cvar = all(method.name == "cvar" for method in methods) and not any(
         r.ball for r in model.requirements
@@ -57,7 +56,7 @@ def solve_forms(
             return outcome
         larger = wide.borne_out
     outcome = forms.solve(program, settings)
-    if not forms.has_point and not run.is_over and outcome.status != "infeasible":
+    if forms.passed is None and not run.is_over and outcome.status != "infeasible":
         forms.try_apex(settings)
     return outcome
 
@@ -89,7 +88,7 @@ class _Forms:
     ) -> None:
         self._run = run
         self._label = label
-        self.has_point = False
+        self.passed: Point | None = None  # The last point to pass the check.
         pairs = list(zip(model.requirements, methods, strict=True))
         may_prove = all(
             GUARANTEES[m.name] == EXACT or (m.name == "hard" and r.is_hard) for r, m in pairs
@@ -99,12 +98,7 @@ class _Forms:
         )
         cutoff = [] if run.best is None else [model.objective <= run.value + run.leeway]
         is_judged = model.is_convex and run.settings.solver not in LOCAL_SOLVERS
-        context = Context(
-            [*model.constraints, *cutoff],
-            once=True,
-            larger=larger,
-            indicators=[] if is_judged else None,
-        )
+        context = model.context(*cutoff, larger=larger, indicators=[] if is_judged else None)
         self._parts = [
             (r, m, build_form(r, m, context))
             for r, m in zip(model.requirements, methods, strict=True)
@@ -152,21 +146,18 @@ class _Forms:
         settings = self._strict(settings)
         if run.best is None:
             self._first_point(program.solver)
+        start = run.start
         if run.best is not None and self._form.seeds:
-            restore(run.best.values)
+            best = run.best.point.filled(self._model.variables)
+            start = best | Point((z, seed(best)) for z, seed in self._form.seeds)
             if isinstance(program, ConvexProgram):
-                program.suggest(
-                    {id(v): x for v, x in run.best.values}
-                    | {id(v): f() for v, f in self._form.seeds}
-                )
-        outcome = program.solve(self._upper)
+                program.suggest(start)
+        outcome = program.solve(self._upper, Outcome.at(start))
         if not outcome.has_point:
             run.offer(self._label, outcome, program.solver)
-        for v in self._model.variables if outcome.has_point else ():
-            if (
-                id(v) in self._larger
-                and (np.abs(v.value) > OUTGROWN * self._model.sizes.of_variable(v)).any()
-            ):
+        for v, value in outcome.point.items():
+            sizes = self._model.sizes
+            if id(v) in self._larger and (np.abs(value) > OUTGROWN * sizes.of_variable(v)).any():
                 self.borne_out[id(v)] = self._larger[id(v)]
         if outcome.evidence is not None:
             proves = self._form.exact and len(self.borne_out) == len(self._larger)
@@ -175,13 +166,12 @@ class _Forms:
             )
         elif outcome.has_point:
             self._offer(outcome, program.solver, is_integer_problem(self._task.as_problem()))
-        return (
-            replace(outcome, status="stopped")
-            if self.has_point and not outcome.has_point
-            else outcome
-        )
+        if self.passed is None:
+            return outcome
+        status = outcome.status if outcome.has_point else "stopped"
+        return replace(outcome, status=status, point=self.passed)
 
-    def _take(self, found: Attempt) -> bool:
+    def _take(self, found: Attempt) -> Point | None:
         form = found.form
         bound = found.answer.bound
         hoped = -math.inf if bound is None else form.unit * (bound + form.constant)
@@ -189,44 +179,37 @@ class _Forms:
 
     def _offer(
         self, outcome: Outcome, solver: str, has_integers: bool, bound: float = -math.inf
-    ) -> bool:
+    ) -> Point | None:
+        """A point that may owe something to an M, or lie on the edge of a negated row, is solved
+        again first. Any other is solved again if it fails, or lacks multipliers.
+        """
         run = self._run
         is_at_the_edge = self._is_posed_for_bounds and self._model.has_negations
-        feasible = False
-        if has_integers or is_at_the_edge:
-            fill_unset(run.model.variables)
-            raw = snapshot([*self._task.variables, *self._model.variables])
-            run.log(f"{self._label}, before re-solving", run.check.objective_now())
+        resolves_first = has_integers or is_at_the_edge
+        passed = None
+        if resolves_first:
+            run.log(f"{self._label}, before re-solving", run.check.objective_at(outcome.point))
             with as_far_as_time_allows():
-                feasible = solve_fixed_pattern(
-                    run, self._with_logic_apart(), self._label, solver, bound
-                )
-                if feasible:
-                    self._descend(solver)
-            if not feasible:
-                restore(raw)
-            elif (
-                outcome.status == "stopped"
-                and outcome.detail
-                and not run.clock.expired
-                and run.settings.options
-            ):
+                passed = self._resolve(outcome.point, solver, bound)
+                if passed:
+                    passed = self._descend(passed, solver)
+            has_stopped = outcome.status == "stopped" and outcome.detail and not run.clock.expired
+            if passed and has_stopped and run.settings.options:
                 run.note(f"{solver} stopped with: {outcome.detail}.")
-        feasible = feasible or run.offer(self._label, outcome, solver)
-        if not (feasible or has_integers or is_at_the_edge) and self._is_posed_for_bounds:
-            feasible = solve_fixed_pattern(run, self._with_logic_apart(), self._label, solver)
-        if (
-            feasible
-            and outcome.duals is None
-            and solver == "SCIP"
-            and not has_integers
-            and self._model.constraints
-        ):
-            solve_fixed_pattern(run, self._with_logic_apart(), self._label, solver)
-        self.has_point |= feasible
-        return feasible
+        passed = passed or run.offer(self._label, outcome, solver)
+        if not (passed or resolves_first) and self._is_posed_for_bounds:
+            passed = self._resolve(outcome.point, solver)
+        lacks_duals = outcome.duals is None and solver == "SCIP" and self._model.constraints
+        if passed and lacks_duals and not has_integers:
+            self._resolve(passed, solver)
+        self.passed = passed or self.passed
+        return passed
 
-    def _descend(self, solver: str) -> None:
+    def _resolve(self, point: Point, solver: str, bound: float = -math.inf) -> Point | None:
+        model = self._with_logic_apart()
+        return solve_fixed_pattern(self._run, model, point, self._label, solver, bound)
+
+    def _descend(self, point: Point, solver: str) -> Point:
         """Set the binaries that are not the logic's to what the design makes them, and solve, while
         that gains.
         """
@@ -234,24 +217,20 @@ class _Forms:
         before = math.inf
         while run.value < before - run.slack / 10:
             before = run.value
-            moved = [
-                (z, new)
-                for z, seed in self._own_seeds
-                if not np.array_equal(new := seed(), z.value)
-            ]
-            restore(moved)
-            if not (
-                moved and solve_fixed_pattern(run, self._with_logic_apart(), self._label, solver)
-            ):
-                return
+            seeded = Point((z, seed(point)) for z, seed in self._own_seeds)
+            if all(np.array_equal(value, point[z]) for z, value in seeded.items()):
+                break
+            point = self._resolve(point | seeded, solver) or point
+        return point
 
     def _first_point(self, solver: str) -> None:
         """Where those are the only integers, descend from all of them at 0."""
         binaries = [z for z, _ in self._own_seeds]
         if binaries and len(binaries) == sum(map(is_integer, self._task.variables)):
-            restore([(z, np.zeros(z.shape)) for z in binaries])
-            if solve_fixed_pattern(self._run, self._with_logic_apart(), self._label, solver):
-                self._descend(solver)
+            zeros = Point((z, np.zeros(z.shape)) for z in binaries)
+            passed = self._resolve(self._run.start | zeros, solver)
+            if passed:
+                self._descend(passed, solver)
 
     def _with_logic_apart(self) -> Model:
         """The model in which only the logical forms are still events."""
@@ -288,4 +267,5 @@ class _Forms:
             )
             rows = [constraint for form in forms for constraint in form]
             program = open_program(self._model.task(rows), settings)
-            self._run.offer(f"{self._label}, t = 0", program.solve(), program.solver)
+            outcome = program.solve(start=Outcome.at(self._run.start))
+            self._run.offer(f"{self._label}, t = 0", outcome, program.solver)

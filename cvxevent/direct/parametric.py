@@ -112,7 +112,7 @@ def solve(
     run: Run, model: Model, methods: Sequence[Method], settings: Settings, label: str
 ) -> Outcome | None:
     """None if this is not such a solve, or if it gave no point and no proof."""
-    kept: KeptForms | None = run.kept
+    kept: KeptForms | None = run.model.builds.get(KeptForms)
     is_whole = (
         model.requirements == run.model.requirements and model.objective is run.model.objective
     )

@@ -19,20 +19,17 @@ from cvxevent.backends.convex.form import StandardForm
 from cvxevent.backends.convex.scaling import CURVED, scale
 from cvxevent.bounds.excursions import excursions
 from cvxevent.bounds.intervals import Box, interval
-from cvxevent.bounds.propagation import implied_box
 from cvxevent.certify import judge
 from cvxevent.certify.model import Model
-from cvxevent.certify.points import restore, snapshot
 from cvxevent.certify.run import Run
 from cvxevent.direct.fixed_pattern import solve_fixed_pattern
 from cvxevent.errors import NotApplicable
-from cvxevent.expressions.leaves import fill_unset
 from cvxevent.expressions.linear import entry_rows
+from cvxevent.expressions.point import Point
 from cvxevent.expressions.rows import Rows
 from cvxevent.expressions.trees import show, variables_of
 from cvxevent.methods import Method
 from cvxevent.reformulations import build_form, merge
-from cvxevent.reformulations.base import Context
 
 # SCIP keeps an argument 1e-9 from a pole, so the box must be clear of it by this share of its
 # range.
@@ -90,7 +87,7 @@ def _box(run: Run, model: Model) -> Box:
         e.edge.has_pole for e in excursions(model.roots, model.box, False, _CLEAR_OF_POLE)
     ):
         return model.box
-    return implied_box([*model.constraints, model.objective <= run.value + run.slack])
+    return model.box_under(model.objective <= run.value + run.slack)
 
 
 def solve(run: Run, model: Model, to_the_end: bool = False) -> None:
@@ -134,7 +131,7 @@ def _is_within(model: Model, limits: tuple[int, int]) -> bool:
 def _branch(run: Run, model: Model, box: Box) -> None:
     from cvxevent.backends.casadi.to_scip import term_expressions
 
-    context = Context(model.constraints, once=True, indicators=[])
+    context = model.context(indicators=[])
     forms = merge([build_form(r, Method("big_m"), context) for r in model.requirements])
     task = replace(
         model.task(forms.constraints), indicators=forms.indicators + (context.indicators or [])
@@ -161,20 +158,16 @@ def _branch(run: Run, model: Model, box: Box) -> None:
     if found.answer.has_point and (
         run.best is None or scaled.original.value(found.x) < run.value - run.slack / 10
     ):
-        compiled.load(found.x[: compiled.n])
-        _take(run, model)
+        _take(run, model, compiled.point(found.x[: compiled.n]))
     if forms.exact and model.omitted is None:
         judge.verify_global_bound(run, found)
     run.log("spatial branching")
 
 
-def _take(run: Run, model: Model) -> None:
-    fill_unset(run.model.variables)
-    raw = snapshot(model.variables)
-    solve_fixed_pattern(run, model, "SCIP's pattern", "IPOPT")
-    restore(raw)
-    if run.check.objective_now() < run.cutoff:
-        run.offer("SCIP's point", Outcome("stopped"), "SCIP")
+def _take(run: Run, model: Model, point: Point) -> None:
+    solve_fixed_pattern(run, model, point, "SCIP's pattern", "IPOPT")
+    if run.check.objective_at(point) < run.cutoff:
+        run.offer("SCIP's point", Outcome.at(point), "SCIP")
 
 
 def _locks(form: StandardForm) -> tuple[Array, Array]:

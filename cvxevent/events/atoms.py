@@ -75,7 +75,7 @@ class Atom:
         return bool(partial_atoms(self.lhs, self.rhs))
 
     def is_undefined(self, known: dict[int, Array]) -> Array:
-        """At the current values; N × width."""
+        """N × width."""
         return self.as_table(
             np.isnan(evaluate(self.lhs, known)) | np.isnan(evaluate(self.rhs, known))
         )
@@ -91,7 +91,7 @@ class Atom:
         )
 
     def scale(self, known: dict[int, Array]) -> Array:
-        """The size of the two sides at the current values; N × width."""
+        """The size of the two sides; N × width."""
         return self.as_table(side_sizes((self.lhs, self.rhs), known))
 
     def labels(self, columns: Array) -> list[str]:

@@ -16,6 +16,7 @@ from cvxevent.domains import Domain, Samples
 from cvxevent.errors import BadValue
 from cvxevent.events.circuit import Circuit
 from cvxevent.events.random_rows import is_random, rows_of_roots, unit_loadings, why_not_affine
+from cvxevent.expressions.point import Point
 from cvxevent.expressions.trees import evaluate, show
 
 _DUALS = {1: np.inf, 2: 2, np.inf: 1}
@@ -99,18 +100,18 @@ class Distances:
         """For each block, the sample's entries × its rows."""
         return [unit_loadings(block, self._domain) for block in self._circuit.blocks]
 
-    def norm_of(self, table: cp.Expression) -> Array:
-        if not table.args and issparse(table.value):
+    def norm_of(self, table: cp.Expression, known: dict[int, Array] | None = None) -> Array:
+        if type(table) is cp.Constant and issparse(table.value):
             return sparse_norm(table.value, self._dual, axis=0)
-        return np.linalg.norm(evaluate(table), self._dual, axis=0)
+        return np.linalg.norm(evaluate(table, known), self._dual, axis=0)
 
-    def now(self, forgiving: bool) -> Array:
-        """N × roots, at the variables' present values."""
+    def at(self, point: Point, forgiving: bool) -> Array:
+        """N × roots."""
         circuit = self._circuit
-        known = dict[int, Array]()
+        known = point.known()
         rows = circuit.table(lambda block: evaluate(block.signed, known))
         excess = circuit.excess(known)
-        norms = np.concatenate([self.norm_of(table) for table in self.loadings])
+        norms = np.concatenate([self.norm_of(table, known) for table in self.loadings])
         # A row that no sample can move is true or false, as the check reads it.
         with np.errstate(all="ignore"):
             slacks = forgiving * _FORGIVEN * np.maximum(rows - excess, 0.0) - rows

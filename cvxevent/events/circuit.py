@@ -18,6 +18,7 @@ from cvxevent.events.outliers import tamed
 from cvxevent.events.tolerances import Tolerances
 from cvxevent.events.views import View
 from cvxevent.expressions.broadcasts import broadcast
+from cvxevent.expressions.point import Point
 from cvxevent.expressions.resize import narrowed
 from cvxevent.expressions.trees import columns, evaluate, selection
 
@@ -288,11 +289,9 @@ class Circuit:
             - self.gate_counts
         )
 
-    def values(self, known: dict[int, Array] | None = None) -> Array:
-        """The rows at the variables' current values, with +inf where one is undefined; if negated,
-        -inf.
-        """
-        known = {} if known is None else known
+    def values(self, point: Point) -> Array:
+        """The rows, with +inf where one is undefined; if negated, -inf."""
+        known = point.known()
         tables = [evaluate(block.expr, known) for block in self.blocks]
         signs = [
             -1 if block.negated and block.piece.atom.is_partial else 1 for block in self.blocks
@@ -301,13 +300,12 @@ class Circuit:
             [np.where(np.isnan(t), sign * np.inf, t) for t, sign in zip(tables, signs, strict=True)]
         )
 
-    def violations(self) -> Array:
+    def violations(self, point: Point) -> Array:
         """`values` with each row in its own unit, so that rows can be ranked against each other."""
-        return self.values() / self.units
+        return self.values(point) / self.units
 
-    def excess(self, known: dict[int, Array] | None = None, strict: bool = False) -> Array:
+    def excess(self, known: dict[int, Array], strict: bool = False) -> Array:
         """By how much each row misses what the check allows: it holds where this is <= 0."""
-        known = {} if known is None else known
         table = self.table(lambda block: self.excess_of(block, known, strict))
         return np.where(np.isnan(table), np.inf, table)
 

@@ -37,8 +37,9 @@ from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.broadcasts import broadcast
 from cvxevent.expressions.edges import AtEdge
 from cvxevent.expressions.leaves import axes_in, point_variable
+from cvxevent.expressions.point import Point
 from cvxevent.expressions.reach import reach
-from cvxevent.expressions.trees import evaluate, flat, nodes, reshaped, selection, show, spelled
+from cvxevent.expressions.trees import flat, nodes, reshaped, selection, show, spelled
 
 # Each divisor that may pass 0 doubles an atom's rows.
 _MOST_CROSSED = 3
@@ -48,14 +49,14 @@ _MOST_CROSSED = 3
 class Guarded:
     """A requirement that means the same, given some ordinary constraints.
 
-    `helpers` has each new variable, with a function for the value that suits the variables before
-    it. `omitted` is a function at whose edge the new requirement leaves out points that the old one
-    allows.
+    `helpers` has each new variable, with a function for the value that suits a point of the
+    variables before it. `omitted` is a function at whose edge the new requirement leaves out points
+    that the old one allows.
     """
 
     requirement: Requirement
     constraints: list[cp.Constraint] = field(default_factory=list)
-    helpers: list[tuple[cp.Variable, Callable[[], Array]]] = field(default_factory=list)
+    helpers: list[tuple[cp.Variable, Callable[[Point], Array]]] = field(default_factory=list)
     omitted: cp.Expression | None = None
 
 
@@ -264,7 +265,7 @@ class _Lift:
         )
 
     def _variable(
-        self, shape: tuple[int, ...], lo: Any, hi: Any, value: Callable[[], Array]
+        self, shape: tuple[int, ...], lo: Any, hi: Any, value: Callable[[Point], Array]
     ) -> cp.Variable:
         bounds = [np.broadcast_to(end, shape).astype(float) for end in (lo, hi)]
         axis = next((axis for axis in self._axes if shape[:1] == (axis.size,)), None)
@@ -273,7 +274,7 @@ class _Lift:
             if axis
             else cp.Variable(shape, bounds=bounds)
         )
-        self._guarded.helpers.append((variable, partial(_within, value, *bounds)))
+        self._guarded.helpers.append((variable, partial(_within, value, bounds[0], bounds[1])))
         return variable
 
     def _copy(self, excursion: Excursion, arg: cp.Expression) -> cp.Expression:
@@ -290,7 +291,7 @@ class _Lift:
         top = np.maximum(edge.at + most, rest)
         copy = self._variable(arg.shape, floor, top, partial(_copied, arg, floor, rest))
         longest = np.maximum(rest - edge.at - excursion.least, 0.0)
-        shift = self._variable(arg.shape, 0.0, longest, partial(evaluate, copy - arg))
+        shift = self._variable(arg.shape, 0.0, longest, lambda point: point.evaluate(copy - arg))
         self._guarded.constraints.append(
             copy == arg + shift if arg.is_affine() else copy <= arg + shift
         )
@@ -321,16 +322,16 @@ class _Lift:
             convex.shape,
             np.minimum(interval(convex, self._box)[0], 0.0),
             hi,
-            partial(evaluate, convex),
+            lambda point: point.evaluate(convex),
         )
         self._guarded.constraints.append(convex <= bound)
         return self._sign * bound
 
 
-def _copied(arg: cp.Expression, floor: Array, rest: Array) -> Array:
-    value = evaluate(arg)
+def _copied(arg: cp.Expression, floor: Array, rest: Array, point: Point) -> Array:
+    value = point.evaluate(arg)
     return np.where((value >= floor) & (value != 0), value, rest)
 
 
-def _within(value: Callable[[], Array], lo: Array, hi: Array) -> Array:
-    return np.clip(np.nan_to_num(value()), lo, hi)
+def _within(value: Callable[[Point], Array], lo: Array, hi: Array, point: Point) -> Array:
+    return np.clip(np.nan_to_num(value(point)), lo, hi)

@@ -22,6 +22,7 @@ from cvxevent.events.outliers import has_huge_data
 from cvxevent.events.tolerances import Tolerances
 from cvxevent.events.views import View
 from cvxevent.expressions.leaves import axis_of
+from cvxevent.expressions.point import Point
 from cvxevent.expressions.trees import evaluate, offender, show, variables_of
 
 # A solver's alpha may be above the coverage by this much.
@@ -86,13 +87,10 @@ class Requirement:
 
     @property
     def _levels(self) -> Any:
+        """Of an alpha that is no variable."""
         alpha: Any = self.alpha
         if isinstance(alpha, cp.Expression):
-            alpha = (
-                evaluate(alpha)
-                if self.has_variable_level
-                else fractions(evaluate(alpha), f"alpha of {self.name}")
-            )
+            alpha = fractions(evaluate(alpha), f"alpha of {self.name}")
         return alpha if self.share == 1 else 1 - self.share * (1 - alpha)
 
     @property
@@ -112,7 +110,7 @@ class Requirement:
 
     @property
     def level(self) -> float:
-        """Alpha, at the present values."""
+        """Alpha, unless it is a variable."""
         return float(np.asarray(self._levels).item())
 
     @property
@@ -123,6 +121,12 @@ class Requirement:
     @property
     def levels(self) -> Array:
         return np.full(self.circuit.n_roots, self._levels)
+
+    def levels_at(self, point: Point) -> Array:
+        """The same for an alpha that may be a variable."""
+        if not self.has_variable_level:
+            return self.levels
+        return np.full(self.circuit.n_roots, point.evaluate(self.alpha))
 
     @property
     def budgets(self) -> Array:
@@ -246,40 +250,52 @@ class Requirement:
         return chosen
 
     def pattern(self, rows: Array) -> Array:
-        """The rows to enforce (N × n_rows) that meet the requirement and are closest to the values
+        """The rows to enforce (N × n_rows) that meet a fixed alpha and are closest to the values
         `rows`.
         """
-        given_up = []
-        for root, violation in enumerate(self.circuit.by_root(rows).T):
-            own = self.at_level_of(root)
-            if self.has_variable_level:
-                given_up.append(own.at(own.level - _OVERSHOOT).give_up(violation) & (violation > 0))
-            else:
-                given_up.append(own.give_up(violation))
+        given_up = [
+            self.at_level_of(root).give_up(violation)
+            for root, violation in enumerate(self.circuit.by_root(rows).T)
+        ]
         return self.circuit.implicant(rows, ~np.column_stack(given_up))
 
-    def satisfied(self, strict: bool = False, known: dict[int, Array] | None = None) -> Array:
+    def pattern_at(self, point: Point) -> Array:
+        """The `pattern` that is closest to a point.
+
+        A variable alpha takes its value there, and gives up only what is violated.
+        """
+        rows = self.circuit.violations(point)
+        if not self.has_variable_level:
+            return self.pattern(rows)
+        pairs = zip(self.levels_at(point), self.circuit.by_root(rows).T, strict=True)
+        given_up = [
+            self.at(float(level) - _OVERSHOOT).give_up(violation) & (violation > 0)
+            for level, violation in pairs
+        ]
+        return self.circuit.implicant(rows, ~np.column_stack(given_up))
+
+    def satisfied(self, known: dict[int, Array], strict: bool = False) -> Array:
         """N × roots. Unless `strict`, a solver's noise around 0 is forgiven."""
         return self.circuit.by_root(self.circuit.excess(known, strict)) <= 0
 
-    def coverages(self, strict: bool = False, known: dict[int, Array] | None = None) -> Array:
-        return self.weight_of(self.satisfied(strict, known))
+    def coverages(self, point: Point, strict: bool = False) -> Array:
+        return self.weight_of(self.satisfied(point.known(), strict))
 
     @cached_property
     def distances(self) -> Distances:
         assert self.ball is not None
         return Distances(self.circuit, self.domain, self.ball.dual)
 
-    def worst_coverages(self, strict: bool = False, forgiving: bool = True) -> Array:
+    def worst_coverages(self, point: Point, strict: bool = False, forgiving: bool = True) -> Array:
         """What is held against the levels: the least probability within the radius, or with none
         the coverage.
         """
         if self.ball is None or not (radius := self.ball.value):
-            return self.coverages(strict)
+            return self.coverages(point, strict)
         return np.array(
             [
                 least_probability(d, self.domain.weights, radius)
-                for d in self.distances.now(forgiving).T
+                for d in self.distances.at(point, forgiving).T
             ]
         )
 
@@ -298,9 +314,9 @@ class Requirement:
             unmarked < _TINY_RISK * marked, 1 - unmarked / sizes.sum(), marked / sizes.sum()
         )
 
-    def shortfall(self, coverages: Array) -> tuple[str, float, float] | None:
+    def shortfall(self, coverages: Array, point: Point) -> tuple[str, float, float] | None:
         """The name, coverage and level of the root that is furthest short, if any is."""
-        levels = self.levels
+        levels = self.levels_at(point)
         # A variable alpha is a solver's number, and no risk that the user chose.
         short = levels - coverages - slack(0.0 if self.has_variable_level else levels)
         root = int(np.argmax(short))

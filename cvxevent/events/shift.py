@@ -16,6 +16,7 @@ from cvxevent.expressions.broadcasts import broadcast
 from cvxevent.expressions.kinds import kind_of
 from cvxevent.expressions.leaves import axis_of, declared_bounds, integer_mask
 from cvxevent.expressions.maps import is_linear
+from cvxevent.expressions.point import Point
 from cvxevent.expressions.trees import evaluate, nodes, show, spelled, with_args
 
 # An expression as the sum of a part that moves with the variables and a constant. Either may be
@@ -31,17 +32,20 @@ class Shift:
         self.stand_ins = {variable.id: _stand_in(variable, origin) for variable, origin in origins}
         self._constants = {variable.id: cp.Constant(origin) for variable, origin in origins}
 
-    def enter(self) -> None:
-        """Give the stand-ins the values of their variables."""
-        for variable, origin in self.origins:
-            self.stand_ins[variable.id].save_value(
-                None if variable.value is None else variable.value - origin
-            )
+    def enter(self, point: Point) -> Point:
+        """The point, with the stand-ins of its variables."""
+        return point | Point(
+            (self.stand_ins[variable.id], point[variable] - origin)
+            for variable, origin in self.origins
+            if variable in point
+        )
 
-    def leave(self) -> None:
-        """Give the variables the values of their stand-ins."""
-        for variable, origin in self.origins:
-            variable.save_value(self.stand_ins[variable.id].value + origin)
+    def leave(self, point: Point) -> Point:
+        """The point, with the variables of its stand-ins."""
+        return point | Point(
+            (variable, point[self.stand_ins[variable.id]] + origin)
+            for variable, origin in self.origins
+        )
 
     def original(self, variable: cp.Variable) -> cp.Variable:
         return next(

@@ -148,7 +148,7 @@ class Tolerances:
     def allowance(
         self, piece: Piece, known: dict[int, Array], h: Array | None = None, strict: bool = False
     ) -> Array:
-        """The largest h that is true at the present values.
+        """The largest h that is true at the values that are `known`.
 
         With `h`, exact only where that decides the matter.
         """

@@ -1,6 +1,5 @@
 """What the library records on, and reads from, CVXPY's leaves."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 from math import prod
 from typing import Any
@@ -123,10 +122,3 @@ def declared_bounds(variable: cp.Variable) -> tuple[Array, Array]:
         np.maximum(lo, 0.0, out=lo, where=binary)
         np.minimum(hi, 1.0, out=hi, where=binary)
     return lo, hi
-
-
-def fill_unset(variables: Iterable[cp.Variable]) -> None:
-    """Give a value within its bounds to each variable that has none."""
-    for variable in variables:
-        if variable.value is None:
-            variable.save_value(np.clip(0.0, *declared_bounds(variable)))

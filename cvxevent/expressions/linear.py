@@ -2,8 +2,10 @@
 it.
 """
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -13,7 +15,7 @@ from cvxevent.arrays import Array
 from cvxevent.expressions.deadline import check_time
 from cvxevent.expressions.imaginary import real_form
 from cvxevent.expressions.maps import is_linear, jacobians
-from cvxevent.expressions.trees import evaluate, parents_first, selection, takes_complex
+from cvxevent.expressions.trees import evaluate, nodes, parents_first, selection, takes_complex
 
 # Work on more nonzeros than this is long enough to look at the clock first.
 _LONG = 500_000
@@ -21,6 +23,8 @@ _LONG = 500_000
 _FEW_PARTS = 20
 # A sum that cancels to this share of its terms is 0, but for rounding.
 RESIDUE = 1e-15
+# A model keeps so many numbers of its lowered trees. Past that, memory is scarcer than time.
+_MOST_KEPT = 3_000_000
 
 
 @dataclass(frozen=True)
@@ -31,22 +35,66 @@ class Linear:
     offset: Array
 
 
-class Lowering:
-    """Lowers expressions, sharing the work on common subtrees.
+class Lowered:
+    """What has been made of a model's own trees, so that each node is lowered only once.
 
-    Parameters count as their current values. With `keep_parameters`, each largest subtree that
-    holds Parameters and no variable becomes a term instead.
+    The sizes, the bounds and every task on the model share it. It holds the Parameters' present
+    values, and so serves one solve.
     """
 
-    def __init__(self, keep_parameters: bool = False) -> None:
+    def __init__(self, roots: Sequence[Any] = ()) -> None:
+        self._roots = roots
+        self._room = _MOST_KEPT
+        self.forms: dict[int, Linear] = {}
         self.terms: dict[int, cp.Expression] = {}
-        self.keeps_parameters = keep_parameters
+        self.translations: dict[Hashable, Any] = {}  # Of the terms, for a nonlinear solver.
+
+    def with_roots(self, roots: Sequence[Any]) -> "Lowered":
+        """For a restatement of the model, which has some of its trees and some more."""
+        other = Lowered([*self._roots, *roots])
+        other._room = self._room
+        other.forms = dict(self.forms)
+        other.terms = dict(self.terms)
+        return other
+
+    @cached_property
+    def _own(self) -> set[int]:
+        return set(map(id, nodes(*self._roots)))
+
+    def owns(self, node: cp.Expression) -> bool:
+        return id(node) in self._own
+
+    def keep(self, node: cp.Expression, form: Linear, terms: dict[int, cp.Expression]) -> None:
+        size = len(form.offset) + sum(len(part.data) for part in form.parts.values())
+        if self.owns(node) and size <= self._room:
+            self._room -= size
+            self.forms[id(node)] = form
+            self.terms |= {key: terms[key] for key in form.parts}
+
+
+class Lowering:
+    """Lowers some expressions, sharing the work on common subtrees, and collects their `terms`.
+
+    Parameters count as their current values. With `keep_parameters`, each largest subtree that
+    holds no variable, and Parameters other than the `lowered` model's, becomes a term instead.
+    """
+
+    def __init__(self, lowered: Lowered | None = None, keep_parameters: bool = False) -> None:
+        self.lowered = lowered or Lowered()
+        self.terms: dict[int, cp.Expression] = {}
+        self._keeps_parameters = keep_parameters
         self._done: dict[int, tuple[cp.Expression, Linear]] = {}
 
     def lower(self, expr: cp.Expression) -> Linear:
         if id(expr) not in self._done:
             check_time()
-            self._done[id(expr)] = expr, self._lower(expr)
+            form = self.lowered.forms.get(id(expr))
+            if form is None:
+                form = self._lower(expr)
+                self.lowered.keep(expr, form, self.terms)
+            else:
+                self.terms |= {key: self.lowered.terms[key] for key in form.parts}
+            self._done[id(expr)] = expr, form
         return self._done[id(expr)][1]
 
     def forget(self) -> None:
@@ -57,7 +105,9 @@ class Lowering:
         self._done.clear()
 
     def _varies(self, expr: cp.Expression) -> bool:
-        return not expr.is_constant() or (self.keeps_parameters and bool(expr.parameters()))
+        if not expr.is_constant():
+            return True
+        return self._keeps_parameters and not all(map(self.lowered.owns, expr.parameters()))
 
     def _lower(self, expr: cp.Expression) -> Linear:
         if expr.size == 0:

@@ -25,7 +25,7 @@ from cvxevent.arrays import Array
 from cvxevent.errors import NotApplicable
 from cvxevent.expressions.imaginary import without_complex_divisors
 from cvxevent.expressions.kinds import kind_of
-from cvxevent.expressions.trees import holds_complex, nodes
+from cvxevent.expressions.trees import holds_complex, nodes, rewrite
 
 
 def set_outcome(problem: cp.Problem, status: str | None, value: float | None) -> None:
@@ -61,7 +61,36 @@ def linear_epigraph(
 ) -> tuple[cp.Expression, list[Any]] | None:
     """CVXPY's epigraph (or hypograph) of a piecewise-linear atom; None for other atoms."""
     method = CANON_METHODS.get(type(atom))
-    return None if method is None else method(atom, args)
+    if method is None:
+        return None
+    blanks = [arg if arg.is_constant() else _blank_like(arg) for arg in args]
+    value, rows = method(atom.copy(blanks), blanks)
+    arg_of = {id(blank): arg for blank, arg in zip(blanks, args, strict=True)}
+    value, *rows = (rewrite(item, lambda node: arg_of.get(id(node))) for item in (value, *rows))
+    return value, rows
+
+
+def _blank_like(expr: cp.Expression) -> cp.Variable:
+    """CVXPY seeds its new variables from the values of the old, and raises on some shapes and on
+    NaN. So it is only shown variables that have none.
+    """
+    if expr.is_nonneg():
+        return cp.Variable(expr.shape, nonneg=True)
+    return cp.Variable(expr.shape, nonpos=expr.is_nonpos())
+
+
+def _without_values(problem: cp.Problem) -> cp.Problem:
+    """The same to CVXPY, which goes by its own ids; see `_blank_like`."""
+    twins = {
+        id(v): cp.Variable(v.shape, v.name(), var_id=v.id, **v.attributes)
+        for v in problem.variables()
+        if v.value is not None
+    }
+    if not twins:
+        return problem
+    parts = (problem.objective, *problem.constraints)
+    goal, *rules = (rewrite(part, lambda node: twins.get(id(node))) for part in parts)
+    return cp.Problem(goal, rules)
 
 
 def linear_logic(atom: cp.Expression, args: list[cp.Expression]) -> tuple[cp.Expression, list[Any]]:
@@ -127,7 +156,7 @@ class ConicData:
         is_misread = any(
             isinstance(p, cp.CallbackParam) and p.is_complex() for p in problem.parameters()
         )
-        self._problem = problem
+        self._problem = problem = _without_values(problem)
         self._solver = _AnyCone()
         self._is_parametric = is_parametric and not is_misread
         self._backend = _backend(problem)

@@ -1,5 +1,5 @@
-"""What a row may be missed by. It follows from the row's own terms at the present values, and from
-no estimate.
+"""What a row may be missed by. It follows from the row's own terms at the point, and from no
+estimate.
 
 This is a componentwise backward error (Oettli and Prager 1964). The floor under a series, whose
 tail no solver resolves to six digits, is after Arioli, Demmel and Duff (1989).
@@ -52,7 +52,7 @@ def allowed(
 
 @dataclass(frozen=True)
 class Row:
-    """`h` at the present values. `known` overrides leaves by id(), as in `evaluate`.
+    """`h` at the values that are `known`, as in `evaluate`.
 
     With a `length`, only axes that long are series. With `noise`, a row that has no data, and whose
     variables are all that near to 0, holds.
@@ -116,7 +116,7 @@ def gross(
     size_of: _SizeOf = lambda _, size: size,
     step: float = TOL,
 ) -> Array:
-    """The present value of `expr` if none of its terms cancelled.
+    """The value of `expr` if none of its terms cancelled.
 
     A curved atom adds its change, per `step`, when each argument grows by that share of its own
     terms.

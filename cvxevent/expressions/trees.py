@@ -84,14 +84,16 @@ def takes_complex(expr: cp.Expression) -> bool:
     return holds_complex(expr) and any(arg.is_complex() for arg in expr.args)
 
 
-def require_values(leaves: Iterable[cp.Expression]) -> None:
-    for leaf in leaves:
-        if leaf.value is None:
-            if isinstance(leaf, cp.Parameter):
-                raise MissingValue(
-                    f"Parameter `{leaf.name()}` has no value. Set its `.value` first."
-                )
-            raise MissingValue(f"Variable `{leaf.name()}` has no value. Solve the problem first.")
+def require_values(parameters: Iterable[cp.Parameter]) -> None:
+    for parameter in parameters:
+        if parameter.value is None:
+            raise no_value(parameter)
+
+
+def no_value(leaf: cp.Expression) -> MissingValue:
+    if isinstance(leaf, cp.Parameter):
+        return MissingValue(f"Parameter `{leaf.name()}` has no value. Set its `.value` first.")
+    return MissingValue(f"Variable `{leaf.name()}` has no value. Solve the problem first.")
 
 
 def rewrite(root: Any, rule: Callable[[Any], cp.Expression | None]) -> Any:
@@ -135,7 +137,8 @@ def substitute(root: Any, values: Mapping[int, Any]) -> Any:
 def evaluate(expr: cp.Expression, known: dict[int, Any] | None = None) -> Array:
     """The value of `expr`, NaN where it is undefined.
 
-    `known` overrides nodes by `id()`, and remembers the rest.
+    `known` has the values of its variables by `id()`. It may override other nodes too, and
+    remembers the rest.
     """
     value = raw_value(expr, {} if known is None else known)
     return dense(value.real if np.iscomplexobj(value) and expr.is_real() else value)
@@ -155,16 +158,17 @@ def _value(node: Any, memo: dict[int, Any]) -> Any:
                 value = value_where_defined(node, args, lambda part: _value(part, memo))
             else:
                 value = node.numeric(args)
-        elif (value := node.value) is None:
-            require_values([node])
-        memo[id(node)] = (
-            _indexable(value) if sp.issparse(value) else np.asarray(value).reshape(node.shape)
-        )
+        elif isinstance(node, cp.Variable) or (value := node.value) is None:
+            raise no_value(node)
+        memo[id(node)] = as_value(node, value)
     return memo[id(node)]
 
 
-def _indexable(matrix: Any) -> Any:
-    return matrix if matrix.format in ("csr", "csc") else matrix.tocsr()
+def as_value(node: cp.Expression, value: Any) -> Any:
+    """An array of the node's shape, or a sparse matrix that can be indexed."""
+    if not sp.issparse(value):
+        return np.asarray(value).reshape(node.shape)
+    return value if value.format in ("csr", "csc") else value.tocsr()
 
 
 def sides(constraint: cp.Constraint) -> tuple[cp.Expression, cp.Expression, bool] | None:

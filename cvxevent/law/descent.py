@@ -11,11 +11,11 @@ from cvxevent.backends.base import Outcome, Status
 from cvxevent.backends.casadi.ipopt import Iterate
 from cvxevent.backends.casadi.tree import Tree
 from cvxevent.certify.run import Run
-from cvxevent.expressions.leaves import fill_unset
+from cvxevent.expressions.point import Point
 from cvxevent.law.program import SmoothProgram
 from cvxevent.law.slsqp import Solution
 from cvxevent.normal.estimate import PRECISION, Estimate, checked
-from cvxevent.reformulations.law_coverage import halfspaces_now
+from cvxevent.reformulations.law_coverage import halfspaces_at
 
 # The batches of directions for a rough solve; and for a fine one, so many and one more for so many
 # variables.
@@ -54,8 +54,8 @@ class Descent:
         self._aim(start, _ROUGH, seed=1)
         return self._program.solve(start, self._bounds, self._iterations)
 
-    def finish(self, start: Array) -> bool:
-        """Offer the design that this start leads to. Returns whether it passed the check."""
+    def finish(self, start: Array) -> tuple[Array, bool]:
+        """Offer the design that this start leads to. Returns it, and whether it has passed."""
         n_batches = min(_FINE + self._program.compiled.n // _VARIABLES_PER_BATCH, _MOST_BATCHES)
         x = start
         has_passed = False
@@ -67,7 +67,7 @@ class Descent:
             is_steady = self._correct(x)
             if (is_steady and (has_passed or not solution.is_feasible)) or self._run.is_over:
                 break
-        return has_passed
+        return x, has_passed
 
     def _aim(self, x: Array, n_batches: int, seed: int) -> None:
         for risk in self._program.risks:
@@ -78,15 +78,16 @@ class Descent:
 
         Returns whether those that bind already did.
         """
-        self._load(x)
+        point = self._point(x)
         is_steady = True
         for risk in self._program.risks:
-            found = checked(halfspaces_now(risk.chance.requirement))
+            requirement = risk.chance.requirement
+            found = checked(halfspaces_at(requirement, point))
             own = risk(x)[0]
             if min(found.risk, own) > 0:
                 factor = float(np.clip(cushion(found) * found.risk / own, 0.2, 5))
                 risk.correction *= factor
-                binds = max(own, found.risk) > 0.9 * (1 - risk.chance.requirement.level)
+                binds = max(own, found.risk) > 0.9 * (1 - requirement.levels_at(point).item())
                 is_steady &= (
                     not binds or abs(factor - 1) <= found.error / found.risk + 2 * _CLEARANCE
                 )
@@ -111,13 +112,12 @@ class Descent:
         fixed = np.where(is_free, whole.round(), lb), np.where(is_free, whole.round(), ub)
         return program.solve(whole, fixed, self._iterations)
 
-    def _load(self, x: Array) -> None:
-        self._program.compiled.load(x)
-        fill_unset(self._run.model.variables)
+    def _point(self, x: Array) -> Point:
+        return self._program.compiled.point(x).filled(self._run.model.variables)
 
     def _offer(self, solution: Solution) -> bool:
-        self._load(solution.x)
         duals = solution.multipliers and partial(
             self._program.compiled.duals, *solution.multipliers
         )
-        return self._run.offer("for the law", Outcome("solved", duals=duals or None), "SLSQP")
+        outcome = Outcome.at(self._point(solution.x), duals or None)
+        return self._run.offer("for the law", outcome, "SLSQP") is not None

@@ -11,13 +11,11 @@ import cvxpy as cp
 from cvxevent.backends.base import Outcome
 from cvxevent.certify import judge
 from cvxevent.certify.model import Model
-from cvxevent.certify.points import restore
 from cvxevent.certify.run import Run
 from cvxevent.errors import NotApplicable
-from cvxevent.expressions.leaves import fill_unset
 from cvxevent.law.chance import Chance
 from cvxevent.normal.estimate import checked
-from cvxevent.reformulations.law_coverage import halfspaces_now
+from cvxevent.reformulations.law_coverage import halfspaces_at
 from cvxevent.reformulations.normal_rows import WAY_OUT
 
 if TYPE_CHECKING:
@@ -54,9 +52,9 @@ def solve(run: Run, model: Model, solve_plain: Solver) -> None:
         ):
             tangents.solve(run, chances, relaxed, master, program)
         elif program is not None:
-            start = run.best or (relaxed and relaxed.best)
-            restore(start.values if start else run.start)
-            starts.solve(run, program, program.compiled.current(), is_convex)
+            best = run.best or (relaxed and relaxed.best)
+            start = best.point if best else run.start
+            starts.solve(run, program, program.compiled.vector(start), is_convex)
             run.form_bound = (
                 run.value if is_convex and run.best and not run.clock.expired else -math.inf
             )
@@ -93,14 +91,11 @@ def _solve_instead(
     run: Run, plain: Model, solve_plain: Solver, rows: list[cp.Constraint], label: str
 ) -> Run:
     model = replace(plain, constraints=plain.constraints + rows)
-    inner = Run(model, replace(run.settings, progress=False))
+    inner = Run(model, replace(run.settings, progress=False), run.start)
     solve_plain(inner, model)
     if inner.best is not None:
-        restore(inner.best.values)
-        fill_unset(run.model.variables)
-        run.offer(
-            label, Outcome("solved", duals=inner.best.duals), inner.best.solver, only_if_better=True
-        )
+        outcome = Outcome.at(inner.best.point, inner.best.duals)
+        run.offer(label, outcome, inner.best.solver, only_if_better=True)
     return inner
 
 
@@ -123,9 +118,8 @@ def _program(model: Model, chances: Sequence[Chance], is_optional: bool) -> "Smo
 def _describe(run: Run, chances: Sequence[Chance], is_convex: bool) -> None:
     if run.best is None or not math.isfinite(run.value):
         return
-    restore(run.best.values)
     for chance in chances if not run.clock.expired else ():
-        found = checked(halfspaces_now(chance.requirement))
+        found = checked(halfspaces_at(chance.requirement, run.best.point))
         if found.error and len(run.journal.notes) < 3:
             run.note(
                 f"Under its law {chance.requirement.name} has the risk {found.risk:.4g}, with a "

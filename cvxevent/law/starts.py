@@ -51,7 +51,8 @@ def solve(run: Run, program: SmoothProgram, given: Array, is_convex: bool) -> No
     found.sort(key=lambda pair: (0, pair[0].value) if pair[0].is_feasible else (1, pair[0].miss))
     for solution, start in found[:_FINISHED]:
         _set_switches(program, start)
-        if descent.finish(solution.x) or run.is_over:
+        _, has_passed = descent.finish(solution.x)
+        if has_passed or run.is_over:
             return
 
 

@@ -23,6 +23,7 @@ from cvxevent.domains.samples import own_law
 from cvxevent.errors import NotApplicable
 from cvxevent.expressions.leaves import declared_bounds, is_integer
 from cvxevent.expressions.linear import Layout
+from cvxevent.expressions.point import Point
 from cvxevent.expressions.rows import Rows
 from cvxevent.expressions.trees import (
     evaluate,
@@ -46,12 +47,12 @@ def on_design_alone(run: Run, methods: Sequence[Method]) -> Iterator[None]:
     """Within it, the run's model has no states. They get their values on the draws at the end."""
     model, stand_ins = without_states(run.model, methods)
 
-    def leave() -> None:
-        for state, stand_in in stand_ins.items():
-            state.save_value(evaluate(stand_in))
+    def leave(point: Point) -> Point:
+        point = point.filled(variables_of(*stand_ins.values()))
+        return point | Point((state, point.evaluate(own)) for state, own in stand_ins.items())
 
     with (
-        run.restated(Restatement(model.calibrated(), lambda: None, leave))
+        run.restated(Restatement(model.calibrated(), lambda point: point, leave))
         if stand_ins
         else nullcontext()
     ):

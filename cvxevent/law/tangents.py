@@ -13,14 +13,14 @@ import cvxpy as cp
 import numpy as np
 
 from cvxevent.arrays import Array
-from cvxevent.certify.points import restore
 from cvxevent.certify.run import Run
+from cvxevent.expressions.point import Point
 from cvxevent.law.chance import Chance
 from cvxevent.law.descent import Descent, cushion
 from cvxevent.law.program import SmoothProgram
 from cvxevent.normal.estimate import PRECISION, checked, estimate
 from cvxevent.normal.halfspaces import Halfspaces
-from cvxevent.reformulations.law_coverage import halfspaces_now
+from cvxevent.reformulations.law_coverage import halfspaces_at
 
 # The estimates are not finer than this share of the cost, so no smaller gap is asked of the master.
 _LEAST_GAP = 1e-3
@@ -51,8 +51,8 @@ def solve(
             if last.is_proved:
                 run.form_bound = run.value
             return
-        restore(last.best.values)
-        edges = [(chance, *_edge(chance)) for chance in chances]
+        point = last.best.point.filled(run.model.variables)
+        edges = [(chance, *_edge(chance, point)) for chance in chances]
         new = [
             _tangent(chance, distances, slopes)
             for chance, distances, slopes in edges
@@ -62,11 +62,11 @@ def solve(
             master(
                 [_beyond(chance, distances) for chance, distances, _ in edges], "beyond the edge"
             )
-        elif _complete(run, program):
+        elif moved := _with_best_design(run, program, point):
             new += [
                 _tangent(chance, *edge)
                 for chance in chances
-                if (edge := _edge(chance, even_inside=True))[1].any()
+                if (edge := _edge(chance, point | moved, even_inside=True))[1].any()
             ]
         if run.is_over or not new:
             return
@@ -74,31 +74,28 @@ def solve(
         last = master(cuts, f"{len(cuts)} tangents")
 
 
-def _complete(run: Run, program: SmoothProgram) -> bool:
-    """Move the variables to the best design with their present integers.
-
-    Returns whether there is one to move.
-    """
+def _with_best_design(run: Run, program: SmoothProgram, point: Point) -> Point | None:
+    """The best design with the point's integers; None if those leave nothing to move."""
     compiled = program.compiled
-    x = np.clip(np.nan_to_num(compiled.current()), compiled.lb, compiled.ub)
+    x = np.clip(np.nan_to_num(compiled.vector(point)), compiled.lb, compiled.ub)
     bounds = np.where(compiled.integer, x, compiled.lb), np.where(compiled.integer, x, compiled.ub)
     if (bounds[0] == bounds[1]).all():
-        return False
+        return None
     descent = Descent(run, program, bounds)
     rough = descent.roughly(x)
-    compiled.load(rough.x)
+    x = rough.x
     if rough.is_feasible and rough.value < run.value:
-        descent.finish(rough.x)
-    return True
+        x, _ = descent.finish(x)
+    return compiled.point(x)
 
 
-def _edge(chance: Chance, even_inside: bool = False) -> tuple[Array, Array]:
-    """The distances at which the risk is at its limit, once all have moved alike from the present;
+def _edge(chance: Chance, point: Point, even_inside: bool = False) -> tuple[Array, Array]:
+    """The distances at which the risk is at its limit, once all have moved alike from the point;
     and its slopes.
 
     The slopes are 0 if the chance is met with room to spare.
     """
-    event = halfspaces_now(chance.requirement)
+    event = halfspaces_at(chance.requirement, point)
     limit = chance.requirement.risk
     found = estimate(event, _ROUGH)
     is_far = not limit / _FAR_OFF < found.risk < limit * _FAR_OFF

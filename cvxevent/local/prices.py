@@ -17,6 +17,7 @@ from cvxevent.bounds.intervals import interval
 from cvxevent.certify.model import Model
 from cvxevent.certify.run import Run
 from cvxevent.expressions.linear import Layout
+from cvxevent.expressions.point import Point
 from cvxevent.expressions.rows import Rows
 from cvxevent.expressions.trees import flat, variables_of
 
@@ -41,16 +42,15 @@ def applies(model: Model) -> bool:
 def solve(run: Run, model: Model) -> None:
     rows = _Rows(model)
     is_held = np.ones(rows.count, dtype=bool)
-    prices = rows.solve(run, is_held, "every row held")
+    found = rows.solve(run, is_held, "every row held")
     for share in (*_STAGES, 1.0):
-        if prices is None or run.is_over:
+        if found is None or run.is_over:
             return
         before = is_held
-        is_held = rows.choose(prices, is_held, share)
+        is_held = rows.choose(*found, is_held, share)
         if (before != is_held).any():
-            prices = rows.solve(
-                run, is_held, f"{np.count_nonzero(~is_held):,} rows given up by price"
-            )
+            label = f"{np.count_nonzero(~is_held):,} rows given up by price"
+            found = rows.solve(run, is_held, label)
 
 
 class _Rows:
@@ -82,8 +82,8 @@ class _Rows:
         reach = interval(self._exprs, model.box)[1]
         self._reach = np.maximum(reach, 0.0) if np.isfinite(reach).all() else self._units
 
-    def solve(self, run: Run, is_held: Array, label: str) -> Array | None:
-        """What each held row costs; None if there is no solution."""
+    def solve(self, run: Run, is_held: Array, label: str) -> tuple[Point, Array] | None:
+        """The solution, and what each held row costs; None if there is none."""
         held = self._matrix[is_held] @ self._x <= -self._offset[is_held]
         program = open_program(self._model.task([held]), run.settings.for_helper())
         outcome = program.solve()
@@ -92,15 +92,15 @@ class _Rows:
             return None
         prices = np.zeros(self.count)
         prices[is_held] = outcome.duals()[held.id] * self._reach[is_held]
-        return np.where(prices > _NOISE * prices.max(), prices, 0.0)
+        return outcome.point, np.where(prices > _NOISE * prices.max(), prices, 0.0)
 
-    def choose(self, prices: Array, was_held: Array, share: float) -> Array:
+    def choose(self, point: Point, prices: Array, was_held: Array, share: float) -> Array:
         """The rows to hold.
 
-        Those that are violated now go first, and then the dearest, while the logic allows it.
+        Those that the point violates go first, and then the dearest, while the logic allows it.
         """
         requirements = self._model.requirements
-        is_violated = ~was_held & (self._exprs.value > _VIOLATED * self._units)
+        is_violated = ~was_held & (point.evaluate(self._exprs) > _VIOLATED * self._units)
         is_held = np.ones(self.count, dtype=bool)
         fails = [np.zeros(r.circuit.size, dtype=bool) for r in requirements]
         room = [share * r.budget for r in requirements]

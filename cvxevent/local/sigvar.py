@@ -15,12 +15,12 @@ from cvxevent.arrays import Array
 from cvxevent.backends.base import Outcome
 from cvxevent.backends.choice import open_program
 from cvxevent.certify.model import Model
-from cvxevent.certify.points import restore, snapshot
 from cvxevent.certify.run import Run
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.broadcasts import broadcast
+from cvxevent.expressions.point import Point
 from cvxevent.local.search.baselines import baseline, smooth_settings
-from cvxevent.local.search.restriction import Restriction, Tables, limits
+from cvxevent.local.search.restriction import Restriction, limits
 from cvxevent.methods import SigVaR
 from cvxevent.reformulations.base import column
 
@@ -77,20 +77,23 @@ def _steepness(requirement: Requirement, rows: Array) -> float:
     return 1 / at_risk if 0.01 * size < at_risk < math.inf else 1 / size
 
 
-def _first_rows(run: Run, model: Model) -> Tables:
-    """The rows at the CVaR solution or, if there is none, where they are least violated."""
-    settings = run.settings.for_helper()
-    restriction = Restriction(run, model, settings)
-    if not (baseline(run, model, "cvar", settings) and run.best is not None):
-        restore(run.start)
-        rows = restriction.least_violation(restriction.uniform(True))
-        if rows is not None:
-            restriction.least_violation(restriction.patterns(rows))
-    return restriction.rows()
+def _first_point(restriction: Restriction) -> Point:
+    """The CVaR solution or, if there is none, where the rows are least violated."""
+    run = restriction.run
+    cvar = baseline(run, restriction.model, "cvar", run.settings.for_helper())
+    if cvar and run.best:
+        return cvar
+    nearest = restriction.least_violation(restriction.uniform(True), run.start)
+    if nearest is None:
+        return run.start
+    enforced = restriction.patterns(restriction.rows(nearest))
+    return restriction.least_violation(enforced, nearest) or nearest
 
 
 def solve(run: Run, model: Model, methods: Sequence[SigVaR]) -> None:
-    rows = _first_rows(run, model)
+    restriction = Restriction(run, model, run.settings.for_helper())
+    origin = _first_point(restriction)
+    rows = restriction.rows(origin)
     if run.is_over:
         return
     requirements = model.requirements
@@ -101,7 +104,6 @@ def solve(run: Run, model: Model, methods: Sequence[SigVaR]) -> None:
     task = model.task([s.budget for s in sigmoids], [row for s in sigmoids for row in s.rows])
     program = open_program(task, smooth_settings(run, model))
     last_step = max(sigmoid.last_step for sigmoid in sigmoids)
-    origin = snapshot(model.variables)
     start: Outcome | None = None
     step = 0.0
     stride = 1.0
@@ -109,15 +111,14 @@ def solve(run: Run, model: Model, methods: Sequence[SigVaR]) -> None:
     values = []
     while not run.is_over:
         label = "; ".join(sigmoid.move_to(step) for sigmoid in sigmoids)
-        if start is None:
-            restore(origin)
         enforced = [r.circuit.implicant(table) for r, table in zip(requirements, rows, strict=True)]
-        outcome = program.solve(limits(enforced), start)
-        if run.offer(label, outcome, program.solver) and outcome.status == "solved":
+        outcome = program.solve(limits(enforced), start or Outcome.at(origin))
+        passed = run.offer(label, outcome, program.solver)
+        if passed and outcome.status == "solved":
             start = outcome
             reached = step
-            rows = [requirement.circuit.violations() for requirement in requirements]
-            values.append(run.check.objective_now())
+            rows = [requirement.circuit.violations(passed) for requirement in requirements]
+            values.append(run.check.objective_at(passed))
         elif start is not None and (stride > 0.5**_SHORTENINGS or values[-1] <= run.value):
             stride /= 2
         else:

@@ -17,7 +17,6 @@ from cvxevent.backends.convex.attempts import attempt
 from cvxevent.backends.convex.form import Answer, StandardForm
 from cvxevent.backends.convex.highs import Highs
 from cvxevent.certify.model import Model
-from cvxevent.certify.points import restore
 from cvxevent.certify.run import Run
 from cvxevent.direct.fixed_pattern import solve_fixed_pattern
 from cvxevent.expressions.trees import selection
@@ -60,13 +59,9 @@ class Completion:
         run = self._run
         r = self._relaxation
         assert run.best is not None
-        restore(run.best.values)
-        values = r.filled(
-            r.compiled.columns_at({id(variable): value for variable, value in run.best.values}, 0.0)
-        )
-        return self._with_binaries(
-            values, [q.pattern(q.circuit.violations()) for q in self._model.requirements]
-        )
+        point = run.best.point.filled(self._model.variables)
+        values = r.filled(r.compiled.columns_at(point.known(), 0.0))
+        return self._with_binaries(values, [q.pattern_at(point) for q in self._model.requirements])
 
     def rounded(self, values: Array) -> Array:
         """A pattern that meets the requirements: it gives up what is most nearly off, and then most
@@ -239,7 +234,7 @@ class Completion:
         run = self._run
         compiled = self._relaxation.compiled
         solution = compiled.solution(answer.x)
-        compiled.source.load(solution)
+        point = compiled.source.point(solution)
         duals = None
         if answer.of_rows is not None and compiled.has_duals:
             # A cut is a combination of one point's rows, which share its multiplier.
@@ -260,7 +255,5 @@ class Completion:
             )
         # Rows that were relaxed for the bound leave the point at the edge of what the check
         # accepts.
-        if self._model.has_negations or not run.offer(
-            _LABEL, Outcome("solved", duals=duals), "HIGHS"
-        ):
-            solve_fixed_pattern(run, self._model, _LABEL, "HIGHS")
+        if self._model.has_negations or not run.offer(_LABEL, Outcome.at(point, duals), "HIGHS"):
+            solve_fixed_pattern(run, self._model, point, _LABEL, "HIGHS")

@@ -16,7 +16,6 @@ from cvxevent.backends.convex.attempts import Attempt, default_solver, run_solve
 from cvxevent.backends.convex.form import Answer, StandardForm, Watch
 from cvxevent.backends.convex.highs import Highs
 from cvxevent.backends.convex.scaling import Scaled
-from cvxevent.bounds.propagation import implied_box
 from cvxevent.certify import judge
 from cvxevent.certify.model import Model
 from cvxevent.certify.run import Run
@@ -46,12 +45,18 @@ _STRONG_ROOT = 0.8
 _TIGHT_ROOT = 0.2
 
 
+class _FalseCut(NumericalTrouble):
+    pass
+
+
 def compiled_of(run: Run, model: Model) -> CompiledModel:
     """Another alpha can use it again, the pools of cuts included."""
-    if __name__ not in run.memory:
-        model = model.consolidated.for_bounds(run.reading)
-        run.memory[__name__] = CompiledModel(model.task(switched=model.rows), model.requirements)
-    return run.memory[__name__]
+
+    def build() -> CompiledModel:
+        posed = model.consolidated.for_bounds(run.reading)
+        return CompiledModel(posed.task(switched=posed.rows), posed.requirements)
+
+    return model.builds.once(CompiledModel, build)
 
 
 def solver_for(compiled: CompiledModel, settings: Settings) -> str:
@@ -98,11 +103,12 @@ def solve(run: Run, model: Model, settings: Settings) -> str | None:
     Returns why it had to give up, if it did.
     """
     compiled = compiled_of(run, model)
+    builds = model.builds
     model = model.consolidated.for_bounds(run.reading)
     if compiled.is_doubtful:
         return "its coefficients are too far apart for cuts to be accurate"
     under = [] if run.best is None else [model.objective <= run.value + run.leeway]
-    box = implied_box([*model.constraints, *under]) if compiled.needs_box else None
+    box = model.box_under(*under) if compiled.needs_box else None
     relaxation = Relaxation(compiled, model.requirements, box)
     loop = Loop(
         State(run, model, relaxation, replace(settings, verbose=False, strict=model.has_negations))
@@ -110,6 +116,8 @@ def solve(run: Run, model: Model, settings: Settings) -> str | None:
     try:
         loop.solve()
     except NumericalTrouble as trouble:
+        if isinstance(trouble, _FalseCut):
+            del builds[CompiledModel]  # It is among the pools.
         return None if run.clock.expired else str(trouble)
     finally:
         run.journal.tables.append(loop.scheduler.table())
@@ -208,8 +216,7 @@ class Loop:
         run.log(label)
         if not stands or run.refutes(self._claimed):
             run.bounds = [bound for bound in self._first_bounds if not run.refutes(bound)]
-            run.memory.clear()
-            raise NumericalTrouble("the bounds from its cuts did not stand up")
+            raise _FalseCut("the bounds from its cuts did not stand up")
         self._claimed = max(self._claimed, run.bound)
 
     def _branch(self) -> bool:

@@ -15,6 +15,7 @@ from cvxevent.bounds.origins import Origins
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.kinds import kind_of
 from cvxevent.expressions.linear import Lowering
+from cvxevent.expressions.point import Point
 from cvxevent.expressions.trees import as_rows, reshaped, rewrite, show, spelled, variables_of
 from cvxevent.methods import Method
 from cvxevent.numbers.number import DOWN, UP, Number, Probability
@@ -41,11 +42,17 @@ class Use:
     statements: list[Statement] = field(default_factory=list)
 
     def measure_as_solved(self, method: Method, origins: Origins) -> None:
-        """Let the number's value be what the solve checked, and give that to the stand-in."""
+        """Let the number's value be what the solve checked."""
         set_two_way(self.number.probe, DOWN in self.pushes)
         measure_as_solved(self.number.probe, method, origins)
-        if self.stand_in is not None:
-            self.stand_in.save_value(np.asarray(self.number.value))
+
+
+def with_numbers(point: Point, uses: Sequence[Use]) -> Point:
+    """With each number, and its stand-in, at what its event makes it there."""
+    for use in uses:
+        value = use.number.value_at(point)
+        point |= Point((v, value) for v in (use.number, use.stand_in) if v is not None)
+    return point
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,16 @@ from cvxevent.errors import BadType, BadValue, EventError
 from cvxevent.events.logic import Event, all_of, any_of, children_first, not_, whole
 from cvxevent.events.operands import is_group
 from cvxevent.expressions.leaves import axes_in
+from cvxevent.expressions.point import Point
 from cvxevent.expressions.trees import parameters_of, reshaped, show
-from cvxevent.statement import Statement, domain_of, requirement_of, restated
+from cvxevent.statement import (
+    Statement,
+    coverage_at,
+    domain_of,
+    requirement_of,
+    restated,
+    satisfied_at,
+)
 
 # Which way a model would have a number go. Only that way needs a requirement.
 UP = 1
@@ -36,13 +44,7 @@ class Number(cp.Variable):
 
     @property
     def value(self) -> Any:
-        requirement = requirement_of(self.probe)
-        if any(
-            leaf.value is None
-            for leaf in (*requirement.variables, *parameters_of(*requirement.roots))
-        ):
-            return None
-        return np.reshape(self._truth(), self.shape, order="F")[()]
+        return self.value_at(Point.held_by(requirement_of(self.probe).variables))
 
     @value.setter
     def value(self, _: Any) -> None:
@@ -50,8 +52,16 @@ class Number(cp.Variable):
             f"`{self.name()}` follows from its event. Set the values of the variables in that."
         )
 
+    def value_at(self, point: Point) -> Any:
+        """None if a variable or a Parameter of its event has no value."""
+        requirement = requirement_of(self.probe)
+        is_set = all(p.value is not None for p in parameters_of(*requirement.roots))
+        if not (is_set and point.has_all(requirement.variables)):
+            return None
+        return np.reshape(self._truth(point), self.shape, order="F")[()]
+
     @abstractmethod
-    def _truth(self) -> Array: ...
+    def _truth(self, point: Point) -> Array: ...
 
     @abstractmethod
     def statements(self, stand_in: cp.Expression, pushes: set[int]) -> list[Statement]:
@@ -68,8 +78,8 @@ class Probability(Number):
         graph = requirement_of(probe).graph
         super().__init__(probe, (graph.shape or (1,)) if each else (), f"P[{graph.event!r}]")
 
-    def _truth(self) -> Array:
-        return np.asarray(self.probe.coverage)
+    def _truth(self, point: Point) -> Array:
+        return np.asarray(coverage_at(self.probe, point))
 
     def statements(self, stand_in: cp.Expression, pushes: set[int]) -> list[Statement]:
         levels = reshaped(stand_in, (self.size,) if self.size > 1 else ())
@@ -109,8 +119,8 @@ class Indicator(Number):
             text = show(self._operand)
         super().__init__(probe, shape, f"[{text}]", self._is_per_point)
 
-    def _truth(self) -> Array:
-        holds = 1.0 * self.probe.satisfied
+    def _truth(self, point: Point) -> Array:
+        holds = 1.0 * satisfied_at(self.probe, point)
         return holds if self._is_per_point else holds[0]
 
     def statements(self, stand_in: cp.Expression, pushes: set[int]) -> list[Statement]:

@@ -14,8 +14,12 @@ from cvxevent.bounds.propagation import implied_box
 from cvxevent.errors import EventError, MissingValue
 from cvxevent.events.circuit import Block
 from cvxevent.events.requirement import Requirement
+from cvxevent.expressions.linear import Lowered
+from cvxevent.expressions.point import Point
 from cvxevent.expressions.tracked import Tracked
 from cvxevent.expressions.trees import columns, parameters_of, reshaped
+
+Seed = tuple[cp.Variable, Callable[[Point], Array]]
 
 
 @dataclass
@@ -24,14 +28,14 @@ class Form:
 
     `exact` says that they allow every point that the requirement does. Each pair (y, s) in
     `indicators` adds "s <= 0 where y is 1", which CVXPY cannot write. Each of `seeds` gives the
-    value of a binary that matches the present values of the user's variables.
+    value of a binary that matches a point of the user's variables.
     """
 
     constraints: list[cp.Constraint]
     exact: bool = False
     indicators: list[tuple[cp.Variable, cp.Variable]] = field(default_factory=list)
     note: str = ""
-    seeds: list[tuple[cp.Variable, Callable[[], Array]]] = field(default_factory=list)
+    seeds: list[Seed] = field(default_factory=list)
 
 
 def merge(forms: list[Form], exact: bool = True) -> Form:
@@ -57,6 +61,7 @@ class Context:
     indicators : where the form's M would be beyond any solver, it may add to this list of indicator
         constraints.
     larger : the flat sizes, by id(), of the variables that are far larger than their rows' data.
+    lowered : that of the model, if the form is solved `once`.
     """
 
     def __init__(
@@ -67,6 +72,7 @@ class Context:
         plain: bool = False,
         larger: Mapping[int, Array] | None = None,
         indicators: list[tuple[cp.Variable, cp.Variable]] | None = None,
+        lowered: Lowered | None = None,
     ):
         self.larger = larger or {}
         self.indicators = indicators
@@ -75,7 +81,7 @@ class Context:
         self.plain = plain
         self._parameters = parameters_of(*constraints)
         self.box: Callable[[], Box] = (
-            Tracked(partial(implied_box, self.constraints), self._parameters)
+            Tracked(partial(implied_box, self.constraints, lowered), self._parameters)
             if constraints
             else dict
         )

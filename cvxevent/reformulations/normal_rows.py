@@ -24,6 +24,7 @@ from cvxevent.events.random_rows import (
     why_not_affine,
 )
 from cvxevent.events.requirement import Requirement
+from cvxevent.expressions.point import Point
 from cvxevent.expressions.resize import on_points
 from cvxevent.expressions.terms import TOL
 from cvxevent.expressions.trees import evaluate, nodes, parameters_of, show, spelled
@@ -140,16 +141,13 @@ class NormalRows:
             tables.append(np.hstack([evaluate(table, known) for table in loadings]))
         return self.quantities(np.vstack(tables))
 
-    def now(self, strict: bool = True) -> tuple[Array, Array]:
-        """The rows' means, less what the check allows them, and their loadings; at the variables'
-        present values.
-        """
+    def at(self, point: Point, strict: bool = True) -> tuple[Array, Array]:
+        """The rows' means, less what the check allows them, and their loadings."""
         circuit = self.requirement.circuit
         law = self.law
-        means = circuit.excess(
-            {id(law.expr): np.broadcast_to(mean_of(law), law.expr.shape)}, strict
-        )[0]
-        loadings = np.hstack([evaluate(self.loadings(block)) for block in circuit.blocks])
+        at_mean = {id(law.expr): np.broadcast_to(mean_of(law), law.expr.shape)}
+        means = circuit.excess(point.known() | at_mean, strict)[0]
+        loadings = np.hstack([point.evaluate(self.loadings(block)) for block in circuit.blocks])
         return means, loadings * (1 - (circuit.tolerances.tol or TOL))
 
     def union_bounds(self, means: Array, loadings: Array) -> tuple[Array, Array]:

@@ -1,15 +1,14 @@
 """The binaries that switch clauses off, and the logic that ties them together."""
 
-from collections.abc import Callable
-
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
 from cvxevent.arrays import Array
 from cvxevent.events.requirement import Requirement
+from cvxevent.expressions.point import Point
 from cvxevent.expressions.trees import columns, reshaped, selection
-from cvxevent.reformulations.base import Context, repeated, within_budget
+from cvxevent.reformulations.base import Context, Seed, repeated, within_budget
 
 
 def logic(requirement: Requirement, context: Context, off: cp.Expression) -> list[cp.Constraint]:
@@ -36,11 +35,11 @@ class Switches:
         shape = circuit.size, circuit.n_clauses
         self.is_hard = requirement.is_always_hard or (context.once and requirement.is_hard)
         self._open_gates = np.ones(circuit.n_gates, dtype=bool)
-        self.seeds: list[tuple[cp.Variable, Callable[[], Array]]] = []
+        self.seeds: list[Seed] = []
         self._binaries: cp.Variable | None = None
         if not self.is_hard and circuit.twins is None:
             self.off: cp.Expression = cp.Variable(shape, boolean=True)
-            self.seeds = [(self.off, self._present)]
+            self.seeds = [(self.off, self._off_at)]
             return
         numbers = (
             np.arange(shape[0] * shape[1]).reshape(shape, order="F")
@@ -71,7 +70,10 @@ class Switches:
         self.off = self.times(np.arange(shape[1]), np.ones(shape))
         if len(leaders):
             self.seeds = [
-                (self._binaries, lambda: (self._present() != (signs < 0)).ravel()[leaders])
+                (
+                    self._binaries,
+                    lambda point: (self._off_at(point) != (signs < 0)).ravel()[leaders],
+                )
             ]
 
     def times(self, clauses: Array, factor: Array) -> cp.Expression:
@@ -112,9 +114,9 @@ class Switches:
             start += len(gates)
         return np.vstack(pairs).T
 
-    def _present(self) -> Array:
+    def _off_at(self, point: Point) -> Array:
         circuit = self._requirement.circuit
-        return circuit.clause_values(circuit.excess()) > 0
+        return circuit.clause_values(circuit.excess(point.known())) > 0
 
     def constraints(self) -> list[cp.Constraint]:
         if not self.is_hard:

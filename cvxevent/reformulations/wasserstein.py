@@ -23,6 +23,7 @@ from cvxevent.events.circuit import Block
 from cvxevent.events.random_rows import at_samples, random_part
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.broadcasts import broadcast
+from cvxevent.expressions.point import Point
 from cvxevent.expressions.trees import columns, evaluate, parameters_of, selection, show
 from cvxevent.methods import BigM, Method
 from cvxevent.reformulations.base import Context, Form, column, merge
@@ -266,8 +267,11 @@ def _fixed_norms(
         tangents + closeness / (size * risk) <= t,
         _within_budget(requirement, points, fails),
     ]
-    seeds = [(fails, lambda: 1.0 * ((evaluate(offsets) + shifts[points]).max(axis=1) > 0))]
-    return Form(constraints, exact=True, seeds=seeds)
+
+    def failing_at(point: Point) -> Array:
+        return 1.0 * ((point.evaluate(offsets) + shifts[points]).max(axis=1) > 0)
+
+    return Form(constraints, exact=True, seeds=[(fails, failing_at)])
 
 
 def _bounded_row(

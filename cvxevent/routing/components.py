@@ -15,13 +15,13 @@ import numpy as np
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Outcome
 from cvxevent.certify import judge
-from cvxevent.certify.model import Model
-from cvxevent.certify.points import restore
+from cvxevent.certify.model import Builds, Model
 from cvxevent.certify.run import Run
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.deadline import as_far_as_time_allows
 from cvxevent.expressions.kinds import kind_of
 from cvxevent.expressions.leaves import is_integer
+from cvxevent.expressions.point import Point
 from cvxevent.expressions.trees import evaluate, linked, substitute, variables_of
 
 
@@ -75,22 +75,20 @@ def split(model: Model) -> list[Model]:
             replace(model, objective=objective, constraints=constraints, requirements=requirements)
         )
     parts.sort(key=lambda part: sum(e.size for e in (*part.rows, *part.variables)))
-    return [*parts[:-1], replace(parts[-1], objective=parts[-1].objective + constant)]
+    parts[-1] = replace(parts[-1], objective=parts[-1].objective + constant)
+    return [part.sharing(model.builds.once(("part", i), Builds)) for i, part in enumerate(parts)]
 
 
 def solve(run: Run, parts: list[Model], solve_part: Callable[[Run, Model], None]) -> bool:
     """Returns False if the model has to be solved whole after all, as when a part is unbounded."""
-    runs = [
-        Run(part, run.settings, run.memory.setdefault(f"{__name__} {i}", {}))
-        for i, part in enumerate(parts)
-    ]
+    runs = [Run(part, run.settings, run.start) for part in parts]
     for part in runs:
         part.exact = run.exact
         part.reading = run.reading
         part.journal.tables = run.journal.tables
         if run.best is not None:
-            restore(run.best.values)
-            part.offer("the last answer", Outcome("stopped"), run.best.solver)
+            own = run.best.point.only(part.model.variables)
+            part.offer("the last answer", Outcome.at(own), run.best.solver)
 
     def solve_one(part: Run, **changes: Any) -> None:
         part.settings = replace(run.settings, **changes)
@@ -139,13 +137,9 @@ def _join(run: Run, runs: list[Run]) -> bool:
     ):
         return False
     if len(found) == len(runs):
-        restore([pair for best in found for pair in best.values])
-        duals = [best.duals for best in found if best.duals]
-        if not run.offer(
-            "the components together",
-            Outcome("solved", duals=partial(_merged, duals)),
-            found[-1].solver,
-        ):
+        point = Point(pair for best in found for pair in best.point.items())
+        duals = partial(_merged, [best.duals for best in found if best.duals])
+        if not run.offer("the components together", Outcome.at(point, duals), found[-1].solver):
             return False
     return judge.add_up_bounds(run, runs)
 

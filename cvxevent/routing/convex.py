@@ -8,7 +8,8 @@ from typing import Literal
 
 import numpy as np
 
-from cvxevent.backends.choice import LOCAL_SOLVERS, can_take, has_scip
+from cvxevent.backends.choice import LOCAL_SOLVERS, can_take
+from cvxevent.backends.convex.scip import has_scip
 from cvxevent.bounds.intervals import interval
 from cvxevent.boxes import loop as boxes
 from cvxevent.certify.model import Model

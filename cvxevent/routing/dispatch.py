@@ -9,8 +9,7 @@ from typing import Any
 import cvxpy as cp
 
 from cvxevent import tuning
-from cvxevent.bounds.propagation import implied_box
-from cvxevent.certify.model import Model
+from cvxevent.certify.model import Builds, Model
 from cvxevent.certify.run import Run
 from cvxevent.direct import parametric
 from cvxevent.direct.one_shot import is_logical, solve_forms
@@ -21,7 +20,6 @@ from cvxevent.law import loop as law
 from cvxevent.local import mpcc, sigvar
 from cvxevent.methods import CONSERVATIVE, EXACT, GUARANTEES, Method, as_method, is_for_law
 from cvxevent.reformulations import COMPOSED, FORMS, build_form, expand, merge, wasserstein
-from cvxevent.reformulations.base import Context
 from cvxevent.reformulations.gaussian import has_closed_form
 from cvxevent.reformulations.normal_rows import WAY_OUT
 from cvxevent.routing import auto, presolve
@@ -76,7 +74,7 @@ def dispatch(run: Run, methods: Sequence[Method], tames: bool = True) -> None:
     if algorithm is None:
         _solve_as_forms(run, parts, methods)
     else:
-        inner, own = inner_model(run, parts, algorithm)
+        inner, own = inner_model(run, parts, algorithm, tames)
         run.settings = replace(run.settings, is_automatic=True)
         ALGORITHMS[algorithm if own else "auto"](run, inner, own)
     if has_default_effort and run.clock.expired and not (run.is_settled or run.clock.interrupted):
@@ -134,7 +132,7 @@ def _solve_for_law(run: Run, parts: Sequence[Part]) -> None:
     model = run.model
     if run.clock.limit == math.inf:
         run.clock.limit = tuning.DEFAULT_EFFORT
-    context = Context(model.constraints, once=True)
+    context = model.context()
     forms = []
     for requirement, method in parts:
         if method.name != "gaussian" or requirement.ball is not None:
@@ -162,7 +160,7 @@ def form_of_its_own(run: Run, requirement: Requirement, method: Method) -> Metho
     if requirement.ball is not None:
         if method.name not in COMPOSED:
             return method if method.name in FORMS else wasserstein.refuse(requirement, method)
-        is_exact = wasserstein.has_exact_form(requirement, Context(model.constraints, once=True))
+        is_exact = wasserstein.has_exact_form(requirement, model.context())
         return Method("big_m" if is_exact else "cvar")
     # Variable counts and run lengths join the engine as their big-M form, unless that needs a
     # margin or lacks an M.
@@ -171,19 +169,21 @@ def form_of_its_own(run: Run, requirement: Requirement, method: Method) -> Metho
         is_plain = model.is_convex and not (circuit.has_negations or circuit.tolerances.tol)
         if others.requirements and is_plain and suits_the_engine(run, others):
             with suppress(NotApplicable):
-                build_form(requirement, Method("big_m"), Context(model.constraints, once=True))
+                build_form(requirement, Method("big_m"), model.context())
                 return Method("big_m")
     return method
 
 
-def inner_model(run: Run, parts: Sequence[Part], name: str) -> tuple[Model, list[Method]]:
+def inner_model(
+    run: Run, parts: Sequence[Part], name: str, tames: bool = True
+) -> tuple[Model, list[Method]]:
     """What the algorithm `name` gets, and its method for each of the columns that are left to it.
 
     Events with a one-shot form are ordinary constraints there, and so are the columns that a sort
     settles.
     """
     model = run.model
-    context = Context(run.model.constraints, once=True)
+    context = run.model.context()
     others, own = ([(r, m) for r, m in parts if (m.name == name) == kind] for kind in (False, True))
     fixed = merge([build_form(r, method, context) for r, method in others])
     if fixed.indicators:
@@ -208,10 +208,10 @@ def inner_model(run: Run, parts: Sequence[Part], name: str) -> tuple[Model, list
             run.note("Where only a row's constant varies, its quantile was found by sorting.")
     if name in COMPOSED and model.is_convex:
         rest = _presolved(run, rest, constraints)
-    if constraints:
-        run.memory = {}
-    inner = replace(
-        model, constraints=model.constraints + constraints, requirements=[r for r, _ in rest]
+    # Constraints that stand for an event depend on its alpha.
+    builds = Builds() if constraints else model.builds.once((run.reading, tames), Builds)
+    inner = model.sharing(
+        builds, constraints=model.constraints + constraints, requirements=[r for r, _ in rest]
     )
     return inner, [method for _, method in rest]
 
@@ -224,7 +224,7 @@ def _presolved(run: Run, parts: list[Part], constraints: list[cp.Constraint]) ->
     if len(ordinary) in (0, len(parts)):
         return parts
     constraints += [row for r in ordinary for row in presolve.as_constraints(r, run.reading)]
-    box = implied_box([*run.model.constraints, *constraints])
+    box = run.model.box_under(*constraints)
     return [
         (r, method) for r, method in parts if r not in ordinary and not presolve.is_implied(r, box)
     ]

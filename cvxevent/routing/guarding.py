@@ -19,6 +19,7 @@ from cvxevent.certify.model import Model
 from cvxevent.certify.run import Restatement, Run
 from cvxevent.events.guards import Exposure, Guarded
 from cvxevent.events.requirement import Requirement
+from cvxevent.expressions.point import Point
 from cvxevent.expressions.trees import as_rows, show, spelled
 from cvxevent.local.quantile import loop as quantile
 from cvxevent.methods import CONSERVATIVE, GUARANTEES, Method, is_for_law
@@ -50,7 +51,7 @@ def guarded(run: Run, methods: Sequence[Method]) -> Iterator[None]:
     if model is run.model:
         yield
     else:
-        with run.restated(Restatement(model, partial(_complete, parts))):
+        with run.restated(Restatement(model, partial(_with_helpers, parts))):
             yield
 
 
@@ -158,7 +159,7 @@ def _kept_inside(model: Model) -> Model:
     binding = {_key(item, e): e for item, own in _binding(model) for e in own}
     box = model.box
     model = _with_rows(model, list(binding.values()))
-    bounds = implied_box([c for c in model.constraints if _is_bound(c)])
+    bounds = implied_box([c for c in model.constraints if _is_bound(c)], model.lowered)
     omitted = list[cp.Expression]()
 
     def clip(item: Any) -> Any:
@@ -188,8 +189,12 @@ def _kept_inside(model: Model) -> Model:
     before = model.objective, *model.constraints, *model.requirements
     if all(map(is_, before, (objective, *constraints, *requirements))):
         return model
-    return Model(
-        objective, model.sign, constraints, requirements, model.sizes, next(iter(omitted), None)
+    return replace(
+        model,
+        objective=objective,
+        constraints=constraints,
+        requirements=requirements,
+        omitted=next(iter(omitted), None),
     )
 
 
@@ -224,7 +229,8 @@ def _recalibrated(model: Model, original: Model) -> Model:
     return replace(new, requirements=[old if now is old else fresh for fresh, now, old in triples])
 
 
-def _complete(parts: Sequence[Guarded]) -> None:
+def _with_helpers(parts: Sequence[Guarded], point: Point) -> Point:
     for part in parts:
-        for variable, value in part.helpers:
-            variable.save_value(value())
+        for variable, value_at in part.helpers:
+            point |= Point([(variable, value_at(point))])
+    return point

@@ -9,7 +9,6 @@ from functools import partial
 
 from cvxevent.boxes import loop as boxes
 from cvxevent.certify.model import Model
-from cvxevent.certify.points import restore
 from cvxevent.certify.run import Run
 from cvxevent.direct import spatial
 from cvxevent.direct.fixed_pattern import find_duals
@@ -85,7 +84,6 @@ class _Search:
         model = self.model
         settings = self.run.settings
         run.settings = settings.for_helper() if settings.solver == "SCIP" else settings
-        restore(run.start)
         is_direct = model.is_hard and model.is_conjunction and not quantile.applies(run, model)
         if is_direct:
             solve_hard(run, model)

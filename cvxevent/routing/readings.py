@@ -10,7 +10,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from cvxevent.certify.points import restore
 from cvxevent.certify.run import Run
 from cvxevent.errors import EventError
 from cvxevent.events.tolerances import Reading
@@ -52,7 +51,6 @@ def _take_outliers_literally(run: Run, methods: Sequence[Method]) -> None:
     it.
     """
     if run.bounds and run.reading is Reading.ACCEPTED:
-        run.memory = {}
         with suppress(EventError):  # A solver may refuse such numbers.
             dispatch(run, methods, tames=False)
 
@@ -71,8 +69,6 @@ def _require_finite_allowances(run: Run) -> None:
 def _read_as(run: Run, reading: Reading) -> None:
     run.reading = reading
     run.bounds = []
-    run.memory = {}
-    restore(run.start)
 
 
 def _keep_margin(run: Run, methods: Sequence[Method]) -> None:
@@ -114,5 +110,4 @@ def _try_allowances(run: Run, methods: Sequence[Method]) -> None:
     if run.best is None:
         run.bounds, run.method, run.journal.notes = proof
     elif not run.is_over:
-        run.memory = {}
         dispatch(run, methods)

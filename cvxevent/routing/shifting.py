@@ -8,16 +8,16 @@ from dataclasses import replace
 from cvxevent.backends.base import Outcome
 from cvxevent.bounds.origins import Origins, origins_of, still_near
 from cvxevent.certify.model import Model
-from cvxevent.certify.points import Values, restore
 from cvxevent.certify.run import Restatement, Run
 from cvxevent.events.shift import Shift
+from cvxevent.expressions.point import Point
 
 
 def origins_in(model: Model) -> Origins:
     tables = [
         piece.expr for requirement in model.requirements for piece in requirement.graph.pieces
     ]
-    return origins_of(tables, model.constraints, model.objective)
+    return origins_of(tables, model.constraints, model.objective, model.lowered)
 
 
 def shifted(model: Model, shift: Shift) -> Model:
@@ -41,24 +41,21 @@ def solve_near_origins(run: Run, solve: Callable[[], None]) -> None:
     ):
         run.origins = origins
         with run.restated(Restatement(model, shift.enter, shift.leave, shift.original)):
-            _offer(run, earlier, shift.enter)
+            _offer(run, earlier and shift.enter(earlier))
             solve()
         if run.best is None:
             return
-        restore(run.best.values)
-        origins = still_near(origins)
+        origins = still_near(origins, run.best.point)
         if origins is run.origins:
             return
-        earlier = run.best.values
+        earlier = run.best.point
         run.best = None
         run.bounds = []
     run.origins = []
-    _offer(run, earlier, lambda: None)
+    _offer(run, earlier)
     solve()
 
 
-def _offer(run: Run, values: Values | None, enter: Callable[[], None]) -> None:
-    if values is not None:
-        restore(values)
-        enter()
-        run.offer("the answer from other origins", Outcome("stopped"), None)
+def _offer(run: Run, point: Point | None) -> None:
+    if point is not None:
+        run.offer("the answer from other origins", Outcome.at(point), None)

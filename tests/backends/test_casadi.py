@@ -10,6 +10,7 @@ import cvxevent as ce
 from cvxevent.backends.base import Task
 from cvxevent.backends.casadi.symbols import Symbols
 from cvxevent.backends.compiled import Compiled
+from cvxevent.expressions.point import Point
 
 
 @pytest.mark.parametrize("index", range(len(CASES)))
@@ -24,7 +25,8 @@ def test_atom_has_cvxpys_value(index):
     compiled = Compiled(Task(cp.Constant(0.0), [expr + other == 0]), keep_parameters=True)
     symbols = Symbols(compiled)
     rows = ca.Function("rows", [symbols.x, symbols.p], [symbols.rows()[0]])
-    found = rows(compiled.current(), symbols.parameter_values()).full().ravel() - compiled.hi
+    x = compiled.vector(Point.held_by(compiled.variables))
+    found = rows(x, symbols.parameter_values()).full().ravel() - compiled.hi
     assert found == pytest.approx(np.ravel(expected, order="F"), rel=1e-10, abs=1e-12)
 
 

@@ -7,36 +7,37 @@ import numpy as np
 import pytest
 
 import cvxevent as ce
-from cvxevent.backends.base import Settings, Task
+from cvxevent.backends.base import Outcome, Settings, Task
 from cvxevent.backends.casadi.ipopt import Ipopt
 from cvxevent.backends.casadi.program import NonlinearProgram
 from cvxevent.backends.compiled import Compiled
+from cvxevent.expressions.point import Point
 
 
 def program_for(cost):
-    x = cp.Variable(2, bounds=[0.1, 9], value=[2.0, 2.0])
+    x = cp.Variable(2, bounds=[0.1, 9])
     task = Task(cost(x), [cp.multiply(x[0], x[1]) == 4], [x[0] - 1])
-    return x, NonlinearProgram(Compiled(task), "IPOPT", Settings(), repeated=True)
+    program = NonlinearProgram(Compiled(task), "IPOPT", Settings(), repeated=True)
+    return x, program, program.solve(np.zeros(1), Outcome.at(Point([(x, [2.0, 2.0])])))
 
 
 def test_a_vertex_is_reached_without_ipopt(monkeypatch):
-    x, program = program_for(lambda x: x[1])
-    first = program.solve(np.zeros(1))
+    x, program, first = program_for(lambda x: x[1])
     monkeypatch.setattr(Ipopt, "solve", lambda *_, **__: pytest.fail("Ipopt was called"))
     outcome = program.solve(np.full(1, 0.25), first)
-    assert outcome.status == "solved" and x.value == pytest.approx([1.25, 3.2])
+    assert outcome.status == "solved" and outcome.point[x] == pytest.approx([1.25, 3.2])
     assert outcome.multipliers == pytest.approx([4 / 1.25**2])
 
 
 def test_a_solution_inside_the_limits_is_left_to_ipopt():
-    x, program = program_for(cp.sum)
-    assert program.solve(np.full(1, 5.0), program.solve(np.zeros(1))).status == "solved"
-    assert x.value == pytest.approx([2, 2], rel=1e-5)
+    x, program, first = program_for(cp.sum)
+    outcome = program.solve(np.full(1, 5.0), first)
+    assert outcome.status == "solved" and outcome.point[x] == pytest.approx([2, 2], rel=1e-5)
 
 
 def test_a_forecast_is_given_only_if_it_is_clearly_above():
-    _, program = program_for(lambda x: x[1])
-    first, tighter = program.solve(np.zeros(1)), np.full(1, -0.05)
+    _, program, first = program_for(lambda x: x[1])
+    tighter = np.full(1, -0.05)
     assert program.roughly(tighter, first, 4.1)[1] == pytest.approx(4 / 0.95, rel=1e-3)
     assert program.roughly(tighter, first, 4.205) is None
 
@@ -61,4 +62,5 @@ def test_a_flat_start_is_not_taken_for_a_solution():
     program = NonlinearProgram(
         Compiled(Task(-cp.square(x), [], [x - 3])), "IPOPT", Settings(), repeated=True
     )
-    assert program.solve(np.zeros(1)).status == "solved" and x.value == pytest.approx(2)
+    outcome = program.solve(np.zeros(1))
+    assert outcome.status == "solved" and outcome.point[x] == pytest.approx(2)

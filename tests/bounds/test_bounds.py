@@ -10,7 +10,7 @@ from models import seeds
 import cvxevent as ce
 from cvxevent.bounds.intervals import interval
 from cvxevent.bounds.propagation import implied_box
-from cvxevent.expressions.trees import evaluate
+from cvxevent.expressions.point import Point
 
 
 @pytest.mark.parametrize("index", range(len(CASES)))
@@ -25,7 +25,7 @@ def test_interval_holds_every_value(index):
             randomise(seed, lo, hi)
             if lo < 0 and not all(c.value() for c in expr.domain if c.args[0].ndim < 3):
                 continue
-            value = evaluate(expr)
+            value = Point.held_by(expr.variables()).evaluate(expr)
             assert not (value < least - 1e-9).any() and not (value > most + 1e-9).any()
 
 

@@ -8,8 +8,14 @@ import numpy as np
 import pytest
 
 import cvxevent as ce
-from cvxevent.certify.check import misses
+from cvxevent.certify import check
+from cvxevent.expressions.point import Point
 from cvxevent.expressions.terms import gross
+
+
+def misses(rule):
+    return check.misses(rule, Point.held_by(rule.variables()).known())
+
 
 UNITS = np.array([1e9, 1e-6])
 # Each is tight at x = UNITS, in both entries, and violated below.
@@ -20,7 +26,7 @@ TIGHT = {
     "kink": lambda x: cp.pos(UNITS - x) <= 0,
     "logarithm": lambda x: cp.log(cp.multiply(1 / UNITS, x)) >= 0,
     "complex": lambda x: x[0] + 1j * x[1] == UNITS[0] + 1j * UNITS[1],
-    "cone": lambda x: cp.SOC(x, np.outer([0.6, 0.8], UNITS), axis=0),
+    "cone": lambda x: cp.SOC(x, cp.Constant(np.outer([0.6, 0.8], UNITS)), axis=0),
     "exponential cone": lambda x: cp.ExpCone(0 * UNITS, UNITS, x),
     "power cone": lambda x: cp.PowCone3D(x, UNITS, UNITS, 0.5),
     "finite set": lambda x: cp.FiniteSet(x, UNITS),

@@ -117,7 +117,7 @@ def heating(data):
     ],
 )
 def test_a_second_solve_is_that_of_a_new_model(build, method):
-    changed = DATA * np.random.default_rng(1).uniform(0.9, 1.2, DATA.shape)
+    changed = DATA * np.random.default_rng(1).uniform(1.0, 1.3, DATA.shape)
     data = cp.Parameter(DATA.shape, value=DATA)
     problem, expected = build(data), ce.solve(build(changed), method)
     assert ce.solve(problem, method).value != pytest.approx(expected.value, rel=1e-3)

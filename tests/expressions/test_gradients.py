@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 from cvxevent.expressions.gradients import Gradients
 from cvxevent.expressions.linear import Layout
+from cvxevent.expressions.point import Point
 from cvxevent.expressions.trees import evaluate
 
 RNG = np.random.default_rng(0)
@@ -39,6 +40,7 @@ def test_weighted_sums_of_entries(expr):
     expected = np.transpose(
         [(sums(start + step) - sums(start - step)) / 2e-6 for step in 1e-6 * np.eye(9)]
     )
-    sums(start), evaluate(expr, known := {})
+    known = Point.from_vector([X, Y], start).known()
+    evaluate(expr, known)
     found = Gradients(expr, Layout([X, Y]))((*np.nonzero(weights), weights[weights != 0]), 2, known)
     assert found == pytest.approx(expected, rel=1e-5, abs=1e-6)

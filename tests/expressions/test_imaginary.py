@@ -7,7 +7,7 @@ import pytest
 import cvxevent as ce
 from cvxevent.certify.check import misses
 from cvxevent.expressions.imaginary import real_form
-from cvxevent.expressions.trees import evaluate
+from cvxevent.expressions.point import Point
 
 pytestmark = pytest.mark.filterwarnings("error::numpy.exceptions.ComplexWarning")
 
@@ -77,13 +77,16 @@ def test_real_forms_have_the_same_values():
         [cp.conj(table @ x + 1j) / (1 - 3j), -cp.sum(cp.multiply(table, x[None]), axis=0) / 2, x]
     )
     for atom in (cp.real(inner), cp.imag(inner), cp.abs(inner)):
-        assert evaluate(real_form(atom)) == pytest.approx(atom.value)
+        assert Point.held_by(atom.variables()).evaluate(real_form(atom)) == pytest.approx(
+            atom.value
+        )
     assert real_form(cp.real(cp.Variable(complex=True))) is None
 
 
 def test_the_check_sees_an_imaginary_miss():
     x = cp.Variable(value=1.0)
-    assert misses(x + 1j * x == 1 + 2j).any() and not misses(x + 1j * x == 1 + 1j).any()
+    assert misses(x + 1j * x == 1 + 2j, {id(x): x.value}).any()
+    assert not misses(x + 1j * x == 1 + 1j, {id(x): x.value}).any()
 
 
 def test_a_nonconvex_model_takes_a_modulus_and_names_what_it_cannot():

@@ -11,7 +11,6 @@ import numpy as np
 from cvxevent.analysis.diagnosis.oracle import Member, Oracle, Rule, holds, model_of, rules_of
 from cvxevent.arrays import Array
 from cvxevent.events.requirement import Requirement
-from cvxevent.expressions.leaves import fill_unset
 from cvxevent.expressions.trees import as_rows, flat, linked
 
 Item = TypeVar("Item")
@@ -106,8 +105,8 @@ def additive_filter(
         broken = {}
         for i in sorted(set(range(len(items))) - set(chosen)) if verdict else ():
             variables = model_of(rules_in(items[i])).variables
-            fill_unset(variables)
-            if not all(map(holds, rules_in(items[i]))):
+            design = oracle.design.filled(variables)
+            if not all(holds(rule, design) for rule in rules_in(items[i])):
                 broken[i] = -sum(id(v) in settled for v in variables) / max(len(variables), 1)
         chosen += sorted(broken, key=broken.__getitem__)[: len(chosen) + 2]
         if not broken or len(chosen) == len(items):

@@ -14,14 +14,13 @@ from cvxevent.analysis.diagnosis.entries import Bound, Narrowing, Part, parts_of
 from cvxevent.analysis.diagnosis.levels import Reach
 from cvxevent.analysis.diagnosis.oracle import Member, Oracle, Rule, model_of, rules_of
 from cvxevent.analysis.diagnosis.rays import runaways
-from cvxevent.analysis.shared import untouched
 from cvxevent.arrays import Array, time_limit_of
 from cvxevent.backends.base import Clock
 from cvxevent.certify.model import Model, events_of
-from cvxevent.certify.points import snapshot
 from cvxevent.constraint import EventConstraint
 from cvxevent.errors import NotApplicable
 from cvxevent.events.requirement import Requirement
+from cvxevent.expressions.point import Point
 from cvxevent.expressions.trees import parameters_of, require_values
 from cvxevent.methods import CONSERVATIVE, GUARANTEES
 from cvxevent.numbers.expansion import expanded
@@ -66,11 +65,11 @@ def diagnose(problem: cp.Problem, *, time_limit: float | None = None) -> Diagnos
     model = Model.of(problem)
     require_values(parameters_of(*model.roots))
     oracle = Oracle(
-        Clock(tuning.DEFAULT_EFFORT if time_limit is None else limit), snapshot(model.variables)
+        Clock(tuning.DEFAULT_EFFORT if time_limit is None else limit),
+        Point.held_by(model.variables),
     )
-    with untouched(problem):
-        inquiry = _Inquiry(oracle, model, _members(problem, model))
-        lines = inquiry.findings(problem.status == "no_solution")
+    inquiry = _Inquiry(oracle, model, _members(problem, model))
+    lines = inquiry.findings(problem.status == "no_solution")
     if inquiry.open:
         lines += ["Not established:", *words.indented(inquiry.open)]
         if oracle.clock.interrupted:

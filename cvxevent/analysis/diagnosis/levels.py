@@ -9,7 +9,6 @@ from cvxevent.analysis.diagnosis.oracle import Member, Oracle, Rule
 from cvxevent.arrays import Array
 from cvxevent.domains.weights import SLACK, lattice
 from cvxevent.events.requirement import Requirement
-from cvxevent.expressions.leaves import fill_unset
 from cvxevent.reformulations.normal_rows import on_few_draws
 
 # Levels this close are the same: under weights that are no multiples of one another, and under a
@@ -34,11 +33,11 @@ class Reach:
         self._first = 0.0 if member.is_for_law else self._look()
 
     def _look(self) -> float:
-        """Remember the points that the present design serves. Returns its least coverage."""
-        fill_unset(self._event.variables)
-        holds = self._event.satisfied(strict=True)
+        """Remember the points that the last design serves. Returns its least coverage."""
+        design = self._oracle.design.filled(self._event.variables)
+        holds = self._event.satisfied(design.known(), strict=True)
         self._served |= holds.all(axis=1)
-        return float(self._event.worst_coverages(strict=True).min())
+        return float(self._event.worst_coverages(design, strict=True).min())
 
     def greatest_level(self) -> tuple[float, bool]:
         """The highest level that was reached, or 0; and whether no higher one can be."""

@@ -13,11 +13,11 @@ from cvxevent.arrays import Array
 from cvxevent.backends.base import Clock, Settings
 from cvxevent.certify.check import misses
 from cvxevent.certify.model import Model
-from cvxevent.certify.points import Values, restore
-from cvxevent.certify.run import Memory, Run
+from cvxevent.certify.run import Run
 from cvxevent.domains.base import belongs_to
 from cvxevent.errors import NotApplicable
 from cvxevent.events.requirement import Requirement
+from cvxevent.expressions.point import Point
 from cvxevent.expressions.trees import variables_of
 from cvxevent.methods import Method, is_for_law
 from cvxevent.reformulations import build_form
@@ -87,11 +87,10 @@ def model_of(rules: Iterable[Rule], objective: cp.Expression | None = None) -> M
     return Model(cp.Constant(0.0) if objective is None else objective, 1.0, constraints, events)
 
 
-def holds(rule: Rule) -> bool:
-    """At the variables' present values."""
+def holds(rule: Rule, point: Point) -> bool:
     if isinstance(rule, Requirement):
-        return rule.shortfall(rule.worst_coverages(strict=True)) is None
-    return not misses(rule).any()
+        return rule.shortfall(rule.worst_coverages(point, strict=True), point) is None
+    return not misses(rule, point.known()).any()
 
 
 def _method_for(requirement: Requirement) -> Method:
@@ -104,11 +103,12 @@ def verdict_of(run: Run) -> bool | None:
 
 
 class Oracle:
-    """Each solve begins at `start`, and leaves the variables at the point that it found."""
+    """Each solve begins at `start`. `design` is the last point that one has found."""
 
-    def __init__(self, clock: Clock, start: Values) -> None:
+    def __init__(self, clock: Clock, start: Point) -> None:
         self.clock = clock
         self._start = start
+        self.design = start
         self.ran_out = False  # Whether a solve has lacked time.
 
     def solve(
@@ -123,7 +123,7 @@ class Oracle:
         """
         model = model_of(rules, goal)
         return self._execute(
-            model if self.clock.expired else model.calibrated(), Settings(gap=gap), {}, probes
+            model if self.clock.expired else model.calibrated(), Settings(gap=gap), probes
         )
 
     def is_feasible(self, rules: Iterable[Rule], probes: bool = False) -> bool | None:
@@ -136,21 +136,21 @@ class Oracle:
         The calls share their cuts.
         """
         model = model_of([*others, event]).calibrated()
-        memory = Memory()
 
         def is_feasible(points: Array) -> bool | None:
-            changed = replace(
-                model,
+            changed = model.sharing(
+                model.builds,
                 requirements=[*model.requirements[:-1], model.requirements[-1].at_one_of(points)],
             )
-            return verdict_of(self._execute(changed, Settings(gap=ANY_BOUND), memory, False))
+            return verdict_of(self._execute(changed, Settings(gap=ANY_BOUND), False))
 
         return is_feasible
 
-    def _execute(self, model: Model, settings: Settings, memory: Memory, probes: bool) -> Run:
-        restore(self._start)
+    def _execute(self, model: Model, settings: Settings, probes: bool) -> Run:
         run = Run(
-            model, replace(settings, clock=Clock(_DIAGNOSIS_SHARE * self.clock.remaining)), memory
+            model,
+            replace(settings, clock=Clock(_DIAGNOSIS_SHARE * self.clock.remaining)),
+            self._start,
         )
         if not self.clock.expired:
             with suppress(NotApplicable):
@@ -159,5 +159,5 @@ class Oracle:
         if run.clock.interrupted:
             self.clock.interrupt()
         if run.best is not None:
-            restore(run.best.values)
+            self.design = self._start | run.best.point
         return run

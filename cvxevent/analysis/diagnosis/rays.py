@@ -1,9 +1,11 @@
 """The variables that run away in an unbounded problem."""
 
+import cvxpy as cp
 import numpy as np
 
-from cvxevent.certify.points import Values, restore
+from cvxevent.arrays import Array
 from cvxevent.certify.run import Run
+from cvxevent.expressions.point import Point
 
 # The ray is tried at so many of its steps from the start.
 _FAR = 1e6
@@ -11,20 +13,15 @@ _FAR = 1e6
 _FEW_ENTRIES = 30
 
 
-def runaways(run: Run) -> Values:
+def runaways(run: Run) -> list[tuple[cp.Variable, Array]]:
     """The ray's steps, without those that the objective can do without."""
     assert run.best is not None
-    steps = [(variable, np.array(step)) for variable, step in run.ray]
+    steps = [(variable, np.array(step)) for variable, step in run.ray.items()]
 
     def value_far_out() -> float:
         assert run.best is not None
-        restore(
-            [
-                (v, start + _FAR * step)
-                for (v, start), (_, step) in zip(run.best.values, steps, strict=True)
-            ]
-        )
-        return np.inf if run.check.flaw()[0] else run.check.objective_now()
+        far = run.best.point.moved(Point(steps), _FAR)
+        return run.check.objective_at(far) if run.check.passes(far) else np.inf
 
     lowest = value_far_out()
     for _, step in steps:

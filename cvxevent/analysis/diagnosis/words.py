@@ -13,7 +13,6 @@ import numpy as np
 from cvxevent.analysis.diagnosis.entries import Bound, Part
 from cvxevent.analysis.diagnosis.oracle import Member
 from cvxevent.arrays import Array
-from cvxevent.certify.points import Values
 from cvxevent.domains import Samples
 from cvxevent.domains.base import Domain, label_of_point
 from cvxevent.events.requirement import Requirement
@@ -116,7 +115,7 @@ def points_text(member: Member, domain: Domain, points: Array) -> str:
     )
 
 
-def runaway_lines(steps: Values) -> list[str]:
+def runaway_lines(steps: Sequence[tuple[cp.Variable, Array]]) -> list[str]:
     def line(variable: cp.Variable, entries: Array, way: str) -> str:
         if len(entries) == variable.size:
             return f"{variable.name()} {way}"

@@ -7,7 +7,6 @@ import cvxpy as cp
 
 from cvxevent.analysis.export.files import FORMATS, write_form
 from cvxevent.analysis.export.names import Names
-from cvxevent.analysis.shared import untouched
 from cvxevent.arrays import Array
 from cvxevent.backends.compiled import Compiled, is_square
 from cvxevent.backends.convex.compile import MatrixSource
@@ -20,7 +19,7 @@ from cvxevent.expressions.trees import nodes, show, sides, takes_complex, variab
 from cvxevent.methods import EXACT, GUARANTEES, Method, as_method
 from cvxevent.numbers.expansion import expanded
 from cvxevent.reformulations import FORMS, build_form
-from cvxevent.reformulations.base import Context, Form
+from cvxevent.reformulations.base import Form
 from cvxevent.solving import prepared
 from cvxevent.statement import method_of, source_of, title_of
 
@@ -48,13 +47,10 @@ def write(
         _one_shot(method_of(event, None if method is None else _named(as_method(method))))
         for event in events
     ]
-    with untouched(problem):
-        model = prepared(Model.of(problem), methods)
-        _require_writable(model)
-        forms = _forms(model, methods)
-        compiled = Compiled(
-            model.task([c for form in forms for c in form.constraints]), keep_rows=True
-        )
+    model = prepared(Model.of(problem), methods)
+    _require_writable(model)
+    forms = _forms(model, methods)
+    compiled = Compiled(model.task([c for form in forms for c in form.constraints]), keep_rows=True)
     source = MatrixSource(compiled)
     if not source.is_whole:
         raise NotApplicable(
@@ -91,7 +87,7 @@ def _named(method: Method) -> Method:
 
 
 def _forms(model: Model, methods: list[Method]) -> list[Form]:
-    context = Context(model.constraints, once=True)
+    context = model.context()
     forms = []
     for requirement, method in zip(model.requirements, methods, strict=True):
         posed = requirement.tamed() if is_logical(requirement, method) else requirement

@@ -10,7 +10,7 @@ from cvxevent.arrays import Array
 from cvxevent.expressions.kinds import kind_of
 from cvxevent.expressions.linear import Lowering
 from cvxevent.expressions.probes import by_point, stride_of
-from cvxevent.expressions.trees import evaluate, nodes, rewrite, substitute, variables_of
+from cvxevent.expressions.trees import evaluate, nodes, rewrite, substitute
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class _Term:
 
 @dataclass(frozen=True)
 class MeanCost:
-    """The objective at the present design: `fixed`, and the weighted mean of what each of `size`
+    """The objective at the design: `fixed`, and the weighted mean of what each of `size`
     samples pays.
     """
 
@@ -35,10 +35,7 @@ class MeanCost:
     @staticmethod
     def of(objective: cp.Expression, part: Resampling) -> "MeanCost | None":
         """None if it is no such mean, as a maximum over the samples is not."""
-        own = {id(variable) for variable in part.own}
-        objective = substitute(
-            objective, {id(v): v.value for v in variables_of(objective) if id(v) not in own}
-        )
+        objective = substitute(objective, part.fixed.known())
         leaves = {id(leaf) for leaf, _ in part.leaves}
         size = part.samples.size
         tables: list[tuple[cp.Expression, int, cp.Variable]] = []
@@ -77,7 +74,7 @@ class MeanCost:
         return any(not term.table.is_constant() for term in self.terms)
 
     def by_sample(self, known: dict[int, Array]) -> Array:
-        """At the present values of the per-sample variables."""
+        """`known` has the new samples, and the values of their own variables."""
         known = dict(known)
         paid = (
             by_point(evaluate(term.table, known), self.size, term.stride) @ term.prices

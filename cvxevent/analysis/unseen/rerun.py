@@ -1,7 +1,6 @@
 """Evaluate a solved design on other samples, choosing each sample's own variables anew."""
 
 from dataclasses import replace
-from functools import cached_property
 
 import cvxpy as cp
 import numpy as np
@@ -9,16 +8,15 @@ import numpy as np
 from cvxevent.analysis.unseen.resample import Resampling
 from cvxevent.analysis.unseen.states import equalities, is_square, solve_linear
 from cvxevent.arrays import Array
-from cvxevent.backends.base import Settings, Task
+from cvxevent.backends.base import Outcome, Program, Settings, Task
 from cvxevent.backends.choice import open_program
 from cvxevent.certify.check import misses, within_bounds
 from cvxevent.certify.model import Model
-from cvxevent.certify.points import restore, snapshot
 from cvxevent.errors import EventError, SolverFailed
 from cvxevent.events.circuit import Block
 from cvxevent.events.patterns import Conflict, clause_set, find_patterns
 from cvxevent.events.requirement import Requirement
-from cvxevent.expressions.leaves import fill_unset
+from cvxevent.expressions.point import Point
 from cvxevent.expressions.terms import NOISE, TOL
 from cvxevent.expressions.trees import as_rows, flat, reshaped, selection, substitute
 from cvxevent.mip.compiled import CompiledModel
@@ -32,60 +30,58 @@ _UNDECIDED = (
 )
 
 
+def outcome_of(program: Program, upper: Array | None, start: Point) -> Outcome:
+    outcome = program.solve(upper, Outcome.at(start))
+    if not outcome.has_point:
+        raise SolverFailed(
+            f"Could not re-solve the per-point variables on the new samples: {outcome.detail}."
+        )
+    return outcome
+
+
+def are_states(model: Model, part: Resampling) -> bool:
+    """Whether equalities determine the per-sample variables."""
+    rows = equalities(Rerun(model, part, False).task(part.samples.points).constraints)
+    if not is_square(part.own, rows):
+        return False
+    return not all(row.is_affine() for row in rows) or solve_linear(part.own, rows) is not None
+
+
 class Rerun:
     """For one root, or for states, which leave nothing to choose."""
 
-    def __init__(self, model: Model, part: Resampling) -> None:
+    def __init__(self, model: Model, part: Resampling, are_states: bool) -> None:
         self._model = model
         self._part = part
+        self.are_states = are_states
         self._size = part.samples.size
         self._requirement = part.events[0]
         self._circuit = part.events[0].circuit
-
-    @cached_property
-    def are_states(self) -> bool:
-        """Whether equalities determine the per-sample variables."""
-        part = self._part
-        constraints = self.task(part.known(part.samples.points)).constraints
-        rows = equalities(constraints)
-        if not is_square(part.own, rows):
-            return False
-        start = snapshot(part.own)
-        is_determined = not all(row.is_affine() for row in rows) or solve_linear(part.own, rows)
-        restore(start)
-        return is_determined
 
     def __call__(self, points: Array) -> tuple[Array, Array]:
         """With N new samples: at which points each root holds, and which rows are to blame where it
         does not.
         """
-        part = self._part
-        known = part.known(points)
-        if not part.own:
-            return self._evaluated(known)
-        start = snapshot(part.own)
-        try:
-            if self.are_states:
-                self.meet_constraints(points)
-                return self._evaluated(known)
-            task = self.task(known, with_rows=True)
-            if task.as_problem().is_lp():
-                compiled = CompiledModel(
-                    task, [replace(self._requirement.at(1.0), own_weights=None).everywhere()]
-                )
-                subproblems = compiled.events[0].subproblems
-                if subproblems and not (compiled.form.n or compiled.is_doubtful):
-                    return self._by_cuts(compiled, subproblems, known)
-            return self._by_solver(task, known)
-        finally:
-            restore(start)
+        if not self._part.own:
+            return self._evaluated(points, Point())
+        if self.are_states:
+            return self._evaluated(points, self.meeting_constraints(points))
+        task = self.task(points, with_rows=True)
+        if task.as_problem().is_lp():
+            compiled = CompiledModel(
+                task, [replace(self._requirement.at(1.0), own_weights=None).everywhere()]
+            )
+            subproblems = compiled.events[0].subproblems
+            if subproblems and not (compiled.form.n or compiled.is_doubtful):
+                return self._by_cuts(compiled, subproblems, points)
+        return self._by_solver(task, points)
 
-    def task(self, known: dict[int, Array], with_rows: bool = False) -> Task:
+    def task(self, points: Array, with_rows: bool = False) -> Task:
         """The constraints on the new samples, with the design fixed; and the events' rows,
         switched.
         """
         part = self._part
-        fixed = known | {id(variable): variable.value for variable in part.design}
+        fixed = part.known(points)
         constraints = [substitute(constraint, fixed) for constraint in part.constraints]
         rows = [
             self._rows(event, block, fixed)
@@ -103,27 +99,24 @@ class Rerun:
         h = substitute(block.h, fixed)
         if not h.is_constant():
             return block.rows_of(h)
-        return cp.Constant(
-            np.where(event.circuit.excess_of(block, dict(fixed)) <= 0, -1.0, 1.0) * block.unit
-        )
+        excess = event.circuit.excess_of(block, fixed | self._part.start.known())
+        return cp.Constant(np.where(excess <= 0, -1.0, 1.0) * block.unit)
 
-    def possible(self, known: dict[int, Array]) -> Array:
-        """For which samples the present values of their own variables meet the constraints."""
+    def possible(self, points: Array, own: Point) -> Array:
+        """For which samples these values of their own variables meet the constraints."""
         part = self._part
-        known = dict(known)
+        known = part.known(points, own)
         missed = [part.table(c, misses(c, known, NOISE)) for c in part.constraints]
-        missed += [part.table(variable, ~within_bounds(variable)) for variable in part.own]
+        missed += [part.table(v, ~within_bounds(v, known[id(v)])) for v in part.own]
         return np.hstack([np.zeros((self._size, 0)), *missed]).sum(axis=1) == 0
 
-    def _evaluated(self, known: dict[int, Array]) -> tuple[Array, Array]:
-        excess = self._circuit.excess(dict(known))
-        sample_of = self._part.sample_of(self._requirement)
-        return (self._circuit.by_root(excess) <= 0) & self.possible(known)[
-            sample_of, None
-        ], excess > 0
+    def _evaluated(self, points: Array, own: Point) -> tuple[Array, Array]:
+        excess = self._circuit.excess(self._part.known(points, own))
+        is_possible = self.possible(points, own)[self._part.sample_of(self._requirement), None]
+        return (self._circuit.by_root(excess) <= 0) & is_possible, excess > 0
 
     def _by_cuts(
-        self, compiled: CompiledModel, subproblems: Subproblems, known: dict[int, Array]
+        self, compiled: CompiledModel, subproblems: Subproblems, points: Array
     ) -> tuple[Array, Array]:
         x = np.zeros(0)
         found = subproblems.assess(x, np.ones(self._size, dtype=bool), Settings())
@@ -133,8 +126,7 @@ class Rerun:
         blamed = np.zeros((self._size, self._circuit.n_rows), dtype=bool)
         for point, cuts in found.proofs.items():
             blamed[point] = supports[cuts].any(axis=0)
-        compiled.source.load(compiled.solution(x))
-        return self._evaluated(known)[0], blamed
+        return self._evaluated(points, compiled.source.point(compiled.solution(x)))[0], blamed
 
     def elastic(self, task: Task, worst: cp.Variable) -> Task:
         """Minimise each sample's largest violation, in the rows' units."""
@@ -162,31 +154,25 @@ class Rerun:
         ]
         return Task(cp.sum(worst), rows, switched, sizes=task.sizes)
 
-    def meet_constraints(self, points: Array) -> Array:
-        """Give the per-sample variables values that meet their constraints.
-
-        Returns which samples have such.
+    def meeting_constraints(self, points: Array) -> Point:
+        """Values of the per-sample variables that meet their constraints, at each sample that has
+        such.
         """
         part = self._part
-        known = self._part.known(points)
-        task = self.task(known)
+        task = self.task(points)
+        if not task.constraints:
+            return part.start
         rows = equalities(task.constraints) if self.are_states else []
-        is_met = not task.constraints or (
-            rows and all(row.is_affine() for row in rows) and solve_linear(part.own, rows)
-        )
-        if not (is_met or open_program(task, Settings(limited=True)).solve().status == "solved"):
-            outcome = open_program(
-                self.elastic(task, cp.Variable(self._size, nonneg=True)), Settings(gap=0.0)
-            ).solve()
-            if not outcome.has_point:
-                raise SolverFailed(
-                    "Could not re-solve the per-point variables on the new samples: "
-                    f"{outcome.detail}."
-                )
-        fill_unset(part.own)
-        return self.possible(known)
+        states = rows and all(row.is_affine() for row in rows) and solve_linear(part.own, rows)
+        if states:
+            return states
+        outcome = open_program(task, Settings(limited=True)).solve(start=Outcome.at(part.start))
+        if outcome.status != "solved":
+            elastic = self.elastic(task, cp.Variable(self._size, nonneg=True))
+            outcome = outcome_of(open_program(elastic, Settings(gap=0.0)), None, part.start)
+        return part.start | outcome.point
 
-    def _by_solver(self, task: Task, known: dict[int, Array]) -> tuple[Array, Array]:
+    def _by_solver(self, task: Task, points: Array) -> tuple[Array, Array]:
         """All samples in one solve."""
         circuit = self._circuit
         worst = cp.Variable(self._size, nonneg=True)
@@ -195,17 +181,15 @@ class Rerun:
         is_convex = elastic.as_problem().is_dcp()
         conflicts: dict[int, list[Conflict]] = {point: [] for point in range(self._size)}
         blamed = np.zeros((self._size, circuit.n_rows), dtype=bool)
+        own = self._part.start
 
         def test(asked: Array, enforced: Array) -> list[list[Conflict] | None]:
+            nonlocal own
             upper = np.full(blamed.shape, np.inf)
             upper[asked] = np.where(enforced, 0.0, np.inf)
-            outcome = program.solve(upper.ravel(order="F"))
-            if not outcome.has_point:
-                raise SolverFailed(
-                    "Could not re-solve the per-point variables on the new samples: "
-                    f"{outcome.detail}."
-                )
-            holds = self._evaluated(known)[0][:, 0] | (worst.value <= TOL)
+            outcome = outcome_of(program, upper.ravel(order="F"), own)
+            own = outcome.point
+            holds = self._evaluated(points, own)[0][:, 0] | (own[worst] <= TOL)
             support = np.isfinite(upper)
             if is_convex and outcome.multipliers is not None:
                 support &= (

@@ -4,6 +4,7 @@ New samples stand in for `domain.expr` in the user's own trees, as many at a tim
 so no shape changes.
 """
 
+from copy import copy
 from functools import reduce
 from typing import Any
 
@@ -17,8 +18,10 @@ from cvxevent.domains.base import axis_of_domain, factors_of
 from cvxevent.errors import BadValue
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.leaves import Points, axis_of, declared_bounds
+from cvxevent.expressions.point import Point
 from cvxevent.expressions.probes import PerPoint, by_point, stride_of
 from cvxevent.expressions.trees import (
+    no_value,
     nodes,
     parameters_of,
     require_values,
@@ -70,6 +73,7 @@ class Resampling:
     ----------
     leaves : the data and the variables that have entries for each sample, with their strides.
     strides : by id(), how the entries of each constraint and variable belong to the samples.
+    fixed, start : after `at`, the values of all other variables, and of the per-sample ones.
     tie : what ties the samples together into a series; "" if nothing does.
     """
 
@@ -123,6 +127,18 @@ class Resampling:
         self.design = [
             variable for variable in variables_of(*self._roots) if id(variable) not in own
         ]
+        self.fixed = self.start = Point()
+
+    def at(self, point: Point) -> "Resampling":
+        """At the design of a point, whose per-sample variables are only a start."""
+        for variable in self.design:
+            if variable not in point:
+                raise no_value(variable)
+        own = set(map(id, self.own))
+        other = copy(self)
+        other.fixed = Point(pair for pair in point.items() if id(pair[0]) not in own)
+        other.start = point.only(self.own).filled(self.own)
+        return other
 
     @property
     def _roots(self) -> list[Any]:
@@ -135,7 +151,10 @@ class Resampling:
     @property
     def levels(self) -> Array:
         """Of all the events' roots."""
-        return np.concatenate([event.levels for event in self.events])
+        return np.concatenate([self.levels_of(event) for event in self.events])
+
+    def levels_of(self, event: Requirement) -> Array:
+        return event.levels_at(self.fixed | self.start)
 
     def _link(self, candidates: list[PerPoint]) -> str | None:
         """Find the candidates that the event depends on, and what is asked of them.
@@ -276,9 +295,11 @@ class Resampling:
         """Values of the item's shape, with one row per sample."""
         return by_point(values, self.samples.size, self.strides[id(item)])
 
-    def known(self, points: Array) -> dict[int, Array]:
-        """The values, by id(), that the model's constants take with these samples."""
-        known = {}
+    def known(self, points: Array, own: Point | None = None) -> dict[int, Array]:
+        """By id(): the design, the model's constants with these samples, and perhaps the samples'
+        `own` variables.
+        """
+        known = self.fixed.known() if own is None else (self.fixed | self.start | own).known()
         for leaf, stride in self._data:
             axis = axis_of(leaf)
             if isinstance(leaf, Points) and axis is not None and axis is not self._axis:

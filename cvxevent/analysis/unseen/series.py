@@ -10,9 +10,7 @@ from cvxevent.analysis.unseen.resample import Resampling
 from cvxevent.analysis.unseen.whole import Whole
 from cvxevent.arrays import Array
 from cvxevent.certify.model import Model
-from cvxevent.certify.points import restore, snapshot
 from cvxevent.errors import SolverFailed
-from cvxevent.expressions.leaves import fill_unset
 from cvxevent.expressions.trees import evaluate
 
 # For each of its solves.
@@ -24,16 +22,17 @@ class Series:
         self._model = model
         self._part = part
         self._points = points
-        self._known = part.known(points)
         self._whole = Whole(model, part, points, _SECONDS)
 
     @property
     def is_proved(self) -> bool:
         return self._whole.is_proved
 
+    def _known(self) -> dict[int, Array]:
+        return self._part.known(self._points, self._whole.own)
+
     def _truths(self) -> list[Array]:
-        fill_unset(self._part.own)
-        return [event.satisfied(known=dict(self._known)) for event in self._part.events]
+        return [event.satisfied(self._known()) for event in self._part.events]
 
     def _balance(self) -> bool:
         """Returns False if the series cannot meet its constraints."""
@@ -51,33 +50,24 @@ class Series:
         counts.
         """
         part = self._part
-        start = snapshot(self._part.own)
         event = part.events[0]
-        try:
-            holds = self._balance() * self._truths()[0]
-        finally:
-            restore(start)
-        return part.by_sample(event, self._points, holds), part.by_sample(
-            event, self._points, np.ones((1, 1))
-        )[:, 0]
+        holds = self._balance() * self._truths()[0]
+        counts = part.by_sample(event, self._points, np.ones((1, 1)))[:, 0]
+        return part.by_sample(event, self._points, holds), counts
 
     def least_cost(self) -> float:
         """At the events' levels, or at their best coverages where the series cannot reach those."""
         part = self._part
         whole = self._whole
         objective = self._model.objective
-        start = snapshot(self._part.own)
-        levels = [event.levels for event in part.events]
-        try:
-            if part.own and not whole.cheapest(objective, levels):
-                if not self._balance():
-                    return math.inf
-                weights = [part.weights_of(event, self._points) for event in part.events]
-                reached = [
-                    w @ table / max(w.sum(), 1e-300)
-                    for w, table in zip(weights, self._truths(), strict=True)
-                ]
-                whole.cheapest(objective, list(map(np.minimum, levels, reached)))
-            return float(evaluate(objective, dict(self._known)).item())
-        finally:
-            restore(start)
+        levels = [part.levels_of(event) for event in part.events]
+        if part.own and not whole.cheapest(objective, levels):
+            if not self._balance():
+                return math.inf
+            weights = [part.weights_of(event, self._points) for event in part.events]
+            reached = [
+                w @ table / max(w.sum(), 1e-300)
+                for w, table in zip(weights, self._truths(), strict=True)
+            ]
+            whole.cheapest(objective, list(map(np.minimum, levels, reached)))
+        return float(evaluate(objective, self._known()).item())

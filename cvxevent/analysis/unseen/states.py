@@ -9,6 +9,7 @@ from scipy.sparse.linalg import splu
 
 from cvxevent.expressions.leaves import declared_bounds
 from cvxevent.expressions.linear import Layout, Lowering
+from cvxevent.expressions.point import Point
 from cvxevent.expressions.trees import sides
 
 # A smaller pivot, among rows whose largest entry is 1, is a rounded zero.
@@ -28,11 +29,8 @@ def is_square(variables: Sequence[cp.Variable], rows: Sequence[cp.Expression]) -
     )
 
 
-def solve_linear(variables: Sequence[cp.Variable], rows: Sequence[cp.Expression]) -> bool:
-    """Set the variables to the one solution of affine rows == 0.
-
-    Returns False if there is not exactly one.
-    """
+def solve_linear(variables: Sequence[cp.Variable], rows: Sequence[cp.Expression]) -> Point | None:
+    """The one solution of affine rows == 0; None if there is not exactly one."""
     layout = Layout(variables)
     lowering = Lowering()
     matrix, offset = layout.stack([lowering.lower(row) for row in rows])
@@ -44,14 +42,12 @@ def solve_linear(variables: Sequence[cp.Variable], rows: Sequence[cp.Expression]
     x[free] = 0.0
     largest = abs(matrix[:, free]).max(axis=1).toarray().ravel()
     if not largest.all():
-        return False
+        return None
     try:
         factors = splu(sp.csc_array(sp.diags_array(1 / largest) @ matrix[:, free]))
     except RuntimeError:
-        return False
+        return None
     if np.abs(factors.U.diagonal()).min() < _SINGULAR:
-        return False
+        return None
     x[free] = factors.solve(-(offset + matrix @ x) / largest)
-    for variable in variables:
-        variable.save_value(layout.value_of(variable, x))
-    return True
+    return Point.from_vector(variables, x)

@@ -1,4 +1,4 @@
-"""One event of a problem, and new samples to test the variables' present values on."""
+"""One event of a problem, and new samples to test its designs on."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -15,20 +15,21 @@ from cvxevent.analysis.shared import progress, spread
 from cvxevent.analysis.unseen import holdout
 from cvxevent.analysis.unseen.choice import Choice, fitted_rule
 from cvxevent.analysis.unseen.costs import MeanCost
-from cvxevent.analysis.unseen.options import Chooser, Options
-from cvxevent.analysis.unseen.rerun import Rerun
+from cvxevent.analysis.unseen.options import Chooser, Options, can_enumerate
+from cvxevent.analysis.unseen.rerun import Rerun, are_states
 from cvxevent.analysis.unseen.resample import Resampling, samples_of
 from cvxevent.analysis.unseen.series import Series
 from cvxevent.arrays import Array
 from cvxevent.certify.model import Model, events_of
-from cvxevent.certify.points import restore
 from cvxevent.domains.base import factors_of
 from cvxevent.domains.samples import like
 from cvxevent.errors import BadValue, EventError, NotApplicable, SolverFailed
 from cvxevent.events.circuit import Circuit
 from cvxevent.events.shift import Shift
-from cvxevent.expressions.leaves import axis_of
-from cvxevent.expressions.trees import evaluate, require_values, variables_of
+from cvxevent.expressions.leaves import axis_of, declared_bounds
+from cvxevent.expressions.point import Point
+from cvxevent.expressions.trees import evaluate, variables_of
+from cvxevent.numbers.expansion import with_numbers
 from cvxevent.numbers.number import Probability
 from cvxevent.routing.shifting import origins_in, shifted
 from cvxevent.statement import source_of
@@ -99,7 +100,7 @@ class Trial:
     def _n_fitted(self) -> int:
         return (
             math.ceil(_FITTING * self.fresh.size)
-            if self._bench.is_shared and self._bench.chooser.enumerates
+            if self._bench.is_shared and can_enumerate(self._bench.part)
             else 0
         )
 
@@ -135,7 +136,11 @@ class Trial:
         return np.where(successes > 0, betaincinv(successes, count - successes + 1, tail), 0.0)
 
     def measure(
-        self, executor: Executor | None = None, verbose: bool = False, to_certify: bool = False
+        self,
+        design: Point,
+        executor: Executor | None = None,
+        verbose: bool = False,
+        to_certify: bool = False,
     ) -> Measurement:
         """A measurement `to_certify` is of a rule that takes each sample by itself, and was fitted
         on others.
@@ -143,9 +148,9 @@ class Trial:
         bench = self._bench
         weights = self.fresh.weights
         note = ""
-        bench.enter()
-        if bench.part.tie:
-            series = Series(bench.model, bench.part, self.fresh.points)
+        part = bench.part.at(bench.entered(design))
+        if part.tie:
+            series = Series(bench.model, part, self.fresh.points)
             holds, counts = series.best_coverage()
             blamed = _blame_of_roots(self.requirement.circuit, counts[:, None] - holds)
             note = (
@@ -154,10 +159,13 @@ class Trial:
                 else "A solve stopped without a proof, so the coverage may be too low."
             )
         elif bench.is_shared:
-            holds, counts, blamed = self._by_one_choice(executor, verbose, to_certify)
+            holds, counts, blamed = self._by_one_choice(
+                design, part.levels, executor, verbose, to_certify
+            )
         else:
             holds, counts, blamed = map(
-                np.concatenate, zip(*self._run(_Bench.outcomes, executor, verbose), strict=True)
+                np.concatenate,
+                zip(*self._run(_Bench.outcomes, design, executor, verbose), strict=True),
             )
         tested = slice(self._n_fitted if to_certify else 0, None)
         weights = weights[tested]
@@ -178,12 +186,16 @@ class Trial:
         return Measurement(holding / (holding + failing), failures, failed, note)
 
     def _by_one_choice(
-        self, executor: Executor | None, verbose: bool, to_certify: bool
+        self,
+        design: Point,
+        levels: Array,
+        executor: Executor | None,
+        verbose: bool,
+        to_certify: bool,
     ) -> tuple[Array, Array, Array]:
         options = Options.joined(
-            list(self._run(_Bench.options, executor, verbose, False, to_certify))
+            list(self._run(_Bench.options, design, executor, verbose, False, to_certify))
         )
-        levels = self._bench.part.levels
         circuit = self.requirement.circuit
         if to_certify and self._n_fitted:
             picks = fitted_rule(options.of(slice(self._n_fitted)), levels)(options)
@@ -195,47 +207,47 @@ class Trial:
         counts = options.counts[:, 0]
         return holds, counts, _blame_of_roots(circuit, counts[:, None] - holds)
 
-    def cost(self, executor: Executor | None = None, verbose: bool = False) -> float | None:
+    def cost(
+        self, design: Point, executor: Executor | None = None, verbose: bool = False
+    ) -> float | None:
         """The objective on the new samples; None if it has no meaning there, or no solver finds
         it.
         """
         try:
-            return self._cost(executor, verbose)
+            return self._cost(design, executor, verbose)
         except (NotApplicable, SolverFailed):
             return None
 
-    def _cost(self, executor: Executor | None, verbose: bool) -> float | None:
+    def _cost(self, design: Point, executor: Executor | None, verbose: bool) -> float | None:
         bench = self._bench
-        bench.enter()
-        if bench.priced is None or not self._set_probabilities():
+        if bench.priced is None:
             return None
-        if bench.priced.tie:
+        probabilities = self._new_probabilities(design)
+        if probabilities is None:
+            return None
+        priced = bench.priced.at(bench.entered(design) | probabilities)
+        if priced.tie:
             is_alike = self.fresh.size == self.samples.size
-            cost = (
-                Series(bench.model, bench.priced, self.fresh.points).least_cost()
-                if is_alike
-                else None
-            )
-        elif (mean := MeanCost.of(bench.model.objective, bench.priced)) is None:
+            cost = Series(bench.model, priced, self.fresh.points).least_cost() if is_alike else None
+        elif (mean := MeanCost.of(bench.model.objective, priced)) is None:
             cost = None
         elif not mean.terms:
             cost = mean.fixed
         else:
             options = Options.joined(
-                list(self._run(_Bench.options, executor, verbose, True, False))
+                list(self._run(_Bench.options, design, executor, verbose, True, False))
             )
-            cost = (
-                mean.fixed + Choice(options, self.fresh.weights, bench.priced.levels).least_cost()
-            )
+            cost = mean.fixed + Choice(options, self.fresh.weights, priced.levels).least_cost()
         return None if cost is None else bench.model.sign * cost
 
-    def _set_probabilities(self) -> bool:
-        """Give those in the objective their new values.
+    def _new_probabilities(self, design: Point) -> Point | None:
+        """The values on the new samples of those in the objective.
 
-        Returns False if it holds another level of these samples.
+        None if it holds another level of these samples.
         """
         model = self._bench.model
         in_objective = {id(variable) for variable in variables_of(model.objective)}
+        found = []
         for index, event in enumerate(model.requirements):
             levels = variables_of(event.alpha) if event.has_variable_level else []
             if self.samples in factors_of(event.domain) and in_objective & set(map(id, levels)):
@@ -244,36 +256,47 @@ class Trial:
                     not isinstance(source_of(events_of(self._problem)[index]), Probability)
                     or other._bench.part.own
                 ):
-                    return False
+                    return None
                 is_negation = evaluate(
                     event.alpha, {id(levels[0]): np.zeros(levels[0].shape)}
                 ).any()
-                coverage = other.measure().coverage.reshape(levels[0].shape, order="F")
-                levels[0].save_value(1 - coverage if is_negation else coverage)
-        return True
+                coverage = other.measure(design).coverage.reshape(levels[0].shape, order="F")
+                found.append((levels[0], 1 - coverage if is_negation else coverage))
+        return Point(found)
 
     def _run(
-        self, job: Callable[..., Any], executor: Executor | None, verbose: bool, *arguments: Any
+        self,
+        job: Callable[..., Any],
+        design: Point,
+        executor: Executor | None,
+        verbose: bool,
+        *arguments: Any,
     ) -> Iterator[Any]:
-        """job(bench, points, *arguments) for each batch of the new samples."""
+        """job(bench, point, samples, *arguments) for each batch of the new samples."""
+        bench = self._bench
         step = self.samples.size * max(1, _BATCH // self.requirement.domain.size)
         batches = [
             self.fresh.points[start : start + step] for start in range(0, self.fresh.size, step)
         ]
         if executor is None:
-            found = (job(self._bench, batch, *arguments) for batch in batches)
+            point = bench.entered(design)
+            found = (job(bench, point, batch, *arguments) for batch in batches)
         else:
-            jobs = ((self._index, job, batch, *arguments) for batch in batches)
+            values = [design.get(v) for v in bench.variables]
+            jobs = ((self._index, values, job, batch, *arguments) for batch in batches)
             found = (
                 future.result() for future in spread(executor, _run_alone, self._problem, jobs)
             )
         return iter(progress(found, len(batches), "validate", verbose))
 
 
-def _run_alone(problem: cp.Problem, index: int, job: Callable[..., Any], *arguments: Any) -> Any:
+def _run_alone(
+    problem: cp.Problem, index: int, values: list[Any], job: Callable[..., Any], *arguments: Any
+) -> Any:
+    """A worker has variables of its own, in the same order."""
     bench = _Bench(problem, index)
-    bench.enter()
-    return job(bench, *arguments)
+    design = Point(zip(bench.variables, values, strict=True))
+    return job(bench, bench.entered(design), *arguments)
 
 
 class _Bench:
@@ -281,6 +304,7 @@ class _Bench:
 
     def __init__(self, problem: cp.Problem, index: int) -> None:
         model = Model.of(problem).calibrated()
+        self.variables = model.variables
         size = samples_of(model.requirements[index]).size
         # New samples take the places of the old, so all points of a variable share one origin.
         origins = [
@@ -296,18 +320,30 @@ class _Bench:
         self.model = shifted(model, self._shift) if origins else model
         self.requirement = self.model.requirements[index]
         self.part = Resampling(self.model, self.requirement)
-        self._rerun, self.chooser = Rerun(self.model, self.part), Chooser(self.model, self.part)
 
-    def enter(self) -> None:
-        restore(
-            [
-                (use.stand_in, use.number.value)
-                for use in self.model.numbers
-                if use.stand_in is not None
-            ]
+    def entered(self, design: Point) -> Point:
+        """A point of the user's problem as one of `model`."""
+        return self._shift.enter(with_numbers(design, self.model.numbers))
+
+    def _are_states(self, part: Resampling) -> bool:
+        """That is settled before any design is found: at the variables' own values, or else at
+        typical ones.
+        """
+        sizes = self.model.sizes
+        typical = Point(
+            (v, np.clip(np.nan_to_num(sizes.of_variable(v), nan=1.0), *declared_bounds(v)))
+            for v in part.design
         )
-        self._shift.enter()
-        require_values(self.part.design)
+        own = self._shift.enter(Point.held_by(self.variables))
+        return bool(part.own) and are_states(self.model, part.at(typical | own))
+
+    @cached_property
+    def has_states(self) -> bool:
+        return self._are_states(self.part)
+
+    @cached_property
+    def has_priced_states(self) -> bool:
+        return self.priced is not None and self._are_states(self.priced)
 
     @cached_property
     def priced(self) -> Resampling | None:
@@ -324,18 +360,19 @@ class _Bench:
             sum(event.circuit.n_roots for event in self.part.events) == 1
             and self.requirement.domain.size == self.part.samples.size
         )
-        return bool(self.part.own) and not (is_one or self.part.tie or self._rerun.are_states)
+        return bool(self.part.own) and not (is_one or self.part.tie or self.has_states)
 
-    def outcomes(self, points: Array) -> tuple[Array, Array, Array]:
+    def outcomes(self, point: Point, points: Array) -> tuple[Array, Array, Array]:
         """For each sample: its share that holds in each root, that counts, and that each atom is
         blamed for.
         """
-        part = self.part
+        part = self.part.at(point)
+        rerun = Rerun(self.model, part, self.has_states)
         event = self.requirement
         atoms = list(_atoms(event.circuit).values())
         found = []
         for table, count in _tables(points, part.samples.size):
-            holds, blamed = self._rerun(table)
+            holds, blamed = rerun(table)
             blame = np.column_stack([blamed[:, rows].any(axis=1) for rows in atoms]) & ~holds.all(
                 axis=1, keepdims=True
             )
@@ -348,12 +385,16 @@ class _Bench:
         n_roots = event.circuit.n_roots
         return shares[:, :n_roots], shares[:, n_roots], shares[:, n_roots + 1 :]
 
-    def options(self, points: Array, with_costs: bool, independently: bool) -> Options:
-        chooser = self.chooser
-        cost = None
+    def options(
+        self, point: Point, points: Array, with_costs: bool, independently: bool
+    ) -> Options:
         if with_costs and self.priced is not None:
-            chooser = Chooser(self.model, self.priced)
-            cost = MeanCost.of(self.model.objective, self.priced)
+            priced = self.priced.at(point)
+            chooser = Chooser(self.model, priced, self.has_priced_states)
+            cost = MeanCost.of(self.model.objective, priced)
+        else:
+            chooser = Chooser(self.model, self.part.at(point), self.has_states)
+            cost = None
         tables = _tables(points, self.part.samples.size)
         return Options.joined(
             [chooser(table, cost, independently).of(slice(count)) for table, count in tables]

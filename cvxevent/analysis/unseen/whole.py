@@ -11,7 +11,6 @@ from cvxevent.analysis.unseen.resample import Resampling
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Clock, Settings
 from cvxevent.certify.model import Model
-from cvxevent.certify.points import restore
 from cvxevent.certify.run import Run
 from cvxevent.errors import NotApplicable
 from cvxevent.events.requirement import Requirement
@@ -26,7 +25,7 @@ _TIE_BREAK = 1e-2
 
 
 class Whole:
-    """Each solve leaves the per-sample variables at its answer, and says whether it found one.
+    """Each solve says whether it found an answer. `own` is the last one, and the next start.
 
     `is_proved` is cleared once a solve has stopped without a proof.
     """
@@ -35,14 +34,13 @@ class Whole:
         self._model = model
         self._seconds = seconds
         self.is_proved = True
-        self._fixed = part.known(points) | {
-            id(variable): variable.value for variable in part.design
-        }
+        self.own = part.start
+        self._fixed = part.known(points)
         self._constraints = [substitute(constraint, self._fixed) for constraint in part.constraints]
         self._events = []
         for event in part.events:
             weights = part.weights_of(event, points)
-            on_new = event.substituted(self._fixed, cp.Constant(1.0)).at(event.levels)
+            on_new = event.substituted(self._fixed, cp.Constant(1.0)).at(part.levels_of(event))
             self._events.append(
                 replace(on_new, own_weights=weights / weights.sum()) if weights.any() else None
             )
@@ -101,7 +99,7 @@ class Whole:
         self, objective: cp.Expression, rows: list[cp.Constraint], events: list[Requirement]
     ) -> bool:
         model = Model(objective, 1.0, self._constraints + rows, events, self._model.sizes)
-        run = Run(model, Settings(clock=Clock(self._seconds)))
+        run = Run(model, Settings(clock=Clock(self._seconds)), self.own)
         # A search over the variable levels of many columns would be slow.
         is_wide = (
             model.is_convex and sum(r.circuit.n_roots for r in events if r.has_variable_level) > 1
@@ -116,5 +114,6 @@ class Whole:
                 ):
                     dispatch(run, methods)
         self.is_proved &= run.is_proved
-        restore([] if run.best is None else run.best.values)
+        if run.best is not None:
+            self.own |= run.best.point
         return run.best is not None

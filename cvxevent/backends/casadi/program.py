@@ -14,12 +14,13 @@ from cvxevent.backends.casadi.symbols import Symbols
 from cvxevent.backends.casadi.tree import Tree
 from cvxevent.backends.compiled import Compiled
 from cvxevent.errors import Undefined
+from cvxevent.expressions.point import Point
 from cvxevent.expressions.trees import show
 
 
-def starting_point(compiled: Compiled) -> Array:
-    """The variables' values, or 0 where there is none, within the bounds."""
-    return np.clip(np.nan_to_num(compiled.current()), compiled.lb, compiled.ub)
+def starting_vector(compiled: Compiled, point: Point) -> Array:
+    """The point's values, or 0 where it has none, within the bounds."""
+    return np.clip(np.nan_to_num(compiled.vector(point)), compiled.lb, compiled.ub)
 
 
 class NonlinearProgram:
@@ -65,22 +66,18 @@ class NonlinearProgram:
             return None
         iterate, value = found
         assert iterate.of_rows is not None
-        compiled.load(iterate.x)
-        return Outcome(
-            "stopped", multipliers=iterate.of_rows[compiled.n_fixed :], warm=iterate
-        ), value
+        multipliers = iterate.of_rows[compiled.n_fixed :]
+        point = compiled.point(iterate.x)
+        return Outcome("stopped", multipliers=multipliers, warm=iterate, point=point), value
 
     def solve(self, upper: Array | None = None, start: Outcome | None = None) -> Outcome:
         compiled = self._compiled
         p = self._symbols.parameter_values()
         limits = compiled.limits(upper)
         run = partial(self._run, p=p, limits=(compiled.lo, limits))
+        start = start or Outcome.at(Point())
         with CASADI.lock:
-            old = (
-                start.warm
-                if start is not None and start.warm is not None
-                else Iterate(self._defined_start(p))
-            )
+            old = start.warm or Iterate(self._defined_start(start.point, p))
         status: Status
         nearer, is_solution = (
             (None, False) if self._steps is None else self._steps.follow(old, limits)
@@ -92,7 +89,7 @@ class NonlinearProgram:
         )
         outcome = Outcome(status, warm=found, detail=detail)
         if outcome.has_point:
-            compiled.load(found.x)
+            outcome.point = compiled.point(found.x)
         if found.of_rows is not None and found.of_bounds is not None and status == "solved":
             outcome.multipliers = found.of_rows[compiled.n_fixed :]
             outcome.duals = partial(compiled.duals, found.of_rows, found.of_bounds)
@@ -119,13 +116,13 @@ class NonlinearProgram:
         )
         return status, Iterate(np.where(compiled.integer, found.x.round(), found.x)), detail
 
-    def _defined_start(self, p: Array) -> Array:
+    def _defined_start(self, given: Point, p: Array) -> Array:
         """If the model has a kink or a pole at the start, the unset entries move off it; and
         failing that, all.
         """
         compiled = self._compiled
-        x = starting_point(compiled)
-        is_unset = np.isnan(compiled.current())
+        x = starting_vector(compiled, given)
+        is_unset = np.isnan(compiled.vector(given))
         steps = (
             np.random.default_rng(0).uniform(0.5, 1, len(x))
             * np.minimum(compiled.ub - compiled.lb, 1.0)

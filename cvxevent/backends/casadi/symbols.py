@@ -1,5 +1,7 @@
 """A compiled task as CasADi expressions."""
 
+from collections.abc import Hashable
+
 import casadi as ca
 import cvxpy as cp
 import numpy as np
@@ -28,15 +30,12 @@ class Symbols:
         self._compiled = compiled
         self._lowering = compiled.lowering
         self._parameters = [term for term in compiled.nonlinear if term.is_constant()]
-        self.x = ca.MX.sym("x", compiled.n)
-        self.p = ca.MX.sym("p", sum(term.size for term in self._parameters))
-        self._values: dict[int, ca.MX] = {}
-        for vector, terms in ((self.x, compiled.variables), (self.p, self._parameters)):
-            if terms:
-                pieces = ca.vertsplit(
-                    vector, np.cumsum([0] + [term.size for term in terms]).tolist()
-                )
-                self._values.update(zip(map(id, terms), pieces, strict=True))
+        self._translations: dict[Hashable, ca.MX] = {}
+        self.x = self._vector(compiled.variables)
+        self.p = self._vector(self._parameters)
+
+    def _vector(self, leaves: list[cp.Expression]) -> ca.MX:
+        return ca.vertcat(*map(self.term, leaves)) if leaves else ca.MX.sym("none", 0)
 
     def parameter_values(self) -> Array:
         return np.concatenate(
@@ -44,12 +43,19 @@ class Symbols:
         )
 
     def term(self, term: cp.Expression) -> ca.MX:
-        if id(term) not in self._values:
-            args = [self._argument(term, arg) for arg in term.args]
-            self._values[id(term)] = ca.densify(
-                translate(term, inside_domain(term, args) if self._is_total else args)
-            )
-        return self._values[id(term)]
+        """One of the model's own trees is translated once, for all the tasks that hold it."""
+        lowered = self._lowering.lowered
+        known = lowered.translations if lowered.owns(term) else self._translations
+        key = id(term), self._is_total
+        if key not in known:
+            known[key] = self._translated(term)
+        return known[key]
+
+    def _translated(self, term: cp.Expression) -> ca.MX:
+        if isinstance(term, cp.Variable) or term.is_constant():
+            return ca.MX.sym("leaf", term.size)
+        args = [self._argument(term, arg) for arg in term.args]
+        return ca.densify(translate(term, inside_domain(term, args) if self._is_total else args))
 
     def _argument(self, term: cp.Expression, arg: cp.Expression) -> ca.MX:
         if (

@@ -55,13 +55,13 @@ class Attempt:
         return self.answer.x * self.scaled.columns
 
     def outcome(self, n_switched: int = 0) -> Outcome:
-        """Give the task's variables the point, if there is one."""
+        """In the terms of the task, whose last `n_switched` rows are the switched ones."""
         source = self.source
         assert source is not None
         outcome = Outcome(self.answer.status, self, detail=self.answer.detail)
         if outcome.has_point:
             answer = self.scaled.back(self.answer)
-            source.load(answer.x)
+            outcome.point = source.point(answer.x)
             if answer.of_rows is not None:
                 outcome.multipliers = answer.of_rows[len(answer.of_rows) - n_switched :]
                 outcome.duals = lambda: source.duals(

@@ -13,13 +13,14 @@ import scipy.sparse as sp
 from cvxevent.arrays import Array, joined
 from cvxevent.backends.base import Task
 from cvxevent.backends.bound_rows import BoundRows
-from cvxevent.backends.compiled import Compiled, is_square, values_hidden
+from cvxevent.backends.compiled import Compiled, is_square
 from cvxevent.backends.convex.cones import Cones
 from cvxevent.backends.convex.form import Answer, StandardForm
 from cvxevent.bounds.intervals import Box, interval
 from cvxevent.errors import BadValue, NotApplicable
 from cvxevent.expressions.leaves import is_structured
 from cvxevent.expressions.linear import terms_of
+from cvxevent.expressions.point import Point
 from cvxevent.expressions.private import ConicData
 from cvxevent.expressions.tall import compressed
 from cvxevent.expressions.trees import flat
@@ -35,8 +36,8 @@ class Source(Protocol):
     variables: list[cp.Variable]
     spans: dict[int, slice]  # The columns of each variable that has its own, by id().
 
-    def load(self, x: Array) -> None:
-        """Give the task's variables the values x."""
+    def point(self, x: Array) -> Point:
+        """The values of the task's variables at x."""
 
     def duals(self, answer: Answer, reduced_costs: Array) -> dict[int, Array]:
         """The multipliers of the task's constraints, by id, from an answer to the form with perhaps
@@ -140,8 +141,8 @@ class MatrixSource:
         self.spans = {id(v): c.layout.span(v) for v in c.variables}
         self.form = finished(form, c.task, self.spans)
 
-    def load(self, x: Array) -> None:
-        self.compiled.load(x)
+    def point(self, x: Array) -> Point:
+        return self.compiled.point(x)
 
     def duals(self, answer: Answer, reduced_costs: Array) -> dict[int, Array]:
         assert answer.of_rows is not None
@@ -165,8 +166,7 @@ class ConicSource:
         if not is_parametric:
             goal, *rules = map(compressed, (goal, *rules))
         problem = cp.Problem(cp.Minimize(goal), rules)
-        with values_hidden(task.variables):
-            self._data = ConicData(problem, is_parametric)
+        self._data = ConicData(problem, is_parametric)
         self.task = task
         self._marks = marks
         self.variables = task.variables
@@ -253,15 +253,14 @@ class ConicSource:
         )
         return full
 
-    def load(self, x: Array) -> None:
+    def point(self, x: Array) -> Point:
         if len(self.spans) == len(self.variables) and not any(map(is_structured, self.variables)):
             x = self._spread(x)[self._columns]
-            for variable in self.variables:
-                variable.save_value(x[self.spans[id(variable)]].reshape(variable.shape, order="F"))
-            return
+            return Point(
+                (v, x[self.spans[id(v)]].reshape(v.shape, order="F")) for v in self.variables
+            )
         values = self._data.invert(self._spread(x), None)[0]
-        for variable in self.variables:
-            variable.save_value(values[variable.id])
+        return Point((variable, values[variable.id]) for variable in self.variables)
 
     def duals(self, answer: Answer, reduced_costs: Array) -> dict[int, Array]:
         assert answer.of_rows is not None

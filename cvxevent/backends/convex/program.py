@@ -10,6 +10,7 @@ from cvxevent.backends.convex.attempts import Attempt, band_of, default_solver, 
 from cvxevent.backends.convex.compile import Source, columns_at
 from cvxevent.backends.convex.resizing import relaxed_sizes
 from cvxevent.backends.convex.scaling import Scaled, scale
+from cvxevent.expressions.point import Point
 
 
 class ConvexProgram:
@@ -40,9 +41,9 @@ class ConvexProgram:
             else {}
         )
 
-    def suggest(self, values: dict[int, Array]) -> None:
-        """Start a mixed-integer solve from the values of some variables, given by id()."""
-        self._start = columns_at(self._source, values, np.nan)
+    def suggest(self, point: Point) -> None:
+        """Start a mixed-integer solve from the values of some variables."""
+        self._start = columns_at(self._source, point.known(), np.nan)
 
     def solve(self, upper: Array | None = None, start: Outcome | None = None) -> Outcome:
         scaled = self._scaled if upper is None else self._scaled.with_limits(upper)

@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Outcome, Settings, Status
 from cvxevent.backends.casadi.ipopt import Iterate
-from cvxevent.backends.casadi.program import starting_point
+from cvxevent.backends.casadi.program import starting_vector
 from cvxevent.backends.casadi.symbols import Symbols
 from cvxevent.backends.compiled import Compiled
 from cvxevent.backends.convex.attempts import Attempt
@@ -31,6 +31,7 @@ from cvxevent.backends.working_set import (
     more_rows,
     most_violated,
 )
+from cvxevent.expressions.point import Point
 
 # With nothing to eliminate, a task is still worth treating as dense up to so many columns and
 # entries.
@@ -70,7 +71,7 @@ def reduce(compiled: Compiled, convex: bool, settings: Settings) -> "ReducedProg
         np.array(index, dtype=int) for index in terms.jac_sparsity(0, 0).get_triplet()
     )
     candidates[inputs] = False
-    known[used] = terms(starting_point(compiled), data).full().ravel()
+    known[used] = terms(starting_vector(compiled, Point()), data).full().ravel()
     known[used[entries[np.isnan(known[inputs])]]] = np.nan
     found = eliminate(*rows, known, candidates)
     if found is None and compiled.n_switched > BATCHES * max(size, LEAST_BATCH):
@@ -182,8 +183,9 @@ class ReducedProgram:
         summed = (sums @ self._matrix[switched]) @ found.basis if sums.nnz else found.basis[:0]
         summed_limits = sums @ self._limits[switched]
         carried = np.arange(len(limits)) < self._equalities
-        if start is None or start.warm is None:
-            iterate = Iterate(starting_point(compiled)[self._free])
+        start = start or Outcome.at(Point())
+        if start.warm is None:
+            iterate = Iterate(starting_vector(compiled, start.point)[self._free])
             multipliers = None
             values = limits
             # With no row at all, the first solve may run off to infinity.
@@ -222,14 +224,15 @@ class ReducedProgram:
             return Outcome(status, self._evidence(upper, Answer(status, status)))
         assert multipliers is not None
         x = step + found.origin
-        compiled.load((x * self._scaled.columns)[: compiled.n])
         of_switched = multipliers[switched] * factors * self._scaled.form.unit
         outcome = Outcome("solved", None, of_switched, warm=(iterate, multipliers, values))
+        outcome.point = compiled.point((x * self._scaled.columns)[: compiled.n])
         if sums.shape[0]:
             return outcome
         # Only a solve from nothing is ever a relaxation, so the others are spared the work of
         # evidence.
-        evidence = self._evidence(upper, self._answer(x, multipliers)) if start is None else None
+        is_cold = start.warm is None
+        evidence = self._evidence(upper, self._answer(x, multipliers)) if is_cold else None
         return replace(
             outcome, evidence=evidence, duals=partial(self._duals, x, multipliers, iterate)
         )

@@ -31,12 +31,9 @@ class Band:
         self._deep = np.full(requirement.domain.size, -1)
 
     @staticmethod
-    def around_edge(requirement: Requirement, reach: int) -> "Band":
-        """With the `reach` points that are nearest to the edge of the tail, at the variables'
-        present values.
-        """
+    def around_edge(requirement: Requirement, reach: int, table: Array) -> "Band":
+        """With the `reach` points that are nearest to the edge of the tail of these rows."""
         band = Band(requirement, reach)
-        table = requirement.circuit.values()
         inside = tail_of(requirement, table.max(axis=1), risk(requirement))[0][:-1]
         band._deep[inside] = table[inside].argmax(axis=1)
         band.grow(table, reach)

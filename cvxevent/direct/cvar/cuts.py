@@ -16,6 +16,7 @@ from cvxevent.backends.convex.compile import compile_convex
 from cvxevent.backends.convex.lazy import GrowingForm, LazyRows, without_switched
 from cvxevent.certify.model import Model
 from cvxevent.direct.cvar.tails import ACCURACY, first_cuts, violated_tails
+from cvxevent.expressions.point import Point
 from cvxevent.reformulations.convex import risk
 
 # Each round also cuts at this share of the way from the design to the mean of the last ones, which
@@ -66,10 +67,9 @@ class Cuts:
             self._add(tails)
         return bool(tails.shape[0])
 
-    def solve(self, rounds: int, settled: float) -> Outcome | None:
-        """None if the rounds are spent, or one moves at most `settled` points into the tail.
-
-        The variables then hold a guess.
+    def solve(self, rounds: int, settled: float) -> Outcome | Point:
+        """The solution; or a guess, if the rounds run out or one moves at most `settled` points
+        into the tail.
         """
         form = self._form
         rows = self._rows
@@ -99,8 +99,7 @@ class Cuts:
                     break
                 was_in_tail[:] = False
                 was_in_tail[calm.indices] = True
-        self._source.load(centre)
-        return None
+        return self._source.point(centre)
 
     def _drop_slack_cuts(self, x: Array) -> None:
         form = self._form

@@ -16,11 +16,11 @@ from cvxevent.backends.convex.compile import compile_convex
 from cvxevent.backends.convex.lazy import can_be_lazy, without_switched
 from cvxevent.backends.convex.program import ConvexProgram
 from cvxevent.certify.model import Model
-from cvxevent.certify.points import restore, snapshot
 from cvxevent.certify.run import Run
 from cvxevent.direct.cvar.band import Band
 from cvxevent.direct.cvar.cuts import Cuts
 from cvxevent.events.requirement import Requirement
+from cvxevent.expressions.point import Point
 from cvxevent.expressions.trees import variables_of
 from cvxevent.reformulations.convex import risk
 
@@ -69,14 +69,16 @@ def solve(run: Run, model: Model, settings: Settings, label: str) -> Outcome | N
     width = _width(model)
     reach = max(_REACH * width, _LEAST_REACH)
     cuts = Cuts(model, settings)
-    outcome = cuts.solve(_ROUNDS if width <= _WIDE else _WIDE_ROUNDS, _SETTLED * reach)
-    if outcome is not None and (ended := _ended(run, f"{label}, by cuts", outcome, cuts.solver)):
+    found = cuts.solve(_ROUNDS if width <= _WIDE else _WIDE_ROUNDS, _SETTLED * reach)
+    guess = found if isinstance(found, Point) else None
+    ended = isinstance(found, Outcome) and _ended(run, f"{label}, by cuts", found, cuts.solver)
+    if ended:
         return ended
     sizes = [_sample_size(requirement, width) for requirement in model.requirements]
     entries = width * sum(
         size * r.circuit.n_rows for r, size in zip(model.requirements, sizes, strict=True)
     )
-    has_guess = outcome is None and (cuts.has_settled or width > _WIDE)
+    has_guess = guess is not None and (cuts.has_settled or width > _WIDE)
     if not has_guess and entries <= _MOST_ENTRIES:
         if all(
             size > _LARGEST_SAMPLE * r.domain.size
@@ -86,11 +88,13 @@ def solve(run: Run, model: Model, settings: Settings, label: str) -> Outcome | N
         samples = [
             Band.of_sample(r, size) for r, size in zip(model.requirements, sizes, strict=True)
         ]
-        if _solve_on(samples, [], model, settings)[0].status == "solved":
-            return _on_bands(
-                run, model, settings, label, cuts, max(reach, int(_PER_SAMPLED * max(sizes)))
-            )
-    return _on_bands(run, model, settings, label, cuts, reach) if outcome is None else None
+        sampled = _solve_on(samples, [], model, settings)[0]
+        if sampled.status == "solved":
+            guess = sampled.point
+            reach = max(reach, int(_PER_SAMPLED * max(sizes)))
+    if guess is None:
+        return None
+    return _on_bands(run, model, settings, label, cuts, guess, reach)
 
 
 def _sample_size(requirement: Requirement, width: int) -> int:
@@ -117,25 +121,23 @@ def _solve_on(
 
 
 def _on_bands(
-    run: Run, model: Model, settings: Settings, label: str, cuts: Cuts, reach: int
+    run: Run, model: Model, settings: Settings, label: str, cuts: Cuts, guess: Point, reach: int
 ) -> Outcome | None:
-    """From the variables' present values.
-
-    The cuts keep the design from straying to where the bands say little.
-    """
-    guess = snapshot(model.variables)
-    bands = [Band.around_edge(requirement, reach) for requirement in model.requirements]
-    cuts.cut_off([requirement.circuit.values() for requirement in model.requirements])
+    """The cuts keep the design from straying to where the bands say little."""
+    tables = [requirement.circuit.values(guess) for requirement in model.requirements]
+    bands = [Band.around_edge(r, reach, t) for r, t in zip(model.requirements, tables, strict=True)]
+    cuts.cut_off(tables)
     while True:
         outcome, solver = _solve_on(bands, cuts.constraints, model, settings)
         if outcome.status == "unbounded" and reach < _WIDEST * max(
             r.domain.size for r in model.requirements
         ):
-            restore(guess)
-            return _on_bands(run, model, settings, label, cuts, 2 * reach)
+            return _on_bands(run, model, settings, label, cuts, guess, 2 * reach)
         count = sum(int(band.carried.sum()) for band in bands)
         if outcome.status == "solved":
-            tables = [requirement.circuit.values() for requirement in model.requirements]
+            tables = [
+                requirement.circuit.values(outcome.point) for requirement in model.requirements
+            ]
             is_short = cuts.cut_off(tables)
             if is_short and np.any(
                 [band.grow(table, reach // 4) for band, table in zip(bands, tables, strict=True)]

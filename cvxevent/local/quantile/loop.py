@@ -7,13 +7,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from cvxevent.arrays import Array, joined
+from cvxevent.arrays import Array
 from cvxevent.backends.base import Outcome
 from cvxevent.certify.model import Model
-from cvxevent.certify.points import restore
 from cvxevent.certify.run import Run
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.leaves import is_structured
+from cvxevent.expressions.point import Point
 from cvxevent.expressions.trees import holds_complex, sides
 from cvxevent.local.quantile.program import DenseProgram, EventRows, Solution
 
@@ -126,10 +126,10 @@ def solve(run: Run, model: Model) -> float:
     return search.value
 
 
-def finish(run: Run, model: Model) -> None:
-    """Offer the best point with the pattern of the variables' present values."""
+def finish(run: Run, model: Model, point: Point) -> None:
+    """Offer the best point with the pattern of this one."""
     with np.errstate(all="ignore"):
-        _Search(run, model).finish(joined([variable.value for variable in model.variables]))
+        _Search(run, model).finish(point.vector(model.variables))
 
 
 class _Search:
@@ -156,9 +156,10 @@ class _Search:
         hi = np.minimum(program.hi, centre + 2 * program.sizes)
         lo = np.where(program.is_boxed, program.lo, lo)
         hi = np.where(program.is_boxed, program.hi, hi)
-        own = {id(v): value for v, value in self._run.start if value is not None}
-        given = joined([own.get(id(v), np.full(v.shape, np.nan)) for v in model.variables])
-        starts = [np.where(np.isnan(given), (lo + hi) / 2, given)] * bool(own) + [(lo + hi) / 2]
+        given = self._run.start.vector(model.variables)
+        starts = [(lo + hi) / 2]
+        if not np.isnan(given).all():
+            starts.insert(0, np.where(np.isnan(given), (lo + hi) / 2, given))
         if model.has_variable_level or not (model.is_conjunction and model.is_convex):
             height = sum(row.size for row in model.rows)
             count = min(
@@ -343,9 +344,8 @@ class _Search:
                 break
         # If it is still held, it may be on a ray.
         if found.value < self.value and not found.is_held:
-            restore(program.split(x))
             duals = None if found.duals is None else found.duals.copy
-            if run.offer("exact count", Outcome("solved", duals=duals), "SLSQP"):
+            if run.offer("exact count", Outcome.at(program.point(x), duals), "SLSQP"):
                 self.value = found.value
                 self._best = x
         return True

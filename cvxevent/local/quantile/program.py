@@ -4,19 +4,18 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import cvxpy as cp
 import numpy as np
 from scipy.linalg import qr
 from scipy.optimize import minimize
 
 from cvxevent.arrays import Array, joined
 from cvxevent.backends.base import Clock
-from cvxevent.bounds.propagation import implied_box
 from cvxevent.certify.model import Model
 from cvxevent.expressions.deadline import check_time, until
 from cvxevent.expressions.gradients import Gradients
 from cvxevent.expressions.leaves import declared_bounds
 from cvxevent.expressions.linear import Layout
+from cvxevent.expressions.point import Point
 from cvxevent.expressions.trees import as_rows, evaluate, nodes, raw_value, variables_of
 from cvxevent.local.quantile.count import Count
 from cvxevent.local.quantile.tail import HUGE, Tail
@@ -81,7 +80,7 @@ class DenseProgram:
         self.lb, self.ub = (
             joined([declared_bounds(v)[end] for v in model.variables]) for end in (0, 1)
         )
-        box = implied_box(model.constraints)
+        box = model.box
         self.lo, self.hi = (
             joined([box.get(id(v), declared_bounds(v))[i] for v in model.variables]) for i in (0, 1)
         )
@@ -94,15 +93,13 @@ class DenseProgram:
         self._x: Array | None = None
         self.reset()
 
-    def split(self, x: Array) -> list[tuple[cp.Variable, Array]]:
-        return [(v, self.layout.value_of(v, x)) for v in self._model.variables]
+    def point(self, x: Array) -> Point:
+        return Point.from_vector(self._model.variables, x)
 
     def go_to(self, x: Array) -> None:
         if self._x is None or not np.array_equal(x, self._x):
             self._x = x.copy()
-            self._known: dict[int, Any] = self._constants | {
-                id(v): value for v, value in self.split(self._x)
-            }
+            self._known: dict[int, Any] = self._constants | self.point(self._x).known()
             for tail in self.tails:
                 tail.look(self._known)
 

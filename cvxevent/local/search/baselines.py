@@ -9,14 +9,14 @@ import scipy.sparse as sp
 from cvxevent.backends.base import Settings
 from cvxevent.backends.convex.lazy import should_be_lazy
 from cvxevent.certify.model import Model
-from cvxevent.certify.points import restore
 from cvxevent.certify.run import Run
 from cvxevent.direct.cvar import loop as large_cvar
 from cvxevent.direct.cvar.tails import violated_tails
 from cvxevent.direct.one_shot import solve_forms
 from cvxevent.errors import NotApplicable, WrongSolver
+from cvxevent.expressions.point import Point
 from cvxevent.local.search.moves import HUGE
-from cvxevent.local.search.restriction import Point, Restriction, limits
+from cvxevent.local.search.restriction import Candidate, Restriction, limits
 from cvxevent.methods import Method
 from cvxevent.reformulations.convex import risk
 
@@ -32,7 +32,7 @@ _BASELINE_SHARE = 0.4
 _FIRST_BASELINE_SHARE = 0.7
 
 
-def cvar_is_beaten(restriction: Restriction, point: Point) -> bool:
+def cvar_is_beaten(restriction: Restriction, candidate: Candidate) -> bool:
     """Whether CVaR is seen to be no better than the best point, without its N extra variables.
 
     CVaR <= 0 says that the mean violation over any set of weight 1 - alpha is at most 0. A few such
@@ -43,9 +43,9 @@ def cvar_is_beaten(restriction: Restriction, point: Point) -> bool:
     program = restriction.program
     if not hasattr(program, "solve_with_sums") or not restriction.model.is_conjunction:
         return False
-    rows = point.rows
+    rows = candidate.rows
     units = restriction.units
-    outcome = point.outcome
+    outcome = candidate.outcome
     sums = []
     for _ in range(_TAIL_ROUNDS):
         values = np.concatenate(
@@ -62,18 +62,16 @@ def cvar_is_beaten(restriction: Restriction, point: Point) -> bool:
         )
         if outcome.status != "solved":
             break
-        run.log("cvar relaxed", run.check.objective_now())
-        if run.check.objective_now() >= run.value:
+        value = run.check.objective_at(outcome.point)
+        run.log("cvar relaxed", value)
+        if value >= run.value:
             return True
-        rows = restriction.rows()
+        rows = restriction.rows(outcome.point)
     return False
 
 
-def baseline(run: Run, model: Model, name: str, settings: Settings) -> bool:
-    """Solve the form "hard" or "cvar" from the user's start.
-
-    Returns whether the variables now hold its point.
-    """
+def baseline(run: Run, model: Model, name: str, settings: Settings) -> Point | None:
+    """Solve the form "hard" or "cvar" from the user's start, and return its point."""
     binaries = sum(
         r.domain.size * r.circuit.n_clauses
         for r in model.requirements
@@ -83,20 +81,18 @@ def baseline(run: Run, model: Model, name: str, settings: Settings) -> bool:
         if binaries > (
             _FIRST_HARD_BINARIES if model.is_convex and run.best is None else _HARD_BINARIES
         ):
-            return False
+            return None
         settings = replace(settings.for_helper(), limited=True)
     is_tall = name == "cvar" and sum(e.size for e in model.rows) > _BASELINE_ROWS
     is_huge = is_tall and model.is_convex and not large_cvar.applies(model, settings)
     if run.is_over or (is_huge and (run.best is not None or should_be_lazy(model.rows))):
-        return False
-    restore(run.start)
+        return None
     share = _FIRST_BASELINE_SHARE if run.best is None and name == "hard" else _BASELINE_SHARE
     share = 1.0 if model.is_convex else share
     with suppress(NotApplicable, WrongSolver), run.clock.at_most(share * run.clock.remaining):
-        return solve_forms(
-            run, model, [Method(name)] * len(model.requirements), settings, name
-        ).has_point
-    return False
+        outcome = solve_forms(run, model, [Method(name)] * len(model.requirements), settings, name)
+        return outcome.point if outcome.has_point else None
+    return None
 
 
 def smooth_settings(run: Run, model: Model) -> Settings:

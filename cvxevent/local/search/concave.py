@@ -9,15 +9,13 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 
-from cvxevent.arrays import Array
 from cvxevent.backends.base import Outcome
 from cvxevent.certify.model import Model
-from cvxevent.certify.points import restore
 from cvxevent.certify.run import Run
 from cvxevent.direct.fixed_pattern import solve_fixed_pattern
 from cvxevent.expressions.gradients import Gradients
-from cvxevent.expressions.leaves import fill_unset
 from cvxevent.expressions.linear import Layout
+from cvxevent.expressions.point import Point
 from cvxevent.expressions.trees import evaluate, flat, variables_of
 
 # The cost is replaced by its tangent at most so many times.
@@ -32,11 +30,10 @@ def applies(model: Model) -> bool:
     return is_concave and replace(model, objective=cp.Constant(0.0)).is_convex
 
 
-def _tangent(run: Run, model: Model) -> Model | None:
-    """The model with its objective's tangent at the present values, less a constant."""
-    fill_unset(run.model.variables)
+def _tangent(model: Model, point: Point) -> Model | None:
+    """The model with its objective's tangent at the point, less a constant."""
     layout = Layout(variables_of(model.objective))
-    known = dict[int, Array]()
+    known = point.filled(model.variables).known()
     with np.errstate(all="ignore"):
         value = evaluate(model.objective, known)
         only = np.zeros(1, dtype=int)
@@ -53,23 +50,19 @@ def _tangent(run: Run, model: Model) -> Model | None:
 
 
 def solve(run: Run, model: Model, solve_convex: Callable[[Run, Model], None]) -> None:
-    restore(run.start)
     # Where the cost is infinitely steep, any feasible point is a better place to start.
-    linear = _tangent(run, model) or replace(model, objective=cp.Constant(0.0))
-    inner = Run(linear, replace(run.settings.for_helper(), progress=False))
+    linear = _tangent(model, run.start) or replace(model, objective=cp.Constant(0.0))
+    inner = Run(linear, replace(run.settings.for_helper(), progress=False), run.start)
     with run.clock.at_most(min(_TANGENT_SHARE * run.clock.remaining, _TANGENT_SECONDS)):
         solve_convex(inner, linear)
     for step in range(_MOST_TANGENTS):
         if inner.best is None:
             return
-        restore(inner.best.values)
+        point = inner.best.point
         before = run.value
-        run.offer(f"tangent {step + 1} of the concave cost", Outcome("stopped"), inner.best.solver)
-        if (
-            run.value >= before - run.slack
-            or run.is_over
-            or (following := _tangent(run, model)) is None
-        ):
+        run.offer(f"tangent {step + 1} of the concave cost", Outcome.at(point), inner.best.solver)
+        following = _tangent(model, point)
+        if run.value >= before - run.slack or run.is_over or following is None:
             return
         inner = Run(following, inner.settings)
-        solve_fixed_pattern(inner, following, "tangent", None)
+        solve_fixed_pattern(inner, following, point, "tangent", None)

@@ -6,11 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from cvxevent.backends.base import Settings
+from cvxevent.backends.base import Outcome, Settings
 from cvxevent.backends.choice import open_program
 from cvxevent.certify import judge
 from cvxevent.certify.model import Model
-from cvxevent.certify.points import restore
 from cvxevent.certify.run import Run
 from cvxevent.direct.fixed_pattern import solve_fixed_pattern
 
@@ -27,7 +26,8 @@ _MOST_LEVELS = 30
 
 def solve(run: Run, model: Model, settings: Settings, at_level: AtLevel) -> None:
     varying = [r for r in model.requirements if r.has_variable_level]
-    relaxed = open_program(model.task([r.alpha <= 1 for r in varying]), settings).solve()
+    program = open_program(model.task([r.alpha <= 1 for r in varying]), settings)
+    relaxed = program.solve(start=Outcome.at(run.start))
     if relaxed.evidence is not None:
         judge.verify_bound(run, relaxed.evidence)
     exact, run.exact, form_bound = run.exact, False, run.form_bound
@@ -87,7 +87,6 @@ class _Scan:
             not thorough and any(abs(level - old) < self._step / 2 for old in self._values)
         ):
             return False
-        restore(run.start if run.best is None else run.best.values)
         requirements = list(model.requirements)
         caps = []
         for index, requirement in enumerate(model.requirements):
@@ -95,7 +94,7 @@ class _Scan:
                 fixed = (
                     level
                     if index in self._moving or run.best is None
-                    else requirement.coverages().item()
+                    else requirement.coverages(run.best.point.filled(model.variables)).item()
                 )
                 requirements[index] = requirement.at(fixed)
                 caps.append(requirement.alpha <= fixed)
@@ -103,11 +102,12 @@ class _Scan:
         fixed_model = replace(
             model, constraints=model.constraints + caps, requirements=requirements
         )
-        with run.apart():
-            value = self._at_level(fixed_model, thorough)
+        value = self._at_level(fixed_model, thorough)
         run.form_bound = -math.inf  # It is about this level alone.
         self._values[level] = min(value, self._values.get(level, math.inf))
         if run.best is not None and -math.inf < run.value < before:
-            restore(run.best.values)  # The point may hold on more than it was asked to.
-            solve_fixed_pattern(run, model, "alpha raised to the coverage", run.best.solver)
+            # The point may hold on more than it was asked to.
+            solve_fixed_pattern(
+                run, model, run.best.point, "alpha raised to the coverage", run.best.solver
+            )
         return True

@@ -8,13 +8,12 @@ from dataclasses import replace
 
 from cvxevent.backends.base import Settings
 from cvxevent.certify.model import Model
-from cvxevent.certify.points import restore
 from cvxevent.certify.run import Run
 from cvxevent.direct.fixed_pattern import find_duals
 from cvxevent.local.quantile import loop as quantile
 from cvxevent.local.search import levels
 from cvxevent.local.search.descent import Descent
-from cvxevent.local.search.restriction import Point, Restriction
+from cvxevent.local.search.restriction import Candidate, Restriction
 from cvxevent.local.search.starts import Starts
 
 # The search ends after so many shakes in a row that gain nothing.
@@ -49,8 +48,7 @@ def improve(restriction: Restriction, settings: Settings, thorough: bool) -> Non
     assert run.best is not None
     descent = Descent(restriction, seed=len(run.journal.history))
     descent.limit = _BRIEF_SOLVES
-    restore(run.best.values)
-    found = list(descent.from_here("from the best point"))
+    found = list(descent.from_point("from the best point", run.best.point))
     if found:
         _from(found, descent, Starts(descent, settings, thorough), thorough)
 
@@ -63,19 +61,19 @@ def _search(run: Run, model: Model, settings: Settings, thorough: bool) -> float
         return value
     descent = Descent(Restriction(run, model, settings))
     starts = Starts(descent, settings, thorough)
-    found = sorted(starts.points(), key=lambda point: point.value)
+    found = sorted(starts.points(), key=lambda candidate: candidate.value)
     return run.value if run.is_over else _from(found, descent, starts, thorough)
 
 
-def _from(found: list[Point], descent: Descent, starts: Starts, thorough: bool) -> float:
+def _from(found: list[Candidate], descent: Descent, starts: Starts, thorough: bool) -> float:
     restriction = descent.restriction
     effort = max(restriction.program.resolves, _SMALL_MODEL_SOLVES * starts.has_few_variables)
     brief = 0 if restriction.model.has_integers else _BRIEF_SOLVES
     descent.limit = restriction.solves + (effort if thorough else brief)
     best = None
-    for point in found or starts.last_resorts():
-        point = descent.improve(point)
-        best = point if best is None or point.value < best.value else best
+    for candidate in found or starts.last_resorts():
+        candidate = descent.improve(candidate)
+        best = candidate if best is None or candidate.value < best.value else best
     stalls = 0
     while (
         best is not None
@@ -89,8 +87,8 @@ def _from(found: list[Point], descent: Descent, starts: Starts, thorough: bool) 
         )
         stalls += 1
         if shaken is not None and restriction.is_better(
-            point := descent.improve(shaken, best.value), best
+            candidate := descent.improve(shaken, best.value), best
         ):
-            best = point
+            best = candidate
             stalls = 0
     return math.inf if best is None else best.value

@@ -8,7 +8,7 @@ import numpy as np
 
 from cvxevent.arrays import Array, joined
 from cvxevent.events.requirement import Requirement
-from cvxevent.local.search.restriction import Point, Tables
+from cvxevent.local.search.restriction import Candidate, Tables
 
 HUGE = 1e30
 
@@ -29,31 +29,31 @@ class Moves:
         marks[np.asarray(points, dtype=int)] = True
         return self._split(marks)
 
-    def prices(self, point: Point) -> Array:
+    def prices(self, candidate: Candidate) -> Array:
         """What giving up each point would save at the margin, per unit of weight."""
-        totals = np.concatenate([table.sum(axis=1) for table in point.multipliers])
+        totals = np.concatenate([table.sum(axis=1) for table in candidate.multipliers])
         totals[totals < 1e-5 * totals.max()] = 0.0
         return totals / np.where(self.weights > 0, self.weights, np.inf)
 
-    def binding(self, point: Point) -> Array:
+    def binding(self, candidate: Candidate) -> Array:
         """The kept points that hold the objective back, dearest first."""
-        prices = self.prices(point)
+        prices = self.prices(candidate)
         return np.argsort(-prices, kind="stable")[: np.count_nonzero(prices)]
 
-    def given_up(self, point: Point) -> Array:
+    def given_up(self, candidate: Candidate) -> Array:
         """The points with weight that are given up, least violated first."""
         points = np.flatnonzero(
-            ~np.concatenate([mask.any(axis=1) for mask in point.enforced]) & (self.weights > 0)
+            ~np.concatenate([mask.any(axis=1) for mask in candidate.enforced]) & (self.weights > 0)
         )
         violations = joined(
             r.circuit.violation(rows)
-            for r, rows in zip(self._requirements, point.rows, strict=True)
+            for r, rows in zip(self._requirements, candidate.rows, strict=True)
         )
         return points[np.argsort(violations[points], kind="stable")]
 
     def rerank(
         self,
-        point: Point,
+        candidate: Candidate,
         release: Array | Sequence[int] = (),
         keep: Array | Sequence[int] = (),
         share: float = 1.0,
@@ -65,9 +65,9 @@ class Moves:
         objective cannot get worse.
         """
         patterns = []
-        marks = (self._split(self.prices(point)), self._marks(release), self._marks(keep))
+        marks = (self._split(self.prices(candidate)), self._marks(release), self._marks(keep))
         for requirement, rows, prices, released, kept in zip(
-            self._requirements, point.rows, *marks, strict=True
+            self._requirements, candidate.rows, *marks, strict=True
         ):
             violation = np.clip(requirement.circuit.violation(rows), -HUGE, HUGE)
             violated = violation > 1e-7 * np.median(np.abs(violation))
@@ -87,17 +87,17 @@ class Moves:
             for mask, marks in zip(enforced, self._marks(points), strict=True)
         ]
 
-    def without_row(self, point: Point, rank: int) -> Tables:
+    def without_row(self, candidate: Candidate, rank: int) -> Tables:
         """Carry the gates, at all points together, without the row that is `rank`-th dearest in
         total.
         """
-        pairs = zip(self._requirements, point.multipliers, strict=True)
+        pairs = zip(self._requirements, candidate.multipliers, strict=True)
         totals = [np.where(r.circuit.mandatory, 0.0, prices.sum(axis=0)) for r, prices in pairs]
         everything = np.concatenate(totals)
         price = np.sort(everything)[::-1][min(rank, len(everything) - 1)]
         patterns = []
         for requirement, mask, rows, total in zip(
-            self._requirements, point.enforced, point.rows, totals, strict=True
+            self._requirements, candidate.enforced, candidate.rows, totals, strict=True
         ):
             blocked = np.where((total == price) & (total > 0), HUGE, rows)
             patterns.append(
@@ -105,12 +105,12 @@ class Moves:
             )
         return patterns
 
-    def reroute(self, point: Point, points: Array) -> Tables:
+    def reroute(self, candidate: Candidate, points: Array) -> Tables:
         """At these points, carry the gates without the dearest row that the logic can do
         without.
         """
         patterns = []
-        tables = (point.enforced, point.rows, point.multipliers, self._marks(points))
+        tables = (candidate.enforced, candidate.rows, candidate.multipliers, self._marks(points))
         for requirement, mask, rows, prices, marks in zip(self._requirements, *tables, strict=True):
             optional = np.where(requirement.circuit.mandatory, 0.0, prices)
             chosen = np.flatnonzero(marks & (optional.max(axis=1) > 0))

@@ -20,7 +20,6 @@ from cvxevent.backends.convex.attempts import attempt
 from cvxevent.backends.convex.compile import with_term_columns
 from cvxevent.bounds.intervals import interval
 from cvxevent.certify.model import Model
-from cvxevent.certify.points import Values, restore, snapshot
 from cvxevent.certify.run import Run
 from cvxevent.direct.fixed_pattern import solve_fixed_pattern
 from cvxevent.errors import BadValue
@@ -28,6 +27,7 @@ from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.gradients import Gradients
 from cvxevent.expressions.leaves import declared_bounds, integer_mask
 from cvxevent.expressions.linear import Layout
+from cvxevent.expressions.point import Point
 from cvxevent.expressions.trees import columns, evaluate, flat, sides
 from cvxevent.reformulations.base import Context
 from cvxevent.reformulations.switches import logic
@@ -66,32 +66,33 @@ def solve(run: Run, model: Model) -> bool:
     """Returns whether it has a point, and has tried every pattern that could be better."""
     master = _Master(run, model)
     stalls = 0
-    tried: list[tuple[float, Values, list[Array]]] = []
-    while (
-        stalls < _LOA_PATIENCE and not run.is_over and (tables := master.next_pattern()) is not None
-    ):
+    tried: list[tuple[float, Point, list[Array]]] = []
+    while stalls < _LOA_PATIENCE and not run.is_over:
+        proposed = master.next_pattern()
+        if proposed is None:
+            break
+        start, tables = proposed
         before = run.value
-        start = snapshot(model.variables)
-        master.add_tangents()
-        is_feasible = _solve(run, model, tables, "pattern from the master")
-        tried.append((run.check.objective_now() if is_feasible else np.inf, start, tables))
-        master.add_tangents()
+        master.add_tangents(start)
+        solved = _solve(run, model, start, tables, "pattern from the master")
+        if solved:
+            master.add_tangents(solved)
+        tried.append((run.check.objective_at(solved) if solved else np.inf, start, tables))
         stalls = 0 if run.value < before else stalls + 1
     # A local solver's "infeasible" may be its start's fault, and so may its optimum.
     random = np.random.default_rng(0)
     tried = sorted(tried, key=lambda entry: entry[0])[: _LOA_PATTERNS if run.best else None]
     for _, start, tables in islice(cycle(tried), max(_LOA_RESTARTS, len(tried))):
         if not run.is_over:
-            restore(start)
-            master.scatter(random)
-            _solve(run, model, tables, "pattern from a random start")
+            scattered = master.scattered(start, random)
+            _solve(run, model, scattered, tables, "pattern from a random start")
     return run.best is not None and stalls < _LOA_PATIENCE
 
 
-def _solve(run: Run, model: Model, tables: list[Array], label: str) -> bool:
+def _solve(run: Run, model: Model, start: Point, tables: list[Array], label: str) -> Point | None:
     with suppress(BadValue):  # The model may be undefined at the start.
-        return solve_fixed_pattern(run, model, label, "IPOPT", tables=tables)
-    return False
+        return solve_fixed_pattern(run, model, start, label, "IPOPT", tables=tables)
+    return None
 
 
 class _Master:
@@ -122,10 +123,8 @@ class _Master:
         layout = Layout(compiled.variables)
         self._curved = [Gradients(term, layout) for term in compiled.nonlinear if term.is_dcp()]
 
-    def next_pattern(self) -> list[Array] | None:
-        """The rows to enforce, with the variables at the master's point; None if no pattern could
-        be better.
-        """
+    def next_pattern(self) -> tuple[Point, list[Array]] | None:
+        """The master's point and the rows to enforce; None if no pattern could be better."""
         run = self._run
         form = self._form
         settings = replace(run.settings.for_helper(), limited=False)
@@ -142,10 +141,10 @@ class _Master:
         x = found.x
         tables = []
         cut = np.zeros(form.n)
-        self._compiled.load(x[: self._compiled.n])
+        point = self._compiled.point(x[: self._compiled.n])
         for r, on in self._switches:
             tables.append(
-                r.circuit.implicant(1 - on.value[:, r.circuit.owner], r.weights[:, None] > 0)
+                r.circuit.implicant(1 - point[on][:, r.circuit.owner], r.weights[:, None] > 0)
             )
             points, rows = np.nonzero(tables[-1])
             cut[
@@ -156,15 +155,15 @@ class _Master:
         binaries = self._is_own & form.integer & (form.lb < form.ub)
         cut[binaries] = np.where(x[binaries] > form.lb[binaries] + 0.5, 1.0, -1.0)
         self._form = form.with_rows(sp.csr_array(cut[None]), np.array([cut @ x.round() - 1]))
-        return tables
+        return point, tables
 
-    def add_tangents(self) -> None:
-        """At the variables' present values: under each convex term, and over each concave one."""
-        x = self._compiled.current()
+    def add_tangents(self, point: Point) -> None:
+        """Under each convex term, and over each concave one."""
+        x = self._compiled.vector(point)
         form = self._form
         for gradients in self._curved:
             term = gradients.expr
-            known = dict[int, Array]()
+            known = point.known()
             entries = np.arange(gradients.expr.size)
             with np.errstate(all="ignore"):
                 values = evaluate(term, known).ravel(order="F")
@@ -178,9 +177,9 @@ class _Master:
             )
         self._form = form
 
-    def scatter(self, random: np.random.Generator) -> None:
-        """Move the continuous variables to a random point of their box, or by about their sizes."""
-        x = self._compiled.current()
+    def scattered(self, point: Point, random: np.random.Generator) -> Point:
+        """With the continuous variables anywhere in their box, or moved by about their sizes."""
+        x = self._compiled.vector(point)
         lb = self._form.lb
         ub = self._form.ub
         sizes = self._form.sizes
@@ -189,6 +188,6 @@ class _Master:
             np.where(np.isinf(end[: len(x)]), x + way * reach, end[: len(x)])
             for end, way in ((lb, -1), (ub, 1))
         )
-        self._compiled.load(
+        return self._compiled.point(
             np.where(self._compiled.integer, x, lb + (ub - lb) * random.random(len(x)))
         )

@@ -6,15 +6,14 @@ import cvxpy as cp
 import numpy as np
 
 from cvxevent.arrays import Array
-from cvxevent.backends.base import Forecasting, Outcome, Program, Settings, Task
+from cvxevent.backends.base import Forecasting, Outcome, Program, Settings
 from cvxevent.backends.choice import open_program
 from cvxevent.backends.convex.lazy import should_be_lazy
 from cvxevent.certify import judge
 from cvxevent.certify.model import Model
-from cvxevent.certify.points import Values, snapshot
 from cvxevent.certify.run import Run
 from cvxevent.expressions.broadcasts import broadcast
-from cvxevent.expressions.leaves import fill_unset
+from cvxevent.expressions.point import Point
 
 # One N × n_rows table per requirement.
 Tables = list[Array]
@@ -35,7 +34,7 @@ def limits(enforced: Tables) -> Array:
 
 
 @dataclass(frozen=True)
-class Point:
+class Candidate:
     """A solution under the pattern `enforced`, with the rows' values and multipliers."""
 
     value: float
@@ -43,7 +42,10 @@ class Point:
     rows: Tables
     multipliers: Tables
     outcome: Outcome
-    values: Values
+
+    @property
+    def point(self) -> Point:
+        return self.outcome.point
 
 
 class Restriction:
@@ -53,23 +55,20 @@ class Restriction:
         self, run: Run, model: Model, settings: Settings, program: Program | None = None
     ) -> None:
         """`program` switches the model's rows, if the caller has one already."""
+        self._program = program
         self.run = run
         self.model = model
         self._settings = settings
         self.solves = 0
-        # They do not depend on alpha.
-        self._programs: dict[str, Program] = (
-            {"plain": program} if program else run.memory.setdefault(__name__, {})
-        )
         self.units = [requirement.circuit.units for requirement in model.requirements]
 
     @property
     def program(self) -> Program:
-        if "plain" not in self._programs:
-            self._programs["plain"] = open_program(
-                self.model.task(switched=self.model.rows), self._settings, repeated=True
-            )
-        return self._programs["plain"]
+        return self._program or self.model.builds.once("rows switched", self._open_plain)
+
+    def _open_plain(self) -> Program:
+        task = self.model.task(switched=self.model.rows)
+        return open_program(task, self._settings, repeated=True)
 
     def uniform(self, enforced: bool) -> Tables:
         return [
@@ -77,30 +76,33 @@ class Restriction:
             for r in self.model.requirements
         ]
 
-    def rows(self) -> Tables:
-        """The rows' present values, each in its own unit."""
-        fill_unset(self.run.model.variables)
+    def rows(self, point: Point) -> Tables:
+        """The rows' values, each in its own unit."""
+        point = point.filled(self.model.variables)
         return [
-            r.circuit.values() / units
+            r.circuit.values(point) / units
             for r, units in zip(self.model.requirements, self.units, strict=True)
         ]
 
     def patterns(self, rows: Tables) -> Tables:
         return [r.pattern(table) for r, table in zip(self.model.requirements, rows, strict=True)]
 
-    def is_better(self, new: Point, old: Point) -> bool:
+    def is_better(self, new: Candidate, old: Candidate) -> bool:
         return new.value < old.value - _NO_COST * self.run.size_of(old.value)
 
     def meets_requirements(self, enforced: Tables) -> bool:
         pairs = zip(self.model.requirements, enforced, strict=True)
         return all(r.weights[~r.circuit.allows(mask)].sum() <= r.budget for r, mask in pairs)
 
-    def solve(self, label: str, enforced: Tables, start: Point | None = None) -> Point | Outcome:
-        """The point, which is also offered to the run; or the outcome that gave none."""
+    def solve(self, label: str, enforced: Tables, start: Candidate | Point) -> Candidate | Outcome:
+        """The solution, which is also offered to the run; or the outcome that gave none.
+
+        From a candidate the solve is warm.
+        """
         run = self.run
         program = self.program
         self.solves += 1
-        if start is not None and (rough := self._roughly(enforced, start)):
+        if isinstance(start, Candidate) and (rough := self._roughly(enforced, start)):
             run.log(f"{label}, roughly")
             return rough
         entries = sum(mask.size for mask in enforced)
@@ -108,7 +110,8 @@ class Restriction:
         with run.clock.at_most(
             run.clock.remaining * (1 if self.model.is_convex else _ONE_SOLVE_SHARE)
         ):
-            outcome = program.solve(limits(enforced), None if start is None else start.outcome)
+            last = start.outcome if isinstance(start, Candidate) else Outcome.at(start)
+            outcome = program.solve(limits(enforced), last)
         if (
             outcome.status == "unbounded"
             and outcome.evidence is not None
@@ -121,19 +124,18 @@ class Restriction:
         feasible = run.offer(label, outcome, program.solver, only_if_better=True)
         if outcome.status != "solved" and not feasible:
             return outcome
-        return self.point(enforced, outcome)
+        return self._candidate(enforced, outcome)
 
-    def _roughly(self, enforced: Tables, start: Point) -> Point | None:
+    def _roughly(self, enforced: Tables, start: Candidate) -> Candidate | None:
         """A point that cannot be the best only shows the way, for which it need not be exact."""
         if self.run.best is None or not isinstance(program := self.program, Forecasting):
             return None
         above = self.run.value if self.meets_requirements(enforced) else -np.inf
         found = program.roughly(limits(enforced), start.outcome, above)
-        return found and replace(self.point(enforced, found[0]), value=found[1])
+        return found and replace(self._candidate(enforced, found[0]), value=found[1])
 
-    def point(self, enforced: Tables, outcome: Outcome) -> Point:
-        """The variables' present values as a Point."""
-        rows = self.rows()
+    def _candidate(self, enforced: Tables, outcome: Outcome) -> Candidate:
+        rows = self.rows(outcome.point)
         if outcome.multipliers is None:  # With integers there are none; the tightest rows stand in.
             tight = [
                 np.where(mask, table, -np.inf) for mask, table in zip(enforced, rows, strict=True)
@@ -146,10 +148,10 @@ class Restriction:
                 np.maximum(piece, 0.0).reshape(units.shape, order="F") * units
                 for piece, units in pieces
             ]
-        value = self.run.check.objective_now()
-        return Point(value, enforced, rows, multipliers, outcome, snapshot(self.model.variables))
+        value = self.run.check.objective_at(outcome.point)
+        return Candidate(value, enforced, rows, multipliers, outcome)
 
-    def _elastic(self) -> Task:
+    def _open_elastic(self) -> Program:
         """Minimise the weighted total of the slacks that the rows take."""
         total = cp.Constant(0.0)
         rows = []
@@ -163,17 +165,15 @@ class Restriction:
                 slack = broadcast(slack, expr.shape)
                 unit = np.broadcast_to(block.unit, expr.shape)
                 rows.append(expr - (slack if (unit == 1).all() else cp.multiply(unit, slack)))
-        return replace(self.model.task(switched=rows), objective=total)
+        task = replace(self.model.task(switched=rows), objective=total)
+        return open_program(task, self._settings.for_helper(), repeated=True)
 
-    def least_violation(self, enforced: Tables) -> Tables | None:
-        """The rows where the total violation of the enforced ones is least, as in ALSO-X (Jiang and
-        Xie 2022).
+    def least_violation(self, enforced: Tables, start: Point) -> Point | None:
+        """Where the total violation of the enforced rows is least, as in ALSO-X (Jiang and Xie
+        2022).
         """
         self.solves += 1
-        if "elastic" not in self._programs:
-            self._programs["elastic"] = open_program(
-                self._elastic(), self._settings.for_helper(), repeated=True
-            )
-        outcome = self._programs["elastic"].solve(limits(enforced))
+        program = self.model.builds.once("rows elastic", self._open_elastic)
+        outcome = program.solve(limits(enforced), Outcome.at(start))
         self.run.log("least violation")
-        return self.rows() if outcome.has_point else None
+        return outcome.point if outcome.has_point else None

@@ -12,12 +12,12 @@ from cvxevent.arrays import Array
 from cvxevent.backends.base import Settings
 from cvxevent.backends.convex.lazy import should_be_lazy
 from cvxevent.certify import judge
-from cvxevent.certify.points import Values, restore
 from cvxevent.events.circuit import Circuit
 from cvxevent.expressions.leaves import declared_bounds
+from cvxevent.expressions.point import Point
 from cvxevent.local.search.baselines import baseline, cvar_is_beaten
 from cvxevent.local.search.descent import Descent, key_of
-from cvxevent.local.search.restriction import Point
+from cvxevent.local.search.restriction import Candidate
 
 # A point that gives up between these multiples of the budget is brought back to it in several
 # steps.
@@ -44,7 +44,7 @@ class Starts:
         self._random = descent.random
         self._patient = replace(settings, limited=self._model.has_integers)
 
-    def points(self) -> Iterator[Point]:
+    def points(self) -> Iterator[Candidate]:
         run = self._run
         model = self._model
         descent = self._descent
@@ -53,29 +53,34 @@ class Starts:
         # Warm solves gain at once, where a cold one may take long.
         if hard is not None and not model.is_convex:
             yield self._loosen(hard)
-        restore(run.start)
-        free = restriction.solve("without the events", restriction.uniform(False))
-        outcome = free.outcome if isinstance(free, Point) else free
+        free = restriction.solve("without the events", restriction.uniform(False), run.start)
+        outcome = free.outcome if isinstance(free, Candidate) else free
         stands = outcome.evidence is None or judge.verify_bound(run, outcome.evidence)
         if outcome.status == "infeasible" and not stands:
             judge.verify_or_retry(
-                run, outcome.evidence, self._patient, lambda _: True, is_relaxation=True
+                run,
+                outcome.evidence,
+                self._patient,
+                lambda found: found.outcome().point,
+                is_relaxation=True,
             )
-        if isinstance(free, Point) and (point := self._tighten(free)):
-            yield descent.descend(point)
+        if isinstance(free, Candidate) and (candidate := self._tighten(free)):
+            yield descent.descend(candidate)
         if hard is not None and model.is_convex:
             yield self._loosen(hard)
         if descent.has_gates:
-            yield from self._ways_round(free) if isinstance(free, Point) else ()
-            if self._thorough and baseline(run, model, "hard", self._settings):
-                yield from descent.from_here("from hard")
+            yield from self._ways_round(free) if isinstance(free, Candidate) else ()
+            if self._thorough:
+                yield from descent.from_point(
+                    "from hard", baseline(run, model, "hard", self._settings)
+                )
         if not model.is_convex and self.has_few_variables:
             yield from self._at_random()
         if not self._thorough and run.best is not None and should_be_lazy(model.rows):
             return
-        is_beaten = isinstance(free, Point) and cvar_is_beaten(restriction, free)
-        if not is_beaten and baseline(run, model, "cvar", self._patient):
-            yield from descent.from_here("from cvar")
+        is_beaten = isinstance(free, Candidate) and cvar_is_beaten(restriction, free)
+        if not is_beaten:
+            yield from descent.from_point("from cvar", baseline(run, model, "cvar", self._patient))
 
     @cached_property
     def has_few_variables(self) -> bool:
@@ -89,59 +94,62 @@ class Starts:
         )
         return not is_smooth and model.n_variables <= _RANDOM_VARIABLES
 
-    def near(self, point: Point, turn: int) -> Point | None:
+    def near(self, candidate: Candidate, turn: int) -> Candidate | None:
         """Rank the points at a random place near this one, which crosses ridges that no exchange
         does.
         """
-        self._scatter(_NEAR[turn % len(_NEAR)], point.values)
-        return next(self._descent.from_here("from nearby"), None)
+        nearby = self._scattered(candidate.point, _NEAR[turn % len(_NEAR)])
+        return next(self._descent.from_point("from nearby", nearby), None)
 
-    def _hard(self) -> Point | None:
+    def _hard(self) -> Candidate | None:
         run = self._run
         descent = self._descent
         restriction = self._restriction
-        restore(run.start)
         if self._model.is_convex or restriction.program.is_reduced:
-            found = descent.attempt("hard", restriction.uniform(True), None)
+            found = descent.attempt("hard", restriction.uniform(True), run.start)
             if found or self._model.is_convex:
                 return found
         # A local solver does best on the form itself, in which the event's rows may be mere bounds.
-        if baseline(run, self._model, "hard", self._patient) and run.best is not None:
-            return descent.attempt("from hard", restriction.uniform(True), None)
+        hard = baseline(run, self._model, "hard", self._patient)
+        if hard and run.best:
+            return descent.attempt("from hard", restriction.uniform(True), hard)
         return None
 
-    def _tighten(self, point: Point) -> Point | None:
+    def _tighten(self, candidate: Candidate) -> Candidate | None:
         """From a point that gives up too much, win back the least violated points in a few
         steps.
         """
         descent = self._descent
         moves = self._descent.moves
-        pairs = zip(self._model.requirements, point.rows, strict=True)
+        pairs = zip(self._model.requirements, candidate.rows, strict=True)
         over = max(
             (r.weights[r.circuit.violation(rows) > 0].sum() / r.budget for r, rows in pairs),
             default=0.0,
         )
         for share in np.geomspace(over, 1, 4)[1:-1] if _OVERSPENT[0] < over < _OVERSPENT[1] else ():
-            point = descent.attempt("tighten", moves.rerank(point, share=share), point) or point
-        enforced = moves.rerank(point)
-        found = descent.attempt("tighten", enforced, point)
-        if found or point.outcome.warm is None or self._run.is_over:
+            candidate = (
+                descent.attempt("tighten", moves.rerank(candidate, share=share), candidate)
+                or candidate
+            )
+        enforced = moves.rerank(candidate)
+        found = descent.attempt("tighten", enforced, candidate)
+        if found or candidate.outcome.warm is None or self._run.is_over:
             return found
         # A local solver may do better from the point alone, without its multipliers.
-        restore(point.values)
-        again = self._restriction.solve("tighten", enforced)
-        return again if isinstance(again, Point) else None
+        again = self._restriction.solve("tighten", enforced, candidate.point)
+        return again if isinstance(again, Candidate) else None
 
-    def _loosen(self, point: Point) -> Point:
+    def _loosen(self, candidate: Candidate) -> Candidate:
         """From the hard solution, spend the budget in a few steps on the dearest points."""
         descent = self._descent
         for share in (0.25, 0.5, 0.75):
-            point = (
-                descent.attempt("loosen", descent.moves.rerank(point, share=share), point) or point
+            candidate = (
+                descent.attempt("loosen", descent.moves.rerank(candidate, share=share), candidate)
+                or candidate
             )
-        return descent.descend(point)
+        return descent.descend(candidate)
 
-    def _ways_round(self, free: Point) -> Iterator[Point]:
+    def _ways_round(self, free: Candidate) -> Iterator[Candidate]:
         """Each gate's least violated child may differ from one point to the next, as in the middle
         of an obstacle. Barring the same children everywhere sends all points the same way."""
         requirements = self._model.requirements
@@ -157,52 +165,52 @@ class Starts:
                 beyond = np.abs(rows[np.isfinite(rows)]).max(initial=0.0) + 1
                 implicant = requirement.circuit.implicant(rows + barred * beyond)
                 enforced.append(implicant & requirement.pattern(rows).any(axis=1, keepdims=True))
-            point = self._descent.attempt("another way round", enforced, free)
-            if point:
-                yield self._descent.descend(point)
+            candidate = self._descent.attempt("another way round", enforced, free)
+            if candidate:
+                yield self._descent.descend(candidate)
 
-    def _at_random(self) -> Iterator[Point]:
+    def _at_random(self) -> Iterator[Candidate]:
         for turn in range(_RANDOM_STARTS):
             if not self._run.is_over:
-                self._scatter(_SPREADS[turn % len(_SPREADS)])
-                yield from self._descent.from_here("from a random start")
+                start = self._scattered(self._run.start, _SPREADS[turn % len(_SPREADS)])
+                yield from self._descent.from_point("from a random start", start)
 
-    def _scatter(self, spread: float, origin: Values | None = None) -> None:
-        """Move a point, or the start, by about so many times each variable's size, within its
-        bounds.
-        """
-        for variable, value in origin or self._run.start:
+    def _scattered(self, origin: Point, spread: float) -> Point:
+        """A point moved by about so many times each variable's size, within its bounds."""
+        moved = []
+        variables = self._model.variables
+        for variable, centre in origin.filled(variables).only(variables).items():
             lo, hi = declared_bounds(variable)
             size = np.minimum(
                 np.nan_to_num(self._model.sizes.of_variable(variable), nan=1.0), hi - lo
             )
             step = spread * size * self._random.standard_normal(variable.shape)
-            centre = np.clip(0.0, lo, hi) if value is None else value
             is_outside = (centre + step < lo) | (centre + step > hi)
-            variable.save_value(np.clip(centre + np.where(is_outside, -step, step), lo, hi))
+            moved.append((variable, np.clip(centre + np.where(is_outside, -step, step), lo, hi)))
+        return Point(moved)
 
-    def last_resorts(self) -> list[Point]:
+    def last_resorts(self) -> list[Candidate]:
         """No start was feasible: drive down the violation of the nearest pattern, and jolt it when
         that stalls.
         """
         descent = self._descent
         restriction = self._restriction
-        restore(self._run.start)
-        rows = restriction.least_violation(restriction.uniform(True))
+        start = self._run.start
+        nearest = restriction.least_violation(restriction.uniform(True), start)
         while not descent.is_spent:
-            if rows is None and self._model.is_convex:
+            if nearest is None and self._model.is_convex:
                 break
-            enforced = restriction.patterns(rows or restriction.rows())
-            if key_of(enforced) in descent.seen or rows is None:
-                enforced = restriction.patterns(
-                    [self._jolt(table) for table in rows or restriction.rows()]
-                )
+            start = nearest or start
+            rows = restriction.rows(start)
+            enforced = restriction.patterns(rows)
+            if nearest is None or key_of(enforced) in descent.seen:
+                enforced = restriction.patterns([self._jolt(table) for table in rows])
                 if not self._model.is_convex:
-                    self._scatter(self._random.choice(_SPREADS))
-            point = descent.attempt("from least violation", enforced, None)
-            if point:
-                return [descent.descend(point)]
-            rows = restriction.least_violation(enforced)
+                    start = self._scattered(self._run.start, self._random.choice(_SPREADS))
+            candidate = descent.attempt("from least violation", enforced, start)
+            if candidate:
+                return [descent.descend(candidate)]
+            nearest = restriction.least_violation(enforced, start)
         return []
 
     def _jolt(self, rows: Array) -> Array:
