@@ -11,7 +11,7 @@ import numpy as np
 from cvxevent.arrays import real_number, time_limit_of
 from cvxevent.backends.base import Clock, Outcome, Settings, Task
 from cvxevent.backends.choice import known_solver, open_program
-from cvxevent.backends.convex.dialects import shortcomings
+from cvxevent.backends.convex.dialects import is_told_the_time
 from cvxevent.backends.host.shared import one_blas_thread
 from cvxevent.backends.host.signals import interruptible
 from cvxevent.backends.options import refuse_units
@@ -30,8 +30,8 @@ from cvxevent.reformulations.base import Context
 from cvxevent.result import Result
 from cvxevent.routing.dispatch import label_of
 from cvxevent.routing.guarding import guarded
-from cvxevent.routing.readings import solve_under_readings
 from cvxevent.routing.shifting import solve_near_origins
+from cvxevent.routing.tolerance_modes import solve_in_tolerance_modes
 from cvxevent.statement import measure_as_solved, method_of
 
 _kept: WeakKeyDictionary[cp.Problem, KeptForms] = WeakKeyDictionary()
@@ -117,9 +117,8 @@ def settings_of(
     gap = real_number(gap, "gap", 0, or_equal=True)
     refuse_units(options)
     solver = known_solver(solver)
-    lacking = shortcomings(solver, limit is not None)
-    if lacking:
-        warn(lacking)
+    if limit is not None and not is_told_the_time(solver):
+        warn(f"time_limit cannot stop {solver} while it runs. Pass its own option for that too.")
     return Settings(solver, gap, bool(verbose), bool(verbose), options, Clock(limit))
 
 
@@ -135,7 +134,7 @@ def execute(
         if warm_start and is_free and run.start.has_all(run.model.variables):
             run.offer("the last answer", Outcome.at(run.start), None)
         with guarded(run, methods):
-            solve_under_readings(run, methods, probes)
+            solve_in_tolerance_modes(run, methods, probes)
 
     with interruptible(run.clock), one_blas_thread(), run.clock.deadline():
         with on_design_alone(run, methods):

@@ -51,7 +51,7 @@ LEAST_GAIN = 0.02
 # This share of all M cancels a debt, and this share of the gap lets a neighbourhood search go on.
 GOOD_GAIN = 0.1
 # An expensive plugin waits for this much credit. With less, it only delays a proof.
-DEAR_CALL = 10_000
+EXPENSIVE_CALL = 10_000
 
 # The most rounds of separation at a time.
 LP_ROUNDS = 60

@@ -27,10 +27,9 @@ from cvxevent.mip import loop as mip
 from cvxevent.reformulations import COMPOSED, FORMS, build_form
 from cvxevent.reformulations.base import Context
 from cvxevent.reformulations.gaussian import has_closed_form
-from cvxevent.routing.auto import plan
 from cvxevent.routing.convex import route
-from cvxevent.routing.dispatch import form_of_its_own, inner_model
-from cvxevent.routing.plan import Step
+from cvxevent.routing.dispatch import Plan, plan
+from cvxevent.routing.plan import Stage
 from cvxevent.routing.traits import suits_the_engine
 from cvxevent.solving import reformulated
 from cvxevent.statement import method_of
@@ -162,21 +161,25 @@ def explain(problem: cp.Problem) -> Report:
     has_radius = any(r.ball for r in model.requirements)
     for name in ("sigvar", "mpcc") if has_radius else ():
         entries[name] = Entry(False, GUARANTEES[name], reason="it cannot take a radius.")
-    steps: list[Step] = []
+    stages: list[Stage] = []
     try:
-        entries |= _routed(Run(model, Settings()), entries, steps)
+        run = Run(model, Settings())
+        run.tolerance_mode = None
+        on_points = plan(run, [Method("auto")] * len(model.requirements))
+        entries |= _routed(run, on_points, entries)
+        stages = on_points.stages
     except EventError as error:  # A Parameter has no value yet.
         names = COMPOSED if has_radius else ("decompose", "auto")
         entries |= dict.fromkeys(names, replace(entries["big_m"], reason=str(error)))
     entries["gaussian"] = entry = _for_law(model, entries["gaussian"])
-    if any(is_for_law(method_of(event, Method("auto"))) for event in events_of(problem)):
-        entries["auto"], steps = (
-            replace(entry, reason=entry.reason or 'runs "gaussian", for the law.'),
-            [],
-        )
-    return Report(
-        entries, list(map(str, steps)), *((None, "") if has_radius else _largest_m(model))
-    )
+    methods = [method_of(event, Method("auto")) for event in events_of(problem)]
+    if any(map(is_for_law, methods)):
+        entries["auto"] = replace(entry, reason=entry.reason or 'runs "gaussian", for the law.')
+        stages = []
+        with suppress(EventError):  # The entry has the reason.
+            stages = plan(Run(without_states(model, methods)[0], Settings()), methods).stages
+    largest_m = (None, "") if has_radius else _largest_m(model)
+    return Report(entries, list(map(str, stages)), *largest_m)
 
 
 def _for_law(model: Model, closed: Entry) -> Entry:
@@ -261,14 +264,9 @@ def _smooth(model: Model, base: Entry, name: str, variables: int, rows: int) -> 
     return Entry(True, GUARANTEES[name], False, kind, *sizes, solver, reason)
 
 
-def _routed(run: Run, entries: dict[str, Entry], steps: list[Step]) -> dict[str, Entry]:
-    """The entries of the methods that choose a route, by what the routing says.
-
-    It fills in the `steps` of "auto".
-    """
-    run.reading = None
-    parts = [(r, form_of_its_own(run, r, Method("auto"))) for r in run.model.requirements]
-    of_radii = {method.name for r, method in parts if r.ball}
+def _routed(run: Run, chosen: Plan, entries: dict[str, Entry]) -> dict[str, Entry]:
+    """The entries of the methods that choose a route, from the plan of "auto"."""
+    of_radii = {method.name for r, method in chosen.parts if r.ball}
     if of_radii:
         name = "cvar" if "cvar" in of_radii else "big_m"
         entry = entries[name]
@@ -278,9 +276,8 @@ def _routed(run: Run, entries: dict[str, Entry], steps: list[Step]) -> dict[str,
             else entry.reason
         )
         return dict.fromkeys(COMPOSED, replace(entry, reason=reason))
-    model = inner_model(run, parts, "auto")[0]
-    steps += plan(run, model)
-    if parts and not model.requirements:
+    model = chosen.model
+    if chosen.parts and not model.requirements:
         done = _describe(
             model.task().as_problem(), EXACT if model.is_convex else LOCAL, model.nonconvexity
         )
@@ -308,13 +305,13 @@ def _routed(run: Run, entries: dict[str, Entry], steps: list[Step]) -> dict[str,
             )
     elif not exact.reason:
         exact = replace(exact, reason='runs "big_m", which has rows for variable counts and runs.')
-    chosen = route(run, model)
-    if chosen == "exact":
-        first = next((step.solver for step in steps if step.solver), exact.solver)
+    main = route(run, model)
+    if main == "exact":
+        first = next((stage.solver for stage in chosen.stages if stage.solver), exact.solver)
         return {"decompose": exact, "auto": replace(exact, solver=first)}
-    name = "hard" if chosen == "hard" else "search"
+    name = "hard" if main == "hard" else "search"
     cause = "" if model.is_convex else f", since {model.nonconvexity}"
-    guarantee = EXACT if chosen == "hard" and model.is_convex else entries[name].guarantee
+    guarantee = EXACT if main == "hard" and model.is_convex else entries[name].guarantee
     chosen_entry = replace(entries[name], guarantee=guarantee, reason=f'runs "{name}"{cause}.')
     return {"decompose": exact, "auto": chosen_entry}
 

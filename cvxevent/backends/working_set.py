@@ -7,7 +7,7 @@ import numpy as np
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Status
 
-# Rows join in batches of at least this many. With so many batches carried, the slack ones leave.
+# Rows join in batches of at least this many. With so many batches active, the slack ones leave.
 LEAST_BATCH = 20
 BATCHES = 8
 
@@ -16,10 +16,10 @@ def generate_rows(
     solve: Callable[[Array], Status],
     violated: Callable[[], Array],
     limits: Array,
-    carried: Array,
+    active: Array,
     batch: int,
 ) -> Status:
-    """`carried` marks the rows in the program, and grows. `solve` is told which have joined since
+    """`active` marks the rows in the program, and grows. `solve` is told which have joined since
     its last call.
 
     After a solve that succeeded, `violated` names the rows to add.
@@ -29,18 +29,18 @@ def generate_rows(
         status = solve(new)
         if status == "solved":
             new = violated()
-        elif status == "unbounded" or (status != "infeasible" and carried.sum() <= BATCHES * batch):
-            new = more_rows(limits, carried, batch)
+        elif status == "unbounded" or (status != "infeasible" and active.sum() <= BATCHES * batch):
+            new = more_rows(limits, active, batch)
         else:
             return status
         if not new.size:
             return status
-        carried[new] = True
+        active[new] = True
 
 
-def most_violated(excess: Array, carried: Array, count: int, tolerance: float) -> Array:
-    """Up to `count` rows that are not carried and whose `excess` is above the tolerance."""
-    rows = np.flatnonzero((excess > tolerance) & ~carried)
+def most_violated(excess: Array, active: Array, count: int, tolerance: float) -> Array:
+    """Up to `count` rows that are not active and whose `excess` is above the tolerance."""
+    rows = np.flatnonzero((excess > tolerance) & ~active)
     return rows if len(rows) <= count else rows[np.argsort(-excess[rows], kind="stable")[:count]]
 
 
@@ -52,7 +52,7 @@ def ranks_in_groups(excess: Array, groups: Array) -> Array:
     return ranks
 
 
-def more_rows(limits: Array, carried: Array, count: int) -> Array:
-    """For an answer that points to no row: as many again as are carried, evenly spread."""
-    rows = np.flatnonzero(np.isfinite(limits) & ~carried)
-    return rows[:: max(1, len(rows) // max(count, int(carried.sum())))]
+def more_rows(limits: Array, active: Array, count: int) -> Array:
+    """For an answer that points to no row: as many again as are active, evenly spread."""
+    rows = np.flatnonzero(np.isfinite(limits) & ~active)
+    return rows[:: max(1, len(rows) // max(count, int(active.sum())))]

@@ -9,7 +9,7 @@ from cvxevent.backends.base import Outcome
 from cvxevent.bounds.excursions import partial_atoms
 from cvxevent.bounds.intervals import Box
 from cvxevent.boxes.design import Design
-from cvxevent.boxes.tree import Tree
+from cvxevent.boxes.tree import BoxTree
 from cvxevent.certify import judge
 from cvxevent.certify.model import Model
 from cvxevent.certify.run import Run
@@ -86,7 +86,7 @@ def solve(run: Run, most_work: float = math.inf) -> None:
     """
     is_likely = _dimensions(run.check.model) <= _FEW_VARIABLES
     most_work = min(most_work, _MOST_WORK if is_likely else _WORK_FOR_A_BOUND)
-    search = _Search(run)
+    search = _Branching(run)
     with run.clock.at_most(run.clock.remaining / 2):
         while not (run.is_over or search.grow(most_work)):
             pass
@@ -96,12 +96,12 @@ def solve(run: Run, most_work: float = math.inf) -> None:
         run.note("Proved by branching on boxes of the design, with intervals.")
 
 
-class _Search:
+class _Branching:
     """Points that are far from failing are left out, until a design is found that fails by them."""
 
     def __init__(self, run: Run) -> None:
         self._run = run
-        self._model = run.check.model.by_column().for_bounds(run.reading)
+        self._model = run.check.model.by_column().for_bounds(run.tolerance_mode)
         self._is_small = sum(row.size for row in self._model.rows) <= _ROWS_TO_SOLVE
         self._budgets = _FIRST_BUDGETS
         self._points = [np.zeros(0, dtype=int) for _ in self._model.requirements]
@@ -130,9 +130,9 @@ class _Search:
         run = self._run
         design = Design(self._model, _box(run, self._model), self._points)
         if run.best is None:
-            tree = Tree(design, (design.lo + design.hi) / 2)
+            tree = BoxTree(design, (design.lo + design.hi) / 2)
         else:
-            tree = Tree(design, run.best.point.vector(self._model.variables))
+            tree = BoxTree(design, run.best.point.vector(self._model.variables))
         self._milestone = 0, math.inf  # The tree's work and gap when its work had last doubled.
         wait = _FIRST_WAIT
         next_try = 0
@@ -163,7 +163,7 @@ class _Search:
             self._take_in_points(refuted)
         return not (refuted and stands)
 
-    def _has_stalled(self, tree: Tree) -> bool:
+    def _has_stalled(self, tree: BoxTree) -> bool:
         work, gap = self._milestone
         if tree.work < 2 * work:
             return False

@@ -71,7 +71,7 @@ class Boxes:
         return Boxes(**tables, points=points)
 
 
-class Tree:
+class BoxTree:
     """`bound` is under the objective of every feasible point. `size` is that of the open boxes."""
 
     def __init__(self, design: Design, near: Array) -> None:

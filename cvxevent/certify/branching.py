@@ -23,7 +23,7 @@ _NEARLY_WHOLE = 1e-9
 _FRACTIONAL = 1e-3
 
 
-class Tree:
+class CertifiedTree:
     """Depth first. `cutoff` gives the value from which a node is of no interest, and may fall as
     points are found.
     """

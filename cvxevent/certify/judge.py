@@ -26,7 +26,7 @@ from cvxevent.backends.convex.attempts import Attempt, attempt, retries, sizes_a
 from cvxevent.backends.convex.form import Answer
 from cvxevent.backends.convex.resizing import at_wider_scale, outgrown
 from cvxevent.backends.convex.scaling import Scaled
-from cvxevent.certify.branching import Tree
+from cvxevent.certify.branching import CertifiedTree
 from cvxevent.certify.certificates import certified_bound, implied_bounds
 from cvxevent.certify.doubts import doubt
 from cvxevent.certify.rays import Ray, find_ray
@@ -71,6 +71,8 @@ def verify_bound(
             run, anywhere, ceiling=ceiling
         )
     if answer.status != "infeasible" and answer.bound is None:
+        if answer.status == "solved":
+            run.distrust(f"{found.solver} does not report one")
         return answer.status not in ("solved", "unbounded")
     claimed = _solvers_bound(run, found)
     if claimed is None:
@@ -157,7 +159,7 @@ def _is_refuted(run: Run, found: Attempt, bound: float, take: Take | None) -> bo
     if nodes < 2 or run.refutes(bound):
         return run.refutes(bound)
     cutoff = min(bound, run.value) - run.slack / 2
-    for x in Tree(form, run.settings, lambda: cutoff).points(nodes):
+    for x in CertifiedTree(form, run.settings, lambda: cutoff).points(nodes):
         if take is None:
             return True
         take(_point_of(found, x))
@@ -262,7 +264,7 @@ def _second_opinion(run: Run, found: Attempt, settings: Settings) -> Attempt:
 def _branch(run: Run, found: Attempt, take: Take) -> None:
     form = found.scaled.original
     with run.clock.at_most(max(_CERTIFYING_SECONDS, run.clock.elapsed)):
-        tree = Tree(form, run.settings, lambda: run.value - 0.9 * run.slack)
+        tree = CertifiedTree(form, run.settings, lambda: run.value - 0.9 * run.slack)
         for x in tree.points(math.inf):
             take(_point_of(found, x))
             if run.is_over:

@@ -15,7 +15,7 @@ from cvxevent.bounds.sizes import Sizes
 from cvxevent.errors import BadType
 from cvxevent.events.requirement import Requirement
 from cvxevent.events.stand_ins import stand_ins
-from cvxevent.events.tolerances import Reading
+from cvxevent.events.tolerances import ToleranceMode
 from cvxevent.expressions.broadcasts import mended, refuse_spreads
 from cvxevent.expressions.kinds import kind_of
 from cvxevent.expressions.leaves import is_integer
@@ -197,13 +197,11 @@ class Model:
         vars(model).update(variables=self.variables, objective_terms=self.objective_terms)
         return model
 
-    def for_bounds(self, reading: Reading | None) -> "Model":
-        """With the limits on its events' rows that a proof needs. With no `reading`, as it is."""
-        if reading is None:
+    def for_bounds(self, mode: ToleranceMode | None) -> "Model":
+        """With the limits on its events' rows that a proof needs. With no `mode`, as it is."""
+        if mode is None:
             return self
-        requirements = [
-            r.under(r.circuit.tolerances.for_bounds(reading)) for r in self.requirements
-        ]
+        requirements = [r.under(r.circuit.tolerances.for_bounds(mode)) for r in self.requirements]
         return replace(self, requirements=requirements)
 
     @property

@@ -13,7 +13,7 @@ from cvxevent.bounds.origins import Origins
 from cvxevent.certify.journal import Journal, line_of
 from cvxevent.certify.model import Model
 from cvxevent.certify.points import LEEWAY, Checked, PointCheck
-from cvxevent.events.tolerances import Reading
+from cvxevent.events.tolerances import ToleranceMode
 from cvxevent.expressions.point import Point
 from cvxevent.result import Step
 
@@ -57,8 +57,8 @@ class Run:
 
     All values are of the minimised objective. `start` has the values that the user gave, if any.
     `exact` is cleared when the algorithm is given a restriction of the model, so that its bounds
-    and its "infeasible" prove nothing; the best of those is the `form_bound`. `reading` says how
-    exact methods are to read the events' rows.
+    and its "infeasible" prove nothing; the best of those is the `form_bound`. `tolerance_mode` says
+    which limits exact methods put on the events' rows.
     """
 
     def __init__(self, model: Model, settings: Settings, start: Point | None = None) -> None:
@@ -74,7 +74,7 @@ class Run:
         self.origins: Origins = []  # From which the best point's tolerances were measured.
         self.exact = True
         self.form_bound = -math.inf
-        self.reading: Reading | None = Reading.ACCEPTED
+        self.tolerance_mode: ToleranceMode | None = ToleranceMode.ACCEPTED
         self.method = ""
         self.solver = settings.solver
         # Gives a checked point the variables that `model` has and the check's has not.

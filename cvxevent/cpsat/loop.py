@@ -70,7 +70,7 @@ def suits(run: Run, model: Model) -> bool:
 
 
 def grid_of(run: Run, model: Model) -> tuple[MatrixSource, Grid] | None:
-    model = model.consolidated.for_bounds(run.reading)
+    model = model.consolidated.for_bounds(run.tolerance_mode)
     source = compile_directly(model.task(switched=model.rows))
     if source is None:
         return None
@@ -83,9 +83,9 @@ def solve(
     run: Run, model: Model, source: MatrixSource, grid: Grid, beside: Callable[[], object]
 ) -> None:
     """`beside` runs in this thread, from the end of the head start until CP-SAT is done."""
-    from cvxevent.cpsat.program import Program  # OR-Tools is an extra.
+    from cvxevent.cpsat.program import SatProgram  # OR-Tools is an extra.
 
-    program = Program(grid, model.consolidated.requirements)
+    program = SatProgram(grid, model.consolidated.requirements)
     if run.best is not None:
         program.suggest(columns_at(source, run.best.point.known(), np.nan) / grid.steps)
     # It measures its gap without the objective's constant.

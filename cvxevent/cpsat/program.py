@@ -15,7 +15,7 @@ from cvxevent.events.requirement import Requirement
 _PER_WEIGHT = 1000
 
 
-class Program:
+class SatProgram:
     """The grid's last rows are the requirements' tables, each in column-major order."""
 
     def __init__(self, grid: Grid, requirements: Sequence[Requirement]) -> None:

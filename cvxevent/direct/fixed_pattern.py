@@ -20,7 +20,7 @@ from cvxevent.certify.model import Model
 from cvxevent.certify.run import Run
 from cvxevent.errors import Undefined
 from cvxevent.events.circuit import Block
-from cvxevent.events.tolerances import Reading
+from cvxevent.events.tolerances import ToleranceMode
 from cvxevent.expressions.leaves import integer_mask, is_integer
 from cvxevent.expressions.point import Point
 from cvxevent.expressions.trees import evaluate, flat, substitute
@@ -170,7 +170,9 @@ def _limits(
         )
         within = np.clip(posed, 0.0, allowed / clearance)
         limits = np.where(
-            is_negated, at_margin if run.reading is Reading.AT_MARGIN else beyond, within
+            is_negated,
+            at_margin if run.tolerance_mode is ToleranceMode.AT_MARGIN else beyond,
+            within,
         )
         if not np.array_equal(limits, last):
             last = limits

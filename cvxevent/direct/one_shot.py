@@ -94,7 +94,9 @@ class _Forms:
             GUARANTEES[m.name] == EXACT or (m.name == "hard" and r.is_hard) for r, m in pairs
         )
         self._model = model = (
-            model.for_bounds(run.reading) if may_prove and run.exact and model.is_convex else model
+            model.for_bounds(run.tolerance_mode)
+            if may_prove and run.exact and model.is_convex
+            else model
         )
         cutoff = [] if run.best is None else [model.objective <= run.value + run.leeway]
         is_judged = model.is_convex and run.settings.solver not in LOCAL_SOLVERS

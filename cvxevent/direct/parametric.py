@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 from cvxevent.backends.base import Outcome, Settings
 from cvxevent.backends.choice import LOCAL_SOLVERS, choose_solver
-from cvxevent.backends.convex.attempts import band_of
+from cvxevent.backends.convex.attempts import rule_for
 from cvxevent.backends.convex.compile import ConicSource
 from cvxevent.backends.convex.lazy import should_be_lazy
 from cvxevent.backends.convex.program import ConvexProgram
@@ -26,7 +26,7 @@ _MOST_PARAMETERS = 20_000
 
 
 @dataclass
-class _Compiled:
+class _KeptForm:
     source: ConicSource
     solver: str
     note: str
@@ -38,7 +38,7 @@ class _Compiled:
         form = self.source.form
         if self._first is not None and (found := scale_like(form, self._first)) is not None:
             return found
-        self._first = scale(form, band_of(form, self.solver))
+        self._first = scale(form, rule_for(form, self.solver))
         return self._first
 
 
@@ -48,7 +48,7 @@ class KeptForms:
     def __init__(self, model: Model) -> None:
         self.model = model
         self._models: dict[tuple[bool, ...], Model] = {}
-        self._forms: dict[tuple[object, ...], _Compiled | None] = {}
+        self._forms: dict[tuple[object, ...], _KeptForm | None] = {}
 
     def under(self, methods: Sequence[Method]) -> Model:
         """The model in which each event that is about its law has a stand-in with few draws."""
@@ -60,7 +60,7 @@ class KeptForms:
             )
         return self._models[key]
 
-    def get(self, methods: Sequence[Method], solver: str | None) -> _Compiled | None:
+    def get(self, methods: Sequence[Method], solver: str | None) -> _KeptForm | None:
         """The form at the Parameters' present values; None if it is not of a kind that can be
         kept.
         """
@@ -91,7 +91,7 @@ def _suits(model: Model, methods: Sequence[Method]) -> bool:
     )
 
 
-def _compile(model: Model, methods: Sequence[Method], asked: str | None) -> _Compiled | None:
+def _compile(model: Model, methods: Sequence[Method], asked: str | None) -> _KeptForm | None:
     context = Context(model.constraints)
     form = merge(
         [
@@ -105,7 +105,7 @@ def _compile(model: Model, methods: Sequence[Method], asked: str | None) -> _Com
     # SCIP gives no multipliers, so a second solve has to follow.
     if solver in ("SCIP", *LOCAL_SOLVERS) or not problem.is_dpp():
         return None
-    return _Compiled(ConicSource(task, is_parametric=True), solver, form.note, form.exact)
+    return _KeptForm(ConicSource(task, is_parametric=True), solver, form.note, form.exact)
 
 
 def solve(

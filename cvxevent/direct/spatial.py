@@ -96,7 +96,7 @@ def solve(run: Run, model: Model, to_the_end: bool = False) -> None:
         with run.clock.at_most(
             run.clock.remaining if is_unhurried else min(_SECONDS, run.clock.remaining / 2)
         ):
-            _branch(run, model.for_bounds(run.reading), _box(run, model))
+            _branch(run, model.for_bounds(run.tolerance_mode), _box(run, model))
     except NotApplicable as error:
         run.note(f"There is no global bound: {str(error).rstrip('.')}.")
     else:

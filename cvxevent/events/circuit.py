@@ -14,7 +14,7 @@ from cvxevent.arrays import Array
 from cvxevent.events.atoms import Atom
 from cvxevent.events.gates import Gates, Threshold, batched
 from cvxevent.events.normal_form import FALSE, Graph, Piece
-from cvxevent.events.outliers import tamed
+from cvxevent.events.outliers import clipped
 from cvxevent.events.tolerances import Tolerances
 from cvxevent.events.views import View
 from cvxevent.expressions.broadcasts import broadcast
@@ -63,11 +63,11 @@ class Block:
 
     @cached_property
     def expr(self) -> cp.Expression:
-        return self.tamed(self.rows_of(self.h))
+        return self.clipped(self.rows_of(self.h))
 
-    def tamed(self, rows: cp.Expression) -> cp.Expression:
+    def clipped(self, rows: cp.Expression) -> cp.Expression:
         return (
-            tamed(rows, self.unit, self.tolerances.implied_box) if self.tolerances.tames else rows
+            clipped(rows, self.unit, self.tolerances.implied_box) if self.tolerances.clips else rows
         )
 
     def rows_of(self, h: cp.Expression) -> cp.Expression:

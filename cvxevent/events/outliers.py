@@ -30,7 +30,7 @@ def has_huge_data(expr: cp.Expression) -> bool:
     )
 
 
-def tamed(row: cp.Expression, unit: Array, box: Callable[[], Box]) -> cp.Expression:
+def clipped(row: cp.Expression, unit: Array, box: Callable[[], Box]) -> cp.Expression:
     """Rows that are <= 0 wherever `row` is."""
     if holds_complex(row) or not has_huge_data(row):
         return row

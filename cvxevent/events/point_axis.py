@@ -43,7 +43,7 @@ def require_clear_points(shapes: Shapes, has_domain: bool) -> None:
         by_factors.setdefault(factors, {})[key] = atom
     doubts: dict[tuple[int, Factors], EventError] = {}
     for factors, atoms in by_factors.items():
-        reader = _Reader(list(atoms.values()), factors, has_domain or factors != shapes.top)
+        reader = _AxisFinder(list(atoms.values()), factors, has_domain or factors != shapes.top)
         reader.refuse_mixed_axes()
         doubts |= {
             (key, factors): doubt for key, atom in atoms.items() if (doubt := reader.doubt(atom))
@@ -63,7 +63,7 @@ def require_clear_points(shapes: Shapes, has_domain: bool) -> None:
                 doubts[id(node), factors] = doubt
 
 
-class _Reader:
+class _AxisFinder:
     """The constraints of an event that are read over one domain."""
 
     def __init__(self, atoms: Sequence[Atom], factors: Factors, has_domain: bool) -> None:

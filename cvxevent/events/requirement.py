@@ -430,10 +430,10 @@ class Requirement:
     def under(self, tolerances: Tolerances) -> "Requirement":
         return replace(self, circuit=self.circuit.under(tolerances))
 
-    def tamed(self) -> "Requirement":
+    def clipped(self) -> "Requirement":
         """With its outlying data made modest, for a method that only asks where the rows hold."""
         is_wild = any(has_huge_data(piece.expr) for piece in self.graph.pieces)
-        return self.under(self.circuit.tolerances.taming()) if is_wild else self
+        return self.under(self.circuit.tolerances.clipping()) if is_wild else self
 
     def at(self, alpha: float | Array | cp.Expression) -> "Requirement":
         alpha = alpha.item() if isinstance(alpha, np.ndarray) and alpha.size == 1 else alpha

@@ -44,7 +44,7 @@ _LOOKED_AT = 200
 _TIDY_DATA = (0.01, 100.0)
 
 
-class Reading(Enum):
+class ToleranceMode(Enum):
     """Which points a bound speaks of."""
 
     ACCEPTED = "negated rows reach the allowance"
@@ -68,31 +68,31 @@ class Tolerances:
         self._sizes = sizes
         self._parameters = [] if sizes else parameters_of(*(piece.expr for piece in graph.pieces))
         self._measures = Tracked(partial(_measure, graph, sizes), self._parameters)
-        # For bounds: the box that the variables keep to, and how the rows are read.
+        # For bounds: the box that the variables keep to, and which points they speak of.
         self._box: Box | None = None
-        self._reading = Reading.ACCEPTED
-        self.tames = False
+        self._mode = ToleranceMode.ACCEPTED
+        self.clips = False
         self._is_two_way = False
         # The columns of an event share one object of this class, and so what it has worked out.
         self._limits: dict[tuple[Piece, bool], Array] = {}
-        self._for_bounds: dict[Reading, Tolerances] = {}
+        self._for_bounds: dict[ToleranceMode, Tolerances] = {}
 
     def on(self, graph: Graph, sizes: Sizes | None = None) -> "Tolerances":
         """The same rules for another graph of the event, or with the sizes of a whole model."""
         other = Tolerances(graph, self._margin, self.tol, sizes or self._sizes)
         other._box = self._box
-        other._reading = self._reading
-        other.tames = self.tames
+        other._mode = self._mode
+        other.clips = self.clips
         other._is_two_way = self._is_two_way
         return other
 
-    def for_bounds(self, reading: Reading) -> "Tolerances":
+    def for_bounds(self, mode: ToleranceMode) -> "Tolerances":
         """The limits for a proof."""
-        if reading not in self._for_bounds:
-            self._for_bounds[reading] = other = self._copy()
+        if mode not in self._for_bounds:
+            self._for_bounds[mode] = other = self._copy()
             other._box = self._sizes.box if self._sizes else {}
-            other._reading = reading
-        return self._for_bounds[reading]
+            other._mode = mode
+        return self._for_bounds[mode]
 
     def _copy(self) -> "Tolerances":
         other = copy(self)
@@ -109,9 +109,9 @@ class Tolerances:
     def _is_negated(self, piece: Piece) -> bool:
         return piece.atom.negated or self._is_two_way
 
-    def taming(self) -> "Tolerances":
+    def clipping(self) -> "Tolerances":
         other = self._copy()
-        other.tames = self._sizes is not None
+        other.clips = self._sizes is not None
         return other
 
     def implied_box(self) -> Box:
@@ -119,7 +119,7 @@ class Tolerances:
 
     @property
     def are_default(self) -> bool:
-        return self._margin is None and self.tol is None and not (self.tames or self._is_two_way)
+        return self._margin is None and self.tol is None and not (self.clips or self._is_two_way)
 
     @property
     def are_for_bounds(self) -> bool:
@@ -227,9 +227,9 @@ class Tolerances:
             )
         if negated and self._sizes is None and not self._parameters:
             return self._rounded(piece, True, plain, -plain * (1 - TOL))
-        if self._box is None or (negated and self._reading is Reading.AT_MARGIN):
+        if self._box is None or (negated and self._mode is ToleranceMode.AT_MARGIN):
             return plain
-        is_exact = not (negated or self._is_loose(piece) or self._reading is Reading.LENIENT)
+        is_exact = not (negated or self._is_loose(piece) or self._mode is ToleranceMode.LENIENT)
         least = interval(piece.expr, self._box)[0] if is_exact else np.ones(1)
         if not ((least > 0).any() or any(map(is_integer, piece.variables))):
             return plain
@@ -246,7 +246,7 @@ class Tolerances:
             limit = -np.maximum(edge, np.minimum(strip, self.margin(piece) / 2))
         elif self._is_loose(piece):
             limit = self._largest_allowance(piece)
-        elif self._reading is Reading.LENIENT:
+        elif self._mode is ToleranceMode.LENIENT:
             limit = _LENIENCE * edge
         else:
             # Where the bounds leave a row true only by its allowance, it may use as much as it

@@ -4,8 +4,6 @@ fails there first.
 
 import inspect
 from collections.abc import Iterable
-from copy import copy
-from functools import cache
 from types import SimpleNamespace
 from typing import Any
 
@@ -227,26 +225,15 @@ class Interface:
         self._data, self._chain, self._inverse = problem.get_problem_data(
             solver, solver_opts=options
         )
-        # All threads share the original, and Xpress keeps its model on it, only to delete it after
-        # the solve.
-        self.own = copy(self._chain.solver)
         self._options = options
-        self.own.__class__ = _keeping(self.own.__class__)
 
     def solve(self, verbose: bool) -> Any:
-        """With Xpress's own problem added."""
-        raw = self.own.solve_via_data(self._data, False, verbose, self._options, {})
-        return raw | {"problem": self.own.prob_} if hasattr(self.own, "prob_") else raw
+        return self._chain.solver.solve_via_data(self._data, False, verbose, self._options, {})
 
     def invert(self, raw: Any) -> tuple[str, dict[int, Any], dict[int, Any]]:
         """CVXPY's status, and by their ids the values and the multipliers."""
         solution = self._chain.invert(raw, self._inverse)
         return solution.status, solution.primal_vars, solution.dual_vars or {}
-
-
-@cache
-def _keeping(interface: type) -> type:
-    return type("Keeping", (interface,), {"__delattr__": lambda *_: None})
 
 
 def _backend(problem: cp.Problem) -> str | None:

@@ -20,7 +20,7 @@ from cvxevent.expressions.trees import flat, variables_of
 from cvxevent.law.chance import Chance
 from cvxevent.law.functions import Function
 from cvxevent.law.risk import Risk, density
-from cvxevent.law.slsqp import Dense, Rows, Slsqp, Solution, lengths
+from cvxevent.law.slsqp import Dense, Rows, Slsqp, SlsqpSolution, lengths
 
 # The chances' rows may be missed at the first of these prices, and if they then are, at the second.
 _PENALTIES = 1e2, 1e5
@@ -60,7 +60,7 @@ class SmoothProgram:
 
     def solve_rows(
         self, start: Array, bounds: tuple[Array, Array], chosen: Sequence[Array]
-    ) -> Solution:
+    ) -> SlsqpSolution:
         """With some rows of each chance at its level, each alone.
 
         That needs no directions, and gives a start.
@@ -70,7 +70,7 @@ class SmoothProgram:
         ]
         return self._solve(start, bounds, rows, iterations=50)
 
-    def solve(self, start: Array, bounds: tuple[Array, Array], iterations: int) -> Solution:
+    def solve(self, start: Array, bounds: tuple[Array, Array], iterations: int) -> SlsqpSolution:
         """On the directions at which the risks were last aimed."""
         rows = []
         for risk in self.risks:
@@ -129,7 +129,7 @@ class SmoothProgram:
 
     def _solve(
         self, start: Array, bounds: tuple[Array, Array], parts: Sequence[Rows], iterations: int
-    ) -> Solution:
+    ) -> SlsqpSolution:
         start = np.clip(start, *bounds)
         for penalty in _PENALTIES:
             found = Slsqp(self._dense, parts, start, self._units(start, bounds), bounds).solve(

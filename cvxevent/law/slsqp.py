@@ -35,7 +35,7 @@ class Dense:
 
 
 @dataclass(frozen=True)
-class Solution:
+class SlsqpSolution:
     """`miss` is by how much the scaled constraints are missed.
 
     `multipliers` are those of the rows and the bounds.
@@ -88,7 +88,7 @@ class Slsqp:
         self._costs: list[float] = []
         self._last: tuple[Array, Array, Array] | None = None
 
-    def solve(self, penalty: float, iterations: int) -> Solution:
+    def solve(self, penalty: float, iterations: int) -> SlsqpSolution:
         z = np.zeros(len(self._start) + 1)
         z[-1] = -self._soft_rows(z)[0].min(initial=0.0)
         try:
@@ -100,7 +100,7 @@ class Slsqp:
             found = self._minimise(z, penalty, iterations=1)  # For its multipliers.
         prices = found.get("multipliers")
         multipliers = None if prices is None else self._multipliers(z, prices)
-        return Solution(
+        return SlsqpSolution(
             self._x(z), self._model.objective(self._x(z))[0], self._miss(z), multipliers
         )
 

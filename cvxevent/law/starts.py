@@ -10,10 +10,10 @@ import numpy as np
 
 from cvxevent.arrays import Array
 from cvxevent.certify.run import Run
-from cvxevent.law.descent import Descent
 from cvxevent.law.program import SmoothProgram
+from cvxevent.law.refinement import Refinement
 from cvxevent.law.risk import Risk
-from cvxevent.law.slsqp import Solution
+from cvxevent.law.slsqp import SlsqpSolution
 
 _RANDOM_STARTS = 8
 _MOST_SETTINGS = 64
@@ -23,7 +23,7 @@ _FINISHED = 3
 
 @dataclass(frozen=True)
 class _Start:
-    """A design, and for each chance the setting of its switches and the rows that are to carry
+    """A design, and for each chance the setting of its switches and the rows that are to satisfy
     it.
     """
 
@@ -35,8 +35,8 @@ class _Start:
 def solve(run: Run, program: SmoothProgram, given: Array, is_convex: bool) -> None:
     """`given` has NaN where no value is known. A convex model needs no other start."""
     bounds = program.compiled.lb, program.compiled.ub
-    descent = Descent(run, program, bounds)
-    found = list[tuple[Solution, _Start]]()
+    refinement = Refinement(run, program, bounds)
+    found = list[tuple[SlsqpSolution, _Start]]()
     with run.clock.at_most(run.clock.remaining / 2):
         for start in islice(_starts(program, given), 1 if is_convex else None):
             _set_switches(program, start)
@@ -45,13 +45,13 @@ def solve(run: Run, program: SmoothProgram, given: Array, is_convex: bool) -> No
                 if is_convex and not np.isnan(given).any()
                 else program.solve_rows(start.x, bounds, start.rows).x
             )
-            found.append((descent.roughly(x), start))
+            found.append((refinement.roughly(x), start))
             if run.clock.expired:
                 break
     found.sort(key=lambda pair: (0, pair[0].value) if pair[0].is_feasible else (1, pair[0].miss))
     for solution, start in found[:_FINISHED]:
         _set_switches(program, start)
-        _, has_passed = descent.finish(solution.x)
+        _, has_passed = refinement.finish(solution.x)
         if has_passed or run.is_over:
             return
 

@@ -16,8 +16,8 @@ from cvxevent.arrays import Array
 from cvxevent.certify.run import Run
 from cvxevent.expressions.point import Point
 from cvxevent.law.chance import Chance
-from cvxevent.law.descent import Descent, cushion
 from cvxevent.law.program import SmoothProgram
+from cvxevent.law.refinement import Refinement, cushion
 from cvxevent.normal.estimate import PRECISION, checked, estimate
 from cvxevent.normal.halfspaces import Halfspaces
 from cvxevent.reformulations.law_coverage import halfspaces_at
@@ -81,11 +81,11 @@ def _with_best_design(run: Run, program: SmoothProgram, point: Point) -> Point |
     bounds = np.where(compiled.integer, x, compiled.lb), np.where(compiled.integer, x, compiled.ub)
     if (bounds[0] == bounds[1]).all():
         return None
-    descent = Descent(run, program, bounds)
-    rough = descent.roughly(x)
+    refinement = Refinement(run, program, bounds)
+    rough = refinement.roughly(x)
     x = rough.x
     if rough.is_feasible and rough.value < run.value:
-        x, _ = descent.finish(x)
+        x, _ = refinement.finish(x)
     return compiled.point(x)
 
 

@@ -40,7 +40,7 @@ def applies(model: Model) -> bool:
 
 
 def solve(run: Run, model: Model) -> None:
-    rows = _Rows(model)
+    rows = _DistinctRows(model)
     is_held = np.ones(rows.count, dtype=bool)
     found = rows.solve(run, is_held, "every row held")
     for share in (*_STAGES, 1.0):
@@ -53,7 +53,7 @@ def solve(run: Run, model: Model) -> None:
             found = rows.solve(run, is_held, label)
 
 
-class _Rows:
+class _DistinctRows:
     """The distinct rows. Each requirement has a table, N × n_rows, of their numbers."""
 
     def __init__(self, model: Model) -> None:
@@ -97,7 +97,7 @@ class _Rows:
     def choose(self, point: Point, prices: Array, was_held: Array, share: float) -> Array:
         """The rows to hold.
 
-        Those that the point violates go first, and then the dearest, while the logic allows it.
+        Those that the point violates go first, and then the costliest, while the logic allows it.
         """
         requirements = self._model.requirements
         is_violated = ~was_held & (point.evaluate(self._exprs) > _VIOLATED * self._units)
@@ -142,7 +142,7 @@ class _Rows:
                     (totals[point] / max(weight * len(table), 1e-9), table[point], k, weight)
                 )
         found += [
-            (np.inf, np.array([row]), None, 0.0) for row in _dearest_first(prices * is_optional)
+            (np.inf, np.array([row]), None, 0.0) for row in _by_falling_price(prices * is_optional)
         ]
         return [candidate[1:] for candidate in sorted(found, key=lambda candidate: -candidate[0])]
 
@@ -161,5 +161,5 @@ def _points_of_rows(table: Array, count: int) -> sp.csr_array:
     return sp.csr_array((np.ones(table.size), (table.ravel(), points.ravel())), (count, len(table)))
 
 
-def _dearest_first(prices: Array) -> Array:
+def _by_falling_price(prices: Array) -> Array:
     return np.argsort(-prices, kind="stable")[: np.count_nonzero(prices)]

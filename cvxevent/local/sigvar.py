@@ -1,7 +1,7 @@
 """Sequential SigVaR (Cao and Zavala 2020): a sigmoid above the indicator of violation, made steeper
 at each step.
 
-Under logic other than AND, the operands that carry each gate are the least violated ones at the
+Under logic other than AND, the operands that satisfy each gate are the least violated ones at the
 last iterate. They are chosen again at each step, by switching rows on and off.
 """
 

@@ -75,8 +75,8 @@ class CompiledModel:
             without_switched(task) if self.is_lazy else task, kind
         )
         whole = source.form
-        self._band = BRANCH_AND_CUT if source.form.is_linear else CURVED
-        scaled = scale(whole, self._band)
+        self._rule = BRANCH_AND_CUT if source.form.is_linear else CURVED
+        scaled = scale(whole, self._rule)
         starts = np.cumsum([0] + [r.domain.size * r.circuit.n_rows for r in requirements])
         first = len(whole.hi) - (0 if self.is_lazy else starts[-1])
         spans = [slice(first + start, first + stop) for start, stop in pairwise(starts)]
@@ -168,7 +168,7 @@ class CompiledModel:
 
     def scaled_rows(self, matrix: sp.csr_array) -> tuple[sp.csr_array, Array]:
         """Rows in the task's units as rows on x, and the factors by which they were scaled."""
-        matrix, factors = self._scaled.further_rows(matrix, self._band)
+        matrix, factors = self._scaled.further_rows(matrix, self._rule)
         return matrix if self.form.n == matrix.shape[1] else matrix[:, self._columns], factors
 
     def solution(self, x: Array) -> Array:

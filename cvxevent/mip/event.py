@@ -18,13 +18,13 @@ from cvxevent.mip.subproblems import Assessment, Subproblems
 _NO_BOUND = 1e30
 
 
-class Event:
+class RelaxedEvent:
     """`binaries` has the relaxation's column for each point and clause; with twins, some are
     shared.
 
-    The rows that the logic can do without are in the master only at the points that it `is_carried`
-    for. A column of the event's table `is_pending` until it has been compiled, and `factors` scale
-    that table.
+    The rows that the logic can do without are in the master only at the points where
+    `is_active` is set. A column of the event's table `is_pending` until it has been compiled, and
+    `factors` scale that table.
 
     Where alpha is a variable, `requirement` is at the least alpha that is still possible.
     """
@@ -46,7 +46,7 @@ class Event:
         self.is_pending = np.full(circuit.n_rows, not compiled.is_projected)
         self.factors = np.zeros(0) if compiled.is_projected else 1 / circuit.units
         is_small = circuit.size * circuit.n_rows <= tuning.FEW_OPTIONAL_ROWS or has_twins
-        self.is_carried = np.full(circuit.size, is_small and not compiled.is_projected)
+        self.is_active = np.full(circuit.size, is_small and not compiled.is_projected)
         self.optional_rows = slice(0)
         self.cuts = set[int]()  # Those of its pool that the relaxation has.
         self._assessed: tuple[bytes, Assessment] | None = None
@@ -145,17 +145,17 @@ class Event:
             off[:, children] |= off[:, self.parents[children]]
         return off
 
-    def carry(self, failing: Array) -> Array:
-        """Carry the first of these points.
+    def activate(self, failing: Array) -> Array:
+        """Activate the first of these points.
 
         Fewer than the budget can give up would teach the master nothing.
         """
         weights = self.requirement.weights
-        new = failing[~self.is_carried[failing]]
-        spare = max(self.requirement.budget - weights[self.is_carried].sum(), 0.0)
-        beyond = max(tuning.JOINING, self.is_carried.sum() // 4)
+        new = failing[~self.is_active[failing]]
+        spare = max(self.requirement.budget - weights[self.is_active].sum(), 0.0)
+        beyond = max(tuning.JOINING, self.is_active.sum() // 4)
         count = np.searchsorted(np.cumsum(weights[new]), spare) + beyond
-        self.is_carried[new[:count]] = True
+        self.is_active[new[:count]] = True
         return new[:count]
 
     @cached_property

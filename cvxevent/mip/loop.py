@@ -53,7 +53,7 @@ def compiled_of(run: Run, model: Model) -> CompiledModel:
     """Another alpha can use it again, the pools of cuts included."""
 
     def build() -> CompiledModel:
-        posed = model.consolidated.for_bounds(run.reading)
+        posed = model.consolidated.for_bounds(run.tolerance_mode)
         return CompiledModel(posed.task(switched=posed.rows), posed.requirements)
 
     return model.builds.once(CompiledModel, build)
@@ -104,7 +104,7 @@ def solve(run: Run, model: Model, settings: Settings) -> str | None:
     """
     compiled = compiled_of(run, model)
     builds = model.builds
-    model = model.consolidated.for_bounds(run.reading)
+    model = model.consolidated.for_bounds(run.tolerance_mode)
     if compiled.is_doubtful:
         return "its coefficients are too far apart for cuts to be accurate"
     under = [] if run.best is None else [model.objective <= run.value + run.leeway]

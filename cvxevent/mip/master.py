@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from cvxevent.arrays import Array
 from cvxevent.backends.convex.form import StandardForm
 from cvxevent.expressions.linear import entry_rows
-from cvxevent.mip.event import Event
+from cvxevent.mip.event import RelaxedEvent
 from cvxevent.mip.relaxation import Mixing, Relaxation
 from cvxevent.tuning import LEAST_M, VIOLATED
 
@@ -312,10 +312,10 @@ class Master:
         releases = rows, event.binaries[points[rows], clauses], -table[rows, clauses]
         self._add(_keys((mixing, "rows"), points), -np.inf, -mixing.levels[points], terms, releases)
 
-    def _add_logic(self, event: Event, used: Array) -> None:
+    def _add_logic(self, event: RelaxedEvent, used: Array) -> None:
         requirement = event.requirement
         binaries = event.binaries
-        if event.circuit.gates and (points := np.flatnonzero(event.is_carried)).size:
+        if event.circuit.gates and (points := np.flatnonzero(event.is_active)).size:
             gates, lo, hi = event.logic
             rows = (np.arange(len(points))[:, None] * len(lo) + entry_rows(gates)).ravel()
             entries = (
@@ -327,7 +327,7 @@ class Master:
             self._add(keys, np.tile(lo, len(points)), np.tile(hi, len(points)), entries)
         is_given_up = self.relaxation.lb[event.roots] > 0
         points = np.flatnonzero(
-            used[event.roots] | (event.is_carried & bool(event.circuit.gates)) | is_given_up
+            used[event.roots] | (event.is_active & bool(event.circuit.gates)) | is_given_up
         )
         budget = 0 * points, event.roots[points], requirement.sizes[points]
         self._add(_keys(event, np.full(1, -1)), -np.inf, requirement.capacity(), budget)

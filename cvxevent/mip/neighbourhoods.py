@@ -138,7 +138,7 @@ class Neighbourhoods:
     def _as_nearest_sibling(self, away: Array, is_marked: Array) -> Array:
         for event in self._relaxation.events:
             for gates in event.circuit.gates:
-                children = event.binaries[event.is_carried][:, gates.children]
+                children = event.binaries[event.is_active][:, gates.children]
                 nearest = away[children].min(axis=2, keepdims=True)
                 away[children] = np.where(is_marked[children], nearest, away[children])
         return away

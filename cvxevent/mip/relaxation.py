@@ -20,7 +20,7 @@ from cvxevent.bounds.intervals import Box, interval, linear_range
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.trees import selection
 from cvxevent.mip.compiled import CompiledEvent, CompiledModel
-from cvxevent.mip.event import Event
+from cvxevent.mip.event import RelaxedEvent
 from cvxevent.tuning import NOISE, VIOLATED
 
 # A derived bound is widened by this share.
@@ -46,7 +46,7 @@ class Mixing:
     gets it `lifted` from this cut of the pool, which is quicker to solve than steps are.
     """
 
-    event: Event
+    event: RelaxedEvent
     term: int
     levels: Array
     release: Array | None = None
@@ -73,7 +73,7 @@ class Group:
     and v, row k is u + along[k] v.
     """
 
-    event: Event
+    event: RelaxedEvent
     span: slice
     columns: Array
     is_cut: bool
@@ -233,7 +233,7 @@ class Relaxation:
 
     def _add_event(
         self, requirement: Requirement, compiled: CompiledEvent, box: Box | None
-    ) -> Event:
+    ) -> RelaxedEvent:
         circuit = requirement.circuit
         size = requirement.domain.size
         has_twins = circuit.twins is not None and not compiled.is_projected
@@ -248,7 +248,7 @@ class Relaxation:
         self.ub[
             binaries[requirement.weights > requirement.budget][:, circuit.mandatory_clauses]
         ] = 0.0
-        event = Event(requirement, compiled, binaries, has_twins)
+        event = RelaxedEvent(requirement, compiled, binaries, has_twins)
         budget = event.variable_budget
         if budget:
             row = np.bincount(
@@ -279,7 +279,7 @@ class Relaxation:
             self.add_event_rows(event, np.flatnonzero(event.is_pending), known)
         return event
 
-    def add_event_rows(self, event: Event, columns: Array, m: Array | None = None) -> None:
+    def add_event_rows(self, event: RelaxedEvent, columns: Array, m: Array | None = None) -> None:
         """Some columns of the event's table, as big-M rows."""
         assert event.compiled.rows is not None
         size = len(event.binaries)
@@ -298,14 +298,19 @@ class Relaxation:
             else:
                 self.add_rows(matrix, hi * factors, event.binaries[:, event.owner[part]].T.ravel())
                 event.optional_rows = slice(first, len(self.rows.hi))
-                self.rows.active[first:] = np.tile(event.is_carried, len(part))
+                self.rows.active[first:] = np.tile(event.is_active, len(part))
             if m is not None:
                 self.rows.m[first:] = np.minimum(
                     self.rows.m[first:], m[:, part].T.ravel() * factors
                 )
 
     def add_group(
-        self, event: Event, matrix: sp.csr_array, hi: Array, factors: Array, is_cut: bool = False
+        self,
+        event: RelaxedEvent,
+        matrix: sp.csr_array,
+        hi: Array,
+        factors: Array,
+        is_cut: bool = False,
     ) -> Array:
         """One row per point, each already scaled by its factor. Returns the factors that they end
         with.
@@ -360,7 +365,7 @@ class Relaxation:
         return (self.compiled.has_choices or is_sparse) and not self.projected
 
     @property
-    def projected(self) -> list[Event]:
+    def projected(self) -> list[RelaxedEvent]:
         return [event for event in self.events if event.compiled.is_projected]
 
     def bound_term(self, column: int, most: float) -> None:
@@ -422,7 +427,7 @@ class Relaxation:
         lb = np.clip(lb, self.lb[columns], self.ub[columns])
         self.lb[columns], self.ub[columns] = lb, np.clip(ub, lb, self.ub[columns])
 
-    def quantile(self, event: Event, levels: Array) -> Array:
+    def quantile(self, event: RelaxedEvent, levels: Array) -> Array:
         """Along the last axis, the highest level among the points that hold, at its least."""
         quantile = event.requirement.quantile(np.where(self.lb[event.roots] > 0, np.inf, levels))
         firm = np.where(self.ub[event.roots] == 0, levels, -np.inf).max(axis=-1)
@@ -440,7 +445,7 @@ class Relaxation:
         is_open = (mixing.levels > VIOLATED / 4 - self.ub[mixing.term]) & (
             self.lb[mixing.event.roots] == 0
         )
-        points = np.flatnonzero(is_open & (mixing.release is None or mixing.event.is_carried))
+        points = np.flatnonzero(is_open & (mixing.release is None or mixing.event.is_active))
         return points[np.argsort(-mixing.levels[points], kind="stable")]
 
     def total_m(self) -> float:

@@ -9,7 +9,7 @@ Any other has a credit, and may wait for `LEAST_WORK` of it. It gets a small sha
 costs, and a heuristic a larger one while branching is far from done. If it closes a share of the
 gap, or removes one of the sum of all M, it is taken to have spared branching that share. A call
 that removes a good share of all M leaves no debt, since the next can build on it. One that gains
-nothing uses up the credit; the next waits for twice as much, and is dearer.
+nothing uses up the credit; the next waits for twice as much, and is costlier.
 
 Where they suit the model, a solver's own cuts may close most of the gap, so rewards wait for the
 first.

@@ -15,7 +15,7 @@ from cvxevent.backends.convex.form import Answer, StandardForm
 from cvxevent.backends.convex.highs import Highs
 from cvxevent.certify.model import Model
 from cvxevent.certify.run import Run
-from cvxevent.mip.completion import Completion
+from cvxevent.mip.fix_and_resolve import FixAndResolve
 from cvxevent.mip.master import Master, Solution
 from cvxevent.mip.relaxation import Relaxation
 
@@ -29,7 +29,7 @@ class State:
         self.model = model
         self.relaxation = relaxation
         self.settings = settings
-        self.completion = Completion(run, model, relaxation, settings)
+        self.fix_and_resolve = FixAndResolve(run, model, relaxation, settings)
         self.notes: dict[str, Any] = {}  # A plugin keeps its own between calls under its name.
         self.incumbent: Array | None = None
         self.lp: tuple[Master, Answer] | None = None
@@ -79,7 +79,9 @@ class State:
         """Round values of the relaxation's columns to a pattern, and try its best point."""
         before = self.run.value
         outer = self.relaxation.outer
-        found = self.completion.solve(self.completion.rounded(values), always=bool(outer.width))
+        found = self.fix_and_resolve.solve(
+            self.fix_and_resolve.rounded(values), always=bool(outer.width)
+        )
         if found is not None and self.run.value < before:
             self._accept(found)
         elif found is not None:
@@ -101,9 +103,9 @@ class State:
     def adopt_best(self) -> None:
         """Start from the run's best point, if it has one."""
         if math.isfinite(self.run.value):
-            pattern = self.completion.of_best()
+            pattern = self.fix_and_resolve.of_best()
             r = self.relaxation
-            found = None if r.projected else self.completion.solve(pattern, always=True)
+            found = None if r.projected else self.fix_and_resolve.solve(pattern, always=True)
             self._accept(pattern if found is None else found)
 
     def _accept(self, values: Array) -> None:

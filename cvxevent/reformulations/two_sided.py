@@ -44,7 +44,7 @@ def _disjunction(
     is_true, is_false = (replace(block, negated=negated).expr for negated in (False, True))
     if context.once and len(senses) == 1:
         row = replace(block, negated=True in senses).rows_of(block.h)
-        opposite = block.tamed(-row)
+        opposite = block.clipped(-row)
         is_true, is_false = (opposite, is_false) if True in senses else (is_true, opposite)
     return Disjunction(block, true, (is_true, is_false))
 

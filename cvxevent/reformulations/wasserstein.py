@@ -48,7 +48,7 @@ def refuse(requirement: Requirement, method: Method) -> NoReturn:
     )
 
 
-class _Rows:
+class _RowNorms:
     """`norms` are those of the rows' loadings, and NaN where they are not fixed numbers."""
 
     def __init__(self, requirement: Requirement, context: Context) -> None:
@@ -82,7 +82,7 @@ class _Rows:
 
 
 def has_exact_form(requirement: Requirement, context: Context) -> bool:
-    rows = _Rows(requirement, context)
+    rows = _RowNorms(requirement, context)
     try:
         for root in np.flatnonzero(rows.varies).tolist():
             _bounded_row(requirement, rows.of_root(root), context)
@@ -96,7 +96,7 @@ def _worst_case_cvar(requirement: Requirement, context: Context) -> Form:
 
     Others share the largest of their norms.
     """
-    rows = _Rows(requirement, context)
+    rows = _RowNorms(requirement, context)
     circuit = requirement.circuit
     ball = requirement.ball
     assert ball is not None
@@ -139,7 +139,7 @@ def _risks(requirement: Requirement) -> Array:
 
 
 def _exact(requirement: Requirement, context: Context) -> Form:
-    rows = _Rows(requirement, context)
+    rows = _RowNorms(requirement, context)
     ball = requirement.ball
     domain = requirement.domain
     blocks = requirement.circuit.blocks

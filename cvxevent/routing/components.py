@@ -84,7 +84,7 @@ def solve(run: Run, parts: list[Model], solve_part: Callable[[Run, Model], None]
     runs = [Run(part, run.settings, run.start) for part in parts]
     for part in runs:
         part.exact = run.exact
-        part.reading = run.reading
+        part.tolerance_mode = run.tolerance_mode
         part.journal.tables = run.journal.tables
         if run.best is not None:
             own = run.best.point.only(part.model.variables)

@@ -24,7 +24,7 @@ from cvxevent.local.search import loop as search
 from cvxevent.methods import Method
 from cvxevent.mip import loop as mip
 from cvxevent.routing import searching, traits
-from cvxevent.routing.plan import NO_POINT, Condition, Step, follow
+from cvxevent.routing.plan import GIVES_UP, NO_POINT, Proviso, Stage, follow
 
 Route = Literal["hard", "search", "quantile", "exact"]
 
@@ -72,25 +72,25 @@ def _is_out_of_reach(run: Run, model: Model) -> bool:
     )
 
 
-def plan(run: Run, model: Model) -> list[Step]:
+def plan(run: Run, model: Model) -> list[Stage]:
     chosen = route(run, model)
     if chosen == "hard":
-        return [Step("solve with every row held", partial(solve_hard, run, model))]
+        return [Stage("solve with every row held", partial(solve_hard, run, model))]
     if chosen == "search":
-        return [Step("search locally", partial(searching.solve, run, model, _solve))]
-    steps = []
+        return [Stage("search locally", partial(searching.solve, run, model, _solve))]
+    stages = []
     if chosen == "quantile":
-        steps.append(
-            Step(
+        stages.append(
+            Stage(
                 "follow the smoothed quantile, and end if it finds a point",
                 partial(_smoothly, run, model),
             )
         )
     elif model.has_variable_level and quantile.applies(run, model) and not _has_fixed_rows(model):
-        steps.append(Step("follow the smoothed count", partial(_on_smoothed_count, run, model)))
+        stages.append(Stage("follow the smoothed count", partial(_on_smoothed_count, run, model)))
     elif searching.starts_by_prices(run, model):
-        steps.append(
-            Step(
+        stages.append(
+            Stage(
                 "hold every row, then give up points by their multipliers",
                 partial(prices.solve, run, model),
             )
@@ -99,51 +99,51 @@ def plan(run: Run, model: Model) -> list[Step]:
         if not all(
             np.isfinite(interval(variable, model.box)).all() for variable in model.variables
         ):
-            steps.append(
-                Step(
+            stages.append(
+                Stage(
                     "search briefly, for a point that bounds the design",
                     partial(_glance, run, model),
                     NO_POINT,
                 )
             )
-        steps.append(Step("branch on boxes of the design", partial(_on_boxes, run, model)))
+        stages.append(Stage("branch on boxes of the design", partial(_on_boxes, run, model)))
     if cpsat.has_cpsat() and cpsat.suits(run, model) and (found := cpsat.grid_of(run, model)):
         race = partial(_race, run, model, *found)
-        steps.append(
-            Step("learn clauses with CP-SAT, beside the next steps", race, solver=cpsat.NAME)
+        stages.append(
+            Stage("learn clauses with CP-SAT, beside the next steps", race, solver=cpsat.NAME)
         )
-    return steps + _exact_steps(run, model)
+    return stages + exact_stages(run, model)
 
 
 def _solve(run: Run, model: Model) -> None:
     follow(run, plan(run, model))
 
 
-def _exact_steps(run: Run, model: Model) -> list[Step]:
+def exact_stages(run: Run, model: Model) -> list[Stage]:
     one_form = partial(_as_one_form, run, model)
     if traits.suits_the_engine(run, model):
-        is_heavy = Condition(
+        is_heavy = Proviso(
             "there is no point yet and the master is heavy",
             lambda _: run.best is None and traits.has_heavy_master(run, model),
         )
         return [
-            Step(
+            Stage(
                 "search locally",
                 lambda: search.solve(run, model, run.settings.for_helper()),
                 is_heavy,
             ),
-            Step("branch and cut", partial(_branch_and_cut, run, model)),
-            Step("solve the big-M form", one_form, Condition("that gives up", lambda _: True)),
+            Stage("branch and cut", partial(_branch_and_cut, run, model)),
+            Stage("solve the big-M form", one_form, GIVES_UP),
         ]
-    steps = [Step("solve the big-M form", one_form)]
+    stages = [Stage("solve the big-M form", one_form)]
     if model.is_convex and not model.has_own_rows and traits.has_many_binaries(model):
-        steps.insert(0, Step("search briefly", partial(_search_briefly, run, model), NO_POINT))
-    return steps
+        stages.insert(0, Stage("search briefly", partial(_search_briefly, run, model), NO_POINT))
+    return stages
 
 
 def solve_exactly(run: Run, model: Model) -> None:
     """Branch and cut; and where that does not apply or gives up, big-M."""
-    follow(run, _exact_steps(run, model))
+    follow(run, exact_stages(run, model))
 
 
 def _glance(run: Run, model: Model) -> None:

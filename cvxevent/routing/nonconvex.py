@@ -17,7 +17,7 @@ from cvxevent.errors import NotApplicable
 from cvxevent.local.quantile import loop as quantile
 from cvxevent.local.search import outer_approximation
 from cvxevent.routing import searching
-from cvxevent.routing.plan import NO_POINT, Condition, Step
+from cvxevent.routing.plan import NO_POINT, Proviso, Stage
 
 # Before a global method, the search has so many seconds, and at most this share of the time.
 _BRIEF = 2.0
@@ -26,37 +26,37 @@ _BRIEF_SHARE = 0.2
 _SHARE_WITHOUT_POINT = 0.5
 
 
-def plan(run: Run, model: Model, solve_convex: Callable[[Run, Model], None]) -> list[Step]:
+def plan(run: Run, model: Model, solve_convex: Callable[[Run, Model], None]) -> list[Stage]:
     """`solve_convex` takes the convex models that the search makes."""
-    search = _Search(run, model, solve_convex)
+    search = _LocalSearch(run, model, solve_convex)
     is_wanted = spatial.is_wanted(run, model)
     by_scip = partial(spatial.solve, run, model)
-    search_on = Step(
-        "search on", search.solve, Condition("the search was cut short", search.is_unfinished)
+    search_on = Stage(
+        "search on", search.solve, Proviso("the search was cut short", search.is_unfinished)
     )
     if is_wanted and not spatial.obstacle(run, model):
         return [
-            Step("search briefly", search.briefly),
-            Step("look for a global bound with SCIP", by_scip),
+            Stage("search briefly", search.briefly),
+            Stage("look for a global bound with SCIP", by_scip),
             search_on,
         ]
     may_rescue = not is_wanted and spatial.could_take(run, model)
     if boxes.applies(run):
-        steps = [
-            Step("search briefly", search.briefly),
-            Step("branch on boxes of the design", partial(_on_boxes, run)),
+        stages = [
+            Stage("search briefly", search.briefly),
+            Stage("branch on boxes of the design", partial(_on_boxes, run)),
         ]
-        steps.append(search_on)
+        stages.append(search_on)
     else:
-        steps = [Step("search locally", search.while_promising if may_rescue else search.solve)]
+        stages = [Stage("search locally", search.while_promising if may_rescue else search.solve)]
     if is_wanted:
-        has_shrunk = Condition("the point's value clears the way", lambda _: _is_clear(run, model))
-        steps.append(Step("look for a global bound with SCIP", by_scip, has_shrunk))
+        has_shrunk = Proviso("the point's value clears the way", lambda _: _is_clear(run, model))
+        stages.append(Stage("look for a global bound with SCIP", by_scip, has_shrunk))
     elif may_rescue:
-        steps.append(
-            Step("give SCIP the rest of the time", partial(by_scip, to_the_end=True), NO_POINT)
+        stages.append(
+            Stage("give SCIP the rest of the time", partial(by_scip, to_the_end=True), NO_POINT)
         )
-    return steps
+    return stages
 
 
 def _is_clear(run: Run, model: Model) -> bool:
@@ -73,7 +73,7 @@ def _on_boxes(run: Run) -> None:
 
 
 @dataclass
-class _Search:
+class _LocalSearch:
     run: Run
     model: Model
     solve_convex: Callable[[Run, Model], None]

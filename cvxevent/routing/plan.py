@@ -1,4 +1,4 @@
-"""The steps that "auto" takes on a model, as data: `solve` runs them, and `explain` prints them."""
+"""What a solve will do, as data: `solve` follows it, and `explain` prints it."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -7,22 +7,24 @@ from cvxevent.certify.run import Run
 
 
 @dataclass(frozen=True)
-class Condition:
-    """What must be so, when a step's turn comes, for it to be taken."""
+class Proviso:
+    """What must be so, when a stage's turn comes, for it to be taken."""
 
     text: str
     holds: Callable[[Run], bool]
 
 
 @dataclass(frozen=True)
-class Step:
-    """`take` returns True if no later step has anything to add, although the run may not be
-    over.
+class Stage:
+    """`take` returns True if no later stage has anything to add, although the run may not be over.
+
+    A stage that only rewrites the model has no `take`, since the later ones were planned on its
+    result.
     """
 
     does: str
-    take: Callable[[], bool | None]
-    only_if: Condition | None = None
+    take: Callable[[], bool | None] | None = None
+    only_if: Proviso | None = None
     # If it is another than that of the method which the plan is built around.
     solver: str | None = None
 
@@ -30,16 +32,18 @@ class Step:
         return self.does if self.only_if is None else f"if {self.only_if.text}, {self.does}"
 
 
-NO_POINT = Condition("there is no point yet", lambda run: run.best is None)
+NO_POINT = Proviso("there is no point yet", lambda run: run.best is None)
+# A stage is reached only if those before it have not been the last word.
+GIVES_UP = Proviso("that gives up", lambda _: True)
 
 
-def follow(run: Run, steps: Sequence[Step]) -> None:
-    """Take the steps in turn, until one is the last word or the run is over."""
-    for step in steps:
+def follow(run: Run, stages: Sequence[Stage]) -> None:
+    """Take the stages in turn, until one is the last word or the run is over."""
+    for stage in stages:
         if run.is_over:
             return
-        if step.only_if is None or step.only_if.holds(run):
+        if stage.only_if is None or stage.only_if.holds(run):
             if run.settings.progress:
-                print(f"Step: {step.does}", flush=True)
-            if step.take():
+                print(f"Step: {stage.does}", flush=True)
+            if stage.take is not None and stage.take():
                 return

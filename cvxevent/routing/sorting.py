@@ -8,13 +8,13 @@ import numpy as np
 from cvxevent.arrays import Array
 from cvxevent.events.circuit import Block
 from cvxevent.events.requirement import Requirement
-from cvxevent.events.tolerances import Reading
+from cvxevent.events.tolerances import ToleranceMode
 from cvxevent.expressions.rows import Rows
 from cvxevent.expressions.trees import flat, holds_complex
 
 
 def by_sorting(
-    requirement: Requirement, reading: Reading | None
+    requirement: Requirement, mode: ToleranceMode | None
 ) -> tuple[list[cp.Constraint], list[Requirement]]:
     """Constraints that say exactly what some roots do, and a requirement for each of the others."""
     circuit = requirement.circuit
@@ -24,8 +24,8 @@ def by_sorting(
         np.append(circuit.owner, circuit.gate_owners), minlength=circuit.n_clauses
     )
     is_alone = (circuit.owner < circuit.n_roots) & (members[circuit.owner] == 1)
-    if reading is Reading.LENIENT:
-        circuit = circuit.under(circuit.tolerances.for_bounds(reading))
+    if mode is ToleranceMode.LENIENT:
+        circuit = circuit.under(circuit.tolerances.for_bounds(mode))
     constraints: list[cp.Constraint] = []
     is_left = np.ones(circuit.n_roots, dtype=bool)
     for block in circuit.blocks:

@@ -1,7 +1,4 @@
-"""Every solver is told the limits, and is reported truthfully.
-
-Those that are not installed are skipped.
-"""
+"""The solvers are told the limits, and are reported truthfully."""
 
 import cvxpy as cp
 import pytest
@@ -9,18 +6,11 @@ from cvxpy.reductions.solvers.conic_solvers.scs_conif import SCS
 from models import curve, hard_split, quantile_model, stores
 
 import cvxevent as ce
-
-WITH_BOUNDS = ["HIGHS", "SCIP", "SCIPY", "GUROBI", "CPLEX", "COPT", "XPRESS", "CBC"]
-
-
-def needs(solver):
-    if solver not in cp.installed_solvers():
-        pytest.skip(f"{solver} is not installed")
+from cvxevent.backends.convex import dialects, scip
 
 
-@pytest.mark.parametrize("solver", WITH_BOUNDS)
+@pytest.mark.parametrize("solver", ["HIGHS", "SCIP", "SCIPY"])
 def test_the_limit_and_the_gap_arrive_and_the_bound_comes_back(solver, capfd):
-    needs(solver)
     model = stores()
     result = ce.solve(model.problem, "big_m", solver)
     assert (result.status, result.value, result.solver) == (
@@ -37,49 +27,28 @@ def test_the_limit_and_the_gap_arrive_and_the_bound_comes_back(solver, capfd):
         and result.bound == pytest.approx(1007)
     )
     assert ce.solve(hard_split(), "big_m", solver, gap=0.5).status == "optimal"
-    # Unlicensed, it says so whatever it is told.
-    assert capfd.readouterr() == ("", "") or solver == "COPT"
+    assert capfd.readouterr() == ("", "")
 
 
 @pytest.mark.parametrize("solver", ["HIGHS", "SCIP"])
 def test_the_bound_comes_back_at_the_limit_when_the_cost_is_a_free_variable(solver):
-    needs(solver)
     split, top = hard_split(), cp.Variable()
     problem = cp.Problem(cp.Minimize(top), [*split.constraints, split.objective.expr <= top])
     assert ce.solve(problem, "big_m", solver, time_limit=1).bound == pytest.approx(1007)
 
 
-@pytest.mark.parametrize(
-    ("solver", "option"), [("HIGHS", "threads"), ("GUROBI", "Threads"), ("COPT", "Threads")]
-)
-def test_an_option_does_not_cost_the_proof(solver, option):
-    needs(solver)
-    assert ce.solve(stores().problem, "big_m", solver, **{option: 1}).status == "optimal"
+def test_an_option_does_not_cost_the_proof():
+    assert ce.solve(stores().problem, "big_m", "HIGHS", threads=1).status == "optimal"
 
 
-def test_a_solver_without_a_bound_says_so_first():
-    needs("GLPK_MI")
-    with pytest.warns(ce.EventWarning, match="does not report its bound"):
-        assert ce.solve(hard_split(), "big_m", "GLPK_MI", time_limit=1).status in (
-            "feasible",
-            "no_solution",
-        )
-
-
-@pytest.mark.parametrize("solver", ["GUROBI", "CPLEX"])
-def test_a_limit_of_the_licence_is_named(solver):
-    needs(solver)
-    try:
-        result = ce.solve(
-            quantile_model(range(3000), bounds=(-9, 9000)).problem,
-            "gdp_big_m",
-            solver,
-            time_limit=5,
-        )
-    except ce.EventError as error:
-        assert "licen" in str(error).lower() or "community edition" in str(error).lower()
-    else:
-        assert result.solver == solver
+def test_any_other_solver_gives_points_but_gets_no_limit_and_reports_no_bound(monkeypatch):
+    monkeypatch.delitem(dialects.DIALECTS, "SCIPY")
+    monkeypatch.setattr("cvxevent.certify.judge._branch", lambda *_: None)
+    model = stores()
+    with pytest.warns(ce.EventWarning, match="time_limit cannot stop SCIPY"):
+        result = ce.solve(model.problem, "big_m", "SCIPY", time_limit=60)
+    assert (result.status, result.value) == ("feasible", pytest.approx(model.best, rel=1e-4))
+    assert "SCIPY does not report one" in result.message
 
 
 def test_a_point_at_which_ipopt_gave_up_is_no_local_solution():
@@ -111,9 +80,6 @@ def test_a_solvers_exception_is_an_event_error(monkeypatch):
 
 
 def test_the_limit_ends_the_building_of_scips_model(monkeypatch):
-    needs("SCIP")
-    from cvxevent.backends.convex import scip
-
     clocks, rows, build, sums = [], [], scip._build, scip._sums
 
     def expiring(*arguments):

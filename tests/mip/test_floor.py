@@ -204,7 +204,9 @@ def test_a_random_neighbourhood_leaves_the_plateau_on_which_the_nearest_clauses_
 ):
     def before_branching(fixed):
         monkeypatch.setattr(
-            neighbourhood._Search, "new_arms", lambda _: [neighbourhood._Arm(fixed, 40)] * 2
+            neighbourhood._NeighbourhoodSearch,
+            "new_arms",
+            lambda _: [neighbourhood._Arm(fixed, 40)] * 2,
         )
         return ce.solve(build(), warm_start=True).value
 
@@ -220,18 +222,20 @@ def test_a_random_neighbourhood_leaves_the_plateau_on_which_the_nearest_clauses_
 
 
 def test_a_neighbourhood_of_the_users_integers_leaves_few_of_many_clauses_free(monkeypatch):
-    counts, program = [], neighbourhood._Search._program
+    counts, program = [], neighbourhood._NeighbourhoodSearch._program
 
     def measured(self, fixed, *args):
         counts.append((len(self.master.free_integers) - len(fixed), len(self.master.free_integers)))
         self._state.run.clock.interrupt()
         return program(self, fixed, *args)
 
-    monkeypatch.setattr(neighbourhood._Search, "rins", lambda _: None)
+    monkeypatch.setattr(neighbourhood._NeighbourhoodSearch, "rins", lambda _: None)
     monkeypatch.setattr(
-        neighbourhood._Search, "new_arms", lambda _: [neighbourhood._Arm(Neighbourhoods.by_row, 40)]
+        neighbourhood._NeighbourhoodSearch,
+        "new_arms",
+        lambda _: [neighbourhood._Arm(Neighbourhoods.by_row, 40)],
     )
-    monkeypatch.setattr(neighbourhood._Search, "_program", measured)
+    monkeypatch.setattr(neighbourhood._NeighbourhoodSearch, "_program", measured)
     ce.solve(families.agents(n=30))
     assert counts[0][0] <= 2 * 40 < counts[0][1] / 4
 

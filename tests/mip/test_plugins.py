@@ -197,9 +197,9 @@ def test_the_separator_in_the_manual_needs_only_its_file(tmp_path, monkeypatch, 
 
 
 def test_tabu_search_keeps_its_weights_between_calls(monkeypatch):
-    totals, steps = [], tabu._Search.steps
+    totals, steps = [], tabu._TabuSearch.steps
     monkeypatch.setattr(
-        tabu._Search,
+        tabu._TabuSearch,
         "steps",
         lambda self, weights: totals.append(weights.mean()) or steps(self, weights),
     )

@@ -303,6 +303,6 @@ def test_the_search_after_the_engine_gives_up_is_on_the_whole_model(monkeypatch)
     monkeypatch.setattr("cvxevent.routing.traits.has_heavy_master", lambda *_: True)
     monkeypatch.setattr("cvxevent.routing.convex._as_one_form", no_m)
     monkeypatch.setattr(
-        "cvxevent.routing.dispatch.by_sorting", lambda requirement, _: ([], [requirement])
+        "cvxevent.routing.presolve.by_sorting", lambda requirement, _: ([], [requirement])
     )
     assert ce.solve(cp.Problem(cp.Minimize(cp.sum(x)), events)).value == pytest.approx(95)

@@ -97,10 +97,49 @@ def area():
     )
 
 
+def within_radius():
+    need, x = ce.Samples(np.arange(1.0, 21)), cp.Variable(bounds=[0, 99])
+    return cp.Problem(cp.Minimize(x), [ce.EventConstraint(need.expr <= x, need, 0.8, radius=0.1)])
+
+
+def runs_beside_a_level():
+    hours = ce.Interval(0, 7, 8)
+    on, spare = hours.variable(boolean=True), hours.variable(bounds=[0, 1])
+    covered = ce.any_of(on + spare >= 1, on >= np.arange(8) % 3 - 1, each=True)
+    events = [
+        ce.EventConstraint(ce.persists(on >= 1, hours, 3), hours, 1),
+        ce.EventConstraint(covered, hours, 0.9),
+    ]
+    return cp.Problem(cp.Minimize(cp.sum(on) + 2 * cp.sum(spare)), events)
+
+
+def two_shops():
+    need, x = ce.Samples(np.arange(1.0, 21)), cp.Variable(2, bounds=[0, 99])
+    y = cp.Variable(2, bounds=[0, 99])
+    either = [ce.any_of(need.expr <= z[0], need.expr <= 2 * z[1]) for z in (x, y)]
+    events = [ce.EventConstraint(event, need, 0.8) for event in either]
+    return cp.Problem(cp.Minimize(cp.sum(x) + cp.sum(y)), events)
+
+
+def normal_limit():
+    need, x = ce.Gaussian(5.0, 1.0, 10, seed=0), cp.Variable()
+    return cp.Problem(cp.Minimize(x), [ce.EventConstraint(need.expr <= x, need, 0.9)])
+
+
 @pytest.mark.parametrize(
-    "build", [lambda: stores().problem, fit, apart, area, lambda: reliability.build().problem]
+    ("build", "first"),
+    [
+        (lambda: stores().problem, ""),
+        (fit, "branch on boxes"),
+        (apart, ""),
+        (area, "search briefly"),
+        (lambda: reliability.build().problem, "search briefly"),
+        (within_radius, "write events with a radius"),
+        (runs_beside_a_level, "write run lengths"),
+        (normal_limit, 'write events in the "gaussian" form'),
+    ],
 )
-def test_explain_gives_the_steps_that_are_then_taken(capsys, build):
+def test_explain_gives_the_steps_that_are_then_taken(capsys, build, first):
     problem = build()
     planned = ce.explain(problem).plan
     assert ce.solve(problem, verbose=True).status == "optimal"
@@ -110,4 +149,9 @@ def test_explain_gives_the_steps_that_are_then_taken(capsys, build):
         if line.startswith("Step: ")
     ]
     certain = [step for step in planned if not step.startswith("if ")]
-    assert taken and taken == certain[: len(taken)]
+    assert taken and taken == certain[: len(taken)] and taken[0].startswith(first)
+
+
+def test_independent_parts_are_a_step_of_the_plan():
+    assert "2 independent parts" in ce.explain(two_shops()).plan[0]
+    assert ce.solve(two_shops()).value == pytest.approx(16)

@@ -90,7 +90,7 @@ def _forms(model: Model, methods: list[Method]) -> list[Form]:
     context = model.context()
     forms = []
     for requirement, method in zip(model.requirements, methods, strict=True):
-        posed = requirement.tamed() if is_logical(requirement, method) else requirement
+        posed = requirement.clipped() if is_logical(requirement, method) else requirement
         form = build_form(posed, method, context)
         forms.append(form)
         if GUARANTEES[method.name] == EXACT and not form.exact and form.note:

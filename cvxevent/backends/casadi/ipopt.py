@@ -1,21 +1,27 @@
 """Ipopt and Bonmin through CasADi: built once, silent, warm-started, and stopped on time."""
 
+import io
+from contextlib import nullcontext, redirect_stdout
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from cvxevent.arrays import Array
-from cvxevent.backends.base import Settings, Status
-from cvxevent.backends.casadi.stopping import BonminStopper, IpoptStopper
-from cvxevent.backends.host.output import captured
+from cvxevent.backends.base import Clock, Settings, Status
 from cvxevent.backends.host.shared import Turns
+from cvxevent.backends.host.signals import take_back_ctrl_c
 from cvxevent.errors import BadValue
 
 _RELAXATION = 1e-9
 
+_CASADI_OPTIONS = {
+    "print_time": False,
+    "show_eval_warnings": False,
+    "no_nlp_grad": True,
+    "calc_lam_p": False,
+}
 _IPOPT = {
     "sb": "yes",
     "tol": 1e-8,
@@ -39,7 +45,6 @@ _QUIET_BONMIN = {f"{part}_log_level": 0 for part in ("bb", "nlp", "lp", "fp", "o
     "nlp_log_at_root": 0
 }
 _NEVER_STARTED = ("Invalid_Option", "Unrecoverable_Exception", "NonIpopt_Exception_Thrown")
-_QUOTED = 300
 # Neither CasADi's expressions nor Ipopt's linear solver may be used from two threads at once.
 CASADI = Turns()
 _CONVERGED = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "SUCCESS")
@@ -55,6 +60,24 @@ class Iterate:
     value: float = np.nan
 
 
+class _Stopper(ca.Callback):
+    """Ipopt's callback at each iteration, which ends it once the clock has expired."""
+
+    def __init__(self, clock: Clock) -> None:
+        super().__init__()
+        self.clock = clock
+        self.construct("stopper", {})
+
+    def get_n_in(self) -> int:
+        return int(ca.nlpsol_n_out())
+
+    def get_sparsity_in(self, index: int) -> Any:
+        return ca.Sparsity(0, 0)
+
+    def eval(self, arguments: Any) -> list[float]:
+        return [float(self.clock.expired)]
+
+
 class Ipopt:
     """One nonlinear program, given as CasADi's dictionary of x, p, f and g.
 
@@ -67,10 +90,9 @@ class Ipopt:
         self._nlp = nlp
         self._settings = settings
         self._integer = integer
-        self._stopper = (IpoptStopper if integer is None else BonminStopper)(settings.clock)
-        slopes = jacobian if integer is None else jacobian * self._stopper(nlp["x"][0])
+        self._stopper = _Stopper(settings.clock)
         self._derivatives = {
-            "jac_g": ca.Function("jac_g", [nlp["x"], nlp["p"]], [nlp["g"], slopes])
+            "jac_g": ca.Function("jac_g", [nlp["x"], nlp["p"]], [nlp["g"], jacobian])
         }
         self._solvers: dict[bool, Any] = {}  # By whether they start warm.
         self._scale = 1.0
@@ -83,47 +105,46 @@ class Ipopt:
         if not self._solvers:
             self._scale = min(1 / float(steepest), 1e8) if 0 < steepest < 1 else 1.0
 
-    def _solver(self, warm: bool) -> Any:
+    def _options_of_ipopt(self, warm: bool) -> tuple[dict[str, Any], dict[str, Any]]:
+        """CasADi's, and the solver's own."""
+        own = (_WARM if warm else _COLD) | {"obj_scaling_factor": self._scale}
+        limits = {"max_iter": 500} if self._settings.limited else {}
+        return {"iteration_callback": self._stopper}, limits | own
+
+    def _options_of_bonmin(self, integer: Array) -> tuple[dict[str, Any], dict[str, Any]]:
         settings = self._settings
-        limit = 1e9
-        if isinstance(self._stopper, BonminStopper) and self._stopper.flag is None:
-            # Without its flag Bonmin needs a limit of its own, which it cannot be told once it is
-            # built.
-            limit = min(max(settings.clock.remaining, 1e-2), limit)
-            self._solvers = {}
-        if warm not in self._solvers:
-            inner = _IPOPT | {"print_level": 5 if settings.verbose else 0}
-            options = {
-                "print_time": False,
-                "show_eval_warnings": False,
-                "no_nlp_grad": True,
-                "calc_lam_p": False,
-            }
-            own: dict[str, Any]
+        seconds = min(max(settings.clock.remaining, 1e-2), 1e9)
+        own = {
+            "time_limit": seconds,
+            "max_wall_time": seconds,
+            "allowable_fraction_gap": settings.gap,
+            "mumps_pivot_order": _QAMD,
+            # These heuristics heed neither the time limit nor Ctrl-C.
+            "heuristic_dive_MIP_fractional": "no",
+            "heuristic_feasibility_pump": "no",
+        }
+        own |= {"mu_strategy": "monotone"} if self._is_careful else {}
+        own |= {} if settings.verbose else _QUIET_BONMIN
+        return {"discrete": integer.tolist(), "calc_multipliers": False}, own
+
+    def _solver(self, warm: bool) -> Any:
+        """Bonmin is built for each solve, since it cannot be told a new time limit."""
+        settings = self._settings
+        if warm not in self._solvers or self._integer is not None:
             if self._integer is None:
                 name = "ipopt"
-                own = {"iteration_callback": self._stopper}
-                inner |= {"max_iter": 500} if settings.limited else {}
-                inner |= (_WARM if warm else _COLD) | {"obj_scaling_factor": self._scale}
+                own, inner = self._options_of_ipopt(warm)
             else:
                 name = "bonmin"
-                own = {"discrete": self._integer.tolist(), "calc_multipliers": False}
-                inner |= {
-                    "time_limit": limit,
-                    "max_wall_time": limit,
-                    "allowable_fraction_gap": settings.gap,
-                }
-                # This heuristic runs a MILP of its own, which heeds neither the time limit nor
-                # Ctrl-C.
-                inner |= {"heuristic_dive_MIP_fractional": "no", "mumps_pivot_order": _QAMD}
-                inner |= {"mu_strategy": "monotone"} if self._is_careful else {}
-                inner |= {} if settings.verbose else _QUIET_BONMIN
-            inner |= {
-                key.removeprefix(f"{name}."): value for key, value in settings.options.items()
-            }
+                own, inner = self._options_of_bonmin(self._integer)
+            given = {key.removeprefix(f"{name}."): value for key, value in settings.options.items()}
+            inner = _IPOPT | {"print_level": 5 if settings.verbose else 0} | inner | given
             try:
                 solver = ca.nlpsol(
-                    "solver", name, self._nlp, options | own | self._derivatives | {name: inner}
+                    "solver",
+                    name,
+                    self._nlp,
+                    _CASADI_OPTIONS | own | self._derivatives | {name: inner},
                 )
             except RuntimeError as error:
                 if not settings.options:
@@ -138,6 +159,25 @@ class Ipopt:
                 key: solver.get_function(f"nlp_{stem}") for key, stem in stems.items()
             }
         return self._solvers[warm]
+
+    def _call(self, warm: bool, arguments: dict[str, Any]) -> tuple[list[Array], str]:
+        """x, the multipliers of the bounds and the rows, and the value; none if it raised."""
+        is_bonmin = self._integer is not None
+        # No option silences all of Bonmin.
+        is_muted = is_bonmin and not self._settings.verbose
+        with redirect_stdout(io.StringIO()) if is_muted else nullcontext():
+            solver = self._solver(warm)
+            try:
+                found = solver(**{key: ca.DM(value) for key, value in arguments.items()})
+            except RuntimeError as error:
+                return [], str(error).strip().splitlines()[-1]
+            finally:
+                if is_bonmin:
+                    take_back_ctrl_c()
+        detail = solver.stats()["return_status"]
+        if detail in _NEVER_STARTED:
+            solver.thisown = False  # Freeing it would call into the missing library, and crash.
+        return [found[key].full().ravel() for key in ("x", "lam_x", "lam_g", "f")], detail
 
     def solve(
         self, start: Iterate, p: Array, bounds: tuple[Array, Array], limits: tuple[Array, Array]
@@ -168,46 +208,17 @@ class Ipopt:
         }
         if warm:
             arguments |= {"lam_x0": start.of_bounds, "lam_g0": start.of_rows}
-        printed: list[str] = []
-
-        def call(solver: Any) -> Any:
-            with captured(not self._settings.verbose) as kept:
-                try:
-                    return solver(**{key: ca.DM(value) for key, value in arguments.items()})
-                finally:
-                    printed.extend(kept)
-
-        def work() -> tuple[list[Array], str]:
-            with captured(not self._settings.verbose):
-                solver = self._solver(warm)
-            try:
-                found = (
-                    call(solver)
-                    if self._integer is None
-                    else self._stopper.run(partial(call, solver))
-                )
-            except RuntimeError as error:
-                return [], str(error).strip().splitlines()[-1]
-            detail = solver.stats()["return_status"]
-            if detail in _NEVER_STARTED:
-                solver.thisown = False  # Freeing it would call into the missing library, and crash.
-            return [found[key].full().ravel() for key in ("x", "lam_x", "lam_g", "f")], detail
-
         with CASADI.lock:
-            found, detail = work()
+            found, detail = self._call(warm, arguments)
         # One node's failure has ended it all.
         if not found and self._integer is not None and not self._is_careful:
             self._is_careful = True
-            self._solvers = {}
             return self.solve(start, p, bounds, limits)
         if not found:
             return "failed", start, detail
         if detail in _NEVER_STARTED:
             given = ", ".join(f"{name}={value!r}" for name, value in self._settings.options.items())
-            cause = (
-                " ".join(" ".join(printed).split())[-_QUOTED:]
-                or "a linear solver that it names may be missing"
-            )
+            cause = "an option is wrong, or a linear solver that it names is missing"
             return "failed", start, f"{detail} ({given}): {cause}"
         x, of_bounds, of_rows, (value,) = found
         if not (np.abs(x) < 1e19).all():

@@ -46,7 +46,7 @@ class _Tangent:
 
 
 @dataclass(frozen=True)
-class _Step:
+class _LinearStep:
     """`error` is what the curvature adds to the Lagrangian."""
 
     end: _Tangent
@@ -58,7 +58,7 @@ class _Step:
     def forecast(self) -> float:
         return self.predicted + self.error
 
-    def is_slow_after(self, last: "_Step") -> bool:
+    def is_slow_after(self, last: "_LinearStep") -> bool:
         """Whether the steps circle a solution that is no vertex."""
         return abs(self.error) > _QUICK * abs(last.error) and self.forecast > last.forecast - abs(
             self.error
@@ -135,7 +135,7 @@ class LinearSteps:
         self._credit += -1 if last is None else 1
         return believed, False
 
-    def _is_solution(self, start: _Tangent, step: _Step, hi: Array) -> bool:
+    def _is_solution(self, start: _Tangent, step: _LinearStep, hi: Array) -> bool:
         return self._miss(start, hi) <= _MISSED and abs(
             step.predicted - start.value
         ) <= _NOISE * abs(start.value)
@@ -158,7 +158,7 @@ class LinearSteps:
             self._evaluate()
         return _Tangent(x, rows, jacobian, float(value[0]), gradient)
 
-    def _step(self, start: _Tangent, hi: Array) -> _Step | None:
+    def _step(self, start: _Tangent, hi: Array) -> _LinearStep | None:
         highs = self._highs
         (lb, ub) = self._bounds
         if not all(
@@ -188,4 +188,4 @@ class LinearSteps:
             answer.x
         ) + _NOISE * abs(predicted)
         iterate = Iterate(end.x, -(start.gradient + of_rows @ matrix), of_rows)
-        return _Step(end, iterate, float(predicted), float(error)) if is_trusted else None
+        return _LinearStep(end, iterate, float(predicted), float(error)) if is_trusted else None

@@ -11,7 +11,7 @@ from cvxevent.backends.base import Outcome, Settings, Status
 from cvxevent.backends.casadi.ipopt import CASADI, Ipopt, Iterate
 from cvxevent.backends.casadi.linear_steps import LinearSteps
 from cvxevent.backends.casadi.symbols import Symbols
-from cvxevent.backends.casadi.tree import Tree
+from cvxevent.backends.casadi.tree import LocalTree
 from cvxevent.backends.compiled import Compiled
 from cvxevent.errors import Undefined
 from cvxevent.expressions.point import Point
@@ -111,7 +111,7 @@ class NonlinearProgram:
             )
             return warm if is_final else self._ipopt.solve(Iterate(parent.x), p, bounds, limits)
 
-        status, found, detail = Tree(relax, compiled.integer, self._settings).solve(
+        status, found, detail = LocalTree(relax, compiled.integer, self._settings).solve(
             start, compiled.lb, compiled.ub
         )
         return status, Iterate(np.where(compiled.integer, found.x.round(), found.x)), detail

@@ -37,7 +37,7 @@ class _Node:
     iterate: Iterate = field(compare=False)
 
 
-class Tree:
+class LocalTree:
     def __init__(self, relax: Relax, integer: Array, settings: Settings) -> None:
         self._relax = relax
         self._integer = integer

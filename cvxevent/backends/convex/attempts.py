@@ -17,8 +17,8 @@ from cvxevent.backends.convex.scaling import (
     CURVED,
     INTERIOR,
     SIMPLEX,
-    Band,
     Scaled,
+    ScalingRule,
     estimate_sizes,
     scale,
 )
@@ -81,7 +81,7 @@ def interior_solver(form: StandardForm) -> str:
     return DENSE if structure.suits(form) else "CLARABEL"
 
 
-def band_of(form: StandardForm, solver: str) -> Band:
+def rule_for(form: StandardForm, solver: str) -> ScalingRule:
     if form.is_mixed_integer or solver in ("HIGHS", "SCIP", "SCIPY"):
         return SIMPLEX if form.is_linear else CURVED
     return INTERIOR
@@ -115,7 +115,7 @@ def attempt(
     form: StandardForm, settings: Settings, source: Source | None = None, solver: str | None = None
 ) -> Attempt:
     solver = solver or default_solver(form)
-    scaled = scale(form, band_of(form, solver))
+    scaled = scale(form, rule_for(form, solver))
     return Attempt(scaled, run_solver(scaled.form, solver, settings), solver, source)
 
 
@@ -151,8 +151,8 @@ def retries(first: Attempt, settings: Settings) -> Iterator[Attempt]:
 
 
 def sizes_at(found: Attempt) -> Array:
-    """The sizes that a point suggests: its own, and for a dear column no more than the point's
-    whole cost buys.
+    """The sizes that a point suggests: its own, and for an expensive column no more than the
+    point's whole cost buys.
     """
     form = found.scaled.original
     x = found.x

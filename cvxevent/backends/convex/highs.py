@@ -5,7 +5,7 @@ basis.
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cache, cached_property
+from functools import cached_property
 from threading import Event, Lock
 from typing import Any
 
@@ -172,12 +172,9 @@ class Highs:
         return self._highs.getNumRow(), self._highs.getNumCol(), self._highs.getNumNz()
 
     def set(self, **options: Any) -> None:
-        """The library's own options.
-
-        Those that this version of HiGHS lacks only tune it, and the user's stand.
-        """
+        """The library's own options. The user's stand, and HiGHS ignores one that it lacks."""
         for name, value in options.items():
-            if _is_known(name) and name not in self._given:
+            if name not in self._given:
                 self._highs.setOptionValue(name, value)
 
     def load(
@@ -385,10 +382,3 @@ def _has_lopsided_row(matrix: sp.csr_array, integer: Array) -> bool:
     sizes = np.abs(matrix.data)
     continuous = by_row(np.fmax, matrix, np.where(integer[matrix.indices], np.nan, sizes))
     return bool((by_row(np.fmax, matrix, sizes) > _LOPSIDED * continuous).any())
-
-
-@cache
-def _is_known(option: str) -> bool:
-    probe = highspy.Highs()
-    probe.setOptionValue("output_flag", False)
-    return bool(probe.getOptionType(option)[0] != highspy.HighsStatus.kError)

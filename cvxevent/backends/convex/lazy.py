@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Outcome, Settings, Status, Task
-from cvxevent.backends.convex.attempts import Attempt, band_of, default_solver, run_solver
+from cvxevent.backends.convex.attempts import Attempt, default_solver, rule_for, run_solver
 from cvxevent.backends.convex.compile import Source
 from cvxevent.backends.convex.form import Answer
 from cvxevent.backends.convex.highs import Highs
@@ -138,8 +138,8 @@ class GrowingForm:
         self._source = source
         self._settings = settings
         self.solver = solver or ("HIGHS" if source.form.is_linear else default_solver(source.form))
-        self._band = band_of(source.form, self.solver)
-        whole = scale(source.form, self._band)
+        self._rule = rule_for(source.form, self.solver)
+        whole = scale(source.form, self._rule)
         kept = slice(len(source.form.hi) - n_left_out)
         forms = whole.original.only_rows(kept), whole.form.only_rows(kept)
         self._base = base = Scaled(*forms, whole.columns, whole.rows[kept], whole.cone_maps)
@@ -154,7 +154,7 @@ class GrowingForm:
         self._factors = np.zeros(0)
 
     def add(self, matrix: sp.csr_array, hi: Array) -> None:
-        scaled, factors = self._base.further_rows(matrix, self._band)
+        scaled, factors = self._base.further_rows(matrix, self._rule)
         self.matrix = sp.vstack([self.matrix, matrix], format="csr")
         self._scaled = sp.vstack([self._scaled, scaled], format="csr")
         self.hi, self._factors = np.append(self.hi, hi), np.append(self._factors, factors)
@@ -194,7 +194,7 @@ class GrowingForm:
 
 
 class LazyProgram:
-    """It carries the switched rows that have mattered lately.
+    """Its active set has the switched rows that have mattered lately.
 
     If they are `compiled`, they are the source's last.
     """
@@ -217,7 +217,7 @@ class LazyProgram:
             else LazyRows(switched, source)
         )
         self._form = GrowingForm(source, solver, settings, count * compiled)
-        self._carried = np.zeros(0, dtype=int)
+        self._active = np.zeros(0, dtype=int)
         self.solver = self._form.solver
         self.resolves = (300 if whole.n <= _FEW_COLUMNS else 60) if compiled else 150
         self._batch = max(min(whole.n, sum(v.size for v in variables_of(*switched))), LEAST_BATCH)
@@ -228,7 +228,7 @@ class LazyProgram:
         self._last = np.zeros(count)
         if compiled and count <= BATCHES * max(whole.n, LEAST_BATCH):
             self._batch = count
-            self._carry(np.arange(count))
+            self._activate(np.arange(count))
 
     def solve(self, upper: Array | None = None, start: Outcome | None = None) -> Outcome:
         form = self._form
@@ -238,8 +238,8 @@ class LazyProgram:
 
         def solve(new: Array) -> Status:
             nonlocal answer, x
-            self._carry(np.setdiff1d(new, self._carried))
-            answer, x = form.solve(limits[self._carried])
+            self._activate(np.setdiff1d(new, self._active))
+            answer, x = form.solve(limits[self._active])
             return answer.status
 
         def violated() -> Array:
@@ -251,44 +251,44 @@ class LazyProgram:
                     matrix @ x - hi - limits[new] > _VIOLATED * _term_sizes(matrix, np.abs(x))
                 )
                 new = new[kept]
-                self._carry(new, (matrix[kept], hi[kept]))
+                self._activate(new, (matrix[kept], hi[kept]))
             return new
 
         # What the last point violates may well matter again.
-        self._carry(self._most_violated(self._last - limits))
+        self._activate(self._most_violated(self._last - limits))
         generate_rows(
             solve,
             violated,
             limits,
-            np.bincount(self._carried, minlength=len(limits)) > 0,
+            np.bincount(self._active, minlength=len(limits)) > 0,
             self._batch,
         )
-        outcome = form.attempt(answer).outcome(len(self._carried))
+        outcome = form.attempt(answer).outcome(len(self._active))
         if outcome.multipliers is not None:
-            outcome.multipliers = np.bincount(self._carried, outcome.multipliers, len(limits))
-        if answer.status == "solved" and len(self._carried) > BATCHES * self._batch:
-            excess = (form.matrix @ x - form.hi - limits[self._carried]) / _term_sizes(
+            outcome.multipliers = np.bincount(self._active, outcome.multipliers, len(limits))
+        if answer.status == "solved" and len(self._active) > BATCHES * self._batch:
+            excess = (form.matrix @ x - form.hi - limits[self._active]) / _term_sizes(
                 form.matrix, form.sizes
             )
             kept = excess >= min(np.sort(excess)[-BATCHES * self._batch // 2], _SLACK)
             kept = kept & np.isfinite(excess)
             form.keep(kept)
-            self._carried = self._carried[kept]
+            self._active = self._active[kept]
         return outcome
 
     def _most_violated(self, excess: Array) -> Array:
         """The worst row of each column first, since its other rows are much alike; then the next
         worst.
         """
-        excess[self._carried] = 0.0
+        excess[self._active] = 0.0
         rows = np.flatnonzero(excess > 0)
         ranks = ranks_in_groups(excess[rows], np.searchsorted(self._column_ends, rows, "right"))
         return rows[np.lexsort((-excess[rows], ranks))[: self._batch]]
 
-    def _carry(self, new: Array, rows: tuple[sp.csr_array, Array] | None = None) -> None:
+    def _activate(self, new: Array, rows: tuple[sp.csr_array, Array] | None = None) -> None:
         if new.size:
             self._form.add(*(rows or self._rows.picked(new)))
-            self._carried = np.append(self._carried, new)
+            self._active = np.append(self._active, new)
 
 
 def _term_sizes(matrix: sp.csr_array, sizes: Array) -> Array:

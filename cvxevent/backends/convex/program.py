@@ -6,7 +6,7 @@ import numpy as np
 
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Outcome, Settings
-from cvxevent.backends.convex.attempts import Attempt, band_of, default_solver, run_solver
+from cvxevent.backends.convex.attempts import Attempt, default_solver, rule_for, run_solver
 from cvxevent.backends.convex.compile import Source, columns_at
 from cvxevent.backends.convex.resizing import relaxed_sizes
 from cvxevent.backends.convex.scaling import Scaled, scale
@@ -30,7 +30,7 @@ class ConvexProgram:
         self._settings = settings
         form = source.form
         self.solver = solver or default_solver(form)
-        self._scaled = scaled or scale(form, band_of(form, self.solver))
+        self._scaled = scaled or scale(form, rule_for(form, self.solver))
         self._start: Array | None = None
 
     def larger_sizes(self) -> dict[int, Array]:

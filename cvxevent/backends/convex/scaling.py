@@ -26,17 +26,17 @@ _ALIKE = 4.0
 
 
 @dataclass(frozen=True)
-class Band:
+class ScalingRule:
     """Sizes from `least` to `most` suit a kind of solver, and others are taken to `target`.
 
-    The cheapest cost becomes 1, unless the dearest would then pass `dearest`. If the median size is
-    large enough, so are those up to `spread` times smaller.
+    The cheapest cost becomes 1, unless the costliest would then pass `highest_cost`. If the median
+    size is large enough, so are those up to `spread` times smaller.
     """
 
     least: float
     most: float
     target: float
-    dearest: float
+    highest_cost: float
     spread: float = 1.0
 
     def factor(self, sizes: Array) -> Array:
@@ -48,15 +48,15 @@ class Band:
 
 
 # The simplex method has absolute tolerances near 1e-7, so its numbers should be well above 1.
-SIMPLEX = Band(0.25, 4096.0, 64.0, 1e7)
+SIMPLEX = ScalingRule(0.25, 4096.0, 64.0, 1e7)
 # Data near 0 make some sizes small by chance. To stretch those alone would warp the distances of
 # cuts and heuristics.
 BRANCH_AND_CUT = replace(SIMPLEX, spread=64.0)
 # Branch and bound with curvature: the same, but squares must stay modest too.
-CURVED = Band(2.0, 16.0, 8.0, 1e5)
+CURVED = ScalingRule(2.0, 16.0, 8.0, 1e5)
 # An interior-point method measures every residual against the largest number, so all should be
 # alike.
-INTERIOR = Band(1.0, 1.0, 1.0, 1e4)
+INTERIOR = ScalingRule(1.0, 1.0, 1.0, 1e4)
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,12 +83,12 @@ class Scaled:
             self, original=original, form=replace(self.form, hi=self.form.hi + change * self.rows)
         )
 
-    def further_rows(self, matrix: sp.csr_array, band: "Band") -> tuple[sp.csr_array, Array]:
+    def further_rows(self, matrix: sp.csr_array, rule: "ScalingRule") -> tuple[sp.csr_array, Array]:
         """Rows over the original's columns, scaled as the form's own are; and their factors."""
         limits = np.full(matrix.shape[0], np.inf)
         original = self.original
         rows = replace(original, matrix=matrix, lo=-limits, hi=limits)
-        factors = 1 / _row_divisors(rows, self.form.sizes * self.columns, self.columns, band)
+        factors = 1 / _row_divisors(rows, self.form.sizes * self.columns, self.columns, rule)
         return stretched(matrix, factors, self.columns), factors
 
     def back(self, answer: Answer) -> Answer:
@@ -103,12 +103,12 @@ class Scaled:
         return replace(answer, of_rows=answer.of_rows * self.rows * ratio, of_cones=of_cones)
 
 
-def scale(original: StandardForm, band: Band) -> Scaled:
+def scale(original: StandardForm, rule: ScalingRule) -> Scaled:
     form = original.folded()
     sizes = estimate_sizes(form)
     before_work_on(form.matrix)
-    columns = np.where(form.integer, 1.0, band.factor(sizes))
-    rows = 1 / _row_divisors(form, sizes, columns, band)
+    columns = np.where(form.integer, 1.0, rule.factor(sizes))
+    rows = 1 / _row_divisors(form, sizes, columns, rule)
     slopes = np.abs(form.cost * columns)
     if form.hessian is not None:
         slopes = np.maximum(slopes, form.hessian.diagonal() * columns * sizes)
@@ -119,11 +119,11 @@ def scale(original: StandardForm, band: Band) -> Scaled:
         terms = by_row(
             np.fmax, turned.matrix, np.abs(turned.matrix.data) * sizes[turned.matrix.indices]
         )
-        balance = cones.balance(np.fmax(terms, positive(turned.offset))) * band.target
+        balance = cones.balance(np.fmax(terms, positive(turned.offset))) * rule.target
         maps = cones.rotation(0.5), balance, cones.rotation(1.0)
     return Scaled(
         original,
-        _applied(form, sizes, columns, rows, _objective_unit(slopes, band), maps),
+        _applied(form, sizes, columns, rows, _objective_unit(slopes, rule), maps),
         columns,
         rows,
         maps,
@@ -227,7 +227,7 @@ def estimate_sizes(form: StandardForm) -> Array:
     return np.nan_to_num(positive(sizes), nan=1.0)
 
 
-def _row_divisors(form: StandardForm, sizes: Array, columns: Array, band: Band) -> Array:
+def _row_divisors(form: StandardForm, sizes: Array, columns: Array, rule: ScalingRule) -> Array:
     """An integer's coefficient may be a big M, so a row is judged by its continuous terms if it has
     any.
     """
@@ -249,22 +249,22 @@ def _row_divisors(form: StandardForm, sizes: Array, columns: Array, band: Band) 
     typical = np.fmax(np.exp2(mean), least)
     typical = np.where(np.isnan(typical), np.fmin(positive(form.hi), positive(form.lo)), typical)
     before_work_on(matrix)
-    divisors = band.factor(np.nan_to_num(typical, nan=band.target))
-    if band is not INTERIOR:
+    divisors = rule.factor(np.nan_to_num(typical, nan=rule.target))
+    if rule is not INTERIOR:
         divisors[is_whole & (typical >= 1) & (typical <= _LARGEST_WHOLE)] = 1.0
     return np.fmax(divisors, _power_of_two(largest / _LARGEST_ENTRY))
 
 
-def _objective_unit(slopes: Array, band: Band) -> float:
+def _objective_unit(slopes: Array, rule: ScalingRule) -> float:
     """Dividing by the largest cost would push the small ones under the dual tolerance, so the
     smallest counts.
     """
     slopes = slopes[slopes > 0]
     if not slopes.size or (
-        band in (SIMPLEX, BRANCH_AND_CUT) and slopes.min() >= 0.1 and slopes.max() <= band.most
+        rule in (SIMPLEX, BRANCH_AND_CUT) and slopes.min() >= 0.1 and slopes.max() <= rule.most
     ):
         return 1.0
-    return float(_power_of_two(max(slopes.min(), slopes.max() / band.dearest)))
+    return float(_power_of_two(max(slopes.min(), slopes.max() / rule.highest_cost)))
 
 
 def _power_of_two(values: Array | float) -> Array:

@@ -1,8 +1,6 @@
 """A standard form on SCIP: integers, indicators, a quadratic objective and second-order cones."""
 
-import ctypes
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, nullcontext
 from importlib.util import find_spec
 from typing import Any
 
@@ -14,7 +12,6 @@ from cvxevent.arrays import Array
 from cvxevent.backends.base import GAP_SHARE, Clock, Settings, Status
 from cvxevent.backends.convex.form import Answer, StandardForm, Watch
 from cvxevent.backends.convex.squares import square_root
-from cvxevent.backends.host.shared import Shared
 from cvxevent.backends.host.signals import run_aside
 from cvxevent.errors import BadValue
 
@@ -39,27 +36,6 @@ _PAUSE_SHARE = 0.1
 
 def has_scip() -> bool:
     return find_spec("pyscipopt") is not None
-
-
-@contextmanager
-def _error_messages_off() -> Iterator[None]:
-    """They ignore `hideOutput`, and PySCIPOpt's way to redirect them crashes a solve that has let
-    go of the GIL.
-    """
-    from pyscipopt import scip
-
-    library = ctypes.CDLL(scip.__file__)
-    can_switch = hasattr(library, "SCIPmessageSetErrorPrintingDefault")
-    if can_switch:
-        library.SCIPmessageSetErrorPrinting(None, None)
-    try:
-        yield
-    finally:
-        if can_switch:
-            library.SCIPmessageSetErrorPrintingDefault()
-
-
-_no_error_messages = Shared(_error_messages_off)
 
 
 def solve(
@@ -103,8 +79,7 @@ def solve(
             nodes += 1 + min(nodes, _PAUSE_NODES + int(_PAUSE_SHARE * nodes))
             model.setParam("limits/nodes", nodes)
         try:
-            with nullcontext() if settings.verbose else _no_error_messages():
-                run_aside(model.optimizeNogil, clock, model.interruptSolve)
+            run_aside(model.optimizeNogil, clock, model.interruptSolve)
         except Exception as error:  # PySCIPOpt raises the bare class.
             return Answer("failed", str(error))
         if not (watch and model.getStatus() == "nodelimit" and _goes_on(model, x, defined, watch)):
@@ -240,8 +215,7 @@ def _set_options(
         options["limits/totalnodes"] = tuning.FEW_NODES
     if settings.strict:  # Below this, its LP solver prints complaints that no setting silences.
         options["numerics/feastol"] = 1e-7
-    known = model.getParams()
-    model.setParams({name: value for name, value in options.items() if name in known})
+    model.setParams(options)
     given = {
         k: v for k, v in settings.options.items() if k != "scip_params"
     } | settings.options.get("scip_params", {})

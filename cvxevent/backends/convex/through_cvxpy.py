@@ -1,6 +1,5 @@
 """A standard form on any other solver that CVXPY has."""
 
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -9,13 +8,11 @@ import numpy as np
 
 from cvxevent.arrays import Array, dense
 from cvxevent.backends.base import GAP_SHARE, Settings, Status
-from cvxevent.backends.convex import cbc
 from cvxevent.backends.convex.cones import Cones
 from cvxevent.backends.convex.dialects import DIALECTS, Dialect
 from cvxevent.backends.convex.form import Answer, StandardForm
-from cvxevent.backends.host.output import captured
-from cvxevent.backends.host.signals import run_aside, take_back_ctrl_c
-from cvxevent.errors import BadValue, EventError, SolverFailed
+from cvxevent.backends.host.signals import take_back_ctrl_c
+from cvxevent.errors import BadValue, SolverFailed
 from cvxevent.expressions.private import Interface
 
 _STATUSES: dict[str, Status] = {
@@ -30,6 +27,8 @@ _STATUSES: dict[str, Status] = {
 # not count.
 _BUILDING = 0.1
 _BUILDING_PACE = 3e-6
+# What solvers raise for an option that they do not know.
+_OF_OPTIONS = (TypeError, KeyError, ValueError, AttributeError)
 
 
 def solve(form: StandardForm, solver: str, settings: Settings) -> Answer:
@@ -40,34 +39,14 @@ def solve(form: StandardForm, solver: str, settings: Settings) -> Answer:
     if form.is_mixed_integer:
         seconds -= min(seconds / 2, _BUILDING + _BUILDING_PACE * form.matrix.nnz)
     options = _options(dialect, settings, form.is_mixed_integer, seconds)
-    running: list[Any] = []
-
-    def stop() -> None:
-        with suppress(IndexError, AttributeError):  # Its model is not built yet.
-            if dialect.stop is not None and clock.interrupted:
-                dialect.stop(running[0])
-
-    def work() -> Answer:
-        try:
-            with captured(not settings.verbose):
-                if solver == "CBC" and form.is_mixed_integer:
-                    return cbc.solve(form, settings, options)
-                return _solve(form, solver, dialect, options, settings.verbose, running)
-        except EventError:
-            raise
-        except Exception as error:
-            if settings.options and isinstance(
-                error, TypeError | KeyError | ValueError | AttributeError
-            ):
-                raise BadValue(
-                    f"{solver} refused the options {settings.options}: {error}"
-                ) from error
-            if isinstance(error, cp.SolverError):
-                return Answer("failed", str(error))
-            raise SolverFailed(f"{solver} raised {type(error).__name__}: {error}") from error
-
     try:
-        answer = work() if dialect.stop is None else run_aside(work, clock, stop)
+        answer = _solve(form, solver, dialect, options, settings.verbose)
+    except cp.SolverError as error:
+        answer = Answer("failed", str(error))
+    except Exception as error:  # Each solver has its own classes.
+        if settings.options and isinstance(error, _OF_OPTIONS):
+            raise BadValue(f"{solver} refused the options {settings.options}: {error}") from error
+        raise SolverFailed(f"{solver} raised {type(error).__name__}: {error}") from error
     finally:
         take_back_ctrl_c()
     if any(word in answer.detail.lower() for word in ("interrupt", "abort", "user event")):
@@ -78,21 +57,13 @@ def solve(form: StandardForm, solver: str, settings: Settings) -> Answer:
 
 
 def _solve(
-    form: StandardForm,
-    solver: str,
-    dialect: Dialect,
-    options: dict[str, Any],
-    verbose: bool,
-    running: list[Any],
+    form: StandardForm, solver: str, dialect: Dialect, options: dict[str, Any], verbose: bool
 ) -> Answer:
     problem, point, sides = _as_problem(form)
     interface = Interface(problem, solver, options)
-    running.append(interface.own)
     raw = interface.solve(verbose)
     reason = dialect.reason and dialect.reason(raw)
-    bound = None
-    with suppress(Exception):  # Each solver raises its own class when it has no bound yet.
-        bound = float(dialect.bound(raw)) if dialect.bound and form.is_mixed_integer else None
+    bound = dialect.bound(raw) if dialect.bound and form.is_mixed_integer else None
     with np.errstate(all="ignore"):
         word, values, duals = interface.invert(raw)
     status = _STATUSES.get(word, "failed")
@@ -179,7 +150,6 @@ def _options(dialect: Dialect, settings: Settings, is_mip: bool, time: float) ->
     options = {
         k: dict(v) if isinstance(v, dict) else v for k, v in (defaults | settings.options).items()
     }
-    time = max(int(1000 * time), 1) if dialect.in_milliseconds and np.isfinite(time) else time
     for name, value in (
         (dialect.time, time),
         (dialect.gap, GAP_SHARE * settings.gap if is_mip else np.inf),

@@ -1,4 +1,1 @@
-"""State that belongs to the whole process.
-
-It is borrowed while any solve runs, and given back after the last.
-"""
+"""What belongs to the whole process: its threads and Ctrl-C."""

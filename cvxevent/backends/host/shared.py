@@ -1,10 +1,10 @@
-"""A change to the process that several threads may want at once."""
+"""Work in a second thread, and what threads must take turns at."""
 
 import os
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any
 
@@ -14,48 +14,16 @@ from threadpoolctl import ThreadpoolController
 from cvxevent.arrays import Array
 
 
-class Shared:
-    """The first thread to enter makes the change, and the last to leave undoes it."""
-
-    def __init__(self, change: Callable[[], AbstractContextManager[Any]]) -> None:
-        self._change = change
-        self._reset()
-        after_fork(self._reset)
-
-    def _reset(self) -> None:
-        self._lock = threading.Lock()
-        self._users = 0
-        self._stack = ExitStack()
-
-    @contextmanager
-    def __call__(self) -> Iterator[None]:
-        with self._lock:
-            if self._users == 0:
-                self._stack.enter_context(self._change())
-            self._users += 1
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._users -= 1
-                if self._users == 0:
-                    self._stack.close()
-
-
 class Turns:
     """A lock that a forked child finds open, whichever of its parent's threads held it."""
 
     def __init__(self) -> None:
         self._reset()
-        after_fork(self._reset)
+        if hasattr(os, "register_at_fork"):  # Windows has no fork.
+            os.register_at_fork(after_in_child=self._reset)
 
     def _reset(self) -> None:
         self.lock = threading.RLock()
-
-
-def after_fork(function: Callable[[], None]) -> None:
-    if hasattr(os, "register_at_fork"):
-        os.register_at_fork(after_in_child=function)
 
 
 _thread_pools = cache(ThreadpoolController)

@@ -58,7 +58,6 @@ def run_aside(work: Callable[[], Any], clock: Clock, stop: Callable[[], Any]) ->
     try:
         while thread.is_alive():
             thread.join(_POLL)
-            take_back_ctrl_c()
             if clock.expired:
                 stop()
     finally:

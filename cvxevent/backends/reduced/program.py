@@ -1,5 +1,5 @@
 """Fast re-solves of a task with few degrees of freedom: states are eliminated, and few rows are
-carried.
+active.
 
 The objective is quadratic in w, the free variables followed by the nonlinear terms that vary.
 With no such terms it is a quadratic program for Clarabel; with some, a small program for Ipopt.
@@ -38,7 +38,7 @@ from cvxevent.expressions.point import Point
 _SMALL = 200
 _MOST_ENTRIES = 2e7
 _VIOLATED = 1e-8
-# A row is carried into the next solve if its multiplier is at least this share of the largest.
+# A row stays active in the next solve if its multiplier is at least this share of the largest.
 _BINDING = 1e-3
 
 
@@ -182,7 +182,7 @@ class ReducedProgram:
             sums = sp.csr_array(sums @ sp.diags_array(factors.min() / factors))
         summed = (sums @ self._matrix[switched]) @ found.basis if sums.nnz else found.basis[:0]
         summed_limits = sums @ self._limits[switched]
-        carried = np.arange(len(limits)) < self._equalities
+        active = np.arange(len(limits)) < self._equalities
         start = start or Outcome.at(Point())
         if start.warm is None:
             iterate = Iterate(starting_vector(compiled, start.point)[self._free])
@@ -190,16 +190,16 @@ class ReducedProgram:
             values = limits
             # With no row at all, the first solve may run off to infinity.
             if not len(found.states):
-                carried[more_rows(limits, carried, self._batch)] = True
+                active[more_rows(limits, active, self._batch)] = True
         else:
             iterate, multipliers, values = start.warm
-            carried |= (multipliers > _BINDING * multipliers.max(initial=0.0)) & np.isfinite(limits)
-            carried[most_violated(values - limits, carried, self._batch, -np.inf)] = True
+            active |= (multipliers > _BINDING * multipliers.max(initial=0.0)) & np.isfinite(limits)
+            active[most_violated(values - limits, active, self._batch, -np.inf)] = True
         step = found.origin
 
         def solve(_: Array) -> Status:
             nonlocal iterate, multipliers, step, values
-            rows = np.flatnonzero(carried)
+            rows = np.flatnonzero(active)
             guess = None if multipliers is None else np.pad(multipliers[rows], (0, len(summed)))
             matrix = np.vstack([self._matrix[rows] @ found.basis, summed])
             hi = np.append(limits[rows], summed_limits)
@@ -216,10 +216,10 @@ class ReducedProgram:
             return status
 
         def violated() -> Array:
-            is_any = most_violated(values - limits, carried, 1, _VIOLATED).size
-            return most_violated(values - limits, carried, self._batch * is_any, -np.inf)
+            is_any = most_violated(values - limits, active, 1, _VIOLATED).size
+            return most_violated(values - limits, active, self._batch * is_any, -np.inf)
 
-        status = generate_rows(solve, violated, limits, carried, self._batch)
+        status = generate_rows(solve, violated, limits, active, self._batch)
         if status != "solved":
             return Outcome(status, self._evidence(upper, Answer(status, status)))
         assert multipliers is not None

@@ -19,38 +19,38 @@ from cvxevent.expressions.trees import flat, selection
 from cvxevent.reformulations.convex import risk
 
 
-class Band:
-    """`carried` marks the rows that it has. It gains up to `reach` misplaced points at a time."""
+class TailBand:
+    """`active` marks the rows that it has. It gains up to `reach` misplaced points at a time."""
 
     def __init__(self, requirement: Requirement, reach: int) -> None:
         self._requirement = requirement
         self._reach = reach
         self._blocks = [Rows(expr) for expr in requirement.circuit.exprs]
-        self.carried = np.zeros((requirement.domain.size, requirement.circuit.n_rows), dtype=bool)
+        self.active = np.zeros((requirement.domain.size, requirement.circuit.n_rows), dtype=bool)
         # The row that stands for each deep point.
         self._deep = np.full(requirement.domain.size, -1)
 
     @staticmethod
-    def around_edge(requirement: Requirement, reach: int, table: Array) -> "Band":
+    def around_edge(requirement: Requirement, reach: int, table: Array) -> "TailBand":
         """With the `reach` points that are nearest to the edge of the tail of these rows."""
-        band = Band(requirement, reach)
+        band = TailBand(requirement, reach)
         inside = tail_of(requirement, table.max(axis=1), risk(requirement))[0][:-1]
         band._deep[inside] = table[inside].argmax(axis=1)
         band.grow(table, reach)
         return band
 
     @staticmethod
-    def of_sample(requirement: Requirement, size: int) -> "Band":
+    def of_sample(requirement: Requirement, size: int) -> "TailBand":
         """Not a relaxation, but the whole form on so many points, drawn at random."""
         weighty = np.flatnonzero(requirement.weights)
         points = np.random.default_rng(0).permutation(weighty)[:size]
         weights = np.bincount(points, requirement.weights[points], requirement.domain.size)
-        band = Band(replace(requirement, own_weights=weights / weights.sum()), size)
-        band.carried[points] = True
+        band = TailBand(replace(requirement, own_weights=weights / weights.sum()), size)
+        band.active[points] = True
         return band
 
     def grow(self, table: Array, nearest: int) -> bool:
-        """Carry the worst misplaced points and so many near the edge.
+        """Activate the worst misplaced points and so many near the edge.
 
         Returns False if none was misplaced.
         """
@@ -63,7 +63,7 @@ class Band:
         )
         edge = worst[tail[-1]]
         noise = ACCURACY * np.abs(worst[tail]).mean()
-        held = np.where(self.carried[tail], table[tail], -np.inf).max(axis=1)
+        held = np.where(self.active[tail], table[tail], -np.inf).max(axis=1)
         misplaced = np.full(len(worst), -np.inf)
         misplaced[tail] = np.where(
             worst[tail] > held + noise, worst[tail] - np.maximum(held, edge), -np.inf
@@ -73,15 +73,15 @@ class Band:
         wrong = np.flatnonzero(misplaced > -np.inf)
         near = wide[np.argsort(np.abs(worst[wide] - edge), kind="stable")[:nearest]]
         points = np.append(near, wrong[np.argsort(-misplaced[wrong], kind="stable")[: self._reach]])
-        self.carried[points] |= table[points] >= np.minimum(worst[points], worst[wide[-1]])[:, None]
+        self.active[points] |= table[points] >= np.minimum(worst[points], worst[wide[-1]])[:, None]
         points = points[self._deep[points] >= 0]
-        self.carried[points, self._deep[points]], self._deep[points] = True, -1
+        self.active[points, self._deep[points]], self._deep[points] = True, -1
         return bool(wrong.size)
 
     def form(self) -> list[cp.Constraint]:
         requirement = self._requirement
         size = len(self._deep)
-        points = np.flatnonzero(self.carried.any(axis=1))
+        points = np.flatnonzero(self.active.any(axis=1))
         deep = np.flatnonzero(self._deep >= 0)
         mass = requirement.weights[deep].sum()
         mean = cp.Constant(0.0)
@@ -91,7 +91,7 @@ class Band:
         total = size * requirement.weights[points] @ excess + size * mass * common
         constraints = [total + size * risk(requirement) * threshold <= 0]
         for block, rows in zip(requirement.circuit.blocks, self._blocks, strict=True):
-            index = np.flatnonzero(self.carried[:, block.span].ravel(order="F"))
+            index = np.flatnonzero(self.active[:, block.span].ravel(order="F"))
             if index.size:
                 h = _expression(rows, rows.picked(index), constraints)
                 own = selection(np.searchsorted(points, index % size), len(points)) @ excess

@@ -17,7 +17,7 @@ from cvxevent.backends.convex.lazy import can_be_lazy, without_switched
 from cvxevent.backends.convex.program import ConvexProgram
 from cvxevent.certify.model import Model
 from cvxevent.certify.run import Run
-from cvxevent.direct.cvar.band import Band
+from cvxevent.direct.cvar.band import TailBand
 from cvxevent.direct.cvar.cuts import Cuts
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.point import Point
@@ -86,7 +86,7 @@ def solve(run: Run, model: Model, settings: Settings, label: str) -> Outcome | N
         ):
             return None
         samples = [
-            Band.of_sample(r, size) for r, size in zip(model.requirements, sizes, strict=True)
+            TailBand.of_sample(r, size) for r, size in zip(model.requirements, sizes, strict=True)
         ]
         sampled = _solve_on(samples, [], model, settings)[0]
         if sampled.status == "solved":
@@ -108,7 +108,7 @@ def _sample_size(requirement: Requirement, width: int) -> int:
 
 
 def _solve_on(
-    bands: list[Band], cuts: list[cp.Constraint], model: Model, settings: Settings
+    bands: list[TailBand], cuts: list[cp.Constraint], model: Model, settings: Settings
 ) -> tuple[Outcome, str]:
     forms = [constraint for band in bands for constraint in band.form()]
     task = without_switched(model.task([*forms, *cuts], model.rows))
@@ -125,7 +125,9 @@ def _on_bands(
 ) -> Outcome | None:
     """The cuts keep the design from straying to where the bands say little."""
     tables = [requirement.circuit.values(guess) for requirement in model.requirements]
-    bands = [Band.around_edge(r, reach, t) for r, t in zip(model.requirements, tables, strict=True)]
+    bands = [
+        TailBand.around_edge(r, reach, t) for r, t in zip(model.requirements, tables, strict=True)
+    ]
     cuts.cut_off(tables)
     while True:
         outcome, solver = _solve_on(bands, cuts.constraints, model, settings)
@@ -133,7 +135,7 @@ def _on_bands(
             r.domain.size for r in model.requirements
         ):
             return _on_bands(run, model, settings, label, cuts, guess, 2 * reach)
-        count = sum(int(band.carried.sum()) for band in bands)
+        count = sum(int(band.active.sum()) for band in bands)
         if outcome.status == "solved":
             tables = [
                 requirement.circuit.values(outcome.point) for requirement in model.requirements

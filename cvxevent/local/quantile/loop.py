@@ -15,7 +15,7 @@ from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.leaves import is_structured
 from cvxevent.expressions.point import Point
 from cvxevent.expressions.trees import holds_complex, sides
-from cvxevent.local.quantile.program import DenseProgram, EventRows, Solution
+from cvxevent.local.quantile.program import DenseProgram, DenseSolution, EventRows
 
 # Each stage's band spans this share of the tail's points on each side of the quantile.
 _BANDS = (0.75, 1 / 3, 1 / 9, 1 / 27, 1 / 81)
@@ -109,7 +109,7 @@ def _has_short_linear_tails(model: Model) -> bool:
 
 def solve(run: Run, model: Model) -> float:
     """Returns the best value that it met."""
-    search = _Search(run, model)
+    search = _Continuation(run, model)
     with np.errstate(all="ignore"):
         stalls = 0
         for start in search.starts():
@@ -129,17 +129,17 @@ def solve(run: Run, model: Model) -> float:
 def finish(run: Run, model: Model, point: Point) -> None:
     """Offer the best point with the pattern of this one."""
     with np.errstate(all="ignore"):
-        _Search(run, model).finish(point.vector(model.variables))
+        _Continuation(run, model).finish(point.vector(model.variables))
 
 
-class _Search:
+class _Continuation:
     def __init__(self, run: Run, model: Model) -> None:
         caps = [r.alpha <= 1 for r in model.requirements if r.has_variable_level]
         model = replace(model, constraints=model.constraints + caps) if caps else model
         self._run = run
         self._model = model
         self._program = DenseProgram(model, run.clock)
-        self._ends: list[Solution] = []
+        self._ends: list[DenseSolution] = []
         self._best: Array | None = None
         self._tails = self._program.tails
         self.value = np.inf
@@ -180,7 +180,7 @@ class _Search:
                     else start
                 )
 
-    def explore(self, start: Array) -> Solution | None:
+    def explore(self, start: Array) -> DenseSolution | None:
         """The first stage's end; None if it comes to where an earlier one ended."""
         end = self.smooth(start, _BANDS[0], self._is_known)
         if self._is_known(end.x):
@@ -191,7 +191,7 @@ class _Search:
     def _is_known(self, x: Array) -> bool:
         return any(np.abs((x - end.x) / self._program.units(x)).max() < _SAME for end in self._ends)
 
-    def may_win(self, end: Solution) -> bool:
+    def may_win(self, end: DenseSolution) -> bool:
         """A wide band asks for too much, so an end that misses its rows a little may yet lead to a
         point.
         """
@@ -202,7 +202,7 @@ class _Search:
 
     def smooth(
         self, x: Array, band: float, is_known: Callable[[Array], bool] | None = None
-    ) -> Solution:
+    ) -> DenseSolution:
         program = self._program
         tails = self._tails
         rows = EventRows(
@@ -243,7 +243,7 @@ class _Search:
         )
         return found
 
-    def refine(self, end: Solution) -> None:
+    def refine(self, end: DenseSolution) -> None:
         self._program.reset()
         self._program.zoom = end.zoom
         x = self._stretched(end.x) if self._model.has_variable_level else end.x
@@ -320,19 +320,19 @@ class _Search:
         program.go_to(x)
         for tail in tails:
             tail.fix_pattern()
-        carried = [np.zeros((2, 0), dtype=int) for _ in tails]
+        active = [np.zeros((2, 0), dtype=int) for _ in tails]
         rows = EventRows(
             lambda: np.concatenate(
-                [tail.exact_values(*some) for tail, some in zip(tails, carried, strict=True)]
+                [tail.exact_values(*some) for tail, some in zip(tails, active, strict=True)]
             ),
             lambda: np.vstack(
-                [tail.exact_gradients(*some) for tail, some in zip(tails, carried, strict=True)]
+                [tail.exact_gradients(*some) for tail, some in zip(tails, active, strict=True)]
             ),
         )
         for _ in range(_ROUNDS):
             for i, tail in enumerate(tails):
                 new = tail.highest_kept_rows(len(x) + 5)
-                carried[i] = np.unique(np.hstack([carried[i], new]), axis=1)
+                active[i] = np.unique(np.hstack([active[i], new]), axis=1)
             found = program.solve(x, rows, _EXACT, _ITERATIONS)
             x = found.x
             if run.is_over or (found.miss > _ROUGH and not found.is_held):

@@ -43,7 +43,7 @@ class EventRows:
 
 
 @dataclass(frozen=True)
-class Solution:
+class DenseSolution:
     """`miss` is by how much the scaled rows are missed, and `is_held` whether the trust region
     stopped it.
     """
@@ -174,7 +174,7 @@ class DenseProgram:
 
     def solve(
         self, start: Array, events: EventRows | None, tolerance: float, iterations: int
-    ) -> Solution:
+    ) -> DenseSolution:
         """With no `events`, find the nearest point that meets the ordinary constraints."""
         self.go_to(start)
         units = self.units(start)
@@ -257,7 +257,7 @@ class DenseProgram:
                 initial=0.0
             )
         if miss is None:
-            return Solution(start, np.inf, np.inf, False, self.zoom, None)
+            return DenseSolution(start, np.inf, np.inf, False, self.zoom, None)
         is_held = bool((np.abs(z[:n]) >= 0.999 * reach).any())
         prices = found.get("multipliers") if found.success and not is_held else None
         duals = None
@@ -266,7 +266,7 @@ class DenseProgram:
             used = np.r_[equalities, split : len(row_scales)]
             of_rows[used] = prices[: len(used)]
             duals = self._duals(of_rows * cost_scale / row_scales)
-        return Solution(
+        return DenseSolution(
             x, self._values([self._objective]).item(), float(miss), is_held, self.zoom, duals
         )
 

@@ -177,7 +177,9 @@ class Tail:
         return self._sums(points, rows, shares, np.zeros(len(points), dtype=int), 1)[0]
 
     def fix_pattern(self) -> None:
-        """Choose the points to give up, and the operands that carry each gate, as they are here."""
+        """Choose the points to give up, and the operands that satisfy each gate, as they are
+        here.
+        """
         top, first = self.ranked(0)
         self._given_up, self._chosen_at = top[:first], self._table
 

@@ -9,7 +9,7 @@ from cvxevent.expressions.point import Point
 from cvxevent.local.search.moves import Moves
 from cvxevent.local.search.restriction import Candidate, Restriction, Tables
 
-# When points are exchanged one at a time, so many of the dearest are tried.
+# When points are exchanged one at a time, so many of the costliest are tried.
 _SINGLES = 3
 # A value is out of reach if, at the pace of the last exchange, it would take more than this share
 # of the solves left.

@@ -36,7 +36,7 @@ class Moves:
         return totals / np.where(self.weights > 0, self.weights, np.inf)
 
     def binding(self, candidate: Candidate) -> Array:
-        """The kept points that hold the objective back, dearest first."""
+        """The kept points that hold the objective back, costliest first."""
         prices = self.prices(candidate)
         return np.argsort(-prices, kind="stable")[: np.count_nonzero(prices)]
 
@@ -58,7 +58,7 @@ class Moves:
         keep: Array | Sequence[int] = (),
         share: float = 1.0,
     ) -> Tables:
-        """Give up `release`; then, avoiding `keep`, the violated points, the dearest, and the
+        """Give up `release`; then, avoiding `keep`, the violated points, the costliest, and the
         nearest to binding.
 
         Only `share` of the budget is spent. With no arguments the point stays feasible, so the
@@ -88,7 +88,7 @@ class Moves:
         ]
 
     def without_row(self, candidate: Candidate, rank: int) -> Tables:
-        """Carry the gates, at all points together, without the row that is `rank`-th dearest in
+        """Satisfy the gates, at all points together, without the row that is `rank`-th costliest in
         total.
         """
         pairs = zip(self._requirements, candidate.multipliers, strict=True)
@@ -106,7 +106,7 @@ class Moves:
         return patterns
 
     def reroute(self, candidate: Candidate, points: Array) -> Tables:
-        """At these points, carry the gates without the dearest row that the logic can do
+        """At these points, satisfy the gates without the costliest row that the logic can do
         without.
         """
         patterns = []

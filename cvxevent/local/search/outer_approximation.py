@@ -64,7 +64,7 @@ def applies(run: Run, model: Model) -> bool:
 
 def solve(run: Run, model: Model) -> bool:
     """Returns whether it has a point, and has tried every pattern that could be better."""
-    master = _Master(run, model)
+    master = _PatternMaster(run, model)
     stalls = 0
     tried: list[tuple[float, Point, list[Array]]] = []
     while stalls < _LOA_PATIENCE and not run.is_over:
@@ -95,7 +95,7 @@ def _solve(run: Run, model: Model, start: Point, tables: list[Array], label: str
     return None
 
 
-class _Master:
+class _PatternMaster:
     """Big-M, without the rows that have no M. Each nonlinear term is a column of its own."""
 
     def __init__(self, run: Run, model: Model) -> None:

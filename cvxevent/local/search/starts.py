@@ -140,7 +140,7 @@ class Starts:
         return again if isinstance(again, Candidate) else None
 
     def _loosen(self, candidate: Candidate) -> Candidate:
-        """From the hard solution, spend the budget in a few steps on the dearest points."""
+        """From the hard solution, spend the budget in a few steps on the costliest points."""
         descent = self._descent
         for share in (0.25, 0.5, 0.75):
             candidate = (

@@ -25,7 +25,7 @@ from cvxevent.mip.neighbourhoods import Neighbourhoods
 from cvxevent.mip.state import State
 
 PRIORITY = 75
-LEAST_WORK = tuning.DEAR_CALL
+LEAST_WORK = tuning.EXPENSIVE_CALL
 
 # The options of HiGHS for RINS, and for the other neighbourhoods.
 _RINS = tuning.LEAN | tuning.NO_HEURISTICS | {"mip_max_nodes": tuning.FEW_NODES}
@@ -74,7 +74,7 @@ def applies(state: State) -> bool:
 
 
 def run(state: State) -> None:
-    search = _Search(state)
+    search = _NeighbourhoodSearch(state)
     arms = state.notes.setdefault(__name__, search.new_arms())
     if state.relaxation.compiled.has_choices:
         search.rins()
@@ -86,7 +86,7 @@ def run(state: State) -> None:
         state.examine(*search.best)
 
 
-class _Search:
+class _NeighbourhoodSearch:
     """One call. `values` and `value` start as the incumbent's, and `best` is the last new solution
     of a master.
     """
@@ -127,7 +127,7 @@ class _Search:
     def rens(self, count: int) -> None:
         if 2 * count < len(self.master.free_integers):
             relaxed = self._state.relaxed
-            values = self._state.completion.rounded(relaxed)
+            values = self._state.fix_and_resolve.rounded(relaxed)
             away = np.where(np.abs(relaxed - 0.5) < _UNDECIDED, 0.0, self._around.distances(values))
             self._branch([self._around.all_but_nearest(values, count, away)], values)
 
@@ -153,8 +153,8 @@ class _Search:
             gain = max(step.gain for step in steps)
             are_finished = all(step.is_finished for step in steps)
             stalls = 0 if gain else stalls + (is_largest or not are_finished)
-            # Once steps are dear, propagators gain more from the lower cutoff, unless logic keeps
-            # the bound weak.
+            # Once steps are expensive, propagators gain more from the lower cutoff, unless logic
+            # keeps the bound weak.
             is_slow = not are_finished and gain <= tuning.GOOD_GAIN * (self.value - run.bound)
             if is_slow and not self._relaxation.suits_the_solver:
                 return
@@ -177,7 +177,7 @@ class _Search:
         """
         state = self._state
         r = self._relaxation
-        # The work of HiGHS's own heuristics cannot be counted. They pay where points are dear.
+        # The work of HiGHS's own heuristics cannot be counted. They pay where points are expensive.
         if options is None:
             options = _NEAR | (
                 {} if r.projected and not r.compiled.has_logic else tuning.NO_HEURISTICS

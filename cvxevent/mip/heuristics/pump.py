@@ -2,7 +2,8 @@
 Schmidt 2017).
 
 Two steps alternate: each gate takes the operands whose violation is cheapest, and a linear program
-comes as near to them as it can. A clause that is still missed gets dearer, and the objective fades.
+comes as near to them as it can. A clause that is still missed gets costlier, and the objective
+fades.
 """
 
 from dataclasses import dataclass
@@ -15,7 +16,7 @@ from cvxevent.backends.convex.highs import PRIMAL_SIMPLEX
 from cvxevent.mip.state import State
 
 PRIORITY = 95
-LEAST_WORK = tuning.DEAR_CALL
+LEAST_WORK = tuning.EXPENSIVE_CALL
 
 # In a round, a price rises by at most this, and the objective fades by this factor.
 _PRICE_STEP = 2.0
@@ -70,4 +71,4 @@ def _cheapest(state: State, at: _Progress) -> Array:
     for event in r.events:
         violations = event.circuit.clause_values(event.values(r.compiled.unscaled(values)))
         values[event.binaries] = at.prices[event.binaries] * violations.clip(min=0.0)
-    return state.completion.rounded(values)
+    return state.fix_and_resolve.rounded(values)

@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from cvxevent import tuning
 from cvxevent.arrays import Array
 from cvxevent.mip.compiled import CompiledModel
-from cvxevent.mip.event import Event
+from cvxevent.mip.event import RelaxedEvent
 from cvxevent.mip.relaxation import Relaxation
 from cvxevent.mip.state import State
 
@@ -41,7 +41,9 @@ def applies(state: State) -> bool:
 def run(state: State) -> None:
     r = state.relaxation
     meter = state.settings.meter
-    search = _Search(r, state.relaxed if state.incumbent is None else state.incumbent, meter.work)
+    search = _TabuSearch(
+        r, state.relaxed if state.incumbent is None else state.incumbent, meter.work
+    )
     work = _WORK_PER_TABLE * (1 + len(r.events)) + _entries(r) / _ENTRIES_PER_WORK
     # They take long to learn.
     weights = state.notes.setdefault(__name__, np.ones(len(r.base.hi) + 1 + len(r.events)))
@@ -74,7 +76,7 @@ def _penalty(excess: Array) -> Array:
 class _Table:
     """An event's rows at all its points, as an affine function of the design."""
 
-    def __init__(self, event: Event, compiled: CompiledModel) -> None:
+    def __init__(self, event: RelaxedEvent, compiled: CompiledModel) -> None:
         assert event.compiled.rows is not None
         self._event = event
         self._constants = event.values(compiled.unscaled(np.zeros(compiled.form.n)))
@@ -99,7 +101,7 @@ class _Table:
         )
 
 
-class _Search:
+class _TabuSearch:
     def __init__(self, relaxation: Relaxation, start: Array, seed: int) -> None:
         form = relaxation.base
         self._random = np.random.default_rng(seed)

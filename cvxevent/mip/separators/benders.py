@@ -3,14 +3,14 @@
 A cut with the same slope at every point is a mixing set, and any other a group of big-M rows. Under
 other logic than AND, dropping a row lowers a cut by at most its multiplier times its M. What a
 point needs whatever it drops is then a mixing set for all points, and the cut itself applies at the
-points that are carried.
+points that are active.
 """
 
 import numpy as np
 
 from cvxevent import tuning
 from cvxevent.arrays import Array
-from cvxevent.mip.event import Event
+from cvxevent.mip.event import RelaxedEvent
 from cvxevent.mip.master import Solution
 from cvxevent.mip.relaxation import Mixing, Relaxation
 from cvxevent.mip.state import State
@@ -45,7 +45,7 @@ def separate(state: State, solution: Solution) -> bool:
 
 
 def _on_mandatory_rows(
-    state: State, event: Event, subproblems: Subproblems, values: Array
+    state: State, event: RelaxedEvent, subproblems: Subproblems, values: Array
 ) -> list[int]:
     """The worst cut of each of the worst points.
 
@@ -83,9 +83,9 @@ def _on_mandatory_rows(
 
 
 def _under_logic(
-    state: State, event: Event, subproblems: Subproblems, values: Array
+    state: State, event: RelaxedEvent, subproblems: Subproblems, values: Array
 ) -> tuple[list[int], bool]:
-    """The cuts that prove the worst failures, and whether more points are carried for those."""
+    """The cuts that prove the worst failures, and whether more points are active for those."""
     found = event.assess(values, state.settings)
     claimed = event.claimed(values)
     is_mandatory = np.all(subproblems.pool.supports <= event.circuit.mandatory, axis=1)
@@ -93,14 +93,14 @@ def _under_logic(
     is_firm = {k: is_mandatory[found.proofs[k]].all() for k in worst}
     firm = [cut for k in worst if is_firm[k] for cut in found.proofs[k] if cut not in event.cuts]
     failing = np.array([k for k in worst if not is_firm[k]], dtype=int)
-    new = event.carry(failing)
+    new = event.activate(failing)
     cuts = list(dict.fromkeys(firm))[: tuning.JOINING]
-    return cuts + [
-        cut for k in failing[event.is_carried[failing]] for cut in found.proofs[k]
-    ], bool(new.size)
+    return cuts + [cut for k in failing[event.is_active[failing]] for cut in found.proofs[k]], bool(
+        new.size
+    )
 
 
-def _add(r: Relaxation, event: Event, subproblems: Subproblems, cut: int) -> bool:
+def _add(r: Relaxation, event: RelaxedEvent, subproblems: Subproblems, cut: int) -> bool:
     if cut in event.cuts:
         return False
     pool = subproblems.pool
@@ -132,7 +132,7 @@ def _add(r: Relaxation, event: Event, subproblems: Subproblems, cut: int) -> boo
     return True
 
 
-def _add_quantile_cuts(r: Relaxation, event: Event, subproblems: Subproblems) -> None:
+def _add_quantile_cuts(r: Relaxation, event: RelaxedEvent, subproblems: Subproblems) -> None:
     """What each cut of the pool asks, whichever points are given up.
 
     On integers HiGHS derives much from those.

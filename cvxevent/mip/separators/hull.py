@@ -43,7 +43,7 @@ def separate(state: State, solution: Solution) -> bool:
     for event in r.events:
         for gates, is_or in zip(event.circuit.gates, event.exclusive_ors, strict=True):
             points, which = np.nonzero(
-                (r.ub[event.binaries[:, gates.owners]] == 0) & is_or & event.is_carried[:, None]
+                (r.ub[event.binaries[:, gates.owners]] == 0) & is_or & event.is_active[:, None]
             )
             sides = event.binaries[points[:, None], gates.children[which]]
             disjunction[sides] = count + np.arange(len(points))[:, None]

@@ -5,7 +5,7 @@ event fails.
 import numpy as np
 
 from cvxevent import tuning
-from cvxevent.mip.event import Event
+from cvxevent.mip.event import RelaxedEvent
 from cvxevent.mip.master import Solution
 from cvxevent.mip.state import State
 
@@ -13,8 +13,8 @@ PRIORITY = 60
 ALWAYS = True
 
 
-def _lacks_points(event: Event) -> bool:
-    return bool(event.circuit.gates) and not (event.compiled.is_projected or event.is_carried.all())
+def _lacks_points(event: RelaxedEvent) -> bool:
+    return bool(event.circuit.gates) and not (event.compiled.is_projected or event.is_active.all())
 
 
 def applies(state: State) -> bool:
@@ -29,9 +29,11 @@ def separate(state: State, solution: Solution) -> bool:
         violation = np.where(violation > tuning.VIOLATED, violation, 0.0).clip(0, tuning.FAR)
         violation *= event.claimed(solution.values)
         has_grown |= bool(
-            event.carry(np.argsort(-violation, kind="stable")[: np.count_nonzero(violation)]).size
+            event.activate(
+                np.argsort(-violation, kind="stable")[: np.count_nonzero(violation)]
+            ).size
         )
         r.rows.active[event.optional_rows] = np.resize(
-            event.is_carried, len(r.rows.active[event.optional_rows])
+            event.is_active, len(r.rows.active[event.optional_rows])
         )
     return has_grown

@@ -14,15 +14,7 @@ from cvxevent.backends.convex import through_cvxpy
 from cvxevent.backends.convex.compile import ConicSource
 from cvxevent.expressions.private import can_solve
 
-# MOSEK has no free licence, CVXPY reads no multipliers from SCIP, and ProxQP calls one of these LPs
-# infeasible. CVXPY's interface to PDLP raises on any vector with bounds.
-SOLVERS = [
-    name for name in cp.installed_solvers() if name not in ("MOSEK", "SCIP", "PROXQP", "PDLP")
-]
-# COPT crashes on a QP once Gurobi has run in the process, also in plain CVXPY.
-SOLVERS.sort(key=lambda name: name == "GUROBI")
-# CVXPY reads no multipliers from these, or wrong ones.
-WITHOUT_DUALS = ("GLPK_MI", "CBC", "ECOS_BB", "XPRESS")
+SOLVERS = ["CLARABEL", "GLOP", "HIGHS", "OSQP", "SCIPY", "SCS"]
 TARGET = np.array([3.0, 1.0, 2.0, 4.0])
 COSTS = {
     "linear": lambda x: -TARGET @ x,
@@ -55,9 +47,8 @@ def check(solver, task):
     answer = through_cvxpy.solve(form, solver, Settings())
     assert answer.status == "solved"
     assert form.value(answer.x) == pytest.approx(problem.solve("CLARABEL"), abs=2e-3)
-    if solver not in WITHOUT_DUALS:
-        inside = (answer.x > form.lb + 1e-2) & (answer.x < form.ub - 1e-2)
-        assert inside.any() and np.abs(form.reduced_costs(answer)[inside]).max() < 1e-2
+    inside = (answer.x > form.lb + 1e-2) & (answer.x < form.ub - 1e-2)
+    assert inside.any() and np.abs(form.reduced_costs(answer)[inside]).max() < 1e-2
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,6 @@ import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-import cvxpy as cp
 import numpy as np
 import pytest
 from models import curve, quantile_model, stores
@@ -57,20 +56,14 @@ def test_threads_get_their_own_answers_and_leave_nothing_changed(capfd):
 
     def work(job):
         size, (method, solver) = job
-        if solver in ("IPOPT", "BONMIN"):
+        if solver == "IPOPT":
             return ce.solve(curve(size), method, solver).value, 2 * (
                 size * np.linspace(1, 2, 10)[-2]
             ) ** 0.5
         problem = quantile_model(size * np.arange(1.0, 21)).problem
         return ce.solve(problem, method, solver).value, size * (18.5 if method == "cvar" else 16)
 
-    routes = [
-        ("search", "IPOPT"),
-        ("big_m", "BONMIN"),
-        ("cvar", "SCS"),
-        ("auto", None),
-        ("big_m", "SCIP"),
-    ]
+    routes = [("search", "IPOPT"), ("cvar", "SCS"), ("auto", None), ("big_m", "SCIP")]
     work((1, routes[0]))
     before, done, lines = state(), threading.Event(), []
 
@@ -117,10 +110,8 @@ def test_workers_finish_after_a_solve_with_threads(start):
 
 @pytest.mark.slow
 @posix
-@pytest.mark.parametrize("solver", ["HIGHS", "SCIP", "BONMIN", "GUROBI", "CPLEX", "COPT", "XPRESS"])
+@pytest.mark.parametrize("solver", ["HIGHS", "SCIP"])
 def test_ctrl_c_returns_the_solvers_point(solver):
-    if solver != "BONMIN" and solver not in cp.installed_solvers():
-        pytest.skip(f"{solver} is not installed")
     process = script(f"""
         problem = hard_split()
         ce.solve(quantile_model().problem, "big_m", {solver!r})
@@ -129,20 +120,14 @@ def test_ctrl_c_returns_the_solvers_point(solver):
         print(result.status, result.message)
     """)
     assert "ready\n" in process.stdout
-    threading.Event().wait(4 if solver == "BONMIN" else 1.5)
+    threading.Event().wait(1.5)
     process.send_signal(signal.SIGINT)
-    assert ("Interrupted" if solver == "BONMIN" else "feasible Interrupted") in finish(process, 60)[
-        0
-    ]
+    assert "feasible Interrupted" in finish(process, 60)[0]
 
 
-def test_scip_stays_quiet_on_numbers_that_upset_it():
-    process = script("""
-        from unit_models import rescaled_model
-        for seed in (306, 280):
-            ce.solve(rescaled_model(seed).problem, "indicator", time_limit=2)
-    """)
-    assert finish(process) == ("", "")
+def test_bonmin_prints_nothing(capfd):
+    assert ce.solve(curve(), "big_m", "BONMIN").status == "feasible"
+    assert capfd.readouterr() == ("", "")
 
 
 @pytest.mark.slow

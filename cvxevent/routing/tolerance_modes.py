@@ -1,4 +1,4 @@
-"""Solve under each reading of the events' rows that a claim must hold for.
+"""Solve with each of the limits on the events' rows that a claim must hold for.
 
 Most often one is enough.
 """
@@ -12,7 +12,7 @@ import numpy as np
 
 from cvxevent.certify.run import Run
 from cvxevent.errors import EventError
-from cvxevent.events.tolerances import Reading
+from cvxevent.events.tolerances import ToleranceMode
 from cvxevent.methods import Method
 from cvxevent.routing.dispatch import dispatch
 
@@ -20,7 +20,7 @@ from cvxevent.routing.dispatch import dispatch
 _PROBE = 1.0
 
 
-def solve_under_readings(run: Run, methods: Sequence[Method], probes: bool) -> None:
+def solve_in_tolerance_modes(run: Run, methods: Sequence[Method], probes: bool) -> None:
     """If it `probes`, a proof of infeasibility is followed by a look for a point within the check's
     tolerances.
     """
@@ -29,7 +29,7 @@ def solve_under_readings(run: Run, methods: Sequence[Method], probes: bool) -> N
     ]
     if any(block.tolerances.tol is not None for block in blocks):
         _require_finite_allowances(run)
-    if run.reading and any(
+    if run.tolerance_mode and any(
         b.negated and not b.piece.atom.is_constant and b.tolerances.is_margin_wide(b.piece)
         for b in blocks
     ):
@@ -39,7 +39,7 @@ def solve_under_readings(run: Run, methods: Sequence[Method], probes: bool) -> N
     if (
         run.exact
         and not (run.is_over or run.is_proved)
-        and any(r.tamed() is not r for r in run.model.requirements)
+        and any(r.clipped() is not r for r in run.model.requirements)
     ):
         _take_outliers_literally(run, methods)
     if blocks and probes and run.bound == math.inf and not run.clock.expired:
@@ -47,27 +47,27 @@ def solve_under_readings(run: Run, methods: Sequence[Method], probes: bool) -> N
 
 
 def _take_outliers_literally(run: Run, methods: Sequence[Method]) -> None:
-    """The optimum may really have to meet a huge number, and then the tamed rows cannot prove
+    """The optimum may really have to meet a huge number, and then the clipped rows cannot prove
     it.
     """
-    if run.bounds and run.reading is Reading.ACCEPTED:
+    if run.bounds and run.tolerance_mode is ToleranceMode.ACCEPTED:
         with suppress(EventError):  # A solver may refuse such numbers.
-            dispatch(run, methods, tames=False)
+            dispatch(run, methods, clips=False)
 
 
 def _require_finite_allowances(run: Run) -> None:
-    for requirement in run.model.for_bounds(run.reading).requirements:
+    for requirement in run.model.for_bounds(run.tolerance_mode).requirements:
         if any(np.isinf(block.limit).any() for block in requirement.circuit.blocks):
             run.exact = False
-            run.reading = None
+            run.tolerance_mode = None
             run.note(
                 f"Nothing is proved, since the tol of {requirement.name} grows with sides that "
                 "have no bounds. Bound the variables, or leave tol out."
             )
 
 
-def _read_as(run: Run, reading: Reading) -> None:
-    run.reading = reading
+def _switch_to(run: Run, mode: ToleranceMode) -> None:
+    run.tolerance_mode = mode
     run.bounds = []
 
 
@@ -76,11 +76,11 @@ def _keep_margin(run: Run, methods: Sequence[Method]) -> None:
 
     The bound still speaks of every accepted point.
     """
-    _read_as(run, Reading.AT_MARGIN)
+    _switch_to(run, ToleranceMode.AT_MARGIN)
     dispatch(run, methods)
     kept = run.best
     had_bounds = bool(run.bounds)
-    _read_as(run, Reading.ACCEPTED)
+    _switch_to(run, ToleranceMode.ACCEPTED)
     try:
         if had_bounds and not run.clock.expired:
             dispatch(run, methods)
@@ -102,7 +102,7 @@ def _try_allowances(run: Run, methods: Sequence[Method]) -> None:
     """No point meets the rows exactly. One may still come near enough for `coverage`."""
     settings = run.settings
     proof = (run.bounds, run.method, list(run.journal.notes))
-    _read_as(run, Reading.LENIENT)
+    _switch_to(run, ToleranceMode.LENIENT)
     run.settings = replace(settings, limited=True)
     with run.clock.at_most(max(_PROBE, run.clock.elapsed)):
         dispatch(run, methods)

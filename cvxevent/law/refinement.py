@@ -9,11 +9,11 @@ import numpy as np
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Outcome, Status
 from cvxevent.backends.casadi.ipopt import Iterate
-from cvxevent.backends.casadi.tree import Tree
+from cvxevent.backends.casadi.tree import LocalTree
 from cvxevent.certify.run import Run
 from cvxevent.expressions.point import Point
 from cvxevent.law.program import SmoothProgram
-from cvxevent.law.slsqp import Solution
+from cvxevent.law.slsqp import SlsqpSolution
 from cvxevent.normal.estimate import PRECISION, Estimate, checked
 from cvxevent.reformulations.law_coverage import halfspaces_at
 
@@ -40,7 +40,7 @@ def cushion(found: Estimate) -> float:
     return 1 + _CLEARANCE + 0.5 * error + 2 * max(error - 2 * PRECISION, 0.0)
 
 
-class Descent:
+class Refinement:
     """Within some bounds. An integer that these leave free is branched on."""
 
     def __init__(self, run: Run, program: SmoothProgram, bounds: tuple[Array, Array]) -> None:
@@ -49,7 +49,7 @@ class Descent:
         self._bounds = bounds
         self._iterations = _ITERATIONS + _PER_VARIABLE * program.compiled.n
 
-    def roughly(self, start: Array) -> Solution:
+    def roughly(self, start: Array) -> SlsqpSolution:
         """On few directions, with the integers relaxed."""
         self._aim(start, _ROUGH, seed=1)
         return self._program.solve(start, self._bounds, self._iterations)
@@ -93,7 +93,7 @@ class Descent:
                 )
         return is_steady
 
-    def _solve(self, start: Array) -> Solution:
+    def _solve(self, start: Array) -> SlsqpSolution:
         program = self._program
         (lb, ub) = self._bounds
         is_free = program.compiled.integer & (lb < ub)
@@ -108,14 +108,14 @@ class Descent:
                 "",
             )
 
-        whole = Tree(relax, is_free, self._run.settings).solve(Iterate(start), lb, ub)[1].x
+        whole = LocalTree(relax, is_free, self._run.settings).solve(Iterate(start), lb, ub)[1].x
         fixed = np.where(is_free, whole.round(), lb), np.where(is_free, whole.round(), ub)
         return program.solve(whole, fixed, self._iterations)
 
     def _point(self, x: Array) -> Point:
         return self._program.compiled.point(x).filled(self._run.model.variables)
 
-    def _offer(self, solution: Solution) -> bool:
+    def _offer(self, solution: SlsqpSolution) -> bool:
         duals = solution.multipliers and partial(
             self._program.compiled.duals, *solution.multipliers
         )

@@ -20,25 +20,25 @@ from cvxevent.certify.model import Model
 from cvxevent.certify.run import Run
 from cvxevent.direct.fixed_pattern import solve_fixed_pattern
 from cvxevent.expressions.trees import selection
-from cvxevent.mip.event import Event
+from cvxevent.mip.event import RelaxedEvent
 from cvxevent.mip.relaxation import Relaxation
 from cvxevent.mip.subproblems import Subproblems
 from cvxevent.tuning import VIOLATED, WHOLE
 
 _LABEL = "point for the master's pattern"
 # For each projected event, the pairs of a cut and a point that have a row.
-Carried = dict[Subproblems, list[tuple[int, int]]]
+ActiveCuts = dict[Subproblems, list[tuple[int, int]]]
 
 # A pattern's integer design need not be the best, since the master goes on to find that.
-_COMPLETION = tuning.LEAN | {"mip_max_nodes": 50, "mip_allow_restart": False}
-_COMPLETION_GAP = 0.01
+_DESIGN_OPTIONS = tuning.LEAN | {"mip_max_nodes": 50, "mip_allow_restart": False}
+_DESIGN_GAP = 0.01
 # The options of HiGHS where any integer design will do.
 _ANY_POINT = {"mip_max_improving_sols": 1, "mip_heuristic_run_feasibility_jump": True}
 # So many violated rows of each group join in one round.
 _ROWS_PER_GROUP = 20
 
 
-class Completion:
+class FixAndResolve:
     def __init__(self, run: Run, model: Model, relaxation: Relaxation, settings: Settings) -> None:
         self._run = run
         self._model = model
@@ -46,7 +46,7 @@ class Completion:
         self._helper = replace(settings.for_helper(), limited=False)
         self._tried = set[bytes]()
         # The big-M rows that have mattered under some pattern.
-        self._carried = np.zeros(0, dtype=bool)
+        self._active = np.zeros(0, dtype=bool)
 
     @property
     def _settings(self) -> Settings:
@@ -78,7 +78,7 @@ class Completion:
             values[event.binaries[~event.switched_off(enforced)]] = 0.0
         return values
 
-    def _enforced(self, event: Event, values: Array) -> Array:
+    def _enforced(self, event: RelaxedEvent, values: Array) -> Array:
         def score(violations: Array, off: Array | float) -> Array:
             return np.where(violations > VIOLATED, off, 0.0) + 1e-3 * np.tanh(violations / 100)
 
@@ -127,7 +127,7 @@ class Completion:
             return None
         self._tried.add(key)
         x = pattern[: base.n]
-        cuts = Carried()
+        cuts = ActiveCuts()
         base = replace(base, lb=base.lb.copy())
         for event in r.events:
             event.charge_budget(pattern, base.lb)
@@ -143,8 +143,8 @@ class Completion:
             lb[base.integer] = ub[base.integer] = design.round()
             form = self._restricted(base.relaxed(lb, ub), pattern, cuts)
             found = attempt(form, self._settings)
-            if found.answer.status == "unbounded" and not self._carried.all():
-                self._carried[:] = True
+            if found.answer.status == "unbounded" and not self._active.all():
+                self._active[:] = True
                 continue
             if not found.answer.has_point or (form.value(x := found.x) >= run.value and not always):
                 return None
@@ -161,12 +161,12 @@ class Completion:
 
     def _choose_integers(self, form: StandardForm, near: Array) -> Answer:
         linear = self._relaxation.outer.linearised(replace(form, hessian=None, cones=None))
-        highs = Highs.of(linear, self._settings, near.round(), **_COMPLETION)
-        highs.set(**{"mip_rel_gap": _COMPLETION_GAP} if self._relaxation.projected else _ANY_POINT)
+        highs = Highs.of(linear, self._settings, near.round(), **_DESIGN_OPTIONS)
+        highs.set(**{"mip_rel_gap": _DESIGN_GAP} if self._relaxation.projected else _ANY_POINT)
         return highs.solve()
 
-    def _add_rows(self, pattern: Array, x: Array, cuts: Carried, above: float) -> bool:
-        """Carry the enforced rows and cuts that are most violated at x.
+    def _add_rows(self, pattern: Array, x: Array, cuts: ActiveCuts, above: float) -> bool:
+        """Activate the enforced rows and cuts that are most violated at x.
 
         Returns whether there were any.
         """
@@ -175,14 +175,14 @@ class Completion:
         r.add_violated_columns(values)
         rows = r.rows
         excess = r.row_values(values)
-        self._carried = carried = np.pad(self._carried, (0, len(excess) - len(self._carried)))
-        before = carried.sum() + sum(map(len, cuts.values()))
-        is_new = (pattern[rows.binary] == 0) & ~carried & (excess > above)
+        self._active = active = np.pad(self._active, (0, len(excess) - len(self._active)))
+        before = active.sum() + sum(map(len, cuts.values()))
+        is_new = (pattern[rows.binary] == 0) & ~active & (excess > above)
         is_cut = r.of_groups(lambda group: group.is_cut)
         is_shared = r.of_groups(lambda group: group.columns.size > 0)
         urgency = np.where(is_new & ~is_cut, 2 + np.tanh(excess / 100), 0.0)
-        carried[rows.worst_of_each_group(urgency, _ROWS_PER_GROUP)] = True
-        carried |= ~is_shared & ~is_cut
+        active[rows.worst_of_each_group(urgency, _ROWS_PER_GROUP)] = True
+        active |= ~is_shared & ~is_cut
         for event in r.projected:
             subproblems = event.subproblems
             is_dropped = pattern[event.binaries].astype(np.float32)
@@ -195,9 +195,9 @@ class Completion:
             pairs = zip(wanted.tolist(), violations[wanted].argmax(axis=1).tolist(), strict=True)
             known = cuts.setdefault(subproblems, [])
             known += sorted(set(pairs) - set(known))
-        return carried.sum() + sum(map(len, cuts.values())) > before
+        return active.sum() + sum(map(len, cuts.values())) > before
 
-    def _restricted(self, base: StandardForm, pattern: Array, cuts: Carried) -> StandardForm:
+    def _restricted(self, base: StandardForm, pattern: Array, cuts: ActiveCuts) -> StandardForm:
         """With the cuts' rows first."""
         r = self._relaxation
         parts = list[tuple[sp.csr_array, Array]]()
@@ -216,7 +216,7 @@ class Completion:
                 -np.array(levels),
             )
         )
-        rows = np.flatnonzero(self._carried & (pattern[r.rows.binary[: len(self._carried)]] == 0))
+        rows = np.flatnonzero(self._active & (pattern[r.rows.binary[: len(self._active)]] == 0))
         parts.append((r.on_x(r.rows.matrix[rows]), r.rows.hi[rows]))
         return base.with_rows(
             sp.vstack([m for m, _ in parts], format="csr"), np.concatenate([hi for _, hi in parts])
@@ -230,7 +230,7 @@ class Completion:
             for event in self._relaxation.projected
         )
 
-    def _offer(self, form: StandardForm, answer: Answer, cuts: Carried) -> None:
+    def _offer(self, form: StandardForm, answer: Answer, cuts: ActiveCuts) -> None:
         run = self._run
         compiled = self._relaxation.compiled
         solution = compiled.solution(answer.x)
