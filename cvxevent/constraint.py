@@ -41,6 +41,36 @@ class EventConstraint(Statement, Inequality):
     norm : 1, 2 or np.inf; the distance between two samples.
     given : a condition on the data, as a boolean array or a constraint on `domain.expr`. Only the
         points that meet it count. `validate` applies a constraint to new samples too.
+
+    Notes
+    -----
+    By default an atom h <= 0 is true when h is at most 1e-6 of its size, at that point:
+
+    - The size is the larger of |lhs| and |rhs|. Where terms cancel it is also the sum of their
+      magnitudes: in full up to 1, and by a hundredth from 100 on.
+    - An entry of a per-point variable, or along an axis of over 20 entries, counts as at least 1%
+      of the largest there, or of 100.
+    - For an atom that the logic negates, the size is at most 10, and a hundredth from 1,000 on.
+    - However large its terms, a row is missed by no more than 1e-3 of its constant (or of 1),
+      beyond rounding.
+    - `coverage` also lets a row with no constant hold if its variables are within 1e-8 of 0.
+    - A variable that is beyond 10,000 and moves by under a thousandth of that is measured from an
+      origin near its data. That comes from its bounds, or from rows in which no other variable
+      could be the large one.
+
+    An atom's unit is 1 for terms of a typical size from 0.1 to 100, and in proportion beyond. A
+    given margin that is larger than the default is kept, and the status is then "feasible" unless
+    it costs nothing. The tolerance of a negated atom is at most half of it.
+
+    An atom is false at a pole, and outside the domain that CVXPY gives its function. The convex
+    approximations keep that domain at every point. A whole power such as x**3 is a polynomial to
+    the check and in a nonconvex model, while a convex model has CVXPY's x >= 0. A semidefinite
+    domain, as of log_det, cannot be switched off; where it would have to be, nothing is proved.
+
+    Shapes (N, 1) and (N,) are read point by point in an atom, and in an ordinary constraint whose
+    sides are both a domain's. An expression set against its own transpose stays a table. An event
+    that counts the points with axis=0 needs no domain, unless other logic in it goes point by
+    point.
     """
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:

@@ -39,11 +39,13 @@ class Result:
     status : "optimal", "feasible", "infeasible", "unbounded" or "no_solution".
     value : the objective; ±inf when infeasible or unbounded, as in CVXPY; None for "no_solution".
     bound : a proved bound on the optimum, or None.
-    gap : the relative distance between the two, or None.
-    method, solver : what produced the answer.
+    gap : their distance over |value|, or None. Near a value of 0 the divisor is at most 0.01; for a
+        value that cannot be told from 0, it is 0.01 of the size of the objective's terms.
+    method, solver : what produced the answer. For "auto" that is the route taken, which may also be
+        "boxes" or "cpsat".
     time : seconds.
     history : one Step per inner solve.
-    message : why the status is what it is.
+    message : why the status is what it is, with the solver's own reason for stopping.
     """
 
     status: Status

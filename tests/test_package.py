@@ -13,6 +13,8 @@ import cvxevent as ce
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# Code, and the output that follows it.
+EXAMPLE = re.compile(r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?", re.DOTALL)
 LAYERS = [
     "errors", "arrays", "labels", "methods", "result", "tuning", "expressions", "domains", "bounds",
     "events", "normal", "reformulations", "statement", "constraint", "numbers", "backends",
@@ -23,6 +25,15 @@ LAYERS = [
 
 def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+def words(output):
+    return re.sub(r"\d+\.\d+ s\b", "seconds", output).split()
+
+
+def anchors(page):
+    titles = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles}
 
 
 def test_public_names():
@@ -75,15 +86,20 @@ def test_no_modules_import_each_other():
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
 )
-def test_code_in_the_manual_runs(page):
-    exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), {})
+def test_code_in_the_manual_prints_what_the_page_shows(page, capsys):
+    names = {}
+    for code, shown in EXAMPLE.findall(page.read_text(encoding="utf-8")):
+        exec(compile(code, "model.py", "exec"), names)
+        assert words(capsys.readouterr().out) == words(shown), code
     plt.close("all")
 
 
 def test_links_in_the_manual_resolve():
     for page in PAGES:
-        for target in re.findall(r"\]\(([\w./-]+)\)", page.read_text(encoding="utf-8")):
-            assert (page.parent / target).exists(), (page.name, target)
+        text = page.read_text(encoding="utf-8")
+        for path, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", text):
+            target = page.parent / path if path else page
+            assert target.exists() and (not anchor or anchor in anchors(target)), (page.name, path)
 
 
 @pytest.mark.slow

@@ -110,6 +110,9 @@ def calibrate(
     `holdout`, and the rest certify it. Under `each=True` all the columns are certified at once: a
     design passes only if each does, so the tests need no correction.
 
+    With per-sample variables, the certificate says that the design can reach alpha, and `cost` is
+    for serving just that share, the cheapest samples first.
+
     Parameters
     ----------
     holdout : independent samples of the same law, which the model has not seen. Weighted, repeated

@@ -90,11 +90,17 @@ def validate(
 ) -> Validation:
     """Test the solved design on `fresh`, choosing per-point variables anew for each sample.
 
-    Roots that share such variables get their coverages from one choice: that with the greatest
-    least margin over alpha. Samples that the model ties together are a series, and `fresh` must
-    then be as long.
+    The event must be on Samples, or on a product with one such factor, and the model must take its
+    samples through `domain.expr`. The problem is left as it was.
 
-    The model must take its samples through `domain.expr`. The problem is left as it was.
+    - A sample whose own variables cannot meet their constraints fails. If their choice is nonconvex
+      it is made by a local solver, so the coverage may be too low, and never too high.
+    - Columns or events that share such variables get their coverages from one choice: that with the
+      greatest least margin over alpha. That is exact for up to five ANDs. Otherwise it is made for
+      as many samples at a time as the model has.
+    - Samples that the model ties together are a series, and `fresh` must then be as long.
+    - For an event over a whole product, each sample counts by the share of its points that hold,
+      and the interval is wider.
 
     Parameters
     ----------

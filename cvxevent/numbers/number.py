@@ -145,6 +145,10 @@ def probability(event: Any, domain: Domain, given: Any = None, each: bool = Fals
 
     It may stand in the objective or in any constraint, and its `value` is the coverage at the
     present point. `given` and `each` are as for an EventConstraint.
+
+    Only the way in which the model pushes it is enforced. Pushing it down negates the event, which
+    makes a curved atom nonconvex. CVXPY by itself cannot tie it to its event, so `get_problem_data`
+    needs `ce.reformulate(problem)`.
     """
     if not isinstance(domain, Domain):
         raise BadType(

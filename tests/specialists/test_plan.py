@@ -102,15 +102,14 @@ def within_radius():
     return cp.Problem(cp.Minimize(x), [ce.EventConstraint(need.expr <= x, need, 0.8, radius=0.1)])
 
 
-def runs_beside_a_level():
-    hours = ce.Interval(0, 7, 8)
-    on, spare = hours.variable(boolean=True), hours.variable(bounds=[0, 1])
-    covered = ce.any_of(on + spare >= 1, on >= np.arange(8) % 3 - 1, each=True)
+def priced_count():
+    need, x = ce.Samples(np.arange(1.0, 21)), cp.Variable(3, bounds=[0, 99])
+    count = cp.Variable(bounds=[0, 3])
     events = [
-        ce.EventConstraint(ce.persists(on >= 1, hours, 3), hours, 1),
-        ce.EventConstraint(covered, hours, 0.9),
+        ce.EventConstraint(ce.at_least(count, x >= 5)),
+        ce.EventConstraint([need.expr <= x[0], need.expr <= x[1] + x[2]], need, 0.9),
     ]
-    return cp.Problem(cp.Minimize(cp.sum(on) + 2 * cp.sum(spare)), events)
+    return cp.Problem(cp.Minimize(cp.sum(x) - 6 * count), events)
 
 
 def two_shops():
@@ -135,7 +134,7 @@ def normal_limit():
         (area, "search briefly"),
         (lambda: reliability.build().problem, "search briefly"),
         (within_radius, "write events with a radius"),
-        (runs_beside_a_level, "write run lengths"),
+        (priced_count, "write variable counts"),
         (normal_limit, 'write events in the "gaussian" form'),
     ],
 )

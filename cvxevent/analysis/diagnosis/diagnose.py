@@ -39,9 +39,10 @@ class Diagnosis:
     ----------
     conflict : constraints that cannot hold together, and can once any one is removed. Empty if none
         was proved.
-    alphas : for each event in it, the greatest level at which the problem is feasible; None if
-        there is none.
-    points : for each event in it, the indices of the points at which no design makes it true.
+    alphas : for each event in it, the greatest level at which the problem is feasible, with the
+        others unchanged; None if there is none. Under `each=True` it is one for all columns.
+    points : for each event in it, the indices of the points at which no design makes it true. A
+        design meets all the other constraints or, if none does, those of the conflict.
     """
 
     conflict: list[cp.Constraint]
@@ -59,7 +60,9 @@ def diagnose(problem: cp.Problem, *, time_limit: float | None = None) -> Diagnos
     """Say why a problem is infeasible or unbounded, and what to change. The problem is left as it
     was.
 
-    At `time_limit`, by default 120 seconds, it returns what it has and says what is open.
+    At `time_limit`, by default 120 seconds, it returns what it has and says what is open. So it
+    does on a nonconvex model. The text names the entries and bounds that take part, as far as a few
+    seconds narrow them, and says when only an event's conservative method is infeasible.
     """
     limit = time_limit_of(time_limit)
     model = Model.of(problem)

@@ -33,7 +33,12 @@ def write(
 
     `method` overrides each event's own; with neither, the form is exact big-M. Parameters are
     written at their present values. Returns the names of each variable's columns, in an array of
-    its shape.
+    its shape. A failed write leaves an existing file as it was.
+
+    A row has its constraint's label, or c7 for `problem.constraints[7]`, and an event's rows and
+    binaries have its name. A character that the formats forbid becomes _, or its code if it is a
+    letter. A name that a reader would take for a number or a keyword, such as inflow or e1, gets a
+    leading _. A name is cut at 70 characters, and a repeat gets #2.
     """
     if not isinstance(path, str | os.PathLike):
         raise BadType(f'path must be a file name, such as "model.lp", not {type(path).__name__}.')
