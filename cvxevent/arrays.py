@@ -104,13 +104,11 @@ def _refuse_other_columns(data: Any, what: str) -> None:
         is_numeric = column.dtype.kind in "biuf" if is_pandas else column.dtype.is_numeric()
         if not is_numeric and len(column) and np.isnan(list(map(_real_or_nan, column))).all():
             first = next(iter(column))
-            kind = (
-                "text"
-                if isinstance(first, str)
-                else "dates or times"
-                if _is_time(first)
-                else "labels"
-            )
+            kind = "labels"
+            if isinstance(first, str):
+                kind = "text"
+            elif _is_time(first):
+                kind = "dates or times"
             way = (
                 f"data.drop(columns={name!r}), make it the index,"
                 if is_pandas

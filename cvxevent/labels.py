@@ -49,7 +49,8 @@ def column_names(data: Any) -> list[Any] | None:
 def label_text(label: Any) -> str:
     """A date at midnight is shown without its time."""
     if isinstance(label, datetime):
-        return str(label).removesuffix(" 00:00:00").removesuffix(":00" * (label.tzinfo is None))
+        text = str(label).removesuffix(" 00:00:00")
+        return text.removesuffix(":00") if label.tzinfo is None else text
     return str(label)
 
 

@@ -104,7 +104,8 @@ def _is_beyond(problem: cp.Problem) -> bool:
 def _solve_by_engine(problem: cp.Problem, options: dict[str, Any]) -> float | None:
     for name in (*_FOR_CVXPY, *_NO_MATTER):
         options.pop(name, None)
-    if not options.pop("nlp", False) and (reason := kept_of(problem).model.nonconvexity):
+    reason = None if options.pop("nlp", False) else kept_of(problem).model.nonconvexity
+    if reason:
         raise NotConvex(
             f"problem.solve() needs DCP, but {reason}. Call ce.solve(problem) or "
             "problem.solve(nlp=True), which look for a local solution."

@@ -95,7 +95,7 @@ def calibration(calibration: Calibration, ax: Axes | None = None) -> Axes:
             f"{type(calibration).__name__}."
         )
     ax = _axes(ax)
-    (alpha, rungs) = rungs_of(calibration)
+    alpha, rungs = rungs_of(calibration)
     for label, colour, passed in (
         ("certified", "tab:blue", True),
         ("not certified", _VIOLATED, False),
@@ -172,7 +172,7 @@ def trajectory(
             "field()."
         )
     axis = grids[0][0]
-    (time, label) = ticks(grids[0][1])
+    time, label = ticks(grids[0][1])
 
     def by_time(table: Any) -> np.ndarray:
         return np.moveaxis(domain.reshape(table), axis, 0).reshape(len(time), -1)

@@ -175,9 +175,9 @@ def calibrate(
     rung = best.rung
     result = best.result
     publish(problem, best.point, result.status, result.value)
-    claim = f"the true probability is at least {_figures(alpha, 'g')}" + " in each column" * (
-        len(alpha) > 1
-    )
+    claim = f"the true probability is at least {_figures(alpha, 'g')}"
+    if len(alpha) > 1:
+        claim += " in each column"
     text = (
         f"certified: {claim}, with {100 * confidence:g}% confidence\nvalue {rung.value:.6g}, "
         f"solved at level {_figures(rung.level, '.4g')} on {trial.samples.size:,} samples; "
@@ -252,7 +252,8 @@ def _why_not(
     head = (
         f"the safest design, at level {level:.4g}, holds on {coverage:.4f} of the held-out samples"
     )
-    head += f" in {trial.requirement.name_of(root)}" * (len(alphas) > 1)
+    if len(alphas) > 1:
+        head += f" in {trial.requirement.name_of(root)}"
     if coverage > alpha:
         needed = held_out
         while trial.lower_limit(coverage, needed, 1 - confidence) < alpha:

@@ -95,7 +95,8 @@ class Report(Mapping[str, Entry]):
                 "-" if n is None else f"{n:,}"
                 for n in (e.n_variables, e.n_integers, e.n_constraints)
             )
-            dcp = "-" if e.problem_class is None else "yes" if e.is_dcp else "no"
+            dcp = "yes" if e.is_dcp else "no"
+            dcp = "-" if e.problem_class is None else dcp
             applies = "yes" if e.applicable else "no"
             return name, applies, dcp, e.problem_class or "-", *sizes, e.guarantee, e.solver or "-"
 
@@ -159,8 +160,9 @@ def explain(problem: cp.Problem) -> Report:
     entries["mpcc"] = _smooth(model, base, "mpcc", 2 * clauses, 4 * clauses + gates + count)
     entries["search"] = base
     has_radius = any(r.ball for r in model.requirements)
-    for name in ("sigvar", "mpcc") if has_radius else ():
-        entries[name] = Entry(False, GUARANTEES[name], reason="it cannot take a radius.")
+    if has_radius:
+        for name in ("sigvar", "mpcc"):
+            entries[name] = Entry(False, GUARANTEES[name], reason="it cannot take a radius.")
     stages: list[Stage] = []
     try:
         run = Run(model, Settings())

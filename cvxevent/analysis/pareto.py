@@ -147,7 +147,8 @@ class Sweep:
 
         def noted() -> Iterator[Any]:
             for attempt in attempts:
-                errors.extend([attempt] * isinstance(attempt, BaseException))
+                if isinstance(attempt, BaseException):
+                    errors.append(attempt)
                 if len(errors) == len(falling):
                     raise errors[0]
                 yield attempt

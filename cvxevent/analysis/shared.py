@@ -37,11 +37,8 @@ def event_index(problem: cp.Problem, constraint: Any) -> int:
             "`constraint` is not in the problem. Pass one of its EventConstraint objects, or its "
             "name."
         )
-    names = {
-        index: name
-        for index, event in events.items()
-        if (name := title_of(event) or source_of(event).label)
-    }
+    titles = {index: title_of(event) or source_of(event).label for index, event in events.items()}
+    names = {index: name for index, name in titles.items() if name}
     place = places([constraint], list(names.values()))[0] if names else -1
     if place < 0:
         raise BadValue(

@@ -35,10 +35,8 @@ class BoundRows:
         self._taken = rows, columns, a, lower == lb[columns], upper == ub[columns]
         touching = (lb > ub) & np.isclose(lb, ub, rtol=_ROUNDING, atol=0.0)
         lb[touching] = ub[touching]
-        lb[integer], ub[integer] = (
-            np.ceil(lb[integer] - _NEARLY_WHOLE),
-            np.floor(ub[integer] + _NEARLY_WHOLE),
-        )
+        lb[integer] = np.ceil(lb[integer] - _NEARLY_WHOLE)
+        ub[integer] = np.floor(ub[integer] + _NEARLY_WHOLE)
         self._height = matrix.shape[0]
         self.kept = np.delete(np.arange(self._height), rows)
 

@@ -49,7 +49,9 @@ def problem_class(problem: cp.Problem) -> str:
         return "MICP" if cones or quadratic else "MILP"
     if not cones:
         return "QP" if quadratic else "LP"
-    return "SDP" if "PSD" in cones else "SOCP" if cones == {"SOC"} else "EXP"
+    if "PSD" in cones:
+        return "SDP"
+    return "SOCP" if cones == {"SOC"} else "EXP"
 
 
 def _has_modulus(problem: cp.Problem) -> bool:
@@ -161,7 +163,8 @@ def _open_on_casadi(
     with suppress(*[] if local else [NotApplicable]):
         compiled = Compiled(task, keep_parameters=not repeated)
         with CASADI.lock:
-            if shrinks and (reduced := reduce(compiled, not local, settings)):
+            reduced = reduce(compiled, not local, settings) if shrinks else None
+            if reduced:
                 return reduced
             if local is not None:
                 return NonlinearProgram(compiled, local, settings, repeated)

@@ -78,7 +78,9 @@ class Compiled:
         count = 0 if keep_rows else self._starts[-1]
         self._bound_rows = BoundRows(matrix, (lo, hi), count, self.lb, self.ub, self.integer)
         self._kept = self._bound_rows.kept
-        self.matrix, self.lo, self.hi = matrix[self._kept], lo[self._kept], hi[self._kept]
+        self.matrix = matrix[self._kept]
+        self.lo = lo[self._kept]
+        self.hi = hi[self._kept]
         self.n_fixed = len(self._kept) - self.n_switched
 
     @staticmethod

@@ -15,6 +15,7 @@ from cvxevent.expressions.private import linear_epigraph, linear_logic
 from cvxevent.expressions.trees import (
     as_comparison,
     as_rows,
+    monotonicity,
     reshaped,
     show,
     takes_complex,
@@ -68,7 +69,8 @@ class Epigraphs:
             allowed = not (self._keeps_sums and is_linear(expr, [True]))
         if allowed and kind == "Pnorm" and expr.p == 2 and not self._keeps_norms:
             return self._norm(expr, args[0])
-        if allowed and (found := linear_epigraph(expr, args)) is not None:
+        found = linear_epigraph(expr, args) if allowed else None
+        if found is not None:
             self.constraints += found[1]
             return reshaped(found[0], expr.shape)
         return with_args(expr, args)
@@ -100,4 +102,4 @@ def _slope(atom: cp.Expression, position: int) -> int:
     )
     if has_pole and not arg.is_nonneg() and not atom.is_dcp():
         return 0
-    return 1 if atom.is_incr(position) else -1 if atom.is_decr(position) else 0
+    return monotonicity(atom, position)

@@ -30,7 +30,7 @@ def causes(expr: cp.Expression, box: Box) -> list[str]:
     found = []
     level = peak({})
     for variable in variables:
-        (lo, hi) = ranges[id(variable)]
+        lo, hi = ranges[id(variable)]
         anchor = anchors[id(variable)]
         for side, free, extreme in (
             ("lower", (lo, anchor), lo.min()),

@@ -20,8 +20,8 @@ def largest_given(
     """For each row a @ z + b and each given one: a bound on the first where the second is at most
     0.
     """
-    (a, b) = rows
-    (other, constants) = given
+    a, b = rows
+    other, constants = given
     pairs = np.empty((len(a), len(other)))
     for chunk in np.array_split(
         np.arange(len(a)), min(len(a), 1 + pairs.size * a.shape[1] // _CHUNK)

@@ -147,7 +147,8 @@ class _System:
         self._offset = offset[kept]
         self._is_loose = is_loose[kept]
         self._is_argument = is_argument[kept]
-        self._rows, self._columns = entry_rows(self._matrix), self._matrix.indices
+        self._rows = entry_rows(self._matrix)
+        self._columns = self._matrix.indices
 
     def suggested(self) -> Array:
         """From the firm rows first, then as if what starts at 0 stayed near it, and then from loose

@@ -56,7 +56,8 @@ def implied_box(constraints: Sequence[cp.Constraint], lowered: Lowered | None = 
         for term in terms:
             low, high = (end.ravel(order="F") for end in interval(term, current))
             span = layout.span(term)
-            lo[span], hi[span] = np.maximum(lo[span], low), np.minimum(hi[span], high)
+            lo[span] = np.maximum(lo[span], low)
+            hi[span] = np.minimum(hi[span], high)
 
     enclose(layout.terms, {})
     declared = (lo.copy(), hi.copy())

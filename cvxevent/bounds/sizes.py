@@ -80,7 +80,7 @@ class Sizes:
     def _table(self) -> list[tuple[cp.Expression, Array, Array, Array]]:
         """Each term, with its sizes and bounds."""
         constraints = self._constraints
-        (rows, objective, lengths, partial) = self._rest
+        rows, objective, lengths, partial = self._rest
         lowering = self._lowering
         compared = [as_rows(as_comparison(c)) for c in constraints]
         fixed = [(h[0], len(h) == 2) for h in compared if h and not holds_complex(h[0])]
@@ -92,7 +92,8 @@ class Sizes:
         links = []
         first = sum(len(form.offset) for form in forms)
         for term in layout.terms:
-            if not takes_complex(term) and (degree := _degree(term)):
+            degree = 0 if takes_complex(term) else _degree(term)
+            if degree:
                 arg = next(arg for arg in term.args if not arg.is_constant())
                 if (
                     arg.size == term.size
@@ -144,12 +145,8 @@ class Sizes:
         if id(expr) not in self._samples:
             form = None
             length = expr.shape[0] if expr.ndim == 2 else 0
-            if (
-                length > SAMPLED
-                and expr.size > _LARGE
-                and (rows := Rows(expr)).is_linear
-                and rows.entries() > _HUGE
-            ):
+            rows = Rows(expr) if length > SAMPLED and expr.size > _LARGE else None
+            if rows is not None and rows.is_linear and rows.entries() > _HUGE:
                 points = np.linspace(0, length - 1, SAMPLED).astype(int)
                 form = rows.picked(
                     (points[:, None] + length * np.arange(expr.shape[1])).ravel(order="F")

@@ -98,7 +98,8 @@ class Ranges:
         """For each pair. Outside its domain a row counts as +inf, since it is false there."""
         with np.errstate(all="ignore"):
             lo, hi = self._for_each_pair(row)
-            for arg, edge in row.domain if isinstance(row, Operation) else ():
+            domain = row.domain if isinstance(row, Operation) else ()
+            for arg, edge in domain:
                 depths = [edge.side * (end - edge.at) for end in self._for_each_pair(arg)]
                 lo = np.where(np.maximum(*depths) < 0, np.inf, lo)
                 hi = np.where(np.minimum(*depths) < 0, np.inf, hi)

@@ -55,7 +55,8 @@ class CertifiedTree:
             node = self._form.relaxed(lb, ub)
             column = None
             x = None
-            for found in self._attempts(node) if bound < self._cutoff() else ():
+            attempts = self._attempts(node) if bound < self._cutoff() else ()
+            for found in attempts:
                 nodes -= 1
                 bound = max(bound, certified_bound(found.form, found.answer))
                 self._open[-1] = bound, lb, ub
@@ -72,12 +73,8 @@ class CertifiedTree:
                 ):
                     break
             self._open.pop()
-            if (
-                x is None
-                and (
-                    free := np.flatnonzero(self._form.integer & (lb < ub) & np.isfinite(ub - lb))
-                ).size
-            ):
+            free = np.flatnonzero(self._form.integer & (lb < ub) & np.isfinite(ub - lb))
+            if x is None and free.size:
                 # There is no point to go by. With fewer integers free, more rows bind and more
                 # numbers fold away.
                 column = int(free[0])

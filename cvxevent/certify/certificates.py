@@ -68,9 +68,10 @@ def _is_infeasible(form: StandardForm, answer: Answer) -> bool:
     room = _ROUNDING * (abs(form.matrix) @ ends)
     if ((least - room > form.hi) | (most + room < form.lo)).any():
         return True
-    if answer.of_rows is None or not (
-        largest := np.abs(np.append(answer.of_rows, answer.of_cones)).max(initial=0.0)
-    ):
+    if answer.of_rows is None:
+        return False
+    largest = np.abs(np.append(answer.of_rows, answer.of_cones)).max(initial=0.0)
+    if not largest:
         return False
     x = np.clip(0.0, form.lb, form.ub)
     ray = replace(answer, x=x, of_rows=answer.of_rows / largest, of_cones=answer.of_cones / largest)

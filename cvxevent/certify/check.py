@@ -30,7 +30,10 @@ def misses(constraint: cp.Constraint, known: dict[int, Array], noise: float = 0.
         )
         return real | imaginary
     h = raw_value(constraint.expr, known)
-    excess = dense(abs(h) if parts[2] else -h if isinstance(constraint, cp.NonNeg) else h.real)
+    if parts[2]:
+        excess = dense(abs(h))
+    else:
+        excess = dense(-h if isinstance(constraint, cp.NonNeg) else h.real)
     if (excess <= 0).all():
         return np.zeros(constraint.shape, dtype=bool)
     # A side that was made just now would not outlive its id.
@@ -49,7 +52,7 @@ def _is_in_cone(constraint: cp.Constraint, known: dict[int, Array]) -> Array:
     if isinstance(constraint, cp.PSD):
         return _is_semidefinite(values[0], sizes[0])
     if isinstance(constraint, cp.ExpCone | cp.PowCone3D):
-        (x, y, z) = values
+        x, y, z = values
         room = TOL * np.maximum.reduce(sizes)
         if isinstance(constraint, cp.ExpCone):
             return np.asarray(

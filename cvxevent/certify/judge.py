@@ -147,12 +147,10 @@ def _is_refuted(run: Run, found: Attempt, bound: float, take: Take | None) -> bo
     solver's bound.
     """
     form = found.scaled.original
-    if (
-        take
-        and (wide := at_wider_scale(found, replace(run.settings, limited=True)))
-        and wide.answer.has_point
-    ):
-        take(wide)
+    if take is not None:
+        wide = at_wider_scale(found, replace(run.settings, limited=True))
+        if wide and wide.answer.has_point:
+            take(wide)
     are_cheap = form.is_linear or bool(len(form.indicators))
     most = _CHEAP_REFUTING_NODES if are_cheap else _REFUTING_NODES
     nodes = min(most, _REFUTING_WORK // (form.matrix.nnz + form.n))

@@ -237,9 +237,8 @@ class Model:
         """With its plain rules as one event, so that a loop over `EventConstraint` costs an
         algorithm little.
         """
-        rules, others = (
-            [r for r in self.requirements if r.is_plain_rule == kind] for kind in (True, False)
-        )
+        rules = [r for r in self.requirements if r.is_plain_rule]
+        others = [r for r in self.requirements if not r.is_plain_rule]
         return (
             replace(self, requirements=[*others, rules[0].beside(rules[1:])])
             if len(rules) > 1

@@ -67,10 +67,9 @@ def _recession(form: StandardForm) -> StandardForm:
         np.where(np.isfinite(end), 0.0, end) for end in (form.lo, form.hi, form.lb, form.ub)
     )
     if form.hessian is not None:
-        matrix, lo, hi = (
-            sp.vstack([matrix, form.hessian], format="csr"),
-            *(np.pad(e, (0, form.n)) for e in (lo, hi)),
-        )
+        matrix = sp.vstack([matrix, form.hessian], format="csr")
+        lo = np.pad(lo, (0, form.n))
+        hi = np.pad(hi, (0, form.n))
     cones = form.cones and replace(form.cones, offset=np.zeros(len(form.cones.offset)))
     box = np.maximum(lb, -sizes), np.minimum(ub, sizes)
     return StandardForm(form.cost, 0.0, matrix, lo, hi, *box, form.integer, sizes, cones=cones)
@@ -99,7 +98,7 @@ def _with_its_rays(form: StandardForm) -> StandardForm:
     indicators.
     """
     rays = _recession(form.relaxed())
-    (binary, slack) = form.indicators.T
+    binary, slack = form.indicators.T
     n = form.n
     count = len(binary)
     sizes = rays.sizes

@@ -10,13 +10,7 @@ def result_of(run: Run) -> Result:
     sign = run.model.sign
     gap = run.gap
     notes = list(run.journal.notes)
-    status: Status
-    if run.best is None:
-        status = "infeasible" if run.is_settled else "no_solution"
-    else:
-        status = (
-            "unbounded" if run.value == -math.inf else "optimal" if run.is_proved else "feasible"
-        )
+    status = _status_of(run)
     notes += _about_solvers(run)
     if status == "no_solution":
         notes += _advice(run)
@@ -52,18 +46,31 @@ def result_of(run: Run) -> Result:
     )
 
 
+def _status_of(run: Run) -> Status:
+    if run.best is None:
+        return "infeasible" if run.is_settled else "no_solution"
+    if run.value == -math.inf:
+        return "unbounded"
+    return "optimal" if run.is_proved else "feasible"
+
+
 def _advice(run: Run) -> list[str]:
     """After no solution: what was reached, and what to try."""
     nearest = min(run.journal.shortfalls, default=None)
-    ways = ["a longer time_limit"] * (run.clock.expired and not run.clock.interrupted)
-    ways += ["another starting point, set in Variable.value"] * (not run.model.is_convex)
-    ways += ["a lower alpha"] * (nearest is not None)
-    reached = (
-        [run.journal.rejection]
-        if nearest is None or "coverage" not in run.journal.rejection
-        else []
-    )
-    return [*reached, nearest[1] if nearest else "", f"Try {', or '.join(ways)}." * bool(ways)]
+    ways = []
+    if run.clock.expired and not run.clock.interrupted:
+        ways.append("a longer time_limit")
+    if not run.model.is_convex:
+        ways.append("another starting point, set in Variable.value")
+    notes = []
+    if nearest is None or "coverage" not in run.journal.rejection:
+        notes.append(run.journal.rejection)
+    if nearest is not None:
+        notes.append(nearest[1])
+        ways.append("a lower alpha")
+    if ways:
+        notes.append(f"Try {', or '.join(ways)}.")
+    return notes
 
 
 def _about_solvers(run: Run) -> list[str]:

@@ -135,9 +135,11 @@ class Run:
             return None
 
         point = outcome.point.filled(self.model.variables)
-        if only_if_better and not (value := self.check.objective_at(point)) < self.value:
-            self.log(label, value)
-            return None
+        if only_if_better:
+            value = self.check.objective_at(point)
+            if not value < self.value:
+                self.log(label, value)
+                return None
         unit = None if outcome.evidence is None else outcome.evidence.form.unit
         found = self.check.checked(point, unit)
         self.journal.rejection = found.flaw and f"The solver's point was rejected: {found.flaw}."
@@ -261,9 +263,8 @@ class Run:
     @property
     def is_proved(self) -> bool:
         """Whether the status is a claim. That can be so a little before the run is settled."""
-        return self.is_settled or (
-            (gap := self.gap) is not None and gap <= max(self.settings.gap, _LEAST_GAP)
-        )
+        gap = self.gap
+        return self.is_settled or (gap is not None and gap <= max(self.settings.gap, _LEAST_GAP))
 
     @property
     def is_form_solved(self) -> bool:

@@ -125,10 +125,10 @@ def _with_integers_fixed(model: Model, rows: Sequence[tuple[Block, Array]], poin
     }
     if task.as_problem().is_dcp():
         return replace(task, fixed=values)
-    integers = list(filter(is_integer, task.variables))
-    constraints += [
-        v[m] == values.pop(id(v))[m] for v in integers if not (m := integer_mask(v)).all()
-    ]
+    for variable in filter(is_integer, task.variables):
+        is_whole = integer_mask(variable)
+        if not is_whole.all():  # Its other entries stay free.
+            constraints.append(variable[is_whole] == values.pop(id(variable))[is_whole])
     constraints, switched = (
         [substitute(item, values) for item in items] for items in (constraints, switched)
     )
@@ -160,7 +160,9 @@ def _limits(
     yield last
     is_negated = at_margin < 0
     posed = joined([block.limit for block, _ in rows])
-    for clearance in _CLEARANCES if is_negated.any() or (posed > 0).any() else ():
+    if not (is_negated.any() or (posed > 0).any()):
+        return
+    for clearance in _CLEARANCES:
         known = latest().known()
         allowed = joined(
             [block.pick(block.tolerances.allowance(block.piece, known)) for block, _ in rows]

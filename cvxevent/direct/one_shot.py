@@ -39,7 +39,8 @@ def solve_forms(
         r.ball for r in model.requirements
     )
     is_large = is_cvar and large_cvar.applies(model, settings)
-    if is_large and (found := large_cvar.solve(run, model.by_column(), settings, label)):
+    found = large_cvar.solve(run, model.by_column(), settings, label) if is_large else None
+    if found:
         return replace(found, form_bound=run.value) if found.status == "solved" else found
     found = parametric.solve(run, model, methods, settings, label)
     if found:

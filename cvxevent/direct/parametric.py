@@ -36,7 +36,8 @@ class _KeptForm:
     def scaled(self) -> Scaled:
         """To estimate the sizes again would take longer than to solve a small form."""
         form = self.source.form
-        if self._first is not None and (found := scale_like(form, self._first)) is not None:
+        found = None if self._first is None else scale_like(form, self._first)
+        if found is not None:
             return found
         self._first = scale(form, rule_for(form, self.solver))
         return self._first

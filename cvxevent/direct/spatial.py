@@ -148,8 +148,10 @@ def _branch(run: Run, model: Model, box: Box) -> None:
             strict=True,
         ):
             gap = x[column] - term
-            is_tied = may_fall[column] and may_rise[column]
-            solver.addCons(gap == 0 if is_tied else gap >= 0 if may_fall[column] else gap <= 0)
+            if may_fall[column] and may_rise[column]:
+                solver.addCons(gap == 0)
+            else:
+                solver.addCons(gap >= 0 if may_fall[column] else gap <= 0)
 
     settings = replace(
         run.settings, strict=model.has_negations, gap=run.gap_without(compiled.constant, run.value)

@@ -272,10 +272,8 @@ class Gaussian(Samples):
         if not isinstance(e, cp.Expression) or e.ndim == 0:
             return on_draws
         points = self._sigma_points()
-        if (
-            _is_quadratic_in(e, self.expr)
-            and (table := on_points(e, self.expr, points)) is not None
-        ):
+        table = on_points(e, self.expr, points) if _is_quadratic_in(e, self.expr) else None
+        if table is not None:
             return cp.sum(table, axis=0) / points.shape[0]
         on_draws.cvxevent_expects = self, e  # It may become quadratic once states are eliminated.
         return on_draws

@@ -91,9 +91,8 @@ class _Reader:
             differs = True
         if differs and _line_up(wide):
             raise Ambiguous(_both_spellings(node, max(wide, key=np.prod)))
-        if not differs and (
-            merge := next((m for m in merges if m.could_keep and m.columns in wide), None)
-        ):
+        merge = next((m for m in merges if m.could_keep and m.columns in wide), None)
+        if not differs and merge:
             raise Ambiguous(
                 f"{_named(node)} has an operand with {_count(merge.columns)} columns beside "
                 f"`{merge.call!r}`, which merges as many. To go column by column, write "
@@ -214,7 +213,7 @@ def _both_spellings(node: Event, columns: Columns) -> str:
         "rolling": "ask that all columns hold at the same points",
         **dict.fromkeys(_COUNTS, "pool all entries of all operands"),
     }.get(name, "take each side whole, as the AND of its columns")
-    wrapping = " An operand inside all_of(...) counts as one." * (name in _COUNTS)
+    wrapping = " An operand inside all_of(...) counts as one." if name in _COUNTS else ""
     return (
         f"{_named(node)} can be read in two ways, since it has {count} columns. Write {name}(..., "
         f"each=True) to go column by column, or {name}(..., each=False) to {whole}.{wrapping}"

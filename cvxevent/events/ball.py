@@ -33,11 +33,9 @@ class Ball:
 
     @staticmethod
     def of(radius: Any, norm: Any) -> "Ball | None":
-        if (
-            isinstance(norm, bool)
-            or not np.isscalar(norm)
-            or (norm := np.inf if norm == "inf" else norm) not in _DUALS
-        ):
+        norm = np.inf if isinstance(norm, str) and norm == "inf" else norm
+        is_number = np.isscalar(norm) and not isinstance(norm, bool)
+        if not (is_number and norm in _DUALS):
             raise BadValue(f"norm must be 1, 2 or np.inf, not {norm!r}.")
         if not isinstance(radius, cp.Expression):
             radius = 0.0 if radius is None else real_number(radius, "radius", 0, or_equal=True)

@@ -125,7 +125,8 @@ class Circuit:
         owners = []
         for batch in graph.batches:
             clauses = self.clause_of[batch.start : batch.start + batch.count]
-            if batch.piece is not None and (used := np.flatnonzero(clauses >= 0)).size:
+            used = np.flatnonzero(clauses >= 0)
+            if batch.piece is not None and used.size:
                 self.row_of[batch.start + used] = self.n_rows + np.arange(len(used))
                 self._add_block(batch.piece, used, batch.negated)
                 owners.append(clauses[used])
@@ -158,9 +159,8 @@ class Circuit:
             if batch.children is not None and batch.threshold is not None:
                 rows = np.flatnonzero(uses[batch.start : batch.start + batch.count])
                 np.add.at(uses, batch.children[rows], 1)
-                needed += [(batch.start + rows, batch.children[rows], batch.threshold)] * bool(
-                    rows.size
-                )
+                if rows.size:
+                    needed.append((batch.start + rows, batch.children[rows], batch.threshold))
 
         def own_clauses(children: Array) -> Array:
             new = np.sort(children[clause_of[children] < 0])
@@ -191,7 +191,7 @@ class Circuit:
         first = twins.size
         for batch in graph.batches:
             view = batch.view
-            (copies, columns) = np.nonzero(is_head[batch.vertices])
+            copies, columns = np.nonzero(is_head[batch.vertices])
             if view.repeats and len(copies):
                 clauses = clause_of[batch.vertices[copies, columns]]
                 # Forced copies are alike too: all the true ones, and all the false ones.

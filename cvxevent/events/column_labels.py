@@ -25,7 +25,8 @@ def in_column_order(
 
     Those are the columns that the event picked by name, or else the samples' own.
     """
-    if is_unlabelled(given) or (names := names_of(domain)) is None:
+    names = None if is_unlabelled(given) else names_of(domain)
+    if names is None:
         return values
     as_wide = [
         node
@@ -68,7 +69,8 @@ def require_masks_in_order(shapes: Shapes) -> None:
     if masks and all(atom.is_constant for atom in shapes.atoms.values()):
         raise BadType(f"An operand is a boolean array, and none has a variable. {NO_VARIABLE}")
     for atom in masks:
-        labels, (domain, *others) = atom.source.cvxevent_mask_labels, atom.view.factors
+        labels = atom.source.cvxevent_mask_labels
+        domain, *others = atom.view.factors
         if not others:
             what = f"The operand `{show(atom.source)}`"
             for axis in range(len(atom.shape)):
@@ -103,5 +105,6 @@ def require_counts_in_order(shapes: Shapes, domain: Domain) -> None:
             what = f"k of `{node!r}`"
             length = len(node._k)
             _require_order(length, node._k_labels, length == domain.size, what, shapes, domain)
-        for what, length, labels in node._along.labels if node._along else ():
-            _require_order(length, labels, False, f"{what} of `{node!r}`", shapes, domain)
+        if node._along:
+            for what, length, labels in node._along.labels:
+                _require_order(length, labels, False, f"{what} of `{node!r}`", shapes, domain)

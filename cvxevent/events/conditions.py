@@ -107,7 +107,8 @@ def _circuit_of(given: Any, domain: Domain, text: str) -> Circuit:
 
 
 def _mask_of(given: Any, domain: Domain) -> Array:
-    if isinstance(given, cp.Expression) or (mask := as_mask(given)) is None:
+    mask = None if isinstance(given, cp.Expression) else as_mask(given)
+    if mask is None:
         shown = (
             f"`{show(given)}`"
             if isinstance(given, cp.Expression)

@@ -126,9 +126,9 @@ class Exposure:
         otherwise.
         """
         found = {atom: list(own) for atom, own in self.switched.items()}
-        for atom, own in (
-            self.binding.items() if self._budget >= self.requirement.weights.min() else ()
-        ):
+        may_give_up = self._budget >= self.requirement.weights.min()
+        binding = self.binding if may_give_up else {}
+        for atom, own in binding.items():
             poles = [
                 e for e in own if e.edge.has_pole and e.arg.is_concave() and (e.needed > 0).all()
             ]

@@ -179,8 +179,12 @@ class Event(metaclass=_EventType):
         parts = [] if self._k is None or call.name != self._kind else [_count_text(self._k)]
         shown = call.operands[:_SHOWN_OPERANDS] if depth else []
         parts += [op._code(depth - 1) if isinstance(op, Event) else show(op) for op in shown]
-        parts += ["..."] * (len(shown) < len(call.operands)) + ["each=True"] * self._each
-        parts += [f"axis={self._axis_text}"] * bool(self._axes)
+        if len(shown) < len(call.operands):
+            parts.append("...")
+        if self._each:
+            parts.append("each=True")
+        if self._axes:
+            parts.append(f"axis={self._axis_text}")
         return f"{call.name}({', '.join(parts)})"
 
     @property

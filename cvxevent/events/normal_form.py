@@ -276,7 +276,8 @@ class _Walk:
             self._inner[key] = widened(along.domain, along.axis, along.window, -1 if negated else 1)
         elif key not in self._inner:
             self._inner[key] = view.throughout(along.domain, along.axis)
-        return [(self._inner[key], negated), *[(view, not negated)] * (node._kind == "persists")]
+        needs = [(self._inner[key], negated)]
+        return [*needs, (view, not negated)] if node._kind == "persists" else needs
 
     def _literals(self, atom: Atom, senses: list[bool]) -> dict[bool, Array]:
         graph = self._graph
@@ -428,12 +429,12 @@ class _Walk:
     def _along(self, node: Event, view: View, negated: bool) -> Array:
         along = node._along
         operand = node._operands[0]
-        (inner, _) = self._operand_needs(node, view, negated)[0]
+        inner, _ = self._operand_needs(node, view, negated)[0]
         assert along is not None
         children = self.built[id(operand), inner, negated]
         # A constant has no rows that the view could force.
-        for constant in (TRUE, FALSE) if along.window else ():
-            if (children == constant).any():
+        for constant in (TRUE, FALSE):
+            if along.window and (children == constant).any():
                 rows = self._literals(
                     Atom(cp.Constant(float(constant == FALSE)) <= 0.5, inner), [False]
                 )[False]
@@ -550,7 +551,9 @@ class _Walk:
 
 def _difference(lhs: cp.Expression, rhs: cp.Expression) -> cp.Expression:
     """lhs - rhs, without a side that is a plain 0: CVXPY would compile it entry by entry."""
-    is_zero = [
+    is_lhs_zero, is_rhs_zero = (
         type(side) is cp.Constant and side.size == 1 and side.is_zero() for side in (lhs, rhs)
-    ]
-    return lhs if is_zero[1] else -rhs if is_zero[0] else lhs - rhs
+    )
+    if is_rhs_zero:
+        return lhs
+    return -rhs if is_lhs_zero else lhs - rhs

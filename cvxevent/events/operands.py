@@ -58,7 +58,8 @@ def as_count(k: Any, function: str) -> int | Array | cp.Expression:
 
 
 def as_axes(axis: Any) -> tuple[int, ...]:
-    axes = () if axis is None else axis if isinstance(axis, tuple) else (axis,)
+    axes = axis if isinstance(axis, tuple) else (axis,)
+    axes = () if axis is None else axes
     if (axis is not None and not axes) or any(
         isinstance(a, bool) or not isinstance(a, int | np.integer) for a in axes
     ):

@@ -45,11 +45,14 @@ def require_clear_points(shapes: Shapes, has_domain: bool) -> None:
     for factors, atoms in by_factors.items():
         reader = _AxisFinder(list(atoms.values()), factors, has_domain or factors != shapes.top)
         reader.refuse_mixed_axes()
-        doubts |= {
-            (key, factors): doubt for key, atom in atoms.items() if (doubt := reader.doubt(atom))
-        }
+        for key, atom in atoms.items():
+            doubt = reader.doubt(atom)
+            if doubt:
+                doubts[key, factors] = doubt
 
-    for node in shapes.order if doubts else ():
+    if not doubts:
+        return
+    for node in shapes.order:
         for factors in shapes.factors(node):
             inner = operand_factors(node, factors)
             for operand in node._operands:

@@ -290,7 +290,8 @@ class Requirement:
         """What is held against the levels: the least probability within the radius, or with none
         the coverage.
         """
-        if self.ball is None or not (radius := self.ball.value):
+        radius = 0.0 if self.ball is None else self.ball.value
+        if not radius:
             return self.coverages(point, strict)
         return np.array(
             [

@@ -18,7 +18,8 @@ def stand_ins(*graphs: Graph) -> dict[int, cp.Expression]:
     """By the id() of each table that is plainly one function of each sample."""
     found: dict[int, cp.Expression | None] = {}
     for graph in graphs:
-        if graph.size >= _LONG and isinstance(samples := graph.domain, Samples):
+        samples = graph.domain
+        if graph.size >= _LONG and isinstance(samples, Samples):
             few = cp.Constant(samples.points[np.linspace(0, samples.size - 1, SAMPLED).astype(int)])
             tables = [piece.expr for piece in graph.pieces if not piece.expr.is_affine()]
             found |= {id(table): on_points(table, samples.expr, few) for table in tables}

@@ -155,7 +155,8 @@ class Tolerances:
         atom = piece.atom
         if self.tol is not None:
             return self._given(piece, atom.scale(known))
-        noise = 0.0 if strict else _NOISE_IF_NEGATED if self._is_negated(piece) else NOISE
+        forgiven = _NOISE_IF_NEGATED if self._is_negated(piece) else NOISE
+        noise = 0.0 if strict else forgiven
         row = Row(piece.expr, known, atom.size, noise)
         return self._under_margin(
             piece,
@@ -315,8 +316,9 @@ def _measure(graph: Graph, sizes: Sizes | None) -> dict[Piece, tuple[Array, Arra
     found = {}
     for piece, expr in zip(graph.pieces, exprs, strict=True):
         unit = sizes.unit(expr)
-        if piece.forced is not None and (free := piece.forced == 0).any():
-            unit = np.where(free, unit, np.median(unit[free]))
+        if piece.forced is not None and (piece.forced == 0).any():
+            is_free = piece.forced == 0
+            unit = np.where(is_free, unit, np.median(unit[is_free]))
         if (unit == unit[:1]).all():
             unit = unit[:1]
         else:

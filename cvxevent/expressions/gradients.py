@@ -72,7 +72,7 @@ class Gradients:
     def _passed(
         self, node: cp.Expression, weights: Weights, count: int, known: dict[int, Any]
     ) -> list[tuple[cp.Expression, Weights]]:
-        (which, entries, values) = weights
+        which, entries, values = weights
         varying = self._varying[id(node)]
         if _is_entrywise(node):
             places = [_source(entries, node.shape, arg.shape) for arg in node.args]

@@ -114,7 +114,8 @@ class Lowering:
             return Linear({}, np.zeros(0))
         if not self._varies(expr):
             return Linear({}, evaluate(expr).ravel(order="F"))
-        if takes_complex(expr) and not expr.is_constant() and (real := real_form(expr)) is not None:
+        real = real_form(expr) if takes_complex(expr) and not expr.is_constant() else None
+        if real is not None:
             return self.lower(real)
         varying = [self._varies(arg) for arg in expr.args]
         if expr.is_constant() or not expr.args or not is_linear(expr, varying):
@@ -145,8 +146,9 @@ class Lowering:
         while fresh := [term for key, term in self.terms.items() if key not in seen]:
             for term in fresh:
                 seen.add(id(term))
-                for arg in () if term.is_constant() or takes_complex(term) else term.args:
-                    self.lower(arg)
+                if not (term.is_constant() or takes_complex(term)):
+                    for arg in term.args:
+                        self.lower(arg)
 
 
 def terms_of(expr: cp.Expression) -> list[cp.Expression]:

@@ -41,7 +41,9 @@ def medians(groups: Array, values: Array, count: int, *, lower: bool = False) ->
         (groups << _BITS) + np.rint(_STEPS * np.log2(values[usable])).astype(np.int64) + middle
     )
     counts = np.bincount(groups, minlength=count)
-    starts, counts, found = (np.cumsum(counts) - counts)[counts > 0], counts[counts > 0], counts > 0
+    found = counts > 0
+    starts = (np.cumsum(counts) - counts)[found]
+    counts = counts[found]
     low, high = (
         (keys[starts + (counts - shift) // 2] & ((1 << _BITS) - 1)) - middle
         for shift in (1, int(lower))

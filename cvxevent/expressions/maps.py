@@ -190,7 +190,7 @@ def _kronecker(atom: Expression, position: int) -> sp.csr_array:
     arg = atom.args[position]
     other = atom.args[1 - position]
     factor = sp.coo_array(other.value)
-    (p, q) = atom.args[1].shape
+    p, q = atom.args[1].shape
     fixed = (factor.row[:, None], factor.col[:, None])
     free = np.unravel_index(np.arange(arg.size), arg.shape, order="F")
     (i, j), (k, m) = (free, fixed) if position == 0 else (fixed, free)

@@ -37,5 +37,6 @@ def whole_steps(table: cp.Expression) -> tuple[Array, Array]:
             )
             == 1
         )
-        step[left[fits]], left = trial[left[fits]], left[~fits]
+        step[left[fits]] = trial[left[fits]]
+        left = left[~fits]
     return step.reshape(-1, table.shape[1], order="F"), rows.constants()

@@ -164,12 +164,9 @@ def _without_signs(node: cp.Expression, values: list[Any], parts: list[Any]) -> 
         return parts[0]
     if kind == "DivExpression" and parts[1] is None:
         return parts[0] / dense(abs(values[1]))
-    if (
-        kind == "MulExpression"
-        and parts[0] is None
-        and isinstance(left := values[0], np.ndarray)
-        and left.ndim == 2
-    ):
+    left = values[0]
+    is_by_matrix = kind == "MulExpression" and isinstance(left, np.ndarray) and left.ndim == 2
+    if is_by_matrix and parts[0] is None:
         # A copy may not fit in memory.
         blocks = np.array_split(left, min(len(left), 1 + left.size // _CHUNK))
         return np.concatenate(

@@ -158,8 +158,10 @@ def _value(node: Any, memo: dict[int, Any]) -> Any:
                 value = value_where_defined(node, args, lambda part: _value(part, memo))
             else:
                 value = node.numeric(args)
-        elif isinstance(node, cp.Variable) or (value := node.value) is None:
-            raise no_value(node)
+        else:
+            value = None if isinstance(node, cp.Variable) else node.value
+            if value is None:
+                raise no_value(node)
         memo[id(node)] = as_value(node, value)
     return memo[id(node)]
 
@@ -216,7 +218,7 @@ def linked(variables: Sequence[Sequence[cp.Variable]]) -> Array:
     links = [
         (i, numbers.setdefault(id(v), len(numbers))) for i, own in enumerate(variables) for v in own
     ]
-    (rows, columns) = np.array(links, dtype=int).reshape(-1, 2).T
+    rows, columns = np.array(links, dtype=int).reshape(-1, 2).T
     size = len(variables) + len(numbers)
     graph = sp.coo_array((np.ones(len(rows)), (rows, len(variables) + columns)), (size, size))
     return connected_components(graph)[1][: len(variables)]
@@ -243,7 +245,8 @@ def show(item: Any, limit: int = 100) -> str:
 
     def abbreviate(node: Any) -> cp.Expression | None:
         kind = type(node).__name__
-        if isinstance(node, cp.Expression) and (text := getattr(node, "cvxevent_text", None)):
+        text = getattr(node, "cvxevent_text", None)
+        if text and isinstance(node, cp.Expression):
             return cp.Variable(node.shape, name=text)
         repeated = _repeated_in(node)
         if repeated is not None:
@@ -251,7 +254,8 @@ def show(item: Any, limit: int = 100) -> str:
             return cp.Variable(
                 node.shape, name=f"({text})" if type(repeated).__name__ == "AddExpression" else text
             )
-        if kind in ("index", "special_index") and (text := _with_new_axes(node, limit)):
+        text = _with_new_axes(node, limit) if kind in ("index", "special_index") else ""
+        if text:
             return cp.Variable(node.shape, name=text)
         if kind == "Sum":
             axis = "" if node.axis is None else f", axis={node.axis}"
@@ -292,13 +296,9 @@ def _with_new_axes(node: cp.Expression, limit: int) -> str:
         if isinstance(part, slice):
             ends = ("" if end is None else str(end) for end in (part.start, part.stop, part.step))
             return ":".join(ends).removesuffix(":")
-        return (
-            "..."
-            if part is Ellipsis
-            else f"array{list(np.shape(part))}"
-            if np.size(part) > 4
-            else str(part)
-        )
+        if part is Ellipsis:
+            return "..."
+        return f"array{list(np.shape(part))}" if np.size(part) > 4 else str(part)
 
     inner = show(node.args[0], limit)
     return f"{f'({inner})' if ' ' in inner else inner}[{', '.join(map(written, parts))}]"
@@ -308,6 +308,13 @@ def spelled(item: Any, text: str | None) -> Any:
     """The constraint or expression, which `show` now prints as `text`."""
     item.cvxevent_text = text
     return item
+
+
+def monotonicity(atom: cp.Expression, position: int) -> int:
+    """1 if CVXPY knows the atom to rise with that argument, -1 if to fall, and otherwise 0."""
+    if atom.is_incr(position):
+        return 1
+    return -1 if atom.is_decr(position) else 0
 
 
 def offender(expr: cp.Expression) -> cp.Expression:

@@ -116,9 +116,9 @@ def _program(model: Model, chances: Sequence[Chance], is_optional: bool) -> "Smo
 
 
 def _describe(run: Run, chances: Sequence[Chance], is_convex: bool) -> None:
-    if run.best is None or not math.isfinite(run.value):
+    if run.best is None or not math.isfinite(run.value) or run.clock.expired:
         return
-    for chance in chances if not run.clock.expired else ():
+    for chance in chances:
         found = checked(halfspaces_at(chance.requirement, run.best.point))
         if found.error and len(run.journal.notes) < 3:
             run.note(

@@ -95,7 +95,7 @@ class Refinement:
 
     def _solve(self, start: Array) -> SlsqpSolution:
         program = self._program
-        (lb, ub) = self._bounds
+        lb, ub = self._bounds
         is_free = program.compiled.integer & (lb < ub)
         if not is_free.any():
             return program.solve(start, self._bounds, self._iterations)

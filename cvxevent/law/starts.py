@@ -2,9 +2,10 @@
 there.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import islice, product
+from typing import Any
 
 import numpy as np
 
@@ -96,11 +97,10 @@ def _settings(are_switches: list[Array], random: np.random.Generator) -> Iterato
     count = int(is_switch.sum())
     ends = np.cumsum([len(own) for own in are_switches])[:-1]
     is_few = 2**count <= _MOST_SETTINGS
-    for signs in (
-        product((1.0, -1.0), repeat=count)
-        if is_few
-        else random.choice((1.0, -1.0), (_MOST_SETTINGS, count))
-    ):
+    settings: Iterable[Any] = product((1.0, -1.0), repeat=count)
+    if not is_few:
+        settings = random.choice((1.0, -1.0), (_MOST_SETTINGS, count))
+    for signs in settings:
         setting = np.zeros(len(is_switch))
         setting[is_switch] = signs
         yield np.split(setting, ends)

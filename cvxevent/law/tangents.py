@@ -62,31 +62,33 @@ def solve(
             master(
                 [_beyond(chance, distances) for chance, distances, _ in edges], "beyond the edge"
             )
-        elif moved := _with_best_design(run, program, point):
-            new += [
-                _tangent(chance, *edge)
-                for chance in chances
-                if (edge := _edge(chance, point | moved, even_inside=True))[1].any()
-            ]
+        else:
+            new += _tangents_at_best_design(run, chances, program, point)
         if run.is_over or not new:
             return
         cuts += new
         last = master(cuts, f"{len(cuts)} tangents")
 
 
-def _with_best_design(run: Run, program: SmoothProgram, point: Point) -> Point | None:
-    """The best design with the point's integers; None if those leave nothing to move."""
+def _tangents_at_best_design(
+    run: Run, chances: Sequence[Chance], program: SmoothProgram, point: Point
+) -> list[cp.Constraint]:
+    """At the best design with the point's integers, unless those leave nothing to move."""
     compiled = program.compiled
     x = np.clip(np.nan_to_num(compiled.vector(point)), compiled.lb, compiled.ub)
     bounds = np.where(compiled.integer, x, compiled.lb), np.where(compiled.integer, x, compiled.ub)
     if (bounds[0] == bounds[1]).all():
-        return None
+        return []
     refinement = Refinement(run, program, bounds)
     rough = refinement.roughly(x)
     x = rough.x
     if rough.is_feasible and rough.value < run.value:
         x, _ = refinement.finish(x)
-    return compiled.point(x)
+    best = point | compiled.point(x)
+    edges = [(chance, *_edge(chance, best, even_inside=True)) for chance in chances]
+    return [
+        _tangent(chance, distances, slopes) for chance, distances, slopes in edges if slopes.any()
+    ]
 
 
 def _edge(chance: Chance, point: Point, even_inside: bool = False) -> tuple[Array, Array]:

@@ -71,7 +71,8 @@ def find_blocks(
     if size == 1 or (point < 0).all():
         return ""
     ordinary = _by_point(_point_of_rows(form.matrix[:first], point), size)
-    if ordinary is None or (columns := _by_point(point, size)) is None:
+    columns = _by_point(point, size)
+    if ordinary is None or columns is None:
         return "the points do not all have the same constraints"
     rows = np.hstack([ordinary, np.arange(event_rows.start, event_rows.stop).reshape(-1, size).T])
     before_work_on(form.matrix)
@@ -169,9 +170,8 @@ def _obstacle(source: Source, columns: Array, own: sp.csr_array) -> str:
                 else f"the per-point variable `{name}` {what}"
             )
     uses = np.bincount(form.matrix.indices, minlength=form.n)[columns]
-    return "other constraints or events couple the points" * bool(
-        (uses > np.diff(own.tocsc().indptr)).any()
-    )
+    is_coupled = (uses > np.diff(own.tocsc().indptr)).any()
+    return "other constraints or events couple the points" if is_coupled else ""
 
 
 def _by_point(point: Array, size: int) -> Array | None:

@@ -57,11 +57,10 @@ def largest(
             span = slice(*inside.indptr[i : i + 2])
             cost = -np.bincount(inside.indices[span], inside.data[span], form.n)
             highs.set_costs(cost)
-            if (
-                highs.work > budget
-                or run.clock.expired
-                or (answer := solve()).status == "infeasible"
-            ):
+            if highs.work > budget or run.clock.expired:
+                break
+            answer = solve()
+            if answer.status == "infeasible":
                 break
             is_done[i] = True
             if answer.status == "solved":

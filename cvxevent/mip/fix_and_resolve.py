@@ -146,7 +146,10 @@ class FixAndResolve:
             if found.answer.status == "unbounded" and not self._active.all():
                 self._active[:] = True
                 continue
-            if not found.answer.has_point or (form.value(x := found.x) >= run.value and not always):
+            if not found.answer.has_point:
+                return None
+            x = found.x
+            if form.value(x) >= run.value and not always:
                 return None
             if not self._add_rows(pattern, x, cuts, VIOLATED):
                 if self._all_hold(pattern, x):

@@ -175,7 +175,8 @@ class Loop:
             )
             if answer.status != "solved" or run.is_over:
                 return
-            state.lp, solution = (master, answer), master.read(answer.x)
+            state.lp = master, answer
+            solution = master.read(answer.x)
             scheduler.credit_cuts(share_of(run.bound - before, run.value - before))
             values.append(solution.objective)
             gap = run.value - values[-1] if run.best else values[-1] - values[0]

@@ -315,7 +315,8 @@ class Master:
     def _add_logic(self, event: RelaxedEvent, used: Array) -> None:
         requirement = event.requirement
         binaries = event.binaries
-        if event.circuit.gates and (points := np.flatnonzero(event.is_active)).size:
+        points = np.flatnonzero(event.is_active)
+        if event.circuit.gates and points.size:
             gates, lo, hi = event.logic
             rows = (np.arange(len(points))[:, None] * len(lo) + entry_rows(gates)).ravel()
             entries = (

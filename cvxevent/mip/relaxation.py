@@ -151,7 +151,8 @@ class Relaxation:
         return len(self.lb)
 
     def add_columns(self, lb: Array, ub: Array, integer: bool = False) -> Array:
-        self.lb, self.ub = np.append(self.lb, lb), np.append(self.ub, ub)
+        self.lb = np.append(self.lb, lb)
+        self.ub = np.append(self.ub, ub)
         self.integer = np.append(self.integer, np.full(len(lb), integer))
         self.sizes = np.append(self.sizes, np.ones(len(lb)))
         self.rows.matrix = padded(self.rows.matrix, self.width)
@@ -181,10 +182,8 @@ class Relaxation:
                 self.add_columns(*linear_range(row, self.lb[:n], self.ub[:n]))[0]
             )
             self.sizes[column] = (abs(row) @ self.base.sizes).item()
-            self.terms, self.term_matrix = (
-                np.append(self.terms, column),
-                sp.vstack([self.term_matrix, row], "csr"),
-            )
+            self.terms = np.append(self.terms, column)
+            self.term_matrix = sp.vstack([self.term_matrix, row], "csr")
         return self._known_terms[key]
 
     @property
@@ -228,7 +227,8 @@ class Relaxation:
             np.arange(base.n), np.append(self.rows.matrix.indices, self.term_matrix.indices)
         )
         others = np.flatnonzero(~is_needed)
-        lb[others], ub[others] = base.lb[others], base.ub[others]
+        lb[others] = base.lb[others]
+        ub[others] = base.ub[others]
         return lb, ub
 
     def _add_event(
@@ -290,7 +290,8 @@ class Relaxation:
                 (size * part[:, None] + np.arange(size)).ravel()
             )
             matrix, factors = self.compiled.scaled_rows(matrix)
-            event.factors[:, part], first = factors.reshape(-1, size).T, len(self.rows.hi)
+            event.factors[:, part] = factors.reshape(-1, size).T
+            first = len(self.rows.hi)
             if part[0] in columns[is_grouped]:
                 event.factors[:, part[0]] = factors = self.add_group(
                     event, matrix, hi * factors, factors
@@ -388,14 +389,10 @@ class Relaxation:
         rows.matrix = sp.vstack([rows.matrix, matrix], "csr")
         rows.hi = np.append(rows.hi, hi)
         rows.m = np.append(rows.m, m)
-        rows.binary, rows.group = (
-            np.append(rows.binary, binary),
-            np.append(rows.group, np.full(len(hi), group)),
-        )
-        rows.release, rows.active = (
-            np.append(rows.release, binary),
-            np.pad(rows.active, (0, len(hi))),
-        )
+        rows.binary = np.append(rows.binary, binary)
+        rows.group = np.append(rows.group, np.full(len(hi), group))
+        rows.release = np.append(rows.release, binary)
+        rows.active = np.pad(rows.active, (0, len(hi)))
 
     def add_violated_columns(self, values: Array) -> bool:
         """Of the columns that are too many to compile, add those that are violated at the most
@@ -425,7 +422,8 @@ class Relaxation:
         lb = np.where(whole, np.ceil(lb - VIOLATED), lb)
         ub = np.where(whole, np.floor(ub + VIOLATED), ub)
         lb = np.clip(lb, self.lb[columns], self.ub[columns])
-        self.lb[columns], self.ub[columns] = lb, np.clip(ub, lb, self.ub[columns])
+        self.ub[columns] = np.clip(ub, lb, self.ub[columns])
+        self.lb[columns] = lb
 
     def quantile(self, event: RelaxedEvent, levels: Array) -> Array:
         """Along the last axis, the highest level among the points that hold, at its least."""

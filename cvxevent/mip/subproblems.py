@@ -69,7 +69,7 @@ class Pool:
 
     def _combined(self, multipliers: Array, points: Array) -> sp.csr_array:
         blocks = self._blocks
-        (count, height) = multipliers.shape
+        count, height = multipliers.shape
         columns = np.arange(height) + height * points[:, None] * (not blocks.has_fixed_coefficients)
         pointers = height * np.arange(count + 1)
         shape = (count, blocks.shared.shape[0])
@@ -158,7 +158,8 @@ class Subproblems:
         hi = blocks.hi[points]
         taken = np.broadcast_to(blocks.taken_by(x, points), hi.shape)
         over = np.empty(hi.shape)
-        for start in range(0, len(y), step := 1 + _ENTRIES_IN_CACHE // hi.shape[1]):
+        step = 1 + _ENTRIES_IN_CACHE // hi.shape[1]
+        for start in range(0, len(y), step):
             mine = slice(start, start + step)
             activity = (blocks.own @ y[mine].T).T + taken[mine]
             np.maximum(activity - hi[mine], lo[mine] - activity, out=over[mine])
@@ -202,7 +203,8 @@ class Subproblems:
                 if answer.status != "solved" or answer.of_rows is None:
                     raise NumericalTrouble(f"a subproblem ended with: {answer.detail}")
                 solved = answer.x.reshape(batch, -1)[:count]
-                found[mine], misses[mine] = solved[:, :width], solved[:, width:].max(axis=1)
+                found[mine] = solved[:, :width]
+                misses[mine] = solved[:, width:].max(axis=1)
                 multipliers[mine] = answer.of_rows.reshape(batch, -1)[:count]
             settings.meter.add(highs.work - before)
 

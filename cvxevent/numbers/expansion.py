@@ -16,7 +16,15 @@ from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.kinds import kind_of
 from cvxevent.expressions.linear import Lowering
 from cvxevent.expressions.point import Point
-from cvxevent.expressions.trees import as_rows, reshaped, rewrite, show, spelled, variables_of
+from cvxevent.expressions.trees import (
+    as_rows,
+    monotonicity,
+    reshaped,
+    rewrite,
+    show,
+    spelled,
+    variables_of,
+)
 from cvxevent.methods import Method
 from cvxevent.numbers.number import DOWN, UP, Number, Probability
 from cvxevent.statement import (
@@ -167,14 +175,9 @@ class _Expander:
             if isinstance(node, Number):
                 self._use(node).pushes.add(push)
             for position, arg in enumerate(node.args):
-                slope = _slope(node, position) if not arg.is_constant() else None
-                stack += (
-                    []
-                    if slope is None
-                    else [(arg, push * slope)]
-                    if slope
-                    else [(arg, UP), (arg, DOWN)]
-                )
+                if not arg.is_constant():
+                    slope = _slope(node, position)
+                    stack += [(arg, push * slope)] if slope else [(arg, UP), (arg, DOWN)]
 
     def _replaced(self, item: Any) -> Any:
         new = rewrite(item, lambda node: self._stand_in(node) if isinstance(node, Number) else None)
@@ -207,17 +210,15 @@ def _slope(atom: cp.Expression, position: int) -> int:
         or kind_of(atom) == "multiply"
     ):
         return 0
-    return 1 if atom.is_incr(position) else -1 if atom.is_decr(position) else 0
+    return monotonicity(atom, position)
 
 
 def _as_level(constraint: Any) -> tuple[Probability, int, Any] | None:
     """For a bound on one probability: that, the push, and the level of its event or of the
     negation.
     """
-    if (
-        type(constraint) is not cp.constraints.Inequality
-        or len(variables := variables_of(constraint)) != 1
-    ):
+    variables = variables_of(constraint) if type(constraint) is cp.constraints.Inequality else []
+    if len(variables) != 1:
         return None
     number = variables[0]
     if not isinstance(number, Probability) or constraint.size != number.size:

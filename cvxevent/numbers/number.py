@@ -112,7 +112,7 @@ class Indicator(Number):
             size > 1 and not graph.is_constant and any(atom.per_point for atom in graph.atoms)
         )
         if isinstance(self._operand, Event):
-            shape = (size,) * self._is_per_point + graph.shape
+            shape = (size, *graph.shape) if self._is_per_point else graph.shape
             text = repr(self._operand)
         else:
             shape = graph.atoms[0].shape
@@ -127,12 +127,12 @@ class Indicator(Number):
         is_one = stand_in >= 1
         is_zero = stand_in <= 0
         fails = not_(self._operand, each=True)
-        ways = [
-            all_of(self._operand, *[is_one] * (DOWN in pushes), each=True)
-            if UP in pushes
-            else is_one,
-            all_of(fails, *[is_zero] * (UP in pushes), each=True) if DOWN in pushes else is_zero,
-        ]
+        if pushes == {UP}:  # It may be 1 only where the event holds.
+            ways = [all_of(self._operand, each=True), is_zero]
+        elif pushes == {DOWN}:  # It may be 0 only where the event fails.
+            ways = [is_one, all_of(fails, each=True)]
+        else:
+            ways = [all_of(self._operand, is_one, each=True), all_of(fails, is_zero, each=True)]
         domain = domain_of(self.probe) if requirement_of(self.probe).has_domain else None
         rule = Statement(
             all_of(any_of(*ways, each=True), each=False), domain, 1.0, _for_points(domain)

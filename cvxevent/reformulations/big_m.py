@@ -42,10 +42,13 @@ def _by_quantiles(requirement: Requirement, block: Block, m: Array) -> tuple[Arr
     Where a row differs between points only by its constant, the row at that constant's quantile
     holds.
     """
-    m, needed, circuit = m.copy(), m > 0, requirement.circuit
+    circuit = requirement.circuit
+    needed = m > 0
+    m = m.copy()
     roots = circuit.owner[block.span] * (circuit.n_roots > 1)
     is_mandatory = circuit.mandatory[block.span] & (roots < circuit.n_roots)
-    if is_mandatory.any() and not block.expr.is_constant() and (rows := Rows(block.expr)).is_linear:
+    rows = Rows(block.expr)
+    if is_mandatory.any() and not block.expr.is_constant() and rows.is_linear:
         constants = rows.constants()
         for column in np.flatnonzero(is_mandatory & rows.fixed_columns()):
             excess = constants[:, column] - requirement.at_level_of(roots[column]).quantile(

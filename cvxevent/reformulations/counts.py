@@ -20,7 +20,8 @@ def count_rows(requirement: Requirement, off: cp.Expression) -> dict[Block, cp.E
     for count in requirement.graph.counts:
         caps = circuit.row_of[count.caps]
         steps = circuit.row_of[count.steps]
-        caps, steps = caps[caps >= 0], steps[caps >= 0]
+        steps = steps[caps >= 0]
+        caps = caps[caps >= 0]
         if caps.size and (steps >= 0).all():
             block = starts[caps.min()]
             m = steps.shape[1]

@@ -52,11 +52,9 @@ class Switches:
             signs[:, circuit.mandatory_clauses] = 0.0
             if circuit.twins is None:
                 first, second = self._either_ors()
-                numbers[:, second], signs[:, second], constant[:, second] = (
-                    numbers[:, first],
-                    -1.0,
-                    1.0,
-                )
+                numbers[:, second] = numbers[:, first]
+                signs[:, second] = -1.0
+                constant[:, second] = 1.0
             signs[requirement.weights == 0] = 0.0
             constant[requirement.weights == 0] = 1.0
         self._signs = signs

@@ -41,7 +41,8 @@ def _disjunction(
 ) -> Disjunction:
     """Forbidding the strip between true and false could cut off the optimum. ce.solve reports no
     binaries, so it closes that strip wherever the logic needs only one side of it."""
-    is_true, is_false = (replace(block, negated=negated).expr for negated in (False, True))
+    is_true = replace(block, negated=False).expr
+    is_false = replace(block, negated=True).expr
     if context.once and len(senses) == 1:
         row = replace(block, negated=True in senses).rows_of(block.h)
         opposite = block.clipped(-row)

@@ -304,7 +304,7 @@ def _one_norm(
     The whole constraint is multiplied by their norm.
     """
     assert requirement.ball is not None
-    (block, index, loadings) = _bounded_row(requirement, mine, context)
+    block, index, loadings = _bounded_row(requirement, mine, context)
     box = context.box()
     size = requirement.domain.size
     risk = 1 - requirement.level

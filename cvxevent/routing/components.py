@@ -40,9 +40,8 @@ def split(model: Model) -> list[Model]:
     Those with no choice are one.
     """
     terms = list(_summands(model.objective))
-    curved, affine = (
-        [term for term in terms if term.is_affine() == kind] for kind in (False, True)
-    )
+    affine = [term for term in terms if term.is_affine()]
+    curved = [term for term in terms if not term.is_affine()]
     items = [*model.requirements, *model.constraints, *curved, *model.variables]
     variables = [
         item.variables if isinstance(item, Requirement) else variables_of(item) for item in items

@@ -107,7 +107,8 @@ def plan(run: Run, model: Model) -> list[Stage]:
                 )
             )
         stages.append(Stage("branch on boxes of the design", partial(_on_boxes, run, model)))
-    if cpsat.has_cpsat() and cpsat.suits(run, model) and (found := cpsat.grid_of(run, model)):
+    found = cpsat.has_cpsat() and cpsat.suits(run, model) and cpsat.grid_of(run, model)
+    if found:
         race = partial(_race, run, model, *found)
         stages.append(
             Stage("learn clauses with CP-SAT, beside the next steps", race, solver=cpsat.NAME)

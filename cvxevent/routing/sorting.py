@@ -34,7 +34,8 @@ def by_sorting(
             block.negated or block.h.is_constant() or holds_complex(block.h)
         ):
             roots, rows = _sorted(requirement, block, np.flatnonzero(is_alone[block.span]))
-            is_left[roots], constraints = False, constraints + rows
+            is_left[roots] = False
+            constraints += rows
     return constraints, [requirement.column(root) for root in np.flatnonzero(is_left).tolist()]
 
 

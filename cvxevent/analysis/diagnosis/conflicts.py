@@ -101,9 +101,11 @@ def additive_filter(
         verdict = oracle.is_feasible(rules)
         if verdict is False:
             return [items[i] for i in sorted(chosen)]
+        if verdict is None:
+            return list(items)
         settled = set(map(id, model_of(rules).variables))
         broken = {}
-        for i in sorted(set(range(len(items))) - set(chosen)) if verdict else ():
+        for i in sorted(set(range(len(items))) - set(chosen)):
             variables = model_of(rules_in(items[i])).variables
             design = oracle.design.filled(variables)
             if not all(holds(rule, design) for rule in rules_in(items[i])):
@@ -116,7 +118,8 @@ def additive_filter(
 def conflict_among(oracle: Oracle, members: list[Member]) -> tuple[list[Member], list[Member]]:
     """As `deletion_filter`, for members that are proved infeasible."""
     rules = rules_of(members)
-    if len(rules) == len(members) and (support := farkas_support(oracle, rules)):
+    support = farkas_support(oracle, rules) if len(rules) == len(members) else None
+    if support:
         guess = [member for member, entries in zip(members, support, strict=True) if entries.size]
         if len(guess) < len(members) and oracle.is_feasible(rules_of(guess)) is False:
             members = guess

@@ -196,7 +196,7 @@ class _Inquiry:
             "The last solve found no design: its method was too cautious, or its time too short. "
             'Try "auto".'
         )
-        return ["The problem is feasible.", *[advice] * has_failed]
+        return ["The problem is feasible.", advice] if has_failed else ["The problem is feasible."]
 
     def _too_cautious(self) -> list[Member]:
         """The events whose conservative forms are proved to leave no design."""
@@ -221,7 +221,8 @@ class _Inquiry:
         groups = [self._plain, *self._apart]
         home = next(group for group in groups if self.conflict[0] in group)
         verdicts = {self._is_feasible(group) for group in groups if group is not home}
-        elsewhere = False if False in verdicts else None if None in verdicts else True
+        # Whether the other groups are all feasible; None if that is not known.
+        elsewhere = None if None in verdicts and False not in verdicts else False not in verdicts
         remedies = list[str]()
         notes = list[str]()
         for member in filter(_is_event, self.conflict):
@@ -244,7 +245,11 @@ class _Inquiry:
                 "Any one of these changes makes the problem feasible:",
                 *words.indented(remedies),
             ]
-        more = " There is a further conflict among the other constraints." * (elsewhere is False)
+        more = (
+            " There is a further conflict among the other constraints."
+            if elsewhere is False
+            else ""
+        )
         return [
             *lines,
             f"Relax or remove {'one of them' if len(self.conflict) > 1 else 'it'}.{more}",
@@ -253,7 +258,7 @@ class _Inquiry:
     def _conflict_lines(self, parts: list[Part]) -> list[str]:
         count = len(self.conflict)
         total = len(self._members)
-        among = f" of the {total:,}" * (count < total)
+        among = f" of the {total:,}" if count < total else ""
         head = f"these {count:,}{among} constraints cannot hold together"
         head = head if count > 1 else "this constraint cannot hold"
         lines = [
@@ -295,10 +300,9 @@ class _Inquiry:
             else:
                 self.open.append(f"the greatest alpha of {name}")
             if level:
-                whole = (
-                    " in every column" * (member.rule.circuit.n_roots > 1)
-                    + ", the most it can have" * is_proved
-                )
+                whole = " in every column" if member.rule.circuit.n_roots > 1 else ""
+                if is_proved:
+                    whole += ", the most it can have"
                 remedies.append(f"set alpha of {name} to {words.level_text(level)}{whole}")
         points = reach.unserved_points()
         if points is None:

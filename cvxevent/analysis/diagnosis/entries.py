@@ -53,7 +53,7 @@ class Part:
     @property
     def rules(self) -> list[Rule]:
         if self.is_whole or not self.entries.size:
-            return [self.rule] * self.is_whole
+            return [self.rule] if self.is_whole else []
         if isinstance(self.rule, Requirement):
             return [self.rule.column(root) for root in self.entries.tolist()]
         h = flat(as_rows(self.rule)[0])[self.entries]
@@ -61,13 +61,9 @@ class Part:
 
 
 def _size_of(rule: Rule) -> int:
-    return (
-        rule.circuit.n_roots
-        if isinstance(rule, Requirement)
-        else 1
-        if sides(rule) is None
-        else rule.size
-    )
+    if isinstance(rule, Requirement):
+        return rule.circuit.n_roots
+    return 1 if sides(rule) is None else rule.size
 
 
 def _is_inequality(rule: Rule) -> bool:

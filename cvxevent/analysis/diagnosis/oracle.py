@@ -81,9 +81,8 @@ def rules_of(members: Iterable[Member]) -> list[Rule]:
 
 def model_of(rules: Iterable[Rule], objective: cp.Expression | None = None) -> Model:
     rules = list(rules)
-    constraints, events = (
-        [r for r in rules if isinstance(r, Requirement) == kind] for kind in (False, True)
-    )
+    events = [rule for rule in rules if isinstance(rule, Requirement)]
+    constraints = [rule for rule in rules if not isinstance(rule, Requirement)]
     return Model(cp.Constant(0.0) if objective is None else objective, 1.0, constraints, events)
 
 
@@ -99,7 +98,9 @@ def _method_for(requirement: Requirement) -> Method:
 
 def verdict_of(run: Run) -> bool | None:
     """True for a checked point, False for a proof that there is none, and otherwise None."""
-    return True if run.best is not None else False if run.bound == math.inf else None
+    if run.best is not None:
+        return True
+    return False if run.bound == math.inf else None
 
 
 class Oracle:

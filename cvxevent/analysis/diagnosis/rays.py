@@ -26,11 +26,10 @@ def runaways(run: Run) -> list[tuple[cp.Variable, Array]]:
     lowest = value_far_out()
     for _, step in steps:
         moving = np.flatnonzero(step)
-        for entries in (
-            [moving, *(moving[:, None] if 1 < len(moving) <= _FEW_ENTRIES else ())]
-            if moving.size
-            else ()
-        ):
+        groups = [moving] if moving.size else []
+        if 1 < len(moving) <= _FEW_ENTRIES:
+            groups += list(moving[:, None])
+        for entries in groups:
             kept = step.flat[entries]
             step.flat[entries] = 0.0
             if value_far_out() > lowest:

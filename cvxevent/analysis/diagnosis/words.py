@@ -24,12 +24,12 @@ _DIGITS = 4
 
 
 def listed(items: Sequence[Any] | Array, text_of: Callable[[Any], str] = str) -> str:
-    more = f" and {len(items) - _SHOWN:,} more" * (len(items) > _SHOWN)
+    more = f" and {len(items) - _SHOWN:,} more" if len(items) > _SHOWN else ""
     return ", ".join(map(text_of, items[:_SHOWN])) + more
 
 
 def indented(lines: Sequence[str]) -> list[str]:
-    more = [f"and {len(lines) - _LINES:,} more"] * (len(lines) > _LINES)
+    more = [f"and {len(lines) - _LINES:,} more"] if len(lines) > _LINES else []
     return [f"  {line}" for line in [*lines[:_LINES], *more]]
 
 

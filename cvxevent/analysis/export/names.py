@@ -35,7 +35,8 @@ class Names:
         """A name for each entry, such as flow(3,0)."""
         stem = _legal(name)
         self._uses[stem] = count = self._uses.get(stem, 0) + 1
-        stem += f"#{count}" * (count > 1)
+        if count > 1:
+            stem += f"#{count}"
         names = [
             f"{stem}({','.join(map(str, index))})" if index else stem for index in np.ndindex(shape)
         ]

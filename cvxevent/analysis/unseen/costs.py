@@ -43,9 +43,8 @@ class MeanCost:
         def stand_in(node: cp.Expression) -> cp.Expression | None:
             if leaves.isdisjoint(map(id, nodes(node))):
                 return node
-            if node.size % size == 0 and isinstance(
-                stride := stride_of(node, part.leaves, size), int
-            ):
+            stride = stride_of(node, part.leaves, size) if node.size % size == 0 else None
+            if isinstance(stride, int):
                 variable = cp.Variable(node.shape)
                 tables.append((node, stride, variable))
                 return variable

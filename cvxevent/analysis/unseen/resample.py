@@ -178,7 +178,8 @@ class Resampling:
                 break
             self.constraints = constraints
             self.events = events
-        self.own, self.leaves = [variable for variable, _ in self._own], self._data + self._own
+        self.own = [variable for variable, _ in self._own]
+        self.leaves = self._data + self._own
         return self._flaw()
 
     def _flaw(self) -> str | None:
@@ -234,10 +235,8 @@ class Resampling:
                 )
             self.strides[id(source)] = kind
         for variable in self.own:
-            if any(
-                ((table := self.table(variable, end)) != table[0]).any()
-                for end in declared_bounds(variable)
-            ):
+            tables = (self.table(variable, end) for end in declared_bounds(variable))
+            if any((table != table[0]).any() for table in tables):
                 return (
                     f"the bounds of `{variable.name()}` vary by sample; state them as constraints"
                 )

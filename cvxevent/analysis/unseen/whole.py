@@ -24,6 +24,12 @@ from cvxevent.routing.guarding import guarded
 _TIE_BREAK = 1e-2
 
 
+def _solve_by(run: Run, name: str) -> None:
+    methods = [Method(name)] * len(run.model.requirements)
+    with run.clock.deadline(), guarded(run, methods):
+        dispatch(run, methods)
+
+
 class Whole:
     """Each solve says whether it found an answer. `own` is the last one, and the next start.
 
@@ -59,9 +65,8 @@ class Whole:
         """An event that must hold everywhere would cap the margin at 0, so it is held to that if it
         can be.
         """
-        hard, soft = (
-            [event for event in self._present() if event.is_hard == kind] for kind in (True, False)
-        )
+        hard = [event for event in self._present() if event.is_hard]
+        soft = [event for event in self._present() if not event.is_hard]
         return (bool(hard) and self._balance(hard, soft)) or self._balance([], hard + soft)
 
     def _balance(self, kept: list[Requirement], free: list[Requirement]) -> bool:
@@ -104,15 +109,11 @@ class Whole:
         is_wide = (
             model.is_convex and sum(r.circuit.n_roots for r in events if r.has_variable_level) > 1
         )
-        for name in ("big_m", "auto") if is_wide else ("auto",):
-            methods = [Method(name)] * len(events)
-            if run.best is None and not run.is_over:
-                with (
-                    suppress(*[NotApplicable] * (name == "big_m")),
-                    run.clock.deadline(),
-                    guarded(run, methods),
-                ):
-                    dispatch(run, methods)
+        if is_wide:
+            with suppress(NotApplicable):
+                _solve_by(run, "big_m")
+        if run.best is None and not run.is_over:
+            _solve_by(run, "auto")
         self.is_proved &= run.is_proved
         if run.best is not None:
             self.own |= run.best.point

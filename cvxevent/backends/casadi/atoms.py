@@ -28,7 +28,8 @@ _AT_ONCE = 1_000_000
 def to_casadi(matrix: Any) -> ca.DM:
     by_column = sp.csc_array(matrix)
     before_work_on(by_column)
-    if by_column.nnz > _AT_ONCE and (half := by_column.shape[1] // 2):
+    half = by_column.shape[1] // 2
+    if by_column.nnz > _AT_ONCE and half:
         return ca.horzcat(to_casadi(by_column[:, :half]), to_casadi(by_column[:, half:]))
     by_column.sum_duplicates()
     pattern = ca.Sparsity(*by_column.shape, by_column.indptr.tolist(), by_column.indices.tolist())

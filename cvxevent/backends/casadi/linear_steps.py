@@ -160,7 +160,7 @@ class LinearSteps:
 
     def _step(self, start: _Tangent, hi: Array) -> _LinearStep | None:
         highs = self._highs
-        (lb, ub) = self._bounds
+        lb, ub = self._bounds
         if not all(
             np.isfinite(part).all() for part in (start.rows, start.jacobian, start.gradient)
         ):

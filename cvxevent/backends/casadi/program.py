@@ -37,7 +37,7 @@ class NonlinearProgram:
         # A function may be undefined at an integer that is tried, and then Bonmin kills the
         # process.
         self._symbols = symbols = Symbols(compiled, total=bool(compiled.integer.any()))
-        (rows, jacobian) = symbols.rows()
+        rows, jacobian = symbols.rows()
         objective = symbols.objective()
         nlp = {"x": symbols.x, "p": symbols.p, "f": objective, "g": rows}
         integer = compiled.integer if solver == "BONMIN" else None

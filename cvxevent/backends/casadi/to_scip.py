@@ -54,7 +54,10 @@ def _sum(a: Node, b: Node) -> Node:
 
 
 def _product(a: Node, b: Node) -> Node:
-    return a[0] * b[0], b[1] if a[1] is None else a[1] if b[1] is None else a[1] * b[1]
+    (a_factor, a_expr), (b_factor, b_expr) = a, b
+    if a_expr is None or b_expr is None:
+        return a_factor * b_factor, b_expr if a_expr is None else a_expr
+    return a_factor * b_factor, a_expr * b_expr
 
 
 def _power(a: Node, p: Node) -> Node:

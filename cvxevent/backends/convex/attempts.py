@@ -130,11 +130,10 @@ def retries(first: Attempt, settings: Settings) -> Iterator[Attempt]:
         linear = again(replace(form.without_objective(), cones=None))
         if linear.answer.status == "infeasible":
             yield linear
-    if (
-        first.answer.status == "unbounded"
-        and (bare := again(form.without_objective())).answer.status == "infeasible"
-    ):
-        yield bare
+    if first.answer.status == "unbounded":
+        bare = again(form.without_objective())
+        if bare.answer.status == "infeasible":
+            yield bare
     if first.solver != default_solver(form) or not first.answer.has_point:
         last = again(form)
         yield last

@@ -85,9 +85,9 @@ def _solve(form: StandardForm, settings: Settings, far: float) -> Answer:
     options = _options(settings)
     # Refining each step takes a third of the time, and a scaled program without cones seldom needs
     # it.
-    for refines in (
-        (False, True) if cones is None and not (settings.strict or settings.options) else (True,)
-    ):
+    may_skip = cones is None and not (settings.strict or settings.options)
+    tries = (False, True) if may_skip else (True,)
+    for refines in tries:
         options.iterative_refinement_enable = settings.options.get(
             "iterative_refinement_enable", refines
         )

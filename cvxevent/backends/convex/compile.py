@@ -113,7 +113,8 @@ def with_term_columns(compiled: Compiled, box: Box) -> StandardForm:
     columns = compiled.variables + compiled.nonlinear
     ranges = [interval(column, box) for column in columns]
     lb, ub = (joined([ends[i] for ends in ranges]) for i in (0, 1))
-    lb[: c.n], ub[: c.n] = np.maximum(lb[: c.n], c.lb), np.minimum(ub[: c.n], c.ub)
+    lb[: c.n] = np.maximum(lb[: c.n], c.lb)
+    ub[: c.n] = np.minimum(ub[: c.n], c.ub)
     integer = np.pad(c.integer, (0, len(lb) - c.n))
     form = StandardForm(
         c.cost, c.constant, c.matrix, c.lo, c.hi, lb, ub, integer, np.full(len(lb), np.nan)

@@ -119,7 +119,8 @@ class Cones:
         """
         first = self.rotated
         diagonal = np.ones(len(self.offset))
-        diagonal[first], diagonal[first + 1] = factor, -factor
+        diagonal[first] = factor
+        diagonal[first + 1] = -factor
         across = sp.csr_array(
             (np.full(len(first), factor), (first, first + 1)), shape=(len(diagonal),) * 2
         )
@@ -140,10 +141,8 @@ class Cones:
         product[first] = np.sqrt(u * v)
         product = np.repeat(product[np.concatenate(self.starts)], self.lengths)
         filled = np.where(np.isnan(filled), product, filled)
-        filled[first], filled[first + 1] = (
-            w * w / np.where(np.isnan(v), w, v),
-            w * w / np.where(np.isnan(u), w, u),
-        )
+        filled[first] = w * w / np.where(np.isnan(v), w, v)
+        filled[first + 1] = w * w / np.where(np.isnan(u), w, u)
         return np.where(np.isnan(sizes), filled, sizes)
 
     def balance(self, sizes: Array) -> sp.csr_array:
@@ -153,14 +152,16 @@ class Cones:
         logs = np.rint(np.log2(np.nan_to_num(self.complete(sizes), nan=1.0)))
         shift = np.repeat(np.maximum.reduceat(logs, np.concatenate(self.starts)), self.lengths)
         first = self.rotated
-        (_, _, exponential, power) = self.starts
+        _, _, exponential, power = self.starts
         if len(first):
             mean = np.ceil((logs[first] + logs[first + 1]) / 2)
             cone = np.repeat(np.concatenate(self.starts), self.lengths)
             inside = np.isin(cone, first)
             shift[inside] = mean[np.searchsorted(first, cone[inside])]
-            shift[first], shift[first + 1] = logs[first], 2 * mean - logs[first]
-        shift[power], shift[power + 1] = logs[power], logs[power + 1]
+            shift[first] = logs[first]
+            shift[first + 1] = 2 * mean - logs[first]
+        shift[power] = logs[power]
+        shift[power + 1] = logs[power + 1]
         shift[power + 2] = self.power * logs[power] + (1 - self.power) * logs[power + 1]
         # (x + y log k, y, k z) is in the exponential cone exactly when (x, y, z) is.
         y = logs[exponential + 1]
@@ -176,7 +177,7 @@ class Cones:
     def into_dual(self, z: Array) -> Array:
         """Multipliers near z that lie in the dual cones."""
         z = z.copy()
-        (second_order, _, exponential, power) = self.starts
+        second_order, _, exponential, power = self.starts
         squares = z * z
         squares[second_order] = 0.0
         norms = np.sqrt(np.add.reduceat(squares, np.concatenate(self.starts)))[: len(second_order)]
@@ -189,7 +190,8 @@ class Cones:
             z[exponential + 2] = np.maximum(
                 z[exponential + 2], -u * np.exp(z[exponential + 1] / u - 1)
             )
-        z[power], z[power + 1] = np.maximum(z[power], 0.0), np.maximum(z[power + 1], 0.0)
+        z[power] = np.maximum(z[power], 0.0)
+        z[power + 1] = np.maximum(z[power + 1], 0.0)
         most = (z[power] / self.power) ** self.power * (z[power + 1] / (1 - self.power)) ** (
             1 - self.power
         )

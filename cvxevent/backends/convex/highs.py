@@ -152,11 +152,11 @@ class Highs:
         """
         highs = Highs(settings, **options)
         highs.load(form.cost, form.matrix, (form.lo, form.hi), (form.lb, form.ub), form.integer)
-        if (
-            start is not None
-            and (known := np.flatnonzero(~np.isnan(start) & form.integer[: len(start)])).size
-        ):
-            highs._highs.setSolution(len(known), known.astype(np.int32), start[known].astype(float))
+        if start is not None:
+            known = np.flatnonzero(~np.isnan(start) & form.integer[: len(start)])
+            if known.size:
+                values = start[known].astype(float)
+                highs._highs.setSolution(len(known), known.astype(np.int32), values)
         return highs
 
     @cached_property
@@ -184,7 +184,7 @@ class Highs:
         start.
         """
         basis = self._highs.getBasis()
-        (height, width) = matrix.shape
+        height, width = matrix.shape
         self._cost = cost
         self._loaded = matrix
         self._integer = np.broadcast_to(integer, width)
@@ -271,7 +271,8 @@ class Highs:
             iterations = _NODE_ITERATIONS * event.data_out.mip_node_count
             if not stop.is_set() and watch.follow(iterations, event.data_out.mip_dual_bound):
                 stop.set()
-            if not stop.is_set() and (x := watch.news()) is not None:
+            x = None if stop.is_set() else watch.news()
+            if x is not None:
                 event.data_in.setSolution(x)
 
         self._highs.cbMipImprovingSolution.clear()
@@ -312,7 +313,7 @@ class Highs:
         highs = self._highs
         clock = self._settings.clock
         is_mip = self._is_mip
-        (height, width, entries) = self._size
+        height, width, entries = self._size
         if clock.expired:
             return Answer("failed", "no time was left")
         if self._is_beyond_branching:
@@ -332,7 +333,8 @@ class Highs:
         reported = highs.getModelStatus()
         info = highs.getInfo()
         steps = _OVERHEAD[is_mip] + max(info.simplex_iteration_count, 0) * (1 + 4 * is_mip)
-        self.work += (work := int(steps * weight_of_size(height + width, entries)))
+        work = int(steps * weight_of_size(height + width, entries))
+        self.work += work
         self._settings.meter.add(work)
         feasible = info.primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible
         status = _STATUSES.get(reported, "stopped" if feasible else "failed")

@@ -157,7 +157,8 @@ class GrowingForm:
         scaled, factors = self._base.further_rows(matrix, self._rule)
         self.matrix = sp.vstack([self.matrix, matrix], format="csr")
         self._scaled = sp.vstack([self._scaled, scaled], format="csr")
-        self.hi, self._factors = np.append(self.hi, hi), np.append(self._factors, factors)
+        self.hi = np.append(self.hi, hi)
+        self._factors = np.append(self._factors, factors)
         if self._highs is not None:
             self._highs.add_rows(scaled, hi * factors)
 
@@ -165,8 +166,10 @@ class GrowingForm:
         if self._highs is not None:
             self._highs.delete_rows(self._first + np.flatnonzero(~kept))
         rows = np.flatnonzero(kept)
-        self.matrix, self._scaled = self.matrix[rows], self._scaled[rows]
-        self.hi, self._factors = self.hi[rows], self._factors[rows]
+        self.matrix = self.matrix[rows]
+        self._scaled = self._scaled[rows]
+        self.hi = self.hi[rows]
+        self._factors = self._factors[rows]
 
     def solve(self, upper: Array | float = 0.0) -> tuple[Answer, Array]:
         """With `upper` added to the rows' limits: the scaled answer, and its point in the
@@ -221,9 +224,8 @@ class LazyProgram:
         self.solver = self._form.solver
         self.resolves = (300 if whole.n <= _FEW_COLUMNS else 60) if compiled else 150
         self._batch = max(min(whole.n, sum(v.size for v in variables_of(*switched))), LEAST_BATCH)
-        heights = [
-            np.full(expr.size // (height := (expr.shape or (1,))[0]), height) for expr in switched
-        ]
+        lengths = [(expr.shape or (1,))[0] for expr in switched]
+        heights = [np.full(e.size // n, n) for e, n in zip(switched, lengths, strict=True)]
         self._column_ends = np.cumsum(np.concatenate(heights))
         self._last = np.zeros(count)
         if compiled and count <= BATCHES * max(whole.n, LEAST_BATCH):

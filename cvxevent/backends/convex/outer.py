@@ -185,7 +185,8 @@ class Outer:
     def _tangents(self, squares: Array, at: Array) -> None:
         squares = squares[np.abs(at) > _FAINT]
         at = at[np.abs(at) > _FAINT]
-        self._touched, self._at = np.append(self._touched, squares), np.append(self._at, at)
+        self._touched = np.append(self._touched, squares)
+        self._at = np.append(self._at, at)
 
     def _cone_tangents(self, entries: Array, slopes: Array) -> None:
         """w² <= t s, at w = slope t."""

@@ -76,13 +76,9 @@ def solve(form: StandardForm, settings: Settings, start: Array | None = None) ->
             answer = replace(Highs.of(far, helper).solve(), bound=None)
         if answer.status == "infeasible" and not best.size:
             return answer
-        proved = (
-            math.inf
-            if answer.status == "infeasible"
-            else -math.inf
-            if answer.bound is None
-            else answer.bound
-        )
+        proved = -math.inf if answer.bound is None else answer.bound
+        if answer.status == "infeasible":
+            proved = math.inf
         bound = max(bound, min(proved, cutoff))
         if answer.has_point:
             solve_pattern(answer.x)

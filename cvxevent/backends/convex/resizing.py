@@ -43,11 +43,10 @@ def outgrown(found: Attempt) -> Array | None:
     """The sizes of all columns, if the point has outgrown some."""
     form = found.scaled.original
     source = found.source
-    if (
-        source is None
-        or not found.answer.has_point
-        or not (larger := larger_sizes(found.x, form, source))
-    ):
+    if source is None or not found.answer.has_point:
+        return None
+    larger = larger_sizes(found.x, form, source)
+    if not larger:
         return None
     sizes = form.sizes.copy()
     for key, values in larger.items():
@@ -60,7 +59,8 @@ def relaxed_sizes(scaled: Scaled, source: Source, settings: Settings) -> dict[in
     original = scaled.original
     if len(original.indicators) or _is_vast(scaled.form):
         for found in _probes(original.relaxed(), source, settings.for_helper()):
-            if found.answer.has_point and (larger := larger_sizes(found.x, original, source)):
+            larger = larger_sizes(found.x, original, source) if found.answer.has_point else {}
+            if larger:
                 return larger
     return {}
 

@@ -41,7 +41,8 @@ class ScalingRule:
 
     def factor(self, sizes: Array) -> Array:
         least = self.least
-        if len(sizes) and (median := float(np.median(sizes))) >= least:
+        median = float(np.median(sizes)) if len(sizes) else 0.0
+        if median >= least:
             least = min(least, median / self.spread)
         odd = (sizes < least) | (sizes > self.most)
         return np.where(odd, _power_of_two(np.where(odd, sizes, 1.0) / self.target), 1.0)
@@ -170,8 +171,9 @@ def _are_alike(new: Array, old: Array) -> bool:
     """Entries may pass through 0, so only the largest and the geometric mean of those that changed
     are compared.
     """
-    if new is old or not (changed := new != old).any():
+    if new is old or np.array_equal(new, old):
         return True
+    changed = new != old
     with np.errstate(all="ignore"):
         logs = np.log2(np.abs([new[changed], old[changed]]))
         shifts = np.diff([logs.max(axis=1), logs.mean(axis=1)])

@@ -163,7 +163,8 @@ def _build(model: Any, form: StandardForm, clock: Clock) -> tuple[list[Any], _De
     # One epigraph per square gives SCIP's cuts far less to approximate.
     if form.hessian is not None:
         for row in map(named, in_time(_sums(square_root(form.hessian), x))):
-            model.addCons(row * row <= (epigraph := model.addVar(obj=0.5)))
+            epigraph = model.addVar(obj=0.5)
+            model.addCons(row * row <= epigraph)
             defined.append((epigraph, row * row))
     cones = form.cones
     if cones is not None:

@@ -75,10 +75,10 @@ def _solve(
         return Answer(status, detail)
     bound = bound if bound is not None and abs(bound) < 1e20 else None
     answer = Answer("failed", detail, bound=bound, hit_limit=is_limit)
-    if (
-        status not in ("solved", "stopped")
-        or not np.isfinite(x := dense(values[point.id]).ravel()).all()
-    ):
+    if status not in ("solved", "stopped"):
+        return answer
+    x = dense(values[point.id]).ravel()
+    if not np.isfinite(x).all():
         return answer
     if form.is_mixed_integer:
         return replace(answer, status=status, x=x)

@@ -75,7 +75,8 @@ class TailBand:
         points = np.append(near, wrong[np.argsort(-misplaced[wrong], kind="stable")[: self._reach]])
         self.active[points] |= table[points] >= np.minimum(worst[points], worst[wide[-1]])[:, None]
         points = points[self._deep[points] >= 0]
-        self.active[points, self._deep[points]], self._deep[points] = True, -1
+        self.active[points, self._deep[points]] = True
+        self._deep[points] = -1
         return bool(wrong.size)
 
     def form(self) -> list[cp.Constraint]:

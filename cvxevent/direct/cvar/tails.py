@@ -44,9 +44,8 @@ def tail_of(requirement: Requirement, worst: Array, share: float) -> tuple[Array
     """
     weights = requirement.weights
     count = int(WIDER * share * len(worst)) + 1
-    if requirement.has_even_weights and (last := math.ceil(share * len(worst) - 1e-9) - 1) < len(
-        worst
-    ):
+    last = math.ceil(share * len(worst) - 1e-9) - 1
+    if requirement.has_even_weights and last < len(worst):
         points = np.argpartition(worst, -last - 1)[: -last - 2 : -1]
         return points, np.append(weights[:last], share - weights[:last].sum())
     points = np.argpartition(-worst, count)[:count] if count < len(worst) else np.arange(len(worst))

@@ -291,7 +291,8 @@ class _Continuation:
         Then it asks for more.
         """
         end = again = self.smooth(start, band)
-        for caution in _CAUTIONS if self._model.has_variable_level else ():
+        cautions = _CAUTIONS if self._model.has_variable_level else ()
+        for caution in cautions:
             if self._make_exact(again.x) or self._run.is_over:
                 break
             self._program.hold_back(caution)

@@ -163,9 +163,8 @@ class DenseProgram:
 
     def _gradients(self, parts: list[Gradients]) -> Array:
         self._values(parts)
-        every = [
-            (np.arange(size := part.expr.size), np.arange(size), np.ones(size)) for part in parts
-        ]
+        sizes = [part.expr.size for part in parts]
+        every = [(np.arange(size), np.arange(size), np.ones(size)) for size in sizes]
         tables = [
             part(weights, len(weights[0]), self._known)
             for part, weights in zip(parts, every, strict=True)

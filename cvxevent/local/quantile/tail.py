@@ -63,10 +63,8 @@ class Tail:
         self._above = (self.count + 0.5) * lightest if self._is_even else max(budget, lightest / 2)
 
     def look(self, known: dict[int, Any]) -> None:
-        self._known, self._table = (
-            known,
-            np.empty((self._circuit.size, self._circuit.n_rows), order="F"),
-        )
+        self._known = known
+        self._table = np.empty((self._circuit.size, self._circuit.n_rows), order="F")
         for block in self._circuit.blocks:
             np.divide(
                 evaluate(block.expr, known), self.scales[block.span], out=self._table[:, block.span]
@@ -114,7 +112,8 @@ class Tail:
         top, first = self.ranked(_PROBES)
         points = top[first:][:_PROBES]
         n_rows = self._circuit.n_rows
-        points, rows = np.tile(points, n_rows), np.repeat(np.arange(n_rows), len(points))
+        rows = np.repeat(np.arange(n_rows), len(points))
+        points = np.tile(points, n_rows)
         slopes = (
             np.abs(Tail.exact_gradients(self, points, rows))
             .reshape(n_rows, -1, self._n)
@@ -181,7 +180,8 @@ class Tail:
         here.
         """
         top, first = self.ranked(0)
-        self._given_up, self._chosen_at = top[:first], self._table
+        self._given_up = top[:first]
+        self._chosen_at = self._table
 
     def worst_kept(self) -> float:
         """After `fix_pattern`: the event holds often enough where this is at most 0."""

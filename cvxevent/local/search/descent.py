@@ -109,17 +109,18 @@ class Descent:
             )
             if new:
                 yield new
-            if self.has_gates and (
-                new := self.attempt(
-                    f"reroute {len(chosen)}", moves.reroute(candidate, chosen), candidate
-                )
-            ):
-                yield new
-        for rank in range(_SINGLES if self.has_gates and batch == 1 else 0):
-            if not self.is_spent and (
-                new := self.attempt("reroute a row", moves.without_row(candidate, rank), candidate)
-            ):
-                yield self.descend(new)
+            if self.has_gates:
+                rerouted = moves.reroute(candidate, chosen)
+                new = self.attempt(f"reroute {len(chosen)}", rerouted, candidate)
+                if new:
+                    yield new
+        if self.has_gates and batch == 1:
+            for rank in range(_SINGLES):
+                if self.is_spent:
+                    return
+                new = self.attempt("reroute a row", moves.without_row(candidate, rank), candidate)
+                if new:
+                    yield self.descend(new)
 
     def shake(self, candidate: Candidate) -> Candidate | None:
         """Overspend the budget on some binding points, or win back some given-up ones, and return

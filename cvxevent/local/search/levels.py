@@ -30,7 +30,9 @@ def solve(run: Run, model: Model, settings: Settings, at_level: AtLevel) -> None
     relaxed = program.solve(start=Outcome.at(run.start))
     if relaxed.evidence is not None:
         judge.verify_bound(run, relaxed.evidence)
-    exact, run.exact, form_bound = run.exact, False, run.form_bound
+    exact = run.exact
+    form_bound = run.form_bound
+    run.exact = False  # A bound at one level says nothing of the others.
     try:
         # Events that share one alpha move together; then each alpha moves alone.
         groups = {

@@ -55,7 +55,8 @@ def improve(restriction: Restriction, settings: Settings, thorough: bool) -> Non
 
 def _search(run: Run, model: Model, settings: Settings, thorough: bool) -> float:
     """Returns the best value that it met."""
-    if quantile.applies(run, model) and (value := quantile.solve(run, model)) < math.inf:
+    value = quantile.solve(run, model) if quantile.applies(run, model) else math.inf
+    if value < math.inf:
         if thorough and not (quantile.is_enough(run, model) or run.is_over):
             improve(Restriction(run, model, settings), settings, thorough=False)
         return value
@@ -86,9 +87,9 @@ def _from(found: list[Candidate], descent: Descent, starts: Starts, thorough: bo
             else descent.shake(best)
         )
         stalls += 1
-        if shaken is not None and restriction.is_better(
-            candidate := descent.improve(shaken, best.value), best
-        ):
-            best = candidate
-            stalls = 0
+        if shaken is not None:
+            candidate = descent.improve(shaken, best.value)
+            if restriction.is_better(candidate, best):
+                best = candidate
+                stalls = 0
     return math.inf if best is None else best.value

@@ -102,7 +102,8 @@ class Restriction:
         run = self.run
         program = self.program
         self.solves += 1
-        if isinstance(start, Candidate) and (rough := self._roughly(enforced, start)):
+        rough = self._roughly(enforced, start) if isinstance(start, Candidate) else None
+        if rough:
             run.log(f"{label}, roughly")
             return rough
         entries = sum(mask.size for mask in enforced)
@@ -128,7 +129,8 @@ class Restriction:
 
     def _roughly(self, enforced: Tables, start: Candidate) -> Candidate | None:
         """A point that cannot be the best only shows the way, for which it need not be exact."""
-        if self.run.best is None or not isinstance(program := self.program, Forecasting):
+        program = self.program
+        if self.run.best is None or not isinstance(program, Forecasting):
             return None
         above = self.run.value if self.meets_requirements(enforced) else -np.inf
         found = program.roughly(limits(enforced), start.outcome, above)

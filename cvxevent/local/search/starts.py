@@ -64,7 +64,8 @@ class Starts:
                 lambda found: found.outcome().point,
                 is_relaxation=True,
             )
-        if isinstance(free, Candidate) and (candidate := self._tighten(free)):
+        candidate = self._tighten(free) if isinstance(free, Candidate) else None
+        if candidate:
             yield descent.descend(candidate)
         if hard is not None and model.is_convex:
             yield self._loosen(hard)
@@ -126,7 +127,9 @@ class Starts:
             (r.weights[r.circuit.violation(rows) > 0].sum() / r.budget for r, rows in pairs),
             default=0.0,
         )
-        for share in np.geomspace(over, 1, 4)[1:-1] if _OVERSPENT[0] < over < _OVERSPENT[1] else ():
+        is_far = _OVERSPENT[0] < over < _OVERSPENT[1]
+        shares = np.geomspace(over, 1, 4)[1:-1] if is_far else ()
+        for share in shares:
             candidate = (
                 descent.attempt("tighten", moves.rerank(candidate, share=share), candidate)
                 or candidate

@@ -57,7 +57,8 @@ def run(state: State) -> None:
         if answer.status != "solved":
             return
         highs.set(simplex_strategy=PRIMAL_SIMPLEX)
-        at.values, at.pull = master.read(answer.x).values, at.pull * _FADING
+        at.values = master.read(answer.x).values
+        at.pull *= _FADING
         missed = chosen[at.values[chosen] > tuning.WHOLE]
         if not missed.size:
             state.examine(master, answer.x)

@@ -44,4 +44,5 @@ def run(state: State) -> None:
     most, is_done = largest(
         state, rows.matrix[index], m + hi, (1 - 2 * tuning.REACHED) * m + hi, budget
     )
-    rows.m[index], state.notes[__name__] = np.minimum(m, most - hi), index[~is_done]
+    rows.m[index] = np.minimum(m, most - hi)
+    state.notes[__name__] = index[~is_done]

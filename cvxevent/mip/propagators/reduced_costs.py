@@ -23,7 +23,7 @@ def applies(state: State) -> bool:
 def run(state: State) -> None:
     assert state.lp is not None
     r = state.relaxation
-    (master, answer) = state.lp
+    master, answer = state.lp
     form = master.form.relaxed()
     assert answer.of_rows is not None
     prices = np.where(
