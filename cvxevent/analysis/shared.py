@@ -27,7 +27,11 @@ def event_index(problem: cp.Problem, constraint: Any) -> int:
         index: event for index, event in enumerate(events_of(problem)) if not is_helper(event)
     }
     if constraint is None and len(events) != 1:
-        fix = "Say which one with constraint=..." if events else "Add a ce.EventConstraint to it."
+        which = (
+            "Say which one with constraint=..., which takes an EventConstraint or its name, a "
+            "constraint on a ce.probability, or a ce.probability of the objective."
+        )
+        fix = which if events else "Add a ce.EventConstraint to it."
         raise BadValue(f"The problem has {len(events)} event constraints. {fix}")
     if not isinstance(constraint, str):
         for index, event in events.items():

@@ -116,3 +116,24 @@ def test_independent_draws_raise_no_doubt(law):
         assert not doubt_of_draws(own, new, np.ones(1000)) and not doubt_of_failures(
             rng.random(1000) < 0.03
         )
+
+
+@pytest.mark.parametrize(
+    ("rule", "limit"),
+    [
+        (lambda x, ratio, load: x * cp.exp(ratio) == load, 0.0),
+        (lambda x, ratio, load: x * cp.exp(ratio) >= load, 0.0),
+        (lambda x, ratio, load: load / ratio == x, 1.0),
+        (lambda x, ratio, load: x * cp.sqrt(ratio) == load, 1.0),
+    ],
+)
+def test_states_of_nonlinear_equations_are_found_without_bounds(rule, limit):
+    """Each event holds just where the load is at most x."""
+    rng = np.random.default_rng(0)
+    samples, x = ce.Samples(rng.uniform(1, 10, 20)), cp.Variable(bounds=[0.5, 30])
+    ratio = samples.variable(value=np.ones(20))
+    event = ce.EventConstraint(ratio <= limit, samples, 0.8)
+    problem = cp.Problem(cp.Minimize(x), [rule(x, ratio, samples.expr), event])
+    ce.solve(problem, "search", time_limit=60)
+    fresh = rng.uniform(1, 10, 100)
+    assert ce.validate(problem, fresh).coverage == pytest.approx((fresh <= x.value).mean())

@@ -24,6 +24,8 @@ from cvxevent.mip.subproblems import Subproblems
 
 # A row is part of a conflict if its multiplier is above this.
 _PRICED = 1e-7
+# In so many steps a solved sample becomes a new one.
+_STEPS = 4
 _UNDECIDED = (
     "The event's logic has too many cases to decide at some new sample, so there is no exact "
     "figure."
@@ -34,7 +36,8 @@ def outcome_of(program: Program, upper: Array | None, start: Point) -> Outcome:
     outcome = program.solve(upper, Outcome.at(start))
     if not outcome.has_point:
         raise SolverFailed(
-            f"Could not re-solve the per-point variables on the new samples: {outcome.detail}."
+            f"Could not re-solve the per-point variables on the new samples: {outcome.detail}. "
+            "Bounds on them, or nonneg=True, keep a local solver near their values."
         )
     return outcome
 
@@ -166,11 +169,30 @@ class Rerun:
         states = rows and all(row.is_affine() for row in rows) and solve_linear(part.own, rows)
         if states:
             return states
-        outcome = open_program(task, Settings(limited=True)).solve(start=Outcome.at(part.start))
+        if task.as_problem().is_dcp():
+            return self._met_from(task, part.start)
+        return self._continued(points)
+
+    def _met_from(self, task: Task, start: Point) -> Point:
+        outcome = open_program(task, Settings(limited=True)).solve(start=Outcome.at(start))
         if outcome.status != "solved":
             elastic = self.elastic(task, cp.Variable(self._size, nonneg=True))
-            outcome = outcome_of(open_program(elastic, Settings(gap=0.0)), None, part.start)
-        return part.start | outcome.point
+            outcome = outcome_of(open_program(elastic, Settings(gap=0.0)), None, start)
+        return start | outcome.point
+
+    def _continued(self, points: Array) -> Point:
+        """A local solver needs a start near its answer. So each new sample starts at the values of
+        the nearest solved one, and if that fails, its data moves from there in steps.
+        """
+        origins, start = self._part.nearest(points)
+        outcome = open_program(self.task(points), Settings(limited=True)).solve(
+            start=Outcome.at(start)
+        )
+        if outcome.status == "solved":
+            return start | outcome.point
+        for share in np.linspace(0, 1, _STEPS + 1)[1:]:
+            start = self._met_from(self.task(points + (1 - share) * (origins - points)), start)
+        return start
 
     def _by_solver(self, task: Task, points: Array) -> tuple[Array, Array]:
         """All samples in one solve."""
@@ -181,7 +203,7 @@ class Rerun:
         is_convex = elastic.as_problem().is_dcp()
         conflicts: dict[int, list[Conflict]] = {point: [] for point in range(self._size)}
         blamed = np.zeros((self._size, circuit.n_rows), dtype=bool)
-        own = self._part.start
+        own = self._part.start if is_convex else self.meeting_constraints(points)
 
         def test(asked: Array, enforced: Array) -> list[list[Conflict] | None]:
             nonlocal own

@@ -10,6 +10,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from scipy.spatial import KDTree
 
 from cvxevent.arrays import Array
 from cvxevent.certify.model import Model
@@ -289,6 +290,17 @@ class Resampling:
         return np.column_stack(
             [np.bincount(self.sample_of(event), column, len(points)) for column in weighted.T]
         )
+
+    def nearest(self, points: Array) -> tuple[Array, Point]:
+        """For each new sample, the nearest of the model's own, and its variables' values there."""
+        old = self.samples.points.reshape(self.samples.size, -1)
+        spread = np.where(old.std(axis=0) > 0, old.std(axis=0), 1.0)
+        _, index = KDTree(old / spread).query(points.reshape(old.shape) / spread)
+        values = Point(
+            (v, self.start[v].reshape(-1, len(index), self.strides[id(v)])[:, index])
+            for v in self.own
+        )
+        return self.samples.points[index], values
 
     def table(self, item: cp.Constraint | cp.Variable, values: Array) -> Array:
         """Values of the item's shape, with one row per sample."""
