@@ -257,9 +257,11 @@ def show(item: Any, limit: int = 100) -> str:
         text = _with_new_axes(node, limit) if kind in ("index", "special_index") else ""
         if text:
             return cp.Variable(node.shape, name=text)
-        if kind == "Sum":
+        if kind in ("Sum", "max", "min", "log_sum_exp", "cumsum", "Prod"):
             axis = "" if node.axis is None else f", axis={node.axis}"
-            return cp.Variable(node.shape, name=f"sum({show(node.args[0], limit)}{axis})")
+            return cp.Variable(
+                node.shape, name=f"{kind.lower()}({show(node.args[0], limit)}{axis})"
+            )
         if type(node) is cp.Constant and node.size > 4 and node.name()[0] in "[<":
             return cp.Constant(node.value, name=f"array{list(node.shape)}")
         return None

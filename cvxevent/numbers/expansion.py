@@ -128,7 +128,7 @@ class _Expander:
 
     def _level(self, constraint: Any) -> Statement | None:
         """A bound on one probability is its event at that level, and needs no variable."""
-        found = _as_level(constraint)
+        found = as_level(constraint)
         if found is None:
             return None
         number, push, level = found
@@ -213,7 +213,7 @@ def _slope(atom: cp.Expression, position: int) -> int:
     return monotonicity(atom, position)
 
 
-def _as_level(constraint: Any) -> tuple[Probability, int, Any] | None:
+def as_level(constraint: Any) -> tuple[Probability, int, Any] | None:
     """For a bound on one probability: that, the push, and the level of its event or of the
     negation.
     """

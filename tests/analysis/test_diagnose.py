@@ -224,3 +224,13 @@ def test_a_store_that_cannot_fill_in_time_names_the_hours():
     )
     assert found.points[reserve].tolist() == [0, 1, 2, 3, 4] and "power <= 1" in str(found)
     assert found.alphas[reserve] == pytest.approx(18.5 / 23)
+
+
+def test_a_bound_on_a_probability_is_mended_in_its_own_terms():
+    samples, x = ce.Samples([1, 2, 3, 4.0]), cp.Variable(bounds=[0, 9], name="x")
+    share = ce.probability(samples.expr <= x, samples)
+    cap = cp.max(x * np.ones(2)) <= 2.5
+    too_high = str(ce.diagnose(cp.Problem(cp.Minimize(x), [share >= 0.75, cap])))
+    assert "constraints[0] be as low as 0.5" in too_high and "None" not in too_high
+    too_low = str(ce.diagnose(cp.Problem(cp.Minimize(x), [share <= 0.5, x >= 3.5])))
+    assert "constraints[0] be as high as 0.75" in too_low

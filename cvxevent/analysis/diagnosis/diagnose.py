@@ -302,8 +302,10 @@ class _Inquiry:
             if level:
                 whole = " in every column" if member.rule.circuit.n_roots > 1 else ""
                 if is_proved:
-                    whole += ", the most it can have"
-                remedies.append(f"set alpha of {name} to {words.level_text(level)}{whole}")
+                    whole += (
+                        ", the most it can have" if isinstance(member.source, Statement) else ""
+                    )
+                remedies.append(words.level_remedy(member, level) + whole)
         points = reach.unserved_points()
         if points is None:
             self.open.append(f"at which points no design meets {name}")

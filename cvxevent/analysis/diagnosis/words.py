@@ -17,6 +17,8 @@ from cvxevent.domains import Samples
 from cvxevent.domains.base import Domain, label_of_point
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.trees import show
+from cvxevent.numbers.expansion import as_level
+from cvxevent.numbers.number import UP
 
 _SHOWN = 5
 _LINES = 10
@@ -41,6 +43,18 @@ def rounded(number: float, way: Callable[[float], int], digits: int = _DIGITS) -
 
 def level_text(level: float) -> str:
     return rounded(level, math.floor, _DIGITS + int(-math.log10(max(1 - level, 1e-5))) // 2)
+
+
+def level_remedy(member: Member, level: float) -> str:
+    """How to ask for that level, in the terms in which the user wrote the member."""
+    name = name_of(member)
+    bound = as_level(member.source)
+    if bound is None:
+        return f"set alpha of {name} to {level_text(level)}"
+    _, push, _ = bound
+    if push == UP:
+        return f"let the probability in {name} be as low as {level_text(level)}"
+    return f"let the probability in {name} be as high as {rounded(1 - level, math.ceil)}"
 
 
 def name_of(member: Member) -> str:
