@@ -144,6 +144,10 @@ def inner_of(method: Method) -> Method:
     return as_method(method.inner) if isinstance(method, Bonferroni) else method
 
 
+def places_for_law(methods: Sequence[Method]) -> list[int]:
+    return [place for place, method in enumerate(methods) if is_for_law(method)]
+
+
 def is_for_law(method: Method) -> bool:
     return inner_of(method).name == "gaussian"
 

@@ -27,7 +27,7 @@ from cvxevent.errors import (
 from cvxevent.expressions.point import Point
 from cvxevent.expressions.private import set_outcome, set_solver_stats, solve_arguments
 from cvxevent.expressions.trees import show
-from cvxevent.methods import BigM, Bonferroni, Method, as_method, inner_of, is_for_law
+from cvxevent.methods import BigM, Bonferroni, Method, as_method, inner_of, places_for_law
 from cvxevent.numbers.expansion import holds_numbers
 from cvxevent.reformulations import FORMS
 from cvxevent.result import Result
@@ -219,10 +219,7 @@ def _check_answer_of_cvxpy(problem: cp.Problem) -> None:
 
 def _flaw(model: Model, methods: list[Method]) -> str:
     """CVXPY's solvers leave noise for 0, which the check cleans."""
-    check = PointCheck(model)
-    check.by_law = [
-        r for r, method in zip(model.requirements, methods, strict=True) if is_for_law(method)
-    ]
+    check = PointCheck(model, places_for_law(methods))
     found = check.checked(Point.held_by(model.variables))
     found.point.write()
     return found.flaw

@@ -23,7 +23,7 @@ from cvxevent.errors import NotApplicable, warn
 from cvxevent.expressions.point import Point
 from cvxevent.expressions.private import set_outcome
 from cvxevent.law.states import on_design_alone
-from cvxevent.methods import EXACT, GUARANTEES, LOCAL, BigM, Method, as_method
+from cvxevent.methods import EXACT, GUARANTEES, LOCAL, BigM, Method, as_method, places_for_law
 from cvxevent.numbers.expansion import expanded, with_numbers
 from cvxevent.reformulations import build_form, merge
 from cvxevent.reformulations.base import Context
@@ -86,7 +86,7 @@ def solved(
         run.method = label_of(methods)
         result = execute(run, methods, warm_start)
     except BaseException:
-        if problem.status is not None:  # The values are an earlier answer, not the user's start.
+        if problem.status is not None:  # An earlier answer must not pass for this one's.
             publish(problem, None, None, None)
         raise
     if settings.progress and run.journal.tables:
@@ -136,19 +136,22 @@ def execute(
         with guarded(run, methods):
             solve_in_tolerance_modes(run, methods, probes)
 
+    run.check.by_law = places_for_law(methods)
+    has_finished = False
+    # The deadline and Ctrl-C may each end this block at any step.
     with interruptible(run.clock), one_blas_thread(), run.clock.deadline():
         with on_design_alone(run, methods):
             solve_near_origins(run, solve_model)
-        _settle_numbers(run, methods)
-        return result_of(run)
-    run.model.builds.clear()  # The limit may have left one half made.
+        has_finished = True
+    if not has_finished:
+        run.model.builds.clear()  # One may be half made.
+    _settle_numbers(run, methods)
     return result_of(run)
 
 
 def _settle_numbers(run: Run, methods: Sequence[Method]) -> None:
-    """A stand-in may fall short of its number in the way that costs.
-
-    The answer has the number itself.
+    """The variable that stands for a `probability` or an `indicator` is only bounded by it, and may
+    be worse. Put the true value in its place, and recompute the objective.
     """
     if not run.model.numbers or run.best is None or run.value == -np.inf:
         return
@@ -237,6 +240,8 @@ class _IndicatorProblem(cp.Problem):
                 self.objective.value,
             )
         else:
+            for variable in self.variables():
+                variable.save_value(None)
             set_outcome(
                 self,
                 outcome.status,

@@ -182,3 +182,23 @@ def test_a_perspective_is_refused_with_a_way_out():
         ce.solve(
             cp.Problem(cp.Minimize(cost), [ce.EventConstraint(x >= samples.expr, samples, 0.8)])
         )
+
+
+@pytest.mark.parametrize(
+    ("cost", "least"), [(cp.sum_squares, 9), (cp.max, 3), (lambda x: cp.sum(cp.abs(x)), 3)]
+)
+def test_a_diagonal_variable_in_a_curved_atom(cost, least):
+    samples, x = ce.Samples([1, 2, 3, 4.0]), cp.Variable((2, 2), diag=True)
+    event = ce.EventConstraint(samples.expr <= x[0, 0], samples, 0.75)
+    assert cp.Problem(cp.Minimize(cost(x)), [event]).solve() == pytest.approx(least, rel=1e-4)
+
+
+def test_an_indicator_form_that_turns_infeasible_keeps_no_values():
+    pytest.importorskip("pyscipopt")
+    samples, x, cap = ce.Samples(DATA), cp.Variable(bounds=[0, 10]), cp.Parameter(value=9.0)
+    event = ce.EventConstraint(samples.expr <= x, samples, 0.8)
+    form = ce.reformulate(cp.Problem(cp.Minimize(x), [event, x <= cap]), "indicator")
+    assert form.solve() == pytest.approx(6)
+    cap.value = 1.0
+    form.solve()
+    assert form.status == "infeasible" and x.value is None

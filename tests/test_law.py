@@ -284,3 +284,22 @@ def test_what_the_law_cannot_take_is_refused_with_the_way_out():
     ]:
         with pytest.raises(ce.EventError, match=f"{reason}.*ce.calibrate"):
             solved(x, ce.EventConstraint(event, law, alpha), *rules)
+
+
+@pytest.mark.parametrize("lowest", [0.1, -5.0])
+def test_an_event_that_is_undefined_in_part_of_the_box_is_checked_by_its_law(lowest):
+    law = ce.Gaussian([1.0, 1.0], 0.04 * np.eye(2))
+    x = cp.Variable(2, bounds=[lowest, 20], value=[6.0, 6.0])
+    event = ce.EventConstraint(law.expr <= cp.log(x + x[::-1]), law, 0.9, "gaussian", each=True)
+    result = solved(cp.sum(x) + 0.01 * x[0] * x[1], event, cp.sum(x) >= 1)
+    assert result.status == "feasible"
+    assert x.value.sum() == pytest.approx(np.exp(1 + 0.2 * stats.norm.ppf(0.9)), rel=1e-4)
+
+
+def test_an_event_with_a_radius_keeps_its_own_form_beside_a_joint_one():
+    law, x = ce.Gaussian([1.0, 1.0], 0.04 * np.eye(2)), cp.Variable(2, bounds=[0, 20])
+    yields = ce.Samples(np.random.default_rng(0).uniform(0.5, 1, (10, 2)))
+    robust = ce.EventConstraint(cp.multiply(yields.expr, x[None]) >= 1, yields, 0.8, radius=0.01)
+    alone = solved(cp.sum(x), robust).value
+    slack = ce.EventConstraint(law.expr <= x, law, 0.9, "gaussian")
+    assert solved(cp.sum(x), robust, slack).value == pytest.approx(alone, rel=1e-4)

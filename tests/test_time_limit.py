@@ -12,7 +12,10 @@ import cvxevent as ce
 from benchmarks import models
 from cvxevent.backends.casadi.ipopt import Ipopt
 from cvxevent.backends.convex import clarabel, scip
+from cvxevent.events.tolerances import ToleranceMode
+from cvxevent.expressions import deadline
 from cvxevent.expressions.private import ConicData, Interface
+from cvxevent.routing import tolerance_modes
 
 
 def model():
@@ -59,3 +62,30 @@ def test_bonmin_stops_in_its_heuristic_and_in_its_tree(build, limit):
     before = set(threading.enumerate())
     assert "time limit" in ce.solve(build(), "big_m", "BONMIN", time_limit=limit).message
     assert set(threading.enumerate()) <= before
+
+
+def out_of_time_after(monkeypatch, mode, problem):
+    """The result if the time runs out just as the solve in that mode of the tolerances ends."""
+    dispatch = tolerance_modes.dispatch
+
+    def late(run, *args, **kwargs):
+        dispatch(run, *args, **kwargs)
+        if run.tolerance_mode is mode:
+            raise deadline._OutOfTime
+
+    monkeypatch.setattr(tolerance_modes, "dispatch", late)
+    return ce.solve(problem, time_limit=60)
+
+
+def test_a_bound_that_holds_only_at_the_margin_proves_nothing(monkeypatch):
+    x, samples = cp.Variable(bounds=[0, 10]), ce.Samples(np.arange(5.0))
+    event = ce.EventConstraint(ce.not_(x <= samples.expr), samples, 0.8, margin=1.0)
+    problem = cp.Problem(cp.Minimize(x), [event])
+    result = out_of_time_after(monkeypatch, ToleranceMode.AT_MARGIN, problem)
+    assert result.status == "feasible" and result.value == pytest.approx(4)
+
+
+def test_a_proof_of_infeasibility_outlasts_the_look_for_a_near_point(monkeypatch):
+    x, samples = cp.Variable(bounds=[0, 1]), ce.Samples(np.arange(5.0))
+    problem = cp.Problem(cp.Minimize(x), [ce.EventConstraint(samples.expr <= x, samples, 0.8)])
+    assert out_of_time_after(monkeypatch, ToleranceMode.LENIENT, problem).status == "infeasible"

@@ -167,13 +167,20 @@ def _is_refuted(run: Run, found: Attempt, bound: float, take: Take | None) -> bo
 
 
 def verify_or_retry(
-    run: Run, found: Attempt, settings: Settings, take: Take, *, is_relaxation: bool
+    run: Run,
+    found: Attempt,
+    settings: Settings,
+    take: Take,
+    *,
+    is_relaxation: bool,
+    is_loose: bool = False,
 ) -> float:
     """Take a solve's point and verify its claim; where either does not stand up, solve the form in
     other ways.
 
     A form that is no relaxation of the model can give points and rays, but no bound. Returns one on
-    the form itself.
+    the form itself. One that `is_loose` asks less than the model on purpose, so branching does not
+    mend a point that fails.
     """
     is_relaxation &= run.exact
     if not found.form.is_mixed_integer:
@@ -199,7 +206,7 @@ def verify_or_retry(
             return _claimed(last)
         if is_first:
             last = _second_opinion(run, last, settings)
-    if is_relaxation:
+    if is_relaxation and not (is_loose and stands and not feasible):
         _branch(run, last, take)
     return -math.inf
 

@@ -67,7 +67,8 @@ class Builds(dict[Hashable, Any]):
 class Model:
     """Minimise `objective`, which is `sign` times the user's.
 
-    `omitted` is a function at whose edge it leaves out points that the user's model has.
+    A restated model may exclude points that the user's allows, near the edge of some function's
+    domain. `omitted` is then that function.
     """
 
     objective: cp.Expression
@@ -101,7 +102,9 @@ class Model:
         return Builds()
 
     def sharing(self, builds: Builds, **changes: Any) -> "Model":
-        """With changes after which it is, but for its levels, the model that has those builds."""
+        """A changed copy that uses these builds. It may differ from their model only in its
+        levels.
+        """
         model = replace(self, **changes)
         vars(model)["builds"] = builds
         return model

@@ -1,5 +1,6 @@
 """Check a point against a whole model."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +10,6 @@ from cvxevent.certify.check import misses, respects_attributes
 from cvxevent.certify.cleaning import cleaned
 from cvxevent.certify.gap import GapMeasure
 from cvxevent.certify.model import Model
-from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.point import Point
 from cvxevent.expressions.trees import evaluate, show
 from cvxevent.reformulations.law_coverage import probabilities
@@ -28,19 +28,20 @@ class Checked:
     flaw: str
     coverage: tuple[float, ...]  # Of each event's roots.
     value: float
-    terms: float  # The objective if none of its terms cancelled.
+    terms: float  # The sum of the magnitudes of the objective's terms.
 
 
 class PointCheck:
     """It evaluates the model's own trees, at points that have all its variables.
 
-    The requirements `by_law` are held to their normal law, not to their draws.
+    The requirements at the places `by_law` are held to their normal law, not to their draws. Places
+    stay the same when a model is restated, and the requirements themselves do not.
     """
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, by_law: Collection[int] = ()) -> None:
         self.model = model
         self.measure = GapMeasure(model)
-        self.by_law = list[Requirement]()
+        self.by_law = by_law
 
     def objective_at(self, point: Point) -> float:
         """The point may lack variables that played no part in its solve."""
@@ -50,11 +51,13 @@ class PointCheck:
         return not self._flaw(point, point.known())[0]
 
     def _flaw(self, point: Point, known: dict[int, Array]) -> tuple[str, tuple[float, ...]]:
-        """And each event's coverage."""
+        """The first thing that is wrong with the point, or ""; and the coverage of every root."""
         model = self.model
         coverage = {
-            r: probabilities(r, point) if r in self.by_law else r.worst_coverages(point, True)
-            for r in model.requirements
+            r: probabilities(r, point)
+            if i in self.by_law
+            else r.worst_coverages(point, strict=True)
+            for i, r in enumerate(model.requirements)
         }
         odd = [variable for variable in model.variables if not respects_attributes(variable, point)]
         flaws = [f"variable `{variable.name()}` breaks its attributes" for variable in odd]
@@ -87,7 +90,9 @@ class PointCheck:
         return found
 
     def _cleaned(self, found: Checked) -> Checked | None:
-        """The first cleaning that mends the flaw or, at no loss, leaves the objective no terms."""
+        """The first cleaning that passes: of a flawed point, any; of another, one that makes every
+        term of the objective exactly 0 without worsening it.
+        """
         most_loss = LEEWAY * min(self.measure.least_unit, 1.0)
         for point in cleaned(self.model, found.point):
             value = self.objective_at(point)

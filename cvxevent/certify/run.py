@@ -32,17 +32,18 @@ class Incumbent:
     point: Point
     solver: str | None
     duals: Callable[[], dict[int, Array]] | None = None
-    terms: float = 0.0  # The objective if none of its terms cancelled.
+    terms: float = 0.0  # The sum of the magnitudes of the objective's terms.
     stopped: str = ""  # The solver's reason, if it did not converge.
 
 
 @dataclass(frozen=True)
 class Restatement:
-    """Another model of a run's problem. `enter` gives a point of the run's own model its variables.
+    """Another `model` of a run's problem. `enter` takes a point of the old model to the new one.
 
-    If it only adds variables, the run's own model goes on checking the points. If it replaces some,
-    it checks them itself, `leave` gives its points the run's variables again, and `original` says
-    which one each stands for.
+    - With no `leave`, the new model only adds variables, and points are still checked on the old
+    one.
+    - Otherwise it replaces some. Points are checked on the new model, `leave` takes them back, and
+      `original` says which old variable a new one stands for.
     """
 
     model: Model
@@ -99,7 +100,7 @@ class Run:
         if other.leave is None:
             self._extended = other.enter
         else:
-            self.check = PointCheck(other.model)
+            self.check = PointCheck(other.model, self.check.by_law)
         self._move_best(other.enter)
         try:
             yield
@@ -262,7 +263,11 @@ class Run:
 
     @property
     def is_proved(self) -> bool:
-        """Whether the status is a claim. That can be so a little before the run is settled."""
+        """Whether "optimal", "infeasible" or "unbounded" may be reported.
+
+        That goes by the reported gap, which may close a little before the stricter one of
+        `is_settled`.
+        """
         gap = self.gap
         return self.is_settled or (gap is not None and gap <= max(self.settings.gap, _LEAST_GAP))
 

@@ -167,15 +167,13 @@ def _limits(
         allowed = joined(
             [block.pick(block.tolerances.allowance(block.piece, known)) for block, _ in rows]
         )
-        beyond = np.minimum(
-            -clearance * allowed, np.maximum(at_margin, posed * (clearance + 1) / 2)
-        )
-        within = np.clip(posed, 0.0, allowed / clearance)
-        limits = np.where(
-            is_negated,
-            at_margin if run.tolerance_mode is ToleranceMode.AT_MARGIN else beyond,
-            within,
-        )
+        # A negated row stays clear of its allowance, and half as clear of the limit that the bound
+        # was proved for, unless the margin itself is nearer than that.
+        clear_of_bound = np.maximum(at_margin, posed * (clearance + 1) / 2)
+        if_negated = np.minimum(-clearance * allowed, clear_of_bound)
+        if run.tolerance_mode is ToleranceMode.AT_MARGIN:
+            if_negated = at_margin
+        limits = np.where(is_negated, if_negated, np.clip(posed, 0.0, allowed / clearance))
         if not np.array_equal(limits, last):
             last = limits
             yield last

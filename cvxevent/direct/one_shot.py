@@ -48,14 +48,14 @@ def solve_forms(
     forms = _Forms(run, model, methods, label)
     program = forms.open(settings)
     larger = program.larger_sizes() if isinstance(program, ConvexProgram) else {}
-    # A relaxation also runs out to bounds that are merely loose, so the form's own point must bear
-    # the sizes out.
+    # The relaxation suggests that these variables are far larger than estimated, but it also runs
+    # out to bounds that are merely loose. So only the sizes that a solution confirms are kept.
     while larger and not run.is_over:
         wide = _Forms(run, model, methods, label, larger)
         outcome = wide.solve(wide.open(settings), settings)
-        if len(wide.borne_out) == len(larger):
+        if len(wide.confirmed) == len(larger):
             return outcome
-        larger = wide.borne_out
+        larger = wide.confirmed
     outcome = forms.solve(program, settings)
     if forms.passed is None and not run.is_over and outcome.status != "infeasible":
         forms.try_apex(settings)
@@ -102,13 +102,14 @@ class _Forms:
         cutoff = [] if run.best is None else [model.objective <= run.value + run.leeway]
         is_judged = model.is_convex and run.settings.solver not in LOCAL_SOLVERS
         context = model.context(*cutoff, larger=larger, indicators=[] if is_judged else None)
-        self._parts = [
+        self._built = [
             (r, m, build_form(r, m, context))
             for r, m in zip(model.requirements, methods, strict=True)
         ]
-        self._form = merge([form for _, _, form in self._parts])
-        self._own_seeds = [
-            seed for r, m, form in self._parts if not is_logical(r, m) for seed in form.seeds
+        self._form = merge([form for _, _, form in self._built])
+        # The binaries of the forms that bound a measure of risk, as under a radius.
+        self._measure_seeds = [
+            seed for r, m, form in self._built if not is_logical(r, m) for seed in form.seeds
         ]
         task = model.task(self._form.constraints)
         indicators = self._form.indicators + (context.indicators or [])
@@ -118,7 +119,7 @@ class _Forms:
         )
         self._upper: Array | None = None
         self._larger = context.larger
-        self.borne_out: dict[int, Array] = {}
+        self.confirmed: dict[int, Array] = {}
         is_hard = all(
             m.name == "hard" and r.circuit.is_conjunction and not r.has_variable_level
             for r, m in pairs
@@ -161,11 +162,17 @@ class _Forms:
         for v, value in outcome.point.items():
             sizes = self._model.sizes
             if id(v) in self._larger and (np.abs(value) > OUTGROWN * sizes.of_variable(v)).any():
-                self.borne_out[id(v)] = self._larger[id(v)]
+                self.confirmed[id(v)] = self._larger[id(v)]
         if outcome.evidence is not None:
-            proves = self._form.exact and len(self.borne_out) == len(self._larger)
+            proves = self._form.exact and len(self.confirmed) == len(self._larger)
+            is_clipped = any(r.circuit.tolerances.clips for r in self._model.requirements)
             outcome.form_bound = judge.verify_or_retry(
-                run, outcome.evidence, settings, self._take, is_relaxation=proves
+                run,
+                outcome.evidence,
+                settings,
+                self._take,
+                is_relaxation=proves,
+                is_loose=is_clipped,
             )
         elif outcome.has_point:
             self._offer(outcome, program.solver, is_integer_problem(self._task.as_problem()))
@@ -213,22 +220,24 @@ class _Forms:
         return solve_fixed_pattern(self._run, model, point, self._label, solver, bound)
 
     def _descend(self, point: Point, solver: str) -> Point:
-        """Set the binaries that are not the logic's to what the design makes them, and solve, while
-        that gains.
+        """Set the binaries of `_measure_seeds` to match the design, and solve again, while that
+        gains.
         """
         run = self._run
         before = math.inf
         while run.value < before - run.slack / 10:
             before = run.value
-            seeded = Point((z, seed(point)) for z, seed in self._own_seeds)
+            seeded = Point((z, seed(point)) for z, seed in self._measure_seeds)
             if all(np.array_equal(value, point[z]) for z, value in seeded.items()):
                 break
             point = self._resolve(point | seeded, solver) or point
         return point
 
     def _first_point(self, solver: str) -> None:
-        """Where those are the only integers, descend from all of them at 0."""
-        binaries = [z for z, _ in self._own_seeds]
+        """If the binaries of `_measure_seeds` are the only integers, descend from all of them
+        at 0.
+        """
+        binaries = [z for z, _ in self._measure_seeds]
         if binaries and len(binaries) == sum(map(is_integer, self._task.variables)):
             zeros = Point((z, np.zeros(z.shape)) for z in binaries)
             passed = self._resolve(self._run.start | zeros, solver)
@@ -238,16 +247,16 @@ class _Forms:
     def _with_logic_apart(self) -> Model:
         """The model in which only the logical forms are still events."""
         logical = [
-            r.at(1.0) if m.name == "hard" else r for r, m, _ in self._parts if is_logical(r, m)
+            r.at(1.0) if m.name == "hard" else r for r, m, _ in self._built if is_logical(r, m)
         ]
         caps = [
             r.alpha <= 1
-            for r, method, _ in self._parts
+            for r, method, _ in self._built
             if method.name == "hard" and r.has_variable_level
         ]
         others = [
             c
-            for r, method, form in self._parts
+            for r, method, form in self._built
             if not is_logical(r, method)
             for c in form.constraints
         ]
@@ -263,10 +272,10 @@ class _Forms:
         Solve that case.
         """
         conic = ("bernstein", "chebyshev")
-        if any(method.name in conic for _, method, _ in self._parts):
+        if any(method.name in conic for _, method, _ in self._built):
             forms = (
                 never_violated(r) if m.name in conic else form.constraints
-                for r, m, form in self._parts
+                for r, m, form in self._built
             )
             rows = [constraint for form in forms for constraint in form]
             program = open_program(self._model.task(rows), settings)

@@ -75,8 +75,8 @@ class Lowered:
 class Lowering:
     """Lowers some expressions, sharing the work on common subtrees, and collects their `terms`.
 
-    Parameters count as their current values. With `keep_parameters`, each largest subtree that
-    holds no variable, and Parameters other than the `lowered` model's, becomes a term instead.
+    Parameters count as their current values. With `keep_parameters`, those that are not the
+    `lowered` model's own stay symbolic: each largest constant subtree that holds one is a term.
     """
 
     def __init__(self, lowered: Lowered | None = None, keep_parameters: bool = False) -> None:

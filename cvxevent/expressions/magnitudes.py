@@ -98,9 +98,9 @@ def column_sizes(
     rows = entry_rows(matrix)
     columns = matrix.indices
     weights = np.abs(matrix.data)
-    switched = matrix @ integer.astype(float)
+    has_integers = matrix @ integer.astype(float) != 0
     # In x <= b + M (1 - z) the data is b, which is the right side at z = 1.
-    data = np.fmin(positive(data), positive(data - switched))
+    data = np.fmin(positive(data), positive(data - matrix @ (integer & (outer <= 1)).astype(float)))
     huge = np.where(data >= HUGE, data, np.nan)
     data = np.where(data >= HUGE, np.nan, data)
     alone = (np.diff(matrix.indptr) == 1)[rows] & np.isnan(sizes)[columns]
@@ -116,7 +116,7 @@ def column_sizes(
         if not missing.any():
             break
         terms = by_row(np.fmax, matrix, weights * np.where(speaks, sizes, np.nan)[columns])
-        of_rows = np.where((switched != 0) & ~np.isnan(terms), terms, np.fmax(data, terms))
+        of_rows = np.where(has_integers & ~np.isnan(terms), terms, np.fmax(data, terms))
         if link is not None:
             link(of_rows, sizes)
         open_ = missing[columns]

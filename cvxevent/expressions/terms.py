@@ -11,6 +11,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
 from cvxevent.arrays import Array, dense
 from cvxevent.expressions.imaginary import real_form
@@ -146,6 +147,11 @@ def _gross(
         parts = [_gross(arg, known, size_of, step, done) for arg in node.args]
         if any(part is not None for part in parts):
             values = [raw_value(arg, known) for arg in node.args]
+            # The value of a diagonal variable is sparse. Constants stay as they are.
+            values = [
+                value.toarray() if part is not None and sp.issparse(value) else value
+                for value, part in zip(values, parts, strict=True)
+            ]
             size = _without_signs(node, values, parts)
             if size is None:
                 size = _with_sensitivity(node, values, parts, raw_value(node, known), step)

@@ -4,8 +4,9 @@
 2. A heuristic is granted a further share of branching's work, in proportion to the open gap.
 3. A plugin that closes a share of the gap has spared branching that share, and earns as much work.
 4. A call is paid for with the work that it does, and may use all of the credit.
-5. A call that gains nothing forfeits the credit, and the next one waits for twice as much.
-6. A better point wipes those failures out.
+5. A heuristic or a propagator that gains under 2% and brings no cut forfeits its credit, and its
+   next call waits for twice as much.
+6. A first point, or one that closes 2% of the gap, wipes those failures out.
 7. Where the solver's own cuts may close most of the gap, a heuristic's earnings wait for those.
 8. A call that removes a tenth of all M leaves no debt, since the next can build on it.
 """
@@ -19,12 +20,13 @@ from cvxevent.mip.master import Master
 
 # Branching is expected to take so many iterations of the master for each free binary.
 _WORK_PER_BINARY = 300
-# Up to the first count of them it takes none, and beyond it at least those of the second.
+# With no more binaries than this, it is expected to take none.
 _FEW_BINARIES = 30
+# With more, they count as at least so many.
 _AS_IF_BINARIES = 120
-# It takes at least so many solves of the linear relaxation,
+# In any case it is expected to take as much as so many solves of the linear relaxation.
 _WORK_PER_LP = 25
-# and at most this much work: for what a plugin earns, and for what it is granted.
+# The expectation is capped at this for rule 3, and at the second for rule 1.
 _MOST_EXPECTED = 5e6
 _MOST_GRANTED = 1e6
 # The share of rule 1.

@@ -59,7 +59,9 @@ class RelaxedEvent:
             self.requirement = self.requirement.at(1 - min(self.requirement.risk, share))
 
     def charge_budget(self, pattern: Array, lb: Array) -> None:
-        """Hold a variable alpha, by the bounds `lb`, to the weight that a pattern keeps."""
+        """A variable alpha has the row sizes @ z <= unit * x[column]. Raise that column's bound to
+        what a pattern gives up, so that alpha cannot exceed its coverage.
+        """
         budget = self.variable_budget
         if budget:
             lb[budget.column] = self.sizes @ pattern[self.roots] / budget.unit
@@ -99,8 +101,10 @@ class RelaxedEvent:
         return (rows @ selection(self.owner, self.circuit.n_clauses)) > 0
 
     def relief(self, cut: int, lb: Array, ub: Array, points: Array | slice = slice(None)) -> Array:
-        """By how much dropping each row can lower a cut at these points: its multiplier times its
-        M.
+        """y_i M_ki for each point k and row i, where y are the cut's multipliers, and M_ki is the
+        row's largest violation within the bounds.
+
+        If the rows D are dropped, the cut still gives t + levels[k] <= sum(y_i M_ki for i in D).
         """
         blocks = self.subproblems.blocks
         n = blocks.shared.shape[1]
@@ -118,19 +122,24 @@ class RelaxedEvent:
             return most - blocks.hi[:, blocks.event_rows]
 
     def most_relief(self, relief: Array) -> Array:
-        """At each point, a bound on the total relief of the rows that can be dropped while the
-        event holds.
+        """At each point, the most by which dropped rows can lower a cut while the event holds.
+
+        From the leaves up: a clause that is off yields the relief of all the rows under it. One
+        that is on keeps on, in each gate, the fewest children that it must, and those that yield
+        least.
         """
         circuit = self.circuit
-        whole = relief @ selection(circuit.owner, circuit.n_clauses)
-        kept = np.zeros(whole.shape)
+        if_off = relief @ selection(circuit.owner, circuit.n_clauses)
+        if_on = np.zeros(if_off.shape)
         for gates in reversed(circuit.gates):
-            mine = kept[:, gates.children]
-            all_of_it = whole[:, gates.children]
-            dropped = np.sort(all_of_it - mine, axis=2)[:, :, gates.threshold.fewest :].sum(axis=2)
-            np.add.at(whole.T, gates.owners, all_of_it.sum(axis=2).T)
-            np.add.at(kept.T, gates.owners, (mine.sum(axis=2) + dropped).T)
-        return kept[:, 0]
+            children_on = if_on[:, gates.children]
+            children_off = if_off[:, gates.children]
+            dropped = np.sort(children_off - children_on, axis=2)[
+                :, :, gates.threshold.fewest :
+            ].sum(axis=2)
+            np.add.at(if_off.T, gates.owners, children_off.sum(axis=2).T)
+            np.add.at(if_on.T, gates.owners, (children_on.sum(axis=2) + dropped).T)
+        return if_on[:, 0]
 
     def values(self, unscaled: Array) -> Array:
         """The table of its rows, scaled."""
@@ -146,9 +155,9 @@ class RelaxedEvent:
         return off
 
     def activate(self, failing: Array) -> Array:
-        """Activate the first of these points.
+        """Activate the first of these points: enough to outweigh the budget, and some more.
 
-        Fewer than the budget can give up would teach the master nothing.
+        With fewer, the master could give them all up.
         """
         weights = self.requirement.weights
         new = failing[~self.is_active[failing]]
@@ -167,8 +176,8 @@ class RelaxedEvent:
         return np.where((self.circuit.uses == 1) & (not self.has_twins), parents, -1)
 
     @cached_property
-    def cut_off(self) -> sp.csr_array:
-        """Times a point's binaries: which clauses are off although their parent is on."""
+    def off_below_parent(self) -> sp.csr_array:
+        """The matrix of w_j = z_j - z_parent(j); for a clause with no single parent, w_j = z_j."""
         count = self.circuit.n_clauses
         children = np.flatnonzero(self.parents >= 0)
         up = sp.csr_array(
@@ -177,16 +186,17 @@ class RelaxedEvent:
         return sp.csr_array(sp.eye_array(count) - up)
 
     def coefficients(self, relief: Array, cap: Array | float) -> Array:
-        """On a point's binaries: they sum to at least the `relief` of the rows that are dropped, or
-        to `cap`.
+        """Coefficients c on a point's binaries z, with c @ z >= min(cap, relief of the dropped
+        rows).
 
-        A row is dropped only if a clause on its path from the root is cut off. Counting those, and
-        not the rows that are off, keeps a point that is partly given up from counting once per row.
+        Let w_j = z_j - z_parent(j), which is 1 at the topmost clause that is off, and R_j the total
+        `relief` of the rows under clause j. Then c @ z = sum(min(R_j, cap) w_j). With z_j in place
+        of w_j, a point that is partly given up would count once for each of its clauses.
         """
         paths = step = selection(self.owner, self.circuit.n_clauses)
-        while (step := step - step @ self.cut_off).nnz:
+        while (step := step - step @ self.off_below_parent).nnz:
             paths = paths + step
-        return np.minimum(relief @ paths, cap) @ self.cut_off
+        return np.minimum(relief @ paths, cap) @ self.off_below_parent
 
     @cached_property
     def exclusive_ors(self) -> list[Array]:
@@ -199,10 +209,14 @@ class RelaxedEvent:
 
     @cached_property
     def logic(self) -> tuple[sp.csr_array, Array, Array]:
-        """lo <= matrix @ (a point's binaries) <= hi.
+        """The rows lo <= matrix @ z <= hi on one point's binaries. With y = 1 - z, which is 1 for
+        on:
 
-        A clause that is not needed may as well be off. So such an OR has exactly one child on, and
-        a child is off where its parent is.
+            gate:     sum(y_child) >= k y_owner
+            OR:       sum(y_child) == y_owner, if it shares no child
+            nesting:  y_child <= y_parent, for the other children that have one parent
+
+        The last two lose no design, since a clause that is not needed can be switched off.
         """
         gates = self.circuit.gate_matrix()
         is_child = self.parents >= 0
@@ -214,7 +228,7 @@ class RelaxedEvent:
             np.where(np.concatenate(self.exclusive_ors), lo, np.inf), np.full(len(children), np.inf)
         )
         return (
-            sp.vstack([gates, self.cut_off[children]], format="csr"),
+            sp.vstack([gates, self.off_below_parent[children]], format="csr"),
             np.pad(lo, (0, len(children))),
             hi,
         )

@@ -64,8 +64,10 @@ class FixAndResolve:
         return self._with_binaries(values, [q.pattern_at(point) for q in self._model.requirements])
 
     def rounded(self, values: Array) -> Array:
-        """A pattern that meets the requirements: it gives up what is most nearly off, and then most
-        violated.
+        """Round to a pattern within the budget.
+
+        A violated row scores its binary's value and any other row 0, and the size of the violation
+        breaks ties. The points of the highest scores are given up.
         """
         return self._with_binaries(
             values, [self._enforced(event, values) for event in self._relaxation.events]
@@ -109,9 +111,12 @@ class FixAndResolve:
         return enforced
 
     def solve(self, pattern: Array, always: bool = False) -> Array | None:
-        """Offer the best point that has this pattern, and return it.
+        """Minimise with the pattern's rows held, adding violated rows and cuts in rounds, and offer
+        the point.
 
-        None if there is none, if it was tried before, or unless `always` if it cannot be the best.
+        The integer design is fixed too, except for a first point and under projection. Returns None
+        if that is infeasible or was tried before; and without `always`, as soon as it cannot beat
+        the best.
         """
         run = self._run
         r = self._relaxation
@@ -175,7 +180,7 @@ class FixAndResolve:
         """
         r = self._relaxation
         values = np.append(x, pattern[len(x) :])
-        r.add_violated_columns(values)
+        r.add_pending_rows(values)
         rows = r.rows
         excess = r.row_values(values)
         self._active = active = np.pad(self._active, (0, len(excess) - len(self._active)))
@@ -183,8 +188,10 @@ class FixAndResolve:
         is_new = (pattern[rows.binary] == 0) & ~active & (excess > above)
         is_cut = r.of_groups(lambda group: group.is_cut)
         is_shared = r.of_groups(lambda group: group.columns.size > 0)
+        # This keeps the order, and lets slack rows pass the filter for violated ones.
         urgency = np.where(is_new & ~is_cut, 2 + np.tanh(excess / 100), 0.0)
         active[rows.worst_of_each_group(urgency, _ROWS_PER_GROUP)] = True
+        # Rows that share no columns cannot stand in for each other, so all of those are needed.
         active |= ~is_shared & ~is_cut
         for event in r.projected:
             subproblems = event.subproblems

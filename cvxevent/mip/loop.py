@@ -1,5 +1,7 @@
-"""Branch and cut: separate, let the plugins that are due tighten and search, and branch, until the
-bounds meet.
+"""Branch and cut: separate, let the plugins that are due tighten and search, and branch.
+
+HiGHS takes no lazy cuts. So branching starts again whenever one of its points brings a new cut, or
+the plugins have lowered the M far enough.
 """
 
 import math
@@ -29,7 +31,7 @@ from cvxevent.mip.subproblems import NumericalTrouble
 
 # The options of HiGHS for branching on the master.
 _BRANCHING = tuning.LEAN | {"mip_pscost_minreliable": 3, "mip_allow_restart": False}
-# What lies between two pauses counts as at least so many iterations, as a round of root cuts does.
+# The solver's work between two of its callbacks counts as at least so many iterations.
 _LEAST_ITERATIONS = 1600
 # Separation stops when three rounds close less than this share of the gap.
 _FLAT = 0.01
@@ -39,9 +41,10 @@ _WORTH_STEPS = 0.1
 _RESTART = 0.6
 # unless only this share of its gap is left.
 _NEARLY_DONE = 0.25
-# A root is not interrupted if it has less than this share of its first gap to close,
+# Where the solver's own cuts pay, plugins leave its root node alone once the gap is under this
+# share of the first gap,
 _STRONG_ROOT = 0.8
-# or less than this share of the value.
+# or under this share of the objective.
 _TIGHT_ROOT = 0.2
 
 
@@ -117,7 +120,8 @@ def solve(run: Run, model: Model, settings: Settings) -> str | None:
         loop.solve()
     except NumericalTrouble as trouble:
         if isinstance(trouble, _FalseCut):
-            del builds[CompiledModel]  # It is among the pools.
+            # It may be in a pool of Benders' cuts, which would pass it on to the next solve.
+            del builds[CompiledModel]
         return None if run.clock.expired else str(trouble)
     finally:
         run.journal.tables.append(loop.scheduler.table())
@@ -132,6 +136,7 @@ class Loop:
         self._run = state.run
         self.scheduler = Scheduler(state)
         self._first_bounds = list(state.run.bounds)
+        self._first_form_bound = state.run.form_bound
         self._claimed = -math.inf
         # Whether the master that is being branched on should give way to a new one.
         self._is_stale = False
@@ -184,10 +189,10 @@ class Loop:
             is_done = not scheduler.separate(solution) or is_flat
             if is_done or run.best is None:
                 state.offer(solution.values)
-            # To complete a pattern tests every point, and may bring cuts to light.
-            if is_done and (
-                is_flat or not (state.relaxation.projected and state.enforce(solution))
-            ):
+            if is_flat:
+                return
+            # Under projection `offer` has just tested every point, which may have brought new cuts.
+            if is_done and not (state.relaxation.projected and state.enforce(solution)):
                 return
 
     def _bound_the_relaxation(self, master: Master) -> None:
@@ -217,6 +222,7 @@ class Loop:
         run.log(label)
         if not stands or run.refutes(self._claimed):
             run.bounds = [bound for bound in self._first_bounds if not run.refutes(bound)]
+            run.form_bound = self._first_form_bound
             raise _FalseCut("the bounds from its cuts did not stand up")
         self._claimed = max(self._claimed, run.bound)
 
@@ -232,7 +238,8 @@ class Loop:
             raise NumericalTrouble("some of its rows have no M, or a huge one")
         label = f"branch and bound on {len(master.free_integers)} binaries"
         start = None if state.incumbent is None else master.start(state.incumbent)
-        strictest = float(np.clip(0.0, run.bound, run.value))  # Of the values at which it may end.
+        # Of the values at which it may end, a relative gap is tightest at the one nearest to 0.
+        strictest = float(np.clip(0.0, run.bound, run.value))
         gap = (1 - tuning.GAP_MARGIN) * run.gap_without(
             master.form.unit * master.form.constant, strictest
         )

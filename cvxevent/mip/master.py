@@ -1,8 +1,14 @@
 """The master problem: a relaxation written out as one mixed-integer form.
 
-It has the ordinary constraints, the big-M rows that are active, the cuts, each mixing set as a
-chain of steps (the extended formulation of Luedtke, Ahmed and Nemhauser 2010), and each event's
-logic and budget.
+With z_k = 1 where point k is given up, or a clause of it is off, it minimises the objective subject
+to the ordinary constraints, the cuts, and
+
+    terms:   t = a @ x
+    big-M:   a_i @ x - b_i <= M_i z_i, for the rows that are active
+    mixing:  t + d_k <= 0 unless z_k = 1, in the extended formulation of Luedtke, Ahmed and
+             Nemhauser (2010), which is called a chain of steps here
+    logic:   the gates, on each point's binaries
+    budget:  sum(p_k z_k) <= 1 - alpha
 """
 
 from collections.abc import Hashable
@@ -86,7 +92,7 @@ class Master:
         chains = [chain for chain in added if chain is not None]
         used = self._used()
         for event in r.events:
-            self._add_logic(event, used)
+            self._add_logic_and_budget(event, used)
         self._add(_keys("terms", r.terms), 0.0, np.zeros(len(r.terms)), _entries_of(r.definitions))
 
         # Of the relaxation's columns, x and those that some row uses are kept.
@@ -95,30 +101,31 @@ class Master:
         self.columns = np.flatnonzero(is_kept[: r.width])
         self.place = np.cumsum(is_kept) - 1
         self.chains = [replace(chain, steps=self.place[chain.steps]) for chain in chains]
-        self.curved = self._assembled(is_kept, self._whole_columns(is_in_big_m_or_cut, chains))
+        self.curved = self._assembled(is_kept, self._integer_columns(is_in_big_m_or_cut, chains))
         without_curves = replace(self.curved, hessian=None, cones=None)
         self.form = r.outer.linearised(without_curves, error / r.base.unit)
 
-    def _whole_columns(self, is_in_big_m_or_cut: Array, chains: list[Chain]) -> Array:
-        """Which of the relaxation's columns, and of the steps, the solver branches on.
+    def _integer_columns(self, is_in_big_m_or_cut: Array, chains: list[Chain]) -> Array:
+        """Which of the relaxation's columns, and of the steps, are declared integer.
 
-        To branch on a step halves a chain, and whole steps leave whole the binaries that only
-        release steps. Under logic or the user's integers, it branches on the binaries instead.
+        Without logic or the user's integers the steps are, since a branch on one splits its chain
+        in two. A binary that is only in v <= z and the budget can then be continuous. Otherwise the
+        binaries are integer, and the steps are not.
         """
         r = self.relaxation
-        is_whole = is_in_big_m_or_cut.copy()
-        is_whole[: r.base.n] = True
+        is_integer = is_in_big_m_or_cut.copy()
+        is_integer[: r.base.n] = True
         for event in r.events:
-            is_whole[event.binaries] |= r.base.is_mixed_integer or bool(event.circuit.gates)
-        is_whole &= r.integer
-        is_whole[list(r.conjunctions.values())] = True
-        is_whole = np.pad(is_whole, (0, self._width - r.width))
+            is_integer[event.binaries] |= r.base.is_mixed_integer or bool(event.circuit.gates)
+        is_integer &= r.integer
+        is_integer[list(r.conjunctions.values())] = True
+        is_integer = np.pad(is_integer, (0, self._width - r.width))
         for chain in chains:
             has_choices = r.base.is_mixed_integer or bool(chain.mixing.event.circuit.gates)
-            is_whole[chain.steps] = chain.mixing.release is None and not has_choices
-        return is_whole
+            is_integer[chain.steps] = chain.mixing.release is None and not has_choices
+        return is_integer
 
-    def _assembled(self, is_kept: Array, is_whole: Array) -> StandardForm:
+    def _assembled(self, is_kept: Array, is_integer: Array) -> StandardForm:
         base = self.relaxation.base
         count = int(is_kept.sum())
         rows, columns, data = map(np.concatenate, zip(*self._entries, strict=True))
@@ -135,7 +142,7 @@ class Master:
             sizes=np.append(base.sizes, np.ones(count - base.n)),
             lb=np.append(lb, np.zeros(steps))[is_kept],
             ub=np.append(ub, np.ones(steps))[is_kept],
-            integer=is_whole[is_kept],
+            integer=is_integer[is_kept],
         )
 
     @cached_property
@@ -295,9 +302,12 @@ class Master:
         self._add(keys, -np.inf, np.zeros(len(rows)), (rows, smaller, ones), (rows, larger, -ones))
 
     def _add_rows_of(self, mixing: Mixing, points: Array) -> None:
-        """A big-M row for each point.
+        """A big-M row for each point k, with M_k = levels[k] + ub(t):
 
-        A dropped clause lowers a lifted cut only by its multipliers times their M.
+            plain:   t + levels[k] <= M_k (release @ z_k)
+            lifted:  t + levels[k] <= sum_j min(R_kj, M_k) (z_kj - z_k,parent(j))
+
+        R_kj is what clause j can relieve the cut by; see `RelaxedEvent.coefficients`.
         """
         r = self.relaxation
         event = mixing.event
@@ -312,7 +322,13 @@ class Master:
         releases = rows, event.binaries[points[rows], clauses], -table[rows, clauses]
         self._add(_keys((mixing, "rows"), points), -np.inf, -mixing.levels[points], terms, releases)
 
-    def _add_logic(self, event: RelaxedEvent, used: Array) -> None:
+    def _add_logic_and_budget(self, event: RelaxedEvent, used: Array) -> None:
+        """The rows of `event.logic` at each active point, and the chance constraint itself:
+
+            sum(sizes[k] z_k) <= capacity
+
+        A point whose binary is in no other row is left out of that, unless it is fixed at 1.
+        """
         requirement = event.requirement
         binaries = event.binaries
         points = np.flatnonzero(event.is_active)

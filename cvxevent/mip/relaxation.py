@@ -25,7 +25,7 @@ from cvxevent.tuning import NOISE, VIOLATED
 
 # A derived bound is widened by this share.
 _SAFETY = 1e-7
-# An M above the first must be within so many times its row's terms, and none may pass the last.
+# An M is usable up to clip(_M_PER_SIZE * its row's size, _LARGE_M, _LARGEST_M).
 _LARGE_M = 1e5
 _M_PER_SIZE = 1e4
 _LARGEST_M = 1e8
@@ -38,12 +38,13 @@ _DENSE = 0.2
 
 @dataclass(eq=False)
 class Mixing:
-    """Column `term` + levels[k] <= 0 at each point k, unless `release` @ (the point's binaries) is
-    at least 1.
+    """The rows t + levels[k] <= 0, at each point k that is not released. t is the column `term`.
 
-    With no `release`, it holds wherever the event does, and only the `length` highest levels are in
-    the master. One that `is_cut` follows from other rows. If logic can release that, the master
-    gets it `lifted` from this cut of the pool, which is quicker to solve than steps are.
+    - With no `release`, k is released if it is given up. The `length` highest levels get steps.
+    - If `release` marks a clause, k is released if that clause is off. All levels get steps.
+    - If it is `lifted` from this Benders cut of the pool, each k gets a big-M row, and no steps.
+
+    One that `is_cut` is implied by other rows, and is not among the model's own.
     """
 
     event: RelaxedEvent
@@ -82,10 +83,10 @@ class Group:
 
 @dataclass(eq=False)
 class BigMRows:
-    """matrix @ columns - hi <= m * columns[release], which is their `binary` or a conjunction that
-    needs it.
+    """matrix[i] @ columns - hi[i] <= m[i] * columns[release[i]].
 
-    The `active` ones are in the master.
+    `binary[i]` is the z of the row's clause. `release[i]` is that z or, after `precedence`, a
+    column that is at most that z and some others. The `active` rows are in the master.
     """
 
     matrix: sp.csr_array
@@ -216,8 +217,9 @@ class Relaxation:
         return np.clip(_M_PER_SIZE * sizes, _LARGE_M, _LARGEST_M)
 
     def bounds_for_solver(self) -> tuple[Array, Array]:
-        """A derived bound keeps presolve from removing a column, so only those that need one have
-        it.
+        """Derived bounds hinder a solver's presolve. So they go only to the columns that are
+        integer, curved, fixed, or in a big-M row or a term, and the others keep their original
+        bounds.
         """
         base = self.base
         lb = self.lb.copy()
@@ -280,7 +282,9 @@ class Relaxation:
         return event
 
     def add_event_rows(self, event: RelaxedEvent, columns: Array, m: Array | None = None) -> None:
-        """Some columns of the event's table, as big-M rows."""
+        """Add some inequalities of an event, the `columns` of its table, as big-M rows at all
+        points.
+        """
         assert event.compiled.rows is not None
         size = len(event.binaries)
         is_grouped = event.requirement.circuit.mandatory[columns] & (len(event.binaries) > 1)
@@ -313,11 +317,10 @@ class Relaxation:
         factors: Array,
         is_cut: bool = False,
     ) -> Array:
-        """One row per point, each already scaled by its factor. Returns the factors that they end
-        with.
+        """Add a_k @ x - hi[k] <= M_k z_k for each point k. Returns the rows' final scale factors.
 
-        Coefficients that vary along one line only, as under one random factor, are written on two
-        terms.
+        If a_k = mean + along[k] slope for all k, as under one random factor, the rows become
+        u + along[k] v - hi[k] <= M_k z_k, on the two terms u = mean @ x and v = slope @ x.
         """
         columns = np.flatnonzero(np.bincount(matrix.indices, minlength=1))
         if len(columns) > _MOST_SHARED_COLUMNS or matrix.nnz < _DENSE * len(columns) * len(hi):
@@ -370,14 +373,16 @@ class Relaxation:
         return [event for event in self.events if event.compiled.is_projected]
 
     def bound_term(self, column: int, most: float) -> None:
-        """Unlike `narrow`, it may push the lower bound down: the term's definition then shows the
-        conflict.
+        """Lower a term's upper bound, and its lower bound too if they would cross. The row t = a @
+        x then makes the master infeasible.
         """
         self.ub[column] = min(self.ub[column], most)
         self.lb[column] = min(self.lb[column], self.ub[column])
 
     def switch_off(self, binaries: Array) -> None:
-        """One that must be on stays so, and the master proves the conflict."""
+        """Fix these binaries at 1. One that is fixed at 0 stays so, and the master is then
+        infeasible.
+        """
         self.lb[binaries] = self.ub[binaries]
 
     def add_rows(self, matrix: sp.csr_array, hi: Array, binary: Array, group: int = -1) -> None:
@@ -394,9 +399,9 @@ class Relaxation:
         rows.release = np.append(rows.release, binary)
         rows.active = np.pad(rows.active, (0, len(hi)))
 
-    def add_violated_columns(self, values: Array) -> bool:
-        """Of the columns that are too many to compile, add those that are violated at the most
-        points.
+    def add_pending_rows(self, values: Array) -> bool:
+        """Of the events' inequalities that are too many to compile, take those that are violated at
+        the most points, and add them at all points as big-M rows.
         """
         before = len(self.rows.hi)
         for event in self.events:
@@ -426,7 +431,12 @@ class Relaxation:
         self.lb[columns] = lb
 
     def quantile(self, event: RelaxedEvent, levels: Array) -> Array:
-        """Along the last axis, the highest level among the points that hold, at its least."""
+        """The quantile bound q: if t + levels[k] <= 0 wherever the event holds, then t <= -q.
+
+        q is the highest level, along the last axis, that is left once the budget is spent: first on
+        the points that are known to fail, and then on the highest. It is at least the level of any
+        point that must hold.
+        """
         quantile = event.requirement.quantile(np.where(self.lb[event.roots] > 0, np.inf, levels))
         firm = np.where(self.ub[event.roots] == 0, levels, -np.inf).max(axis=-1)
         # If the points that are known to fail overspend the budget, the master is left to prove it.

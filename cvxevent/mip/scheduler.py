@@ -38,7 +38,7 @@ class Plugin:
     work: int = 0
     seconds: float = 0.0
     gain: float = 0.0
-    cutoff: float = math.inf  # The best value at its last call.
+    last_value: float = math.inf  # The best value at its last call.
 
     @property
     def runs_always(self) -> bool:
@@ -168,14 +168,15 @@ class Scheduler:
     def _renew(self, plugin: Plugin) -> Plugin:
         """It may succeed from a better point, or under its cutoff, where it has failed."""
         run = self._state.run
-        if share_of(plugin.cutoff - run.value, plugin.cutoff - run.bound) > tuning.LEAST_GAIN:
+        closed = share_of(plugin.last_value - run.value, plugin.last_value - run.bound)
+        if closed > tuning.LEAST_GAIN or run.value < plugin.last_value == math.inf:
             plugin.account.failures = 0
         return plugin
 
     def _try(self, plugin: Plugin, cut: Callable[[], None]) -> None:
         run = self._state.run
         relaxation = self._state.relaxation
-        value = plugin.cutoff = run.value
+        value = plugin.last_value = run.value
         bound = run.bound
         total_m = relaxation.total_m()
         enforced = self._enforced

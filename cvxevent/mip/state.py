@@ -33,13 +33,16 @@ class State:
         self.notes: dict[str, Any] = {}  # A plugin keeps its own between calls under its name.
         self.incumbent: Array | None = None
         self.lp: tuple[Master, Answer] | None = None
-        # The separators that always run.
+        # Calls the separators that always run, and says whether any has cut. The scheduler sets it.
         self.enforce: Callable[[Solution], bool] = lambda _: False
         self._basis: tuple[Array, Array] | None = None
 
     @property
     def cutoff(self) -> float:
-        """No point under this is lost. That includes the incumbent, from which branching starts."""
+        """Cuts and bounds must keep every solution whose objective is at most this.
+
+        It is a little above the incumbent's, so that branching can start from that.
+        """
         return math.inf if self.run.best is None else self.run.value + self.run.leeway
 
     @property
@@ -88,9 +91,9 @@ class State:
             outer.touch(found)
 
     def examine(self, master: Master, raw: Array) -> bool:
-        """Try a solution of the master.
+        """Offer the pattern of a solution of the master.
 
-        Returns whether it is too good to be true, and cuts now rule it out.
+        Returns True if the solution still beats the best point, and a separator has cut it off.
         """
         run = self.run
         solution = master.read(raw)

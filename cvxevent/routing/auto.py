@@ -9,7 +9,7 @@ from cvxevent.certify.run import Run
 from cvxevent.errors import NotApplicable
 from cvxevent.local.search import loop as search
 from cvxevent.routing import components, convex, nonconvex, searching
-from cvxevent.routing.plan import GIVES_UP, Stage, follow
+from cvxevent.routing.plan import DOES_NOT_END, Stage, follow
 
 Planner = Callable[[Run, Model], list[Stage]]
 
@@ -48,7 +48,7 @@ def _in_parts(run: Run, model: Model, planner: Planner) -> list[Stage]:
 
     return [
         Stage(f"plan and solve its {len(parts)} independent parts apart", solve_apart),
-        Stage("plan and solve it whole", partial(solve_whole, run, model), GIVES_UP),
+        Stage("plan and solve it whole", partial(solve_whole, run, model), DOES_NOT_END),
     ]
 
 

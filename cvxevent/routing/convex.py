@@ -24,7 +24,7 @@ from cvxevent.local.search import loop as search
 from cvxevent.methods import Method
 from cvxevent.mip import loop as mip
 from cvxevent.routing import searching, traits
-from cvxevent.routing.plan import GIVES_UP, NO_POINT, Proviso, Stage, follow
+from cvxevent.routing.plan import DOES_NOT_END, NO_POINT, Proviso, Stage, follow
 
 Route = Literal["hard", "search", "quantile", "exact"]
 
@@ -59,8 +59,8 @@ def route(run: Run, model: Model) -> Route:
 
 
 def _is_out_of_reach(run: Run, model: Model) -> bool:
-    """Whether an event has a long tail of rows on many variables, among which no sort or cut tells
-    much.
+    """Whether branching would not end: an event may give up very many points, has many variables,
+    and has coefficients that vary by point.
     """
     long = [r for r in model.requirements if quantile.has_long_tail(r)]
     wide = [r for r in long if sum(v.size for v in r.variables) >= _WIDE_EVENT]
@@ -134,7 +134,7 @@ def exact_stages(run: Run, model: Model) -> list[Stage]:
                 is_heavy,
             ),
             Stage("branch and cut", partial(_branch_and_cut, run, model)),
-            Stage("solve the big-M form", one_form, GIVES_UP),
+            Stage("solve the big-M form", one_form, DOES_NOT_END),
         ]
     stages = [Stage("solve the big-M form", one_form)]
     if model.is_convex and not model.has_own_rows and traits.has_many_binaries(model):
@@ -157,6 +157,7 @@ def _search_briefly(run: Run, model: Model) -> None:
 
 
 def _smoothly(run: Run, model: Model) -> bool:
+    """On such a model, a brief search is the smoothed quantile."""
     _glance(run, model)
     if run.best is not None and not run.is_settled:
         run.note(_NO_PROOF)
@@ -224,7 +225,8 @@ def _as_one_form(run: Run, model: Model) -> None:
         if not (has_scip() and model.is_convex and run.settings.solver in (None, "SCIP")):
             raise
         try:
-            solve_forms(run, model, [Method("indicator")] * count, run.settings, "indicator")
+            methods = [Method("indicator")] * count
+            run.form_bound = solve_forms(run, model, methods, run.settings, "indicator").form_bound
         except NotApplicable:
             raise no_m from None
         run.method = "indicator"

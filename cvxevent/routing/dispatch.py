@@ -16,7 +16,15 @@ from cvxevent.errors import BadValue
 from cvxevent.events.requirement import Requirement
 from cvxevent.law import loop as law
 from cvxevent.local import mpcc, sigvar
-from cvxevent.methods import CONSERVATIVE, EXACT, GUARANTEES, Method, as_method, is_for_law
+from cvxevent.methods import (
+    CONSERVATIVE,
+    EXACT,
+    GUARANTEES,
+    Method,
+    as_method,
+    is_for_law,
+    places_for_law,
+)
 from cvxevent.reformulations import COMPOSED, FORMS, build_form, expand, merge
 from cvxevent.reformulations.gaussian import has_closed_form
 from cvxevent.reformulations.normal_rows import WAY_OUT
@@ -67,7 +75,7 @@ def dispatch(run: Run, methods: Sequence[Method], clips: bool = True) -> None:
 def plan(run: Run, methods: Sequence[Method], clips: bool = True) -> Plan:
     """It solves nothing, but tells the run what the plan can prove.
 
-    If it `clips`, outlying data is made modest.
+    If it `clips`, huge numbers in the events' data are capped; see `events/outliers.py`.
     """
     model = run.model
     pairs = list(zip(model.requirements, methods, strict=True))
@@ -75,7 +83,7 @@ def plan(run: Run, methods: Sequence[Method], clips: bool = True) -> Plan:
     run.method = label_of(methods)
     run.form_bound = -math.inf
     run.exact &= len(parts) == len(pairs)
-    run.check.by_law = [requirement for requirement, method in pairs if is_for_law(method)]
+    run.check.by_law = places_for_law(methods)
     if _needs_estimates(model, methods):
         by_law = partial(_solve_for_law, run, parts)
         stages = [Stage("solve on estimates of the law's probability", by_law)]
@@ -83,7 +91,7 @@ def plan(run: Run, methods: Sequence[Method], clips: bool = True) -> Plan:
 
     algorithm = _algorithm([method.name for _, method in parts])
     may_not_end = algorithm == "auto" and _may_branch(model, parts)
-    parts = [(r, _method_beside(algorithm, run, r, method)) for r, method in parts]
+    parts = [(r, _resolved(algorithm, run, r, method)) for r, method in parts]
     if clips:
         parts = [
             (r.clipped() if is_logical(r, m) or m.name == "search" else r, m) for r, m in parts
@@ -121,10 +129,10 @@ def _may_branch(model: Model, parts: Sequence[Part]) -> bool:
     return model.has_integers or (model.is_convex and has_choices)
 
 
-def _method_beside(
-    algorithm: str | None, run: Run, requirement: Requirement, method: Method
-) -> Method:
-    """An event that leaves the choice open joins the algorithm that runs, or else is big-M."""
+def _resolved(algorithm: str | None, run: Run, requirement: Requirement, method: Method) -> Method:
+    """The method that an event gets. "auto" becomes the algorithm that runs, or big-M if none
+    does.
+    """
     if method.name in ("auto", "decompose") and requirement.ball is None:
         method = as_method(algorithm or "big_m")
     return form_of_its_own(run, requirement, method)
@@ -132,7 +140,9 @@ def _method_beside(
 
 def _solve_as_forms(run: Run, parts: Sequence[Part], methods: Sequence[Method]) -> None:
     outcome = None
-    if len(parts) > len(methods):  # The form that is kept is that of the events as they were given.
+    if len(parts) > len(methods):
+        # Bonferroni's method has split an event. A form that is kept between solves belongs to the
+        # events as they were given, so it is looked up by those.
         outcome = parametric.solve(run, run.model, methods, run.settings, run.method)
     if outcome is None:
         posed = replace(run.model, requirements=[r for r, _ in parts])
@@ -146,7 +156,7 @@ def _solve_as_forms(run: Run, parts: Sequence[Part], methods: Sequence[Method]) 
 
 
 def _say_what_is_not_proved(run: Run, methods: Sequence[Method]) -> None:
-    on_draws = [r for r in run.model.requirements if r not in run.check.by_law]
+    on_draws = [r for i, r in enumerate(run.model.requirements) if i not in run.check.by_law]
     if any(isinstance(r.domain, Gaussian) for r in on_draws):
         run.note(
             'The answer is for the drawn samples, not for the normal law; see method="gaussian" '
@@ -167,6 +177,8 @@ def _solve_for_law(run: Run, parts: Sequence[Part]) -> None:
     forms = []
     for requirement, method in parts:
         if method.name != "gaussian" or requirement.ball is not None:
+            if requirement.ball is not None:
+                method = form_of_its_own(run, requirement, method)
             method = method if method.name in FORMS else Method("big_m")
             forms.append(build_form(requirement, method, context))
     others = merge(forms)

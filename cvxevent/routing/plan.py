@@ -33,8 +33,8 @@ class Stage:
 
 
 NO_POINT = Proviso("there is no point yet", lambda run: run.best is None)
-# A stage is reached only if those before it have not been the last word.
-GIVES_UP = Proviso("that gives up", lambda _: True)
+# It only supplies words, since a stage is reached only if none before it was the last word.
+DOES_NOT_END = Proviso("that does not end it", lambda _: True)
 
 
 def follow(run: Run, stages: Sequence[Stage]) -> None:

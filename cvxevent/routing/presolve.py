@@ -40,7 +40,7 @@ class Presolve:
     stages: list[Stage] = field(default_factory=list)
 
     def write_forms(self, algorithm: str) -> None:
-        """Of the events whose method is not the algorithm's."""
+        """Replace each event that has another method than the algorithm by its form."""
         run = self.run
         others = [(r, method) for r, method in self.parts if method.name != algorithm]
         context = run.model.context()
@@ -78,7 +78,7 @@ class Presolve:
             self.stages.append(Stage("sort for the quantile where only a row's constant varies"))
 
     def hold_ordinary(self) -> None:
-        """Unless all events are ordinary, which is a plan of its own."""
+        """Make constraints of the ANDs that give up no point, unless all events are such."""
         run = self.run
         ordinary = [r for r, _ in self.parts if _is_ordinary(r)]
         if len(ordinary) in (0, len(self.parts)):
@@ -93,7 +93,7 @@ class Presolve:
         self.stages.append(Stage("make constraints of the events that give up no point"))
 
     def model(self, builds: Builds) -> Model:
-        """It has those `builds` only if no constraint stands for an event, and so for its alpha."""
+        """It shares `builds` only if no constraints were added, since those depend on alpha."""
         model = self.run.model
         return model.sharing(
             Builds() if self.constraints else builds,
@@ -138,8 +138,10 @@ def _kind(requirement: Requirement) -> str:
 
 
 def _is_ordinary(requirement: Requirement) -> bool:
-    """A negated row, or one with a tolerance of its own, is asked one thing by a point and another
-    by a bound.
+    """Whether it is an AND that gives up no point, and its rows can be fixed constraints.
+
+    A negated row, or one with its own `tol`, cannot: its right side differs between looking for a
+    point and proving a bound.
     """
     circuit = requirement.circuit
     if not (requirement.is_hard and circuit.is_conjunction) or requirement.has_own_rows:

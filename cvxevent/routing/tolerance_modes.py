@@ -1,6 +1,8 @@
-"""Solve with each of the limits on the events' rows that a claim must hold for.
+"""Solve once for each setting of the tolerances that the status needs. Most often one is enough.
 
-Most often one is enough.
+1. With a margin that the user has widened: once for a point that keeps it, and once for a bound.
+2. With outliers in the data: if the capped data proves too little, again with the data as it is.
+3. After a proof of infeasibility: again with the rows loosened as far as the check allows.
 """
 
 import math
@@ -77,10 +79,12 @@ def _keep_margin(run: Run, methods: Sequence[Method]) -> None:
     The bound still speaks of every accepted point.
     """
     _switch_to(run, ToleranceMode.AT_MARGIN)
-    dispatch(run, methods)
+    try:
+        dispatch(run, methods)
+        had_bounds = bool(run.bounds)
+    finally:  # Those bounds are no proof, also if the time runs out.
+        _switch_to(run, ToleranceMode.ACCEPTED)
     kept = run.best
-    had_bounds = bool(run.bounds)
-    _switch_to(run, ToleranceMode.ACCEPTED)
     try:
         if had_bounds and not run.clock.expired:
             dispatch(run, methods)
@@ -104,10 +108,12 @@ def _try_allowances(run: Run, methods: Sequence[Method]) -> None:
     proof = (run.bounds, run.method, list(run.journal.notes))
     _switch_to(run, ToleranceMode.LENIENT)
     run.settings = replace(settings, limited=True)
-    with run.clock.at_most(max(_PROBE, run.clock.elapsed)):
-        dispatch(run, methods)
-    run.settings = settings
-    if run.best is None:
-        run.bounds, run.method, run.journal.notes = proof
-    elif not run.is_over:
+    try:
+        with run.clock.at_most(max(_PROBE, run.clock.elapsed)):
+            dispatch(run, methods)
+    finally:
+        run.settings = settings
+        if run.best is None:
+            run.bounds, run.method, run.journal.notes = proof
+    if run.best is not None and not run.is_over:
         dispatch(run, methods)

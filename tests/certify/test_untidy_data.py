@@ -2,6 +2,8 @@
 forms.
 """
 
+from itertools import combinations
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -90,3 +92,13 @@ def test_scips_dual_reductions_lose_no_optimum_under_indicators():
     assert ce.solve(model.problem, "indicator", time_limit=60).value == pytest.approx(
         model.best, rel=2e-4
     )
+
+
+@pytest.mark.parametrize("small", [0, 3])
+def test_whole_numbers_that_must_meet_huge_data(small):
+    data = 1e7 * np.array([[64, 27], [4, 2], [81, 91], [61, 73], [54, 94], [82, 0]])
+    data[-1, -1] = small
+    samples, x = ce.Samples(data), cp.Variable(2, bounds=[0, 2e9], integer=True)
+    result = least(cp.sum(x), ce.EventConstraint(samples.expr <= x, samples, 4 / 6))
+    best = min(data[list(kept)].max(axis=0).sum() for kept in combinations(range(6), 4))
+    assert result.status == "optimal" and result.value == pytest.approx(best, rel=1e-4)

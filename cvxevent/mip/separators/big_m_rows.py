@@ -24,7 +24,7 @@ def applies(state: State) -> bool:
 
 def separate(state: State, solution: Solution) -> bool:
     r = state.relaxation
-    r.add_violated_columns(solution.values)
+    r.add_pending_rows(solution.values)
     rows = r.rows
     before = r.rows.active.sum()
     off = solution.values[rows.binary]
