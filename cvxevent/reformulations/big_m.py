@@ -12,6 +12,7 @@ from cvxevent.methods import BigM, Method
 from cvxevent.reformulations.base import Context, Form
 from cvxevent.reformulations.counts import count_rows
 from cvxevent.reformulations.m_values import Release, covers, no_m
+from cvxevent.reformulations.quantiles import quantiles_of
 from cvxevent.reformulations.runs import run_rows
 from cvxevent.reformulations.switches import Switches
 
@@ -37,11 +38,7 @@ def unproved(given: float, requirement: Requirement) -> str:
 
 
 def _by_quantiles(requirement: Requirement, block: Block, m: Array) -> tuple[Array, Array]:
-    """Smaller M, and which rows are still needed (Luedtke, Ahmed and Nemhauser 2010).
-
-    Where a row differs between points only by its constant, the row at that constant's quantile
-    holds.
-    """
+    """Smaller M, and which rows are still needed."""
     circuit = requirement.circuit
     needed = m > 0
     m = m.copy()
@@ -49,13 +46,11 @@ def _by_quantiles(requirement: Requirement, block: Block, m: Array) -> tuple[Arr
     is_mandatory = circuit.mandatory[block.span] & (roots < circuit.n_roots)
     rows = Rows(block.expr)
     if is_mandatory.any() and not block.expr.is_constant() and rows.is_linear:
-        constants = rows.constants()
-        for column in np.flatnonzero(is_mandatory & rows.fixed_columns()):
-            excess = constants[:, column] - requirement.at_level_of(roots[column]).quantile(
-                constants[:, column]
-            )
-            m[:, column] = np.minimum(m[:, column], excess)
-            needed[:, column] &= ~(excess < 0)
+        columns = np.flatnonzero(is_mandatory & rows.fixed_columns())
+        constants = rows.constants()[:, columns]
+        excess = constants - quantiles_of(requirement, constants.T, roots[columns])
+        m[:, columns] = np.minimum(m[:, columns], excess)
+        needed[:, columns] &= ~(excess < 0)
     return m, needed
 
 

@@ -11,6 +11,7 @@ from cvxevent.events.requirement import Requirement
 from cvxevent.events.tolerances import ToleranceMode
 from cvxevent.expressions.rows import Rows
 from cvxevent.expressions.trees import flat, holds_complex
+from cvxevent.reformulations.quantiles import quantiles_of
 
 
 def by_sorting(
@@ -47,10 +48,8 @@ def _sorted(
     columns = columns[rows.fixed_columns()[columns]]
     roots = requirement.circuit.owner[block.span][columns]
     constants = rows.constants().T[columns]
-    order = np.argsort(-constants, axis=1)
-    is_kept = np.cumsum(requirement.weights[order], axis=1) > requirement.budgets[roots, None]
-    worst = np.take_along_axis(order, is_kept.argmax(axis=1)[:, None], axis=1)[:, 0]
-    index = (size * columns + worst)[is_kept[:, -1]]
+    is_quantile = constants == quantiles_of(requirement, constants, roots)[:, None]
+    index = (size * columns + is_quantile.argmax(axis=1))[is_quantile.any(axis=1)]
     if not index.size:
         return roots, []
     if not rows.is_linear:  # A curved row is known to be convex only as it was written.
