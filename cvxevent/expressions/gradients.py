@@ -2,6 +2,7 @@
 tree.
 """
 
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -12,13 +13,8 @@ from cvxpy.atoms.elementwise.elementwise import Elementwise
 from cvxevent.arrays import Array
 from cvxevent.expressions.kinds import kind_of
 from cvxevent.expressions.linear import Layout, entry_rows
-from cvxevent.expressions.maps import jacobians
-from cvxevent.expressions.rows import has_dense_factor, passes_linearly, through_product
-from cvxevent.expressions.trees import evaluate, nodes, parents_first, variables_of
-
-# Weights on a node's flat entries: which result each is for, its entry, and its value. Repeats add
-# up.
-Weights = tuple[Array, Array, Array]
+from cvxevent.expressions.reverse import ReversePass, Weighted, passes_linearly
+from cvxevent.expressions.trees import evaluate, nodes, variables_of
 
 # The step of a central difference, relative to its argument or to the second number.
 _STEP = 1e-6
@@ -35,68 +31,42 @@ class Gradients:
         self._keeps_infinite = keeps_infinite  # Otherwise such a slope counts as 0.
         self.expr = expr
         self._layout = layout
-        self._maps = dict[int, Any]()
-        self._order = [node for node in parents_first(expr, _opens) if not node.is_constant()]
-        self._varying = {
-            id(n): [not arg.is_constant() for arg in n.args] for n in self._order if _opens(n)
-        }
+        self._pass = ReversePass(expr, _opens)
 
-    def __call__(self, weights: Weights, count: int, known: dict[int, Any]) -> Array:
-        """The gradients of `count` weighted sums of entries.
+    def of_entries(self, known: dict[int, Any]) -> Array:
+        """The whole Jacobian."""
+        return self.of_sums(sp.eye_array(self.expr.size, format="csr"), known)
 
-        `known` has the values of the variables and the nodes.
+    def of_sums(self, weights: sp.csr_array, known: dict[int, Any]) -> Array:
+        """The gradients of weights @ expr. `known` has the values of the variables and the
+        nodes.
         """
-        total = np.zeros((count, self._layout.size))
-        reached = {id(self.expr): [weights]}
-        for node in self._order:
-            parts = reached.pop(id(node))
-            which, entries, values = (
-                parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
-            )
-            if not node.args or len(entries) > count * node.size:
-                table = np.bincount(which * node.size + entries, values, count * node.size).reshape(
-                    count, -1
-                )
-                if not node.args:
-                    total[:, self._layout.span(node)] += table
-                    continue
-                which, entries = np.nonzero(table)
-                values = table[which, entries]
-            if id(node) in self._varying:
-                for arg, passed in self._passed(node, (which, entries, values), count, known):
-                    reached.setdefault(id(arg), []).append(passed)
-            else:
-                self._add_differences(total, node, (which, entries, values), known)
+        total = np.zeros((weights.shape[0], self._layout.size))
+        for node, left in self._pass.at_ends(weights, partial(self._chain_rule, known)):
+            if isinstance(node, cp.Variable):
+                total[:, self._layout.span(node)] += left.toarray()
+            elif not node.is_constant():
+                self._add_differences(total, node, left, known)
         return total if self._keeps_infinite else np.nan_to_num(total, posinf=0.0, neginf=0.0)
 
-    def _passed(
-        self, node: cp.Expression, weights: Weights, count: int, known: dict[int, Any]
-    ) -> list[tuple[cp.Expression, Weights]]:
-        which, entries, values = weights
-        varying = self._varying[id(node)]
-        if _is_entrywise(node):
-            places = [_source(entries, node.shape, arg.shape) for arg in node.args]
-            inputs = [
-                _at(known[id(arg)], place) for arg, place in zip(node.args, places, strict=True)
-            ]
-            chosen = [i for i, varies in enumerate(varying) if varies]
-            return [
-                (node.args[i], (which, places[i], values * _slope(node, inputs, i))) for i in chosen
-            ]
-        position = varying.index(True)
-        if has_dense_factor(node, position):
-            left = sp.csr_array((values, (which, entries)), shape=(count, node.size))
-            right = through_product(node, position, known[id(node.args[1 - position])], left)
-            return [(node.args[position], (entry_rows(right), right.indices, right.data))]
-        if id(node) not in self._maps:
-            self._maps[id(node)] = jacobians(node, varying)
-        maps = zip(node.args, self._maps[id(node)], varying, strict=True)
-        return [(arg, _through(matrix, weights)) for arg, matrix, varies in maps if varies]
+    def _chain_rule(
+        self, known: dict[int, Any], node: cp.Expression, left: sp.csr_array
+    ) -> list[Weighted]:
+        if not _is_entrywise(node):
+            return self._pass.through_linear(node, left)
+        places = [_source(left.indices, node.shape, arg.shape) for arg in node.args]
+        inputs = [_at(known[id(arg)], at) for arg, at in zip(node.args, places, strict=True)]
+        passed = []
+        for i, arg in enumerate(node.args):
+            if not arg.is_constant():
+                entries = left.data * _slope(node, inputs, i), places[i].copy(), left.indptr.copy()
+                passed.append((arg, sp.csr_array(entries, shape=(left.shape[0], arg.size))))
+        return passed
 
     def _add_differences(
-        self, total: Array, node: cp.Expression, weights: Weights, known: dict[int, Any]
+        self, total: Array, node: cp.Expression, left: sp.csr_array, known: dict[int, Any]
     ) -> None:
-        which, entries, values = weights
+        which, entries, values = entry_rows(left), left.indices, left.data
         fixed = {
             id(n): known[id(n)]
             for n in nodes(node)
@@ -172,17 +142,3 @@ def _difference(above: Array, here: Array, below: Array, step: Array | float) ->
     up = (above - here) / step
     down = (here - below) / step
     return np.where(np.isfinite(up), np.where(np.isfinite(down), (up + down) / 2, up), down)
-
-
-def _through(matrix: sp.csr_array | float, weights: Weights) -> Weights:
-    which, entries, values = weights
-    if isinstance(matrix, float):
-        return which, entries, matrix * values
-    starts = matrix.indptr[entries]
-    counts = matrix.indptr[entries + 1] - starts
-    places = np.repeat(starts - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())
-    return (
-        np.repeat(which, counts),
-        matrix.indices[places],
-        np.repeat(values, counts) * matrix.data[places],
-    )

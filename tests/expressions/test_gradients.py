@@ -42,5 +42,5 @@ def test_weighted_sums_of_entries(expr):
     )
     known = Point.from_vector([X, Y], start).known()
     evaluate(expr, known)
-    found = Gradients(expr, Layout([X, Y]))((*np.nonzero(weights), weights[weights != 0]), 2, known)
+    found = Gradients(expr, Layout([X, Y])).of_sums(sp.csr_array(weights), known)
     assert found == pytest.approx(expected, rel=1e-5, abs=1e-6)

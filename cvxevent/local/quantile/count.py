@@ -39,8 +39,7 @@ class Count(Tail):
         self._set_budget(float(np.clip(np.nan_to_num(1 - self._asked), 0.0, 1.0)))
 
     def _level_gradient(self) -> Array:
-        only = np.zeros(1, dtype=int)
-        return self._level((only, only, np.ones(1)), 1, self._known)
+        return self._level.of_entries(self._known)
 
     def set_band(self, share: float) -> None:
         """Smooth over the points that are nearest to the event's edge."""

@@ -163,12 +163,7 @@ class DenseProgram:
 
     def _gradients(self, parts: list[Gradients]) -> Array:
         self._values(parts)
-        sizes = [part.expr.size for part in parts]
-        every = [(np.arange(size), np.arange(size), np.ones(size)) for size in sizes]
-        tables = [
-            part(weights, len(weights[0]), self._known)
-            for part, weights in zip(parts, every, strict=True)
-        ]
+        tables = [part.of_entries(self._known) for part in parts]
         return np.vstack([np.zeros((0, self.layout.size)), *tables])
 
     def solve(

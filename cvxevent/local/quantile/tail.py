@@ -5,6 +5,7 @@ it.
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.optimize import brentq
 
 from cvxevent.arrays import Array
@@ -209,5 +210,8 @@ class Tail:
             mine = (rows >= block.span.start) & (rows < block.span.stop)
             if mine.any():
                 entries = points[mine] + self._circuit.size * (rows[mine] - block.span.start)
-                total += gradients((which[mine], entries, weights[mine]), count, self._known)
+                sums = sp.csr_array(
+                    (weights[mine], (which[mine], entries)), shape=(count, gradients.expr.size)
+                )
+                total += gradients.of_sums(sums, self._known)
         return total

@@ -36,10 +36,7 @@ def _tangent(model: Model, point: Point) -> Model | None:
     known = point.filled(model.variables).known()
     with np.errstate(all="ignore"):
         value = evaluate(model.objective, known)
-        only = np.zeros(1, dtype=int)
-        (slopes,) = Gradients(model.objective, layout, keeps_infinite=True)(
-            (only, only, np.ones(1)), 1, known
-        )
+        (slopes,) = Gradients(model.objective, layout, keeps_infinite=True).of_entries(known)
     if not (np.isfinite(value) and np.isfinite(slopes).all()):
         return None
     tangent = sum(slopes[layout.span(variable)] @ flat(variable) for variable in layout.terms)

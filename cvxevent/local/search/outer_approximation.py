@@ -28,8 +28,9 @@ from cvxevent.expressions.gradients import Gradients
 from cvxevent.expressions.leaves import declared_bounds, integer_mask
 from cvxevent.expressions.linear import Layout
 from cvxevent.expressions.point import Point
-from cvxevent.expressions.trees import columns, evaluate, flat, sides
+from cvxevent.expressions.trees import evaluate, sides
 from cvxevent.reformulations.base import Context
+from cvxevent.reformulations.m_values import Release
 from cvxevent.reformulations.switches import logic
 
 # The most choices and variables that it takes; and the most variables if there is no choice.
@@ -101,20 +102,19 @@ class _PatternMaster:
     def __init__(self, run: Run, model: Model) -> None:
         self._run = run
         self._switches = list[tuple[Requirement, cp.Variable]]()
+        context = Context(once=True)
         rows = []
         for r in model.requirements:
             on = cp.Variable((r.circuit.size, r.circuit.n_clauses), boolean=True)
             self._switches.append((r, on))
-            rows += logic(r, Context(once=True), 1 - on)
+            rows += logic(r, context, 1 - on)
+            release = Release(1 - on, r, context)
             for block in r.circuit.blocks:
-                m = np.maximum(interval(block.expr, model.box)[1], 0.0)
-                released = cp.multiply(
-                    np.where(m < np.inf, m, 0.0), 1 - columns(on, r.circuit.owner[block.span])
-                )
-                rows.append(
-                    flat(block.expr - released)[np.flatnonzero(np.ravel(m < np.inf, order="F"))]
-                    <= 0
-                )
+                m = interval(block.expr, model.box)[1]
+                has_m = m < np.inf
+                owners = r.circuit.owner[block.span]
+                release.add_known(block, block.expr, owners, np.where(has_m, m, 0.0), has_m)
+            rows += release.constraints
         self._compiled = compiled = Compiled(model.task(rows))
         self._form = with_term_columns(compiled, model.box)
         self._is_own = np.zeros(self._form.n, dtype=bool)
@@ -167,7 +167,7 @@ class _PatternMaster:
             entries = np.arange(gradients.expr.size)
             with np.errstate(all="ignore"):
                 values = evaluate(term, known).ravel(order="F")
-                slopes = gradients((entries, entries, np.ones(term.size)), term.size, known)
+                slopes = gradients.of_entries(known)
             rows = np.pad(slopes, ((0, 0), (0, form.n - len(x))))
             rows[entries, self._compiled.layout.span(term).start + entries] = -1.0
             sign = 1 if term.is_convex() else -1
