@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from cvxevent.expressions import rows
+from cvxevent.expressions import reverse
 from cvxevent.expressions.rows import Rows
 from cvxevent.expressions.steps import whole_steps
 
@@ -41,9 +41,11 @@ def test_the_step_of_whole_terms_is_their_common_divisor(are_alike):
 def test_a_row_that_is_broadcast_is_not_lowered_at_every_point(monkeypatch):
     rng, x, passes = np.random.default_rng(0), cp.Variable(30), []
     shared, data = (rng.normal(size=(4, 30)) @ x)[None], rng.normal(size=(500, 4))
-    through_product = rows.through_product
+    through_product = reverse._through_product
     monkeypatch.setattr(
-        rows, "through_product", lambda *args: passes.append(args[2].size) or through_product(*args)
+        reverse,
+        "_through_product",
+        lambda *args: passes.append(args[2].size) or through_product(*args),
     )
     assert Rows(data - 2 * shared).fixed_columns().all() and 4 * 30 not in passes
     data[:, 1] = 3.0
