@@ -25,6 +25,10 @@ from cvxevent.expressions.imaginary import without_complex_divisors
 from cvxevent.expressions.kinds import kind_of
 from cvxevent.expressions.trees import holds_complex, nodes, rewrite
 
+# From here on, the compiler of CVXPY 1.10 is avoided: its time and memory can grow with the square
+# of the number of variables.
+_MANY_VARIABLES = 5000
+
 
 def set_outcome(problem: cp.Problem, status: str | None, value: float | None) -> None:
     """Set `problem.status` and `problem.value`, which are read-only."""
@@ -223,7 +227,7 @@ class Interface:
 
     def __init__(self, problem: cp.Problem, solver: str, options: dict[str, Any]) -> None:
         self._data, self._chain, self._inverse = problem.get_problem_data(
-            solver, solver_opts=options
+            solver, canon_backend=_backend(problem), solver_opts=options
         )
         self._options = options
 
@@ -237,5 +241,8 @@ class Interface:
 
 
 def _backend(problem: cp.Problem) -> str | None:
-    """CVXPY's default warns before it falls back to this one."""
-    return None if problem._supports_cpp() and problem._max_ndim() <= 2 else cp.SCIPY_CANON_BACKEND
+    """Which of CVXPY's compilers to use; None leaves that to CVXPY."""
+    if not problem._supports_cpp() or problem._max_ndim() > 2:
+        return cp.SCIPY_CANON_BACKEND  # CVXPY warns before it falls back to this one.
+    is_large = sum(variable.size for variable in problem.variables()) >= _MANY_VARIABLES
+    return cp.COO_CANON_BACKEND if is_large else None

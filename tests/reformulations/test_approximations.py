@@ -119,3 +119,17 @@ def test_two_sided_binaries_equal_the_truth():
             cp.Problem(sense(count), plain.constraints).solve()
             for sense in (cp.Minimize, cp.Maximize)
         ] == [5, 5]
+
+
+def test_a_large_form_is_not_left_to_the_compiler_that_grows_with_the_square(monkeypatch):
+    samples, x = ce.Samples(np.linspace(0, 1, 3000)), cp.Variable()
+    problem = cp.Problem(cp.Minimize(x), [ce.EventConstraint(samples.expr <= x, samples, 0.8)])
+    compile_it, backends = cp.Problem.get_problem_data, []
+
+    def noting(*args, **kwargs):
+        backends.append(kwargs.get("canon_backend"))
+        return compile_it(*args, **kwargs)
+
+    monkeypatch.setattr(cp.Problem, "get_problem_data", noting)
+    assert ce.solve(problem, "bernstein", time_limit=60).status == "feasible"
+    assert backends and None not in backends
