@@ -13,6 +13,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxevent.arrays import Array
+from cvxevent.backends.casadi.program import starting_vector
 from cvxevent.certify.run import Run
 from cvxevent.expressions.point import Point
 from cvxevent.law.chance import Chance
@@ -75,7 +76,7 @@ def _tangents_at_best_design(
 ) -> list[cp.Constraint]:
     """At the best design with the point's integers, unless those leave nothing to move."""
     compiled = program.compiled
-    x = np.clip(np.nan_to_num(compiled.vector(point)), compiled.lb, compiled.ub)
+    x = starting_vector(compiled, point)
     bounds = np.where(compiled.integer, x, compiled.lb), np.where(compiled.integer, x, compiled.ub)
     if (bounds[0] == bounds[1]).all():
         return []

@@ -301,10 +301,8 @@ class _Inquiry:
                 self.open.append(f"the greatest alpha of {name}")
             if level:
                 whole = " in every column" if member.rule.circuit.n_roots > 1 else ""
-                if is_proved:
-                    whole += (
-                        ", the most it can have" if isinstance(member.source, Statement) else ""
-                    )
+                if is_proved and isinstance(member.source, Statement):
+                    whole += ", the most it can have"
                 remedies.append(words.level_remedy(member, level) + whole)
         points = reach.unserved_points()
         if points is None:

@@ -42,6 +42,12 @@ def outcome_of(program: Program, upper: Array | None, start: Point) -> Outcome:
     return outcome
 
 
+def _solution(task: Task, start: Point) -> Point | None:
+    """None unless one solve meets the constraints of all the samples."""
+    outcome = open_program(task, Settings(limited=True)).solve(start=Outcome.at(start))
+    return start | outcome.point if outcome.status == "solved" else None
+
+
 def are_states(model: Model, part: Resampling) -> bool:
     """Whether equalities determine the per-sample variables."""
     rows = equalities(Rerun(model, part, False).task(part.samples.points).constraints)
@@ -171,28 +177,26 @@ class Rerun:
             return states
         if task.as_problem().is_dcp():
             return self._met_from(task, part.start)
-        return self._continued(points)
+        return self._continued(task, points)
 
     def _met_from(self, task: Task, start: Point) -> Point:
-        outcome = open_program(task, Settings(limited=True)).solve(start=Outcome.at(start))
-        if outcome.status != "solved":
-            elastic = self.elastic(task, cp.Variable(self._size, nonneg=True))
-            outcome = outcome_of(open_program(elastic, Settings(gap=0.0)), None, start)
-        return start | outcome.point
+        found = _solution(task, start)
+        if found is not None:
+            return found
+        elastic = self.elastic(task, cp.Variable(self._size, nonneg=True))
+        return start | outcome_of(open_program(elastic, Settings(gap=0.0)), None, start).point
 
-    def _continued(self, points: Array) -> Point:
+    def _continued(self, task: Task, points: Array) -> Point:
         """A local solver needs a start near its answer. So each new sample starts at the values of
         the nearest solved one, and if that fails, its data moves from there in steps.
         """
         origins, start = self._part.nearest(points)
-        outcome = open_program(self.task(points), Settings(limited=True)).solve(
-            start=Outcome.at(start)
-        )
-        if outcome.status == "solved":
-            return start | outcome.point
-        for share in np.linspace(0, 1, _STEPS + 1)[1:]:
+        found = _solution(task, start)
+        if found is not None:
+            return found
+        for share in np.linspace(0, 1, _STEPS + 1)[1:-1]:
             start = self._met_from(self.task(points + (1 - share) * (origins - points)), start)
-        return start
+        return self._met_from(task, start)
 
     def _by_solver(self, task: Task, points: Array) -> tuple[Array, Array]:
         """All samples in one solve."""

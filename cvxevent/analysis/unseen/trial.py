@@ -329,13 +329,15 @@ class _Bench:
         """That is settled before any design is found: at the variables' own values, or else at
         typical ones.
         """
+        if not part.own:
+            return False
         sizes = self.model.sizes
         typical = Point(
             (v, np.clip(np.nan_to_num(sizes.of_variable(v), nan=1.0), *declared_bounds(v)))
             for v in part.design
         )
         own = self._shift.enter(Point.held_by(self.variables))
-        return bool(part.own) and are_states(self.model, part.at(typical | own))
+        return are_states(self.model, part.at(typical | own))
 
     @cached_property
     def has_states(self) -> bool:

@@ -79,10 +79,7 @@ class Restriction:
     def rows(self, point: Point) -> Tables:
         """The rows' values, each in its own unit."""
         point = point.filled(self.model.variables)
-        return [
-            r.circuit.values(point) / units
-            for r, units in zip(self.model.requirements, self.units, strict=True)
-        ]
+        return [r.circuit.violations(point) for r in self.model.requirements]
 
     def patterns(self, rows: Tables) -> Tables:
         return [r.pattern(table) for r, table in zip(self.model.requirements, rows, strict=True)]
