@@ -64,6 +64,14 @@ def test_bonmin_stops_in_its_heuristic_and_in_its_tree(build, limit):
     assert set(threading.enumerate()) <= before
 
 
+def test_bonmins_own_count_of_the_time_ends_the_solve(monkeypatch):
+    """It counts processor time, so it may stop while the library's clock has time left."""
+    frozen = time.perf_counter()
+    monkeypatch.setattr(time, "perf_counter", lambda: frozen)
+    result = ce.solve(models.drone(), "big_m", "BONMIN", time_limit=0.3)
+    assert "time limit of 0.3 s" in result.message
+
+
 def out_of_time_after(monkeypatch, mode, problem):
     """The result if the time runs out just as the solve in that mode of the tolerances ends."""
     dispatch = tolerance_modes.dispatch

@@ -43,7 +43,7 @@ class Clock:
         self._stopped = self.elapsed
 
     def run_out(self) -> None:
-        """A solver was given a little less than the time that was left, and has used it up."""
+        """A solver has used up the time that it was given, by its own count."""
         self._spent = self.limit
 
     @property

@@ -216,6 +216,9 @@ class Ipopt:
             return self.solve(start, p, bounds, limits)
         if not found:
             return "failed", start, detail
+        # Bonmin counts the processor time of all threads, which can run ahead of the clock.
+        if detail == "LIMIT_EXCEEDED" and not self._settings.options:
+            self._settings.clock.run_out()
         if detail in _NEVER_STARTED:
             given = ", ".join(f"{name}={value!r}" for name, value in self._settings.options.items())
             cause = "an option is wrong, or a linear solver that it names is missing"

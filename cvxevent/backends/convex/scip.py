@@ -1,6 +1,9 @@
 """A standard form on SCIP: integers, indicators, a quadratic objective and second-order cones."""
 
+import ctypes
+import os
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from importlib.util import find_spec
 from typing import Any
 
@@ -79,7 +82,7 @@ def solve(
             nodes += 1 + min(nodes, _PAUSE_NODES + int(_PAUSE_SHARE * nodes))
             model.setParam("limits/nodes", nodes)
         try:
-            run_aside(model.optimizeNogil, clock, model.interruptSolve)
+            run_aside(partial(_optimize, model), clock, model.interruptSolve)
         except Exception as error:  # PySCIPOpt raises the bare class.
             return Answer("failed", str(error))
         if not (watch and model.getStatus() == "nodelimit" and _goes_on(model, x, defined, watch)):
@@ -92,6 +95,22 @@ def solve(
         return Answer(status, detail)
     bound = None if model.isInfinity(abs(model.getDualbound())) else model.getDualbound()
     return Answer(status, detail, _point(model, x), bound=bound, hit_limit=status != "solved")
+
+
+def _optimize(model: Any) -> None:
+    """Solve without the GIL, where that is safe.
+
+    Any solve by CVXPY's own SCIP interface leaves a Python function as the error printer of the
+    whole process, and SCIP crashes if it calls that without the GIL. PySCIPOpt has no call that
+    resets it, and on Windows its module does not lead to SCIP's.
+    """
+    import pyscipopt
+
+    if os.name == "nt":
+        model.optimize()
+    else:
+        ctypes.CDLL(pyscipopt.scip.__file__).SCIPmessageSetErrorPrintingDefault()
+        model.optimizeNogil()
 
 
 def _goes_on(model: Any, x: list[Any], defined: _Definitions, watch: Watch) -> bool:

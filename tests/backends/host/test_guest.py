@@ -139,6 +139,18 @@ def test_scip_survives_the_model_on_which_its_nlp_heuristics_abort():
     assert finish(process, 200)[0].strip() in ("feasible", "optimal", "no_solution")
 
 
+@pytest.mark.slow
+def test_scip_may_report_an_error_after_cvxpy_has_used_it():
+    """On this model, one of SCIP's heuristics reports numerical trouble."""
+    process = script("""
+        import cvxpy as cp
+        from threshold_models import threshold_model
+        cp.Problem(cp.Minimize(cp.Variable(boolean=True))).solve("SCIP")
+        print(ce.solve(threshold_model(599).problem, "indicator", time_limit=60).status)
+    """)
+    assert finish(process)[0].strip() == "optimal"
+
+
 def test_an_unknown_tuning_option_is_no_error(monkeypatch):
     monkeypatch.setitem(ce.tuning.LEAN, "mip_of_the_future", True)
     assert ce.solve(stores().problem).status == "optimal"
