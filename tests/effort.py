@@ -13,7 +13,7 @@ for package in (heuristics, propagators, separators):
 
 def tune(monkeypatch, **settings):
     """Each is found where it stands: among the shared settings, or beside its method."""
-    parts = ("cvxevent.mip.", "cvxevent.backends.convex.lazy")
+    parts = ("cvxevent.mip.", "cvxevent.expressions.tables")
     engine = [module for name, module in sys.modules.items() if name.startswith(parts)]
     for name, value in settings.items():
         if hasattr(cvxevent.tuning, name):

@@ -18,7 +18,7 @@ EXAMPLE = re.compile(r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?", re.DOTALL
 LAYERS = [
     "errors", "arrays", "labels", "methods", "result", "tuning", "expressions", "domains", "bounds",
     "events", "normal", "reformulations", "statement", "constraint", "numbers", "backends",
-    "certify", "direct", "local", "boxes", "cpsat", "mip", "law", "routing", "solving",
+    "lowered", "certify", "direct", "local", "boxes", "cpsat", "mip", "law", "routing", "solving",
     "plain_solve", "analysis", "plot", "__init__",
 ]  # fmt: skip
 

@@ -11,7 +11,7 @@ import cvxpy as cp
 
 from cvxevent.arrays import Array
 from cvxevent.expressions.deadline import until
-from cvxevent.expressions.linear import Lowered
+from cvxevent.expressions.linear import Cache
 from cvxevent.expressions.point import Point
 from cvxevent.expressions.trees import variables_of
 
@@ -188,7 +188,7 @@ class Task:
     needs_indicators: bool = True
     sizes: Mapping[int, Array] = field(default_factory=dict)
     fixed: Mapping[int, Array] = field(default_factory=dict)
-    lowered: Lowered | None = None  # Of the model whose trees it holds.
+    cache: Cache | None = None  # Of the model whose trees it holds.
 
     @property
     def variables(self) -> list[cp.Variable]:

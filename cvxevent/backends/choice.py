@@ -7,11 +7,12 @@ import cvxpy as cp
 from cvxevent.backends.base import Program, Settings, Task, is_integer_problem
 from cvxevent.backends.compiled import Compiled
 from cvxevent.backends.convex.compile import compile_convex
-from cvxevent.backends.convex.lazy import LazyProgram, should_be_lazy, without_switched
+from cvxevent.backends.convex.lazy import LazyProgram, without_switched
 from cvxevent.backends.convex.program import ConvexProgram
 from cvxevent.backends.convex.scip import has_scip
 from cvxevent.errors import BadType, MissingExtra, NotApplicable, WrongSolver
 from cvxevent.expressions.private import can_solve, cones_of, installed_solvers
+from cvxevent.expressions.tables import is_huge
 from cvxevent.expressions.trees import holds_complex, nodes, takes_complex
 from cvxevent.methods import nearest
 
@@ -125,11 +126,7 @@ def open_program(task: Task, settings: Settings, *, repeated: bool = False) -> P
     )
     solver = None if task.fixed else choose_solver(problem, asked, indicators, kind)
     local = solver in LOCAL_SOLVERS
-    if (
-        not local
-        and should_be_lazy(task.switched)
-        and (task.fixed or not is_integer_problem(problem))
-    ):
+    if not local and is_huge(task.switched) and (task.fixed or not is_integer_problem(problem)):
         source = compile_convex(without_switched(task), kind)
         return LazyProgram(source, task.switched, solver, settings, compiled=False)
     is_quadratic = solver == "CLARABEL" and kind in ("LP", "QP") and not settings.options

@@ -6,16 +6,18 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxevent.arrays import Array, joined
+from cvxevent.arrays import Array
 from cvxevent.backends.base import Task
 from cvxevent.backends.bound_rows import BoundRows
 from cvxevent.backends.epigraph import DOWN, Epigraphs
 from cvxevent.errors import NotApplicable, Undefined
 from cvxevent.expressions.kinds import kind_of
-from cvxevent.expressions.leaves import STRUCTURED, declared_bounds, integer_mask
-from cvxevent.expressions.linear import Layout, Linear, Lowering
+from cvxevent.expressions.layout import Layout
+from cvxevent.expressions.leaves import STRUCTURED
+from cvxevent.expressions.linear import Linear, Lowering
 from cvxevent.expressions.maps import reduction_index
 from cvxevent.expressions.point import Point
+from cvxevent.expressions.system import Comparison, System, by_constraint
 from cvxevent.expressions.trees import evaluate, show
 
 
@@ -39,46 +41,33 @@ class Compiled:
         outputs: Sequence[cp.Expression] = (),
     ) -> None:
         self.task = task
-        self.lowering = Lowering(task.lowered, keep_parameters)
+        self.lowering = Lowering(task.cache, keep_parameters)
         epigraphs = Epigraphs(keep_norms, keep_sums)
         rows, objective, switched = self._smoothed(task, epigraphs)
         self._own_start = epigraphs.start
-        forms = [self.lowering.lower(h) for _, h, _ in rows] + [
-            self.lowering.lower(e) for e in switched
-        ]
-        goal = self.lowering.lower(objective)
-        self.outputs = [self.lowering.lower(expr) for expr in outputs]
-        self.lowering.lower_arguments()
-        terms = {id(v): v for v in task.variables} | self.lowering.terms
-        self.variables = [term for term in terms.values() if isinstance(term, cp.Variable)]
-        self.nonlinear = [term for term in terms.values() if not isinstance(term, cp.Variable)]
-        if not self.nonlinear:
-            self.lowering.forget()
-        self.layout = Layout(self.variables + self.nonlinear)
-        self.n = sum(variable.size for variable in self.variables)
-        self.lb, self.ub = (
-            joined([declared_bounds(v)[end] for v in self.variables]) for end in (0, 1)
-        )
-        self.integer = joined([integer_mask(v) for v in self.variables]).astype(bool)
+        self.ordinary = rows
+        every_row = [*rows, *map(Comparison, switched)]
+        system = System(every_row, self.lowering, task.variables, [objective, *outputs])
+        goal, *self.outputs = system.others
+        self.variables = system.variables
+        self.nonlinear = system.nonlinear
+        self.layout = system.layout
+        self.n = system.n
+        columns = Layout(self.variables)
+        self.lb, self.ub = columns.bounds()
+        self.integer = columns.integer()
         cost, constant = self.layout.stack([goal])
         self.cost = cost.toarray()[0]
         self.constant = float(constant[0])
+        self.n_switched = sum(expr.size for expr in switched)
+        self._check_numbers(system.matrix, system.offset)
 
-        matrix, offset = self.layout.stack(forms)
-        del forms
-        self.n_switched = sum(e.size for e in switched)
-        self.sources = [source for source, _, _ in rows]
-        self._starts = np.cumsum([0] + [h.size for _, h, _ in rows])
-        equal = np.repeat(
-            [row[2] for row in rows] + [False], [*np.diff(self._starts), self.n_switched]
-        )
-        self._check_numbers(matrix, offset)
-        lo = np.where(equal, -offset, -np.inf)
-        hi = -offset
-        count = 0 if keep_rows else self._starts[-1]
-        self._bound_rows = BoundRows(matrix, (lo, hi), count, self.lb, self.ub, self.integer)
+        hi = -system.offset
+        lo = np.where(system.is_equality, hi, -np.inf)
+        count = 0 if keep_rows else len(hi) - self.n_switched
+        self._bound_rows = BoundRows(system.matrix, (lo, hi), count, self.lb, self.ub, self.integer)
         self._kept = self._bound_rows.kept
-        self.matrix = matrix[self._kept]
+        self.matrix = system.matrix[self._kept]
         self.lo = lo[self._kept]
         self.hi = hi[self._kept]
         self.n_fixed = len(self._kept) - self.n_switched
@@ -86,7 +75,10 @@ class Compiled:
     @staticmethod
     def _smoothed(
         task: Task, epigraphs: Epigraphs
-    ) -> tuple[list[tuple[cp.Constraint, cp.Expression, bool]], cp.Expression, list[cp.Expression]]:
+    ) -> tuple[list[Comparison], cp.Expression, list[cp.Expression]]:
+        """The ordinary rows, the objective and the switched rows, with epigraphs for their
+        kinks.
+        """
         rows = []
         constraints = list(task.constraints)
         for variable in task.variables:
@@ -111,8 +103,10 @@ class Compiled:
                     f"`{show(constraint)}` for a nonlinear solver. Write it with <=, >= or "
                     "==, or keep the model DCP."
                 )
-            rows.append((constraint, *row))
-        rows += [(c, c.expr, isinstance(c, cp.constraints.Equality)) for c in epigraphs.constraints]
+            rows.append(Comparison(*row, constraint))
+        for constraint in epigraphs.constraints:
+            is_equality = isinstance(constraint, cp.constraints.Equality)
+            rows.append(Comparison(constraint.expr, is_equality, constraint))
         return rows, objective, switched
 
     def _check_numbers(self, matrix: sp.csr_array, offset: Array) -> None:
@@ -124,13 +118,12 @@ class Compiled:
             )
 
     def _describe(self, row: int) -> str:
-        if row < self._starts[-1]:
-            return (
-                "constraint "
-                f"`{show(self.sources[np.searchsorted(self._starts, row, side='right') - 1])}`"
-            )
-        ends = self._starts[-1] + np.cumsum([expr.size for expr in self.task.switched])
-        return f"constraint `{show(self.task.switched[int((ends <= row).sum())])} <= 0`"
+        switched = self.task.switched
+        ends = np.cumsum([h.size for h, _, _ in self.ordinary] + [e.size for e in switched])
+        place = int(np.searchsorted(ends, row, side="right"))
+        if place < len(self.ordinary):
+            return f"constraint `{show(self.ordinary[place].source)}`"
+        return f"constraint `{show(switched[place - len(self.ordinary)])} <= 0`"
 
     def describe_row(self, row: int) -> str:
         return self._describe(int(self._kept[row]))
@@ -154,14 +147,7 @@ class Compiled:
         """Each constraint's multipliers, from those of the rows and bounds (positive at an upper
         limit).
         """
-        full = self._bound_rows.multipliers(of_rows, of_bounds)
-        return {
-            source.id: full[start:stop].reshape(source.shape, order="F")
-            for source, start, stop in zip(
-                self.sources, self._starts, self._starts[1:], strict=False
-            )
-            if not isinstance(source, cp.SOC)
-        }
+        return by_constraint(self.ordinary, self._bound_rows.multipliers(of_rows, of_bounds))
 
     def quadratic_split(self) -> tuple[sp.csr_array, Array, float]:
         """(P, q, r) with objective x'Px / 2 + q @ t + r, having moved squares of affine expressions

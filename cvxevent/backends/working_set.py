@@ -1,6 +1,7 @@
 """Row generation: solve on a few rows, add those that the answer violates, and repeat."""
 
-from collections.abc import Callable
+import itertools
+from abc import ABC, abstractmethod
 
 import numpy as np
 
@@ -12,36 +13,41 @@ LEAST_BATCH = 20
 BATCHES = 8
 
 
-def generate_rows(
-    solve: Callable[[Array], Status],
-    violated: Callable[[], Array],
-    limits: Array,
-    active: Array,
-    batch: int,
-) -> Status:
-    """`active` marks the rows in the program, and grows. `solve` is told which have joined since
-    its last call.
+class RowGeneration(ABC):
+    """A problem with too many rows, of which a subclass keeps a working set and the last answer."""
 
-    After a solve that succeeded, `violated` names the rows to add.
+    def generate(self, rounds: int | None = None) -> Status:
+        """The status of the last solve, once no row joins; "stopped" if the rounds run out
+        first.
+        """
+        for _ in itertools.islice(itertools.count(), rounds):
+            status = self.solve_relaxation()
+            has_grown = self.add_violated() if status == "solved" else self.add_more(status)
+            if not has_grown:
+                return status
+        return "stopped"
+
+    @abstractmethod
+    def solve_relaxation(self) -> Status:
+        """Solve on the working set."""
+
+    @abstractmethod
+    def add_violated(self) -> bool:
+        """Add some of the rows that the last solution violates. Returns whether there were any."""
+
+    def add_more(self, status: Status) -> bool:
+        """The same after a solve that points to no row, such as an unbounded one."""
+        return False
+
+
+def most_violated(excess: Array, count: int, groups: Array | None = None) -> Array:
+    """Up to `count` of the rows, by falling `excess`.
+
+    Rows of one group are much alike, so the worst of each comes first, and then the next worst.
     """
-    new = np.zeros(0, dtype=int)
-    while True:
-        status = solve(new)
-        if status == "solved":
-            new = violated()
-        elif status == "unbounded" or (status != "infeasible" and active.sum() <= BATCHES * batch):
-            new = more_rows(limits, active, batch)
-        else:
-            return status
-        if not new.size:
-            return status
-        active[new] = True
-
-
-def most_violated(excess: Array, active: Array, count: int, tolerance: float) -> Array:
-    """Up to `count` rows that are not active and whose `excess` is above the tolerance."""
-    rows = np.flatnonzero((excess > tolerance) & ~active)
-    return rows if len(rows) <= count else rows[np.argsort(-excess[rows], kind="stable")[:count]]
+    if groups is None:
+        return np.argsort(-excess, kind="stable")[:count]
+    return np.lexsort((-excess, ranks_in_groups(excess, groups)))[:count]
 
 
 def ranks_in_groups(excess: Array, groups: Array) -> Array:
@@ -52,7 +58,12 @@ def ranks_in_groups(excess: Array, groups: Array) -> Array:
     return ranks
 
 
-def more_rows(limits: Array, active: Array, count: int) -> Array:
-    """For an answer that points to no row: as many again as are active, evenly spread."""
+def more_rows(status: Status, limits: Array, active: Array, batch: int) -> Array:
+    """After a solve that may have failed for want of rows: as many again as are `active`, evenly
+    spread over those with finite limits.
+    """
+    count = int(active.sum())
+    if status == "infeasible" or (status != "unbounded" and count > BATCHES * batch):
+        return np.zeros(0, dtype=int)
     rows = np.flatnonzero(np.isfinite(limits) & ~active)
-    return rows[:: max(1, len(rows) // max(count, int(active.sum())))]
+    return rows[:: max(1, len(rows) // max(batch, count))]

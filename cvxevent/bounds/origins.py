@@ -15,8 +15,9 @@ from scipy.sparse.csgraph import connected_components
 
 from cvxevent.arrays import Array, joined
 from cvxevent.expressions.kinds import kind_of
+from cvxevent.expressions.layout import Layout
 from cvxevent.expressions.leaves import axis_of, declared_bounds, is_structured
-from cvxevent.expressions.linear import Layout, Linear, Lowered, Lowering, entry_rows
+from cvxevent.expressions.linear import Cache, Linear, Lowering, entry_rows
 from cvxevent.expressions.maps import reduction_index
 from cvxevent.expressions.point import Point
 from cvxevent.expressions.rows import Rows
@@ -47,13 +48,13 @@ def origins_of(
     tables: Sequence[cp.Expression],
     constraints: Sequence[cp.Constraint] = (),
     objective: cp.Expression | None = None,
-    lowered: Lowered | None = None,
+    cache: Cache | None = None,
 ) -> Origins:
     """`tables` are the rows of events. An entry that needs no origin has 0."""
     others = [] if objective is None else [objective]
     if not _has_far_numbers(*tables, *constraints, *others):
         return []
-    system = _System(tables, constraints, others, Lowering(lowered))
+    system = _System(tables, constraints, others, Lowering(cache))
     origin = system.confirmed(system.suggested())
     found = [
         (v, system.layout.value_of(v, origin))

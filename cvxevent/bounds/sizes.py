@@ -12,27 +12,23 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxevent.arrays import Array, joined
-from cvxevent.bounds.intervals import NORMS, Box
+from cvxevent.bounds.estimate import Groups, estimated, without_rounded_zeros
+from cvxevent.bounds.intervals import Box
 from cvxevent.bounds.propagation import implied_box
-from cvxevent.expressions.kinds import kind_of
-from cvxevent.expressions.leaves import axis_of, declared_bounds, integer_mask
-from cvxevent.expressions.linear import Layout, Linear, Lowered, Lowering, entry_rows
-from cvxevent.expressions.magnitudes import HUGE, by_row, column_sizes, medians, positive
-from cvxevent.expressions.maps import reduction_index
+from cvxevent.expressions.layout import Layout
+from cvxevent.expressions.leaves import axis_of, integer_mask
+from cvxevent.expressions.linear import Cache, Linear, Lowering, entry_rows
+from cvxevent.expressions.magnitudes import by_row, medians, positive
 from cvxevent.expressions.rows import Rows
-from cvxevent.expressions.trees import as_comparison, as_rows, holds_complex, takes_complex
+from cvxevent.expressions.system import System, comparisons, system_of
+from cvxevent.expressions.trees import holds_complex
 
 # Rows of a size in this range have the unit 1.
 _TIDY = 0.1, 100.0
-# Data this far below the rest of its constraint is a rounded zero, as sin(π) is.
-_ROUNDED_ZERO = 1e-14
-# Under bounds that are not loose, a size is at least this share of their range.
-_OF_RANGE = 1e-3
 # A table with more rows and nonzeros than these is measured at so many of its points.
 _LARGE = 2000
 _HUGE = 200_000
 SAMPLED = 31
-_DEGREE_ONE = NORMS | {"max", "min", "maximum", "minimum", "cumsum", "cummax", "sum_largest"}
 
 
 def unit_of(size: Array | float) -> Array:
@@ -66,12 +62,12 @@ class Sizes:
         *,
         stand_ins: Mapping[int, cp.Expression] | None = None,
         partial: bool = False,
-        lowered: Lowered | None = None,
+        cache: Cache | None = None,
     ) -> None:
         self._constraints = constraints
         self._rest = (rows, objective, lengths, partial)
         self._stand_ins = stand_ins or {}
-        self._lowering = Lowering(lowered)
+        self._lowering = Lowering(cache)
         # By id(), so each entry keeps its expression alive.
         self._samples: dict[int, tuple[cp.Expression, Linear]] = {}
         self._units: dict[int, tuple[cp.Expression, Array]] = {}
@@ -79,66 +75,17 @@ class Sizes:
     @cached_property
     def _table(self) -> list[tuple[cp.Expression, Array, Array, Array]]:
         """Each term, with its sizes and bounds."""
-        constraints = self._constraints
         rows, objective, lengths, partial = self._rest
         lowering = self._lowering
-        compared = [as_rows(as_comparison(c)) for c in constraints]
-        fixed = [(h[0], len(h) == 2) for h in compared if h and not holds_complex(h[0])]
-        forms = [lowering.lower(h) for h, _ in fixed] + [self._lowered(h) for h in rows]
-        if objective is not None and not holds_complex(objective):
-            lowering.lower(objective)
-        lowering.lower_arguments()
-        layout = Layout(list(lowering.terms.values()))
-        links = []
-        first = sum(len(form.offset) for form in forms)
-        for term in layout.terms:
-            degree = 0 if takes_complex(term) else _degree(term)
-            if degree:
-                arg = next(arg for arg in term.args if not arg.is_constant())
-                if (
-                    arg.size == term.size
-                    or len(term.args) == 1
-                    or kind_of(term) in ("quad_over_lin", "QuadForm")
-                ):
-                    index = np.arange(arg.size) if arg.size == term.size else reduction_index(term)
-                    links.append(
-                        (slice(first, first + arg.size), layout.span(term).start + index, degree)
-                    )
-                    forms.append(lowering.lower(arg))
-                    first += arg.size
-        if sum(part.nnz for form in forms for part in form.parts.values()) > _HUGE:
+        samples = [self._lowered(h) for h in rows]
+        ordinary = [row for row in comparisons(self._constraints) if not holds_complex(row.h)]
+        others = [] if objective is None or holds_complex(objective) else [objective]
+        system = System(ordinary, lowering, others=others)
+        layout = system.layout
+        found = estimated(system, samples, _groups(layout, lengths), partial)
+        if system.matrix.nnz + sum(form.nnz for form in samples) > _HUGE:
             lowering.forget()
-        matrix, offset = layout.stack(forms)
-        data = -joined(_cleaned(form.offset) for form in forms)
-        del forms  # These arrays set the peak memory of a large solve.
-        lo, hi, integer, groups, pooled = _columns(layout, lengths)
-        equal = np.repeat(
-            [is_equality for _, is_equality in fixed], [h.size for h, _ in fixed]
-        ).astype(bool)
-        data[_take_bounds(matrix, -offset, equal, lo, hi)] = 0.0
-
-        def link(of_rows: Array, sizes: Array) -> None:
-            for span, entries, degree in links:
-                inside = of_rows[span].copy()
-                of_rows[span] = np.where(np.isnan(inside), sizes[entries] ** (1 / degree), inside)
-                unknown = np.isnan(sizes[entries])
-                np.fmax.at(sizes, entries[unknown], inside[unknown] ** degree)
-
-        bounds = lo, np.maximum(lo, hi)
-        with np.errstate(over="ignore"):
-            sizes = column_sizes(matrix, data, bounds, integer, groups=groups, link=link)
-        if partial:
-            has_data = np.zeros(layout.size, dtype=bool)
-            has_data[matrix.indices[data[entry_rows(matrix)] != 0]] = True
-            sizes = np.where(has_data, sizes, np.minimum(sizes, 1.0))
-        typical = medians(groups, np.where(lo < hi, sizes, np.nan), layout.size)[groups]
-        typical = np.where(np.isnan(typical), sizes, typical)
-        sizes = np.where(pooled | np.isnan(positive(sizes)), typical, sizes)
-        # One entry may be compared with data that happens to be near 0. Bounds that suit the others
-        # suit it too.
-        least = _OF_RANGE * (hi - lo)
-        sizes = np.where(least <= typical, np.maximum(sizes, least), sizes)
-        return [(term, *(a[layout.span(term)] for a in (sizes, lo, hi))) for term in layout.terms]
+        return [(term, *(a[layout.span(term)] for a in found)) for term in layout.terms]
 
     def _lowered(self, expr: cp.Expression) -> Linear:
         """A table's rows; if it is huge, only those of some evenly spread points."""
@@ -174,7 +121,7 @@ class Sizes:
 
     @cached_property
     def implied_box(self) -> Box:
-        return self.box | implied_box(self._constraints, self._lowering.lowered)
+        return self.box | implied_box(system_of(self._constraints, self._lowering.cache))
 
     def __getstate__(self) -> dict[str, Any]:
         # The rest is keyed by id().
@@ -221,7 +168,7 @@ class Sizes:
         size = medians(
             entry_rows(matrix), np.where(whole, np.nan, terms), len(constant), lower=True
         )
-        data = positive(_cleaned(constant))
+        data = positive(without_rounded_zeros(constant))
         size = np.where(np.isnan(size), by_row(np.fmin, matrix, terms), size)
         unit = unit_of(np.where(np.isnan(size), data, size))
         unit = np.fmin(unit, np.maximum(unit_of(np.nan_to_num(data, nan=np.inf)), 1.0))
@@ -232,54 +179,15 @@ class Sizes:
         return unit.reshape(expr.shape, order="F")
 
 
-def _cleaned(data: Array) -> Array:
-    data = np.where(np.isfinite(data), data, 0.0)
-    sizes = np.abs(data)
-    return np.where(sizes > _ROUNDED_ZERO * sizes.max(initial=0.0, where=sizes < HUGE), data, 0.0)
-
-
-def _degree(term: cp.Expression) -> float:
-    """The power of its argument's size that a nonlinear term's size is; 0 if there is none."""
-    kind = kind_of(term)
-    if kind == "Power":
-        return float(term.p.value)
-    is_square = kind in ("quad_over_lin", "QuadForm") and term.args[1].is_constant()
-    return 2.0 if is_square else float(kind in _DEGREE_ONE)
-
-
-def _columns(layout: Layout, lengths: Collection[int]) -> tuple[Array, Array, Array, Array, Array]:
-    """Each column's bounds, whether it is whole, the first column of its group, and whether they
-    share a size.
-    """
-    lo = np.full(layout.size, -np.inf)
-    hi = np.full(layout.size, np.inf)
-    integer = np.zeros(layout.size, bool)
-    pooled = np.zeros(layout.size, bool)
-    groups = np.zeros(layout.size, int)
+def _groups(layout: Layout, lengths: Collection[int]) -> Groups:
+    """Each term is a group; and of one with a row for each point, each of its columns."""
+    first = np.zeros(layout.size, int)
+    is_pooled = np.zeros(layout.size, bool)
     for term in layout.terms:
         span = layout.span(term)
-        groups[span] = span.start
-        if isinstance(term, cp.Variable):
-            lo[span], hi[span] = (end.ravel(order="F") for end in declared_bounds(term))
-            integer[span] = integer_mask(term).ravel(order="F")
+        first[span] = span.start
         # A short design vector may happen to be as long as a domain.
         if term.shape and (axis_of(term) or (term.shape[0] in lengths and term.shape[0] > 20)):
-            pooled[span] = True
-            groups[span] += np.arange(term.size) // term.shape[0] * term.shape[0]
-    return lo, hi, integer, groups, pooled
-
-
-def _take_bounds(matrix: sp.csr_array, data: Array, equal: Array, lo: Array, hi: Array) -> Array:
-    """Narrow [lo, hi] by those of the first len(equal) rows that hold one column; return these
-    rows.
-    """
-    rows = np.flatnonzero(
-        (np.diff(matrix.indptr)[: len(equal)] == 1) & np.isfinite(data[: len(equal)])
-    )
-    columns = matrix.indices[matrix.indptr[rows]]
-    a = matrix.data[matrix.indptr[rows]]
-    upper = (a > 0) | equal[rows]
-    lower = (a < 0) | equal[rows]
-    np.minimum.at(hi, columns[upper], (data[rows] / a)[upper])
-    np.maximum.at(lo, columns[lower], (data[rows] / a)[lower])
-    return rows
+            is_pooled[span] = True
+            first[span] += np.arange(term.size) // term.shape[0] * term.shape[0]
+    return Groups(first, is_pooled)

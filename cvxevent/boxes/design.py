@@ -15,8 +15,8 @@ from cvxevent.certify.model import Model
 from cvxevent.errors import NotApplicable
 from cvxevent.events.circuit import Circuit
 from cvxevent.events.requirement import Requirement
+from cvxevent.expressions.layout import Layout
 from cvxevent.expressions.leaves import declared_bounds, integer_mask
-from cvxevent.expressions.linear import Layout
 from cvxevent.expressions.trees import as_comparison, as_rows, show
 
 # A row fails only if it is over 0 by this share of its unit, which covers the rounding of its data.

@@ -210,5 +210,5 @@ def _highest(requirement: Requirement, ranking: Array, budgets: float) -> Array:
 
 def _box(run: Run, model: Model) -> Box:
     """It holds every point that is as good as the best."""
-    under = [model.objective <= run.value + run.leeway] if math.isfinite(run.value) else []
-    return model.box_under(*under)
+    value = run.value + run.leeway if math.isfinite(run.value) else math.inf
+    return model.lowered.box_below(value)

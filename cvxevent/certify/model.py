@@ -10,7 +10,6 @@ from cvxpy.constraints import Equality, Inequality
 
 from cvxevent.backends.base import Task
 from cvxevent.bounds.intervals import Box
-from cvxevent.bounds.propagation import implied_box
 from cvxevent.bounds.sizes import Sizes
 from cvxevent.errors import BadType
 from cvxevent.events.requirement import Requirement
@@ -18,8 +17,9 @@ from cvxevent.events.stand_ins import stand_ins
 from cvxevent.events.tolerances import ToleranceMode
 from cvxevent.expressions.broadcasts import mended, refuse_spreads
 from cvxevent.expressions.kinds import kind_of
+from cvxevent.expressions.layout import Layout
 from cvxevent.expressions.leaves import is_integer
-from cvxevent.expressions.linear import Lowered, terms_of
+from cvxevent.expressions.linear import Cache, terms_of
 from cvxevent.expressions.private import reserve_ids
 from cvxevent.expressions.trees import (
     nodes,
@@ -30,6 +30,7 @@ from cvxevent.expressions.trees import (
     sides,
     variables_of,
 )
+from cvxevent.lowered.model import LoweredModel
 from cvxevent.numbers.expansion import Use, expanded
 from cvxevent.reformulations.base import Context
 from cvxevent.statement import Statement, requirement_of
@@ -78,7 +79,7 @@ class Model:
     sizes: Sizes = field(default_factory=lambda: Sizes([]))
     omitted: cp.Expression | None = None
     numbers: Sequence[Use] = ()
-    lowered: Lowered | None = None  # Once it is `calibrated`.
+    cache: Cache | None = None  # Once it is `calibrated`.
 
     @staticmethod
     def of(problem: cp.Problem) -> "Model":
@@ -160,16 +161,17 @@ class Model:
         return any(kind_of(node) == "perspective" for node in nodes(*self.roots))
 
     @cached_property
-    def box(self) -> Box:
-        """The bounds that its ordinary constraints imply."""
-        return self.box_under()
+    def lowered(self) -> LoweredModel:
+        layout = Layout(self.variables)
+        return LoweredModel(layout, self.task(), self.requirements)
 
-    def box_under(self, *further: cp.Constraint) -> Box:
-        return implied_box([*self.constraints, *further], self.lowered)
+    @property
+    def box(self) -> Box:
+        return self.lowered.box
 
     def context(self, *further: cp.Constraint, **options: Any) -> Context:
         """For a form that is solved at once, beside its constraints and perhaps further ones."""
-        return Context([*self.constraints, *further], once=True, lowered=self.lowered, **options)
+        return Context([*self.constraints, *further], once=True, cache=self.cache, **options)
 
     @cached_property
     def has_integers(self) -> bool:
@@ -190,12 +192,10 @@ class Model:
         short = stand_ins(*(r.graph for r in requirements))
         differences = [c.expr for c in self.constraints if type(c) in (Inequality, Equality)]
         trees = [*self.roots, *differences, *rows]
-        lowered = (self.lowered or Lowered()).with_roots(trees)
-        sizes = Sizes(
-            rows, self.constraints, self.objective, lengths, stand_ins=short, lowered=lowered
-        )
+        cache = (self.cache or Cache()).with_roots(trees)
+        sizes = Sizes(rows, self.constraints, self.objective, lengths, stand_ins=short, cache=cache)
         requirements = [r.under(r.circuit.tolerances.on(r.graph, sizes)) for r in requirements]
-        model = replace(self, requirements=requirements, sizes=sizes, lowered=lowered)
+        model = replace(self, requirements=requirements, sizes=sizes, cache=cache)
         # No value changes these, and a control loop would walk the trees for them at every step.
         vars(model).update(variables=self.variables, objective_terms=self.objective_terms)
         return model
@@ -257,4 +257,4 @@ class Model:
     ) -> Task:
         constraints = [*self.constraints, *extra]
         sizes = self.sizes.by_id
-        return Task(self.objective, constraints, switched, sizes=sizes, lowered=self.lowered)
+        return Task(self.objective, constraints, switched, sizes=sizes, cache=self.cache)

@@ -7,11 +7,9 @@ from collections.abc import Callable
 from importlib.util import find_spec
 from threading import Thread
 
-import numpy as np
-
 from cvxevent.backends.base import GAP_SHARE, Outcome
 from cvxevent.backends.choice import problem_class
-from cvxevent.backends.convex.compile import MatrixSource, columns_at, compile_directly
+from cvxevent.backends.convex.compile import MatrixSource, compile_directly
 from cvxevent.backends.host.shared import started
 from cvxevent.certify import judge
 from cvxevent.certify.certificates import implied_bounds
@@ -21,7 +19,6 @@ from cvxevent.cpsat.grid import Grid
 from cvxevent.direct.fixed_pattern import solve_fixed_pattern
 from cvxevent.expressions.leaves import integer_mask
 from cvxevent.expressions.point import Point
-from cvxevent.expressions.rows import Rows
 
 NAME = "CPSAT"
 # With fewer clauses, branch and cut ends before OR-Tools is loaded. With more rows, it takes too
@@ -64,9 +61,7 @@ def suits(run: Run, model: Model) -> bool:
     if problem_class(model.task(switched=model.rows).as_problem()) not in ("LP", "MILP"):
         return False
     is_whole = all(integer_mask(variable).all() for variable in model.variables)
-    return not model.is_conjunction or (
-        is_whole and not all(Rows(row).fixed_columns().all() for row in model.rows)
-    )
+    return not model.is_conjunction or (is_whole and not model.lowered.has_fixed_coefficients)
 
 
 def grid_of(run: Run, model: Model) -> tuple[MatrixSource, Grid] | None:
@@ -87,7 +82,7 @@ def solve(
 
     program = SatProgram(grid, model.consolidated.requirements)
     if run.best is not None:
-        program.suggest(columns_at(source, run.best.point.known(), np.nan) / grid.steps)
+        program.suggest(source.layout.vector(run.best.point.known()) / grid.steps)
     # It measures its gap without the objective's constant.
     solver = program.solver(
         _SUBSOLVERS, 0.0 if source.form.constant else GAP_SHARE * run.settings.gap

@@ -5,25 +5,23 @@ This solve gives the point that is reported, and the multipliers of the ordinary
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
-import cvxpy as cp
 import numpy as np
 
 from cvxevent.arrays import Array
-from cvxevent.backends.base import Outcome, Task
-from cvxevent.backends.choice import open_program
+from cvxevent.backends.base import Outcome
 from cvxevent.certify import judge
 from cvxevent.certify.model import Model
 from cvxevent.certify.run import Run
+from cvxevent.direct.switched import Switched, Tables
 from cvxevent.errors import Undefined
 from cvxevent.events.circuit import Block
 from cvxevent.events.tolerances import ToleranceMode
-from cvxevent.expressions.leaves import integer_mask, is_integer
 from cvxevent.expressions.point import Point
-from cvxevent.expressions.trees import evaluate, flat, substitute
 
 # If the margin costs too much, negated rows are set at these multiples of what the check calls
 # true.
@@ -37,7 +35,7 @@ def solve_fixed_pattern(
     label: str,
     solver: str | None,
     bound: float = -math.inf,
-    tables: list[Array] | None = None,
+    tables: Tables | None = None,
 ) -> Point | None:
     """Offer the best point with the pattern and the integers of this one. Returns it if it is
     feasible.
@@ -56,16 +54,9 @@ def solve_fixed_pattern(
         if r.has_variable_level
     ]
     caps = [r.alpha <= r.weight_of(holds) for r, holds in varying]
-    rows = [
-        (block, enforced[:, block.span])
-        for requirement, enforced in patterns
-        for block in requirement.circuit.blocks
-        if enforced[:, block.span].any() and not block.piece.atom.is_constant
-    ]
     capped = replace(model, constraints=[*model.constraints, *caps])
-    task = _with_integers_fixed(capped, rows, point)
     clock = run.clock.with_grace()
-    if not task.variables or clock.expired:
+    if clock.expired:
         return None
     settings = replace(run.settings.for_helper(), clock=clock, strict=model.has_negations)
     passed: Point | None = None
@@ -79,9 +70,11 @@ def solve_fixed_pattern(
         return checked
 
     with suppress(Undefined):  # At these integers a divisor is 0, or Ipopt finds no slope.
-        program = open_program(task, settings)
-        for upper in _limits(run, rows, lambda: point):
-            outcome = program.solve(upper, Outcome.at(point))
+        switched = Switched.for_one(capped, tables, point, settings)
+        if switched is None:
+            return None
+        for limits in _limits(run, model, switched, lambda: point):
+            outcome = switched.solve(tables, Outcome.at(point), limits)
             if outcome.evidence is None:
                 offer(outcome)
             else:
@@ -108,65 +101,28 @@ def find_duals(run: Run, model: Model) -> None:
         solve_fixed_pattern(run, model, best.point, label, best.solver)
 
 
-def _with_integers_fixed(model: Model, rows: Sequence[tuple[Block, Array]], point: Point) -> Task:
-    switched = []
-    for block, enforced in rows:
-        row = flat(block.signed)
-        switched.append(row if enforced.all() else row[np.flatnonzero(enforced.ravel(order="F"))])
-    constraints = [
-        _pinned(c, point) if isinstance(c, cp.constraints.FiniteSet) else c
-        for c in model.constraints
-    ]
-    task = replace(model.task(switched=switched), constraints=constraints)
-    values = {
-        id(v): np.where(integer_mask(v), np.round(point[v]), point[v])
-        for v in task.variables
-        if is_integer(v)
-    }
-    if task.as_problem().is_dcp():
-        return replace(task, fixed=values)
-    for variable in filter(is_integer, task.variables):
-        is_whole = integer_mask(variable)
-        if not is_whole.all():  # Its other entries stay free.
-            constraints.append(variable[is_whole] == values.pop(id(variable))[is_whole])
-    constraints, switched = (
-        [substitute(item, values) for item in items] for items in (constraints, switched)
-    )
-    objective = substitute(task.objective, values)
-    return replace(task, objective=objective, constraints=constraints, switched=switched)
-
-
-def _pinned(constraint: cp.Constraint, point: Point) -> cp.Constraint:
-    expr = constraint.args[0]
-    allowed = evaluate(constraint.args[1]).ravel()
-    return expr == allowed[np.abs(point.evaluate(expr)[..., None] - allowed).argmin(axis=-1)]
-
-
 def _limits(
-    run: Run, rows: Sequence[tuple[Block, Array]], latest: Callable[[], Point]
+    run: Run, model: Model, switched: Switched, latest: Callable[[], Point]
 ) -> Iterator[Array]:
     """The rows' limits: at the margin first, and then ever nearer to the edge of what the check
     accepts at the `latest` point.
     """
 
-    def joined(tables: Sequence[Array]) -> Array:
-        pairs = zip(tables, (enforced for _, enforced in rows), strict=True)
-        return np.concatenate(
-            [np.zeros(0)] + [np.broadcast_to(table, on.shape).T[on.T] for table, on in pairs]
-        )
+    def of_rows(of_block: Callable[[Block], Array]) -> Array:
+        return switched.flat([r.circuit.table(of_block) for r in model.requirements])
 
-    at_margin = joined([-block.margin * block.negated for block, _ in rows])
+    def allowance(known: dict[int, Array], block: Block) -> Array:
+        return block.pick(block.tolerances.allowance(block.piece, known))
+
+    at_margin = of_rows(lambda block: -block.margin * block.negated)
     last = at_margin
     yield last
     is_negated = at_margin < 0
-    posed = joined([block.limit for block, _ in rows])
+    posed = of_rows(lambda block: block.limit)
     if not (is_negated.any() or (posed > 0).any()):
         return
     for clearance in _CLEARANCES:
-        known = latest().known()
-        allowed = joined(
-            [block.pick(block.tolerances.allowance(block.piece, known)) for block, _ in rows]
-        )
+        allowed = of_rows(partial(allowance, latest().known()))
         # A negated row stays clear of its allowance, and half as clear of the limit that the bound
         # was proved for, unless the margin itself is nearer than that.
         clear_of_bound = np.maximum(at_margin, posed * (clearance + 1) / 2)

@@ -10,7 +10,6 @@ from cvxevent.arrays import Array, joined
 from cvxevent.backends.base import Outcome, Program, Settings, is_integer_problem
 from cvxevent.backends.choice import LOCAL_SOLVERS, open_program
 from cvxevent.backends.convex.attempts import Attempt
-from cvxevent.backends.convex.lazy import should_be_lazy
 from cvxevent.backends.convex.program import ConvexProgram
 from cvxevent.backends.convex.resizing import OUTGROWN
 from cvxevent.certify import judge
@@ -124,7 +123,7 @@ class _Forms:
             m.name == "hard" and r.circuit.is_conjunction and not r.has_variable_level
             for r, m in pairs
         )
-        if is_hard and model.is_convex and not model.has_integers and should_be_lazy(model.rows):
+        if is_hard and model.is_convex and not model.has_integers and model.lowered.is_huge:
             self._task = model.task(switched=model.rows)
             limits = (
                 np.tile(np.where(r.weights > 0, 0.0, np.inf), r.circuit.n_rows)

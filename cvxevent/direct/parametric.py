@@ -9,12 +9,12 @@ from cvxevent.backends.base import Outcome, Settings
 from cvxevent.backends.choice import LOCAL_SOLVERS, choose_solver
 from cvxevent.backends.convex.attempts import rule_for
 from cvxevent.backends.convex.compile import ConicSource
-from cvxevent.backends.convex.lazy import should_be_lazy
 from cvxevent.backends.convex.program import ConvexProgram
 from cvxevent.backends.convex.scaling import Scaled, scale, scale_like
 from cvxevent.certify import judge
 from cvxevent.certify.model import Model
 from cvxevent.certify.run import Run
+from cvxevent.expressions.tables import is_huge
 from cvxevent.methods import Method, inner_of, is_for_law
 from cvxevent.reformulations import build_form, merge
 from cvxevent.reformulations.base import Context
@@ -88,7 +88,7 @@ def _suits(model: Model, methods: Sequence[Method]) -> bool:
             b.negated or b.piece.atom.is_constant or b.tolerances.tol is not None for b in blocks
         )
         and model.is_convex
-        and not (model.has_integers or model.has_variable_level or should_be_lazy(model.rows))
+        and not (model.has_integers or model.has_variable_level or is_huge(model.rows))
     )
 
 

@@ -87,7 +87,7 @@ def _box(run: Run, model: Model) -> Box:
         e.edge.has_pole for e in excursions(model.roots, model.box, False, _CLEAR_OF_POLE)
     ):
         return model.box
-    return model.box_under(model.objective <= run.value + run.slack)
+    return model.lowered.box_below(run.value + run.slack)
 
 
 def solve(run: Run, model: Model, to_the_end: bool = False) -> None:

@@ -290,15 +290,20 @@ class Circuit:
         )
 
     def values(self, point: Point) -> Array:
-        """The rows, with +inf where one is undefined; if negated, -inf."""
         known = point.known()
-        tables = [evaluate(block.expr, known) for block in self.blocks]
-        signs = [
-            -1 if block.negated and block.piece.atom.is_partial else 1 for block in self.blocks
-        ]
-        return np.hstack(
-            [np.where(np.isnan(t), sign * np.inf, t) for t, sign in zip(tables, signs, strict=True)]
+        return self.defined(np.hstack([evaluate(block.expr, known) for block in self.blocks]))
+
+    def defined(self, rows: Array) -> Array:
+        """The rows with +inf for NaN, since an atom that is undefined is false; if negated,
+        -inf.
+        """
+        is_undefined = np.isnan(rows)
+        if not is_undefined.any():
+            return rows
+        signs = self.table(
+            lambda block: np.array(-1.0 if block.negated and block.piece.atom.is_partial else 1.0)
         )
+        return np.where(is_undefined, signs * np.inf, rows)
 
     def violations(self, point: Point) -> Array:
         """`values` with each row in its own unit, so that rows can be ranked against each other."""

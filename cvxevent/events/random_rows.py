@@ -14,7 +14,8 @@ from cvxevent.domains.base import Domain, belongs_to, check_size
 from cvxevent.events.circuit import Block, Circuit
 from cvxevent.expressions.broadcasts import broadcast
 from cvxevent.expressions.kinds import MOVERS, kind_of
-from cvxevent.expressions.linear import Layout, Lowering
+from cvxevent.expressions.layout import Layout
+from cvxevent.expressions.linear import Lowering
 from cvxevent.expressions.probes import pointwise_flaw
 from cvxevent.expressions.resize import on_points
 from cvxevent.expressions.trees import (

@@ -2,6 +2,7 @@
 tree.
 """
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -12,7 +13,8 @@ from cvxpy.atoms.elementwise.elementwise import Elementwise
 
 from cvxevent.arrays import Array
 from cvxevent.expressions.kinds import kind_of
-from cvxevent.expressions.linear import Layout, entry_rows
+from cvxevent.expressions.layout import Layout
+from cvxevent.expressions.linear import entry_rows
 from cvxevent.expressions.reverse import ReversePass, Weighted, passes_linearly
 from cvxevent.expressions.trees import evaluate, nodes, variables_of
 
@@ -27,19 +29,22 @@ class Gradients:
     Any other is differenced as a whole.
     """
 
-    def __init__(self, expr: cp.Expression, layout: Layout, keeps_infinite: bool = False) -> None:
+    def __init__(
+        self, exprs: Sequence[cp.Expression], layout: Layout, keeps_infinite: bool = False
+    ) -> None:
         self._keeps_infinite = keeps_infinite  # Otherwise such a slope counts as 0.
-        self.expr = expr
+        self._size = sum(expr.size for expr in exprs)
         self._layout = layout
-        self._pass = ReversePass(expr, _opens)
+        self._pass = ReversePass(exprs, _opens)
 
     def of_entries(self, known: dict[int, Any]) -> Array:
         """The whole Jacobian."""
-        return self.of_sums(sp.eye_array(self.expr.size, format="csr"), known)
+        return self.of_sums(sp.eye_array(self._size, format="csr"), known)
 
     def of_sums(self, weights: sp.csr_array, known: dict[int, Any]) -> Array:
-        """The gradients of weights @ expr. `known` has the values of the variables and the
-        nodes.
+        """The gradients of weighted sums of the entries, one expression after another.
+
+        `known` has the values of the variables and the nodes.
         """
         total = np.zeros((weights.shape[0], self._layout.size))
         for node, left in self._pass.at_ends(weights, partial(self._chain_rule, known)):

@@ -18,9 +18,7 @@ from cvxevent.expressions.maps import is_linear, jacobians
 from cvxevent.expressions.trees import evaluate, nodes, parents_first, selection, takes_complex
 
 # Work on more nonzeros than this is long enough to look at the clock first.
-_LONG = 500_000
-# So many parts cost as much to stack one by one as that many nonzeros do at once.
-_FEW_PARTS = 20
+LONG = 500_000
 # A sum that cancels to this share of its terms is 0, but for rounding.
 RESIDUE = 1e-15
 # A model keeps so many numbers of its lowered trees. Past that, memory is scarcer than time.
@@ -34,8 +32,12 @@ class Linear:
     parts: dict[int, sp.csr_array]
     offset: Array
 
+    @property
+    def nnz(self) -> int:
+        return sum(part.nnz for part in self.parts.values())
 
-class Lowered:
+
+class Cache:
     """What has been made of a model's own trees, so that each node is lowered only once.
 
     The sizes, the bounds and every task on the model share it. It holds the Parameters' present
@@ -49,9 +51,9 @@ class Lowered:
         self.terms: dict[int, cp.Expression] = {}
         self.translations: dict[Hashable, Any] = {}  # Of the terms, for a nonlinear solver.
 
-    def with_roots(self, roots: Sequence[Any]) -> "Lowered":
+    def with_roots(self, roots: Sequence[Any]) -> "Cache":
         """For a restatement of the model, which has some of its trees and some more."""
-        other = Lowered([*self._roots, *roots])
+        other = Cache([*self._roots, *roots])
         other._room = self._room
         other.forms = dict(self.forms)
         other.terms = dict(self.terms)
@@ -65,7 +67,7 @@ class Lowered:
         return id(node) in self._own
 
     def keep(self, node: cp.Expression, form: Linear, terms: dict[int, cp.Expression]) -> None:
-        size = len(form.offset) + sum(len(part.data) for part in form.parts.values())
+        size = len(form.offset) + form.nnz
         if self.owns(node) and size <= self._room:
             self._room -= size
             self.forms[id(node)] = form
@@ -76,11 +78,11 @@ class Lowering:
     """Lowers some expressions, sharing the work on common subtrees, and collects their `terms`.
 
     Parameters count as their current values. With `keep_parameters`, those that are not the
-    `lowered` model's own stay symbolic: each largest constant subtree that holds one is a term.
+    cached model's own stay symbolic: each largest constant subtree that holds one is a term.
     """
 
-    def __init__(self, lowered: Lowered | None = None, keep_parameters: bool = False) -> None:
-        self.lowered = lowered or Lowered()
+    def __init__(self, cache: Cache | None = None, keep_parameters: bool = False) -> None:
+        self.cache = cache or Cache()
         self.terms: dict[int, cp.Expression] = {}
         self._keeps_parameters = keep_parameters
         self._done: dict[int, tuple[cp.Expression, Linear]] = {}
@@ -88,12 +90,12 @@ class Lowering:
     def lower(self, expr: cp.Expression) -> Linear:
         if id(expr) not in self._done:
             check_time()
-            form = self.lowered.forms.get(id(expr))
+            form = self.cache.forms.get(id(expr))
             if form is None:
                 form = self._lower(expr)
-                self.lowered.keep(expr, form, self.terms)
+                self.cache.keep(expr, form, self.terms)
             else:
-                self.terms |= {key: self.lowered.terms[key] for key in form.parts}
+                self.terms |= {key: self.cache.terms[key] for key in form.parts}
             self._done[id(expr)] = expr, form
         return self._done[id(expr)][1]
 
@@ -107,7 +109,7 @@ class Lowering:
     def _varies(self, expr: cp.Expression) -> bool:
         if not expr.is_constant():
             return True
-        return self._keeps_parameters and not all(map(self.lowered.owns, expr.parameters()))
+        return self._keeps_parameters and not all(map(self.cache.owns, expr.parameters()))
 
     def _lower(self, expr: cp.Expression) -> Linear:
         if expr.size == 0:
@@ -164,7 +166,7 @@ def terms_of(expr: cp.Expression) -> list[cp.Expression]:
 
     return [
         node
-        for node in parents_first(expr, opens)
+        for node in parents_first([expr], opens)
         if not (node.is_constant() or (node.args and opens(node)))
     ]
 
@@ -178,79 +180,8 @@ def _mapped(matrix: sp.csr_array | float, part: sp.csr_array, is_identity: bool)
     return matrix if is_identity else matrix @ part
 
 
-class Layout:
-    """The place of each term in one long vector."""
-
-    def __init__(self, terms: Sequence[cp.Expression]) -> None:
-        self.terms = list(terms)
-        starts = np.cumsum([0] + [term.size for term in terms]).tolist()
-        self.size: int = starts[-1]
-        self.starts: dict[int, int] = {
-            id(term): start for term, start in zip(terms, starts, strict=False)
-        }
-
-    def span(self, term: cp.Expression) -> slice:
-        return slice(self.starts[id(term)], self.starts[id(term)] + term.size)
-
-    def value_of(self, term: cp.Expression, vector: Array) -> Array:
-        return vector[self.span(term)].reshape(term.shape, order="F")
-
-    def stack(self, forms: Sequence[Linear]) -> tuple[sp.csr_array, Array]:
-        """The matrix and offset of the forms, one under another."""
-        offset = np.concatenate([np.zeros(0)] + [f.offset for f in forms])
-        parts = [p for f in forms for p in f.parts.values()]
-        is_large = sum(part.nnz for part in parts) > _LONG * max(len(parts) / _FEW_PARTS, 1)
-        matrix = (
-            sp.vstack([self._rows(form) for form in forms], format="csr")
-            if is_large
-            else self._at_once(forms)
-        )
-        before_work_on(matrix)
-        matrix.sum_duplicates()
-        matrix.eliminate_zeros()
-        return matrix, offset
-
-    def _rows(self, form: Linear) -> sp.csr_array:
-        """In steps, between which the time limit can act."""
-        total = sp.csr_array((len(form.offset), self.size))
-        for key, part in form.parts.items():
-            before_work_on(part)
-            kind = np.int32 if max(self.size, part.nnz) < 2**31 else np.int64
-            places = part.indices.astype(kind) + self.starts[key], part.indptr.astype(kind)
-            placed = sp.csr_array((part.data, *places), shape=total.shape)
-            total = total + placed if total.nnz else placed
-        before_work_on(total)
-        return total
-
-    def _at_once(self, forms: Sequence[Linear]) -> sp.csr_array:
-        kind = (
-            np.int32
-            if max(self.size, sum(len(form.offset) for form in forms)) < 2**31
-            else np.int64
-        )
-        rows = [np.zeros(0, dtype=kind)]
-        cols = [np.zeros(0, dtype=kind)]
-        data = [np.zeros(0)]
-        height = 0
-        for form in forms:
-            for key, part in form.parts.items():
-                before_work_on(part)
-                rows.append(
-                    np.repeat(
-                        np.arange(height, height + part.shape[0], dtype=kind), np.diff(part.indptr)
-                    )
-                )
-                cols.append(part.indices.astype(kind) + self.starts[key])
-                data.append(part.data)
-            height += len(form.offset)
-        index = np.concatenate(rows), np.concatenate(cols)
-        if len(index[0]) > _LONG:
-            check_time()
-        return sp.csr_array((np.concatenate(data), index), shape=(height, self.size))
-
-
 def before_work_on(matrix: sp.csr_array) -> None:
-    if matrix.nnz > _LONG:
+    if matrix.nnz > LONG:
         check_time()
 
 

@@ -4,7 +4,7 @@ Weights are a sparse matrix, with a row for each sum and a column for each flat 
 the cost is that of the entries that are asked for, and not that of the whole expression.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import cvxpy as cp
@@ -26,15 +26,24 @@ ChainRule = Callable[[cp.Expression, sp.csr_array], list[Weighted]]
 class ReversePass:
     """It goes down through the atoms that it `opens`, and stops at all other nodes, its `ends`."""
 
-    def __init__(self, expr: cp.Expression, opens: Callable[[cp.Expression], bool]) -> None:
-        self._expr = expr
-        self._order = parents_first(expr, opens)
+    def __init__(
+        self, roots: Sequence[cp.Expression], opens: Callable[[cp.Expression], bool]
+    ) -> None:
+        self._roots = roots
+        self._order = parents_first(roots, opens)
         self.ends = {id(node): node for node in reversed(self._order) if not opens(node)}
         # By the id() of a linear atom: its dense factor, or else its arguments' matrices.
         self._maps = dict[int, Any]()
 
     def at_ends(self, weights: sp.csr_array, rule: ChainRule) -> Iterator[Weighted]:
-        reached = {id(self._expr): weights}
+        """`weights` are on the entries of the roots, one root after another."""
+        reached = dict[int, sp.csr_array]()
+
+        def add(node: cp.Expression, passed: sp.csr_array) -> None:
+            reached[id(node)] = reached[id(node)] + passed if id(node) in reached else passed
+
+        for place, own in split_weights(weights, self._roots):
+            add(self._roots[place], own)
         for node in self._order:
             left = reached.pop(id(node), None)
             if left is None:
@@ -43,7 +52,7 @@ class ReversePass:
                 yield node, left
                 continue
             for arg, passed in rule(node, left):
-                reached[id(arg)] = reached[id(arg)] + passed if id(arg) in reached else passed
+                add(arg, passed)
 
     def through_linear(self, node: cp.Expression, left: sp.csr_array) -> list[Weighted]:
         """The chain rule of an atom that `passes_linearly`."""
@@ -62,6 +71,18 @@ class ReversePass:
             for arg, matrix in zip(node.args, self._maps[id(node)], strict=True)
             if matrix is not None
         ]
+
+
+def split_weights(
+    weights: sp.csr_array, exprs: Sequence[cp.Expression]
+) -> Iterator[tuple[int, sp.csr_array]]:
+    """From weights on several expressions, the place of each that has any, and its own."""
+    if len(exprs) == 1:
+        yield 0, weights
+        return
+    starts = np.cumsum([0] + [expr.size for expr in exprs])
+    for place in np.unique(np.searchsorted(starts, weights.indices, "right") - 1):
+        yield place, weights[:, starts[place] : starts[place + 1]]
 
 
 def passes_linearly(node: cp.Expression) -> bool:

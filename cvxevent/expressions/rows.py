@@ -8,7 +8,8 @@ import scipy.sparse as sp
 
 from cvxevent import tuning
 from cvxevent.arrays import Array
-from cvxevent.expressions.linear import Layout, Linear
+from cvxevent.expressions.layout import Layout
+from cvxevent.expressions.linear import Linear
 from cvxevent.expressions.reverse import ReversePass, passes_linearly
 from cvxevent.expressions.trees import evaluate, selection
 
@@ -21,7 +22,7 @@ class Rows:
     def __init__(self, expr: cp.Expression, largest_term: int = 0) -> None:
         """A part with up to `largest_term` entries is a term, even if it is affine."""
         self.expr = expr
-        self._pass = ReversePass(expr, lambda n: n.size > largest_term and passes_linearly(n))
+        self._pass = ReversePass([expr], lambda n: n.size > largest_term and passes_linearly(n))
         self.terms = {key: n for key, n in self._pass.ends.items() if not n.is_constant()}
         self._constants = dict[int, Array]()
 
@@ -33,9 +34,7 @@ class Rows:
     def entries(self) -> float:
         """About how many nonzeros all its rows have."""
         index = np.linspace(0, self.expr.size - 1, _PROBES).astype(int)
-        return (
-            sum(part.nnz for part in self.picked(index).parts.values()) * self.expr.size / _PROBES
-        )
+        return self.picked(index).nnz * self.expr.size / _PROBES
 
     def constants(self) -> Array:
         """Its value with every term at 0."""

@@ -11,7 +11,7 @@ from scipy.linalg import qr
 
 from cvxevent.arrays import Array
 from cvxevent.expressions.kinds import kind_of
-from cvxevent.expressions.linear import Layout
+from cvxevent.expressions.layout import Layout
 from cvxevent.expressions.maps import is_linear, jacobians
 from cvxevent.expressions.rows import Rows
 from cvxevent.expressions.trees import flat, holds_complex, rewrite, variables_of

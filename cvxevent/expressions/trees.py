@@ -37,13 +37,13 @@ def nodes(*roots: Any) -> Iterator[Any]:
 
 
 def parents_first(
-    root: cp.Expression, opens: Callable[[cp.Expression], bool]
+    roots: Sequence[cp.Expression], opens: Callable[[cp.Expression], bool]
 ) -> list[cp.Expression]:
     """The nodes in the order of a reverse pass, which goes into the arguments only of those that it
     `opens`.
     """
     order: dict[int, cp.Expression] = {}
-    stack = [(root, False)]
+    stack = [(root, False) for root in roots]
     while stack:
         node, is_opened = stack.pop()
         if id(node) not in order:

@@ -5,7 +5,8 @@ at a variable level it gives α <= 1 - risk. Each of its mandatory rows must rea
 is implied, but it shows the solver the rows that have no part in the risk yet.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import lru_cache
 
 import cvxpy as cp
 import numpy as np
@@ -15,18 +16,23 @@ from cvxevent.arrays import Array, joined
 from cvxevent.backends.casadi.ipopt import CASADI
 from cvxevent.backends.casadi.symbols import Symbols
 from cvxevent.backends.compiled import Compiled
+from cvxevent.backends.slsqp import DenseModel, Slsqp, SlsqpSolution, Smooth, lengths
 from cvxevent.certify.model import Model
 from cvxevent.expressions.trees import flat, variables_of
 from cvxevent.law.chance import Chance
 from cvxevent.law.functions import Function
 from cvxevent.law.risk import Risk, density
-from cvxevent.law.slsqp import Dense, Rows, Slsqp, SlsqpSolution, lengths
 
 # The chances' rows may be missed at the first of these prices, and if they then are, at the second.
 _PENALTIES = 1e2, 1e5
 # Without bounds, a unit is at most so many times a variable's size.
 _FAR = 1e3
 _LEAST_RISK = 1e-300
+# SLSQP's own tolerance, in the variables' units.
+_TOLERANCE = 1e-7
+
+# Values that should be at most 0, and their Jacobian.
+_Rows = Callable[[Array], tuple[Array, Array]]
 
 
 class SmoothProgram:
@@ -45,7 +51,11 @@ class SmoothProgram:
             forms = iter(compiled.outputs)
             objective = Function(symbols.x, symbols.objective())
             rows = Function(symbols.x, *symbols.rows())
-            self._dense = Dense(objective, rows, compiled.lo, compiled.hi)
+            self._dense = DenseModel(
+                Smooth(objective, lambda x: objective.jacobian(x).toarray()),
+                Smooth(lambda x: rows(x) - compiled.hi, lambda x: rows.jacobian(x).toarray()),
+                compiled.lo == compiled.hi,
+            )
             self.risks = []
             for chance, own in zip(chances, outputs, strict=True):
                 means, loadings, level = (
@@ -85,7 +95,7 @@ class SmoothProgram:
                 )
         return self._solve(start, bounds, rows, iterations)
 
-    def _marginals(self, risk: Risk, chosen: Array, start: Array) -> Rows:
+    def _marginals(self, risk: Risk, chosen: Array, start: Array) -> _Rows:
         is_alone = risk.logic.n_rows == 1
         level = (
             1.0
@@ -113,7 +123,7 @@ class SmoothProgram:
         natural = np.minimum(np.maximum(np.abs(x), self.sizes), widths)
         units = np.divide(1.0, slopes, out=np.full(len(x), np.nan), where=slopes > 0)
         units = np.minimum(units, np.where(np.isfinite(widths), widths, _FAR * natural))
-        entries = np.abs(self._dense.rows.jacobian(x).toarray())
+        entries = np.abs(self._dense.rows.jacobian(x))
         while True:
             reaches = (entries * np.nan_to_num(units)).max(axis=1, initial=0.0)[:, None]
             matching = np.divide(
@@ -128,17 +138,27 @@ class SmoothProgram:
         return np.where(units > 0, units, 1.0)
 
     def _solve(
-        self, start: Array, bounds: tuple[Array, Array], parts: Sequence[Rows], iterations: int
+        self, start: Array, bounds: tuple[Array, Array], parts: Sequence[_Rows], iterations: int
     ) -> SlsqpSolution:
         start = np.clip(start, *bounds)
         for penalty in _PENALTIES:
-            found = Slsqp(self._dense, parts, start, self._units(start, bounds), bounds).solve(
-                penalty, iterations
-            )
+            slsqp = Slsqp(self._dense, _together(parts), start, self._units(start, bounds), bounds)
+            found = slsqp.solve(penalty, iterations, _TOLERANCE, may_stall=True)
             if found.is_feasible:
                 break
             start = found.x
         return found
+
+
+def _together(parts: Sequence[_Rows]) -> Smooth:
+    """The risk and its gradient come from one estimate, so the last is kept."""
+
+    @lru_cache(maxsize=1)
+    def at(x: bytes) -> tuple[Array, Array]:
+        values, jacobians = zip(*(part(np.frombuffer(x)) for part in parts), strict=True)
+        return np.concatenate(values), np.vstack(jacobians)
+
+    return Smooth(lambda x: at(x.tobytes())[0], lambda x: at(x.tobytes())[1])
 
 
 def _steepest_slopes(risk: Risk, x: Array) -> Array:
@@ -158,7 +178,7 @@ def _level(chance: Chance) -> cp.Expression | None:
     return chance.requirement.alpha if chance.requirement.has_variable_level else None
 
 
-def _at_fixed_level(risk: Risk) -> Rows:
+def _at_fixed_level(risk: Risk) -> _Rows:
     wanted = ndtri(risk.chance.requirement.risk)
 
     def row(x: Array) -> tuple[Array, Array]:
@@ -175,7 +195,7 @@ def _level_unit(risk: Risk, x: Array) -> float:
     return float(density(np.clip(event.violation(-event.distances[None])[0], -5, 2)))
 
 
-def _at_variable_level(risk: Risk, start: Array) -> Rows:
+def _at_variable_level(risk: Risk, start: Array) -> _Rows:
     level = risk.level
     unit = _level_unit(risk, start)
     assert level is not None

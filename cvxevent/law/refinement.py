@@ -10,10 +10,10 @@ from cvxevent.arrays import Array
 from cvxevent.backends.base import Outcome, Status
 from cvxevent.backends.casadi.ipopt import Iterate
 from cvxevent.backends.casadi.tree import LocalTree
+from cvxevent.backends.slsqp import SlsqpSolution
 from cvxevent.certify.run import Run
 from cvxevent.expressions.point import Point
 from cvxevent.law.program import SmoothProgram
-from cvxevent.law.slsqp import SlsqpSolution
 from cvxevent.normal.estimate import PRECISION, Estimate, checked
 from cvxevent.reformulations.law_coverage import halfspaces_at
 

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from cvxevent.arrays import Array
+from cvxevent.backends.slsqp import SlsqpSolution
 from cvxevent.certify.run import Run
 from cvxevent.law.program import SmoothProgram
 from cvxevent.law.refinement import Refinement
 from cvxevent.law.risk import Risk
-from cvxevent.law.slsqp import SlsqpSolution
 
 _RANDOM_STARTS = 8
 _MOST_SETTINGS = 64

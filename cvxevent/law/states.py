@@ -21,8 +21,8 @@ from cvxevent.domains import Gaussian
 from cvxevent.domains.base import belongs_to
 from cvxevent.domains.samples import own_law
 from cvxevent.errors import NotApplicable
+from cvxevent.expressions.layout import Layout
 from cvxevent.expressions.leaves import declared_bounds, is_integer
-from cvxevent.expressions.linear import Layout
 from cvxevent.expressions.point import Point
 from cvxevent.expressions.rows import Rows
 from cvxevent.expressions.trees import (

@@ -6,20 +6,15 @@ its size. The budgets are spent in stages, since the multipliers move as rows go
 same in several events, or in several windows of one, are one row here.
 """
 
-import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxevent.arrays import Array
+from cvxevent.arrays import Array, joined
 from cvxevent.backends.choice import open_program
-from cvxevent.backends.convex.lazy import can_be_lazy, should_be_lazy
-from cvxevent.bounds.intervals import interval
+from cvxevent.bounds.intervals import linear_range
 from cvxevent.certify.model import Model
 from cvxevent.certify.run import Run
-from cvxevent.expressions.linear import Layout
 from cvxevent.expressions.point import Point
-from cvxevent.expressions.rows import Rows
-from cvxevent.expressions.trees import flat, variables_of
 
 # With fewer variables, the simplex method solves a relaxation soon enough, and that rounds better.
 FEWEST_VARIABLES = 10_000
@@ -36,7 +31,7 @@ def applies(model: Model) -> bool:
         model.has_integers or model.has_variable_level or model.has_own_rows
     )
     is_large = model.n_variables >= FEWEST_VARIABLES and bool(model.requirements)
-    return is_large and is_plain and can_be_lazy(model.rows) and not should_be_lazy(model.rows)
+    return is_large and is_plain and model.lowered.has_affine_rows and not model.lowered.is_huge
 
 
 def solve(run: Run, model: Model) -> None:
@@ -58,33 +53,29 @@ class _DistinctRows:
 
     def __init__(self, model: Model) -> None:
         self._model = model
-        layout = Layout(variables_of(*model.rows))
-        matrix, offset = layout.stack(
-            [Rows(expr).picked(np.arange(expr.size)) for expr in model.rows]
-        )
-        marks = matrix @ np.random.default_rng(0).uniform(1, 2, layout.size) + 1j * offset
+        self._lowered = lowered = model.lowered
+        every = [e.table.rows(np.arange(e.circuit.size * e.circuit.n_rows)) for e in lowered.events]
+        matrix = sp.vstack([rows for rows, _ in every], format="csr")
+        hi = joined(limits for _, limits in every)
+        marks = matrix @ np.random.default_rng(0).uniform(1, 2, matrix.shape[1]) + 1j * hi
         first, numbers = np.unique(marks, return_index=True, return_inverse=True)[1:]
         self.count = len(first)
         self._matrix = matrix[first]
-        self._offset = offset[first]
-        self._x = cp.hstack([flat(variable) for variable in layout.terms])
-        self._exprs = self._matrix @ self._x + self._offset
+        self._hi = hi[first]
 
         ends = np.cumsum([r.circuit.size * r.circuit.n_rows for r in model.requirements])
         parts = zip(np.split(numbers, ends[:-1]), model.requirements, strict=True)
         self._tables = [part.reshape(-1, r.circuit.size).T for part, r in parts]
         self._readers = [_points_of_rows(table, self.count) for table in self._tables]
-        self._units = np.concatenate(
-            [r.circuit.units.ravel(order="F") for r in model.requirements]
-        )[first]
+        self._units = joined(event.units for event in lowered.events)[first]
         # What a row could give is its multiplier times how far it can go, where all rows have such
         # a limit.
-        reach = interval(self._exprs, model.box)[1]
+        reach = linear_range(self._matrix, *lowered.implied_bounds)[1] - self._hi
         self._reach = np.maximum(reach, 0.0) if np.isfinite(reach).all() else self._units
 
     def solve(self, run: Run, is_held: Array, label: str) -> tuple[Point, Array] | None:
         """The solution, and what each held row costs; None if there is none."""
-        held = self._matrix[is_held] @ self._x <= -self._offset[is_held]
+        held = self._lowered.layout.times(self._matrix[is_held]) <= self._hi[is_held]
         program = open_program(self._model.task([held]), run.settings.for_helper())
         outcome = program.solve()
         run.offer(label, outcome, program.solver)
@@ -100,7 +91,8 @@ class _DistinctRows:
         Those that the point violates go first, and then the costliest, while the logic allows it.
         """
         requirements = self._model.requirements
-        is_violated = ~was_held & (point.evaluate(self._exprs) > _VIOLATED * self._units)
+        excess = self._matrix @ self._lowered.vector(point).real - self._hi
+        is_violated = ~was_held & (excess > _VIOLATED * self._units)
         is_held = np.ones(self.count, dtype=bool)
         fails = [np.zeros(r.circuit.size, dtype=bool) for r in requirements]
         room = [share * r.budget for r in requirements]

@@ -16,11 +16,12 @@ from cvxevent.backends.base import Outcome
 from cvxevent.backends.choice import open_program
 from cvxevent.certify.model import Model
 from cvxevent.certify.run import Run
+from cvxevent.direct.switched import Switched
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.broadcasts import broadcast
 from cvxevent.expressions.point import Point
 from cvxevent.local.search.baselines import baseline, smooth_settings
-from cvxevent.local.search.restriction import Restriction, limits
+from cvxevent.local.search.restriction import Restriction
 from cvxevent.methods import SigVaR
 from cvxevent.reformulations.base import column
 
@@ -112,7 +113,7 @@ def solve(run: Run, model: Model, methods: Sequence[SigVaR]) -> None:
     while not run.is_over:
         label = "; ".join(sigmoid.move_to(step) for sigmoid in sigmoids)
         enforced = [r.circuit.implicant(table) for r, table in zip(requirements, rows, strict=True)]
-        outcome = program.solve(limits(enforced), start or Outcome.at(origin))
+        outcome = Switched(program).solve(enforced, start or Outcome.at(origin))
         passed = run.offer(label, outcome, program.solver)
         if passed and outcome.status == "solved":
             start = outcome

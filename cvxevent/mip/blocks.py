@@ -9,11 +9,10 @@ import scipy.sparse as sp
 
 from cvxevent import tuning
 from cvxevent.arrays import Array
-from cvxevent.backends.convex.compile import Source
 from cvxevent.backends.convex.scaling import Scaled
 from cvxevent.events.circuit import Circuit
-from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.linear import before_work_on, entry_rows
+from cvxevent.lowered.conic import ConicModel
 
 # The largest ratio of two coefficients in a subproblem.
 _WIDEST_BLOCK = 1e7
@@ -57,17 +56,14 @@ class Blocks:
         return table if self.has_fixed_coefficients else table[points]
 
 
-def find_blocks(
-    source: Source, scaled: Scaled, requirement: Requirement, event_rows: slice, first: int
-) -> Blocks | str:
-    """The blocks, or why there are none.
-
-    The form's rows before `first` are ordinary, and the rest are events'.
-    """
-    form = scaled.original
-    circuit = requirement.circuit
-    size = requirement.domain.size
-    point = _point_of_columns(source, requirement, form.matrix[event_rows])
+def find_blocks(conic: ConicModel, scaled: Scaled, event: int) -> Blocks | str:
+    """The blocks of the event with this number, or why there are none."""
+    form = conic.form
+    first = conic.n_ordinary
+    event_rows = conic.spans[event]
+    circuit = conic.requirements[event].circuit
+    size = circuit.size
+    point = conic.point_of_columns(event)
     if size == 1 or (point < 0).all():
         return ""
     ordinary = _by_point(_point_of_rows(form.matrix[:first], point), size)
@@ -102,7 +98,7 @@ def find_blocks(
     )
     if np.abs(own.data).max(initial=0.0) > _WIDEST_BLOCK * np.abs(own.data).min(initial=np.inf):
         return "its coefficients are too far apart for cuts to be accurate"
-    obstacle = _obstacle(source, columns, own)
+    obstacle = _obstacle(conic, columns, own)
     if not (obstacle or is_fixed or circuit.is_conjunction):
         obstacle = "the coefficients vary by point"
     limits = (
@@ -119,29 +115,6 @@ def _typical(factors: Array) -> Array:
     return np.exp2(np.rint(np.median(np.log2(factors), axis=0)))
 
 
-def _point_of_columns(source: Source, requirement: Requirement, event_rows: sp.csr_array) -> Array:
-    """The point that each column belongs to, or -1.
-
-    A variable that the event reads at other points is shared.
-    """
-    point = np.full(source.form.n, -1)
-    spans = [(v, source.spans[id(v)]) for v in source.variables if id(v) in source.spans]
-    for variable, span in spans:
-        points = requirement.point_of(variable)
-        if points is not None:
-            point[span] = np.resize(points, variable.size)
-    is_foreign = np.zeros(len(point), dtype=bool)
-    is_foreign[
-        event_rows.indices[
-            point[event_rows.indices] != entry_rows(event_rows) % requirement.domain.size
-        ]
-    ] = True
-    for _, span in spans:
-        if is_foreign[span].any():
-            point[span] = -1
-    return point
-
-
 def _point_of_rows(matrix: sp.csr_array, point: Array) -> Array:
     """The one point whose columns each row holds; -1 for none or several."""
     is_local = point[matrix.indices] >= 0
@@ -153,8 +126,8 @@ def _point_of_rows(matrix: sp.csr_array, point: Array) -> Array:
     return found
 
 
-def _obstacle(source: Source, columns: Array, own: sp.csr_array) -> str:
-    form = source.form
+def _obstacle(conic: ConicModel, columns: Array, own: sp.csr_array) -> str:
+    form = conic.form
     is_curved = form.curved_columns()
     for flagged, what in (
         (form.integer, "is an integer"),
@@ -162,8 +135,7 @@ def _obstacle(source: Source, columns: Array, own: sp.csr_array) -> str:
         (is_curved, "is curved"),
     ):
         for column in columns[flagged[columns]][:1]:
-            spans = ((v, source.spans.get(id(v), slice(0, 0))) for v in source.task.variables)
-            name = next((v.name() for v, span in spans if span.start <= column < span.stop), None)
+            name = conic.name_of(column)
             return (
                 f"a per-point quantity {what}"
                 if name is None

@@ -143,8 +143,8 @@ class RelaxedEvent:
 
     def values(self, unscaled: Array) -> Array:
         """The table of its rows, scaled."""
-        assert self.compiled.rows is not None
-        return self.compiled.rows.values(unscaled).reshape(-1, self.circuit.size).T * self.factors
+        assert self.compiled.table is not None
+        return self.compiled.table.values(unscaled).reshape(-1, self.circuit.size).T * self.factors
 
     def switched_off(self, enforced: Array) -> Array:
         """The binaries' values for a table of enforced rows."""

@@ -56,8 +56,7 @@ def compiled_of(run: Run, model: Model) -> CompiledModel:
     """Another alpha can use it again, the pools of cuts included."""
 
     def build() -> CompiledModel:
-        posed = model.consolidated.for_bounds(run.tolerance_mode)
-        return CompiledModel(posed.task(switched=posed.rows), posed.requirements)
+        return CompiledModel(model.consolidated.for_bounds(run.tolerance_mode).lowered.conic)
 
     return model.builds.once(CompiledModel, build)
 
@@ -110,9 +109,9 @@ def solve(run: Run, model: Model, settings: Settings) -> str | None:
     model = model.consolidated.for_bounds(run.tolerance_mode)
     if compiled.is_doubtful:
         return "its coefficients are too far apart for cuts to be accurate"
-    under = [] if run.best is None else [model.objective <= run.value + run.leeway]
-    box = model.box_under(*under) if compiled.needs_box else None
-    relaxation = Relaxation(compiled, model.requirements, box)
+    cutoff = math.inf if run.best is None else run.value + run.leeway
+    box = model.lowered.box_below(cutoff) if compiled.needs_box else None
+    relaxation = Relaxation(compiled, model.lowered.events, box)
     loop = Loop(
         State(run, model, relaxation, replace(settings, verbose=False, strict=model.has_negations))
     )

@@ -16,9 +16,9 @@ from cvxevent.arrays import Array
 from cvxevent.backends.convex.form import padded
 from cvxevent.backends.convex.outer import Outer
 from cvxevent.backends.working_set import ranks_in_groups
-from cvxevent.bounds.intervals import Box, interval, linear_range
-from cvxevent.events.requirement import Requirement
+from cvxevent.bounds.intervals import Box, linear_range
 from cvxevent.expressions.trees import selection
+from cvxevent.lowered.event import LoweredEvent
 from cvxevent.mip.compiled import CompiledEvent, CompiledModel
 from cvxevent.mip.event import RelaxedEvent
 from cvxevent.tuning import NOISE, VIOLATED
@@ -97,14 +97,13 @@ class BigMRows:
     group: Array = field(default_factory=lambda: np.zeros(0, dtype=int))  # -1 for none.
     active: Array = field(default_factory=lambda: np.zeros(0, dtype=bool))
 
-    def worst_of_each_group(self, excess: Array, count: int) -> Array:
-        """The rows of positive excess: all that have no group, and of each group the `count`
-        largest.
+    def worst_of_each_group(self, is_wanted: Array, excess: Array, count: int) -> Array:
+        """Of the wanted rows, all that have no group, and of each group the `count` of most
+        excess.
         """
-        rows = np.flatnonzero(excess > VIOLATED)
-        return rows[
-            (ranks_in_groups(excess[rows], self.group[rows]) < count) | (self.group[rows] < 0)
-        ]
+        rows = np.flatnonzero(is_wanted)
+        groups = self.group[rows]
+        return rows[(ranks_in_groups(excess[rows], groups) < count) | (groups < 0)]
 
 
 def widened(values: Array) -> Array:
@@ -120,7 +119,7 @@ class Relaxation:
     """
 
     def __init__(
-        self, compiled: CompiledModel, requirements: Sequence[Requirement], box: Box | None
+        self, compiled: CompiledModel, events: Sequence[LoweredEvent], box: Box | None
     ) -> None:
         self.compiled = compiled
         base = compiled.form
@@ -144,7 +143,7 @@ class Relaxation:
                 np.arange(base.n), compiled.columns_at(lb, -np.inf), compiled.columns_at(ub, np.inf)
             )
         self.events = [
-            self._add_event(*pair, box) for pair in zip(requirements, compiled.events, strict=True)
+            self._add_event(*pair, box) for pair in zip(events, compiled.events, strict=True)
         ]
 
     @property
@@ -234,8 +233,9 @@ class Relaxation:
         return lb, ub
 
     def _add_event(
-        self, requirement: Requirement, compiled: CompiledEvent, box: Box | None
+        self, lowered: LoweredEvent, compiled: CompiledEvent, box: Box | None
     ) -> RelaxedEvent:
+        requirement = lowered.requirement
         circuit = requirement.circuit
         size = requirement.domain.size
         has_twins = circuit.twins is not None and not compiled.is_projected
@@ -257,11 +257,10 @@ class Relaxation:
                 [*event.roots, budget.column], np.append(event.sizes, -budget.unit), self.width
             )
             self.add_cuts(sp.csr_array(row[None]), np.zeros(1))
-        rows = compiled.rows
-        if rows is None:
+        if compiled.table is None:
             return event
         fixed = compiled.fixed
-        directions, factors = self.compiled.scaled_rows(rows.picked(size * fixed)[0])
+        directions, factors = self.compiled.scaled_rows(compiled.table.rows(size * fixed)[0])
         event.factors[:, fixed] = factors
         event.is_pending[fixed] = False
         levels = event.values(self.compiled.unscaled(np.zeros(self.base.n)))
@@ -275,9 +274,7 @@ class Relaxation:
                 Mixing(event, self.term(directions[[i]]), levels[:, column].copy(), release)
             )
         if not self.compiled.is_lazy or circuit.gates:
-            known = (
-                None if box is None else circuit.table(lambda block: interval(block.expr, box)[1])
-            )
+            known = None if box is None else lowered.largest(box)
             self.add_event_rows(event, np.flatnonzero(event.is_pending), known)
         return event
 
@@ -285,14 +282,12 @@ class Relaxation:
         """Add some inequalities of an event, the `columns` of its table, as big-M rows at all
         points.
         """
-        assert event.compiled.rows is not None
+        assert event.compiled.table is not None
         size = len(event.binaries)
         is_grouped = event.requirement.circuit.mandatory[columns] & (len(event.binaries) > 1)
         event.is_pending[columns] = False
         for part in filter(len, [*columns[is_grouped, None], columns[~is_grouped]]):
-            matrix, hi = event.compiled.rows.picked(
-                (size * part[:, None] + np.arange(size)).ravel()
-            )
+            matrix, hi = event.compiled.table.rows((size * part[:, None] + np.arange(size)).ravel())
             matrix, factors = self.compiled.scaled_rows(matrix)
             event.factors[:, part] = factors.reshape(-1, size).T
             first = len(self.rows.hi)

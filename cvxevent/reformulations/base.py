@@ -14,8 +14,9 @@ from cvxevent.bounds.propagation import implied_box
 from cvxevent.errors import EventError, MissingValue
 from cvxevent.events.circuit import Block
 from cvxevent.events.requirement import Requirement
-from cvxevent.expressions.linear import Lowered
+from cvxevent.expressions.linear import Cache
 from cvxevent.expressions.point import Point
+from cvxevent.expressions.system import system_of
 from cvxevent.expressions.tracked import Tracked
 from cvxevent.expressions.trees import columns, parameters_of, reshaped
 
@@ -72,7 +73,7 @@ class Context:
         plain: bool = False,
         larger: Mapping[int, Array] | None = None,
         indicators: list[tuple[cp.Variable, cp.Variable]] | None = None,
-        lowered: Lowered | None = None,
+        cache: Cache | None = None,
     ):
         self.larger = larger or {}
         self.indicators = indicators
@@ -81,7 +82,7 @@ class Context:
         self.plain = plain
         self._parameters = parameters_of(*constraints)
         self.box: Callable[[], Box] = (
-            Tracked(partial(implied_box, self.constraints, lowered), self._parameters)
+            Tracked(partial(_box_of, self.constraints, cache), self._parameters)
             if constraints
             else dict
         )
@@ -134,6 +135,10 @@ class Context:
         return cp.CallbackParam(
             partial(function, requirement), shape or requirement.circuit.n_roots, nonneg=True
         )
+
+
+def _box_of(constraints: Sequence[cp.Constraint], cache: Cache | None) -> Box:
+    return implied_box(system_of(constraints, cache))
 
 
 def within_budget(requirement: Requirement, context: Context, off: cp.Expression) -> cp.Constraint:

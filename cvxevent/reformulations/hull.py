@@ -15,7 +15,8 @@ from cvxevent.bounds.intervals import interval
 from cvxevent.errors import NotApplicable
 from cvxevent.events.pieces import MAX_PIECES
 from cvxevent.events.requirement import Requirement
-from cvxevent.expressions.linear import Layout, Lowering, entry_rows
+from cvxevent.expressions.layout import Layout
+from cvxevent.expressions.linear import Lowering, entry_rows
 from cvxevent.expressions.tracked import Tracked
 from cvxevent.expressions.trees import (
     flat,

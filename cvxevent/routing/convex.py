@@ -17,7 +17,6 @@ from cvxevent.certify.run import Run
 from cvxevent.cpsat import loop as cpsat
 from cvxevent.direct.one_shot import solve_forms, solve_hard
 from cvxevent.errors import NotApplicable
-from cvxevent.expressions.rows import Rows
 from cvxevent.local import prices
 from cvxevent.local.quantile import loop as quantile
 from cvxevent.local.search import loop as search
@@ -62,13 +61,12 @@ def _is_out_of_reach(run: Run, model: Model) -> bool:
     """Whether branching would not end: an event may give up very many points, has many variables,
     and has coefficients that vary by point.
     """
-    long = [r for r in model.requirements if quantile.has_long_tail(r)]
-    wide = [r for r in long if sum(v.size for v in r.variables) >= _WIDE_EVENT]
-    rows = [expr for r in wide for expr in r.circuit.exprs]
+    long = [event for event in model.lowered.events if quantile.has_long_tail(event.requirement)]
+    wide = [e for e in long if sum(v.size for v in e.requirement.variables) >= _WIDE_EVENT]
     return (
-        bool(rows)
+        bool(wide)
         and quantile.applies(run, model)
-        and not all(Rows(row).fixed_columns().all() for row in rows)
+        and not all(event.has_fixed_coefficients for event in wide)
     )
 
 
@@ -86,7 +84,11 @@ def plan(run: Run, model: Model) -> list[Stage]:
                 partial(_smoothly, run, model),
             )
         )
-    elif model.has_variable_level and quantile.applies(run, model) and not _has_fixed_rows(model):
+    elif (
+        model.has_variable_level
+        and quantile.applies(run, model)
+        and not model.lowered.has_fixed_coefficients
+    ):
         stages.append(Stage("follow the smoothed count", partial(_on_smoothed_count, run, model)))
     elif searching.starts_by_prices(run, model):
         stages.append(
@@ -173,12 +175,7 @@ def _suits_boxes(run: Run, model: Model) -> bool:
     points = sum(r.domain.size for r in model.requirements if not r.is_hard)
     if points < BOXES_FROM_POINTS or run.settings.limited or not boxes.applies(run):
         return False
-    return not (model.is_conjunction and _has_fixed_rows(model))
-
-
-def _has_fixed_rows(model: Model) -> bool:
-    """Whether they differ from point to point only in their constants."""
-    return all(Rows(row).fixed_columns().all() for row in model.rows)
+    return not (model.is_conjunction and model.lowered.has_fixed_coefficients)
 
 
 def _on_boxes(run: Run, model: Model) -> None:

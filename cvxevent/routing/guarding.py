@@ -20,6 +20,7 @@ from cvxevent.certify.run import Restatement, Run
 from cvxevent.events.guards import Exposure, Guarded
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.point import Point
+from cvxevent.expressions.system import system_of
 from cvxevent.expressions.trees import as_rows, show, spelled
 from cvxevent.local.quantile import loop as quantile
 from cvxevent.methods import CONSERVATIVE, GUARANTEES, Method, is_for_law
@@ -159,7 +160,7 @@ def _kept_inside(model: Model) -> Model:
     binding = {_key(item, e): e for item, own in _binding(model) for e in own}
     box = model.box
     model = _with_rows(model, list(binding.values()))
-    bounds = implied_box([c for c in model.constraints if _is_bound(c)], model.lowered)
+    bounds = implied_box(system_of([c for c in model.constraints if _is_bound(c)], model.cache))
     omitted = list[cp.Expression]()
 
     def clip(item: Any) -> Any:

@@ -14,8 +14,8 @@ from cvxevent.direct import spatial
 from cvxevent.direct.fixed_pattern import find_duals
 from cvxevent.direct.one_shot import solve_hard
 from cvxevent.errors import NotApplicable
+from cvxevent.local import outer_approximation
 from cvxevent.local.quantile import loop as quantile
-from cvxevent.local.search import outer_approximation
 from cvxevent.routing import searching
 from cvxevent.routing.plan import NO_POINT, Proviso, Stage
 

@@ -12,13 +12,13 @@ from dataclasses import dataclass, field, replace
 import cvxpy as cp
 import numpy as np
 
-from cvxevent.backends.convex.lazy import should_be_lazy
 from cvxevent.bounds.intervals import Box, interval
 from cvxevent.certify.model import Builds, Model
 from cvxevent.certify.run import Run
 from cvxevent.errors import BadValue, NotApplicable
 from cvxevent.events.requirement import Requirement
 from cvxevent.events.tolerances import ToleranceMode
+from cvxevent.expressions.tables import is_huge
 from cvxevent.methods import Method
 from cvxevent.reformulations import COMPOSED, FORMS, build_form, merge, wasserstein
 from cvxevent.routing.plan import Stage
@@ -86,7 +86,7 @@ class Presolve:
         self.constraints += [
             row for r in ordinary for row in _as_constraints(r, run.tolerance_mode)
         ]
-        box = run.model.box_under(*self.constraints)
+        box = run.model.lowered.box_under(*self.constraints)
         self.parts = [
             (r, m) for r, m in self.parts if r not in ordinary and not _is_implied(r, box)
         ]
@@ -147,7 +147,7 @@ def _is_ordinary(requirement: Requirement) -> bool:
     if not (requirement.is_hard and circuit.is_conjunction) or requirement.has_own_rows:
         return False
     are_plain = not any(block.negated or block.piece.atom.is_constant for block in circuit.blocks)
-    return are_plain and circuit.tolerances.are_default and not should_be_lazy(circuit.exprs)
+    return are_plain and circuit.tolerances.are_default and not is_huge(circuit.exprs)
 
 
 def _as_constraints(

@@ -5,12 +5,10 @@ from contextlib import AbstractContextManager
 from dataclasses import replace
 
 from cvxevent.backends.choice import LOCAL_SOLVERS
-from cvxevent.backends.convex.lazy import should_be_lazy
 from cvxevent.certify.model import Model
 from cvxevent.certify.run import Run
-from cvxevent.local import prices
+from cvxevent.local import concave, outer_approximation, prices
 from cvxevent.local.quantile import loop as quantile
-from cvxevent.local.search import concave, outer_approximation
 from cvxevent.local.search import loop as search
 from cvxevent.local.search.baselines import baseline
 from cvxevent.mip import loop as mip
@@ -56,7 +54,7 @@ def solve(run: Run, model: Model, solve_convex: Callable[[Run, Model], None]) ->
         return
     if concave.applies(model) and not is_smooth and run.settings.solver not in LOCAL_SOLVERS:
         concave.solve(run, model, solve_convex)
-        if run.best is not None and should_be_lazy(model.rows):
+        if run.best is not None and model.lowered.is_huge:
             return
     if starts_by_prices(run, model):
         prices.solve(run, model)

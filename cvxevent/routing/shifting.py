@@ -17,7 +17,7 @@ def origins_in(model: Model) -> Origins:
     tables = [
         piece.expr for requirement in model.requirements for piece in requirement.graph.pieces
     ]
-    return origins_of(tables, model.constraints, model.objective, model.lowered)
+    return origins_of(tables, model.constraints, model.objective, model.cache)
 
 
 def shifted(model: Model, shift: Shift) -> Model:

@@ -11,6 +11,7 @@ import cvxevent as ce
 from cvxevent.bounds.intervals import interval
 from cvxevent.bounds.propagation import implied_box
 from cvxevent.expressions.point import Point
+from cvxevent.expressions.system import system_of
 
 
 @pytest.mark.parametrize("index", range(len(CASES)))
@@ -44,7 +45,7 @@ def test_implied_box_holds_the_feasible_set(seed):
         rng.integers(4)
     ]
     constraints = [a @ x <= 1, ball, cp.max(x) <= 2]
-    lo, hi = implied_box(constraints)[id(x)]
+    lo, hi = implied_box(system_of(constraints))[id(x)]
     assert np.isfinite([lo, hi]).all()
     i = rng.integers(3)
     assert cp.Problem(cp.Minimize(x[i]), constraints).solve() >= lo[i] - 1e-6
@@ -54,7 +55,9 @@ def test_implied_box_holds_the_feasible_set(seed):
 def test_bounds_pass_along_a_time_grid():
     time = ce.Interval(0, 1, 101)
     x, u = time.variable(), time.variable(bounds=[0, 2])
-    assert implied_box([time.ode(x, u), x[0] == 0])[id(x)][1] == pytest.approx(2 * time.points)
+    assert implied_box(system_of([time.ode(x, u), x[0] == 0]))[id(x)][1] == pytest.approx(
+        2 * time.points
+    )
 
 
 @given(seeds)

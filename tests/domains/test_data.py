@@ -9,7 +9,8 @@ import pytest
 from scipy import stats
 
 import cvxevent as ce
-from cvxevent.expressions.linear import Layout, Lowering
+from cvxevent.expressions.layout import Layout
+from cvxevent.expressions.linear import Lowering
 
 TABLE = pd.DataFrame([[1, 5], [4, 2], [6, 6], [2, 1], [3, 3.0]], columns=["load", "wind"])
 

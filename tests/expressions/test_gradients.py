@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse as sp
 
 from cvxevent.expressions.gradients import Gradients
-from cvxevent.expressions.linear import Layout
+from cvxevent.expressions.layout import Layout
 from cvxevent.expressions.point import Point
 from cvxevent.expressions.trees import evaluate
 
@@ -42,5 +42,5 @@ def test_weighted_sums_of_entries(expr):
     )
     known = Point.from_vector([X, Y], start).known()
     evaluate(expr, known)
-    found = Gradients(expr, Layout([X, Y])).of_sums(sp.csr_array(weights), known)
+    found = Gradients([expr], Layout([X, Y])).of_sums(sp.csr_array(weights), known)
     assert found == pytest.approx(expected, rel=1e-5, abs=1e-6)

@@ -11,7 +11,7 @@ from specialist_models import EAGER, box_model
 import cvxevent as ce
 from cvxevent.boxes.formulas import Ranges
 from cvxevent.boxes.translation import Translation
-from cvxevent.expressions.linear import Layout
+from cvxevent.expressions.layout import Layout
 
 
 @pytest.mark.parametrize("seed", range(16))

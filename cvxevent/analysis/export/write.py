@@ -173,8 +173,7 @@ def _row_names(compiled: Compiled, problem: cp.Problem, forms: list[tuple[str, F
     wanted = {c.id: c.label or f"c{place}" for place, c in enumerate(problem.constraints)}
     wanted |= {c.id: title for title, form in forms for c in form.constraints}
     names = Names()
+    sources = [row.source for row in compiled.ordinary if row.source is not None]
     return [
-        n
-        for c in compiled.sources
-        for n in names.table(wanted.get(c.id, "aux"), c.shape).ravel(order="F")
+        n for c in sources for n in names.table(wanted.get(c.id, "aux"), c.shape).ravel(order="F")
     ]

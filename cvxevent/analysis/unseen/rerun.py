@@ -19,6 +19,7 @@ from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.point import Point
 from cvxevent.expressions.terms import NOISE, TOL
 from cvxevent.expressions.trees import as_rows, flat, reshaped, selection, substitute
+from cvxevent.lowered.conic import ConicModel
 from cvxevent.mip.compiled import CompiledModel
 from cvxevent.mip.subproblems import Subproblems
 
@@ -77,9 +78,8 @@ class Rerun:
             return self._evaluated(points, self.meeting_constraints(points))
         task = self.task(points, with_rows=True)
         if task.as_problem().is_lp():
-            compiled = CompiledModel(
-                task, [replace(self._requirement.at(1.0), own_weights=None).everywhere()]
-            )
+            hard = replace(self._requirement.at(1.0), own_weights=None).everywhere()
+            compiled = CompiledModel(ConicModel(task, [hard]))
             subproblems = compiled.events[0].subproblems
             if subproblems and not (compiled.form.n or compiled.is_doubtful):
                 return self._by_cuts(compiled, subproblems, points)

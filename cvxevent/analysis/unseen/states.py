@@ -7,8 +7,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
+from cvxevent.expressions.layout import Layout
 from cvxevent.expressions.leaves import declared_bounds
-from cvxevent.expressions.linear import Layout, Lowering
+from cvxevent.expressions.linear import Lowering
 from cvxevent.expressions.point import Point
 from cvxevent.expressions.trees import sides
 

@@ -44,8 +44,8 @@ class Symbols:
 
     def term(self, term: cp.Expression) -> ca.MX:
         """One of the model's own trees is translated once, for all the tasks that hold it."""
-        lowered = self._lowering.lowered
-        known = lowered.translations if lowered.owns(term) else self._translations
+        cache = self._lowering.cache
+        known = cache.translations if cache.owns(term) else self._translations
         key = id(term), self._is_total
         if key not in known:
             known[key] = self._translated(term)

@@ -2,7 +2,6 @@
 by CVXPY.
 """
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Protocol
 
@@ -18,6 +17,7 @@ from cvxevent.backends.convex.cones import Cones
 from cvxevent.backends.convex.form import Answer, StandardForm
 from cvxevent.bounds.intervals import Box, interval
 from cvxevent.errors import BadValue, NotApplicable
+from cvxevent.expressions.layout import Layout
 from cvxevent.expressions.leaves import is_structured
 from cvxevent.expressions.linear import terms_of
 from cvxevent.expressions.point import Point
@@ -33,8 +33,7 @@ class Source(Protocol):
 
     task: Task
     form: StandardForm
-    variables: list[cp.Variable]
-    spans: dict[int, slice]  # The columns of each variable that has its own, by id().
+    layout: Layout  # Of the variables that have columns of their own in the form.
 
     def point(self, x: Array) -> Point:
         """The values of the task's variables at x."""
@@ -43,14 +42,6 @@ class Source(Protocol):
         """The multipliers of the task's constraints, by id, from an answer to the form with perhaps
         more rows.
         """
-
-
-def columns_at(source: Source, values: Mapping[int, Array], missing: float) -> Array:
-    """A point of the source's form, from the values of some variables by id()."""
-    x = np.full(source.form.n, missing)
-    for key in values.keys() & source.spans.keys():
-        x[source.spans[key]] = np.ravel(values[key], order="F")
-    return x
 
 
 def compile_convex(task: Task, kind: str) -> Source:
@@ -80,21 +71,23 @@ def compile_directly(task: Task) -> "MatrixSource | None":
     return source if source and source.is_whole else None
 
 
-def finished(form: StandardForm, task: Task, spans: dict[int, slice]) -> StandardForm:
-    """With what the task says of its variables, whose columns are `spans`: sizes, fixed values and
-    indicators.
-    """
+def finished(form: StandardForm, task: Task, layout: Layout) -> StandardForm:
+    """With what the task says of its variables: sizes, fixed values and indicators."""
     sizes = form.sizes.copy()
     lb = form.lb.copy()
     ub = form.ub.copy()
     integer = form.integer.copy()
-    for key, span in spans.items():
+    for variable in layout.variables:
+        key = id(variable)
+        span = layout.span(variable)
         sizes[span] = task.sizes.get(key, np.nan)
         if key in task.fixed:
             whole = span.start + np.flatnonzero(integer[span])
             lb[whole] = ub[whole] = np.ravel(task.fixed[key], order="F")[integer[span]]
             integer[span] = False
-    pairs = [np.c_[np.r_[spans[id(on)]], np.r_[spans[id(slack)]]] for on, slack in task.indicators]
+    pairs = [
+        np.c_[np.r_[layout.span(on)], np.r_[layout.span(slack)]] for on, slack in task.indicators
+    ]
     return replace(
         form,
         sizes=sizes,
@@ -119,7 +112,7 @@ def with_term_columns(compiled: Compiled, box: Box) -> StandardForm:
     form = StandardForm(
         c.cost, c.constant, c.matrix, c.lo, c.hi, lb, ub, integer, np.full(len(lb), np.nan)
     )
-    return finished(form, c.task, {id(v): c.layout.span(v) for v in c.variables})
+    return finished(form, c.task, c.layout)
 
 
 class MatrixSource:
@@ -138,9 +131,8 @@ class MatrixSource:
         )
         form = replace(form, hessian=hessian if hessian.nnz else None)
         self.task = c.task
-        self.variables = c.variables
-        self.spans = {id(v): c.layout.span(v) for v in c.variables}
-        self.form = finished(form, c.task, self.spans)
+        self.layout = Layout(c.variables)
+        self.form = finished(form, c.task, self.layout)
 
     def point(self, x: Array) -> Point:
         return self.compiled.point(x)
@@ -205,11 +197,9 @@ class ConicSource:
         if data.p is not None and data.p.nnz:
             hessian = sp.csr_array(data.p[self._columns][:, self._columns]) if marks else data.p
             self._hessian = (hessian + hessian.T) / 2
-        self.spans = {
-            id(v): slice(*np.searchsorted(self._columns, [span.start, span.stop]).tolist())
-            for v in self.variables
-            if (span := data.span(v)) is not None
-        }
+        placed = [(v, span.start) for v in self.variables if (span := data.span(v)) is not None]
+        starts = np.searchsorted(self._columns, [start for _, start in placed]).tolist()
+        self.layout = Layout([variable for variable, _ in placed], starts, len(self._columns))
 
     def _read_vectors(self) -> None:
         data = self._data
@@ -245,7 +235,7 @@ class ConicSource:
             if self._cone_rows is None
             else Cones(self._cone_rows, data.b[height:], *data.cones),
         )
-        self.form = finished(form, self.task, self.spans)
+        self.form = finished(form, self.task, self.layout)
 
     def _spread(self, x: Array) -> Array:
         full = np.zeros(len(self._data.c))
@@ -255,11 +245,9 @@ class ConicSource:
         return full
 
     def point(self, x: Array) -> Point:
-        if len(self.spans) == len(self.variables) and not any(map(is_structured, self.variables)):
-            x = self._spread(x)[self._columns]
-            return Point(
-                (v, x[self.spans[id(v)]].reshape(v.shape, order="F")) for v in self.variables
-            )
+        are_placed = len(self.layout.terms) == len(self.variables)
+        if are_placed and not any(map(is_structured, self.variables)):
+            return self.layout.point(self._spread(x)[self._columns])
         values = self._data.invert(self._spread(x), None)[0]
         return Point((variable, values[variable.id]) for variable in self.variables)
 

@@ -138,6 +138,13 @@ class StandardForm:
             self, lb=lb, ub=ub, integer=np.zeros(self.n, dtype=bool), indicators=self.indicators[:0]
         )
 
+    def with_integers_at(self, values: Array) -> "StandardForm":
+        """The continuous form that is left when the integer columns take these values, rounded."""
+        lb = self.lb.copy()
+        ub = self.ub.copy()
+        lb[self.integer] = ub[self.integer] = np.round(values) + 0.0
+        return self.relaxed(lb, ub)
+
     def folded(self) -> "StandardForm":
         """The same form with the entries of fixed columns moved into the data.
 

@@ -40,13 +40,10 @@ def solve(form: StandardForm, settings: Settings, start: Array | None = None) ->
 
     def solve_pattern(point: Array) -> bool:
         nonlocal best, value
-        lb = form.lb.copy()
-        ub = form.ub.copy()
         whole = np.round(point[: form.n][form.integer]) + 0.0
         if whole.tobytes() not in tried:
             tried.add(whole.tobytes())
-            lb[form.integer] = ub[form.integer] = whole
-            found = clarabel.solve(form.relaxed(lb, ub).folded(), helper)
+            found = clarabel.solve(form.with_integers_at(whole).folded(), helper)
             if found.status == "solved":
                 reached = form.value(found.x) / form.unit - form.constant
                 is_best = reached < value

@@ -2,12 +2,10 @@
 on.
 """
 
-import numpy as np
-
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Outcome, Settings
 from cvxevent.backends.convex.attempts import Attempt, default_solver, rule_for, run_solver
-from cvxevent.backends.convex.compile import Source, columns_at
+from cvxevent.backends.convex.compile import Source
 from cvxevent.backends.convex.resizing import relaxed_sizes
 from cvxevent.backends.convex.scaling import Scaled, scale
 from cvxevent.expressions.point import Point
@@ -43,7 +41,7 @@ class ConvexProgram:
 
     def suggest(self, point: Point) -> None:
         """Start a mixed-integer solve from the values of some variables."""
-        self._start = columns_at(self._source, point.known(), np.nan)
+        self._start = self._source.layout.vector(point.known())
 
     def solve(self, upper: Array | None = None, start: Outcome | None = None) -> Outcome:
         scaled = self._scaled if upper is None else self._scaled.with_limits(upper)

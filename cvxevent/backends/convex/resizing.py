@@ -31,11 +31,13 @@ def larger_sizes(x: Array, form: StandardForm, source: Source) -> dict[int, Arra
     ratios = np.where(form.integer, 0.0, np.nan_to_num(np.abs(x) / positive(form.sizes)))
     found = {}
     ends = np.maximum(-form.lb, form.ub)
-    for key, span in source.spans.items():
+    for variable in source.layout.variables:
+        span = source.layout.span(variable)
         ratio = ratios[span].max(initial=0.0)
         if ratio > OUTGROWN:
             most = np.minimum(np.abs(x[span]).max(), ends[span])
-            found[key] = np.maximum(form.sizes[span], np.minimum(form.sizes[span] * ratio, most))
+            sizes = form.sizes[span]
+            found[id(variable)] = np.maximum(sizes, np.minimum(sizes * ratio, most))
     return found
 
 
@@ -48,10 +50,7 @@ def outgrown(found: Attempt) -> Array | None:
     larger = larger_sizes(found.x, form, source)
     if not larger:
         return None
-    sizes = form.sizes.copy()
-    for key, values in larger.items():
-        sizes[source.spans[key]] = values
-    return sizes
+    return np.fmax(form.sizes, source.layout.vector(larger))
 
 
 def relaxed_sizes(scaled: Scaled, source: Source, settings: Settings) -> dict[int, Array]:

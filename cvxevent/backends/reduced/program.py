@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxevent.arrays import Array
-from cvxevent.backends.base import Outcome, Settings, Status
+from cvxevent.backends.base import Outcome, Settings
 from cvxevent.backends.casadi.ipopt import Iterate
 from cvxevent.backends.casadi.program import starting_vector
 from cvxevent.backends.casadi.symbols import Symbols
@@ -24,22 +24,14 @@ from cvxevent.backends.convex.form import Answer, StandardForm
 from cvxevent.backends.convex.scaling import INTERIOR, Scaled, scale
 from cvxevent.backends.reduced.dense import Nonlinear, Quadratic
 from cvxevent.backends.reduced.elimination import Elimination, eliminate
-from cvxevent.backends.working_set import (
-    BATCHES,
-    LEAST_BATCH,
-    generate_rows,
-    more_rows,
-    most_violated,
-)
+from cvxevent.backends.reduced.rounds import Rounds
+from cvxevent.backends.working_set import BATCHES, LEAST_BATCH
 from cvxevent.expressions.point import Point
 
 # With nothing to eliminate, a task is still worth treating as dense up to so many columns and
 # entries.
 _SMALL = 200
 _MOST_ENTRIES = 2e7
-_VIOLATED = 1e-8
-# A row stays active in the next solve if its multiplier is at least this share of the largest.
-_BINDING = 1e-3
 
 
 def reduce(compiled: Compiled, convex: bool, settings: Settings) -> "ReducedProgram | None":
@@ -162,7 +154,6 @@ class ReducedProgram:
         self._matrix = matrix
         self._limits = limits - matrix @ found.origin
         self._free = found.free[found.free < compiled.n]
-        self._batch = max(len(found.free), LEAST_BATCH)
 
     def solve(self, upper: Array | None = None, start: Outcome | None = None) -> Outcome:
         return self.solve_with_sums(upper, start, sp.csr_array((0, self._compiled.n_switched)))
@@ -182,50 +173,22 @@ class ReducedProgram:
             sums = sp.csr_array(sums @ sp.diags_array(factors.min() / factors))
         summed = (sums @ self._matrix[switched]) @ found.basis if sums.nnz else found.basis[:0]
         summed_limits = sums @ self._limits[switched]
-        active = np.arange(len(limits)) < self._equalities
+        sums_of_rows = summed, summed_limits
+        rounds = Rounds(self._inner, self._matrix, found, limits, self._equalities, sums_of_rows)
         start = start or Outcome.at(Point())
         if start.warm is None:
-            iterate = Iterate(starting_vector(compiled, start.point)[self._free])
-            multipliers = None
-            values = limits
-            # With no row at all, the first solve may run off to infinity.
-            if not len(found.states):
-                active[more_rows(limits, active, self._batch)] = True
+            rounds.start_cold(starting_vector(compiled, start.point)[self._free])
         else:
-            iterate, multipliers, values = start.warm
-            active |= (multipliers > _BINDING * multipliers.max(initial=0.0)) & np.isfinite(limits)
-            active[most_violated(values - limits, active, self._batch, -np.inf)] = True
-        step = found.origin
-
-        def solve(_: Array) -> Status:
-            nonlocal iterate, multipliers, step, values
-            rows = np.flatnonzero(active)
-            guess = None if multipliers is None else np.pad(multipliers[rows], (0, len(summed)))
-            matrix = np.vstack([self._matrix[rows] @ found.basis, summed])
-            hi = np.append(limits[rows], summed_limits)
-            status, iterate, w = self._inner.solve(
-                matrix, hi, self._equalities, replace(iterate, of_rows=guess)
-            )
-            if status == "solved":
-                assert iterate.of_rows is not None
-                multipliers = np.bincount(rows, iterate.of_rows[: len(rows)], len(limits)).astype(
-                    float
-                )
-                step = found.basis @ w
-                values = self._matrix @ step
-            return status
-
-        def violated() -> Array:
-            is_any = most_violated(values - limits, active, 1, _VIOLATED).size
-            return most_violated(values - limits, active, self._batch * is_any, -np.inf)
-
-        status = generate_rows(solve, violated, limits, active, self._batch)
+            rounds.start_warm(*start.warm)
+        status = rounds.generate()
         if status != "solved":
             return Outcome(status, self._evidence(upper, Answer(status, status)))
+        iterate = rounds.iterate
+        multipliers = rounds.multipliers
         assert multipliers is not None
-        x = step + found.origin
+        x = rounds.step + found.origin
         of_switched = multipliers[switched] * factors * self._scaled.form.unit
-        outcome = Outcome("solved", None, of_switched, warm=(iterate, multipliers, values))
+        outcome = Outcome("solved", None, of_switched, warm=(iterate, multipliers, rounds.values))
         outcome.point = compiled.point((x * self._scaled.columns)[: compiled.n])
         if sums.shape[0]:
             return outcome

@@ -10,10 +10,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxevent.arrays import Array
-from cvxevent.backends.base import Outcome, Settings
+from cvxevent.backends.base import Outcome, Settings, Status
 from cvxevent.backends.choice import choose_solver, problem_class
 from cvxevent.backends.convex.compile import compile_convex
-from cvxevent.backends.convex.lazy import GrowingForm, LazyRows, without_switched
+from cvxevent.backends.convex.form import Answer
+from cvxevent.backends.convex.growing import GrowingForm
+from cvxevent.backends.convex.lazy import left_out, without_switched
+from cvxevent.backends.working_set import RowGeneration
 from cvxevent.certify.model import Model
 from cvxevent.direct.cvar.tails import ACCURACY, first_cuts, violated_tails
 from cvxevent.expressions.point import Point
@@ -31,10 +34,11 @@ _LEAST_ROUNDS = 12
 _NO_LIMIT = -1e100
 
 
-class Cuts:
+class Cuts(RowGeneration):
     """The model without its events, and the cuts so far."""
 
-    def __init__(self, model: Model, settings: Settings) -> None:
+    def __init__(self, model: Model, settings: Settings, settled: float) -> None:
+        """The tail has settled once a round moves at most `settled` points into it."""
         self._requirements = model.requirements
         self._risks = [risk(requirement) for requirement in model.requirements]
         rest = without_switched(model.task(switched=model.rows))
@@ -42,21 +46,29 @@ class Cuts:
         kind = problem_class(problem)
         self.solver = choose_solver(problem, settings.solver, kind=kind)
         self._source = compile_convex(rest, kind)
-        self._rows = LazyRows(model.rows, self._source)
+        self._rows = left_out(model.rows, self._source)
         is_named = settings.solver or settings.options
         self._form = GrowingForm(
-            self._source, self.solver if is_named else None, replace(settings, verbose=False)
+            self._source.form, self.solver if is_named else None, replace(settings, verbose=False)
         )
         self.solver = self._form.solver
+        self._answer = Answer("failed", "")
+        self._x = np.zeros(0)
+        # The damped mean of the solutions so far, the rows' values there, and its last tail.
+        self._centre = np.zeros(self._source.form.n)
+        self._at_centre = np.zeros(self._rows.size)
+        self._was_in_tail = np.zeros(self._rows.size, dtype=bool)
+        self._round = 0
+        self._settled = settled
         self.has_settled = False
         self._add(sp.block_diag([first_cuts(r) for r in model.requirements], format="csr"))
 
     def _add(self, weights: sp.csr_array) -> None:
-        self._form.add(*self._rows.weighted(weights))
+        self._form.add(*self._rows.sums(weights))
 
     @property
     def constraints(self) -> list[cp.Constraint]:
-        return [self._rows.expression(self._form.matrix) <= self._form.hi]
+        return [self._source.layout.times(self._form.matrix) <= self._form.hi]
 
     def cut_off(self, tables: list[Array]) -> bool:
         """Add the cuts that these values of the rows violate. Returns whether there were any."""
@@ -67,39 +79,36 @@ class Cuts:
             self._add(tails)
         return bool(tails.shape[0])
 
-    def solve(self, rounds: int, settled: float) -> Outcome | Point:
-        """The solution; or a guess, if the rounds run out or one moves at most `settled` points
-        into the tail.
-        """
-        form = self._form
-        rows = self._rows
-        centre = np.zeros(self._source.form.n)
-        at_centre = np.zeros(rows.size)
-        was_in_tail = np.zeros(rows.size, dtype=bool)
-        for round_ in range(rounds):
-            answer, x = form.solve()
-            if answer.status != "solved":
-                return form.attempt(answer).outcome()
-            values = np.maximum(rows.values(x), _NO_LIMIT)
-            tails = violated_tails(self._requirements, self._risks, values)
-            if not tails.shape[0]:
-                return form.attempt(answer).outcome()
-            self._drop_slack_cuts(x)
-            share = 1 - _DAMPING if round_ else 1.0
-            centre += share * (x - centre)
-            at_centre += share * (values - at_centre)
-            calm = violated_tails(self._requirements, self._risks, at_centre)
-            self._add(sp.vstack([tails, calm], format="csr"))
-            if calm.shape[0]:
-                if (
-                    round_ >= _LEAST_ROUNDS
-                    and np.count_nonzero(~was_in_tail[calm.indices]) <= settled
-                ):
-                    self.has_settled = True
-                    break
-                was_in_tail[:] = False
-                was_in_tail[calm.indices] = True
-        return self._source.point(centre)
+    def solve(self, rounds: int) -> Outcome | Point:
+        """The solution; or a guess, if the rounds run out or the tail settles."""
+        self.generate(rounds)
+        if self.has_settled or self._round == rounds:
+            return self._source.point(self._centre)
+        return self._form.attempt(self._answer, self._source).outcome()
+
+    def solve_relaxation(self) -> Status:
+        self._answer, self._x = self._form.solve()
+        return self._answer.status
+
+    def add_violated(self) -> bool:
+        """Cut at the solution, and at the centre once that has moved towards it."""
+        values = np.maximum(self._rows.values(self._x), _NO_LIMIT)
+        tails = violated_tails(self._requirements, self._risks, values)
+        if not tails.shape[0]:
+            return False
+        self._drop_slack_cuts(self._x)
+        share = 1 - _DAMPING if self._round else 1.0
+        self._centre += share * (self._x - self._centre)
+        self._at_centre += share * (values - self._at_centre)
+        calm = violated_tails(self._requirements, self._risks, self._at_centre)
+        self._add(sp.vstack([tails, calm], format="csr"))
+        if calm.shape[0]:
+            moved = int(np.count_nonzero(~self._was_in_tail[calm.indices]))
+            self.has_settled = self._round >= _LEAST_ROUNDS and moved <= self._settled
+            self._was_in_tail[:] = False
+            self._was_in_tail[calm.indices] = True
+        self._round += 1
+        return not self.has_settled
 
     def _drop_slack_cuts(self, x: Array) -> None:
         form = self._form

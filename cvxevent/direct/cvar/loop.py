@@ -7,14 +7,15 @@ coefficients, it comes from a solve on some of the points.
 from dataclasses import replace
 
 import cvxpy as cp
-import numpy as np
 
-from cvxevent.backends.base import Outcome, Settings
+from cvxevent.arrays import Array
+from cvxevent.backends.base import Outcome, Settings, Status
 from cvxevent.backends.choice import LOCAL_SOLVERS, open_program, problem_class
 from cvxevent.backends.convex.attempts import interior_solver
 from cvxevent.backends.convex.compile import compile_convex
-from cvxevent.backends.convex.lazy import can_be_lazy, without_switched
+from cvxevent.backends.convex.lazy import without_switched
 from cvxevent.backends.convex.program import ConvexProgram
+from cvxevent.backends.working_set import RowGeneration
 from cvxevent.certify.model import Model
 from cvxevent.certify.run import Run
 from cvxevent.direct.cvar.band import TailBand
@@ -56,7 +57,7 @@ def applies(model: Model, settings: Settings) -> bool:
         and is_plain
         and model.is_convex
         and not model.has_integers
-        and can_be_lazy(model.rows)
+        and model.lowered.has_affine_rows
     )
 
 
@@ -68,8 +69,8 @@ def solve(run: Run, model: Model, settings: Settings, label: str) -> Outcome | N
     """None if a relaxation is unbounded or fails, which the plain form then has to decide."""
     width = _width(model)
     reach = max(_REACH * width, _LEAST_REACH)
-    cuts = Cuts(model, settings)
-    found = cuts.solve(_ROUNDS if width <= _WIDE else _WIDE_ROUNDS, _SETTLED * reach)
+    cuts = Cuts(model, settings, _SETTLED * reach)
+    found = cuts.solve(_ROUNDS if width <= _WIDE else _WIDE_ROUNDS)
     guess = found if isinstance(found, Point) else None
     ended = isinstance(found, Outcome) and _ended(run, f"{label}, by cuts", found, cuts.solver)
     if ended:
@@ -94,7 +95,9 @@ def solve(run: Run, model: Model, settings: Settings, label: str) -> Outcome | N
             reach = max(reach, int(_PER_SAMPLED * max(sizes)))
     if guess is None:
         return None
-    return _on_bands(run, model, settings, label, cuts, guess, reach)
+    bands = _Bands(model, settings, cuts, guess, reach)
+    bands.generate()
+    return _ended(run, f"{label}, on {bands.height:,} rows", bands.outcome, bands.solver)
 
 
 def _sample_size(requirement: Requirement, width: int) -> int:
@@ -120,32 +123,50 @@ def _solve_on(
     return program.solve(), program.solver
 
 
-def _on_bands(
-    run: Run, model: Model, settings: Settings, label: str, cuts: Cuts, guess: Point, reach: int
-) -> Outcome | None:
-    """The cuts keep the design from straying to where the bands say little."""
-    tables = [requirement.circuit.values(guess) for requirement in model.requirements]
-    bands = [
-        TailBand.around_edge(r, reach, t) for r, t in zip(model.requirements, tables, strict=True)
-    ]
-    cuts.cut_off(tables)
-    while True:
-        outcome, solver = _solve_on(bands, cuts.constraints, model, settings)
-        if outcome.status == "unbounded" and reach < _WIDEST * max(
-            r.domain.size for r in model.requirements
-        ):
-            return _on_bands(run, model, settings, label, cuts, guess, 2 * reach)
-        count = sum(int(band.active.sum()) for band in bands)
-        if outcome.status == "solved":
-            tables = [
-                requirement.circuit.values(outcome.point) for requirement in model.requirements
-            ]
-            is_short = cuts.cut_off(tables)
-            if is_short and np.any(
-                [band.grow(table, reach // 4) for band, table in zip(bands, tables, strict=True)]
-            ):
-                continue
-        return _ended(run, f"{label}, on {count:,} rows", outcome, solver)
+class _Bands(RowGeneration):
+    """A band for each requirement. The cuts keep the design from straying to where they say little.
+
+    The last solve gave `outcome`, on so many rows as `height`.
+    """
+
+    def __init__(
+        self, model: Model, settings: Settings, cuts: Cuts, guess: Point, reach: int
+    ) -> None:
+        self._model = model
+        self._settings = settings
+        self._cuts = cuts
+        self._at_guess = self._tables(guess)
+        cuts.cut_off(self._at_guess)
+        self._start(reach)
+
+    def _tables(self, point: Point) -> list[Array]:
+        return [requirement.circuit.values(point) for requirement in self._model.requirements]
+
+    def _start(self, reach: int) -> None:
+        self._reach = reach
+        pairs = zip(self._model.requirements, self._at_guess, strict=True)
+        self._bands = [TailBand.around_edge(r, reach, table) for r, table in pairs]
+
+    def solve_relaxation(self) -> Status:
+        self.height = sum(int(band.active.sum()) for band in self._bands)
+        cuts = self._cuts.constraints
+        self.outcome, self.solver = _solve_on(self._bands, cuts, self._model, self._settings)
+        return self.outcome.status
+
+    def add_violated(self) -> bool:
+        tables = self._tables(self.outcome.point)
+        if not self._cuts.cut_off(tables):
+            return False
+        pairs = zip(self._bands, tables, strict=True)
+        grown = [band.grow(table, self._reach // 4) for band, table in pairs]
+        return any(grown)
+
+    def add_more(self, status: Status) -> bool:
+        widest = _WIDEST * max(r.domain.size for r in self._model.requirements)
+        if status != "unbounded" or self._reach >= widest:
+            return False
+        self._start(2 * self._reach)
+        return True
 
 
 def _ended(run: Run, label: str, outcome: Outcome, solver: str) -> Outcome | None:

@@ -4,16 +4,12 @@ The quantile would also do in principle. But where the rows scale with the desig
 classifier's do, a smaller design makes any miss of it look smaller, and the search shrinks to 0.
 """
 
-from typing import Any
-
 import numpy as np
 
 from cvxevent.arrays import Array
-from cvxevent.events.requirement import Requirement
-from cvxevent.expressions.gradients import Gradients
-from cvxevent.expressions.linear import Layout
-from cvxevent.expressions.trees import evaluate
+from cvxevent.expressions.tables import Memo
 from cvxevent.local.quantile.tail import HUGE, Tail, bump, step
+from cvxevent.lowered.event import LoweredEvent
 
 # A band is as wide as if at least this share of the points could be given up.
 _LEAST_TAIL = 0.05
@@ -27,19 +23,18 @@ class Count(Tail):
     `caution` points of it are held back.
     """
 
-    def __init__(self, requirement: Requirement, layout: Layout) -> None:
-        super().__init__(requirement, layout)
-        self._level = Gradients(requirement.alpha, layout)
+    def __init__(self, event: LoweredEvent) -> None:
+        super().__init__(event)
         self._is_even = False  # The requirement's own quantile is that of the least level.
         self.caution = 0.0
 
-    def look(self, known: dict[int, Any]) -> None:
-        super().look(known)
-        self._asked = evaluate(self._level.expr, known).item()
+    def look(self, x: Array, memo: Memo) -> None:
+        super().look(x, memo)
+        self._asked = self._event.level.values(x, memo).item()
         self._set_budget(float(np.clip(np.nan_to_num(1 - self._asked), 0.0, 1.0)))
 
     def _level_gradient(self) -> Array:
-        return self._level.of_entries(self._known)
+        return self._event.level.jacobian(self._x, self._memo)
 
     def set_band(self, share: float) -> None:
         """Smooth over the points that are nearest to the event's edge."""

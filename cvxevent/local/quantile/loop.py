@@ -12,9 +12,8 @@ from cvxevent.backends.base import Outcome
 from cvxevent.certify.model import Model
 from cvxevent.certify.run import Run
 from cvxevent.events.requirement import Requirement
-from cvxevent.expressions.leaves import is_structured
 from cvxevent.expressions.point import Point
-from cvxevent.expressions.trees import holds_complex, sides
+from cvxevent.local.quantile.exact import EXACT, ExactPattern
 from cvxevent.local.quantile.program import DenseProgram, DenseSolution, EventRows
 
 # Each stage's band spans this share of the tail's points on each side of the quantile.
@@ -37,10 +36,8 @@ _SHAKE = 0.15
 _DOUBLINGS = 10
 _ROUNDS = 40
 _ITERATIONS = 100
-# In scaled units: the tolerance of a smoothed solve and of an exact one; and how near two ends
-# count as one.
+# In scaled units: the tolerance of a start, and how near two ends count as one.
 _ROUGH = 1e-6
-_EXACT = 1e-9
 _SAME = 1e-2
 # It applies from so many points. With fewer, exchanges of single points do as well.
 _FEWEST_POINTS = 200
@@ -76,12 +73,7 @@ def can_take(run: Run, model: Model) -> bool:
         and run.settings.solver is None
         and not (run.settings.options or model.has_integers)
         and sum(c.size for c in model.constraints) <= _SLSQP_ROWS
-        and all(sides(c) is not None for c in model.constraints)
-        and not any(map(is_structured, model.variables))
-        and not any(
-            holds_complex(e)
-            for e in (model.objective, *model.rows, *(c.expr for c in model.constraints))
-        )
+        and model.lowered.is_plain
     )
 
 
@@ -104,7 +96,7 @@ def has_long_tail(requirement: Requirement) -> bool:
 def _has_short_linear_tails(model: Model) -> bool:
     """Then exchanges by the simplex method do better."""
     are_short = not any(map(has_long_tail, model.requirements))
-    return are_short and all(row.is_affine() for row in model.rows)
+    return are_short and model.lowered.has_affine_rows
 
 
 def solve(run: Run, model: Model) -> float:
@@ -138,7 +130,7 @@ class _Continuation:
         model = replace(model, constraints=model.constraints + caps) if caps else model
         self._run = run
         self._model = model
-        self._program = DenseProgram(model, run.clock)
+        self._program = DenseProgram(model.lowered, run.clock)
         self._ends: list[DenseSolution] = []
         self._best: Array | None = None
         self._tails = self._program.tails
@@ -161,7 +153,7 @@ class _Continuation:
         if not np.isnan(given).all():
             starts.insert(0, np.where(np.isnan(given), (lo + hi) / 2, given))
         if model.has_variable_level or not (model.is_conjunction and model.is_convex):
-            height = sum(row.size for row in model.rows)
+            height = model.lowered.height
             count = min(
                 _STARTS if model.is_conjunction else _STARTS_UNDER_LOGIC,
                 _QUANTILE_STARTS_ROWS // height,
@@ -175,7 +167,7 @@ class _Continuation:
                 start = np.clip(start, program.lb, program.ub)
                 program.reset()
                 yield (
-                    program.solve(start, None, _ROUGH, _ITERATIONS).x
+                    program.nearest_feasible(start, _ROUGH, _ITERATIONS)
                     if model.constraints
                     else start
                 )
@@ -214,7 +206,7 @@ class _Continuation:
             allowed = max(2 * rows.values().max(), 0.0) + _STALE * widths.max()
             units = program.units(x)
             tolerance = (_OF_WIDTH if is_known is None else _OF_FIRST) * widths.min()
-            found = program.solve(x, rows, max(tolerance, _EXACT), _ITERATIONS)
+            found = program.solve(x, rows, max(tolerance, EXACT), _ITERATIONS)
             if self._run.is_over or (is_known and is_known(found.x)):
                 break
             before = widths
@@ -310,43 +302,17 @@ class _Continuation:
             self._program.zoom /= _ZOOM
 
     def _make_exact(self, x: Array) -> bool:
-        """Give up the worst points, and solve on the highest rows of the others until a count finds
-        no more failing.
-
-        Returns False if those rows cannot all hold.
-        """
-        program = self._program
-        tails = self._tails
-        run = self._run
-        program.go_to(x)
-        for tail in tails:
-            tail.fix_pattern()
-        active = [np.zeros((2, 0), dtype=int) for _ in tails]
-        rows = EventRows(
-            lambda: np.concatenate(
-                [tail.exact_values(*some) for tail, some in zip(tails, active, strict=True)]
-            ),
-            lambda: np.vstack(
-                [tail.exact_gradients(*some) for tail, some in zip(tails, active, strict=True)]
-            ),
-        )
-        for _ in range(_ROUNDS):
-            for i, tail in enumerate(tails):
-                new = tail.highest_kept_rows(len(x) + 5)
-                active[i] = np.unique(np.hstack([active[i], new]), axis=1)
-            found = program.solve(x, rows, _EXACT, _ITERATIONS)
-            x = found.x
-            if run.is_over or (found.miss > _ROUGH and not found.is_held):
-                return False
-            if (
-                not found.is_held
-                and max(tail.worst_kept() for tail in tails) <= found.miss + _EXACT
-            ):
-                break
+        """Offer the best point with the pattern of x. Returns False if there is none."""
+        exact = ExactPattern(self._run, self._program, x)
+        exact.generate(_ROUNDS)
+        if exact.has_failed:
+            return False
+        found = exact.found
         # If it is still held, it may be on a ray.
         if found.value < self.value and not found.is_held:
             duals = None if found.duals is None else found.duals.copy
-            if run.offer("exact count", Outcome.at(program.point(x), duals), "SLSQP"):
+            point = self._model.lowered.layout.point(found.x)
+            if self._run.offer("exact count", Outcome.at(point, duals), "SLSQP"):
                 self.value = found.value
-                self._best = x
+                self._best = found.x
         return True

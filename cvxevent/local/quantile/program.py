@@ -1,24 +1,19 @@
 """The model as a small dense nonlinear program on SLSQP (Kraft 1988), within a trust region."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import qr
-from scipy.optimize import minimize
 
-from cvxevent.arrays import Array, joined
+from cvxevent.arrays import Array
 from cvxevent.backends.base import Clock
-from cvxevent.certify.model import Model
-from cvxevent.expressions.deadline import check_time, until
-from cvxevent.expressions.gradients import Gradients
-from cvxevent.expressions.leaves import declared_bounds
-from cvxevent.expressions.linear import Layout
-from cvxevent.expressions.point import Point
-from cvxevent.expressions.trees import as_rows, evaluate, nodes, raw_value, variables_of
+from cvxevent.backends.slsqp import DenseModel, Slsqp, Smooth
+from cvxevent.expressions.deadline import until
+from cvxevent.expressions.system import System, by_constraint
+from cvxevent.expressions.tables import Memo
 from cvxevent.local.quantile.count import Count
 from cvxevent.local.quantile.tail import HUGE, Tail
+from cvxevent.lowered.model import LoweredModel
 
 # A box that is more than this many times its variable's size says nothing of its scale.
 _LOOSE = 1e3
@@ -28,8 +23,6 @@ _FAR = 30
 _REACH = 0.2
 # The events' rows may be missed at this price, in units in which every gradient has length 1.
 _PENALTY = 100.0
-# A row that is this near to the span of the others adds nothing to them.
-_DEPENDENT = 1e-9
 
 
 @dataclass(frozen=True)
@@ -57,51 +50,45 @@ class DenseSolution:
 
 
 class DenseProgram:
-    def __init__(self, model: Model, clock: Clock) -> None:
+    """x is the lowered model's. `lb` and `ub` are its declared bounds, and `lo` and `hi` the
+    implied ones.
+    """
+
+    def __init__(self, model: LoweredModel, clock: Clock) -> None:
         self._model = model
         self._clock = clock
-        self.layout = layout = Layout(model.variables)
         self.tails = [
-            (Count if r.has_variable_level else Tail)(r, layout) for r in model.requirements
+            (Count if event.requirement.has_variable_level else Tail)(event)
+            for event in model.events
         ]
-        self._objective = Gradients(model.objective, layout)
-        # Equalities first.
-        self._constraints = sorted(model.constraints, key=lambda c: -len(as_rows(c)))
-        self._rows = [Gradients(as_rows(c)[0], layout) for c in self._constraints]
-        self._n_equalities = sum(c.size for c in model.constraints if len(as_rows(c)) == 2)
-        varying = [
-            n
-            for n in nodes(*(g.expr for g in self._rows), model.objective, *model.rows)
-            if not n.is_constant()
-        ]
-        self._constants = {
-            id(a): raw_value(a, {}) for node in varying for a in node.args if a.is_constant()
-        }
-        self.lb, self.ub = (
-            joined([declared_bounds(v)[end] for v in model.variables]) for end in (0, 1)
+        self._dense = DenseModel(
+            self._smooth(model.objective),
+            self._smooth(model.constraints),
+            model.constraints.is_equality,
         )
-        box = model.box
-        self.lo, self.hi = (
-            joined([box.get(id(v), declared_bounds(v))[i] for v in model.variables]) for i in (0, 1)
-        )
-        self.sizes = np.nan_to_num(
-            joined([model.sizes.of_variable(v) for v in model.variables]), nan=1.0
-        )
+        self.lb, self.ub = model.layout.bounds()
+        self.lo, self.hi = model.implied_bounds
+        self.sizes = model.sizes
         self.is_boxed = (self.hi - self.lo <= _LOOSE * self.sizes) & (self.hi > self.lo)
-        in_rows = set(map(id, variables_of(*model.rows)))
-        self.is_in_rows = joined([np.full(v.shape, id(v) in in_rows) for v in model.variables]) > 0
+        self.is_in_rows = model.is_in_events
         self._x: Array | None = None
+        self._memo = Memo()
         self.reset()
 
-    def point(self, x: Array) -> Point:
-        return Point.from_vector(self._model.variables, x)
-
-    def go_to(self, x: Array) -> None:
+    def go_to(self, x: Array) -> Memo:
+        """Have the tails look at x. Returns what is known of the model's nodes there."""
         if self._x is None or not np.array_equal(x, self._x):
             self._x = x.copy()
-            self._known: dict[int, Any] = self._constants | self.point(self._x).known()
+            self._memo = Memo()
             for tail in self.tails:
-                tail.look(self._known)
+                tail.look(self._x, self._memo)
+        return self._memo
+
+    def _smooth(self, system: System) -> Smooth:
+        return Smooth(
+            lambda x: np.fmin(system.values(x, self.go_to(x)), HUGE),
+            lambda x: system.jacobian(x, self.go_to(x)),
+        )
 
     def hold_back(self, points: float) -> None:
         """Have each variable level ask for so many points more."""
@@ -113,14 +100,10 @@ class DenseProgram:
         """Figures of merit: each event's coverage, the negated objective, and the negated miss of
         each ordinary row.
         """
-        self.go_to(x)
-        rows = self._values(self._rows)
-        misses = np.append(
-            np.abs(rows[: self._n_equalities]), np.maximum(rows[self._n_equalities :], 0.0)
-        )
-        return np.concatenate(
-            [[tail.coverage for tail in self.tails], -self._values([self._objective]), -misses]
-        )
+        rows = self._dense.rows.values(x)
+        misses = np.where(self._dense.is_equality, np.abs(rows), np.maximum(rows, 0.0))
+        coverages = [tail.coverage for tail in self.tails]
+        return np.concatenate([coverages, -self._dense.objective.values(x), -misses])
 
     def units(self, x: Array) -> Array:
         """Variables outgrow their estimated sizes together, so that one which is near 0 can keep
@@ -135,7 +118,7 @@ class DenseProgram:
 
     def reset(self) -> None:
         self.zoom = 1.0  # The share of the units, and so of the trust region, that is in use.
-        self._caps = np.full(self.layout.size, np.inf)
+        self._caps = np.full(len(self.lb), np.inf)
 
     def set_bands(self, x: Array, share: float) -> Array:
         """Scale the variables and the rows at x, and return the bands' widths.
@@ -158,133 +141,40 @@ class DenseProgram:
                 break
         return np.array([tail.width for tail in self.tails])
 
-    def _values(self, parts: list[Gradients]) -> Array:
-        return np.fmin(joined([evaluate(part.expr, self._known) for part in parts]), HUGE)
-
-    def _gradients(self, parts: list[Gradients]) -> Array:
-        self._values(parts)
-        tables = [part.of_entries(self._known) for part in parts]
-        return np.vstack([np.zeros((0, self.layout.size)), *tables])
+    def nearest_feasible(self, start: Array, tolerance: float, iterations: int) -> Array:
+        """The nearest point that meets the ordinary constraints."""
+        units = self.units(start)
+        distance = Smooth(
+            lambda x: np.array([np.sum(((x - start) / units) ** 2)]),
+            lambda x: 2 * (x - start)[None] / units**2,
+        )
+        no_rows = Smooth(lambda x: np.zeros(0), lambda x: np.zeros((0, len(x))))
+        model = replace(self._dense, objective=distance)
+        with until(lambda: self._clock.expired):
+            slsqp = Slsqp(model, no_rows, start, units, (self.lb, self.ub))
+            return slsqp.solve(_PENALTY, iterations, tolerance).x
+        return start
 
     def solve(
-        self, start: Array, events: EventRows | None, tolerance: float, iterations: int
+        self, start: Array, events: EventRows, tolerance: float, iterations: int
     ) -> DenseSolution:
-        """With no `events`, find the nearest point that meets the ordinary constraints."""
-        self.go_to(start)
-        units = self.units(start)
-        n = len(start)
-        split = self._n_equalities
-        cost_scale, row_scales = (
-            _lengths(self._gradients(parts) * units) for parts in ([self._objective], self._rows)
-        )
-        reach = np.where(self.is_boxed, _REACH, 1.0) if events else np.inf
-        lower = np.maximum((self.lb - start) / units, -reach)
-        upper = np.minimum((self.ub - start) / units, reach)
-        first = self._values([self._objective])
-
-        # The variables are the steps in their units, and then a slack on the events' rows.
-        def at(z: Array) -> Array:
-            check_time()
-            x = np.clip(start + units * z[:n], self.lb, self.ub)
+        def values(x: Array) -> Array:
             self.go_to(x)
-            return x
+            return events.values()
 
-        def cost(z: Array) -> float:
-            at(z)
-            if not events:
-                return float(z @ z)
-            return ((self._values([self._objective]) - first) / cost_scale).item() + _PENALTY * z[n]
+        def gradients(x: Array) -> Array:
+            self.go_to(x)
+            return events.gradients()
 
-        def slope(z: Array) -> Array:
-            at(z)
-            return (
-                np.append(self._gradients([self._objective]) * units / cost_scale, _PENALTY)
-                if events
-                else 2 * z
-            )
-
-        def rows(z: Array, part: slice | Array) -> Array:
-            at(z)
-            own = self._values(self._rows)[part] / row_scales[part]
-            return (
-                np.append(-own, z[n] - events.values()) if events and _is_open_ended(part) else -own
-            )
-
-        def jacobian(z: Array, part: slice | Array) -> Array:
-            at(z)
-            own = np.pad(
-                self._gradients(self._rows)[part] * units / row_scales[part, None], ((0, 0), (0, 1))
-            )
-            if not (events and _is_open_ended(part)):
-                return -own
-            return -np.vstack(
-                [own, np.pad(events.gradients() * units, ((0, 0), (0, 1)), constant_values=-1.0)]
-            )
-
-        # SLSQP writes past its workspace if equalities outnumber variables, and fails on dependent
-        # ones.
-        equalities = independent_rows(-jacobian(np.zeros(n + 1), slice(split)))
-        constraints = [
-            {"type": "ineq", "fun": rows, "jac": jacobian, "args": (slice(split, None),)}
-        ]
-        if equalities.size:
-            constraints.insert(
-                0, {"type": "eq", "fun": rows, "jac": jacobian, "args": (equalities,)}
-            )
-        z = np.append(np.zeros(n), max(events.values().max(initial=0.0), 0.0) if events else 0.0)
-        miss = None
+        units = self.units(start)
+        reach = units * np.where(self.is_boxed, _REACH, 1.0)
+        region = np.maximum(self.lb, start - reach), np.minimum(self.ub, start + reach)
         with until(lambda: self._clock.expired):
-            bounds = [*zip(lower, upper, strict=True), (0, None)]
-            options = {"ftol": tolerance, "maxiter": iterations}
-            found = minimize(
-                cost,
-                z,
-                jac=slope,
-                method="SLSQP",
-                bounds=bounds,
-                constraints=constraints,
-                options=options,
-            )
-            z = np.append(np.nan_to_num(found.x[:n]), 0.0)
-            x = at(z)
-            miss = np.append(np.abs(rows(z, slice(split))), -rows(z, slice(split, None))).max(
-                initial=0.0
-            )
-        if miss is None:
-            return DenseSolution(start, np.inf, np.inf, False, self.zoom, None)
-        is_held = bool((np.abs(z[:n]) >= 0.999 * reach).any())
-        prices = found.get("multipliers") if found.success and not is_held else None
-        duals = None
-        if prices is not None:
-            of_rows = np.zeros(len(row_scales))
-            used = np.r_[equalities, split : len(row_scales)]
-            of_rows[used] = prices[: len(used)]
-            duals = self._duals(of_rows * cost_scale / row_scales)
-        return DenseSolution(
-            x, self._values([self._objective]).item(), float(miss), is_held, self.zoom, duals
-        )
-
-    def _duals(self, prices: Array) -> dict[int, Array]:
-        parts = np.split(prices, np.cumsum([c.size for c in self._constraints]))
-        return {
-            c.id: part.reshape(c.shape, order="F")
-            for c, part in zip(self._constraints, parts, strict=False)
-        }
-
-
-def _is_open_ended(part: slice | Array) -> bool:
-    """Whether these are the inequalities, which the events' rows follow."""
-    return isinstance(part, slice) and part.stop is None
-
-
-def independent_rows(rows: Array) -> Array:
-    """As many of these rows, each of length 1 or 0, as their rank."""
-    if not len(rows):
-        return np.zeros(0, dtype=int)
-    triangle, order = qr(rows.T, mode="r", pivoting=True)
-    return np.sort(order[: np.count_nonzero(np.abs(triangle.diagonal()) > _DEPENDENT)])
-
-
-def _lengths(gradients: Array) -> Array:
-    lengths = np.linalg.norm(gradients, axis=1)
-    return np.where(lengths > 0, lengths, 1.0)
+            slsqp = Slsqp(self._dense, Smooth(values, gradients), start, units, region)
+            found = slsqp.solve(_PENALTY, iterations, tolerance)
+            is_held = bool((np.abs(found.x - start) >= 0.999 * reach).any())
+            duals = None
+            if found.multipliers and found.has_converged and not is_held:
+                duals = by_constraint(self._model.constraints.rows, found.multipliers[0])
+            return DenseSolution(found.x, found.value, found.miss, is_held, self.zoom, duals)
+        return DenseSolution(start, np.inf, np.inf, False, self.zoom, None)

@@ -2,17 +2,14 @@
 it.
 """
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import brentq
 
 from cvxevent.arrays import Array
-from cvxevent.events.requirement import Requirement
-from cvxevent.expressions.gradients import Gradients
-from cvxevent.expressions.linear import Layout
-from cvxevent.expressions.trees import evaluate
+from cvxevent.backends.working_set import most_violated
+from cvxevent.expressions.tables import Memo
+from cvxevent.lowered.event import LoweredEvent
 
 # What an undefined row counts as.
 HUGE = 1e30
@@ -38,12 +35,11 @@ class Tail:
     Rows are divided by `scales`.
     """
 
-    def __init__(self, requirement: Requirement, layout: Layout) -> None:
-        self._requirement = requirement
+    def __init__(self, event: LoweredEvent) -> None:
+        self._event = event
+        self._requirement = requirement = event.requirement
         self._circuit = requirement.circuit
         self._weights = requirement.weights
-        self._gradients = [Gradients(block.expr, layout) for block in self._circuit.blocks]
-        self._n = layout.size
         self._is_even = requirement.has_even_weights
         self._weightless = np.flatnonzero(self._weights == 0)
         self._lightest = np.sort(self._weights[self._weights > 0])
@@ -63,13 +59,11 @@ class Tail:
         lightest = self._lightest[0]
         self._above = (self.count + 0.5) * lightest if self._is_even else max(budget, lightest / 2)
 
-    def look(self, known: dict[int, Any]) -> None:
-        self._known = known
-        self._table = np.empty((self._circuit.size, self._circuit.n_rows), order="F")
-        for block in self._circuit.blocks:
-            np.divide(
-                evaluate(block.expr, known), self.scales[block.span], out=self._table[:, block.span]
-            )
+    def look(self, x: Array, memo: Memo) -> None:
+        self._x = x
+        self._memo = memo
+        self._table = self._event.values(x, memo)
+        self._table /= self.scales
         self._violation: Array | None = None
 
     @property
@@ -115,17 +109,14 @@ class Tail:
         n_rows = self._circuit.n_rows
         rows = np.repeat(np.arange(n_rows), len(points))
         points = np.tile(points, n_rows)
-        slopes = (
-            np.abs(Tail.exact_gradients(self, points, rows))
-            .reshape(n_rows, -1, self._n)
-            .mean(axis=1)
-        )
+        gradients = Tail.exact_gradients(self, points, rows)
+        slopes = np.abs(gradients).reshape(n_rows, -1, len(units)).mean(axis=1)
         lengths = np.linalg.norm(slopes * units, axis=1)
         lengths = np.where((lengths > 1 / HUGE) & (lengths < HUGE), lengths, 1.0)
         self.scales = self.scales * lengths
         self.slopes = (slopes / lengths[:, None]).max(axis=0)
         self._gradient = None
-        self.look(self._known)
+        self.look(self._x, self._memo)
 
     def set_band(self, share: float) -> None:
         """Smooth over this share of the tail's points, on each side of the quantile."""
@@ -193,7 +184,7 @@ class Tail:
         top = self.ranked(count + max(len(self._given_up) - self.count, 0))[0]
         top = top[~np.isin(top, self._given_up)]
         table = np.where(self._circuit.implicant(self._chosen_at[top]), self._table[top], -np.inf)
-        best = np.argsort(-table, axis=None, kind="stable")[:count]
+        best = most_violated(table.ravel(), count)
         places, rows = np.unravel_index(best[np.isfinite(table.flat[best])], table.shape)
         return top[places], rows
 
@@ -204,14 +195,7 @@ class Tail:
         return self._sums(points, rows, np.ones(len(points)), np.arange(len(points)), len(points))
 
     def _sums(self, points: Array, rows: Array, weights: Array, which: Array, count: int) -> Array:
-        total = np.zeros((count, self._n))
-        weights = weights / self.scales[rows]
-        for block, gradients in zip(self._circuit.blocks, self._gradients, strict=True):
-            mine = (rows >= block.span.start) & (rows < block.span.stop)
-            if mine.any():
-                entries = points[mine] + self._circuit.size * (rows[mine] - block.span.start)
-                sums = sp.csr_array(
-                    (weights[mine], (which[mine], entries)), shape=(count, gradients.expr.size)
-                )
-                total += gradients.of_sums(sums, self._known)
-        return total
+        """The gradients of `count` weighted sums. `which` is the sum that each row goes into."""
+        entries = weights / self.scales[rows], (which, points + self._circuit.size * rows)
+        sums = sp.csr_array(entries, shape=(count, self._table.size))
+        return self._event.table.gradient(self._x, sums, self._memo)

@@ -2,12 +2,14 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from cvxevent.backends.base import Settings
-from cvxevent.backends.convex.lazy import should_be_lazy
+from cvxevent.arrays import joined
+from cvxevent.backends.base import Settings, Status
+from cvxevent.backends.working_set import RowGeneration
 from cvxevent.certify.model import Model
 from cvxevent.certify.run import Run
 from cvxevent.direct.cvar import loop as large_cvar
@@ -16,7 +18,7 @@ from cvxevent.direct.one_shot import solve_forms
 from cvxevent.errors import NotApplicable, WrongSolver
 from cvxevent.expressions.point import Point
 from cvxevent.local.search.moves import HUGE
-from cvxevent.local.search.restriction import Candidate, Restriction, limits
+from cvxevent.local.search.restriction import Candidate, Restriction
 from cvxevent.methods import Method
 from cvxevent.reformulations.convex import risk
 
@@ -38,36 +40,44 @@ def cvar_is_beaten(restriction: Restriction, candidate: Candidate) -> bool:
     CVaR <= 0 says that the mean violation over any set of weight 1 - alpha is at most 0. A few such
     rows make a relaxation, which a reduced program solves far quicker than the form itself.
     """
-    run = restriction.run
-    requirements = restriction.model.requirements
-    program = restriction.program
-    if not hasattr(program, "solve_with_sums") or not restriction.model.is_conjunction:
+    if not hasattr(restriction.program, "solve_with_sums") or not restriction.model.is_conjunction:
         return False
-    rows = candidate.rows
-    units = restriction.units
-    outcome = candidate.outcome
-    sums = []
-    for _ in range(_TAIL_ROUNDS):
-        values = np.concatenate(
-            [(table * unit).ravel(order="F") for table, unit in zip(rows, units, strict=True)]
-        )
-        tails = violated_tails(
-            requirements, list(map(risk, requirements)), np.clip(values, -HUGE, HUGE)
-        )
-        if not tails.nnz:
-            break
-        sums.append(tails)
-        outcome = program.solve_with_sums(
-            limits(restriction.uniform(False)), outcome, sp.vstack(sums, format="csr")
-        )
-        if outcome.status != "solved":
-            break
-        value = run.check.objective_at(outcome.point)
-        run.log("cvar relaxed", value)
-        if value >= run.value:
-            return True
-        rows = restriction.rows(outcome.point)
-    return False
+    means = _TailMeans(restriction, candidate)
+    if means.add_violated():
+        means.generate(_TAIL_ROUNDS)
+    return means.value >= restriction.run.value
+
+
+class _TailMeans(RowGeneration):
+    """The model with those rows in place of its events. `value` is that of the last solve."""
+
+    def __init__(self, restriction: Restriction, start: Candidate) -> None:
+        self._restriction = restriction
+        self._outcome = start.outcome
+        self._sums = list[sp.csr_array]()
+        self.value = -np.inf
+
+    def solve_relaxation(self) -> Status:
+        restriction = self._restriction
+        run = restriction.run
+        program: Any = restriction.program
+        upper = restriction.switched.upper(restriction.uniform(False))
+        sums = sp.vstack(self._sums, format="csr")
+        self._outcome = program.solve_with_sums(upper, self._outcome, sums)
+        if self._outcome.status != "solved":
+            return "failed"
+        self.value = run.check.objective_at(self._outcome.point)
+        run.log("cvar relaxed", self.value)
+        return "solved" if self.value < run.value else "stopped"
+
+    def add_violated(self) -> bool:
+        restriction = self._restriction
+        requirements = restriction.model.requirements
+        pairs = zip(restriction.rows(self._outcome.point), restriction.units, strict=True)
+        values = np.clip(joined(table * unit for table, unit in pairs), -HUGE, HUGE)
+        tails = violated_tails(requirements, list(map(risk, requirements)), values)
+        self._sums.append(tails)
+        return bool(tails.nnz)
 
 
 def baseline(run: Run, model: Model, name: str, settings: Settings) -> Point | None:
@@ -83,9 +93,9 @@ def baseline(run: Run, model: Model, name: str, settings: Settings) -> Point | N
         ):
             return None
         settings = replace(settings.for_helper(), limited=True)
-    is_tall = name == "cvar" and sum(e.size for e in model.rows) > _BASELINE_ROWS
+    is_tall = name == "cvar" and model.lowered.height > _BASELINE_ROWS
     is_huge = is_tall and model.is_convex and not large_cvar.applies(model, settings)
-    if run.is_over or (is_huge and (run.best is not None or should_be_lazy(model.rows))):
+    if run.is_over or (is_huge and (run.best is not None or model.lowered.is_huge)):
         return None
     share = _FIRST_BASELINE_SHARE if run.best is None and name == "hard" else _BASELINE_SHARE
     share = 1.0 if model.is_convex else share

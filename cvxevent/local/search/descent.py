@@ -5,9 +5,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from cvxevent.direct.switched import Tables
 from cvxevent.expressions.point import Point
 from cvxevent.local.search.moves import Moves
-from cvxevent.local.search.restriction import Candidate, Restriction, Tables
+from cvxevent.local.search.restriction import Candidate, Restriction
 
 # When points are exchanged one at a time, so many of the costliest are tried.
 _SINGLES = 3

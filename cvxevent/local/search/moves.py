@@ -7,8 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from cvxevent.arrays import Array, joined
+from cvxevent.direct.switched import Tables
 from cvxevent.events.requirement import Requirement
-from cvxevent.local.search.restriction import Candidate, Tables
+from cvxevent.local.search.restriction import Candidate
 
 HUGE = 1e30
 

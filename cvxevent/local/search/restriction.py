@@ -1,22 +1,17 @@
 """The user's ordinary problem that remains once it is fixed which rows hold at which points."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
-import cvxpy as cp
 import numpy as np
 
-from cvxevent.arrays import Array
 from cvxevent.backends.base import Forecasting, Outcome, Program, Settings
-from cvxevent.backends.choice import open_program
-from cvxevent.backends.convex.lazy import should_be_lazy
 from cvxevent.certify import judge
 from cvxevent.certify.model import Model
 from cvxevent.certify.run import Run
-from cvxevent.expressions.broadcasts import broadcast
+from cvxevent.direct.switched import Switched, Tables
 from cvxevent.expressions.point import Point
 
-# One N × n_rows table per requirement.
-Tables = list[Array]
 # A relative change of the objective that is a solver's noise.
 _NO_COST = 1e-7
 # A row is tight if it is this near to the tightest of its kind.
@@ -25,12 +20,6 @@ _TIGHT = 1e-9
 _OVERHEAD = 70
 # One pattern on a local solver may take this share of the time that is left.
 _ONE_SOLVE_SHARE = 0.5
-
-
-def limits(enforced: Tables) -> Array:
-    return np.concatenate(
-        [np.zeros(0)] + [np.where(mask, 0.0, np.inf).ravel(order="F") for mask in enforced]
-    )
 
 
 @dataclass(frozen=True)
@@ -55,20 +44,21 @@ class Restriction:
         self, run: Run, model: Model, settings: Settings, program: Program | None = None
     ) -> None:
         """`program` switches the model's rows, if the caller has one already."""
-        self._program = program
+        self._given = None if program is None else Switched(program)
         self.run = run
         self.model = model
         self._settings = settings
         self.solves = 0
-        self.units = [requirement.circuit.units for requirement in model.requirements]
+        self.units = [event.units for event in model.lowered.events]
+
+    @property
+    def switched(self) -> Switched:
+        whole = partial(Switched.whole, self.model, self._settings)
+        return self._given or self.model.builds.once("rows switched", whole)
 
     @property
     def program(self) -> Program:
-        return self._program or self.model.builds.once("rows switched", self._open_plain)
-
-    def _open_plain(self) -> Program:
-        task = self.model.task(switched=self.model.rows)
-        return open_program(task, self._settings, repeated=True)
+        return self.switched.program
 
     def uniform(self, enforced: bool) -> Tables:
         return [
@@ -78,8 +68,7 @@ class Restriction:
 
     def rows(self, point: Point) -> Tables:
         """The rows' values, each in its own unit."""
-        point = point.filled(self.model.variables)
-        return [r.circuit.violations(point) for r in self.model.requirements]
+        return self.model.lowered.violations(point)
 
     def patterns(self, rows: Tables) -> Tables:
         return [r.pattern(table) for r, table in zip(self.model.requirements, rows, strict=True)]
@@ -109,7 +98,7 @@ class Restriction:
             run.clock.remaining * (1 if self.model.is_convex else _ONE_SOLVE_SHARE)
         ):
             last = start.outcome if isinstance(start, Candidate) else Outcome.at(start)
-            outcome = program.solve(limits(enforced), last)
+            outcome = self.switched.solve(enforced, last)
         if (
             outcome.status == "unbounded"
             and outcome.evidence is not None
@@ -130,7 +119,7 @@ class Restriction:
         if self.run.best is None or not isinstance(program, Forecasting):
             return None
         above = self.run.value if self.meets_requirements(enforced) else -np.inf
-        found = program.roughly(limits(enforced), start.outcome, above)
+        found = program.roughly(self.switched.upper(enforced), start.outcome, above)
         return found and replace(self._candidate(enforced, found[0]), value=found[1])
 
     def _candidate(self, enforced: Tables, outcome: Outcome) -> Candidate:
@@ -150,29 +139,12 @@ class Restriction:
         value = self.run.check.objective_at(outcome.point)
         return Candidate(value, enforced, rows, multipliers, outcome)
 
-    def _open_elastic(self) -> Program:
-        """Minimise the weighted total of the slacks that the rows take."""
-        total = cp.Constant(0.0)
-        rows = []
-        is_huge = should_be_lazy(self.model.rows)  # Each point's rows then share one slack.
-        for requirement in self.model.requirements:
-            shared = cp.Variable((requirement.domain.size, 1), nonneg=True)
-            for block in requirement.circuit.blocks:
-                expr = block.expr
-                slack = shared if is_huge else cp.Variable(block.expr.shape, nonneg=True)
-                total = total + cp.sum((requirement.domain.size * requirement.weights) @ slack)
-                slack = broadcast(slack, expr.shape)
-                unit = np.broadcast_to(block.unit, expr.shape)
-                rows.append(expr - (slack if (unit == 1).all() else cp.multiply(unit, slack)))
-        task = replace(self.model.task(switched=rows), objective=total)
-        return open_program(task, self._settings.for_helper(), repeated=True)
-
     def least_violation(self, enforced: Tables, start: Point) -> Point | None:
         """Where the total violation of the enforced rows is least, as in ALSO-X (Jiang and Xie
         2022).
         """
         self.solves += 1
-        program = self.model.builds.once("rows elastic", self._open_elastic)
-        outcome = program.solve(limits(enforced), Outcome.at(start))
+        elastic = partial(Switched.elastic, self.model, self._settings.for_helper())
+        outcome = self.model.builds.once("rows elastic", elastic).solve(enforced, Outcome.at(start))
         self.run.log("least violation")
         return outcome.point if outcome.has_point else None

@@ -10,10 +10,8 @@ import numpy as np
 
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Settings
-from cvxevent.backends.convex.lazy import should_be_lazy
 from cvxevent.certify import judge
 from cvxevent.events.circuit import Circuit
-from cvxevent.expressions.leaves import declared_bounds
 from cvxevent.expressions.point import Point
 from cvxevent.local.search.baselines import baseline, cvar_is_beaten
 from cvxevent.local.search.descent import Descent, key_of
@@ -77,7 +75,7 @@ class Starts:
                 )
         if not model.is_convex and self.has_few_variables:
             yield from self._at_random()
-        if not self._thorough and run.best is not None and should_be_lazy(model.rows):
+        if not self._thorough and run.best is not None and model.lowered.is_huge:
             return
         is_beaten = isinstance(free, Candidate) and cvar_is_beaten(restriction, free)
         if not is_beaten:
@@ -180,17 +178,13 @@ class Starts:
 
     def _scattered(self, origin: Point, spread: float) -> Point:
         """A point moved by about so many times each variable's size, within its bounds."""
-        moved = []
-        variables = self._model.variables
-        for variable, centre in origin.filled(variables).only(variables).items():
-            lo, hi = declared_bounds(variable)
-            size = np.minimum(
-                np.nan_to_num(self._model.sizes.of_variable(variable), nan=1.0), hi - lo
-            )
-            step = spread * size * self._random.standard_normal(variable.shape)
-            is_outside = (centre + step < lo) | (centre + step > hi)
-            moved.append((variable, np.clip(centre + np.where(is_outside, -step, step), lo, hi)))
-        return Point(moved)
+        lowered = self._model.lowered
+        centre = lowered.vector(origin)
+        lo, hi = lowered.layout.bounds()
+        size = np.minimum(lowered.sizes, hi - lo)
+        step = spread * size * self._random.standard_normal(len(size))
+        is_outside = (centre + step < lo) | (centre + step > hi)
+        return lowered.layout.point(np.clip(centre + np.where(is_outside, -step, step), lo, hi))
 
     def last_resorts(self) -> list[Candidate]:
         """No start was feasible: drive down the violation of the nearest pattern, and jolt it when

@@ -31,9 +31,7 @@ def run(state: State) -> None:
     model = state.model
     settings = state.settings.for_helper()
     before = state.run.value
-    program = ConvexProgram(
-        state.relaxation.compiled.source, sum(row.size for row in model.rows), None, settings
-    )
+    program = ConvexProgram(state.relaxation.compiled.source, model.lowered.height, None, settings)
     search.improve(Restriction(run, model, settings, program), settings, thorough=True)
     if run.value < before:
         state.adopt_best()

@@ -77,11 +77,11 @@ class _Table:
     """An event's rows at all its points, as an affine function of the design."""
 
     def __init__(self, event: RelaxedEvent, compiled: CompiledModel) -> None:
-        assert event.compiled.rows is not None
+        assert event.compiled.table is not None
         self._event = event
         self._constants = event.values(compiled.unscaled(np.zeros(compiled.form.n)))
         matrix, factors = compiled.scaled_rows(
-            event.compiled.rows.picked(np.arange(self._constants.size))[0]
+            event.compiled.table.rows(np.arange(self._constants.size))[0]
         )
         slopes = (matrix.T.toarray() / factors).reshape(compiled.form.n, -1, event.circuit.size)
         self._slopes = (slopes.transpose(0, 2, 1) * event.factors).reshape(compiled.form.n, -1)

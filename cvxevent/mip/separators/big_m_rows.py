@@ -39,5 +39,5 @@ def separate(state: State, solution: Solution) -> bool:
     excess = np.where(may_join, r.row_values(solution.values) - released, 0.0)
     # Fewer rows than the budget can give up would teach the master nothing.
     count = max((int(2 * e.requirement.budget * len(e.roots)) + 5 for e in r.events), default=0)
-    rows.active[rows.worst_of_each_group(excess, count)] = True
+    rows.active[rows.worst_of_each_group(excess > VIOLATED, excess, count)] = True
     return bool(rows.active.sum() > before)

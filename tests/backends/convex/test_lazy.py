@@ -48,7 +48,7 @@ def test_the_search_holds_every_row_that_it_never_lowered(monkeypatch, cost):
         "CLARABEL"
     )
     duals = floor.dual_value
-    tune(monkeypatch, LAZY_ENTRIES=0)
+    tune(monkeypatch, HUGE_ENTRIES=0)
     problem = cp.Problem(
         cp.Minimize(cost(x)), [floor, ce.EventConstraint(samples.expr @ x <= 1, samples, 1)]
     )
@@ -57,7 +57,7 @@ def test_the_search_holds_every_row_that_it_never_lowered(monkeypatch, cost):
 
 
 def test_the_hard_form_lowers_only_what_binds_and_spares_points_without_weight(monkeypatch):
-    tune(monkeypatch, LAZY_ENTRIES=0)
+    tune(monkeypatch, HUGE_ENTRIES=0)
     data, x = RNG.uniform(0, 1, (400, 2)), cp.Variable(2)
     samples = ce.Samples(data, data.max(axis=1) < 0.9)
     result = ce.solve(

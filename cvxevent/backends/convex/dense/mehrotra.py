@@ -12,7 +12,7 @@ import numpy as np
 
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Settings, Status
-from cvxevent.backends.convex.dense.newton import Operators, System
+from cvxevent.backends.convex.dense.newton import NewtonSystem, Operators
 from cvxevent.backends.convex.form import Answer, StandardForm
 
 _ITERATIONS = 100
@@ -147,14 +147,14 @@ class _Method:
             np.max([self._infeasibility(point), dual, point.s @ point.z / max(abs(value), 1.0)])
         )
 
-    def _system(self, weights: Array) -> System:
+    def _system(self, weights: Array) -> NewtonSystem:
         gathered = self._gathered(weights)
         gathered[self._equations] = np.inf
         height = len(self._form.hi)
-        return System(self._operators, gathered[:height], gathered[height:])
+        return NewtonSystem(self._operators, gathered[:height], gathered[height:])
 
     def _direction(
-        self, system: System, point: _Point, products: Array, refines: bool = False
+        self, system: NewtonSystem, point: _Point, products: Array, refines: bool = False
     ) -> _Point:
         """The Newton step that takes the residuals to 0, and lowers each s * z by `products`."""
         gradient, of_limits, of_equations, _ = self._residuals(point)

@@ -56,7 +56,7 @@ class Operators:
         return x
 
 
-class System:
+class NewtonSystem:
     """Factorised. The weight of an equation is inf."""
 
     def __init__(self, operators: Operators, of_rows: Array, of_columns: Array) -> None:

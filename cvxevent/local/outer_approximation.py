@@ -25,8 +25,8 @@ from cvxevent.direct.fixed_pattern import solve_fixed_pattern
 from cvxevent.errors import BadValue
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.gradients import Gradients
+from cvxevent.expressions.layout import Layout
 from cvxevent.expressions.leaves import declared_bounds, integer_mask
-from cvxevent.expressions.linear import Layout
 from cvxevent.expressions.point import Point
 from cvxevent.expressions.trees import evaluate, sides
 from cvxevent.reformulations.base import Context
@@ -121,7 +121,7 @@ class _PatternMaster:
         for variable in model.variables:
             self._is_own[compiled.layout.span(variable)] = True
         layout = Layout(compiled.variables)
-        self._curved = [Gradients(term, layout) for term in compiled.nonlinear if term.is_dcp()]
+        self._curved = [(t, Gradients([t], layout)) for t in compiled.nonlinear if t.is_dcp()]
 
     def next_pattern(self) -> tuple[Point, list[Array]] | None:
         """The master's point and the rows to enforce; None if no pattern could be better."""
@@ -161,10 +161,9 @@ class _PatternMaster:
         """Under each convex term, and over each concave one."""
         x = self._compiled.vector(point)
         form = self._form
-        for gradients in self._curved:
-            term = gradients.expr
+        for term, gradients in self._curved:
             known = point.known()
-            entries = np.arange(gradients.expr.size)
+            entries = np.arange(term.size)
             with np.errstate(all="ignore"):
                 values = evaluate(term, known).ravel(order="F")
                 slopes = gradients.of_entries(known)

@@ -14,7 +14,7 @@ from cvxevent.certify.model import Model
 from cvxevent.certify.run import Run
 from cvxevent.direct.fixed_pattern import solve_fixed_pattern
 from cvxevent.expressions.gradients import Gradients
-from cvxevent.expressions.linear import Layout
+from cvxevent.expressions.layout import Layout
 from cvxevent.expressions.point import Point
 from cvxevent.expressions.trees import evaluate, flat, variables_of
 
@@ -36,7 +36,7 @@ def _tangent(model: Model, point: Point) -> Model | None:
     known = point.filled(model.variables).known()
     with np.errstate(all="ignore"):
         value = evaluate(model.objective, known)
-        (slopes,) = Gradients(model.objective, layout, keeps_infinite=True).of_entries(known)
+        (slopes,) = Gradients([model.objective], layout, keeps_infinite=True).of_entries(known)
     if not (np.isfinite(value) and np.isfinite(slopes).all()):
         return None
     tangent = sum(slopes[layout.span(variable)] @ flat(variable) for variable in layout.terms)

@@ -1,0 +1,81 @@
+"""A standard form that gains and loses rows between solves."""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxevent.arrays import Array
+from cvxevent.backends.base import Settings
+from cvxevent.backends.convex.attempts import Attempt, default_solver, rule_for, run_solver
+from cvxevent.backends.convex.compile import Source
+from cvxevent.backends.convex.form import Answer, StandardForm
+from cvxevent.backends.convex.highs import Highs
+from cvxevent.backends.convex.scaling import Scaled, scale
+
+
+class GrowingForm:
+    """It is scaled once, and on HiGHS it keeps its basis. Its further rows are matrix @ x <= hi."""
+
+    def __init__(
+        self, form: StandardForm, solver: str | None, settings: Settings, n_left_out: int = 0
+    ) -> None:
+        """The last `n_left_out` rows of the form only have a say in the scaling."""
+        self._settings = settings
+        self.solver = solver or ("HIGHS" if form.is_linear else default_solver(form))
+        self._rule = rule_for(form, self.solver)
+        whole = scale(form, self._rule)
+        kept = slice(len(form.hi) - n_left_out)
+        forms = whole.original.only_rows(kept), whole.form.only_rows(kept)
+        self._base = base = Scaled(*forms, whole.columns, whole.rows[kept], whole.cone_maps)
+        is_simplex = (
+            self.solver == "HIGHS" and base.form.is_linear and not base.form.is_mixed_integer
+        )
+        self._highs = Highs.of(base.form, settings) if is_simplex else None
+        self._first = len(base.rows)
+        self.sizes = base.form.sizes * base.columns
+        self.matrix, self._scaled = (sp.csr_array((0, base.form.n)) for _ in range(2))
+        self.hi = np.zeros(0)
+        self._factors = np.zeros(0)
+
+    def add(self, matrix: sp.csr_array, hi: Array) -> None:
+        scaled, factors = self._base.further_rows(matrix, self._rule)
+        self.matrix = sp.vstack([self.matrix, matrix], format="csr")
+        self._scaled = sp.vstack([self._scaled, scaled], format="csr")
+        self.hi = np.append(self.hi, hi)
+        self._factors = np.append(self._factors, factors)
+        if self._highs is not None:
+            self._highs.add_rows(scaled, hi * factors)
+
+    def keep(self, kept: Array) -> None:
+        if self._highs is not None:
+            self._highs.delete_rows(self._first + np.flatnonzero(~kept))
+        rows = np.flatnonzero(kept)
+        self.matrix = self.matrix[rows]
+        self._scaled = self._scaled[rows]
+        self.hi = self.hi[rows]
+        self._factors = self._factors[rows]
+
+    def solve(self, upper: Array | float = 0.0) -> tuple[Answer, Array]:
+        """With `upper` added to the rows' limits: the scaled answer, and its point in the
+        original's terms.
+        """
+        self._limits = self.hi + upper
+        if self._highs is None:
+            form = self._base.form.with_rows(self._scaled, self._limits * self._factors)
+            answer = run_solver(form, self.solver, self._settings)
+        else:
+            self._highs.limit_rows(
+                self._first + np.arange(len(self.hi)), -np.inf, self._limits * self._factors
+            )
+            answer = self._highs.solve()
+        return answer, answer.x * self._base.columns if answer.has_point else answer.x
+
+    def attempt(self, answer: Answer, source: Source | None = None) -> Attempt:
+        """The last solve, as evidence."""
+        base = self._base
+        factors = self._factors
+        original = base.original.with_rows(self.matrix, self._limits)
+        form = base.form.with_rows(self._scaled, self._limits * factors)
+        scaled = replace(base, original=original, form=form, rows=np.append(base.rows, factors))
+        return Attempt(scaled, answer, self.solver, source)

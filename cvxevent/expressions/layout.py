@@ -1,0 +1,147 @@
+"""The columns of variables and nonlinear terms in one long vector."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxevent.arrays import Array
+from cvxevent.expressions.deadline import check_time
+from cvxevent.expressions.leaves import declared_bounds, integer_mask
+from cvxevent.expressions.linear import LONG, Linear, before_work_on
+from cvxevent.expressions.point import Point
+from cvxevent.expressions.trees import flat
+
+# So many parts cost as much to stack one by one as `LONG` nonzeros do at once.
+_FEW_PARTS = 20
+
+
+class Layout:
+    """Each term has a span of columns, which hold its entries in column-major order.
+
+    The terms follow one another, unless they are given `starts` in a vector of some `size`.
+    """
+
+    def __init__(
+        self,
+        terms: Sequence[cp.Expression],
+        starts: Sequence[int] | None = None,
+        size: int | None = None,
+    ) -> None:
+        self.terms = list(terms)
+        ends = np.cumsum([0] + [term.size for term in terms]).tolist()
+        self.size: int = ends[-1] if size is None else size
+        self.starts: dict[int, int] = dict(zip(map(id, terms), starts or ends, strict=False))
+
+    @cached_property
+    def variables(self) -> list[cp.Variable]:
+        return [term for term in self.terms if isinstance(term, cp.Variable)]
+
+    @cached_property
+    def is_real(self) -> bool:
+        return not any(variable.is_complex() for variable in self.variables)
+
+    def __contains__(self, term: cp.Expression) -> bool:
+        return id(term) in self.starts
+
+    def span(self, term: cp.Expression) -> slice:
+        return slice(self.starts[id(term)], self.starts[id(term)] + term.size)
+
+    def marks(self, variables: Sequence[cp.Variable]) -> Array:
+        """Which columns belong to these."""
+        return self.vector(dict.fromkeys(map(id, variables), 1.0), 0.0) != 0
+
+    def bounds(self) -> tuple[Array, Array]:
+        """Those that the variables declare. Other columns have none."""
+        pairs = {id(variable): declared_bounds(variable) for variable in self.variables}
+        lb = self.vector({key: lo for key, (lo, _) in pairs.items()}, -np.inf)
+        ub = self.vector({key: hi for key, (_, hi) in pairs.items()}, np.inf)
+        return lb.real, ub.real
+
+    def integer(self) -> Array:
+        return self.vector({id(v): integer_mask(v) for v in self.variables}, 0.0) != 0
+
+    def vector(self, values: Mapping[int, Any], missing: float = np.nan) -> Array:
+        """x, from the values of some terms by id()."""
+        x = np.full(self.size, missing, dtype=float if self.is_real else complex)
+        for term in self.terms:
+            if id(term) in values:
+                value = values[id(term)]
+                x[self.span(term)] = np.ravel(value.toarray() if sp.issparse(value) else value, "F")
+        return x
+
+    def value_of(self, term: cp.Expression, x: Array) -> Array:
+        value = x[self.span(term)].reshape(term.shape, order="F")
+        return value if self.is_real or term.is_complex() else value.real
+
+    def known(self, x: Array) -> dict[int, Array]:
+        """The variables' values by id(), for `evaluate`."""
+        return {id(variable): self.value_of(variable, x) for variable in self.variables}
+
+    def point(self, x: Array) -> Point:
+        return Point((variable, self.value_of(variable, x)) for variable in self.variables)
+
+    def times(self, matrix: sp.csr_array) -> cp.Expression:
+        """matrix @ x as an expression, for rows that go into another task."""
+        is_used = np.bincount(matrix.indices, minlength=self.size) > 0
+        used = [term for term in self.terms if is_used[self.span(term)].any()]
+        if not used:
+            return cp.Constant(np.zeros(matrix.shape[0]))
+        columns = np.concatenate([np.r_[self.span(term)] for term in used])
+        return matrix[:, columns] @ cp.hstack([flat(term) for term in used])
+
+    def stack(self, forms: Sequence[Linear]) -> tuple[sp.csr_array, Array]:
+        """The matrix and offset of the forms, one under another."""
+        offset = np.concatenate([np.zeros(0)] + [f.offset for f in forms])
+        parts = [p for f in forms for p in f.parts.values()]
+        is_large = sum(part.nnz for part in parts) > LONG * max(len(parts) / _FEW_PARTS, 1)
+        matrix = (
+            sp.vstack([self._rows(form) for form in forms], format="csr")
+            if is_large
+            else self._at_once(forms)
+        )
+        before_work_on(matrix)
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+        return matrix, offset
+
+    def _rows(self, form: Linear) -> sp.csr_array:
+        """In steps, between which the time limit can act."""
+        total = sp.csr_array((len(form.offset), self.size))
+        for key, part in form.parts.items():
+            before_work_on(part)
+            kind = np.int32 if max(self.size, part.nnz) < 2**31 else np.int64
+            places = part.indices.astype(kind) + self.starts[key], part.indptr.astype(kind)
+            placed = sp.csr_array((part.data, *places), shape=total.shape)
+            total = total + placed if total.nnz else placed
+        before_work_on(total)
+        return total
+
+    def _at_once(self, forms: Sequence[Linear]) -> sp.csr_array:
+        kind = (
+            np.int32
+            if max(self.size, sum(len(form.offset) for form in forms)) < 2**31
+            else np.int64
+        )
+        rows = [np.zeros(0, dtype=kind)]
+        cols = [np.zeros(0, dtype=kind)]
+        data = [np.zeros(0)]
+        height = 0
+        for form in forms:
+            for key, part in form.parts.items():
+                before_work_on(part)
+                rows.append(
+                    np.repeat(
+                        np.arange(height, height + part.shape[0], dtype=kind), np.diff(part.indptr)
+                    )
+                )
+                cols.append(part.indices.astype(kind) + self.starts[key])
+                data.append(part.data)
+            height += len(form.offset)
+        index = np.concatenate(rows), np.concatenate(cols)
+        if len(index[0]) > LONG:
+            check_time()
+        return sp.csr_array((np.concatenate(data), index), shape=(height, self.size))

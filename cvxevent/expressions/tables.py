@@ -1,0 +1,155 @@
+"""The rows h(x) <= 0 of an event, as algorithms read them.
+
+A table has a row for each point and inequality, numbered in column-major order. It is a matrix if
+it can be. If it is nonlinear or huge it stays a tree, which is the same for all points but for its
+data, and only the rows that are asked for are lowered or differentiated.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, Protocol
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxevent.arrays import Array
+from cvxevent.expressions.gradients import Gradients
+from cvxevent.expressions.layout import Layout
+from cvxevent.expressions.leaves import is_structured
+from cvxevent.expressions.linear import Cache, Lowering
+from cvxevent.expressions.reverse import split_weights
+from cvxevent.expressions.rows import Rows, alike_at_all_points
+from cvxevent.expressions.trees import evaluate, nodes, raw_value, selection, variables_of
+
+# A table is huge from so many nonzeros, and so many rows for each variable.
+_HUGE_ENTRIES = 200_000
+_HUGE_ROWS_PER_VARIABLE = 10
+
+# The values of nodes at one x, by id(). Tables that are given the same one, empty at first, do not
+# evaluate anything twice.
+Memo = dict[int, Any]
+
+
+class Table(Protocol):
+    def values(self, x: Array, memo: Memo | None = None) -> Array:
+        """h(x), with NaN where it is undefined."""
+
+    def gradient(self, x: Array, weights: sp.csr_array, memo: Memo | None = None) -> Array:
+        """That of each row of weights @ h(x)."""
+
+    def rows(self, index: Array) -> tuple[sp.csr_array, Array]:
+        """Of an affine table: these rows as matrix @ x <= hi."""
+
+    def fixed_columns(self) -> Array:
+        """For each inequality, whether its rows differ only in their constants."""
+
+
+def is_affine(exprs: Sequence[cp.Expression]) -> bool:
+    """Whether they are matrices times plain variables, which a long running sum is not."""
+    if not all(expr.is_affine() for expr in exprs):
+        return False
+    is_plain = not any(map(is_structured, variables_of(*exprs)))
+    return is_plain and all(Rows(expr).is_linear for expr in exprs)
+
+
+def is_huge(exprs: Sequence[cp.Expression]) -> bool:
+    """Whether they are affine, and too many to lower."""
+    count = sum(expr.size for expr in exprs)
+    width = sum(variable.size for variable in variables_of(*exprs))
+    if (
+        count * width < _HUGE_ENTRIES
+        or count < _HUGE_ROWS_PER_VARIABLE * width
+        or not is_affine(exprs)
+    ):
+        return False
+    return sum(Rows(expr).entries() for expr in exprs) > _HUGE_ENTRIES
+
+
+def table_of(exprs: Sequence[cp.Expression], layout: Layout, cache: Cache | None) -> Table:
+    """The expressions have a row for each point, and stand side by side."""
+    if not (layout.is_real and is_affine(exprs)) or is_huge(exprs):
+        return TreeTable(exprs, layout)
+    lowering = Lowering(cache)
+    matrix, offset = layout.stack([lowering.lower(expr) for expr in exprs])
+    return MatrixTable(matrix, -offset, exprs[0].shape[0])
+
+
+class MatrixTable:
+    """matrix @ x - hi, at so many `points`."""
+
+    def __init__(self, matrix: sp.csr_array, hi: Array, points: int = 1) -> None:
+        self._matrix = matrix
+        self._hi = hi
+        self._points = points
+
+    def values(self, x: Array, memo: Memo | None = None) -> Array:
+        return self._matrix @ x - self._hi
+
+    def gradient(self, x: Array, weights: sp.csr_array, memo: Memo | None = None) -> Array:
+        return (weights @ self._matrix).toarray()
+
+    def rows(self, index: Array) -> tuple[sp.csr_array, Array]:
+        return self._matrix[index], self._hi[index]
+
+    def fixed_columns(self) -> Array:
+        columns = np.arange(len(self._hi) // self._points)
+        return alike_at_all_points(self._matrix.__getitem__, columns, self._points)
+
+
+class TreeTable:
+    """Some expressions, each flat, one after another."""
+
+    def __init__(self, exprs: Sequence[cp.Expression], layout: Layout) -> None:
+        self._exprs = exprs
+        self._layout = layout
+        self.size = sum(expr.size for expr in exprs)
+
+    @cached_property
+    def _constants(self) -> Memo:
+        """The largest parts that x does not change."""
+        varying = (node for node in nodes(*self._exprs) if not node.is_constant())
+        parts = (arg for node in varying for arg in node.args if arg.is_constant())
+        return {id(part): raw_value(part, {}) for part in parts}
+
+    @cached_property
+    def _gradients(self) -> Gradients:
+        return Gradients(self._exprs, self._layout)
+
+    @cached_property
+    def _rows(self) -> list[Rows]:
+        return [Rows(expr) for expr in self._exprs]
+
+    def _evaluated(self, x: Array, memo: Memo | None) -> tuple[list[Array], Memo]:
+        known = {} if memo is None else memo
+        if not known:
+            known |= self._layout.known(x)
+        known |= self._constants
+        return [evaluate(expr, known) for expr in self._exprs], known
+
+    def values(self, x: Array, memo: Memo | None = None) -> Array:
+        found = np.empty(self.size)
+        start = 0
+        for value in self._evaluated(x, memo)[0]:
+            found[start : start + value.size].reshape(value.shape, order="F")[...] = value
+            start += value.size
+        return found
+
+    def gradient(self, x: Array, weights: sp.csr_array, memo: Memo | None = None) -> Array:
+        return self._gradients.of_sums(weights, self._evaluated(x, memo)[1])
+
+    def rows(self, index: Array) -> tuple[sp.csr_array, Array]:
+        return self.sums(selection(index, self.size))
+
+    def sums(self, weights: sp.csr_array) -> tuple[sp.csr_array, Array]:
+        """Of an affine table: weights @ h(x) <= 0 as matrix @ x <= hi."""
+        matrix = sp.csr_array((weights.shape[0], self._layout.size))
+        hi = np.zeros(weights.shape[0])
+        for place, own in split_weights(weights, self._exprs):
+            part, offset = self._layout.stack([self._rows[place].weighted(own)])
+            matrix = matrix + part if matrix.nnz else part
+            hi -= offset
+        return matrix, hi
+
+    def fixed_columns(self) -> Array:
+        return np.concatenate([rows.fixed_columns() for rows in self._rows])

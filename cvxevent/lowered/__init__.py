@@ -1,0 +1,1 @@
+"""The model as numbers: what the engine, the search and the smoothed quantile read."""

@@ -1,0 +1,89 @@
+"""A convex model as one standard form, with cones for its curvature."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import pairwise
+
+import cvxpy as cp
+import numpy as np
+
+from cvxevent.arrays import Array
+from cvxevent.backends.base import Task
+from cvxevent.backends.choice import problem_class
+from cvxevent.backends.convex.compile import compile_convex
+from cvxevent.backends.convex.lazy import left_out, without_switched
+from cvxevent.events.requirement import Requirement
+from cvxevent.expressions.linear import entry_rows
+from cvxevent.expressions.tables import MatrixTable, Table, is_huge
+from cvxevent.expressions.trees import variables_of
+
+
+class ConicModel:
+    """The form of `source` has `n_ordinary` rows, and then those of the events at their `spans`.
+
+    If the events' rows `are_huge`, it has none of them. Nothing here depends on a fixed alpha. A
+    variable one has a column for its budget.
+    """
+
+    def __init__(self, task: Task, requirements: Sequence[Requirement]) -> None:
+        """The task's switched rows are those of the requirements, in order."""
+        self.requirements = requirements
+        self._budgets = {r: cp.Variable(nonneg=True) for r in requirements if r.has_variable_level}
+        limits = [budget <= r.variable_capacity() for r, budget in self._budgets.items()]
+        task = replace(task, constraints=[*task.constraints, *limits])
+        kind = problem_class(task.as_problem())
+        self.are_huge = is_huge(task.switched)
+        self.source = compile_convex(without_switched(task) if self.are_huge else task, kind)
+        self.form = self.source.form
+        self.layout = self.source.layout
+        # The others are epigraphs and running sums.
+        self._own = [variable for variable in task.variables if variable in self.layout]
+        starts = np.cumsum([0] + [r.domain.size * r.circuit.n_rows for r in requirements])
+        self.n_ordinary = int(len(self.form.hi) - (0 if self.are_huge else starts[-1]))
+        self.spans = [slice(*ends) for ends in pairwise(self.n_ordinary + starts)]
+
+    def table(self, event: int) -> Table:
+        """The rows of the event with this number, on the form's columns."""
+        circuit = self.requirements[event].circuit
+        if self.are_huge:
+            return left_out(circuit.exprs, self.source)
+        span = self.spans[event]
+        return MatrixTable(self.form.matrix[span], self.form.hi[span], circuit.size)
+
+    def own_columns(self) -> Array:
+        """Which belong to the model's own variables."""
+        return self.layout.marks(self._own)
+
+    def name_of(self, column: int) -> str | None:
+        """That of the model's own variable that has this column, if one has."""
+        owners = (v for v in self._own if 0 <= column - self.layout.span(v).start < v.size)
+        return next((variable.name() for variable in owners), None)
+
+    def budget_column(self, event: int) -> int | None:
+        budget = self._budgets.get(self.requirements[event])
+        return None if budget is None else self.layout.span(budget).start
+
+    def free_columns(self, event: int) -> Array:
+        """Which columns belong to the variables in an event's rows, and were not declared fixed."""
+        lb, ub = self.layout.bounds()
+        return self.layout.marks(variables_of(*self.requirements[event].circuit.exprs)) & (lb != ub)
+
+    def point_of_columns(self, event: int) -> Array:
+        """The point of the event's domain that each column belongs to, or -1.
+
+        A variable that the event reads at other points is shared.
+        """
+        requirement = self.requirements[event]
+        layout = self.layout
+        point = np.full(layout.size, -1)
+        for variable in layout.variables:
+            points = requirement.point_of(variable)
+            if points is not None:
+                point[layout.span(variable)] = np.resize(points, variable.size)
+        rows = self.form.matrix[self.spans[event]]
+        is_elsewhere = point[rows.indices] != entry_rows(rows) % requirement.domain.size
+        is_foreign = np.bincount(rows.indices[is_elsewhere], minlength=layout.size) > 0
+        for span in map(layout.span, layout.variables):
+            if is_foreign[span].any():
+                point[span] = -1
+        return point

@@ -1,0 +1,133 @@
+"""The lowered model: minimise objective(x) subject to the constraints and the events."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import cvxpy as cp
+import numpy as np
+
+from cvxevent.arrays import Array
+from cvxevent.backends.base import Task
+from cvxevent.bounds.intervals import Box
+from cvxevent.bounds.propagation import implied_box
+from cvxevent.events.requirement import Requirement
+from cvxevent.expressions.layout import Layout
+from cvxevent.expressions.leaves import is_structured
+from cvxevent.expressions.linear import Lowering
+from cvxevent.expressions.point import Point
+from cvxevent.expressions.system import Comparison, System, comparisons, system_of
+from cvxevent.expressions.tables import Memo, is_affine, is_huge
+from cvxevent.expressions.trees import holds_complex, sides, variables_of
+from cvxevent.lowered.conic import ConicModel
+from cvxevent.lowered.event import LoweredEvent
+
+
+@dataclass(frozen=True, eq=False)
+class LoweredModel:
+    """x has the model's variables, as `layout` places them.
+
+    Each part is built when it is first read, and never changes. `_task` is the model without its
+    events.
+    """
+
+    layout: Layout
+    _task: Task
+    _requirements: Sequence[Requirement]
+
+    @cached_property
+    def objective(self) -> System:
+        return self._system([Comparison(self._task.objective)])
+
+    @cached_property
+    def constraints(self) -> System:
+        return self._system(comparisons(self._task.constraints))
+
+    @property
+    def _rows(self) -> list[cp.Expression]:
+        return [expr for requirement in self._requirements for expr in requirement.circuit.exprs]
+
+    def _system(self, rows: Sequence[Comparison]) -> System:
+        return System(rows, Lowering(self._task.cache), self.layout.variables)
+
+    @cached_property
+    def events(self) -> list[LoweredEvent]:
+        return [LoweredEvent(r, self.layout, self._task.cache) for r in self._requirements]
+
+    @cached_property
+    def conic(self) -> ConicModel:
+        """Of a convex model."""
+        return ConicModel(replace(self._task, switched=self._rows), self._requirements)
+
+    @cached_property
+    def sizes(self) -> Array:
+        """The typical magnitude of each entry of x."""
+        return np.nan_to_num(self.layout.vector(self._task.sizes).real, nan=1.0)
+
+    @cached_property
+    def box(self) -> Box:
+        """The bounds that the ordinary constraints imply."""
+        return self.box_under()
+
+    def box_under(self, *further: cp.Constraint) -> Box:
+        # The system of a large model is not worth keeping for this alone.
+        return implied_box(system_of([*self._task.constraints, *further], self._task.cache))
+
+    def box_below(self, value: float) -> Box:
+        """The same for the points whose objective is at most this."""
+        return self.box if value == np.inf else self.box_under(self._task.objective <= value)
+
+    @cached_property
+    def implied_bounds(self) -> tuple[Array, Array]:
+        """`box`, as bounds on x."""
+        lb, ub = self.layout.bounds()
+        lo = self.layout.vector({key: lo for key, (lo, _) in self.box.items()}).real
+        hi = self.layout.vector({key: hi for key, (_, hi) in self.box.items()}).real
+        return np.fmax(lb, lo), np.fmin(ub, hi)
+
+    @property
+    def height(self) -> int:
+        """The number of the events' rows."""
+        return sum(expr.size for expr in self._rows)
+
+    @cached_property
+    def is_in_events(self) -> Array:
+        """Which entries of x belong to the variables in the events' rows."""
+        return self.layout.marks(variables_of(*self._rows))
+
+    @cached_property
+    def has_affine_rows(self) -> bool:
+        """In its events."""
+        return is_affine(self._rows)
+
+    @property
+    def has_fixed_coefficients(self) -> bool:
+        return all(event.has_fixed_coefficients for event in self.events)
+
+    @cached_property
+    def is_huge(self) -> bool:
+        """Whether the events' rows are affine, and too many to lower."""
+        return is_huge(self._rows)
+
+    @cached_property
+    def is_plain(self) -> bool:
+        """Whether it has no cones, no complex numbers and no structured variables, so that its
+        systems and tables say everything.
+        """
+        task = self._task
+        return (
+            all(sides(constraint) is not None for constraint in task.constraints)
+            and not any(map(is_structured, self.layout.variables))
+            and not any(map(holds_complex, [task.objective, *self._rows]))
+            and not any(holds_complex(constraint.expr) for constraint in task.constraints)
+        )
+
+    def vector(self, point: Point) -> Array:
+        """x, with the variables that the point lacks as near to 0 as their bounds allow."""
+        return self.layout.vector(point.filled(self.layout.variables).known())
+
+    def violations(self, point: Point) -> list[Array]:
+        """Those of each event."""
+        x = self.vector(point)
+        memo = Memo()
+        return [event.violations(x, memo) for event in self.events]
