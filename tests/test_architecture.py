@@ -1,6 +1,8 @@
 """The way that data takes through a solve: in once, and out once."""
 
+import ast
 from collections import Counter
+from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
@@ -89,6 +91,26 @@ def test_each_variable_is_written_once_with_the_answer(model, monkeypatch):
             result = ce.solve(problem)
         assert {writes[id(variable)] for variable in problem.variables()} == {1}
         assert problem.objective.value == pytest.approx(result.value)
+
+
+READERS = ["mip", "local/search", "local/quantile", "bounds/propagation.py", "bounds/estimate.py"]
+OF_TREES = ["trees", "rows", "gradients", "reverse", "leaves", "maps", "kinds", "private"]
+
+
+@pytest.mark.parametrize("reader", READERS)
+def test_the_algorithms_on_the_lowered_model_import_nothing_that_works_on_trees(reader):
+    place = Path(ce.__file__).parent / reader
+    imported = set()
+    for path in [place] if place.is_file() else place.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                imported |= {alias.name.split(".")[0] for alias in node.names}
+            elif isinstance(node, ast.ImportFrom):
+                imported |= {node.module, node.module.split(".")[0]}
+                imported |= {alias.name for alias in node.names}
+    assert "numpy" in imported
+    barred = {"cvxpy", "interval", "Lowering", *(f"cvxevent.expressions.{m}" for m in OF_TREES)}
+    assert not imported & barred
 
 
 def test_the_analyses_write_no_variable(monkeypatch, tmp_path):

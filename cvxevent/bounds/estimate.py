@@ -14,8 +14,9 @@ import scipy.sparse as sp
 
 from cvxevent.arrays import Array, joined
 from cvxevent.bounds.terms import Term
-from cvxevent.expressions.linear import Linear, entry_rows
+from cvxevent.expressions.linear import Linear
 from cvxevent.expressions.magnitudes import HUGE, column_sizes, medians, positive
+from cvxevent.expressions.matrices import entry_rows
 from cvxevent.expressions.system import System
 
 # Data this far below the rest of its constraint is a rounded zero, as sin(π) is.

@@ -17,8 +17,9 @@ from cvxevent.arrays import Array, joined
 from cvxevent.expressions.kinds import kind_of
 from cvxevent.expressions.layout import Layout
 from cvxevent.expressions.leaves import axis_of, declared_bounds, is_structured
-from cvxevent.expressions.linear import Cache, Linear, Lowering, entry_rows
+from cvxevent.expressions.linear import Cache, Linear, Lowering
 from cvxevent.expressions.maps import reduction_index
+from cvxevent.expressions.matrices import entry_rows
 from cvxevent.expressions.point import Point
 from cvxevent.expressions.rows import Rows
 from cvxevent.expressions.trees import (

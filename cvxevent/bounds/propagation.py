@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from cvxevent.arrays import Array
 from cvxevent.bounds.intervals import Box
 from cvxevent.bounds.terms import Term
-from cvxevent.expressions.linear import entry_rows
+from cvxevent.expressions.matrices import entry_rows
 from cvxevent.expressions.system import System
 
 _ROUNDS = 4

@@ -17,8 +17,9 @@ from cvxevent.bounds.intervals import Box
 from cvxevent.bounds.propagation import implied_box
 from cvxevent.expressions.layout import Layout
 from cvxevent.expressions.leaves import axis_of, integer_mask
-from cvxevent.expressions.linear import Cache, Linear, Lowering, entry_rows
+from cvxevent.expressions.linear import Cache, Linear, Lowering
 from cvxevent.expressions.magnitudes import by_row, medians, positive
+from cvxevent.expressions.matrices import entry_rows
 from cvxevent.expressions.rows import Rows
 from cvxevent.expressions.system import System, comparisons, system_of
 from cvxevent.expressions.trees import holds_complex

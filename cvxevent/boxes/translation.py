@@ -14,8 +14,9 @@ from cvxevent.errors import NotApplicable
 from cvxevent.expressions.edges import AtEdge, edges_of
 from cvxevent.expressions.kinds import kind_of
 from cvxevent.expressions.layout import Layout
-from cvxevent.expressions.linear import Linear, entry_rows
+from cvxevent.expressions.linear import Linear
 from cvxevent.expressions.maps import reduction_members, spread
+from cvxevent.expressions.matrices import entry_rows
 from cvxevent.expressions.rows import Rows
 from cvxevent.expressions.trees import flat, reshaped, show, takes_complex
 

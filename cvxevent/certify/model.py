@@ -162,7 +162,7 @@ class Model:
 
     @cached_property
     def lowered(self) -> LoweredModel:
-        layout = Layout(self.variables)
+        layout = Layout([variable for variable in self.variables if variable.is_real()])
         return LoweredModel(layout, self.task(), self.requirements)
 
     @property

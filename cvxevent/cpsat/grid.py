@@ -19,8 +19,8 @@ from scipy.sparse.csgraph import connected_components
 from cvxevent.arrays import Array
 from cvxevent.backends.convex.form import StandardForm
 from cvxevent.bounds.intervals import linear_range
-from cvxevent.expressions.linear import entry_rows, stretched, without_entries
 from cvxevent.expressions.magnitudes import by_row
+from cvxevent.expressions.matrices import entry_rows, stretched, without_entries
 
 # Numbers are tried as multiples of a decimal fraction, or of a sixtieth of one, up to so many
 # steps.

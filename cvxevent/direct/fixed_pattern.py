@@ -46,7 +46,7 @@ def solve_fixed_pattern(
         return None
     point = point.filled(model.variables)
     aim = run.check.objective_at(point)
-    tables = tables or [r.pattern_at(point) for r in model.requirements]
+    tables = tables or model.lowered.patterns(point)
     patterns = list(zip(model.requirements, tables, strict=True))
     varying = [
         (r, r.circuit.by_root(1.0 * ~enforced) <= 0)

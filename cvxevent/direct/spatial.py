@@ -24,7 +24,7 @@ from cvxevent.certify.model import Model
 from cvxevent.certify.run import Run
 from cvxevent.direct.fixed_pattern import solve_fixed_pattern
 from cvxevent.errors import NotApplicable
-from cvxevent.expressions.linear import entry_rows
+from cvxevent.expressions.matrices import entry_rows
 from cvxevent.expressions.point import Point
 from cvxevent.expressions.rows import Rows
 from cvxevent.expressions.trees import show, variables_of

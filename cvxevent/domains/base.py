@@ -13,7 +13,8 @@ from cvxevent.domains import stencils
 from cvxevent.errors import NOT_A_NUMBER, Ambiguous, BadType, BadValue
 from cvxevent.expressions.broadcasts import broadcast
 from cvxevent.expressions.leaves import Axis, Points, axis_of, operator, point_variable
-from cvxevent.expressions.trees import evaluate, require_values, reshaped, selection, show, spelled
+from cvxevent.expressions.matrices import selection
+from cvxevent.expressions.trees import evaluate, require_values, reshaped, show, spelled
 from cvxevent.labels import Labels, is_unlabelled, matched, require_order
 
 MAX_POINTS = 10_000_000

@@ -12,8 +12,9 @@ from cvxevent.bounds.excursions import partial_atoms
 from cvxevent.events.views import View, require_entries
 from cvxevent.expressions.broadcasts import broadcast, mended
 from cvxevent.expressions.leaves import axes_in
+from cvxevent.expressions.matrices import selection
 from cvxevent.expressions.terms import side_sizes
-from cvxevent.expressions.trees import evaluate, reshaped, selection, show, sides
+from cvxevent.expressions.trees import evaluate, reshaped, show, sides
 
 
 @dataclass(eq=False)

@@ -18,9 +18,10 @@ from cvxevent.events.outliers import clipped
 from cvxevent.events.tolerances import Tolerances
 from cvxevent.events.views import View
 from cvxevent.expressions.broadcasts import broadcast
+from cvxevent.expressions.matrices import selection
 from cvxevent.expressions.point import Point
 from cvxevent.expressions.resize import narrowed
-from cvxevent.expressions.trees import columns, evaluate, selection
+from cvxevent.expressions.trees import columns, evaluate
 
 _ALIKE = 30.0
 # A block with under one in so many of its piece's columns gets a tree of its own.

@@ -37,9 +37,10 @@ from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.broadcasts import broadcast
 from cvxevent.expressions.edges import AtEdge
 from cvxevent.expressions.leaves import axes_in, point_variable
+from cvxevent.expressions.matrices import selection
 from cvxevent.expressions.point import Point
 from cvxevent.expressions.reach import reach
-from cvxevent.expressions.trees import flat, nodes, reshaped, selection, show, spelled
+from cvxevent.expressions.trees import flat, nodes, reshaped, show, spelled
 
 # Each divisor that may pass 0 doubles an atom's rows.
 _MOST_CROSSED = 3

@@ -259,15 +259,11 @@ class Requirement:
         ]
         return self.circuit.implicant(rows, ~np.column_stack(given_up))
 
-    def pattern_at(self, point: Point) -> Array:
-        """The `pattern` that is closest to a point.
-
-        A variable alpha takes its value there, and gives up only what is violated.
-        """
-        rows = self.circuit.violations(point)
-        if not self.has_variable_level:
-            return self.pattern(rows)
-        pairs = zip(self.levels_at(point), self.circuit.by_root(rows).T, strict=True)
+    def pattern_at_levels(self, rows: Array, levels: Array) -> Array:
+        """The same where a variable alpha has these values. It gives up only what is violated."""
+        pairs = zip(
+            np.broadcast_to(levels, self.circuit.n_roots), self.circuit.by_root(rows).T, strict=True
+        )
         given_up = [
             self.at(float(level) - _OVERSHOOT).give_up(violation) & (violation > 0)
             for level, violation in pairs

@@ -14,7 +14,7 @@ from cvxpy.atoms.elementwise.elementwise import Elementwise
 from cvxevent.arrays import Array
 from cvxevent.expressions.kinds import kind_of
 from cvxevent.expressions.layout import Layout
-from cvxevent.expressions.linear import entry_rows
+from cvxevent.expressions.matrices import entry_rows
 from cvxevent.expressions.reverse import ReversePass, Weighted, passes_linearly
 from cvxevent.expressions.trees import evaluate, nodes, variables_of
 

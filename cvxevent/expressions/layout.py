@@ -8,10 +8,11 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxevent.arrays import Array
+from cvxevent.arrays import Array, dense
 from cvxevent.expressions.deadline import check_time
 from cvxevent.expressions.leaves import declared_bounds, integer_mask
-from cvxevent.expressions.linear import LONG, Linear, before_work_on
+from cvxevent.expressions.linear import Linear
+from cvxevent.expressions.matrices import LONG, before_work_on
 from cvxevent.expressions.point import Point
 from cvxevent.expressions.trees import flat
 
@@ -40,10 +41,6 @@ class Layout:
     def variables(self) -> list[cp.Variable]:
         return [term for term in self.terms if isinstance(term, cp.Variable)]
 
-    @cached_property
-    def is_real(self) -> bool:
-        return not any(variable.is_complex() for variable in self.variables)
-
     def __contains__(self, term: cp.Expression) -> bool:
         return id(term) in self.starts
 
@@ -59,23 +56,21 @@ class Layout:
         pairs = {id(variable): declared_bounds(variable) for variable in self.variables}
         lb = self.vector({key: lo for key, (lo, _) in pairs.items()}, -np.inf)
         ub = self.vector({key: hi for key, (_, hi) in pairs.items()}, np.inf)
-        return lb.real, ub.real
+        return lb, ub
 
     def integer(self) -> Array:
         return self.vector({id(v): integer_mask(v) for v in self.variables}, 0.0) != 0
 
     def vector(self, values: Mapping[int, Any], missing: float = np.nan) -> Array:
         """x, from the values of some terms by id()."""
-        x = np.full(self.size, missing, dtype=float if self.is_real else complex)
+        x = np.full(self.size, missing, dtype=float)
         for term in self.terms:
             if id(term) in values:
-                value = values[id(term)]
-                x[self.span(term)] = np.ravel(value.toarray() if sp.issparse(value) else value, "F")
+                x[self.span(term)] = dense(values[id(term)]).ravel(order="F")
         return x
 
     def value_of(self, term: cp.Expression, x: Array) -> Array:
-        value = x[self.span(term)].reshape(term.shape, order="F")
-        return value if self.is_real or term.is_complex() else value.real
+        return x[self.span(term)].reshape(term.shape, order="F")
 
     def known(self, x: Array) -> dict[int, Array]:
         """The variables' values by id(), for `evaluate`."""

@@ -15,10 +15,9 @@ from cvxevent.arrays import Array
 from cvxevent.expressions.deadline import check_time
 from cvxevent.expressions.imaginary import real_form
 from cvxevent.expressions.maps import is_linear, jacobians
-from cvxevent.expressions.trees import evaluate, nodes, parents_first, selection, takes_complex
+from cvxevent.expressions.matrices import before_work_on, selection
+from cvxevent.expressions.trees import evaluate, nodes, parents_first, takes_complex
 
-# Work on more nonzeros than this is long enough to look at the clock first.
-LONG = 500_000
 # A sum that cancels to this share of its terms is 0, but for rounding.
 RESIDUE = 1e-15
 # A model keeps so many numbers of its lowered trees. Past that, memory is scarcer than time.
@@ -178,29 +177,3 @@ def _mapped(matrix: sp.csr_array | float, part: sp.csr_array, is_identity: bool)
         return part if matrix == 1 else matrix * part
     before_work_on(matrix)
     return matrix if is_identity else matrix @ part
-
-
-def before_work_on(matrix: sp.csr_array) -> None:
-    if matrix.nnz > LONG:
-        check_time()
-
-
-def entry_rows(matrix: sp.csr_array) -> Array:
-    """The row of each stored entry."""
-    before_work_on(matrix)
-    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
-
-
-def stretched(matrix: sp.csr_array, rows: Array | None, columns: Array) -> sp.csr_array:
-    """With each row and column times its factor. It shares the matrix's pattern."""
-    data = matrix.data if rows is None else matrix.data * rows[entry_rows(matrix)]
-    return sp.csr_array(
-        (data * columns[matrix.indices], matrix.indices, matrix.indptr), shape=matrix.shape
-    )
-
-
-def without_entries(matrix: sp.csr_array, dropped: Array) -> sp.csr_array:
-    """Without the stored entries that are marked, or that are 0."""
-    kept = ~dropped & (matrix.data != 0)
-    pointers = np.append(0, np.cumsum(kept))[matrix.indptr]
-    return sp.csr_array((matrix.data[kept], matrix.indices[kept], pointers), shape=matrix.shape)

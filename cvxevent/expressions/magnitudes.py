@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxevent.arrays import Array
-from cvxevent.expressions.linear import before_work_on, entry_rows
+from cvxevent.expressions.matrices import before_work_on, entry_rows
 
 # Medians are taken on a grid of this many steps per doubling, which lets one integer sort find them
 # all.

@@ -8,7 +8,8 @@ from cvxpy import Expression
 
 from cvxevent.arrays import Array, dense
 from cvxevent.expressions.kinds import MOVERS, PRODUCTS, SUMS, kind_of
-from cvxevent.expressions.trees import evaluate, selection, takes_complex
+from cvxevent.expressions.matrices import selection
+from cvxevent.expressions.trees import evaluate, takes_complex
 
 # The matrix of a cumulative sum is a dense triangle, so a longer one is treated as opaque.
 LONGEST_CUMSUM = 500

@@ -10,7 +10,7 @@ from cvxpy.atoms.elementwise.elementwise import Elementwise
 
 from cvxevent.expressions.kinds import MOVERS, kind_of
 from cvxevent.expressions.maps import is_linear, jacobians, reduction_index, spread
-from cvxevent.expressions.trees import selection
+from cvxevent.expressions.matrices import selection
 
 _ENTRYWISE = {"AddExpression", "NegExpression", "multiply", "DivExpression"}
 

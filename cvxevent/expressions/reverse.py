@@ -14,8 +14,8 @@ import scipy.sparse as sp
 from cvxevent.arrays import Array
 from cvxevent.expressions.deadline import check_time
 from cvxevent.expressions.kinds import kind_of
-from cvxevent.expressions.linear import entry_rows
 from cvxevent.expressions.maps import is_linear, jacobians
+from cvxevent.expressions.matrices import entry_rows
 from cvxevent.expressions.trees import evaluate, parents_first
 
 Weighted = tuple[cp.Expression, sp.csr_array]

@@ -10,8 +10,9 @@ from cvxevent import tuning
 from cvxevent.arrays import Array
 from cvxevent.expressions.layout import Layout
 from cvxevent.expressions.linear import Linear
+from cvxevent.expressions.matrices import selection
 from cvxevent.expressions.reverse import ReversePass, passes_linearly
-from cvxevent.expressions.trees import evaluate, selection
+from cvxevent.expressions.trees import evaluate
 
 _PROBES = 16
 

@@ -5,8 +5,8 @@ import numpy as np
 
 from cvxevent.arrays import Array, joined
 from cvxevent.expressions.leaves import integer_mask
-from cvxevent.expressions.linear import entry_rows
 from cvxevent.expressions.magnitudes import by_row
+from cvxevent.expressions.matrices import entry_rows
 from cvxevent.expressions.rows import Rows
 
 # Coefficients count as multiples of one step if it is 1, or if the least of them is at most this

@@ -1,7 +1,7 @@
 """The rows h(x) <= 0 of an event, as algorithms read them.
 
 A table has a row for each point and inequality, numbered in column-major order. It is a matrix if
-it can be. If it is nonlinear or huge it stays a tree, which is the same for all points but for its
+it can be. If it is nonlinear or large it stays a tree, which is the same for all points but for its
 data, and only the rows that are asked for are lowered or differentiated.
 """
 
@@ -18,11 +18,12 @@ from cvxevent.expressions.gradients import Gradients
 from cvxevent.expressions.layout import Layout
 from cvxevent.expressions.leaves import is_structured
 from cvxevent.expressions.linear import Cache, Lowering
+from cvxevent.expressions.matrices import selection
 from cvxevent.expressions.reverse import split_weights
 from cvxevent.expressions.rows import Rows, alike_at_all_points
-from cvxevent.expressions.trees import evaluate, nodes, raw_value, selection, variables_of
+from cvxevent.expressions.trees import evaluate, nodes, raw_value, variables_of
 
-# A table is huge from so many nonzeros, and so many rows for each variable.
+# A table with more nonzeros stays a tree. It is huge if it also has so many rows for each variable.
 _HUGE_ENTRIES = 200_000
 _HUGE_ROWS_PER_VARIABLE = 10
 
@@ -54,21 +55,24 @@ def is_affine(exprs: Sequence[cp.Expression]) -> bool:
 
 
 def is_huge(exprs: Sequence[cp.Expression]) -> bool:
-    """Whether they are affine, and too many to lower."""
+    """Whether they are affine, too many to lower, and far more than a solution needs."""
     count = sum(expr.size for expr in exprs)
-    width = sum(variable.size for variable in variables_of(*exprs))
-    if (
-        count * width < _HUGE_ENTRIES
-        or count < _HUGE_ROWS_PER_VARIABLE * width
-        or not is_affine(exprs)
-    ):
-        return False
-    return sum(Rows(expr).entries() for expr in exprs) > _HUGE_ENTRIES
+    is_tall = count >= _HUGE_ROWS_PER_VARIABLE * _width(exprs)
+    return is_tall and is_affine(exprs) and _has_many_entries(exprs)
+
+
+def _width(exprs: Sequence[cp.Expression]) -> int:
+    return sum(variable.size for variable in variables_of(*exprs))
+
+
+def _has_many_entries(exprs: Sequence[cp.Expression]) -> bool:
+    could_have = sum(expr.size for expr in exprs) * _width(exprs) >= _HUGE_ENTRIES
+    return could_have and sum(Rows(expr).entries() for expr in exprs) > _HUGE_ENTRIES
 
 
 def table_of(exprs: Sequence[cp.Expression], layout: Layout, cache: Cache | None) -> Table:
     """The expressions have a row for each point, and stand side by side."""
-    if not (layout.is_real and is_affine(exprs)) or is_huge(exprs):
+    if not is_affine(exprs) or _has_many_entries(exprs):
         return TreeTable(exprs, layout)
     lowering = Lowering(cache)
     matrix, offset = layout.stack([lowering.lower(expr) for expr in exprs])

@@ -17,6 +17,7 @@ from cvxevent.arrays import Array, dense
 from cvxevent.errors import BadType, MissingValue
 from cvxevent.expressions.edges import PARTIAL, value_where_defined
 from cvxevent.expressions.kinds import kind_of
+from cvxevent.expressions.matrices import selection
 
 
 def nodes(*roots: Any) -> Iterator[Any]:
@@ -222,12 +223,6 @@ def linked(variables: Sequence[Sequence[cp.Variable]]) -> Array:
     size = len(variables) + len(numbers)
     graph = sp.coo_array((np.ones(len(rows)), (rows, len(variables) + columns)), (size, size))
     return connected_components(graph)[1][: len(variables)]
-
-
-def selection(index: Array, width: int, weights: Array | None = None) -> sp.csr_array:
-    """The matrix whose row i picks entry index[i] of a vector of length `width`."""
-    data = np.ones(len(index)) if weights is None else weights
-    return sp.csr_array((data, index, np.arange(len(index) + 1)), shape=(len(index), width))
 
 
 def columns(expr: cp.Expression, index: Array) -> cp.Expression:

@@ -91,7 +91,7 @@ class _DistinctRows:
         Those that the point violates go first, and then the costliest, while the logic allows it.
         """
         requirements = self._model.requirements
-        excess = self._matrix @ self._lowered.vector(point).real - self._hi
+        excess = self._matrix @ self._lowered.vector(point) - self._hi
         is_violated = ~was_held & (excess > _VIOLATED * self._units)
         is_held = np.ones(self.count, dtype=bool)
         fails = [np.zeros(r.circuit.size, dtype=bool) for r in requirements]

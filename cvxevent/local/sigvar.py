@@ -118,7 +118,7 @@ def solve(run: Run, model: Model, methods: Sequence[SigVaR]) -> None:
         if passed and outcome.status == "solved":
             start = outcome
             reached = step
-            rows = [requirement.circuit.violations(passed) for requirement in requirements]
+            rows = model.lowered.violations(passed)
             values.append(run.check.objective_at(passed))
         elif start is not None and (stride > 0.5**_SHORTENINGS or values[-1] <= run.value):
             stride /= 2

@@ -13,7 +13,7 @@ from cvxevent.backends.choice import problem_class
 from cvxevent.backends.convex.compile import compile_convex
 from cvxevent.backends.convex.lazy import left_out, without_switched
 from cvxevent.events.requirement import Requirement
-from cvxevent.expressions.linear import entry_rows
+from cvxevent.expressions.matrices import entry_rows
 from cvxevent.expressions.tables import MatrixTable, Table, is_huge
 from cvxevent.expressions.trees import variables_of
 

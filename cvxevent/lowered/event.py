@@ -26,7 +26,7 @@ class LoweredEvent:
 
     @cached_property
     def level(self) -> System:
-        """Its one row is alpha, if that is a variable."""
+        """Its rows are alpha, if that is a variable."""
         rows = [Comparison(self.requirement.alpha)]
         return System(rows, Lowering(self._cache), self._layout.variables)
 
@@ -46,6 +46,13 @@ class LoweredEvent:
     def violations(self, x: Array, memo: Memo | None = None) -> Array:
         """`values`, each in its own unit and with no NaN, so that rows can be ranked."""
         return self.circuit.defined(self.values(x, memo)) / self.units
+
+    def pattern(self, x: Array, memo: Memo | None = None) -> Array:
+        """The rows to enforce, N × n_rows, that meet its level and are nearest to holding at x."""
+        rows = self.violations(x, memo)
+        if not self.requirement.has_variable_level:
+            return self.requirement.pattern(rows)
+        return self.requirement.pattern_at_levels(rows, self.level.values(x, memo))
 
     def largest(self, box: Box) -> Array:
         """The most that `values` can be in a box, which is an M for each row."""

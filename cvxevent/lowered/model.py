@@ -25,7 +25,7 @@ from cvxevent.lowered.event import LoweredEvent
 
 @dataclass(frozen=True, eq=False)
 class LoweredModel:
-    """x has the model's variables, as `layout` places them.
+    """x has the model's real variables, as `layout` places them. No event holds a complex one.
 
     Each part is built when it is first read, and never changes. `_task` is the model without its
     events.
@@ -62,7 +62,7 @@ class LoweredModel:
     @cached_property
     def sizes(self) -> Array:
         """The typical magnitude of each entry of x."""
-        return np.nan_to_num(self.layout.vector(self._task.sizes).real, nan=1.0)
+        return np.nan_to_num(self.layout.vector(self._task.sizes), nan=1.0)
 
     @cached_property
     def box(self) -> Box:
@@ -81,8 +81,8 @@ class LoweredModel:
     def implied_bounds(self) -> tuple[Array, Array]:
         """`box`, as bounds on x."""
         lb, ub = self.layout.bounds()
-        lo = self.layout.vector({key: lo for key, (lo, _) in self.box.items()}).real
-        hi = self.layout.vector({key: hi for key, (_, hi) in self.box.items()}).real
+        lo = self.layout.vector({key: lo for key, (lo, _) in self.box.items()})
+        hi = self.layout.vector({key: hi for key, (_, hi) in self.box.items()})
         return np.fmax(lb, lo), np.fmin(ub, hi)
 
     @property
@@ -131,3 +131,9 @@ class LoweredModel:
         x = self.vector(point)
         memo = Memo()
         return [event.violations(x, memo) for event in self.events]
+
+    def patterns(self, point: Point) -> list[Array]:
+        """That of each event which is nearest to the point."""
+        x = self.vector(point)
+        memo = Memo()
+        return [event.pattern(x, memo) for event in self.events]

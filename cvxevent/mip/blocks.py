@@ -11,7 +11,7 @@ from cvxevent import tuning
 from cvxevent.arrays import Array
 from cvxevent.backends.convex.scaling import Scaled
 from cvxevent.events.circuit import Circuit
-from cvxevent.expressions.linear import before_work_on, entry_rows
+from cvxevent.expressions.matrices import before_work_on, entry_rows
 from cvxevent.lowered.conic import ConicModel
 
 # The largest ratio of two coefficients in a subproblem.

@@ -132,9 +132,7 @@ class CompiledModel:
 
     def columns_at(self, values: Mapping[int, Array], missing: float) -> Array:
         """x for the values of some variables, given by id()."""
-        return (self._conic.layout.vector(values, missing).real / self._scaled.columns)[
-            self._columns
-        ]
+        return (self._conic.layout.vector(values, missing) / self._scaled.columns)[self._columns]
 
     def scaled_rows(self, matrix: sp.csr_array) -> tuple[sp.csr_array, Array]:
         """Rows in the task's units as rows on x, and the factors by which they were scaled."""

@@ -10,7 +10,7 @@ from cvxevent.arrays import Array
 from cvxevent.backends.base import Settings
 from cvxevent.bounds.intervals import linear_range
 from cvxevent.events.requirement import Requirement
-from cvxevent.expressions.trees import selection
+from cvxevent.expressions.matrices import selection
 from cvxevent.mip.compiled import CompiledEvent
 from cvxevent.mip.subproblems import Assessment, Subproblems
 

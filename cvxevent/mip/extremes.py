@@ -10,10 +10,11 @@ import scipy.sparse as sp
 from cvxevent import tuning
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Meter, weight_of
-from cvxevent.backends.convex.form import Answer, padded
+from cvxevent.backends.convex.form import Answer
 from cvxevent.backends.convex.highs import PRIMAL_SIMPLEX
 from cvxevent.backends.host.shared import in_halves
 from cvxevent.certify.certificates import certified_bound
+from cvxevent.expressions.matrices import padded
 from cvxevent.mip.relaxation import widened
 from cvxevent.mip.state import State
 

@@ -43,7 +43,7 @@ class FixAndResolve:
         assert run.best is not None
         point = run.best.point.filled(self._model.variables)
         values = r.filled(r.compiled.columns_at(point.known(), 0.0))
-        return self._with_binaries(values, [q.pattern_at(point) for q in self._model.requirements])
+        return self._with_binaries(values, self._model.lowered.patterns(point))
 
     def rounded(self, values: Array) -> Array:
         """Round to a pattern within the budget.

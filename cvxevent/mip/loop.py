@@ -23,6 +23,7 @@ from cvxevent.certify.model import Model
 from cvxevent.certify.run import Run
 from cvxevent.direct.fixed_pattern import find_duals
 from cvxevent.mip.compiled import CompiledModel
+from cvxevent.mip.cut_rounds import CutRounds
 from cvxevent.mip.master import Master
 from cvxevent.mip.relaxation import Relaxation
 from cvxevent.mip.scheduler import Scheduler, share_of
@@ -33,8 +34,6 @@ from cvxevent.mip.subproblems import NumericalTrouble
 _BRANCHING = tuning.LEAN | {"mip_pscost_minreliable": 3, "mip_allow_restart": False}
 # The solver's work between two of its callbacks counts as at least so many iterations.
 _LEAST_ITERATIONS = 1600
-# Separation stops when three rounds close less than this share of the gap.
-_FLAT = 0.01
 # Steps under logic must close this share of the gap that big-M rows leave.
 _WORTH_STEPS = 0.1
 # Branching starts again once the sum of all M has fallen to this share,
@@ -153,62 +152,7 @@ class Loop:
             raise NumericalTrouble("its cuts could not close the gap")
 
     def _cut(self) -> None:
-        """Solve the linear relaxation and add what it violates, until that no longer moves the
-        bound.
-        """
-        run = self._run
-        state = self._state
-        scheduler = self.scheduler
-        values = list[float]()
-        for _ in range(tuning.LP_ROUNDS):
-            if run.is_over:
-                return
-            scheduler.propagate()
-            master = state.master()
-            before = run.bound
-            form = master.form.relaxed()
-            highs = state.linear_program(master, form, state.settings)
-            answer = highs.solve()
-            state.keep_basis(master, highs)
-            scheduler.expect(master, highs.work)
-            if answer.status == "unbounded":
-                self._bound_the_relaxation(master)
-                continue
-            self._verify(
-                form, answer, state.cutoff, f"relaxation with {len(master.free_integers)} binaries"
-            )
-            if answer.status != "solved" or run.is_over:
-                return
-            state.lp = master, answer
-            solution = master.read(answer.x)
-            scheduler.credit_cuts(share_of(run.bound - before, run.value - before))
-            values.append(solution.objective)
-            gap = run.value - values[-1] if run.best else values[-1] - values[0]
-            is_flat = len(values) > 3 and values[-1] - values[-4] < _FLAT * gap
-            is_done = not scheduler.separate(solution) or is_flat
-            if is_done or run.best is None:
-                state.offer(solution.values)
-            if is_flat:
-                return
-            # Under projection `offer` has just tested every point, which may have brought new cuts.
-            if is_done and not (state.relaxation.projected and state.enforce(solution)):
-                return
-
-    def _bound_the_relaxation(self, master: Master) -> None:
-        """It lacks the rows that bound it, and a point far along its ray will violate them."""
-        form = master.form
-        state = self._state
-        far = form.relaxed(np.maximum(form.lb, -tuning.FAR), np.minimum(form.ub, tuning.FAR))
-        answer = Highs.of(far, state.settings.for_helper()).solve()
-        if answer.has_point:
-            before = self._run.value
-            solution = master.read(answer.x)
-            if state.enforce(solution):
-                return
-            state.offer(solution.values)
-            if self._run.value < before:
-                return
-        raise NumericalTrouble("its relaxation is unbounded")
+        CutRounds(self._state, self.scheduler, self._verify).generate(tuning.LP_ROUNDS)
 
     def _verify(
         self, form: StandardForm, answer: Answer, cutoff: float, label: str, solver: str = "HIGHS"

@@ -20,7 +20,7 @@ import scipy.sparse as sp
 
 from cvxevent.arrays import Array
 from cvxevent.backends.convex.form import StandardForm
-from cvxevent.expressions.linear import entry_rows
+from cvxevent.expressions.matrices import entry_rows
 from cvxevent.mip.event import RelaxedEvent
 from cvxevent.mip.relaxation import Mixing, Relaxation
 from cvxevent.tuning import LEAST_M, VIOLATED

@@ -12,8 +12,7 @@ from scipy.sparse.csgraph import dijkstra
 from cvxevent import tuning
 from cvxevent.arrays import Array
 from cvxevent.expressions import magnitudes
-from cvxevent.expressions.linear import entry_rows
-from cvxevent.expressions.trees import selection
+from cvxevent.expressions.matrices import entry_rows, selection
 from cvxevent.mip.master import Master
 
 # The deviation of the logarithm of a distance, which is blurred so that draws differ.

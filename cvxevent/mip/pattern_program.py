@@ -19,7 +19,7 @@ from cvxevent.backends.convex.form import Answer, StandardForm
 from cvxevent.backends.convex.growing import GrowingForm
 from cvxevent.backends.convex.highs import Highs
 from cvxevent.backends.working_set import RowGeneration
-from cvxevent.expressions.trees import selection
+from cvxevent.expressions.matrices import selection
 from cvxevent.mip.event import RelaxedEvent
 from cvxevent.mip.relaxation import Relaxation
 from cvxevent.mip.subproblems import Subproblems

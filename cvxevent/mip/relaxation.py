@@ -13,11 +13,10 @@ import scipy.sparse as sp
 
 from cvxevent import tuning
 from cvxevent.arrays import Array
-from cvxevent.backends.convex.form import padded
 from cvxevent.backends.convex.outer import Outer
 from cvxevent.backends.working_set import ranks_in_groups
 from cvxevent.bounds.intervals import Box, linear_range
-from cvxevent.expressions.trees import selection
+from cvxevent.expressions.matrices import padded, selection
 from cvxevent.lowered.event import LoweredEvent
 from cvxevent.mip.compiled import CompiledEvent, CompiledModel
 from cvxevent.mip.event import RelaxedEvent

@@ -6,7 +6,8 @@ import numpy as np
 from cvxevent.arrays import Array
 from cvxevent.errors import NotApplicable
 from cvxevent.events.requirement import Requirement
-from cvxevent.expressions.trees import columns, reshaped, selection
+from cvxevent.expressions.matrices import selection
+from cvxevent.expressions.trees import columns, reshaped
 
 
 def violation_below(requirement: Requirement, top: cp.Expression) -> list[cp.Constraint]:

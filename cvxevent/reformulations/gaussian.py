@@ -19,7 +19,8 @@ from cvxevent.events.normal_form import Graph
 from cvxevent.events.random_rows import has_affine_loadings
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.broadcasts import broadcast
-from cvxevent.expressions.trees import columns, evaluate, selection
+from cvxevent.expressions.matrices import selection
+from cvxevent.expressions.trees import columns, evaluate
 from cvxevent.methods import Method
 from cvxevent.reformulations.base import Context, Form, column
 from cvxevent.reformulations.normal_rows import WAY_OUT, NormalRows, on_few_draws

@@ -16,17 +16,10 @@ from cvxevent.errors import NotApplicable
 from cvxevent.events.pieces import MAX_PIECES
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.layout import Layout
-from cvxevent.expressions.linear import Lowering, entry_rows
+from cvxevent.expressions.linear import Lowering
+from cvxevent.expressions.matrices import entry_rows, selection
 from cvxevent.expressions.tracked import Tracked
-from cvxevent.expressions.trees import (
-    flat,
-    parameters_of,
-    reshaped,
-    selection,
-    show,
-    substitute,
-    variables_of,
-)
+from cvxevent.expressions.trees import flat, parameters_of, reshaped, show, substitute, variables_of
 from cvxevent.methods import Method
 from cvxevent.reformulations.base import Context, Form
 from cvxevent.reformulations.two_sided import Disjunction, disjunctions

@@ -12,7 +12,8 @@ import scipy.sparse as sp
 from cvxevent.arrays import Array
 from cvxevent.events.normal_form import Runs
 from cvxevent.events.requirement import Requirement
-from cvxevent.expressions.trees import flat, selection
+from cvxevent.expressions.matrices import selection
+from cvxevent.expressions.trees import flat
 
 
 def run_rows(requirement: Requirement, off: cp.Expression) -> list[cp.Constraint]:

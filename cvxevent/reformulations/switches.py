@@ -6,8 +6,9 @@ import scipy.sparse as sp
 
 from cvxevent.arrays import Array
 from cvxevent.events.requirement import Requirement
+from cvxevent.expressions.matrices import selection
 from cvxevent.expressions.point import Point
-from cvxevent.expressions.trees import columns, reshaped, selection
+from cvxevent.expressions.trees import columns, reshaped
 from cvxevent.reformulations.base import Context, Seed, repeated, within_budget
 
 

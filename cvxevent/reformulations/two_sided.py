@@ -11,7 +11,8 @@ import numpy as np
 
 from cvxevent.events.circuit import Block
 from cvxevent.events.requirement import Requirement
-from cvxevent.expressions.trees import columns, selection
+from cvxevent.expressions.matrices import selection
+from cvxevent.expressions.trees import columns
 from cvxevent.reformulations.base import Context, repeated, within_budget
 from cvxevent.reformulations.m_values import Release
 

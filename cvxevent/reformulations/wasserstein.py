@@ -23,8 +23,9 @@ from cvxevent.events.circuit import Block
 from cvxevent.events.random_rows import at_samples, random_part
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.broadcasts import broadcast
+from cvxevent.expressions.matrices import selection
 from cvxevent.expressions.point import Point
-from cvxevent.expressions.trees import columns, evaluate, parameters_of, selection, show
+from cvxevent.expressions.trees import columns, evaluate, parameters_of, show
 from cvxevent.methods import BigM, Method
 from cvxevent.reformulations.base import Context, Form, column, merge
 from cvxevent.reformulations.m_values import Release

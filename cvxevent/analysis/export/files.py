@@ -16,9 +16,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxevent.arrays import Array
-from cvxevent.backends.convex.form import StandardForm, padded
+from cvxevent.backends.convex.form import StandardForm
 from cvxevent.errors import BadValue, CannotWrite
-from cvxevent.expressions.linear import entry_rows
+from cvxevent.expressions.matrices import entry_rows, padded
 
 # Readers refuse a coefficient from the first up, and take a limit or cost from the second for
 # infinite.

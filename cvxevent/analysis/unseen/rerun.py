@@ -16,9 +16,10 @@ from cvxevent.errors import EventError, SolverFailed
 from cvxevent.events.circuit import Block
 from cvxevent.events.patterns import Conflict, clause_set, find_patterns
 from cvxevent.events.requirement import Requirement
+from cvxevent.expressions.matrices import selection
 from cvxevent.expressions.point import Point
 from cvxevent.expressions.terms import NOISE, TOL
-from cvxevent.expressions.trees import as_rows, flat, reshaped, selection, substitute
+from cvxevent.expressions.trees import as_rows, flat, reshaped, substitute
 from cvxevent.lowered.conic import ConicModel
 from cvxevent.mip.compiled import CompiledModel
 from cvxevent.mip.subproblems import Subproblems

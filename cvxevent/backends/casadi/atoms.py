@@ -13,9 +13,9 @@ from cvxevent.arrays import Array
 from cvxevent.errors import NotApplicable
 from cvxevent.expressions.edges import AtEdge, edges_of
 from cvxevent.expressions.kinds import kind_of
-from cvxevent.expressions.linear import before_work_on
 from cvxevent.expressions.maps import reduction_index, reduction_members, spread
-from cvxevent.expressions.trees import selection, show
+from cvxevent.expressions.matrices import before_work_on, selection
+from cvxevent.expressions.trees import show
 
 # Keeps x log x and the 2-norm defined at 0, and changes no other value.
 _TINY = 1e-100

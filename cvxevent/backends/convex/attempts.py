@@ -22,8 +22,8 @@ from cvxevent.backends.convex.scaling import (
     estimate_sizes,
     scale,
 )
-from cvxevent.expressions.linear import entry_rows
 from cvxevent.expressions.magnitudes import positive
+from cvxevent.expressions.matrices import entry_rows
 
 # An entry of a point may be a solver's noise, so one look at it shrinks a size by at most this
 # factor.

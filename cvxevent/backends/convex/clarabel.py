@@ -9,8 +9,7 @@ import scipy.sparse as sp
 from cvxevent.backends.base import Settings, Status, weight_of
 from cvxevent.backends.convex.form import Answer, StandardForm
 from cvxevent.errors import BadValue
-from cvxevent.expressions.linear import entry_rows, without_entries
-from cvxevent.expressions.trees import selection
+from cvxevent.expressions.matrices import entry_rows, selection, without_entries
 
 # Clarabel's tolerances are relative to the largest limit, so one beyond this is left out until it
 # is needed.

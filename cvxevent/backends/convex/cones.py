@@ -8,8 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxevent.arrays import Array
-from cvxevent.expressions.linear import without_entries
-from cvxevent.expressions.trees import selection
+from cvxevent.expressions.matrices import selection, without_entries
 
 
 @dataclass(frozen=True, eq=False)

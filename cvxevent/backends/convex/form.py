@@ -11,21 +11,12 @@ import scipy.sparse as sp
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Status
 from cvxevent.backends.convex.cones import Cones
-from cvxevent.expressions.linear import RESIDUE, entry_rows, without_entries
+from cvxevent.expressions.linear import RESIDUE
+from cvxevent.expressions.matrices import entry_rows, padded, without_entries
 
 # A row without variables counts as met if it misses by this share of the numbers that were added up
 # in it.
 _ROUNDING = 1e-12
-
-
-def padded(matrix: sp.csr_array, width: int, height: int | None = None) -> sp.csr_array:
-    """With empty columns, and perhaps rows, up to so many."""
-    pointers = (
-        matrix.indptr
-        if height is None
-        else np.pad(matrix.indptr, (0, height - matrix.shape[0]), "edge")
-    )
-    return sp.csr_array((matrix.data, matrix.indices, pointers), shape=(len(pointers) - 1, width))
 
 
 @dataclass(frozen=True, eq=False)

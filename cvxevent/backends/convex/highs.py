@@ -18,8 +18,8 @@ from cvxevent.arrays import Array
 from cvxevent.backends.base import GAP_SHARE, Settings, Status, weight_of_size
 from cvxevent.backends.convex.form import Answer, StandardForm, Watch
 from cvxevent.errors import BadValue
-from cvxevent.expressions.linear import before_work_on
 from cvxevent.expressions.magnitudes import by_row
+from cvxevent.expressions.matrices import before_work_on
 
 # The least value that HiGHS can be told to keep in its matrix.
 SMALLEST_ENTRY = 1e-12

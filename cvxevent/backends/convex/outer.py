@@ -10,10 +10,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxevent.arrays import Array
-from cvxevent.backends.convex.form import StandardForm, padded
+from cvxevent.backends.convex.form import StandardForm
 from cvxevent.backends.convex.highs import FAINT_ENTRY
 from cvxevent.backends.convex.squares import square_root
-from cvxevent.expressions.trees import selection
+from cvxevent.expressions.matrices import padded, selection
 
 # A cone is violated by more than this share of its size.
 _VIOLATED = 1e-7

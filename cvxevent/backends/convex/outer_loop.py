@@ -1,5 +1,7 @@
-"""A mixed-integer convex form on HiGHS and Clarabel: one branches on the cuts, and the other solves
-each pattern.
+"""A mixed-integer convex form by outer approximation (Duran and Grossmann 1986).
+
+HiGHS branches on the tangents so far, which gives a bound. Clarabel solves the form with the
+integers of each of its points fixed, which gives a solution and the place of new tangents.
 """
 
 import math
@@ -9,11 +11,12 @@ import numpy as np
 
 from cvxevent import tuning
 from cvxevent.arrays import Array
-from cvxevent.backends.base import GAP_SHARE, Settings
+from cvxevent.backends.base import GAP_SHARE, Settings, Status
 from cvxevent.backends.convex import clarabel
 from cvxevent.backends.convex.form import Answer, StandardForm, Watch
 from cvxevent.backends.convex.highs import Highs
 from cvxevent.backends.convex.outer import Outer
+from cvxevent.backends.working_set import RowGeneration
 
 _MOST_ROUNDS = 200
 _FEW_ROUNDS = 4
@@ -23,77 +26,99 @@ _FAR = 1e6
 
 
 def solve(form: StandardForm, settings: Settings, start: Array | None = None) -> Answer:
-    outer = Outer(form)
-    helper = settings.for_helper()
-    relaxed = clarabel.solve(form.relaxed().folded(), helper)
+    relaxed = clarabel.solve(form.relaxed().folded(), settings.for_helper())
     if relaxed.status == "unbounded":
         return Answer("unbounded", relaxed.detail)
+    tangents = _Tangents(form, settings)
     if relaxed.has_point:
-        outer.touch(relaxed.x)
-    best = np.zeros(0)
-    value = math.inf
-    bound = -math.inf
-    tried: set[bytes] = set()
+        tangents.outer.touch(relaxed.x)
+    if start is not None and not np.isnan(start[form.integer]).any():
+        tangents.try_integers(start)
+    tangents.generate(_FEW_ROUNDS if settings.limited else _MOST_ROUNDS)
+    return tangents.answer()
 
-    def tolerance() -> float:
-        return max(GAP_SHARE * settings.gap * abs(value), _LEAST_GAP) if best.size else _LEAST_GAP
 
-    def solve_pattern(point: Array) -> bool:
-        nonlocal best, value
+class _Tangents(RowGeneration):
+    """Values and bounds are of the form's objective, without its constant."""
+
+    def __init__(self, form: StandardForm, settings: Settings) -> None:
+        self._form = form
+        self._settings = settings
+        self.outer = Outer(form)
+        self._best = np.zeros(0)
+        self._value = math.inf
+        self._bound = -math.inf
+        self._tried = set[bytes]()
+        self._has_new_tangents = False  # Since the master was last built.
+        self._master = Answer("failed", "")
+
+    @property
+    def _tolerance(self) -> float:
+        gap = GAP_SHARE * self._settings.gap * abs(self._value) if self._best.size else 0.0
+        return max(gap, _LEAST_GAP)
+
+    @property
+    def _is_closed(self) -> bool:
+        return bool(self._best.size) and self._bound >= self._value - self._tolerance
+
+    def try_integers(self, point: Array) -> bool:
+        """Solve with those of a point. Returns False, since it never has to end the master."""
+        form = self._form
         whole = np.round(point[: form.n][form.integer]) + 0.0
-        if whole.tobytes() not in tried:
-            tried.add(whole.tobytes())
-            found = clarabel.solve(form.with_integers_at(whole).folded(), helper)
-            if found.status == "solved":
-                reached = form.value(found.x) / form.unit - form.constant
-                is_best = reached < value
-                outer_bound = max(bound, reached - abs(reached))
-                best, value = (found.x, reached) if is_best else (best, value)
-                outer.touch(found.x, tolerance(), (value - outer_bound) * is_best)
+        if whole.tobytes() in self._tried:
+            return False
+        self._tried.add(whole.tobytes())
+        self._has_new_tangents = True
+        found = clarabel.solve(form.with_integers_at(whole).folded(), self._settings.for_helper())
+        if found.status == "solved":
+            value = form.value(found.x) / form.unit - form.constant
+            reach = 0.0
+            if value < self._value:
+                self._best = found.x
+                self._value = value
+                reach = min(value - self._bound, abs(value))
+            self.outer.touch(found.x, self._tolerance, reach)
         return False
 
-    if start is not None and not np.isnan(start[form.integer]).any():
-        solve_pattern(start)
-    for _ in range(_FEW_ROUNDS if settings.limited else _MOST_ROUNDS):
-        linear = outer.linearised(form)
-        known = len(tried)
-        highs = Highs.of(
-            linear,
-            replace(settings, gap=settings.gap / 2),
-            best if best.size else None,
-            **tuning.LEAN,
-        )
-        cutoff = value - tolerance()
-        if best.size:
-            highs.set(**tuning.NO_HEURISTICS)
-        highs.watch(Watch(solve_pattern))
-        answer = highs.solve(confirm=not best.size)
-        if answer.status == "unbounded":
-            far = replace(linear, lb=np.maximum(linear.lb, -_FAR), ub=np.minimum(linear.ub, _FAR))
-            answer = replace(Highs.of(far, helper).solve(), bound=None)
-        if answer.status == "infeasible" and not best.size:
-            return answer
-        proved = -math.inf if answer.bound is None else answer.bound
+    def solve_relaxation(self) -> Status:
+        cutoff = self._value - self._tolerance
+        self._has_new_tangents = False
+        self._master = answer = self._solve_master()
         if answer.status == "infeasible":
-            proved = math.inf
-        bound = max(bound, min(proved, cutoff))
-        if answer.has_point:
-            solve_pattern(answer.x)
-        if bound >= value - tolerance():
-            return Answer(
-                "solved", "the outer approximation closed the gap", best, bound=min(bound, value)
-            )
-        if not answer.has_point or not (
-            outer.separate(answer.x, tolerance() / 4) or len(tried) > known
-        ):
-            break
-        if answer.hit_limit and not settings.limited:
-            break
-    known_bound = bound if math.isfinite(bound) else None
-    return Answer(
-        "stopped" if best.size else "failed",
-        answer.detail,
-        best,
-        bound=known_bound,
-        hit_limit=answer.hit_limit,
-    )
+            self._bound = max(self._bound, cutoff)
+        elif answer.bound is not None:
+            self._bound = max(self._bound, min(answer.bound, cutoff))
+        if not answer.has_point:
+            return answer.status
+        self.try_integers(answer.x)
+        must_stop = answer.hit_limit and not self._settings.limited
+        return "stopped" if self._is_closed or must_stop else "solved"
+
+    def _solve_master(self) -> Answer:
+        settings = self._settings
+        has_point = bool(self._best.size)
+        linear = self.outer.linearised(self._form)
+        start = self._best if has_point else None
+        highs = Highs.of(linear, replace(settings, gap=settings.gap / 2), start, **tuning.LEAN)
+        if has_point:
+            highs.set(**tuning.NO_HEURISTICS)
+        highs.watch(Watch(self.try_integers))
+        answer = highs.solve(confirm=not has_point)
+        if answer.status != "unbounded":
+            return answer
+        far = replace(linear, lb=np.maximum(linear.lb, -_FAR), ub=np.minimum(linear.ub, _FAR))
+        return replace(Highs.of(far, settings.for_helper()).solve(), bound=None)
+
+    def add_violated(self) -> bool:
+        return self.outer.separate(self._master.x, self._tolerance / 4) or self._has_new_tangents
+
+    def answer(self) -> Answer:
+        master = self._master
+        if master.status == "infeasible" and not self._best.size:
+            return master
+        if self._is_closed:
+            detail = "the outer approximation closed the gap"
+            return Answer("solved", detail, self._best, bound=min(self._bound, self._value))
+        status: Status = "stopped" if self._best.size else "failed"
+        bound = self._bound if math.isfinite(self._bound) else None
+        return Answer(status, master.detail, self._best, bound=bound, hit_limit=master.hit_limit)

@@ -12,8 +12,8 @@ import scipy.sparse as sp
 
 from cvxevent.arrays import Array
 from cvxevent.backends.convex.form import Answer, StandardForm
-from cvxevent.expressions.linear import before_work_on, stretched
 from cvxevent.expressions.magnitudes import by_row, column_sizes, positive
+from cvxevent.expressions.matrices import before_work_on, stretched
 
 # A row is scaled by its typical term, unless its largest is more than this many times that.
 _ROW_RANGE = 1e5

@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 from scipy.sparse.linalg import splu
 
 from cvxevent.arrays import Array
-from cvxevent.expressions.linear import entry_rows
+from cvxevent.expressions.matrices import entry_rows
 
 _MOST_FREEDOM = 200
 _MOST_ENTRIES = 20_000_000

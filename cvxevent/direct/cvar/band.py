@@ -14,8 +14,9 @@ from cvxevent.arrays import Array
 from cvxevent.direct.cvar.tails import ACCURACY, WIDER, tail_of
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.linear import Linear
+from cvxevent.expressions.matrices import selection
 from cvxevent.expressions.rows import Rows
-from cvxevent.expressions.trees import flat, selection
+from cvxevent.expressions.trees import flat
 from cvxevent.reformulations.convex import risk
 
 

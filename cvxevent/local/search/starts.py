@@ -184,7 +184,8 @@ class Starts:
         size = np.minimum(lowered.sizes, hi - lo)
         step = spread * size * self._random.standard_normal(len(size))
         is_outside = (centre + step < lo) | (centre + step > hi)
-        return lowered.layout.point(np.clip(centre + np.where(is_outside, -step, step), lo, hi))
+        moved = np.clip(centre + np.where(is_outside, -step, step), lo, hi)
+        return origin | lowered.layout.point(moved)
 
     def last_resorts(self) -> list[Candidate]:
         """No start was feasible: drive down the violation of the nearest pattern, and jolt it when

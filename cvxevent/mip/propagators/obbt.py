@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from cvxevent import tuning
 from cvxevent.arrays import Array
-from cvxevent.expressions.trees import selection
+from cvxevent.expressions.matrices import selection
 from cvxevent.mip.extremes import largest
 from cvxevent.mip.relaxation import Relaxation
 from cvxevent.mip.state import State

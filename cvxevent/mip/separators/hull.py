@@ -12,10 +12,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxevent.arrays import Array
-from cvxevent.backends.convex.form import padded
 from cvxevent.bounds.intervals import linear_range
-from cvxevent.expressions.linear import entry_rows
-from cvxevent.expressions.trees import selection
+from cvxevent.expressions.matrices import entry_rows, padded, selection
 from cvxevent.mip.master import Solution
 from cvxevent.mip.relaxation import Relaxation
 from cvxevent.mip.state import State
