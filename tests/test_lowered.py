@@ -90,6 +90,16 @@ def test_the_implied_bounds_narrow_the_declared_ones():
     assert hi == pytest.approx([2, 2, 2, 4, 4, np.inf, np.inf])
 
 
+@pytest.mark.parametrize("method", ["search", "big_m"])
+def test_a_level_may_be_part_of_a_complex_variable(method):
+    """Each step of 0.1 in the level earns 1.5, and costs 1 up to the 6th demand and 2 after it."""
+    demand = ce.Samples(np.array([1.0, 2, 3, 4, 5, 6, 8, 10, 12, 14]))
+    x, z = cp.Variable(bounds=[0, 20]), cp.Variable(complex=True)
+    rules = [cp.abs(z) <= 1, ce.EventConstraint(demand.expr <= x, demand, cp.real(z))]
+    result = ce.solve(cp.Problem(cp.Minimize(x - 15 * cp.real(z)), rules), method)
+    assert result.value == pytest.approx(6 - 9, rel=1e-4)
+
+
 @pytest.mark.parametrize("attribute", ["complex", "symmetric", "diag", "hermitian"])
 def test_the_search_takes_variables_that_are_not_plain_vectors(attribute):
     """The best corner of the matrix is the demands' quantile, and the rest is 0."""

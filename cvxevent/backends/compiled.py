@@ -53,7 +53,7 @@ class Compiled:
         self.nonlinear = system.nonlinear
         self.layout = system.layout
         self.n = system.n
-        columns = Layout(self.variables)
+        self.columns = columns = Layout(self.variables)
         self.lb, self.ub = columns.bounds()
         self.integer = columns.integer()
         cost, constant = self.layout.stack([goal])
@@ -136,12 +136,12 @@ class Compiled:
 
     def vector(self, point: Point) -> Array:
         """The point as x, with NaN where it has no value."""
-        return (self._own_start | point).vector(self.variables)
+        return self.columns.vector((self._own_start | point).known())
 
     def point(self, x: Array) -> Point:
         """x as a point, rounded and clipped to the bounds."""
         x = np.clip(np.where(self.integer, np.round(x), x), self.lb, self.ub) + 0.0
-        return Point.from_vector(self.variables, x)
+        return self.columns.point(x)
 
     def duals(self, of_rows: Array, of_bounds: Array) -> dict[int, Array]:
         """Each constraint's multipliers, from those of the rows and bounds (positive at an upper

@@ -29,7 +29,9 @@ _DEPENDENT = 1e-9
 
 @dataclass(frozen=True)
 class Smooth:
-    """A vector function. Its dense `jacobian` is asked only at the last x that `values` got."""
+    """A vector function. `Slsqp` asks for the dense `jacobian` only after the `values` at
+    that x.
+    """
 
     values: Callable[[Array], Array]
     jacobian: Callable[[Array], Array]
@@ -168,12 +170,12 @@ class Slsqp:
     def _miss(self, z: Array) -> float:
         """Of the point itself, whatever its slack."""
         of_equalities = np.abs(self._rows(z, self._equalities))
-        of_inequalities = -self._rows(z, self._inequalities)
+        of_inequalities = -self._rows(z, ~self._model.is_equality)
         misses = np.concatenate([of_equalities, of_inequalities, self._soft.values(self._x(z))])
         return float(np.nan_to_num(misses, nan=np.inf).max(initial=0.0))
 
     def _stop_if_stalled(self, z: Array) -> None:
-        """An estimate has small kinks, among which SLSQP would go on for long."""
+        """Rows that are estimated have small kinks, among which SLSQP would go on for long."""
         self._costs.append(self._cost(z))
         is_flat = len(self._costs) > _STALL_STEPS and np.ptp(self._costs[-_STALL_STEPS:]) < _STALL
         if is_flat and self._miss(z) <= _MISSED / 10:

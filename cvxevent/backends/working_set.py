@@ -17,23 +17,21 @@ class RowGeneration(ABC):
     """A problem with too many rows, of which a subclass keeps a working set and the last answer."""
 
     def generate(self, rounds: int | None = None) -> Status:
-        """The status of the last solve, once no row joins; "stopped" if the rounds run out
-        first.
-        """
+        """The status of the last solve; "stopped" if the rounds run out first."""
         for _ in itertools.islice(itertools.count(), rounds):
             status = self.solve_relaxation()
-            has_grown = self.add_violated() if status == "solved" else self.add_more(status)
-            if not has_grown:
+            goes_on = self.add_violated() if status == "solved" else self.add_more(status)
+            if not goes_on:
                 return status
         return "stopped"
 
     @abstractmethod
     def solve_relaxation(self) -> Status:
-        """Solve on the working set."""
+        """Solve on the working set. A subclass that has seen enough returns "stopped"."""
 
     @abstractmethod
     def add_violated(self) -> bool:
-        """Add some of the rows that the last solution violates. Returns whether there were any."""
+        """Add some of the rows that the last solution violates. Returns whether to go on."""
 
     def add_more(self, status: Status) -> bool:
         """The same after a solve that points to no row, such as an unbounded one."""

@@ -1,7 +1,8 @@
 """Estimate the typical magnitude of each column of a system, from the data of its rows.
 
 1. Rows that hold one column become its bounds, and tell nothing more.
-2. `column_sizes` passes magnitudes from the data to the columns, and through each nonlinear term
+2. `magnitudes.column_sizes` passes magnitudes from the data to the columns, and through each
+nonlinear term
    between it and its argument.
 3. Columns that must be alike, as one quantity at all points is, share the median of their sizes.
 """
@@ -13,7 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxevent.arrays import Array, joined
-from cvxevent.bounds.terms import Term
+from cvxevent.bounds.terms import NonlinearTerm
 from cvxevent.expressions.linear import Linear
 from cvxevent.expressions.magnitudes import HUGE, column_sizes, medians, positive
 from cvxevent.expressions.matrices import entry_rows
@@ -21,7 +22,7 @@ from cvxevent.expressions.system import System
 
 # Data this far below the rest of its constraint is a rounded zero, as sin(π) is.
 _ROUNDED_ZERO = 1e-14
-# Under bounds that are not loose, a size is at least this share of their range.
+# A size is at least this share of its bounds' range, unless that is over its group's typical size.
 _OF_RANGE = 1e-3
 
 
@@ -38,8 +39,9 @@ def estimated(
 ) -> tuple[Array, Array, Array]:
     """Each column's size, or NaN; and its lower and upper bounds.
 
-    `further` has rows that are compared with 0 somewhere, but need not hold. If the system
-    `is_partial`, a bound may be loose, and is no sign that a column is large.
+    `further` has rows that are compared with 0 somewhere, but need not hold. The system
+    `is_partial` if its model has more constraints. A bound may then be loose, and is no sign that a
+    column is large.
     """
     width = system.layout.size
     lo, hi = system.layout.bounds()
@@ -47,7 +49,7 @@ def estimated(
     data = joined(map(without_rounded_zeros, np.split(-system.offset, ends)))
     data[_take_bounds(system.matrix, -system.offset, system.is_equality, lo, hi)] = 0.0
 
-    growths = [g for atom in system.nonlinear if (g := Term(atom, system).growth())]
+    growths = [g for atom in system.nonlinear if (g := NonlinearTerm(atom, system).growth())]
     first = len(data) + sum(len(form.offset) for form in further)
     starts = first + np.cumsum([0] + [len(growth.columns) for growth in growths])
     forms = [*further, *(growth.argument for growth in growths)]

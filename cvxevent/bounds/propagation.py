@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from cvxevent.arrays import Array
 from cvxevent.bounds.intervals import Box
-from cvxevent.bounds.terms import Term
+from cvxevent.bounds.terms import NonlinearTerm
 from cvxevent.expressions.matrices import entry_rows
 from cvxevent.expressions.system import System
 
@@ -30,7 +30,7 @@ def implied_box(system: System) -> Box:
     if equalities.size:
         matrix = sp.vstack([matrix, -matrix[equalities]], format="csr")
     limit = np.append(-system.offset, system.offset[equalities])
-    terms = [Term(atom, system) for atom in system.nonlinear]
+    terms = [NonlinearTerm(atom, system) for atom in system.nonlinear]
     lo, hi = layout.bounds()
     # It is a view of `lo` and `hi`, which shrink in place.
     box = {id(v): (layout.value_of(v, lo), layout.value_of(v, hi)) for v in system.variables}
@@ -42,7 +42,7 @@ def implied_box(system: System) -> Box:
             hi[term.span] = np.minimum(hi[term.span], most)
 
     enclose_terms()
-    declared = lo.copy(), hi.copy()
+    initial = lo.copy(), hi.copy()
     finite = -1
     for count in range(max(_ROUNDS, _WORK // (matrix.nnz + 20_000))):
         tighten(matrix, limit, lo, hi)
@@ -50,7 +50,7 @@ def implied_box(system: System) -> Box:
             for rows in term.implied_rows((lo[term.span], hi[term.span]), box):
                 tighten(*rows, lo, hi)
         if (lo > hi).any():  # The constraints conflict. Proving that is left to the solver.
-            lo[:], hi[:] = declared
+            lo[:], hi[:] = initial
             break
         enclose_terms()
         before = finite

@@ -32,7 +32,7 @@ class Growth:
     degree: float
 
 
-class Term:
+class NonlinearTerm:
     """A nonlinear atom of a system, which has the columns `span`."""
 
     def __init__(self, atom: cp.Expression, system: System) -> None:
@@ -92,41 +92,41 @@ def _degree(atom: cp.Expression) -> float:
     return 2.0 if is_square else float(kind in _DEGREE_ONE)
 
 
-def _least_divisor(term: cp.Expression, lo: Array, hi: Array, box: Box) -> Array:
+def _least_divisor(atom: cp.Expression, lo: Array, hi: Array, box: Box) -> Array:
     """How far from 0 a divisor that is not negative must be, for the quotient to lie in [lo,
     hi].
     """
-    dividend = magnitude(interval(term.args[0], box))[0]
-    divisor = interval(term.args[1], box)[0]
+    dividend = magnitude(interval(atom.args[0], box))[0]
+    divisor = interval(atom.args[1], box)[0]
     dividend, divisor = (
-        np.broadcast_to(end, term.shape).ravel(order="F") for end in (dividend, divisor)
+        np.broadcast_to(end, atom.shape).ravel(order="F") for end in (dividend, divisor)
     )
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.where(divisor >= 0, dividend / magnitude((lo, hi))[1], -np.inf)
 
 
-def _argument_range(term: cp.Expression, lo: Array, hi: Array) -> tuple[Array, Array]:
+def _argument_range(atom: cp.Expression, lo: Array, hi: Array) -> tuple[Array, Array]:
     """Bounds on the first argument of an atom whose value lies in [lo, hi]."""
-    kind = kind_of(term)
-    arg = term.args[0]
+    kind = kind_of(atom)
+    arg = atom.args[0]
     free = np.full(arg.size, np.inf)
     if kind in ("max", "min"):
-        index = reduction_index(term)
+        index = reduction_index(atom)
         return (-free, hi[index]) if kind == "max" else (lo[index], free)
-    if kind in ("maximum", "minimum") and arg.shape == term.shape:
+    if kind in ("maximum", "minimum") and arg.shape == atom.shape:
         return (-free, hi) if kind == "maximum" else (lo, free)
     if kind in ("log", "log1p"):
         with np.errstate(over="ignore"):
             return (np.exp(lo), np.exp(hi)) if kind == "log" else (np.expm1(lo), np.expm1(hi))
-    if kind == "Power" and term.p.value < 0:
+    if kind == "Power" and atom.p.value < 0:
         with np.errstate(divide="ignore", over="ignore"):
-            return np.maximum(hi, 0.0) ** (1 / float(term.p.value)), free
+            return np.maximum(hi, 0.0) ** (1 / float(atom.p.value)), free
     reach = free
     size = np.maximum(hi, 0.0)
-    if kind in NORMS and getattr(term, "p", 1) >= 1:
-        reach = size if kind == "abs" else size[reduction_index(term)]
-    elif kind == "Power" and term.p.value > 0 and term.p.value % 2 == 0:
-        reach = size ** (1 / float(term.p.value))
-    elif kind == "quad_over_lin" and term.args[1].is_constant():
-        reach = np.sqrt(size * evaluate(term.args[1]).item())[reduction_index(term)]
+    if kind in NORMS and getattr(atom, "p", 1) >= 1:
+        reach = size if kind == "abs" else size[reduction_index(atom)]
+    elif kind == "Power" and atom.p.value > 0 and atom.p.value % 2 == 0:
+        reach = size ** (1 / float(atom.p.value))
+    elif kind == "quad_over_lin" and atom.args[1].is_constant():
+        reach = np.sqrt(size * evaluate(atom.args[1]).item())[reduction_index(atom)]
     return -reach, reach

@@ -15,8 +15,7 @@ from cvxevent.certify.model import Model
 from cvxevent.errors import NotApplicable
 from cvxevent.events.circuit import Circuit
 from cvxevent.events.requirement import Requirement
-from cvxevent.expressions.layout import Layout
-from cvxevent.expressions.leaves import declared_bounds, integer_mask
+from cvxevent.expressions.leaves import declared_bounds
 from cvxevent.expressions.trees import as_comparison, as_rows, show
 
 # A row fails only if it is over 0 by this share of its unit, which covers the rounding of its data.
@@ -62,11 +61,11 @@ class Design:
     """
 
     def __init__(self, model: Model, box: Box, points: list[Array]) -> None:
-        self.layout = Layout(model.variables)
+        self.layout = model.lowered.layout
         ends = [box.get(id(v), declared_bounds(v)) for v in model.variables]
         self.lo = joined([lo for lo, _ in ends])
         self.hi = joined([hi for _, hi in ends])
-        self.integer = joined([integer_mask(v) for v in model.variables]).astype(bool)
+        self.integer = self.layout.integer()
         self.lo = np.where(self.integer, np.ceil(self.lo - _FORGIVEN), self.lo)
         self.hi = np.where(self.integer, np.floor(self.hi + _FORGIVEN), self.hi)
         self._translation = Translation(self.layout)

@@ -116,11 +116,11 @@ class _Branching:
     def _take_in_points(self, design: Point | None) -> None:
         """Some at random, and the worst at a design if there is one."""
         random = np.random.default_rng(self._budgets)
+        tables = [] if design is None else self._model.lowered.violations(design)
         for number, requirement in enumerate(self._model.requirements):
             rankings = [random.random(requirement.domain.size)]
             if design is not None:
-                circuit = requirement.circuit
-                rankings.append(circuit.violation(circuit.violations(design)))
+                rankings.append(requirement.circuit.violation(tables[number]))
             new = [_highest(requirement, ranking, self._budgets) for ranking in rankings]
             self._points[number] = np.unique(np.concatenate([self._points[number], *new]))
         self._budgets *= 2
@@ -132,7 +132,7 @@ class _Branching:
         if run.best is None:
             tree = BoxTree(design, (design.lo + design.hi) / 2)
         else:
-            tree = BoxTree(design, run.best.point.vector(self._model.variables))
+            tree = BoxTree(design, design.layout.vector(run.best.point.known()))
         self._milestone = 0, math.inf  # The tree's work and gap when its work had last doubled.
         wait = _FIRST_WAIT
         next_try = 0
@@ -149,7 +149,7 @@ class _Branching:
                 continue
             is_admitted, work = design.admits(x)
             next_try = tree.work + _BETWEEN_LOOKS * work
-            point = Point.from_vector(self._model.variables, x)
+            point = self._model.lowered.layout.point(x)
             if is_admitted and not self._gains(point):
                 next_try = next_try + wait
                 wait = 2 * wait

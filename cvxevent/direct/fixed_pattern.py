@@ -23,8 +23,7 @@ from cvxevent.events.circuit import Block
 from cvxevent.events.tolerances import ToleranceMode
 from cvxevent.expressions.point import Point
 
-# If the margin costs too much, negated rows are set at these multiples of what the check calls
-# true.
+# If the margin costs too much, negated rows are set at these multiples of the check's allowance.
 _CLEARANCES = (3.0, 1.02, 1.0005, 1.00002)
 
 
@@ -40,7 +39,8 @@ def solve_fixed_pattern(
     """Offer the best point with the pattern and the integers of this one. Returns it if it is
     feasible.
 
-    `bound` is one that the caller hopes to meet. `tables` marks the rows of another pattern.
+    `bound` is one that the caller hopes to meet. `tables` is a pattern to use in place of the
+    point's.
     """
     if run.clock.with_grace(0.5).expired:  # The rest is needed to check the point as it is.
         return None

@@ -1,6 +1,6 @@
 """The model under a pattern, which says what rows hold at each point.
 
-Every row is compiled with a switch, so that one program serves pattern after pattern.
+Its rows are compiled with a switch each, so that one program can serve pattern after pattern.
 """
 
 from collections.abc import Sequence
@@ -71,7 +71,7 @@ class Switched:
         return Switched(open_program(task, settings), present) if task.variables else None
 
     def solve(self, enforced: Tables, start: Outcome, limits: Array | float = 0.0) -> Outcome:
-        """`limits` are `flat`."""
+        """`limits` has one number for each row, in the order of `flat`."""
         return self.program.solve(self.upper(enforced) + limits, start)
 
     def upper(self, enforced: Tables) -> Array:

@@ -306,10 +306,6 @@ class Circuit:
         )
         return np.where(is_undefined, signs * np.inf, rows)
 
-    def violations(self, point: Point) -> Array:
-        """`values` with each row in its own unit, so that rows can be ranked against each other."""
-        return self.values(point) / self.units
-
     def excess(self, known: dict[int, Array], strict: bool = False) -> Array:
         """By how much each row misses what the check allows: it holds where this is <= 0."""
         table = self.table(lambda block: self.excess_of(block, known, strict))

@@ -16,7 +16,7 @@ from cvxevent.expressions.matrices import LONG, before_work_on
 from cvxevent.expressions.point import Point
 from cvxevent.expressions.trees import flat
 
-# So many parts cost as much to stack one by one as `LONG` nonzeros do at once.
+# Forms are stacked one by one only if they have `LONG` nonzeros for each so many parts.
 _FEW_PARTS = 20
 
 
@@ -62,7 +62,7 @@ class Layout:
         return self.vector({id(v): integer_mask(v) for v in self.variables}, 0.0) != 0
 
     def vector(self, values: Mapping[int, Any], missing: float = np.nan) -> Array:
-        """x, from the values of some terms by id()."""
+        """x, from the values of some terms by id(). A number stands for all its entries."""
         x = np.full(self.size, missing, dtype=float)
         for term in self.terms:
             if id(term) in values:
@@ -72,15 +72,11 @@ class Layout:
     def value_of(self, term: cp.Expression, x: Array) -> Array:
         return x[self.span(term)].reshape(term.shape, order="F")
 
-    def known(self, x: Array) -> dict[int, Array]:
-        """The variables' values by id(), for `evaluate`."""
-        return {id(variable): self.value_of(variable, x) for variable in self.variables}
-
     def point(self, x: Array) -> Point:
         return Point((variable, self.value_of(variable, x)) for variable in self.variables)
 
-    def times(self, matrix: sp.csr_array) -> cp.Expression:
-        """matrix @ x as an expression, for rows that go into another task."""
+    def as_expression(self, matrix: sp.csr_array) -> cp.Expression:
+        """matrix @ x, for rows that go into another task."""
         is_used = np.bincount(matrix.indices, minlength=self.size) > 0
         used = [term for term in self.terms if is_used[self.span(term)].any()]
         if not used:

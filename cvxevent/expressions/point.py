@@ -4,13 +4,13 @@ Solvers return points and the check takes them. A Variable's own `value` is read
 and written once, with the answer.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
-from cvxevent.arrays import Array, dense, joined
+from cvxevent.arrays import Array
 from cvxevent.expressions.leaves import declared_bounds
 from cvxevent.expressions.trees import as_value, evaluate, no_value
 
@@ -38,21 +38,6 @@ class Point:
         """Give the variables these values."""
         for variable, value in self.items():
             variable.save_value(value)
-
-    @staticmethod
-    def from_vector(variables: Sequence[cp.Variable], x: Array) -> "Point":
-        """x begins with the variables' entries, one variable after another."""
-        pairs = []
-        start = 0
-        for variable in variables:
-            entries = x[start : start + variable.size]
-            pairs.append((variable, entries.reshape(variable.shape, order="F")))
-            start += variable.size
-        return Point(pairs)
-
-    def vector(self, variables: Sequence[cp.Variable]) -> Array:
-        """The inverse of `from_vector`, with NaN for a variable that has no value here."""
-        return joined(dense(self[v]) if v in self else np.full(v.shape, np.nan) for v in variables)
 
     def __contains__(self, variable: cp.Variable) -> bool:
         return id(variable) in self._pairs

@@ -35,9 +35,10 @@ def comparisons(constraints: Sequence[cp.Constraint]) -> list[Comparison]:
 class System:
     """The rows h = matrix @ t + offset of some comparisons, one under another.
 
-    The vector t has the `n` entries x of the variables, beginning with those that are given, and
-    then the `nonlinear` terms, at any depth. `others` are further expressions whose terms get
-    columns too.
+    The vector t has the `n` entries x of the variables, first the given ones and then any others,
+    and after them the `nonlinear` terms, at any depth. `others` are further expressions whose terms
+    get columns too; they are kept in their lowered form. A large linear system frees what the
+    `lowering` has kept of its subtrees.
     """
 
     def __init__(

@@ -27,8 +27,7 @@ from cvxevent.expressions.trees import evaluate, nodes, raw_value, variables_of
 _HUGE_ENTRIES = 200_000
 _HUGE_ROWS_PER_VARIABLE = 10
 
-# The values of nodes at one x, by id(). Tables that are given the same one, empty at first, do not
-# evaluate anything twice.
+# The values of nodes at one x, by id(). Tables that are given the same one evaluate nothing twice.
 Memo = dict[int, Any]
 
 
@@ -43,11 +42,11 @@ class Table(Protocol):
         """Of an affine table: these rows as matrix @ x <= hi."""
 
     def fixed_columns(self) -> Array:
-        """For each inequality, whether its rows differ only in their constants."""
+        """For each inequality, a column of the table, whether its rows differ only in constants."""
 
 
-def is_affine(exprs: Sequence[cp.Expression]) -> bool:
-    """Whether they are matrices times plain variables, which a long running sum is not."""
+def is_matrix(exprs: Sequence[cp.Expression]) -> bool:
+    """Whether they lower to a matrix on plain variables. A long running sum does not."""
     if not all(expr.is_affine() for expr in exprs):
         return False
     is_plain = not any(map(is_structured, variables_of(*exprs)))
@@ -57,22 +56,22 @@ def is_affine(exprs: Sequence[cp.Expression]) -> bool:
 def is_huge(exprs: Sequence[cp.Expression]) -> bool:
     """Whether they are affine, too many to lower, and far more than a solution needs."""
     count = sum(expr.size for expr in exprs)
-    is_tall = count >= _HUGE_ROWS_PER_VARIABLE * _width(exprs)
-    return is_tall and is_affine(exprs) and _has_many_entries(exprs)
+    is_tall = count >= _HUGE_ROWS_PER_VARIABLE * width_of(exprs)
+    return is_tall and is_matrix(exprs) and _has_many_entries(exprs)
 
 
-def _width(exprs: Sequence[cp.Expression]) -> int:
+def width_of(exprs: Sequence[cp.Expression]) -> int:
     return sum(variable.size for variable in variables_of(*exprs))
 
 
 def _has_many_entries(exprs: Sequence[cp.Expression]) -> bool:
-    could_have = sum(expr.size for expr in exprs) * _width(exprs) >= _HUGE_ENTRIES
+    could_have = sum(expr.size for expr in exprs) * width_of(exprs) >= _HUGE_ENTRIES
     return could_have and sum(Rows(expr).entries() for expr in exprs) > _HUGE_ENTRIES
 
 
 def table_of(exprs: Sequence[cp.Expression], layout: Layout, cache: Cache | None) -> Table:
     """The expressions have a row for each point, and stand side by side."""
-    if not is_affine(exprs) or _has_many_entries(exprs):
+    if not is_matrix(exprs) or _has_many_entries(exprs):
         return TreeTable(exprs, layout)
     lowering = Lowering(cache)
     matrix, offset = layout.stack([lowering.lower(expr) for expr in exprs])
@@ -110,6 +109,10 @@ class TreeTable:
         self.size = sum(expr.size for expr in exprs)
 
     @cached_property
+    def _variables(self) -> list[cp.Variable]:
+        return variables_of(*self._exprs)
+
+    @cached_property
     def _constants(self) -> Memo:
         """The largest parts that x does not change."""
         varying = (node for node in nodes(*self._exprs) if not node.is_constant())
@@ -126,8 +129,9 @@ class TreeTable:
 
     def _evaluated(self, x: Array, memo: Memo | None) -> tuple[list[Array], Memo]:
         known = {} if memo is None else memo
-        if not known:
-            known |= self._layout.known(x)
+        for variable in self._variables:
+            if id(variable) not in known:
+                known[id(variable)] = self._layout.value_of(variable, x)
         known |= self._constants
         return [evaluate(expr, known) for expr in self._exprs], known
 

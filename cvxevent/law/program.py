@@ -51,10 +51,12 @@ class SmoothProgram:
             forms = iter(compiled.outputs)
             objective = Function(symbols.x, symbols.objective())
             rows = Function(symbols.x, *symbols.rows())
+            has_variables = np.diff(compiled.matrix.indptr) > 0
+            hi = np.where(has_variables, compiled.hi, np.inf)
             self._dense = DenseModel(
                 Smooth(objective, lambda x: objective.jacobian(x).toarray()),
-                Smooth(lambda x: rows(x) - compiled.hi, lambda x: rows.jacobian(x).toarray()),
-                compiled.lo == compiled.hi,
+                Smooth(lambda x: rows(x) - hi, lambda x: rows.jacobian(x).toarray()),
+                compiled.lo == hi,
             )
             self.risks = []
             for chance, own in zip(chances, outputs, strict=True):

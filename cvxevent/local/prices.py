@@ -75,7 +75,7 @@ class _DistinctRows:
 
     def solve(self, run: Run, is_held: Array, label: str) -> tuple[Point, Array] | None:
         """The solution, and what each held row costs; None if there is none."""
-        held = self._lowered.layout.times(self._matrix[is_held]) <= self._hi[is_held]
+        held = self._lowered.layout.as_expression(self._matrix[is_held]) <= self._hi[is_held]
         program = open_program(self._model.task([held]), run.settings.for_helper())
         outcome = program.solve()
         run.offer(label, outcome, program.solver)

@@ -1,1 +1,1 @@
-"""The model as numbers: what the engine, the search and the smoothed quantile read."""
+"""The model as numbers, on which the engine, the search and the smoothed quantile work."""

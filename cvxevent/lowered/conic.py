@@ -21,8 +21,8 @@ from cvxevent.expressions.trees import variables_of
 class ConicModel:
     """The form of `source` has `n_ordinary` rows, and then those of the events at their `spans`.
 
-    If the events' rows `are_huge`, it has none of them. Nothing here depends on a fixed alpha. A
-    variable one has a column for its budget.
+    If the events' table `is_huge`, it has none of them, and `spans` are past its end. Nothing here
+    depends on a fixed alpha. A variable one has a column for its budget.
     """
 
     def __init__(self, task: Task, requirements: Sequence[Requirement]) -> None:
@@ -32,26 +32,26 @@ class ConicModel:
         limits = [budget <= r.variable_capacity() for r, budget in self._budgets.items()]
         task = replace(task, constraints=[*task.constraints, *limits])
         kind = problem_class(task.as_problem())
-        self.are_huge = is_huge(task.switched)
-        self.source = compile_convex(without_switched(task) if self.are_huge else task, kind)
+        self.is_huge = is_huge(task.switched)
+        self.source = compile_convex(without_switched(task) if self.is_huge else task, kind)
         self.form = self.source.form
         self.layout = self.source.layout
-        # The others are epigraphs and running sums.
+        # Compiling adds further variables, for epigraphs and running sums.
         self._own = [variable for variable in task.variables if variable in self.layout]
         starts = np.cumsum([0] + [r.domain.size * r.circuit.n_rows for r in requirements])
-        self.n_ordinary = int(len(self.form.hi) - (0 if self.are_huge else starts[-1]))
+        self.n_ordinary = int(len(self.form.hi) - (0 if self.is_huge else starts[-1]))
         self.spans = [slice(*ends) for ends in pairwise(self.n_ordinary + starts)]
 
     def table(self, event: int) -> Table:
         """The rows of the event with this number, on the form's columns."""
         circuit = self.requirements[event].circuit
-        if self.are_huge:
+        if self.is_huge:
             return left_out(circuit.exprs, self.source)
         span = self.spans[event]
         return MatrixTable(self.form.matrix[span], self.form.hi[span], circuit.size)
 
     def own_columns(self) -> Array:
-        """Which belong to the model's own variables."""
+        """A mask of the columns of the model's own variables."""
         return self.layout.marks(self._own)
 
     def name_of(self, column: int) -> str | None:
@@ -63,10 +63,11 @@ class ConicModel:
         budget = self._budgets.get(self.requirements[event])
         return None if budget is None else self.layout.span(budget).start
 
-    def free_columns(self, event: int) -> Array:
-        """Which columns belong to the variables in an event's rows, and were not declared fixed."""
+    def free_columns(self, events: Sequence[int]) -> Array:
+        """A mask of the columns of these events' variables, but for those declared to be fixed."""
+        rows = [expr for event in events for expr in self.requirements[event].circuit.exprs]
         lb, ub = self.layout.bounds()
-        return self.layout.marks(variables_of(*self.requirements[event].circuit.exprs)) & (lb != ub)
+        return self.layout.marks(variables_of(*rows)) & (lb != ub)
 
     def point_of_columns(self, event: int) -> Array:
         """The point of the event's domain that each column belongs to, or -1.

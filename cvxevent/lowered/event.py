@@ -6,9 +6,8 @@ from cvxevent.arrays import Array
 from cvxevent.bounds.intervals import Box, interval
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.layout import Layout
-from cvxevent.expressions.linear import Cache, Lowering
-from cvxevent.expressions.system import Comparison, System
-from cvxevent.expressions.tables import Memo, Table, table_of
+from cvxevent.expressions.linear import Cache
+from cvxevent.expressions.tables import Memo, Table, TreeTable, table_of
 
 
 class LoweredEvent:
@@ -25,10 +24,9 @@ class LoweredEvent:
         return table_of(self.circuit.exprs, self._layout, self._cache)
 
     @cached_property
-    def level(self) -> System:
-        """Its rows are alpha, if that is a variable."""
-        rows = [Comparison(self.requirement.alpha)]
-        return System(rows, Lowering(self._cache), self._layout.variables)
+    def alpha(self) -> TreeTable:
+        """The entries of an alpha that is a variable."""
+        return TreeTable([self.requirement.alpha], self._layout)
 
     @cached_property
     def units(self) -> Array:
@@ -52,8 +50,8 @@ class LoweredEvent:
         rows = self.violations(x, memo)
         if not self.requirement.has_variable_level:
             return self.requirement.pattern(rows)
-        return self.requirement.pattern_at_levels(rows, self.level.values(x, memo))
+        return self.requirement.pattern_at_levels(rows, self.alpha.values(x, memo))
 
     def largest(self, box: Box) -> Array:
-        """The most that `values` can be in a box, which is an M for each row."""
+        """An M for each row: the most that it can be in a box, by intervals on its tree."""
         return self.circuit.table(lambda block: interval(block.expr, box)[1])

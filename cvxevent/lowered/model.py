@@ -17,7 +17,7 @@ from cvxevent.expressions.leaves import is_structured
 from cvxevent.expressions.linear import Lowering
 from cvxevent.expressions.point import Point
 from cvxevent.expressions.system import Comparison, System, comparisons, system_of
-from cvxevent.expressions.tables import Memo, is_affine, is_huge
+from cvxevent.expressions.tables import is_huge, is_matrix
 from cvxevent.expressions.trees import holds_complex, sides, variables_of
 from cvxevent.lowered.conic import ConicModel
 from cvxevent.lowered.event import LoweredEvent
@@ -25,10 +25,11 @@ from cvxevent.lowered.event import LoweredEvent
 
 @dataclass(frozen=True, eq=False)
 class LoweredModel:
-    """x has the model's real variables, as `layout` places them. No event holds a complex one.
+    """x has the model's real variables, as `layout` places them. No event's rows hold a complex
+    one.
 
-    Each part is built when it is first read, and never changes. `_task` is the model without its
-    events.
+    Each part is built when it is first read, at the Parameters' values then, and never changes.
+    `_task` is the model without its events.
     """
 
     layout: Layout
@@ -97,8 +98,8 @@ class LoweredModel:
 
     @cached_property
     def has_affine_rows(self) -> bool:
-        """In its events."""
-        return is_affine(self._rows)
+        """Whether all the events' rows lower to a matrix."""
+        return is_matrix(self._rows)
 
     @property
     def has_fixed_coefficients(self) -> bool:
@@ -106,7 +107,7 @@ class LoweredModel:
 
     @cached_property
     def is_huge(self) -> bool:
-        """Whether the events' rows are affine, and too many to lower."""
+        """Whether the events' rows are affine, and too many to hand to a solver."""
         return is_huge(self._rows)
 
     @cached_property
@@ -129,11 +130,11 @@ class LoweredModel:
     def violations(self, point: Point) -> list[Array]:
         """Those of each event."""
         x = self.vector(point)
-        memo = Memo()
+        memo = point.known()
         return [event.violations(x, memo) for event in self.events]
 
     def patterns(self, point: Point) -> list[Array]:
         """That of each event which is nearest to the point."""
         x = self.vector(point)
-        memo = Memo()
+        memo = point.known()
         return [event.pattern(x, memo) for event in self.events]

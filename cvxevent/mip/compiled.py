@@ -57,13 +57,13 @@ class CompiledModel:
     def __init__(self, conic: ConicModel) -> None:
         self._conic = conic
         self.source = conic.source
-        self.is_lazy = conic.are_huge
+        self.is_huge = conic.is_huge
         whole = conic.form
         first = conic.n_ordinary
         numbers = range(len(conic.requirements))
         self._rule = BRANCH_AND_CUT if whole.is_linear else CURVED
         scaled = scale(whole, self._rule)
-        found = ["" if self.is_lazy else find_blocks(conic, scaled, event) for event in numbers]
+        found = ["" if self.is_huge else find_blocks(conic, scaled, event) for event in numbers]
 
         is_kept = np.ones(whole.n, dtype=bool)
         is_ordinary = np.arange(len(whole.hi)) < first
@@ -93,10 +93,8 @@ class CompiledModel:
         # The multipliers of an event's rows do not survive its mixing sets, and a fixed column's
         # price needs them.
         is_fixed = (whole.lb == whole.ub) & ~whole.integer
-        in_master = (event for event in numbers if not self.events[event].is_projected)
-        self.has_duals = not (
-            is_fixed.any() and any(is_fixed[conic.free_columns(event)].any() for event in in_master)
-        )
+        in_master = [event for event in numbers if not self.events[event].is_projected]
+        self.has_duals = not is_fixed[conic.free_columns(in_master)].any()
 
     def _variable_budget(self, event: int) -> VariableBudget | None:
         column = self._conic.budget_column(event)

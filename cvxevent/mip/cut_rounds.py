@@ -2,8 +2,6 @@
 
 from collections.abc import Callable
 
-import numpy as np
-
 from cvxevent import tuning
 from cvxevent.backends.base import Status
 from cvxevent.backends.convex.form import Answer, StandardForm
@@ -55,7 +53,7 @@ class CutRounds(RowGeneration):
         return "solved"
 
     def add_violated(self) -> bool:
-        """The last solution, and each one while there is no point, is also rounded."""
+        """The final round's solution, and each one while there is no point, is also rounded."""
         state = self._state
         assert state.lp is not None
         solution = self._master.read(state.lp[1].x)
@@ -75,12 +73,14 @@ class CutRounds(RowGeneration):
         return len(values) > 3 and values[-1] - values[-4] < _FLAT * gap
 
     def add_more(self, status: Status) -> bool:
-        """If it lacks the rows that bound it, a point far along its ray will violate them."""
+        """If it lacks the rows that bound it, a point far along its ray will violate them.
+
+        If it violates none, the engine gives up.
+        """
         if status != "unbounded":
             return False
         state = self._state
-        form = self._master.form
-        far = form.relaxed(np.maximum(form.lb, -tuning.FAR), np.minimum(form.ub, tuning.FAR))
+        far = self._master.form.relaxed().within(tuning.FAR)
         answer = Highs.of(far, state.settings.for_helper()).solve()
         if answer.has_point:
             before = self._run.value

@@ -1,7 +1,7 @@
 """From a solution of the master to a checked point: round it to a pattern, and solve the model with
 that fixed.
 
-A *pattern* has values for the relaxation's columns, of which only the integers count.
+Here a pattern is held as values for the relaxation's columns, of which only the integers count.
 """
 
 from dataclasses import replace
@@ -95,9 +95,9 @@ class FixAndResolve:
     def solve(self, pattern: Array, always: bool = False) -> Array | None:
         """Minimise with the pattern's rows held, and offer the point.
 
-        The integer design is fixed too, except for a first point and under projection. Returns None
-        if that is infeasible or was tried before; and without `always`, as soon as it cannot beat
-        the best.
+        The integer design is fixed too, except for a first point and under projection. Returns the
+        solution in the relaxation's columns. Returns None if that is infeasible or was tried
+        before; and without `always`, as soon as it cannot beat the best.
         """
         run = self._run
         r = self._relaxation

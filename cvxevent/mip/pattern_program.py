@@ -36,6 +36,7 @@ _ROWS_PER_GROUP = 20
 
 class PatternProgram(RowGeneration):
     """`mattered` marks the big-M rows that some pattern has needed, with which this one starts.
+    It is replaced as it grows.
 
     The design's integers are the pattern's, unless they `may_move`. It gives up as soon as its
     value reaches the `ceiling`.
@@ -70,7 +71,7 @@ class PatternProgram(RowGeneration):
         self._answer = Answer("failed", "")
 
     def solve(self) -> bool:
-        """Returns whether `x` is now the solution."""
+        """Returns whether it has found a solution, which is then `x`."""
         self._add_mixing_rows()
         self._add_rows(-np.inf)
         return self.generate(2 * tuning.LP_ROUNDS) == "solved" and self._holds
@@ -166,7 +167,7 @@ class PatternProgram(RowGeneration):
         is_cut = r.of_groups(lambda group: group.is_cut)
         is_new = (self._pattern[r.rows.binary] == 0) & ~self.mattered & ~is_cut & (excess > above)
         self.mattered[r.rows.worst_of_each_group(is_new, excess, _ROWS_PER_GROUP)] = True
-        # Rows that share no columns cannot stand in for each other, so all of those are needed.
+        # A group's rows that each have their own columns cannot stand in for each other.
         self.mattered |= ~r.of_groups(lambda group: group.columns.size > 0) & ~is_cut
 
     def _add_big_m_rows(self) -> bool:

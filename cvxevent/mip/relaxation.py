@@ -272,7 +272,7 @@ class Relaxation:
             self.mixings.append(
                 Mixing(event, self.term(directions[[i]]), levels[:, column].copy(), release)
             )
-        if not self.compiled.is_lazy or circuit.gates:
+        if not self.compiled.is_huge or circuit.gates:
             known = None if box is None else lowered.largest(box)
             self.add_event_rows(event, np.flatnonzero(event.is_pending), known)
         return event

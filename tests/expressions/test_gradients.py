@@ -7,7 +7,6 @@ import scipy.sparse as sp
 
 from cvxevent.expressions.gradients import Gradients
 from cvxevent.expressions.layout import Layout
-from cvxevent.expressions.point import Point
 from cvxevent.expressions.trees import evaluate
 
 RNG = np.random.default_rng(0)
@@ -40,7 +39,7 @@ def test_weighted_sums_of_entries(expr):
     expected = np.transpose(
         [(sums(start + step) - sums(start - step)) / 2e-6 for step in 1e-6 * np.eye(9)]
     )
-    known = Point.from_vector([X, Y], start).known()
+    known = Layout([X, Y]).point(start).known()
     evaluate(expr, known)
     found = Gradients([expr], Layout([X, Y])).of_sums(sp.csr_array(weights), known)
     assert found == pytest.approx(expected, rel=1e-5, abs=1e-6)

@@ -35,10 +35,7 @@ def solve_linear(variables: Sequence[cp.Variable], rows: Sequence[cp.Expression]
     layout = Layout(variables)
     lowering = Lowering()
     matrix, offset = layout.stack([lowering.lower(row) for row in rows])
-    x, upper = (
-        np.concatenate([declared_bounds(v)[end].ravel(order="F") for v in variables])
-        for end in (0, 1)
-    )
+    x, upper = layout.bounds()
     free = x < upper
     x[free] = 0.0
     largest = abs(matrix[:, free]).max(axis=1).toarray().ravel()
@@ -51,4 +48,4 @@ def solve_linear(variables: Sequence[cp.Variable], rows: Sequence[cp.Expression]
     if np.abs(factors.U.diagonal()).min() < _SINGULAR:
         return None
     x[free] = factors.solve(-(offset + matrix @ x) / largest)
-    return Point.from_vector(variables, x)
+    return layout.point(x)

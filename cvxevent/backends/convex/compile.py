@@ -131,7 +131,7 @@ class MatrixSource:
         )
         form = replace(form, hessian=hessian if hessian.nnz else None)
         self.task = c.task
-        self.layout = Layout(c.variables)
+        self.layout = c.columns
         self.form = finished(form, c.task, self.layout)
 
     def point(self, x: Array) -> Point:

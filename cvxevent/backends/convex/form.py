@@ -129,6 +129,10 @@ class StandardForm:
             self, lb=lb, ub=ub, integer=np.zeros(self.n, dtype=bool), indicators=self.indicators[:0]
         )
 
+    def within(self, reach: float) -> "StandardForm":
+        """With no column further than this from 0, so that a point stands in for a ray."""
+        return replace(self, lb=np.maximum(self.lb, -reach), ub=np.minimum(self.ub, reach))
+
     def with_integers_at(self, values: Array) -> "StandardForm":
         """The continuous form that is left when the integer columns take these values, rounded."""
         lb = self.lb.copy()

@@ -37,6 +37,7 @@ class GrowingForm:
         self.matrix, self._scaled = (sp.csr_array((0, base.form.n)) for _ in range(2))
         self.hi = np.zeros(0)
         self._factors = np.zeros(0)
+        self._limits = np.zeros(0)  # Of the last solve.
 
     def add(self, matrix: sp.csr_array, hi: Array) -> None:
         scaled, factors = self._base.further_rows(matrix, self._rule)
@@ -72,7 +73,7 @@ class GrowingForm:
         return answer, answer.x * self._base.columns if answer.has_point else answer.x
 
     def attempt(self, answer: Answer, source: Source | None = None) -> Attempt:
-        """The last solve, as evidence."""
+        """The last solve, as evidence. No row may have joined or left since."""
         base = self._base
         factors = self._factors
         original = base.original.with_rows(self.matrix, self._limits)

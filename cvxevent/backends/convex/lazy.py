@@ -43,8 +43,8 @@ def without_switched(task: Task) -> Task:
 
 
 def left_out(exprs: Sequence[cp.Expression], source: Source) -> TreeTable:
-    """Affine rows that the source was compiled without, on its columns."""
-    origin = source.layout.known(np.zeros(source.form.n))
+    """Affine rows that the source was compiled without, on its columns. NaN data is refused."""
+    origin = {id(variable): np.zeros(variable.shape) for variable in variables_of(*exprs)}
     for expr in exprs:
         if np.isnan(evaluate(expr, origin)).any():
             raise BadValue(
@@ -77,7 +77,7 @@ class LazyProgram(RowGeneration):
             if compiled
             else left_out(switched, source)
         )
-        self._form = GrowingForm(whole, solver, settings, count * compiled)
+        self._form = GrowingForm(whole, solver, settings, count if compiled else 0)
         self.solver = self._form.solver
         self.resolves = (300 if whole.n <= _FEW_COLUMNS else 60) if compiled else 150
         self._batch = max(min(whole.n, sum(v.size for v in variables_of(*switched))), LEAST_BATCH)

@@ -20,9 +20,8 @@ from cvxevent.backends.working_set import RowGeneration
 
 _MOST_ROUNDS = 200
 _FEW_ROUNDS = 4
-# In scaled units: the least gap that the cuts can close, and a distance that stands in for a ray.
+# In scaled units, the least gap that the cuts can close.
 _LEAST_GAP = 1e-7
-_FAR = 1e6
 
 
 def solve(form: StandardForm, settings: Settings, start: Array | None = None) -> Answer:
@@ -49,7 +48,7 @@ class _Tangents(RowGeneration):
         self._value = math.inf
         self._bound = -math.inf
         self._tried = set[bytes]()
-        self._has_new_tangents = False  # Since the master was last built.
+        self._has_new_integers = False  # Since the master was last built.
         self._master = Answer("failed", "")
 
     @property
@@ -68,11 +67,11 @@ class _Tangents(RowGeneration):
         if whole.tobytes() in self._tried:
             return False
         self._tried.add(whole.tobytes())
-        self._has_new_tangents = True
+        self._has_new_integers = True
         found = clarabel.solve(form.with_integers_at(whole).folded(), self._settings.for_helper())
         if found.status == "solved":
             value = form.value(found.x) / form.unit - form.constant
-            reach = 0.0
+            reach = 0.0  # Tangents around a best point go as far as the gap allows.
             if value < self._value:
                 self._best = found.x
                 self._value = value
@@ -82,7 +81,7 @@ class _Tangents(RowGeneration):
 
     def solve_relaxation(self) -> Status:
         cutoff = self._value - self._tolerance
-        self._has_new_tangents = False
+        self._has_new_integers = False
         self._master = answer = self._solve_master()
         if answer.status == "infeasible":
             self._bound = max(self._bound, cutoff)
@@ -106,11 +105,12 @@ class _Tangents(RowGeneration):
         answer = highs.solve(confirm=not has_point)
         if answer.status != "unbounded":
             return answer
-        far = replace(linear, lb=np.maximum(linear.lb, -_FAR), ub=np.minimum(linear.ub, _FAR))
-        return replace(Highs.of(far, settings.for_helper()).solve(), bound=None)
+        return replace(
+            Highs.of(linear.within(tuning.FAR), settings.for_helper()).solve(), bound=None
+        )
 
     def add_violated(self) -> bool:
-        return self.outer.separate(self._master.x, self._tolerance / 4) or self._has_new_tangents
+        return self.outer.separate(self._master.x, self._tolerance / 4) or self._has_new_integers
 
     def answer(self) -> Answer:
         master = self._master

@@ -18,7 +18,8 @@ _BINDING = 1e-3
 
 
 class Rounds(RowGeneration):
-    """The rows are matrix @ step <= limits, where step = basis @ w, and the first are `equalities`.
+    """The rows are matrix @ step <= limits, where step = basis @ w, the first `n_equalities` with
+    ==.
 
     The dense rows `sums`, on w, always hold. After a solve, `values` is matrix @ step.
     """
@@ -29,21 +30,21 @@ class Rounds(RowGeneration):
         matrix: sp.csr_array,
         elimination: Elimination,
         limits: Array,
-        equalities: int,
+        n_equalities: int,
         sums: tuple[Array, Array],
     ) -> None:
         self._inner = inner
         self._matrix = matrix
         self._elimination = elimination
         self._limits = limits
-        self._equalities = equalities
+        self._n_equalities = n_equalities
         self._sums = sums
         self._batch = max(len(elimination.free), LEAST_BATCH)
-        self._active = np.arange(len(limits)) < equalities
+        self._active = np.arange(len(limits)) < n_equalities
         self.iterate = Iterate(np.zeros(0))
         self.multipliers: Array | None = None
         self.step = np.zeros(0)
-        self.values = limits
+        self.values = np.zeros(len(limits))
 
     def start_cold(self, w: Array) -> None:
         self.iterate = Iterate(w)
@@ -69,7 +70,7 @@ class Rounds(RowGeneration):
         matrix = np.vstack([self._matrix[rows] @ basis, summed])
         hi = np.append(self._limits[rows], summed_limits)
         start = replace(self.iterate, of_rows=guess)
-        status, self.iterate, w = self._inner.solve(matrix, hi, self._equalities, start)
+        status, self.iterate, w = self._inner.solve(matrix, hi, self._n_equalities, start)
         if status == "solved":
             assert self.iterate.of_rows is not None
             self.multipliers = np.zeros(len(self._limits))

@@ -1,6 +1,6 @@
 """Cuts on the mean of the tail.
 
-With few variables they come near the optimum quickly, and arrive slowly.
+With few variables they come near the optimum quickly, but converge slowly.
 """
 
 from dataclasses import replace
@@ -9,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxevent.arrays import Array
+from cvxevent.arrays import Array, joined
 from cvxevent.backends.base import Outcome, Settings, Status
 from cvxevent.backends.choice import choose_solver, problem_class
 from cvxevent.backends.convex.compile import compile_convex
@@ -44,12 +44,12 @@ class Cuts(RowGeneration):
         rest = without_switched(model.task(switched=model.rows))
         problem = rest.as_problem()
         kind = problem_class(problem)
-        self.solver = choose_solver(problem, settings.solver, kind=kind)
+        solver = choose_solver(problem, settings.solver, kind=kind)
         self._source = compile_convex(rest, kind)
         self._rows = left_out(model.rows, self._source)
         is_named = settings.solver or settings.options
         self._form = GrowingForm(
-            self._source.form, self.solver if is_named else None, replace(settings, verbose=False)
+            self._source.form, solver if is_named else None, replace(settings, verbose=False)
         )
         self.solver = self._form.solver
         self._answer = Answer("failed", "")
@@ -68,13 +68,11 @@ class Cuts(RowGeneration):
 
     @property
     def constraints(self) -> list[cp.Constraint]:
-        return [self._source.layout.times(self._form.matrix) <= self._form.hi]
+        return [self._source.layout.as_expression(self._form.matrix) <= self._form.hi]
 
     def cut_off(self, tables: list[Array]) -> bool:
         """Add the cuts that these values of the rows violate. Returns whether there were any."""
-        tails = violated_tails(
-            self._requirements, self._risks, np.concatenate([t.ravel(order="F") for t in tables])
-        )
+        tails = violated_tails(self._requirements, self._risks, joined(tables))
         if tails.shape[0]:
             self._add(tails)
         return bool(tails.shape[0])
@@ -100,13 +98,13 @@ class Cuts(RowGeneration):
         share = 1 - _DAMPING if self._round else 1.0
         self._centre += share * (self._x - self._centre)
         self._at_centre += share * (values - self._at_centre)
-        calm = violated_tails(self._requirements, self._risks, self._at_centre)
-        self._add(sp.vstack([tails, calm], format="csr"))
-        if calm.shape[0]:
-            moved = int(np.count_nonzero(~self._was_in_tail[calm.indices]))
+        at_centre = violated_tails(self._requirements, self._risks, self._at_centre)
+        self._add(sp.vstack([tails, at_centre], format="csr"))
+        if at_centre.shape[0]:
+            moved = int(np.count_nonzero(~self._was_in_tail[at_centre.indices]))
             self.has_settled = self._round >= _LEAST_ROUNDS and moved <= self._settled
             self._was_in_tail[:] = False
-            self._was_in_tail[calm.indices] = True
+            self._was_in_tail[at_centre.indices] = True
         self._round += 1
         return not self.has_settled
 

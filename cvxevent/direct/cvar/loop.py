@@ -22,7 +22,7 @@ from cvxevent.direct.cvar.band import TailBand
 from cvxevent.direct.cvar.cuts import Cuts
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.point import Point
-from cvxevent.expressions.trees import variables_of
+from cvxevent.expressions.tables import width_of
 from cvxevent.reformulations.convex import risk
 
 # With fewer rows, or fewer points for each variable, the plain form is as quick.
@@ -47,11 +47,11 @@ _MOST_ENTRIES = 20_000_000
 
 
 def applies(model: Model, settings: Settings) -> bool:
-    height = sum(expr.size for expr in model.rows)
+    height = model.lowered.height
     if not model.requirements or height < _FEWEST_ROWS or settings.solver in LOCAL_SOLVERS:
         return False
     is_plain = all(r.circuit.is_conjunction and not r.graph.open_count for r in model.requirements)
-    is_tall = height >= _ROWS_PER_VARIABLE * _width(model)
+    is_tall = height >= _ROWS_PER_VARIABLE * width_of(model.rows)
     return (
         is_tall
         and is_plain
@@ -61,18 +61,16 @@ def applies(model: Model, settings: Settings) -> bool:
     )
 
 
-def _width(model: Model) -> int:
-    return sum(variable.size for variable in variables_of(*model.rows))
-
-
 def solve(run: Run, model: Model, settings: Settings, label: str) -> Outcome | None:
     """None if a relaxation is unbounded or fails, which the plain form then has to decide."""
-    width = _width(model)
+    width = width_of(model.rows)
     reach = max(_REACH * width, _LEAST_REACH)
     cuts = Cuts(model, settings, _SETTLED * reach)
     found = cuts.solve(_ROUNDS if width <= _WIDE else _WIDE_ROUNDS)
     guess = found if isinstance(found, Point) else None
-    ended = isinstance(found, Outcome) and _ended(run, f"{label}, by cuts", found, cuts.solver)
+    ended = isinstance(found, Outcome) and _offered_if_final(
+        run, f"{label}, by cuts", found, cuts.solver
+    )
     if ended:
         return ended
     sizes = [_sample_size(requirement, width) for requirement in model.requirements]
@@ -97,13 +95,13 @@ def solve(run: Run, model: Model, settings: Settings, label: str) -> Outcome | N
         return None
     bands = _Bands(model, settings, cuts, guess, reach)
     bands.generate()
-    return _ended(run, f"{label}, on {bands.height:,} rows", bands.outcome, bands.solver)
+    return _offered_if_final(run, f"{label}, on {bands.height:,} rows", bands.outcome, bands.solver)
 
 
 def _sample_size(requirement: Requirement, width: int) -> int:
     """A guess from m of N points misplaces about 2 N sqrt(width * risk / m).
 
-    This makes the two alike.
+    This m is about that number.
     """
     points = requirement.domain.size
     balanced = (4 * points**2 * width * risk(requirement)) ** (1 / 3)
@@ -124,7 +122,8 @@ def _solve_on(
 
 
 class _Bands(RowGeneration):
-    """A band for each requirement. The cuts keep the design from straying to where they say little.
+    """A band for each requirement. The cuts keep the design from straying to where the bands say
+    little.
 
     The last solve gave `outcome`, on so many rows as `height`.
     """
@@ -169,7 +168,7 @@ class _Bands(RowGeneration):
         return True
 
 
-def _ended(run: Run, label: str, outcome: Outcome, solver: str) -> Outcome | None:
+def _offered_if_final(run: Run, label: str, outcome: Outcome, solver: str) -> Outcome | None:
     if outcome.status in ("solved", "infeasible"):
         run.offer(label, outcome, solver)
         return outcome

@@ -5,6 +5,7 @@ classifier's do, a smaller design makes any miss of it look smaller, and the sea
 """
 
 import numpy as np
+import scipy.sparse as sp
 
 from cvxevent.arrays import Array
 from cvxevent.expressions.tables import Memo
@@ -30,11 +31,11 @@ class Count(Tail):
 
     def look(self, x: Array, memo: Memo) -> None:
         super().look(x, memo)
-        self._asked = self._event.level.values(x, memo).item()
+        self._asked = self._event.alpha.values(x, memo).item()
         self._set_budget(float(np.clip(np.nan_to_num(1 - self._asked), 0.0, 1.0)))
 
     def _level_gradient(self) -> Array:
-        return self._event.level.jacobian(self._x, self._memo)
+        return self._event.alpha.gradient(self._x, sp.eye_array(1, format="csr"), self._memo)
 
     def set_band(self, share: float) -> None:
         """Smooth over the points that are nearest to the event's edge."""

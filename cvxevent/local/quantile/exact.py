@@ -17,10 +17,11 @@ _SPARE_ROWS = 5
 
 
 class ExactPattern(RowGeneration):
-    """Give up the worst points at x, and solve on the highest rows of the others until a count
-    finds no more failing.
+    """Give up the worst points at x, and solve on the highest rows of the others until no more
+    fail.
 
-    `found` is the last solution, and it `has_failed` if those rows cannot all hold.
+    `found` is the last solution, and it `has_failed` if those rows cannot all hold, or the run is
+    over.
     """
 
     def __init__(self, run: Run, program: DenseProgram, x: Array) -> None:

@@ -121,7 +121,7 @@ def solve(run: Run, model: Model) -> float:
 def finish(run: Run, model: Model, point: Point) -> None:
     """Offer the best point with the pattern of this one."""
     with np.errstate(all="ignore"):
-        _Continuation(run, model).finish(point.vector(model.variables))
+        _Continuation(run, model).finish(model.lowered.layout.vector(point.known()))
 
 
 class _Continuation:
@@ -148,7 +148,7 @@ class _Continuation:
         hi = np.minimum(program.hi, centre + 2 * program.sizes)
         lo = np.where(program.is_boxed, program.lo, lo)
         hi = np.where(program.is_boxed, program.hi, hi)
-        given = self._run.start.vector(model.variables)
+        given = model.lowered.layout.vector(self._run.start.known())
         starts = [(lo + hi) / 2]
         if not np.isnan(given).all():
             starts.insert(0, np.where(np.isnan(given), (lo + hi) / 2, given))

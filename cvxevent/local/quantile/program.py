@@ -106,9 +106,7 @@ class DenseProgram:
         return np.concatenate([coverages, -self._dense.objective.values(x), -misses])
 
     def units(self, x: Array) -> Array:
-        """Variables outgrow their estimated sizes together, so that one which is near 0 can keep
-        up.
-        """
+        """Sizes are scaled by the variables' median growth, so that one near 0 can keep up."""
         ratios = (np.abs(x) / self.sizes)[self.is_in_rows & ~self.is_boxed]
         sizes = self.sizes * np.where(
             self.is_in_rows, max(np.median(ratios), 1.0) if ratios.size else 1.0, 1.0
@@ -153,7 +151,7 @@ class DenseProgram:
         with until(lambda: self._clock.expired):
             slsqp = Slsqp(model, no_rows, start, units, (self.lb, self.ub))
             return slsqp.solve(_PENALTY, iterations, tolerance).x
-        return start
+        return start  # The time ran out.
 
     def solve(
         self, start: Array, events: EventRows, tolerance: float, iterations: int
@@ -177,4 +175,4 @@ class DenseProgram:
             if found.multipliers and found.has_converged and not is_held:
                 duals = by_constraint(self._model.constraints.rows, found.multipliers[0])
             return DenseSolution(found.x, found.value, found.miss, is_held, self.zoom, duals)
-        return DenseSolution(start, np.inf, np.inf, False, self.zoom, None)
+        return DenseSolution(start, np.inf, np.inf, False, self.zoom, None)  # The time ran out.

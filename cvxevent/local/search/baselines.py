@@ -94,8 +94,8 @@ def baseline(run: Run, model: Model, name: str, settings: Settings) -> Point | N
             return None
         settings = replace(settings.for_helper(), limited=True)
     is_tall = name == "cvar" and model.lowered.height > _BASELINE_ROWS
-    is_huge = is_tall and model.is_convex and not large_cvar.applies(model, settings)
-    if run.is_over or (is_huge and (run.best is not None or model.lowered.is_huge)):
+    is_costly = is_tall and model.is_convex and not large_cvar.applies(model, settings)
+    if run.is_over or (is_costly and (run.best is not None or model.lowered.is_huge)):
         return None
     share = _FIRST_BASELINE_SHARE if run.best is None and name == "hard" else _BASELINE_SHARE
     share = 1.0 if model.is_convex else share

@@ -16,7 +16,7 @@ def applies(state: State) -> bool:
     compiled = state.relaxation.compiled
     base = state.relaxation.base
     is_continuous = not (base.is_mixed_integer or state.model.has_variable_level)
-    is_whole = not (compiled.is_lazy or state.relaxation.projected)
+    is_whole = not (compiled.is_huge or state.relaxation.projected)
     return (
         state.incumbent is not None
         and compiled.has_logic
