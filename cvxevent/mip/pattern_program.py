@@ -14,15 +14,13 @@ import scipy.sparse as sp
 from cvxevent import tuning
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Settings, Status
-from cvxevent.backends.convex.attempts import default_solver
+from cvxevent.backends.convex.attempts import Attempt, attempt
 from cvxevent.backends.convex.form import Answer, StandardForm
-from cvxevent.backends.convex.growing import GrowingForm
 from cvxevent.backends.convex.highs import Highs
 from cvxevent.backends.working_set import RowGeneration
 from cvxevent.expressions.matrices import selection
 from cvxevent.mip.event import RelaxedEvent
 from cvxevent.mip.relaxation import Relaxation
-from cvxevent.mip.subproblems import Subproblems
 from cvxevent.tuning import VIOLATED
 
 # A pattern's integer design need not be the best, since the master goes on to find that.
@@ -62,38 +60,29 @@ class PatternProgram(RowGeneration):
             event.charge_budget(pattern, base.lb)
         self.x = pattern[: base.n]
         self._holds = False
-        # The rows after the ordinary ones, in the order of their joining; which big-M rows are
-        # among them; and the number of the row for each event's cut at a point.
-        self._parts = list[tuple[sp.csr_array, Array]]()
-        self._has_row = np.zeros(0, dtype=bool)
-        self._cuts = dict[tuple[Subproblems, int, int], int]()
-        self._form: GrowingForm | None = None
-        self._answer = Answer("failed", "")
+        # For each projected event, the pairs of a cut and a point that have a row.
+        self._cuts = {event.subproblems: list[tuple[int, int]]() for event in relaxation.projected}
+        self._found: Attempt | None = None
 
     def solve(self) -> bool:
         """Returns whether it has found a solution, which is then `x`."""
-        self._add_mixing_rows()
         self._add_rows(-np.inf)
         return self.generate(2 * tuning.LP_ROUNDS) == "solved" and self._holds
 
     def solve_relaxation(self) -> Status:
-        base = self._base
-        # Fixed integers are folded into the rows when a form is scaled, so each round has its own.
-        if self._form is None or base.is_mixed_integer:
-            whole = base.with_rows(*_stacked(self._parts))
-            design = self._pattern[: base.n]
-            if self._may_move and base.is_mixed_integer:
-                chosen = self._choose_integers(whole)
-                if not chosen.has_point:
-                    return "failed"
-                design = chosen.x[: base.n]
-            fixed = whole.with_integers_at(design[base.integer])
-            self._form = GrowingForm(fixed, default_solver(fixed), self._settings)
-        self._answer, x = self._form.solve()
-        if not self._answer.has_point:
-            return self._answer.status
-        self.x = x
-        return "solved" if base.value(x) < self._ceiling else "stopped"
+        form = self._form()
+        design = self._pattern
+        if self._may_move and form.is_mixed_integer:
+            chosen = self._choose_integers(form)
+            if not chosen.has_point:
+                return "failed"
+            design = chosen.x
+        fixed = form.with_integers_at(design[: form.n][form.integer])
+        self._found = found = attempt(fixed, self._settings)
+        if not found.answer.has_point:
+            return found.answer.status
+        self.x = found.x
+        return "solved" if form.value(self.x) < self._ceiling else "stopped"
 
     def add_violated(self) -> bool:
         if self._add_rows(VIOLATED):
@@ -103,25 +92,26 @@ class PatternProgram(RowGeneration):
         return not self._holds and self._add_rows(VIOLATED / 2)
 
     def add_more(self, status: Status) -> bool:
-        if status != "unbounded":
+        if status != "unbounded" or self.mattered.all():
             return False
         self.mattered[:] = True
-        return self._add_big_m_rows()
+        return True
 
     def duals(self) -> Callable[[], dict[int, Array]] | None:
         """Those of the model's constraints at the solution."""
-        assert self._form is not None
+        found = self._found
+        assert found is not None
         compiled = self._relaxation.compiled
-        found = self._form.attempt(self._answer)
-        answer = found.scaled.back(self._answer)
+        answer = found.scaled.back(found.answer)
         if answer.of_rows is None:
             return None
         ordinary, further = np.split(answer.of_rows, [len(self._base.hi)])
+        cuts = ((subproblems, *pair) for subproblems, own in self._cuts.items() for pair in own)
         # A cut is a combination of one point's rows, which share its multiplier.
         of_blocks = [
-            (subproblems, point, further[row] * subproblems.pool.multipliers[cut])
-            for (subproblems, cut, point), row in self._cuts.items()
-            if further[row]
+            (subproblems, point, price * subproblems.pool.multipliers[cut])
+            for (subproblems, cut, point), price in zip(cuts, further, strict=False)
+            if price
         ]
         reduced = found.scaled.original.reduced_costs(answer)
         solution = compiled.solution(self.x)
@@ -137,50 +127,47 @@ class PatternProgram(RowGeneration):
         enforced = (self._pattern[event.binaries] == 0)[:, event.owner]
         return event.subproblems.all_hold(self.x, enforced, self._settings)
 
-    def _add(self, matrix: sp.csr_array, hi: Array) -> None:
-        self._parts.append((matrix, hi))
-        if self._form is not None and not self._base.is_mixed_integer:
-            self._form.add(matrix, hi)
-
-    def _add_mixing_rows(self) -> None:
+    def _form(self) -> StandardForm:
+        """The ordinary rows, and then the cuts, the mixing sets and the big-M rows."""
         r = self._relaxation
+        parts = list[tuple[sp.csr_array, Array]]()
+        for subproblems, pairs in self._cuts.items():
+            pool = subproblems.pool
+            cuts, points = np.array(pairs, dtype=int).reshape(-1, 2).T
+            parts.append((pool.slopes(cuts, points), -pool.levels[cuts, points]))
+
         mixings = [mixing for mixing in r.mixings if not mixing.is_cut]
         levels = [m.levels[m.released(self._pattern) == 0].max(initial=-np.inf) for m in mixings]
         terms = np.array([mixing.term for mixing in mixings], dtype=int)
-        self._add(r.on_x(selection(terms, r.width)), -np.array(levels))
+        parts.append((r.on_x(selection(terms, r.width)), -np.array(levels)))
+
+        is_enforced = self._pattern[r.rows.binary[: len(self.mattered)]] == 0
+        rows = np.flatnonzero(self.mattered & is_enforced)
+        parts.append((r.on_x(r.rows.matrix[rows]), r.rows.hi[rows]))
+        matrices, limits = zip(*parts, strict=True)
+        return self._base.with_rows(sp.vstack(matrices, format="csr"), np.concatenate(limits))
 
     def _add_rows(self, above: float) -> bool:
         """The enforced rows and cuts that x violates most, if by more than this.
 
         Returns whether there were any.
         """
-        self._mark_big_m_rows(above)
         added = [self._add_cuts(event, above) for event in self._relaxation.projected]
-        return self._add_big_m_rows() or any(added)
+        return self._add_big_m_rows(above) or any(added)
 
-    def _mark_big_m_rows(self, above: float) -> None:
+    def _add_big_m_rows(self, above: float) -> bool:
         r = self._relaxation
         values = np.append(self.x, self._pattern[len(self.x) :])
         r.add_pending_rows(values)
         excess = r.row_values(values)
         self.mattered = np.pad(self.mattered, (0, len(excess) - len(self.mattered)))
+        before = self.mattered.sum()
         is_cut = r.of_groups(lambda group: group.is_cut)
         is_new = (self._pattern[r.rows.binary] == 0) & ~self.mattered & ~is_cut & (excess > above)
         self.mattered[r.rows.worst_of_each_group(is_new, excess, _ROWS_PER_GROUP)] = True
         # A group's rows that each have their own columns cannot stand in for each other.
         self.mattered |= ~r.of_groups(lambda group: group.columns.size > 0) & ~is_cut
-
-    def _add_big_m_rows(self) -> bool:
-        """Those that have mattered and are enforced."""
-        r = self._relaxation
-        count = len(self.mattered)
-        self._has_row = np.pad(self._has_row, (0, count - len(self._has_row)))
-        is_enforced = self._pattern[r.rows.binary[:count]] == 0
-        new = np.flatnonzero(self.mattered & is_enforced & ~self._has_row)
-        if new.size:
-            self._has_row[new] = True
-            self._add(r.on_x(r.rows.matrix[new]), r.rows.hi[new])
-        return bool(new.size)
+        return bool(self.mattered.sum() > before)
 
     def _add_cuts(self, event: RelaxedEvent, above: float) -> bool:
         """Each cut of the pool, at the point that violates it most among those that enforce it."""
@@ -192,15 +179,6 @@ class PatternProgram(RowGeneration):
         least = -np.inf if subproblems.blocks.has_fixed_coefficients else above
         wanted = np.flatnonzero(violations.max(axis=1, initial=-np.inf) > least)
         pairs = zip(wanted.tolist(), violations[wanted].argmax(axis=1).tolist(), strict=True)
-        new = [pair for pair in pairs if (subproblems, *pair) not in self._cuts]
-        if new:
-            first = sum(len(hi) for _, hi in self._parts)
-            self._cuts |= {(subproblems, *pair): first + i for i, pair in enumerate(new)}
-            cuts, points = np.array(new).T
-            self._add(pool.slopes(cuts, points), -pool.levels[cuts, points])
+        new = sorted(set(pairs) - set(self._cuts[subproblems]))
+        self._cuts[subproblems] += new
         return bool(new)
-
-
-def _stacked(parts: list[tuple[sp.csr_array, Array]]) -> tuple[sp.csr_array, Array]:
-    matrices, limits = zip(*parts, strict=True)
-    return sp.vstack(matrices, format="csr"), np.concatenate(limits)
