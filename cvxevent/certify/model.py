@@ -163,7 +163,8 @@ class Model:
     @cached_property
     def lowered(self) -> LoweredModel:
         layout = Layout([variable for variable in self.variables if variable.is_real()])
-        return LoweredModel(layout, self.task(), self.requirements)
+        task = Task(self.objective, self.constraints, cache=self.cache)
+        return LoweredModel(layout, task, self.requirements, self.sizes)
 
     @property
     def box(self) -> Box:

@@ -11,6 +11,7 @@ from cvxevent.arrays import Array
 from cvxevent.backends.base import Task
 from cvxevent.bounds.intervals import Box
 from cvxevent.bounds.propagation import implied_box
+from cvxevent.bounds.sizes import Sizes
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.layout import Layout
 from cvxevent.expressions.leaves import is_structured
@@ -35,6 +36,7 @@ class LoweredModel:
     layout: Layout
     _task: Task
     _requirements: Sequence[Requirement]
+    _sizes: Sizes
 
     @cached_property
     def objective(self) -> System:
@@ -58,12 +60,13 @@ class LoweredModel:
     @cached_property
     def conic(self) -> ConicModel:
         """Of a convex model."""
-        return ConicModel(replace(self._task, switched=self._rows), self._requirements)
+        task = replace(self._task, switched=self._rows, sizes=self._sizes.by_id)
+        return ConicModel(task, self._requirements)
 
     @cached_property
     def sizes(self) -> Array:
         """The typical magnitude of each entry of x."""
-        return np.nan_to_num(self.layout.vector(self._task.sizes), nan=1.0)
+        return np.nan_to_num(self.layout.vector(self._sizes.by_id), nan=1.0)
 
     @cached_property
     def box(self) -> Box:

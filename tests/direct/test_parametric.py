@@ -52,6 +52,15 @@ def test_nothing_is_compiled_again(monkeypatch, method):
         ce.solve(model(DATA, np.ones(2), 0.8), method)
 
 
+def test_no_sizes_are_estimated_again(monkeypatch):
+    data = cp.Parameter((20, 2), value=DATA)
+    problem = model(data, np.ones(2), 0.8)
+    first = ce.solve(problem, "cvar").value
+    monkeypatch.setattr("cvxevent.bounds.sizes.estimated", lambda *_: pytest.fail("estimated"))
+    data.value = 2 * DATA
+    assert ce.solve(problem, "cvar").value == pytest.approx(2 * first, rel=1e-6)
+
+
 def test_a_nonconvex_form_follows_its_samples():
     """The least x + y with x y >= d is 2 sqrt(d)."""
     data, x = cp.Parameter(20, value=DATA[:, 0]), cp.Variable(2, bounds=[0.1, 9], value=[5, 5])
