@@ -17,7 +17,6 @@ from cvxevent.events.stand_ins import stand_ins
 from cvxevent.events.tolerances import ToleranceMode
 from cvxevent.expressions.broadcasts import mended, refuse_spreads
 from cvxevent.expressions.kinds import kind_of
-from cvxevent.expressions.layout import Layout
 from cvxevent.expressions.leaves import is_integer
 from cvxevent.expressions.linear import Cache, terms_of
 from cvxevent.expressions.private import reserve_ids
@@ -162,9 +161,8 @@ class Model:
 
     @cached_property
     def lowered(self) -> LoweredModel:
-        layout = Layout([variable for variable in self.variables if variable.is_real()])
         task = Task(self.objective, self.constraints, cache=self.cache)
-        return LoweredModel(layout, task, self.requirements, self.sizes)
+        return LoweredModel(task, self.requirements, self.sizes)
 
     @property
     def box(self) -> Box:

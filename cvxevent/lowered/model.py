@@ -26,17 +26,21 @@ from cvxevent.lowered.event import LoweredEvent
 
 @dataclass(frozen=True, eq=False)
 class LoweredModel:
-    """x has the model's real variables, as `layout` places them. No event's rows hold a complex
-    one.
+    """Each part is built when it is first read, at the Parameters' values then, and never changes.
 
-    Each part is built when it is first read, at the Parameters' values then, and never changes.
     `_task` is the model without its events.
     """
 
-    layout: Layout
     _task: Task
     _requirements: Sequence[Requirement]
     _sizes: Sizes
+
+    @cached_property
+    def layout(self) -> Layout:
+        """x has the real variables. No event's rows hold a complex one."""
+        of_events = (root for requirement in self._requirements for root in requirement.roots)
+        variables = variables_of(self._task.objective, *self._task.constraints, *of_events)
+        return Layout([variable for variable in variables if variable.is_real()])
 
     @cached_property
     def objective(self) -> System:
