@@ -1,5 +1,8 @@
 """The names by which the library tells CVXPY's atoms apart."""
 
+from functools import cache
+from typing import Any
+
 from cvxpy import Expression
 from cvxpy.atoms.affine.wraps import Wrap
 
@@ -17,5 +20,10 @@ _RENAMED = {"HuberAtom": "huber", "PerspectiveAtom": "perspective"}
 
 def kind_of(atom: Expression) -> str:
     """The name of the atom's class, with CVXPY's exact and rationalised variants merged."""
-    name = type(atom).__name__.removesuffix("Approx")
-    return "reshape" if isinstance(atom, Wrap) else _RENAMED.get(name, name)
+    return _kind_of_class(type(atom))
+
+
+@cache
+def _kind_of_class(cls: Any) -> str:
+    name = cls.__name__.removesuffix("Approx")
+    return "reshape" if issubclass(cls, Wrap) else _RENAMED.get(name, name)
