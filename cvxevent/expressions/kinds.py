@@ -1,7 +1,6 @@
 """The names by which the library tells CVXPY's atoms apart."""
 
 from functools import cache
-from typing import Any
 
 from cvxpy import Expression
 from cvxpy.atoms.affine.wraps import Wrap
@@ -20,10 +19,10 @@ _RENAMED = {"HuberAtom": "huber", "PerspectiveAtom": "perspective"}
 
 def kind_of(atom: Expression) -> str:
     """The name of the atom's class, with CVXPY's exact and rationalised variants merged."""
-    return _kind_of_class(type(atom))
+    return _kind_of_class(atom.__class__)
 
 
 @cache
-def _kind_of_class(cls: Any) -> str:
+def _kind_of_class(cls: type) -> str:
     name = cls.__name__.removesuffix("Approx")
     return "reshape" if issubclass(cls, Wrap) else _RENAMED.get(name, name)
