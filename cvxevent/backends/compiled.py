@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Task
 from cvxevent.backends.bound_rows import BoundRows
-from cvxevent.backends.epigraph import DOWN, Epigraphs
+from cvxevent.backends.epigraph import DOWN, NEITHER, Epigraphs
 from cvxevent.errors import NotApplicable, Undefined
 from cvxevent.expressions.kinds import kind_of
 from cvxevent.expressions.layout import Layout
@@ -17,7 +17,7 @@ from cvxevent.expressions.leaves import STRUCTURED
 from cvxevent.expressions.linear import Linear, Lowering
 from cvxevent.expressions.maps import reduction_index
 from cvxevent.expressions.point import Point
-from cvxevent.expressions.system import Comparison, System, by_constraint
+from cvxevent.expressions.system import Comparison, System, by_constraint, comparisons
 from cvxevent.expressions.trees import evaluate, show
 
 
@@ -96,14 +96,17 @@ class Compiled:
         switched = [epigraphs.smooth(expr, DOWN) for expr in task.switched]
         objective = epigraphs.smooth(task.objective, DOWN)
         for constraint in constraints:
-            row = epigraphs.row(constraint)
-            if row is None:
+            compared = comparisons([constraint])
+            if not compared:
                 raise NotApplicable(
                     f"Cannot translate the {type(constraint).__name__} constraint "
                     f"`{show(constraint)}` for a nonlinear solver. Write it with <=, >= or "
                     "==, or keep the model DCP."
                 )
-            rows.append(Comparison(*row, constraint))
+            (row,) = compared
+            rows.append(
+                row._replace(h=epigraphs.smooth(row.h, NEITHER if row.is_equality else DOWN))
+            )
         for constraint in epigraphs.constraints:
             is_equality = isinstance(constraint, cp.constraints.Equality)
             rows.append(Comparison(constraint.expr, is_equality, constraint))

@@ -12,15 +12,7 @@ from cvxevent.expressions.kinds import LOGIC, kind_of
 from cvxevent.expressions.maps import is_linear
 from cvxevent.expressions.point import Point
 from cvxevent.expressions.private import linear_epigraph, linear_logic
-from cvxevent.expressions.trees import (
-    as_comparison,
-    as_rows,
-    monotonicity,
-    reshaped,
-    show,
-    takes_complex,
-    with_args,
-)
+from cvxevent.expressions.trees import monotonicity, reshaped, show, takes_complex, with_args
 
 # Which way the problem pushes an expression. Replacing it by a bound on the other side loses
 # nothing.
@@ -83,14 +75,6 @@ class Epigraphs:
             cp.sum(cp.square(x), axis=norm.axis, keepdims=norm.keepdims) / t <= t
         )
         return t
-
-    def row(self, constraint: cp.Constraint) -> tuple[cp.Expression, bool] | None:
-        """(h, is equality) for h <= 0 or h == 0; None for a cone that has no such form."""
-        rows = as_rows(as_comparison(constraint))
-        if not rows:
-            return None
-        is_equality = len(rows) == 2
-        return self.smooth(rows[0], NEITHER if is_equality else DOWN), is_equality
 
 
 def _slope(atom: cp.Expression, position: int) -> int:

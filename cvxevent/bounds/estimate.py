@@ -2,8 +2,7 @@
 
 1. Rows that hold one column become its bounds, and tell nothing more.
 2. `magnitudes.column_sizes` passes magnitudes from the data to the columns, and through each
-nonlinear term
-   between it and its argument.
+   nonlinear term between it and its argument.
 3. Columns that must be alike, as one quantity at all points is, share the median of their sizes.
 """
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 
-from cvxevent.arrays import Array, joined
+from cvxevent.arrays import Array
 from cvxevent.bounds.excursions import excursions
 from cvxevent.bounds.intervals import Box, Range, times
 from cvxevent.boxes.formulas import Affine, Formula, Ranges
@@ -15,7 +15,6 @@ from cvxevent.certify.model import Model
 from cvxevent.errors import NotApplicable
 from cvxevent.events.circuit import Circuit
 from cvxevent.events.requirement import Requirement
-from cvxevent.expressions.leaves import declared_bounds
 from cvxevent.expressions.trees import as_comparison, as_rows, show
 
 # A row fails only if it is over 0 by this share of its unit, which covers the rounding of its data.
@@ -62,9 +61,7 @@ class Design:
 
     def __init__(self, model: Model, box: Box, points: list[Array]) -> None:
         self.layout = model.lowered.layout
-        ends = [box.get(id(v), declared_bounds(v)) for v in model.variables]
-        self.lo = joined([lo for lo, _ in ends])
-        self.hi = joined([hi for _, hi in ends])
+        self.lo, self.hi = self.layout.bounds(box)
         self.integer = self.layout.integer()
         self.lo = np.where(self.integer, np.ceil(self.lo - _FORGIVEN), self.lo)
         self.hi = np.where(self.integer, np.floor(self.hi + _FORGIVEN), self.hi)

@@ -131,10 +131,7 @@ class Model:
 
     @property
     def rows(self) -> list[cp.Expression]:
-        """Every requirement's rows; flattened, they are its N × n_rows tables in column-major
-        order.
-        """
-        return [expr for requirement in self.requirements for expr in requirement.circuit.exprs]
+        return self.lowered.rows
 
     @cached_property
     def nonconvexity(self) -> str | None:

@@ -41,7 +41,7 @@ class Restatement:
     """Another `model` of a run's problem. `enter` takes a point of the old model to the new one.
 
     - With no `leave`, the new model only adds variables, and points are still checked on the old
-    one.
+      one.
     - Otherwise it replaces some. Points are checked on the new model, `leave` takes them back, and
       `original` says which old variable a new one stands for.
     """

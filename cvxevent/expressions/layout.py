@@ -51,9 +51,10 @@ class Layout:
         """Which columns belong to these."""
         return self.vector(dict.fromkeys(map(id, variables), 1.0), 0.0) != 0
 
-    def bounds(self) -> tuple[Array, Array]:
-        """Those that the variables declare. Other columns have none."""
-        pairs = {id(variable): declared_bounds(variable) for variable in self.variables}
+    def bounds(self, box: Mapping[int, tuple[Array, Array]] | None = None) -> tuple[Array, Array]:
+        """Those that the variables declare, or have in a box. Other columns have none."""
+        box = box or {}
+        pairs = {id(v): box.get(id(v)) or declared_bounds(v) for v in self.variables}
         lb = self.vector({key: lo for key, (lo, _) in pairs.items()}, -np.inf)
         ub = self.vector({key: hi for key, (_, hi) in pairs.items()}, np.inf)
         return lb, ub
@@ -75,14 +76,20 @@ class Layout:
     def point(self, x: Array) -> Point:
         return Point((variable, self.value_of(variable, x)) for variable in self.variables)
 
+    def held_in(
+        self, matrix: sp.csr_array, terms: Sequence[cp.Expression]
+    ) -> tuple[list[cp.Expression], sp.csr_array]:
+        """Those of the terms in which a matrix has entries, and its columns for them."""
+        has_entries = np.bincount(matrix.indices, minlength=self.size) > 0
+        held = [term for term in terms if has_entries[self.span(term)].any()]
+        return held, matrix[:, np.r_[(slice(0), *map(self.span, held))]]
+
     def as_expression(self, matrix: sp.csr_array) -> cp.Expression:
         """matrix @ x, for rows that go into another task."""
-        is_used = np.bincount(matrix.indices, minlength=self.size) > 0
-        used = [term for term in self.terms if is_used[self.span(term)].any()]
-        if not used:
+        held, columns = self.held_in(matrix, self.terms)
+        if not held:
             return cp.Constant(np.zeros(matrix.shape[0]))
-        columns = np.concatenate([np.r_[self.span(term)] for term in used])
-        return matrix[:, columns] @ cp.hstack([flat(term) for term in used])
+        return columns @ cp.hstack([flat(term) for term in held])
 
     def stack(self, forms: Sequence[Linear]) -> tuple[sp.csr_array, Array]:
         """The matrix and offset of the forms, one under another."""

@@ -79,12 +79,8 @@ class System:
     @cached_property
     def _parts(self) -> tuple[sp.csr_array, sp.csr_array, TreeTable]:
         """The columns of x; and those of the terms that the rows hold, with a table of these."""
-        layout = self.layout
-        is_held = np.bincount(self.matrix.indices, minlength=layout.size) > 0
-        held = [term for term in self.nonlinear if is_held[layout.span(term)].any()]
-        columns = np.r_[(slice(0), *map(layout.span, held))]
-        terms = TreeTable(held, Layout(self.variables))
-        return self.matrix[:, : self.n], self.matrix[:, columns], terms
+        held, weights = self.layout.held_in(self.matrix, self.nonlinear)
+        return self.matrix[:, : self.n], weights, TreeTable(held, Layout(self.variables))
 
 
 def system_of(constraints: Sequence[cp.Constraint], cache: Cache | None = None) -> System:

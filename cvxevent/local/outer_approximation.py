@@ -25,7 +25,6 @@ from cvxevent.direct.fixed_pattern import solve_fixed_pattern
 from cvxevent.errors import BadValue
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.gradients import Gradients
-from cvxevent.expressions.layout import Layout
 from cvxevent.expressions.leaves import declared_bounds, integer_mask
 from cvxevent.expressions.point import Point
 from cvxevent.expressions.trees import evaluate, sides
@@ -117,11 +116,10 @@ class _PatternMaster:
             rows += release.constraints
         self._compiled = compiled = Compiled(model.task(rows))
         self._form = with_term_columns(compiled, model.box)
-        self._is_own = np.zeros(self._form.n, dtype=bool)
-        for variable in model.variables:
-            self._is_own[compiled.layout.span(variable)] = True
-        layout = Layout(compiled.variables)
-        self._curved = [(t, Gradients([t], layout)) for t in compiled.nonlinear if t.is_dcp()]
+        self._is_own = compiled.layout.marks(model.variables)
+        self._curved = [
+            (t, Gradients([t], compiled.columns)) for t in compiled.nonlinear if t.is_dcp()
+        ]
 
     def next_pattern(self) -> tuple[Point, list[Array]] | None:
         """The master's point and the rows to enforce; None if no pattern could be better."""

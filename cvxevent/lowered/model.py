@@ -51,7 +51,8 @@ class LoweredModel:
         return self._system(comparisons(self._task.constraints))
 
     @property
-    def _rows(self) -> list[cp.Expression]:
+    def rows(self) -> list[cp.Expression]:
+        """Every event's rows; flattened, they are its N × n_rows tables in column-major order."""
         return [expr for requirement in self._requirements for expr in requirement.circuit.exprs]
 
     def _system(self, rows: Sequence[Comparison]) -> System:
@@ -64,7 +65,7 @@ class LoweredModel:
     @cached_property
     def conic(self) -> ConicModel:
         """Of a convex model."""
-        task = replace(self._task, switched=self._rows, sizes=self._sizes.by_id)
+        task = replace(self._task, switched=self.rows, sizes=self._sizes.by_id)
         return ConicModel(task, self._requirements)
 
     @cached_property
@@ -88,25 +89,22 @@ class LoweredModel:
     @cached_property
     def implied_bounds(self) -> tuple[Array, Array]:
         """`box`, as bounds on x."""
-        lb, ub = self.layout.bounds()
-        lo = self.layout.vector({key: lo for key, (lo, _) in self.box.items()})
-        hi = self.layout.vector({key: hi for key, (_, hi) in self.box.items()})
-        return np.fmax(lb, lo), np.fmin(ub, hi)
+        return self.layout.bounds(self.box)
 
     @property
     def height(self) -> int:
         """The number of the events' rows."""
-        return sum(expr.size for expr in self._rows)
+        return sum(expr.size for expr in self.rows)
 
     @cached_property
     def is_in_events(self) -> Array:
         """Which entries of x belong to the variables in the events' rows."""
-        return self.layout.marks(variables_of(*self._rows))
+        return self.layout.marks(variables_of(*self.rows))
 
     @cached_property
     def has_affine_rows(self) -> bool:
         """Whether all the events' rows lower to a matrix."""
-        return is_matrix(self._rows)
+        return is_matrix(self.rows)
 
     @property
     def has_fixed_coefficients(self) -> bool:
@@ -115,7 +113,7 @@ class LoweredModel:
     @cached_property
     def is_huge(self) -> bool:
         """Whether the events' rows are affine, and too many to hand to a solver."""
-        return is_huge(self._rows)
+        return is_huge(self.rows)
 
     @cached_property
     def is_plain(self) -> bool:
@@ -126,7 +124,7 @@ class LoweredModel:
         return (
             all(sides(constraint) is not None for constraint in task.constraints)
             and not any(map(is_structured, self.layout.variables))
-            and not any(map(holds_complex, [task.objective, *self._rows]))
+            and not any(map(holds_complex, [task.objective, *self.rows]))
             and not any(holds_complex(constraint.expr) for constraint in task.constraints)
         )
 

@@ -393,11 +393,10 @@ class Relaxation:
         rows.release = np.append(rows.release, binary)
         rows.active = np.pad(rows.active, (0, len(hi)))
 
-    def add_pending_rows(self, values: Array) -> bool:
+    def add_pending_rows(self, values: Array) -> None:
         """Of the events' inequalities that are too many to compile, take those that are violated at
         the most points, and add them at all points as big-M rows.
         """
-        before = len(self.rows.hi)
         for event in self.events:
             if event.is_pending.any():
                 claimed = 1 - values[event.roots]
@@ -407,7 +406,6 @@ class Relaxation:
                 )
                 count = min(_COLUMNS_PER_ROUND, np.count_nonzero(weights))
                 self.add_event_rows(event, np.sort(np.argsort(-weights, kind="stable")[:count]))
-        return len(self.rows.hi) > before
 
     def row_values(self, values: Array) -> Array:
         return self.rows.matrix @ self.filled(values) - self.rows.hi

@@ -20,8 +20,8 @@ class ExactPattern(RowGeneration):
     """Give up the worst points at x, and solve on the highest rows of the others until no more
     fail.
 
-    `found` is the last solution, and it `has_failed` if those rows cannot all hold, or the run is
-    over.
+    `found` is the last solution. The status is "failed" if those rows cannot all hold, or the run
+    is over.
     """
 
     def __init__(self, run: Run, program: DenseProgram, x: Array) -> None:
@@ -34,7 +34,6 @@ class ExactPattern(RowGeneration):
         for tail in program.tails:
             tail.fix_pattern()
         self._add_highest_rows()
-        self.has_failed = False
 
     def solve_relaxation(self) -> Status:
         active = self._active.items()
@@ -44,8 +43,8 @@ class ExactPattern(RowGeneration):
         )
         self.found = found = self._program.solve(self._x, rows, EXACT, _ITERATIONS)
         self._x = found.x
-        self.has_failed = self._run.is_over or (found.miss > _MISSED and not found.is_held)
-        return "failed" if self.has_failed else "solved"
+        has_failed = self._run.is_over or (found.miss > _MISSED and not found.is_held)
+        return "failed" if has_failed else "solved"
 
     def add_violated(self) -> bool:
         """A solve that the trust region has held goes on too."""

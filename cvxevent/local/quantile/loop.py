@@ -304,8 +304,7 @@ class _Continuation:
     def _make_exact(self, x: Array) -> bool:
         """Offer the best point with the pattern of x. Returns False if there is none."""
         exact = ExactPattern(self._run, self._program, x)
-        exact.generate(_ROUNDS)
-        if exact.has_failed:
+        if exact.generate(_ROUNDS) == "failed":
             return False
         found = exact.found
         # If it is still held, it may be on a ray.
