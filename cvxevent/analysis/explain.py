@@ -9,7 +9,8 @@ from dataclasses import dataclass, replace
 import cvxpy as cp
 
 from cvxevent.backends.base import Settings
-from cvxevent.backends.choice import LOCAL_SOLVERS, choose_solver, problem_class
+from cvxevent.backends.choice import LOCAL_SOLVERS, choose_solver
+from cvxevent.backends.classes import problem_class
 from cvxevent.bounds.causes import causes
 from cvxevent.bounds.intervals import interval
 from cvxevent.certify.model import Model, events_of

@@ -163,6 +163,8 @@ class Settings:
     limited: bool = False
     # The library chose the form, so it keeps to its default dependencies.
     is_automatic: bool = False
+    # The library's own options of HiGHS for these solves. The user's `options` override them.
+    hints: Mapping[str, Any] = field(default_factory=dict)
 
     def for_helper(self) -> "Settings":
         """For a side solve, whose class may differ from the one the user chose a solver for."""

@@ -1,19 +1,18 @@
-"""Classify a task, choose or check its solver, and open a program for it."""
+"""Choose or check the solver of a task, and open a program for it."""
 
 from contextlib import suppress
 
 import cvxpy as cp
 
 from cvxevent.backends.base import Program, Settings, Task, is_integer_problem
-from cvxevent.backends.compiled import Compiled
-from cvxevent.backends.convex.compile import compile_convex
-from cvxevent.backends.convex.lazy import LazyProgram, without_switched
+from cvxevent.backends.classes import problem_class
+from cvxevent.backends.compilation import Compilation
+from cvxevent.backends.convex.growing import GrowingForm
+from cvxevent.backends.convex.pattern import PatternProgram
 from cvxevent.backends.convex.program import ConvexProgram
 from cvxevent.backends.convex.scip import has_scip
 from cvxevent.errors import BadType, MissingExtra, NotApplicable, WrongSolver
-from cvxevent.expressions.private import can_solve, cones_of, installed_solvers
-from cvxevent.expressions.tables import is_huge
-from cvxevent.expressions.trees import holds_complex, nodes, takes_complex
+from cvxevent.expressions.private import can_solve, installed_solvers
 from cvxevent.methods import nearest
 
 LOCAL_SOLVERS = ("IPOPT", "BONMIN")
@@ -36,36 +35,6 @@ def known_solver(solver: object) -> str | None:
             f"{', '.join(known)}."
         )
     return name
-
-
-def problem_class(problem: cp.Problem) -> str:
-    integer = is_integer_problem(problem)
-    if not problem.is_dcp():
-        return "MINLP" if integer else "NLP"
-    cones, quadratic = cones_of(problem)
-    cones -= {"Zero", "NonNeg", "NonPos"}
-    if any(variable.is_complex() for variable in problem.variables()) or _has_modulus(problem):
-        cones.add("SOC")  # CVXPY counts a modulus as piecewise linear.
-    if integer:
-        return "MICP" if cones or quadratic else "MILP"
-    if not cones:
-        return "QP" if quadratic else "LP"
-    if "PSD" in cones:
-        return "SDP"
-    return "SOCP" if cones == {"SOC"} else "EXP"
-
-
-def _has_modulus(problem: cp.Problem) -> bool:
-    roots = [
-        arg
-        for part in (problem.objective, *problem.constraints)
-        for arg in part.args
-        if holds_complex(arg)
-    ]
-    return any(
-        takes_complex(node) and not node.is_atom_affine() and not node.is_constant()
-        for node in nodes(*roots)
-    )
 
 
 def can_take(solver: str, problem: cp.Problem, with_integers: bool = False) -> bool:
@@ -109,47 +78,53 @@ def choose_solver(
     )
 
 
-def open_program(task: Task, settings: Settings, *, repeated: bool = False) -> Program:
-    """The program for a task.
+def open_program(task: Task, settings: Settings) -> Program:
+    return program_of(Compilation(task), settings)
 
-    For `repeated` solves with switched rows, it is worth reducing first.
+
+def program_of(compilation: Compilation, settings: Settings) -> Program:
+    """A local solver takes the smooth form, and any other the conic one.
+
+    For repeated solves on Ipopt or Clarabel, it is worth eliminating the states first.
     """
-    problem = task.as_problem()
-    kind = problem_class(problem)
-    # Once the integers are fixed, the compiled form tells which solver it needs.
+    task = compilation.task
+    solver = _solver_of(compilation, settings)
+    is_local = solver in LOCAL_SOLVERS
+    is_smooth = solver == "IPOPT" and not is_integer_problem(compilation.problem)
+    is_quadratic = (
+        solver == "CLARABEL" and compilation.kind in ("LP", "QP") and not settings.options
+    )
+    shrinks = compilation.is_repeated and (is_smooth or (is_quadratic and not compilation.is_huge))
+    if shrinks or is_local:
+        program = _open_on_casadi(compilation, solver if is_local else None, settings, shrinks)
+        if program is not None:
+            return program
+    source = compilation.conic
+    if task.switched:
+        form = GrowingForm(source.form, solver, settings, compilation.n_lowered)
+        return PatternProgram(form, compilation.switched, source)
+    if not (settings.solver or settings.options or source.form.is_mixed_integer):
+        solver = None  # The form's size and density decide.
+    return ConvexProgram(source, solver, settings)
+
+
+def _solver_of(compilation: Compilation, settings: Settings) -> str | None:
+    """None if the integers are fixed, since the compiled form then tells which solver it needs."""
+    task = compilation.task
+    problem = compilation.problem
+    if task.fixed:
+        return None
     can_indicate = (
         not settings.solver and has_scip() and bool(task.indicators) and can_take("SCIP", problem)
     )
     indicators = can_indicate or (bool(task.indicators) and task.needs_indicators)
-    asked = settings.solver or (
-        "HIGHS" if kind == "MICP" and settings.is_automatic and not indicators else None
-    )
-    solver = None if task.fixed else choose_solver(problem, asked, indicators, kind)
-    local = solver in LOCAL_SOLVERS
-    if not local and is_huge(task.switched) and (task.fixed or not is_integer_problem(problem)):
-        source = compile_convex(without_switched(task), kind)
-        return LazyProgram(source, task.switched, solver, settings, compiled=False)
-    is_quadratic = solver == "CLARABEL" and kind in ("LP", "QP") and not settings.options
-    shrinks = repeated and ((solver == "IPOPT" and not is_integer_problem(problem)) or is_quadratic)
-    if shrinks or local:
-        program = _open_on_casadi(task, solver if local else None, settings, repeated, shrinks)
-        if program is not None:
-            return program
-    source = compile_convex(task, kind)
-    if not (settings.solver or settings.options or source.form.is_mixed_integer or task.switched):
-        solver = None  # The form's size and density decide.
-    if (
-        task.switched
-        and solver in (None, "HIGHS")
-        and source.form.is_linear
-        and not source.form.is_mixed_integer
-    ):
-        return LazyProgram(source, task.switched, solver, settings, compiled=True)
-    return ConvexProgram(source, sum(expr.size for expr in task.switched), solver, settings)
+    keeps_to_highs = compilation.kind == "MICP" and settings.is_automatic and not indicators
+    asked = settings.solver or ("HIGHS" if keeps_to_highs else None)
+    return choose_solver(problem, asked, indicators, compilation.kind)
 
 
 def _open_on_casadi(
-    task: Task, local: str | None, settings: Settings, repeated: bool, shrinks: bool
+    compilation: Compilation, local: str | None, settings: Settings, shrinks: bool
 ) -> Program | None:
     """Reduced, if it `shrinks` and that works; else on the `local` solver, if there is one."""
     # CasADi takes a while to import, and most models never need it.
@@ -158,11 +133,11 @@ def _open_on_casadi(
     from cvxevent.backends.reduced.program import reduce
 
     with suppress(*[] if local else [NotApplicable]):
-        compiled = Compiled(task, keep_parameters=not repeated)
+        compiled = compilation.smooth
         with CASADI.lock:
             reduced = reduce(compiled, not local, settings) if shrinks else None
             if reduced:
                 return reduced
             if local is not None:
-                return NonlinearProgram(compiled, local, settings, repeated)
+                return NonlinearProgram(compiled, local, settings, compilation.is_repeated)
     return None

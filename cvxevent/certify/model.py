@@ -201,7 +201,9 @@ class Model:
         if mode is None:
             return self
         requirements = [r.under(r.circuit.tolerances.for_bounds(mode)) for r in self.requirements]
-        return replace(self, requirements=requirements)
+        model = replace(self, requirements=requirements)
+        vars(model)["lowered"] = self.lowered.under(requirements)
+        return model
 
     @property
     def n_variables(self) -> int:

@@ -8,7 +8,6 @@ from importlib.util import find_spec
 from threading import Thread
 
 from cvxevent.backends.base import GAP_SHARE, Outcome
-from cvxevent.backends.choice import problem_class
 from cvxevent.backends.convex.compile import MatrixSource, compile_directly
 from cvxevent.backends.host.shared import started
 from cvxevent.certify import judge
@@ -58,7 +57,7 @@ def suits(run: Run, model: Model) -> bool:
         or sum(item.size for item in (*model.rows, *model.constraints)) > _MOST_ROWS
     ):
         return False
-    if problem_class(model.task(switched=model.rows).as_problem()) not in ("LP", "MILP"):
+    if model.lowered.switched.kind not in ("LP", "MILP"):
         return False
     is_whole = all(integer_mask(variable).all() for variable in model.variables)
     return not model.is_conjunction or (is_whole and not model.lowered.has_fixed_coefficients)
@@ -66,8 +65,9 @@ def suits(run: Run, model: Model) -> bool:
 
 def grid_of(run: Run, model: Model) -> tuple[MatrixSource, Grid] | None:
     model = model.consolidated.for_bounds(run.tolerance_mode)
-    source = compile_directly(model.task(switched=model.rows))
-    if source is None:
+    compilation = model.lowered.switched
+    source = compile_directly(compilation.task) if compilation.is_huge else compilation.conic
+    if not isinstance(source, MatrixSource):
         return None
     ordinary = source.form.only_rows(slice(source.compiled.n_fixed))
     grid = Grid.of(source.form, implied_bounds(ordinary))

@@ -126,9 +126,7 @@ def solve(
     if not compiled:
         return None
     run.note(compiled.note)
-    outcome = ConvexProgram(
-        compiled.source, 0, compiled.solver, settings, compiled.scaled()
-    ).solve()
+    outcome = ConvexProgram(compiled.source, compiled.solver, settings, compiled.scaled()).solve()
     assert outcome.evidence is not None
     pairs = zip(model.requirements, methods, strict=True)
     is_exact = compiled.is_exact or all(method.name == "hard" and r.is_hard for r, method in pairs)

@@ -11,7 +11,8 @@ import numpy as np
 
 from cvxevent.arrays import Array, joined
 from cvxevent.backends.base import Outcome, Program, Settings, Task
-from cvxevent.backends.choice import open_program
+from cvxevent.backends.choice import open_program, program_of
+from cvxevent.backends.compilation import Compilation
 from cvxevent.certify.model import Model
 from cvxevent.expressions.broadcasts import broadcast
 from cvxevent.expressions.leaves import integer_mask, is_integer
@@ -31,7 +32,7 @@ class Switched:
 
     @staticmethod
     def whole(model: Model, settings: Settings) -> "Switched":
-        return Switched(open_program(model.task(switched=model.rows), settings, repeated=True))
+        return Switched(program_of(model.lowered.switched, settings))
 
     @staticmethod
     def elastic(model: Model, settings: Settings) -> "Switched":
@@ -48,7 +49,7 @@ class Switched:
                 unit = np.broadcast_to(block.unit, shape)
                 rows.append(block.expr - (slack if (unit == 1).all() else cp.multiply(unit, slack)))
         task = replace(model.task(switched=rows), objective=total)
-        return Switched(open_program(task, settings, repeated=True))
+        return Switched(program_of(Compilation(task, is_repeated=True), settings))
 
     @staticmethod
     def for_one(

@@ -232,6 +232,11 @@ class Circuit:
         return np.full(units.shape, units.min()) if units.max() <= _ALIKE * units.min() else units
 
     @property
+    def limits(self) -> Array:
+        """Those of the rows, once the model is calibrated."""
+        return self.table(lambda block: block.limit)
+
+    @property
     def has_negations(self) -> bool:
         """Whether some row that a solver can move is a strict inequality."""
         return any(block.negated and not block.piece.atom.is_constant for block in self.blocks)

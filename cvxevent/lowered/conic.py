@@ -1,20 +1,16 @@
 """A convex model as one standard form, with cones for its curvature."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
 
 import cvxpy as cp
 import numpy as np
 
 from cvxevent.arrays import Array
-from cvxevent.backends.base import Task
-from cvxevent.backends.choice import problem_class
-from cvxevent.backends.convex.compile import compile_convex
-from cvxevent.backends.convex.lazy import left_out, without_switched
+from cvxevent.backends.compilation import Compilation, left_out
 from cvxevent.events.requirement import Requirement
 from cvxevent.expressions.matrices import entry_rows
-from cvxevent.expressions.tables import MatrixTable, Table, is_huge
+from cvxevent.expressions.tables import MatrixTable, Table
 from cvxevent.expressions.trees import variables_of
 
 
@@ -25,21 +21,26 @@ class ConicModel:
     depends on a fixed alpha. A variable one has a column for its budget.
     """
 
-    def __init__(self, task: Task, requirements: Sequence[Requirement]) -> None:
-        """The task's switched rows are those of the requirements, in order."""
+    def __init__(
+        self,
+        compilation: Compilation,
+        requirements: Sequence[Requirement],
+        budgets: Mapping[int, cp.Variable] | None = None,
+    ) -> None:
+        """The switched rows are those of the requirements, in order. `budgets` are by their
+        numbers.
+        """
         self.requirements = requirements
-        self._budgets = {r: cp.Variable(nonneg=True) for r in requirements if r.has_variable_level}
-        limits = [budget <= r.variable_capacity() for r, budget in self._budgets.items()]
-        task = replace(task, constraints=[*task.constraints, *limits])
-        kind = problem_class(task.as_problem())
-        self.is_huge = is_huge(task.switched)
-        self.source = compile_convex(without_switched(task) if self.is_huge else task, kind)
+        self.width = compilation.width
+        self._budgets = budgets or {}
+        self.is_huge = compilation.is_huge
+        self.source = compilation.conic
         self.form = self.source.form
         self.layout = self.source.layout
         # Compiling adds further variables, for epigraphs and running sums.
-        self._own = [variable for variable in task.variables if variable in self.layout]
+        self._own = [variable for variable in compilation.task.variables if variable in self.layout]
         starts = np.cumsum([0] + [r.domain.size * r.circuit.n_rows for r in requirements])
-        self.n_ordinary = int(len(self.form.hi) - (0 if self.is_huge else starts[-1]))
+        self.n_ordinary = len(self.form.hi) - compilation.n_lowered
         self.spans = [slice(*ends) for ends in pairwise(self.n_ordinary + starts)]
 
     def table(self, event: int) -> Table:
@@ -60,7 +61,7 @@ class ConicModel:
         return next((variable.name() for variable in owners), None)
 
     def budget_column(self, event: int) -> int | None:
-        budget = self._budgets.get(self.requirements[event])
+        budget = self._budgets.get(event)
         return None if budget is None else self.layout.span(budget).start
 
     def free_columns(self, events: Sequence[int]) -> Array:

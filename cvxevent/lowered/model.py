@@ -7,8 +7,9 @@ from functools import cached_property
 import cvxpy as cp
 import numpy as np
 
-from cvxevent.arrays import Array
+from cvxevent.arrays import Array, joined
 from cvxevent.backends.base import Task
+from cvxevent.backends.compilation import Compilation, Shifted
 from cvxevent.bounds.intervals import Box
 from cvxevent.bounds.propagation import implied_box
 from cvxevent.bounds.sizes import Sizes
@@ -28,12 +29,19 @@ from cvxevent.lowered.event import LoweredEvent
 class LoweredModel:
     """Each part is built when it is first read, at the Parameters' values then, and never changes.
 
-    `_task` is the model without its events.
+    `_task` is the model without its events. If it was made by `under`, it has an `_original`.
     """
 
     _task: Task
     _requirements: Sequence[Requirement]
     _sizes: Sizes
+    _original: "LoweredModel | None" = None
+
+    def under(self, requirements: Sequence[Requirement]) -> "LoweredModel":
+        """For the same requirements with other limits on their rows. It shares the bounds and the
+        conic form with this one.
+        """
+        return replace(self, _requirements=requirements, _original=self._original or self)
 
     @cached_property
     def layout(self) -> Layout:
@@ -63,10 +71,33 @@ class LoweredModel:
         return [LoweredEvent(r, self.layout, self._task.cache) for r in self._requirements]
 
     @cached_property
+    def switched(self) -> Compilation:
+        """The model as solvers take it, with a switch on each of the events' rows."""
+        within = [b <= self._requirements[e].variable_capacity() for e, b in self._budgets.items()]
+        constraints = [*self._task.constraints, *within]
+        sizes = self._sizes.by_id
+        task = replace(self._task, constraints=constraints, switched=self.rows, sizes=sizes)
+        original = self._original
+        # Where huge data is clipped, more than the constants depends on the limits.
+        if original is None or any(r.circuit.tolerances.clips for r in self._requirements):
+            return Compilation(task, is_repeated=True)
+        return Shifted(task, original.switched, lambda: self._limits() - original._limits())
+
+    @cached_property
+    def _budgets(self) -> dict[int, cp.Variable]:
+        """For each event whose alpha is a variable, by its number: the weight that it gives up."""
+        if self._original is not None:
+            return self._original._budgets
+        numbers = (e for e, r in enumerate(self._requirements) if r.has_variable_level)
+        return {event: cp.Variable(nonneg=True) for event in numbers}
+
+    def _limits(self) -> Array:
+        return joined(requirement.circuit.limits for requirement in self._requirements)
+
+    @cached_property
     def conic(self) -> ConicModel:
         """Of a convex model."""
-        task = replace(self._task, switched=self.rows, sizes=self._sizes.by_id)
-        return ConicModel(task, self._requirements)
+        return ConicModel(self.switched, self._requirements, self._budgets)
 
     @cached_property
     def sizes(self) -> Array:
@@ -76,7 +107,7 @@ class LoweredModel:
     @cached_property
     def box(self) -> Box:
         """The bounds that the ordinary constraints imply."""
-        return self.box_under()
+        return self.box_under() if self._original is None else self._original.box
 
     def box_under(self, *further: cp.Constraint) -> Box:
         # The system of a large model is not worth keeping for this alone.

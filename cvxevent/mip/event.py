@@ -146,6 +146,10 @@ class RelaxedEvent:
         assert self.compiled.table is not None
         return self.compiled.table.values(unscaled).reshape(-1, self.circuit.size).T * self.factors
 
+    def enforced_by(self, pattern: Array) -> Array:
+        """The table of enforced rows for whole values of the binaries."""
+        return (pattern[self.binaries] == 0)[:, self.owner]
+
     def switched_off(self, enforced: Array) -> Array:
         """The binaries' values for a table of enforced rows."""
         off = self.circuit.clause_values(np.where(enforced, 0.0, 1.0)) > 0

@@ -8,17 +8,24 @@ from dataclasses import replace
 
 import numpy as np
 
+from cvxevent import tuning
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Outcome, Settings
+from cvxevent.backends.convex.form import StandardForm
 from cvxevent.certify.model import Model
 from cvxevent.certify.run import Run
 from cvxevent.direct.fixed_pattern import solve_fixed_pattern
 from cvxevent.mip.event import RelaxedEvent
-from cvxevent.mip.pattern_program import PatternProgram
 from cvxevent.mip.relaxation import Relaxation
+from cvxevent.mip.resolve import Resolve
 from cvxevent.tuning import VIOLATED, WHOLE
 
 _LABEL = "point for the master's pattern"
+# Options of HiGHS for a pattern's integer design. It need not be the best, since the master goes on
+# to find that.
+_DESIGN = tuning.LEAN | {"mip_max_nodes": 50, "mip_allow_restart": False}
+_GOOD_DESIGN = _DESIGN | {"mip_rel_gap": 0.01}
+_ANY_DESIGN = _DESIGN | {"mip_max_improving_sols": 1, "mip_heuristic_run_feasibility_jump": True}
 
 
 class FixAndResolve:
@@ -28,7 +35,6 @@ class FixAndResolve:
         self._relaxation = relaxation
         self._helper = replace(settings.for_helper(), limited=False)
         self._tried = set[bytes]()
-        self._mattered = np.zeros(0, dtype=bool)  # Of the big-M rows, under some pattern.
 
     @property
     def _settings(self) -> Settings:
@@ -113,20 +119,37 @@ class FixAndResolve:
             return None
         self._tried.add(key)
         ceiling = np.inf if always else run.value
-        program = PatternProgram(r, pattern, self._mattered, self._settings, may_move, ceiling)
-        has_solution = program.solve()
-        self._mattered = program.mattered
-        if not has_solution:
+        form = self._charged(pattern)
+        if may_move and form.is_mixed_integer:
+            hints = _GOOD_DESIGN if r.projected else _ANY_DESIGN
+            settings = replace(self._settings, limited=True, hints=hints)
+            chosen = Resolve(r, pattern, form, settings, ceiling)
+            if not chosen.solve():
+                return None
+            pattern = np.append(chosen.x, pattern[base.n :])
+        form = form.with_integers_at(pattern[: base.n][base.integer])
+        solved = Resolve(r, pattern, form, self._settings, ceiling)
+        if not (solved.solve() and solved.holds):
             return None
-        if base.value(program.x) < run.value:
-            self._offer(program)
-        return r.filled(np.append(program.x, pattern[base.n :]))
+        if base.value(solved.x) < run.value:
+            self._offer(solved)
+        return r.filled(np.append(solved.x, pattern[base.n :]))
 
-    def _offer(self, program: PatternProgram) -> None:
+    def _charged(self, pattern: Array) -> StandardForm:
+        """The model without its events, in which no variable alpha exceeds what the pattern
+        covers.
+        """
+        base = self._relaxation.base
+        lb = base.lb.copy()
+        for event in self._relaxation.events:
+            event.charge_budget(pattern, lb)
+        return replace(base, lb=lb)
+
+    def _offer(self, solved: Resolve) -> None:
         run = self._run
         compiled = self._relaxation.compiled
-        point = compiled.source.point(compiled.solution(program.x))
-        duals = program.duals() if compiled.has_duals else None
+        point = compiled.source.point(compiled.solution(solved.x))
+        duals = solved.duals() if compiled.has_duals else None
         # Rows that were relaxed for the bound leave the point at the edge of what the check
         # accepts.
         if self._model.has_negations or not run.offer(_LABEL, Outcome.at(point, duals), "HIGHS"):

@@ -10,6 +10,7 @@ from models import convex_model, logic_model, two_stage_model
 from unit_models import mixed_model, rescaled_model, verdict
 
 import cvxevent as ce
+from cvxevent.backends.convex import pattern
 from cvxevent.errors import NotApplicable
 
 AS_IF_HARD = {
@@ -27,7 +28,6 @@ AS_IF_LARGE = {
     "FIRST_STEPS": 1,
     "JOINING": 1,
     "COLUMNS_PER_ROUND": 1,
-    "ROWS_PER_GROUP": 1,
     "SUBPROBLEM_ROWS": 30,
     "TEST_BATCHES": (2, 4),
     "WORTH_A_THREAD": 2,
@@ -46,6 +46,8 @@ def always(request, monkeypatch):
         tune(monkeypatch, **AS_IF_HARD)
     if request.param == "as if large":
         tune(monkeypatch, **AS_IF_LARGE)
+        monkeypatch.setattr(pattern, "LEAST_BATCH", 1)
+        monkeypatch.setattr(pattern, "BATCHES", 2)
 
 
 @pytest.mark.parametrize(("build", "count"), [(rescaled_model, 24), (mixed_model, 8)])

@@ -10,6 +10,7 @@ from cvxevent.analysis.unseen.states import equalities, is_square, solve_linear
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Outcome, Program, Settings, Task
 from cvxevent.backends.choice import open_program
+from cvxevent.backends.compilation import Compilation
 from cvxevent.certify.check import misses, within_bounds
 from cvxevent.certify.model import Model
 from cvxevent.errors import EventError, SolverFailed
@@ -80,7 +81,7 @@ class Rerun:
         task = self.task(points, with_rows=True)
         if task.as_problem().is_lp():
             hard = replace(self._requirement.at(1.0), own_weights=None).everywhere()
-            compiled = CompiledModel(ConicModel(task, [hard]))
+            compiled = CompiledModel(ConicModel(Compilation(task), [hard]))
             subproblems = compiled.events[0].subproblems
             if subproblems and not (compiled.form.n or compiled.is_doubtful):
                 return self._by_cuts(compiled, subproblems, points)

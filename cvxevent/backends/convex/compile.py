@@ -31,7 +31,6 @@ class Source(Protocol):
     task.
     """
 
-    task: Task
     form: StandardForm
     layout: Layout  # Of the variables that have columns of their own in the form.
 
@@ -130,7 +129,6 @@ class MatrixSource:
             cost[: c.n], constant, matrix, c.lo, c.hi, c.lb, c.ub, c.integer, np.full(c.n, np.nan)
         )
         form = replace(form, hessian=hessian if hessian.nnz else None)
-        self.task = c.task
         self.layout = c.columns
         self.form = finished(form, c.task, self.layout)
 

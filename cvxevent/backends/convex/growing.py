@@ -15,7 +15,9 @@ from cvxevent.backends.convex.scaling import Scaled, scale
 
 
 class GrowingForm:
-    """It is scaled once, and on HiGHS it keeps its basis. Its further rows are matrix @ x <= hi."""
+    """It is scaled once. Its further rows are matrix @ x <= hi. If it `is_warm`, the simplex method
+    keeps its basis from solve to solve.
+    """
 
     def __init__(
         self, form: StandardForm, solver: str | None, settings: Settings, n_left_out: int = 0
@@ -28,16 +30,24 @@ class GrowingForm:
         kept = slice(len(form.hi) - n_left_out)
         forms = whole.original.only_rows(kept), whole.form.only_rows(kept)
         self._base = base = Scaled(*forms, whole.columns, whole.rows[kept], whole.cone_maps)
-        is_simplex = (
+        self.is_warm = (
             self.solver == "HIGHS" and base.form.is_linear and not base.form.is_mixed_integer
         )
-        self._highs = Highs.of(base.form, settings) if is_simplex else None
+        self._highs = Highs.of(base.form, settings) if self.is_warm else None
+        self._start: Array | None = None
         self._first = len(base.rows)
         self.sizes = base.form.sizes * base.columns
         self.matrix, self._scaled = (sp.csr_array((0, base.form.n)) for _ in range(2))
         self.hi = np.zeros(0)
         self._factors = np.zeros(0)
         self._limits = np.zeros(0)  # Of the last solve.
+
+    def value(self, x: Array) -> float:
+        return self._base.original.value(x)
+
+    def suggest(self, x: Array) -> None:
+        """Start a mixed-integer solve from the integers nearest to these."""
+        self._start = x.round()
 
     def add(self, matrix: sp.csr_array, hi: Array) -> None:
         scaled, factors = self._base.further_rows(matrix, self._rule)
@@ -61,10 +71,12 @@ class GrowingForm:
         """With `upper` added to the rows' limits: the scaled answer, and its point in the
         original's terms.
         """
-        self._limits = self.hi + upper
+        self._limits = np.where(np.isposinf(upper), 0.0, self.hi) + upper
         if self._highs is None:
             form = self._base.form.with_rows(self._scaled, self._limits * self._factors)
-            answer = run_solver(form, self.solver, self._settings)
+            answer = run_solver(form, self.solver, self._settings, self._start)
+            if answer.has_point:
+                self.suggest(answer.x)
         else:
             self._highs.limit_rows(
                 self._first + np.arange(len(self.hi)), -np.inf, self._limits * self._factors

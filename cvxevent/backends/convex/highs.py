@@ -127,6 +127,7 @@ class Highs:
             self.set(mip_max_nodes=tuning.FEW_NODES)
         if settings.strict:
             self.set(**_STRICT)
+        self.set(**settings.hints)
         for name, value in self._given.items():
             if self._highs.setOptionValue(name, value) == highspy.HighsStatus.kError:
                 raise BadValue(

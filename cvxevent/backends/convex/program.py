@@ -1,6 +1,4 @@
-"""A convex task, compiled and scaled once, and solved again and again with other rows switched
-on.
-"""
+"""A convex task with no switched rows, compiled and scaled for one solver."""
 
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Outcome, Settings
@@ -16,15 +14,9 @@ class ConvexProgram:
     is_reduced = False
 
     def __init__(
-        self,
-        source: Source,
-        n_switched: int,
-        solver: str | None,
-        settings: Settings,
-        scaled: Scaled | None = None,
+        self, source: Source, solver: str | None, settings: Settings, scaled: Scaled | None = None
     ) -> None:
         self._source = source
-        self._n_switched = n_switched
         self._settings = settings
         form = source.form
         self.solver = solver or default_solver(form)
@@ -44,6 +36,5 @@ class ConvexProgram:
         self._start = self._source.layout.vector(point.known())
 
     def solve(self, upper: Array | None = None, start: Outcome | None = None) -> Outcome:
-        scaled = self._scaled if upper is None else self._scaled.with_limits(upper)
-        answer = run_solver(scaled.form, self.solver, self._settings, self._start)
-        return Attempt(scaled, answer, self.solver, self._source).outcome(self._n_switched)
+        answer = run_solver(self._scaled.form, self.solver, self._settings, self._start)
+        return Attempt(self._scaled, answer, self.solver, self._source).outcome()

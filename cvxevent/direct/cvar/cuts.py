@@ -11,11 +11,12 @@ import scipy.sparse as sp
 
 from cvxevent.arrays import Array, joined
 from cvxevent.backends.base import Outcome, Settings, Status
-from cvxevent.backends.choice import choose_solver, problem_class
+from cvxevent.backends.choice import choose_solver
+from cvxevent.backends.classes import problem_class
+from cvxevent.backends.compilation import left_out, without_switched
 from cvxevent.backends.convex.compile import compile_convex
 from cvxevent.backends.convex.form import Answer
 from cvxevent.backends.convex.growing import GrowingForm
-from cvxevent.backends.convex.lazy import left_out, without_switched
 from cvxevent.backends.working_set import RowGeneration
 from cvxevent.certify.model import Model
 from cvxevent.direct.cvar.tails import ACCURACY, first_cuts, violated_tails

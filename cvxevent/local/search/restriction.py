@@ -40,11 +40,7 @@ class Candidate:
 class Restriction:
     """Solves the model under one pattern after another, on programs that are built once."""
 
-    def __init__(
-        self, run: Run, model: Model, settings: Settings, program: Program | None = None
-    ) -> None:
-        """`program` switches the model's rows, if the caller has one already."""
-        self._given = None if program is None else Switched(program)
+    def __init__(self, run: Run, model: Model, settings: Settings) -> None:
         self.run = run
         self.model = model
         self._settings = settings
@@ -54,7 +50,7 @@ class Restriction:
     @property
     def switched(self) -> Switched:
         whole = partial(Switched.whole, self.model, self._settings)
-        return self._given or self.model.builds.once("rows switched", whole)
+        return self.model.builds.once("rows switched", whole)
 
     @property
     def program(self) -> Program:

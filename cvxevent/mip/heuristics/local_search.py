@@ -4,7 +4,6 @@ They rank the operands on the model itself. The other heuristics ask the linear 
 flat between its tangents, and leaves the epigraphs of the rows that are off slack.
 """
 
-from cvxevent.backends.convex.program import ConvexProgram
 from cvxevent.local.search import loop as search
 from cvxevent.local.search.restriction import Restriction
 from cvxevent.mip.state import State
@@ -31,7 +30,6 @@ def run(state: State) -> None:
     model = state.model
     settings = state.settings.for_helper()
     before = state.run.value
-    program = ConvexProgram(state.relaxation.compiled.source, model.lowered.height, None, settings)
-    search.improve(Restriction(run, model, settings, program), settings, thorough=True)
+    search.improve(Restriction(run, model, settings), settings, thorough=True)
     if run.value < before:
         state.adopt_best()
