@@ -73,7 +73,8 @@ class Compilation:
         counts = [expr.size // length for expr, length in zip(exprs, lengths, strict=True)]
         heights = np.repeat(lengths, counts)
         if self.is_huge:
-            return SwitchedRows(left_out(exprs, self.conic), heights, self.width, are_lowered=False)
+            tree = left_out(exprs, self.conic)
+            return SwitchedRows(tree, heights, self.width, tree.fixed_columns(), are_lowered=False)
         form = self.conic.form
         last = slice(len(form.hi) - self.n_lowered, None)
         return SwitchedRows(MatrixTable(form.matrix[last], form.hi[last]), heights, self.width)

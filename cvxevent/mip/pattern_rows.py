@@ -29,7 +29,8 @@ class PatternRows:
         self._spans = list(pairwise(np.cumsum([0] + [table.size for table in enforced])))
         heights = np.array([len(table) for table in enforced for _ in table.T], dtype=int)
         width = min(self._compiled.width, relaxation.base.n)
-        self.switched = SwitchedRows(self, heights, width)
+        is_fixed = joined(map(_fixed_columns, self._events)) > 0
+        self.switched = SwitchedRows(self, heights, width, is_fixed)
 
     def values(self, x: Array) -> Array:
         unscaled = self._compiled.unscaled(x)
@@ -74,6 +75,13 @@ class PatternRows:
                     for cut, point in np.argwhere(prices)
                 ]
         return found
+
+
+def _fixed_columns(event: RelaxedEvent) -> Array:
+    if not event.compiled.is_projected:
+        return np.isin(np.arange(event.circuit.n_rows), event.compiled.fixed)
+    subproblems = event.subproblems
+    return np.full(len(subproblems.pool), subproblems.blocks.has_fixed_coefficients)
 
 
 def _enforced(event: RelaxedEvent, pattern: Array) -> Array:

@@ -50,12 +50,14 @@ class SwitchedRows:
     """A column of the `table` is one inequality at all points, so its rows are much alike.
 
     `heights` has the number of rows in each column, and `width` that of the entries of x which any
-    row holds. `are_lowered` is False for a tree.
+    row holds. `is_fixed` marks the columns whose rows are known to differ only in their constants.
+    `are_lowered` is False for a tree.
     """
 
     table: AffineRows
     heights: Array
     width: int
+    is_fixed: Array | bool = False
     are_lowered: bool = True
 
 
@@ -66,6 +68,7 @@ class PatternProgram(RowGeneration):
 
     def __init__(self, form: GrowingForm, rows: SwitchedRows, source: Source | None = None) -> None:
         self._form = form
+        self._rows = rows
         self._table = rows.table
         self._source = source
         self.solver = form.solver
@@ -150,11 +153,17 @@ class PatternProgram(RowGeneration):
         return self._activate(more_rows(status, self._limits, is_active, self._batch))
 
     def _worst(self, least: float, count: int) -> Array:
-        """Up to so many rows outside the working set, whose excess is more than `least`."""
+        """Up to so many rows outside the working set, whose excess is more than `least`.
+
+        Of a fixed column, the worst row implies the others.
+        """
         with np.errstate(invalid="ignore"):
             excess = self._values - self._limits
+        heights = self._rows.heights
+        worst = np.fmax.reduceat(excess, self._column_ends - heights)
+        is_implied = excess < np.repeat(np.where(self._rows.is_fixed, worst, -np.inf), heights)
         excess[self._active] = -np.inf
-        rows = np.flatnonzero(excess > least)
+        rows = np.flatnonzero((excess > least) & ~is_implied)
         columns = np.searchsorted(self._column_ends, rows, "right")
         return np.sort(rows[most_violated(excess[rows], count, columns)])
 
