@@ -23,7 +23,7 @@ from cvxevent.expressions.trees import show
 from cvxevent.law import loop as law
 from cvxevent.law.chance import Chance
 from cvxevent.law.states import without_states
-from cvxevent.methods import EXACT, GUARANTEES, LOCAL, Method, as_method, is_for_law
+from cvxevent.methods import EXACT, GUARANTEES, LOCAL, Method, as_method, is_for_law, places_for_law
 from cvxevent.mip import loop as mip
 from cvxevent.reformulations import COMPOSED, FORMS, build_form
 from cvxevent.reformulations.base import Context
@@ -180,7 +180,9 @@ def explain(problem: cp.Problem) -> Report:
         entries["auto"] = replace(entry, reason=entry.reason or 'runs "gaussian", for the law.')
         stages = []
         with suppress(EventError):  # The entry has the reason.
-            stages = plan(Run(without_states(model, methods)[0], Settings()), methods).stages
+            run = Run(without_states(model, methods)[0], Settings())
+            run.check.by_law = places_for_law(methods)
+            stages = plan(run, methods).stages
     largest_m = (None, "") if has_radius else _largest_m(model)
     return Report(entries, list(map(str, stages)), *largest_m)
 

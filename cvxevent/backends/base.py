@@ -99,6 +99,10 @@ class Clock:
         finally:
             self.limit = limit
 
+    def leaving_half(self) -> AbstractContextManager[None]:
+        """For a step that others follow: it may take half of the time that is left."""
+        return self.at_most(self.remaining / 2)
+
     @contextmanager
     def ended_by(self, has_ended: Callable[[], bool]) -> Iterator[None]:
         """To what follows, the time is up as soon as this is so."""
@@ -165,6 +169,11 @@ class Settings:
     is_automatic: bool = False
     # The library's own options of HiGHS for these solves. The user's `options` override them.
     hints: Mapping[str, Any] = field(default_factory=dict)
+
+    def ended_by_work(self, work: float) -> AbstractContextManager[None]:
+        """To what follows, the time is up once it has done this much work."""
+        end = self.meter.work + work
+        return self.clock.ended_by(lambda: self.meter.work >= end)
 
     def for_helper(self) -> "Settings":
         """For a side solve, whose class may differ from the one the user chose a solver for."""

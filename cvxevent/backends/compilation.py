@@ -74,7 +74,8 @@ class Compilation:
         heights = np.repeat(lengths, counts)
         if self.is_huge:
             tree = left_out(exprs, self.conic)
-            return SwitchedRows(tree, heights, self.width, tree.fixed_columns(), are_lowered=False)
+            is_fixed = all(expr.ndim == 2 for expr in exprs) and tree.fixed_columns()
+            return SwitchedRows(tree, heights, self.width, is_fixed, are_lowered=False)
         form = self.conic.form
         last = slice(len(form.hi) - self.n_lowered, None)
         return SwitchedRows(MatrixTable(form.matrix[last], form.hi[last]), heights, self.width)

@@ -8,8 +8,8 @@ import scipy.sparse as sp
 
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Task
-from cvxevent.backends.bound_rows import BoundRows
 from cvxevent.backends.epigraph import DOWN, NEITHER, Epigraphs
+from cvxevent.bounds.bound_rows import BoundRows
 from cvxevent.errors import NotApplicable, Undefined
 from cvxevent.expressions.kinds import kind_of
 from cvxevent.expressions.layout import Layout

@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxevent.arrays import Array, joined
+from cvxevent.bounds.bound_rows import BoundRows
 from cvxevent.bounds.terms import NonlinearTerm
 from cvxevent.expressions.linear import Linear
 from cvxevent.expressions.magnitudes import HUGE, column_sizes, medians, positive
@@ -46,7 +47,8 @@ def estimated(
     lo, hi = system.layout.bounds()
     ends = np.cumsum([row.h.size for row in system.rows], dtype=int)
     data = joined(map(without_rounded_zeros, np.split(-system.offset, ends)))
-    data[_take_bounds(system.matrix, -system.offset, system.is_equality, lo, hi)] = 0.0
+    others = _take_bounds(system, lo, hi)
+    data = np.bincount(others, data[others], len(data))
 
     growths = [g for atom in system.nonlinear if (g := NonlinearTerm(atom, system).growth())]
     first = len(data) + sum(len(form.offset) for form in further)
@@ -87,13 +89,10 @@ def without_rounded_zeros(data: Array) -> Array:
     return np.where(sizes > _ROUNDED_ZERO * sizes.max(initial=0.0, where=sizes < HUGE), data, 0.0)
 
 
-def _take_bounds(matrix: sp.csr_array, data: Array, equal: Array, lo: Array, hi: Array) -> Array:
-    """Narrow [lo, hi] by the rows that hold one column, and return those rows."""
-    rows = np.flatnonzero((np.diff(matrix.indptr) == 1) & np.isfinite(data))
-    columns = matrix.indices[matrix.indptr[rows]]
-    a = matrix.data[matrix.indptr[rows]]
-    upper = (a > 0) | equal[rows]
-    lower = (a < 0) | equal[rows]
-    np.minimum.at(hi, columns[upper], (data[rows] / a)[upper])
-    np.maximum.at(lo, columns[lower], (data[rows] / a)[lower])
-    return rows
+def _take_bounds(system: System, lo: Array, hi: Array) -> Array:
+    """Narrow [lo, hi] by the rows that hold one column. Returns the other rows."""
+    has_data = np.isfinite(system.offset)
+    upper = np.where(has_data, -system.offset, np.inf)
+    lower = np.where(has_data & system.is_equality, upper, -np.inf)
+    rounded = np.zeros(len(lo), dtype=bool)
+    return BoundRows(system.matrix, (lower, upper), len(upper), lo, hi, rounded).kept

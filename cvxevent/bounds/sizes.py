@@ -122,7 +122,15 @@ class Sizes:
 
     @cached_property
     def implied_box(self) -> Box:
-        return self.box | implied_box(system_of(self._constraints, self._lowering.cache))
+        return self.box | self._propagated
+
+    @cached_property
+    def _propagated(self) -> Box:
+        return implied_box(system_of(self._constraints, self._lowering.cache))
+
+    def propagated(self, constraints: Sequence[cp.Constraint]) -> Box | None:
+        """The bounds that some constraints imply, if they are the ones that it measures."""
+        return self._propagated if constraints is self._constraints else None
 
     def __getstate__(self) -> dict[str, Any]:
         # The rest is keyed by id().

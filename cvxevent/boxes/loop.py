@@ -7,7 +7,6 @@ import numpy as np
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Outcome
 from cvxevent.bounds.excursions import partial_atoms
-from cvxevent.bounds.intervals import Box
 from cvxevent.boxes.design import Design
 from cvxevent.boxes.tree import BoxTree
 from cvxevent.certify import judge
@@ -42,8 +41,8 @@ _FIRST_BUDGETS = 5
 _FEW_POINTS = 2000
 # With up to so many rows in all, a suggested point is improved by a solve under its pattern.
 _ROWS_TO_SOLVE = 5000
-# Ipopt gets so many seconds for that, since it may well meet a function that is undefined.
-_LOCAL_SECONDS = 1.0
+# Ipopt gets this much work for that, since it may well meet a function that is undefined.
+_LOCAL_WORK = 25_000
 # Between two looks at suggested points, the tree does so many times their work.
 _BETWEEN_LOOKS = 3
 # After a suggestion that gains nothing, the next waits for so much work, which then doubles.
@@ -87,7 +86,7 @@ def solve(run: Run, most_work: float = math.inf) -> None:
     is_likely = _dimensions(run.check.model) <= _FEW_VARIABLES
     most_work = min(most_work, _MOST_WORK if is_likely else _WORK_FOR_A_BOUND)
     search = _Branching(run)
-    with run.clock.at_most(run.clock.remaining / 2):
+    with run.clock.leaving_half():
         while not (run.is_over or search.grow(most_work)):
             pass
     run.log("branching on boxes")
@@ -128,7 +127,7 @@ class _Branching:
     def grow(self, most_work: float) -> bool:
         """Grow a new tree. Returns False if it was given up for one on more points."""
         run = self._run
-        design = Design(self._model, _box(run, self._model), self._points)
+        design = Design(self._model, self._model.lowered.box_below(run.ceiling), self._points)
         if run.best is None:
             tree = BoxTree(design, (design.lo + design.hi) / 2)
         else:
@@ -182,7 +181,7 @@ class _Branching:
         if not model.is_convex and model.requirements and quantile.can_take(run, model):
             quantile.finish(run, model, point)
         else:
-            with run.clock.at_most(math.inf if model.is_convex else _LOCAL_SECONDS):
+            with run.settings.ended_by_work(math.inf if model.is_convex else _LOCAL_WORK):
                 solve_fixed_pattern(run, model, point, "pattern of a box", None)
 
     def _gains(self, point: Point) -> bool:
@@ -206,9 +205,3 @@ def _highest(requirement: Requirement, ranking: Array, budgets: float) -> Array:
     order = order[requirement.weights[order] > 0]
     count = np.searchsorted(np.cumsum(requirement.weights[order]), budgets * requirement.budget)
     return order[: max(count + 1, _FEW_POINTS * budgets // _FIRST_BUDGETS)]
-
-
-def _box(run: Run, model: Model) -> Box:
-    """It holds every point that is as good as the best."""
-    value = run.value + run.leeway if math.isfinite(run.value) else math.inf
-    return model.lowered.box_below(value)

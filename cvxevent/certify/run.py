@@ -240,11 +240,11 @@ class Run:
         return self.slack_at(value) / max(abs(value - constant), self.size_of(value))
 
     @property
-    def leeway(self) -> float:
-        """What to add to the best value in a constraint on the objective, so that the best point
-        stays inside.
+    def ceiling(self) -> float:
+        """For a constraint on the objective: a little above the best value, so that the best point
+        stays inside. Without a finite one there is no such constraint.
         """
-        return LEEWAY * self._scale
+        return self.value + LEEWAY * self._scale if math.isfinite(self.value) else math.inf
 
     @property
     def cutoff(self) -> float:

@@ -98,7 +98,7 @@ class _Forms:
             if may_prove and run.exact and model.is_convex
             else model
         )
-        cutoff = [] if run.best is None else [model.objective <= run.value + run.leeway]
+        cutoff = [] if run.best is None else [model.objective <= run.ceiling]
         is_judged = model.is_convex and run.settings.solver not in LOCAL_SOLVERS
         context = model.context(*cutoff, larger=larger, indicators=[] if is_judged else None)
         self._built = [

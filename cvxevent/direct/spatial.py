@@ -92,10 +92,9 @@ def _box(run: Run, model: Model) -> Box:
 
 def solve(run: Run, model: Model, to_the_end: bool = False) -> None:
     is_unhurried = (to_the_end and run.clock.limit < math.inf) or run.settings.solver == "SCIP"
+    seconds = math.inf if is_unhurried else min(_SECONDS, run.clock.remaining / 2)
     try:
-        with run.clock.at_most(
-            run.clock.remaining if is_unhurried else min(_SECONDS, run.clock.remaining / 2)
-        ):
+        with run.clock.at_most(seconds):
             _branch(run, model.for_bounds(run.tolerance_mode), _box(run, model))
     except NotApplicable as error:
         run.note(f"There is no global bound: {str(error).rstrip('.')}.")

@@ -38,7 +38,7 @@ def solve(run: Run, program: SmoothProgram, given: Array, is_convex: bool) -> No
     bounds = program.compiled.lb, program.compiled.ub
     refinement = Refinement(run, program, bounds)
     found = list[tuple[SlsqpSolution, _Start]]()
-    with run.clock.at_most(run.clock.remaining / 2):
+    with run.clock.leaving_half():
         for start in islice(_starts(program, given), 1 if is_convex else None):
             _set_switches(program, start)
             x = (

@@ -20,9 +20,8 @@ from cvxevent.expressions.trees import evaluate, flat, variables_of
 
 # The cost is replaced by its tangent at most so many times.
 _MOST_TANGENTS = 20
-# The first tangent, over all patterns, has so many seconds and at most this share of those left.
+# The first tangent, over all patterns, has so many seconds.
 _TANGENT_SECONDS = 30.0
-_TANGENT_SHARE = 0.6
 
 
 def applies(model: Model) -> bool:
@@ -50,7 +49,7 @@ def solve(run: Run, model: Model, solve_convex: Callable[[Run, Model], None]) ->
     # Where the cost is infinitely steep, any feasible point is a better place to start.
     linear = _tangent(model, run.start) or replace(model, objective=cp.Constant(0.0))
     inner = Run(linear, replace(run.settings.for_helper(), progress=False), run.start)
-    with run.clock.at_most(min(_TANGENT_SHARE * run.clock.remaining, _TANGENT_SECONDS)):
+    with run.clock.leaving_half(), run.clock.at_most(_TANGENT_SECONDS):
         solve_convex(inner, linear)
     for step in range(_MOST_TANGENTS):
         if inner.best is None:

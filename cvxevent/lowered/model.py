@@ -38,8 +38,8 @@ class LoweredModel:
     _original: "LoweredModel | None" = None
 
     def under(self, requirements: Sequence[Requirement]) -> "LoweredModel":
-        """For the same requirements with other limits on their rows. It shares the bounds and the
-        conic form with this one.
+        """For the same requirements with other limits on their rows. It shares its conic form with
+        this one.
         """
         return replace(self, _requirements=requirements, _original=self._original or self)
 
@@ -107,7 +107,8 @@ class LoweredModel:
     @cached_property
     def box(self) -> Box:
         """The bounds that the ordinary constraints imply."""
-        return self.box_under() if self._original is None else self._original.box
+        known = self._sizes.propagated(self._task.constraints)
+        return self.box_under() if known is None else known
 
     def box_under(self, *further: cp.Constraint) -> Box:
         # The system of a large model is not worth keeping for this alone.

@@ -7,7 +7,8 @@
 5. A heuristic or a propagator that gains under 2% and brings no cut forfeits its credit, and its
    next call waits for twice as much.
 6. A first point, or one that closes 2% of the gap, wipes those failures out.
-7. Where the solver's own cuts may close most of the gap, a heuristic's earnings wait for those.
+7. Where the solver's own cuts may close most of the gap, plugins wait until those stall, and
+   so do the heuristics' earnings.
 8. A call that removes a tenth of all M leaves no debt, since the next can build on it.
 """
 
@@ -34,8 +35,6 @@ _SHARE = 0.03
 # The share of rule 2; and the same under logic or integers.
 _HEURISTIC_SHARE = 0.05
 _SHARE_WITH_CHOICES = 0.5
-# The rounds of cuts of rule 7.
-_FIRST_ROUNDS = 4
 # What a call costs beside its iterations, on a small master.
 _LEAST_BUDGET = 1000
 
@@ -59,7 +58,7 @@ class Ledger:
         self._meter = meter
         self._start = meter.work
         self._heuristic_share = _SHARE_WITH_CHOICES if has_choices else _HEURISTIC_SHARE
-        self._rounds_to_wait = _FIRST_ROUNDS if has_strong_cuts else 0
+        self.awaits_root = has_strong_cuts  # By rule 7.
         self._expected = 0.0
         self._granted = 0.0
         self._branched = 0.0
@@ -79,7 +78,6 @@ class Ledger:
     def count_branching(self, work: float, open_gap: float, heuristics: Iterable[Account]) -> None:
         """`open_gap` is the share of its first gap that branching has yet to close."""
         self._branched += work
-        self._rounds_to_wait -= 1
         for account in heuristics:
             self.reward(account, 0.0)
             account.balance += self._heuristic_share * open_gap * work
@@ -97,7 +95,7 @@ class Ledger:
     def reward(self, account: Account, gain: float) -> None:
         """For this gain, and for any that is still owed."""
         account.owed += gain
-        if self._rounds_to_wait <= 0 or not account.is_heuristic:
+        if not (self.awaits_root and account.is_heuristic):
             account.balance += account.owed * max(self._expected, self._branched)
             account.owed = 0.0
 

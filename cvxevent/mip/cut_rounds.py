@@ -1,5 +1,6 @@
 """Solve the master's linear relaxation and add what it violates, while that moves the bound."""
 
+import math
 from collections.abc import Callable
 
 from cvxevent import tuning
@@ -12,11 +13,19 @@ from cvxevent.mip.scheduler import Scheduler, share_of
 from cvxevent.mip.state import State
 from cvxevent.mip.subproblems import NumericalTrouble
 
-# It stops when three rounds close less than this share of the gap.
+# Cuts have stalled when three rounds close no more than this share of the gap.
 _FLAT = 0.01
 
 # Hands the judge an answer to a form, with the cutoff under which it holds and a label.
 Verify = Callable[[StandardForm, Answer, float, str], None]
+
+
+def is_flat(bounds: list[float], best: float) -> bool:
+    """Whether the last three rounds of cuts have closed little of the gap; or, if there is no best
+    value yet, little of what all rounds have.
+    """
+    gap = best - bounds[-1] if math.isfinite(best) else bounds[-1] - bounds[0]
+    return len(bounds) > 3 and bounds[-1] - bounds[-4] <= _FLAT * gap
 
 
 class CutRounds(RowGeneration):
@@ -58,19 +67,14 @@ class CutRounds(RowGeneration):
         assert state.lp is not None
         solution = self._master.read(state.lp[1].x)
         self._objectives.append(solution.objective)
-        is_flat = self._is_flat()
+        has_stalled = is_flat(self._objectives, self._run.value)
         has_cut = self._scheduler.separate(solution)
-        if is_flat or not has_cut or self._run.best is None:
+        if has_stalled or not has_cut or self._run.best is None:
             state.offer(solution.values)
-        if is_flat:
+        if has_stalled:
             return False
         # Under projection `offer` has just tested every point, which may have brought new cuts.
         return has_cut or bool(state.relaxation.projected and state.enforce(solution))
-
-    def _is_flat(self) -> bool:
-        values = self._objectives
-        gap = self._run.value - values[-1] if self._run.best else values[-1] - values[0]
-        return len(values) > 3 and values[-1] - values[-4] < _FLAT * gap
 
     def add_more(self, status: Status) -> bool:
         """If it lacks the rows that bound it, a point far along its ray will violate them.

@@ -13,7 +13,7 @@ import numpy as np
 from cvxevent import tuning
 from cvxevent.arrays import Array
 from cvxevent.backends.base import GAP_SHARE, Settings, weight_of
-from cvxevent.backends.convex import scip
+from cvxevent.backends.convex import outer_loop, scip
 from cvxevent.backends.convex.attempts import Attempt, default_solver, run_solver
 from cvxevent.backends.convex.form import Answer, StandardForm, Watch
 from cvxevent.backends.convex.highs import Highs
@@ -23,7 +23,7 @@ from cvxevent.certify.model import Model
 from cvxevent.certify.run import Run
 from cvxevent.direct.fixed_pattern import find_duals
 from cvxevent.mip.compiled import CompiledModel
-from cvxevent.mip.cut_rounds import CutRounds
+from cvxevent.mip.cut_rounds import CutRounds, is_flat
 from cvxevent.mip.master import Master
 from cvxevent.mip.relaxation import Relaxation
 from cvxevent.mip.scheduler import Scheduler, share_of
@@ -40,11 +40,8 @@ _WORTH_STEPS = 0.1
 _RESTART = 0.6
 # unless only this share of its gap is left.
 _NEARLY_DONE = 0.25
-# Where the solver's own cuts pay, plugins leave its root node alone once the gap is under this
-# share of the first gap,
-_STRONG_ROOT = 0.8
-# or under this share of the objective.
-_TIGHT_ROOT = 0.2
+# A bound is far from the best value if the gap is this share of that.
+_WIDE_GAP = 0.5
 
 
 class _FalseCut(NumericalTrouble):
@@ -108,8 +105,7 @@ def solve(run: Run, model: Model, settings: Settings) -> str | None:
     model = model.consolidated.for_bounds(run.tolerance_mode)
     if compiled.is_doubtful:
         return "its coefficients are too far apart for cuts to be accurate"
-    cutoff = math.inf if run.best is None else run.value + run.leeway
-    box = model.lowered.box_below(cutoff) if compiled.needs_box else None
+    box = model.lowered.box_below(run.ceiling) if compiled.needs_box else None
     relaxation = Relaxation(compiled, model.lowered.events, box)
     loop = Loop(
         State(run, model, relaxation, replace(settings, verbose=False, strict=model.has_negations))
@@ -180,31 +176,27 @@ class Loop:
         if master.lacks_m:
             raise NumericalTrouble("some of its rows have no M, or a huge one")
         label = f"branch and bound on {len(master.free_integers)} binaries"
-        start = None if state.incumbent is None else master.start(state.incumbent)
+        form = master.curved
+        start = None if state.incumbent is None else master.start(state.incumbent)[: form.n]
         # Of the values at which it may end, a relative gap is tightest at the one nearest to 0.
         strictest = float(np.clip(0.0, run.bound, run.value))
         gap = (1 - tuning.GAP_MARGIN) * run.gap_without(
             master.form.unit * master.form.constant, strictest
         )
-        settings = replace(state.settings, gap=gap)
+        settings = replace(state.settings, gap=gap, hints=self._options())
+        watch = self._watch(master, form)
         solver = solver_for(state.relaxation.compiled, state.settings)
         if solver == "SCIP":
-            form = master.curved
             aggregates = state.relaxation.compiled.has_curved_rows
-            answer = scip.solve(
-                form, settings, start, watch=self._watch(master, form), aggregates=aggregates
-            )
-        else:
-            form = master.under_cutoff if state.relaxation.outer.width else master.form
-            highs = Highs.of(form, settings, start, **self._options())
-            highs.set(
-                mip_abs_gap=GAP_SHARE
-                * (1 - tuning.GAP_MARGIN)
-                * run.slack_at(strictest)
-                / form.unit
-            )
-            highs.watch(self._watch(master, form))
+            answer = scip.solve(form, settings, start, watch=watch, aggregates=aggregates)
+        elif form.is_linear:
+            slack = (1 - tuning.GAP_MARGIN) * run.slack_at(strictest)
+            highs = Highs.of(form, settings, start)
+            highs.set(mip_abs_gap=GAP_SHARE * slack / form.unit)
+            highs.watch(watch)
             answer = highs.solve(confirm=run.best is None)
+        else:
+            answer = outer_loop.solve(form, settings, start, watch, state.relaxation.outer)
         self._is_stale |= answer.has_point and state.examine(master, answer.x)
         self._verify(form, answer, cutoff, label, solver)
         return self._is_stale or (run.value < before and not answer.hit_limit)
@@ -231,6 +223,7 @@ class Loop:
         total = r.total_m()
         first_bound = run.bound
         counted = 0
+        bounds = list[float]()
         self._is_stale = False
         # Under curvature, SCIP often fails to complete a start.
         known = run.value if form.is_linear else math.inf
@@ -243,19 +236,18 @@ class Loop:
 
         def follow(iterations: int, bound: float) -> bool:
             nonlocal counted
-            gap = run.value - max(form.unit * (bound + form.constant), first_bound)
+            bounds.append(max(form.unit * (bound + form.constant), first_bound))
+            gap = run.value - bounds[-1]
             left = (
                 share_of(gap, run.value - first_bound)
                 if math.isfinite(run.value - first_bound)
                 else 1.0
             )
             work = max(iterations - counted, _LEAST_ITERATIONS) * weight_of(form.matrix)
-            self.scheduler.count_branching(work, left)
             counted = iterations
-            is_strong = left < _STRONG_ROOT or gap < _TIGHT_ROOT * run.size_of(run.value)
-            is_left_alone = left <= _NEARLY_DONE or (
-                is_strong and iterations == 0 and r.suits_the_solver
-            )
+            awaits_root = iterations == 0 and self._may_root_succeed(bounds)
+            self.scheduler.count_branching(work, left, awaits_root)
+            is_left_alone = awaits_root or left <= _NEARLY_DONE
             if not is_left_alone and self.scheduler.improve(self._cut):
                 self._is_stale |= r.total_m() < _RESTART * total
             return self._is_stale or run.is_over or 0 <= gap < GAP_SHARE * run.slack
@@ -271,6 +263,17 @@ class Loop:
             return found.x if found.has_point else None
 
         return Watch(examine, follow, news)
+
+    def _may_root_succeed(self, bounds: list[float]) -> bool:
+        """Whether the solver's root, which has had these bounds, may close most of the gap.
+
+        Its cuts raise the bound, and then its heuristics round the relaxation. There is little hope
+        in those if the cuts have stalled far from the best value.
+        """
+        run = self._run
+        is_near = run.value - bounds[-1] < _WIDE_GAP * run.size_of(run.value)
+        is_rising = not is_flat(bounds, run.value)
+        return self._state.relaxation.suits_the_solver and (is_rising or is_near)
 
     def _options(self) -> dict[str, Any]:
         r = self._state.relaxation

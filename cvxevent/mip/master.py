@@ -20,7 +20,8 @@ import scipy.sparse as sp
 
 from cvxevent.arrays import Array
 from cvxevent.backends.convex.form import StandardForm
-from cvxevent.expressions.matrices import entry_rows
+from cvxevent.bounds import big_m
+from cvxevent.expressions.matrices import entry_rows, selection
 from cvxevent.mip.event import RelaxedEvent
 from cvxevent.mip.relaxation import Mixing, Relaxation
 from cvxevent.tuning import LEAST_M, VIOLATED
@@ -33,7 +34,7 @@ Entries = tuple[Array, Array, Array]
 class Solution:
     """`values` are of the relaxation's columns, and `raw` of the master's.
 
-    SCIP's has no epigraphs.
+    One of its `curved` form has no epigraphs.
     """
 
     values: Array
@@ -216,25 +217,18 @@ class Master:
         r = self.relaxation
         rows = self.relaxation.rows
         wanted = rows.active & (r.lb[rows.binary] == 0)
-        is_firm = (r.ub[rows.binary] == 0) | (rows.m <= 0)
         index = np.flatnonzero(wanted)
-        index = index[
-            is_firm[index] | (rows.m[index] < r.largest_m(abs(rows.matrix[index]) @ r.sizes))
-        ]
-        self.lacks_m = len(index) < wanted.sum()
-        released = np.flatnonzero(~is_firm[index])
-        releases = (
-            released,
-            rows.release[index[released]],
-            -np.maximum(rows.m[index[released]], LEAST_M),
-        )
-        self._add(
-            _keys("big-M", index),
-            -np.inf,
-            rows.hi[index],
-            _entries_of(rows.matrix[index]),
-            releases,
-        )
+        m = np.where(r.ub[rows.binary[index]] == 0, 0.0, rows.m[index])
+        has_m = m < r.largest_m(abs(rows.matrix[index]) @ r.sizes)
+        self.lacks_m = not has_m.all()
+        index = index[has_m]
+        releases = np.arange(len(index)), rows.release[index], big_m.coefficients(m[has_m], LEAST_M)
+        self._add_released(_keys("big-M", index), rows.matrix[index], rows.hi[index], releases)
+
+    def _add_released(self, keys: Array, matrix: sp.csr_array, hi: Array, by: Entries) -> None:
+        """The rows matrix @ columns - hi <= sum(M z), where `by` has each M's row and binary."""
+        rows, binaries, m = (part[by[2] != 0] for part in by)
+        self._add(keys, -np.inf, hi, _entries_of(matrix), (rows, binaries, -m))
 
     def _add_conjunctions(self) -> None:
         """A conjunction that some row uses is at most each of the binaries that it needs."""
@@ -311,16 +305,15 @@ class Master:
         """
         r = self.relaxation
         event = mixing.event
-        index = np.arange(len(points))
-        table = np.maximum(mixing.levels[points] + r.ub[mixing.term], LEAST_M)[:, None]
+        m = big_m.coefficients(mixing.levels[points] + r.ub[mixing.term], LEAST_M)[:, None]
         if mixing.lifted is None:
-            table = table * mixing.release
+            table = m * mixing.release
         else:
-            table = event.coefficients(event.relief(mixing.lifted, r.lb, r.ub, points), table)
+            table = event.coefficients(event.relief(mixing.lifted, r.lb, r.ub, points), m)
         rows, clauses = np.nonzero(table)
-        terms = index, np.full(len(points), mixing.term), np.ones(len(points))
-        releases = rows, event.binaries[points[rows], clauses], -table[rows, clauses]
-        self._add(_keys((mixing, "rows"), points), -np.inf, -mixing.levels[points], terms, releases)
+        releases = rows, event.binaries[points[rows], clauses], table[rows, clauses]
+        terms = selection(np.full(len(points), mixing.term), r.width)
+        self._add_released(_keys((mixing, "rows"), points), terms, -mixing.levels[points], releases)
 
     def _add_logic_and_budget(self, event: RelaxedEvent, used: Array) -> None:
         """The rows of `event.logic` at each active point, and the chance constraint itself:

@@ -15,6 +15,7 @@ from cvxevent import tuning
 from cvxevent.arrays import Array
 from cvxevent.backends.convex.outer import Outer
 from cvxevent.backends.working_set import ranks_in_groups
+from cvxevent.bounds import big_m
 from cvxevent.bounds.intervals import Box, linear_range
 from cvxevent.expressions.matrices import padded, selection
 from cvxevent.lowered.event import LoweredEvent
@@ -24,10 +25,10 @@ from cvxevent.tuning import NOISE, VIOLATED
 
 # A derived bound is widened by this share.
 _SAFETY = 1e-7
-# An M is usable up to clip(_M_PER_SIZE * its row's size, _LARGE_M, _LARGEST_M).
+# For its leak, a row's size is taken to be within these.
+_ROW_SIZES = 10.0, 1e4
+# In the sum of all M, none counts as more than this.
 _LARGE_M = 1e5
-_M_PER_SIZE = 1e4
-_LARGEST_M = 1e8
 # Of a table that is too large to compile, so many columns join in a round.
 _COLUMNS_PER_ROUND = 30
 # A group's rows share their columns if those are this few and this dense.
@@ -208,11 +209,8 @@ class Relaxation:
         return sp.csr_array(matrix[:, : self.base.n] + matrix[:, self.terms] @ self.term_matrix)
 
     def largest_m(self, sizes: Array) -> Array:
-        """For rows of these sizes.
-
-        Any larger M, times a solver's tolerance on binaries, is no longer negligible.
-        """
-        return np.clip(_M_PER_SIZE * sizes, _LARGE_M, _LARGEST_M)
+        """For rows of these sizes. The master has no ladders, since its M fall as it goes."""
+        return big_m.largest_m(big_m.HARMLESS * np.clip(sizes, *_ROW_SIZES))
 
     def bounds_for_solver(self) -> tuple[Array, Array]:
         """Derived bounds hinder a solver's presolve. So they go only to the columns that are

@@ -82,7 +82,8 @@ class Scheduler:
     def expect(self, master: Master, lp_work: float) -> None:
         self._ledger.expect(master, lp_work)
 
-    def count_branching(self, work: float, open_gap: float) -> None:
+    def count_branching(self, work: float, open_gap: float, awaits_root: bool) -> None:
+        self._ledger.awaits_root &= awaits_root
         self._ledger.count_branching(work, open_gap, [p.account for p in self.heuristics])
 
     def _is_due(self, plugin: Plugin) -> bool:

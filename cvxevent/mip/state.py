@@ -43,7 +43,7 @@ class State:
 
         It is a little above the incumbent's, so that branching can start from that.
         """
-        return math.inf if self.run.best is None else self.run.value + self.run.leeway
+        return self.run.ceiling
 
     @property
     def relaxed(self) -> Array:

@@ -1,6 +1,7 @@
-"""M for a block of rows, and the row `h <= M z` written so that a huge M cannot leak."""
+"""M for a block of rows, and its big-M rows as CVXPY constraints. `bounds/big_m.py` has the
+rule.
+"""
 
-import math
 from collections.abc import Callable
 from functools import partial
 
@@ -8,6 +9,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxevent.arrays import Array
+from cvxevent.bounds import big_m
 from cvxevent.bounds.causes import causes
 from cvxevent.bounds.intervals import interval
 from cvxevent.errors import EventError, NotApplicable
@@ -17,16 +19,11 @@ from cvxevent.expressions.terms import TOL
 from cvxevent.expressions.trees import columns, evaluate, flat, show
 from cvxevent.reformulations.base import Context
 
-# Solvers count a variable this close to a whole number as whole.
-_INTEGRALITY = 1e-6
-# The same for a proof under negation, which runs at the solver's tightest tolerances (`_STRICT` for
-# HiGHS).
+# How near to whole a binary is in a proof under negation, which runs at the solver's tightest
+# tolerances (`_STRICT` for HiGHS).
 _STRICT_INTEGRALITY = 1e-8
 # HiGHS can crash on integers that reach further than two rungs do.
-_RUNG = 1000.0
 _MOST_RUNGS = 2
-# The share of a row's data that a leak may reach; the solve with the logic fixed removes it.
-_HARMLESS = 0.01
 
 
 def no_m(
@@ -54,18 +51,25 @@ def derive(requirement: Requirement, block: Block, expr: cp.Expression, context:
     return m
 
 
+def _coefficients(
+    requirement: Requirement,
+    block: Block,
+    expr: cp.Expression,
+    context: Context,
+    least: Array,
+    rungs: int,
+) -> Array:
+    """Those of the rows `expr`, at the Parameters' present values."""
+    return big_m.coefficients(derive(requirement, block, expr, context), least, rungs)
+
+
 def covers(given: float, expr: cp.Expression, context: Context) -> bool:
     """Whether a user's M is provably large enough."""
     return context.once and bool((interval(expr, context.box())[1] <= given).all())
 
 
 class Release:
-    """Binaries z, N × width, that release rows: h <= M z.
-
-    A solver may leave z at 1e-6 and call it 0, which a huge M turns into real slack. Such rows use
-    u_n instead of z, from a ladder of integers u_1 <= 1000 z, u_2 <= 1000 u_1, ... Each rung
-    rounds the leak of the one before it down to 0.
-    """
+    """Binaries z, N × width, that release rows: h <= M z, with a ladder where M is huge."""
 
     def __init__(
         self,
@@ -89,7 +93,6 @@ class Release:
         """
         requirement = self._requirement
         context = self._context
-        largest = partial(derive, requirement, block, expr, context)
         try:
             m = interval(expr, context.box())[1] if given is None else np.full(expr.shape, given)
         except EventError:
@@ -99,7 +102,8 @@ class Release:
             self.add_known(block, expr, index, m)
             return
         rungs, floor = (0, np.zeros(1)) if m is None else self._ladder(block, m)
-        factor = context.derived(partial(_per_rung, largest, rungs, floor), expr.shape, expr)
+        at_present = partial(_coefficients, requirement, block, expr, context, floor, rungs)
+        factor = context.derived(at_present, expr.shape, expr)
         row = expr - cp.multiply(factor, columns(self._rung(rungs), index))
         self.constraints.append(context.scaled(block, row) <= 0)
 
@@ -111,7 +115,7 @@ class Release:
         if needed is not None and not needed.any():
             return
         rungs, floor = self._ladder(block, m)
-        factor = _per_rung(lambda: m, rungs, floor)
+        factor = big_m.coefficients(m, floor, rungs)
         if rungs > _MOST_RUNGS and context.indicators is not None:
             row = expr - columns(self._slack(context.indicators), index)
         elif self._times is None or rungs:
@@ -135,9 +139,9 @@ class Release:
     def _ladder(self, block: Block, m: Array) -> tuple[int, Array]:
         """How many rungs keep the leak harmless, and the least coefficients to use on the last."""
         try:
-            harmless = _HARMLESS * block.typical_size()
+            harmless = big_m.HARMLESS * block.typical_size()
         except EventError:
-            harmless = np.full(1, _HARMLESS)
+            harmless = np.full(1, big_m.HARMLESS)
         larger = self._context.larger
         variables = block.piece.variables
         is_outgrown = any(id(v) in larger for v in variables)
@@ -146,18 +150,20 @@ class Release:
                 id(v): larger.get(id(v), np.zeros(v.size)).reshape(v.shape, order="F")
                 for v in variables
             }
-            harmless = np.fmax(harmless, _HARMLESS * np.abs(evaluate(block.h, at_size)).max(axis=0))
-        excess = m * _INTEGRALITY / harmless
+            harmless = np.fmax(
+                harmless, big_m.HARMLESS * np.abs(evaluate(block.h, at_size)).max(axis=0)
+            )
+        largest = big_m.largest_m(harmless)
         if block.piece.atom.negated and not (block.piece.atom.is_constant or is_outgrown):
+            # The leak must also stay inside the strip between a true row and a false one.
+            strip = block.margin / 2
             if block.tolerances.are_for_bounds:
-                strip = np.minimum(TOL * block.unit, block.margin / 2) / 2
-                leak = _STRICT_INTEGRALITY
+                leak = np.minimum(TOL * block.unit, strip) / 2
+                largest = np.minimum(largest, big_m.largest_m(leak, _STRICT_INTEGRALITY))
             else:
-                strip = block.margin / 2
-                leak = _INTEGRALITY
-            excess = np.maximum(excess, m * leak / strip)
-            harmless = np.minimum(harmless, block.margin / 2)
-        rungs = math.ceil(math.log(max(float(excess.max()), 1.0), _RUNG))
+                largest = np.minimum(largest, big_m.largest_m(strip))
+            harmless = np.minimum(harmless, strip)
+        rungs = big_m.rungs_for(m, largest)
         return rungs, harmless * bool(rungs)
 
     def _slack(self, indicators: list[tuple[cp.Variable, cp.Variable]]) -> cp.Variable:
@@ -172,13 +178,8 @@ class Release:
 
     def _rung(self, count: int) -> cp.Expression:
         while len(self._rungs) <= count:
-            top = _RUNG ** len(self._rungs) if len(self._rungs) <= _MOST_RUNGS else None
+            top = big_m.RUNG ** len(self._rungs) if len(self._rungs) <= _MOST_RUNGS else None
             rung = cp.Variable(self._rungs[0].shape, integer=True, bounds=[0, top])
-            self.constraints.append(rung <= _RUNG * self._rungs[-1])
+            self.constraints.append(rung <= big_m.RUNG * self._rungs[-1])
             self._rungs.append(rung)
         return self._rungs[count]
-
-
-def _per_rung(largest: Callable[[], Array], rungs: int, floor: Array) -> Array:
-    m = largest()
-    return np.where(m > 0, np.maximum(m / _RUNG**rungs, floor), 0.0)

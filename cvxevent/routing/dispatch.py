@@ -16,15 +16,7 @@ from cvxevent.errors import BadValue
 from cvxevent.events.requirement import Requirement
 from cvxevent.law import loop as law
 from cvxevent.local import mpcc, sigvar
-from cvxevent.methods import (
-    CONSERVATIVE,
-    EXACT,
-    GUARANTEES,
-    Method,
-    as_method,
-    is_for_law,
-    places_for_law,
-)
+from cvxevent.methods import CONSERVATIVE, EXACT, GUARANTEES, Method, as_method, is_for_law
 from cvxevent.reformulations import COMPOSED, FORMS, build_form, expand, merge
 from cvxevent.reformulations.gaussian import has_closed_form
 from cvxevent.reformulations.normal_rows import WAY_OUT
@@ -83,7 +75,6 @@ def plan(run: Run, methods: Sequence[Method], clips: bool = True) -> Plan:
     run.method = label_of(methods)
     run.form_bound = -math.inf
     run.exact &= len(parts) == len(pairs)
-    run.check.by_law = places_for_law(methods)
     if _needs_estimates(model, methods):
         by_law = partial(_solve_for_law, run, parts)
         stages = [Stage("solve on estimates of the law's probability", by_law)]

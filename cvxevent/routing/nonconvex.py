@@ -19,11 +19,8 @@ from cvxevent.local.quantile import loop as quantile
 from cvxevent.routing import searching
 from cvxevent.routing.plan import NO_POINT, Proviso, Stage
 
-# Before a global method, the search has so many seconds, and at most this share of the time.
-_BRIEF = 2.0
-_BRIEF_SHARE = 0.2
-# A search that has no point after this share of the time leaves the rest to SCIP.
-_SHARE_WITHOUT_POINT = 0.5
+# Before a global method, the search does this much work, which takes a second or two.
+_BRIEF_WORK = 50_000
 
 
 def plan(run: Run, model: Model, solve_convex: Callable[[Run, Model], None]) -> list[Stage]:
@@ -103,13 +100,14 @@ class _LocalSearch:
             self.was_cut_short = quantile.solve(run, self.model) == math.inf
             find_duals(run, self.model)
             return
-        with clock.at_most(min(_BRIEF, _BRIEF_SHARE * clock.remaining)):
+        with clock.leaving_half(), run.settings.ended_by_work(_BRIEF_WORK):
             self.solve()
             self.was_cut_short = clock.expired
 
     def while_promising(self) -> None:
+        """It leaves half of the time to SCIP, unless it has found a point by then."""
         clock = self.run.clock
-        end = clock.elapsed + _SHARE_WITHOUT_POINT * clock.remaining
+        end = clock.elapsed + clock.remaining / 2
         with clock.ended_by(lambda: self.run.best is None and clock.elapsed > end):
             self.solve()
 

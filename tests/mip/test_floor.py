@@ -18,6 +18,7 @@ from cvxevent.backends.convex.form import Watch
 from cvxevent.backends.convex.highs import Highs
 from cvxevent.mip import loop, scheduler
 from cvxevent.mip.heuristics import neighbourhood
+from cvxevent.mip.loop import Loop
 from cvxevent.mip.master import Master
 from cvxevent.mip.neighbourhoods import Neighbourhoods
 from cvxevent.mip.relaxation import Relaxation
@@ -267,15 +268,10 @@ def test_a_constant_that_the_solver_does_not_see_costs_no_second_tree():
 
 
 @pytest.mark.parametrize(
-    ("setting", "build"),
-    [
-        ("FIRST_ROUNDS", lambda: families.setups(2, 12, 16)),
-        ("STRONG_ROOT", lambda: families.setups(2, 12, 16)),
-        ("TIGHT_ROOT", lambda: families.plants(2, units=12, hours=24)),
-    ],
+    "build", [lambda: families.setups(2, 12, 16), lambda: families.plants(2, units=12, hours=24)]
 )
 @pytest.mark.slow
-def test_heuristics_leave_to_the_solver_a_gap_that_its_root_closes(setting, build, monkeypatch):
+def test_heuristics_leave_to_the_solver_a_gap_that_its_root_closes(build, monkeypatch):
     works, table = [], Scheduler.table
     # Its point would set the others off before the root.
     monkeypatch.setattr(scheduler, "switched_off", {"pump"})
@@ -283,7 +279,7 @@ def test_heuristics_leave_to_the_solver_a_gap_that_its_root_closes(setting, buil
         Scheduler, "table", lambda s: works.append(sum(p.work for p in s.heuristics)) or table(s)
     )
     patient = ce.solve(build(), time_limit=60)
-    tune(monkeypatch, **{setting: 0})
+    monkeypatch.setattr(Loop, "_may_root_succeed", lambda *_: False)
     assert ce.solve(build(), time_limit=60).value == pytest.approx(patient.value, rel=2e-4)
     assert patient.status == "optimal" and works[0] < works[1] / 2
 

@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 
 from cvxevent.arrays import Array
-from cvxevent.backends.base import Clock, Settings, Status
+from cvxevent.backends.base import Settings, Status, weight_of_size
 from cvxevent.backends.host.shared import Turns
 from cvxevent.backends.host.signals import take_back_ctrl_c
 from cvxevent.errors import BadValue
@@ -44,6 +44,8 @@ _WARM = {
 _QUIET_BONMIN = {f"{part}_log_level": 0 for part in ("bb", "nlp", "lp", "fp", "oa", "milp")} | {
     "nlp_log_at_root": 0
 }
+# An iteration counts as so many of the simplex method.
+_ITERATION = 30
 _NEVER_STARTED = ("Invalid_Option", "Unrecoverable_Exception", "NonIpopt_Exception_Thrown")
 # Neither CasADi's expressions nor Ipopt's linear solver may be used from two threads at once.
 CASADI = Turns()
@@ -61,11 +63,14 @@ class Iterate:
 
 
 class _Stopper(ca.Callback):
-    """Ipopt's callback at each iteration, which ends it once the clock has expired."""
+    """Ipopt's callback at each iteration, which counts the `work` of that, and ends it once the
+    clock has expired.
+    """
 
-    def __init__(self, clock: Clock) -> None:
+    def __init__(self, settings: Settings, work: float) -> None:
         super().__init__()
-        self.clock = clock
+        self._settings = settings
+        self._work = work
         self.construct("stopper", {})
 
     def get_n_in(self) -> int:
@@ -75,7 +80,8 @@ class _Stopper(ca.Callback):
         return ca.Sparsity(0, 0)
 
     def eval(self, arguments: Any) -> list[float]:
-        return [float(self.clock.expired)]
+        self._settings.meter.add(self._work)
+        return [float(self._settings.clock.expired)]
 
 
 class Ipopt:
@@ -90,7 +96,8 @@ class Ipopt:
         self._nlp = nlp
         self._settings = settings
         self._integer = integer
-        self._stopper = _Stopper(settings.clock)
+        weight = weight_of_size(sum(jacobian.shape), jacobian.nnz())
+        self._stopper = _Stopper(settings, _ITERATION * weight)
         self._derivatives = {
             "jac_g": ca.Function("jac_g", [nlp["x"], nlp["p"]], [nlp["g"], jacobian])
         }

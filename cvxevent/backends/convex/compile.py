@@ -11,10 +11,10 @@ import scipy.sparse as sp
 
 from cvxevent.arrays import Array, joined
 from cvxevent.backends.base import Task
-from cvxevent.backends.bound_rows import BoundRows
 from cvxevent.backends.compiled import Compiled, is_square
 from cvxevent.backends.convex.cones import Cones
 from cvxevent.backends.convex.form import Answer, StandardForm
+from cvxevent.bounds.bound_rows import BoundRows
 from cvxevent.bounds.intervals import Box, interval
 from cvxevent.errors import BadValue, NotApplicable
 from cvxevent.expressions.layout import Layout

@@ -141,6 +141,12 @@ class Outer:
             sizes=np.append(form.sizes, np.ones(self.width)),
         )
 
+    def lifted(self, x: Array) -> Array:
+        """A point of the form as one of its linear relaxation, with the same objective."""
+        u = self._map @ x[: self._n] + self._offset
+        tops = np.maximum(u[self._tops], _FAINT)[self._cone_of]
+        return np.concatenate([x, u, u[: self._squares] ** 2 / 2, u[self._entries] ** 2 / tops])
+
     def separate(self, point: Array, tolerance: float) -> bool:
         """Cut off a point of the linearised form, unless its objective is within `tolerance` and
         its cones hold.

@@ -1,7 +1,9 @@
 """A mixed-integer convex form by outer approximation (Duran and Grossmann 1986).
 
 HiGHS branches on the tangents so far, which gives a bound. Clarabel solves the form with the
-integers of each of its points fixed, which gives a solution and the place of new tangents.
+integers of each of its points fixed, which gives a solution and the place of new tangents. HiGHS
+takes no lazy cuts, so those wait for the next master. To start that at once would be slower, since
+one tree shows many places that need them.
 """
 
 import math
@@ -18,19 +20,35 @@ from cvxevent.backends.convex.highs import Highs
 from cvxevent.backends.convex.outer import Outer
 from cvxevent.backends.working_set import RowGeneration
 
-_MOST_ROUNDS = 200
+_MOST_ROUNDS = 1000
+# The rounds of one solve among many.
 _FEW_ROUNDS = 4
 # In scaled units, the least gap that the cuts can close.
 _LEAST_GAP = 1e-7
+# The gap is shared between the master's own, the error at its point, and the tangents left out.
+_FOR_BRANCHING = 0.7
+_FOR_ERROR = 0.25
+_FOR_LEFT_OUT = 0.05
 
 
-def solve(form: StandardForm, settings: Settings, start: Array | None = None) -> Answer:
-    relaxed = clarabel.solve(form.relaxed().folded(), settings.for_helper())
-    if relaxed.status == "unbounded":
-        return Answer("unbounded", relaxed.detail)
-    tangents = _Tangents(form, settings)
-    if relaxed.has_point:
-        tangents.outer.touch(relaxed.x)
+def solve(
+    form: StandardForm,
+    settings: Settings,
+    start: Array | None = None,
+    watch: Watch | None = None,
+    outer: Outer | None = None,
+) -> Answer:
+    """The `watch` sees points of the form itself. `outer` has tangents to begin with, and gains the
+    new ones.
+    """
+    if outer is None:
+        relaxed = clarabel.solve(form.relaxed().folded(), settings.for_helper())
+        if relaxed.status == "unbounded":
+            return Answer("unbounded", relaxed.detail)
+        outer = Outer(form)
+        if relaxed.has_point:
+            outer.touch(relaxed.x)
+    tangents = _Tangents(form, settings, outer, watch or Watch(lambda _: False))
     if start is not None and not np.isnan(start[form.integer]).any():
         tangents.try_integers(start)
     tangents.generate(_FEW_ROUNDS if settings.limited else _MOST_ROUNDS)
@@ -40,16 +58,21 @@ def solve(form: StandardForm, settings: Settings, start: Array | None = None) ->
 class _Tangents(RowGeneration):
     """Values and bounds are of the form's objective, without its constant."""
 
-    def __init__(self, form: StandardForm, settings: Settings) -> None:
+    def __init__(self, form: StandardForm, settings: Settings, outer: Outer, watch: Watch) -> None:
         self._form = form
         self._settings = settings
-        self.outer = Outer(form)
+        self._outer = outer
+        self._watch = watch
         self._best = np.zeros(0)
         self._value = math.inf
         self._bound = -math.inf
         self._tried = set[bytes]()
-        self._has_new_integers = False  # Since the master was last built.
+        self._iterations = 0  # Of the masters before this one, as the watch counts them.
+        self._is_called_off = False  # By the watch.
+        # The last master, its answer, and whether it has been overtaken by new tangents.
+        self._linear = form
         self._master = Answer("failed", "")
+        self._is_stale = False
 
     @property
     def _tolerance(self) -> float:
@@ -61,47 +84,65 @@ class _Tangents(RowGeneration):
         return bool(self._best.size) and self._bound >= self._value - self._tolerance
 
     def try_integers(self, point: Array) -> bool:
-        """Solve with those of a point. Returns False, since it never has to end the master."""
+        """Solve with those of a point. Returns False if they were tried before."""
         form = self._form
         whole = np.round(point[: form.n][form.integer]) + 0.0
         if whole.tobytes() in self._tried:
             return False
         self._tried.add(whole.tobytes())
-        self._has_new_integers = True
         found = clarabel.solve(form.with_integers_at(whole).folded(), self._settings.for_helper())
-        if found.status == "solved":
-            value = form.value(found.x) / form.unit - form.constant
-            reach = 0.0  # Tangents around a best point go as far as the gap allows.
-            if value < self._value:
-                self._best = found.x
-                self._value = value
-                reach = min(value - self._bound, abs(value))
-            self.outer.touch(found.x, self._tolerance, reach)
-        return False
+        if found.status == "solved" and self._take(found.x):
+            self._is_called_off |= self._watch.examine(found.x)
+        return True
+
+    def _take(self, x: Array) -> bool:
+        """Add tangents at a solution. Returns whether it is the best so far."""
+        value = self._form.value(x) / self._form.unit - self._form.constant
+        is_best = value < self._value
+        if is_best:
+            self._best = x
+            self._value = value
+        reach = min(value - self._bound, abs(value)) if is_best else 0.0
+        self._outer.touch(x, self._tolerance, reach)
+        return is_best
+
+    def _examine(self, point: Array) -> bool:
+        """Try a point of the master, and cut it off if it only seemed better than the best.
+
+        Returns whether the watch has seen enough.
+        """
+        is_new = self.try_integers(point)
+        error = _FOR_ERROR * self._tolerance
+        if self._linear.cost @ point < self._value - error:
+            self._is_stale |= self._outer.separate(point, error) or is_new
+        return self._is_called_off
 
     def solve_relaxation(self) -> Status:
-        cutoff = self._value - self._tolerance
-        self._has_new_integers = False
+        if self._is_called_off:
+            return "stopped"
+        self._is_stale = False
         self._master = answer = self._solve_master()
-        if answer.status == "infeasible":
-            self._bound = max(self._bound, cutoff)
-        elif answer.bound is not None:
-            self._bound = max(self._bound, min(answer.bound, cutoff))
+        bound = math.inf if answer.status == "infeasible" else answer.bound
+        if bound is not None:
+            self._bound = max(self._bound, min(bound, self._value))
         if not answer.has_point:
             return answer.status
-        self.try_integers(answer.x)
-        must_stop = answer.hit_limit and not self._settings.limited
-        return "stopped" if self._is_closed or must_stop else "solved"
+        self._examine(answer.x)
+        is_over = self._is_closed or self._is_called_off or self._settings.clock.expired
+        return "stopped" if is_over else "solved"
 
     def _solve_master(self) -> Answer:
         settings = self._settings
         has_point = bool(self._best.size)
-        linear = self.outer.linearised(self._form)
+        self._linear = linear = self._outer.linearised(self._form, _FOR_LEFT_OUT * self._tolerance)
         start = self._best if has_point else None
-        highs = Highs.of(linear, replace(settings, gap=settings.gap / 2), start, **tuning.LEAN)
-        if has_point:
-            highs.set(**tuning.NO_HEURISTICS)
-        highs.watch(Watch(self.try_integers))
+        options = (
+            {} if settings.hints else tuning.LEAN | (tuning.NO_HEURISTICS if has_point else {})
+        )
+        highs = Highs.of(
+            linear, replace(settings, gap=_FOR_BRANCHING * settings.gap), start, **options
+        )
+        highs.watch(self._master_watch())
         answer = highs.solve(confirm=not has_point)
         if answer.status != "unbounded":
             return answer
@@ -109,8 +150,22 @@ class _Tangents(RowGeneration):
             Highs.of(linear.within(tuning.FAR), settings.for_helper()).solve(), bound=None
         )
 
+    def _master_watch(self) -> Watch:
+        before = self._iterations
+
+        def follow(iterations: int, bound: float) -> bool:
+            self._iterations = before + iterations
+            self._is_called_off |= self._watch.follow(self._iterations, max(bound, self._bound))
+            return self._is_called_off
+
+        def news() -> Array | None:
+            x = self._watch.news()
+            return self._outer.lifted(x) if x is not None and self._take(x) else None
+
+        return Watch(self._examine, follow, news)
+
     def add_violated(self) -> bool:
-        return self.outer.separate(self._master.x, self._tolerance / 4) or self._has_new_integers
+        return self._is_stale
 
     def answer(self) -> Answer:
         master = self._master

@@ -18,7 +18,7 @@ from cvxevent.direct.one_shot import solve_forms
 from cvxevent.errors import NotApplicable, WrongSolver
 from cvxevent.expressions.point import Point
 from cvxevent.local.search.moves import HUGE
-from cvxevent.local.search.restriction import Candidate, Restriction
+from cvxevent.local.search.restriction import Candidate, Restriction, time_for_a_step
 from cvxevent.methods import Method
 from cvxevent.reformulations.convex import risk
 
@@ -29,9 +29,6 @@ _FIRST_HARD_BINARIES = 10_000
 _BASELINE_ROWS = 3000
 # The rounds of cuts that may show CVaR to be no better.
 _TAIL_ROUNDS = 30
-# A form on a local solver has this share of the time that is left; with no point yet, the second.
-_BASELINE_SHARE = 0.4
-_FIRST_BASELINE_SHARE = 0.7
 
 
 def cvar_is_beaten(restriction: Restriction, candidate: Candidate) -> bool:
@@ -97,9 +94,7 @@ def baseline(run: Run, model: Model, name: str, settings: Settings) -> Point | N
     is_costly = is_tall and model.is_convex and not large_cvar.applies(model, settings)
     if run.is_over or (is_costly and (run.best is not None or model.lowered.is_huge)):
         return None
-    share = _FIRST_BASELINE_SHARE if run.best is None and name == "hard" else _BASELINE_SHARE
-    share = 1.0 if model.is_convex else share
-    with suppress(NotApplicable, WrongSolver), run.clock.at_most(share * run.clock.remaining):
+    with suppress(NotApplicable, WrongSolver), time_for_a_step(run, model):
         outcome = solve_forms(run, model, [Method(name)] * len(model.requirements), settings, name)
         return outcome.point if outcome.has_point else None
     return None

@@ -1,5 +1,6 @@
 """The user's ordinary problem that remains once it is fixed which rows hold at which points."""
 
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -18,8 +19,6 @@ _NO_COST = 1e-7
 _TIGHT = 1e-9
 # The work of evaluating and ranking a point's rows, beside that for their number.
 _OVERHEAD = 70
-# One pattern on a local solver may take this share of the time that is left.
-_ONE_SOLVE_SHARE = 0.5
 
 
 @dataclass(frozen=True)
@@ -35,6 +34,13 @@ class Candidate:
     @property
     def point(self) -> Point:
         return self.outcome.point
+
+
+def time_for_a_step(run: Run, model: Model) -> AbstractContextManager[None]:
+    """A convex solve ends by itself. A local solver may never converge, so it leaves time for
+    another try.
+    """
+    return nullcontext() if model.is_convex else run.clock.leaving_half()
 
 
 class Restriction:
@@ -90,9 +96,7 @@ class Restriction:
             return rough
         entries = sum(mask.size for mask in enforced)
         run.settings.meter.add(_OVERHEAD * (2 + len(self.model.rows) ** 0.5) + entries / 100)
-        with run.clock.at_most(
-            run.clock.remaining * (1 if self.model.is_convex else _ONE_SOLVE_SHARE)
-        ):
+        with time_for_a_step(run, self.model):
             last = start.outcome if isinstance(start, Candidate) else Outcome.at(start)
             outcome = self.switched.solve(enforced, last)
         if (
