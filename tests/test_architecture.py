@@ -9,9 +9,15 @@ import numpy as np
 import pytest
 
 import cvxevent as ce
+from cvxevent.backends import compilation
+from cvxevent.backends.base import Settings
 from cvxevent.backends.casadi import symbols
+from cvxevent.certify.model import Model
+from cvxevent.certify.run import Run
 from cvxevent.expressions import linear
 from cvxevent.expressions.trees import nodes
+from cvxevent.local.search.restriction import Restriction
+from cvxevent.mip import loop as mip
 
 
 def linear_model(random):
@@ -80,6 +86,17 @@ def test_the_users_trees_are_lowered_and_translated_once(model, monkeypatch):
     assert ce.solve(problem).status in ("optimal", "feasible")
     assert {lowered[node] for node in written} - {0} == {1}
     assert max(translated[node] for node in written) == (model is nonconvex_model)
+
+
+@pytest.mark.parametrize("model", [linear_model, logical_model])
+def test_the_search_and_the_engine_share_one_standard_form(model, monkeypatch):
+    problem, _ = built(model)
+    run = Run(Model.of(problem).calibrated(), Settings())
+    compiled = counting(monkeypatch, compilation, "compile_convex", 0)
+    restriction = Restriction(run, run.model, run.settings)
+    assert restriction.solve("every row", restriction.uniform(True), run.start).value < np.inf
+    assert mip.solve(run, run.model, run.settings) is None and run.is_proved
+    assert compiled.total() == 1
 
 
 @pytest.mark.parametrize("model", MODELS)

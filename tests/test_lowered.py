@@ -1,5 +1,7 @@
 """The lowered model against CVXPY's own values of the trees that it came from."""
 
+from dataclasses import replace
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ from effort import tune
 
 import cvxevent as ce
 from cvxevent.certify.model import Model
+from cvxevent.events.tolerances import ToleranceMode
 from cvxevent.expressions.tables import MatrixTable, TreeTable
 
 N = 30
@@ -88,6 +91,26 @@ def test_the_implied_bounds_narrow_the_declared_ones():
     lo, hi = lowered.implied_bounds
     assert lo == pytest.approx([0.5, 0.5, 0.5, 1, 1, 0, 0])
     assert hi == pytest.approx([2, 2, 2, 4, 4, np.inf, np.inf])
+
+
+@pytest.mark.parametrize("mode", ToleranceMode)
+@pytest.mark.parametrize("cost", [cp.sum, cp.norm])
+@pytest.mark.parametrize("wild", [1.0, 1e20])
+def test_the_form_for_a_proof_is_the_one_that_compiling_it_anew_gives(mode, cost, wild):
+    """With negated rows, rows of data alone, whole variables and a margin of the user's."""
+    data = np.random.default_rng(0).uniform(1, 2, (N, 3))
+    data[0, 0] *= wild
+    samples = ce.Samples(data)
+    d, x, k = samples.expr, cp.Variable(2, bounds=[0, 3]), cp.Variable(integer=True, bounds=[0, 3])
+    ways = [ce.not_(d[:, 0] >= x[0]), d[:, 1] <= 1.5, ce.not_(d[:, 2] >= k), d[:, 2] <= x[1]]
+    event = ce.EventConstraint(ce.at_least(2, *ways), samples, 0.9, margin=0.25)
+    model = Model.of(cp.Problem(cp.Minimize(cost(x) + k), [event])).calibrated()
+    model = replace(model, requirements=[r.clipped() for r in model.requirements])
+    for_proof = model.for_bounds(mode)
+    shared, anew = for_proof.lowered.conic.form, replace(for_proof).lowered.conic.form
+    assert (shared.hi != model.lowered.conic.form.hi).any()
+    assert shared.hi == pytest.approx(anew.hi, rel=1e-14, abs=1e-14)
+    assert (shared.matrix != anew.matrix).nnz == 0
 
 
 @pytest.mark.parametrize("method", ["search", "big_m"])

@@ -1,7 +1,5 @@
 """Choose or check the solver of a task, and open a program for it."""
 
-from contextlib import suppress
-
 import cvxpy as cp
 
 from cvxevent.backends.base import Program, Settings, Task, is_integer_problem
@@ -132,12 +130,14 @@ def _open_on_casadi(
     from cvxevent.backends.casadi.program import NonlinearProgram
     from cvxevent.backends.reduced.program import reduce
 
-    with suppress(*[] if local else [NotApplicable]):
+    try:
         compiled = compilation.smooth
         with CASADI.lock:
             reduced = reduce(compiled, not local, settings) if shrinks else None
-            if reduced:
+            if reduced or local is None:
                 return reduced
-            if local is not None:
-                return NonlinearProgram(compiled, local, settings, compilation.is_repeated)
-    return None
+            return NonlinearProgram(compiled, local, settings, compilation.is_repeated)
+    except NotApplicable:
+        if local is not None:
+            raise
+        return None  # The conic form takes what has no smooth one.

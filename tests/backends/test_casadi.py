@@ -7,8 +7,9 @@ import pytest
 from atom_cases import CASES, randomise
 
 import cvxevent as ce
-from cvxevent.backends.base import Task
+from cvxevent.backends.base import Outcome, Settings, Task
 from cvxevent.backends.casadi.symbols import Symbols
+from cvxevent.backends.choice import open_program
 from cvxevent.backends.compiled import Compiled
 from cvxevent.expressions.point import Point
 
@@ -130,3 +131,15 @@ def test_nonconvex_models_are_feasible_and_silent(method, capfd):
         <= (2 * np.sqrt(8) if method in ("sigvar", "mpcc") else expected) + 1e-6
     )
     assert capfd.readouterr() == ("", "")
+
+
+def test_ipopt_stops_once_it_has_done_the_work_that_it_was_given():
+    """Rosenbrock's valley takes it some twenty iterations."""
+    x = cp.Variable(2)
+    task = Task(cp.square(1 - x[0]) + 100 * cp.square(x[1] - cp.square(x[0])), [x <= 5])
+    start = Outcome.at(Point([(x, np.array([-1.2, 1.0]))]))
+    whole, brief = Settings(), Settings()
+    assert open_program(task, whole).solve(start=start).point[x] == pytest.approx([1, 1], abs=1e-6)
+    with brief.ended_by_work(whole.meter.work / 4):
+        assert open_program(task, brief).solve(start=start).status == "stopped"
+    assert brief.meter.work < whole.meter.work / 2 and not brief.clock.expired

@@ -19,7 +19,7 @@ def square_root(hessian: sp.csr_array) -> sp.csr_array:
     for label in np.flatnonzero(counts > 1):
         columns = np.flatnonzero((labels == label) & (root > 0))
         values, vectors = np.linalg.eigh(
-            hessian[columns][:, columns].toarray() / np.outer(*[root[columns]] * 2)
+            hessian[columns][:, columns].toarray() / np.outer(root[columns], root[columns])
         )
         kept = values > _ROUNDED_ZERO
         block = sp.csr_array((vectors[:, kept] * np.sqrt(values[kept])).T * root[columns])

@@ -1,6 +1,4 @@
-"""Rows that are lowered only when violated, against CVXPY's own evaluation and the compiled
-program.
-"""
+"""The solve under a pattern, and rows that are lowered only when violated, against CVXPY."""
 
 import cvxpy as cp
 import numpy as np
@@ -9,7 +7,10 @@ import scipy.sparse as sp
 from effort import tune
 
 import cvxevent as ce
+from cvxevent.backends.base import Settings, Task
+from cvxevent.backends.choice import open_program
 from cvxevent.expressions.rows import Rows
+from cvxevent.expressions.trees import evaluate
 
 RNG = np.random.default_rng(0)
 TABLE, CUBE = RNG.normal(size=(7, 3)), RNG.normal(size=(7, 2, 3))
@@ -38,6 +39,31 @@ def test_weighted_sums_of_rows(write):
         part @ rows.terms[key].value.ravel(order="F") for key, part in form.parts.items()
     )
     assert found == pytest.approx(weights @ expr.value.ravel(order="F"))
+
+
+@pytest.mark.parametrize("entries", [0, 10**9], ids=["a tree", "a matrix"])
+@pytest.mark.parametrize("kind", ["LP", "SOCP", "MILP"])
+def test_one_program_solves_pattern_after_pattern(kind, entries, monkeypatch):
+    """One column has random coefficients, and two have only random constants, with many ties."""
+    tune(monkeypatch, HUGE_ENTRIES=entries)
+    random = np.random.default_rng(1)
+    x = cp.Variable(4, integer=kind == "MILP")
+    cost = cp.norm(x - 30) if kind == "SOCP" else -np.arange(1, 5) @ x
+    varying = random.uniform(0, 1, (300, 4)) @ x - 40
+    fixed = cp.vstack([x[0] + x[1], x[3]]).T - random.integers(15, 60, (300, 2))
+    rows, floor = [varying[:, None], fixed], x >= -5
+    program = open_program(Task(cost, [floor], rows), Settings(gap=0.0))
+    for share in (1.0, 0.05, 0.5, 0.9):
+        is_on = random.random(900) < share
+        held = cp.vec(cp.hstack(rows), order="F")[is_on] <= 0
+        expected = cp.Problem(cp.Minimize(cost), [floor, held]).solve()
+        outcome = program.solve(np.where(is_on, 0.0, np.inf))
+        assert outcome.point.evaluate(cost) == pytest.approx(expected, rel=1e-6)
+        assert outcome.point.evaluate(held.expr).max() < 1e-6
+        if kind == "LP":  # By duality, they price the rows' data at the whole cost.
+            data = np.concatenate([evaluate(row, {id(x): np.zeros(4)}).ravel("F") for row in rows])
+            priced = outcome.multipliers @ data - 5 * outcome.duals()[floor.id].sum()
+            assert priced == pytest.approx(expected) and not outcome.multipliers[~is_on].any()
 
 
 @pytest.mark.parametrize("cost", [lambda x: -cp.sum(x), lambda x: cp.sum_squares(x - 2)])
