@@ -39,7 +39,7 @@ VIOLATED = 3e-7
 WHOLE = 1e-6
 # A sum that cancels to this share of its terms is 0.
 NOISE = 1e-11
-# A smaller M counts as none.
+# A smaller M is not worth lowering, and the master rounds it up to this.
 LEAST_M = 1e-5
 # A point this far out stands in for a ray.
 FAR = 1e6

@@ -25,6 +25,7 @@ from cvxevent.law.chance import Chance
 from cvxevent.law.states import without_states
 from cvxevent.methods import EXACT, GUARANTEES, LOCAL, Method, as_method, is_for_law, places_for_law
 from cvxevent.mip import loop as mip
+from cvxevent.mip.branching import solver_for
 from cvxevent.reformulations import COMPOSED, FORMS, build_form
 from cvxevent.reformulations.base import Context
 from cvxevent.reformulations.gaussian import has_closed_form
@@ -297,7 +298,7 @@ def _routed(run: Run, chosen: Plan, entries: dict[str, Entry]) -> dict[str, Entr
     ]
     if suits_the_engine(run, model):
         compiled = mip.compiled_of(run, model)
-        solver = mip.solver_for(compiled, run.settings)
+        solver = solver_for(compiled, run.settings)
         kind = "MILP" if compiled.form.is_linear else "MICP"
         exact = Entry(
             True, EXACT, True, kind, solver=solver, reason=mip.describe(compiled, model)[1]

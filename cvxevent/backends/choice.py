@@ -81,18 +81,19 @@ def open_program(task: Task, settings: Settings) -> Program:
 
 
 def program_of(compilation: Compilation, settings: Settings) -> Program:
-    """A local solver takes the smooth form, and any other the conic one.
+    """A local solver takes the smooth form, and a convex solver the conic one.
 
-    For repeated solves on Ipopt or Clarabel, it is worth eliminating the states first.
+    For repeated solves on Ipopt, or on Clarabel without cones, it first tries to eliminate the
+    states from the smooth form.
     """
     task = compilation.task
     solver = _solver_of(compilation, settings)
     is_local = solver in LOCAL_SOLVERS
     is_smooth = solver == "IPOPT" and not is_integer_problem(compilation.problem)
-    is_quadratic = (
+    has_no_cones = (
         solver == "CLARABEL" and compilation.kind in ("LP", "QP") and not settings.options
     )
-    shrinks = compilation.is_repeated and (is_smooth or (is_quadratic and not compilation.is_huge))
+    shrinks = compilation.is_repeated and (is_smooth or (has_no_cones and not compilation.is_huge))
     if shrinks or is_local:
         program = _open_on_casadi(compilation, solver if is_local else None, settings, shrinks)
         if program is not None:
@@ -100,7 +101,7 @@ def program_of(compilation: Compilation, settings: Settings) -> Program:
     source = compilation.conic
     if task.switched:
         form = GrowingForm(source.form, solver, settings, compilation.n_lowered)
-        return PatternProgram(form, compilation.switched, source)
+        return PatternProgram(form, compilation.switched_rows, source)
     if not (settings.solver or settings.options or source.form.is_mixed_integer):
         solver = None  # The form's size and density decide.
     return ConvexProgram(source, solver, settings)

@@ -21,7 +21,8 @@ from cvxevent.expressions.trees import evaluate, show, variables_of
 
 class Compilation:
     """If it `is_repeated`, its programs serve one pattern after another at the Parameters' present
-    values. Otherwise the task's own Parameters may change between solves.
+    values, so it pays to eliminate states. Otherwise the task's own Parameters may change between
+    solves.
     """
 
     def __init__(self, task: Task, is_repeated: bool = False) -> None:
@@ -57,7 +58,7 @@ class Compilation:
         return 0 if self.is_huge else sum(expr.size for expr in self.task.switched)
 
     @cached_property
-    def width(self) -> int:
+    def n_switched_columns(self) -> int:
         """The number of the conic form's columns that the switched rows hold."""
         if self.is_huge:
             return width_of(self.task.switched)
@@ -66,7 +67,7 @@ class Compilation:
         return int(np.count_nonzero(np.bincount(matrix.indices[first:])))
 
     @cached_property
-    def switched(self) -> SwitchedRows:
+    def switched_rows(self) -> SwitchedRows:
         """On the columns of `conic`."""
         exprs = self.task.switched
         lengths = [(expr.shape or (1,))[0] for expr in exprs]
@@ -75,15 +76,17 @@ class Compilation:
         if self.is_huge:
             tree = left_out(exprs, self.conic)
             is_fixed = all(expr.ndim == 2 for expr in exprs) and tree.fixed_columns()
-            return SwitchedRows(tree, heights, self.width, is_fixed, are_lowered=False)
+            return SwitchedRows(tree, heights, self.n_switched_columns, is_fixed, are_lowered=False)
         form = self.conic.form
         last = slice(len(form.hi) - self.n_lowered, None)
-        return SwitchedRows(MatrixTable(form.matrix[last], form.hi[last]), heights, self.width)
+        return SwitchedRows(
+            MatrixTable(form.matrix[last], form.hi[last]), heights, self.n_switched_columns
+        )
 
 
 class Shifted(Compilation):
     """A task that is the `original`'s, but with the limits of its switched rows raised by what
-    `shift` returns. It compiles no conic form of its own.
+    `shift` returns. Its `conic` is the original's with another `form.hi`; its `smooth` is its own.
     """
 
     def __init__(self, task: Task, original: Compilation, shift: Callable[[], Array]) -> None:

@@ -23,7 +23,7 @@ RUNG = 1000.0
 
 
 def largest_m(leak: Array, integrality: float = INTEGRALITY) -> Array:
-    """That which leaks no more than this without a ladder."""
+    """The largest M whose row leaks by at most `leak`, without a ladder."""
     return leak / integrality
 
 

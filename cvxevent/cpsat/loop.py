@@ -57,7 +57,7 @@ def suits(run: Run, model: Model) -> bool:
         or sum(item.size for item in (*model.rows, *model.constraints)) > _MOST_ROWS
     ):
         return False
-    if model.lowered.switched.kind not in ("LP", "MILP"):
+    if model.lowered.compilation.kind not in ("LP", "MILP"):
         return False
     is_whole = all(integer_mask(variable).all() for variable in model.variables)
     return not model.is_conjunction or (is_whole and not model.lowered.has_fixed_coefficients)
@@ -65,7 +65,7 @@ def suits(run: Run, model: Model) -> bool:
 
 def grid_of(run: Run, model: Model) -> tuple[MatrixSource, Grid] | None:
     model = model.consolidated.for_bounds(run.tolerance_mode)
-    compilation = model.lowered.switched
+    compilation = model.lowered.compilation
     source = compile_directly(compilation.task) if compilation.is_huge else compilation.conic
     if not isinstance(source, MatrixSource):
         return None

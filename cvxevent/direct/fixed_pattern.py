@@ -109,7 +109,7 @@ def _limits(
     """
 
     def of_rows(of_block: Callable[[Block], Array]) -> Array:
-        return switched.flat([r.circuit.table(of_block) for r in model.requirements])
+        return switched.of_rows([r.circuit.table(of_block) for r in model.requirements])
 
     def allowance(known: dict[int, Array], block: Block) -> Array:
         return block.pick(block.tolerances.allowance(block.piece, known))

@@ -32,7 +32,7 @@ class Switched:
 
     @staticmethod
     def whole(model: Model, settings: Settings) -> "Switched":
-        return Switched(program_of(model.lowered.switched, settings))
+        return Switched(program_of(model.lowered.compilation, settings))
 
     @staticmethod
     def elastic(model: Model, settings: Settings) -> "Switched":
@@ -72,14 +72,14 @@ class Switched:
         return Switched(open_program(task, settings), present) if task.variables else None
 
     def solve(self, enforced: Tables, start: Outcome, limits: Array | float = 0.0) -> Outcome:
-        """`limits` has one number for each row, in the order of `flat`."""
+        """`limits` are added to the right sides of the rows, in the order of `of_rows`."""
         return self.program.solve(self.upper(enforced) + limits, start)
 
     def upper(self, enforced: Tables) -> Array:
         """A pattern as the program takes it."""
-        return np.where(self.flat(enforced), 0.0, np.inf)
+        return np.where(self.of_rows(enforced), 0.0, np.inf)
 
-    def flat(self, tables: Tables) -> Array:
+    def of_rows(self, tables: Tables) -> Array:
         """Their entries for the program's rows."""
         if self._present is None:
             return joined(tables)

@@ -27,11 +27,11 @@ class ConicModel:
         requirements: Sequence[Requirement],
         budgets: Mapping[int, cp.Variable] | None = None,
     ) -> None:
-        """The switched rows are those of the requirements, in order. `budgets` are by their
-        numbers.
+        """The switched rows are those of the requirements, in order. `budgets` are keyed by
+        their places in that order.
         """
         self.requirements = requirements
-        self.width = compilation.width
+        self.n_event_columns = compilation.n_switched_columns
         self._budgets = budgets or {}
         self.is_huge = compilation.is_huge
         self.source = compilation.conic

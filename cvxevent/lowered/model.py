@@ -38,8 +38,8 @@ class LoweredModel:
     _original: "LoweredModel | None" = None
 
     def under(self, requirements: Sequence[Requirement]) -> "LoweredModel":
-        """For the same requirements with other limits on their rows. It shares its conic form with
-        this one.
+        """For the same requirements with other limits on their rows. Unless their data is clipped,
+        it shares its conic form with this one.
         """
         return replace(self, _requirements=requirements, _original=self._original or self)
 
@@ -71,9 +71,12 @@ class LoweredModel:
         return [LoweredEvent(r, self.layout, self._task.cache) for r in self._requirements]
 
     @cached_property
-    def switched(self) -> Compilation:
+    def compilation(self) -> Compilation:
         """The model as solvers take it, with a switch on each of the events' rows."""
-        within = [b <= self._requirements[e].variable_capacity() for e, b in self._budgets.items()]
+        within = [
+            b <= self._requirements[e].variable_capacity()
+            for e, b in self._budget_variables.items()
+        ]
         constraints = [*self._task.constraints, *within]
         sizes = self._sizes.by_id
         task = replace(self._task, constraints=constraints, switched=self.rows, sizes=sizes)
@@ -81,13 +84,13 @@ class LoweredModel:
         # Where huge data is clipped, more than the constants depends on the limits.
         if original is None or any(r.circuit.tolerances.clips for r in self._requirements):
             return Compilation(task, is_repeated=True)
-        return Shifted(task, original.switched, lambda: self._limits() - original._limits())
+        return Shifted(task, original.compilation, lambda: self._limits() - original._limits())
 
     @cached_property
-    def _budgets(self) -> dict[int, cp.Variable]:
+    def _budget_variables(self) -> dict[int, cp.Variable]:
         """For each event whose alpha is a variable, by its number: the weight that it gives up."""
         if self._original is not None:
-            return self._original._budgets
+            return self._original._budget_variables
         numbers = (e for e, r in enumerate(self._requirements) if r.has_variable_level)
         return {event: cp.Variable(nonneg=True) for event in numbers}
 
@@ -97,7 +100,7 @@ class LoweredModel:
     @cached_property
     def conic(self) -> ConicModel:
         """Of a convex model."""
-        return ConicModel(self.switched, self._requirements, self._budgets)
+        return ConicModel(self.compilation, self._requirements, self._budget_variables)
 
     @cached_property
     def sizes(self) -> Array:

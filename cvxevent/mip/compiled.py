@@ -58,7 +58,7 @@ class CompiledModel:
         self._conic = conic
         self.source = conic.source
         self.is_huge = conic.is_huge
-        self.width = conic.width
+        self.n_event_columns = conic.n_event_columns
         whole = conic.form
         first = conic.n_ordinary
         numbers = range(len(conic.requirements))

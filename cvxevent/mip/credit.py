@@ -7,8 +7,8 @@
 5. A heuristic or a propagator that gains under 2% and brings no cut forfeits its credit, and its
    next call waits for twice as much.
 6. A first point, or one that closes 2% of the gap, wipes those failures out.
-7. Where the solver's own cuts may close most of the gap, plugins wait until those stall, and
-   so do the heuristics' earnings.
+7. Where the solver's own cuts may close most of the gap, a heuristic's earnings wait for its root,
+   for as long as `Branching` has hope in that.
 8. A call that removes a tenth of all M leaves no debt, since the next can build on it.
 """
 

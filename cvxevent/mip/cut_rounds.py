@@ -13,7 +13,7 @@ from cvxevent.mip.scheduler import Scheduler, share_of
 from cvxevent.mip.state import State
 from cvxevent.mip.subproblems import NumericalTrouble
 
-# Cuts have stalled when three rounds close no more than this share of the gap.
+# Cuts have stalled when three rounds close less than this share of the gap.
 _FLAT = 0.01
 
 # Hands the judge an answer to a form, with the cutoff under which it holds and a label.
@@ -22,10 +22,10 @@ Verify = Callable[[StandardForm, Answer, float, str], None]
 
 def is_flat(bounds: list[float], best: float) -> bool:
     """Whether the last three rounds of cuts have closed little of the gap; or, if there is no best
-    value yet, little of what all rounds have.
+    value yet, little of what all rounds have. There is a bound for each round so far.
     """
     gap = best - bounds[-1] if math.isfinite(best) else bounds[-1] - bounds[0]
-    return len(bounds) > 3 and bounds[-1] - bounds[-4] <= _FLAT * gap
+    return len(bounds) > 3 and bounds[-1] - bounds[-4] < _FLAT * gap
 
 
 class CutRounds(RowGeneration):
@@ -79,7 +79,7 @@ class CutRounds(RowGeneration):
     def add_more(self, status: Status) -> bool:
         """If it lacks the rows that bound it, a point far along its ray will violate them.
 
-        If it violates none, the engine gives up.
+        If it violates none and gives no better point, the engine gives up.
         """
         if status != "unbounded":
             return False

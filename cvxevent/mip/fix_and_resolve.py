@@ -98,12 +98,13 @@ class FixAndResolve:
         )
         return enforced
 
-    def solve(self, pattern: Array, always: bool = False) -> Array | None:
+    def solve(self, pattern: Array, even_if_worse: bool = False) -> Array | None:
         """Minimise with the pattern's rows held, and offer the point.
 
-        The integer design is fixed too, except for a first point and under projection. Returns the
+        The integer design is fixed too, except at the first attempt at a point, and under
+        projection. Returns the
         solution in the relaxation's columns. Returns None if that is infeasible or was tried
-        before; and without `always`, as soon as it cannot beat the best.
+        before; and unless `even_if_worse`, as soon as it cannot beat the best.
         """
         run = self._run
         r = self._relaxation
@@ -118,12 +119,13 @@ class FixAndResolve:
         if key in self._tried or not (is_whole or may_move):
             return None
         self._tried.add(key)
-        ceiling = np.inf if always else run.value
+        ceiling = np.inf if even_if_worse else run.value
         form = self._charged(pattern)
         if may_move and form.is_mixed_integer:
             hints = _GOOD_DESIGN if r.projected else _ANY_DESIGN
             settings = replace(self._settings, limited=True, hints=hints)
             chosen = Resolve(r, pattern, form, settings, ceiling)
+            # Branching meets the cuts too loosely for `holds`, which the next solve decides.
             if not chosen.solve():
                 return None
             pattern = np.append(chosen.x, pattern[base.n :])
@@ -136,8 +138,8 @@ class FixAndResolve:
         return r.filled(np.append(solved.x, pattern[base.n :]))
 
     def _charged(self, pattern: Array) -> StandardForm:
-        """The model without its events, in which no variable alpha exceeds what the pattern
-        covers.
+        """The model without its events, with each variable budget at least the weight that the
+        pattern gives up.
         """
         base = self._relaxation.base
         lb = base.lb.copy()

@@ -34,7 +34,7 @@ Entries = tuple[Array, Array, Array]
 class Solution:
     """`values` are of the relaxation's columns, and `raw` of the master's.
 
-    One of its `curved` form has no epigraphs.
+    A solution of the master's `curved` form has no columns for epigraphs.
     """
 
     values: Array
@@ -161,9 +161,7 @@ class Master:
 
     @property
     def under_cutoff(self) -> StandardForm:
-        """With a last row on the objective, if there is a cutoff: HiGHS ignores `objective_bound`
-        when it branches.
-        """
+        """`form` with a last row on the objective, if there is a cutoff."""
         form = self.form
         limit = np.full(1, self._cutoff / self.form.unit - self.form.constant)
         return form.with_rows(sp.csr_array(form.cost[None]), limit) if np.isfinite(limit) else form

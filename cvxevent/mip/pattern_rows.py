@@ -16,7 +16,7 @@ from cvxevent.mip.subproblems import Subproblems
 
 
 class PatternRows:
-    """With the cuts that the pools have now. `limits` turns off the rows that the pattern releases.
+    """It is void once a pool gains a cut. `limits` turns off the rows that the pattern releases.
 
     The pattern is held as values for the relaxation's columns.
     """
@@ -28,7 +28,7 @@ class PatternRows:
         self.limits = np.where(joined(enforced), 0.0, np.inf)
         self._spans = list(pairwise(np.cumsum([0] + [table.size for table in enforced])))
         heights = np.array([len(table) for table in enforced for _ in table.T], dtype=int)
-        width = min(self._compiled.width, relaxation.base.n)
+        width = min(self._compiled.n_event_columns, relaxation.base.n)
         is_fixed = joined(map(_fixed_columns, self._events)) > 0
         self.switched = SwitchedRows(self, heights, width, is_fixed)
 

@@ -83,7 +83,7 @@ class State:
         before = self.run.value
         outer = self.relaxation.outer
         found = self.fix_and_resolve.solve(
-            self.fix_and_resolve.rounded(values), always=bool(outer.width)
+            self.fix_and_resolve.rounded(values), even_if_worse=bool(outer.width)
         )
         if found is not None and self.run.value < before:
             self._accept(found)
@@ -108,7 +108,7 @@ class State:
         if math.isfinite(self.run.value):
             pattern = self.fix_and_resolve.of_best()
             r = self.relaxation
-            found = None if r.projected else self.fix_and_resolve.solve(pattern, always=True)
+            found = None if r.projected else self.fix_and_resolve.solve(pattern, even_if_worse=True)
             self._accept(pattern if found is None else found)
 
     def _accept(self, values: Array) -> None:

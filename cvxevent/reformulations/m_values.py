@@ -22,8 +22,8 @@ from cvxevent.reformulations.base import Context
 # How near to whole a binary is in a proof under negation, which runs at the solver's tightest
 # tolerances (`_STRICT` for HiGHS).
 _STRICT_INTEGRALITY = 1e-8
-# HiGHS can crash on integers that reach further than two rungs do.
-_MOST_RUNGS = 2
+# HiGHS can crash on integers that are bounded further out than so many rungs reach.
+_SAFE_RUNGS = 2
 
 
 def no_m(
@@ -101,8 +101,8 @@ class Release:
         if m is not None and (given is not None or not context.parameters(expr)):
             self.add_known(block, expr, index, m)
             return
-        rungs, floor = (0, np.zeros(1)) if m is None else self._ladder(block, m)
-        at_present = partial(_coefficients, requirement, block, expr, context, floor, rungs)
+        rungs, least = (0, np.zeros(1)) if m is None else self._ladder(block, m)
+        at_present = partial(_coefficients, requirement, block, expr, context, least, rungs)
         factor = context.derived(at_present, expr.shape, expr)
         row = expr - cp.multiply(factor, columns(self._rung(rungs), index))
         self.constraints.append(context.scaled(block, row) <= 0)
@@ -114,9 +114,9 @@ class Release:
         context = self._context
         if needed is not None and not needed.any():
             return
-        rungs, floor = self._ladder(block, m)
-        factor = big_m.coefficients(m, floor, rungs)
-        if rungs > _MOST_RUNGS and context.indicators is not None:
+        rungs, least = self._ladder(block, m)
+        factor = big_m.coefficients(m, least, rungs)
+        if rungs > _SAFE_RUNGS and context.indicators is not None:
             row = expr - columns(self._slack(context.indicators), index)
         elif self._times is None or rungs:
             row = expr + cp.multiply(-factor, columns(self._rung(rungs), index))
@@ -134,7 +134,7 @@ class Release:
     @property
     def is_vast(self) -> bool:
         """Whether a row that held the M itself as a coefficient would be beyond a solver."""
-        return len(self._rungs) > _MOST_RUNGS or self._slacks is not None
+        return len(self._rungs) > _SAFE_RUNGS or self._slacks is not None
 
     def _ladder(self, block: Block, m: Array) -> tuple[int, Array]:
         """How many rungs keep the leak harmless, and the least coefficients to use on the last."""
@@ -178,7 +178,7 @@ class Release:
 
     def _rung(self, count: int) -> cp.Expression:
         while len(self._rungs) <= count:
-            top = big_m.RUNG ** len(self._rungs) if len(self._rungs) <= _MOST_RUNGS else None
+            top = big_m.RUNG ** len(self._rungs) if len(self._rungs) <= _SAFE_RUNGS else None
             rung = cp.Variable(self._rungs[0].shape, integer=True, bounds=[0, top])
             self.constraints.append(rung <= big_m.RUNG * self._rungs[-1])
             self._rungs.append(rung)

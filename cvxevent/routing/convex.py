@@ -51,7 +51,7 @@ def route(run: Run, model: Model) -> Route:
     if not model.is_convex or solver in LOCAL_SOLVERS:
         return "search"
     if solver is not None and not can_take(
-        solver, model.lowered.switched.problem, with_integers=True
+        solver, model.lowered.compilation.problem, with_integers=True
     ):
         return "search"
     return "quantile" if _is_out_of_reach(run, model) else "exact"

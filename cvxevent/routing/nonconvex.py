@@ -19,7 +19,7 @@ from cvxevent.local.quantile import loop as quantile
 from cvxevent.routing import searching
 from cvxevent.routing.plan import NO_POINT, Proviso, Stage
 
-# Before a global method, the search does this much work, which takes a second or two.
+# Before a global method, the search does this much work, which takes a few seconds at most.
 _BRIEF_WORK = 50_000
 
 
@@ -42,8 +42,8 @@ def plan(run: Run, model: Model, solve_convex: Callable[[Run, Model], None]) -> 
         stages = [
             Stage("search briefly", search.briefly),
             Stage("branch on boxes of the design", partial(_on_boxes, run)),
+            search_on,
         ]
-        stages.append(search_on)
     else:
         stages = [Stage("search locally", search.while_promising if may_rescue else search.solve)]
     if is_wanted:

@@ -17,8 +17,8 @@ from cvxevent.backends.convex import scip
 from cvxevent.backends.convex.form import Watch
 from cvxevent.backends.convex.highs import Highs
 from cvxevent.mip import loop, scheduler
+from cvxevent.mip.branching import Branching
 from cvxevent.mip.heuristics import neighbourhood
-from cvxevent.mip.loop import Loop
 from cvxevent.mip.master import Master
 from cvxevent.mip.neighbourhoods import Neighbourhoods
 from cvxevent.mip.relaxation import Relaxation
@@ -37,9 +37,9 @@ def labels(result):
     ],
 )
 def test_steps_under_logic_stay_only_where_they_raise_the_bound(build, has_steps, monkeypatch):
-    masters, watch = [], loop.Loop._watch
+    masters, watch = [], Branching.__init__
     monkeypatch.setattr(
-        loop.Loop, "_watch", lambda self, *args: masters.append(args[0]) or watch(self, *args)
+        Branching, "__init__", lambda self, *args: masters.append(args[1]) or watch(self, *args)
     )
     result = ce.solve(build(), time_limit=60)
     assert any(chain.mixing.release is not None for chain in masters[0].chains) == has_steps
@@ -136,15 +136,16 @@ def test_derived_bounds_do_not_keep_presolve_from_the_costs_that_the_event_settl
     problem = cp.Problem(
         cp.Minimize(cost), [made <= 450 * is_open, ce.EventConstraint(stock >= 0, sold, 0.9)]
     )
-    shares, watch = [], loop.Loop._watch
+    shares, watch = [], Branching.__init__
 
-    def measured(self, chosen, form):
+    def measured(self, state, master, *rest):
+        form = master.form
         copy = Highs.of(form, Settings())._highs
         copy.presolve()
         shares.append(copy.getPresolvedLp().num_row_ / len(form.hi))
-        return watch(self, chosen, form)
+        return watch(self, state, master, *rest)
 
-    monkeypatch.setattr(loop.Loop, "_watch", measured)
+    monkeypatch.setattr(Branching, "__init__", measured)
     lean = ce.solve(problem)
     monkeypatch.setattr(Relaxation, "bounds_for_solver", lambda r: (r.lb, r.ub))
     assert ce.solve(problem).value == pytest.approx(lean.value, rel=2e-4)
@@ -279,7 +280,7 @@ def test_heuristics_leave_to_the_solver_a_gap_that_its_root_closes(build, monkey
         Scheduler, "table", lambda s: works.append(sum(p.work for p in s.heuristics)) or table(s)
     )
     patient = ce.solve(build(), time_limit=60)
-    monkeypatch.setattr(Loop, "_may_root_succeed", lambda *_: False)
+    monkeypatch.setattr(Branching, "_may_root_succeed", lambda *_: False)
     assert ce.solve(build(), time_limit=60).value == pytest.approx(patient.value, rel=2e-4)
     assert patient.status == "optimal" and works[0] < works[1] / 2
 
@@ -295,9 +296,9 @@ def test_a_running_sum_reaches_the_solver_as_balance_equations(is_in_event, monk
     either = level if is_in_event else flow
     rules = [flow >= -2, flow <= 2, level >= -5, level <= 5]
     event = ce.EventConstraint(ce.any_of(either <= -0.5, either >= 2, each=True))
-    masters, watch = [], loop.Loop._watch
+    masters, watch = [], Branching.__init__
     monkeypatch.setattr(
-        loop.Loop, "_watch", lambda self, *args: masters.append(args[0]) or watch(self, *args)
+        Branching, "__init__", lambda self, *args: masters.append(args[1]) or watch(self, *args)
     )
     result = ce.solve(cp.Problem(cp.Minimize(prices @ flow + cp.norm1(level)), [*rules, event]))
 

@@ -11,6 +11,7 @@ from unit_models import mixed_model, rescaled_model, verdict
 
 import cvxevent as ce
 from cvxevent.backends.convex import pattern
+from cvxevent.backends.convex.highs import Highs
 from cvxevent.errors import NotApplicable
 
 AS_IF_HARD = {
@@ -308,3 +309,32 @@ def test_the_search_after_the_engine_gives_up_is_on_the_whole_model(monkeypatch)
         "cvxevent.routing.presolve.by_sorting", lambda requirement, _: ([], [requirement])
     )
     assert ce.solve(cp.Problem(cp.Minimize(cp.sum(x)), events)).value == pytest.approx(95)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("room", [-0.01, 0.01])
+def test_a_curved_master_with_nothing_to_branch_on(seed, room):
+    """A third of the samples are the largest, so the event is just x >= that one."""
+    random = np.random.default_rng(seed)
+    demands = random.gamma(4, 1, size=(12, 12))
+    demands[:4] = demands.max(axis=0)
+    samples, x = ce.Samples(demands), cp.Variable(12, bounds=[-50, 50])
+    wear = cp.log_sum_exp(random.normal(size=(48, 12)) / 3 @ (x - 12))
+    least = cp.Problem(cp.Minimize(wear), [x >= demands[0]]).solve()
+    rules = [ce.EventConstraint(samples.expr <= x, samples, 0.8), wear <= least + room]
+    result = ce.solve(cp.Problem(cp.Minimize(0), rules), time_limit=30)
+    assert result.status == ("optimal" if room > 0 else "infeasible")
+
+
+def test_a_limit_of_the_users_ends_the_outer_approximation(monkeypatch):
+    random = np.random.default_rng(0)
+    x = cp.Variable(14, integer=True, bounds=[-5, 5])
+    misfit = cp.sum_squares(random.normal(size=(14, 14)) @ x - 5 * random.normal(size=14))
+    samples = ce.Samples(random.uniform(0, 1, size=(10, 14)))
+    problem = cp.Problem(
+        cp.Minimize(misfit), [ce.EventConstraint(samples.expr @ x >= 3, samples, 1)]
+    )
+    masters, watch = [], Highs.watch
+    monkeypatch.setattr(Highs, "watch", lambda *args: masters.append(args) or watch(*args))
+    result = ce.solve(problem, "big_m", "HIGHS", mip_max_nodes=1, time_limit=60)
+    assert result.status == "feasible" and len(masters) == 1

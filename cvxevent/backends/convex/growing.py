@@ -15,8 +15,8 @@ from cvxevent.backends.convex.scaling import Scaled, scale
 
 
 class GrowingForm:
-    """It is scaled once. Its further rows are matrix @ x <= hi. If it `is_warm`, the simplex method
-    keeps its basis from solve to solve.
+    """The form is scaled once. Its further rows are matrix @ x <= hi. If it `is_warm`, the simplex
+    method keeps its basis from solve to solve.
     """
 
     def __init__(
@@ -30,9 +30,8 @@ class GrowingForm:
         kept = slice(len(form.hi) - n_left_out)
         forms = whole.original.only_rows(kept), whole.form.only_rows(kept)
         self._base = base = Scaled(*forms, whole.columns, whole.rows[kept], whole.cone_maps)
-        self.is_warm = (
-            self.solver == "HIGHS" and base.form.is_linear and not base.form.is_mixed_integer
-        )
+        self.is_mixed_integer = form.is_mixed_integer
+        self.is_warm = self.solver == "HIGHS" and base.form.is_linear and not form.is_mixed_integer
         self._highs = Highs.of(base.form, settings) if self.is_warm else None
         self._start: Array | None = None
         self._first = len(base.rows)
@@ -40,7 +39,7 @@ class GrowingForm:
         self.matrix, self._scaled = (sp.csr_array((0, base.form.n)) for _ in range(2))
         self.hi = np.zeros(0)
         self._factors = np.zeros(0)
-        self._limits = np.zeros(0)  # Of the last solve.
+        self._right_sides = np.zeros(0)  # Of the last solve.
 
     def value(self, x: Array) -> float:
         return self._base.original.value(x)
@@ -67,19 +66,20 @@ class GrowingForm:
         self.hi = self.hi[rows]
         self._factors = self._factors[rows]
 
-    def solve(self, upper: Array | float = 0.0) -> tuple[Answer, Array]:
-        """With `upper` added to the rows' limits: the scaled answer, and its point in the
+    def solve(self, shift: Array | float = 0.0) -> tuple[Answer, Array]:
+        """With `shift` added to `hi`: the scaled answer, and its point in the
         original's terms.
         """
-        self._limits = np.where(np.isposinf(upper), 0.0, self.hi) + upper
+        # A row that is off may be one that could never hold, and inf - inf is NaN.
+        self._right_sides = np.where(np.isposinf(shift), 0.0, self.hi) + shift
         if self._highs is None:
-            form = self._base.form.with_rows(self._scaled, self._limits * self._factors)
+            form = self._base.form.with_rows(self._scaled, self._right_sides * self._factors)
             answer = run_solver(form, self.solver, self._settings, self._start)
             if answer.has_point:
                 self.suggest(answer.x)
         else:
             self._highs.limit_rows(
-                self._first + np.arange(len(self.hi)), -np.inf, self._limits * self._factors
+                self._first + np.arange(len(self.hi)), -np.inf, self._right_sides * self._factors
             )
             answer = self._highs.solve()
         return answer, answer.x * self._base.columns if answer.has_point else answer.x
@@ -88,7 +88,7 @@ class GrowingForm:
         """The last solve, as evidence. No row may have joined or left since."""
         base = self._base
         factors = self._factors
-        original = base.original.with_rows(self.matrix, self._limits)
-        form = base.form.with_rows(self._scaled, self._limits * factors)
+        original = base.original.with_rows(self.matrix, self._right_sides)
+        form = base.form.with_rows(self._scaled, self._right_sides * factors)
         scaled = replace(base, original=original, form=form, rows=np.append(base.rows, factors))
         return Attempt(scaled, answer, self.solver, source)

@@ -2,8 +2,8 @@
 
 HiGHS branches on the tangents so far, which gives a bound. Clarabel solves the form with the
 integers of each of its points fixed, which gives a solution and the place of new tangents. HiGHS
-takes no lazy cuts, so those wait for the next master. To start that at once would be slower, since
-one tree shows many places that need them.
+takes no lazy cuts, so those wait for the next master. Restarting at each new tangent would be
+slower, since one tree shows many places that need them.
 """
 
 import math
@@ -38,8 +38,8 @@ def solve(
     watch: Watch | None = None,
     outer: Outer | None = None,
 ) -> Answer:
-    """The `watch` sees points of the form itself. `outer` has tangents to begin with, and gains the
-    new ones.
+    """The form must have integers. The `watch` sees each better solution of the form itself.
+    `outer` has tangents to begin with, and gains the new ones.
     """
     if outer is None:
         relaxed = clarabel.solve(form.relaxed().folded(), settings.for_helper())
@@ -122,28 +122,27 @@ class _Tangents(RowGeneration):
             return "stopped"
         self._is_stale = False
         self._master = answer = self._solve_master()
-        bound = math.inf if answer.status == "infeasible" else answer.bound
-        if bound is not None:
-            self._bound = max(self._bound, min(bound, self._value))
+        if answer.bound is not None:
+            self._bound = max(self._bound, min(answer.bound, self._value))
         if not answer.has_point:
             return answer.status
         self._examine(answer.x)
-        is_over = self._is_closed or self._is_called_off or self._settings.clock.expired
-        return "stopped" if is_over else "solved"
+        # One solve among many goes on after its few nodes.
+        must_stop = self._is_called_off or (answer.hit_limit and not self._settings.limited)
+        return "stopped" if self._is_closed or must_stop else "solved"
 
     def _solve_master(self) -> Answer:
         settings = self._settings
         has_point = bool(self._best.size)
         self._linear = linear = self._outer.linearised(self._form, _FOR_LEFT_OUT * self._tolerance)
         start = self._best if has_point else None
-        options = (
-            {} if settings.hints else tuning.LEAN | (tuning.NO_HEURISTICS if has_point else {})
-        )
+        own = tuning.LEAN | (tuning.NO_HEURISTICS if has_point else {})
+        hints = settings.hints or own  # A caller that gives any knows the form better.
         highs = Highs.of(
-            linear, replace(settings, gap=_FOR_BRANCHING * settings.gap), start, **options
+            linear, replace(settings, gap=_FOR_BRANCHING * settings.gap, hints=hints), start
         )
         highs.watch(self._master_watch())
-        answer = highs.solve(confirm=not has_point)
+        answer = highs.solve()
         if answer.status != "unbounded":
             return answer
         return replace(

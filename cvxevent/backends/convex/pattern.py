@@ -4,8 +4,8 @@
     subject to  the form's constraints
                 h_i(x) <= limit_i, for each row i of the table; the limit is inf if the row is off
 
-Few of those rows bind, so they join a working set as they are violated. It is kept for the next
-pattern. Of a table that is a tree, only the rows that join are ever lowered.
+Few of those rows bind, so they join a working set as they are violated. A program keeps that from
+one pattern to the next. Of a table that is a tree, only the rows that join are ever lowered.
 """
 
 import math
@@ -30,9 +30,11 @@ from cvxevent.backends.working_set import (
 )
 from cvxevent.tuning import NOISE
 
-# Up to this many columns, a warm simplex solve is several times cheaper than the search's other
-# work.
-_FEW_COLUMNS = 2000
+# `Program.resolves`: in general; on a tree; and for warm simplex solves on few variables.
+_RESOLVES = 60
+_RESOLVES_ON_TREE = 150
+_QUICK_RESOLVES = 300
+_FEW_VARIABLES = 2000
 # A row may leave the working set if it is slack by this share of the size of its terms.
 _SLACK = 1e-7
 
@@ -50,14 +52,14 @@ class SwitchedRows:
     """A column of the `table` is one inequality at all points, so its rows are much alike.
 
     `heights` has the number of rows in each column, and `width` that of the entries of x which any
-    row holds. `is_fixed` marks the columns whose rows are known to differ only in their constants.
-    `are_lowered` is False for a tree.
+    row holds. `has_fixed_coefficients` marks the columns whose rows are known to differ only in
+    their constants. `are_lowered` is False for a tree.
     """
 
     table: AffineRows
     heights: Array
     width: int
-    is_fixed: Array | bool = False
+    has_fixed_coefficients: Array | bool = False
     are_lowered: bool = True
 
 
@@ -72,8 +74,9 @@ class PatternProgram(RowGeneration):
         self._table = rows.table
         self._source = source
         self.solver = form.solver
-        is_quick = form.is_warm and len(form.sizes) <= _FEW_COLUMNS
-        self.resolves = (300 if is_quick else 60) if rows.are_lowered else 150
+        is_quick = form.is_warm and len(form.sizes) <= _FEW_VARIABLES
+        on_matrix = _QUICK_RESOLVES if is_quick else _RESOLVES
+        self.resolves = on_matrix if rows.are_lowered else _RESOLVES_ON_TREE
         self._column_ends = np.cumsum(rows.heights)
         self._size = int(rows.heights.sum())
         self._batch = max(rows.width, LEAST_BATCH)
@@ -90,7 +93,8 @@ class PatternProgram(RowGeneration):
         outcome = found.outcome(len(self._active))
         if outcome.multipliers is not None:
             outcome.multipliers = self.of_table(outcome.multipliers)
-        if found.answer.status == "solved" and len(self._active) > BATCHES * self._batch:
+        is_crowded = len(self._active) > BATCHES * self._batch and not self._takes_all(None)
+        if found.answer.status == "solved" and is_crowded:
             self._drop_slack_rows()
         return outcome
 
@@ -99,7 +103,7 @@ class PatternProgram(RowGeneration):
     ) -> Attempt:
         """The last solve on the working set. Its point, if it has one, violates no row.
 
-        `near` is a guess of the solution. It fails as soon as its value reaches the `ceiling`.
+        `near` is a guess of the solution. There is no point if the value reaches the `ceiling`.
         """
         self._limits = limits
         self._ceiling = ceiling
@@ -113,13 +117,18 @@ class PatternProgram(RowGeneration):
         """Multipliers for all the table's rows, from those for the rows that the solver had."""
         return np.bincount(self._active, of_working_set, self._size)
 
-    def _first_rows(self, near: Array | None) -> Array:
-        """All that are on, if the table is small.
-
-        Otherwise the tightest at the guess, with one of each column; or those that the last
-        solution violates.
+    def _takes_all(self, near: Array | None) -> bool:
+        """A small table is not worth rounds. Nor is branching with no guess, since its point must
+        meet every row whenever a limit ends it.
         """
-        if self._size <= BATCHES * self._batch:
+        is_small = self._size <= BATCHES * self._batch
+        return is_small or (self._form.is_mixed_integer and near is None)
+
+    def _first_rows(self, near: Array | None) -> Array:
+        """All that are on; or the tightest at the guess, with one of each column; or those that the
+        last solution violates.
+        """
+        if self._takes_all(near):
             return np.setdiff1d(np.flatnonzero(self._limits < np.inf), self._active)
         if near is None:
             return self._worst(0.0, self._batch)
@@ -127,13 +136,16 @@ class PatternProgram(RowGeneration):
         return self._worst(-np.inf, max(self._batch, len(self._column_ends)))
 
     def solve_relaxation(self) -> Status:
+        """It is "solved" if there is a point, even at a solver's limit; "stopped" at the
+        ceiling.
+        """
         self._answer, self._x = self._form.solve(self._limits[self._active])
         if not self._answer.has_point:
             return self._answer.status
         if self._form.value(self._x) >= self._ceiling:
             self._answer = Answer("failed", "it cannot get under the ceiling")
             return "stopped"
-        return "solved"  # A point at a solver's limit shows which rows are missing just as well.
+        return "solved"
 
     def add_violated(self) -> bool:
         x = self._x
@@ -155,13 +167,14 @@ class PatternProgram(RowGeneration):
     def _worst(self, least: float, count: int) -> Array:
         """Up to so many rows outside the working set, whose excess is more than `least`.
 
-        Of a fixed column, the worst row implies the others.
+        In a column with fixed coefficients, the worst row implies the others.
         """
         with np.errstate(invalid="ignore"):
             excess = self._values - self._limits
         heights = self._rows.heights
         worst = np.fmax.reduceat(excess, self._column_ends - heights)
-        is_implied = excess < np.repeat(np.where(self._rows.is_fixed, worst, -np.inf), heights)
+        implying = np.where(self._rows.has_fixed_coefficients, worst, -np.inf)
+        is_implied = excess < np.repeat(implying, heights)
         excess[self._active] = -np.inf
         rows = np.flatnonzero((excess > least) & ~is_implied)
         columns = np.searchsorted(self._column_ends, rows, "right")

@@ -66,6 +66,15 @@ def test_one_program_solves_pattern_after_pattern(kind, entries, monkeypatch):
             assert priced == pytest.approx(expected) and not outcome.multipliers[~is_on].any()
 
 
+def test_a_mixed_integer_pattern_has_a_point_after_its_first_solve():
+    weights = np.random.default_rng(0).uniform(1, 20, (400, 8))
+    x, settings = cp.Variable(8, boolean=True), Settings()
+    program = open_program(Task(-cp.sum(x), [], [(weights @ x - 60)[:, None]]), settings)
+    with settings.ended_by_work(1):
+        outcome = program.solve()
+    assert outcome.has_point and 0 < (weights @ outcome.point[x]).max() <= 60
+
+
 @pytest.mark.parametrize("cost", [lambda x: -cp.sum(x), lambda x: cp.sum_squares(x - 2)])
 def test_the_search_holds_every_row_that_it_never_lowered(monkeypatch, cost):
     data, x = RNG.uniform(0, 1, (400, 2, 4)), cp.Variable(4)
