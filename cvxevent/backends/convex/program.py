@@ -36,6 +36,6 @@ class ConvexProgram:
         self._start = self._source.layout.vector(point.known())
 
     def solve(self, upper: Array | None = None, start: Outcome | None = None) -> Outcome:
-        assert upper is None
+        assert upper is None or not upper.size
         answer = run_solver(self._scaled.form, self.solver, self._settings, self._start)
         return Attempt(self._scaled, answer, self.solver, self._source).outcome()
