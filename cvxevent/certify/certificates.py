@@ -4,18 +4,21 @@ For any multipliers of the right signs the Lagrangian is convex and lies under t
 every feasible point. So does its tangent at the solver's point, whose least value over the
 variables' bounds is therefore a bound (Neumaier and Shcherbina 2004). Without an objective, a
 positive one is Farkas's certificate that no point is feasible.
+
+A variable with no bound needs a reduced cost of 0, which a solver gives only up to noise. Noise is
+what is left of terms that cancel; and near a solution, also a price too faint to move it. A
+certificate has no solution to be near, and exp(x) may need any size, so it gets only the first.
 """
 
 import math
 from dataclasses import replace
 
 import numpy as np
-import scipy.sparse as sp
 
 from cvxevent.arrays import Array
 from cvxevent.backends.convex.form import Answer, StandardForm
 from cvxevent.bounds.intervals import linear_range
-from cvxevent.bounds.propagation import tighten
+from cvxevent.expressions.magnitudes import positive
 
 # A reduced cost is a solver's noise up to this share of the terms that cancel in it: at a vertex,
 # and inside.
@@ -24,7 +27,8 @@ _NOISE = {True: 1e-11, False: 1e-7}
 _REACH = 10.0
 # What a long sum may be off by, relative to its terms.
 _ROUNDING = 1e-13
-_PROPAGATIONS = 3
+# A certificate is also tried without its multipliers under these shares of the largest.
+_NEGLIGIBLE = 0.0, 1e-9, 1e-6
 
 
 def certified_bound(
@@ -74,9 +78,17 @@ def _is_infeasible(form: StandardForm, answer: Answer) -> bool:
     if not largest:
         return False
     x = np.clip(0.0, form.lb, form.ub)
-    ray = replace(answer, x=x, of_rows=answer.of_rows / largest, of_cones=answer.of_cones / largest)
-    value, terms = _tangent_bound(form.without_objective(), ray, False)
-    return value > _ROUNDING * terms
+    bare = form.without_objective()
+    of_rows = answer.of_rows / largest
+    of_cones = answer.of_cones / largest
+    sizes = np.zeros(0) if form.cones is None else form.cones.largest_in_each(of_cones)
+    for share in _NEGLIGIBLE:
+        kept_rows = of_rows * (np.abs(of_rows) > share)
+        ray = replace(answer, x=x, of_rows=kept_rows, of_cones=of_cones * (sizes > share))
+        value, terms = _tangent_bound(bare, ray, False)
+        if value > _ROUNDING * terms:
+            return True
+    return False
 
 
 def _tangent_bound(form: StandardForm, answer: Answer, trusting: bool) -> tuple[float, float]:
@@ -108,10 +120,11 @@ def _tangent_bound(form: StandardForm, answer: Answer, trusting: bool) -> tuple[
     if far.any():
         noise = _NOISE[answer.is_vertex]
         is_noise = trusting | (size <= noise * cancelled)
+        if (far & ~is_noise).any() and answer.status != "infeasible":
+            outgrowth = np.fmax(np.abs(x) / positive(form.sizes), 1.0)
+            is_noise |= size * outgrowth <= noise * _least_pull(form)
         if (far & ~is_noise).any():
-            is_noise |= size <= noise * _least_pull(form)
-        if (far & ~is_noise).any():
-            lb, ub = implied_bounds(form)
+            lb, ub = form.implied_bounds()
             distance = np.minimum(distance, np.maximum(np.where(reduced > 0, x - lb, ub - x), 0.0))
         distance = np.where(is_noise, np.minimum(distance, reach), distance)
     charge = size * distance
@@ -135,16 +148,3 @@ def _least_pull(form: StandardForm) -> Array:
     for matrix in (form.matrix, *([] if form.cones is None else [form.cones.matrix])):
         np.minimum.at(weakest, matrix.indices, np.abs(matrix.data))
     return weakest * (costs[costs > 0].min() if costs.any() else 1.0)
-
-
-def implied_bounds(form: StandardForm, cutoff: float = math.inf) -> tuple[Array, Array]:
-    """The bounds that the linear rows imply for points whose objective is at most `cutoff`."""
-    rows = sp.vstack([form.matrix, -form.matrix, sp.csr_array(form.cost[None])], format="csr")
-    limits = np.concatenate([form.hi, -form.lo, [cutoff / form.unit - form.constant]])
-    rows = rows[np.isfinite(limits)]
-    limits = limits[np.isfinite(limits)]
-    lb = form.lb.copy()
-    ub = form.ub.copy()
-    for _ in range(_PROPAGATIONS):
-        tighten(rows, limits, lb, ub)
-    return (form.lb, form.ub) if (lb > ub).any() else (lb, ub)

@@ -4,7 +4,6 @@ import numpy as np
 
 from cvxevent.backends.convex.form import StandardForm
 from cvxevent.backends.convex.highs import FAINT_ENTRY, HUGE_ENTRY
-from cvxevent.certify.certificates import implied_bounds
 
 # An entry is lost beside one that is so many times as large.
 _WIDEST = 1e13
@@ -31,7 +30,7 @@ def doubt(form: StandardForm, cutoff: float, slack: float) -> str:
     cheap = (costs > 0) & (costs < _FAINT_COST)
     if not (faint.any() or cheap.any()):
         return ""
-    lb, ub = implied_bounds(form, cutoff)
+    lb, ub = form.implied_bounds(cutoff)
     extent = np.maximum(-lb, ub)[columns[faint]]
     extent[np.isinf(extent) & (entries[faint] < _ROUNDED_ZERO)] = _FAR
     if (entries[faint] * extent > _NO_MATTER).any():

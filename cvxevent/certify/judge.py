@@ -27,7 +27,7 @@ from cvxevent.backends.convex.form import Answer
 from cvxevent.backends.convex.resizing import at_wider_scale, outgrown
 from cvxevent.backends.convex.scaling import Scaled
 from cvxevent.certify.branching import CertifiedTree
-from cvxevent.certify.certificates import certified_bound, implied_bounds
+from cvxevent.certify.certificates import certified_bound
 from cvxevent.certify.doubts import doubt
 from cvxevent.certify.rays import Ray, find_ray
 from cvxevent.certify.run import Run
@@ -201,13 +201,17 @@ def verify_or_retry(
             verify_ray(run, last, take)
         # A solver that stopped at a limit, or within a gap that its options set, has done as it was
         # asked.
-        is_done = not is_relaxation or bool(settings.options and feasible)
+        has_stalled = last.answer.status == "stopped"
+        is_done = not (is_relaxation or has_stalled) or bool(settings.options and feasible)
         if run.is_over or settings.limited or last.answer.hit_limit or (stands and is_done):
             return _claimed(last)
         if is_first:
             last = _second_opinion(run, last, settings)
     if is_relaxation and not (is_loose and stands and not feasible):
-        _branch(run, last, take)
+        run.admit(_branch(run, last, take))
+        run.log("certified branching")
+    elif last.answer.has_point and run.best is None and not is_loose:
+        _branch(run, last, take)  # The point may have failed by the leak of a user's own M.
     return -math.inf
 
 
@@ -260,13 +264,14 @@ def _second_opinion(run: Run, found: Attempt, settings: Settings) -> Attempt:
         form = replace(form, sizes=sizes_at(found) if larger is None else larger)
     gap = run.gap_without(found.form.unit * found.form.constant, run.value) / 2
     if run.best is not None:
-        lb, ub = implied_bounds(form, run.value + 2 * run.slack)
+        lb, ub = form.implied_bounds(run.value + 2 * run.slack)
         lb, ub = (np.where(form.integer, old, new) for old, new in ((form.lb, lb), (form.ub, ub)))
         form = replace(form, lb=lb, ub=ub, sizes=np.minimum(form.sizes, np.maximum(-lb, ub)))
     return attempt(form, replace(settings, strict=True, gap=gap), found.source, found.solver)
 
 
-def _branch(run: Run, found: Attempt, take: Take) -> None:
+def _branch(run: Run, found: Attempt, take: Take) -> float:
+    """Offer the points of certified branching. Returns its bound on the form."""
     form = found.scaled.original
     with run.clock.at_most(max(_CERTIFYING_SECONDS, run.clock.elapsed)):
         tree = CertifiedTree(form, run.settings, lambda: run.value - 0.9 * run.slack)
@@ -274,8 +279,7 @@ def _branch(run: Run, found: Attempt, take: Take) -> None:
             take(_point_of(found, x))
             if run.is_over:
                 break
-    run.admit(tree.bound)
-    run.log("certified branching")
+    return tree.bound
 
 
 def _point_of(found: Attempt, x: Array) -> Attempt:

@@ -11,7 +11,6 @@ from cvxevent.backends.base import GAP_SHARE, Outcome
 from cvxevent.backends.convex.compile import MatrixSource, compile_directly
 from cvxevent.backends.host.shared import started
 from cvxevent.certify import judge
-from cvxevent.certify.certificates import implied_bounds
 from cvxevent.certify.model import Model
 from cvxevent.certify.run import Run
 from cvxevent.cpsat.grid import Grid
@@ -70,7 +69,7 @@ def grid_of(run: Run, model: Model) -> tuple[MatrixSource, Grid] | None:
     if not isinstance(source, MatrixSource):
         return None
     ordinary = source.form.only_rows(slice(source.compiled.n_fixed))
-    grid = Grid.of(source.form, implied_bounds(ordinary))
+    grid = Grid.of(source.form, ordinary.implied_bounds())
     return None if grid is None else (source, grid)
 
 

@@ -133,7 +133,9 @@ class FixAndResolve:
         solved = Resolve(r, pattern, form, self._settings, ceiling)
         if not (solved.solve() and solved.holds):
             return None
-        if base.value(solved.x) < run.value:
+        # A point that is as good as the best may give it the multipliers that it lacks.
+        needs_duals = r.compiled.has_duals and run.best is not None and run.best.duals is None
+        if base.value(solved.x) < run.value + (run.slack if needs_duals else 0.0):
             self._offer(solved)
         return r.filled(np.append(solved.x, pattern[base.n :]))
 

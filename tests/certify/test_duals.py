@@ -69,3 +69,15 @@ def test_a_multiplier_is_never_stale(solver):
     assert above.dual_value == pytest.approx(100, rel=1e-4)
     floor.value = 70.0
     assert ce.solve(problem, solver=solver).status == "infeasible" and above.dual_value is None
+
+
+def test_a_point_that_is_carried_over_from_other_origins_gets_its_prices():
+    unit = 1e6
+    x, radius = cp.Variable(3, bounds=[0, 30 * unit]), cp.Parameter(value=4.5 * unit)
+    demand = ce.Samples(np.random.default_rng(0).uniform(0, 5, (5, 2)) * unit)
+    near = cp.norm(x[1:] - 7 * unit) <= radius
+    served = ce.EventConstraint(demand.expr <= x[:2], demand, 0.8)
+    problem = cp.Problem(cp.Minimize(cp.sum(x)), [near, served])
+    value, price = ce.solve(problem).value, near.dual_value
+    radius.value += 0.01 * unit
+    assert price == pytest.approx((value - ce.solve(problem).value) / (0.01 * unit), rel=1e-3)

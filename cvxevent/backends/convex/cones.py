@@ -8,7 +8,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxevent.arrays import Array
+from cvxevent.bounds.intervals import linear_range
 from cvxevent.expressions.matrices import selection, without_entries
+
+# The squares of larger exponentials would overflow.
+_LARGEST_EXPONENT = 300.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,6 +148,22 @@ class Cones:
         filled[first + 1] = w * w / np.where(np.isnan(u), w, u)
         return np.where(np.isnan(sizes), filled, sizes)
 
+    def least_exponentials(self, lb: Array, ub: Array) -> Array:
+        """For each column that is the z of an exponential cone with a fixed y, the least that it
+        must be within these bounds; and 0 for the others.
+        """
+        first = self.starts[2]
+        least, most = (end + self.offset for end in linear_range(self.matrix, lb, ub))
+        is_plain = (least[first + 1] == most[first + 1]) & (least[first + 1] > 0)
+        first = first[is_plain & (np.diff(self.matrix.indptr)[first + 2] == 1)]
+        y = least[first + 1]
+        z = y * np.exp(np.minimum(least[first] / y, _LARGEST_EXPONENT))
+        entries = self.matrix.indptr[first + 2]
+        found = np.zeros(len(lb))
+        needed = np.maximum(z - self.offset[first + 2], 0.0) / np.abs(self.matrix.data[entries])
+        np.maximum.at(found, self.matrix.indices[entries], needed)
+        return found
+
     def balance(self, sizes: Array) -> sp.csr_array:
         """A map that keeps every cone as it is, and takes rotated rows of these sizes as near to 1
         as that allows.
@@ -173,6 +193,11 @@ class Cones:
             sp.diags_array(np.exp2(-shift)) + sp.csr_array(shear, shape=(len(sizes),) * 2)
         )
 
+    def largest_in_each(self, values: Array) -> Array:
+        """For each row, the largest magnitude among the values of its cone."""
+        largest = np.maximum.reduceat(np.abs(values), np.concatenate(self.starts))
+        return np.repeat(largest, self.lengths)
+
     def into_dual(self, z: Array) -> Array:
         """Multipliers near z that lie in the dual cones."""
         z = z.copy()
@@ -184,6 +209,7 @@ class Cones:
         for rows, index, factor in self.triangles():
             least = np.linalg.eigvalsh(z[rows][index] * factor)[0]
             z[rows.start + np.diag(index)] -= min(least, 0.0)
+        exponential = exponential[self.largest_in_each(z)[exponential] > 0]  # 0 is in every cone.
         u = z[exponential] = np.minimum(z[exponential], -np.finfo(float).tiny)
         with np.errstate(over="ignore"):
             z[exponential + 2] = np.maximum(

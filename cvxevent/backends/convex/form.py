@@ -1,5 +1,6 @@
 """The one form that every convex task is compiled to, and what a solver says about it."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -11,12 +12,15 @@ import scipy.sparse as sp
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Status
 from cvxevent.backends.convex.cones import Cones
+from cvxevent.bounds.propagation import tighten
 from cvxevent.expressions.linear import RESIDUE
 from cvxevent.expressions.matrices import entry_rows, padded, without_entries
 
 # A row without variables counts as met if it misses by this share of the numbers that were added up
 # in it.
 _ROUNDING = 1e-12
+# The rounds in which bounds pass through the rows.
+_PROPAGATIONS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +87,18 @@ class StandardForm:
         """The gradient of the Lagrangian, without the terms of the bounds."""
         gradient = self.slope(answer.x) + self.matrix.T @ answer.of_rows
         return gradient if self.cones is None else gradient - self.cones.matrix.T @ answer.of_cones
+
+    def implied_bounds(self, cutoff: float = math.inf) -> tuple[Array, Array]:
+        """The bounds that the linear rows imply for points whose objective is at most `cutoff`."""
+        rows = sp.vstack([self.matrix, -self.matrix, sp.csr_array(self.cost[None])], format="csr")
+        limits = np.concatenate([self.hi, -self.lo, [cutoff / self.unit - self.constant]])
+        rows = rows[np.isfinite(limits)]
+        limits = limits[np.isfinite(limits)]
+        lb = self.lb.copy()
+        ub = self.ub.copy()
+        for _ in range(_PROPAGATIONS):
+            tighten(rows, limits, lb, ub)
+        return (self.lb, self.ub) if (lb > ub).any() else (lb, ub)
 
     def without_objective(self) -> "StandardForm":
         return replace(self, cost=np.zeros(self.n), constant=0.0, hessian=None)

@@ -18,9 +18,10 @@ from cvxevent.backends.convex import clarabel
 from cvxevent.backends.convex.form import Answer, StandardForm, Watch
 from cvxevent.backends.convex.highs import Highs
 from cvxevent.backends.convex.outer import Outer
+from cvxevent.backends.convex.scaling import INTERIOR, scale
 from cvxevent.backends.working_set import RowGeneration
 
-_MOST_ROUNDS = 1000
+_MOST_ROUNDS = 200
 # The rounds of one solve among many.
 _FEW_ROUNDS = 4
 # In scaled units, the least gap that the cuts can close.
@@ -90,9 +91,11 @@ class _Tangents(RowGeneration):
         if whole.tobytes() in self._tried:
             return False
         self._tried.add(whole.tobytes())
-        found = clarabel.solve(form.with_integers_at(whole).folded(), self._settings.for_helper())
-        if found.status == "solved" and self._take(found.x):
-            self._is_called_off |= self._watch.examine(found.x)
+        fixed = scale(form.with_integers_at(whole), INTERIOR)
+        found = clarabel.solve(fixed.form, self._settings.for_helper())
+        if found.status == "solved":
+            x = fixed.back(found).x
+            self._is_called_off |= self._take(x) and self._watch.examine(x)
         return True
 
     def _take(self, x: Array) -> bool:
@@ -121,11 +124,14 @@ class _Tangents(RowGeneration):
         if self._is_called_off:
             return "stopped"
         self._is_stale = False
+        before = self._master.x
         self._master = answer = self._solve_master()
         if answer.bound is not None:
             self._bound = max(self._bound, min(answer.bound, self._value))
         if not answer.has_point:
             return answer.status
+        if np.array_equal(answer.x, before):  # The new tangents are within its tolerances.
+            return "stopped"
         self._examine(answer.x)
         # One solve among many goes on after its few nodes.
         must_stop = self._is_called_off or (answer.hit_limit and not self._settings.limited)

@@ -209,7 +209,10 @@ def _applied(
 
 
 def estimate_sizes(form: StandardForm) -> Array:
-    """The form's sizes, with those that it lacks inferred from its rows and cones."""
+    """The form's sizes, with those that it lacks inferred from its rows and cones.
+
+    The size of exp(x) does not follow from that of x, but it is no less than the bounds on x say.
+    """
     matrix = form.matrix
     data = np.where(np.isfinite(form.hi), form.hi, form.lo)
     cones = form.cones
@@ -226,7 +229,10 @@ def estimate_sizes(form: StandardForm) -> Array:
     sizes = column_sizes(
         matrix, data, bounds, form.integer, known=form.sizes, cost=form.cost, link=link
     )
-    return np.nan_to_num(positive(sizes), nan=1.0)
+    sizes = np.nan_to_num(positive(sizes), nan=1.0)
+    if cones is None or not cones.exponential:
+        return sizes
+    return np.maximum(sizes, cones.least_exponentials(*form.implied_bounds()))
 
 
 def _row_divisors(form: StandardForm, sizes: Array, columns: Array, rule: ScalingRule) -> Array:

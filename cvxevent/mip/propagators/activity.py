@@ -9,7 +9,6 @@ import scipy.sparse as sp
 
 from cvxevent import tuning
 from cvxevent.bounds.intervals import linear_range
-from cvxevent.certify.certificates import implied_bounds
 from cvxevent.mip.relaxation import Group, Relaxation, widened
 from cvxevent.mip.state import State
 from cvxevent.tuning import VIOLATED
@@ -31,7 +30,7 @@ def run(state: State) -> None:
     form = replace(r.base.widened(r.width), lb=r.lb, ub=r.ub).with_rows(
         further, np.pad(limits, (0, 2 * len(r.terms)))
     )
-    lb, ub = implied_bounds(form, state.cutoff)
+    lb, ub = form.implied_bounds(state.cutoff)
     changed = np.flatnonzero((lb > r.lb) | (ub < r.ub))
     r.narrow(changed, -widened(-lb[changed]), widened(ub[changed]))
     for event in r.events:
