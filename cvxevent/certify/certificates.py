@@ -18,13 +18,14 @@ import numpy as np
 from cvxevent.arrays import Array
 from cvxevent.backends.convex.form import Answer, StandardForm
 from cvxevent.bounds.intervals import linear_range
-from cvxevent.expressions.magnitudes import positive
 
 # A reduced cost is a solver's noise up to this share of the terms that cancel in it: at a vertex,
 # and inside.
 _NOISE = {True: 1e-11, False: 1e-7}
 # Noise is charged as if its variable moved this many times its size; its bound may be infinite.
 _REACH = 10.0
+# A faint price is still no noise on a variable so large that it costs this share of the objective.
+_SLIGHT = 1e-5
 # What a long sum may be off by, relative to its terms.
 _ROUNDING = 1e-13
 # A certificate is also tried without its multipliers under these shares of the largest.
@@ -121,8 +122,8 @@ def _tangent_bound(form: StandardForm, answer: Answer, trusting: bool) -> tuple[
         noise = _NOISE[answer.is_vertex]
         is_noise = trusting | (size <= noise * cancelled)
         if (far & ~is_noise).any() and answer.status != "infeasible":
-            outgrowth = np.fmax(np.abs(x) / positive(form.sizes), 1.0)
-            is_noise |= size * outgrowth <= noise * _least_pull(form)
+            is_slight = size * reach <= _SLIGHT * (np.abs(form.slope(x)) @ reach)
+            is_noise |= is_slight & (size <= noise * _least_pull(form))
         if (far & ~is_noise).any():
             lb, ub = form.implied_bounds()
             distance = np.minimum(distance, np.maximum(np.where(reduced > 0, x - lb, ub - x), 0.0))
