@@ -6,8 +6,8 @@ variables' bounds is therefore a bound (Neumaier and Shcherbina 2004). Without a
 positive one is Farkas's certificate that no point is feasible.
 
 A variable with no bound needs a reduced cost of 0, which a solver gives only up to noise. Noise is
-what is left of terms that cancel; and near a solution, also a price too faint to move it. A
-certificate has no solution to be near, and exp(x) may need any size, so it gets only the first.
+what is left of terms that cancel; and near a solution, also a faint price from rows that are slack.
+A certificate has no solution to be near, and exp(x) may need any size, so it gets only the first.
 """
 
 import math
@@ -24,8 +24,10 @@ from cvxevent.bounds.intervals import linear_range
 _NOISE = {True: 1e-11, False: 1e-7}
 # Noise is charged as if its variable moved this many times its size; its bound may be infinite.
 _REACH = 10.0
-# A faint price is still no noise on a variable so large that it costs this share of the objective.
-_SLIGHT = 1e-5
+# A row binds if its multiplier prices its terms at this share of the objective's.
+_BINDING = 1e-5
+# What such rows put on a column is real, however faint, unless it cancels to this share.
+_CANCELLED = 0.01
 # What a long sum may be off by, relative to its terms.
 _ROUNDING = 1e-13
 # A certificate is also tried without its multipliers under these shares of the largest.
@@ -122,8 +124,9 @@ def _tangent_bound(form: StandardForm, answer: Answer, trusting: bool) -> tuple[
         noise = _NOISE[answer.is_vertex]
         is_noise = trusting | (size <= noise * cancelled)
         if (far & ~is_noise).any() and answer.status != "infeasible":
-            is_slight = size * reach <= _SLIGHT * (np.abs(form.slope(x)) @ reach)
-            is_noise |= is_slight & (size <= noise * _least_pull(form))
+            binding = _prices_of_binding_rows(form, replace(answer, of_rows=y, of_cones=z))
+            is_real = (size < 2 * binding) & (size > _CANCELLED * binding)
+            is_noise |= ~is_real & (size <= noise * _least_pull(form))
         if (far & ~is_noise).any():
             lb, ub = form.implied_bounds()
             distance = np.minimum(distance, np.maximum(np.where(reduced > 0, x - lb, ub - x), 0.0))
@@ -134,6 +137,22 @@ def _tangent_bound(form: StandardForm, answer: Answer, trusting: bool) -> tuple[
         held = curvature > 0
         charge[held] = np.minimum(charge[held], size[held] ** 2 / (2 * curvature[held]))
     return float(value - charge.sum()), float(cancelled @ np.abs(x) + data + charge.sum())
+
+
+def _prices_of_binding_rows(form: StandardForm, answer: Answer) -> Array:
+    """For each column, the magnitudes that those add to its reduced cost."""
+    sizes = np.fmax(np.abs(answer.x), form.sizes)
+    least = _BINDING * (np.abs(form.slope(answer.x)) @ sizes)
+    assert answer.of_rows is not None
+    parts = [(form.matrix, answer.of_rows)]
+    if form.cones is not None:
+        parts.append((form.cones.matrix, answer.of_cones))
+    prices = np.zeros(form.n)
+    for matrix, multipliers in parts:
+        weights = abs(matrix)
+        is_binding = np.abs(multipliers) * (weights @ sizes) > least
+        prices += weights.T @ np.abs(multipliers * is_binding)
+    return prices
 
 
 def _least_pull(form: StandardForm) -> Array:

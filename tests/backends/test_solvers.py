@@ -43,7 +43,7 @@ def test_an_option_does_not_cost_the_proof():
 
 def test_any_other_solver_gives_points_but_gets_no_limit_and_reports_no_bound(monkeypatch):
     monkeypatch.delitem(dialects.DIALECTS, "SCIPY")
-    monkeypatch.setattr("cvxevent.certify.judge._branch", lambda *_: -np.inf)
+    monkeypatch.setattr("cvxevent.certify.judge._branch", lambda *_: -float("inf"))
     model = stores()
     with pytest.warns(ce.EventWarning, match="time_limit cannot stop SCIPY"):
         result = ce.solve(model.problem, "big_m", "SCIPY", time_limit=60)
