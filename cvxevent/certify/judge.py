@@ -200,7 +200,7 @@ def verify_or_retry(
         ):
             verify_ray(run, last, take)
         # A solver that stopped at a limit, or within a gap that its options set, has done as it was
-        # asked.
+        # asked. One that stopped at neither has stalled, and may do better at another scale.
         has_stalled = last.answer.status == "stopped"
         is_done = not (is_relaxation or has_stalled) or bool(settings.options and feasible)
         if run.is_over or settings.limited or last.answer.hit_limit or (stands and is_done):

@@ -15,8 +15,8 @@ from cvxevent.backends.convex.scaling import Scaled, scale
 
 
 class GrowingForm:
-    """The form is scaled once. Its further rows are matrix @ x <= hi. If it `is_warm`, the simplex
-    method keeps its basis from solve to solve.
+    """The form is scaled once, unless it has exponentials. Its further rows are matrix @ x <= hi.
+    If it `is_warm`, the simplex method keeps its basis from solve to solve.
     """
 
     def __init__(
@@ -76,7 +76,8 @@ class GrowingForm:
         if self._highs is None:
             self._last = scaled = self._with_rows()
             cones = scaled.form.cones
-            if cones is not None and cones.exponential:  # Its rows may ask for any size of those.
+            if cones is not None and cones.exponential:
+                # A new row on x can change the size of exp(x) by orders of magnitude.
                 self._last = scaled = scale(scaled.original, self._rule)
             answer = run_solver(scaled.form, self.solver, self._settings, self._start)
             if answer.has_point:
