@@ -84,7 +84,7 @@ def _is_infeasible(form: StandardForm, answer: Answer) -> bool:
     bare = form.without_objective()
     of_rows = answer.of_rows / largest
     of_cones = answer.of_cones / largest
-    sizes = np.zeros(0) if form.cones is None else form.cones.largest_in_each(of_cones)
+    sizes = np.zeros(0) if form.cones is None else form.cones.largest_in_each(np.abs(of_cones))
     for share in _NEGLIGIBLE:
         kept_rows = of_rows * (np.abs(of_rows) > share)
         ray = replace(answer, x=x, of_rows=kept_rows, of_cones=of_cones * (sizes > share))

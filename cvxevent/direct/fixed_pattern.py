@@ -118,7 +118,7 @@ def _limits(
     last = at_margin
     yield last
     is_negated = at_margin < 0
-    posed = of_rows(lambda block: block.limit)
+    posed = switched.of_rows([r.circuit.limits for r in model.requirements])
     if not (is_negated.any() or (posed > 0).any()):
         return
     for clearance in _CLEARANCES:

@@ -102,9 +102,9 @@ class FixAndResolve:
         """Minimise with the pattern's rows held, and offer the point.
 
         The integer design is fixed too, except at the first attempt at a point, and under
-        projection. Returns the
-        solution in the relaxation's columns. Returns None if that is infeasible or was tried
-        before; and unless `even_if_worse`, as soon as it cannot beat the best.
+        projection. Returns the solution in the relaxation's columns. Returns None if that is
+        infeasible or was tried before; and unless `even_if_worse`, as soon as it cannot beat the
+        best.
         """
         run = self._run
         r = self._relaxation

@@ -43,15 +43,12 @@ class Mixing:
     - With no `release`, k is released if it is given up. The `length` highest levels get steps.
     - If `release` marks a clause, k is released if that clause is off. All levels get steps.
     - If it is `lifted` from this Benders cut of the pool, each k gets a big-M row, and no steps.
-
-    One that `is_cut` is implied by other rows, and is not among the model's own.
     """
 
     event: RelaxedEvent
     term: int
     levels: Array
     release: Array | None = None
-    is_cut: bool = False
     length: int = 0
     lifted: int | None = None
 

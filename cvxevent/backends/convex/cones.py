@@ -169,7 +169,7 @@ class Cones:
         as that allows.
         """
         logs = np.rint(np.log2(np.nan_to_num(self.complete(sizes), nan=1.0)))
-        shift = np.repeat(np.maximum.reduceat(logs, np.concatenate(self.starts)), self.lengths)
+        shift = self.largest_in_each(logs)
         first = self.rotated
         _, _, exponential, power = self.starts
         if len(first):
@@ -194,8 +194,8 @@ class Cones:
         )
 
     def largest_in_each(self, values: Array) -> Array:
-        """For each row, the largest magnitude among the values of its cone."""
-        largest = np.maximum.reduceat(np.abs(values), np.concatenate(self.starts))
+        """For each row, the largest of the values of its cone."""
+        largest = np.maximum.reduceat(values, np.concatenate(self.starts))
         return np.repeat(largest, self.lengths)
 
     def into_dual(self, z: Array) -> Array:
@@ -209,7 +209,8 @@ class Cones:
         for rows, index, factor in self.triangles():
             least = np.linalg.eigvalsh(z[rows][index] * factor)[0]
             z[rows.start + np.diag(index)] -= min(least, 0.0)
-        exponential = exponential[self.largest_in_each(z)[exponential] > 0]  # 0 is in every cone.
+        # 0 is in every cone.
+        exponential = exponential[self.largest_in_each(np.abs(z))[exponential] > 0]
         u = z[exponential] = np.minimum(z[exponential], -np.finfo(float).tiny)
         with np.errstate(over="ignore"):
             z[exponential + 2] = np.maximum(

@@ -34,7 +34,7 @@ class GrowingForm:
         self.is_warm = self.solver == "HIGHS" and base.form.is_linear and not form.is_mixed_integer
         self._highs = Highs.of(base.form, settings) if self.is_warm else None
         self._start: Array | None = None
-        self._last: Scaled | None = None  # What the last cold solve was given.
+        self._rescaled: Scaled | None = None  # For the last solve, if there are exponentials.
         self._first = len(base.rows)
         self.sizes = base.form.sizes * base.columns
         self.matrix, self._scaled = (sp.csr_array((0, base.form.n)) for _ in range(2))
@@ -73,28 +73,34 @@ class GrowingForm:
         """
         # A row that is off may be one that could never hold, and inf - inf is NaN.
         self._right_sides = np.where(np.isposinf(shift), 0.0, self.hi) + shift
+        original = self._base.original
+        if original.cones is not None and original.cones.exponential:
+            # A new row on x can change the size of exp(x) by orders of magnitude.
+            self._rescaled = scale(original.with_rows(self.matrix, self._right_sides), self._rule)
         if self._highs is None:
-            self._last = scaled = self._with_rows()
-            cones = scaled.form.cones
-            if cones is not None and cones.exponential:
-                # A new row on x can change the size of exp(x) by orders of magnitude.
-                self._last = scaled = scale(scaled.original, self._rule)
-            answer = run_solver(scaled.form, self.solver, self._settings, self._start)
+            answer = run_solver(self._whole_form(), self.solver, self._settings, self._start)
             if answer.has_point:
                 self.suggest(answer.x)
         else:
-            scaled = self._base
             rows = self._first + np.arange(len(self.hi))
             self._highs.limit_rows(rows, -np.inf, self._right_sides * self._factors)
             answer = self._highs.solve()
-        return answer, answer.x * scaled.columns if answer.has_point else answer.x
+        columns = (self._rescaled or self._base).columns
+        return answer, answer.x * columns if answer.has_point else answer.x
 
     def attempt(self, answer: Answer, source: Source | None = None) -> Attempt:
         """The last solve, as evidence. No row may have joined or left since."""
-        return Attempt(self._last or self._with_rows(), answer, self.solver, source)
-
-    def _with_rows(self) -> Scaled:
         base = self._base
-        original = base.original.with_rows(self.matrix, self._right_sides)
-        form = base.form.with_rows(self._scaled, self._right_sides * self._factors)
-        return replace(base, original=original, form=form, rows=np.append(base.rows, self._factors))
+        scaled = self._rescaled or replace(
+            base,
+            original=base.original.with_rows(self.matrix, self._right_sides),
+            form=self._whole_form(),
+            rows=np.append(base.rows, self._factors),
+        )
+        return Attempt(scaled, answer, self.solver, source)
+
+    def _whole_form(self) -> StandardForm:
+        """Scaled, with the further rows."""
+        if self._rescaled is not None:
+            return self._rescaled.form
+        return self._base.form.with_rows(self._scaled, self._right_sides * self._factors)

@@ -71,7 +71,6 @@ class PatternProgram(RowGeneration):
     def __init__(self, form: GrowingForm, rows: SwitchedRows, source: Source | None = None) -> None:
         self._form = form
         self._rows = rows
-        self._table = rows.table
         self._source = source
         self.solver = form.solver
         is_quick = form.is_warm and len(form.sizes) <= _FEW_VARIABLES
@@ -132,7 +131,7 @@ class PatternProgram(RowGeneration):
             return np.setdiff1d(np.flatnonzero(self._limits < np.inf), self._active)
         if near is None:
             return self._worst(0.0, self._batch)
-        self._values = self._table.values(near)
+        self._values = self._rows.table.values(near)
         return self._worst(-np.inf, max(self._batch, len(self._column_ends)))
 
     def solve_relaxation(self) -> Status:
@@ -149,11 +148,11 @@ class PatternProgram(RowGeneration):
 
     def add_violated(self) -> bool:
         x = self._x
-        self._values = self._table.values(x)
+        self._values = self._rows.table.values(x)
         rows = self._worst(0.0, self._batch)
         if not rows.size:
             return False
-        matrix, hi = self._table.rows(rows)
+        matrix, hi = self._rows.table.rows(rows)
         excess = matrix @ x - hi - self._limits[rows]
         kept = np.flatnonzero(excess > NOISE * _term_sizes(matrix, np.abs(x)))
         return self._activate(rows[kept], (matrix[kept], hi[kept]))
@@ -182,7 +181,7 @@ class PatternProgram(RowGeneration):
 
     def _activate(self, new: Array, rows: tuple[sp.csr_array, Array] | None = None) -> bool:
         if new.size:
-            self._form.add(*(rows or self._table.rows(new)))
+            self._form.add(*(rows or self._rows.table.rows(new)))
             self._active = np.append(self._active, new)
         return bool(new.size)
 

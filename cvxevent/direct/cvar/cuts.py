@@ -12,9 +12,7 @@ import scipy.sparse as sp
 from cvxevent.arrays import Array, joined
 from cvxevent.backends.base import Outcome, Settings, Status
 from cvxevent.backends.choice import choose_solver
-from cvxevent.backends.classes import problem_class
-from cvxevent.backends.compilation import left_out, without_switched
-from cvxevent.backends.convex.compile import compile_convex
+from cvxevent.backends.compilation import Compilation, left_out, without_switched
 from cvxevent.backends.convex.form import Answer
 from cvxevent.backends.convex.growing import GrowingForm
 from cvxevent.backends.working_set import RowGeneration
@@ -42,11 +40,9 @@ class Cuts(RowGeneration):
         """The tail has settled once a round moves at most `settled` points into it."""
         self._requirements = model.requirements
         self._risks = [risk(requirement) for requirement in model.requirements]
-        rest = without_switched(model.task(switched=model.rows))
-        problem = rest.as_problem()
-        kind = problem_class(problem)
-        solver = choose_solver(problem, settings.solver, kind=kind)
-        self._source = compile_convex(rest, kind)
+        rest = Compilation(without_switched(model.task(switched=model.rows)))
+        solver = choose_solver(rest.problem, settings.solver, kind=rest.kind)
+        self._source = rest.conic
         self._rows = left_out(model.rows, self._source)
         is_named = settings.solver or settings.options
         self._form = GrowingForm(

@@ -11,10 +11,8 @@ import cvxpy as cp
 from cvxevent.arrays import Array
 from cvxevent.backends.base import Outcome, Settings, Status
 from cvxevent.backends.choice import LOCAL_SOLVERS, open_program
-from cvxevent.backends.classes import problem_class
-from cvxevent.backends.compilation import without_switched
+from cvxevent.backends.compilation import Compilation, without_switched
 from cvxevent.backends.convex.attempts import interior_solver
-from cvxevent.backends.convex.compile import compile_convex
 from cvxevent.backends.convex.program import ConvexProgram
 from cvxevent.backends.working_set import RowGeneration
 from cvxevent.certify.model import Model
@@ -117,7 +115,7 @@ def _solve_on(
     if settings.solver or settings.options:
         program = open_program(task, settings)
     else:  # Dense rows suit an interior-point method far better than the simplex method.
-        source = compile_convex(task, problem_class(task.as_problem()))
+        source = Compilation(task).conic
         program = ConvexProgram(source, interior_solver(source.form), settings)
     return program.solve(), program.solver
 

@@ -120,14 +120,12 @@ def _add(r: Relaxation, event: RelaxedEvent, subproblems: Subproblems, cut: int)
     if not support.any():  # The ordinary rows hold at every point.
         r.add_cuts(slopes[[0]], -levels.max(keepdims=True))
     elif (support <= event.circuit.mandatory).all():
-        r.mixings.append(Mixing(event, term, levels, is_cut=True, length=tuning.FIRST_STEPS))
+        r.mixings.append(Mixing(event, term, levels, length=tuning.FIRST_STEPS))
     else:
         least = levels - event.most_relief(event.relief(cut, r.lb, r.ub))
-        r.mixings.append(Mixing(event, term, least, is_cut=True, length=tuning.FIRST_STEPS))
+        r.mixings.append(Mixing(event, term, least, length=tuning.FIRST_STEPS))
         r.mixings.append(
-            Mixing(
-                event, term, levels, event.coefficients(1.0 * support, 1.0), is_cut=True, lifted=cut
-            )
+            Mixing(event, term, levels, event.coefficients(1.0 * support, 1.0), lifted=cut)
         )
     return True
 
